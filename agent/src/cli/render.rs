@@ -1,0 +1,249 @@
+//! Reports as people read them.
+
+use std::fmt::Display;
+
+use weir_common::reason::Reason;
+
+use super::table::{Table, row};
+use crate::bandwidth::Bandwidth;
+use crate::control::report::{Counters, Explanation, Group, Neighbor, Path, Route};
+use crate::text::join;
+
+fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or_else(|| "-".into(), |value| value.to_string())
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.2}%", share * 100.0)
+}
+
+fn rate(bits: Option<f64>) -> String {
+    or_dash(bits.and_then(Bandwidth::from_bits))
+}
+
+fn age(seconds: u64) -> String {
+    match seconds {
+        ..86400 => format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60),
+        _ => format!("{}d{:02}h", seconds / 86400, seconds / 3600 % 24),
+    }
+}
+
+/// Shows a value on the first of its rows only.
+fn once(index: usize, value: impl Display) -> String {
+    if index == 0 { value.to_string() } else { String::new() }
+}
+
+pub fn neighbors(neighbors: &[Neighbor]) -> String {
+    let mut table =
+        Table::new(&["NEIGHBOR", ">AS", "STATE", ">FOR", ">ACCEPTED", ">ADVERTISED", "NOTE"]);
+    for neighbor in neighbors {
+        let session = neighbor.session.as_ref();
+        let said =
+            session.map_or(neighbor.last_error.as_ref(), |session| session.hostname.as_ref());
+        row!(
+            table,
+            neighbor.name,
+            or_dash(session.map(|session| session.asn)),
+            neighbor.state,
+            age(neighbor.since_seconds),
+            or_dash(session.map(|session| session.accepted)),
+            or_dash(session.map(|session| session.advertised)),
+            join(neighbor.description.iter().chain(said), "; "),
+        );
+    }
+    table.to_string()
+}
+
+pub fn routes(routes: &[Route]) -> Table {
+    let mut table = Table::new(&[
+        "PREFIX",
+        "NEIGHBOR",
+        "NEXT HOP",
+        "VERDICT",
+        ">BANDWIDTH",
+        ">SHARE",
+        "AS PATH",
+    ]);
+    for route in routes {
+        for (index, path) in route.paths.iter().enumerate() {
+            row!(
+                table,
+                once(index, route.prefix),
+                path.neighbor,
+                or_dash(path.next_hop),
+                path.verdict,
+                rate(path.bandwidth),
+                or_dash(
+                    path.next_hop
+                        .filter(|_| path.wanted_share > 0.0)
+                        .map(|_| percent(path.wanted_share))
+                ),
+                path.as_path,
+            );
+        }
+    }
+    table
+}
+
+pub fn groups(groups: &[Group]) -> Table {
+    let mut table = Table::new(&[
+        ">GROUP",
+        ">PREFIXES",
+        ">BUCKETS",
+        "NEXT HOP",
+        "INTERFACE",
+        "STATE",
+        ">WANTED",
+        ">PROGRAMMED",
+    ]);
+    for group in groups {
+        for (index, member) in group.members.iter().enumerate() {
+            row!(
+                table,
+                once(index, group.id),
+                once(index, group.prefixes),
+                once(index, group.buckets),
+                member.next_hop.address,
+                member.next_hop.interface,
+                member.next_hop.state,
+                percent(member.wanted_share),
+                or_dash(member.programmed_share.map(percent)),
+            );
+        }
+    }
+    table
+}
+
+fn meaning(reason: &str) -> &'static str {
+    Reason::ALL.iter().find(|known| known.name() == reason).map_or("", |known| known.meaning())
+}
+
+pub fn counters(counters: &Counters) -> String {
+    let mut ports = Table::new(&["PORT", "XDP", "LINK", "SENDS BY"]);
+    for port in &counters.ports {
+        row!(
+            ports,
+            port.name,
+            port.xdp,
+            if port.up { "up" } else { "down" },
+            if port.redirect { "xdp" } else { "kernel" }
+        );
+    }
+    let mut next_hops =
+        Table::new(&["NEXT HOP", "INTERFACE", "MAC", "STATE", ">PACKETS", ">BYTES"]);
+    for to in &counters.next_hops {
+        row!(
+            next_hops,
+            to.address,
+            to.interface,
+            or_dash(to.mac.as_ref()),
+            to.state,
+            to.packets,
+            to.bytes
+        );
+    }
+    let mut passed = Table::new(&["PASSED TO KERNEL", ">PACKETS", "BECAUSE"]);
+    for (reason, packets) in &counters.passed {
+        row!(passed, reason, packets, meaning(reason));
+    }
+    let mut tables = Table::new(&["TABLE", ">USED", ">SIZE"]);
+    for (name, table) in &counters.tables {
+        row!(tables, name, table.used, table.size);
+    }
+    let Counters {
+        mode,
+        bgp_prefixes,
+        datapath_prefixes,
+        overflowed,
+        overflows,
+        regroupings,
+        mirror_backlog,
+        ..
+    } = counters;
+    format!(
+        "{ports}\n{next_hops}\n{passed}\n{tables}\n\
+         mode {mode}; {bgp_prefixes} BGP prefixes, {datapath_prefixes} in the datapath, \
+         {mirror_backlog} waiting for the kernel\n\
+         {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n"
+    )
+}
+
+pub fn explanation(explanation: &Explanation) -> String {
+    let Explanation { destination, mode, .. } = explanation;
+    let is_address = destination.prefix_len() == destination.max_prefix_len();
+    let mut text =
+        if is_address { destination.addr().to_string() } else { destination.to_string() };
+    if let Some(prefix) = explanation.prefix {
+        let whose = match explanation.source.as_deref() {
+            Some("bgp") => "learned over BGP",
+            Some("neighbor") => "a host on a connected subnet",
+            Some("reserved") => "a reserved range",
+            _ => "a route of the kernel's",
+        };
+        text += &format!(" matches {prefix}, {whose}, and");
+    }
+    text += &match &explanation.passed {
+        Some(reason) => format!(" is passed to the kernel ({reason}): {}.\n", meaning(reason)),
+        None => format!(" is forwarded by XDP in {mode} mode.\n"),
+    };
+    for route in &explanation.routes {
+        text += &format!("\n{}", weighing(route));
+    }
+    if let Some(group) = &explanation.group {
+        text += &format!("\n{}", groups(std::slice::from_ref(group)));
+    }
+    text
+}
+
+fn weighing(route: &Route) -> String {
+    let mut table = Table::new(&[
+        "NEIGHBOR",
+        "NEXT HOP",
+        ">BANDWIDTH",
+        "SOURCE",
+        ">WANTED",
+        ">PROGRAMMED",
+        "VERDICT",
+    ]);
+    for path in &route.paths {
+        row!(
+            table,
+            path.neighbor,
+            or_dash(path.next_hop),
+            rate(path.bandwidth),
+            or_dash(path.bandwidth_source),
+            percent(path.wanted_share),
+            or_dash(path.programmed_share.map(percent)),
+            verdict(path),
+        );
+    }
+    let summary = match route.paths.first().filter(|best| best.verdict == "best") {
+        None => "no path is usable",
+        Some(Path { next_hop: None, .. }) => "this router originates it",
+        Some(_) => route.basis.meaning(),
+    };
+    format!("{}: {summary}.\n{table}", route.prefix)
+}
+
+fn verdict(path: &Path) -> String {
+    let is_member = matches!(path.verdict.as_str(), "best" | "multipath");
+    let mut notes =
+        vec![if is_member { path.verdict.clone() } else { format!("lost: {}", path.reason) }];
+    if is_member && path.wanted_share == 0.0 {
+        notes.push(
+            if path.bandwidth.is_some() {
+                "drained by its zero"
+            } else {
+                "skipped for want of a bandwidth"
+            }
+            .into(),
+        );
+    }
+    if path.invalid_bandwidth {
+        notes.push("an invalid bandwidth was ignored".into());
+    }
+    if is_member && !path.resolved_via.is_empty() {
+        notes.push(format!("resolved over {}", join(&path.resolved_via, ", ")));
+    }
+    notes.join("; ")
+}

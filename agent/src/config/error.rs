@@ -1,0 +1,55 @@
+//! What is wrong with a configuration, and where.
+
+use std::fmt;
+use std::path::PathBuf;
+
+/// The first problem in a configuration. It never quotes the file, which may hold passwords.
+#[derive(Debug, PartialEq, Eq)]
+pub struct ConfigError {
+    /// The file, if the text came from one.
+    pub file: Option<PathBuf>,
+    /// The line, counted from one.
+    pub line: Option<usize>,
+    /// The cause, and where possible the cure.
+    pub cause: String,
+}
+
+impl ConfigError {
+    pub(super) fn at(text: &str, offset: usize, cause: impl Into<String>) -> Self {
+        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+        Self { file: None, line: Some(line), cause: cause.into() }
+    }
+
+    pub(super) fn from_toml(text: &str, error: &toml::de::Error) -> Self {
+        let message = error.message();
+        let cause = suggest_key(message).unwrap_or_else(|| message.replace(" field ", " key "));
+        Self::at(text, error.span().map_or(0, |span| span.start), cause)
+    }
+}
+
+/// Rewrites serde's "unknown field `x`, expected one of `a`, `b`" to name the nearest key.
+fn suggest_key(message: &str) -> Option<String> {
+    let mut quoted = message.strip_prefix("unknown field ")?.split('`').skip(1).step_by(2);
+    let unknown = quoted.next()?;
+    let lower = unknown.to_ascii_lowercase();
+    let similarity = |key: &&str| strsim::jaro_winkler(&lower, key);
+    // `group` is taken out before serde sees the rest, so serde does not list it.
+    let known = quoted.chain(message.contains("`neighbor`").then_some("group"));
+    let known = known.chain(message.contains("`remote-asn`").then_some("group"));
+    let nearest = known.max_by(|a, b| similarity(a).total_cmp(&similarity(b)))?;
+    Some(format!("unknown key `{}`; the nearest valid key is `{nearest}`", unknown.escape_debug()))
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(file) = &self.file {
+            write!(f, "{}: ", file.display())?;
+        }
+        if let Some(line) = self.line {
+            write!(f, "line {line}: ")?;
+        }
+        f.write_str(&self.cause)
+    }
+}
+
+impl std::error::Error for ConfigError {}

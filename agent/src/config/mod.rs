@@ -1,0 +1,359 @@
+//! The configuration file: its sections, their defaults, and the checks that need no host.
+
+mod encoding;
+mod error;
+mod neighbor;
+mod parse;
+#[cfg(test)]
+mod tests;
+mod validate;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+
+pub use error::ConfigError;
+pub use neighbor::{
+    AddPath, AddPathSend, AdvertiseBandwidth, BandwidthEncoding, Division, FareRole,
+    IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
+};
+use serde::{Deserialize, Serialize};
+pub use values::{Bounded, Interval, Percent, Prefix, Secret};
+
+use crate::bandwidth::Bandwidth;
+use crate::net::{Asn, MAX_PATHS, RouterId};
+use crate::policy::{Policy, Rule};
+use crate::text::keywords;
+
+/// Where the control socket and the state are kept, unless configured otherwise.
+pub const DEFAULT_RUN_DIR: &str = "/run/weir";
+
+/// A whole configuration. Neighbour groups have been merged into their members.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    /// `[router]`
+    pub router: Router,
+    /// `[forwarding]`
+    #[serde(default)]
+    pub forwarding: Forwarding,
+    /// `[tables]`
+    #[serde(default)]
+    pub tables: TableSizes,
+    /// `[kernel]`
+    #[serde(default)]
+    pub kernel: Kernel,
+    /// `[multipath]`
+    #[serde(default)]
+    pub multipath: Multipath,
+    /// `[bandwidth]`
+    #[serde(default)]
+    pub bandwidth: BandwidthRules,
+    /// `[fare]`, which is off until configured.
+    pub fare: Option<Fare>,
+    /// `[confederation]`
+    pub confederation: Option<Confederation>,
+    /// `[interface.NAME]`
+    #[serde(default, rename = "interface", skip_serializing_if = "BTreeMap::is_empty")]
+    pub interfaces: BTreeMap<String, Interface>,
+    /// `[[policy.NAME]]`
+    #[serde(default, rename = "policy", skip_serializing_if = "BTreeMap::is_empty")]
+    pub policies: BTreeMap<String, Vec<Rule>>,
+    /// `[[neighbor]]`
+    #[serde(default, rename = "neighbor", skip_serializing_if = "Vec::is_empty")]
+    pub neighbors: Vec<Neighbor>,
+}
+
+impl Config {
+    /// The policy of this name; one that rejects everything if there is none.
+    pub fn policy(&self, name: &str) -> Policy {
+        match name {
+            "all" => Policy::accept_all(),
+            _ => Policy::new(self.policies.get(name).map_or(&[], Vec::as_slice)),
+        }
+    }
+
+    /// The AS that routers outside the confederation see.
+    pub fn public_asn(&self) -> Asn {
+        self.confederation.as_ref().map_or(self.router.asn, |confederation| confederation.id)
+    }
+
+    /// This router's identity as a route reflector.
+    pub fn cluster_id(&self) -> Ipv4Addr {
+        self.router.cluster_id.unwrap_or(self.router.id)
+    }
+}
+
+/// Who the router is and what it originates.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Router {
+    /// The AS; in a confederation, the member AS.
+    pub asn: Asn,
+    /// The BGP identifier.
+    pub id: RouterId,
+    /// Holds the control socket and the state.
+    #[serde(default = "default_run_dir")]
+    pub run_dir: PathBuf,
+    /// Holds the BPF pins.
+    #[serde(default = "default_pin_dir")]
+    pub pin_dir: PathBuf,
+    /// The TCP port to listen on.
+    #[serde(default = "bgp_port")]
+    pub port: Bounded<1, 65535>,
+    /// Prefixes to originate.
+    #[serde(default)]
+    pub announce: Vec<Prefix>,
+    /// Kinds of kernel route to originate.
+    #[serde(default)]
+    pub redistribute: Vec<Redistribute>,
+    /// The policy that originated routes pass through.
+    #[serde(default = "all")]
+    pub originate: String,
+    /// The route-reflection cluster; the identifier by default.
+    pub cluster_id: Option<Ipv4Addr>,
+    /// Whether a default route may resolve a next hop.
+    #[serde(default)]
+    pub resolve_via_default: bool,
+}
+
+fn default_run_dir() -> PathBuf {
+    DEFAULT_RUN_DIR.into()
+}
+
+fn default_pin_dir() -> PathBuf {
+    "/sys/fs/bpf/weir".into()
+}
+
+fn bgp_port() -> Bounded<1, 65535> {
+    Bounded(179)
+}
+
+fn all() -> String {
+    "all".into()
+}
+
+keywords! {
+    /// A kind of kernel route.
+    pub enum Redistribute {
+        /// The subnets of the host's addresses.
+        Connected = "connected",
+        /// Every other route of the main table that Weir did not add.
+        Kernel = "kernel",
+    }
+}
+
+/// Declares a section in which every key has a default.
+macro_rules! section {
+    ($(#[$meta:meta])* pub struct $name:ident {
+        $($(#[$field_meta:meta])* $field:ident: $kind:ty = $default:expr,)*
+    }) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
+        #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+        pub struct $name {
+            $($(#[$field_meta])* pub $field: $kind,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+    };
+}
+
+pub(crate) use section;
+
+section! {
+    /// Where and how XDP forwards.
+    pub struct Forwarding {
+        /// The ports that XDP attaches to and sends through.
+        interfaces: Vec<String> = Vec::new(),
+        /// How traffic is spread.
+        mode: Mode = Mode::Flow,
+        /// How the program attaches.
+        xdp_mode: XdpMode = XdpMode::Auto,
+        /// Keys the flow hash; random by default.
+        hash_seed: Option<u64> = None,
+        /// Whether the IPv6 flow label is hashed.
+        hash_flow_label: bool = true,
+        /// How often a next hop in use must confirm its MAC address.
+        probe_interval: Interval = Interval::seconds(5),
+    }
+}
+
+keywords! {
+    /// How traffic is spread over a group.
+    pub enum Mode {
+        /// Each flow keeps one path.
+        Flow = "flow",
+        /// Packets take the paths in turn.
+        Packet = "packet",
+    }
+}
+
+keywords! {
+    /// How the program attaches to a port.
+    pub enum XdpMode {
+        /// In the driver if it can, else generic with a warning.
+        Auto = "auto",
+        /// In the driver.
+        Native = "native",
+        /// In the kernel's generic receive path.
+        Generic = "generic",
+    }
+}
+
+section! {
+    /// The sizes of the BPF maps, which the kernel allocates whole.
+    pub struct TableSizes {
+        /// Trie nodes for both families, of 64 bytes each.
+        trie_nodes: Bounded<64, { weir_common::trie::MAX_NODES }> = Bounded(1 << 18),
+        /// Distinct sets of weighted paths.
+        groups: Bounded<1, { 1 << 22 }> = Bounded(1 << 14),
+        /// Buckets for all groups, of two bytes each.
+        buckets: Bounded<64, { 1 << 30 }> = Bounded(1 << 22),
+        /// Next hops and directly connected hosts.
+        next_hops: Bounded<1, { 1 << 16 }> = Bounded(1 << 13),
+    }
+}
+
+section! {
+    /// How Weir shares the host with the kernel.
+    pub struct Kernel {
+        /// The metric of mirrored routes. Another route to the same prefix wins unless its metric
+        /// is higher.
+        metric: Bounded<1, { u32::MAX }> = Bounded(2000),
+        /// Whether to turn on forwarding and per-flow multipath hashing.
+        manage_sysctls: bool = true,
+    }
+}
+
+section! {
+    /// Which paths may share a prefix's traffic (draft-lapukhov-bgp-ecmp-considerations-12).
+    pub struct Multipath {
+        /// The most paths, when the best is external.
+        max_paths_ebgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(MAX_PATHS as u32),
+        /// The most paths, when the best is internal.
+        max_paths_ibgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(MAX_PATHS as u32),
+        /// How AS paths must resemble the best path's.
+        as_path: AsPathRule = AsPathRule::Relaxed,
+        /// How the parts inside the confederation must resemble the best path's.
+        confederation_path: ConfederationRule = ConfederationRule::Relaxed,
+        /// Whether a shorter path inside the confederation wins.
+        compare_confederation_length: bool = false,
+        /// Whether MEDs from different systems are compared.
+        always_compare_med: bool = false,
+        /// Whether the cost of reaching the next hop is ignored.
+        skip_igp_check: bool = false,
+        /// Whether paths must also have the shortest CLUSTER_LIST.
+        compare_cluster_length: bool = false,
+        /// Whether external and internal paths may be mixed.
+        mix_ebgp_ibgp: bool = false,
+        /// Whether the lowest AIGP metric wins before AS paths are compared.
+        aigp_first: bool = true,
+    }
+}
+
+keywords! {
+    /// How the AS paths of a multipath set must agree, beyond their length.
+    pub enum AsPathRule {
+        /// They are the same.
+        Strict = "strict",
+        /// They start with the same AS.
+        SamePeerAs = "same-peer-as",
+        /// They need not.
+        Relaxed = "relaxed",
+    }
+}
+
+keywords! {
+    /// How the confederation segments of a multipath set must agree.
+    pub enum ConfederationRule {
+        /// They are the same.
+        Strict = "strict",
+        /// They start with the same member AS.
+        SameMemberAs = "same-member-as",
+        /// They need not.
+        Relaxed = "relaxed",
+    }
+}
+
+section! {
+    /// How bandwidths become shares, and how changes are passed on.
+    pub struct BandwidthRules {
+        /// What a path with a bandwidth of zero does.
+        zero: ZeroBandwidth = ZeroBandwidth::Equal,
+        /// What a path with no bandwidth does.
+        missing: MissingBandwidth = MissingBandwidth::Equal,
+        /// The least relative change in a sum that is advertised.
+        update_threshold: Percent = Percent::default(),
+        /// The least time between two changes of one prefix's sum.
+        hold_down: Interval = Interval::seconds(0),
+        /// The type with which the extended form is sent: 0 (IANA), 2 (FRR) or 3 (the draft).
+        extended_type: Bounded<0, 3> = Bounded(0),
+    }
+}
+
+keywords! {
+    /// What a path with a bandwidth of zero does.
+    pub enum ZeroBandwidth {
+        /// It makes all shares equal.
+        Equal = "equal",
+        /// It gets no traffic while another path has a bandwidth.
+        Drain = "drain",
+    }
+}
+
+keywords! {
+    /// What a path with no bandwidth does.
+    pub enum MissingBandwidth {
+        /// It makes all shares equal.
+        Equal = "equal",
+        /// It gets no traffic while another path has a bandwidth.
+        Skip = "skip",
+    }
+}
+
+/// Path bandwidth (draft-xu-idr-fare-01).
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Fare {
+    /// The community's sub-type, which IANA has not assigned.
+    pub sub_type: u8,
+}
+
+/// The confederation that this router's AS is a member of (RFC 5065).
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Confederation {
+    /// The AS that the outside sees.
+    pub id: Asn,
+    /// The other member systems.
+    #[serde(default)]
+    pub members: Vec<Asn>,
+}
+
+section! {
+    /// One interface.
+    pub struct Interface {
+        /// What the link can carry; its speed by default.
+        bandwidth: Option<Bandwidth> = None,
+        /// Whether XDP sends through it.
+        redirect: Redirect = Redirect::Auto,
+    }
+}
+
+keywords! {
+    /// Whether XDP sends through a port, or leaves that to the kernel.
+    pub enum Redirect {
+        /// If the driver says that it takes redirected frames.
+        Auto = "auto",
+        /// Yes, for kernels that cannot say.
+        Always = "always",
+        /// No, so that the port's qdisc applies.
+        Never = "never",
+    }
+}

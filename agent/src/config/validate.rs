@@ -1,0 +1,232 @@
+//! The checks that involve more than one value.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use weir_common::MAX_PORTS;
+
+use super::{AdvertiseBandwidth, Config, Division, FareRole, Neighbor, RemoteAsn};
+use crate::net::is_link_local;
+
+/// The most `[[neighbor]]` sections.
+const MAX_NEIGHBORS: usize = 4096;
+/// What fits into a socket address with the control socket's name.
+const MAX_RUN_DIR: usize = 90;
+
+/// A cause, and the keys that lead to the value at fault.
+pub struct Problem {
+    pub path: Vec<String>,
+    pub cause: String,
+}
+
+/// Returns a [`Problem`] at a path unless the condition holds.
+macro_rules! require {
+    ($condition:expr, [$($step:expr),*], $($cause:tt)*) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err(Problem { path: vec![$($step.to_string()),*], cause: format!($($cause)*) });
+        }
+    };
+}
+
+pub fn validate(config: &Config) -> Result<(), Problem> {
+    router(config)?;
+    forwarding(config)?;
+    for (name, rules) in &config.policies {
+        require!(
+            !is_built_in(name),
+            ["policy", name],
+            "the policy {name:?} is built in; rename yours"
+        );
+        for (index, rule) in rules.iter().enumerate() {
+            let conflict = rule.conflict();
+            require!(
+                conflict.is_none(),
+                ["policy", name, index],
+                "{}",
+                conflict.unwrap_or_default()
+            );
+        }
+    }
+    require!(
+        config.neighbors.len() <= MAX_NEIGHBORS,
+        ["neighbor", MAX_NEIGHBORS],
+        "there may be at most {MAX_NEIGHBORS} neighbours"
+    );
+    let mut names = HashSet::new();
+    for (index, neighbor) in config.neighbors.iter().enumerate() {
+        identity(index, neighbor)?;
+        let name = neighbor.name();
+        require!(
+            names.insert(name.clone()),
+            ["neighbor", index],
+            "neighbour {name} is listed twice"
+        );
+        options(config, index, neighbor)?;
+    }
+    Ok(())
+}
+
+fn is_built_in(policy: &str) -> bool {
+    matches!(policy, "all" | "none")
+}
+
+fn has_policy(config: &Config, name: &str) -> bool {
+    is_built_in(name) || config.policies.contains_key(name)
+}
+
+/// The kernel's rule.
+fn is_interface_name(name: &str) -> bool {
+    let forbidden = |c: char| c == '/' || c == ':' || c.is_whitespace() || c.is_control();
+    (1..16).contains(&name.len()) && !name.contains(forbidden) && !matches!(name, "." | "..")
+}
+
+fn router(config: &Config) -> Result<(), Problem> {
+    let router = &config.router;
+    require!(!router.id.is_unspecified(), ["router", "id"], "the identifier may not be 0.0.0.0");
+    for (key, path) in [("run-dir", &router.run_dir), ("pin-dir", &router.pin_dir)] {
+        let named = path.is_absolute() && path.file_name().is_some();
+        require!(
+            named,
+            ["router", key],
+            "{key} must be the absolute path of a directory of its own"
+        );
+    }
+    require!(
+        router.run_dir.as_os_str().len() <= MAX_RUN_DIR,
+        ["router", "run-dir"],
+        "run-dir holds a socket, so it may be at most {MAX_RUN_DIR} bytes long"
+    );
+    require!(
+        !router.run_dir.starts_with(&router.pin_dir),
+        ["router", "run-dir"],
+        "run-dir may not be in pin-dir, which can hold only BPF objects"
+    );
+    let originate = &router.originate;
+    require!(
+        has_policy(config, originate),
+        ["router", "originate"],
+        "there is no policy {originate:?}"
+    );
+    require!(
+        config.bandwidth.extended_type.0 != 1,
+        ["bandwidth", "extended-type"],
+        "the type is 0 (IANA), 2 (FRR) or 3 (the draft)"
+    );
+    if let Some(confederation) = &config.confederation {
+        require!(
+            confederation.id != router.asn && !confederation.members.contains(&confederation.id),
+            ["confederation", "id"],
+            "the confederation's AS must differ from its members'"
+        );
+    }
+    Ok(())
+}
+
+fn forwarding(config: &Config) -> Result<(), Problem> {
+    let ports = &config.forwarding.interfaces;
+    let fit = ports.len() <= MAX_PORTS as usize;
+    require!(fit, ["forwarding", "interfaces"], "there may be at most {MAX_PORTS} interfaces");
+    for (index, name) in ports.iter().enumerate() {
+        let valid = is_interface_name(name);
+        require!(valid, ["forwarding", "interfaces", index], "{name:?} is not an interface name");
+        let first = !ports[..index].contains(name);
+        require!(first, ["forwarding", "interfaces", index], "{name} is listed twice");
+    }
+    for name in config.interfaces.keys() {
+        require!(is_interface_name(name), ["interface", name], "{name:?} is not an interface name");
+    }
+    require!(
+        config.forwarding.probe_interval.0 >= Duration::from_secs(1),
+        ["forwarding", "probe-interval"],
+        "probe-interval is at least 1s"
+    );
+    Ok(())
+}
+
+fn identity(index: usize, neighbor: &Neighbor) -> Result<(), Problem> {
+    let Neighbor { address, interface, range, .. } = neighbor;
+    require!(
+        range.is_some() != (address.is_some() || interface.is_some()),
+        ["neighbor", index],
+        "a neighbour needs `address` or `interface`, or else `range` alone"
+    );
+    if let Some(name) = interface {
+        let valid = is_interface_name(name);
+        require!(valid, ["neighbor", index, "interface"], "{name:?} is not an interface name");
+    }
+    if let Some(address) = *address {
+        let is_host = !address.is_unspecified() && !address.is_multicast();
+        require!(
+            is_host && address == address.to_canonical(),
+            ["neighbor", index, "address"],
+            "{address} is not a host's address"
+        );
+        require!(
+            interface.is_some() == is_link_local(address),
+            ["neighbor", index, "address"],
+            "a link-local address needs `interface`, and no other address takes it"
+        );
+    }
+    require!(
+        !range.is_some_and(|range| is_link_local(range.0.addr())),
+        ["neighbor", index, "range"],
+        "link-local neighbours are configured by `interface`"
+    );
+    let remote = address.or(range.map(|range| range.0.addr()));
+    require!(
+        neighbor.local_address.is_none_or(|local| {
+            !is_link_local(local) && remote.as_ref().map(IpAddr::is_ipv4) == Some(local.is_ipv4())
+        }),
+        ["neighbor", index, "local-address"],
+        "local-address must be a global address of the neighbour's family"
+    );
+    Ok(())
+}
+
+fn options(config: &Config, index: usize, neighbor: &Neighbor) -> Result<(), Problem> {
+    require!(neighbor.remote_asn.is_some(), ["neighbor", index], "missing key `remote-asn`");
+    let hold = neighbor.hold_time.0;
+    require!(
+        hold.subsec_nanos() == 0 && matches!(hold.as_secs(), 0 | 3..=65535),
+        ["neighbor", index, "hold-time"],
+        "hold-time is 0s, or whole seconds from 3s to 65535s"
+    );
+    require!(
+        neighbor.send_hold_time.is_none_or(|limit| limit.0 > hold),
+        ["neighbor", index, "send-hold-time"],
+        "send-hold-time must be longer than hold-time"
+    );
+    require!(
+        neighbor.connect_retry.0 >= Duration::from_millis(100),
+        ["neighbor", index, "connect-retry"],
+        "connect-retry is at least 100ms"
+    );
+    require!(!neighbor.families.is_empty(), ["neighbor", index, "families"], "list a family");
+    for (key, name) in [("import", &neighbor.import), ("export", &neighbor.export)] {
+        require!(
+            has_policy(config, name),
+            ["neighbor", index, key],
+            "there is no policy {name:?}; write \"all\" or \"none\", or add `[[policy.{name}]]`"
+        );
+    }
+    let internal = [RemoteAsn::Internal, RemoteAsn::Exactly(config.router.asn)].map(Some);
+    require!(
+        !neighbor.route_reflector_client || internal.contains(&neighbor.remote_asn),
+        ["neighbor", index, "route-reflector-client"],
+        "only an internal neighbour can be a route-reflector client"
+    );
+    require!(
+        neighbor.divide_bandwidth == Division::None
+            || neighbor.advertise_bandwidth == AdvertiseBandwidth::Cumulative,
+        ["neighbor", index, "divide-bandwidth"],
+        "divide-bandwidth needs advertise-bandwidth = \"cumulative\""
+    );
+    require!(
+        neighbor.fare_role == FareRole::Sum || config.fare.is_some(),
+        ["neighbor", index, "fare-role"],
+        "fare-role needs a `[fare]` section with `sub-type`"
+    );
+    Ok(())
+}

@@ -1,0 +1,233 @@
+//! What the agent reports. The field names are those of `--json`.
+//!
+//! Rates are bits a second, and shares are fractions of one.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Mode;
+use crate::net::{Asn, Family, RouterId};
+use crate::session::State;
+use crate::weights::{Basis, Source};
+use crate::wire::{AnyCommunity, Origin};
+
+/// One neighbour.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Neighbor {
+    /// Its address, or for an unnumbered one its interface.
+    pub name: String,
+    /// The note in its configuration.
+    pub description: Option<String>,
+    /// The state machine's state.
+    pub state: State,
+    /// Seconds since it last became, or ceased to be, established.
+    pub since_seconds: u64,
+    /// How often it has been established.
+    pub establishments: u64,
+    /// Why the last connection failed or ended.
+    pub last_error: Option<String>,
+    /// Present while it is established.
+    pub session: Option<Session>,
+}
+
+/// An established session.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Session {
+    /// The peer's address.
+    pub address: IpAddr,
+    /// This router's.
+    pub local_address: IpAddr,
+    /// The peer's AS.
+    pub asn: Asn,
+    /// Its identifier.
+    pub router_id: RouterId,
+    /// The name that it gives itself.
+    pub hostname: Option<String>,
+    /// The agreed hold time.
+    pub hold_time_seconds: u64,
+    /// The families in use.
+    pub families: Vec<Family>,
+    /// Those in which it has sent End-of-RIB.
+    pub end_of_rib: Vec<Family>,
+    /// The paths from it that are in the table.
+    pub accepted: u32,
+    /// How many it has sent that looped or that policy rejected.
+    pub refused: u64,
+    /// The prefixes sent to it.
+    pub advertised: usize,
+}
+
+/// A BGP prefix.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Route {
+    /// The prefix.
+    pub prefix: IpNet,
+    /// Its group, while the datapath follows this route.
+    pub group: Option<u32>,
+    /// Why its shares are what they are.
+    pub basis: Basis,
+    /// The summed bandwidth of the paths in use.
+    pub total_bandwidth: Option<f64>,
+    /// Its paths, the best first.
+    pub paths: Vec<Path>,
+}
+
+/// One path to a prefix.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Path {
+    /// The neighbour that sent it, or `local`.
+    pub neighbor: String,
+    /// Its ADD-PATH identifier.
+    pub path_id: u32,
+    /// Its next hop.
+    pub next_hop: Option<IpAddr>,
+    /// The BGP prefixes that the next hop resolves over.
+    pub resolved_via: Vec<IpNet>,
+    /// `best`, `multipath`, or the step at which it lost.
+    pub verdict: String,
+    /// The verdict in words.
+    pub reason: String,
+    /// Its bandwidth.
+    pub bandwidth: Option<f64>,
+    /// Where that came from.
+    pub bandwidth_source: Option<Source>,
+    /// Whether it has a link bandwidth that is negative, infinite or not a number.
+    pub invalid_bandwidth: bool,
+    /// The share that its weight calls for.
+    pub wanted_share: f64,
+    /// The share that the datapath gives it, while the datapath forwards this route.
+    pub programmed_share: Option<f64>,
+    /// AS_PATH.
+    pub as_path: String,
+    /// ORIGIN.
+    pub origin: Origin,
+    /// LOCAL_PREF.
+    pub local_preference: u32,
+    /// MULTI_EXIT_DISC.
+    pub med: Option<u32>,
+    /// The AIGP metric.
+    pub aigp: Option<u64>,
+    /// ORIGINATOR_ID.
+    pub originator: Option<RouterId>,
+    /// CLUSTER_LIST.
+    pub cluster_list: Vec<RouterId>,
+    /// Standard, extended and large communities.
+    pub communities: Vec<AnyCommunity>,
+}
+
+/// A set of weighted next hops that prefixes share.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Group {
+    /// Its number.
+    pub id: u32,
+    /// How many prefixes use it.
+    pub prefixes: u32,
+    /// The length of its table.
+    pub buckets: usize,
+    /// Whether the kernel forwards for it, because XDP cannot send to one of its members.
+    pub in_kernel: bool,
+    /// Its members.
+    pub members: Vec<Member>,
+}
+
+/// A member of a group.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Member {
+    /// The next hop.
+    #[serde(flatten)]
+    pub next_hop: NextHop,
+    /// The share that the weights call for.
+    pub wanted_share: f64,
+    /// Its share of the buckets; none if the kernel forwards for the group.
+    pub programmed_share: Option<f64>,
+}
+
+/// A next hop, with its traffic from all groups.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct NextHop {
+    /// Its address.
+    pub address: IpAddr,
+    /// Its interface.
+    pub interface: String,
+    /// Its MAC address.
+    pub mac: Option<String>,
+    /// `up`, `unresolved`, `down` or `kernel`.
+    pub state: String,
+    /// The packets that XDP has sent to it.
+    pub packets: u64,
+    /// Their bytes, from the IP header on.
+    pub bytes: u64,
+}
+
+/// The datapath's counters and state.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Counters {
+    /// How traffic is spread.
+    pub mode: Mode,
+    /// The ports.
+    pub ports: Vec<Port>,
+    /// The next hops in use.
+    pub next_hops: Vec<NextHop>,
+    /// Packets passed to the kernel, by reason.
+    pub passed: BTreeMap<String, u64>,
+    /// How full each table is, by its key in `[tables]`.
+    pub tables: BTreeMap<String, Table>,
+    /// The prefixes that BGP has.
+    pub bgp_prefixes: usize,
+    /// The prefixes in the datapath, the kernel's included.
+    pub datapath_prefixes: usize,
+    /// The prefixes and regions now left to the kernel for want of room.
+    pub overflowed: usize,
+    /// How often a prefix has not fitted.
+    pub overflows: u64,
+    /// How often a change moved more flows than necessary, to bound the number of groups.
+    pub regroupings: u64,
+    /// Whether decisions are still to be made.
+    pub converging: bool,
+    /// The changes that the kernel's copy of the routes has yet to see.
+    pub mirror_backlog: usize,
+}
+
+/// A port.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Port {
+    /// The interface.
+    pub name: String,
+    /// `native`, `generic` or `detached`.
+    pub xdp: String,
+    /// Whether it has carrier.
+    pub up: bool,
+    /// Whether XDP sends through it.
+    pub redirect: bool,
+}
+
+/// How full a table is.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Table {
+    /// The slots in use.
+    pub used: u32,
+    /// All slots.
+    pub size: u32,
+}
+
+/// Why traffic to a destination goes where it goes.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Explanation {
+    /// What was asked about.
+    pub destination: IpNet,
+    /// The prefix that the datapath matches.
+    pub prefix: Option<IpNet>,
+    /// Whose route that is: `bgp`, `kernel`, `neighbor` or `reserved`.
+    pub source: Option<String>,
+    /// How traffic is spread.
+    pub mode: Mode,
+    /// Why packets are passed to the kernel, if they are.
+    pub passed: Option<String>,
+    /// The group that they are forwarded by.
+    pub group: Option<Group>,
+    /// The BGP prefix that is followed, and any longer ones that are not; longest first.
+    pub routes: Vec<Route>,
+}

@@ -1,0 +1,152 @@
+//! The XDP program and its maps. No other module knows aya.
+
+mod bound;
+mod grace;
+mod pins;
+mod ports;
+mod sys;
+mod tables;
+
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, Result, anyhow};
+use aya::maps::{DevMap, MapData, PerCpuArray, PerCpuValues};
+use aya::programs::{TestRun, TestRunOptions, Xdp};
+use aya::{Ebpf, EbpfLoader, Pod};
+pub use grace::{Grace, Stamp};
+pub use pins::Pins;
+pub use ports::{Attachment, Port, Ports};
+pub use tables::Tables;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use weir_common::group::BUCKETS_PER_ROW;
+use weir_common::next_hop::NextHopId;
+use weir_common::reason::Reason;
+use weir_common::{Settings, Traffic};
+
+use crate::config::TableSizes;
+use crate::net::LinkIndex;
+
+/// The program, as `cargo xtask build` compiled it.
+pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/forwarder.o");
+
+const PROGRAM: &str = "weir";
+
+/// Lets aya copy a plain structure of the shared crate.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct Plain<T>(T);
+
+// SAFETY: both are `repr(C)` structures of integers without padding.
+unsafe impl Pod for Plain<Settings> {}
+// SAFETY: as above.
+unsafe impl Pod for Plain<Traffic> {}
+
+/// A loaded program, with the maps that are not in [`Tables`].
+pub struct Datapath {
+    ebpf: Ebpf,
+    object: &'static [u8],
+}
+
+impl Datapath {
+    /// Creates empty maps and loads the program, without attaching it.
+    pub fn load(
+        object: &'static [u8],
+        settings: Settings,
+        sizes: &TableSizes,
+    ) -> Result<(Self, Tables)> {
+        let settings = Plain(settings);
+        let mut ebpf = EbpfLoader::new()
+            .override_global("SETTINGS", &settings, true)
+            .map_max_entries("NODES", sizes.trie_nodes.0)
+            .map_max_entries("GROUPS", sizes.groups.0)
+            .map_max_entries("CURSORS", sizes.groups.0)
+            .map_max_entries("BUCKETS", sizes.buckets.0.div_ceil(BUCKETS_PER_ROW))
+            .map_max_entries("NEXT_HOPS", sizes.next_hops.0)
+            .map_max_entries("FORWARDED", sizes.next_hops.0)
+            .load(object)
+            .context(
+                "cannot create the BPF maps; if memory is short, lower the sizes in [tables]",
+            )?;
+        let tables = Tables::map(|name| map_data(&ebpf, name))?;
+        program(&mut ebpf)?.load().context("the kernel refused the XDP program")?;
+        Ok((Self { ebpf, object }, tables))
+    }
+
+    /// Copies the program's debug records to the log, for as long as the future is polled.
+    pub fn log(&mut self) -> Result<impl Future<Output = ()> + use<>> {
+        // By identifier, since `init` would take away a map that bound programs still need.
+        let logger = aya_log::EbpfLogger::init_from_id(program(&mut self.ebpf)?.info()?.id())?;
+        // SAFETY: the logger owns its descriptor, and `flush` neither closes nor replaces it.
+        let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
+        let mut logger = logger.map_err(std::io::Error::from)?;
+        Ok(async move {
+            while let Ok(mut ready) = logger.readable_mut().await {
+                ready.get_inner_mut().flush();
+                ready.clear_ready();
+            }
+        })
+    }
+
+    /// Makes `link` the port at an index of the device map.
+    pub fn set_port(&mut self, port: u16, link: LinkIndex) -> Result<()> {
+        let map = self.ebpf.map_mut("PORTS").context("the object has no device map")?;
+        Ok(DevMap::try_from(map)?.set(port.into(), link.0, None, 0)?)
+    }
+
+    /// The packets that were passed to the kernel for a reason.
+    pub fn passed(&self, reason: Reason) -> u64 {
+        self.per_cpu::<u64>("PASSED", reason as u32).map_or(0, |counts| counts.iter().sum())
+    }
+
+    /// All that has been sent through an entry of the next-hop table.
+    pub fn forwarded(&self, next_hop: NextHopId) -> Traffic {
+        let counts = self.per_cpu::<Plain<Traffic>>("FORWARDED", next_hop.0.into());
+        counts.iter().flat_map(|counts| counts.iter()).fold(
+            Traffic::default(),
+            |sum, Plain(cpu)| Traffic {
+                packets: sum.packets + cpu.packets,
+                bytes: sum.bytes + cpu.bytes,
+            },
+        )
+    }
+
+    fn per_cpu<T: Pod>(&self, name: &str, index: u32) -> Option<PerCpuValues<T>> {
+        PerCpuArray::try_from(self.ebpf.map(name)?).ok()?.get(&index, 0).ok()
+    }
+
+    /// Runs a frame through the program as if it had come in on the loopback interface. Sends
+    /// nothing, and returns the verdict and the frame as the program left it.
+    pub fn test_run(&mut self, frame: &[u8]) -> Result<(u32, Vec<u8>)> {
+        let mut out = vec![0; frame.len()];
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut out),
+            ..TestRunOptions::new()
+        };
+        let verdict = program(&mut self.ebpf)?.test_run(options)?.return_value;
+        Ok((verdict, out))
+    }
+
+    /// The instructions that are left once the verifier has removed what cannot run.
+    pub fn instructions(&mut self) -> Result<u32> {
+        let bytes = program(&mut self.ebpf)?.info()?.size_translated();
+        Ok(bytes.context("the kernel does not give the program's size")? / 8)
+    }
+
+    fn descriptor(&self, map: &str) -> Result<std::os::fd::RawFd> {
+        Ok(std::os::fd::AsFd::as_fd(map_data(&self.ebpf, map)?.fd()).as_raw_fd())
+    }
+}
+
+fn program(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
+    Ok(ebpf.program_mut(PROGRAM).context("the object has no program")?.try_into()?)
+}
+
+fn map_data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
+    use aya::maps::Map::{Array, DevMap, PerCpuArray, RingBuf};
+    match ebpf.map(name) {
+        Some(Array(data) | PerCpuArray(data) | DevMap(data) | RingBuf(data)) => Ok(data),
+        _ => Err(anyhow!("the object has no map {name}")),
+    }
+}

@@ -1,0 +1,326 @@
+//! Keeping the program on the configured interfaces, as they come, change and go.
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use aya::programs::links::{FdLink, PinnedLink};
+use aya::programs::{Xdp, XdpMode as Hook};
+use tracing::{info, warn};
+use weir_common::next_hop::{Redirect, mac_word};
+use weir_common::{ingress_slot, ingress_word};
+
+use super::bound::Template;
+use super::{Datapath, Pins, Tables, program};
+use crate::config::{self, Config, XdpMode};
+use crate::kernel::{Host, Link};
+use crate::net::LinkIndex;
+
+/// How the program sits on a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attachment {
+    /// The interface.
+    pub link: LinkIndex,
+    /// Whether it runs in the driver.
+    pub native: bool,
+    /// Whether it sees VLAN tags that are held beside the frame.
+    pub sees_offloaded_tags: bool,
+}
+
+/// A configured port.
+#[derive(Debug)]
+pub struct Port {
+    /// The interface's name.
+    pub name: String,
+    /// Present while the interface exists and has the program.
+    pub attachment: Option<Attachment>,
+    /// Present while XDP can send through it.
+    pub redirect: Option<Redirect>,
+    setting: config::Redirect,
+    /// The interface that refused the program, so that it is asked only once.
+    refused: Option<LinkIndex>,
+    warned: bool,
+}
+
+/// The ports, each at its index in the device map.
+pub struct Ports {
+    ports: Vec<Port>,
+    mode: XdpMode,
+    template: Option<Template>,
+}
+
+impl Ports {
+    /// Checks that each interface can be a port. Changes nothing.
+    pub fn new(config: &Config, host: &Host) -> Result<Self> {
+        let mut ports = Vec::new();
+        for name in &config.forwarding.interfaces {
+            let Some((_, link)) = host.link_named(name) else {
+                let present =
+                    crate::text::join(host.links.values().map(|link| &link.name).take(32), ", ");
+                bail!(
+                    "there is no interface {name}; create it or correct [forwarding] interfaces (this host has {present})"
+                );
+            };
+            ensure!(
+                link.mac.is_some(),
+                "{name} is not an Ethernet interface; remove it from [forwarding] interfaces"
+            );
+            ports.push(Port {
+                name: name.clone(),
+                attachment: None,
+                redirect: None,
+                setting: config.interfaces.get(name).cloned().unwrap_or_default().redirect,
+                refused: None,
+                warned: false,
+            });
+        }
+        Ok(Self { ports, mode: config.forwarding.xdp_mode, template: None })
+    }
+
+    /// The ports.
+    pub fn iter(&self) -> impl Iterator<Item = &Port> {
+        self.ports.iter()
+    }
+
+    /// The port that an interface is.
+    pub fn on(&self, link: LinkIndex) -> Option<&Port> {
+        self.ports.iter().find(|port| port.attachment.is_some_and(|on| on.link == link))
+    }
+
+    /// Attaches to every port, or fails and leaves all as they were. An earlier agent's program is
+    /// replaced in one step.
+    pub fn attach_all(
+        &mut self,
+        datapath: &mut Datapath,
+        tables: &Tables,
+        pins: &Pins,
+        host: &Host,
+    ) -> Result<()> {
+        let (mut fresh, mut inherited) = (Vec::new(), Vec::new());
+        for slot in 0..self.ports.len() {
+            let name = &self.ports[slot].name;
+            let (index, link) =
+                host.link_named(name).with_context(|| format!("{name} has gone"))?;
+            let pinned = PinnedLink::from_pin(pins.link(index)).ok().map(FdLink::from);
+            let running = |pinned: &FdLink| {
+                pinned.info().is_ok_and(|i| Some(i.program_id()) == link.xdp_program)
+            };
+            match pinned.filter(running) {
+                Some(pinned) => {
+                    let native = !link.xdp_generic;
+                    self.ports[slot].attachment =
+                        Some(Attachment { link: index, native, sees_offloaded_tags: false });
+                    inherited.push((slot, index, pinned));
+                }
+                None if link.xdp_program.is_some() => return Err(occupied(link)),
+                None => fresh.push((index, self.attach(slot, index, datapath, pins, host)?)),
+            }
+            datapath.set_port(slot as u16, index)?;
+        }
+        self.program(tables, host);
+        for (slot, index, pinned) in inherited {
+            fresh.extend(
+                self.replace(slot, pinned, datapath, pins, host)?.map(|link| (index, link)),
+            );
+        }
+        for (index, link) in fresh {
+            pins.detach(index)?;
+            link.pin(pins.link(index))?;
+        }
+        for unlisted in pins.links()?.into_iter().filter(|&link| self.on(link).is_none()) {
+            pins.detach(unlisted)?;
+        }
+        Ok(())
+    }
+
+    /// Follows a change in the host's interfaces. Returns whether a port was attached.
+    pub fn follow(
+        &mut self,
+        datapath: &mut Datapath,
+        tables: &Tables,
+        pins: &Pins,
+        host: &Host,
+    ) -> bool {
+        let index_of = |port: &Port| host.link_named(&port.name).map(|(index, _)| index);
+        for port in &mut self.ports {
+            let now = index_of(port);
+            if let Some(old) = port.attachment.take_if(|old| Some(old.link) != now) {
+                warn!("{}: the interface has gone; Weir attaches again when it returns", port.name);
+                tables.index().ingress[ingress_slot(old.link.0)].set(0);
+                let _ = pins.detach(old.link);
+            }
+        }
+        let mut attached = false;
+        for slot in 0..self.ports.len() {
+            let port = &self.ports[slot];
+            let wanted =
+                |index: &LinkIndex| port.attachment.is_none() && port.refused != Some(*index);
+            let Some(index) = index_of(port).filter(wanted) else { continue };
+            let outcome = self.attach(slot, index, datapath, pins, host).and_then(|link| {
+                datapath.set_port(slot as u16, index)?;
+                Ok(link.pin(pins.link(index))?)
+            });
+            match outcome {
+                Ok(_) => attached = true,
+                Err(error) => {
+                    warn!("{error:#}; the kernel forwards for this port");
+                    (self.ports[slot].attachment, self.ports[slot].refused) = (None, Some(index));
+                }
+            }
+        }
+        self.program(tables, host);
+        attached
+    }
+
+    fn attach(
+        &mut self,
+        slot: usize,
+        index: LinkIndex,
+        datapath: &mut Datapath,
+        pins: &Pins,
+        host: &Host,
+    ) -> Result<FdLink> {
+        let name = self.ports[slot].name.clone();
+        let hook = |program: &mut Xdp, hook| -> Result<FdLink> {
+            let id = program.attach_to_if_index(index.0, hook)?;
+            Ok(program.take_link(id)?.try_into()?)
+        };
+        let mut bound = None;
+        let mut outcome = Err(anyhow!("xdp-mode is generic"));
+        if self.mode != XdpMode::Generic {
+            bound = self.bound_program(index, datapath, pins, host);
+            outcome =
+                hook(bound.as_mut().map_or_else(|| program(&mut datapath.ebpf), Ok)?, Hook::Driver);
+        }
+        let native = outcome.is_ok();
+        let link = match outcome {
+            Ok(link) => link,
+            Err(cause) if self.mode == XdpMode::Native => {
+                bail!(
+                    "{name}: the driver refused XDP ({}); set xdp-mode = \"auto\"",
+                    cause.root_cause()
+                );
+            }
+            Err(cause) => {
+                let link = hook(program(&mut datapath.ebpf)?, Hook::Skb);
+                let link = link.with_context(|| format!("cannot attach XDP to {name}"))?;
+                warn!(
+                    "{name}: no native XDP ({}); using generic mode, which is much slower",
+                    cause.root_cause()
+                );
+                link
+            }
+        };
+        let sees_offloaded_tags = native && bound.is_some();
+        self.ports[slot].attachment = Some(Attachment { link: index, native, sees_offloaded_tags });
+        Ok(link)
+    }
+
+    /// Puts this agent's program in the place of an earlier one's. Returns the new attachment if
+    /// the hook had to change, which cannot be done in one step.
+    fn replace(
+        &mut self,
+        slot: usize,
+        pinned: FdLink,
+        datapath: &mut Datapath,
+        pins: &Pins,
+        host: &Host,
+    ) -> Result<Option<FdLink>> {
+        let Some(Attachment { link, native, .. }) = self.ports[slot].attachment else {
+            return Ok(None);
+        };
+        if self.mode == if native { XdpMode::Generic } else { XdpMode::Native } {
+            pins.detach(link)?;
+            return self.attach(slot, link, datapath, pins, host).map(Some);
+        }
+        let mut bound = native.then(|| self.bound_program(link, datapath, pins, host)).flatten();
+        let sees_offloaded_tags = bound.is_some();
+        let program = bound.as_mut().map_or_else(|| program(&mut datapath.ebpf), Ok)?;
+        let id = program.attach_to_link(pinned.try_into()?)?;
+        program.take_link(id)?;
+        self.ports[slot].attachment = Some(Attachment { link, native, sees_offloaded_tags });
+        Ok(None)
+    }
+
+    /// A program that asks the driver for VLAN tags, where the driver can tell.
+    fn bound_program(
+        &mut self,
+        link: LinkIndex,
+        datapath: &Datapath,
+        pins: &Pins,
+        host: &Host,
+    ) -> Option<Xdp> {
+        let veth = host.links.get(&link).is_some_and(|link| link.veth);
+        // A new veth's features may not have been reported yet, and it is the one that needs this.
+        host.features
+            .as_ref()?
+            .get(&link)
+            .map_or(veth, |features| features.vlan_tag)
+            .then_some(())?;
+        let mut load = || match &mut self.template {
+            Some(template) => template.load(link, pins),
+            none => none.insert(Template::link(datapath)?).load(link, pins),
+        };
+        load().inspect_err(|error| tracing::debug!("no program bound to {link:?}: {error:#}")).ok()
+    }
+
+    /// Tells the datapath each port's address, and works out which ports it can send through.
+    fn program(&mut self, tables: &Tables, host: &Host) {
+        // Generic XDP sends ordinary packets, which any interface takes.
+        let all_generic = self.ports.iter().filter_map(|port| port.attachment).all(|on| !on.native);
+        for (slot, port) in (0..).zip(&mut self.ports) {
+            let found = port.attachment.and_then(|on| Some((on, host.links.get(&on.link)?)));
+            let Some((on, link)) = found else {
+                port.redirect = None;
+                continue;
+            };
+            let mac = link.mac.filter(|_| !link.enslaved);
+            tables.index().ingress[ingress_slot(on.link.0)]
+                .set(mac.map_or(0, |mac| ingress_word(mac_word(mac))));
+
+            let (takes, multi_buffer) = match (port.setting, &host.features) {
+                (config::Redirect::Never, _) => (false, false),
+                _ if all_generic => (true, true),
+                (config::Redirect::Always, _) => (true, link.veth),
+                (config::Redirect::Auto, None) => (on.native && !link.veth, false),
+                (config::Redirect::Auto, Some(features)) => {
+                    let features = features.get(&on.link).copied().unwrap_or_default();
+                    (features.redirect_target, features.multi_buffer_target)
+                }
+            };
+            port.redirect = takes.then_some(Redirect { port: slot, multi_buffer });
+            port.report(link, host.features.is_some());
+        }
+    }
+}
+
+fn occupied(Link { name, .. }: &Link) -> anyhow::Error {
+    anyhow!(
+        "{name} already has an XDP program; stop its owner, run `weir unload` if it is Weir's, \
+         or remove it with `ip link set {name} xdp off`"
+    )
+}
+
+impl Port {
+    fn report(&mut self, link: &Link, kernel_tells: bool) {
+        let name = &self.name;
+        let lacking = self.redirect.is_none() && self.setting == config::Redirect::Auto;
+        match (std::mem::replace(&mut self.warned, lacking), lacking) {
+            (true, false) => info!("{name}: now takes redirected frames"),
+            (false, true) => {
+                let cure = match (link.veth, kernel_tells) {
+                    (true, true) => {
+                        "run `ethtool -K PEER gro on` on the other end of the veth, or attach XDP there"
+                    }
+                    (true, false) => {
+                        "turn on GRO at the other end of the veth, then set redirect = \"always\" for it"
+                    }
+                    (false, _) => {
+                        "use a driver that is an XDP redirect target, or set xdp-mode = \"generic\""
+                    }
+                };
+                warn!(
+                    "{name}: cannot take redirected frames, so traffic to it goes through the kernel; {cure}"
+                );
+            }
+            _ => {}
+        }
+    }
+}

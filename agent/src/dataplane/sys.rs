@@ -1,0 +1,114 @@
+//! The `bpf` system calls that aya does not offer.
+
+use std::ffi::{CStr, CString};
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use aya_obj::generated::{
+    bpf_attach_type, bpf_attr, bpf_cmd, bpf_insn, bpf_map_type, bpf_prog_type,
+};
+
+use crate::net::LinkIndex;
+
+const HAS_FRAGMENTS: u32 = 1 << 5;
+const DEVICE_BOUND_ONLY: u32 = 1 << 6;
+
+fn zeroed() -> bpf_attr {
+    // SAFETY: a union of structures of integers.
+    unsafe { std::mem::zeroed() }
+}
+
+/// # Safety
+///
+/// Each pointer in `attributes` must be valid for what the command does with it.
+unsafe fn bpf(command: bpf_cmd, attributes: &bpf_attr) -> io::Result<i32> {
+    // SAFETY: the commands used here only read the union; the caller vouches for its pointers.
+    let result =
+        unsafe { libc::syscall(libc::SYS_bpf, command, attributes, size_of::<bpf_attr>()) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
+}
+
+/// # Safety
+///
+/// As for [`bpf`], and the command must return a new descriptor.
+unsafe fn open(command: bpf_cmd, attributes: &bpf_attr) -> io::Result<OwnedFd> {
+    // SAFETY: the caller's promise.
+    unsafe { bpf(command, attributes).map(|descriptor| OwnedFd::from_raw_fd(descriptor)) }
+}
+
+/// Loads an XDP program that can call the metadata functions of one device's driver.
+pub fn load_bound(code: &[bpf_insn], license: &CStr, link: LinkIndex) -> io::Result<OwnedFd> {
+    let mut attributes = zeroed();
+    // SAFETY: the union is zeroed, and the code and licence outlive the call.
+    unsafe {
+        let load = &mut attributes.__bindgen_anon_3;
+        load.prog_type = bpf_prog_type::BPF_PROG_TYPE_XDP as u32;
+        load.expected_attach_type = bpf_attach_type::BPF_XDP as u32;
+        (load.insns, load.insn_cnt) = (code.as_ptr() as u64, code.len() as u32);
+        load.license = license.as_ptr() as u64;
+        load.prog_flags = HAS_FRAGMENTS | DEVICE_BOUND_ONLY;
+        load.prog_ifindex = link.0;
+        load.prog_name
+            .iter_mut()
+            .zip(super::PROGRAM.bytes())
+            .for_each(|(to, from)| *to = from as _);
+        open(bpf_cmd::BPF_PROG_LOAD, &attributes)
+    }
+}
+
+pub fn pin(object: &OwnedFd, path: &Path) -> io::Result<()> {
+    let (path, mut attributes) = (CString::new(path.as_os_str().as_bytes())?, zeroed());
+    attributes.__bindgen_anon_4.pathname = path.as_ptr() as u64;
+    attributes.__bindgen_anon_4.bpf_fd = object.as_raw_fd() as u32;
+    // SAFETY: the path outlives the call.
+    unsafe { bpf(bpf_cmd::BPF_OBJ_PIN, &attributes) }.map(drop)
+}
+
+/// Detaches a pinned link now. Unpinning alone would do so some time later.
+pub fn detach(path: &Path) -> io::Result<()> {
+    let (path, mut get, mut detach) =
+        (CString::new(path.as_os_str().as_bytes())?, zeroed(), zeroed());
+    get.__bindgen_anon_4.pathname = path.as_ptr() as u64;
+    // SAFETY: the path outlives the call, which returns a descriptor.
+    let link = unsafe { open(bpf_cmd::BPF_OBJ_GET, &get) }?;
+    detach.link_detach.link_fd = link.as_raw_fd() as u32;
+    // SAFETY: no pointers.
+    unsafe { bpf(bpf_cmd::BPF_LINK_DETACH, &detach) }.map(drop)
+}
+
+/// An array of maps that nothing reads. The kernel ends each update of one by waiting for every
+/// running BPF program to return. `membarrier` would do the same, but not with `nohz_full`.
+pub struct Barrier {
+    outer: OwnedFd,
+    inner: OwnedFd,
+}
+
+impl Barrier {
+    pub fn new() -> io::Result<Self> {
+        let create = |kind: bpf_map_type, inner: Option<&OwnedFd>| {
+            let mut attributes = zeroed();
+            // SAFETY: the union is zeroed, holds no pointer, and the call returns a descriptor.
+            unsafe {
+                let map = &mut attributes.__bindgen_anon_1;
+                (map.map_type, map.key_size, map.value_size, map.max_entries) =
+                    (kind as u32, 4, 4, 1);
+                map.inner_map_fd = inner.map_or(0, AsRawFd::as_raw_fd) as u32;
+                open(bpf_cmd::BPF_MAP_CREATE, &attributes)
+            }
+        };
+        let inner = create(bpf_map_type::BPF_MAP_TYPE_ARRAY, None)?;
+        Ok(Self { outer: create(bpf_map_type::BPF_MAP_TYPE_ARRAY_OF_MAPS, Some(&inner))?, inner })
+    }
+
+    /// Returns when every program that was running has finished.
+    pub fn wait(&self) -> io::Result<()> {
+        let (key, value, mut attributes) = (0u32, self.inner.as_raw_fd(), zeroed());
+        attributes.__bindgen_anon_2.map_fd = self.outer.as_raw_fd() as u32;
+        attributes.__bindgen_anon_2.key = &raw const key as u64;
+        attributes.__bindgen_anon_2.__bindgen_anon_1.value = &raw const value as u64;
+        // SAFETY: the key and the value have the map's sizes and outlive the call.
+        unsafe { bpf(bpf_cmd::BPF_MAP_UPDATE_ELEM, &attributes) }.map(drop)
+    }
+}

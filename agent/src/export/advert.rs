@@ -1,0 +1,104 @@
+//! What there is to say about a prefix, before it is rewritten for any one peer.
+
+use std::rc::Rc;
+
+use crate::bandwidth::Bandwidth;
+use crate::config::{Config, FareRole};
+use crate::rib::{PeerId, Route};
+use crate::weights::{Member, Source, Weighing};
+use crate::wire::{Attributes, LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
+
+/// The best path, and what the rest of the multipath set adds to it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Advert {
+    pub(super) route: Rc<Route>,
+    /// The bandwidth that this router's configuration gives to the best path.
+    pub(super) assigned: Option<Bandwidth>,
+    /// The distance to its next hop, where an AIGP metric needs it.
+    pub(super) distance: u64,
+    /// The peers that this router sends the prefix's traffic to.
+    pub(super) downstream: Box<[PeerId]>,
+    pub(super) sums: Sums,
+}
+
+/// The figures whose changes are damped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Sums {
+    /// For `advertise-bandwidth = "cumulative"`.
+    pub link: Option<Bandwidth>,
+    pub path: PathBandwidth,
+}
+
+/// What to send as path bandwidth (draft-xu-idr-fare-01 section 4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum PathBandwidth {
+    /// This transitive value, or none.
+    Replace(Option<Bandwidth>),
+    /// The received transitive value, and this non-transitive one or none.
+    Keep(Option<Bandwidth>),
+}
+
+impl Advert {
+    /// The advert for a weighed set whose best member has the route `best`.
+    pub fn new(
+        best: &Rc<Route>,
+        members: &[Member<'_>],
+        weighing: &Weighing,
+        config: &Config,
+    ) -> Self {
+        let weighed = || members.iter().zip(&weighing.parts);
+        let own = weighed().find(|(member, _)| std::ptr::eq(member.route, &**best));
+        let assigned = own.and_then(|(_, part)| part.bandwidth);
+        let in_use = || weighed().filter(|(_, part)| part.share > 0.0).map(|(member, _)| member);
+        let path = match best.peer.rules.get().fare_role {
+            _ if config.fare.is_none() => PathBandwidth::Keep(None),
+            _ if best.next_hop.is_none() => {
+                PathBandwidth::Replace(Bandwidth::from_bytes(MAX_PATH_BANDWIDTH))
+            }
+            FareRole::Sum => PathBandwidth::Replace(weighing.total.filter(|_| weighing.is_fare)),
+            FareRole::SuperSpine => PathBandwidth::Keep(in_use().map(Member::link).sum()),
+            FareRole::RemoteSpine => PathBandwidth::Keep(None),
+        };
+        let distance = own.and_then(|(member, _)| member.reach).map_or(0, |reach| reach.cost);
+        Self {
+            route: best.clone(),
+            assigned: assigned
+                .filter(|(_, from)| matches!(from, Source::Neighbor | Source::Link))
+                .map(|(rate, _)| rate),
+            distance: if best.attributes.aigp.is_some() { distance } else { 0 },
+            downstream: in_use().map(|member| member.route.peer.id).collect(),
+            sums: Sums { link: weighing.total, path },
+        }
+    }
+
+    /// The best path's own link bandwidth.
+    pub(super) fn link_bandwidth(&self) -> Option<Bandwidth> {
+        self.assigned.or_else(|| self.route.attributes.link_bandwidth())
+    }
+
+    /// Whether two adverts differ in nothing but bandwidths and the members beside the best.
+    pub(super) fn resembles(&self, other: &Self, config: &Config) -> bool {
+        let (ours, theirs) = (&self.route, &other.route);
+        let same_source = ours.peer == theirs.peer && ours.next_hop == theirs.next_hop;
+        self.distance == other.distance
+            && (Rc::ptr_eq(ours, theirs)
+                || same_source && self.essence(config) == other.essence(config))
+    }
+
+    /// The attributes without the bandwidths that a new next hop may replace.
+    fn essence(&self, config: &Config) -> Attributes {
+        let mut attributes = self.route.attributes.clone();
+        let transitivity = Transitivity::Transitive;
+        attributes.set_link_bandwidth(
+            None,
+            LinkBandwidthForm { asn: config.router.asn, transitivity, extended_type: None },
+        );
+        if let Some(fare) = config.fare {
+            attributes.set_path_bandwidth(fare.sub_type, Transitivity::NonTransitive, None);
+            if matches!(self.sums.path, PathBandwidth::Replace(_)) {
+                attributes.set_path_bandwidth(fare.sub_type, transitivity, None);
+            }
+        }
+        attributes
+    }
+}

@@ -1,0 +1,204 @@
+//! Advertising routes.
+//!
+//! A change only sets a bit for each peer. Messages are encoded when a peer has room for them, from
+//! the state at that time, so a slow peer skips what has changed again and costs no memory.
+
+mod advert;
+mod damping;
+mod outbound;
+mod rewrite;
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Instant;
+
+pub use advert::Advert;
+use bytes::Bytes;
+use damping::Damping;
+use ipnet::IpNet;
+use outbound::{Outbound, Sources};
+use rewrite::Audience;
+use tokio::sync::mpsc;
+
+use crate::config::{AdvertiseBandwidth, Config, Neighbor};
+use crate::intern::Interner;
+use crate::kernel::Host;
+use crate::net::Family;
+use crate::rib::{DestinationId, Peer, PeerId, Rib};
+use crate::wire::Dialect;
+
+/// What is advertised, and to whom.
+#[derive(Default)]
+pub struct Export {
+    /// By prefix number.
+    adverts: Vec<Option<Rc<Advert>>>,
+    interner: Interner<Rc<Advert>>,
+    damping: Damping,
+    peers: BTreeMap<PeerId, (Outbound, mpsc::Sender<Bytes>)>,
+}
+
+impl Export {
+    /// Starts advertising to a peer.
+    pub fn add_peer(
+        &mut self,
+        peer: Rc<Peer>,
+        (dialect, outbox): (Dialect, mpsc::Sender<Bytes>),
+        neighbor: &Neighbor,
+        host: &Host,
+        config: &Config,
+    ) {
+        let (id, audience) = (peer.id, Audience::new(peer, dialect, neighbor, host, config));
+        if dialect.families.contains(Family::Ipv4Unicast)
+            && !audience.has_own_next_hop(Family::Ipv4Unicast)
+        {
+            tracing::warn!(
+                "neighbour {}: takes no IPv6 next hop for IPv4 routes, and the link has no IPv4 address",
+                audience.peer.name
+            );
+        }
+        let claims = audience.claim.is_some();
+        self.peers.insert(id, (Outbound::new(audience), outbox));
+        self.resend(|to| to.peer.id == id || claims && to.claim.is_some());
+    }
+
+    /// Stops advertising to a peer.
+    pub fn remove_peer(&mut self, id: PeerId) {
+        if self.peers.remove(&id).is_some_and(|(gone, _)| gone.audience.claim.is_some()) {
+            self.resend(|to| to.claim.is_some());
+        }
+    }
+
+    /// Follows a change in the host's addresses or links, or in a neighbour's configuration.
+    pub fn review(&mut self, id: PeerId, neighbor: &Neighbor, host: &Host, config: &Config) {
+        let Some((outbound, _)) = self.peers.get_mut(&id) else { return };
+        let old = outbound.audience.clone();
+        let new = Audience::new(old.peer.clone(), old.dialect, neighbor, host, config);
+        if new != *old {
+            let claims = old.claim.or(new.claim).is_some();
+            outbound.audience = new.into();
+            self.resend(|to| to.peer.id == id || claims && to.claim.is_some());
+        }
+    }
+
+    /// Sends a peer all its routes of a family again.
+    pub fn refresh(&mut self, id: PeerId, family: Family, rib: &Rib) {
+        let Some((outbound, _)) = self.peers.get_mut(&id) else { return };
+        let is_asked = |&id: &DestinationId| {
+            rib.destination(id).is_some_and(|d| Family::of(d.prefix) == family)
+        };
+        advertised_ids(&self.adverts).filter(is_asked).for_each(|id| outbound.mark(id));
+    }
+
+    fn resend(&mut self, to: impl Fn(&Audience) -> bool) {
+        for (outbound, _) in self.peers.values_mut().filter(|(outbound, _)| to(&outbound.audience))
+        {
+            advertised_ids(&self.adverts).for_each(|id| outbound.mark(id));
+        }
+    }
+
+    /// The number of prefixes that a peer has been sent.
+    pub fn advertised(&self, id: PeerId) -> usize {
+        self.peers.get(&id).map_or(0, |(outbound, _)| outbound.advertised())
+    }
+
+    /// The shared copy of an advert.
+    pub fn intern(&mut self, advert: Advert) -> Rc<Advert> {
+        self.interner.intern(advert)
+    }
+
+    /// Takes the outcome of a decision on a prefix.
+    pub fn decided(
+        &mut self,
+        id: DestinationId,
+        prefix: IpNet,
+        new: Option<Rc<Advert>>,
+        config: &Config,
+        now: Instant,
+    ) {
+        let index = id.0 as usize;
+        if index >= self.adverts.len() {
+            self.adverts.resize(index + 1, None);
+        }
+        let old = self.adverts[index].take();
+        let Some(mut new) = new else {
+            self.damping.cancel(id);
+            return self.peers.values_mut().for_each(|(outbound, _)| outbound.forget(id, prefix));
+        };
+        let old = old.filter(|old| old.resembles(&new, config));
+        match &old {
+            None => self.damping.cancel(id),
+            Some(old) => {
+                let sums = self.damping.filter(id, old.sums, new.sums, &config.bandwidth, now);
+                if sums != new.sums {
+                    new = self.interner.intern(Advert { sums, ..Advert::clone(&new) });
+                }
+            }
+        }
+        for (outbound, _) in self.peers.values_mut() {
+            let every_path = outbound.audience.dialect.add_path.contains(Family::of(prefix));
+            if every_path || old.as_ref().is_none_or(|old| concerns(&outbound.audience, old, &new))
+            {
+                outbound.mark(id);
+            }
+        }
+        self.adverts[index] = Some(new);
+    }
+
+    /// When a hold-down next ends.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.damping.deadline()
+    }
+
+    /// Gives each peer that has room a batch of messages. Returns whether more could be done now.
+    pub fn flush(&mut self, rib: &Rib, config: &Config, now: Instant) -> bool {
+        while let Some((id, sums)) = self.damping.expired(now) {
+            if let (Some(old), Some(destination)) =
+                (&self.adverts[id.0 as usize], rib.destination(id))
+            {
+                let new = self.interner.intern(Advert { sums, ..Advert::clone(old) });
+                self.decided(id, destination.prefix, Some(new), config, now);
+            }
+        }
+        let audiences = self.peers.values().map(|(outbound, _)| &outbound.audience);
+        let claimants: Vec<_> =
+            audiences.filter(|audience| audience.claim.is_some()).cloned().collect();
+        let sources = Sources { rib, config, adverts: &self.adverts, claimants: &claimants };
+        let mut more = false;
+        for (outbound, outbox) in
+            self.peers.values_mut().filter(|(outbound, _)| outbound.has_work())
+        {
+            let Ok(room) = outbox.try_reserve() else { continue };
+            let batch = outbound.next_batch(&sources);
+            if !batch.is_empty() {
+                room.send(batch.into());
+            }
+            more |= outbound.has_work();
+        }
+        more
+    }
+
+    /// Frees the adverts that no prefix has any more.
+    pub fn sweep(&mut self) {
+        self.interner.sweep();
+    }
+}
+
+fn advertised_ids(adverts: &[Option<Rc<Advert>>]) -> impl Iterator<Item = DestinationId> {
+    (0..).zip(adverts).filter(|(_, advert)| advert.is_some()).map(|(id, _)| DestinationId(id))
+}
+
+/// Whether a peer would be sent something else for two adverts that resemble each other.
+fn concerns(audience: &Audience, old: &Advert, new: &Advert) -> bool {
+    let setting = audience.neighbor.advertise_bandwidth;
+    let received_differs = !Rc::ptr_eq(&old.route, &new.route) || old.assigned != new.assigned;
+    let passes_it_on = || {
+        let (ours, theirs) = (&old.route.attributes, &new.route.attributes);
+        setting == AdvertiseBandwidth::Keep
+            && (old.link_bandwidth() != new.link_bandwidth()
+                || !ours.has_same_link_bandwidths(theirs))
+    };
+    old.sums.path != new.sums.path
+        || setting == AdvertiseBandwidth::Cumulative && old.sums.link != new.sums.link
+        || audience.claim.is_some() && old.downstream != new.downstream
+        || received_differs && (!audience.ignores_received_bandwidth() || passes_it_on())
+}

@@ -1,0 +1,285 @@
+//! Groups: the bucket tables that prefixes with the same spread share.
+//!
+//! In flow mode a table also records history, since it is derived from the one before it so that
+//! flows stay put. Prefixes that reach one spread from different tables may therefore need
+//! different groups. They share one whenever that moves no extra flow, and otherwise get their
+//! own, up to a bound beyond which they join the nearest.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use weir_common::group::{GroupId, Span};
+use weir_common::next_hop::NextHopId;
+
+use super::buckets::{self, Wanted};
+use super::next_hops::NextHops;
+use super::pool::{Full, Runs, Slots, Usage};
+use super::{Surroundings, sequence};
+use crate::config::Mode;
+use crate::dataplane::{Grace, Tables};
+use crate::net::{Adjacency, Spread};
+
+/// The most groups for one spread. Paths arrive in any order when sessions start, so gaining a
+/// path has a lower bound, which leaves room for the changes that come under traffic.
+const VARIANTS: usize = 64;
+const VARIANTS_BY_GROWTH: usize = 8;
+
+/// The most remembered transitions.
+const TRANSITIONS: usize = 1 << 14;
+
+/// A group in use.
+#[derive(Debug)]
+pub struct Group {
+    /// What it is meant to do.
+    pub spread: Arc<Spread>,
+    /// How many prefixes use it.
+    pub prefixes: u32,
+    /// The shares of the live members, which its table was made for.
+    live: Vec<(NextHopId, f64)>,
+    span: Span,
+    version: Version,
+}
+
+/// Names one table of one group, and is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Version(u64);
+
+pub struct Groups {
+    tables: Rc<Tables>,
+    mode: Mode,
+    pub next_hops: NextHops,
+    slots: Slots,
+    runs: Runs,
+    groups: HashMap<GroupId, Group>,
+    by_spread: HashMap<Arc<Spread>, Vec<GroupId>>,
+    /// Where prefixes went from a table, so that only the first of them compares tables.
+    transitions: HashMap<(Version, Arc<Spread>), (GroupId, Version)>,
+    versions: u64,
+    /// How often a prefix joined a group that moved more of its flows than necessary.
+    pub compromises: u64,
+}
+
+impl Groups {
+    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>, mode: Mode) -> Self {
+        Self {
+            mode,
+            next_hops: NextHops::new(tables.clone(), grace.clone()),
+            slots: Slots::new(tables.groups.len(), grace.clone()),
+            runs: Runs::new(tables.buckets.len(), grace),
+            tables,
+            groups: HashMap::default(),
+            by_spread: HashMap::default(),
+            transitions: HashMap::default(),
+            versions: 0,
+            compromises: 0,
+        }
+    }
+
+    /// The groups and the buckets in use.
+    pub fn usage(&self) -> (Usage, Usage) {
+        (self.slots.usage(), self.runs.usage())
+    }
+
+    pub fn get(&self, id: GroupId) -> Option<&Group> {
+        self.groups.get(&id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (GroupId, &Group)> {
+        self.groups.iter().map(|(&id, group)| (id, group))
+    }
+
+    /// The group for a prefix that now has `spread` and so far used `from`. Counts the prefix.
+    pub fn acquire(
+        &mut self,
+        from: Option<GroupId>,
+        spread: &Arc<Spread>,
+        around: &Surroundings<'_>,
+    ) -> Result<GroupId, Full> {
+        let from = from.filter(|_| self.mode == Mode::Flow && spread.members().len() > 1);
+        let id = match from.and_then(|id| Some((id, self.groups.get(&id)?))) {
+            Some((id, group)) if group.spread == *spread => id,
+            Some((id, group)) => {
+                let key = (group.version, spread.clone());
+                let current =
+                    |&&(to, version): &&_| self.get(to).is_some_and(|g| g.version == version);
+                match self.transitions.get(&key).filter(current) {
+                    Some(&(to, _)) => to,
+                    None => {
+                        let to = self.derive(Some(id), spread, around)?;
+                        if self.transitions.len() == TRANSITIONS {
+                            self.transitions.clear();
+                        }
+                        self.transitions.insert(key, (to, self.groups[&to].version));
+                        to
+                    }
+                }
+            }
+            None => match self.by_spread.get(spread) {
+                Some(variants) => variants[0],
+                None => self.derive(None, spread, around)?,
+            },
+        };
+        self.groups.entry(id).and_modify(|group| group.prefixes += 1);
+        Ok(id)
+    }
+
+    /// Counts one prefix less, which the trie no longer leads here.
+    pub fn release(&mut self, id: GroupId) {
+        let Some(group) = self.groups.get_mut(&id) else { return };
+        group.prefixes -= 1;
+        if group.prefixes > 0 {
+            return;
+        }
+        let (spread, span) = (group.spread.clone(), group.span);
+        self.groups.remove(&id);
+        self.slots.retire(id.0);
+        self.runs.retire(span.start, span.len);
+        self.release_members(spread.members());
+        if let Some(variants) = self.by_spread.get_mut(&spread) {
+            variants.retain(|&other| other != id);
+            if variants.is_empty() {
+                self.by_spread.remove(&spread);
+            }
+        }
+    }
+
+    /// Rewrites the groups whose members have died or come to life. Touches no prefix.
+    pub fn repair(&mut self) {
+        let ids: Vec<_> = self.groups.keys().copied().collect();
+        for id in ids {
+            let group = &self.groups[&id];
+            let (old, live) = (group.span, self.live(&group.spread));
+            if live == group.live {
+                continue;
+            }
+            let table = self.table(Some(id), &live, buckets::resolution(&live));
+            let span = match self.write(&table) {
+                Some(span) => span,
+                // Without room, buckets change in place; each is a word and is always valid.
+                None if old.len > 0 => {
+                    let table = self.table(Some(id), &live, old.len as usize);
+                    let cells = &self.tables.buckets[old.start as usize..][..old.len as usize];
+                    cells.iter().zip(table.iter().cycle()).for_each(|(cell, to)| cell.set(to.0));
+                    old
+                }
+                None => continue,
+            };
+            self.tables.groups[id.0 as usize].set(span.to_word());
+            if span != old {
+                self.runs.retire(old.start, old.len);
+            }
+            let version = self.next_version();
+            if let Some(group) = self.groups.get_mut(&id) {
+                (group.live, group.span, group.version) = (live, span, version);
+            }
+        }
+    }
+
+    /// Finds or makes the group that moves the fewest flows from `from`.
+    fn derive(
+        &mut self,
+        from: Option<GroupId>,
+        spread: &Arc<Spread>,
+        around: &Surroundings<'_>,
+    ) -> Result<GroupId, Full> {
+        for (held, &(adjacency, _)) in spread.members().iter().enumerate() {
+            if let Err(full) = self.next_hops.acquire(adjacency, around) {
+                self.release_members(&spread.members()[..held]);
+                return Err(full);
+            }
+        }
+        let live = self.live(spread);
+        let table = self.table(from, &live, buckets::resolution(&live));
+
+        let old = from.map(|id| self.tables.buckets_of(id)).unwrap_or_default();
+        let variants = self.by_spread.get(spread).map_or(&[][..], Vec::as_slice);
+        let costs =
+            variants.iter().map(|&id| (id, buckets::moved(&old, &self.tables.buckets_of(id))));
+        let nearest = costs.min_by(|a, b| a.1.total_cmp(&b.1));
+        let is_free = nearest.is_some_and(|(_, cost)| cost <= buckets::moved(&old, &table));
+        let grows =
+            from.is_some_and(|id| self.groups[&id].spread.members().len() < spread.members().len());
+        let crowded = |usage: Usage| usage.used > usage.size / 4 * 3;
+        let is_bounded = variants.len() >= if grows { VARIANTS_BY_GROWTH } else { VARIANTS }
+            || nearest.is_some() && (crowded(self.runs.usage()) || crowded(self.slots.usage()));
+
+        let made = if is_free || is_bounded {
+            Err(Full::Groups)
+        } else {
+            self.create(spread, live, &table)
+        };
+        made.or_else(|full| {
+            self.release_members(spread.members());
+            let (id, _) = nearest.ok_or(full)?;
+            self.compromises += u64::from(!is_free);
+            Ok(id)
+        })
+    }
+
+    fn create(
+        &mut self,
+        spread: &Arc<Spread>,
+        live: Vec<(NextHopId, f64)>,
+        table: &[NextHopId],
+    ) -> Result<GroupId, Full> {
+        if self.slots.available() == 0 {
+            return Err(Full::Groups);
+        }
+        let span = self.write(table).ok_or(Full::Buckets)?;
+        let id = GroupId(self.slots.allocate().ok_or(Full::Groups)?);
+        self.tables.groups[id.0 as usize].set(span.to_word());
+        let version = self.next_version();
+        self.groups.insert(id, Group { spread: spread.clone(), prefixes: 0, live, span, version });
+        self.by_spread.entry(spread.clone()).or_default().push(id);
+        Ok(id)
+    }
+
+    fn table(&self, from: Option<GroupId>, live: &Wanted, limit: usize) -> Vec<NextHopId> {
+        match (self.mode, from) {
+            (Mode::Packet, _) => sequence::interleave(live, limit),
+            (Mode::Flow, None) => buckets::assign(&[], &[], live, limit),
+            (Mode::Flow, Some(id)) => {
+                buckets::assign(&self.tables.buckets_of(id), &self.groups[&id].live, live, limit)
+            }
+        }
+    }
+
+    /// Puts a table where no packet looks yet.
+    fn write(&mut self, table: &[NextHopId]) -> Option<Span> {
+        let len = table.len() as u32;
+        let start = if len == 0 { 0 } else { self.runs.allocate(len)? };
+        self.tables.buckets[start as usize..]
+            .iter()
+            .zip(table)
+            .for_each(|(cell, to)| cell.set(to.0));
+        Some(Span { start, len })
+    }
+
+    /// The members that are alive, with the dead ones' shares divided among them.
+    fn live(&self, spread: &Spread) -> Vec<(NextHopId, f64)> {
+        let alive = spread.members().iter().filter_map(|&(adjacency, share)| {
+            Some((self.next_hops.get(adjacency).filter(|next_hop| next_hop.alive)?, share))
+        });
+        // The kernel would spread this member's packets over all members again, and skew the
+        // shares. So it gets the whole group.
+        if let Some((beyond_xdp, _)) = alive.clone().find(|(next_hop, _)| !next_hop.redirects) {
+            return vec![(beyond_xdp.id, 1.0)];
+        }
+        let mut live: Vec<_> =
+            alive.map(|(next_hop, share)| (next_hop.id, share.fraction())).collect();
+        let total: f64 = live.iter().map(|(_, share)| share).sum();
+        live.iter_mut().for_each(|(_, share)| *share /= total);
+        live.sort_unstable_by_key(|(id, _)| *id);
+        live
+    }
+
+    fn release_members<T>(&mut self, members: &[(Adjacency, T)]) {
+        members.iter().for_each(|(adjacency, _)| self.next_hops.release(*adjacency));
+    }
+
+    fn next_version(&mut self) -> Version {
+        self.versions += 1;
+        Version(self.versions)
+    }
+}

@@ -1,0 +1,376 @@
+//! The forwarding tables: prefix to group to next hop.
+//!
+//! BGP's routes are merged here with the kernel's own, so that the datapath makes the choice that
+//! the kernel would. Prefixes share groups, so a next hop that dies costs work for each group and
+//! none for each prefix.
+
+mod buckets;
+mod groups;
+mod next_hops;
+mod pool;
+mod sequence;
+mod trie;
+
+use std::collections::BTreeSet;
+use std::ops::Bound;
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub use groups::Group;
+use groups::Groups;
+use ipnet::IpNet;
+pub use next_hops::NextHop;
+use pool::Full;
+pub use pool::Usage;
+pub use trie::Trie;
+use weir_common::group::GroupId;
+use weir_common::reason::Reason;
+use weir_common::trie::Target;
+
+use crate::config::Mode;
+use crate::dataplane::{Datapath, Grace, Ports, Tables};
+use crate::kernel::{Host, KernelRoute, Reachability, RouteKind, Table};
+use crate::net::{Adjacency, PrefixMap, PrefixSet, Spread, reserved_prefixes};
+use crate::throttle::{Throttle, warn_throttled};
+
+/// How many prefixes may fail to find a group before the rest wait for more room.
+const RETRY_FAILURES: usize = 64;
+
+/// What the tables are made from, besides BGP.
+pub struct Surroundings<'a> {
+    /// The kernel's state.
+    pub host: &'a Host,
+    /// The ports.
+    pub ports: &'a Ports,
+    /// The counters.
+    pub datapath: &'a Datapath,
+}
+
+/// Whose route a prefix follows.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Source {
+    /// None may be forwarded to it.
+    Reserved(Reason),
+    /// Someone else's route in the kernel.
+    Kernel(KernelRoute),
+    /// BGP's.
+    Bgp(Arc<Spread>),
+    /// It is a resolved neighbour on a connected subnet.
+    Neighbor(Adjacency),
+}
+
+/// The tables, and what they are made from.
+pub struct Fib {
+    tables: Rc<Tables>,
+    trie: Trie,
+    groups: Groups,
+    metric: u32,
+    bgp: PrefixMap<Arc<Spread>>,
+    reserved: PrefixMap<Reason>,
+    /// The addresses of the resolved neighbours.
+    neighbors: PrefixSet,
+    /// The prefixes for which no group could be made.
+    homeless: BTreeSet<IpNet>,
+    /// The usage of the group tables when one of those last failed.
+    short_at: [u32; 3],
+    overflows: u64,
+    warnings: Throttle,
+}
+
+impl Fib {
+    /// Fills empty tables with the host's routes. `metric` is that of BGP's routes among them.
+    pub fn new(
+        tables: Rc<Tables>,
+        mode: Mode,
+        metric: u32,
+        around: &Surroundings<'_>,
+    ) -> std::io::Result<Self> {
+        let grace = Rc::new(Grace::start()?);
+        let mut fib = Self {
+            trie: Trie::new(tables.clone(), grace.clone()),
+            groups: Groups::new(tables.clone(), grace, mode),
+            tables,
+            metric,
+            bgp: PrefixMap::new(),
+            reserved: reserved_prefixes().collect(),
+            neighbors: PrefixSet::new(),
+            homeless: BTreeSet::new(),
+            short_at: [0; 3],
+            overflows: 0,
+            warnings: Throttle::default(),
+        };
+        let host = around.host;
+        let prefixes = reserved_prefixes().map(|(prefix, _)| prefix);
+        for prefix in prefixes.chain(host.local.keys()).chain(host.routes.keys()) {
+            fib.refresh(prefix, around);
+        }
+        host.neighbors.keys().for_each(|&adjacency| fib.neighbor_changed(adjacency, around));
+        Ok(fib)
+    }
+
+    /// Sets or removes BGP's route to a prefix. Returns whether that is a change.
+    pub fn set_bgp(
+        &mut self,
+        prefix: IpNet,
+        spread: Option<Arc<Spread>>,
+        around: &Surroundings<'_>,
+    ) -> bool {
+        let old = match spread.clone() {
+            Some(spread) => self.bgp.insert(prefix, spread),
+            None => self.bgp.remove(&prefix),
+        };
+        if old != spread {
+            self.refresh(prefix, around);
+        }
+        if old.is_some() != spread.is_some() {
+            self.refresh_neighbors_in(prefix, around);
+        }
+        old != spread
+    }
+
+    /// Follows a change in one of the kernel's routes.
+    pub fn kernel_route_changed(&mut self, table: Table, prefix: IpNet, around: &Surroundings<'_>) {
+        self.refresh(prefix, around);
+        self.refresh_neighbors_in(prefix, around);
+        if table == Table::Local {
+            let kernel = around.host.routes.children(&prefix).map(|(inside, _)| inside);
+            let shadowed: Vec<_> =
+                kernel.chain(self.bgp.children(&prefix).map(|(inside, _)| inside)).collect();
+            shadowed.into_iter().for_each(|inside| self.refresh(inside, around));
+        }
+    }
+
+    /// Follows a change in what the kernel knows of a neighbour.
+    pub fn neighbor_changed(&mut self, adjacency: Adjacency, around: &Surroundings<'_>) {
+        let prefix = IpNet::from(adjacency.address);
+        let is_resolved = |&link| {
+            let state = around.host.neighbors.get(&Adjacency { link, ..adjacency });
+            matches!(state, Some(Reachability::At(_)))
+        };
+        if is_resolved(&adjacency.link) || around.host.links.keys().any(is_resolved) {
+            self.neighbors.insert(prefix);
+        } else {
+            self.neighbors.remove(&prefix);
+        }
+        let flipped = self.groups.next_hops.refresh(adjacency, around);
+        self.refresh(prefix, around);
+        // A host that has just lost its entry was in no other group.
+        if flipped && self.groups.next_hops.get(adjacency).is_some() {
+            self.groups.repair();
+        }
+    }
+
+    /// Follows a change in the interfaces. Every group is rid of dead ports when this returns.
+    pub fn links_changed(&mut self, around: &Surroundings<'_>) {
+        let all: Vec<_> = self.next_hops().map(|(adjacency, _)| adjacency).collect();
+        let mut flipped = false;
+        for adjacency in all {
+            flipped |= self.groups.next_hops.refresh(adjacency, around);
+        }
+        if flipped {
+            self.groups.repair();
+        }
+    }
+
+    /// Follows a change in which interfaces are ports.
+    pub fn ports_changed(&mut self, around: &Surroundings<'_>) {
+        let prefixes: Vec<_> = around.host.routes.keys().chain(self.neighbors.iter()).collect();
+        prefixes.into_iter().for_each(|prefix| self.refresh(prefix, around));
+    }
+
+    /// Ends a batch of changes: brings back what overflowed, if there is room now. Returns the
+    /// adjacencies that need resolving.
+    pub fn settle(&mut self, around: &Surroundings<'_>) -> Vec<Adjacency> {
+        self.trie.retry();
+        if self.group_usage().iter().zip(self.short_at).any(|(now, then)| *now < then) {
+            self.groups.repair();
+            let (mut after, mut failures) = (Bound::Unbounded, 0);
+            while let Some(&prefix) = self.homeless.range((after, Bound::Unbounded)).next()
+                && failures < RETRY_FAILURES
+            {
+                self.refresh(prefix, around);
+                failures += usize::from(self.homeless.contains(&prefix));
+                after = Bound::Excluded(prefix);
+            }
+            self.short_at = if self.homeless.is_empty() { [0; 3] } else { self.group_usage() };
+        }
+        std::mem::take(&mut self.groups.next_hops.unresolved)
+    }
+
+    fn group_usage(&self) -> [u32; 3] {
+        let (groups, buckets) = self.groups.usage();
+        [groups.used, buckets.used, self.groups.next_hops.usage().used]
+    }
+
+    /// Whose route exactly this prefix follows, if anyone's.
+    pub fn source(&self, prefix: IpNet, host: &Host) -> Option<Source> {
+        if let Some(route) = host.local.get(&prefix) {
+            return Some(Source::Kernel(route.clone()));
+        } else if let Some(&reason) = self.reserved.get(&prefix) {
+            return Some(Source::Reserved(reason));
+        } else if host.local.get_lpm(&prefix).is_some() || self.reserved.get_lpm(&prefix).is_some()
+        {
+            return None;
+        }
+        match (host.routes.get(&prefix), self.bgp.get(&prefix)) {
+            (Some(route), Some(spread)) if route.metric > self.metric => {
+                Some(Source::Bgp(spread.clone()))
+            }
+            (Some(route), _) if !matches!(route.kind, RouteKind::Connected(_)) => {
+                Some(Source::Kernel(route.clone()))
+            }
+            (Some(route), _) => {
+                self.neighbor(prefix, host).or_else(|| Some(Source::Kernel(route.clone())))
+            }
+            (None, Some(spread)) => Some(Source::Bgp(spread.clone())),
+            (None, None) => self.neighbor(prefix, host),
+        }
+    }
+
+    /// A host is reached directly only if its longest match is a connected route.
+    fn neighbor(&self, prefix: IpNet, host: &Host) -> Option<Source> {
+        let (subnet, route) =
+            host.routes.get_lpm(&prefix).filter(|_| self.neighbors.contains(&prefix))?;
+        let RouteKind::Connected(link) = route.kind else { return None };
+        let outranked = self.bgp.get_lpm_prefix(&prefix).is_some_and(|bgp| {
+            bgp.prefix_len() > subnet.prefix_len() || bgp == subnet && route.metric > self.metric
+        });
+        let adjacency = Adjacency { link, address: prefix.addr() };
+        let is_resolved = matches!(host.neighbors.get(&adjacency), Some(Reachability::At(_)));
+        (route.plain && is_resolved && !outranked).then_some(Source::Neighbor(adjacency))
+    }
+
+    fn refresh_neighbors_in(&mut self, prefix: IpNet, around: &Surroundings<'_>) {
+        let inside: Vec<_> = self.neighbors.children(&prefix).collect();
+        inside.into_iter().for_each(|neighbor| self.refresh(neighbor, around));
+    }
+
+    /// Brings one prefix of the trie into line with its source.
+    fn refresh(&mut self, prefix: IpNet, around: &Surroundings<'_>) {
+        let on_port = |adjacency: &Adjacency| around.ports.on(adjacency.link).is_some();
+        let wanted = self.source(prefix, around.host).map(|source| match source {
+            Source::Reserved(reason) => Err(reason),
+            Source::Bgp(spread) => Ok(spread),
+            Source::Neighbor(adjacency) if on_port(&adjacency) => {
+                Ok(Spread::single(adjacency).into())
+            }
+            Source::Neighbor(_) => Err(Reason::KernelRoute),
+            Source::Kernel(route) => match route.kind {
+                RouteKind::Via(spread)
+                    if route.plain && spread.members().iter().any(|(to, _)| on_port(to)) =>
+                {
+                    Ok(spread.into())
+                }
+                RouteKind::Local => Err(Reason::Local),
+                RouteKind::Multicast => Err(Reason::Multicast),
+                RouteKind::Connected(_) => Err(Reason::Connected),
+                RouteKind::Via(_) | RouteKind::Other => Err(Reason::KernelRoute),
+            },
+        });
+
+        let was_homeless = !self.homeless.is_empty() && self.homeless.remove(&prefix);
+        let old = self.trie.get(prefix).and_then(|target| target.get().ok());
+        let target = wanted.map(|wanted| {
+            match wanted.map(|spread| self.groups.acquire(old, &spread, around)) {
+                Ok(Ok(group)) => Target::group(group),
+                Err(reason) => Target::pass(reason),
+                Ok(Err(full)) => {
+                    self.homeless.insert(prefix);
+                    self.short_at = self.group_usage();
+                    if !was_homeless {
+                        self.overflowed(prefix, full);
+                    }
+                    Target::pass(Reason::TableFull)
+                }
+            }
+        });
+        if !self.trie.set(prefix, target) {
+            self.overflowed(prefix, Full::Nodes);
+        }
+        old.into_iter().for_each(|group| self.groups.release(group));
+    }
+
+    fn overflowed(&mut self, prefix: IpNet, full: Full) {
+        self.overflows += 1;
+        let key = full.key();
+        warn_throttled!(
+            self.warnings,
+            "a table is full, so the kernel forwards {prefix}; raise `{key}` in [tables]"
+        );
+    }
+
+    /// The prefix that a destination matches, and its group or why it has none. An address is
+    /// looked up as a packet would be.
+    pub fn lookup(&self, destination: IpNet) -> (Option<IpNet>, Result<GroupId, Reason>) {
+        let address = destination.addr();
+        let mut leaf = self.tables.lookup(address);
+        if destination.prefix_len() < destination.max_prefix_len() {
+            leaf = self.trie.leaf_covering(destination);
+        }
+        let outcome = leaf.target().get().map_err(|pass| pass.reason().unwrap_or(Reason::NoRoute));
+        let prefix =
+            IpNet::new(address, leaf.length()).ok().filter(|_| outcome != Err(Reason::NoRoute));
+        (prefix.map(|prefix| prefix.trunc()), outcome)
+    }
+
+    /// The group of exactly this prefix.
+    pub fn group_of(&self, prefix: IpNet) -> Option<GroupId> {
+        self.trie.get(prefix)?.get().ok()
+    }
+
+    /// A group.
+    pub fn group(&self, id: GroupId) -> Option<&Group> {
+        self.groups.get(id)
+    }
+
+    /// Every group, in no order.
+    pub fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
+        self.groups.iter()
+    }
+
+    /// The tables themselves.
+    pub fn tables(&self) -> &Tables {
+        &self.tables
+    }
+
+    /// The next hop for an adjacency.
+    pub fn next_hop(&self, adjacency: Adjacency) -> Option<&NextHop> {
+        self.groups.next_hops.get(adjacency)
+    }
+
+    /// Every next hop, in no order.
+    pub fn next_hops(&self) -> impl Iterator<Item = (Adjacency, &NextHop)> {
+        self.groups.next_hops.iter()
+    }
+
+    /// How full the tables are, and how often that has cost something.
+    pub fn statistics(&self) -> Statistics {
+        let (groups, buckets) = self.groups.usage();
+        Statistics {
+            tables: [
+                (Full::Nodes.key(), self.trie.usage()),
+                (Full::Groups.key(), groups),
+                (Full::Buckets.key(), buckets),
+                (Full::NextHops.key(), self.groups.next_hops.usage()),
+            ],
+            prefixes: self.trie.prefixes(),
+            overflowed: self.trie.overflowed() + self.homeless.len(),
+            overflows: self.overflows,
+            compromises: self.groups.compromises,
+        }
+    }
+}
+
+/// See [`Fib::statistics`].
+pub struct Statistics {
+    /// Each table, by its key in `[tables]`.
+    pub tables: [(&'static str, Usage); 4],
+    /// The prefixes in the trie.
+    pub prefixes: usize,
+    /// The prefixes and regions that are now left to the kernel for want of room.
+    pub overflowed: usize,
+    /// How often a prefix has not fitted.
+    pub overflows: u64,
+    /// How often a change moved more flows than necessary, to bound the number of groups.
+    pub compromises: u64,
+}

@@ -1,0 +1,157 @@
+//! Making, reading and freeing single nodes.
+
+use std::rc::Rc;
+
+use weir_common::Shared;
+use weir_common::trie::{Entry, Node};
+
+use super::OVERFLOW;
+use super::key::{Key, mask};
+use crate::dataplane::{Grace, Tables};
+use crate::fib::pool::{Slots, Usage};
+
+/// The fields of a guard.
+#[derive(Clone, Copy)]
+pub struct Guard {
+    pub key: u128,
+    /// The nibbles that it compares, from the top.
+    pub depth: u32,
+    pub hit: Entry,
+    pub miss: Entry,
+}
+
+impl Guard {
+    /// Whether all of a prefix is behind the guard.
+    pub fn leads_to(&self, key: Key) -> bool {
+        u32::from(key.length) >= 4 * self.depth && key.common_nibbles(self.key) >= self.depth
+    }
+}
+
+pub struct Nodes {
+    tables: Rc<Tables>,
+    slots: Slots,
+    /// Nodes that the update under way has replaced, or is about to.
+    garbage: Vec<u32>,
+}
+
+impl Nodes {
+    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
+        Self { slots: Slots::new(tables.nodes.len(), grace), tables, garbage: Vec::new() }
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.slots.usage()
+    }
+
+    pub fn available(&self) -> u32 {
+        self.slots.available()
+    }
+
+    fn words(&self, entry: Entry) -> &[Shared<u32>; 16] {
+        &self.tables.nodes[entry.node() as usize].0
+    }
+
+    /// The cells of a node that hold entries.
+    fn cells(&self, entry: Entry) -> &[Shared<u32>] {
+        if entry.is_guard() {
+            &self.words(entry)[Node::HIT..=Node::MISS]
+        } else {
+            self.words(entry)
+        }
+    }
+
+    pub fn guard(&self, entry: Entry) -> Guard {
+        let words = self.words(entry);
+        Guard {
+            key: words[Node::KEY..][..4]
+                .iter()
+                .fold(0, |key, word| key << 32 | u128::from(word.get())),
+            depth: entry.nibble() + 1,
+            hit: Entry(words[Node::HIT].get()),
+            miss: Entry(words[Node::MISS].get()),
+        }
+    }
+
+    pub fn new_branch(&mut self, nibble: u32, entries: [Entry; 16]) -> Option<Entry> {
+        let branch = Entry::branch(nibble, self.slots.allocate()?);
+        self.words(branch).iter().zip(entries).for_each(|(word, entry)| word.set(entry.0));
+        Some(branch)
+    }
+
+    pub fn new_guard(&mut self, guard: Guard) -> Option<Entry> {
+        let entry = Entry::guard(guard.depth - 1, self.slots.allocate()?);
+        let (words, mask) = (self.words(entry), mask(guard.depth));
+        for (index, shift) in [96, 64, 32, 0].into_iter().enumerate() {
+            words[Node::KEY + index].set(((guard.key & mask) >> shift) as u32);
+            words[Node::MASK + index].set((mask >> shift) as u32);
+        }
+        words[Node::HIT].set(guard.hit.0);
+        words[Node::MISS].set(guard.miss.0);
+        Some(entry)
+    }
+
+    /// Replaces every leaf at or below a cell that belongs to a prefix of at most this length.
+    pub fn overwrite(&self, cell: &Shared<u32>, length: u8, leaf: Entry) {
+        let entry = Entry(cell.get());
+        if !entry.is_leaf() {
+            self.cells(entry).iter().for_each(|below| self.overwrite(below, length, leaf));
+        } else if entry.length() <= length {
+            cell.set(leaf.0);
+        }
+    }
+
+    /// A smaller equivalent of the node that `depth` nibbles of `key` lead to, if there is one.
+    pub fn simplify(&mut self, entry: Entry, depth: u32, key: Key) -> Option<Entry> {
+        let is_inherited = |leaf: Entry| leaf.is_leaf() && u32::from(leaf.length()) <= 4 * depth;
+        let guard = if entry.is_guard() {
+            self.guard(entry)
+        } else {
+            let entries = self.words(entry).each_ref().map(|word| Entry(word.get()));
+            let miss = entries.into_iter().find(|&leaf| is_inherited(leaf))?;
+            let mut own = (0u128..).zip(entries).filter(|&(_, other)| other != miss);
+            let (index, hit) = own.next().unwrap_or((0, miss));
+            if own.next().is_some() || hit != miss && !key.has_guards {
+                return None;
+            }
+            Guard {
+                key: key.bits & mask(depth) | index << (124 - 4 * depth),
+                depth: depth + 1,
+                hit,
+                miss,
+            }
+        };
+        let simpler = if guard.hit == guard.miss && guard.miss != OVERFLOW {
+            guard.miss
+        } else if guard.hit.is_guard()
+            && self.guard(guard.hit).miss == guard.miss
+            && guard.miss != OVERFLOW
+        {
+            guard.hit
+        } else if entry.is_guard() {
+            return None;
+        } else {
+            self.new_guard(guard)?
+        };
+        self.discard(entry);
+        Some(simpler)
+    }
+
+    /// Frees a node when the update ends.
+    pub fn discard(&mut self, entry: Entry) {
+        self.garbage.push(entry.node());
+    }
+
+    /// Frees a whole subtree when the update ends.
+    pub fn discard_all(&mut self, entry: Entry) {
+        if !entry.is_leaf() {
+            let below: Vec<_> = self.cells(entry).iter().map(|cell| Entry(cell.get())).collect();
+            below.into_iter().for_each(|below| self.discard_all(below));
+            self.discard(entry);
+        }
+    }
+
+    /// Ends an update. Only now is it certain that nothing points to what it replaced.
+    pub fn collect(&mut self) {
+        self.garbage.drain(..).for_each(|node| self.slots.retire(node));
+    }
+}

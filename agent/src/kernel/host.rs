@@ -1,0 +1,208 @@
+//! The kernel's network state, as plain data.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+use crate::bandwidth::Bandwidth;
+use crate::net::{Adjacency, LinkIndex, PrefixMap, Spread};
+
+/// An interface.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Link {
+    /// Its name.
+    pub name: String,
+    /// Its address, if it is Ethernet.
+    pub mac: Option<[u8; 6]>,
+    /// Its MTU.
+    pub mtu: u32,
+    /// Whether it is enabled and has carrier.
+    pub up: bool,
+    /// Whether a bridge, bond or VRF owns its frames.
+    pub enslaved: bool,
+    /// Whether it is one end of a veth pair.
+    pub veth: bool,
+    /// The speed that its driver reports.
+    pub speed: Option<Bandwidth>,
+    /// The identifier of the XDP program on it.
+    pub xdp_program: Option<u32>,
+    /// Whether that program runs in generic mode.
+    pub xdp_generic: bool,
+}
+
+/// What a driver says that it can do for XDP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct XdpFeatures {
+    /// It takes redirected frames.
+    pub redirect_target: bool,
+    /// It takes those that span several buffers.
+    pub multi_buffer_target: bool,
+    /// It tells a program of the VLAN tag that it removed.
+    pub vlan_tag: bool,
+}
+
+/// One of the host's addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address {
+    /// The interface.
+    pub link: LinkIndex,
+    /// The address.
+    pub address: IpAddr,
+    /// What it makes directly reachable.
+    pub subnet: IpNet,
+}
+
+/// What the kernel knows of a neighbour, when it knows anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reachability {
+    /// Its MAC address.
+    At([u8; 6]),
+    /// It did not answer.
+    Failed,
+}
+
+/// The kernel's tables that decide where a packet goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Table {
+    /// The host's own addresses, which come first.
+    Local,
+    /// Everything else.
+    Main,
+}
+
+/// A route that Weir did not add.
+#[derive(Clone, Debug, PartialEq)]
+pub struct KernelRoute {
+    /// What it does.
+    pub kind: RouteKind,
+    /// Its metric.
+    pub metric: u32,
+    /// Whether it has nothing, such as an MTU or an encapsulation, that only the kernel applies.
+    pub plain: bool,
+    /// Whether the kernel made it for one of the host's addresses.
+    pub automatic: bool,
+}
+
+/// What a kernel route does.
+#[derive(Clone, Debug, PartialEq)]
+pub enum RouteKind {
+    /// Delivers to this host.
+    Local,
+    /// Is for broadcast or multicast.
+    Multicast,
+    /// Sends to the destination itself, on a link.
+    Connected(LinkIndex),
+    /// Sends to gateways.
+    Via(Spread),
+    /// Discards, or does something that Weir cannot follow.
+    Other,
+}
+
+/// Something that happened in the kernel.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Change {
+    /// An interface came, changed or went.
+    Link(LinkIndex, Option<Link>),
+    /// An interface's XDP features changed.
+    Features(LinkIndex, Option<XdpFeatures>),
+    /// A neighbour's state changed.
+    Neighbor(Adjacency, Option<Reachability>),
+    /// These are now the host's addresses.
+    Addresses(Vec<Address>),
+    /// This is now the best of other people's routes to a prefix.
+    Route(Table, IpNet, Option<KernelRoute>),
+    /// Something that Weir mirrored may have been removed.
+    MirrorDisturbed,
+}
+
+/// The kernel's network state.
+#[derive(Debug, Default)]
+pub struct Host {
+    /// Interfaces.
+    pub links: BTreeMap<LinkIndex, Link>,
+    /// Their XDP features; `None` before Linux 6.3, which does not report them.
+    pub features: Option<HashMap<LinkIndex, XdpFeatures>>,
+    /// ARP and neighbour discovery.
+    pub neighbors: HashMap<Adjacency, Reachability>,
+    /// Addresses, primary ones first.
+    pub addresses: Vec<Address>,
+    /// The local table.
+    pub local: PrefixMap<KernelRoute>,
+    /// The main table, without Weir's routes.
+    pub routes: PrefixMap<KernelRoute>,
+}
+
+impl Host {
+    pub(super) fn new(reports_features: bool) -> Self {
+        Self { features: reports_features.then(HashMap::default), ..Self::default() }
+    }
+
+    /// Records a change.
+    pub fn apply(&mut self, change: Change) {
+        macro_rules! put {
+            ($map:expr, $key:expr, $value:expr) => {{
+                match $value {
+                    Some(value) => $map.insert($key, value),
+                    None => $map.remove(&$key),
+                };
+            }};
+        }
+        match change {
+            Change::Link(index, link) => put!(self.links, index, link),
+            Change::Features(index, new) => put!(self.features.get_or_insert_default(), index, new),
+            Change::Neighbor(adjacency, state) => put!(self.neighbors, adjacency, state),
+            Change::Addresses(addresses) => self.addresses = addresses,
+            Change::Route(Table::Local, prefix, route) => put!(self.local, prefix, route),
+            Change::Route(Table::Main, prefix, route) => put!(self.routes, prefix, route),
+            Change::MirrorDisturbed => {}
+        }
+    }
+
+    /// The interface of this name.
+    pub fn link_named(&self, name: &str) -> Option<(LinkIndex, &Link)> {
+        self.links.iter().find(|(_, link)| link.name == name).map(|(&index, link)| (index, link))
+    }
+
+    /// An interface's name, or its number if it has gone.
+    pub fn link_name(&self, index: LinkIndex) -> String {
+        self.links.get(&index).map_or_else(|| format!("if{}", index.0), |link| link.name.clone())
+    }
+
+    /// Whether an interface exists, is enabled and has carrier.
+    pub fn is_up(&self, index: LinkIndex) -> bool {
+        self.links.get(&index).is_some_and(|link| link.up)
+    }
+
+    /// Whether an address is this host's.
+    pub fn is_local(&self, address: IpAddr) -> bool {
+        self.local.get_lpm(&address.into()).is_some_and(|(_, route)| route.kind == RouteKind::Local)
+    }
+
+    /// The interface that holds one of this host's addresses.
+    pub fn link_of(&self, address: IpAddr) -> Option<LinkIndex> {
+        self.addresses.iter().find(|held| held.address == address).map(|held| held.link)
+    }
+
+    /// Whether an address is in one of a link's subnets.
+    pub fn is_on_link(&self, link: LinkIndex, address: IpAddr) -> bool {
+        self.addresses.iter().any(|held| held.link == link && held.subnet.contains(&address))
+    }
+
+    /// A link's first IPv4 address.
+    pub fn ipv4_on(&self, link: LinkIndex) -> Option<Ipv4Addr> {
+        self.addresses.iter().find_map(|held| match held.address {
+            IpAddr::V4(address) if held.link == link => Some(address),
+            _ => None,
+        })
+    }
+
+    /// A link's first IPv6 address that is link-local, or that is not.
+    pub fn ipv6_on(&self, link: LinkIndex, link_local: bool) -> Option<Ipv6Addr> {
+        self.addresses.iter().filter(|held| held.link == link).find_map(|held| match held.address {
+            IpAddr::V6(address) if address.is_unicast_link_local() == link_local => Some(address),
+            _ => None,
+        })
+    }
+}

@@ -1,0 +1,304 @@
+//! Copying Weir's routes into the kernel, for the host's own traffic and for passed packets.
+//!
+//! The kernel is far slower than the BPF maps, so a thread of its own does this. The router
+//! leaves the newest state of each changed prefix in a table, and never waits.
+
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+use std::{io, mem};
+
+use ipnet::IpNet;
+use libc::{RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteScope, RouteType};
+
+use super::netlink::{Netlink, Request, emit};
+use super::next_hops::{ObjectId, Objects};
+use super::{PROTOCOL, RouteLock, Table, routes};
+use crate::net::{PrefixMap, PrefixSet, Spread};
+use crate::throttle::{Throttle, warn_throttled};
+
+/// Routes in one system call.
+const BATCH: usize = 256;
+/// The wait before a failed write is tried again.
+const RETRY: Duration = Duration::from_secs(2);
+
+type Wanted = PrefixMap<Option<Arc<Spread>>>;
+
+#[derive(Default)]
+struct Inbox {
+    routes: Wanted,
+    audit: bool,
+    sweep: bool,
+    stop: bool,
+    /// Routes that the thread has taken and not yet written.
+    taken: usize,
+}
+
+#[derive(Default)]
+struct Exchange {
+    inbox: Mutex<Inbox>,
+    wake: Condvar,
+}
+
+impl Exchange {
+    fn lock(&self) -> MutexGuard<'_, Inbox> {
+        self.inbox.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn post(&self, change: impl FnOnce(&mut Inbox)) {
+        change(&mut self.lock());
+        self.wake.notify_one();
+    }
+}
+
+/// The router's end of the mirror. Dropping it stops the thread and leaves the routes.
+pub struct Mirror {
+    exchange: Arc<Exchange>,
+    staged: Vec<(IpNet, Option<Arc<Spread>>)>,
+    port: u32,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Mirror {
+    pub(super) fn start(metric: u32, lock: RouteLock) -> io::Result<Self> {
+        let exchange = Arc::<Exchange>::default();
+        let mut writer = Writer::new(metric, lock)?;
+        writer.audit()?;
+        let (port, theirs) = (writer.objects.socket().port, exchange.clone());
+        let thread = Some(super::spawn("mirror", move || writer.run(&theirs))?);
+        Ok(Self { exchange, staged: Vec::new(), port, thread })
+    }
+
+    pub(super) fn port(&self) -> u32 {
+        self.port
+    }
+
+    /// Sets or removes a route, from the next [`Self::flush`] on.
+    pub fn set(&mut self, prefix: IpNet, spread: Option<Arc<Spread>>) {
+        self.staged.push((prefix, spread));
+    }
+
+    /// Hands the changes to the thread.
+    pub fn flush(&mut self) {
+        if !self.staged.is_empty() {
+            self.exchange.post(|inbox| {
+                for (prefix, spread) in self.staged.drain(..) {
+                    inbox.routes.insert(prefix, spread);
+                }
+            });
+        }
+    }
+
+    /// Has the kernel's copy checked and mended.
+    pub fn audit(&self) {
+        self.exchange.post(|inbox| inbox.audit = true);
+    }
+
+    /// Has whatever an earlier agent left removed, once the routes set so far are written.
+    pub fn sweep(&mut self) {
+        self.flush();
+        self.exchange.post(|inbox| inbox.sweep = true);
+    }
+
+    /// How many changes the kernel has yet to see.
+    pub fn backlog(&self) -> usize {
+        let inbox = self.exchange.lock();
+        self.staged.len() + inbox.routes.len() + inbox.taken
+    }
+}
+
+impl Drop for Mirror {
+    fn drop(&mut self) {
+        self.exchange.post(|inbox| inbox.stop = true);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// Removes every route and next hop of Weir's from this network namespace.
+pub fn remove_mirrored() -> io::Result<()> {
+    let mut writer = Writer::new(0, RouteLock::default())?;
+    writer.sweeping = true;
+    writer.audit()?;
+    writer.objects.error.map_or(Ok(()), Err)
+}
+
+struct Route {
+    spread: Arc<Spread>,
+    /// Whether the kernel has a route of Weir's for the prefix.
+    present: bool,
+}
+
+struct Writer {
+    metric: u32,
+    lock: RouteLock,
+    objects: Objects,
+    routes: PrefixMap<Route>,
+    /// An earlier agent's routes, which stay until they are replaced or swept.
+    inherited: PrefixSet,
+    sweeping: bool,
+    warnings: Throttle,
+}
+
+impl Writer {
+    fn new(metric: u32, lock: RouteLock) -> io::Result<Self> {
+        Ok(Self {
+            metric,
+            lock,
+            objects: Objects::new(Netlink::route()?),
+            routes: PrefixMap::new(),
+            inherited: PrefixSet::new(),
+            sweeping: false,
+            warnings: Throttle::default(),
+        })
+    }
+
+    fn run(mut self, exchange: &Exchange) {
+        let (mut work, mut left) = (Wanted::new().into_iter(), 0);
+        let mut retry_at: Option<Instant> = None;
+        loop {
+            let mut inbox = exchange.lock();
+            if left == 0 {
+                left = inbox.routes.len();
+                work = mem::take(&mut inbox.routes).into_iter();
+            }
+            inbox.taken = left;
+            let sweep = left == 0 && mem::take(&mut inbox.sweep);
+            let retry = retry_at.take_if(|at| *at <= Instant::now()).is_some();
+            let audit = mem::take(&mut inbox.audit) || sweep || retry;
+            if inbox.stop {
+                return;
+            } else if left == 0 && !audit {
+                let rest = retry_at.map_or(Duration::MAX, |at| at - Instant::now());
+                drop(exchange.wake.wait_timeout(inbox, rest));
+                continue;
+            }
+            drop(inbox);
+
+            self.sweeping |= sweep;
+            let batch: Vec<_> = work.by_ref().take(BATCH).collect();
+            left -= batch.len();
+            let audited = if audit { self.audit() } else { Ok(()) };
+            let outcome = self.write(batch).and(audited);
+            if let Some(error) = self.objects.error.take().or(outcome.err()) {
+                // The first failure is usually a race with a link going down.
+                if retry {
+                    warn_throttled!(self.warnings, "cannot mirror routes into the kernel: {error}");
+                }
+                retry_at.get_or_insert(Instant::now() + RETRY);
+            }
+        }
+    }
+
+    fn write(&mut self, changes: Vec<(IpNet, Option<Arc<Spread>>)>) -> io::Result<()> {
+        let (mut prefixes, mut requests, mut replaced) = (Vec::new(), Vec::new(), Vec::new());
+        for (prefix, spread) in changes {
+            spread.iter().for_each(|spread| self.objects.acquire(spread));
+            let group = spread.as_ref().and_then(|spread| self.objects.id_of(spread));
+            let old = match spread {
+                Some(spread) => {
+                    self.routes.insert(prefix, Route { spread, present: group.is_some() })
+                }
+                None => self.routes.remove(&prefix),
+            };
+            let present =
+                self.inherited.remove(&prefix) || old.as_ref().is_some_and(|old| old.present);
+            if group.is_some() || present {
+                prefixes.push(prefix);
+                requests.push(request(prefix, self.metric, group, present));
+            }
+            replaced.extend(old);
+        }
+        let outcome = self.send(&prefixes, &requests);
+        // Deleting a group takes its routes along, so they have moved first.
+        replaced.iter().for_each(|old| self.objects.release(&old.spread));
+        outcome
+    }
+
+    fn send(&mut self, prefixes: &[IpNet], requests: &[Request]) -> io::Result<()> {
+        let _quiet = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut outcome = Ok(());
+        for (index, error) in self.objects.socket().execute_all(requests)? {
+            let prefix = prefixes[index];
+            match error.raw_os_error() {
+                Some(libc::ESRCH) => {}
+                // Someone else's route has the same metric, and keeps its place.
+                Some(libc::EEXIST) => drop(self.routes.get_mut(&prefix).map(|r| r.present = false)),
+                _ => outcome = Err(io::Error::new(error.kind(), format!("{prefix}: {error}"))),
+            }
+        }
+        outcome
+    }
+
+    /// Compares the kernel's copy with what it should be, and mends the differences.
+    fn audit(&mut self) -> io::Result<()> {
+        self.objects.audit(false)?;
+        let mut found = PrefixMap::<Option<ObjectId>>::new();
+        let mut strays = Vec::new();
+        self.objects.socket().dump(RTM_GETROUTE, routes::HEADER, |message| {
+            let ours = Some(message).filter(|&message| routes::is_ours(message));
+            let Some(routes::Parsed { key: (Table::Main, prefix), metric, next_hop_id, .. }) =
+                ours.and_then(routes::parse)
+            else {
+                return;
+            };
+            if metric == self.metric && self.routes.contains_key(&prefix) {
+                found.insert(prefix, next_hop_id);
+            } else {
+                strays.push((prefix, metric));
+            }
+        })?;
+
+        let mut stale = Vec::new();
+        for (prefix, route) in self.routes.iter_mut() {
+            let has = found.get(&prefix).copied();
+            route.present = has.is_some();
+            if has != self.objects.id_of(&route.spread).map(Some) {
+                stale.push((prefix, Some(route.spread.clone())));
+            }
+        }
+        let inherited =
+            strays.iter().filter(|(_, metric)| *metric == self.metric && !self.sweeping);
+        self.inherited = inherited.map(|(prefix, _)| *prefix).collect();
+        let mut outcome = Ok(());
+        for batch in stale.chunks(BATCH) {
+            outcome = self.write(batch.to_vec()).and(outcome);
+        }
+        if self.sweeping {
+            for batch in strays.chunks(BATCH) {
+                let deletions =
+                    batch.iter().map(|&(at, metric)| (at, request(at, metric, None, true)));
+                let (prefixes, requests): (Vec<_>, Vec<_>) = deletions.unzip();
+                self.send(&prefixes, &requests)?;
+            }
+            self.objects.audit(true)?;
+        }
+        outcome
+    }
+}
+
+/// Points a prefix at a group, or deletes it. Only a route known to be Weir's is replaced.
+fn request(prefix: IpNet, metric: u32, group: Option<ObjectId>, present: bool) -> Request {
+    let mut message = RouteMessage::default();
+    let header = &mut message.header;
+    header.address_family =
+        if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    header.destination_prefix_length = prefix.prefix_len();
+    header.table = libc::RT_TABLE_MAIN;
+    header.protocol = PROTOCOL.into();
+    message.attributes =
+        vec![RouteAttribute::Destination(prefix.addr().into()), RouteAttribute::Priority(metric)];
+    let Some(group) = group else {
+        message.header.scope = RouteScope::NoWhere;
+        return Request(RTM_DELROUTE, 0, emit(&message));
+    };
+    message.header.kind = RouteType::Unicast;
+    message.attributes.push(RouteAttribute::NhId(group.0));
+    Request(
+        RTM_NEWROUTE,
+        NLM_F_CREATE | if present { NLM_F_REPLACE } else { NLM_F_EXCL },
+        emit(&message),
+    )
+}

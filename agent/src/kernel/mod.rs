@@ -1,0 +1,71 @@
+//! Everything that speaks netlink, and the kernel's other network settings.
+//!
+//! Three threads follow the kernel and report [`Change`]s, from which the router keeps a [`Host`].
+//! They are separate so that reading a large route table never delays news of a lost carrier.
+//! Two more write to it: the [`Mirror`] and the [`Prober`]. Each uses a blocking socket.
+
+mod ethtool;
+mod features;
+mod host;
+mod links;
+mod mirror;
+mod monitor;
+mod netlink;
+mod next_hops;
+mod prober;
+mod routes;
+mod tuning;
+
+use std::io;
+use std::sync::{Arc, Mutex};
+
+pub use host::{
+    Address, Change, Host, KernelRoute, Link, Reachability, RouteKind, Table, XdpFeatures,
+};
+pub use mirror::{Mirror, remove_mirrored};
+pub use prober::Prober;
+use tokio::sync::mpsc;
+pub use tuning::Tuning;
+
+/// The protocol number on Weir's routes and next hops. No other daemon has registered it.
+pub const PROTOCOL: u8 = 87;
+
+/// Held while routes are dumped or mirrored. The kernel resumes an IPv6 dump by counting entries,
+/// so a deletion under way would make it skip one.
+type RouteLock = Arc<Mutex<()>>;
+
+/// The means to follow and to program the kernel.
+pub struct Kernel {
+    /// What happens in it from now on.
+    pub changes: mpsc::Receiver<Vec<Change>>,
+    /// Copies routes into the kernel. It does nothing until it is given some.
+    pub mirror: Mirror,
+    /// Resolves neighbours.
+    pub prober: Prober,
+}
+
+impl Kernel {
+    /// Reads the kernel's state and starts the threads. Changes nothing.
+    pub fn open(metric: u32) -> io::Result<(Host, Self)> {
+        let (sender, changes) = mpsc::channel(64);
+        let lock = RouteLock::default();
+        let mirror = Mirror::start(metric, lock.clone())?;
+        let mut initial = monitor::start("links", links::Links::new()?, sender.clone())?;
+        let routes = routes::Routes::new(mirror.port(), lock)?;
+        initial.extend(monitor::start("routes", routes, sender.clone())?);
+        let features = features::Features::new()?;
+        let mut host = Host::new(features.is_some());
+        if let Some(features) = features {
+            initial.extend(monitor::start("features", features, sender)?);
+        }
+        initial.into_iter().for_each(|change| host.apply(change));
+        Ok((host, Self { changes, mirror, prober: Prober::start()? }))
+    }
+}
+
+fn spawn(
+    name: &str,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<std::thread::JoinHandle<()>> {
+    std::thread::Builder::new().name(format!("weir-{name}")).spawn(work)
+}

@@ -1,0 +1,145 @@
+//! The loop that follows part of the kernel's state, and reads it afresh after an overrun.
+
+use std::hash::Hash;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use foldhash::HashMap;
+use tokio::sync::mpsc;
+
+use super::Change;
+use super::netlink::{Message, Netlink};
+
+/// The most datagrams that go into one batch of changes.
+const BATCH: usize = 256;
+
+/// Whether the notifications so far tell the whole story.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sync {
+    Kept,
+    Lost,
+}
+
+/// One part of the kernel's state.
+pub trait Subject: Send + 'static {
+    /// Opens the socket for notifications.
+    fn subscribe(&self) -> io::Result<Netlink>;
+
+    /// Reads everything, and reports how it differs from what was known.
+    fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()>;
+
+    /// Takes in a notification. `racing` says that it may describe a change made during the last
+    /// [`Self::read_all`].
+    fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Sync;
+
+    /// Notifications were lost.
+    fn overrun(&self, _changes: &mut Vec<Change>) {}
+}
+
+/// Returns the present state, and sends later changes from a new thread.
+pub fn start(
+    name: &'static str,
+    mut subject: impl Subject,
+    sender: mpsc::Sender<Vec<Change>>,
+) -> io::Result<Vec<Change>> {
+    let mut events = subject.subscribe()?;
+    let mut initial = Vec::new();
+    while let Err(error) = subject.read_all(&mut initial) {
+        if error.kind() != io::ErrorKind::Interrupted {
+            return Err(error);
+        }
+    }
+    super::spawn(name, move || {
+        let (mut sync, mut racing) = (Sync::Kept, true);
+        loop {
+            let (mut changes, mut pause) = (Vec::new(), Duration::ZERO);
+            if sync == Sync::Kept {
+                sync = follow(name, &mut subject, &mut events, racing, &mut changes);
+                racing = false;
+            } else {
+                // What is queued is older than what is about to be read.
+                while !matches!(events.receive(false, |_| {}), Ok(false)) {}
+                let started = Instant::now();
+                subject.overrun(&mut changes);
+                match subject.read_all(&mut changes) {
+                    Ok(()) => (sync, racing) = (Sync::Kept, true),
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    Err(error) => {
+                        tracing::error!("cannot read the kernel's {name}: {error}");
+                        pause = Duration::from_secs(1);
+                    }
+                }
+                // Under constant churn, this leaves the kernel half of the time.
+                pause = pause.max(started.elapsed());
+            }
+            if !changes.is_empty() && sender.blocking_send(changes).is_err() {
+                return;
+            }
+            thread::sleep(pause);
+        }
+    })?;
+    Ok(initial)
+}
+
+fn follow(
+    name: &str,
+    subject: &mut impl Subject,
+    events: &mut Netlink,
+    racing: bool,
+    changes: &mut Vec<Change>,
+) -> Sync {
+    let mut sync = Sync::Kept;
+    for count in 0..BATCH {
+        let more = events.receive(count == 0 && !racing, |message| {
+            if subject.notified(message, racing, changes) == Sync::Lost {
+                sync = Sync::Lost;
+            }
+        });
+        match more {
+            Ok(true) => {}
+            Ok(false) => break,
+            Err(error) => {
+                tracing::warn!(
+                    "lost notifications of the kernel's {name} ({error}); resynchronising"
+                );
+                return Sync::Lost;
+            }
+        }
+    }
+    sync
+}
+
+/// The last reported value of each object of a kind.
+pub struct Known<K, V> {
+    values: HashMap<K, V>,
+    describe: fn(K, Option<V>) -> Change,
+}
+
+impl<K: Copy + Eq + Hash, V: Clone + PartialEq> Known<K, V> {
+    pub fn new(describe: fn(K, Option<V>) -> Change) -> Self {
+        Self { values: HashMap::default(), describe }
+    }
+
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.values.get(key)
+    }
+
+    /// Records a value, and reports it if it is news.
+    pub fn set(&mut self, key: K, value: Option<V>, changes: &mut Vec<Change>) {
+        let old = match value.clone() {
+            Some(value) => self.values.insert(key, value),
+            None => self.values.remove(&key),
+        };
+        if old != value {
+            changes.push((self.describe)(key, value));
+        }
+    }
+
+    /// Records that these are all the values.
+    pub fn replace(&mut self, all: HashMap<K, V>, changes: &mut Vec<Change>) {
+        let gone: Vec<_> =
+            self.values.keys().filter(|key| !all.contains_key(key)).copied().collect();
+        gone.into_iter().for_each(|key| self.set(key, None, changes));
+        all.into_iter().for_each(|(key, value)| self.set(key, Some(value), changes));
+    }
+}

@@ -1,0 +1,198 @@
+//! A blocking netlink socket: requests, dumps, batches and notifications.
+
+use std::io;
+
+use netlink_packet_core::{
+    DefaultNla, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer,
+    NlasIterator, Parseable,
+};
+use netlink_sys::{Socket, SocketAddr};
+use nix::sys::socket::{setsockopt, sockopt};
+
+const HEADER: usize = 16;
+const ERROR: u16 = libc::NLMSG_ERROR as u16;
+const DONE: u16 = libc::NLMSG_DONE as u16;
+
+/// A message from the kernel.
+#[derive(Clone, Copy)]
+pub struct Message<'a> {
+    pub kind: u16,
+    pub flags: u16,
+    sequence: u32,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    /// The type and value of each attribute after a header of this length.
+    pub fn attributes(self, header: usize) -> impl Iterator<Item = (u16, &'a [u8])> {
+        attributes(self.payload.get(header..).unwrap_or_default())
+    }
+
+    /// Parses the header and the `wanted` attributes. Leaving out the rest keeps an attribute that
+    /// a newer kernel has changed from hiding the whole message.
+    pub fn parse<T: Parseable<[u8]>>(self, header: usize, wanted: &[u16]) -> Option<T> {
+        let mut kept = self.payload.get(..header)?.to_vec();
+        for (kind, value) in self.attributes(header).filter(|(kind, _)| wanted.contains(kind)) {
+            put_attribute(&mut kept, kind, value);
+        }
+        T::parse(&kept)
+            .inspect_err(|error| tracing::warn!("unreadable netlink message: {error}"))
+            .ok()
+    }
+
+    /// The outcome that an acknowledgement or the end of a dump reports.
+    fn outcome(self) -> Option<io::Result<()>> {
+        let code = self.payload.first_chunk().map_or(0, |bytes| i32::from_ne_bytes(*bytes));
+        let outcome = || if code == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(-code)) };
+        matches!(self.kind, ERROR | DONE).then(outcome)
+    }
+}
+
+/// The type and value of each attribute in a list.
+pub fn attributes(list: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    NlasIterator::new(list).map_while(Result::ok).map(|attribute| {
+        let (kind, length) = (attribute.kind(), usize::from(attribute.length()));
+        (kind, &attribute.into_inner()[4..length])
+    })
+}
+
+pub fn put_attribute(out: &mut Vec<u8>, kind: u16, value: &[u8]) {
+    out.extend(emit(&DefaultNla::new(kind, value.into())));
+}
+
+pub fn emit(message: &impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; message.buffer_len()];
+    message.emit(&mut bytes);
+    bytes
+}
+
+/// An attribute's value as a number.
+pub fn number(value: &[u8]) -> Option<u32> {
+    value.first_chunk().copied().map(u32::from_ne_bytes)
+}
+
+/// A request's type, flags and payload.
+pub struct Request(pub u16, pub u16, pub Vec<u8>);
+
+pub struct Netlink {
+    pub socket: Socket,
+    /// The socket's address, which notifications of its own changes carry.
+    pub port: u32,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    pub fn open(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
+        let port = socket.bind_auto()?.port_number();
+        socket.connect(&SocketAddr::new(0, 0))?;
+        socket.set_cap_ack(true)?;
+        // Without the privilege the default stays, and overruns are merely more frequent.
+        let _ = setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20));
+        Ok(Self { socket, port, sequence: 0, buffer: Vec::with_capacity(64 << 10) })
+    }
+
+    pub fn route() -> io::Result<Self> {
+        Self::open(netlink_sys::protocols::NETLINK_ROUTE)
+    }
+
+    /// Joins notification groups.
+    pub fn subscribed(self, groups: &[u32]) -> io::Result<Self> {
+        groups.iter().try_for_each(|&group| self.socket.add_membership(group))?;
+        Ok(self)
+    }
+
+    /// Reads one datagram. Returns `false` if there is none and `wait` is not set.
+    pub fn receive(&mut self, wait: bool, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+        self.buffer.clear();
+        match self.socket.recv(&mut self.buffer, if wait { 0 } else { libc::MSG_DONTWAIT }) {
+            Ok(_) => {}
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(true),
+            Err(error) => return Err(error),
+        }
+        let mut rest = self.buffer.as_slice();
+        while let Ok(frame) = NetlinkBuffer::new_checked(rest) {
+            each(Message {
+                kind: frame.message_type(),
+                flags: frame.flags(),
+                sequence: frame.sequence_number(),
+                payload: frame.payload(),
+            });
+            rest = rest.get((frame.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        }
+        Ok(true)
+    }
+
+    /// Sends a request, passes on the replies, and waits for the outcome. A dump that the kernel
+    /// marks as inconsistent ends in [`io::ErrorKind::Interrupted`].
+    pub fn query(&mut self, request: Request, mut each: impl FnMut(Message<'_>)) -> io::Result<()> {
+        let Request(kind, flags, payload) = request;
+        self.send(&[Request(kind, flags | NLM_F_ACK, payload)])?;
+        let (sequence, mut outcome, mut torn) = (self.sequence, None, false);
+        loop {
+            self.receive(true, |message| {
+                if message.sequence == sequence {
+                    torn |= message.flags & NLM_F_DUMP_INTR != 0;
+                    outcome = message.outcome();
+                    if outcome.is_none() {
+                        each(message);
+                    }
+                }
+            })?;
+            match outcome.take() {
+                Some(Ok(())) if torn => return Err(io::ErrorKind::Interrupted.into()),
+                Some(outcome) => return outcome,
+                None => {}
+            }
+        }
+    }
+
+    pub fn execute(&mut self, request: Request) -> io::Result<()> {
+        self.query(request, |_| {})
+    }
+
+    /// Lists every object of a kind, whose messages have a header of this length.
+    pub fn dump(
+        &mut self,
+        kind: u16,
+        header: usize,
+        each: impl FnMut(Message<'_>),
+    ) -> io::Result<()> {
+        self.query(Request(kind, NLM_F_DUMP, vec![0; header]), each)
+    }
+
+    /// Executes requests with one system call, and returns the index and error of each failure.
+    pub fn execute_all(&mut self, requests: &[Request]) -> io::Result<Vec<(usize, io::Error)>> {
+        let first = self.sequence.wrapping_add(1);
+        let mut failures = Vec::new();
+        if requests.is_empty() {
+            return Ok(failures);
+        }
+        // The kernel has handled every request by the time that the call returns.
+        self.send(requests)?;
+        while self.receive(false, |message| {
+            let index = message.sequence.wrapping_sub(first) as usize;
+            if let Some(Err(error)) = message.outcome().filter(|_| index < requests.len()) {
+                failures.push((index, error));
+            }
+        })? {}
+        Ok(failures)
+    }
+
+    fn send(&mut self, requests: &[Request]) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        for Request(kind, flags, payload) in requests {
+            self.sequence = self.sequence.wrapping_add(1);
+            let mut header = NetlinkBuffer::new([0; HEADER]);
+            header.set_length((HEADER + payload.len()) as u32);
+            header.set_message_type(*kind);
+            header.set_flags(flags | NLM_F_REQUEST);
+            header.set_sequence_number(self.sequence);
+            bytes.extend(header.into_inner());
+            bytes.extend(payload);
+        }
+        self.socket.send(&bytes, 0).map(drop)
+    }
+}

@@ -1,0 +1,254 @@
+//! The kernel's next-hop objects, through which mirrored routes share their weighted groups.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+
+use super::PROTOCOL;
+use super::netlink::{Netlink, Request, number, put_attribute};
+use crate::net::{Adjacency, Spread, exact_total};
+
+// From include/uapi/linux/nexthop.h and rtnetlink.h; netlink-packet-route has none of this.
+const NEW: u16 = 104;
+const DELETE: u16 = 105;
+const GET: u16 = 106;
+const HEADER: usize = 8;
+const ID: u16 = 1;
+const GROUP: u16 = 2;
+const INTERFACE: u16 = 5;
+const GATEWAY: u16 = 6;
+const ON_LINK: u32 = 4;
+
+/// Weights have 16 bits since Linux 6.12, and 8 before.
+const WIDE_WEIGHT: u32 = 1 << 16;
+const NARROW_WEIGHT: u32 = 1 << 8;
+
+/// Far from the small numbers that people and other daemons choose.
+const FIRST_ID: u32 = (PROTOCOL as u32) << 24;
+
+/// The number of a next-hop object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ObjectId(pub u32);
+
+struct Hop {
+    id: ObjectId,
+    groups: u32,
+    present: bool,
+}
+
+struct Group {
+    id: ObjectId,
+    routes: u32,
+    /// The members that the kernel has. With none, it has no group either.
+    members: Vec<ObjectId>,
+}
+
+/// The objects that Weir wants, and which of them the kernel holds.
+pub struct Objects {
+    socket: Netlink,
+    hops: HashMap<Adjacency, Hop>,
+    groups: HashMap<Arc<Spread>, Group>,
+    taken: HashSet<ObjectId>,
+    next_id: u32,
+    max_weight: u32,
+    /// The last unexpected error since this was last taken.
+    pub error: Option<io::Error>,
+}
+
+impl Objects {
+    pub fn new(socket: Netlink) -> Self {
+        Self {
+            socket,
+            hops: HashMap::default(),
+            groups: HashMap::default(),
+            taken: HashSet::default(),
+            next_id: FIRST_ID,
+            max_weight: WIDE_WEIGHT,
+            error: None,
+        }
+    }
+
+    pub fn socket(&mut self) -> &mut Netlink {
+        &mut self.socket
+    }
+
+    /// The group of a spread that is in use, if the kernel has it.
+    pub fn id_of(&self, spread: &Spread) -> Option<ObjectId> {
+        self.groups.get(spread).filter(|group| !group.members.is_empty()).map(|group| group.id)
+    }
+
+    /// Counts one more route on a spread, creating its objects if it is the first.
+    pub fn acquire(&mut self, spread: &Arc<Spread>) {
+        if let Some(group) = self.groups.get_mut(spread) {
+            group.routes += 1;
+            return;
+        }
+        for &(adjacency, _) in spread.members() {
+            if let Some(hop) = self.hops.get_mut(&adjacency) {
+                hop.groups += 1;
+            } else {
+                let id = self.fresh_id();
+                let present = self.create_hop(id, adjacency);
+                self.hops.insert(adjacency, Hop { id, groups: 1, present });
+            }
+        }
+        let group = Group { id: self.fresh_id(), routes: 1, members: Vec::new() };
+        self.groups.insert(spread.clone(), group);
+        self.write_group(spread);
+    }
+
+    /// Counts one route less, which must have left the kernel or moved to another group.
+    pub fn release(&mut self, spread: &Arc<Spread>) {
+        let Some(group) = self.groups.get_mut(spread) else { return };
+        group.routes -= 1;
+        if group.routes > 0 {
+            return;
+        }
+        let mut unused = vec![group.id];
+        self.groups.remove(spread);
+        for (adjacency, _) in spread.members() {
+            let Some(hop) = self.hops.get_mut(adjacency) else { continue };
+            hop.groups -= 1;
+            if hop.groups == 0 {
+                unused.push(hop.id);
+                self.hops.remove(adjacency);
+            }
+        }
+        unused.into_iter().for_each(|id| self.delete(id));
+    }
+
+    /// Restores what the kernel has dropped, as it does when a link loses carrier. With `sweep`,
+    /// also removes what an earlier agent left.
+    pub fn audit(&mut self, sweep: bool) -> io::Result<()> {
+        let mut ours = HashMap::<ObjectId, Vec<ObjectId>>::default();
+        let mut taken = HashSet::default();
+        self.socket.dump(GET, HEADER, |message| {
+            let field = |wanted| message.attributes(HEADER).find(|(kind, _)| *kind == wanted);
+            let Some(id) = field(ID).and_then(|(_, value)| number(value)).map(ObjectId) else {
+                return;
+            };
+            taken.insert(id);
+            if message.payload.get(2) == Some(&PROTOCOL) {
+                let members = field(GROUP).into_iter().flat_map(|(_, value)| value.chunks(8));
+                ours.insert(id, members.filter_map(number).map(ObjectId).collect());
+            }
+        })?;
+        self.taken = taken;
+
+        let hops: Vec<_> = self.hops.iter().map(|(&adjacency, hop)| (adjacency, hop.id)).collect();
+        for (adjacency, id) in hops {
+            self.taken.insert(id);
+            let present = ours.remove(&id).is_some() || self.create_hop(id, adjacency);
+            self.hops.entry(adjacency).and_modify(|hop| hop.present = present);
+        }
+        for group in self.groups.values_mut() {
+            self.taken.insert(group.id);
+            group.members = ours.remove(&group.id).unwrap_or_default();
+        }
+        let spreads: Vec<_> = self.groups.keys().cloned().collect();
+        spreads.iter().for_each(|spread| self.write_group(spread));
+        if sweep {
+            ours.into_keys().for_each(|id| self.delete(id));
+        }
+        Ok(())
+    }
+
+    fn fresh_id(&mut self) -> ObjectId {
+        loop {
+            self.next_id = self.next_id.checked_add(1).unwrap_or(FIRST_ID);
+            if self.taken.insert(ObjectId(self.next_id)) {
+                return ObjectId(self.next_id);
+            }
+        }
+    }
+
+    fn create_hop(&mut self, id: ObjectId, adjacency: Adjacency) -> bool {
+        let (family, gateway) = match adjacency.address {
+            IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),
+            IpAddr::V6(address) => (libc::AF_INET6, address.octets().to_vec()),
+        };
+        let mut create = |flags| {
+            let mut payload = header(family, flags, id);
+            put_attribute(&mut payload, INTERFACE, &adjacency.link.0.to_ne_bytes());
+            put_attribute(&mut payload, GATEWAY, &gateway);
+            self.socket.execute(Request(NEW, NLM_F_CREATE | NLM_F_REPLACE, payload))
+        };
+        // A link that is down or gone is no error: an audit follows when it returns.
+        create(0).or_else(|_| create(ON_LINK)).is_ok()
+    }
+
+    fn write_group(&mut self, spread: &Spread) {
+        let present = spread.members().iter().filter_map(|(adjacency, share)| {
+            let hop = self.hops.get(adjacency).filter(|hop| hop.present)?;
+            Some((hop.id, share.fraction()))
+        });
+        let (members, shares): (Vec<_>, Vec<_>) = present.unzip();
+        let Some(group) = self.groups.get_mut(spread) else { return };
+        if members == group.members || members.is_empty() {
+            return;
+        }
+        let mut write = |max_weight| {
+            let mut list = Vec::new();
+            for (id, weight) in members.iter().zip(whole_weights(&shares, max_weight)) {
+                list.extend(id.0.to_ne_bytes());
+                // The low and the high byte of the weight less one, and two reserved bytes.
+                list.extend((weight - 1).to_le_bytes());
+            }
+            let mut payload = header(libc::AF_UNSPEC, 0, group.id);
+            put_attribute(&mut payload, GROUP, &list);
+            self.socket.execute(Request(NEW, NLM_F_CREATE | NLM_F_REPLACE, payload))
+        };
+        let mut outcome = write(self.max_weight);
+        if outcome.is_err() && self.max_weight == WIDE_WEIGHT && write(NARROW_WEIGHT).is_ok() {
+            (self.max_weight, outcome) = (NARROW_WEIGHT, Ok(()));
+        }
+        match outcome {
+            Ok(()) => group.members = members,
+            Err(error) => self.error = Some(error),
+        }
+    }
+
+    fn delete(&mut self, id: ObjectId) {
+        let mut payload = vec![0; HEADER];
+        put_attribute(&mut payload, ID, &id.0.to_ne_bytes());
+        self.taken.remove(&id);
+        match self.socket.execute(Request(DELETE, 0, payload)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => self.error = Some(error),
+            _ => {}
+        }
+    }
+}
+
+fn header(family: i32, flags: u32, id: ObjectId) -> Vec<u8> {
+    let mut payload = vec![family as u8, 0, PROTOCOL, 0];
+    payload.extend(flags.to_ne_bytes());
+    put_attribute(&mut payload, ID, &id.0.to_ne_bytes());
+    payload
+}
+
+/// Weights from one to `max`: the smallest that give the exact ratio, or else the largest.
+fn whole_weights(shares: &[f64], max: u32) -> impl Iterator<Item = u32> {
+    let (sum, largest) = (shares.iter().sum::<f64>(), shares.iter().copied().fold(0.0, f64::max));
+    let fractions = shares.iter().map(move |share| share / sum);
+    let widest = f64::from(max) * sum / largest;
+    let total =
+        exact_total(fractions.clone(), 1..=(widest as u32).min(4096)).map_or(widest, f64::from);
+    fractions.map(move |fraction| ((fraction * total).round() as u32).clamp(1, max))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn weights_are_exact_where_they_fit_and_never_zero() {
+        let weights = |shares: &[f64], max| whole_weights(shares, max).collect::<Vec<_>>();
+        assert_eq!(weights(&[100.0, 400.0, 800.0], WIDE_WEIGHT), [1, 4, 8]);
+        assert_eq!(weights(&[1.0, 400.0], WIDE_WEIGHT), [1, 400]);
+        assert_eq!(weights(&[1.0, 400.0], NARROW_WEIGHT), [1, 256]);
+        assert_eq!(weights(&[1.0, 1e9], WIDE_WEIGHT), [1, 65536]);
+    }
+}

@@ -1,0 +1,74 @@
+//! Having the kernel resolve neighbours and confirm them.
+//!
+//! The kernel checks a neighbour only when it sends to it. Packets that XDP forwards never reach
+//! that code, so without help a changed MAC address would go unnoticed.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::mpsc::{self, SyncSender};
+
+use libc::{RTM_GETNEIGH, RTM_NEWNEIGH};
+use netlink_packet_core::NLM_F_CREATE;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
+
+use super::links::neighbor_entry;
+use super::netlink::{Netlink, Request, emit};
+use crate::net::Adjacency;
+
+/// The router's end of the thread that probes.
+pub struct Prober(SyncSender<Vec<Adjacency>>);
+
+impl Prober {
+    pub(super) fn start() -> io::Result<Self> {
+        let (sender, batches) = mpsc::sync_channel::<Vec<Adjacency>>(256);
+        let mut socket = Netlink::route()?;
+        super::spawn("prober", move || {
+            for adjacency in batches.iter().flatten() {
+                if let Err(error) = probe(&mut socket, adjacency) {
+                    tracing::debug!("cannot probe {}: {error}", adjacency.address);
+                }
+            }
+        })?;
+        Ok(Self(sender))
+    }
+
+    /// Probes these neighbours, unless the thread is far behind; the router asks again regularly.
+    pub fn probe(&self, adjacencies: Vec<Adjacency>) {
+        if !adjacencies.is_empty() {
+            let _ = self.0.try_send(adjacencies);
+        }
+    }
+}
+
+fn probe(socket: &mut Netlink, adjacency: Adjacency) -> io::Result<()> {
+    let mut message = NeighbourMessage::default();
+    let (family, address) = match adjacency.address {
+        IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
+        IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),
+    };
+    message.header.family = family;
+    message.header.ifindex = adjacency.link.0;
+    message.attributes.push(NeighbourAttribute::Destination(address));
+
+    // Either request would demote a permanent entry, so the state is read at the last moment.
+    let mut entry = None;
+    match socket.query(Request(RTM_GETNEIGH, 0, emit(&message)), |m| entry = neighbor_entry(m)) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+        _ => {}
+    }
+    let (state, flags) =
+        entry.map(|entry| (entry.header.state, entry.header.flags)).unwrap_or_default();
+    match state {
+        _ if flags.contains(NeighbourFlags::ExtLearned) => return Ok(()),
+        NeighbourState::None | NeighbourState::Failed => message.header.flags = NeighbourFlags::Use,
+        // The address stays usable while the kernel asks the neighbour to confirm it.
+        NeighbourState::Reachable | NeighbourState::Stale | NeighbourState::Delay => {
+            (message.header.state, message.header.flags) = (NeighbourState::Probe, flags);
+        }
+        _ => return Ok(()),
+    }
+    socket.execute(Request(RTM_NEWNEIGH, NLM_F_CREATE, emit(&message)))
+}

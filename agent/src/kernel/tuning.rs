@@ -1,0 +1,124 @@
+//! The sysctls and offloads that Weir changes, and how to change them back.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::{fs, io};
+
+use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
+
+use super::ethtool;
+
+const SYSCTL: &str = "/proc/sys/net";
+
+/// Addresses, protocol and ports.
+const FIVE_TUPLE: u32 = 0x37;
+const FLOW_LABEL: u32 = 0x08;
+
+/// What has been changed on the host.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+pub struct Tuning {
+    /// The earlier value of each sysctl, by its path under `net`.
+    sysctls: BTreeMap<String, String>,
+    /// The offloads that were turned off, by interface.
+    offloads: BTreeMap<String, BTreeSet<String>>,
+}
+
+impl Tuning {
+    /// Has the kernel forward the packets that XDP passes to it.
+    pub fn enable_forwarding(&mut self, ports: &[String]) {
+        self.set("ipv4/ip_forward", "1", |old| old == "0");
+        if read("ipv6/conf/all/forwarding").is_ok_and(|old| old == "0") {
+            // Forwarding would otherwise take away a default route learned on another interface.
+            for entry in
+                fs::read_dir(Path::new(SYSCTL).join("ipv6/conf")).into_iter().flatten().flatten()
+            {
+                let name = entry.file_name().to_string_lossy().into_owned();
+                if !ports.contains(&name) && !matches!(name.as_str(), "all" | "default" | "lo") {
+                    self.set(&format!("ipv6/conf/{name}/accept_ra"), "2", |old| old == "1");
+                }
+            }
+            self.set("ipv6/conf/all/forwarding", "1", |_| true);
+        }
+    }
+
+    /// Has the kernel spread by flow, unless someone has already chosen how it hashes. Policy 1
+    /// would reuse a hash that came with the packet, which can be the same at every hop.
+    pub fn hash_flows(&mut self, seed: u64, flow_label: bool) {
+        let label = if flow_label { FLOW_LABEL } else { 0 };
+        for (family, fields) in [("ipv4", FIVE_TUPLE), ("ipv6", FIVE_TUPLE | label)] {
+            let policy = format!("{family}/fib_multipath_hash_policy");
+            if read(&policy).is_ok_and(|old| old == "0") {
+                self.set(
+                    &format!("{family}/fib_multipath_hash_fields"),
+                    &fields.to_string(),
+                    |_| true,
+                );
+                self.set(&policy, "3", |_| true);
+            }
+        }
+        // Without a seed, all network namespaces of a host share one key. Any function of the
+        // datapath's seed will do that does not give it away.
+        let kernel_seed = (seed.wrapping_mul(seed | 1) >> 33).max(1);
+        self.set("ipv4/fib_multipath_hash_seed", &kernel_seed.to_string(), |old| old == "0");
+    }
+
+    /// Keeps VLAN tags in the frame, where the program can see them.
+    pub fn keep_vlan_tags(&mut self, interface: &str) -> io::Result<()> {
+        self.turn_off(interface, "rx-vlan-hw-parse")
+            .and(self.turn_off(interface, "rx-vlan-stag-hw-parse"))
+    }
+
+    /// Has the kernel finish checksums. Over veth it leaves them to the last hop, and XDP on the
+    /// other end would forward them unfinished.
+    pub fn finish_checksums(&mut self, interface: &str) -> io::Result<()> {
+        self.turn_off(interface, "tx-checksum-ip-generic")
+            .and(self.turn_off(interface, "tx-checksum-sctp"))
+    }
+
+    /// Changes everything back, as far as it still exists.
+    pub fn undo(self) {
+        for (name, old) in self.sysctls.iter().rev() {
+            match fs::write(Path::new(SYSCTL).join(name), old) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                    warn!("cannot set net/{name} back to {old}: {error}");
+                }
+                _ => {}
+            }
+        }
+        for (interface, features) in &self.offloads {
+            for feature in features {
+                match ethtool::set_feature(interface, feature, true) {
+                    Err(error) if error.raw_os_error() != Some(libc::ENODEV) => {
+                        warn!("{interface}: cannot turn {feature} back on: {error}");
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    fn turn_off(&mut self, interface: &str, feature: &str) -> io::Result<()> {
+        if ethtool::set_feature(interface, feature, false)? {
+            info!("{interface}: turned {feature} off");
+            self.offloads.entry(interface.into()).or_default().insert(feature.into());
+        }
+        Ok(())
+    }
+
+    /// Sets a sysctl that exists and whose value passes the test.
+    fn set(&mut self, name: &str, value: &str, test: impl Fn(&str) -> bool) {
+        let Some(old) = read(name).ok().filter(|old| old != value && test(old)) else { return };
+        match fs::write(Path::new(SYSCTL).join(name), value) {
+            Ok(()) => {
+                info!("set net/{name} to {value}");
+                self.sysctls.entry(name.into()).or_insert(old);
+            }
+            Err(error) => warn!("cannot set net/{name} ({error}); run `sysctl net/{name}={value}`"),
+        }
+    }
+}
+
+fn read(name: &str) -> io::Result<String> {
+    Ok(fs::read_to_string(Path::new(SYSCTL).join(name))?.trim().to_owned())
+}

@@ -1,0 +1,28 @@
+//! The Weir agent: a BGP speaker that writes weighted tables for an XDP program.
+//!
+//! This library exists for the `weir` binary and the project's tests. It is not a stable API.
+//! `docs/architecture.md` describes how its modules fit together.
+
+pub mod bandwidth;
+pub mod cli;
+pub mod config;
+pub mod control;
+mod daemon;
+pub mod dataplane;
+mod export;
+pub mod fib;
+mod intern;
+pub mod kernel;
+pub mod net;
+pub mod policy;
+mod preflight;
+mod resolve;
+pub mod rib;
+mod router;
+pub mod session;
+mod state;
+mod text;
+mod throttle;
+mod unload;
+pub mod weights;
+pub mod wire;

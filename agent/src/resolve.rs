@@ -1,0 +1,219 @@
+//! Resolving next hops: on a link, over the kernel's routes, or recursively over BGP's.
+//!
+//! A BGP route is followed by selecting among its paths afresh, and not by reading what is
+//! installed. So the outcome depends only on the paths that exist, and two routes that resolve over
+//! each other are found out at once instead of taking turns.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use ipnet::IpNet;
+
+use crate::bandwidth::Bandwidth;
+use crate::config::Config;
+use crate::kernel::{Host, KernelRoute, RouteKind};
+use crate::net::{Adjacency, LinkIndex, PrefixSet, Spread, is_link_local, reserved_prefixes};
+use crate::rib::{
+    Candidate, Destination, Ends, NextHop, NextHopKey, Reach, Resolution, Rib, Verdict, select,
+};
+use crate::weights::{Member, weigh};
+
+/// The most BGP routes that one resolution passes through.
+const MAX_DEPTH: usize = 8;
+/// The most paths that one resolution looks at.
+const MAX_WORK: usize = 1 << 14;
+
+/// Keeps the table's next hops resolved.
+#[derive(Default)]
+pub struct Resolver {
+    /// The next-hop addresses that are not on a link, whose resolution a BGP route can change.
+    distant: PrefixSet,
+    is_stale: bool,
+}
+
+impl Resolver {
+    /// Notes a change in the host that any next hop may depend on.
+    pub fn host_changed(&mut self) {
+        self.is_stale = true;
+    }
+
+    /// Notes that a prefix's routes have changed.
+    pub fn prefix_changed(&mut self, prefix: IpNet) {
+        self.is_stale |=
+            !self.distant.is_empty() && self.distant.children(&prefix).next().is_some();
+    }
+
+    /// Whether [`Self::update`] has something to do.
+    pub fn is_busy(&self) -> bool {
+        self.is_stale
+    }
+
+    /// Resolves the new next hops, and all others if they may have changed.
+    pub fn update(&mut self, rib: &mut Rib, host: &Host, config: &Config) {
+        for next_hop in rib.take_new_next_hops() {
+            self.resolve(&next_hop, true, rib, host, config);
+        }
+        if std::mem::take(&mut self.is_stale) {
+            self.distant.clear();
+            for next_hop in rib.next_hops().cloned().collect::<Vec<Rc<NextHop>>>() {
+                self.resolve(&next_hop, false, rib, host, config);
+            }
+        }
+    }
+
+    fn resolve(
+        &mut self,
+        next_hop: &NextHop,
+        is_new: bool,
+        rib: &mut Rib,
+        host: &Host,
+        config: &Config,
+    ) {
+        let mut walk = Walk { rib, host, config, within: Vec::new(), work: 0 };
+        if walk.on_link(next_hop.key).is_none() {
+            self.distant.insert(next_hop.key.addresses.address.into());
+        }
+        let resolution = walk.resolve(next_hop.key);
+        rib.set_resolution(next_hop, resolution, is_new);
+    }
+}
+
+/// The interface that a session runs over, if the peer is directly connected.
+pub fn session_link(ends: Ends, host: &Host) -> Option<LinkIndex> {
+    let own = || host.link_of(ends.local).filter(|&link| host.is_on_link(link, ends.remote));
+    ends.scope.or_else(own)
+}
+
+/// What a link can carry: as configured, or else its speed.
+pub fn link_bandwidth(link: LinkIndex, host: &Host, config: &Config) -> Option<Bandwidth> {
+    let link = host.links.get(&link)?;
+    config.interfaces.get(&link.name).and_then(|interface| interface.bandwidth).or(link.speed)
+}
+
+struct Walk<'a> {
+    rib: &'a Rib,
+    host: &'a Host,
+    config: &'a Config,
+    /// The BGP prefixes that are being followed.
+    within: Vec<IpNet>,
+    work: usize,
+}
+
+impl Walk<'_> {
+    /// The next hop as a neighbour on the session's own link.
+    fn on_link(&self, key: NextHopKey) -> Option<Adjacency> {
+        let link = session_link(key.session, self.host)?;
+        let global = key.addresses.address;
+        let address = match key.addresses.link_local {
+            _ if !is_link_local(global) && self.host.is_on_link(link, global) => global,
+            link_local => link_local?.into(),
+        };
+        let is_own =
+            self.host.addresses.iter().any(|own| (own.link, own.address) == (link, address));
+        (!is_own).then_some(Adjacency { link, address })
+    }
+
+    fn resolve(&mut self, key: NextHopKey) -> Resolution {
+        let address = key.addresses.address;
+        if let Some(adjacency) = self.on_link(key) {
+            return Resolution { reach: self.reach([(adjacency, 1.0)], 0), via: Vec::new() };
+        }
+        let mut resolution = Resolution::default();
+        if self.host.is_local(address)
+            || reserved_prefixes().any(|(prefix, _)| prefix.contains(&address))
+        {
+            return resolution;
+        }
+
+        let (rib, target) = (self.rib, IpNet::from(address));
+        let allowed =
+            |prefix: IpNet| prefix.prefix_len() > 0 || self.config.router.resolve_via_default;
+        let kernel = self.host.routes.get_lpm(&target).filter(|(prefix, _)| allowed(*prefix));
+        let outranks_kernel = |bgp: IpNet| {
+            kernel.is_none_or(|(prefix, route)| {
+                bgp.prefix_len() > prefix.prefix_len()
+                    || bgp == prefix && route.metric > self.config.kernel.metric.0
+            })
+        };
+        let covering =
+            rib.covering(target).filter(|d| allowed(d.prefix) && outranks_kernel(d.prefix));
+        for destination in covering.collect::<Vec<_>>().into_iter().rev() {
+            resolution.reach = self.follow(destination, &mut resolution.via);
+            if resolution.reach.is_some() {
+                break;
+            }
+        }
+        if let (None, Some((_, route))) = (&resolution.reach, kernel) {
+            resolution.reach = self.follow_kernel(route, address);
+        }
+        resolution.via.sort_unstable();
+        resolution.via.dedup();
+        resolution
+    }
+
+    fn follow_kernel(&self, route: &KernelRoute, address: IpAddr) -> Option<Reach> {
+        match route.kind {
+            RouteKind::Connected(link) => self.reach([(Adjacency { link, address }, 1.0)], 0),
+            RouteKind::Via(ref spread) => self.reach(spread.divide(1.0), route.metric.into()),
+            RouteKind::Local | RouteKind::Multicast | RouteKind::Other => None,
+        }
+    }
+
+    /// Where a BGP prefix leads. Adds to `via` what that depends on.
+    fn follow(&mut self, destination: &Destination, via: &mut Vec<IpNet>) -> Option<Reach> {
+        let prefix = destination.prefix;
+        via.push(prefix);
+        self.work += destination.paths.len();
+        if self.within.contains(&prefix) || self.within.len() == MAX_DEPTH || self.work > MAX_WORK {
+            return None;
+        }
+        self.within.push(prefix);
+        let paths: Vec<_> = destination
+            .current()
+            .map(|path| (path, path.route.next_hop.as_ref().map(|to| self.resolve(to.key))))
+            .collect();
+        self.within.pop();
+
+        let candidates = paths.iter().map(|(path, resolution)| Candidate {
+            route: &path.route,
+            path_id: path.path_id,
+            cost: resolution.as_ref().map_or(Ok(0), |resolution| resolution.cost_for(prefix)),
+        });
+        let verdicts = select(&candidates.collect::<Vec<_>>(), &self.config.multipath);
+        let best = verdicts.iter().position(|&verdict| verdict == Verdict::Best);
+        let judged = || paths.iter().zip(&verdicts);
+        // With no usable path, it is the reasons for that which the outcome rests on.
+        for ((_, resolution), _) in
+            judged().filter(|(_, verdict)| verdict.is_member() || best.is_none())
+        {
+            via.extend(resolution.iter().flat_map(|resolution| &resolution.via));
+        }
+
+        let members: Vec<_> = judged()
+            .filter(|(_, verdict)| verdict.is_member())
+            .map(|((path, r), _)| Member {
+                route: &path.route,
+                reach: r.as_ref().and_then(|r| r.reach.as_ref()),
+            })
+            .collect();
+        let (best, resolution) = &paths[best?];
+        // RFC 7311 section 4.2: the distance includes the AIGP metric of the resolving route.
+        let cost = resolution.as_ref()?.reach.as_ref()?.cost;
+        let cost = cost.saturating_add(best.route.attributes.aigp_metric().unwrap_or(0));
+        self.reach(weigh(&members, self.config).spread(&members)?.divide(1.0), cost)
+    }
+
+    /// The adjacencies whose links have carrier.
+    fn reach(
+        &self,
+        weights: impl IntoIterator<Item = (Adjacency, f64)>,
+        cost: u64,
+    ) -> Option<Reach> {
+        let spread = Spread::new(weights.into_iter().filter(|(to, _)| self.host.is_up(to.link)))?;
+        let mut links: Vec<_> =
+            spread.members().iter().map(|(adjacency, _)| adjacency.link).collect();
+        links.dedup();
+        let link = links.into_iter().map(|link| link_bandwidth(link, self.host, self.config)).sum();
+        Some(Reach { spread, cost, link })
+    }
+}

@@ -1,0 +1,158 @@
+//! From a received UPDATE to paths in the table: loop checks and import policy.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+use super::{NextHopKey, Peer, Rib, Route};
+use crate::config::{Config, Neighbor};
+use crate::net::{Asn, RouterId, reserved_prefixes};
+use crate::policy::{Accepted, Policy, SetNextHop};
+use crate::wire::{
+    Attributes, Community, LinkBandwidthForm, NextHop, Nlri, Relation, Transitivity, Update,
+};
+
+/// How routes from one peer enter the table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Import {
+    policy: Policy,
+    form: LinkBandwidthForm,
+    member_asn: Asn,
+    public_asn: Asn,
+    router_id: RouterId,
+    cluster_id: Ipv4Addr,
+    allow_own_as: usize,
+    enforce_first_as: bool,
+}
+
+impl Import {
+    /// The rules for a neighbour.
+    pub fn new(config: &Config, neighbor: &Neighbor) -> Self {
+        Self {
+            policy: config.policy(&neighbor.import),
+            form: LinkBandwidthForm {
+                asn: neighbor.bandwidth_asn.unwrap_or(config.public_asn()),
+                transitivity: Transitivity::from_flag(neighbor.bandwidth_transitive),
+                extended_type: None,
+            },
+            member_asn: config.router.asn,
+            public_asn: config.public_asn(),
+            router_id: config.router.id,
+            cluster_id: config.cluster_id(),
+            allow_own_as: neighbor.allow_own_as.0 as usize,
+            enforce_first_as: neighbor.enforce_first_as,
+        }
+    }
+
+    /// The rules for the routes that this router originates.
+    pub fn originating(config: &Config) -> Self {
+        Self::new(
+            config,
+            &Neighbor { import: config.router.originate.clone(), ..Neighbor::default() },
+        )
+    }
+
+    /// Applies an UPDATE, and returns how many of its paths were refused. A refused path also
+    /// withdraws the one that it would have replaced.
+    pub fn receive(&self, rib: &mut Rib, peer: &Rc<Peer>, update: Update) -> u64 {
+        let Update { withdrawn, announced, mut attributes, .. } = update;
+        withdrawn.into_iter().for_each(|path| rib.withdraw(peer.id, path));
+        let acceptable =
+            !self.has_looped(&attributes) && self.has_right_first_as(peer, &attributes);
+        // RFC 8326. Policy comes later, and can overrule it.
+        if attributes.communities.contains(&Community::GRACEFUL_SHUTDOWN) {
+            attributes.local_preference = Some(0);
+        }
+        let mut refused = 0;
+        for (next_hop, paths) in announced {
+            let mut routes = Routes::default();
+            for path in paths {
+                let candidate = Some(&attributes).filter(|_| acceptable);
+                refused +=
+                    u64::from(!self.offer(rib, peer, path, Some(next_hop), candidate, &mut routes));
+            }
+        }
+        refused
+    }
+
+    /// Originates a prefix, or with `None` stops doing so.
+    pub fn originate(
+        &self,
+        rib: &mut Rib,
+        local: &Rc<Peer>,
+        prefix: IpNet,
+        attributes: Option<&Attributes>,
+    ) {
+        self.offer(
+            rib,
+            local,
+            Nlri { prefix, path_id: 0 },
+            None,
+            attributes,
+            &mut Routes::default(),
+        );
+    }
+
+    fn offer(
+        &self,
+        rib: &mut Rib,
+        peer: &Rc<Peer>,
+        path: Nlri,
+        next_hop: Option<NextHop>,
+        attributes: Option<&Attributes>,
+        routes: &mut Routes,
+    ) -> bool {
+        let is_routable = !reserved_prefixes().any(|(reserved, _)| reserved.contains(&path.prefix));
+        let stored = attributes.filter(|_| is_routable).is_some_and(|attributes| {
+            let Some(accepted) = self.policy.evaluate(path.prefix, attributes) else {
+                return false;
+            };
+            let route = routes.entry(accepted).or_insert_with_key(|accepted| {
+                let next_hop =
+                    next_hop.map(|given| self.next_hop(accepted, given, peer, path.prefix));
+                let next_hop = next_hop
+                    .map(|addresses| rib.next_hop(NextHopKey { addresses, session: peer.ends }));
+                let mut attributes = attributes.clone();
+                self.policy.apply(accepted, &mut attributes, self.form);
+                let bandwidth_by_policy = self.policy.sets_bandwidth(accepted);
+                rib.intern(Route { peer: peer.clone(), next_hop, attributes, bandwidth_by_policy })
+            });
+            rib.announce(path, route.clone())
+        });
+        if !stored {
+            rib.withdraw(peer.id, path);
+        }
+        stored
+    }
+
+    fn next_hop(&self, accepted: &Accepted, given: NextHop, peer: &Peer, prefix: IpNet) -> NextHop {
+        let wanted = match self.policy.next_hop(accepted) {
+            Some(SetNextHop::Address(address)) => Some(address),
+            Some(SetNextHop::Peer) => Some(peer.ends.remote),
+            _ => None,
+        };
+        let suits = |address: &IpAddr| address.is_ipv6() || prefix.addr().is_ipv4();
+        wanted.filter(suits).map_or(given, NextHop::new)
+    }
+
+    /// RFC 4271 section 9.1.2, RFC 4456 section 8 and RFC 5065 section 4.
+    fn has_looped(&self, attributes: &Attributes) -> bool {
+        let own = attributes.as_path.0.iter().map(|segment| {
+            let own = if segment.is_confederation() { self.member_asn } else { self.public_asn };
+            segment.members.iter().filter(|&&asn| asn == own).count()
+        });
+        own.sum::<usize>() > self.allow_own_as
+            || attributes.originator == Some(self.router_id)
+            || attributes.clusters.contains(&self.cluster_id)
+    }
+
+    fn has_right_first_as(&self, peer: &Peer, attributes: &Attributes) -> bool {
+        let applies = self.enforce_first_as && peer.relation == Relation::External;
+        !applies || attributes.as_path.neighbor() == Some(peer.asn)
+    }
+}
+
+/// The routes made so far for one next hop of an UPDATE, by the rules that matched.
+type Routes = HashMap<Accepted, Rc<Route>>;

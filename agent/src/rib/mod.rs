@@ -1,0 +1,297 @@
+//! The routing table: every accepted path, and what selection made of it.
+//!
+//! A change only marks its prefix. The router then takes marked prefixes a few at a time, so many
+//! changes to one prefix cost one decision. What affects many prefixes at once, such as a lost
+//! session or a next hop that resolves differently, starts a scan that is taken in the same way.
+
+mod import;
+mod route;
+mod select;
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+pub use import::Import;
+use ipnet::IpNet;
+pub use route::{Ends, NextHop, NextHopKey, Peer, PeerId, PeerRules, Reach, Resolution, Route};
+pub use select::{Candidate, Verdict, Verdicts, select};
+use slab::Slab;
+use smallvec::SmallVec;
+
+use crate::config::Multipath;
+use crate::intern::Interner;
+use crate::net::{Families, Family, PrefixMap};
+use crate::wire::Nlri;
+
+/// The most paths to one prefix from one peer.
+const MAX_PATHS_FROM_PEER: usize = 1024;
+/// The prefixes that a scan looks at in one call.
+const SCAN_STEP: usize = 1 << 12;
+
+/// Names a prefix for as long as it is in the table. The numbers are small and dense.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct DestinationId(pub u32);
+
+/// One way to a prefix.
+#[derive(Debug)]
+pub struct Path {
+    /// The route.
+    pub route: Rc<Route>,
+    /// The peer's ADD-PATH identifier.
+    pub path_id: u32,
+    /// Unique among the prefix's paths, for passing it on with ADD-PATH.
+    pub number: u16,
+    /// What selection made of it.
+    pub verdict: Verdict,
+}
+
+/// A prefix and its paths.
+#[derive(Debug)]
+pub struct Destination {
+    /// The prefix.
+    pub prefix: IpNet,
+    /// The paths, by number.
+    pub paths: SmallVec<[Path; 4]>,
+    marked: bool,
+}
+
+impl Destination {
+    /// The paths whose session has not ended.
+    pub fn current(&self) -> impl Iterator<Item = &Path> {
+        let family = Family::of(self.prefix);
+        self.paths.iter().filter(move |path| !path.route.peer.void.get().contains(family))
+    }
+}
+
+/// A pass over all prefixes, which may begin anywhere.
+#[derive(Default)]
+struct Scan {
+    position: usize,
+    /// Where it wraps around. Prefixes beyond are newer than the scan.
+    end: usize,
+    left: usize,
+    /// Whether every prefix is marked, and not only those with a void path or a changed next hop.
+    everything: bool,
+    /// Next hops that changed in this epoch or earlier have been dealt with.
+    settled: u64,
+    epoch: u64,
+}
+
+/// The routing table.
+#[derive(Default)]
+pub struct Rib {
+    index: PrefixMap<DestinationId>,
+    destinations: Slab<Destination>,
+    routes: Interner<Rc<Route>>,
+    next_hops: HashMap<NextHopKey, Rc<NextHop>>,
+    new_next_hops: Vec<Rc<NextHop>>,
+    marked: VecDeque<DestinationId>,
+    scan: Scan,
+    has_garbage: bool,
+}
+
+impl Rib {
+    /// The number of prefixes.
+    pub fn prefixes(&self) -> usize {
+        self.index.len()
+    }
+
+    /// A prefix by its number.
+    pub fn destination(&self, id: DestinationId) -> Option<&Destination> {
+        self.destinations.get(id.0 as usize)
+    }
+
+    /// Exactly this prefix.
+    pub fn get(&self, prefix: IpNet) -> Option<&Destination> {
+        self.destination(*self.index.get(&prefix)?)
+    }
+
+    /// The prefixes that cover this one, shortest first.
+    pub fn covering(&self, prefix: IpNet) -> impl Iterator<Item = &Destination> {
+        self.index.cover_values(&prefix).filter_map(|&id| self.destination(id))
+    }
+
+    /// The prefixes in order, from the start or from after one.
+    pub fn after(&self, last: Option<IpNet>) -> impl Iterator<Item = &Destination> {
+        let entries =
+            last.map_or_else(|| self.index.iter(), |last| self.index.iter_from(&last, false));
+        entries.filter_map(|(_, &id)| self.destination(id))
+    }
+
+    fn intern(&mut self, route: Route) -> Rc<Route> {
+        self.has_garbage = true;
+        self.routes.intern(route)
+    }
+
+    fn next_hop(&mut self, key: NextHopKey) -> Rc<NextHop> {
+        let next_hop = self.next_hops.entry(key).or_insert_with(|| {
+            let new =
+                Rc::new(NextHop { key, resolution: Default::default(), changed_in: Cell::new(0) });
+            self.new_next_hops.push(new.clone());
+            new
+        });
+        next_hop.clone()
+    }
+
+    /// Adds or replaces a path. Returns `false` if the prefix has too many.
+    fn announce(&mut self, Nlri { prefix, path_id }: Nlri, route: Rc<Route>) -> bool {
+        let id = *self.index.entry(prefix).or_insert_with(|| {
+            let new = Destination { prefix, paths: SmallVec::new(), marked: false };
+            DestinationId(self.destinations.insert(new) as u32)
+        });
+        let paths = &mut self.destinations[id.0 as usize].paths;
+        let peer = route.peer.clone();
+        match paths.iter_mut().find(|path| path.path_id == path_id && path.route.peer.id == peer.id)
+        {
+            Some(same) if Rc::ptr_eq(&same.route, &route) => return true,
+            Some(old) => {
+                std::mem::replace(&mut old.route, route).peer.paths.update(|count| count - 1)
+            }
+            None => {
+                let from_peer =
+                    || paths.iter().filter(|path| path.route.peer.id == peer.id).count();
+                let gap = (0..).zip(paths.iter()).position(|(number, path)| path.number != number);
+                let at = gap.unwrap_or(paths.len());
+                if at >= u16::MAX.into()
+                    || paths.len() >= MAX_PATHS_FROM_PEER && from_peer() >= MAX_PATHS_FROM_PEER
+                {
+                    return false;
+                }
+                paths.insert(
+                    at,
+                    Path { route, path_id, number: at as u16, verdict: Verdict::Pending },
+                );
+            }
+        }
+        peer.paths.update(|count| count + 1);
+        self.mark(id);
+        true
+    }
+
+    fn withdraw(&mut self, peer: PeerId, Nlri { prefix, path_id }: Nlri) {
+        let Some(&id) = self.index.get(&prefix) else { return };
+        let paths = &mut self.destinations[id.0 as usize].paths;
+        if let Some(at) = paths.iter().position(|p| p.path_id == path_id && p.route.peer.id == peer)
+        {
+            paths.remove(at).route.peer.paths.update(|count| count - 1);
+            self.has_garbage = true;
+            self.mark(id);
+        }
+    }
+
+    /// Removes a session's paths in these families.
+    pub fn void(&mut self, peer: &Peer, families: Families) {
+        peer.void.update(|before| before.iter().chain(families.iter()).collect());
+        if peer.paths() > 0 {
+            self.start_scan();
+        }
+    }
+
+    /// Has every prefix decided again.
+    pub fn reconsider_all(&mut self) {
+        self.scan.everything = true;
+        self.start_scan();
+    }
+
+    /// The next hops that have yet to be resolved for the first time.
+    pub fn take_new_next_hops(&mut self) -> Vec<Rc<NextHop>> {
+        std::mem::take(&mut self.new_next_hops)
+    }
+
+    /// Every next hop.
+    pub fn next_hops(&self) -> impl Iterator<Item = &Rc<NextHop>> {
+        self.next_hops.values()
+    }
+
+    /// Records how a next hop resolves. The prefixes of a new one are marked already.
+    pub fn set_resolution(&mut self, next_hop: &NextHop, resolution: Resolution, is_new: bool) {
+        if next_hop.resolution.replace(resolution) != *next_hop.resolution() && !is_new {
+            self.start_scan();
+            next_hop.changed_in.set(self.scan.epoch);
+        }
+    }
+
+    fn start_scan(&mut self) {
+        self.scan.end = self.destinations.capacity();
+        self.scan.left = self.scan.end;
+        self.scan.epoch += 1;
+    }
+
+    fn mark(&mut self, id: DestinationId) {
+        if !std::mem::replace(&mut self.destinations[id.0 as usize].marked, true) {
+            self.marked.push_back(id);
+        }
+    }
+
+    /// Whether any prefix may be waiting for a decision.
+    pub fn is_busy(&self) -> bool {
+        !self.marked.is_empty() || self.scan.left > 0
+    }
+
+    /// Takes a scan one step further.
+    pub fn scan(&mut self) {
+        let steps = self.scan.left.min(SCAN_STEP);
+        for _ in 0..steps {
+            self.scan.position = (self.scan.position + 1) % self.scan.end;
+            let Some(destination) = self.destinations.get(self.scan.position) else { continue };
+            let mut next_hops =
+                destination.paths.iter().filter_map(|path| path.route.next_hop.as_ref());
+            if self.scan.everything
+                || destination.current().count() < destination.paths.len()
+                || next_hops.any(|next_hop| next_hop.changed_in.get() > self.scan.settled)
+            {
+                self.mark(DestinationId(self.scan.position as u32));
+            }
+        }
+        self.scan.left -= steps;
+        if self.scan.left == 0 {
+            (self.scan.settled, self.scan.everything) = (self.scan.epoch, false);
+        }
+    }
+
+    /// Selects among the paths of the next marked prefix. Once the caller has acted on the
+    /// outcome, it calls [`Self::forget_if_empty`].
+    pub fn decide_next(&mut self, rules: &Multipath) -> Option<DestinationId> {
+        let id = self.marked.pop_front()?;
+        let destination = &mut self.destinations[id.0 as usize];
+        let (prefix, family) = (destination.prefix, Family::of(destination.prefix));
+        destination.marked = false;
+        destination.paths.retain(|path| {
+            let is_void = path.route.peer.void.get().contains(family);
+            if is_void {
+                path.route.peer.paths.update(|count| count - 1);
+                self.has_garbage = true;
+            }
+            !is_void
+        });
+        let candidates = destination.paths.iter().map(|path| Candidate {
+            route: &path.route,
+            path_id: path.path_id,
+            cost: path.route.next_hop.as_ref().map_or(Ok(0), |to| to.resolution().cost_for(prefix)),
+        });
+        let verdicts = select(&candidates.collect::<SmallVec<[_; 8]>>(), rules);
+        destination
+            .paths
+            .iter_mut()
+            .zip(verdicts)
+            .for_each(|(path, verdict)| path.verdict = verdict);
+        Some(id)
+    }
+
+    /// Removes a prefix that has no path left, which frees its number.
+    pub fn forget_if_empty(&mut self, id: DestinationId) {
+        if self.destination(id).is_some_and(|destination| destination.paths.is_empty()) {
+            self.index.remove(&self.destinations.remove(id.0 as usize).prefix);
+        }
+    }
+
+    /// Frees the routes and next hops that no path has any more.
+    pub fn sweep(&mut self) {
+        if std::mem::take(&mut self.has_garbage) {
+            self.routes.sweep();
+            self.next_hops.retain(|_, next_hop| Rc::strong_count(next_hop) > 1);
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Following the kernel: links, neighbours, addresses and other people's routes.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use tracing::warn;
+
+use super::{Platform, Router};
+use crate::config::{Prefix, Redistribute};
+use crate::kernel::{Change, RouteKind, Table};
+use crate::session::Closure;
+use crate::wire::{Attributes, Origin};
+
+impl Router {
+    pub(super) fn kernel_changed(&mut self, changes: Vec<Change>) {
+        let (mut links, mut addresses) = (false, false);
+        let (mut neighbors, mut routes) = (Vec::new(), Vec::new());
+        for change in changes {
+            match change {
+                Change::Link(..) | Change::Features(..) => links = true,
+                Change::Addresses(_) => addresses = true,
+                Change::Neighbor(adjacency, _) => neighbors.push(adjacency),
+                Change::Route(table, prefix, ref new) => {
+                    // A route with Weir's own metric takes, or frees, the mirrored route's place.
+                    let mut either = new.iter().chain(self.platform.host.routes.get(&prefix));
+                    if either.any(|route| route.metric == self.config.kernel.metric.0) {
+                        self.mirror.audit();
+                    }
+                    routes.push((table, prefix));
+                }
+                Change::MirrorDisturbed => self.mirror.audit(),
+            }
+            self.platform.host.apply(change);
+        }
+
+        if links {
+            self.links_changed();
+        }
+        for adjacency in neighbors {
+            self.fib.neighbor_changed(adjacency, &self.platform.surroundings());
+        }
+        for (table, prefix) in routes {
+            self.fib.kernel_route_changed(table, prefix, &self.platform.surroundings());
+            self.resolver.prefix_changed(prefix);
+            if table == Table::Main {
+                self.originate(prefix);
+            }
+        }
+        if links || addresses {
+            self.resolver.host_changed();
+            self.review_peers();
+            self.publish_links();
+        }
+    }
+
+    fn links_changed(&mut self) {
+        let Platform { host, datapath, tables, ports, pins, .. } = &mut self.platform;
+        let attached = ports.follow(datapath, tables, pins, host);
+        self.fib.links_changed(&self.platform.surroundings());
+        if attached {
+            self.tune_host();
+            self.fib.ports_changed(&self.platform.surroundings());
+        }
+        // There is no need to wait for the hold timer of a peer whose link is gone.
+        for peer in self
+            .peers
+            .iter()
+            .filter(|peer| peer.link.is_some_and(|link| !self.platform.host.is_up(link)))
+        {
+            let reason = "the link lost carrier".into();
+            peer.session.closer.close(Closure {
+                notification: None,
+                reason,
+                pause: Duration::ZERO,
+            });
+        }
+        if self.config.router.redistribute.contains(&Redistribute::Connected) {
+            self.originate_all();
+        }
+    }
+
+    pub(super) fn publish_links(&self) {
+        let up = self.platform.host.links.iter().filter(|(_, link)| link.up);
+        self.channels
+            .links
+            .send_replace(up.map(|(&index, link)| (link.name.clone(), index)).collect());
+    }
+
+    /// Sets the sysctls and offloads that forwarding needs, and records what they were.
+    pub(super) fn tune_host(&mut self) {
+        let Platform { host, ports, run_dir, .. } = &mut self.platform;
+        let (forwarding, seed) = (&self.config.forwarding, run_dir.state.seed);
+        let tuning = &mut run_dir.state.tuning;
+        if self.config.kernel.manage_sysctls {
+            if !forwarding.interfaces.is_empty() {
+                tuning.enable_forwarding(&forwarding.interfaces);
+            }
+            tuning.hash_flows(seed, forwarding.hash_flow_label);
+        }
+        for (name, on) in ports.iter().filter_map(|port| Some((&port.name, port.attachment?))) {
+            let is_veth = host.links.get(&on.link).is_some_and(|link| link.veth);
+            if is_veth && let Err(error) = tuning.finish_checksums(name) {
+                warn!(
+                    "{name}: cannot turn off TX checksum offload ({error}); the host's own packets may not cross XDP at the other end"
+                );
+            }
+            if on.sees_offloaded_tags {
+                continue;
+            } else if is_veth {
+                warn!(
+                    "{name}: XDP cannot see offloaded VLAN tags here; if the other end sends any, run `ethtool -K PEER txvlan off` there"
+                );
+            } else if let Err(error) = tuning.keep_vlan_tags(name) {
+                warn!(
+                    "{name}: cannot turn off VLAN offload ({error}); do not send tagged frames to this port"
+                );
+            }
+        }
+        if let Err(error) = run_dir.save() {
+            warn!("{error:#}");
+        }
+    }
+
+    pub(super) fn originate_all(&mut self) {
+        let announced = self.config.router.announce.iter().map(|prefix| prefix.0);
+        let prefixes: Vec<_> = announced.chain(self.platform.host.routes.keys()).collect();
+        prefixes.into_iter().for_each(|prefix| self.originate(prefix));
+    }
+
+    /// Originates a prefix or stops doing so, by the configuration and the kernel's routes.
+    pub(super) fn originate(&mut self, prefix: IpNet) {
+        let (config, host) = (&self.config, &self.platform.host);
+        // A route that BGP's would outrank in the kernel must not outrank it here.
+        let route = host.routes.get(&prefix).filter(|route| route.metric <= config.kernel.metric.0);
+        let kind = route.and_then(|route| match route.kind {
+            RouteKind::Connected(link) if !host.is_up(link) => None,
+            RouteKind::Connected(_) if route.automatic => Some(Redistribute::Connected),
+            _ => Some(Redistribute::Kernel),
+        });
+        let origin = if config.router.announce.contains(&Prefix(prefix)) {
+            Some(Origin::Igp)
+        } else {
+            kind.filter(|kind| config.router.redistribute.contains(kind))
+                .map(|_| Origin::Incomplete)
+        };
+        let attributes = origin.map(|origin| Attributes { origin, ..Attributes::default() });
+        self.originating.originate(&mut self.rib, &self.local, prefix, attributes.as_ref());
+    }
+}

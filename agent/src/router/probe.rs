@@ -1,0 +1,50 @@
+//! Deciding which neighbours to probe.
+
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+
+use super::Platform;
+use crate::fib::Fib;
+use crate::net::Adjacency;
+
+/// When next hops were last probed, and how much traffic each had carried by then.
+#[derive(Default)]
+pub struct Schedule {
+    round_at: Option<Instant>,
+    packets: HashMap<Adjacency, u64>,
+}
+
+impl Schedule {
+    /// Those without an address, always. In each interval also those that XDP has sent to since
+    /// the last, and those in several groups, which are routers and should be known good before they
+    /// are used. Idle hosts are left alone, and the kernel forgets them in time.
+    pub fn due(
+        &mut self,
+        fib: &Fib,
+        platform: &Platform,
+        interval: Duration,
+        now: Instant,
+    ) -> Vec<Adjacency> {
+        let reachable =
+            || fib.next_hops().filter(|(adjacency, _)| platform.host.is_up(adjacency.link));
+        let mut due: HashSet<_> =
+            reachable().filter(|(_, to)| to.mac.is_none()).map(|(to, _)| to).collect();
+        if self.round_at.is_none_or(|at| at <= now) {
+            // Ticks are a second apart, and one that is a moment early should count.
+            self.round_at = Some(now + interval - Duration::from_millis(100));
+            let before = std::mem::take(&mut self.packets);
+            for (adjacency, next_hop) in reachable() {
+                let packets = platform.datapath.forwarded(next_hop.id).packets;
+                self.packets.insert(adjacency, packets);
+                if next_hop.groups > 1
+                    || packets
+                        != before.get(&adjacency).copied().unwrap_or(next_hop.baseline.packets)
+                {
+                    due.insert(adjacency);
+                }
+            }
+        }
+        due.into_iter().collect()
+    }
+}

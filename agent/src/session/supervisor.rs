@@ -1,0 +1,246 @@
+//! Starting and stopping neighbour tasks, and giving each its incoming connections.
+
+use std::collections::{BTreeMap, HashMap};
+use std::future::poll_fn;
+use std::io;
+use std::net::{Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+
+use super::task::{Order, Plan, Task, scope_of};
+use super::{Shared, socket};
+use crate::config::{Config, Neighbor, Secret};
+use crate::net::LinkIndex;
+use crate::throttle::{Throttle, warn_throttled};
+use crate::wire::Cease;
+
+/// A listening socket and the keys that have been set on it.
+struct Door {
+    socket: TcpListener,
+    keys: BTreeMap<IpNet, Secret>,
+}
+
+impl Door {
+    fn new(socket: TcpListener) -> Self {
+        Self { socket, keys: BTreeMap::new() }
+    }
+
+    fn set_keys(&mut self, mut keys: BTreeMap<IpNet, Secret>) -> io::Result<()> {
+        let ipv4 = self.socket.local_addr()?.is_ipv4();
+        keys.retain(|remote, _| remote.addr().is_ipv4() == ipv4);
+        for &remote in self.keys.keys().filter(|remote| !keys.contains_key(remote)) {
+            socket::set_key(&self.socket, remote, None)?;
+        }
+        for (&remote, key) in keys.iter().filter(|(remote, key)| self.keys.get(remote) != Some(key))
+        {
+            socket::set_key(&self.socket, remote, Some(key))?;
+        }
+        self.keys = keys;
+        Ok(())
+    }
+}
+
+/// The sockets on which neighbours connect.
+pub struct Listener {
+    ipv4: Door,
+    /// Absent on a host without IPv6.
+    ipv6: Option<Door>,
+    /// For the links whose link-local neighbours have a password.
+    links: BTreeMap<LinkIndex, Door>,
+}
+
+impl Listener {
+    /// Listens on the configured port. Needs a tokio runtime.
+    pub fn bind(config: &Config) -> io::Result<Self> {
+        let port = config.router.port.0 as u16;
+        let ipv6 = match socket::listen(false, port) {
+            Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => None,
+            other => Some(Door::new(other?)),
+        };
+        let mut listener =
+            Self { ipv4: Door::new(socket::listen(true, port)?), ipv6, links: BTreeMap::new() };
+        listener.set_keys(config, |_| None)?;
+        Ok(listener)
+    }
+
+    fn set_keys(
+        &mut self,
+        config: &Config,
+        link: impl Fn(&str) -> Option<LinkIndex>,
+    ) -> io::Result<()> {
+        let mut global = BTreeMap::new();
+        let mut by_link = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for neighbor in &config.neighbors {
+            let Some(password) = neighbor.password.clone() else { continue };
+            let link_local =
+                IpNet::new_assert(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0).into(), 10);
+            let remote = neighbor.address.map(IpNet::from).or(neighbor.range.map(|range| range.0));
+            let keys = match neighbor.interface.as_deref().map(&link) {
+                None => &mut global,
+                Some(Some(link)) => by_link.entry(link).or_default(),
+                Some(None) => continue,
+            };
+            keys.insert(remote.unwrap_or(link_local), password);
+        }
+        self.ipv4.set_keys(global.clone())?;
+        let Some(ipv6) = &mut self.ipv6 else { return Ok(()) };
+        ipv6.set_keys(global.clone())?;
+        self.links.retain(|link, _| by_link.contains_key(link));
+        for (link, mut keys) in by_link {
+            let mut door = match self.links.remove(&link) {
+                Some(door) => door,
+                None => Door::new(socket::listen_on_link(&ipv6.socket, link)?),
+            };
+            keys.extend(global.clone());
+            door.set_keys(keys)?;
+            self.links.insert(link, door);
+        }
+        Ok(())
+    }
+
+    /// The next connection, and whether its handshake was signed.
+    async fn accept(&self) -> io::Result<(TcpStream, SocketAddr, bool)> {
+        poll_fn(|context| {
+            // The quiet doors first, so that a flood at the general ones cannot starve them.
+            for door in self.links.values().chain(&self.ipv6).chain([&self.ipv4]) {
+                if let Poll::Ready(result) = door.socket.poll_accept(context) {
+                    let signed =
+                        |from: SocketAddr| door.keys.keys().any(|net| net.contains(&from.ip()));
+                    return Poll::Ready(result.map(|(stream, from)| (stream, from, signed(from))));
+                }
+            }
+            Poll::Pending
+        })
+        .await
+    }
+}
+
+struct Running {
+    plan: Plan,
+    orders: mpsc::Sender<Order>,
+    task: JoinHandle<()>,
+}
+
+/// Owns the listener and a task for each neighbour. Dropping it ends the sessions without a word.
+pub struct Supervisor {
+    config: Arc<Config>,
+    shared: Shared,
+    listener: Listener,
+    tasks: HashMap<String, Running>,
+    refusals: Throttle,
+}
+
+impl Supervisor {
+    /// Starts a task for each configured neighbour.
+    pub fn start(config: Arc<Config>, listener: Listener, shared: Shared) -> Self {
+        let mut supervisor = Self {
+            config: config.clone(),
+            shared,
+            listener,
+            tasks: HashMap::new(),
+            refusals: Throttle::default(),
+        };
+        supervisor.update_keys();
+        for neighbor in config.neighbors.iter().filter(|neighbor| neighbor.range.is_none()) {
+            supervisor.spawn(neighbor.name(), Plan::new(&config, neighbor));
+        }
+        supervisor
+    }
+
+    /// Serves incoming connections. Can be cancelled at any time.
+    pub async fn serve(&mut self) {
+        loop {
+            tokio::select! {
+                Ok(()) = self.shared.links.changed() => self.update_keys(),
+                accepted = self.listener.accept() => match accepted {
+                    Ok((stream, from, signed)) => {
+                        if let Err(why) = self.admit(stream, from, signed) {
+                            warn_throttled!(self.refusals, "refused a connection from {from}: {why}");
+                        }
+                    }
+                    Err(error) => {
+                        warn_throttled!(self.refusals, "cannot accept a connection: {error}");
+                        tokio::time::sleep(Duration::from_millis(100)).await;
+                    }
+                },
+            }
+        }
+    }
+
+    /// Ends every session with a Cease, so that peers stop sending traffic here.
+    pub async fn shut_down(mut self) {
+        let names: Vec<_> = self.tasks.keys().cloned().collect();
+        self.stop(names.into_iter().map(|name| (name, Cease::Shutdown))).await;
+    }
+
+    async fn stop(&mut self, which: impl Iterator<Item = (String, Cease)>) {
+        let mut stopping = Vec::new();
+        for (name, reason) in which {
+            if let Some(running) = self.tasks.remove(&name) {
+                let _ = running.orders.send(Order::Quit(reason.into())).await;
+                stopping.push(running.task);
+            }
+        }
+        for task in stopping {
+            let _ = task.await;
+        }
+    }
+
+    fn spawn(&mut self, name: String, plan: Plan) {
+        let (orders, receiver) = mpsc::channel(4);
+        let task = Task::new(name.clone(), plan.clone(), self.shared.clone());
+        self.tasks.insert(name, Running { plan, orders, task: tokio::spawn(task.run(receiver)) });
+    }
+
+    fn update_keys(&mut self) {
+        let links = self.shared.links.borrow_and_update().clone();
+        if let Err(error) = self.listener.set_keys(&self.config, |name| links.get(name).copied()) {
+            tracing::error!("cannot set the TCP-MD5 keys: {error}");
+        }
+    }
+
+    fn admit(&mut self, stream: TcpStream, from: SocketAddr, signed: bool) -> Result<(), String> {
+        let config = self.config.clone();
+        let neighbor = self.find(&config, from).ok_or("no neighbour is configured for it")?;
+        if neighbor.password.is_some() && !signed {
+            return Err("it is not signed".into());
+        }
+        let name = if neighbor.range.is_some() { from.ip().to_string() } else { neighbor.name() };
+        self.tasks.retain(|_, running| !running.task.is_finished());
+        if !self.tasks.contains_key(&name) {
+            let plan = Plan::new(&config, neighbor);
+            let held =
+                self.tasks.values().filter(|other| other.plan.section == plan.section).count();
+            if held >= neighbor.range_limit.0 as usize {
+                return Err(format!("{} is at its range-limit of {held}", plan.section));
+            }
+            self.spawn(name.clone(), plan);
+        }
+        let running = &self.tasks[&name];
+        running.plan.transport.configure(&stream, from.ip()).map_err(|error| error.to_string())?;
+        running.orders.try_send(Order::Accept(stream)).map_err(|_| "it connects too often".into())
+    }
+
+    /// The section for a source: by address, else by interface, else the narrowest range.
+    fn find<'a>(&self, config: &'a Config, from: SocketAddr) -> Option<&'a Neighbor> {
+        let links = self.shared.links.borrow();
+        let on_its_link = |neighbor: &&Neighbor| match &neighbor.interface {
+            Some(name) => links.get(name).is_some_and(|&link| Some(link) == scope_of(from)),
+            None => scope_of(from).is_none(),
+        };
+        let closeness = |neighbor: &Neighbor| match (neighbor.address, neighbor.range) {
+            (Some(address), _) => (address == from.ip()).then_some(u8::MAX),
+            (None, Some(range)) => range.0.contains(&from.ip()).then(|| range.0.prefix_len()),
+            (None, None) => Some(0),
+        };
+        let candidates = config.neighbors.iter().filter(on_its_link);
+        let ranked = candidates.filter_map(|neighbor| Some((closeness(neighbor)?, neighbor)));
+        ranked.max_by_key(|(closeness, _)| *closeness).map(|(_, neighbor)| neighbor)
+    }
+}

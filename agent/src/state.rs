@@ -1,0 +1,91 @@
+//! The run directory, and the record in it of what `weir unload` has to undo.
+
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::control;
+use crate::kernel::Tuning;
+
+const FILE: &str = "state.json";
+const VERSION: u32 = 1;
+
+/// What an agent has done to the host.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct State {
+    version: u32,
+    /// Where its pins are.
+    pub pin_dir: Option<PathBuf>,
+    /// The inode of its network namespace.
+    pub namespace: Option<u64>,
+    /// The seed of its flow hash.
+    #[serde(skip)]
+    pub seed: u64,
+    /// The settings that it changed.
+    pub tuning: Tuning,
+}
+
+/// The run directory, locked against other agents.
+pub struct RunDir {
+    directory: PathBuf,
+    _lock: File,
+    /// The record, as an earlier agent left it or as this one has changed it.
+    pub state: State,
+}
+
+impl RunDir {
+    /// Creates the directory if need be, locks it and reads the record.
+    pub fn open(directory: &Path) -> Result<Self> {
+        let name = directory.display();
+        let lock = (DirBuilder::new().recursive(true).mode(0o700).create(directory))
+            .and_then(|()| File::open(directory))
+            .with_context(|| format!("cannot use {name}; choose another run-dir"))?;
+        if lock.try_lock().is_err() {
+            bail!("another agent is using {name}; stop it, or give this one its own run-dir");
+        }
+        let path = directory.join(FILE);
+        let unreadable = || {
+            format!("cannot read {}; run the version that wrote it, or remove it", path.display())
+        };
+        let state = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                State { version: VERSION, ..State::default() }
+            }
+            read => {
+                serde_json::from_slice(&read.with_context(unreadable)?).with_context(unreadable)?
+            }
+        };
+        ensure!(state.version == VERSION, unreadable());
+        Ok(Self { directory: directory.into(), _lock: lock, state })
+    }
+
+    /// Writes the record, all or nothing.
+    pub fn save(&self) -> Result<()> {
+        let path = self.directory.join(FILE);
+        let draft = path.with_extension("new");
+        (fs::write(&draft, serde_json::to_vec_pretty(&self.state)?)
+            .and_then(|()| fs::rename(&draft, &path)))
+        .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// Removes Weir's files, and the directory if it then is empty.
+    pub fn remove(self) {
+        let _ = fs::remove_file(self.directory.join(FILE));
+        self.leave();
+    }
+
+    /// Removes the socket, and the directory if it then is empty.
+    pub fn leave(self) {
+        let _ = fs::remove_file(self.directory.join(control::SOCKET));
+        let _ = fs::remove_dir(&self.directory);
+    }
+}
+
+/// Identifies the network namespace of the calling thread.
+pub fn namespace() -> Option<u64> {
+    fs::metadata("/proc/thread-self/ns/net").ok().map(|file| file.ino())
+}

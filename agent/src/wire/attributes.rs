@@ -1,0 +1,100 @@
+//! The path attributes of a route, decoded.
+
+use std::net::Ipv4Addr;
+
+use thin_vec::ThinVec;
+
+use super::{AsPath, Community, ExtendedCommunity, LargeCommunity, WideCommunity};
+use crate::net::{Asn, RouterId};
+use crate::text::keywords;
+
+keywords! {
+    /// How a route entered BGP. Earlier is better.
+    #[derive(Default)]
+    pub enum Origin {
+        /// Announced on purpose.
+        #[default]
+        Igp = "igp",
+        /// Learned from EGP.
+        Egp = "egp",
+        /// Redistributed.
+        Incomplete = "incomplete",
+    }
+}
+
+/// Who formed an aggregate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Aggregator {
+    /// Its AS.
+    pub asn: Asn,
+    /// Its identifier.
+    pub id: RouterId,
+}
+
+/// The accumulated IGP metric (RFC 7311).
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Aigp {
+    /// The value of the first AIGP TLV.
+    pub metric: Option<u64>,
+    /// The other TLVs, which are passed on as they came.
+    pub others: ThinVec<u8>,
+}
+
+/// An optional transitive attribute that Weir passes on without understanding it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct UnknownAttribute {
+    /// The type code.
+    pub code: u8,
+    /// The value.
+    pub value: ThinVec<u8>,
+}
+
+/// Everything about a route but its prefix and next hop. Empty lists cost one word each.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Attributes {
+    /// ORIGIN.
+    pub origin: Origin,
+    /// AS_PATH, merged with AS4_PATH.
+    pub as_path: AsPath,
+    /// MULTI_EXIT_DISC.
+    pub med: Option<u32>,
+    /// LOCAL_PREF.
+    pub local_preference: Option<u32>,
+    /// ATOMIC_AGGREGATE.
+    pub atomic_aggregate: bool,
+    /// AGGREGATOR, merged with AS4_AGGREGATOR.
+    pub aggregator: Option<Aggregator>,
+    /// COMMUNITIES (RFC 1997).
+    pub communities: ThinVec<Community>,
+    /// ORIGINATOR_ID (RFC 4456).
+    pub originator: Option<RouterId>,
+    /// CLUSTER_LIST (RFC 4456).
+    pub clusters: ThinVec<Ipv4Addr>,
+    /// EXTENDED COMMUNITIES (RFC 4360).
+    pub extended: ThinVec<ExtendedCommunity>,
+    /// IPv6 Address Specific Extended Communities (RFC 5701).
+    pub wide: ThinVec<WideCommunity>,
+    /// AIGP.
+    pub aigp: Option<Box<Aigp>>,
+    /// LARGE_COMMUNITY (RFC 8092).
+    pub large: ThinVec<LargeCommunity>,
+    /// Unknown transitive attributes.
+    pub unknown: ThinVec<UnknownAttribute>,
+    /// A bit for each known type code that arrived marked partial, which it must stay.
+    pub partial: u64,
+}
+
+impl Attributes {
+    /// The local preference of a route that has none.
+    pub const DEFAULT_PREFERENCE: u32 = 100;
+
+    /// The local preference, or its default.
+    pub fn preference(&self) -> u32 {
+        self.local_preference.unwrap_or(Self::DEFAULT_PREFERENCE)
+    }
+
+    /// The AIGP metric.
+    pub fn aigp_metric(&self) -> Option<u64> {
+        self.aigp.as_ref()?.metric
+    }
+}

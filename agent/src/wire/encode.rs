@@ -1,0 +1,134 @@
+//! Encoding UPDATE messages, with as many routes in each as fit.
+
+use std::net::IpAddr;
+
+use bytes::BufMut;
+
+use super::table::{LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, ROWS, Sent, TRANSITIVE};
+use super::{Attributes, Dialect, HEADER, NextHop, Nlri, UPDATE, put_family, put_message};
+use crate::net::Family;
+
+/// The attributes leave no room for a route in a message of this session.
+#[derive(Debug, PartialEq, Eq)]
+pub struct TooLarge;
+
+/// The header and the two length fields.
+const FRAME: usize = HEADER + 4;
+/// A path identifier, a length and an IPv6 address.
+const LONGEST_ROUTE: usize = 21;
+
+/// Appends UPDATEs that announce `routes`, all of `family`.
+pub fn encode_announcements(
+    out: &mut Vec<u8>,
+    dialect: &Dialect,
+    family: Family,
+    (next_hop, attributes): (NextHop, &Attributes),
+    routes: &[Nlri],
+) -> Result<(), TooLarge> {
+    let classic = match next_hop.address {
+        IpAddr::V4(address) if family == Family::Ipv4Unicast => Some(address),
+        _ => None,
+    };
+    let attributes = encode_attributes(&Sent { attributes, next_hop: classic, dialect });
+    let mut reach = Vec::new();
+    if classic.is_none() {
+        put_family(&mut reach, family);
+        next_hop.encode(&mut reach);
+        reach.put_u8(0);
+    }
+    let overhead = FRAME + attributes.len() + if classic.is_some() { 0 } else { 4 + reach.len() };
+    let room = dialect.limit().checked_sub(overhead).filter(|&room| room >= LONGEST_ROUTE);
+    in_batches(routes, dialect.add_path.contains(family), room.ok_or(TooLarge)?, |batch| {
+        if classic.is_some() {
+            put_update(out, &[], &attributes, batch);
+        } else {
+            // RFC 7606 section 5.1: the routes come first, where an error cannot hide them.
+            let mut list = Vec::new();
+            put_attribute(&mut list, OPTIONAL, MP_REACH, &[&reach, batch].concat());
+            list.put_slice(&attributes);
+            put_update(out, &[], &list, &[]);
+        }
+    });
+    Ok(())
+}
+
+/// Appends UPDATEs that withdraw `routes`, all of `family`.
+pub fn encode_withdrawals(out: &mut Vec<u8>, dialect: &Dialect, family: Family, routes: &[Nlri]) {
+    let room = dialect.limit() - FRAME - 7;
+    in_batches(routes, dialect.add_path.contains(family), room, |batch| {
+        put_withdrawal(out, family, batch);
+    });
+}
+
+/// Appends the marker that ends a family's first table: a withdrawal of nothing.
+pub fn encode_end_of_rib(out: &mut Vec<u8>, family: Family) {
+    put_withdrawal(out, family, &[]);
+}
+
+fn put_withdrawal(out: &mut Vec<u8>, family: Family, batch: &[u8]) {
+    if family == Family::Ipv4Unicast {
+        return put_update(out, batch, &[], &[]);
+    }
+    let (mut value, mut list) = (Vec::new(), Vec::new());
+    put_family(&mut value, family);
+    value.put_slice(batch);
+    put_attribute(&mut list, OPTIONAL, MP_UNREACH, &value);
+    put_update(out, &[], &list, &[]);
+}
+
+fn in_batches(routes: &[Nlri], add_path: bool, room: usize, mut emit: impl FnMut(&[u8])) {
+    let mut batch = Vec::new();
+    for route in routes {
+        if batch.len() + route.encoded_len(add_path) > room {
+            emit(&batch);
+            batch.clear();
+        }
+        route.encode(add_path, &mut batch);
+    }
+    if !batch.is_empty() {
+        emit(&batch);
+    }
+}
+
+fn put_update(out: &mut Vec<u8>, withdrawn: &[u8], attributes: &[u8], reachable: &[u8]) {
+    put_message(out, UPDATE, |body| {
+        for field in [withdrawn, attributes] {
+            body.put_u16(field.len() as u16);
+            body.put_slice(field);
+        }
+        body.put_slice(reachable);
+    });
+}
+
+fn encode_attributes(sent: &Sent<'_>) -> Vec<u8> {
+    let (mut list, mut value) = (Vec::new(), Vec::new());
+    let mut unknown: Vec<_> = sent.attributes.unknown.iter().collect();
+    unknown.sort_by_key(|attribute| attribute.code);
+    let mut unknown = unknown.into_iter().peekable();
+    let mut put_unknown = |list: &mut Vec<u8>, up_to: u8| {
+        while let Some(next) = unknown.next_if(|attribute| attribute.code <= up_to) {
+            put_attribute(list, OPTIONAL | TRANSITIVE | PARTIAL, next.code, &next.value);
+        }
+    };
+    for row in ROWS.iter().filter(|row| (row.applies)(sent.dialect)) {
+        put_unknown(&mut list, row.code);
+        value.clear();
+        if (row.encode)(sent, &mut value).is_some() {
+            let partial = if sent.attributes.partial & 1 << row.code == 0 { 0 } else { PARTIAL };
+            put_attribute(&mut list, row.flags | partial, row.code, &value);
+        }
+    }
+    put_unknown(&mut list, u8::MAX);
+    list
+}
+
+/// A value too long for its length field also makes the list too long for any message.
+fn put_attribute(out: &mut Vec<u8>, flags: u8, code: u8, value: &[u8]) {
+    if let Ok(length) = u8::try_from(value.len()) {
+        out.put_slice(&[flags, code, length]);
+    } else {
+        out.put_slice(&[flags | LONG, code]);
+        out.put_u16(value.len() as u16);
+    }
+    out.put_slice(value);
+}

@@ -1,0 +1,228 @@
+//! Decoding UPDATE messages, with the error handling of RFC 7606.
+
+use std::fmt;
+
+use super::reader::{Malformed, Reader};
+use super::table::{self, LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, Received, TRANSITIVE};
+use super::{Attributes, Dialect, NextHop, Nlri, Notification, UnknownAttribute};
+use crate::net::Family;
+
+/// What an error costs, short of the session. Later is stronger.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Outcome {
+    /// The attribute is dropped and the routes stand.
+    Discard,
+    /// The message's routes are treated as withdrawn.
+    Withdraw,
+}
+
+/// An error in an UPDATE that the session survives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    /// The attribute's type code; zero if the list itself is at fault.
+    pub code: u8,
+    /// What is wrong.
+    pub problem: &'static str,
+    /// What it cost.
+    pub outcome: Outcome,
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.code, table::row(self.code)) {
+            (0, _) => f.write_str("attribute list")?,
+            (_, Some(row)) => f.write_str(row.name)?,
+            (code, None) => write!(f, "attribute {code}")?,
+        }
+        let cost = match self.outcome {
+            Outcome::Discard => "attribute discarded",
+            Outcome::Withdraw => "routes treated as withdrawn",
+        };
+        write!(f, ": {}; {cost}", self.problem)
+    }
+}
+
+/// A decoded UPDATE.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Update {
+    /// Paths that are gone, or that an error has made unusable.
+    pub withdrawn: Vec<Nlri>,
+    /// Paths by next hop: at most the classic field's and the multiprotocol attribute's.
+    pub announced: Vec<(NextHop, Vec<Nlri>)>,
+    /// The attributes of all announced paths.
+    pub attributes: Attributes,
+    /// The family whose first table is complete, if the message says only that (RFC 4724).
+    pub end_of_rib: Option<Family>,
+    /// The errors that were handled.
+    pub faults: Vec<Fault>,
+}
+
+struct Decoder<'a> {
+    dialect: &'a Dialect,
+    update: Update,
+    received: Received,
+    seen: [bool; 256],
+    /// The family of an MP_UNREACH_NLRI that holds no route.
+    empty_unreach: Option<Family>,
+}
+
+impl Update {
+    pub(super) fn decode(body: &[u8], dialect: &Dialect) -> Result<Self, Notification> {
+        let mut body = Reader(body);
+        let mut field = || body.long_field().map_err(|_| Notification::MALFORMED_ATTRIBUTES);
+        let (withdrawn, attributes, reachable) = (field()?, field()?, body.0);
+        let classic = |field| {
+            Nlri::decode_all(field, Family::Ipv4Unicast, dialect)
+                .map_err(|_| Notification::BAD_NETWORK)
+        };
+        let mut decoder = Decoder {
+            dialect,
+            update: Self { withdrawn: classic(withdrawn)?, ..Self::default() },
+            received: Received::default(),
+            seen: [false; 256],
+            empty_unreach: None,
+        };
+        decoder.read_attributes(attributes, !reachable.is_empty())?;
+
+        let count = decoder.seen.iter().filter(|&&seen| seen).count();
+        if withdrawn.is_empty() && reachable.is_empty() && decoder.update.faults.is_empty() {
+            decoder.update.end_of_rib = match count {
+                0 => Some(Family::Ipv4Unicast),
+                1 => decoder.empty_unreach,
+                _ => None,
+            };
+        }
+        // Section 5.2: with a serious error and no routes in sight, they may have been missed.
+        let has_routes = !reachable.is_empty() || decoder.has(MP_REACH);
+        if !has_routes && decoder.must_withdraw() {
+            return Err(Notification::MALFORMED_ATTRIBUTES);
+        }
+        Ok(decoder.finish(classic(reachable)?))
+    }
+}
+
+impl Decoder<'_> {
+    fn has(&self, code: u8) -> bool {
+        self.seen[usize::from(code)]
+    }
+
+    fn must_withdraw(&self) -> bool {
+        self.update.faults.iter().any(|fault| fault.outcome == Outcome::Withdraw)
+    }
+
+    fn fault(&mut self, code: u8, problem: &'static str, outcome: Outcome) {
+        let fault = Fault { code, problem, outcome };
+        if self.update.faults.last() != Some(&fault) {
+            self.update.faults.push(fault);
+        }
+    }
+
+    fn read_attributes(&mut self, list: &[u8], has_classic: bool) -> Result<(), Notification> {
+        let mut list = Reader(list);
+        while !list.is_empty() {
+            let start = list.0;
+            let Ok((flags, code, value)) = split_attribute(&mut list) else {
+                if matches!(start, [_, MP_REACH | MP_UNREACH, ..]) {
+                    return Err(Notification::MALFORMED_ATTRIBUTES);
+                }
+                // Section 4: the total length still tells where the routes begin.
+                self.fault(0, "an attribute runs past its end", Outcome::Withdraw);
+                break;
+            };
+            let repeated = std::mem::replace(&mut self.seen[usize::from(code)], true);
+            match code {
+                MP_REACH | MP_UNREACH if repeated => {
+                    return Err(Notification::MALFORMED_ATTRIBUTES);
+                }
+                MP_REACH | MP_UNREACH => self.read_routes(flags, code, value).map_err(|_| {
+                    Notification::BAD_OPTIONAL_ATTRIBUTE.with(&start[..start.len() - list.0.len()])
+                })?,
+                _ if repeated => self.fault(code, "repeated", Outcome::Discard),
+                // RFC 4760 section 3.
+                table::NEXT_HOP if !has_classic => {}
+                _ => self.read_attribute(flags, code, value),
+            }
+        }
+        Ok(())
+    }
+
+    fn read_attribute(&mut self, flags: u8, code: u8, value: &[u8]) {
+        let kind = flags & (OPTIONAL | TRANSITIVE);
+        match table::row(code) {
+            None if kind == OPTIONAL => {}
+            None if kind == OPTIONAL | TRANSITIVE => {
+                self.received
+                    .attributes
+                    .unknown
+                    .push(UnknownAttribute { code, value: value.into() });
+            }
+            None => self.fault(code, "unknown but marked well-known", Outcome::Withdraw),
+            Some(row) if !(row.applies)(self.dialect) => {
+                self.fault(code, "not for this session", Outcome::Discard);
+            }
+            Some(row) if kind != row.flags => self.fault(code, "wrong flags", row.on_wrong_flags()),
+            Some(row) => match (row.decode)(value, self.dialect, &mut self.received) {
+                Ok(()) if kind == OPTIONAL | TRANSITIVE && flags & PARTIAL != 0 => {
+                    self.received.attributes.partial |= 1 << code;
+                }
+                Ok(()) => {}
+                Err(Malformed(problem)) => self.fault(code, problem, row.on_error),
+            },
+        }
+    }
+
+    /// An error here hides which routes are meant, so it ends the session (section 5.3).
+    fn read_routes(&mut self, flags: u8, code: u8, value: &[u8]) -> Result<(), Malformed> {
+        if flags & (OPTIONAL | TRANSITIVE) != OPTIONAL {
+            return Err(Malformed("wrong flags"));
+        }
+        let mut value = Reader(value);
+        let Some(family) = value.family()?.filter(|&family| self.dialect.families.contains(family))
+        else {
+            return Ok(());
+        };
+        if code == MP_UNREACH {
+            self.empty_unreach = value.is_empty().then_some(family);
+            self.update.withdrawn.extend(Nlri::decode_all(value.0, family, self.dialect)?);
+        } else {
+            let next_hop = NextHop::decode(value.short_field()?, family, self.dialect)?;
+            let _reserved = value.u8()?;
+            self.update
+                .announced
+                .push((next_hop, Nlri::decode_all(value.0, family, self.dialect)?));
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, classic: Vec<Nlri>) -> Update {
+        let mut mandatory = [table::ORIGIN, table::AS_PATH, table::NEXT_HOP].as_slice();
+        if classic.is_empty() {
+            mandatory = &mandatory[..2];
+        } else {
+            let address = self.received.next_hop.unwrap_or(std::net::Ipv4Addr::UNSPECIFIED);
+            self.update.announced.push((NextHop::new(address.into()), classic));
+        }
+        self.update.announced.retain(|(_, paths)| !paths.is_empty());
+        if !self.update.announced.is_empty() && !self.must_withdraw() {
+            if let Some(&code) = mandatory.iter().find(|&&code| !self.has(code)) {
+                self.fault(code, "missing", Outcome::Withdraw);
+            } else if self.update.announced.iter().any(|(next_hop, _)| !next_hop.is_valid()) {
+                self.fault(table::NEXT_HOP, "not a host address", Outcome::Withdraw);
+            }
+        }
+        if self.must_withdraw() {
+            let announced = std::mem::take(&mut self.update.announced);
+            self.update.withdrawn.extend(announced.into_iter().flat_map(|(_, paths)| paths));
+        } else {
+            self.update.attributes = self.received.finish();
+        }
+        self.update
+    }
+}
+
+/// Reads an attribute's flags, type code and value.
+fn split_attribute<'a>(list: &mut Reader<'a>) -> Result<(u8, u8, &'a [u8]), Malformed> {
+    let (flags, code) = (list.u8()?, list.u8()?);
+    let value = if flags & LONG == 0 { list.short_field()? } else { list.long_field()? };
+    Ok((flags, code, value))
+}

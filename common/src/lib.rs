@@ -1,0 +1,78 @@
+//! What the agent and the XDP program must agree on: the layout of each map, the flow hash and
+//! the walk through the tables. Both compile this code, so they cannot drift apart.
+//!
+//! A packet takes three steps, each an array index:
+//!
+//! ```text
+//! address -> trie -> group -> bucket -> next hop
+//! ```
+//!
+//! Everything that changes while packets flow is one aligned atomic word. The agent writes a new
+//! structure where no packet can reach it, and then switches the word that points to it.
+#![no_std]
+
+pub mod flow;
+pub mod group;
+pub mod next_hop;
+pub mod reason;
+mod shared;
+pub mod trie;
+
+pub use shared::Shared;
+
+/// Ingress ports are found by the low bits of their interface index.
+pub const INGRESS_SLOTS: usize = 1 << 16;
+
+/// The size of the device map.
+pub const MAX_PORTS: u32 = 1 << 10;
+
+/// The fixed-size tables, kept in one map element so that a packet pays for one lookup.
+#[repr(C)]
+pub struct Index {
+    /// An [`ingress_word`] for each port, at its [`ingress_slot`]; zero routes nothing.
+    pub ingress: [Shared<u64>; INGRESS_SLOTS],
+    /// The top of the IPv4 trie.
+    pub ipv4: trie::Root,
+    /// The top of the IPv6 trie.
+    pub ipv6: trie::Root,
+}
+
+/// Where a port's word lives in [`Index::ingress`].
+#[inline(always)]
+pub const fn ingress_slot(interface_index: u32) -> usize {
+    interface_index as usize % INGRESS_SLOTS
+}
+
+/// The word of a port whose MAC address is the low six bytes of `mac`. Never zero.
+#[inline(always)]
+pub const fn ingress_word(mac: u64) -> u64 {
+    mac | 0xffff << 48
+}
+
+/// Fixed when the program loads, so the verifier removes the branches that are not taken.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Settings {
+    /// Keys the flow hash.
+    pub seed: u64,
+    /// Non-zero to spread packet by packet.
+    pub per_packet: u16,
+    /// Non-zero to hash the IPv6 flow label.
+    pub hash_flow_label: u16,
+    /// Non-zero to log what becomes of each packet.
+    pub log_packets: u32,
+}
+
+/// Stands in the object file for a call to `bpf_xdp_metadata_rx_vlan_tag`. aya cannot link kernel
+/// functions, so the agent replaces a call to this helper number before it loads the program.
+pub const VLAN_TAG_PLACEHOLDER: i32 = 0x7fff_0001;
+
+/// Traffic that one CPU sent to one next hop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Traffic {
+    /// Packets.
+    pub packets: u64,
+    /// Bytes of IP header and payload.
+    pub bytes: u64,
+}

@@ -1,0 +1,89 @@
+//! How to send a packet to one neighbour.
+
+use crate::Shared;
+
+use crate::MAX_PORTS;
+
+/// An index into the next-hop table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NextHopId(pub u16);
+
+/// One element of the next-hop table. Each word is valid with any value that the other has had,
+/// so they can change one at a time.
+#[repr(C)]
+pub struct NextHop {
+    /// A [`Neighbor`].
+    pub neighbor: Shared<u64>,
+    /// An [`Egress`].
+    pub egress: Shared<u64>,
+}
+
+/// The destination MAC address in the low six bytes; above it the port and what it can do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Neighbor(pub u64);
+
+impl Neighbor {
+    const PORT_SHIFT: u32 = 48;
+    const RESOLVED: u64 = 1 << 61;
+    const REDIRECT: u64 = 1 << 62;
+    const MULTI_BUFFER: u64 = 1 << 63;
+
+    /// A neighbour whose address may be unknown, behind a port that may not take redirects.
+    pub fn new(mac: Option<[u8; 6]>, redirect: Option<Redirect>) -> Self {
+        let mac = mac.map_or(0, |mac| mac_word(mac) | Self::RESOLVED);
+        let port = redirect.map_or(0, |Redirect { port, multi_buffer }| {
+            let large = if multi_buffer { Self::MULTI_BUFFER } else { 0 };
+            u64::from(port) << Self::PORT_SHIFT | Self::REDIRECT | large
+        });
+        Self(mac | port)
+    }
+
+    /// Whether the MAC address is known.
+    #[inline(always)]
+    pub const fn is_resolved(self) -> bool {
+        self.0 & Self::RESOLVED != 0
+    }
+
+    /// Whether the port takes a redirected frame of one buffer, or of several.
+    #[inline(always)]
+    pub const fn takes_redirect(self, multi_buffer: bool) -> bool {
+        self.0 & if multi_buffer { Self::MULTI_BUFFER } else { Self::REDIRECT } != 0
+    }
+
+    /// The port's index in the device map.
+    #[inline(always)]
+    pub const fn port(self) -> u32 {
+        (self.0 >> Self::PORT_SHIFT) as u32 % MAX_PORTS
+    }
+}
+
+/// A port that takes redirected frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Redirect {
+    /// Its index in the device map.
+    pub port: u16,
+    /// Whether it also takes frames that span several buffers.
+    pub multi_buffer: bool,
+}
+
+/// The source MAC address in the low six bytes, and the MTU above it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Egress(pub u64);
+
+impl Egress {
+    /// Packs a port's address and MTU.
+    pub fn new(mac: [u8; 6], mtu: u32) -> Self {
+        Self(mac_word(mac) | u64::from(mtu.min(0xffff)) << 48)
+    }
+
+    /// The longest IP packet that may be sent.
+    #[inline(always)]
+    pub const fn mtu(self) -> u32 {
+        (self.0 >> 48) as u32
+    }
+}
+
+/// A MAC address as a little-endian load from a frame sees it.
+pub const fn mac_word([a, b, c, d, e, f]: [u8; 6]) -> u64 {
+    u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+}

@@ -1,0 +1,71 @@
+//! Why a packet is left to the kernel.
+
+macro_rules! reasons {
+    ($($variant:ident $name:literal $meaning:literal,)*) => {
+        /// Why a packet is left to the kernel. Indexes the counters.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[repr(u32)]
+        pub enum Reason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl Reason {
+            /// Every reason, in counter order.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The counter's name.
+            pub const fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            /// The reason in words.
+            pub const fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    // First, so that zeroed memory is an empty trie.
+    NoRoute "no-route" "no route covers the destination",
+    Local "local" "the destination is this host",
+    Multicast "multicast" "the destination is multicast or broadcast",
+    Martian "martian" "an address may not be forwarded",
+    Connected "connected" "the destination is on a connected subnet and not resolved",
+    KernelRoute "kernel-route" "the route is one that only the kernel can follow",
+    TableFull "table-full" "the route did not fit into the tables",
+    NoLivePath "no-live-path" "every path of the route is down",
+    OtherMac "other-mac" "the frame is addressed to another station",
+    Vlan "vlan" "the frame has a VLAN tag",
+    NotIp "not-ip" "the frame is neither IPv4 nor IPv6",
+    Malformed "malformed" "the packet is cut short or its header is invalid",
+    Options "options" "the packet has IPv4 options or an IPv6 hop-by-hop header",
+    TtlExpired "ttl-expired" "the TTL or hop limit ends here",
+    Mtu "mtu" "the packet is too big for the egress port",
+    Unresolved "unresolved" "the next hop's MAC address is not known",
+    NoRedirect "no-redirect" "the egress port cannot take the frame from XDP",
+}
+
+impl Reason {
+    /// The number of counters. Reasons can be added below it without changing any layout.
+    pub const SLOTS: u32 = 64;
+}
+
+/// A [`Reason`] by its number, as the datapath finds it in a table and counts it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pass(pub u32);
+
+impl Pass {
+    /// The reason with this number.
+    pub fn reason(self) -> Option<Reason> {
+        Reason::ALL.get(self.0 as usize).copied()
+    }
+}
+
+impl From<Reason> for Pass {
+    #[inline(always)]
+    fn from(reason: Reason) -> Self {
+        Self(reason as u32)
+    }
+}

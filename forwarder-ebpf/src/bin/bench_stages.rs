@@ -1,0 +1,89 @@
+//! The programs that the benchmark puts around, and in place of, the router.
+#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+
+#[expect(dead_code, reason = "the stages need only part of what the forwarder does")]
+#[path = "../frame.rs"]
+mod frame;
+#[path = "../runtime.rs"]
+mod runtime;
+
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::macros::{map, xdp};
+use aya_ebpf::maps::{Array, DevMap, PerCpuArray};
+use aya_ebpf::programs::XdpContext;
+use frame::Frame;
+#[cfg(not(target_arch = "bpf"))]
+use runtime::main;
+use weir_common::flow::Flow;
+
+const PATHS: u32 = 4;
+
+#[map]
+static PORTS: DevMap = DevMap::with_max_entries(PATHS, 0);
+
+/// The first twelve bytes of a frame, for each port.
+#[map]
+static ADDRESSES: Array<[u32; 3]> = Array::with_max_entries(PATHS, 0);
+
+#[map]
+static DELIVERED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+
+/// Whether a frame is the benchmark's UDP, which the lab's control traffic never is.
+#[inline(always)]
+fn is_load(context: &XdpContext) -> bool {
+    Frame::new(context).extend::<34>().is_some_and(|frame| {
+        match u16::from_be(frame.read::<u16, 12>()) {
+            0x0800 => frame.read::<u8, 23>() == 17,
+            0x86dd => frame.read::<u8, 20>() == 17,
+            _ => false,
+        }
+    })
+}
+
+/// Redirects the load, so that the router gets native frames as from a NIC.
+#[xdp]
+fn front(context: XdpContext) -> u32 {
+    if is_load(&context) { PORTS.redirect(0, 0).unwrap_or(XDP_DROP) } else { XDP_PASS }
+}
+
+/// Counts and drops the load.
+#[xdp]
+fn sink(context: XdpContext) -> u32 {
+    if !is_load(&context) {
+        return XDP_PASS;
+    }
+    if let Some(count) = DELIVERED.get_ptr_mut(0) {
+        // SAFETY: the element belongs to this CPU, on which XDP runs with bottom halves off.
+        unsafe { *count += 1 };
+    }
+    XDP_DROP
+}
+
+/// Leaves routing to the kernel.
+#[xdp]
+fn pass(_: XdpContext) -> u32 {
+    XDP_PASS
+}
+
+/// The least that any router does: hash, rewrite and redirect, with no lookup.
+#[xdp]
+fn floor(context: XdpContext) -> u32 {
+    spread(&context).unwrap_or(XDP_PASS)
+}
+
+#[inline(always)]
+fn spread(context: &XdpContext) -> Option<u32> {
+    let frame = Frame::new(context).extend::<58>().filter(|_| is_load(context))?;
+    let ports = if frame.read::<u16, 12>() == 0x0800u16.to_be() {
+        frame.read::<u32, 34>()
+    } else {
+        frame.read::<u32, 54>()
+    };
+    let (source, destination) = (frame.read::<u32, 26>(), frame.read::<u32, 30>());
+    let port = Flow { source, destination, protocol: 17, ports }.hash(0) % PATHS;
+    let addresses = ADDRESSES.get(port)?;
+    frame.write::<u32, 0>(addresses[0]);
+    frame.write::<u32, 4>(addresses[1]);
+    frame.write::<u32, 8>(addresses[2]);
+    PORTS.redirect(port, 0).ok()
+}

@@ -1,0 +1,96 @@
+//! The steps that both families share.
+
+use aya_ebpf::helpers::generated::bpf_xdp_get_buff_len;
+use aya_ebpf::programs::XdpContext;
+use weir_common::group::{BUCKETS_PER_ROW, GroupId, Span};
+use weir_common::next_hop::{Egress, Neighbor};
+use weir_common::reason::{Pass, Reason};
+use weir_common::{ingress_slot, ingress_word};
+
+use crate::frame::{ETHERNET, Frame};
+use crate::maps::{self, BUCKETS, CURSORS, FORWARDED, GROUPS, INDEX, NEXT_HOPS, PORTS, SETTINGS};
+use crate::{ipv4, ipv6, log};
+
+const IPV4: u16 = 0x0800u16.to_be();
+const IPV6: u16 = 0x86ddu16.to_be();
+const CUSTOMER_TAG: u16 = 0x8100u16.to_be();
+const SERVICE_TAG: u16 = 0x88a8u16.to_be();
+
+/// Forwards a frame and returns the verdict, or leaves it unchanged and says why.
+#[inline(always)]
+pub fn frame(context: &XdpContext) -> Result<u32, Pass> {
+    let frame = Frame::new(context).extend::<ETHERNET>().ok_or(Reason::Malformed)?;
+    let index = INDEX.get(0).ok_or(Reason::NoRoute)?;
+    let ours = index.ingress[ingress_slot(context.ingress_ifindex() as u32)].get();
+    let destination = frame.read::<u64, 0>();
+    if ingress_word(destination) != ours {
+        return Err(if destination & 1 == 1 { Reason::Multicast } else { Reason::OtherMac }.into());
+    }
+    match frame.read::<u16, 12>() {
+        IPV4 => ipv4::forward(context, frame, &index.ipv4),
+        IPV6 => ipv6::forward(context, frame, &index.ipv6),
+        CUSTOMER_TAG | SERVICE_TAG => Err(Reason::Vlan.into()),
+        _ => Err(Reason::NotIp.into()),
+    }
+}
+
+/// Sends an IP packet of `length` bytes to a member of `group`. On success the caller only has to
+/// lower the TTL.
+#[inline(always)]
+pub fn to_group<const N: usize>(
+    context: &XdpContext,
+    frame: Frame<N>,
+    length: u32,
+    group: GroupId,
+    hash: impl FnOnce(u64) -> u32,
+) -> Result<u32, Pass> {
+    let multi_buffer = length + ETHERNET as u32 > frame.first_buffer();
+    // SAFETY: the pointer is the program's own context.
+    if multi_buffer
+        && length + ETHERNET as u32 > unsafe { bpf_xdp_get_buff_len(context.ctx) } as u32
+    {
+        return Err(Reason::Malformed.into());
+    }
+
+    let id = choose(group, hash).ok_or(Reason::NoLivePath)?;
+    let next_hop = NEXT_HOPS.get(id).ok_or(Reason::NoLivePath)?;
+    let neighbor = Neighbor(next_hop.neighbor.get());
+    let egress = Egress(next_hop.egress.get());
+    if !neighbor.takes_redirect(multi_buffer) {
+        return Err(Reason::NoRedirect.into());
+    }
+    if length > egress.mtu() {
+        return Err(Reason::Mtu.into());
+    }
+    if !neighbor.is_resolved() {
+        return Err(Reason::Unresolved.into());
+    }
+    // This only notes the port. The frame leaves when the program has returned.
+    let verdict = PORTS.redirect(neighbor.port(), 0).map_err(|_| Reason::NoRedirect)?;
+
+    // The second write replaces the two bytes by which the first overshoots.
+    frame.write::<u64, 0>(neighbor.0);
+    frame.write::<u32, 6>(egress.0 as u32);
+    frame.write::<u16, 10>((egress.0 >> 32) as u16);
+    maps::on_this_cpu(&FORWARDED, id, |traffic| {
+        traffic.packets += 1;
+        traffic.bytes += u64::from(length);
+    });
+    log::forwarded(context, length, id);
+    Ok(verdict)
+}
+
+#[inline(always)]
+fn choose(group: GroupId, hash: impl FnOnce(u64) -> u32) -> Option<u32> {
+    let span = Span::from_word(GROUPS.get(group.0)?.get());
+    let bucket = match span.len {
+        0 => return None,
+        1 => span.start,
+        _ if SETTINGS.load().per_packet != 0 => {
+            maps::on_this_cpu(&CURSORS, group.0, |cursor| span.next_bucket(cursor))?
+        }
+        _ => span.bucket_of(hash(SETTINGS.load().seed)),
+    };
+    let row = BUCKETS.get(bucket / BUCKETS_PER_ROW)?;
+    Some(row[(bucket % BUCKETS_PER_ROW) as usize].get().into())
+}

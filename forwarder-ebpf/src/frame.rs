@@ -1,0 +1,64 @@
+//! Bounds-checked access to a frame, in a form that the verifier can follow.
+
+use aya_ebpf::programs::XdpContext;
+
+/// The length of an untagged Ethernet header.
+pub const ETHERNET: usize = 14;
+
+/// The first `N` bytes of a frame, known to be present.
+///
+/// Offsets are constants, checked against `N` at compile time. Values are little-endian.
+#[derive(Clone, Copy)]
+pub struct Frame<const N: usize> {
+    start: usize,
+    end: usize,
+}
+
+impl Frame<0> {
+    #[inline(always)]
+    pub fn new(context: &XdpContext) -> Self {
+        Self { start: context.data(), end: context.data_end() }
+    }
+}
+
+impl<const N: usize> Frame<N> {
+    /// The first `M` bytes, if the first buffer holds them.
+    #[inline(always)]
+    pub fn extend<const M: usize>(self) -> Option<Frame<M>> {
+        (self.start + M <= self.end).then_some(Frame { start: self.start, end: self.end })
+    }
+
+    /// The length of the first buffer.
+    #[inline(always)]
+    pub fn first_buffer(self) -> u32 {
+        (self.end - self.start) as u32
+    }
+
+    #[inline(always)]
+    pub fn read<T: Word, const AT: usize>(self) -> T {
+        // SAFETY: see `pointer`.
+        unsafe { self.pointer::<T, AT>().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn write<T: Word, const AT: usize>(self, value: T) {
+        // SAFETY: see `pointer`.
+        unsafe { self.pointer::<T, AT>().write_volatile(value) }
+    }
+
+    /// A pointer into the checked bytes. It may be misaligned, which BPF allows on x86-64 and
+    /// arm64 and the verifier refuses elsewhere. A volatile access is emitted as the one
+    /// instruction written, whereas `read_unaligned` would be split into bytes.
+    #[inline(always)]
+    fn pointer<T, const AT: usize>(self) -> *mut T {
+        const { assert!(AT + size_of::<T>() <= N) };
+        (self.start + AT) as *mut T
+    }
+}
+
+/// An integer that one instruction can load, valid whatever its bits.
+pub trait Word: Copy {}
+impl Word for u8 {}
+impl Word for u16 {}
+impl Word for u32 {}
+impl Word for u64 {}

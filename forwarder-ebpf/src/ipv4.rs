@@ -1,0 +1,114 @@
+//! IPv4 forwarding (RFC 1812 section 5).
+
+use aya_ebpf::programs::XdpContext;
+use weir_common::flow::{Flow, has_ports};
+use weir_common::reason::{Pass, Reason};
+use weir_common::trie::Root;
+
+use crate::forward;
+use crate::frame::{ETHERNET, Frame};
+use crate::maps::NODES;
+
+const IP: usize = ETHERNET;
+const HEADER: usize = 20;
+const PAYLOAD: usize = IP + HEADER;
+/// Where an ICMP error quotes the packet that caused it.
+const QUOTE: usize = PAYLOAD + 8;
+
+/// Version 4, five words long.
+const PLAIN_HEADER: u8 = 0x45;
+/// The more-fragments flag and the fragment offset.
+const FRAGMENT: u16 = 0x3fffu16.to_be();
+const ICMP: u8 = 1;
+
+#[inline(always)]
+pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<u32, Pass> {
+    let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
+    match frame.read::<u8, IP>() {
+        PLAIN_HEADER => {}
+        0x46..=0x4f => return Err(Reason::Options.into()),
+        _ => return Err(Reason::Malformed.into()),
+    }
+    let destination = u32::from_be(frame.read::<u32, { IP + 16 }>());
+    let group = root.lookup_v4(destination, |node| NODES.get(node)).target().get()?;
+
+    let length = u32::from(u16::from_be(frame.read::<u16, { IP + 2 }>()));
+    if length < HEADER as u32 || !checksum_holds(frame) {
+        return Err(Reason::Malformed.into());
+    }
+    if matches!(frame.read::<u8, { IP + 12 }>(), 0 | 127 | 224..=239 | 255) {
+        return Err(Reason::Martian.into());
+    }
+    let ttl = frame.read::<u8, { IP + 8 }>();
+    if ttl <= 1 {
+        return Err(Reason::TtlExpired.into());
+    }
+
+    let verdict = forward::to_group(
+        context,
+        frame,
+        length,
+        group,
+        #[inline(always)]
+        |seed| flow(frame, length).hash(seed),
+    )?;
+    frame.write::<u8, { IP + 8 }>(ttl - 1);
+    // RFC 1624. Ones' complement sums hold in either byte order, and here the TTL is a low byte.
+    let sum = u32::from(frame.read::<u16, { IP + 10 }>()) + 1;
+    frame.write::<u16, { IP + 10 }>((sum + u32::from(sum >= 0xffff)) as u16);
+    Ok(verdict)
+}
+
+#[inline(always)]
+fn checksum_holds(frame: Frame<PAYLOAD>) -> bool {
+    let sum = u64::from(frame.read::<u32, IP>())
+        + u64::from(frame.read::<u32, { IP + 4 }>())
+        + u64::from(frame.read::<u32, { IP + 8 }>())
+        + u64::from(frame.read::<u32, { IP + 12 }>())
+        + u64::from(frame.read::<u32, { IP + 16 }>());
+    let sum = (sum & 0xffff) + (sum >> 16);
+    (sum & 0xffff) + (sum >> 16) == 0xffff
+}
+
+#[inline(always)]
+fn flow(frame: Frame<PAYLOAD>, length: u32) -> Flow<u32> {
+    let mut flow = Flow {
+        source: frame.read::<u32, { IP + 12 }>(),
+        destination: frame.read::<u32, { IP + 16 }>(),
+        protocol: frame.read::<u8, { IP + 9 }>(),
+        ports: 0,
+    };
+    // Only the first fragment has ports, and all must take one path.
+    if frame.read::<u16, { IP + 6 }>() & FRAGMENT != 0 || length < HEADER as u32 + 4 {
+        return flow;
+    }
+    if has_ports(flow.protocol) {
+        flow.ports = frame.extend::<{ PAYLOAD + 4 }>().map_or(0, Frame::read::<u32, PAYLOAD>);
+    } else if flow.protocol == ICMP
+        && let Some(quoted) = quoted_flow(frame, length)
+        && quoted.source == flow.destination
+    {
+        // Behind an anycast address, only the server that holds the flow can act on the error.
+        return quoted.reversed();
+    }
+    flow
+}
+
+#[inline(always)]
+fn quoted_flow(frame: Frame<PAYLOAD>, length: u32) -> Option<Flow<u32>> {
+    const END: usize = QUOTE + HEADER + 4;
+    let frame = frame.extend::<END>()?;
+    // Destination unreachable, time exceeded, parameter problem.
+    let is_error = matches!(frame.read::<u8, PAYLOAD>(), 3 | 11 | 12);
+    if !is_error || length < (END - IP) as u32 || frame.read::<u8, QUOTE>() != PLAIN_HEADER {
+        return None;
+    }
+    let protocol = frame.read::<u8, { QUOTE + 9 }>();
+    let with_ports = has_ports(protocol) && frame.read::<u16, { QUOTE + 6 }>() & FRAGMENT == 0;
+    Some(Flow {
+        source: frame.read::<u32, { QUOTE + 12 }>(),
+        destination: frame.read::<u32, { QUOTE + 16 }>(),
+        protocol,
+        ports: if with_ports { frame.read::<u32, { QUOTE + HEADER }>() } else { 0 },
+    })
+}

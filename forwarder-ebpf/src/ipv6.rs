@@ -1,0 +1,102 @@
+//! IPv6 forwarding (RFC 8200).
+
+use aya_ebpf::programs::XdpContext;
+use weir_common::flow::{Flow, has_ports};
+use weir_common::reason::{Pass, Reason};
+use weir_common::trie::Root;
+
+use crate::forward;
+use crate::frame::{ETHERNET, Frame};
+use crate::maps::{NODES, SETTINGS};
+
+const IP: usize = ETHERNET;
+const HEADER: usize = 40;
+const PAYLOAD: usize = IP + HEADER;
+/// Where an ICMPv6 error quotes the packet that caused it.
+const QUOTE: usize = PAYLOAD + 8;
+
+const HOP_BY_HOP: u8 = 0;
+const ICMP: u8 = 58;
+
+#[inline(always)]
+pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<u32, Pass> {
+    let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
+    if frame.read::<u8, IP>() >> 4 != 6 {
+        return Err(Reason::Malformed.into());
+    }
+    let high = u64::from_be(frame.read::<u64, { IP + 24 }>());
+    let low = u64::from_be(frame.read::<u64, { IP + 32 }>());
+    let group = root.lookup_v6([high, low], |node| NODES.get(node)).target().get()?;
+
+    if frame.read::<u8, { IP + 6 }>() == HOP_BY_HOP {
+        return Err(Reason::Options.into());
+    }
+    // Unspecified, loopback and mapped; link-local; multicast.
+    if matches!(u16::from_be(frame.read::<u16, { IP + 8 }>()), 0 | 0xfe80..=0xfebf | 0xff00..) {
+        return Err(Reason::Martian.into());
+    }
+    let hop_limit = frame.read::<u8, { IP + 7 }>();
+    if hop_limit <= 1 {
+        return Err(Reason::TtlExpired.into());
+    }
+
+    let length = HEADER as u32 + u32::from(u16::from_be(frame.read::<u16, { IP + 4 }>()));
+    let verdict = forward::to_group(
+        context,
+        frame,
+        length,
+        group,
+        #[inline(always)]
+        |seed| hash(frame, length, seed),
+    )?;
+    frame.write::<u8, { IP + 7 }>(hop_limit - 1);
+    Ok(verdict)
+}
+
+/// Ports are read only straight after the fixed header. A fragment has its own header there, so
+/// all fragments of a datagram hash alike.
+#[inline(always)]
+fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
+    let protocol = frame.read::<u8, { IP + 6 }>();
+    if protocol == ICMP
+        && let Some(hash) = hash_quoted(frame, length, seed)
+    {
+        return hash;
+    }
+    let ports = match frame.extend::<{ PAYLOAD + 4 }>() {
+        Some(frame) if has_ports(protocol) && length >= HEADER as u32 + 4 => {
+            frame.read::<u32, PAYLOAD>()
+        }
+        _ => 0,
+    };
+    let source = [frame.read::<u64, { IP + 8 }>(), frame.read::<u64, { IP + 16 }>()];
+    let destination = [frame.read::<u64, { IP + 24 }>(), frame.read::<u64, { IP + 32 }>()];
+    Flow { source, destination, protocol, ports }.hash(seed, label(frame.read::<u32, IP>()))
+}
+
+/// Behind an anycast address, only the server that holds a flow can act on an error about it.
+#[inline(always)]
+fn hash_quoted(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> Option<u32> {
+    const END: usize = QUOTE + HEADER + 4;
+    let frame = frame.extend::<END>()?;
+    // Destination unreachable, packet too big, time exceeded, parameter problem.
+    if !matches!(frame.read::<u8, PAYLOAD>(), 1..=4) || length < (END - IP) as u32 {
+        return None;
+    }
+    let source = [frame.read::<u64, { QUOTE + 8 }>(), frame.read::<u64, { QUOTE + 16 }>()];
+    if source[0] != frame.read::<u64, { IP + 24 }>()
+        || source[1] != frame.read::<u64, { IP + 32 }>()
+    {
+        return None;
+    }
+    let destination = [frame.read::<u64, { QUOTE + 24 }>(), frame.read::<u64, { QUOTE + 32 }>()];
+    let protocol = frame.read::<u8, { QUOTE + 6 }>();
+    let ports = if has_ports(protocol) { frame.read::<u32, { QUOTE + HEADER }>() } else { 0 };
+    let quoted = Flow { source, destination, protocol, ports };
+    Some(quoted.reversed().hash(seed, label(frame.read::<u32, QUOTE>())))
+}
+
+#[inline(always)]
+fn label(first_word: u32) -> u32 {
+    if SETTINGS.load().hash_flow_label != 0 { u32::from_be(first_word) & 0xf_ffff } else { 0 }
+}

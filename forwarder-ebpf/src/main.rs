@@ -1,0 +1,63 @@
+//! Weir's XDP program: parse, look up, choose a next hop, rewrite, redirect.
+//!
+//! It never drops and never builds a packet. Whatever it cannot forward correctly it passes,
+//! untouched and counted by reason, to the kernel, which holds the same routes.
+#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+
+mod forward;
+mod frame;
+mod ipv4;
+mod ipv6;
+mod log;
+mod maps;
+mod runtime;
+
+use aya_ebpf::bindings::{xdp_action::XDP_PASS, xdp_md};
+use aya_ebpf::macros::xdp;
+use aya_ebpf::programs::XdpContext;
+#[cfg(not(target_arch = "bpf"))]
+use runtime::main;
+use weir_common::VLAN_TAG_PLACEHOLDER;
+use weir_common::reason::{Pass, Reason};
+
+/// The program for ports on which a VLAN tag is always in the frame.
+#[xdp(frags)]
+fn weir(context: XdpContext) -> u32 {
+    verdict(&context, forward::frame(&context))
+}
+
+/// The program for ports whose driver may hold a VLAN tag beside the frame. Asking the driver
+/// requires an instance that is bound to its device.
+#[xdp(frags)]
+fn weir_bound(context: XdpContext) -> u32 {
+    let outcome = if has_offloaded_tag(&context) {
+        Err(Reason::Vlan.into())
+    } else {
+        forward::frame(&context)
+    };
+    verdict(&context, outcome)
+}
+
+#[inline(always)]
+fn has_offloaded_tag(context: &XdpContext) -> bool {
+    type RxVlanTag = unsafe extern "C" fn(*const xdp_md, *mut u16, *mut u16) -> i32;
+    let (mut protocol, mut tag) = (0, 0);
+    // SAFETY: a call through a small integer compiles to a helper call, which the agent points
+    // at a kernel function of this signature. The verifier refuses the program otherwise.
+    unsafe {
+        let read_tag = core::mem::transmute::<usize, RxVlanTag>(VLAN_TAG_PLACEHOLDER as usize);
+        read_tag(context.ctx, &raw mut protocol, &raw mut tag) == 0
+    }
+}
+
+#[inline(always)]
+fn verdict(context: &XdpContext, outcome: Result<u32, Pass>) -> u32 {
+    match outcome {
+        Ok(verdict) => verdict,
+        Err(Pass(reason)) => {
+            log::passed(context, reason);
+            maps::on_this_cpu(&maps::PASSED, reason, |count| *count += 1);
+            XDP_PASS
+        }
+    }
+}

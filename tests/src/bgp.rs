@@ -1,0 +1,199 @@
+//! BGP messages built by hand from the RFCs, sharing nothing with Weir's codec.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::parse;
+
+/// OPEN.
+pub const OPEN: u8 = 1;
+/// UPDATE.
+pub const UPDATE: u8 = 2;
+/// NOTIFICATION.
+pub const NOTIFICATION: u8 = 3;
+/// KEEPALIVE.
+pub const KEEPALIVE: u8 = 4;
+/// ROUTE-REFRESH.
+pub const ROUTE_REFRESH: u8 = 5;
+
+/// A whole message.
+pub fn message(kind: u8, body: &[u8]) -> Vec<u8> {
+    [&[0xff; 16][..], &(19 + body.len() as u16).to_be_bytes(), &[kind], body].concat()
+}
+
+/// An OPEN for both unicast families with four-byte AS numbers, and any more capabilities.
+pub fn open(asn: u32, id: [u8; 4], hold_time: u16, more: &[u8]) -> Vec<u8> {
+    let capabilities =
+        [&[1, 4, 0, 1, 0, 1, 1, 4, 0, 2, 0, 1, 2, 0, 65, 4][..], &asn.to_be_bytes(), more].concat();
+    let length = capabilities.len() as u8;
+    let narrow = u16::try_from(asn).unwrap_or(23456);
+    let body = [
+        &[4][..],
+        &narrow.to_be_bytes(),
+        &hold_time.to_be_bytes(),
+        &id,
+        &[length + 2, 2, length],
+        &capabilities,
+    ];
+    message(OPEN, &body.concat())
+}
+
+/// An UPDATE from its three fields.
+pub fn update(withdrawn: &[u8], attributes: &[u8], reachable: &[u8]) -> Vec<u8> {
+    let length = |field: &[u8]| (field.len() as u16).to_be_bytes();
+    message(
+        UPDATE,
+        &[&length(withdrawn), withdrawn, &length(attributes), attributes, reachable].concat(),
+    )
+}
+
+/// A path attribute.
+pub fn attribute(flags: u8, code: u8, value: &[u8]) -> Vec<u8> {
+    match u8::try_from(value.len()) {
+        Ok(length) => [&[flags, code, length], value].concat(),
+        Err(_) => [&[flags | 0x10, code][..], &(value.len() as u16).to_be_bytes(), value].concat(),
+    }
+}
+
+/// An AS_PATH of one sequence.
+pub fn as_path(path: &[u32]) -> Vec<u8> {
+    let members = path.iter().flat_map(|asn| asn.to_be_bytes());
+    let segment: Vec<_> = [2, path.len() as u8].into_iter().chain(members).collect();
+    attribute(0x40, 2, if path.is_empty() { &[] } else { &segment })
+}
+
+/// One link-bandwidth community.
+pub fn link_bandwidth(transitive: bool, bytes_a_second: f32) -> Vec<u8> {
+    [[if transitive { 0 } else { 0x40 }, 4, 0xfd, 0xe8], bytes_a_second.to_be_bytes()].concat()
+}
+
+/// An attribute that holds a transitive link bandwidth.
+pub fn gigabits(rate: f64) -> Vec<u8> {
+    attribute(0xc0, 16, &link_bandwidth(true, (rate * 1e9 / 8.0) as f32))
+}
+
+fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}
+
+/// Prefixes as they are in an UPDATE.
+pub fn prefixes(list: &[IpNet]) -> Vec<u8> {
+    let one = |prefix: &IpNet| {
+        let length = prefix.prefix_len();
+        [&[length], &octets(prefix.addr())[..length.div_ceil(8).into()]].concat()
+    };
+    list.iter().flat_map(one).collect()
+}
+
+/// Announces prefixes of one family. `attributes` has all but the origin and the next hop.
+pub fn announcement(list: &[IpNet], next_hop: IpAddr, attributes: &[u8]) -> Vec<u8> {
+    let (origin, address) = (attribute(0x40, 1, &[0]), octets(next_hop));
+    if next_hop.is_ipv4() {
+        return update(
+            &[],
+            &[&origin, attributes, &attribute(0x40, 3, &address)].concat(),
+            &prefixes(list),
+        );
+    }
+    let family = if list[0].addr().is_ipv4() { 1 } else { 2 };
+    let reach = [&[0, family, 1, 16][..], &address, &[0], &prefixes(list)].concat();
+    update(&[], &[&attribute(0x80, 14, &reach), &origin, attributes].concat(), &[])
+}
+
+/// Withdraws a prefix.
+pub fn withdrawal(prefix: &str) -> Vec<u8> {
+    let prefix: IpNet = parse(prefix);
+    match prefix {
+        IpNet::V4(_) => update(&prefixes(&[prefix]), &[], &[]),
+        IpNet::V6(_) => {
+            update(&[], &attribute(0x80, 15, &[&[0, 2, 1][..], &prefixes(&[prefix])].concat()), &[])
+        }
+    }
+}
+
+/// The End-of-RIB markers of both families.
+pub fn end_of_rib() -> Vec<u8> {
+    [update(&[], &[], &[]), update(&[], &attribute(0x80, 15, &[0, 2, 1]), &[])].concat()
+}
+
+/// An UPDATE that Weir sent, taken apart only as far as its framing.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Received {
+    /// Withdrawn prefixes.
+    pub withdrawn: Vec<IpNet>,
+    /// Announced prefixes.
+    pub announced: Vec<IpNet>,
+    /// The flags, code and value of each attribute.
+    pub attributes: Vec<(u8, u8, Vec<u8>)>,
+}
+
+impl Received {
+    /// Splits the body of an UPDATE.
+    pub fn parse(mut body: &[u8]) -> Self {
+        let (withdrawn, mut list) = (field(&mut body, 2), field(&mut body, 2));
+        let mut update = Self {
+            withdrawn: split(withdrawn, true),
+            announced: split(body, true),
+            ..Self::default()
+        };
+        while let Some(&[flags, code]) = list.split_off(..2) {
+            let value = field(&mut list, if flags & 0x10 == 0 { 1 } else { 2 });
+            match code {
+                14 => update
+                    .announced
+                    .extend(split(&value[5 + usize::from(value[3])..], value[1] == 1)),
+                15 => update.withdrawn.extend(split(&value[3..], value[1] == 1)),
+                _ => {}
+            }
+            update.attributes.push((flags, code, value.into()));
+        }
+        update
+    }
+
+    /// The value of an attribute.
+    pub fn attribute(&self, code: u8) -> Option<&[u8]> {
+        self.attributes
+            .iter()
+            .find(|attribute| attribute.1 == code)
+            .map(|attribute| &attribute.2[..])
+    }
+
+    /// The type and the bytes a second of each link-bandwidth community.
+    pub fn link_bandwidths(&self) -> Vec<(u8, f32)> {
+        let all = self.attribute(16).unwrap_or_default().as_chunks::<8>().0.iter();
+        let bandwidths = all.filter(|community| community[0] & 0xbf == 0 && community[1] == 4);
+        bandwidths
+            .map(|&[kind, _, _, _, a, b, c, d]| (kind, f32::from_be_bytes([a, b, c, d])))
+            .collect()
+    }
+}
+
+/// Takes a field that follows its length.
+fn field<'a>(from: &mut &'a [u8], width: usize) -> &'a [u8] {
+    let length = from
+        .split_off(..width)
+        .expect("a length")
+        .iter()
+        .fold(0, |sum, &byte| sum << 8 | usize::from(byte));
+    from.split_off(..length).expect("a whole field")
+}
+
+fn split(mut list: &[u8], ipv4: bool) -> Vec<IpNet> {
+    let next = || {
+        let length = *list.split_off_first()?;
+        let (bytes, mut padded) =
+            (list.split_off(..length.div_ceil(8).into()).expect("a whole prefix"), [0; 16]);
+        padded[..bytes.len()].copy_from_slice(bytes);
+        let address = if ipv4 {
+            IpAddr::from([padded[0], padded[1], padded[2], padded[3]])
+        } else {
+            padded.into()
+        };
+        Some(IpNet::new(address, length).expect("a valid length"))
+    };
+    std::iter::from_fn(next).collect()
+}

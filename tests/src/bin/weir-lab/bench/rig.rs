@@ -1,0 +1,223 @@
+//! One router between a front stage and four sinks.
+//!
+//! ```text
+//! sender -> front (XDP redirect) -> router -> sinks (count and drop in XDP)
+//! ```
+
+use std::fmt;
+use std::io::IoSlice;
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Context, Result, ensure};
+use aya::Ebpf;
+use aya::maps::{Array, DevMap, PerCpuArray};
+use aya::programs::{Xdp, XdpMode};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity, sched_yield};
+use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
+use nix::unistd::Pid;
+use weir_lab::{End, SERVICES, Speaker, Star, Tap, Weir, parse, until};
+
+const GIGABITS: [f64; 4] = [100.0, 200.0, 400.0, 800.0];
+/// Packets between two turns of the router's thread; half of a veth's ring.
+const BURST: usize = 128;
+
+#[derive(Clone, Copy)]
+pub enum Contender {
+    /// Kernel multipath, behind an XDP program that only passes.
+    Kernel,
+    /// Hash, rewrite and redirect, with no lookup.
+    Floor,
+    /// Weir in this mode, with its route learned over BGP.
+    Weir(&'static str),
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Kernel => f.write_str("Kernel"),
+            Self::Floor => f.write_str("Floor"),
+            Self::Weir(mode) => write!(f, "Weir, {mode} mode"),
+        }
+    }
+}
+
+pub struct Rig {
+    star: Star,
+    sender: Tap,
+    sinks: Vec<Ebpf>,
+    /// The thread that polls the router's ingress.
+    poller: Pid,
+    _programs: Vec<Ebpf>,
+    _agent: Option<(Weir, Vec<Speaker>)>,
+}
+
+impl Rig {
+    pub fn build(contender: Contender, stages: &[u8]) -> Result<Self> {
+        static RIGS: AtomicU32 = AtomicU32::new(0);
+        let mut star = Star::new(GIGABITS.len());
+        // The poller is found by its name, which has room for few letters of the interface's.
+        let name = format!("w{:x}{}", std::process::id(), RIGS.fetch_add(1, Ordering::Relaxed));
+        let ingress = &mut star.uplink.far;
+        ingress.host.run(&format!(
+            "ip link set dev {} down name {name}; ip link set dev {name} up",
+            ingress.interface
+        ));
+        ingress.interface.clone_from(&name);
+
+        let feed =
+            star.uplink.near.host.sibling("sender").connect_unnumbered(&star.uplink.near.host);
+        let mut programs = vec![attach(stages, "front", &feed.far, &[&star.uplink.near])?];
+        let sinks = star
+            .links
+            .iter()
+            .map(|link| attach(stages, "sink", &link.far, &[]))
+            .collect::<Result<_>>()?;
+        let mut agent = None;
+        match contender {
+            Contender::Kernel => {
+                route_in_kernel(&star);
+                programs.push(attach(stages, "pass", &star.uplink.far, &[])?);
+            }
+            Contender::Floor => {
+                let ports: Vec<_> = star.links.iter().map(|link| &link.near).collect();
+                let mut floor = attach(stages, "floor", &star.uplink.far, &ports)?;
+                let mut addresses =
+                    Array::<_, [u8; 12]>::try_from(floor.map_mut("ADDRESSES").context("a map")?)?;
+                for (index, link) in (0..).zip(&star.links) {
+                    addresses.set(
+                        index,
+                        <[u8; 12]>::try_from([link.far.mac(), link.near.mac()].as_flattened())?,
+                        0,
+                    )?;
+                }
+                programs.push(floor);
+            }
+            Contender::Weir(mode) => {
+                star.forwarding = format!("mode = '{mode}'");
+                agent = Some(star.start_with(&GIGABITS));
+            }
+        }
+        star.host().write(&format!("/sys/class/net/{name}/threaded"), "1");
+        let poller =
+            until(|| find_thread(&format!("napi/{name}")), Option::is_some).context("a poller")?;
+        make_real_time(poller)?;
+        Ok(Self {
+            sender: Tap::sender(&feed.near),
+            star,
+            sinks,
+            poller,
+            _programs: programs,
+            _agent: agent,
+        })
+    }
+
+    /// A frame for each flow: 60 bytes for IPv4, and 62 for IPv6.
+    pub fn load(&self, target: &str, flows: usize) -> Vec<Vec<u8>> {
+        let packet = self.star.packet(target);
+        let payload = if packet.to.is_ipv4() { [0; 18].as_slice() } else { &[] };
+        (0..flows).map(|flow| packet.flow(flow).udp_with(payload)).collect()
+    }
+
+    /// Nanoseconds of the poller's time for each packet delivered.
+    pub fn measure(&self, load: &[Vec<u8>], passes: u32, must_arrive: bool) -> Result<f64> {
+        let before = (self.cpu_time()?, self.delivered()?, self.star.host().kernel_forwarded());
+        std::thread::scope(|scope| scope.spawn(|| send(&self.sender, load, passes)).join())
+            .expect("the sender")?;
+        let (time, delivered) = (self.cpu_time()? - before.0, self.delivered()? - before.1);
+        let sent = load.len() as u64 * u64::from(passes);
+        ensure!(
+            !must_arrive || delivered >= sent / 100 * 99,
+            "only {delivered} of {sent} packets arrived"
+        );
+        let by_kernel = self.star.host().kernel_forwarded() - before.2;
+        ensure!(
+            self._agent.is_none() || by_kernel == 0,
+            "the kernel forwarded {by_kernel} of Weir's packets"
+        );
+        Ok(time as f64 / delivered as f64)
+    }
+
+    fn cpu_time(&self) -> Result<u64> {
+        let statistics = std::fs::read_to_string(format!("/proc/{}/schedstat", self.poller))?;
+        Ok(parse(statistics.split(' ').next().context("schedstat")?))
+    }
+
+    fn delivered(&self) -> Result<u64> {
+        let count = |sink: &Ebpf| {
+            let counts = PerCpuArray::<_, u64>::try_from(sink.map("DELIVERED").context("a map")?)?;
+            Ok(counts.get(&0, 0)?.iter().sum::<u64>())
+        };
+        self.sinks.iter().map(count).sum()
+    }
+}
+
+/// Loads the stages, fills their device map and attaches one of them.
+fn attach(stages: &[u8], name: &str, on: &End, ports: &[&End]) -> Result<Ebpf> {
+    let (index, ports) = (on.index(), ports.iter().map(|end| end.index()).collect::<Vec<_>>());
+    on.host.enter(|| {
+        let mut ebpf = Ebpf::load(stages)?;
+        let mut devices = DevMap::try_from(ebpf.map_mut("PORTS").context("a map")?)?;
+        (0..).zip(ports).try_for_each(|(slot, port)| devices.set(slot, port, None, 0))?;
+        let program: &mut Xdp = ebpf.program_mut(name).context("a program")?.try_into()?;
+        program.load()?;
+        program.attach_to_if_index(index, XdpMode::Driver)?;
+        Ok(ebpf)
+    })
+}
+
+fn route_in_kernel(star: &Star) {
+    for setting in [
+        "ipv4/ip_forward",
+        "ipv6/conf/all/forwarding",
+        "ipv4/fib_multipath_hash_policy",
+        "ipv6/fib_multipath_hash_policy",
+    ] {
+        star.host().sysctl(setting, "1");
+    }
+    for prefix in SERVICES {
+        let like = parse::<ipnet::IpNet>(prefix).addr();
+        let next_hops = star.links.iter().zip(GIGABITS).map(|(link, rate)| {
+            format!(" nexthop via {} weight {}", link.far.address_like(like), rate / 100.0)
+        });
+        star.host().run(&format!("ip route add {prefix}{}", next_hops.collect::<String>()));
+    }
+}
+
+fn find_thread(name: &str) -> Option<Pid> {
+    std::fs::read_dir("/proc").ok()?.flatten().find_map(|entry| {
+        std::fs::read_to_string(entry.path().join("comm"))
+            .ok()
+            .filter(|comm| comm.starts_with(name))?;
+        entry.file_name().to_str()?.parse().ok().map(Pid::from_raw)
+    })
+}
+
+/// Puts a thread on the last CPU at a real-time priority. The sender and the poller then take
+/// turns, and nothing interrupts either.
+fn make_real_time(thread: Pid) -> Result<()> {
+    let (allowed, mut one) = (sched_getaffinity(Pid::this())?, CpuSet::new());
+    one.set((0..CpuSet::count()).rfind(|&cpu| allowed.is_set(cpu) == Ok(true)).context("a CPU")?)?;
+    sched_setaffinity(thread, &one)?;
+    // SAFETY: the parameter outlives the call.
+    let result = unsafe {
+        libc::sched_setscheduler(
+            thread.as_raw(),
+            libc::SCHED_FIFO,
+            &libc::sched_param { sched_priority: 1 },
+        )
+    };
+    ensure!(result == 0, "cannot set a real-time priority: {}", std::io::Error::last_os_error());
+    Ok(())
+}
+
+fn send(sender: &Tap, load: &[Vec<u8>], passes: u32) -> Result<()> {
+    make_real_time(Pid::from_raw(0))?;
+    let frames: Vec<_> = load.iter().map(|frame| [IoSlice::new(frame)]).collect();
+    let mut headers = MultiHeaders::<()>::preallocate(BURST, None);
+    for burst in (0..passes).flat_map(|_| frames.chunks(BURST)) {
+        sendmmsg(sender.0.as_raw_fd(), &mut headers, burst, [None; BURST], [], MsgFlags::empty())?;
+        sched_yield()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,162 @@
+//! Test frames, built by etherparse. The last eight bytes of each are a tag that no other has.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use etherparse::{
+    IpFragOffset, IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6FlowLabel,
+    Ipv6FragmentHeader, Ipv6Header, PacketBuilder, PacketBuilderStep,
+};
+
+use crate::{Link, parse};
+
+/// The UDP port that servers listen on.
+pub const PORT: u16 = 9000;
+
+/// A new tag.
+pub fn tag() -> [u8; 8] {
+    static NEXT: AtomicU64 = AtomicU64::new(u64::from_be_bytes(*b"weir\0\0\0\0"));
+    NEXT.fetch_add(1, Ordering::Relaxed).to_be_bytes()
+}
+
+/// Zeros that end in a new tag.
+pub fn payload(length: usize) -> Vec<u8> {
+    [vec![0; length - 8], tag().into()].concat()
+}
+
+/// The headers of a packet, to be varied with `..`.
+#[derive(Clone, Copy, Debug)]
+pub struct Packet {
+    /// The source and destination MAC addresses.
+    pub macs: ([u8; 6], [u8; 6]),
+    /// The source.
+    pub from: SocketAddr,
+    /// The destination.
+    pub to: SocketAddr,
+    /// The TTL or hop limit.
+    pub ttl: u8,
+    /// The IPv6 flow label.
+    pub label: u32,
+}
+
+impl Packet {
+    /// A packet from the near end of a link, through the far end, to a server's address.
+    pub fn over(link: &Link, destination: &str) -> Self {
+        let to: IpAddr = parse(destination);
+        let from = (link.near.address_like(to), 1024).into();
+        Self {
+            macs: (link.near.mac(), link.far.mac()),
+            from,
+            to: (to, PORT).into(),
+            ttl: 64,
+            label: 0,
+        }
+    }
+
+    /// The same with another source port.
+    pub fn flow(self, number: usize) -> Self {
+        Self { from: (self.from.ip(), (1024 + number) as u16).into(), ..self }
+    }
+
+    /// The packet that would answer it.
+    pub fn reversed(self) -> Self {
+        Self { from: self.to, to: self.from, ..self }
+    }
+
+    /// A short datagram for each of `count` source ports.
+    pub fn flows(self, count: usize) -> Vec<Vec<u8>> {
+        (0..count).map(|number| self.flow(number).udp(18)).collect()
+    }
+
+    /// `count` short datagrams of one flow.
+    pub fn repeated(self, count: usize) -> Vec<Vec<u8>> {
+        (0..count).map(|_| self.udp(18)).collect()
+    }
+
+    /// `fragment` is an offset in eight-byte units, and whether more follow.
+    fn ip(self, fragment: Option<(u16, bool)>) -> PacketBuilderStep<IpHeaders> {
+        let fragment = fragment
+            .map(|(offset, more)| (IpFragOffset::try_new(offset).expect("an offset"), more));
+        let headers = match (self.from.ip(), self.to.ip()) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                let mut header =
+                    Ipv4Header::new(0, self.ttl, IpNumber::UDP, from.octets(), to.octets())
+                        .expect("a header");
+                header.dont_fragment = fragment.is_none();
+                (header.fragment_offset, header.more_fragments) = fragment.unwrap_or_default();
+                IpHeaders::Ipv4(header, Default::default())
+            }
+            (IpAddr::V6(from), IpAddr::V6(to)) => IpHeaders::Ipv6(
+                Ipv6Header {
+                    flow_label: Ipv6FlowLabel::try_new(self.label).expect("a label"),
+                    hop_limit: self.ttl,
+                    source: from.octets(),
+                    destination: to.octets(),
+                    ..Default::default()
+                },
+                Ipv6Extensions {
+                    fragment: fragment.map(|(offset, more)| {
+                        Ipv6FragmentHeader::new(IpNumber::UDP, offset, more, 7)
+                    }),
+                    ..Default::default()
+                },
+            ),
+            _ => panic!("{self:?} mixes families"),
+        };
+        PacketBuilder::ethernet2(self.macs.0, self.macs.1).ip(headers)
+    }
+
+    /// A datagram with this payload.
+    pub fn udp_with(self, payload: &[u8]) -> Vec<u8> {
+        let mut frame = Vec::new();
+        self.ip(None)
+            .udp(self.from.port(), self.to.port())
+            .write(&mut frame, payload)
+            .expect("a frame");
+        frame
+    }
+
+    /// A datagram with a payload of this length.
+    pub fn udp(self, length: usize) -> Vec<u8> {
+        self.udp_with(&payload(length))
+    }
+
+    /// A datagram whose IP packet has this length.
+    pub fn sized(self, length: usize) -> Vec<u8> {
+        self.udp(length - 8 - if self.to.is_ipv4() { 20 } else { 40 })
+    }
+
+    /// The three fragments of one datagram.
+    pub fn fragments(self) -> Vec<Vec<u8>> {
+        let header = [self.from.port(), self.to.port(), 96, 0].map(u16::to_be_bytes).concat();
+        let parts = [[header, payload(24)].concat(), [tag(); 4].concat(), [tag(); 4].concat()];
+        let fragment = |(index, part): (u16, &Vec<u8>)| {
+            let mut frame = Vec::new();
+            self.ip(Some((4 * index, index < 2)))
+                .write(&mut frame, IpNumber::UDP, part)
+                .expect("a frame");
+            frame
+        };
+        (0..).zip(&parts).map(fragment).collect()
+    }
+
+    /// An ICMP "too big" about a datagram with the headers of `quoted`.
+    pub fn too_big(self, quoted: Self) -> Vec<u8> {
+        let (mut frame, quote) = (Vec::new(), &quoted.udp(8)[14..]);
+        let written = match self.to {
+            SocketAddr::V4(_) => {
+                self.ip(None).icmpv4_raw(3, 4, 1400u32.to_be_bytes()).write(&mut frame, quote)
+            }
+            SocketAddr::V6(_) => {
+                self.ip(None).icmpv6_raw(2, 0, 1400u32.to_be_bytes()).write(&mut frame, quote)
+            }
+        };
+        written.expect("a frame");
+        frame
+    }
+}
+
+/// A frame with a VLAN tag of this type put in.
+pub fn tagged(frame: &[u8], ether_type: u16, vlan: u16) -> Vec<u8> {
+    [&frame[..12], &ether_type.to_be_bytes(), &vlan.to_be_bytes(), &frame[12..]].concat()
+}

@@ -1,0 +1,73 @@
+//! A network lab in namespaces, for Weir's tests, demo and benchmark.
+//!
+//! Each [`Host`] is a nameless network and mount namespace with no way out, and each process dies
+//! with its parent. So nothing is left behind however the lab ends, even by SIGKILL. Traffic goes
+//! only to addresses that the lab's hosts hold. Everything needs root, and panics on failure.
+
+pub mod bgp;
+mod fabric;
+pub mod frames;
+mod host;
+pub mod peers;
+mod process;
+mod router;
+mod speaker;
+mod star;
+mod traffic;
+
+use std::time::{Duration, Instant};
+
+pub use fabric::Fabric;
+pub use host::{End, Host, Link};
+pub use process::Process;
+pub use router::{Weir, weir_binary};
+pub use speaker::Speaker;
+pub use star::Star;
+pub use traffic::{Arrival, Arrivals, Tap, deliver};
+
+/// The IPv4 prefix that every server of a lab holds.
+pub const SERVICE_V4: &str = "10.99.0.0/16";
+/// The IPv6 prefix that every server of a lab holds.
+pub const SERVICE_V6: &str = "fd99::/32";
+/// Both.
+pub const SERVICES: [&str; 2] = [SERVICE_V4, SERVICE_V6];
+/// An address in each.
+pub const TARGETS: [&str; 2] = ["10.99.0.1", "fd99::1"];
+
+/// How long anything may take before a test fails.
+pub const PATIENCE: Duration = Duration::from_secs(40);
+
+/// Polls until `check` gives a value, and panics with its last complaint if it never does.
+#[track_caller]
+pub fn eventually<T>(mut check: impl FnMut() -> Result<T, String>) -> T {
+    let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(1));
+    loop {
+        match check() {
+            Ok(value) => return value,
+            Err(complaint) => assert!(Instant::now() < deadline, "timed out: {complaint}"),
+        }
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(50));
+    }
+}
+
+/// Polls until a value passes a test, and returns it.
+#[track_caller]
+pub fn until<T: std::fmt::Debug>(mut get: impl FnMut() -> T, test: impl Fn(&T) -> bool) -> T {
+    eventually(|| {
+        let value = get();
+        if test(&value) { Ok(value) } else { Err(format!("the value is still {value:#?}")) }
+    })
+}
+
+/// Parses text that the lab or a test wrote.
+#[track_caller]
+pub fn parse<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
+    text.parse().unwrap_or_else(|error| panic!("{text:?}: {error:?}"))
+}
+
+/// Weights as fractions of their sum.
+pub fn normalised(weights: &[f64]) -> Vec<f64> {
+    let sum: f64 = weights.iter().sum();
+    weights.iter().map(|weight| weight / sum).collect()
+}

@@ -1,0 +1,106 @@
+//! Other people's BGP daemons, from Debian's packages.
+
+use serde_json::Value;
+
+use crate::{Host, Process, eventually};
+
+/// Runs a script whose daemons all die with it, even those that change their user.
+fn contained(name: &str, host: &Host, script: &str) -> Process {
+    let mut command = host.command("unshare");
+    command.args(["--pid", "--fork", "--kill-child", "sh", "-c", script]);
+    Process::spawn(&format!("{name} on {}", host.name()), command)
+}
+
+/// FRR, with zebra.
+pub struct Frr {
+    /// The process that holds its daemons.
+    pub process: Process,
+    host: Host,
+}
+
+impl Frr {
+    /// Starts the daemons and gives them a configuration.
+    pub fn start(host: &Host, config: &str) -> Self {
+        const DAEMONS: [&str; 2] = ["zebra", "bgpd"];
+        host.run("rm -rf /run/frr; install -d -o frr -g frr /run/frr");
+        // A daemon that finds no zebra waits some seconds before it looks again.
+        let start = |daemon| {
+            format!(
+                "{daemon} -f /dev/null -P 0 --log stdout & until [ -S /run/frr/{daemon}.vty ]; do sleep 0.02; done; "
+            )
+        };
+        let frr = Self {
+            process: contained("FRR", host, &(DAEMONS.map(start).concat() + "wait")),
+            host: host.clone(),
+        };
+        eventually(|| host.try_run("vtysh -d bgpd -c 'show version'"));
+        frr.configure(config);
+        frr
+    }
+
+    /// Applies configuration lines.
+    #[track_caller]
+    pub fn configure(&self, lines: &str) {
+        self.host.write("/run/frr.conf", lines);
+        self.host.run("vtysh -f /run/frr.conf");
+    }
+
+    /// The output of a `show` command that ends in `json`.
+    #[track_caller]
+    pub fn show(&self, what: &str) -> Value {
+        serde_json::from_str(&self.host.run(&format!("vtysh -c 'show {what} json'")))
+            .unwrap_or_default()
+    }
+}
+
+/// BIRD 2.
+pub struct Bird {
+    /// The process that holds it.
+    pub process: Process,
+    host: Host,
+}
+
+impl Bird {
+    /// Starts it with these protocols, and a device protocol.
+    pub fn start(host: &Host, id: &str, protocols: &str) -> Self {
+        host.write(
+            "/run/bird.conf",
+            &format!("log stderr all;\nrouter id {id};\nprotocol device {{}}\n{protocols}"),
+        );
+        let process = contained("BIRD", host, "bird -f -c /run/bird.conf -s /run/bird.ctl & wait");
+        eventually(|| host.try_run("birdc -s /run/bird.ctl show status"));
+        Self { process, host: host.clone() }
+    }
+
+    /// The output of a command, whether or not it succeeds.
+    pub fn ask(&self, command: &str) -> String {
+        self.host.run(&format!("birdc -s /run/bird.ctl '{command}' || true"))
+    }
+}
+
+/// GoBGP.
+pub struct GoBgp {
+    /// The process that holds it.
+    pub process: Process,
+    host: Host,
+}
+
+impl GoBgp {
+    /// Starts it with a TOML configuration.
+    pub fn start(host: &Host, config: &str) -> Self {
+        host.write("/run/gobgpd.toml", config);
+        let process = contained(
+            "GoBGP",
+            host,
+            "gobgpd -f /run/gobgpd.toml --api-hosts 127.0.0.1:50051 --pprof-disable & wait",
+        );
+        let gobgp = Self { process, host: host.clone() };
+        crate::until(|| gobgp.ask("global"), |text| text.contains("Router-ID: 1"));
+        gobgp
+    }
+
+    /// The output of a `gobgp` command, whether or not it succeeds.
+    pub fn ask(&self, command: &str) -> String {
+        self.host.run(&format!("gobgp --host 127.0.0.1 {command} 2>&1 || true"))
+    }
+}

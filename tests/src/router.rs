@@ -1,0 +1,166 @@
+//! A Weir agent in a host.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use ipnet::IpNet;
+use nix::sys::signal::Signal;
+use serde::de::DeserializeOwned;
+use weir::config::DEFAULT_RUN_DIR;
+use weir::control::{Request, ask, is_running, report};
+
+use crate::{Host, Process, eventually, normalised, parse, until};
+
+const CONFIG: &str = "/run/weir.toml";
+
+/// The agent that was built with the running program.
+pub fn weir_binary() -> PathBuf {
+    let program = std::env::current_exe().expect("this program's path");
+    let found = program
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|directory| directory.join("weir"))
+        .find(|path| path.is_file());
+    found.expect("the weir binary is not built; use `cargo xtask`")
+}
+
+/// A running agent, with the default directories of its host.
+pub struct Weir {
+    /// Its process.
+    pub process: Process,
+    /// Its host.
+    pub host: Host,
+    /// Its configuration.
+    pub config: String,
+}
+
+impl Weir {
+    /// Starts an agent, and waits until it answers.
+    pub fn start(host: &Host, config: &str) -> Self {
+        Self::start_with(host, config, &[])
+    }
+
+    /// The same, with more arguments to `weir run`.
+    pub fn start_with(host: &Host, config: &str, arguments: &[&str]) -> Self {
+        host.write(CONFIG, config);
+        let mut command = host.command(weir_binary());
+        command.args(["run", "--config", CONFIG]).args(arguments);
+        let mut process = Process::spawn(&format!("weir on {}", host.name()), command);
+        eventually(|| {
+            assert!(process.status().is_none(), "the agent has exited");
+            host.enter(|| is_running(Path::new(DEFAULT_RUN_DIR)))
+                .then_some(())
+                .ok_or("no control socket".into())
+        });
+        Self { process, host: host.clone(), config: config.into() }
+    }
+
+    /// Ends the agent with a signal, and waits for that.
+    pub fn stop(&mut self, signal: Signal) {
+        self.process.signal(signal);
+        self.process.wait();
+    }
+
+    /// Stops the agent and starts another with this configuration.
+    pub fn restart(&mut self, config: &str) {
+        if self.process.status().is_none() {
+            self.stop(Signal::SIGTERM);
+        }
+        *self = Self::start(&self.host, config);
+    }
+
+    /// Runs the `weir` command in the agent's host, and returns what it prints.
+    #[track_caller]
+    pub fn cli(&self, arguments: &str) -> String {
+        self.host.run(&format!("'{}' {arguments}", weir_binary().display()))
+    }
+
+    fn ask<T: DeserializeOwned + Send>(&self, request: Request) -> T {
+        self.host
+            .enter(|| ask(Path::new(DEFAULT_RUN_DIR), &request))
+            .expect("an answer from the agent")
+    }
+
+    /// `weir show neighbors`.
+    pub fn neighbors(&self) -> Vec<report::Neighbor> {
+        self.ask(Request::Neighbors)
+    }
+
+    /// One of them.
+    #[track_caller]
+    pub fn neighbor(&self, name: impl ToString) -> report::Neighbor {
+        let name = name.to_string();
+        self.neighbors().into_iter().find(|neighbor| neighbor.name == name).expect("the neighbour")
+    }
+
+    /// `weir show counters`.
+    pub fn counters(&self) -> report::Counters {
+        self.ask(Request::Counters)
+    }
+
+    /// The packets passed to the kernel for a reason.
+    pub fn passed(&self, reason: &str) -> u64 {
+        self.counters().passed[reason]
+    }
+
+    /// `weir explain`.
+    pub fn explain(&self, destination: &str) -> report::Explanation {
+        let prefix =
+            destination.parse::<IpNet>().unwrap_or_else(|_| parse::<IpAddr>(destination).into());
+        self.ask(Request::Explain(prefix))
+    }
+
+    /// The paths to exactly this prefix.
+    pub fn paths(&self, prefix: &str) -> Vec<report::Path> {
+        let route =
+            self.explain(prefix).routes.into_iter().find(|route| route.prefix == parse(prefix));
+        route.map(|route| route.paths).unwrap_or_default()
+    }
+
+    /// Waits until a prefix has this many paths, all decided, and returns them.
+    #[track_caller]
+    pub fn wait_for_paths(&self, prefix: &str, count: usize) -> Vec<report::Path> {
+        until(
+            || self.paths(prefix),
+            |paths| paths.len() == count && paths.iter().all(|p| p.verdict != "pending"),
+        )
+    }
+
+    /// Waits until this many sessions are established.
+    #[track_caller]
+    pub fn wait_for_sessions(&self, count: usize) {
+        until(
+            || self.neighbors(),
+            |all| all.iter().filter(|one| one.session.is_some()).count() == count,
+        );
+    }
+
+    /// Waits until everything received has reached the tables and the kernel.
+    #[track_caller]
+    pub fn wait_until_settled(&self) {
+        until(|| self.counters(), |counters| !counters.converging && counters.mirror_backlog == 0);
+    }
+
+    /// Waits until XDP forwards to a destination with these weights, by interface.
+    #[track_caller]
+    pub fn wait_for_weights(&self, destination: &str, weights: &[(&str, f64)]) {
+        let wanted = normalised(&weights.iter().map(|(_, weight)| *weight).collect::<Vec<_>>());
+        until(
+            || self.explain(destination),
+            |explanation| {
+                let members = explanation.group.iter().flat_map(|group| &group.members);
+                let used: Vec<_> =
+                    members.filter(|member| member.programmed_share != Some(0.0)).collect();
+                used.iter().all(|member| member.next_hop.state == "up")
+                    && weights.iter().zip(&wanted).all(|((interface, _), wanted)| {
+                        let on_it =
+                            used.iter().filter(|member| member.next_hop.interface == *interface);
+                        (on_it.filter_map(|member| member.programmed_share).sum::<f64>() - wanted)
+                            .abs()
+                            < 0.001
+                    })
+            },
+        );
+    }
+}

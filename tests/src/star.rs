@@ -1,0 +1,135 @@
+//! One Weir router between a client and several servers, each of which is a scripted peer.
+
+use crate::frames::Packet;
+use crate::{Arrivals, Host, Link, SERVICES, Speaker, TARGETS, Tap, Weir, bgp, deliver};
+
+/// The hosts and links, and the configuration so far.
+pub struct Star {
+    /// From the client to the router.
+    pub uplink: Link,
+    /// From the router to each server, whose interfaces are `s0`, `s1` and so on.
+    pub links: Vec<Link>,
+    /// More keys for `[router]`.
+    pub router: String,
+    /// More keys for `[forwarding]`, and then any more sections.
+    pub forwarding: String,
+    /// More keys for each `[[neighbor]]`.
+    pub neighbors: Vec<String>,
+    /// The AS of each server.
+    pub asns: Vec<u32>,
+}
+
+impl Star {
+    /// The router's AS.
+    pub const ASN: u32 = 65000;
+
+    /// Builds the network. Nothing runs in it yet.
+    pub fn new(servers: usize) -> Self {
+        let (client, asns) = (Host::new("client"), (65001..).take(servers).collect());
+        let router = client.sibling("router");
+        let uplink = client.connect(&router);
+        uplink.use_as_gateway();
+        let server = |number| {
+            let link = router.connect(&client.sibling(&format!("s{number}")));
+            link.far.host.serve();
+            link.reversed().use_as_gateway();
+            link
+        };
+        let (links, neighbors) = ((0..servers).map(server).collect(), vec![String::new(); servers]);
+        Self { uplink, links, router: String::new(), forwarding: String::new(), neighbors, asns }
+    }
+
+    /// The router's host.
+    pub fn host(&self) -> &Host {
+        &self.uplink.far.host
+    }
+
+    /// The router's configuration.
+    pub fn config(&self) -> String {
+        let ports: Vec<_> = self
+            .links
+            .iter()
+            .map(|link| &link.near)
+            .chain([&self.uplink.far])
+            .map(|end| &end.interface)
+            .collect();
+        let neighbors =
+            self.links.iter().zip(&self.asns).zip(&self.neighbors).map(|((link, asn), more)| {
+                format!(
+                    "[[neighbor]]\naddress = '{}'\nremote-asn = {asn}\npassive = true\n{more}\n",
+                    link.far.v4
+                )
+            });
+        format!(
+            "[router]\nasn = {}\nid = '192.0.2.1'\n{}\n[forwarding]\ninterfaces = {ports:?}\n{}\n{}",
+            Self::ASN,
+            self.router,
+            self.forwarding,
+            neighbors.collect::<String>()
+        )
+    }
+
+    /// Starts the router, and a session from each server.
+    pub fn start(&self) -> (Weir, Vec<Speaker>) {
+        let weir = Weir::start(self.host(), &self.config());
+        let speakers = self.speakers();
+        weir.wait_for_sessions(self.links.len());
+        (weir, speakers)
+    }
+
+    /// A new session from each server.
+    pub fn speakers(&self) -> Vec<Speaker> {
+        self.links.iter().zip(&self.asns).map(|(link, &asn)| Speaker::connect(link, asn)).collect()
+    }
+
+    /// Starts everything, and waits until both services are forwarded with these Gbit/s.
+    pub fn start_with(&self, gigabits: &[f64]) -> (Weir, Vec<Speaker>) {
+        let (weir, mut speakers) = self.start();
+        Self::offer(&mut speakers, gigabits);
+        self.wait_for(&weir, gigabits);
+        (weir, speakers)
+    }
+
+    /// Has each speaker announce both services with a bandwidth.
+    pub fn offer(speakers: &mut [Speaker], gigabits: &[f64]) {
+        for (speaker, &rate) in speakers.iter_mut().zip(gigabits) {
+            SERVICES.iter().for_each(|prefix| speaker.announce(prefix, &bgp::gigabits(rate)));
+        }
+    }
+
+    /// Waits until the datapath and the kernel have these weights for both services.
+    #[track_caller]
+    pub fn wait_for(&self, weir: &Weir, weights: &[f64]) {
+        for target in TARGETS {
+            self.wait_for_target(weir, target, weights);
+        }
+    }
+
+    /// The same for one destination.
+    #[track_caller]
+    pub fn wait_for_target(&self, weir: &Weir, target: &str, weights: &[f64]) {
+        let names = self.links.iter().map(|link| link.near.interface.as_str());
+        weir.wait_for_weights(target, &names.zip(weights.iter().copied()).collect::<Vec<_>>());
+        weir.wait_until_settled();
+    }
+
+    /// A packet from the client.
+    pub fn packet(&self, destination: &str) -> Packet {
+        Packet::over(&self.uplink, destination)
+    }
+
+    /// A tap on each server.
+    pub fn taps(&self) -> Vec<Tap> {
+        self.links.iter().map(|link| Tap::open(&link.far)).collect()
+    }
+
+    /// Sends frames from the client, and waits for them at the servers.
+    pub fn send(&self, frames: &[Vec<u8>]) -> Arrivals {
+        deliver(&Tap::sender(&self.uplink.near), frames, &self.taps())
+    }
+
+    /// Sends a datagram in each of `count` flows.
+    pub fn send_flows(&self, destination: &str, count: usize) -> Arrivals {
+        self.send(&self.packet(destination).flows(count))
+    }
+}

@@ -1,0 +1,174 @@
+//! Sending frames and counting them where they arrive.
+
+use std::collections::HashMap;
+use std::io::{ErrorKind, Read};
+use std::os::fd::{AsFd, AsRawFd};
+
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+
+use crate::{End, normalised};
+
+/// Frames under way at once. Far fewer than a veth's ring holds, so that none is lost to a burst.
+const WINDOW: usize = 32;
+/// After this many milliseconds of silence, the frames under way count as lost.
+const SILENCE: u16 = 5000;
+
+/// A packet socket on one interface.
+pub struct Tap(pub Socket);
+
+impl Tap {
+    /// A socket that receives every incoming frame.
+    pub fn open(end: &End) -> Self {
+        let tap = Self::bound(end, libc::ETH_P_ALL as u16);
+        setsockopt(&tap.0, sockopt::RcvBufForce, &(16 << 20)).expect("a large buffer");
+        let on: libc::c_int = 1;
+        // SAFETY: the option takes an int, which outlives the call.
+        let result = unsafe {
+            libc::setsockopt(
+                tap.0.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_IGNORE_OUTGOING,
+                (&raw const on).cast(),
+                4,
+            )
+        };
+        assert_eq!(result, 0, "PACKET_IGNORE_OUTGOING");
+        tap.0.set_nonblocking(true).expect("a socket option");
+        tap
+    }
+
+    /// A socket that only sends.
+    pub fn sender(end: &End) -> Self {
+        Self::bound(end, 0)
+    }
+
+    fn bound(end: &End, protocol: u16) -> Self {
+        let socket = end
+            .host
+            .enter(|| Socket::new(Domain::PACKET, Type::RAW, None))
+            .expect("a packet socket");
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: protocol.to_be(),
+            sll_ifindex: end.index() as i32,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        // SAFETY: the address has the length given, and outlives the call.
+        let result = unsafe {
+            libc::bind(
+                socket.as_raw_fd(),
+                (&raw const address).cast(),
+                size_of_val(&address) as u32,
+            )
+        };
+        assert_eq!(result, 0, "binding to {}", end.interface);
+        Self(socket)
+    }
+
+    /// Sends a frame.
+    #[track_caller]
+    pub fn send(&self, frame: &[u8]) {
+        self.0.send(frame).expect("sending a frame");
+    }
+
+    /// The frames that have come in since the last call.
+    pub fn drain(&self) -> Vec<Vec<u8>> {
+        let (mut frames, mut buffer) = (Vec::new(), [0; 10_000]);
+        loop {
+            match (&self.0).read(&mut buffer) {
+                Ok(length) => frames.push(buffer[..length].to_vec()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return frames,
+                // Reported once after the interface was down.
+                Err(error) if error.kind() == ErrorKind::NetworkDown => {}
+                Err(error) => panic!("receiving a frame: {error}"),
+            }
+        }
+    }
+}
+
+/// A frame at a receiver.
+#[derive(Clone, Debug)]
+pub struct Arrival {
+    /// The index of the tap.
+    pub tap: usize,
+    /// The frame as it was there.
+    pub frame: Vec<u8>,
+}
+
+/// What became of each frame that was sent, in order.
+pub struct Arrivals {
+    /// `None` for a frame that was lost, or not sent because others were.
+    pub all: Vec<Option<Arrival>>,
+    taps: usize,
+}
+
+/// Sends tagged frames and waits for each at one of the taps. Panics if one arrives twice.
+pub fn deliver(sender: &Tap, frames: &[Vec<u8>], taps: &[Tap]) -> Arrivals {
+    let tag_of = |frame: &[u8]| frame.last_chunk::<8>().copied();
+    let index: HashMap<_, _> =
+        frames.iter().enumerate().map(|(at, frame)| (tag_of(frame), at)).collect();
+    let mut all = vec![None; frames.len()];
+    let (mut sent, mut arrived) = (0, 0);
+    while arrived < frames.len() {
+        while sent < frames.len() && sent < arrived + WINDOW {
+            sender.send(&frames[sent]);
+            sent += 1;
+        }
+        let mut waits: Vec<_> =
+            taps.iter().map(|tap| PollFd::new(tap.0.as_fd(), PollFlags::POLLIN)).collect();
+        if poll(&mut waits, SILENCE) == Ok(0) {
+            break;
+        }
+        for (tap, frame) in taps
+            .iter()
+            .enumerate()
+            .flat_map(|(at, tap)| tap.drain().into_iter().map(move |f| (at, f)))
+        {
+            if let Some(&at) = index.get(&tag_of(&frame)) {
+                assert!(
+                    all[at].replace(Arrival { tap, frame }).is_none(),
+                    "frame {at} arrived twice"
+                );
+                arrived += 1;
+            }
+        }
+    }
+    Arrivals { all, taps: taps.len() }
+}
+
+impl Arrivals {
+    /// The tap of each frame. Panics if any was lost.
+    #[track_caller]
+    pub fn paths(&self) -> Vec<usize> {
+        let paths: Vec<_> = self.all.iter().flatten().map(|arrival| arrival.tap).collect();
+        assert_eq!(paths.len(), self.all.len(), "frames were lost");
+        paths
+    }
+
+    /// The frames at each tap. Panics if any was lost.
+    #[track_caller]
+    pub fn counts(&self) -> Vec<usize> {
+        let paths = self.paths();
+        (0..self.taps).map(|tap| paths.iter().filter(|&&path| path == tap).count()).collect()
+    }
+
+    /// Checks that frames which were independent flows followed the weights. The margin is 5.5
+    /// standard deviations, which chance exceeds once in 26 million.
+    #[track_caller]
+    pub fn assert_weights(&self, weights: &[f64]) {
+        let (counts, total) = (self.counts(), self.all.len() as f64);
+        assert_eq!(counts.len(), weights.len());
+        let is_near = |(&count, share): (&usize, f64)| {
+            (count as f64 - share * total).abs() <= 5.5 * (total * share * (1.0 - share)).sqrt()
+        };
+        assert!(
+            counts.iter().zip(normalised(weights)).all(is_near),
+            "{counts:?} do not follow {weights:?}"
+        );
+    }
+}

@@ -1,0 +1,125 @@
+//! `cargo xtask`: builds, tests, demonstrates and benchmarks Weir, installing what that needs.
+
+mod bpf;
+mod packages;
+mod shell;
+#[path = "../../agent/bpf/sources.rs"]
+mod sources;
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use shell::{Run, as_root, cargo};
+
+/// Builds, tests, demonstrates and benchmarks Weir.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Rebuild the BPF object and the agent
+    Build {
+        /// Stop after the BPF object
+        #[arg(long)]
+        bpf_only: bool,
+    },
+    /// Build the agent and run it on a configuration
+    Load {
+        /// The configuration file
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Send traffic through a small fabric in namespaces and draw the shares
+    Demo,
+    /// Run every test, those on veth included
+    Test {
+        /// Passed to `cargo test`, such as part of a test's name
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Check formatting and run clippy with warnings denied
+    Lint,
+    /// Measure the cost of a packet beside the kernel's and the floor's
+    Bench {
+        /// Passed to the benchmark; see `cargo xtask bench -- --help`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+}
+
+fn main() -> ExitCode {
+    match run(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(task: Task) -> Result<()> {
+    match task {
+        Task::Build { bpf_only } => {
+            bpf::update_embedded()?;
+            if bpf_only { Ok(()) } else { build_release(&["weir"]) }
+        }
+        Task::Load { config } => {
+            bpf::update_embedded_if_stale()?;
+            build_release(&["weir"])?;
+            become_process(as_root(release_binary("weir")).args(["run", "--config"]).arg(config))
+        }
+        Task::Demo => {
+            packages::ensure(packages::LAB)?;
+            bpf::update_embedded_if_stale()?;
+            build_release(&["weir", "weir-lab"])?;
+            become_process(as_root(release_binary("weir-lab")).arg("demo"))
+        }
+        Task::Test { arguments } => test(&arguments),
+        Task::Lint => {
+            cargo().args(["fmt", "--all", "--check"]).run()?;
+            let clippy = ["clippy", "--locked", "--workspace", "--all-targets"];
+            cargo().args(clippy).args(["--", "--deny", "warnings"]).run()
+        }
+        Task::Bench { arguments } => {
+            packages::ensure(packages::LAB)?;
+            bpf::update_embedded_if_stale()?;
+            let stages = bpf::compile()?.bench_stages;
+            build_release(&["weir", "weir-lab"])?;
+            let mut lab = as_root(release_binary("weir-lab"));
+            become_process(lab.args(["bench", "--stages"]).arg(stages).args(arguments))
+        }
+    }
+}
+
+fn test(arguments: &[OsString]) -> Result<()> {
+    packages::ensure(&[packages::LAB, packages::PEERS].concat())?;
+    // A test loads this, to prove that the sources still give a working program.
+    bpf::compile()?;
+    // The lab runs the agent's binary, which `cargo test` alone need not build. Selecting the same
+    // packages twice lets both commands share their dependencies.
+    let workspace = ["--locked", "--workspace", "--exclude", "forwarder-ebpf"];
+    cargo().arg("build").args(workspace).args(["--bin", "weir", "--tests"]).run()?;
+    let mut tests = cargo();
+    if !shell::is_root() {
+        // Only the test binaries run as root, so the build's files stay the user's.
+        as_root("true").run()?;
+        tests.args(["--config", "target.'cfg(all())'.runner = 'sudo'"]);
+    }
+    tests.arg("test").args(workspace).args(arguments).run()
+}
+
+fn build_release(packages: &[&str]) -> Result<()> {
+    let packages = packages.iter().flat_map(|package| ["--package", package]);
+    cargo().args(["build", "--release", "--locked"]).args(packages).run()
+}
+
+fn release_binary(name: &str) -> PathBuf {
+    shell::target_directory().join("release").join(name)
+}
+
+/// Replaces this process, so that signals and the exit status are the command's own.
+fn become_process(command: &mut Command) -> Result<()> {
+    Err(command.exec()).with_context(|| format!("cannot run {command:?}"))
+}
