@@ -29,6 +29,16 @@ impl Bandwidth {
         Self::from_bits(bytes * 8.0)
     }
 
+    /// From the wire's 32-bit float of bytes a second. That cannot hold a rate such as 400G, so
+    /// where it is the rounding of a number with six digits, that number is taken. Sums and
+    /// ratios are then exact, and 100G:300G is the same spread as 1G:3G.
+    pub fn from_float(bytes: f32) -> Option<Self> {
+        let bits = f64::from(bytes) * 8.0;
+        let unit = 10f64.powi((bits.log10().floor() as i32).max(5) - 5);
+        let meant = (bits / unit).round() * unit;
+        Self::from_bits(if (meant / 8.0) as f32 == bytes { meant } else { bits })
+    }
+
     /// Bits a second.
     pub fn bits(self) -> f64 {
         self.0
@@ -151,8 +161,8 @@ mod tests {
     fn a_rate_prints_as_it_was_written_even_after_a_float() {
         for text in ["400G", "2.5G", "819.2T", "10M", "1k", "8bps", "0bps", "100G", "25.6T"] {
             let rate: Bandwidth = text.parse().unwrap();
-            let received = Bandwidth::from_bytes((rate.bytes() as f32).into()).unwrap();
-            assert_eq!(received.to_string(), text);
+            let received = Bandwidth::from_float(rate.bytes() as f32).unwrap();
+            assert_eq!((received, received.to_string().as_str()), (rate, text));
         }
     }
 }

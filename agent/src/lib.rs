@@ -21,6 +21,8 @@ pub mod rib;
 mod router;
 pub mod session;
 mod state;
+#[cfg(test)]
+mod testing;
 mod text;
 mod throttle;
 mod unload;

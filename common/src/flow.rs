@@ -67,9 +67,11 @@ fn absorb(state: u64, word: u64) -> u64 {
     product ^ product >> 32
 }
 
+/// With one round fewer, flows that differ only in the top of the last word are spread alike by
+/// routers with different seeds.
 #[inline(always)]
 fn finish(state: u64) -> u32 {
-    (state.wrapping_mul(MULTIPLIER) >> 32) as u32
+    (absorb(state, 0).wrapping_mul(MULTIPLIER) >> 32) as u32
 }
 
 #[cfg(test)]

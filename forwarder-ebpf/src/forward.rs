@@ -46,9 +46,8 @@ pub fn to_group<const N: usize>(
 ) -> Result<u32, Pass> {
     let multi_buffer = length + ETHERNET as u32 > frame.first_buffer();
     // SAFETY: the pointer is the program's own context.
-    if multi_buffer
-        && length + ETHERNET as u32 > unsafe { bpf_xdp_get_buff_len(context.ctx) } as u32
-    {
+    let whole_frame = || unsafe { bpf_xdp_get_buff_len(context.ctx) } as u32;
+    if multi_buffer && length + ETHERNET as u32 > whole_frame() {
         return Err(Reason::Malformed.into());
     }
 

@@ -15,7 +15,7 @@ mod runtime;
 use aya_ebpf::bindings::{xdp_action::XDP_PASS, xdp_md};
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
-#[cfg(not(target_arch = "bpf"))]
+#[cfg(not(any(target_arch = "bpf", test)))]
 use runtime::main;
 use weir_common::VLAN_TAG_PLACEHOLDER;
 use weir_common::reason::{Pass, Reason};

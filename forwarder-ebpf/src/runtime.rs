@@ -13,7 +13,7 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
 }
 
 /// Lets the crate be checked and linted for the host with the rest of the workspace.
-#[cfg(not(target_arch = "bpf"))]
+#[cfg(not(any(target_arch = "bpf", test)))]
 pub fn main() -> Result<(), &'static str> {
     Err("this is a BPF program; build it with `cargo xtask build`")
 }

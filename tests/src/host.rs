@@ -239,8 +239,9 @@ impl Link {
         ));
         for End { host, interface, .. } in [&self.near, &self.far] {
             // XDP forwards checksums as they are, and a veth takes redirects only with GRO.
+            // Turned on while the link is down, GRO is not reported to XDP.
             host.run(&format!(
-                "ethtool -K {interface} tx off gro on; ip link set dev {interface} up"
+                "ip link set dev {interface} up; ethtool -K {interface} tx off gro on"
             ));
         }
         for end in [&self.near, &self.far] {

@@ -35,7 +35,7 @@ pub const SERVICES: [&str; 2] = [SERVICE_V4, SERVICE_V6];
 pub const TARGETS: [&str; 2] = ["10.99.0.1", "fd99::1"];
 
 /// How long anything may take before a test fails.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Polls until `check` gives a value, and panics with its last complaint if it never does.
 #[track_caller]
@@ -56,7 +56,7 @@ pub fn eventually<T>(mut check: impl FnMut() -> Result<T, String>) -> T {
 pub fn until<T: std::fmt::Debug>(mut get: impl FnMut() -> T, test: impl Fn(&T) -> bool) -> T {
     eventually(|| {
         let value = get();
-        if test(&value) { Ok(value) } else { Err(format!("the value is still {value:#?}")) }
+        if test(&value) { Ok(value) } else { Err(format!("the value is still {value:?}")) }
     })
 }
 

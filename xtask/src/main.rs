@@ -28,8 +28,11 @@ enum Task {
     /// Build the agent and run it on a configuration
     Load {
         /// The configuration file
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
+        #[arg(required_unless_present = "config", conflicts_with = "config")]
+        file: Option<PathBuf>,
+        /// The same, as `weir run` takes it
+        #[arg(long, short, value_name = "FILE")]
+        config: Option<PathBuf>,
     },
     /// Send traffic through a small fabric in namespaces and draw the shares
     Demo,
@@ -65,10 +68,12 @@ fn run(task: Task) -> Result<()> {
             bpf::update_embedded()?;
             if bpf_only { Ok(()) } else { build_release(&["weir"]) }
         }
-        Task::Load { config } => {
+        Task::Load { file, config } => {
             bpf::update_embedded_if_stale()?;
             build_release(&["weir"])?;
-            become_process(as_root(release_binary("weir")).args(["run", "--config"]).arg(config))
+            become_process(
+                as_root(release_binary("weir")).args(["run", "--config"]).args(file.or(config)),
+            )
         }
         Task::Demo => {
             packages::ensure(packages::LAB)?;

@@ -31,6 +31,8 @@ pub const LAB: &[Package] = &[tool("iproute2", "ip"), tool("ethtool", "ethtool")
 pub const PEERS: &[Package] = &[
     daemon("frr", "/usr/lib/frr/bgpd", "frr.service"),
     daemon("bird2", "bird", "bird.service"),
+    daemon("gobgpd", "gobgpd", "gobgpd.service"),
+    tool("tshark", "tshark"),
     tool("traceroute", "traceroute.db"),
     tool("iputils-ping", "ping"),
 ];

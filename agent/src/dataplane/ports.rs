@@ -307,7 +307,7 @@ impl Port {
             (false, true) => {
                 let cure = match (link.veth, kernel_tells) {
                     (true, true) => {
-                        "run `ethtool -K PEER gro on` on the other end of the veth, or attach XDP there"
+                        "run `ethtool -K PEER gro on` on the other end of the veth while it is up, or attach XDP there"
                     }
                     (true, false) => {
                         "turn on GRO at the other end of the veth, then set redirect = \"always\" for it"

@@ -8,7 +8,6 @@ mod import;
 mod route;
 mod select;
 
-use std::cell::Cell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
@@ -127,8 +126,7 @@ impl Rib {
 
     fn next_hop(&mut self, key: NextHopKey) -> Rc<NextHop> {
         let next_hop = self.next_hops.entry(key).or_insert_with(|| {
-            let new =
-                Rc::new(NextHop { key, resolution: Default::default(), changed_in: Cell::new(0) });
+            let new = Rc::new(NextHop::new(key));
             self.new_next_hops.push(new.clone());
             new
         });

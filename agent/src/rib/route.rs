@@ -163,6 +163,11 @@ pub struct NextHop {
 }
 
 impl NextHop {
+    /// A next hop that has yet to be resolved.
+    pub fn new(key: NextHopKey) -> Self {
+        Self { key, resolution: RefCell::default(), changed_in: Cell::new(0) }
+    }
+
     /// How it is reached.
     pub fn resolution(&self) -> Ref<'_, Resolution> {
         self.resolution.borrow()

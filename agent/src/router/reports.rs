@@ -80,7 +80,8 @@ impl Router {
         let group = self.fib.group_of(prefix).filter(|_| is_followed);
         let shares = group.and_then(|id| self.programmed_shares(id));
         let mut paths: Vec<_> = destination.current().collect();
-        paths.sort_by_key(|path| Reverse(path.verdict));
+        paths
+            .sort_by_key(|path| (Reverse(path.verdict), path.route.peer.ends.remote, path.path_id));
         let members = paths.iter().filter(|path| path.verdict.is_member()).map(|path| &*path.route);
 
         with_weighing(members, &self.config, |members, weighing| {

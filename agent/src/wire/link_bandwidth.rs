@@ -62,7 +62,7 @@ impl ExtendedCommunity {
 
     /// The link bandwidth, if this is one and it is valid.
     pub fn link_bandwidth(mut self) -> Option<Bandwidth> {
-        Bandwidth::from_bytes(f32::from_be_bytes(*self.link_bandwidth_value()?).into())
+        Bandwidth::from_float(f32::from_be_bytes(*self.link_bandwidth_value()?))
     }
 
     /// Converts from the integer that FRR 7.4 to 8.0 send in place of the float.

@@ -12,7 +12,7 @@ use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray};
 use aya_ebpf::programs::XdpContext;
 use frame::Frame;
-#[cfg(not(target_arch = "bpf"))]
+#[cfg(not(any(target_arch = "bpf", test)))]
 use runtime::main;
 use weir_common::flow::Flow;
 

@@ -1,0 +1,329 @@
+//! The program alone, through test-run, which sends nothing.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::rc::Rc;
+
+use etherparse::Ipv4Header;
+use ipnet::IpNet;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+use weir::config::{Bounded, TableSizes};
+use weir::dataplane::{Datapath, Grace, OBJECT};
+use weir::fib::Trie;
+use weir::net::LinkIndex;
+use weir_common::group::{GroupId, Span};
+use weir_common::next_hop::{Egress, Neighbor, Redirect, mac_word};
+use weir_common::reason::Reason;
+use weir_common::trie::Target;
+use weir_common::{Settings, ingress_slot, ingress_word};
+use weir_lab::frames::{Packet, tagged};
+use weir_lab::{Host, parse, weir_binary};
+
+const PASS: u32 = 2;
+const REDIRECT: u32 = 4;
+const LOOPBACK: u32 = 1;
+const GROUPS: u8 = 32;
+const INGRESS: [u8; 6] = [2, 0, 0, 0, 0, 0xaa];
+const EGRESS: [u8; 6] = [2, 1, 2, 3, 4, 0xbb];
+
+/// A program whose group N has one next hop, with N as the last byte of its MAC address.
+struct Rig {
+    datapath: Datapath,
+    trie: Trie,
+}
+
+impl Rig {
+    fn new(object: &'static [u8], nodes: u32) -> Self {
+        let sizes = TableSizes {
+            trie_nodes: Bounded(nodes),
+            buckets: Bounded(64),
+            ..TableSizes::default()
+        };
+        let (mut datapath, tables) = Datapath::load(object, Settings::default(), &sizes).unwrap();
+        datapath.set_port(0, LinkIndex(LOOPBACK)).unwrap();
+        tables.index().ingress[ingress_slot(LOOPBACK)].set(ingress_word(mac_word(INGRESS)));
+        for group in 0..GROUPS {
+            let (at, port) = (usize::from(group), Redirect { port: 0, multi_buffer: true });
+            tables.groups[at].set(Span { start: group.into(), len: 1 }.to_word());
+            tables.buckets[at].set(group.into());
+            tables.next_hops[at].egress.set(Egress::new(EGRESS, 1500).0);
+            tables.next_hops[at]
+                .neighbor
+                .set(Neighbor::new(Some([2, 9, 8, 7, 6, group]), Some(port)).0);
+        }
+        Self { datapath, trie: Trie::new(tables.into(), Rc::new(Grace::start().unwrap())) }
+    }
+
+    /// With a default route of each family to group 1.
+    fn routed(object: &'static [u8]) -> Self {
+        let mut rig = Self::new(object, 64);
+        rig.set(parse("0.0.0.0/0"), Some(1));
+        rig.set(parse("::/0"), Some(1));
+        rig
+    }
+
+    fn set(&mut self, prefix: IpNet, group: Option<u8>) -> bool {
+        self.trie.set(prefix, group.map(|group| Target::group(GroupId(group.into()))))
+    }
+
+    /// The forwarded frame, or the reason that was counted. A passed frame must be unchanged.
+    fn run(&mut self, frame: &[u8]) -> Result<Vec<u8>, Reason> {
+        let counts = |rig: &Self| {
+            Reason::ALL.iter().map(|&why| rig.datapath.passed(why)).collect::<Vec<_>>()
+        };
+        let (verdict, out) = self.datapath.test_run(frame).unwrap();
+        if verdict == REDIRECT {
+            return Ok(out);
+        }
+        assert_eq!((verdict, &out[..]), (PASS, frame));
+        let before = counts(self);
+        self.datapath.test_run(frame).unwrap();
+        Err(Reason::ALL
+            [counts(self).iter().zip(before).position(|(now, before)| *now == before + 1).unwrap()])
+    }
+
+    fn lookup(&mut self, address: IpAddr) -> Result<u8, Reason> {
+        self.run(&packet(address).udp(8)).map(|frame| frame[5])
+    }
+}
+
+fn packet(to: IpAddr) -> Packet {
+    let from: IpAddr = parse(if to.is_ipv4() { "10.0.0.1" } else { "fd00::1" });
+    Packet {
+        macs: ([2; 6], INGRESS),
+        from: (from, 1024).into(),
+        to: (to, 9000).into(),
+        ttl: 64,
+        label: 0,
+    }
+}
+
+fn both_families() -> [Packet; 2] {
+    weir_lab::TARGETS.map(|target| packet(parse(target)))
+}
+
+/// Changes an IPv4 header, and mends its checksum.
+fn edited(frame: &[u8], edit: impl Fn(&mut Ipv4Header)) -> Vec<u8> {
+    let (mut header, rest) = Ipv4Header::from_slice(&frame[14..]).unwrap();
+    edit(&mut header);
+    header.header_checksum = header.calc_header_checksum();
+    [&frame[..14], &header.to_bytes(), rest].concat()
+}
+
+fn assert_forwards(object: &'static [u8]) {
+    Host::new("rig").enter(|| {
+        let mut rig = Rig::routed(object);
+        for packet in both_families() {
+            let expected = Packet { macs: (EGRESS, [2, 9, 8, 7, 6, 1]), ttl: 63, ..packet };
+            assert_eq!(rig.run(&packet.udp_with(b"payload")), Ok(expected.udp_with(b"payload")));
+        }
+    });
+}
+
+#[test]
+fn a_forwarded_frame_differs_only_in_addresses_ttl_and_checksum() {
+    assert_forwards(OBJECT);
+}
+
+#[test]
+fn the_sources_still_compile_to_a_program_that_forwards() {
+    let path = weir_binary().ancestors().nth(2).unwrap().join("ebpf/forwarder.o");
+    assert_forwards(std::fs::read(path).expect("`cargo xtask test` compiles the object").leak());
+}
+
+#[test]
+fn every_header_checksum_is_updated_correctly() {
+    Host::new("rig").enter(|| {
+        let (mut rig, frame) = (Rig::routed(OBJECT), both_families()[0].udp(8));
+        for identification in 0..=u16::MAX {
+            let sent = edited(&frame, |header| header.identification = identification);
+            let expected = edited(&sent, |header| header.time_to_live -= 1);
+            assert_eq!(rig.run(&sent).unwrap()[14..], expected[14..]);
+        }
+    });
+}
+
+#[test]
+fn what_xdp_cannot_forward_is_passed_unchanged_under_its_reason() {
+    Host::new("rig").enter(|| {
+        let mut rig = Rig::routed(OBJECT);
+        let [v4, v6] = both_families();
+        let with_byte = |packet: Packet, at: usize, byte: u8| {
+            let mut frame = packet.udp(8);
+            frame[at] = byte;
+            frame
+        };
+        let from = |packet, source: &str| {
+            Packet { from: (parse::<IpAddr>(source), 1).into(), ..packet }.udp(8)
+        };
+        let mut rows = vec![
+            (with_byte(v4, 13, 0x06), Reason::NotIp),
+            (with_byte(v4, 14, 0x44), Reason::Malformed),
+            (with_byte(v4, 22, 65), Reason::Malformed),
+            (edited(&v4.udp(8), |header| header.total_len = 19), Reason::Malformed),
+            (with_byte(v6, 14, 0x40), Reason::Malformed),
+            (edited(&v4.udp(8), |header| header.options = [1; 4].into()), Reason::Options),
+            (with_byte(v6, 20, 0), Reason::Options),
+        ];
+        rows.extend(
+            ["0.0.0.0", "127.0.0.1", "224.0.0.1", "255.255.255.255"]
+                .map(|it| (from(v4, it), Reason::Martian)),
+        );
+        rows.extend(["::", "::1", "fe80::1", "ff02::1"].map(|it| (from(v6, it), Reason::Martian)));
+        for packet in [v4, v6] {
+            rows.extend([
+                (with_byte(packet, 5, 0xab), Reason::OtherMac),
+                (with_byte(packet, 0, 0x01), Reason::Multicast),
+                (tagged(&packet.udp(8), 0x8100, 7), Reason::Vlan),
+                (tagged(&packet.udp(8), 0x88a8, 7), Reason::Vlan),
+                (Packet { ttl: 1, ..packet }.udp(8), Reason::TtlExpired),
+                (Packet { ttl: 0, ..packet }.udp(8), Reason::TtlExpired),
+                (packet.sized(1501), Reason::Mtu),
+            ]);
+            assert!(
+                rig.run(&packet.sized(1500)).is_ok()
+                    && rig.run(&Packet { ttl: 2, ..packet }.udp(8)).is_ok()
+            );
+        }
+        for (frame, reason) in rows {
+            assert_eq!(rig.run(&frame), Err(reason), "{frame:02x?}");
+        }
+    });
+}
+
+#[test]
+fn a_frame_cut_short_at_any_byte_is_neither_aborted_nor_forwarded() {
+    Host::new("rig").enter(|| {
+        let mut rig = Rig::routed(OBJECT);
+        for packet in both_families() {
+            for frame in
+                [packet.udp(8), packet.too_big(packet.reversed()), packet.fragments().remove(0)]
+            {
+                assert!(rig.run(&frame).is_ok());
+                // The kernel runs no program on less than an Ethernet header.
+                for length in 14..frame.len() {
+                    assert_eq!(rig.run(&frame[..length]), Err(Reason::Malformed), "{length} bytes");
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn logging_that_is_off_leaves_no_instruction_and_the_program_stays_small() {
+    let size = |log_packets| {
+        let settings = Settings { log_packets, ..Settings::default() };
+        Datapath::load(OBJECT, settings, &TableSizes::default()).unwrap().0.instructions().unwrap()
+    };
+    let (off, on) = (size(0), size(1));
+    // The two records take about 350 instructions each.
+    assert!(off + 500 < on && off < 1100, "{off} instructions, and {on} with logging");
+}
+
+/// Prefixes that nest and nearly collide: each is one of three addresses with a few bits flipped.
+fn prefix() -> impl Strategy<Value = IpNet> {
+    let bases = [
+        0x2001_0db8_1234_5678_9abc_def0_1234_5678u128,
+        0x2001_0db8_1234_5600_0000_0000_0000_0001,
+        0x0a63 << 112,
+    ];
+    let flips = prop::collection::vec(0..128u32, 0..3);
+    (prop::sample::select(bases.to_vec()), flips, 0..=128u8, any::<bool>()).prop_map(
+        |(base, flips, length, ipv4)| {
+            let flipped =
+                |scale: u32| flips.iter().fold(base, |bits, flip| bits ^ 1 << (127 - flip / scale));
+            match ipv4 {
+                true => IpNet::new_assert(
+                    Ipv4Addr::from_bits((flipped(4) >> 96) as u32).into(),
+                    length.div_ceil(4),
+                ),
+                false => IpNet::new_assert(Ipv6Addr::from_bits(flipped(1)).into(), length),
+            }
+            .trunc()
+        },
+    )
+}
+
+/// The first and last address of a prefix, and those just outside it.
+fn edges(prefix: IpNet) -> [IpAddr; 4] {
+    let step = |address: IpAddr, by: i8| match address {
+        IpAddr::V4(v4) => Ipv4Addr::from_bits(v4.to_bits().wrapping_add_signed(by.into())).into(),
+        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits().wrapping_add_signed(by.into())).into(),
+    };
+    [prefix.network(), prefix.broadcast(), step(prefix.network(), -1), step(prefix.broadcast(), 1)]
+}
+
+/// Applies random additions, replacements and removals, and holds the program against a list.
+/// Returns how many lookups found a region that had overflowed.
+fn compare_with_a_list(nodes: u32, cases: u32) -> usize {
+    let edit = (prefix(), 0..GROUPS, prop::option::weighted(0.4, any::<prop::sample::Index>()));
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 200,
+        ..Config::default()
+    };
+    let overflowed = std::cell::Cell::new(0);
+    let property = |edits: Vec<(IpNet, u8, Option<prop::sample::Index>)>| {
+        let (mut rig, mut list, mut seen) =
+            (Rig::new(OBJECT, nodes), Vec::<(IpNet, u8)>::new(), Vec::new());
+        let check = |rig: &mut Rig, list: &[(IpNet, u8)], prefixes: &[IpNet]| {
+            for address in prefixes.iter().flat_map(|&prefix| edges(prefix)) {
+                let longest = list
+                    .iter()
+                    .filter(|(p, _)| p.contains(&address))
+                    .max_by_key(|(p, _)| p.prefix_len());
+                match rig.lookup(address) {
+                    Err(Reason::TableFull) if rig.trie.overflowed() > 0 => {
+                        overflowed.update(|count| count + 1)
+                    }
+                    found => prop_assert_eq!(
+                        found,
+                        longest.map(|(_, group)| *group).ok_or(Reason::NoRoute),
+                        "{}",
+                        address
+                    ),
+                }
+            }
+            Ok(())
+        };
+        for (step, (new, group, victim)) in edits.into_iter().enumerate() {
+            let (prefix, group) = match victim.filter(|_| !list.is_empty()) {
+                Some(victim) => (victim.get(&list).0, Some(group).filter(|group| group % 4 == 0)),
+                None => (new, Some(group)),
+            };
+            list.retain(|(other, _)| *other != prefix);
+            list.extend(group.map(|group| (prefix, group)));
+            seen.push(prefix);
+            rig.set(prefix, group);
+            if step % 16 == 0 {
+                rig.trie.retry();
+            }
+            check(&mut rig, &list, if step % 50 == 49 { &seen } else { &seen[step..] })?;
+        }
+        while let Some((prefix, _)) = list.pop() {
+            rig.set(prefix, None);
+            if list.len() == 5 {
+                rig.trie.retry();
+                prop_assert_eq!(rig.trie.overflowed(), 0, "five prefixes should fit");
+                check(&mut rig, &list, &seen)?;
+            }
+        }
+        rig.trie.retry();
+        prop_assert_eq!((rig.trie.usage().used, rig.trie.overflowed()), (0, 0));
+        Ok(())
+    };
+    TestRunner::new(config).run(&prop::collection::vec(edit, 1..250), property).unwrap();
+    overflowed.get()
+}
+
+#[test]
+fn the_trie_matches_a_list_and_frees_every_node() {
+    assert_eq!(Host::new("rig").enter(|| compare_with_a_list(4096, 40)), 0);
+}
+
+#[test]
+fn a_full_trie_passes_what_does_not_fit_and_never_misroutes() {
+    assert!(Host::new("rig").enter(|| compare_with_a_list(40, 12)) > 100);
+}
