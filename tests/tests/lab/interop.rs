@@ -1,7 +1,7 @@
 //! Weir with FRR, BIRD, GoBGP and tshark.
 
 use weir_lab::peers::{Bird, Frr, GoBgp};
-use weir_lab::{Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, until};
+use weir_lab::{Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, eventually, until};
 
 /// FRR in AS 65001 or as given, announcing both services to `neighbor` with a bandwidth.
 fn frr_config(asn: u32, neighbor: &str, megabits: u32, more: &str) -> String {
@@ -209,7 +209,13 @@ fn gobgp_gives_and_takes_bandwidths() {
     let config = format!("[global.config]\nas = 65001\nrouter-id = '10.255.0.1'\n{neighbors}");
     let gobgp = GoBgp::start(&link.far.host, &config);
     let weir = start_active(&star);
-    let mut speakers = [Speaker::connect(&behind, 7), Speaker::connect(&star.links[1], 65002)];
+    // With a hold time of zero, GoBGP's writes time out at once.
+    let hidden = eventually(|| {
+        let mut speaker = Speaker::dial(&behind);
+        let outcome = speaker.handshake(7, &bgp::open(7, [7; 4], 90, &[]));
+        outcome.map(|()| speaker).map_err(|error| error.to_string())
+    });
+    let mut speakers = [hidden, Speaker::connect(&star.links[1], 65002)];
     speakers[1].path.push(7);
     speakers[0].announce(SERVICE_V4, &bgp::gigabits(1.0));
     speakers[1].announce(SERVICE_V4, &bgp::gigabits(3.0));
