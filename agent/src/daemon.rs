@@ -3,6 +3,7 @@
 //! The router has the main thread. Sessions and the control socket have another.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
@@ -11,82 +12,63 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{Level, info};
-use weir_common::Settings;
 
-use crate::config::{Config, Mode};
-use crate::dataplane::{self, Datapath, Pins, Ports};
-use crate::kernel::Kernel;
-use crate::router::{Channels, Platform, Router};
+use crate::config::Config;
+use crate::dataplane::{self, Datapath, Inheritance, Pins, Ports};
+use crate::kernel::{Host, Kernel};
+use crate::router::{self, Channels, Platform, Router};
 use crate::session::{self, Listener, Supervisor};
-use crate::state::{self, RunDir};
-use crate::{control, preflight, unload};
+use crate::state::{self, RunDir, State};
+use crate::{control, preflight, process, unload};
 
 /// Batches of UPDATEs that may wait for the router.
 const EVENTS: usize = 16;
 
 /// Routes until a signal or `weir unload`.
-pub fn run(config: Config) -> Result<()> {
-    let config = Arc::new(config);
+pub fn run(config_file: &Path) -> Result<()> {
+    let config = Arc::new(Config::load(config_file)?);
     let runtime = || Builder::new_current_thread().enable_all().build();
     let (routing, talking) = (runtime()?, runtime()?);
     let _inside = routing.enter();
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut hangup = signal(SignalKind::hangup())?;
 
-    // Nothing on the host changes until all of this has succeeded.
     preflight::kernel()?;
     preflight::privileges()?;
+    process::raise_descriptor_limit();
     let (host, kernel) =
         Kernel::open(config.kernel.metric.0).context("cannot read the kernel's network state")?;
-    let ports = Ports::new(&config, &host)?;
+    let ports = Ports::new(&config, &host, &State::read(&config.router.run_dir)?.ports)?;
     let listener = listen(&config, &talking)?;
-    let settings = Settings {
-        seed: config.forwarding.hash_seed.map_or_else(random_seed, Ok)?,
-        per_packet: (config.forwarding.mode == Mode::Packet).into(),
-        hash_flow_label: config.forwarding.hash_flow_label.into(),
-        log_packets: tracing::enabled!(target: "forwarder", Level::DEBUG).into(),
-    };
-    let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, &config.tables)?;
-    if settings.log_packets != 0 {
-        routing.spawn(datapath.log()?);
-    }
+    let (platform, inheritance) = occupy(&config, host, ports)?;
 
-    let mut run_dir = RunDir::open(&config.router.run_dir)?;
-    let pins = match Pins::create(&config.router.pin_dir) {
-        Ok(pins) => pins,
-        Err(error) => {
-            run_dir.leave();
-            return Err(error);
-        }
-    };
-    run_dir.state.pin_dir = Some(config.router.pin_dir.clone());
-    (run_dir.state.namespace, run_dir.state.seed) = (state::namespace(), settings.seed);
-    let mut platform = Platform { host, datapath, tables: tables.into(), ports, pins, run_dir };
-    if let Err(error) = platform.attach() {
-        let _ = platform.pins.remove_if_empty();
-        platform.run_dir.leave();
-        return Err(error);
-    }
-
-    let (channels, shared, calls) = channels();
-    let mut router = Router::start(config.clone(), platform, kernel, channels)?;
+    let (channels, shared, calls) = channels(config.clone());
+    let configs = channels.config.subscribe();
+    let mut router =
+        Router::start(std::path::absolute(config_file)?, platform, inheritance, kernel, channels)?;
     let socket = {
         let _inside = talking.enter();
         control::listen(&config.router.run_dir).context("cannot create the control socket")?
     };
-    let farewell =
-        Talker { config: config.clone(), listener, shared, socket, calls }.start(talking)?;
-    let (forwarding, ports) = (config.forwarding.mode, config.forwarding.interfaces.join(", "));
-    info!("AS {} is forwarding in {forwarding} mode on [{ports}]", config.router.asn);
+    process::restrict();
+    let farewell = Talker { configs, listener, shared, socket, calls }.start(talking)?;
+    let (mode, ports) = (config.forwarding.mode, config.forwarding.interfaces.join(", "));
+    info!("AS {} is forwarding in {mode} mode on [{ports}]", config.router.asn);
 
     routing.block_on(async {
-        let reply = tokio::select! {
-            reply = router.run() => Some(reply),
-            _ = interrupt.recv() => None,
-            _ = terminate.recv() => None,
+        let reply = loop {
+            tokio::select! {
+                reply = router.run() => break Some(reply),
+                _ = interrupt.recv() => break None,
+                _ = terminate.recv() => break None,
+                // It logs its own failure.
+                _ = hangup.recv() => drop(router.reload()),
+            }
         };
         let Platform { pins, run_dir, .. } = router.into_platform();
         let Some(reply) = reply else {
+            // No Cease is sent, since it would defeat graceful restart.
             info!("stopping; forwarding goes on with the present tables until `weir unload`");
             run_dir.leave();
             return Ok(());
@@ -95,10 +77,46 @@ pub fn run(config: Config) -> Result<()> {
         let _ = farewell.send(done);
         let _ = wait.await;
         let outcome = unload::clean_up(Some(pins), run_dir);
-        let _ = reply.send(outcome.as_ref().map_err(|error| format!("{error:#}"))).await;
-        info!("unloaded");
-        outcome
+        let answer =
+            outcome.as_ref().map(|()| &config.router.pin_dir).map_err(|error| format!("{error:#}"));
+        let _ = reply.send(answer).await;
+        outcome.inspect(|()| info!("unloaded"))
     })
+}
+
+/// Loads the program, claims the two directories and attaches, or leaves the host as it was.
+fn occupy(config: &Config, host: Host, ports: Ports) -> Result<(Platform, Option<Inheritance>)> {
+    let pin_dir = &config.router.pin_dir;
+    let found = Pins::open(pin_dir)?;
+    let inheritance = found.as_ref().map(|pins| pins.inherit(&host)).transpose()?.flatten();
+    let log_packets = tracing::enabled!(target: "forwarder", Level::DEBUG);
+    let settings = router::settings(
+        config,
+        inheritance.as_ref().and_then(|earlier| earlier.seed),
+        log_packets,
+    )?;
+    let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, &config.tables)?;
+    if log_packets {
+        tokio::spawn(datapath.log()?);
+    }
+
+    let mut run_dir = RunDir::open(&config.router.run_dir)?;
+    let pins = match found.map_or_else(|| Pins::create(pin_dir), Ok) {
+        Ok(pins) => pins,
+        Err(error) => {
+            run_dir.leave();
+            return Err(error);
+        }
+    };
+    (run_dir.state.pin_dir, run_dir.state.namespace) = (Some(pin_dir.clone()), state::namespace());
+    let mut platform = Platform { host, datapath, tables: tables.into(), ports, pins, run_dir };
+    if let Err(error) = platform.attach() {
+        let _ = platform.pins.remove_if_empty();
+        platform.run_dir.leave();
+        return Err(error);
+    }
+    platform.run_dir.save()?;
+    Ok((platform, inheritance))
 }
 
 fn listen(config: &Config, runtime: &Runtime) -> Result<Listener> {
@@ -119,22 +137,24 @@ fn listen(config: &Config, runtime: &Runtime) -> Result<Listener> {
     })
 }
 
-fn random_seed() -> io::Result<u64> {
-    let mut bytes = [0; 8];
-    io::Read::read_exact(&mut std::fs::File::open("/dev/urandom")?, &mut bytes)?;
-    Ok(u64::from_ne_bytes(bytes))
-}
-
-fn channels() -> (Channels, session::Shared, mpsc::Sender<control::Call>) {
+fn channels(config: Arc<Config>) -> (Channels, session::Shared, mpsc::Sender<control::Call>) {
     let (event_sender, events) = mpsc::channel(EVENTS);
     let (call_sender, calls) = mpsc::channel(1);
-    let (links, link_receiver) = watch::channel(Default::default());
-    let channels =
-        Channels { events, drained: Arc::default(), links, board: Default::default(), calls };
+    let (drained, links, start, board) = Default::default();
+    let channels = Channels {
+        events,
+        drained,
+        links,
+        config: watch::Sender::new(config),
+        start,
+        board,
+        calls,
+    };
     let shared = session::Shared {
         events: event_sender,
         drained: channels.drained.clone(),
-        links: link_receiver,
+        links: channels.links.subscribe(),
+        start: channels.start.subscribe(),
         board: channels.board.clone(),
     };
     (channels, shared, call_sender)
@@ -142,7 +162,7 @@ fn channels() -> (Channels, session::Shared, mpsc::Sender<control::Call>) {
 
 /// What the thread of the sessions and the control socket needs.
 struct Talker {
-    config: Arc<Config>,
+    configs: watch::Receiver<Arc<Config>>,
     listener: Listener,
     shared: session::Shared,
     socket: UnixListener,
@@ -152,23 +172,28 @@ struct Talker {
 impl Talker {
     /// Starts the thread. Sending on the result ends the sessions, which the thread confirms.
     fn start(self, runtime: Runtime) -> io::Result<oneshot::Sender<oneshot::Sender<()>>> {
-        let (farewell, asked) = oneshot::channel::<oneshot::Sender<()>>();
+        let Self { mut configs, listener, shared, socket, calls } = self;
+        let (farewell, mut asked) = oneshot::channel::<oneshot::Sender<()>>();
         let talk = async move {
-            let mut supervisor = Supervisor::start(self.config, self.listener, self.shared);
-            tokio::spawn(control::serve(self.socket, self.calls));
-            tokio::select! {
-                () = supervisor.serve() => {}
-                Ok(done) = asked => {
-                    supervisor.shut_down().await;
-                    let _ = done.send(());
+            let latest =
+                |configs: &mut watch::Receiver<Arc<Config>>| configs.borrow_and_update().clone();
+            let mut supervisor = Supervisor::start(latest(&mut configs), listener, shared).await;
+            tokio::spawn(control::serve(socket, calls));
+            let asked = loop {
+                tokio::select! {
+                    () = supervisor.serve() => {}
+                    Ok(()) = configs.changed() => supervisor.apply(latest(&mut configs)).await,
+                    asked = &mut asked => break asked,
                 }
+            };
+            if let Ok(done) = asked {
+                supervisor.shut_down().await;
+                let _ = done.send(());
             }
-            // The control socket still has an answer to write.
+            // The control socket may still have an answer to write.
             std::future::pending::<()>().await;
         };
-        std::thread::Builder::new()
-            .name("weir-sessions".into())
-            .spawn(move || runtime.block_on(talk))?;
+        process::spawn("sessions", move || runtime.block_on(talk))?;
         Ok(farewell)
     }
 }

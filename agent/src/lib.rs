@@ -4,6 +4,7 @@
 //! `docs/architecture.md` describes how its modules fit together.
 
 pub mod bandwidth;
+pub mod bfd;
 pub mod cli;
 pub mod config;
 pub mod control;
@@ -16,6 +17,7 @@ pub mod kernel;
 pub mod net;
 pub mod policy;
 mod preflight;
+mod process;
 mod resolve;
 pub mod rib;
 mod router;

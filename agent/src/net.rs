@@ -58,9 +58,14 @@ impl Families {
         self.0 |= 1 << family as u8;
     }
 
-    /// Removes a family.
-    pub fn remove(&mut self, family: Family) {
-        self.0 &= !(1 << family as u8);
+    /// Every family.
+    pub fn all() -> Self {
+        Family::ALL.into_iter().collect()
+    }
+
+    /// Those that are not in `other`.
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
     }
 
     /// Whether the set is empty.

@@ -1,5 +1,6 @@
 //! The run directory, and the record in it of what `weir unload` has to undo.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -22,11 +23,43 @@ pub struct State {
     pub pin_dir: Option<PathBuf>,
     /// The inode of its network namespace.
     pub namespace: Option<u64>,
-    /// The seed of its flow hash.
-    #[serde(skip)]
-    pub seed: u64,
+    /// The names of its ports.
+    #[serde(default)]
+    pub ports: Vec<String>,
+    /// What the operator has drained, which a restart must not undo.
+    #[serde(default)]
+    pub drained: Drained,
     /// The settings that it changed.
     pub tuning: Tuning,
+}
+
+impl State {
+    /// The record in a run directory; an empty one if there is none.
+    pub fn read(directory: &Path) -> Result<Self> {
+        let path = directory.join(FILE);
+        let unreadable = || {
+            format!("cannot read {}; run the version that wrote it, or remove it", path.display())
+        };
+        let state = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Self { version: VERSION, ..Self::default() }
+            }
+            read => {
+                serde_json::from_slice(&read.with_context(unreadable)?).with_context(unreadable)?
+            }
+        };
+        ensure!(state.version == VERSION, unreadable());
+        Ok(state)
+    }
+}
+
+/// What traffic is being moved off.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Drained {
+    /// The whole router.
+    pub router: bool,
+    /// These neighbours, by name.
+    pub neighbors: BTreeSet<String>,
 }
 
 /// The run directory, locked against other agents.
@@ -47,20 +80,7 @@ impl RunDir {
         if lock.try_lock().is_err() {
             bail!("another agent is using {name}; stop it, or give this one its own run-dir");
         }
-        let path = directory.join(FILE);
-        let unreadable = || {
-            format!("cannot read {}; run the version that wrote it, or remove it", path.display())
-        };
-        let state = match fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                State { version: VERSION, ..State::default() }
-            }
-            read => {
-                serde_json::from_slice(&read.with_context(unreadable)?).with_context(unreadable)?
-            }
-        };
-        ensure!(state.version == VERSION, unreadable());
-        Ok(Self { directory: directory.into(), _lock: lock, state })
+        Ok(Self { directory: directory.into(), _lock: lock, state: State::read(directory)? })
     }
 
     /// Writes the record, all or nothing.

@@ -1,6 +1,6 @@
 //! Removing from the host everything that an agent left on it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
@@ -12,22 +12,28 @@ use crate::{kernel, preflight};
 /// Has the agent of this run directory stop and clean up, or cleans up after it. `pin_dir` is used
 /// if the directory has no record. Returns whether there was anything to do.
 pub fn unload(run_dir: &Path, pin_dir: Option<&Path>) -> Result<bool> {
-    if control::is_running(run_dir) {
-        control::ask::<()>(run_dir, &Request::Unload)?;
-        return Ok(true);
-    }
-    preflight::privileges()?;
-    let run_dir = RunDir::open(run_dir)?;
-    let Some(pin_dir) = run_dir.state.pin_dir.as_deref().or(pin_dir) else {
-        run_dir.leave();
-        return Ok(false);
+    let pin_dir = if control::is_running(run_dir) {
+        control::ask::<PathBuf>(run_dir, &Request::Unload)?
+    } else {
+        preflight::privileges()?;
+        let run_dir = RunDir::open(run_dir)?;
+        let Some(pin_dir) = run_dir.state.pin_dir.as_deref().or(pin_dir).map(PathBuf::from) else {
+            run_dir.leave();
+            return Ok(false);
+        };
+        clean_up(Pins::open(&pin_dir)?, run_dir)?;
+        pin_dir
     };
-    clean_up(Pins::open(pin_dir)?, run_dir).map(|()| true)
+    // This may take an unmount, for which a running agent has given up the capability.
+    Pins::open(&pin_dir)?
+        .map_or(Ok(()), Pins::remove_if_empty)
+        .context("cannot remove the pin directory")?;
+    Ok(true)
 }
 
 /// Detaches the programs, and undoes what the record lists.
 pub fn clean_up(pins: Option<Pins>, mut run_dir: RunDir) -> Result<()> {
-    pins.map_or(Ok(()), Pins::remove).context("cannot remove the pins")?;
+    pins.as_ref().map_or(Ok(()), Pins::clear).context("cannot remove the pins")?;
     ensure!(
         run_dir.state.namespace.is_none_or(|theirs| Some(theirs) == state::namespace()),
         "the programs are detached, but the routes are in another network namespace; \

@@ -20,6 +20,10 @@ pub mod trie;
 
 pub use shared::Shared;
 
+/// The version of everything that one agent leaves in pinned maps for the next: their layouts and
+/// meanings, and the flow hash.
+pub const LAYOUT_VERSION: u32 = 1;
+
 /// Ingress ports are found by the low bits of their interface index.
 pub const INGRESS_SLOTS: usize = 1 << 16;
 

@@ -8,14 +8,18 @@ use crate::MAX_PORTS;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NextHopId(pub u16);
 
-/// One element of the next-hop table. Each word is valid with any value that the other has had,
-/// so they can change one at a time.
+/// One element of the next-hop table. Each of the first two words is valid with any value that
+/// the other has had, so they can change one at a time.
 #[repr(C)]
 pub struct NextHop {
     /// A [`Neighbor`].
     pub neighbor: Shared<u64>,
     /// An [`Egress`].
     pub egress: Shared<u64>,
+    /// The interface's index. The datapath reads neither this nor the address; the next agent does.
+    pub link: Shared<u64>,
+    /// The upper and lower half of the neighbour's IP address, with IPv4 mapped into IPv6.
+    pub address: [Shared<u64>; 2],
 }
 
 /// The destination MAC address in the low six bytes; above it the port and what it can do.

@@ -22,7 +22,7 @@ pub const ROOT_NIBBLES: u32 = 4;
 pub const MAX_NODES: u32 = 1 << 25;
 
 /// The most groups that an [`Entry`] can tell apart.
-pub const MAX_GROUPS: u32 = (1 << 23) - Reason::SLOTS;
+pub const MAX_GROUPS: u32 = Target::LEARNED - Reason::SLOTS;
 
 /// The top of one family's trie.
 #[repr(C, align(8))]
@@ -63,6 +63,18 @@ impl Node {
 pub struct Target(u32);
 
 impl Target {
+    const LEARNED: u32 = 1 << 22;
+
+    /// Marks a prefix as BGP's. The datapath ignores this; the next agent reads it.
+    pub const fn learned(self) -> Self {
+        Self(self.0 | Self::LEARNED)
+    }
+
+    /// Whether the prefix is BGP's.
+    pub const fn is_learned(self) -> bool {
+        self.0 & Self::LEARNED != 0
+    }
+
     /// Forward by a group.
     pub const fn group(group: GroupId) -> Self {
         Self(group.0 + Reason::SLOTS)
@@ -76,14 +88,15 @@ impl Target {
     /// The group, or why there is none.
     #[inline(always)]
     pub const fn get(self) -> Result<GroupId, Pass> {
-        if self.0 < Reason::SLOTS { Err(Pass(self.0)) } else { Ok(GroupId(self.0 - Reason::SLOTS)) }
+        let value = self.0 % Self::LEARNED;
+        if value < Reason::SLOTS { Err(Pass(value)) } else { Ok(GroupId(value - Reason::SLOTS)) }
     }
 }
 
 /// One word of the trie.
 ///
 /// ```text
-/// leaf    0  | prefix length:8 | target:23
+/// leaf    0  | prefix length:8 | learned:1 | group or reason:22
 /// branch  10 | nibble that it tests:5 | node:25
 /// guard   11 | last nibble that it compares:5 | node:25
 /// ```

@@ -17,6 +17,12 @@ pub const KEEPALIVE: u8 = 4;
 /// ROUTE-REFRESH.
 pub const ROUTE_REFRESH: u8 = 5;
 
+/// The graceful restart capability for both families.
+pub fn graceful_restart(seconds: u8, is_preserved: bool) -> [u8; 12] {
+    let flags = if is_preserved { 0x80 } else { 0 };
+    [64, 10, 0, seconds, 0, 1, 1, flags, 0, 2, 1, flags]
+}
+
 /// A whole message.
 pub fn message(kind: u8, body: &[u8]) -> Vec<u8> {
     [&[0xff; 16][..], &(19 + body.len() as u16).to_be_bytes(), &[kind], body].concat()

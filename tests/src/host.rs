@@ -90,6 +90,7 @@ impl Host {
         // New namespaces inherit some settings from the machine.
         for scope in ["all", "default"] {
             host.sysctl(&format!("ipv6/conf/{scope}/accept_dad"), "0");
+            host.sysctl(&format!("ipv6/conf/{scope}/keep_addr_on_down"), "1");
             host.sysctl(&format!("ipv4/conf/{scope}/rp_filter"), "0");
         }
         host.sysctl("ipv4/ip_forward", "0");
@@ -283,6 +284,28 @@ impl End {
     /// Runs `ip link set` on the interface.
     pub fn set(&self, arguments: &str) {
         self.host.run(&format!("ip link set dev {} {arguments}", self.interface));
+    }
+
+    /// Takes the interface down, and returns the time just before it did.
+    pub fn set_down(&self) -> std::time::Instant {
+        let socket = self.host.enter(|| UdpSocket::bind("127.0.0.1:0")).expect("a socket");
+        let flags = (libc::IFF_BROADCAST | libc::IFF_MULTICAST) as i16;
+        let mut request = libc::ifreq {
+            ifr_name: [0; 16],
+            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_flags: flags },
+        };
+        request
+            .ifr_name
+            .iter_mut()
+            .zip(self.interface.bytes())
+            .for_each(|(to, from)| *to = from as _);
+        let before = std::time::Instant::now();
+        // SAFETY: the request outlives the call.
+        assert_eq!(
+            unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request) },
+            0
+        );
+        before
     }
 
     /// The interface's present MAC address.

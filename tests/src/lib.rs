@@ -4,6 +4,7 @@
 //! with its parent. So nothing is left behind however the lab ends, even by SIGKILL. Traffic goes
 //! only to addresses that the lab's hosts hold. Everything needs root, and panics on failure.
 
+mod bfd;
 pub mod bgp;
 mod fabric;
 pub mod frames;
@@ -17,13 +18,14 @@ mod traffic;
 
 use std::time::{Duration, Instant};
 
+pub use bfd::BfdPeer;
 pub use fabric::Fabric;
 pub use host::{End, Host, Link};
 pub use process::Process;
 pub use router::{Weir, weir_binary};
 pub use speaker::Speaker;
 pub use star::Star;
-pub use traffic::{Arrival, Arrivals, Tap, deliver};
+pub use traffic::{Arrival, Arrivals, Tap, deliver, under_traffic};
 
 /// The IPv4 prefix that every server of a lab holds.
 pub const SERVICE_V4: &str = "10.99.0.0/16";
@@ -35,7 +37,7 @@ pub const SERVICES: [&str; 2] = [SERVICE_V4, SERVICE_V6];
 pub const TARGETS: [&str; 2] = ["10.99.0.1", "fd99::1"];
 
 /// How long anything may take before a test fails.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const PATIENCE: Duration = Duration::from_secs(40);
 
 /// Polls until `check` gives a value, and panics with its last complaint if it never does.
 #[track_caller]

@@ -11,7 +11,12 @@ fn contained(name: &str, host: &Host, script: &str) -> Process {
     Process::spawn(&format!("{name} on {}", host.name()), command)
 }
 
-/// FRR, with zebra.
+/// Follows the start of bgpd, and replaces that process whenever a file asks for it.
+const RESTARTER: &str = "while sleep 0.1; do if [ -e /run/frr/restart ]; then
+    kill -9 $!; wait $!; bgpd -f /dev/null -P 0 --log stdout & rm /run/frr/restart
+fi; done";
+
+/// FRR, with zebra and bfdd.
 pub struct Frr {
     /// The process that holds its daemons.
     pub process: Process,
@@ -21,7 +26,7 @@ pub struct Frr {
 impl Frr {
     /// Starts the daemons and gives them a configuration.
     pub fn start(host: &Host, config: &str) -> Self {
-        const DAEMONS: [&str; 2] = ["zebra", "bgpd"];
+        const DAEMONS: [&str; 3] = ["zebra", "bfdd", "bgpd"];
         host.run("rm -rf /run/frr; install -d -o frr -g frr /run/frr");
         // A daemon that finds no zebra waits some seconds before it looks again.
         let start = |daemon| {
@@ -30,12 +35,20 @@ impl Frr {
             )
         };
         let frr = Self {
-            process: contained("FRR", host, &(DAEMONS.map(start).concat() + "wait")),
+            process: contained("FRR", host, &(DAEMONS.map(start).concat() + RESTARTER)),
             host: host.clone(),
         };
         eventually(|| host.try_run("vtysh -d bgpd -c 'show version'"));
         frr.configure(config);
         frr
+    }
+
+    /// Kills bgpd alone, which leaves zebra's routes in the kernel, and starts another.
+    pub fn restart_bgpd(&mut self, config: &str) {
+        self.host
+            .run("touch /run/frr/restart; until [ ! -e /run/frr/restart ]; do sleep 0.02; done");
+        eventually(|| self.host.try_run("vtysh -d bgpd -c 'show version'"));
+        self.configure(config);
     }
 
     /// Applies configuration lines.

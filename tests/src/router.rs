@@ -11,8 +11,6 @@ use weir::control::{Request, ask, is_running, report};
 
 use crate::{Host, Process, eventually, normalised, parse, until};
 
-const CONFIG: &str = "/run/weir.toml";
-
 /// The agent that was built with the running program.
 pub fn weir_binary() -> PathBuf {
     let program = std::env::current_exe().expect("this program's path");
@@ -36,16 +34,19 @@ pub struct Weir {
 }
 
 impl Weir {
+    /// Where its configuration is, in its host.
+    pub const CONFIG: &str = "/run/weir.toml";
+
     /// Starts an agent, and waits until it answers.
     pub fn start(host: &Host, config: &str) -> Self {
-        Self::start_with(host, config, &[])
+        Self::start_with(host, config, &weir_binary(), &[])
     }
 
-    /// The same, with more arguments to `weir run`.
-    pub fn start_with(host: &Host, config: &str, arguments: &[&str]) -> Self {
-        host.write(CONFIG, config);
-        let mut command = host.command(weir_binary());
-        command.args(["run", "--config", CONFIG]).args(arguments);
+    /// The same, from any binary and with more arguments to `weir run`.
+    pub fn start_with(host: &Host, config: &str, binary: &Path, arguments: &[&str]) -> Self {
+        host.write(Self::CONFIG, config);
+        let mut command = host.command(binary);
+        command.args(["run", "--config", Self::CONFIG]).args(arguments);
         let mut process = Process::spawn(&format!("weir on {}", host.name()), command);
         eventually(|| {
             assert!(process.status().is_none(), "the agent has exited");
@@ -70,10 +71,28 @@ impl Weir {
         *self = Self::start(&self.host, config);
     }
 
+    /// Replaces the configuration file, and runs `weir reload`.
+    pub fn reload(&mut self, config: &str) -> Result<String, String> {
+        self.host.write(Self::CONFIG, config);
+        self.try_cli("reload").inspect(|_| self.config = config.into())
+    }
+
+    /// Waits until a restart is over.
+    #[track_caller]
+    pub fn wait_until_caught_up(&self) {
+        until(|| self.counters(), |counters| !counters.restarting);
+        self.wait_until_settled();
+    }
+
+    /// Runs the `weir` command in the agent's host.
+    pub fn try_cli(&self, arguments: &str) -> Result<String, String> {
+        self.host.try_run(&format!("'{}' {arguments}", weir_binary().display()))
+    }
+
     /// Runs the `weir` command in the agent's host, and returns what it prints.
     #[track_caller]
     pub fn cli(&self, arguments: &str) -> String {
-        self.host.run(&format!("'{}' {arguments}", weir_binary().display()))
+        self.try_cli(arguments).unwrap_or_else(|error| panic!("{error}"))
     }
 
     fn ask<T: DeserializeOwned + Send>(&self, request: Request) -> T {

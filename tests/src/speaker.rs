@@ -99,6 +99,12 @@ impl Speaker {
         self.send(&bgp::announcement(&[parse(prefix)], parse::<IpAddr>(next_hop), &attributes));
     }
 
+    /// Sends End-of-RIB for both families.
+    #[track_caller]
+    pub fn finish(&mut self) {
+        self.send(&bgp::end_of_rib());
+    }
+
     /// Withdraws a prefix.
     #[track_caller]
     pub fn withdraw(&mut self, prefix: &str) {

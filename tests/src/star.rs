@@ -1,7 +1,9 @@
 //! One Weir router between a client and several servers, each of which is a scripted peer.
 
 use crate::frames::Packet;
-use crate::{Arrivals, Host, Link, SERVICES, Speaker, TARGETS, Tap, Weir, bgp, deliver};
+use crate::{
+    Arrivals, Host, Link, SERVICES, Speaker, TARGETS, Tap, Weir, bgp, deliver, under_traffic,
+};
 
 /// The hosts and links, and the configuration so far.
 pub struct Star {
@@ -126,6 +128,25 @@ impl Star {
     /// Sends frames from the client, and waits for them at the servers.
     pub fn send(&self, frames: &[Vec<u8>]) -> Arrivals {
         deliver(&Tap::sender(&self.uplink.near), frames, &self.taps())
+    }
+
+    /// Runs `action` under traffic, of which no packet may be lost and no flow may move.
+    pub fn undisturbed<T>(&self, action: impl FnOnce() -> T) -> T {
+        self.under_traffic(Arrivals::assert_unmoved, action)
+    }
+
+    /// See [`under_traffic`].
+    pub fn under_traffic<T>(
+        &self,
+        check: impl Fn(&Arrivals, &Arrivals) + Sync,
+        action: impl FnOnce() -> T,
+    ) -> T {
+        under_traffic(
+            &self.uplink,
+            &self.links.iter().map(|link| &link.far).collect::<Vec<_>>(),
+            check,
+            action,
+        )
     }
 
     /// Sends a datagram in each of `count` flows.

@@ -3,12 +3,15 @@
 use std::collections::HashMap;
 use std::io::{ErrorKind, Read};
 use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
-use crate::{End, normalised};
+use crate::frames::Packet;
+use crate::{End, Link, PATIENCE, TARGETS, normalised};
 
 /// Frames under way at once. Far fewer than a veth's ring holds, so that none is lost to a burst.
 const WINDOW: usize = 32;
@@ -141,7 +144,57 @@ pub fn deliver(sender: &Tap, frames: &[Vec<u8>], taps: &[Tap]) -> Arrivals {
     Arrivals { all, taps: taps.len() }
 }
 
+/// Runs `action` while the same numbered flows are sent again and again from `from`. No frame may
+/// be lost, and `check` sees each round's arrivals beside those of the first.
+pub fn under_traffic<T>(
+    from: &Link,
+    to: &[&End],
+    check: impl Fn(&Arrivals, &Arrivals) + Sync,
+    action: impl FnOnce() -> T,
+) -> T {
+    /// Ends the traffic even if the action panics.
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+    let (sender, taps) =
+        (Tap::sender(&from.near), to.iter().map(|end| Tap::open(end)).collect::<Vec<_>>());
+    let packets = TARGETS.map(|target| Packet::over(from, target));
+    let round = || {
+        let arrivals = deliver(&sender, &packets.map(|packet| packet.flows(400)).concat(), &taps);
+        arrivals.paths();
+        arrivals
+    };
+    let (first, done) = (round(), AtomicBool::new(false));
+    let traffic = || {
+        let deadline = Instant::now() + 4 * PATIENCE;
+        loop {
+            let is_last = done.load(Ordering::Relaxed);
+            check(&first, &round());
+            if is_last {
+                break;
+            }
+            assert!(Instant::now() < deadline, "the traffic ran out before the action ended");
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(traffic);
+        let _stop = Stop(&done);
+        action()
+    })
+}
+
 impl Arrivals {
+    /// Checks that every flow took the path that it took here.
+    #[track_caller]
+    pub fn assert_unmoved(&self, later: &Self) {
+        let moved =
+            self.paths().into_iter().zip(later.paths()).filter(|(was, is)| was != is).count();
+        assert_eq!(moved, 0, "flows moved");
+    }
+
     /// The tap of each frame. Panics if any was lost.
     #[track_caller]
     pub fn paths(&self) -> Vec<usize> {

@@ -1,6 +1,7 @@
 //! `cargo xtask`: builds, tests, demonstrates and benchmarks Weir, installing what that needs.
 
 mod bpf;
+mod fuzz;
 mod packages;
 mod shell;
 #[path = "../../agent/bpf/sources.rs"]
@@ -44,7 +45,13 @@ enum Task {
     },
     /// Check formatting and run clippy with warnings denied
     Lint,
-    /// Measure the cost of a packet beside the kernel's and the floor's
+    /// Fuzz the BGP and BFD decoders
+    Fuzz {
+        /// How long each target runs
+        #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..))]
+        seconds: u32,
+    },
+    /// Measure the cost of a packet, and the time to repair after a failure
     Bench {
         /// Passed to the benchmark; see `cargo xtask bench -- --help`
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -82,6 +89,7 @@ fn run(task: Task) -> Result<()> {
             become_process(as_root(release_binary("weir-lab")).arg("demo"))
         }
         Task::Test { arguments } => test(&arguments),
+        Task::Fuzz { seconds } => fuzz::run(seconds),
         Task::Lint => {
             cargo().args(["fmt", "--all", "--check"]).run()?;
             let clippy = ["clippy", "--locked", "--workspace", "--all-targets"];
@@ -104,7 +112,8 @@ fn test(arguments: &[OsString]) -> Result<()> {
     bpf::compile()?;
     // The lab runs the agent's binary, which `cargo test` alone need not build. Selecting the same
     // packages twice lets both commands share their dependencies.
-    let workspace = ["--locked", "--workspace", "--exclude", "forwarder-ebpf"];
+    let workspace =
+        ["--locked", "--workspace", "--exclude", "forwarder-ebpf", "--exclude", "weir-fuzz"];
     cargo().arg("build").args(workspace).args(["--bin", "weir", "--tests"]).run()?;
     let mut tests = cargo();
     if !shell::is_root() {

@@ -49,6 +49,9 @@ pub const LLVM: &[Package] = &[
     tool("llvm-22", "/usr/lib/llvm-22/bin/llvm-objcopy"),
 ];
 
+/// What libFuzzer is compiled with.
+pub const CXX: &[Package] = &[tool("g++", "c++")];
+
 fn exists(file: &str) -> bool {
     ["/usr/bin", "/usr/sbin", "/bin", "/sbin"].iter().any(|dir| Path::new(dir).join(file).exists())
 }

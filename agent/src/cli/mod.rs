@@ -18,7 +18,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, DEFAULT_RUN_DIR};
-use crate::control::{Request, ask, report};
+use crate::control::{Request, ask, is_running, report};
 use crate::{daemon, unload};
 
 /// A BGP router that forwards in XDP, in proportion to what each path can carry.
@@ -61,11 +61,26 @@ enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Apply the configuration file as it is now
+    Reload,
+    /// Move traffic off a neighbour, or off the whole router (RFC 8326)
+    Drain {
+        /// Its name in `weir show neighbors`
+        neighbor: Option<String>,
+    },
+    /// End the drain of a neighbour, or every drain
+    Undrain {
+        /// Its name in `weir show neighbors`
+        neighbor: Option<String>,
+    },
     /// Stop the agent, detach the programs, and remove the pins and routes
     Unload {
         /// Take the run and pin directories from this configuration
         #[arg(long, short, value_name = "FILE")]
         config: Option<PathBuf>,
+        /// Do nothing if an agent is running
+        #[arg(long)]
+        if_stopped: bool,
     },
 }
 
@@ -122,7 +137,7 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
     match command {
         Command::Run { file, log_level, log_packets } => {
             start_logging(log_level, log_packets);
-            daemon::run(Config::load(&file.config)?)?;
+            daemon::run(&file.config)?;
         }
         Command::Check(file) => out.write_all(Config::load(&file.config)?.to_toml()?.as_bytes())?,
         Command::Show { subject, format } => {
@@ -146,12 +161,20 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
             Show { run_dir: &run_dir, format, out: &mut out }
                 .one(&Request::Explain(destination), render::explanation)?;
         }
-        Command::Unload { config } => {
+        Command::Reload => ask(&run_dir, &Request::Reload)?,
+        Command::Drain { neighbor } => ask(&run_dir, &Request::Drain(neighbor))?,
+        Command::Undrain { neighbor } => ask(&run_dir, &Request::Undrain(neighbor))?,
+        Command::Unload { config, if_stopped } => {
             start_logging(LevelFilter::WARN, false);
             let router =
                 config.as_deref().map(Config::load).transpose()?.map(|config| config.router);
             let run_dir = router.as_ref().map_or(&run_dir, |router| &router.run_dir);
-            if !unload::unload(run_dir, router.as_ref().map(|router| router.pin_dir.as_path()))? {
+            if if_stopped && is_running(run_dir) {
+                writeln!(out, "an agent is running, so nothing is unloaded")?;
+            } else if !unload::unload(
+                run_dir,
+                router.as_ref().map(|router| router.pin_dir.as_path()),
+            )? {
                 writeln!(
                     out,
                     "nothing is recorded in {}, so there is nothing to unload",

@@ -40,6 +40,11 @@ pub fn neighbors(neighbors: &[Neighbor]) -> String {
         let session = neighbor.session.as_ref();
         let said =
             session.map_or(neighbor.last_error.as_ref(), |session| session.hostname.as_ref());
+        let notes = [
+            neighbor.drained.then(|| "drained".to_owned()),
+            (neighbor.stale > 0).then(|| format!("{} stale paths", neighbor.stale)),
+            session.and_then(|session| session.bfd).map(|state| format!("BFD {state}")),
+        ];
         row!(
             table,
             neighbor.name,
@@ -48,7 +53,7 @@ pub fn neighbors(neighbors: &[Neighbor]) -> String {
             age(neighbor.since_seconds),
             or_dash(session.map(|session| session.accepted)),
             or_dash(session.map(|session| session.advertised)),
-            join(neighbor.description.iter().chain(said), "; "),
+            join(neighbor.description.iter().chain(said).chain(notes.iter().flatten()), "; "),
         );
     }
     table.to_string()
@@ -160,11 +165,18 @@ pub fn counters(counters: &Counters) -> String {
         mirror_backlog,
         ..
     } = counters;
+    let restart = match counters.restarting {
+        true => format!(
+            "waiting for the neighbours after a restart, with {} stale prefixes\n",
+            counters.stale_prefixes
+        ),
+        false => String::new(),
+    };
     format!(
         "{ports}\n{next_hops}\n{passed}\n{tables}\n\
          mode {mode}; {bgp_prefixes} BGP prefixes, {datapath_prefixes} in the datapath, \
          {mirror_backlog} waiting for the kernel\n\
-         {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n"
+         {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n{restart}"
     )
 }
 
@@ -176,6 +188,7 @@ pub fn explanation(explanation: &Explanation) -> String {
     if let Some(prefix) = explanation.prefix {
         let whose = match explanation.source.as_deref() {
             Some("bgp") => "learned over BGP",
+            Some("stale") => "kept from before the agent restarted",
             Some("neighbor") => "a host on a connected subnet",
             Some("reserved") => "a reserved range",
             _ => "a route of the kernel's",

@@ -116,6 +116,9 @@ pub struct Router {
     /// Whether a default route may resolve a next hop.
     #[serde(default)]
     pub resolve_via_default: bool,
+    /// How long a new agent waits for its neighbours before it removes its predecessor's routes.
+    #[serde(default = "two_minutes")]
+    pub restart_timeout: Interval,
 }
 
 fn default_run_dir() -> PathBuf {
@@ -128,6 +131,10 @@ fn default_pin_dir() -> PathBuf {
 
 fn bgp_port() -> Bounded<1, 65535> {
     Bounded(179)
+}
+
+fn two_minutes() -> Interval {
+    Interval::seconds(120)
 }
 
 fn all() -> String {
@@ -212,7 +219,7 @@ section! {
         /// Trie nodes for both families, of 64 bytes each.
         trie_nodes: Bounded<64, { weir_common::trie::MAX_NODES }> = Bounded(1 << 18),
         /// Distinct sets of weighted paths.
-        groups: Bounded<1, { 1 << 22 }> = Bounded(1 << 14),
+        groups: Bounded<1, { weir_common::trie::MAX_GROUPS }> = Bounded(1 << 14),
         /// Buckets for all groups, of two bytes each.
         buckets: Bounded<64, { 1 << 30 }> = Bounded(1 << 22),
         /// Next hops and directly connected hosts.

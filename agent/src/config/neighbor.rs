@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -44,6 +45,18 @@ section! {
         send_hold_time: Option<Interval> = None,
         /// The longest wait between attempts to connect.
         connect_retry: Interval = Interval::seconds(10),
+        /// Whether either side's routes are kept while it restarts (RFC 4724).
+        graceful_restart: bool = true,
+        /// How long it is asked to keep this router's routes without a session.
+        restart_time: Interval = Interval::seconds(120),
+        /// How long its old routes are kept once it is back, unless End-of-RIB comes first.
+        stale_time: Interval = Interval::seconds(360),
+        /// Whether BFD watches the link to it (RFC 5881).
+        bfd: bool = false,
+        /// The time between BFD packets, in both directions.
+        bfd_interval: Interval = Interval(Duration::from_millis(300)),
+        /// How many of this router's BFD packets it may miss.
+        bfd_multiplier: Bounded<1, 255> = Bounded(3),
         /// The families to offer.
         families: Vec<Family> = Family::ALL.into(),
         /// The policy for routes from it.

@@ -203,6 +203,21 @@ fn options(config: &Config, index: usize, neighbor: &Neighbor) -> Result<(), Pro
         ["neighbor", index, "connect-retry"],
         "connect-retry is at least 100ms"
     );
+    require!(
+        neighbor.restart_time.0.as_secs() <= 4095,
+        ["neighbor", index, "restart-time"],
+        "restart-time is at most 4095s"
+    );
+    require!(
+        (Duration::from_millis(10)..=Duration::from_secs(60)).contains(&neighbor.bfd_interval.0),
+        ["neighbor", index, "bfd-interval"],
+        "bfd-interval is from 10ms to 60s"
+    );
+    require!(
+        !neighbor.bfd || neighbor.multihop.is_none_or(|hops| hops.0 == 1),
+        ["neighbor", index, "bfd"],
+        "BFD is for a directly connected neighbour, not a multihop one"
+    );
     require!(!neighbor.families.is_empty(), ["neighbor", index, "families"], "list a family");
     for (key, name) in [("import", &neighbor.import), ("export", &neighbor.export)] {
         require!(

@@ -42,6 +42,12 @@ pub enum Request {
     Counters,
     /// Why traffic to a destination goes where it goes.
     Explain(IpNet),
+    /// Read the configuration file again.
+    Reload,
+    /// Move traffic off a neighbour, or off the whole router.
+    Drain(Option<String>),
+    /// End that; without a name, for everything.
+    Undrain(Option<String>),
     /// Stop, and remove everything from the host.
     Unload,
 }

@@ -29,6 +29,10 @@ pub struct Neighbor {
     pub establishments: u64,
     /// Why the last connection failed or ended.
     pub last_error: Option<String>,
+    /// Whether traffic is being moved off it, or off the whole router.
+    pub drained: bool,
+    /// Its paths that are kept from before it restarted.
+    pub stale: u32,
     /// Present while it is established.
     pub session: Option<Session>,
 }
@@ -52,6 +56,10 @@ pub struct Session {
     pub families: Vec<Family>,
     /// Those in which it has sent End-of-RIB.
     pub end_of_rib: Vec<Family>,
+    /// Whether both sides offer graceful restart.
+    pub graceful_restart: bool,
+    /// The state of its BFD session, if it has one.
+    pub bfd: Option<crate::bfd::State>,
     /// The paths from it that are in the table.
     pub accepted: u32,
     /// How many it has sent that looped or that policy rejected.
@@ -187,6 +195,10 @@ pub struct Counters {
     pub regroupings: u64,
     /// Whether decisions are still to be made.
     pub converging: bool,
+    /// Whether the agent is waiting for its neighbours before it removes anything.
+    pub restarting: bool,
+    /// The earlier agent's prefixes that it has not yet confirmed or removed.
+    pub stale_prefixes: usize,
     /// The changes that the kernel's copy of the routes has yet to see.
     pub mirror_backlog: usize,
 }
@@ -220,7 +232,7 @@ pub struct Explanation {
     pub destination: IpNet,
     /// The prefix that the datapath matches.
     pub prefix: Option<IpNet>,
-    /// Whose route that is: `bgp`, `kernel`, `neighbor` or `reserved`.
+    /// Whose route that is: `bgp`, `stale`, `kernel`, `neighbor` or `reserved`.
     pub source: Option<String>,
     /// How traffic is spread.
     pub mode: Mode,

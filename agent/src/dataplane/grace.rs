@@ -41,7 +41,7 @@ impl Grace {
     pub fn start() -> io::Result<Self> {
         let (barrier, state) = (Barrier::new()?, Arc::<State>::default());
         let handle = Self(state.clone());
-        std::thread::Builder::new().name("weir-grace".into()).spawn(move || {
+        crate::process::spawn("grace", move || {
             loop {
                 let mut periods = state.wait_until(|p| p.closed || p.wanted > p.started);
                 if periods.closed {

@@ -2,6 +2,7 @@
 
 mod bound;
 mod grace;
+mod handover;
 mod pins;
 mod ports;
 mod sys;
@@ -14,6 +15,7 @@ use aya::maps::{DevMap, MapData, PerCpuArray, PerCpuValues};
 use aya::programs::{TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 pub use grace::{Grace, Stamp};
+pub use handover::Inheritance;
 pub use pins::Pins;
 pub use ports::{Attachment, Port, Ports};
 pub use tables::Tables;
@@ -46,6 +48,8 @@ unsafe impl Pod for Plain<Traffic> {}
 pub struct Datapath {
     ebpf: Ebpf,
     object: &'static [u8],
+    /// What it was loaded with.
+    pub settings: Settings,
 }
 
 impl Datapath {
@@ -55,9 +59,9 @@ impl Datapath {
         settings: Settings,
         sizes: &TableSizes,
     ) -> Result<(Self, Tables)> {
-        let settings = Plain(settings);
+        let constants = Plain(settings);
         let mut ebpf = EbpfLoader::new()
-            .override_global("SETTINGS", &settings, true)
+            .override_global("SETTINGS", &constants, true)
             .map_max_entries("NODES", sizes.trie_nodes.0)
             .map_max_entries("GROUPS", sizes.groups.0)
             .map_max_entries("CURSORS", sizes.groups.0)
@@ -70,7 +74,7 @@ impl Datapath {
             )?;
         let tables = Tables::map(|name| map_data(&ebpf, name))?;
         program(&mut ebpf)?.load().context("the kernel refused the XDP program")?;
-        Ok((Self { ebpf, object }, tables))
+        Ok((Self { ebpf, object, settings }, tables))
     }
 
     /// Copies the program's debug records to the log, for as long as the future is polled.

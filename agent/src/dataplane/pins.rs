@@ -1,4 +1,4 @@
-//! The directory in which attachments outlive the agent.
+//! The directory in which attachments and tables outlive the agent.
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
@@ -6,17 +6,20 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use aya::programs::links::{FdLink, PinnedLink};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use tracing::info;
 
 use super::sys;
+use crate::kernel::Link;
 use crate::net::LinkIndex;
 
 const SYSTEM_MOUNT: &str = "/sys/fs/bpf";
 /// The source name of a file system that Weir mounted on the directory itself.
 const OWN_MOUNT: &str = "weir";
 const LINK: &str = "link-";
+const TABLES: &str = "tables";
 const SCRATCH: &str = "scratch";
 
 /// The pin directory, locked against other agents.
@@ -67,10 +70,25 @@ impl Pins {
         self.directory.join(format!("{LINK}{}", link.0))
     }
 
+    pub(super) fn tables(&self) -> PathBuf {
+        self.directory.join(TABLES)
+    }
+
+    /// The pinned attachment of an interface, if it is what runs there. One from another network
+    /// namespace can have the same index.
+    pub(super) fn running_on(&self, index: LinkIndex, link: &Link) -> Option<FdLink> {
+        let pinned = self.open_link(index)?;
+        (Some(pinned.info().ok()?.program_id()) == link.xdp_program).then_some(pinned)
+    }
+
+    pub(super) fn open_link(&self, index: LinkIndex) -> Option<FdLink> {
+        PinnedLink::from_pin(self.link(index)).ok().map(FdLink::from)
+    }
+
     /// A name that is free to use for a moment.
     pub(super) fn scratch(&self) -> PathBuf {
         let path = self.directory.join(SCRATCH);
-        let _ = fs::remove_file(&path);
+        let _ = fs::remove_file(&path).or_else(|_| remove_directory(&path));
         path
     }
 
@@ -91,11 +109,11 @@ impl Pins {
         }
     }
 
-    /// Detaches everything, and removes the directory if nothing else is in it.
-    pub fn remove(self) -> io::Result<()> {
+    /// Detaches the programs and unpins everything.
+    pub fn clear(&self) -> io::Result<()> {
         self.links()?.into_iter().try_for_each(|link| self.detach(link))?;
         self.scratch();
-        self.remove_if_empty()
+        remove_directory(&self.tables())
     }
 
     /// Removes the directory, and the mount that Weir made on it, if it holds no pin.
@@ -126,4 +144,11 @@ fn mount_bpf(source: &str, at: &Path) -> nix::Result<()> {
     mount(Some(source), at, Some("bpf"), flags, Some("mode=0700"))?;
     info!("mounted a BPF file system on {}", at.display());
     Ok(())
+}
+
+fn remove_directory(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    }
 }

@@ -1,7 +1,7 @@
 //! Keeping the program on the configured interfaces, as they come, change and go.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use aya::programs::links::{FdLink, PinnedLink};
+use aya::programs::links::FdLink;
 use aya::programs::{Xdp, XdpMode as Hook};
 use tracing::{info, warn};
 use weir_common::next_hop::{Redirect, mac_word};
@@ -44,24 +44,29 @@ pub struct Ports {
     ports: Vec<Port>,
     mode: XdpMode,
     template: Option<Template>,
+    /// The ports that still run an earlier program.
+    inherited: Vec<(usize, FdLink)>,
 }
 
 impl Ports {
-    /// Checks that each interface can be a port. Changes nothing.
-    pub fn new(config: &Config, host: &Host) -> Result<Self> {
+    /// Checks that each interface can be a port. Changes nothing. One that is `known` from before a
+    /// restart or reload may be absent, since that is a failure and not a mistake.
+    pub fn new(config: &Config, host: &Host, known: &[String]) -> Result<Self> {
         let mut ports = Vec::new();
         for name in &config.forwarding.interfaces {
-            let Some((_, link)) = host.link_named(name) else {
-                let present =
-                    crate::text::join(host.links.values().map(|link| &link.name).take(32), ", ");
-                bail!(
-                    "there is no interface {name}; create it or correct [forwarding] interfaces (this host has {present})"
-                );
-            };
-            ensure!(
-                link.mac.is_some(),
-                "{name} is not an Ethernet interface; remove it from [forwarding] interfaces"
-            );
+            match host.link_named(name) {
+                Some((_, link)) => ensure!(
+                    link.mac.is_some(),
+                    "{name} is not an Ethernet interface; remove it from [forwarding] interfaces"
+                ),
+                None if known.contains(name) => {
+                    warn!("{name}: the interface is absent; Weir attaches when it returns")
+                }
+                None => bail!(
+                    "there is no interface {name}; create it or correct [forwarding] interfaces (this host has {})",
+                    crate::text::join(host.links.values().map(|link| &link.name).take(32), ", ")
+                ),
+            }
             ports.push(Port {
                 name: name.clone(),
                 attachment: None,
@@ -71,7 +76,7 @@ impl Ports {
                 warned: false,
             });
         }
-        Ok(Self { ports, mode: config.forwarding.xdp_mode, template: None })
+        Ok(Self { ports, mode: config.forwarding.xdp_mode, template: None, inherited: Vec::new() })
     }
 
     /// The ports.
@@ -84,45 +89,59 @@ impl Ports {
         self.ports.iter().find(|port| port.attachment.is_some_and(|on| on.link == link))
     }
 
-    /// Attaches to every port, or fails and leaves all as they were. An earlier agent's program is
-    /// replaced in one step.
+    /// Attaches to every port that has no program of Weir's, or fails and leaves all as they were.
+    /// The others keep theirs until [`Self::take_over`]. `earlier` is this agent's last set.
     pub fn attach_all(
         &mut self,
         datapath: &mut Datapath,
         tables: &Tables,
         pins: &Pins,
         host: &Host,
+        earlier: Option<&Self>,
     ) -> Result<()> {
-        let (mut fresh, mut inherited) = (Vec::new(), Vec::new());
+        let mut fresh = Vec::new();
         for slot in 0..self.ports.len() {
             let name = &self.ports[slot].name;
-            let (index, link) =
-                host.link_named(name).with_context(|| format!("{name} has gone"))?;
-            let pinned = PinnedLink::from_pin(pins.link(index)).ok().map(FdLink::from);
-            let running = |pinned: &FdLink| {
-                pinned.info().is_ok_and(|i| Some(i.program_id()) == link.xdp_program)
-            };
-            match pinned.filter(running) {
-                Some(pinned) => {
-                    let native = !link.xdp_generic;
-                    self.ports[slot].attachment =
-                        Some(Attachment { link: index, native, sees_offloaded_tags: false });
-                    inherited.push((slot, index, pinned));
+            let Some((index, link)) = host.link_named(name) else { continue };
+            // The kernel announces no change of program, so `link` is right only at the start.
+            let running = match earlier {
+                Some(earlier) => {
+                    pins.open_link(index).zip(earlier.on(index).and_then(|port| port.attachment))
                 }
-                None if link.xdp_program.is_some() => return Err(occupied(link)),
+                None => {
+                    let theirs = Attachment {
+                        link: index,
+                        native: !link.xdp_generic,
+                        sees_offloaded_tags: false,
+                    };
+                    pins.running_on(index, link).zip(Some(theirs))
+                }
+            };
+            match running {
+                Some((pinned, attachment)) => {
+                    self.ports[slot].attachment = Some(attachment);
+                    self.inherited.push((slot, pinned));
+                }
                 None => fresh.push((index, self.attach(slot, index, datapath, pins, host)?)),
             }
             datapath.set_port(slot as u16, index)?;
         }
         self.program(tables, host);
-        for (slot, index, pinned) in inherited {
-            fresh.extend(
-                self.replace(slot, pinned, datapath, pins, host)?.map(|link| (index, link)),
-            );
-        }
         for (index, link) in fresh {
             pins.detach(index)?;
             link.pin(pins.link(index))?;
+        }
+        Ok(())
+    }
+
+    /// Puts this program in the place of the earlier one, on each port in one step, and pins its
+    /// tables for the next agent.
+    pub fn take_over(&mut self, datapath: &mut Datapath, pins: &Pins, host: &Host) -> Result<()> {
+        datapath.pin(pins).context("cannot pin the tables")?;
+        for (slot, pinned) in std::mem::take(&mut self.inherited) {
+            let name = self.ports[slot].name.clone();
+            let outcome = self.replace(slot, pinned, datapath, pins, host);
+            outcome.with_context(|| format!("{name}: cannot replace the running program"))?;
         }
         for unlisted in pins.links()?.into_iter().filter(|&link| self.on(link).is_none()) {
             pins.detach(unlisted)?;
@@ -147,6 +166,7 @@ impl Ports {
                 let _ = pins.detach(old.link);
             }
         }
+        self.inherited.retain(|&(slot, _)| self.ports[slot].attachment.is_some());
         let mut attached = false;
         for slot in 0..self.ports.len() {
             let port = &self.ports[slot];
@@ -192,6 +212,12 @@ impl Ports {
         let native = outcome.is_ok();
         let link = match outcome {
             Ok(link) => link,
+            Err(_) if host.links.get(&index).is_some_and(|link| link.xdp_program.is_some()) => {
+                bail!(
+                    "{name} already has an XDP program; stop its owner, run `weir unload` if it is \
+                 Weir's, or remove it with `ip link set {name} xdp off`"
+                )
+            }
             Err(cause) if self.mode == XdpMode::Native => {
                 bail!(
                     "{name}: the driver refused XDP ({}); set xdp-mode = \"auto\"",
@@ -213,8 +239,6 @@ impl Ports {
         Ok(link)
     }
 
-    /// Puts this agent's program in the place of an earlier one's. Returns the new attachment if
-    /// the hook had to change, which cannot be done in one step.
     fn replace(
         &mut self,
         slot: usize,
@@ -222,13 +246,15 @@ impl Ports {
         datapath: &mut Datapath,
         pins: &Pins,
         host: &Host,
-    ) -> Result<Option<FdLink>> {
+    ) -> Result<()> {
         let Some(Attachment { link, native, .. }) = self.ports[slot].attachment else {
-            return Ok(None);
+            return Ok(());
         };
+        // The hook cannot change in one step. The kernel forwards in between.
         if self.mode == if native { XdpMode::Generic } else { XdpMode::Native } {
             pins.detach(link)?;
-            return self.attach(slot, link, datapath, pins, host).map(Some);
+            self.attach(slot, link, datapath, pins, host)?.pin(pins.link(link))?;
+            return Ok(());
         }
         let mut bound = native.then(|| self.bound_program(link, datapath, pins, host)).flatten();
         let sees_offloaded_tags = bound.is_some();
@@ -236,7 +262,7 @@ impl Ports {
         let id = program.attach_to_link(pinned.try_into()?)?;
         program.take_link(id)?;
         self.ports[slot].attachment = Some(Attachment { link, native, sees_offloaded_tags });
-        Ok(None)
+        Ok(())
     }
 
     /// A program that asks the driver for VLAN tags, where the driver can tell.
@@ -289,13 +315,6 @@ impl Ports {
             port.report(link, host.features.is_some());
         }
     }
-}
-
-fn occupied(Link { name, .. }: &Link) -> anyhow::Error {
-    anyhow!(
-        "{name} already has an XDP program; stop its owner, run `weir unload` if it is Weir's, \
-         or remove it with `ip link set {name} xdp off`"
-    )
 }
 
 impl Port {

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::ops::Deref;
 use std::os::fd::AsFd;
 
-use anyhow::{Context, Result};
-use aya::maps::MapData;
+use anyhow::{Context, Result, ensure};
+use aya::maps::{MapData, MapType};
 use memmap2::{MmapOptions, MmapRaw};
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{NextHop, NextHopId};
@@ -36,6 +36,11 @@ pub struct Mapped<T>(MmapRaw, PhantomData<T>);
 impl<T: Words> Mapped<T> {
     fn new(map: &MapData) -> Result<Self> {
         let info = map.info()?;
+        ensure!(
+            info.map_type()? == MapType::Array
+                && info.value_size() as usize == size_of::<T>().max(8),
+            "a BPF table is not of the expected shape"
+        );
         let bytes = info.max_entries() as usize * info.value_size() as usize;
         let memory = MmapOptions::new().len(bytes).map_raw(&map.fd().as_fd());
         Ok(Self(memory.context("cannot map a BPF table into memory")?, PhantomData))
@@ -66,6 +71,9 @@ pub struct Tables {
 }
 
 impl Tables {
+    /// The names of its maps.
+    pub(super) const NAMES: [&str; 5] = ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS"];
+
     pub(super) fn map<'a>(by_name: impl Fn(&str) -> Result<&'a MapData>) -> Result<Self> {
         Ok(Self {
             index: Mapped::new(by_name("INDEX")?)?,

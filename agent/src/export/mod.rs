@@ -16,16 +16,15 @@ pub use advert::Advert;
 use bytes::Bytes;
 use damping::Damping;
 use ipnet::IpNet;
+pub use outbound::Hold;
 use outbound::{Outbound, Sources};
-use rewrite::Audience;
+pub use rewrite::Audience;
 use tokio::sync::mpsc;
 
-use crate::config::{AdvertiseBandwidth, Config, Neighbor};
+use crate::config::{AdvertiseBandwidth, Config};
 use crate::intern::Interner;
-use crate::kernel::Host;
 use crate::net::Family;
-use crate::rib::{DestinationId, Peer, PeerId, Rib};
-use crate::wire::Dialect;
+use crate::rib::{DestinationId, PeerId, Rib};
 
 /// What is advertised, and to whom.
 #[derive(Default)]
@@ -39,25 +38,16 @@ pub struct Export {
 
 impl Export {
     /// Starts advertising to a peer.
-    pub fn add_peer(
-        &mut self,
-        peer: Rc<Peer>,
-        (dialect, outbox): (Dialect, mpsc::Sender<Bytes>),
-        neighbor: &Neighbor,
-        host: &Host,
-        config: &Config,
-    ) {
-        let (id, audience) = (peer.id, Audience::new(peer, dialect, neighbor, host, config));
-        if dialect.families.contains(Family::Ipv4Unicast)
-            && !audience.has_own_next_hop(Family::Ipv4Unicast)
-        {
+    pub fn add_peer(&mut self, audience: Audience, hold: Hold, outbox: mpsc::Sender<Bytes>) {
+        let (id, ipv4) = (audience.peer.id, Family::Ipv4Unicast);
+        if audience.dialect.families.contains(ipv4) && !audience.has_own_next_hop(ipv4) {
+            let name = &audience.peer.name;
             tracing::warn!(
-                "neighbour {}: takes no IPv6 next hop for IPv4 routes, and the link has no IPv4 address",
-                audience.peer.name
+                "neighbour {name}: takes no IPv6 next hop for IPv4 routes, and the link has no IPv4 address"
             );
         }
         let claims = audience.claim.is_some();
-        self.peers.insert(id, (Outbound::new(audience), outbox));
+        self.peers.insert(id, (Outbound::new(audience, hold), outbox));
         self.resend(|to| to.peer.id == id || claims && to.claim.is_some());
     }
 
@@ -68,25 +58,41 @@ impl Export {
         }
     }
 
-    /// Follows a change in the host's addresses or links, or in a neighbour's configuration.
-    pub fn review(&mut self, id: PeerId, neighbor: &Neighbor, host: &Host, config: &Config) {
-        let Some((outbound, _)) = self.peers.get_mut(&id) else { return };
-        let old = outbound.audience.clone();
-        let new = Audience::new(old.peer.clone(), old.dialect, neighbor, host, config);
-        if new != *old {
-            let claims = old.claim.or(new.claim).is_some();
+    /// Takes a peer's present audience, and sends it everything again if that has changed.
+    pub fn review(&mut self, new: Audience) {
+        let id = new.peer.id;
+        if let Some((outbound, _)) = self.peers.get_mut(&id).filter(|(old, _)| *old.audience != new)
+        {
+            let claims = outbound.audience.claim.or(new.claim).is_some();
             outbound.audience = new.into();
             self.resend(|to| to.peer.id == id || claims && to.claim.is_some());
         }
     }
 
     /// Sends a peer all its routes of a family again.
-    pub fn refresh(&mut self, id: PeerId, family: Family, rib: &Rib) {
-        let Some((outbound, _)) = self.peers.get_mut(&id) else { return };
-        let is_asked = |&id: &DestinationId| {
-            rib.destination(id).is_some_and(|d| Family::of(d.prefix) == family)
-        };
-        advertised_ids(&self.adverts).filter(is_asked).for_each(|id| outbound.mark(id));
+    pub fn refresh(&mut self, id: PeerId, family: Family) {
+        self.change(id, |outbound| outbound.refresh_asked.insert(family));
+    }
+
+    /// Asks a peer for all its routes again.
+    pub fn ask_for_refresh(&mut self, id: PeerId) {
+        self.change(id, |outbound| outbound.refresh_wanted = outbound.audience.dialect.families);
+    }
+
+    /// Changes what a peer is not sent yet.
+    pub fn set_hold(&mut self, id: PeerId, hold: Hold) {
+        self.change(id, |outbound| outbound.hold = hold);
+    }
+
+    fn change(&mut self, id: PeerId, change: impl FnOnce(&mut Outbound)) {
+        if let Some((outbound, _)) = self.peers.get_mut(&id) {
+            change(outbound);
+        }
+    }
+
+    /// Sends every peer everything again.
+    pub fn resend_all(&mut self) {
+        self.resend(|_| true);
     }
 
     fn resend(&mut self, to: impl Fn(&Audience) -> bool) {

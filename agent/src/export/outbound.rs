@@ -15,7 +15,9 @@ use crate::policy::Accepted;
 use crate::rib::{Destination, DestinationId, Rib};
 use crate::throttle::{Throttle, warn_throttled};
 use crate::weights::with_weighing;
-use crate::wire::{Nlri, encode_announcements, encode_end_of_rib, encode_withdrawals};
+use crate::wire::{
+    Nlri, encode_announcements, encode_end_of_rib, encode_withdrawals, route_refresh,
+};
 
 /// The prefixes in one batch of messages.
 const BATCH: usize = 2048;
@@ -51,8 +53,24 @@ impl std::hash::Hash for ByAddress {
     }
 }
 
+/// What a peer is not sent yet, while this router catches up after a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    /// It gets everything.
+    Nothing,
+    /// It gets routes, but is not told that they are all.
+    EndOfRib,
+    /// It goes on with the routes from before the restart.
+    Everything,
+}
+
 pub struct Outbound {
     pub audience: Rc<Audience>,
+    pub hold: Hold,
+    /// The families that the peer has asked for again.
+    pub refresh_asked: Families,
+    /// The families that the peer is to be asked for again.
+    pub refresh_wanted: Families,
     pending: FixedBitSet,
     pending_count: usize,
     /// Where the next batch begins.
@@ -68,8 +86,11 @@ pub struct Outbound {
 }
 
 impl Outbound {
-    pub fn new(audience: Audience) -> Self {
+    pub fn new(audience: Audience, hold: Hold) -> Self {
         Self {
+            hold,
+            refresh_asked: Families::default(),
+            refresh_wanted: Families::default(),
             unfinished: audience.dialect.families,
             audience: audience.into(),
             pending: FixedBitSet::new(),
@@ -87,7 +108,12 @@ impl Outbound {
     }
 
     pub fn has_work(&self) -> bool {
-        self.pending_count > 0 || !self.withdrawals.is_empty() || !self.unfinished.is_empty()
+        let has_routes = self.pending_count > 0
+            || !self.withdrawals.is_empty()
+            || !self.refresh_asked.is_empty();
+        !self.refresh_wanted.is_empty()
+            || has_routes && self.hold != Hold::Everything
+            || !self.unfinished.is_empty() && self.hold == Hold::Nothing
     }
 
     pub fn mark(&mut self, id: DestinationId) {
@@ -128,6 +154,20 @@ impl Outbound {
     /// Encodes some of what is due. May be empty though work remains.
     pub fn next_batch(&mut self, sources: &Sources<'_>) -> Vec<u8> {
         let mut out = Vec::new();
+        std::mem::take(&mut self.refresh_wanted)
+            .iter()
+            .for_each(|family| out.extend(route_refresh(family)));
+        if self.hold == Hold::Everything {
+            return out;
+        }
+        // However often a peer asks, it costs one pass over the table for each that it has read.
+        if self.pending_count == 0 && !self.refresh_asked.is_empty() {
+            let asked = std::mem::take(&mut self.refresh_asked);
+            let is_asked = |&id: &_| {
+                sources.rib.destination(id).is_some_and(|d| asked.contains(Family::of(d.prefix)))
+            };
+            super::advertised_ids(sources.adverts).filter(is_asked).for_each(|id| self.mark(id));
+        }
         let mut finished = false;
         if self.withdrawals.is_empty() {
             let ids = self.take_pending();
@@ -145,6 +185,8 @@ impl Outbound {
         }
         if finished {
             self.cursor = 0;
+        }
+        if finished && self.hold == Hold::Nothing {
             std::mem::take(&mut self.unfinished)
                 .iter()
                 .for_each(|family| encode_end_of_rib(&mut out, family));

@@ -16,7 +16,8 @@ use crate::policy::{Accepted, Policy, SetNextHop};
 use crate::resolve::{link_bandwidth, session_link};
 use crate::rib::{Peer, Route};
 use crate::wire::{
-    Attributes, Community, Dialect, LinkBandwidthForm, NextHop, Relation, SegmentKind, Transitivity,
+    AnyCommunity, Attributes, Community, Dialect, LinkBandwidthForm, NextHop, Relation,
+    SegmentKind, Transitivity,
 };
 
 /// Everything that decides what one peer is sent. When it changes, all is sent again.
@@ -28,6 +29,8 @@ pub struct Audience {
     policy: Policy,
     /// This router as a next hop, by family.
     own_next_hops: [Option<NextHop>; 2],
+    /// Whether it is told to move its traffic elsewhere.
+    pub is_drained: bool,
     /// Its claim on a sum that is divided.
     pub claim: Option<f64>,
 }
@@ -70,7 +73,15 @@ impl Audience {
             ),
         };
         let (policy, neighbor) = (config.policy(&neighbor.export), neighbor.clone());
-        Self { peer, dialect, neighbor, policy, own_next_hops: [ipv4, ipv6], claim }
+        Self {
+            peer,
+            dialect,
+            neighbor,
+            policy,
+            own_next_hops: [ipv4, ipv6],
+            is_drained: false,
+            claim,
+        }
     }
 
     /// Whether this router has an address to offer as the next hop of a family.
@@ -152,6 +163,10 @@ impl Audience {
             }
         }
         self.policy.apply(accepted, &mut attributes, form);
+        if self.is_drained || route.peer.drained.get() {
+            attributes.add_community(AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN));
+            attributes.local_preference = Some(0);
+        }
         match self.peer.relation {
             Relation::External => {
                 attributes.as_path.prepend(SegmentKind::Sequence, config.public_asn())

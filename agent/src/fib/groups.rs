@@ -39,6 +39,8 @@ pub struct Group {
     live: Vec<(NextHopId, f64)>,
     span: Span,
     version: Version,
+    /// Whether its spread is only what an earlier agent's table implies.
+    is_adopted: bool,
 }
 
 /// Names one table of one group, and is never reused.
@@ -120,8 +122,35 @@ impl Groups {
                 None => self.derive(None, spread, around)?,
             },
         };
-        self.groups.entry(id).and_modify(|group| group.prefixes += 1);
+        self.retain(id);
         Ok(id)
+    }
+
+    /// Makes a group with an earlier agent's buckets, and counts one prefix on it.
+    pub fn adopt(&mut self, buckets: &[Adjacency], around: &Surroundings<'_>) -> Option<GroupId> {
+        let runs = buckets.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as f64));
+        let spread = Arc::new(Spread::new(runs)?);
+        self.acquire_members(&spread, around).ok()?;
+        let id_of = |adjacency| self.next_hops.get(adjacency).map(|next_hop| next_hop.id);
+        let shares =
+            spread.members().iter().filter_map(|&(to, share)| Some((id_of(to)?, share.fraction())));
+        let mut shares: Vec<_> = shares.collect();
+        shares.sort_unstable_by_key(|(id, _)| *id);
+        let table = match self.mode {
+            Mode::Flow => buckets.iter().map(|&adjacency| id_of(adjacency)).collect(),
+            Mode::Packet => Some(self.table(None, &shares, buckets::resolution(&shares))),
+        };
+        let Some(id) = table.and_then(|table| self.create(&spread, shares, &table).ok()) else {
+            self.release_members(spread.members());
+            return None;
+        };
+        self.groups.entry(id).and_modify(|group| (group.prefixes, group.is_adopted) = (1, true));
+        Some(id)
+    }
+
+    /// Counts one more prefix on a group.
+    pub fn retain(&mut self, id: GroupId) {
+        self.groups.entry(id).and_modify(|group| group.prefixes += 1);
     }
 
     /// Counts one prefix less, which the trie no longer leads here.
@@ -183,12 +212,7 @@ impl Groups {
         spread: &Arc<Spread>,
         around: &Surroundings<'_>,
     ) -> Result<GroupId, Full> {
-        for (held, &(adjacency, _)) in spread.members().iter().enumerate() {
-            if let Err(full) = self.next_hops.acquire(adjacency, around) {
-                self.release_members(&spread.members()[..held]);
-                return Err(full);
-            }
-        }
+        self.acquire_members(spread, around)?;
         let live = self.live(spread);
         let table = self.table(from, &live, buckets::resolution(&live));
 
@@ -230,7 +254,10 @@ impl Groups {
         let id = GroupId(self.slots.allocate().ok_or(Full::Groups)?);
         self.tables.groups[id.0 as usize].set(span.to_word());
         let version = self.next_version();
-        self.groups.insert(id, Group { spread: spread.clone(), prefixes: 0, live, span, version });
+        self.groups.insert(
+            id,
+            Group { spread: spread.clone(), prefixes: 0, live, span, version, is_adopted: false },
+        );
         self.by_spread.entry(spread.clone()).or_default().push(id);
         Ok(id)
     }
@@ -240,7 +267,12 @@ impl Groups {
             (Mode::Packet, _) => sequence::interleave(live, limit),
             (Mode::Flow, None) => buckets::assign(&[], &[], live, limit),
             (Mode::Flow, Some(id)) => {
-                buckets::assign(&self.tables.buckets_of(id), &self.groups[&id].live, live, limit)
+                let (group, old) = (&self.groups[&id], self.tables.buckets_of(id));
+                // The weights that an adopted table was made for are coming back, not changing.
+                if group.is_adopted && buckets::suits(&group.live, live) {
+                    return old;
+                }
+                buckets::assign(&old, &group.live, live, limit)
             }
         }
     }
@@ -272,6 +304,16 @@ impl Groups {
         live.iter_mut().for_each(|(_, share)| *share /= total);
         live.sort_unstable_by_key(|(id, _)| *id);
         live
+    }
+
+    fn acquire_members(&mut self, spread: &Spread, around: &Surroundings<'_>) -> Result<(), Full> {
+        for (held, &(adjacency, _)) in spread.members().iter().enumerate() {
+            if let Err(full) = self.next_hops.acquire(adjacency, around) {
+                self.release_members(&spread.members()[..held]);
+                return Err(full);
+            }
+        }
+        Ok(())
     }
 
     fn release_members<T>(&mut self, members: &[(Adjacency, T)]) {

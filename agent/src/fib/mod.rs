@@ -4,6 +4,7 @@
 //! the kernel would. Prefixes share groups, so a next hop that dies costs work for each group and
 //! none for each prefix.
 
+mod adopt;
 mod buckets;
 mod groups;
 mod next_hops;
@@ -16,6 +17,7 @@ use std::ops::Bound;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use adopt::Legacy;
 pub use groups::Group;
 use groups::Groups;
 use ipnet::IpNet;
@@ -69,6 +71,8 @@ pub struct Fib {
     reserved: PrefixMap<Reason>,
     /// The addresses of the resolved neighbours.
     neighbors: PrefixSet,
+    /// The prefixes that an earlier agent had from BGP, and that this one has not decided yet.
+    stale: PrefixSet,
     /// The prefixes for which no group could be made.
     homeless: BTreeSet<IpNet>,
     /// The usage of the group tables when one of those last failed.
@@ -78,11 +82,13 @@ pub struct Fib {
 }
 
 impl Fib {
-    /// Fills empty tables with the host's routes. `metric` is that of BGP's routes among them.
+    /// Fills empty tables with an earlier agent's routes and the host's. `metric` is that of BGP's
+    /// routes among those.
     pub fn new(
         tables: Rc<Tables>,
         mode: Mode,
         metric: u32,
+        legacy: Option<Legacy>,
         around: &Surroundings<'_>,
     ) -> std::io::Result<Self> {
         let grace = Rc::new(Grace::start()?);
@@ -94,12 +100,16 @@ impl Fib {
             bgp: PrefixMap::new(),
             reserved: reserved_prefixes().collect(),
             neighbors: PrefixSet::new(),
+            stale: PrefixSet::new(),
             homeless: BTreeSet::new(),
             short_at: [0; 3],
             overflows: 0,
             warnings: Throttle::default(),
         };
         let host = around.host;
+        let resolved = host.neighbors.iter().filter(|(_, state)| **state != Reachability::Failed);
+        fib.neighbors = resolved.map(|(adjacency, _)| adjacency.address.into()).collect();
+        legacy.into_iter().for_each(|legacy| fib.adopt(legacy, around));
         let prefixes = reserved_prefixes().map(|(prefix, _)| prefix);
         for prefix in prefixes.chain(host.local.keys()).chain(host.routes.keys()) {
             fib.refresh(prefix, around);
@@ -119,13 +129,14 @@ impl Fib {
             Some(spread) => self.bgp.insert(prefix, spread),
             None => self.bgp.remove(&prefix),
         };
-        if old != spread {
+        let is_news = !self.stale.is_empty() && self.stale.remove(&prefix) || old != spread;
+        if is_news {
             self.refresh(prefix, around);
         }
         if old.is_some() != spread.is_some() {
             self.refresh_neighbors_in(prefix, around);
         }
-        old != spread
+        is_news
     }
 
     /// Follows a change in one of the kernel's routes.
@@ -169,6 +180,26 @@ impl Fib {
         }
         if flipped {
             self.groups.repair();
+        }
+    }
+
+    /// Takes a dead neighbour out of every group, under each address that it has on its link.
+    pub fn condemn(&mut self, neighbor: Adjacency, around: &Surroundings<'_>) {
+        let known = around.host.neighbors.get(&neighbor);
+        let is_it = |(adjacency, next_hop): &(Adjacency, &NextHop)| {
+            let same_mac = next_hop.mac.is_some_and(|mac| known == Some(&Reachability::At(mac)));
+            *adjacency == neighbor || adjacency.link == neighbor.link && same_mac
+        };
+        let addresses: Vec<_> =
+            self.next_hops().filter(is_it).map(|(adjacency, _)| adjacency).collect();
+        self.groups.next_hops.condemned.extend(addresses);
+        self.links_changed(around);
+    }
+
+    /// Ends that, once no route from those neighbours' sessions is left.
+    pub fn pardon_all(&mut self, around: &Surroundings<'_>) {
+        if !std::mem::take(&mut self.groups.next_hops.condemned).is_empty() {
+            self.links_changed(around);
         }
     }
 
@@ -248,7 +279,9 @@ impl Fib {
     /// Brings one prefix of the trie into line with its source.
     fn refresh(&mut self, prefix: IpNet, around: &Surroundings<'_>) {
         let on_port = |adjacency: &Adjacency| around.ports.on(adjacency.link).is_some();
-        let wanted = self.source(prefix, around.host).map(|source| match source {
+        let source = self.source(prefix, around.host);
+        let is_learned = matches!(source, Some(Source::Bgp(_)));
+        let wanted = source.map(|source| match source {
             Source::Reserved(reason) => Err(reason),
             Source::Bgp(spread) => Ok(spread),
             Source::Neighbor(adjacency) if on_port(&adjacency) => {
@@ -268,6 +301,11 @@ impl Fib {
             },
         });
 
+        // Of such a prefix only the kernel has the route, and a shorter one must not take over.
+        let is_held =
+            wanted.is_none() && self.stale.contains(&prefix) && !self.bgp.contains_key(&prefix);
+        let wanted = if is_held { Some(Err(Reason::TableFull)) } else { wanted };
+
         let was_homeless = !self.homeless.is_empty() && self.homeless.remove(&prefix);
         let old = self.trie.get(prefix).and_then(|target| target.get().ok());
         let target = wanted.map(|wanted| {
@@ -284,6 +322,8 @@ impl Fib {
                 }
             }
         });
+        let target =
+            target.map(|target| if is_learned || is_held { target.learned() } else { target });
         if !self.trie.set(prefix, target) {
             self.overflowed(prefix, Full::Nodes);
         }

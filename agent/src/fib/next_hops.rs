@@ -1,8 +1,9 @@
 //! The next-hop table: one entry for each adjacency that a group uses.
 
+use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use weir_common::Traffic;
 use weir_common::next_hop::{Egress, Neighbor, NextHopId};
 
@@ -10,7 +11,15 @@ use super::Surroundings;
 use super::pool::{Full, Slots, Usage};
 use crate::dataplane::{Grace, Tables};
 use crate::kernel::Reachability;
-use crate::net::Adjacency;
+use crate::net::{Adjacency, LinkIndex};
+
+/// Whose entry this is, in any agent's tables.
+pub fn adjacency_of(tables: &Tables, id: NextHopId) -> Option<Adjacency> {
+    let entry = tables.next_hops.get(usize::from(id.0))?;
+    let bits = u128::from(entry.address[0].get()) << 64 | u128::from(entry.address[1].get());
+    let link = LinkIndex(entry.link.get().try_into().ok()?);
+    Some(Adjacency { link, address: Ipv6Addr::from_bits(bits).to_canonical() })
+}
 
 /// An entry of the table.
 #[derive(Debug)]
@@ -37,12 +46,20 @@ pub struct NextHops {
     entries: HashMap<Adjacency, NextHop>,
     /// Adjacencies that have newly come to need resolving.
     pub unresolved: Vec<Adjacency>,
+    /// Adjacencies that BFD has found dead.
+    pub condemned: HashSet<Adjacency>,
 }
 
 impl NextHops {
     pub fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
         let slots = Slots::new(tables.next_hops.len(), grace);
-        Self { tables, slots, entries: HashMap::default(), unresolved: Vec::new() }
+        Self {
+            tables,
+            slots,
+            entries: HashMap::default(),
+            unresolved: Vec::new(),
+            condemned: HashSet::default(),
+        }
     }
 
     pub fn usage(&self) -> Usage {
@@ -64,6 +81,14 @@ impl NextHops {
             return Ok(());
         }
         let id = NextHopId(self.slots.allocate().ok_or(Full::NextHops)? as u16);
+        let entry = &self.tables.next_hops[usize::from(id.0)];
+        let bits = match adjacency.address {
+            IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+            IpAddr::V6(address) => address.to_bits(),
+        };
+        entry.link.set(adjacency.link.0.into());
+        entry.address[0].set((bits >> 64) as u64);
+        entry.address[1].set(bits as u64);
         let baseline = around.datapath.forwarded(id);
         self.entries.insert(
             adjacency,
@@ -99,7 +124,7 @@ impl NextHops {
             Some(Reachability::Failed) => (None, true),
             None => (None, next_hop.failed && link.is_some()),
         };
-        let alive = link.is_some() && !failed;
+        let alive = link.is_some() && !failed && !self.condemned.contains(&adjacency);
         if alive && mac.is_none() && (next_hop.mac.is_some() || !next_hop.alive) {
             self.unresolved.push(adjacency);
         }

@@ -1,6 +1,7 @@
 //! Following interfaces and neighbours.
 
 use std::io;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use libc::{RTM_DELLINK, RTM_DELNEIGH, RTM_GETLINK, RTM_GETNEIGH, RTM_NEWLINK, RTM_NEWNEIGH};
@@ -11,24 +12,30 @@ use netlink_packet_route::link::{
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
+use tokio::sync::watch;
 
 use super::monitor::{Known, Subject, Sync};
-use super::netlink::{Message, Netlink};
+use super::netlink::{Message, Netlink, Request, emit, put_attribute};
 use super::{Change, Link, Reachability, ethtool};
 use crate::net::{Adjacency, LinkIndex};
 
 const LINK_HEADER: usize = 16;
 const NEIGHBOR_HEADER: usize = 12;
 
+/// How often up to 20 ports are asked for their carrier. More are asked less often.
+const CARRIER_POLL: Duration = Duration::from_millis(20);
+
 pub struct Links {
     requests: Netlink,
+    watched: watch::Receiver<Vec<LinkIndex>>,
     links: Known<LinkIndex, Link>,
     neighbors: Known<Adjacency, Reachability>,
 }
 
 impl Links {
-    pub fn new() -> io::Result<Self> {
+    pub fn new(watched: watch::Receiver<Vec<LinkIndex>>) -> io::Result<Self> {
         Ok(Self {
+            watched,
             requests: Netlink::route()?,
             links: Known::new(Change::Link),
             neighbors: Known::new(Change::Neighbor),
@@ -52,6 +59,32 @@ impl Subject for Links {
         Ok(())
     }
 
+    fn patience(&self) -> Option<Duration> {
+        let ports = self.watched.borrow().len() as u32;
+        Some((CARRIER_POLL / 20 * ports).max(CARRIER_POLL))
+    }
+
+    /// The kernel announces most changes of carrier at most once a second, but tells when asked.
+    fn idle(&mut self, changes: &mut Vec<Change>) {
+        const SKIP_STATISTICS: u32 = 1 << 3;
+        for index in self.watched.borrow().clone() {
+            let Some(known) = self.links.get(&index).filter(|link| link.up) else { continue };
+            let mut request = LinkMessage::default();
+            request.header.index = index.0;
+            let mut payload = emit(&request);
+            put_attribute(&mut payload, libc::IFLA_EXT_MASK, &SKIP_STATISTICS.to_ne_bytes());
+            let mut up = true;
+            let _ = self.requests.query(Request(RTM_GETLINK, 0, payload), |message| {
+                up = message
+                    .parse(LINK_HEADER, &[])
+                    .is_none_or(|reply: LinkMessage| is_up(reply.header.flags));
+            });
+            if !up {
+                self.links.set(index, Some(Link { up, ..known.clone() }), changes);
+            }
+        }
+    }
+
     fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Sync {
         let exists = matches!(message.kind, RTM_NEWLINK | RTM_NEWNEIGH);
         if let (RTM_NEWLINK | RTM_DELLINK, Some((index, link))) = (message.kind, link(message)) {
@@ -65,6 +98,10 @@ impl Subject for Links {
     }
 }
 
+fn is_up(flags: LinkFlags) -> bool {
+    flags.contains(LinkFlags::Up | LinkFlags::LowerUp)
+}
+
 fn link(message: Message<'_>) -> Option<(LinkIndex, Link)> {
     use libc::{IFLA_ADDRESS, IFLA_IFNAME, IFLA_MASTER, IFLA_MTU, IFLA_XDP};
     if !matches!(message.kind, RTM_NEWLINK | RTM_DELLINK) {
@@ -76,7 +113,7 @@ fn link(message: Message<'_>) -> Option<(LinkIndex, Link)> {
     if header.interface_family != AddressFamily::Unspec {
         return None;
     }
-    let up = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
+    let up = is_up(header.flags);
     let mut link = Link { up, ..Link::default() };
     for attribute in attributes {
         match attribute {

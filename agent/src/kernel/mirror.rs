@@ -68,7 +68,7 @@ impl Mirror {
         let mut writer = Writer::new(metric, lock)?;
         writer.audit()?;
         let (port, theirs) = (writer.objects.socket().port, exchange.clone());
-        let thread = Some(super::spawn("mirror", move || writer.run(&theirs))?);
+        let thread = Some(crate::process::spawn("mirror", move || writer.run(&theirs))?);
         Ok(Self { exchange, staged: Vec::new(), port, thread })
     }
 

@@ -24,8 +24,10 @@ pub use host::{
 };
 pub use mirror::{Mirror, remove_mirrored};
 pub use prober::Prober;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 pub use tuning::Tuning;
+
+use crate::net::LinkIndex;
 
 /// The protocol number on Weir's routes and next hops. No other daemon has registered it.
 pub const PROTOCOL: u8 = 87;
@@ -42,6 +44,8 @@ pub struct Kernel {
     pub mirror: Mirror,
     /// Resolves neighbours.
     pub prober: Prober,
+    /// Takes the interfaces whose loss of carrier must be known at once.
+    pub watched: watch::Sender<Vec<LinkIndex>>,
 }
 
 impl Kernel {
@@ -50,7 +54,9 @@ impl Kernel {
         let (sender, changes) = mpsc::channel(64);
         let lock = RouteLock::default();
         let mirror = Mirror::start(metric, lock.clone())?;
-        let mut initial = monitor::start("links", links::Links::new()?, sender.clone())?;
+        let watched = watch::Sender::default();
+        let mut initial =
+            monitor::start("links", links::Links::new(watched.subscribe())?, sender.clone())?;
         let routes = routes::Routes::new(mirror.port(), lock)?;
         initial.extend(monitor::start("routes", routes, sender.clone())?);
         let features = features::Features::new()?;
@@ -59,13 +65,6 @@ impl Kernel {
             initial.extend(monitor::start("features", features, sender)?);
         }
         initial.into_iter().for_each(|change| host.apply(change));
-        Ok((host, Self { changes, mirror, prober: Prober::start()? }))
+        Ok((host, Self { changes, mirror, prober: Prober::start()?, watched }))
     }
-}
-
-fn spawn(
-    name: &str,
-    work: impl FnOnce() + Send + 'static,
-) -> io::Result<std::thread::JoinHandle<()>> {
-    std::thread::Builder::new().name(format!("weir-{name}")).spawn(work)
 }

@@ -1,10 +1,12 @@
 //! The loop that follows part of the kernel's state, and reads it afresh after an overrun.
 
 use std::hash::Hash;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use foldhash::HashMap;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tokio::sync::mpsc;
 
 use super::Change;
@@ -32,6 +34,14 @@ pub trait Subject: Send + 'static {
     /// [`Self::read_all`].
     fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Sync;
 
+    /// How long to wait for a notification before [`Self::idle`]; by default for ever.
+    fn patience(&self) -> Option<Duration> {
+        None
+    }
+
+    /// Nothing has been heard for a while.
+    fn idle(&mut self, _changes: &mut Vec<Change>) {}
+
     /// Notifications were lost.
     fn overrun(&self, _changes: &mut Vec<Change>) {}
 }
@@ -49,7 +59,7 @@ pub fn start(
             return Err(error);
         }
     }
-    super::spawn(name, move || {
+    crate::process::spawn(name, move || {
         let (mut sync, mut racing) = (Sync::Kept, true);
         loop {
             let (mut changes, mut pause) = (Vec::new(), Duration::ZERO);
@@ -89,8 +99,14 @@ fn follow(
     changes: &mut Vec<Change>,
 ) -> Sync {
     let mut sync = Sync::Kept;
-    for count in 0..BATCH {
-        let more = events.receive(count == 0 && !racing, |message| {
+    let timeout = PollTimeout::from(subject.patience().map(|time| time.as_millis() as u16));
+    if !racing
+        && poll(&mut [PollFd::new(events.socket.as_fd(), PollFlags::POLLIN)], timeout) == Ok(0)
+    {
+        subject.idle(changes);
+    }
+    for _ in 0..BATCH {
+        let more = events.receive(false, |message| {
             if subject.notified(message, racing, changes) == Sync::Lost {
                 sync = Sync::Lost;
             }

@@ -25,7 +25,7 @@ impl Prober {
     pub(super) fn start() -> io::Result<Self> {
         let (sender, batches) = mpsc::sync_channel::<Vec<Adjacency>>(256);
         let mut socket = Netlink::route()?;
-        super::spawn("prober", move || {
+        crate::process::spawn("prober", move || {
             for adjacency in batches.iter().flatten() {
                 if let Err(error) = probe(&mut socket, adjacency) {
                     tracing::debug!("cannot probe {}: {error}", adjacency.address);

@@ -112,14 +112,23 @@ impl Import {
             let route = routes.entry(accepted).or_insert_with_key(|accepted| {
                 let next_hop =
                     next_hop.map(|given| self.next_hop(accepted, given, peer, path.prefix));
-                let next_hop = next_hop
-                    .map(|addresses| rib.next_hop(NextHopKey { addresses, session: peer.ends }));
+                let next_hop = match next_hop {
+                    Some(addresses) => {
+                        Some(rib.next_hop(NextHopKey { addresses, session: peer.ends })?)
+                    }
+                    None => None,
+                };
                 let mut attributes = attributes.clone();
                 self.policy.apply(accepted, &mut attributes, self.form);
                 let bandwidth_by_policy = self.policy.sets_bandwidth(accepted);
-                rib.intern(Route { peer: peer.clone(), next_hop, attributes, bandwidth_by_policy })
+                Some(rib.intern(Route {
+                    peer: peer.clone(),
+                    next_hop,
+                    attributes,
+                    bandwidth_by_policy,
+                }))
             });
-            rib.announce(path, route.clone())
+            route.clone().is_some_and(|route| rib.announce(path, route))
         });
         if !stored {
             rib.withdraw(peer.id, path);
@@ -155,4 +164,4 @@ impl Import {
 }
 
 /// The routes made so far for one next hop of an UPDATE, by the rules that matched.
-type Routes = HashMap<Accepted, Rc<Route>>;
+type Routes = HashMap<Accepted, Option<Rc<Route>>>;

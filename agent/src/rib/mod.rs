@@ -26,6 +26,10 @@ use crate::wire::Nlri;
 
 /// The most paths to one prefix from one peer.
 const MAX_PATHS_FROM_PEER: usize = 1024;
+/// The most next hops from one session. Each is resolved again when the host changes.
+const MAX_NEXT_HOPS: usize = 1 << 16;
+/// The bytes of replaced attributes at which they are swept out.
+const MAX_GARBAGE: usize = 64 << 20;
 /// The prefixes that a scan looks at in one call.
 const SCAN_STEP: usize = 1 << 12;
 
@@ -88,7 +92,10 @@ pub struct Rib {
     new_next_hops: Vec<Rc<NextHop>>,
     marked: VecDeque<DestinationId>,
     scan: Scan,
-    has_garbage: bool,
+    /// The bytes that may have become unused since the last sweep.
+    garbage: usize,
+    /// How many next hops each session has.
+    next_hop_counts: HashMap<Ends, usize>,
 }
 
 impl Rib {
@@ -120,17 +127,24 @@ impl Rib {
     }
 
     fn intern(&mut self, route: Route) -> Rc<Route> {
-        self.has_garbage = true;
+        self.garbage += 1;
         self.routes.intern(route)
     }
 
-    fn next_hop(&mut self, key: NextHopKey) -> Rc<NextHop> {
-        let next_hop = self.next_hops.entry(key).or_insert_with(|| {
-            let new = Rc::new(NextHop::new(key));
-            self.new_next_hops.push(new.clone());
-            new
-        });
-        next_hop.clone()
+    /// `None` if the session has too many.
+    fn next_hop(&mut self, key: NextHopKey) -> Option<Rc<NextHop>> {
+        if let Some(known) = self.next_hops.get(&key) {
+            return Some(known.clone());
+        }
+        let count = self.next_hop_counts.entry(key.session).or_default();
+        if *count == MAX_NEXT_HOPS {
+            return None;
+        }
+        *count += 1;
+        let new = Rc::new(NextHop::new(key));
+        self.new_next_hops.push(new.clone());
+        self.next_hops.insert(key, new.clone());
+        Some(new)
     }
 
     /// Adds or replaces a path. Returns `false` if the prefix has too many.
@@ -144,9 +158,7 @@ impl Rib {
         match paths.iter_mut().find(|path| path.path_id == path_id && path.route.peer.id == peer.id)
         {
             Some(same) if Rc::ptr_eq(&same.route, &route) => return true,
-            Some(old) => {
-                std::mem::replace(&mut old.route, route).peer.paths.update(|count| count - 1)
-            }
+            Some(old) => self.garbage += std::mem::replace(&mut old.route, route.clone()).refund(),
             None => {
                 let from_peer =
                     || paths.iter().filter(|path| path.route.peer.id == peer.id).count();
@@ -159,11 +171,16 @@ impl Rib {
                 }
                 paths.insert(
                     at,
-                    Path { route, path_id, number: at as u16, verdict: Verdict::Pending },
+                    Path {
+                        route: route.clone(),
+                        path_id,
+                        number: at as u16,
+                        verdict: Verdict::Pending,
+                    },
                 );
             }
         }
-        peer.paths.update(|count| count + 1);
+        route.charge();
         self.mark(id);
         true
     }
@@ -173,8 +190,7 @@ impl Rib {
         let paths = &mut self.destinations[id.0 as usize].paths;
         if let Some(at) = paths.iter().position(|p| p.path_id == path_id && p.route.peer.id == peer)
         {
-            paths.remove(at).route.peer.paths.update(|count| count - 1);
-            self.has_garbage = true;
+            self.garbage += paths.remove(at).route.refund();
             self.mark(id);
         }
     }
@@ -259,8 +275,7 @@ impl Rib {
         destination.paths.retain(|path| {
             let is_void = path.route.peer.void.get().contains(family);
             if is_void {
-                path.route.peer.paths.update(|count| count - 1);
-                self.has_garbage = true;
+                self.garbage += path.route.refund();
             }
             !is_void
         });
@@ -285,11 +300,20 @@ impl Rib {
         }
     }
 
+    /// Whether so much may be unused that a sweep should not wait for its turn.
+    pub fn needs_sweep(&self) -> bool {
+        self.garbage > MAX_GARBAGE
+    }
+
     /// Frees the routes and next hops that no path has any more.
     pub fn sweep(&mut self) {
-        if std::mem::take(&mut self.has_garbage) {
+        if std::mem::take(&mut self.garbage) > 0 {
             self.routes.sweep();
             self.next_hops.retain(|_, next_hop| Rc::strong_count(next_hop) > 1);
+            self.next_hop_counts.clear();
+            self.next_hops
+                .keys()
+                .for_each(|key| *self.next_hop_counts.entry(key.session).or_default() += 1);
         }
     }
 }

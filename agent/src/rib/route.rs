@@ -40,7 +40,12 @@ pub struct Peer {
     pub rules: Cell<PeerRules>,
     /// The families whose paths are void, and only wait to be removed.
     pub(super) void: Cell<Families>,
-    pub(super) paths: Cell<u32>,
+    /// The families in which it has sent End-of-RIB.
+    pub complete: Cell<Families>,
+    /// Whether the operator is moving traffic off it.
+    pub drained: Cell<bool>,
+    paths: Cell<u32>,
+    bytes: Cell<u64>,
 }
 
 /// The two ends of a session.
@@ -84,8 +89,22 @@ impl Peer {
         relation: Relation,
         neighbor: &Neighbor,
     ) -> Self {
-        let (rules, void, paths) = (Cell::new(neighbor.into()), Cell::default(), Cell::default());
-        Self { id, name, ends, asn, router_id, relation, rules, void, paths }
+        let (rules, (void, complete, drained, paths, bytes)) =
+            (Cell::new(neighbor.into()), Default::default());
+        Self {
+            id,
+            name,
+            ends,
+            asn,
+            router_id,
+            relation,
+            rules,
+            void,
+            complete,
+            drained,
+            paths,
+            bytes,
+        }
     }
 
     /// This router.
@@ -105,6 +124,11 @@ impl Peer {
     /// The paths that the table holds from it.
     pub fn paths(&self) -> u32 {
         self.paths.get()
+    }
+
+    /// The size of their attributes, as if no two shared any.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.get()
     }
 }
 
@@ -199,4 +223,25 @@ pub struct Route {
     pub attributes: Attributes,
     /// Whether a policy set its link bandwidth.
     pub bandwidth_by_policy: bool,
+}
+
+impl Route {
+    /// The local preference that selection uses (RFC 8326 section 4).
+    pub fn preference(&self) -> u32 {
+        if self.peer.drained.get() { 0 } else { self.attributes.preference() }
+    }
+
+    /// Counts a new path with this route against its peer.
+    pub(super) fn charge(&self) {
+        self.peer.paths.update(|count| count + 1);
+        self.peer.bytes.update(|bytes| bytes + self.attributes.heap_size() as u64);
+    }
+
+    /// Counts a path less, and returns the bytes that may now be garbage.
+    pub(super) fn refund(&self) -> usize {
+        let size = self.attributes.heap_size();
+        self.peer.paths.update(|count| count - 1);
+        self.peer.bytes.update(|bytes| bytes - size as u64);
+        size + 1
+    }
 }

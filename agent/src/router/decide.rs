@@ -63,7 +63,17 @@ impl Router {
                 );
             }
 
-            if self.fib.set_bgp(prefix, outcome.spread.clone(), &self.platform.surroundings()) {
+            let is_held = self.recovery.as_ref().is_some_and(|recovery| {
+                recovery.holds(
+                    &self.fib,
+                    prefix,
+                    outcome.spread.as_deref(),
+                    members().map(|path| &*path.route),
+                )
+            });
+            if !is_held
+                && self.fib.set_bgp(prefix, outcome.spread.clone(), &self.platform.surroundings())
+            {
                 self.mirror.set(prefix, outcome.spread.clone());
             }
             self.export.decided(id, prefix, outcome.advert.clone(), &self.config, now);

@@ -1,14 +1,11 @@
 //! Following the kernel: links, neighbours, addresses and other people's routes.
 
-use std::time::Duration;
-
 use ipnet::IpNet;
 use tracing::warn;
 
 use super::{Platform, Router};
 use crate::config::{Prefix, Redistribute};
 use crate::kernel::{Change, RouteKind, Table};
-use crate::session::Closure;
 use crate::wire::{Attributes, Origin};
 
 impl Router {
@@ -61,19 +58,7 @@ impl Router {
             self.tune_host();
             self.fib.ports_changed(&self.platform.surroundings());
         }
-        // There is no need to wait for the hold timer of a peer whose link is gone.
-        for peer in self
-            .peers
-            .iter()
-            .filter(|peer| peer.link.is_some_and(|link| !self.platform.host.is_up(link)))
-        {
-            let reason = "the link lost carrier".into();
-            peer.session.closer.close(Closure {
-                notification: None,
-                reason,
-                pause: Duration::ZERO,
-            });
-        }
+        self.close_sessions_without_carrier();
         if self.config.router.redistribute.contains(&Redistribute::Connected) {
             self.originate_all();
         }
@@ -87,9 +72,13 @@ impl Router {
     }
 
     /// Sets the sysctls and offloads that forwarding needs, and records what they were.
+    /// Also has the ports' carrier watched.
     pub(super) fn tune_host(&mut self) {
-        let Platform { host, ports, run_dir, .. } = &mut self.platform;
-        let (forwarding, seed) = (&self.config.forwarding, run_dir.state.seed);
+        let Platform { host, ports, run_dir, datapath, .. } = &mut self.platform;
+        let (forwarding, seed) = (&self.config.forwarding, datapath.settings.seed);
+        self.watched
+            .send_replace(ports.iter().filter_map(|port| Some(port.attachment?.link)).collect());
+        run_dir.state.ports.clone_from(&forwarding.interfaces);
         let tuning = &mut run_dir.state.tuning;
         if self.config.kernel.manage_sysctls {
             if !forwarding.interfaces.is_empty() {

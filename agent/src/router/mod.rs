@@ -8,32 +8,41 @@
 //! ```
 //!
 //! It works in slices of a millisecond or so, and between two always takes the kernel's news
-//! first. So a lost carrier is acted on at once, however many routes are waiting.
+//! and BFD's first. So a dead link is acted on at once, however many routes are waiting.
 
 mod decide;
 mod host;
+mod operate;
 mod peers;
 mod probe;
+mod recovery;
 mod reports;
 
+use std::fs::File;
+use std::io::Read;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use recovery::Recovery;
 use tokio::sync::{Notify, mpsc, watch};
+use tracing::{info, warn};
+use weir_common::Settings;
 
-use crate::config::Config;
+use crate::bfd::Bfd;
+use crate::config::{Config, Mode};
 use crate::control::{Call, Reply, Request};
-use crate::dataplane::{Datapath, Pins, Ports, Tables};
+use crate::dataplane::{Datapath, Inheritance, Pins, Ports, Tables};
 use crate::export::Export;
-use crate::fib::{Fib, Surroundings};
+use crate::fib::{Fib, Legacy, Surroundings};
 use crate::intern::Interner;
 use crate::kernel::{Change, Host, Kernel, Mirror, Prober};
-use crate::net::Spread;
+use crate::net::{LinkIndex, Spread};
 use crate::resolve::Resolver;
 use crate::rib::{Import, Peer, Rib};
-use crate::session::{self, Board, LiveLinks};
+use crate::session::{self, Board, LiveLinks, Start};
 use crate::state::RunDir;
 use crate::throttle::Throttle;
 
@@ -58,9 +67,13 @@ pub struct Platform {
 }
 
 impl Platform {
-    /// Attaches the program to every port, or to none.
+    /// Attaches the program to every port that has none of Weir's, or to none.
     pub fn attach(&mut self) -> Result<()> {
-        self.ports.attach_all(&mut self.datapath, &self.tables, &self.pins, &self.host)
+        self.ports.attach_all(&mut self.datapath, &self.tables, &self.pins, &self.host, None)
+    }
+
+    fn take_over(&mut self) -> Result<()> {
+        self.ports.take_over(&mut self.datapath, &self.pins, &self.host)
     }
 
     fn surroundings(&self) -> Surroundings<'_> {
@@ -76,6 +89,10 @@ pub struct Channels {
     pub drained: Arc<Notify>,
     /// To the sessions.
     pub links: watch::Sender<LiveLinks>,
+    /// To the sessions.
+    pub config: watch::Sender<Arc<Config>>,
+    /// To the sessions.
+    pub start: watch::Sender<Start>,
     /// The state of each neighbour.
     pub board: Board,
     /// From the control socket.
@@ -85,11 +102,15 @@ pub struct Channels {
 /// All routing state.
 pub struct Router {
     config: Arc<Config>,
+    config_file: PathBuf,
+    recovery: Option<Recovery>,
     platform: Platform,
     channels: Channels,
     changes: mpsc::Receiver<Vec<Change>>,
     mirror: Mirror,
     prober: Prober,
+    watched: watch::Sender<Vec<LinkIndex>>,
+    bfd: Bfd,
     probes: probe::Schedule,
     peers: peers::Peers,
     local: Rc<Peer>,
@@ -103,25 +124,62 @@ pub struct Router {
     sweep_at: Instant,
 }
 
+/// The program's constants. The seed is the configured one, else the inherited one, else new.
+pub fn settings(
+    config: &Config,
+    inherited_seed: Option<u64>,
+    log_packets: bool,
+) -> Result<Settings> {
+    let mut random = [0; 8];
+    File::open("/dev/urandom")?.read_exact(&mut random)?;
+    Ok(Settings {
+        seed: config.forwarding.hash_seed.or(inherited_seed).unwrap_or(u64::from_ne_bytes(random)),
+        per_packet: (config.forwarding.mode == Mode::Packet).into(),
+        hash_flow_label: config.forwarding.hash_flow_label.into(),
+        log_packets: log_packets.into(),
+    })
+}
+
 impl Router {
-    /// Fills the tables with the kernel's routes.
+    /// Fills the tables with what it inherits and with the kernel's routes, and takes over.
     pub fn start(
-        config: Arc<Config>,
-        platform: Platform,
+        config_file: PathBuf,
+        mut platform: Platform,
+        inheritance: Option<Inheritance>,
         kernel: Kernel,
         channels: Channels,
     ) -> Result<Self> {
+        let (config, is_restart) = (channels.config.borrow().clone(), inheritance.is_some());
+        let legacy = inheritance.and_then(|inherited| Legacy::read(&inherited.tables?));
+        let defers_switch = is_restart && legacy.is_none();
         let (mode, metric) = (config.forwarding.mode, config.kernel.metric.0);
+        let fib =
+            Fib::new(platform.tables.clone(), mode, metric, legacy, &platform.surroundings())?;
+        if defers_switch {
+            warn!(
+                "the running program's tables cannot be adopted; it stays until new ones are built beside it"
+            );
+        } else {
+            platform.take_over()?;
+        }
+        if is_restart {
+            info!("restarting with {} inherited prefixes", fib.stale_count());
+            channels.start.send_replace(Start::Restarting);
+        }
         let mut router = Self {
-            fib: Fib::new(platform.tables.clone(), mode, metric, &platform.surroundings())?,
+            recovery: Some(Recovery::new(&config, &fib, is_restart, defers_switch)),
+            fib,
             local: Peer::local(config.router.asn, config.router.id).into(),
             originating: Import::originating(&config),
             config,
+            config_file,
             platform,
             channels,
             changes: kernel.changes,
             mirror: kernel.mirror,
             prober: kernel.prober,
+            watched: kernel.watched,
+            bfd: Bfd::start()?,
             probes: probe::Schedule::default(),
             peers: peers::Peers::default(),
             rib: Rib::default(),
@@ -134,7 +192,6 @@ impl Router {
         router.tune_host();
         router.publish_links();
         router.originate_all();
-        router.mirror.sweep();
         Ok(router)
     }
 
@@ -148,6 +205,7 @@ impl Router {
             tokio::select! {
                 biased;
                 Some(changes) = self.changes.recv() => self.kernel_changed(changes),
+                Ok(()) = self.bfd.health.changed() => self.bfd_changed(),
                 _ = ticks.tick() => self.tick(),
                 Some(Call { request, reply }) = self.channels.calls.recv() => match request {
                     Request::Unload => return reply,
@@ -172,10 +230,17 @@ impl Router {
         self.resolver.update(&mut self.rib, &self.platform.host, &self.config);
         self.rib.scan();
         self.decide_some(now);
+        let more_to_remove = self.continue_recovery();
+        if !self.is_converging() {
+            self.fib.pardon_all(&self.platform.surroundings());
+        }
+        if self.rib.needs_sweep() {
+            self.sweep(now);
+        }
         self.prober.probe(self.fib.settle(&self.platform.surroundings()));
         self.mirror.flush();
         let more_to_send = self.export.flush(&self.rib, &self.config, now);
-        more_to_send || self.is_converging()
+        more_to_send || more_to_remove || self.is_converging()
     }
 
     fn is_converging(&self) -> bool {
@@ -186,11 +251,17 @@ impl Router {
         let now = Instant::now();
         let interval = self.config.forwarding.probe_interval.0;
         self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
+        self.check_recovery(now);
+        self.expire_retained(now);
         if now >= self.sweep_at {
-            self.sweep_at = now + SWEEP;
-            self.export.sweep();
-            self.rib.sweep();
-            self.spreads.sweep();
+            self.sweep(now);
         }
+    }
+
+    fn sweep(&mut self, now: Instant) {
+        self.sweep_at = now + SWEEP;
+        self.export.sweep();
+        self.rib.sweep();
+        self.spreads.sweep();
     }
 }

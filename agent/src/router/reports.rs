@@ -20,7 +20,7 @@ use crate::weights::{Part, with_weighing};
 const PAGE: usize = 512;
 
 impl Router {
-    pub(super) fn answer(&self, request: Request, reply: Reply) {
+    pub(super) fn answer(&mut self, request: Request, reply: Reply) {
         drop(match request {
             Request::Neighbors => reply.send(Ok(self.neighbors())),
             Request::Routes(after) => {
@@ -36,6 +36,9 @@ impl Router {
             }
             Request::Counters => reply.send(Ok(self.counters())),
             Request::Explain(destination) => reply.send(Ok(self.explain(destination))),
+            Request::Reload => reply.send(self.reload().map_err(|error| format!("{error:#}"))),
+            Request::Drain(name) => reply.send(self.drain(name, true)),
+            Request::Undrain(name) => reply.send(self.drain(name, false)),
             Request::Unload => reply.send::<()>(Err("the router cannot unload itself".into())),
         });
     }
@@ -50,6 +53,8 @@ impl Router {
             since_seconds: status.since.elapsed().as_secs(),
             establishments: status.establishments,
             last_error: status.last_error,
+            drained: self.is_drained(&name, &status.section),
+            stale: self.peers.stale_paths(&name),
             session: sessions.get(name.as_str()).map(|up| self.session(up)),
             name,
         });
@@ -66,7 +71,9 @@ impl Router {
             hostname: agreement.peer.capabilities.hostname.clone(),
             hold_time_seconds: agreement.hold_time.as_secs(),
             families: agreement.send.families.iter().collect(),
-            end_of_rib: up.end_of_rib.iter().collect(),
+            end_of_rib: up.peer.complete.get().iter().collect(),
+            graceful_restart: agreement.graceful_restart.is_some(),
+            bfd: up.bfd.map(|(_, state)| state),
             accepted: up.peer.paths(),
             refused: up.refused,
             advertised: self.export.advertised(up.peer.id),
@@ -208,6 +215,8 @@ impl Router {
             overflows: statistics.overflows,
             regroupings: statistics.compromises,
             converging: self.is_converging(),
+            restarting: self.recovery.as_ref().is_some_and(|recovery| recovery.is_restart),
+            stale_prefixes: self.fib.stale_count(),
             mirror_backlog: self.mirror.backlog(),
         }
     }
@@ -226,6 +235,7 @@ impl Router {
             _ => None,
         });
         let source = source.map(|source| match source {
+            Source::Bgp(_) if prefix.is_some_and(|prefix| self.fib.is_stale(prefix)) => "stale",
             Source::Bgp(_) => "bgp",
             Source::Kernel(_) => "kernel",
             Source::Neighbor(_) => "neighbor",
@@ -263,7 +273,7 @@ fn describe(path: &Path, part: Part, programmed_share: Option<f64>) -> report::P
         programmed_share,
         as_path: attributes.as_path.to_string(),
         origin: attributes.origin,
-        local_preference: attributes.preference(),
+        local_preference: route.preference(),
         med: attributes.med,
         aigp: attributes.aigp_metric(),
         originator: attributes.originator,

@@ -28,6 +28,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 pub use machine::State;
 pub use negotiate::Agreement;
+pub(crate) use socket::set_outgoing;
 pub use supervisor::{Listener, Supervisor};
 use tokio::sync::{Notify, mpsc, watch};
 
@@ -47,8 +48,8 @@ pub enum Event {
     Updates(SessionId, Vec<Update>),
     /// The peer asks for a family again.
     Refresh(SessionId, Family),
-    /// The session ended.
-    Down(SessionId),
+    /// The session ended; `true` if in a way that a restart of the peer would explain.
+    Down(SessionId, bool),
 }
 
 /// An established session, as the router holds it.
@@ -100,6 +101,18 @@ impl Closer {
 /// The interfaces that have carrier, by name. It is also announced when addresses change.
 pub type LiveLinks = BTreeMap<String, LinkIndex>;
 
+/// How this agent began, which its OPENs tell peers (RFC 4724).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Start {
+    /// With empty tables.
+    #[default]
+    Cold,
+    /// With its predecessor's, and it is still waiting for its neighbours' routes.
+    Restarting,
+    /// With its predecessor's, and it has caught up.
+    Restarted,
+}
+
 /// What all neighbour tasks share with the router.
 #[derive(Clone)]
 pub struct Shared {
@@ -109,6 +122,8 @@ pub struct Shared {
     pub drained: Arc<Notify>,
     /// From the router.
     pub links: watch::Receiver<LiveLinks>,
+    /// From the router.
+    pub start: watch::Receiver<Start>,
     /// The state of each neighbour.
     pub board: Board,
 }

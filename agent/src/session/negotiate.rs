@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::{AddPath, BandwidthEncoding, Config, Neighbor, RemoteAsn};
 use crate::net::{Asn, Families, Family, RouterId};
-use crate::wire::{Capabilities, Dialect, Notification, Open, Relation};
+use crate::wire::{Capabilities, Dialect, GracefulRestart, Notification, Open, Relation};
 
 /// This router's side of the negotiation with one neighbour.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,6 +26,8 @@ pub struct Agreement {
     pub peer: Open,
     /// The lesser of the two hold times; zero for none.
     pub hold_time: Duration,
+    /// The peer's graceful restart capability, if both sides have one.
+    pub graceful_restart: Option<GracefulRestart>,
     /// How the peer writes.
     pub receive: Dialect,
     /// How to write to it.
@@ -62,6 +64,11 @@ impl Offer {
                 route_refresh: true,
                 extended_next_hop: over_ipv6 && families.contains(Family::Ipv4Unicast),
                 extended_messages: neighbor.extended_messages,
+                graceful_restart: neighbor.graceful_restart.then(|| GracefulRestart {
+                    restart_time: neighbor.restart_time.0.as_secs() as u16,
+                    families,
+                    ..GracefulRestart::default()
+                }),
                 four_byte_as: true,
                 add_path_receive: add_path(AddPath::Receive),
                 add_path_send: add_path(AddPath::Send),
@@ -112,6 +119,7 @@ impl Offer {
         };
         Ok(Agreement {
             hold_time: Duration::from_secs(self.open.hold_time.min(peer.hold_time).into()),
+            graceful_restart: ours.graceful_restart.and(theirs.graceful_restart),
             receive: dialect(theirs, ours),
             send: dialect(ours, theirs),
             peer,

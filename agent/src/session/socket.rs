@@ -68,7 +68,8 @@ impl Transport {
     }
 }
 
-fn set_outgoing(socket: &Socket, ipv4: bool, ttl: u8) -> io::Result<()> {
+/// Sets the TTL of a socket's packets, and marks them as network control.
+pub fn set_outgoing(socket: &Socket, ipv4: bool, ttl: u8) -> io::Result<()> {
     if ipv4 {
         socket.set_ttl_v4(ttl.into()).and(socket.set_tos_v4(TRAFFIC_CLASS))
     } else {

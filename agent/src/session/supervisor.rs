@@ -138,19 +138,41 @@ pub struct Supervisor {
 
 impl Supervisor {
     /// Starts a task for each configured neighbour.
-    pub fn start(config: Arc<Config>, listener: Listener, shared: Shared) -> Self {
-        let mut supervisor = Self {
-            config: config.clone(),
-            shared,
-            listener,
-            tasks: HashMap::new(),
-            refusals: Throttle::default(),
-        };
-        supervisor.update_keys();
-        for neighbor in config.neighbors.iter().filter(|neighbor| neighbor.range.is_none()) {
-            supervisor.spawn(neighbor.name(), Plan::new(&config, neighbor));
-        }
+    pub async fn start(config: Arc<Config>, listener: Listener, shared: Shared) -> Self {
+        let (tasks, refusals) = Default::default();
+        let mut supervisor = Self { config: config.clone(), shared, listener, tasks, refusals };
+        supervisor.apply(config).await;
         supervisor
+    }
+
+    /// Follows a new configuration, and resets only the sessions that it would have made otherwise.
+    pub async fn apply(&mut self, config: Arc<Config>) {
+        self.config = config.clone();
+        self.update_keys();
+        let plans: HashMap<_, _> =
+            config.neighbors.iter().map(|n| (n.name(), Plan::new(&config, n))).collect();
+        let mut outdated = Vec::new();
+        for (name, running) in &mut self.tasks {
+            // A neighbour from a range may now have a section of its own.
+            let is_displaced = running.plan.is_dynamic() && plans.contains_key(name);
+            match plans.get(&running.plan.section) {
+                None => outdated.push((name.clone(), Cease::Deconfigured)),
+                Some(plan) if is_displaced || !running.plan.can_become(plan) => {
+                    outdated.push((name.clone(), Cease::Reconfigured));
+                }
+                Some(plan) if *plan == running.plan => {}
+                Some(plan) => {
+                    running.plan = plan.clone();
+                    let _ = running.orders.send(Order::Retune(plan.clone().into())).await;
+                }
+            }
+        }
+        self.stop(outdated.into_iter()).await;
+        for (name, plan) in plans {
+            if !plan.is_dynamic() && !self.tasks.contains_key(&name) {
+                self.spawn(name, plan);
+            }
+        }
     }
 
     /// Serves incoming connections. Can be cancelled at any time.

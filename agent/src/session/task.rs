@@ -18,7 +18,7 @@ use tracing::info;
 use super::machine::{Action, Direction, Machine, Slot, State};
 use super::negotiate::{Agreement, Offer};
 use super::socket::Transport;
-use super::{Closer, Closure, Event, Session, SessionId, Shared, Status, discovery};
+use super::{Closer, Closure, Event, Session, SessionId, Shared, Start, Status, discovery};
 use crate::config::{Config, Neighbor};
 use crate::net::LinkIndex;
 use crate::throttle::{Throttle, warn_throttled};
@@ -33,7 +33,7 @@ const LINGER: Duration = Duration::from_secs(1);
 /// The send hold time of a session without a hold time (RFC 9687 section 6).
 const LONG_SEND_HOLD_TIME: Duration = Duration::from_mins(8);
 
-/// Everything that a session depends on. A change to it needs a new task.
+/// Everything that a session depends on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     pub section: String,
@@ -60,6 +60,20 @@ impl Plan {
         }
     }
 
+    fn send_hold_time(&self, hold_time: Duration) -> Duration {
+        self.send_hold_time.unwrap_or(if hold_time.is_zero() {
+            LONG_SEND_HOLD_TIME
+        } else {
+            hold_time * 2
+        })
+    }
+
+    /// Whether a session made by this plan could as well have been made by another.
+    pub fn can_become(&self, other: &Self) -> bool {
+        let Self { connect_retry, send_hold_time, .. } = *other;
+        *other == Self { connect_retry, send_hold_time, ..self.clone() }
+    }
+
     /// Whether the neighbour exists only while it is connected.
     pub fn is_dynamic(&self) -> bool {
         self.address.is_none() && self.interface.is_none()
@@ -69,6 +83,8 @@ impl Plan {
 /// What the supervisor tells a task.
 pub enum Order {
     Accept(TcpStream),
+    /// Take a plan for which [`Plan::can_become`] holds.
+    Retune(Box<Plan>),
     /// End the task, telling the peer why.
     Quit(Notification),
 }
@@ -87,6 +103,7 @@ struct Established {
     slot: Slot,
     outbox: mpsc::Receiver<Bytes>,
     closures: mpsc::Receiver<Closure>,
+    hold_time: Duration,
     send_hold_time: Duration,
 }
 
@@ -100,6 +117,7 @@ pub struct Task {
     connections: [Option<Connection>; 2],
     connecting: Option<Connecting>,
     established: Option<Established>,
+    has_been_up: bool,
     /// Events that the router has no room for yet. Nothing is read while there are any.
     unsent: VecDeque<Event>,
     discovered: watch::Receiver<Option<Ipv6Addr>>,
@@ -146,6 +164,7 @@ impl Task {
             connections: [None, None],
             connecting: None,
             established: None,
+            has_been_up: false,
             unsent: VecDeque::new(),
             discovered,
             discovery,
@@ -223,6 +242,13 @@ impl Task {
             Wake::Order(Some(Order::Accept(stream))) => {
                 self.adopt(stream, Direction::Incoming, now)
             }
+            Wake::Order(Some(Order::Retune(plan))) => {
+                self.machine.set_connect_retry(plan.connect_retry);
+                self.plan = *plan;
+                if let Some(up) = &mut self.established {
+                    up.send_hold_time = self.plan.send_hold_time(up.hold_time);
+                }
+            }
             Wake::Order(Some(Order::Quit(notification))) => {
                 let reason = format!("sent {notification}");
                 self.machine.stop(Some(notification), &reason, Duration::ZERO, now);
@@ -255,6 +281,11 @@ impl Task {
     }
 
     fn adopt(&mut self, stream: TcpStream, direction: Direction, now: Instant) {
+        let start = *self.shared.start.borrow();
+        self.machine.set_restart_state(
+            start == Start::Restarting,
+            start != Start::Cold || self.has_been_up,
+        );
         let Some(slot) = self.machine.connected(direction, now) else { return };
         // Whatever held the slot is closed first; the OPEN for the new connection comes last.
         while let Some(action) = self.machine.next_action() {
@@ -345,12 +376,12 @@ impl Task {
             (Action::Refresh(family), Some(id)) => {
                 self.unsent.push_back(Event::Refresh(id, family))
             }
-            (Action::Down, Some(id)) => {
+            (Action::Down(may_be_restart), Some(id)) => {
                 self.established = None;
-                self.unsent.push_back(Event::Down(id));
+                self.unsent.push_back(Event::Down(id, may_be_restart));
                 self.note(|status| status.since = now);
             }
-            (Action::Update(_) | Action::Refresh(_) | Action::Down, None) => {}
+            (Action::Update(_) | Action::Refresh(_) | Action::Down(_), None) => {}
         }
     }
 
@@ -411,11 +442,11 @@ impl Task {
         let id = SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
         let (sender, outbox) = mpsc::channel(OUTBOX);
         let (closer, closures) = mpsc::channel(1);
-        let send_hold_time = self.plan.send_hold_time.unwrap_or(match agreement.hold_time {
-            Duration::ZERO => LONG_SEND_HOLD_TIME,
-            hold_time => hold_time * 2,
-        });
-        self.established = Some(Established { id, slot, outbox, closures, send_hold_time });
+        let (hold_time, send_hold_time) =
+            (agreement.hold_time, self.plan.send_hold_time(agreement.hold_time));
+        self.has_been_up = true;
+        self.established =
+            Some(Established { id, slot, outbox, closures, hold_time, send_hold_time });
         self.connecting = None;
         self.unsent.push_back(Event::Up(Box::new(Session {
             id,

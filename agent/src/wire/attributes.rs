@@ -93,6 +93,19 @@ impl Attributes {
         self.local_preference.unwrap_or(Self::DEFAULT_PREFERENCE)
     }
 
+    /// Roughly the bytes that its lists take.
+    pub fn heap_size(&self) -> usize {
+        let segments = self.as_path.0.iter().map(|segment| 32 + size_of_val(&segment.members[..]));
+        let unknown = self.unknown.iter().map(|attribute| 32 + attribute.value.len());
+        segments.chain(unknown).sum::<usize>()
+            + size_of_val(&self.communities[..])
+            + size_of_val(&self.clusters[..])
+            + size_of_val(&self.extended[..])
+            + size_of_val(&self.wide[..])
+            + size_of_val(&self.large[..])
+            + self.aigp.as_ref().map_or(0, |aigp| aigp.others.len())
+    }
+
     /// The AIGP metric.
     pub fn aigp_metric(&self) -> Option<u64> {
         self.aigp.as_ref()?.metric

@@ -26,7 +26,7 @@ pub use encode::{TooLarge, encode_announcements, encode_end_of_rib, encode_withd
 pub use link_bandwidth::{LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
 pub use nlri::{NextHop, Nlri};
 pub use notification::{Cease, Notification};
-pub use open::{Capabilities, Open};
+pub use open::{Capabilities, GracefulRestart, Open};
 use reader::Reader;
 pub use update::{Fault, Outcome, Update};
 

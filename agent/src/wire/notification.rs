@@ -33,6 +33,10 @@ pub enum Cease {
     Reconfigured = 6,
     /// Another connection to the same peer is kept.
     Collision = 7,
+    /// The peer's routes take too much memory.
+    OutOfResources = 8,
+    /// BFD has found the link dead (RFC 9384).
+    BfdDown = 10,
 }
 
 const CEASE: u8 = 6;

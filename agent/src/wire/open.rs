@@ -16,6 +16,7 @@ const MULTIPROTOCOL: u8 = 1;
 const ROUTE_REFRESH: u8 = 2;
 const EXTENDED_NEXT_HOP: u8 = 5;
 const EXTENDED_MESSAGES: u8 = 6;
+const GRACEFUL_RESTART: u8 = 64;
 const FOUR_BYTE_AS: u8 = 65;
 const ADD_PATH: u8 = 69;
 const HOSTNAME: u8 = 73;
@@ -47,6 +48,8 @@ pub struct Capabilities {
     pub extended_next_hop: bool,
     /// RFC 8654.
     pub extended_messages: bool,
+    /// RFC 4724.
+    pub graceful_restart: Option<GracefulRestart>,
     /// RFC 6793.
     pub four_byte_as: bool,
     /// The families in which it takes several paths (RFC 7911).
@@ -55,6 +58,53 @@ pub struct Capabilities {
     pub add_path_send: Families,
     /// Its host name, escaped. Received only.
     pub hostname: Option<String>,
+}
+
+/// The graceful restart capability.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct GracefulRestart {
+    /// It has restarted, and may be waiting for End-of-RIB before it advertises.
+    pub restarting: bool,
+    /// The seconds for which its routes should be kept without a session.
+    pub restart_time: u16,
+    /// The families that it can go on forwarding through a restart.
+    pub families: Families,
+    /// Those that it did go on forwarding.
+    pub preserved: Families,
+}
+
+impl GracefulRestart {
+    const RESTARTING: u16 = 0x8000;
+    const TIME: u16 = 0x0fff;
+    const PRESERVED: u8 = 0x80;
+
+    fn decode(value: &[u8]) -> Result<Self, Malformed> {
+        let mut value = Reader(value);
+        let head = value.u16()?;
+        let (restarting, restart_time) = (head & Self::RESTARTING != 0, head & Self::TIME);
+        let mut restart = Self { restarting, restart_time, ..Self::default() };
+        while !value.is_empty() {
+            if let (Some(family), flags) = (value.family()?, value.u8()?) {
+                restart.families.insert(family);
+                if flags & Self::PRESERVED != 0 {
+                    restart.preserved.insert(family);
+                }
+            }
+        }
+        Ok(restart)
+    }
+
+    fn encode(self) -> Vec<u8> {
+        let mut value = Vec::new();
+        value.put_u16(
+            self.restart_time & Self::TIME | if self.restarting { Self::RESTARTING } else { 0 },
+        );
+        for family in self.families.iter() {
+            put_family(&mut value, family);
+            value.put_u8(if self.preserved.contains(family) { Self::PRESERVED } else { 0 });
+        }
+        value
+    }
 }
 
 impl Open {
@@ -118,6 +168,7 @@ impl Open {
                 can.extended_next_hop |= value.as_chunks().0.contains(&IPV4_OVER_IPV6)
             }
             EXTENDED_MESSAGES => can.extended_messages = true,
+            GRACEFUL_RESTART => can.graceful_restart = Some(GracefulRestart::decode(value)?),
             FOUR_BYTE_AS => {
                 self.asn = Asn(u32::from_be_bytes(exactly(value)?));
                 can.four_byte_as = true;
@@ -186,6 +237,9 @@ impl Open {
         put(can.route_refresh, ROUTE_REFRESH, &[]);
         put(can.extended_next_hop, EXTENDED_NEXT_HOP, &IPV4_OVER_IPV6);
         put(can.extended_messages, EXTENDED_MESSAGES, &[]);
+        can.graceful_restart
+            .iter()
+            .for_each(|restart| put(true, GRACEFUL_RESTART, &restart.encode()));
         put(can.four_byte_as, FOUR_BYTE_AS, &self.asn.0.to_be_bytes());
         put(!add_path.is_empty(), ADD_PATH, &add_path);
         out

@@ -15,7 +15,7 @@ fn snapshot(host: &Host) -> String {
 
 /// Runs the agent under `wrapper`, and checks that it fails with one line and changes nothing.
 #[track_caller]
-fn assert_refused(host: &Host, wrapper: &str, config: &str, words: &[&str]) {
+pub fn assert_refused(host: &Host, wrapper: &str, config: &str, words: &[&str]) {
     host.write("/run/refused.toml", config);
     let before = snapshot(host);
     let script = format!(
@@ -171,7 +171,7 @@ fn unload_restores_the_host_whether_or_not_the_agent_runs() {
 #[test]
 fn packets_are_logged_on_request() {
     let star = Star::new(1);
-    let weir = Weir::start_with(star.host(), &star.config(), &["--log-packets"]);
+    let weir = Weir::start_with(star.host(), &star.config(), &weir_binary(), &["--log-packets"]);
     let mut speakers = star.speakers();
     Star::offer(&mut speakers, &[1.0]);
     star.wait_for(&weir, &[1.0]);

@@ -1,10 +1,12 @@
 //! Weir with FRR, BIRD, GoBGP and tshark.
 
 use weir_lab::peers::{Bird, Frr, GoBgp};
-use weir_lab::{Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, eventually, until};
+use weir_lab::{
+    Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, eventually, until,
+};
 
-/// FRR in AS 65001 or as given, announcing both services to `neighbor` with a bandwidth.
-fn frr_config(asn: u32, neighbor: &str, megabits: u32, more: &str) -> String {
+/// FRR, announcing both services to `neighbor` with a bandwidth.
+pub fn frr_config(asn: u32, neighbor: &str, megabits: u32, more: &str) -> String {
     let family = |name: &str, prefix: &str| {
         format!(
             "address-family {name} unicast\nnetwork {prefix}\nneighbor {neighbor} activate\nneighbor {neighbor} route-map out out\nexit-address-family\n"
@@ -20,11 +22,11 @@ fn frr_config(asn: u32, neighbor: &str, megabits: u32, more: &str) -> String {
 }
 
 /// A star whose router connects to its neighbours.
-fn start_active(star: &Star) -> Weir {
+pub fn start_active(star: &Star) -> Weir {
     Weir::start(star.host(), &star.config().replace("passive = true", "connect-retry = '1s'"))
 }
 
-fn bird_session(link: &Link, asn: u32, options: &str, channel: &str) -> String {
+pub fn bird_session(link: &Link, asn: u32, options: &str, channel: &str) -> String {
     format!(
         "protocol bgp weir {{ local {} as {asn}; neighbor {} as 65000; connect delay time 1; {options}\n\
          ipv4 {{ import all; export all; {channel} }}; ipv6 {{ import all; export none; }}; }}\n",

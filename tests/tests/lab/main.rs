@@ -1,13 +1,20 @@
 //! Tests with the real program, on veth and through test-run. They need root: `cargo xtask test`.
 
 mod bandwidth;
+mod bfd;
 mod commands;
+mod convergence;
+mod drain;
 mod fabric;
 mod frames;
+mod graceful;
 mod interop;
 mod kernel;
+mod limits;
 mod ports;
 mod program;
+mod reload;
+mod restart;
 mod sessions;
 mod speaker;
 mod spreading;

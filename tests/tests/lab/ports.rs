@@ -1,7 +1,6 @@
 //! Ports and neighbours that are limited, change or fail.
 
-use nix::sys::signal::Signal;
-use weir_lab::{Fabric, SERVICE_V4, Star, TARGETS, Weir, until};
+use weir_lab::{Fabric, SERVICE_V4, Star, TARGETS, until};
 
 #[test]
 fn a_port_that_takes_no_redirect_is_reached_through_the_kernel_with_the_same_shares() {
@@ -172,21 +171,4 @@ fn two_unnumbered_neighbours_with_one_address_are_two_members() {
             .run("ip route show 10.99.0.0/16")
             .contains("via inet6 fe80::1 dev b weight 3")
     );
-}
-
-#[test]
-fn forwarding_outlives_the_agent() {
-    let star = Star::new(2);
-    let (mut weir, mut speakers) = star.start_with(&[1.0, 3.0]);
-    weir.stop(Signal::SIGTERM);
-    assert_eq!(speakers[0].last_words(), None);
-    star.send_flows(TARGETS[0], 2000).assert_weights(&[1.0, 3.0]);
-    assert_eq!(star.host().kernel_forwarded(), 0);
-
-    let weir = Weir::start(star.host(), &star.config());
-    let mut speakers = star.speakers();
-    Star::offer(&mut speakers, &[3.0, 1.0]);
-    speakers.iter_mut().for_each(|speaker| speaker.send(&weir_lab::bgp::end_of_rib()));
-    star.wait_for(&weir, &[3.0, 1.0]);
-    star.send_flows(TARGETS[0], 2000).assert_weights(&[3.0, 1.0]);
 }

@@ -302,6 +302,15 @@ fn compare_with_a_list(nodes: u32, cases: u32) -> usize {
             }
             check(&mut rig, &list, if step % 50 == 49 { &seen } else { &seen[step..] })?;
         }
+        if nodes > 1000 {
+            let mut fresh = Rig::new(OBJECT, nodes);
+            list.iter().rev().for_each(|&(prefix, group)| assert!(fresh.set(prefix, Some(group))));
+            prop_assert_eq!(
+                rig.trie.usage(),
+                fresh.trie.usage(),
+                "the trie depends on its history"
+            );
+        }
         while let Some((prefix, _)) = list.pop() {
             rig.set(prefix, None);
             if list.len() == 5 {

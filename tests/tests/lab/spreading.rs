@@ -1,9 +1,7 @@
 //! How traffic is divided, counted at the receivers.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use weir_lab::frames::Packet;
-use weir_lab::{SERVICE_V4, SERVICES, Star, TARGETS, Tap, bgp, deliver, normalised, until};
+use weir_lab::{Arrivals, SERVICE_V4, SERVICES, Star, TARGETS, bgp, normalised, until};
 
 #[test]
 fn each_field_of_a_flow_spreads_it_and_one_flow_keeps_one_path() {
@@ -160,22 +158,6 @@ fn no_packet_is_lost_or_misaddressed_during_2000_changes() {
         let (weir, mut speakers) = star.start_with(&[1.0; 4]);
         let macs: Vec<_> =
             star.links.iter().map(|link| [link.far.mac(), link.near.mac()].concat()).collect();
-        let (packets, done) = (TARGETS.map(|target| star.packet(target)), AtomicBool::new(false));
-        let traffic = || {
-            let (sender, taps) = (Tap::sender(&star.uplink.near), star.taps());
-            let rounds = (0..20_000).take_while(|_| !done.load(Ordering::Relaxed));
-            rounds.fold(0, |sent, round| {
-                let arrivals = deliver(&sender, &packets[round % 2].flows(500), &taps);
-                assert!(
-                    arrivals
-                        .all
-                        .iter()
-                        .flatten()
-                        .all(|arrival| arrival.frame[..12] == macs[arrival.tap])
-                );
-                sent + arrivals.paths().len()
-            })
-        };
         let mut change = |random: &mut fastrand::Rng| {
             // The first speaker keeps the two services reachable. All else comes and goes.
             let (speaker, choice) = (random.usize(..4), random.usize(..4));
@@ -196,13 +178,13 @@ fn no_packet_is_lost_or_misaddressed_during_2000_changes() {
             }
             until(|| offered(&weir.paths(prefix)), |now| *now != before);
         };
-        let sent = std::thread::scope(|scope| {
-            let (traffic, mut random) = (scope.spawn(traffic), fastrand::Rng::with_seed(1));
-            (0..2000).take_while(|_| !traffic.is_finished()).for_each(|_| change(&mut random));
-            done.store(true, Ordering::Relaxed);
-            traffic.join().unwrap()
-        });
-        assert!((5000..10_000_000).contains(&sent), "{sent} packets do not span the changes");
+        let is_well_addressed = |_: &Arrivals, round: &Arrivals| {
+            assert!(
+                round.all.iter().flatten().all(|arrival| arrival.frame[..12] == macs[arrival.tap])
+            );
+        };
+        let mut random = fastrand::Rng::with_seed(1);
+        star.under_traffic(is_well_addressed, || (0..2000).for_each(|_| change(&mut random)));
     }
 }
 

@@ -73,6 +73,13 @@ pub fn assign(old: &[NextHopId], before: &Wanted, wanted: &Wanted, limit: usize)
     table
 }
 
+/// Whether a table with these shares is within the promised 0.1 point of `wanted`.
+pub fn suits(shares: &Wanted, wanted: &Wanted) -> bool {
+    let is_near =
+        |(has, wants): (&(_, f64), &(_, f64))| has.0 == wants.0 && (has.1 - wants.1).abs() <= 0.001;
+    shares.len() == wanted.len() && shares.iter().zip(wanted).all(is_near)
+}
+
 /// A next hop that has buckets or should.
 struct Holder {
     id: NextHopId,

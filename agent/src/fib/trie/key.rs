@@ -51,11 +51,15 @@ impl Key {
 
     /// The prefix of its first nibbles.
     pub fn region(self, nibbles: u32) -> IpNet {
+        Self { length: 4 * nibbles as u8, ..self }.prefix()
+    }
+
+    pub fn prefix(self) -> IpNet {
         let address = match self.has_guards {
             true => IpAddr::from(Ipv6Addr::from_bits(self.bits)),
             false => IpAddr::from(Ipv4Addr::from_bits((self.bits >> 96) as u32)),
         };
-        IpNet::new_assert(address, 4 * nibbles as u8).trunc()
+        IpNet::new_assert(address, self.length).trunc()
     }
 }
 

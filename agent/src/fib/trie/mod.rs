@@ -9,6 +9,7 @@
 
 mod key;
 mod nodes;
+mod read;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -16,6 +17,7 @@ use std::rc::Rc;
 use ipnet::IpNet;
 use key::Key;
 use nodes::{Guard, Nodes};
+pub use read::read_prefixes;
 use weir_common::Shared;
 use weir_common::reason::Reason;
 use weir_common::trie::{Entry, Node, ROOT_NIBBLES, Target};
@@ -190,14 +192,20 @@ impl Trie {
         }
     }
 
-    /// The equivalent of a guard that has a branch where `key` leaves it or ends.
+    /// The equivalent of a guard that has a node boundary where `key` leaves it or ends.
     fn split(&mut self, old: Entry, depth: u32, key: Key) -> Option<Entry> {
         let guard = self.nodes.guard(old);
-        let at = key.common_nibbles(guard.key).min((u32::from(key.length) - 1) / 4);
-        if guard.miss == OVERFLOW || self.nodes.available() < 1 + u32::from(at > depth) {
+        let at = key.common_nibbles(guard.key).min(u32::from(key.length) / 4);
+        let needs_branch = key.is_longer_than(at);
+        if guard.miss == OVERFLOW
+            || self.nodes.available() < u32::from(needs_branch) + u32::from(at > depth)
+        {
             return None;
         }
         // A guard compares from the top of the address, so it serves unchanged at any depth.
+        if !needs_branch {
+            return self.nodes.new_guard(Guard { depth: at, hit: old, ..guard });
+        }
         let is_spent = at + 1 == guard.depth;
         let mut entries = [guard.miss; 16];
         entries[key::nibble(guard.key, at)] = if is_spent { guard.hit } else { old };

@@ -21,6 +21,17 @@ pub struct Guard {
 }
 
 impl Guard {
+    pub fn read(entry: Entry, words: &[Shared<u32>; 16]) -> Self {
+        Self {
+            key: words[Node::KEY..][..4]
+                .iter()
+                .fold(0, |key, word| key << 32 | u128::from(word.get())),
+            depth: entry.nibble() + 1,
+            hit: Entry(words[Node::HIT].get()),
+            miss: Entry(words[Node::MISS].get()),
+        }
+    }
+
     /// Whether all of a prefix is behind the guard.
     pub fn leads_to(&self, key: Key) -> bool {
         u32::from(key.length) >= 4 * self.depth && key.common_nibbles(self.key) >= self.depth
@@ -61,15 +72,7 @@ impl Nodes {
     }
 
     pub fn guard(&self, entry: Entry) -> Guard {
-        let words = self.words(entry);
-        Guard {
-            key: words[Node::KEY..][..4]
-                .iter()
-                .fold(0, |key, word| key << 32 | u128::from(word.get())),
-            depth: entry.nibble() + 1,
-            hit: Entry(words[Node::HIT].get()),
-            miss: Entry(words[Node::MISS].get()),
-        }
+        Guard::read(entry, self.words(entry))
     }
 
     pub fn new_branch(&mut self, nibble: u32, entries: [Entry; 16]) -> Option<Entry> {

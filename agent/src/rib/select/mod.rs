@@ -146,8 +146,7 @@ pub fn select(candidates: &[Candidate<'_>], rules: &Multipath) -> Verdicts {
     let cost = |path: &Candidate<'_>| path.cost.unwrap_or_default();
 
     contest.keep_least(Verdict::NotLocal, |path| path.route.next_hop.is_some());
-    contest
-        .keep_least(Verdict::LocalPreference, |path| Reverse(path.route.attributes.preference()));
+    contest.keep_least(Verdict::LocalPreference, |path| Reverse(path.route.preference()));
     if rules.aigp_first {
         // RFC 7311 section 4.1: a path without the attribute loses to any that has it.
         contest.keep_least(Verdict::Aigp, |path| {

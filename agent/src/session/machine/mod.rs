@@ -23,6 +23,9 @@ const FIRST_RETRY: Duration = Duration::from_millis(500);
 /// A session that lasted this long was not flapping, so the wait starts over.
 const STABLE: Duration = Duration::from_secs(10);
 
+/// A connection that comes this soon after a session began is its twin, and no sign of a restart.
+const COLLISION: Duration = Duration::from_secs(1);
+
 keywords! {
     /// How far a neighbour is from exchanging routes.
     pub enum State {
@@ -64,7 +67,8 @@ pub enum Action {
     Up(Slot, Box<Agreement>),
     Update(Box<Update>),
     Refresh(Family),
-    Down,
+    /// The session has ended; `true` if in a way that a restart of the peer would explain.
+    Down(bool),
 }
 
 struct Connection {
@@ -72,6 +76,7 @@ struct Connection {
     /// Present from OpenConfirm on.
     agreement: Option<Agreement>,
     established: Option<Instant>,
+    opened_at: Instant,
     heard: Instant,
     keepalive_at: Option<Instant>,
 }
@@ -166,6 +171,18 @@ impl Machine {
         }
     }
 
+    /// Sets what the next OPENs say of graceful restart.
+    pub fn set_restart_state(&mut self, restarting: bool, preserved: bool) {
+        if let Some(restart) = &mut self.offer.open.capabilities.graceful_restart {
+            restart.restarting = restarting;
+            restart.preserved = if preserved { restart.families } else { Default::default() };
+        }
+    }
+
+    pub fn set_connect_retry(&mut self, connect_retry: Option<Duration>) {
+        self.connect_retry = connect_retry;
+    }
+
     /// The network has changed, so an attempt to connect is worth making at once.
     pub fn retry_now(&mut self, now: Instant) {
         (self.connect_at, self.retry) = (now, FIRST_RETRY);
@@ -194,6 +211,7 @@ impl Machine {
             direction,
             agreement: None,
             established: None,
+            opened_at: now,
             heard: now,
             keepalive_at: None,
         });
@@ -225,7 +243,11 @@ impl Machine {
 
     /// The transport has failed.
     pub fn lost(&mut self, slot: Slot, reason: String, now: Instant) {
+        let was_up = self.connections[slot].as_ref().is_some_and(|c| c.established.is_some());
         self.close(slot, None, Some(reason), now);
+        if let Some(Action::Down(may_be_restart)) = self.actions.back_mut().filter(|_| was_up) {
+            *may_be_restart = true;
+        }
     }
 
     /// Ends a connection with an error.
@@ -255,7 +277,9 @@ impl Machine {
             {
                 self.close(slot, None, None, now);
             }
-            (_, Message::Notification(error)) => self.lost(slot, format!("received {error}"), now),
+            (_, Message::Notification(error)) => {
+                self.close(slot, None, Some(format!("received {error}")), now)
+            }
             (State::OpenSent, Message::Open(open)) => self.opened(slot, open, now),
             (State::OpenSent, _) => self.fail(slot, Notification::UNEXPECTED_IN_OPEN_SENT, now),
             (State::OpenConfirm, Message::Keepalive) => self.establish(slot, now),
@@ -271,6 +295,7 @@ impl Machine {
 
     fn opened(&mut self, slot: Slot, open: Open, now: Instant) {
         let (asn, id) = (open.asn, open.id);
+        let opened_at = self.connections[slot].as_ref().map_or(now, |c| c.opened_at);
         let agreement = match self.offer.agree(open) {
             Ok(agreement) => agreement,
             Err(error) => {
@@ -280,6 +305,14 @@ impl Machine {
         };
         // Section 6.8. A rival that has heard no OPEN may be dead, so it is left to prove itself.
         let other = 1 - slot;
+        // RFC 4724 section 4.2: a peer that opens again has restarted, and the old connection is dead.
+        let can_restart =
+            |c: &Connection| c.agreement.as_ref().is_some_and(|a| a.graceful_restart.is_some());
+        let is_settled =
+            |c: &Connection| c.established.is_some_and(|since| since + COLLISION < opened_at);
+        if self.connections[other].as_ref().is_some_and(|c| is_settled(c) && can_restart(c)) {
+            self.lost(other, "the peer has restarted".into(), now);
+        }
         if let Some(rival) = self.connections[other].as_ref().filter(|c| c.agreement.is_some()) {
             let ours = rival.direction == Direction::Outgoing;
             if rival.established.is_some() || ours == self.offer.outranks(&agreement.peer) {
@@ -323,7 +356,7 @@ impl Machine {
             self.actions.extend(why.map(Action::Report));
         }
         if let Some(since) = connection.established {
-            self.actions.push_back(Action::Down);
+            self.actions.push_back(Action::Down(false));
             if now >= since + STABLE {
                 self.retry = FIRST_RETRY;
             }

@@ -245,3 +245,46 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn only_a_lost_connection_or_a_new_open_counts_as_a_restart() {
+    let restartable = "0027 01 04 fde9 005a c0000202 0a 0208 4006 0078 00010180";
+    type Ending = fn(&mut Bench, &str);
+    let endings: [(Ending, bool); 4] = [
+        (|bench, _| bench.machine.lost(0, String::new(), bench.now), true),
+        (
+            |bench, open| {
+                let slot = bench.connect(Direction::Incoming);
+                bench.machine.received(
+                    slot,
+                    &mut bytes(&format!("{MARKER}{open}"))[..].into(),
+                    bench.now,
+                );
+            },
+            true,
+        ),
+        (
+            |bench, _| {
+                bench.machine.received(
+                    0,
+                    &mut bytes(&format!("{MARKER} 0015 03 0602"))[..].into(),
+                    bench.now,
+                )
+            },
+            false,
+        ),
+        (|bench, _| bench.machine.tick(bench.now + 100 * SECOND), false),
+    ];
+    for (end, is_restart) in endings {
+        let mut bench = Bench::new("");
+        let slot = bench.connect(Direction::Incoming);
+        bench.hear(slot, restartable);
+        bench.hear(slot, KEEPALIVE);
+        bench.now += 5 * SECOND;
+        end(&mut bench, restartable);
+        assert!(
+            std::iter::from_fn(|| bench.machine.next_action())
+                .any(|action| action == Action::Down(is_restart))
+        );
+    }
+}

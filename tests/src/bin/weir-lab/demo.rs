@@ -30,7 +30,7 @@ pub fn run() {
     scene(&fabric, "1. Flows follow the bandwidths", [100.0, 400.0, 800.0], &packet.flows(PACKETS));
 
     let faster = fabric.config("spine1").replace("100G", "800G");
-    fabric.weir_mut("spine1").restart(&faster);
+    fabric.weir_mut("spine1").reload(&faster).expect("a reload");
     let before = scene(
         &fabric,
         "2. spine1 now advertises 800G",
@@ -45,13 +45,9 @@ pub fn run() {
     println!("   Flows of the other two spines that changed path: {disturbed}");
 
     fabric.link("spine3", "leaf1").near.set("up");
-    fabric.link("spine3", "leaf1").near.host.run(&format!(
-        "ip address replace {}/64 dev leaf1 nodad",
-        fabric.link("spine3", "leaf1").near.v6
-    ));
     fabric.set_forwarding("leaf1", "mode = 'packet'");
     let spraying = fabric.config("leaf1");
-    fabric.weir_mut("leaf1").restart(&spraying);
+    fabric.weir_mut("leaf1").reload(&spraying).expect("a reload");
     let title = "4. The link is back, and mode = \"packet\" sprays a single flow";
     let order = scene(&fabric, title, [800.0, 400.0, 800.0], &packet.repeated(PACKETS));
     let first: Vec<_> = order.iter().take(20).map(|spine| (spine + 1).to_string()).collect();

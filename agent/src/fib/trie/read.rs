@@ -1,0 +1,73 @@
+//! Recovering the prefixes from another agent's trie, which is checked and not trusted.
+
+use ipnet::IpNet;
+use weir_common::trie::{Entry, ROOT_NIBBLES, Target};
+
+use super::OVERFLOW;
+use super::key::Key;
+use super::nodes::Guard;
+use crate::dataplane::Tables;
+use crate::net::PrefixMap;
+
+/// Every prefix that some address matches, and each region that had overflowed. `None` if the
+/// nodes are not a trie.
+pub fn read_prefixes(tables: &Tables) -> Option<PrefixMap<Target>> {
+    let mut walk =
+        Walk { tables, found: PrefixMap::new(), last: None, nodes_left: tables.nodes.len() };
+    for (root, has_guards) in [(&tables.index().ipv4, false), (&tables.index().ipv6, true)] {
+        walk.visit(Entry(root.default.get()), Key { bits: 0, length: 0, has_guards })?;
+        for (top, cell) in (0u128..).zip(&root.entries) {
+            walk.visit(
+                Entry(cell.get()),
+                Key { bits: top << 112, length: 4 * ROOT_NIBBLES as u8, has_guards },
+            )?;
+        }
+    }
+    Some(walk.found)
+}
+
+struct Walk<'a> {
+    tables: &'a Tables,
+    found: PrefixMap<Target>,
+    /// Neighbouring leaves mostly repeat one prefix.
+    last: Option<IpNet>,
+    nodes_left: usize,
+}
+
+impl Walk<'_> {
+    /// Reads the entry for the addresses of `region`.
+    fn visit(&mut self, entry: Entry, region: Key) -> Option<()> {
+        if entry == Entry::EMPTY {
+            return Some(());
+        } else if entry.is_leaf() {
+            let (length, target) = if entry == OVERFLOW {
+                (region.length, entry.target().learned())
+            } else {
+                (entry.length(), entry.target())
+            };
+            let prefix = (length <= region.length).then(|| Key { length, ..region }.prefix())?;
+            if self.last.replace(prefix) != Some(prefix) {
+                self.found.insert(prefix, target);
+            }
+            return Some(());
+        }
+        self.nodes_left = self.nodes_left.checked_sub(1)?;
+        let words = &self.tables.nodes.get(entry.node() as usize)?.0;
+        let (longest, length) =
+            (if region.has_guards { 128 } else { 32 }, 4 * (entry.nibble() as u8 + 1));
+        if length <= region.length || length > longest {
+            None
+        } else if entry.is_guard() {
+            let guard = Guard::read(entry, words);
+            self.visit(guard.hit, Key { bits: guard.key, length, ..region })?;
+            self.visit(guard.miss, region)
+        } else {
+            (0u128..).zip(words).try_for_each(|(nibble, word)| {
+                self.visit(
+                    Entry(word.get()),
+                    Key { bits: region.bits | nibble << (128 - length), length, ..region },
+                )
+            })
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! The agent's threads, and what they are allowed to do.
+
+use std::io;
+use std::thread::{Builder, JoinHandle};
+
+use caps::{CapSet, Capability, CapsHashSet};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// What the agent needs for as long as it runs: routes and attachments; programs and their
+/// verification; raw sockets for unnumbered neighbours; and port 179 on links that appear.
+const NEEDED: [Capability; 5] = [
+    Capability::CAP_NET_ADMIN,
+    Capability::CAP_BPF,
+    Capability::CAP_PERFMON,
+    Capability::CAP_NET_RAW,
+    Capability::CAP_NET_BIND_SERVICE,
+];
+
+/// Gives up all other capabilities for good. They belong to a thread, so each must do this.
+pub fn restrict() {
+    let restrict = || {
+        let held = caps::read(None, CapSet::Permitted)?;
+        let mut kept: CapsHashSet =
+            NEEDED.into_iter().filter(|needed| held.contains(needed)).collect();
+        // Where only this is granted, it stands in for the two newer ones.
+        if !kept.contains(&Capability::CAP_BPF) || !kept.contains(&Capability::CAP_PERFMON) {
+            kept.extend(held.get(&Capability::CAP_SYS_ADMIN));
+        }
+        caps::clear(None, CapSet::Inheritable)?;
+        caps::set(None, CapSet::Effective, &kept)?;
+        caps::set(None, CapSet::Permitted, &kept)?;
+        anyhow::Ok(nix::sys::prctl::set_no_new_privs()?)
+    };
+    if let Err(error) = restrict() {
+        tracing::warn!("cannot give up capabilities: {error}");
+    }
+}
+
+/// Starts a restricted thread.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    Builder::new().name(format!("weir-{name}")).spawn(|| {
+        restrict();
+        work();
+    })
+}
+
+/// Allows as many sockets as the host does. The usual limit of 1,024 is too few for a spine.
+pub fn raise_descriptor_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+}

@@ -1,0 +1,135 @@
+//! What the operator asks of a running router: reloading and draining.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use tracing::{error, info};
+
+use super::peers::section;
+use super::{Platform, Router, settings};
+use crate::config::{Config, Redirect};
+use crate::dataplane::{self, Datapath, Ports};
+use crate::fib::{Fib, Legacy, Surroundings};
+use crate::rib::Import;
+
+impl Router {
+    /// Applies the configuration file as it is now, or logs why not and changes nothing.
+    pub fn reload(&mut self) -> Result<()> {
+        let outcome = self.try_reload().context("the configuration was not applied");
+        match &outcome {
+            Ok(()) => info!("reloaded {}", self.config_file.display()),
+            Err(error) => error!("{error:#}"),
+        }
+        outcome
+    }
+
+    fn try_reload(&mut self) -> Result<()> {
+        let (old, new) = (self.config.clone(), Arc::new(Config::load(&self.config_file)?));
+        for (key, is_same) in [
+            ("run-dir", old.router.run_dir == new.router.run_dir),
+            ("pin-dir", old.router.pin_dir == new.router.pin_dir),
+            ("port", old.router.port == new.router.port),
+            ("metric", old.kernel.metric == new.kernel.metric),
+        ] {
+            ensure!(is_same, "`{key}` cannot change while the agent runs; restart it");
+        }
+        if datapath_keys(&old) != datapath_keys(&new) {
+            self.rebuild_datapath(&new)?;
+        }
+
+        self.config = new.clone();
+        self.tune_host();
+        self.originating = Import::originating(&new);
+        old.router.announce.iter().for_each(|prefix| self.originate(prefix.0));
+        self.originate_all();
+        self.reconfigure_peers();
+        self.resolver.host_changed();
+        self.rib.reconsider_all();
+        let for_all_peers =
+            |config: &Config| (config.fare, config.cluster_id(), config.bandwidth.extended_type);
+        if for_all_peers(&old) != for_all_peers(&new) {
+            self.export.resend_all();
+        }
+        self.channels.config.send_replace(new);
+        Ok(())
+    }
+
+    /// Builds a program and tables beside the running ones, as a restart would, and switches.
+    fn rebuild_datapath(&mut self, config: &Config) -> Result<()> {
+        ensure!(
+            !self.is_switch_pending(),
+            "the datapath cannot change until the restart is over; try again then"
+        );
+        let Platform { host, pins, ports: earlier, tables: old_tables, datapath: old, .. } =
+            &self.platform;
+        let mut ports = Ports::new(config, host, &self.config.forwarding.interfaces)?;
+        // Nothing would read the new program's log.
+        let settings = settings(config, Some(old.settings.seed), false)?;
+        let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, &config.tables)?;
+        let tables = std::rc::Rc::new(tables);
+        ports.attach_all(&mut datapath, &tables, pins, host, Some(earlier))?;
+        let around = Surroundings { host, ports: &ports, datapath: &datapath };
+        let (mode, metric) = (config.forwarding.mode, config.kernel.metric.0);
+        let mut fib = Fib::new(tables.clone(), mode, metric, Legacy::read(old_tables), &around)?;
+        fib.continue_from(&self.fib, &around);
+
+        self.fib = fib;
+        (self.platform.datapath, self.platform.tables, self.platform.ports) =
+            (datapath, tables, ports);
+        // Past this point there is no way back, so a failure is only reported.
+        self.platform.take_over().unwrap_or_else(|error| error!("{error:#}"));
+        Ok(())
+    }
+
+    /// Starts or ends the drain of a neighbour, or of the router.
+    pub(super) fn drain(&mut self, neighbor: Option<String>, on: bool) -> Result<(), String> {
+        let drained = &mut self.platform.run_dir.state.drained;
+        match neighbor {
+            None if on => drained.router = true,
+            None => *drained = Default::default(),
+            Some(name) if !on && drained.neighbors.remove(&name) => {}
+            Some(name)
+                if section(&self.config, &name).is_none()
+                    && !self.channels.board.lock().contains_key(&name) =>
+            {
+                return Err(format!(
+                    "there is no neighbour {name:?}; `weir show neighbors` lists them"
+                ));
+            }
+            Some(name) => drained.neighbors.extend(on.then_some(name)),
+        }
+        info!("now drained: router {}, neighbours {:?}", drained.router, drained.neighbors);
+        self.review_peers();
+        self.platform
+            .run_dir
+            .save()
+            .map_err(|error| format!("{error:#}; the drain will not outlast a restart"))
+    }
+
+    /// Whether a neighbour is drained by its own name or its range's.
+    pub(super) fn is_drained_alone(&self, name: &str, section: &str) -> bool {
+        let neighbors = &self.platform.run_dir.state.drained.neighbors;
+        neighbors.contains(name) || neighbors.contains(section)
+    }
+
+    /// Whether a neighbour is told to send its traffic elsewhere.
+    pub(super) fn is_drained(&self, name: &str, section: &str) -> bool {
+        self.platform.run_dir.state.drained.router || self.is_drained_alone(name, section)
+    }
+}
+
+/// What is fixed when the program is loaded and attached.
+fn datapath_keys(config: &Config) -> impl PartialEq {
+    let forwarding = &config.forwarding;
+    let redirect =
+        |name| config.interfaces.get(name).map_or(Redirect::Auto, |interface| interface.redirect);
+    let ports: Vec<_> = forwarding.interfaces.iter().map(|name| (name, redirect(name))).collect();
+    (
+        ports,
+        forwarding.mode,
+        forwarding.xdp_mode,
+        forwarding.hash_seed,
+        forwarding.hash_flow_label,
+        &config.tables,
+    )
+}

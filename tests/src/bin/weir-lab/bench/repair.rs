@@ -1,0 +1,107 @@
+//! The time from a failure until traffic avoids it, with few and with many prefixes.
+//!
+//! Two peers announce every prefix. A flow that uses the second is sent without pause, the second
+//! fails, and the clock stops when the flow arrives at the first. Only the lab's own service prefix
+//! is ever sent to. It is announced last, so BGP's reconvergence would come to it late.
+
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
+use weir::bfd::State;
+use weir_lab::frames::Packet;
+use weir_lab::{BfdPeer, SERVICE_V4, Speaker, Star, TARGETS, Tap, Weir, bgp, until};
+
+use super::{Options, Samples};
+
+const INTERVAL: Duration = Duration::from_millis(50);
+
+pub fn run(options: &Options) -> Result<()> {
+    let rounds = options.rounds.min(5);
+    println!("\nTwo paths to every prefix, of which one fails; median of {rounds} rounds.\n");
+    println!(
+        "| Prefixes | Failure | ms until traffic avoids it (least to greatest) |\n|---|---|---|"
+    );
+    for count in [1_000, 1_000_000] {
+        let mut star = Star::new(2);
+        star.neighbors = vec![
+            "export = 'none'".into(),
+            format!("export = 'none'\nbfd = true\nbfd-interval = '{INTERVAL:?}'"),
+        ];
+        let weir = Weir::start(star.host(), &star.config());
+        let prefix =
+            |n: u32| IpNet::new_assert(Ipv4Addr::from_bits((32 << 24) + (n << 8)).into(), 24);
+        let prefixes: Vec<_> = (0..count).map(prefix).collect();
+        let _first = load(&star, &weir, 0, &prefixes);
+        for failure in ["carrier", "BFD"] {
+            let mut times = Samples(Vec::new());
+            for round in 1..=rounds {
+                eprint!("\r{count} prefixes, {failure}: round {round} of {rounds} ");
+                times
+                    .0
+                    .push(measure(&star, &weir, &prefixes, failure == "BFD")?.as_secs_f64() * 1e3);
+            }
+            let [least, median, greatest] = times.summary();
+            eprint!("\r{:50}\r", "");
+            println!("| {count} | {failure} | {median:.1} ({least:.1} to {greatest:.1}) |");
+        }
+    }
+    Ok(())
+}
+
+fn load(star: &Star, weir: &Weir, server: usize, prefixes: &[IpNet]) -> Speaker {
+    let mut speaker = Speaker::connect(&star.links[server], star.asns[server]);
+    speaker.announce_all(prefixes, &bgp::gigabits(100.0));
+    speaker.announce(SERVICE_V4, &bgp::gigabits(100.0));
+    weir.wait_for_paths(SERVICE_V4, server + 1);
+    weir.wait_until_settled();
+    speaker
+}
+
+/// For BFD, the time is counted from the end of the detection time.
+fn measure(star: &Star, weir: &Weir, prefixes: &[IpNet], by_bfd: bool) -> Result<Duration> {
+    let link = &star.links[1];
+    let mut bfd = BfdPeer::start(link, INTERVAL, 255);
+    let _second = load(star, weir, 1, prefixes);
+    star.wait_for_target(weir, TARGETS[0], &[1.0, 1.0]);
+    until(
+        || weir.neighbor(link.far.v4).session.and_then(|session| session.bfd),
+        |state| *state == Some(State::Up),
+    );
+    let packet = star.packet(TARGETS[0]);
+    let flow = star
+        .send(&packet.flows(100))
+        .paths()
+        .iter()
+        .position(|&path| path == 1)
+        .context("a flow")?;
+    let (sender, tap) = (Tap::sender(&star.uplink.near), Tap::open(&star.links[0].far));
+
+    let (failed_at, arrived_at) = std::thread::scope(|scope| {
+        let watcher = scope.spawn(|| first_arrival(&sender, packet.flow(flow), &tap));
+        let failed_at = if by_bfd {
+            bfd.fall_silent().map(|last| last + 3 * INTERVAL)
+        } else {
+            Some(link.far.set_down())
+        };
+        (failed_at, watcher.join().ok().flatten())
+    });
+    let (failed_at, arrived_at) = failed_at.zip(arrived_at).context("the flow never moved")?;
+    ensure!(arrived_at >= failed_at, "the flow moved before the failure");
+    link.far.set("up");
+    weir.wait_for_paths(SERVICE_V4, 1);
+    weir.wait_until_settled();
+    Ok(arrived_at - failed_at)
+}
+
+fn first_arrival(sender: &Tap, packet: Packet, tap: &Tap) -> Option<Instant> {
+    let frame = packet.udp(18);
+    (0..50_000).find_map(|_| {
+        sender.send(&frame);
+        let arrived = tap.drain().iter().any(|seen| seen.last_chunk::<8>() == frame.last_chunk());
+        let now = Instant::now();
+        std::thread::sleep(Duration::from_micros(100));
+        arrived.then_some(now)
+    })
+}

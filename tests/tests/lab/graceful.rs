@@ -1,0 +1,170 @@
+//! Graceful restart (RFC 4724), as speaker and as helper.
+
+use nix::sys::signal::Signal;
+use weir_lab::peers::Frr;
+use weir_lab::{
+    Arrivals, Fabric, SERVICE_V4, SERVICE_V6, Speaker, Star, TARGETS, Weir, bgp, under_traffic,
+    until,
+};
+
+use crate::interop::{frr_config, start_active};
+
+fn restartable(star: &Star, seconds: u8, is_preserved: bool) -> Speaker {
+    Speaker::connect_with(&star.links[0], 65001, &bgp::graceful_restart(seconds, is_preserved))
+}
+
+fn wait_for_stale(weir: &Weir, paths: u32) {
+    until(|| weir.neighbors().remove(0), |neighbor| neighbor.stale == paths);
+}
+
+#[test]
+fn a_helper_keeps_routes_until_end_of_rib_and_then_only_those_that_came_again() {
+    let star = Star::new(1);
+    let weir = Weir::start(star.host(), &star.config());
+    let mut speakers = [restartable(&star, 200, false)];
+    speakers[0].announce("10.99.1.0/24", &[]);
+    Star::offer(&mut speakers, &[1.0]);
+    star.wait_for(&weir, &[1.0]);
+    star.undisturbed(|| {
+        drop(speakers);
+        wait_for_stale(&weir, 3);
+        let mut speakers = [restartable(&star, 200, true)];
+        Star::offer(&mut speakers, &[1.0]);
+        wait_for_stale(&weir, 1);
+        speakers[0].finish();
+        weir.wait_for_paths("10.99.1.0/24", 0);
+    });
+}
+
+#[test]
+fn a_helper_gives_routes_up_when_the_rules_say_so() {
+    let mut star = Star::new(1);
+    star.neighbors[0] = "stale-time = '1s'".into();
+    let weir = Weir::start(star.host(), &star.config());
+    let after_loss = |speaker: Speaker| {
+        drop(speaker);
+        wait_for_stale(&weir, 1);
+    };
+    let endings: [(u8, &dyn Fn(Speaker) -> Option<Speaker>); 5] = [
+        // The restart time runs out.
+        (1, &|_| None),
+        (200, &|mut speaker| {
+            speaker.send(&bgp::message(bgp::NOTIFICATION, &[6, 2]));
+            Some(speaker)
+        }),
+        // It comes back without its forwarding state, or without End-of-RIB.
+        (200, &|speaker| (after_loss(speaker), Some(restartable(&star, 200, false))).1),
+        (200, &|speaker| (after_loss(speaker), Some(restartable(&star, 200, true))).1),
+        (200, &|speaker| (after_loss(speaker), star.links[0].far.set("down"), None).2),
+    ];
+    for (seconds, end) in endings {
+        let mut speaker = restartable(&star, seconds, false);
+        speaker.announce(SERVICE_V4, &[]);
+        weir.wait_for_paths(SERVICE_V4, 1);
+        let held = end(speaker);
+        weir.wait_for_paths(SERVICE_V4, 0);
+        drop(held);
+        weir.wait_for_sessions(0);
+    }
+}
+
+/// The flags of the graceful restart capability in Weir's OPEN: restarting, and preserved.
+fn flags(speaker: &Speaker) -> (bool, bool) {
+    let at = speaker.open.windows(2).position(|pair| pair == [64, 10]).unwrap();
+    (speaker.open[at + 2] & 0x80 != 0, speaker.open[at + 7] & 0x80 != 0)
+}
+
+#[test]
+fn a_restarted_router_says_so_and_tells_its_helpers_nothing_until_it_knows_all() {
+    let mut star = Star::new(3);
+    star.neighbors[0] = "advertise-bandwidth = 'cumulative'".into();
+    let mut weir = Weir::start(star.host(), &star.config());
+    assert_eq!(flags(&restartable(&star, 200, false)), (false, false));
+
+    weir.stop(Signal::SIGKILL);
+    weir.restart(&star.config());
+    let mut helper = restartable(&star, 200, false);
+    assert_eq!(flags(&helper), (true, true));
+    helper.finish();
+    let mut others = [1, 2].map(|server| Speaker::connect(&star.links[server], star.asns[server]));
+    others[0].announce(SERVICE_V4, &bgp::gigabits(8.0));
+    others[0].finish();
+    // A peer that has kept nothing is served at once.
+    others[1].route(SERVICE_V4);
+    others[1].announce(SERVICE_V4, &bgp::gigabits(16.0));
+    others[1].finish();
+    assert_eq!(helper.next_update().link_bandwidths(), [(0, 3e9)]);
+}
+
+#[test]
+fn two_routers_of_a_fabric_restart_together_without_disturbing_it() {
+    let mut fabric = Fabric::new("leaf1");
+    fabric.serve("leaf2");
+    for (spine, rate) in [("a", 101), ("b", 307)] {
+        fabric.peer(
+            ("leaf1", "bfd = true"),
+            (spine, "advertise-bandwidth = 'cumulative'\nbfd = true"),
+        );
+        fabric.peer((spine, ""), ("leaf2", &format!("advertise-bandwidth = '{rate}G'")));
+    }
+    fabric.start();
+    fabric.wait_for("leaf1", &[("a", 101.0), ("b", 307.0)]);
+    ["a", "b"].iter().for_each(|spine| fabric.wait_for(spine, &[("leaf2", 1.0)]));
+    let (uplink, ends) =
+        (fabric.uplink.clone(), ["a", "b"].map(|spine| fabric.link(spine, "leaf2").far.clone()));
+    under_traffic(&uplink, &ends.each_ref(), Arrivals::assert_unmoved, || {
+        for together in [&["a"][..], &["leaf1", "b"], &["leaf2", "a", "b"]] {
+            together.iter().for_each(|name| fabric.weir_mut(name).stop(Signal::SIGKILL));
+            for name in together {
+                let config = fabric.config(name);
+                fabric.weir_mut(name).restart(&config);
+            }
+            for router in fabric.routers() {
+                router.wait_until_caught_up();
+                until(
+                    || router.neighbors(),
+                    |all| all.iter().all(|one| one.session.is_some() && one.stale == 0),
+                );
+            }
+        }
+    });
+}
+
+#[test]
+fn frr_and_weir_each_keep_the_others_routes_through_a_restart() {
+    let mut star = Star::new(1);
+    star.router = "announce = ['10.0.0.0/24']".into();
+    let (link, neighbor) = (&star.links[0], star.links[0].near.v4.to_string());
+    let session = format!(
+        "bgp graceful-restart\nbgp graceful-restart preserve-fw-state\nneighbor {neighbor} remote-as 65000"
+    );
+    let config = frr_config(65001, &neighbor, 1000, &session);
+    let mut frr = Frr::start(&link.far.host, &config);
+    let mut weir = start_active(&star);
+    star.wait_for(&weir, &[1.0]);
+    let is_stale_in_frr = |frr: &Frr| {
+        let path = &frr.show("bgp ipv4 10.0.0.0/24")["paths"][0];
+        path["valid"].as_bool().map(|_| path["stale"] == true)
+    };
+    until(|| is_stale_in_frr(&frr), |stale| *stale == Some(false));
+    let route = || link.far.host.run("ip route show 10.0.0.0/24");
+    until(route, |route| route.contains("proto bgp"));
+
+    star.undisturbed(|| {
+        weir.stop(Signal::SIGKILL);
+        until(|| is_stale_in_frr(&frr), |stale| *stale == Some(true));
+        weir = start_active(&star);
+        until(
+            || (assert!(route().contains("proto bgp")), is_stale_in_frr(&frr)).1,
+            |stale| *stale == Some(false),
+        );
+        weir.wait_until_caught_up();
+
+        frr.restart_bgpd(&config);
+        until(
+            || weir.neighbors().remove(0),
+            |frr| frr.establishments > 1 && frr.stale == 0 && frr.session.is_some(),
+        );
+        assert_eq!((weir.paths(SERVICE_V6).len(), weir.explain(TARGETS[0]).passed), (1, None));
+    });
+}

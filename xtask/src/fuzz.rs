@@ -1,0 +1,57 @@
+//! Running the fuzz targets for a bounded time.
+
+use std::fs;
+
+use anyhow::Result;
+
+use crate::packages;
+use crate::shell::{Run, cargo, target_directory};
+
+const TARGETS: [&str; 2] = ["bgp", "bfd"];
+
+/// Where the BGP target starts: its options and a type, then an OPEN or an UPDATE.
+const SEEDS: [&[u8]; 3] = [
+    b"\x00\x01\x04\xfd\xe9\x00\x5a\x01\x01\x01\x01\x0a\x02\x08\x40\x06\x80\x78\x00\x01\x01\x80",
+    b"\x91\x02\x00\x00\x00\x1f\x40\x01\x01\x00\x40\x02\x06\x02\x01\x00\x00\xfd\xe9\x40\x03\x04\xc0\x00\x02\x01\
+      \xc0\x10\x08\x00\x04\xfd\xe8\x51\x3a\x43\xb7\x10\x0a\x01",
+    b"\x80\x02\x00\x00\x00\x26\x80\x0e\x18\x00\x02\x01\x10\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x01\x00\x10\xfd\x99\
+      \x40\x01\x01\x00\x40\x02\x04\x02\x01\x5b\xa0",
+];
+
+pub fn run(seconds: u32) -> Result<()> {
+    packages::ensure(packages::CXX)?;
+    if cargo().args(["fuzz", "--version"]).stdout_text().is_err() {
+        eprintln!("xtask: installing cargo-fuzz with `cargo install`");
+        cargo().args(["install", "cargo-fuzz", "--locked"]).run()?;
+    }
+    let directory = target_directory().join("fuzz");
+    for target in TARGETS {
+        let corpus = directory.join("corpus").join(target);
+        fs::create_dir_all(&corpus)?;
+        for (number, seed) in SEEDS.iter().enumerate().filter(|_| target == "bgp") {
+            fs::write(corpus.join(format!("seed-{number}")), seed)?;
+        }
+        // The decoders have no unsafe code, and without a sanitiser stable Rust will do.
+        cargo()
+            .args([
+                "fuzz",
+                "run",
+                "--sanitizer",
+                "none",
+                "--features",
+                "link",
+                "--debug-assertions",
+                "--target-dir",
+            ])
+            .args([directory.as_path(), target.as_ref(), &corpus])
+            .args([
+                "--",
+                &format!("-max_total_time={seconds}"),
+                "-max_len=5000",
+                "-verbosity=0",
+                "-print_final_stats=1",
+            ])
+            .run()?;
+    }
+    Ok(())
+}
