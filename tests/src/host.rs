@@ -301,10 +301,9 @@ impl End {
             .for_each(|(to, from)| *to = from as _);
         let before = std::time::Instant::now();
         // SAFETY: the request outlives the call.
-        assert_eq!(
-            unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request) },
-            0
-        );
+        let result =
+            unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request) };
+        assert_eq!(result, 0, "taking {} down", self.interface);
         before
     }
 

@@ -23,7 +23,18 @@ impl ConfigError {
     pub(super) fn from_toml(text: &str, error: &toml::de::Error) -> Self {
         let message = error.message();
         let cause = suggest_key(message).unwrap_or_else(|| message.replace(" field ", " key "));
-        Self::at(text, error.span().map_or(0, |span| span.start), cause)
+        let mut error = Self::at(text, error.span().map_or(0, |span| span.start), cause);
+        // What a word processor or a web page puts in, and an editor does not show.
+        let line = text.lines().nth(error.line.unwrap_or(1) - 1).unwrap_or_default();
+        let looks_plain =
+            |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}‘’“”".contains(*c);
+        if let Some(impostor) = line.chars().find(looks_plain) {
+            error.cause += &format!(
+                "; this line has U+{:04X}, which is not a plain space or quote",
+                u32::from(impostor)
+            );
+        }
+        error
     }
 }
 

@@ -33,6 +33,7 @@ fn a_bad_value_gets_its_line_and_cause() {
     assert_refused("[interface.eth0]\nbandwidth = 400", 2, "no unit");
     assert_refused("[tables]\ngroups = 0", 2, "from 1 to");
     assert_refused("[forwarding]\nprobe-interval = 5", 2, "with a unit");
+    assert_refused("port =\u{a0}179", 1, "U+00A0");
     assert_refused("[forwarding\n", 1, "]");
     assert_refused("[[policy.p]]\nmatch.as-path = '('", 2, "regular expression");
     assert_refused("[[policy.p]]\nmatch.prefix = ['10.0.0.0/8 le 7']", 2, "lengths from 8 to 32");

@@ -1,12 +1,9 @@
 //! Following the kernel: links, neighbours, addresses and other people's routes.
 
-use ipnet::IpNet;
 use tracing::warn;
 
 use super::{Platform, Router};
-use crate::config::{Prefix, Redistribute};
-use crate::kernel::{Change, RouteKind, Table};
-use crate::wire::{Attributes, Origin};
+use crate::kernel::{Change, Table};
 
 impl Router {
     pub(super) fn kernel_changed(&mut self, changes: Vec<Change>) {
@@ -45,6 +42,7 @@ impl Router {
         }
         if links || addresses {
             self.resolver.host_changed();
+            self.originate_subnets();
             self.review_peers();
             self.publish_links();
         }
@@ -59,9 +57,6 @@ impl Router {
             self.fib.ports_changed(&self.platform.surroundings());
         }
         self.close_sessions_without_carrier();
-        if self.config.router.redistribute.contains(&Redistribute::Connected) {
-            self.originate_all();
-        }
     }
 
     pub(super) fn publish_links(&self) {
@@ -108,31 +103,5 @@ impl Router {
         if let Err(error) = run_dir.save() {
             warn!("{error:#}");
         }
-    }
-
-    pub(super) fn originate_all(&mut self) {
-        let announced = self.config.router.announce.iter().map(|prefix| prefix.0);
-        let prefixes: Vec<_> = announced.chain(self.platform.host.routes.keys()).collect();
-        prefixes.into_iter().for_each(|prefix| self.originate(prefix));
-    }
-
-    /// Originates a prefix or stops doing so, by the configuration and the kernel's routes.
-    pub(super) fn originate(&mut self, prefix: IpNet) {
-        let (config, host) = (&self.config, &self.platform.host);
-        // A route that BGP's would outrank in the kernel must not outrank it here.
-        let route = host.routes.get(&prefix).filter(|route| route.metric <= config.kernel.metric.0);
-        let kind = route.and_then(|route| match route.kind {
-            RouteKind::Connected(link) if !host.is_up(link) => None,
-            RouteKind::Connected(_) if route.automatic => Some(Redistribute::Connected),
-            _ => Some(Redistribute::Kernel),
-        });
-        let origin = if config.router.announce.contains(&Prefix(prefix)) {
-            Some(Origin::Igp)
-        } else {
-            kind.filter(|kind| config.router.redistribute.contains(kind))
-                .map(|_| Origin::Incomplete)
-        };
-        let attributes = origin.map(|origin| Attributes { origin, ..Attributes::default() });
-        self.originating.originate(&mut self.rib, &self.local, prefix, attributes.as_ref());
     }
 }

@@ -13,6 +13,7 @@
 mod decide;
 mod host;
 mod operate;
+mod originate;
 mod peers;
 mod probe;
 mod recovery;
@@ -26,6 +27,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use originate::Origination;
 use recovery::Recovery;
 use tokio::sync::{Notify, mpsc, watch};
 use tracing::{info, warn};
@@ -41,7 +43,7 @@ use crate::intern::Interner;
 use crate::kernel::{Change, Host, Kernel, Mirror, Prober};
 use crate::net::{LinkIndex, Spread};
 use crate::resolve::Resolver;
-use crate::rib::{Import, Peer, Rib};
+use crate::rib::Rib;
 use crate::session::{self, Board, LiveLinks, Start};
 use crate::state::RunDir;
 use crate::throttle::Throttle;
@@ -113,8 +115,7 @@ pub struct Router {
     bfd: Bfd,
     probes: probe::Schedule,
     peers: peers::Peers,
-    local: Rc<Peer>,
-    originating: Import,
+    origination: Origination,
     rib: Rib,
     resolver: Resolver,
     spreads: Interner<Arc<Spread>>,
@@ -169,8 +170,7 @@ impl Router {
         let mut router = Self {
             recovery: Some(Recovery::new(&config, &fib, is_restart, defers_switch)),
             fib,
-            local: Peer::local(config.router.asn, config.router.id).into(),
-            originating: Import::originating(&config),
+            origination: Origination::new(&config),
             config,
             config_file,
             platform,

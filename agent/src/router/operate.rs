@@ -10,7 +10,6 @@ use super::{Platform, Router, settings};
 use crate::config::{Config, Redirect};
 use crate::dataplane::{self, Datapath, Ports};
 use crate::fib::{Fib, Legacy, Surroundings};
-use crate::rib::Import;
 
 impl Router {
     /// Applies the configuration file as it is now, or logs why not and changes nothing.
@@ -39,8 +38,6 @@ impl Router {
 
         self.config = new.clone();
         self.tune_host();
-        self.originating = Import::originating(&new);
-        old.router.announce.iter().for_each(|prefix| self.originate(prefix.0));
         self.originate_all();
         self.reconfigure_peers();
         self.resolver.host_changed();

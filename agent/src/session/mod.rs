@@ -13,9 +13,11 @@
 //! The tasks run on another thread than the router, so keepalives do not wait for it. When the
 //! router falls behind, a task stops reading; when a peer does, the router stops encoding for it.
 
+mod connection;
 mod discovery;
 mod machine;
 mod negotiate;
+mod plan;
 mod socket;
 mod supervisor;
 mod task;

@@ -13,7 +13,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::task::{Order, Plan, Task, scope_of};
+use super::plan::Plan;
+use super::task::{Order, Task, scope_of};
 use super::{Shared, socket};
 use crate::config::{Config, Neighbor, Secret};
 use crate::net::LinkIndex;

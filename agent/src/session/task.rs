@@ -8,77 +8,24 @@ use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, Bytes, BytesMut};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest, Ready};
+use bytes::Bytes;
+use tokio::io::Ready;
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::info;
 
+use super::connection::Connection;
 use super::machine::{Action, Direction, Machine, Slot, State};
-use super::negotiate::{Agreement, Offer};
-use super::socket::Transport;
+use super::negotiate::Agreement;
+use super::plan::Plan;
 use super::{Closer, Closure, Event, Session, SessionId, Shared, Start, Status, discovery};
-use crate::config::{Config, Neighbor};
 use crate::net::LinkIndex;
 use crate::throttle::{Throttle, warn_throttled};
 use crate::wire::Notification;
 
-/// How much is read at once, and how little must be left to write before more is taken on.
-const CHUNK: usize = 32 << 10;
 /// Batches of UPDATEs that may wait for one peer.
 const OUTBOX: usize = 2;
-/// How long a last NOTIFICATION may take to leave.
-const LINGER: Duration = Duration::from_secs(1);
-/// The send hold time of a session without a hold time (RFC 9687 section 6).
-const LONG_SEND_HOLD_TIME: Duration = Duration::from_mins(8);
-
-/// Everything that a session depends on.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Plan {
-    pub section: String,
-    pub address: Option<IpAddr>,
-    pub interface: Option<String>,
-    pub offer: Offer,
-    pub transport: Transport,
-    pub connect_retry: Option<Duration>,
-    pub send_hold_time: Option<Duration>,
-}
-
-impl Plan {
-    pub fn new(config: &Config, neighbor: &Neighbor) -> Self {
-        let offer = Offer::new(config, neighbor);
-        let active = !neighbor.passive && neighbor.range.is_none();
-        Self {
-            section: neighbor.name(),
-            address: neighbor.address,
-            interface: neighbor.interface.clone(),
-            transport: Transport::new(neighbor, offer.is_internal()),
-            offer,
-            connect_retry: active.then_some(neighbor.connect_retry.0),
-            send_hold_time: neighbor.send_hold_time.map(|limit| limit.0),
-        }
-    }
-
-    fn send_hold_time(&self, hold_time: Duration) -> Duration {
-        self.send_hold_time.unwrap_or(if hold_time.is_zero() {
-            LONG_SEND_HOLD_TIME
-        } else {
-            hold_time * 2
-        })
-    }
-
-    /// Whether a session made by this plan could as well have been made by another.
-    pub fn can_become(&self, other: &Self) -> bool {
-        let Self { connect_retry, send_hold_time, .. } = *other;
-        *other == Self { connect_retry, send_hold_time, ..self.clone() }
-    }
-
-    /// Whether the neighbour exists only while it is connected.
-    pub fn is_dynamic(&self) -> bool {
-        self.address.is_none() && self.interface.is_none()
-    }
-}
 
 /// What the supervisor tells a task.
 pub enum Order {
@@ -87,14 +34,6 @@ pub enum Order {
     Retune(Box<Plan>),
     /// End the task, telling the peer why.
     Quit(Notification),
-}
-
-struct Connection {
-    stream: TcpStream,
-    input: BytesMut,
-    output: BytesMut,
-    /// When the output last was empty or shrank.
-    progress: Instant,
 }
 
 /// The parts of a task that exist while it has a session.
@@ -209,7 +148,7 @@ impl Task {
         let read = self.unsent.is_empty();
         let [first, second] = &self.connections;
         let has_room =
-            |slot: Slot| self.connections[slot].as_ref().is_some_and(|c| c.output.len() < CHUNK);
+            |slot: Slot| self.connections[slot].as_ref().is_some_and(Connection::has_room);
         let (outbox, closures) = match &mut self.established {
             Some(up) => (has_room(up.slot).then_some(&mut up.outbox), Some(&mut up.closures)),
             None => (None, None),
@@ -292,8 +231,7 @@ impl Task {
             if self.connections[slot].is_none()
                 && matches!(action, Action::Send(to, _) if to == slot)
             {
-                let (input, output) = (BytesMut::new(), BytesMut::new());
-                self.connections[slot] = Some(Connection { stream, input, output, progress: now });
+                self.connections[slot] = Some(Connection::new(stream, now));
                 return self.perform(action, now);
             }
             self.perform(action, now);
@@ -304,37 +242,20 @@ impl Task {
         let Some(connection) = &mut self.connections[slot] else { return Ok(()) };
         // Reading comes first: a NOTIFICATION says more than the failed write that follows it.
         if ready.is_readable() {
-            connection.input.reserve(CHUNK);
-            match would_block(connection.stream.try_read_buf(&mut connection.input))? {
-                Some(0) => return Err(io::Error::other("the peer closed the connection")),
-                Some(_) => self.machine.received(slot, &mut connection.input, now),
-                None => {}
-            }
-            if connection.input.is_empty() {
-                connection.input = BytesMut::new();
-            }
+            connection.read(|input| self.machine.received(slot, input, now))?;
         }
-        if ready.is_writable()
-            && let Some(written) = would_block(connection.stream.try_write(&connection.output))?
-        {
-            connection.output.advance(written);
-            connection.progress = now;
-        }
-        Ok(())
+        if ready.is_writable() { connection.write(now) } else { Ok(()) }
     }
 
     fn queue(&mut self, slot: Slot, bytes: &[u8], now: Instant) {
-        let Some(connection) = &mut self.connections[slot] else { return };
-        if connection.output.is_empty() {
-            (connection.output, connection.progress) = (BytesMut::new(), now);
+        if let Some(connection) = &mut self.connections[slot] {
+            connection.queue(bytes, now);
         }
-        connection.output.extend_from_slice(bytes);
     }
 
     fn stall_deadline(&self) -> Option<Instant> {
         let up = self.established.as_ref()?;
-        let stalled = self.connections[up.slot].as_ref().filter(|c| !c.output.is_empty())?;
-        Some(stalled.progress + up.send_hold_time)
+        Some(self.connections[up.slot].as_ref()?.stalled_since()? + up.send_hold_time)
     }
 
     fn check_send_hold(&mut self, now: Instant) {
@@ -412,21 +333,11 @@ impl Task {
     }
 
     fn close(&mut self, slot: Slot) {
-        let Some(mut connection) = self.connections[slot].take() else { return };
+        let Some(connection) = self.connections[slot].take() else { return };
         while self.lingering.try_join_next().is_some() {}
-        if connection.output.is_empty() || self.lingering.len() >= 4 {
-            return;
+        if connection.stalled_since().is_some() && self.lingering.len() < 4 {
+            self.lingering.spawn(connection.linger());
         }
-        self.lingering.spawn(async move {
-            let farewell = async {
-                connection.stream.write_all(&connection.output).await?;
-                connection.stream.shutdown().await?;
-                // Closing with unread input would reset the connection and lose the message.
-                while connection.stream.read(&mut [0; 512]).await? > 0 {}
-                io::Result::Ok(())
-            };
-            let _ = tokio::time::timeout(LINGER, farewell).await;
-        });
     }
 
     fn up(&mut self, slot: Slot, agreement: Agreement, now: Instant) {
@@ -471,17 +382,6 @@ impl Task {
     }
 }
 
-impl Connection {
-    async fn ready(&self, read: bool) -> io::Result<Ready> {
-        match (read, !self.output.is_empty()) {
-            (true, true) => self.stream.ready(Interest::READABLE | Interest::WRITABLE).await,
-            (true, false) => self.stream.ready(Interest::READABLE).await,
-            (false, true) => self.stream.ready(Interest::WRITABLE).await,
-            (false, false) => pending().await,
-        }
-    }
-}
-
 /// The link of a link-local address.
 pub fn scope_of(address: SocketAddr) -> Option<LinkIndex> {
     match address {
@@ -495,12 +395,5 @@ async fn maybe<F: Future>(future: Option<F>) -> F::Output {
     match future {
         Some(future) => future.await,
         None => pending().await,
-    }
-}
-
-fn would_block(result: io::Result<usize>) -> io::Result<Option<usize>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-        other => other.map(Some),
     }
 }

@@ -40,7 +40,7 @@ impl World {
         if self.wires[server] == Wire::Up {
             // Half of them can restart gracefully.
             let capabilities =
-                if server % 2 == 0 { &bgp::graceful_restart(200, true)[..] } else { &[] };
+                if server.is_multiple_of(2) { &bgp::graceful_restart(200, true)[..] } else { &[] };
             let mut speaker = Speaker::connect_with(
                 &self.star.links[server],
                 self.star.asns[server],

@@ -45,7 +45,8 @@ fn a_helper_gives_routes_up_when_the_rules_say_so() {
         drop(speaker);
         wait_for_stale(&weir, 1);
     };
-    let endings: [(u8, &dyn Fn(Speaker) -> Option<Speaker>); 5] = [
+    type Ending<'a> = &'a dyn Fn(Speaker) -> Option<Speaker>;
+    let endings: [(u8, Ending<'_>); 5] = [
         // The restart time runs out.
         (1, &|_| None),
         (200, &|mut speaker| {

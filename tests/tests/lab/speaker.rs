@@ -291,7 +291,8 @@ fn connected_and_kernel_routes_are_redistributed_as_they_come_and_go() {
         (&[2][..], vec![(0, 1e9)])
     );
     speakers[0].route("fd00:2::/64");
-    star.host().run("ip route add blackhole 10.95.0.0/16");
+    star.host().run("ip route add blackhole 10.95.0.0/16; ip address add 10.94.0.1/32 dev lo");
+    speakers[0].route("10.94.0.1/32");
     speakers[0].route("10.95.0.0/16");
     assert!(!speakers[0].table.contains_key(&parse("fe80::/64")));
     star.host().run("ip route delete 10.95.0.0/16");

@@ -1,0 +1,63 @@
+//! Whose route a prefix follows: the choice that the kernel would make.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use weir_common::reason::Reason;
+
+use super::Fib;
+use crate::kernel::{Host, KernelRoute, Reachability, RouteKind};
+use crate::net::{Adjacency, Spread};
+
+/// Whose route a prefix follows.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Source {
+    /// None may be forwarded to it.
+    Reserved(Reason),
+    /// Someone else's route in the kernel.
+    Kernel(KernelRoute),
+    /// BGP's.
+    Bgp(Arc<Spread>),
+    /// It is a resolved neighbour on a connected subnet.
+    Neighbor(Adjacency),
+}
+
+impl Fib {
+    /// Whose route exactly this prefix follows, if anyone's.
+    pub fn source(&self, prefix: IpNet, host: &Host) -> Option<Source> {
+        if let Some(route) = host.local.get(&prefix) {
+            return Some(Source::Kernel(route.clone()));
+        } else if let Some(&reason) = self.reserved.get(&prefix) {
+            return Some(Source::Reserved(reason));
+        } else if host.local.get_lpm(&prefix).is_some() || self.reserved.get_lpm(&prefix).is_some()
+        {
+            return None;
+        }
+        match (host.routes.get(&prefix), self.bgp.get(&prefix)) {
+            (Some(route), Some(spread)) if route.metric > self.metric => {
+                Some(Source::Bgp(spread.clone()))
+            }
+            (Some(route), _) if !matches!(route.kind, RouteKind::Connected(_)) => {
+                Some(Source::Kernel(route.clone()))
+            }
+            (Some(route), _) => {
+                self.neighbor(prefix, host).or_else(|| Some(Source::Kernel(route.clone())))
+            }
+            (None, Some(spread)) => Some(Source::Bgp(spread.clone())),
+            (None, None) => self.neighbor(prefix, host),
+        }
+    }
+
+    /// A host is reached directly only if its longest match is a connected route.
+    fn neighbor(&self, prefix: IpNet, host: &Host) -> Option<Source> {
+        let (subnet, route) =
+            host.routes.get_lpm(&prefix).filter(|_| self.neighbors.contains(&prefix))?;
+        let RouteKind::Connected(link) = route.kind else { return None };
+        let outranked = self.bgp.get_lpm_prefix(&prefix).is_some_and(|bgp| {
+            bgp.prefix_len() > subnet.prefix_len() || bgp == subnet && route.metric > self.metric
+        });
+        let adjacency = Adjacency { link, address: prefix.addr() };
+        let is_resolved = matches!(host.neighbors.get(&adjacency), Some(Reachability::At(_)));
+        (route.plain && is_resolved && !outranked).then_some(Source::Neighbor(adjacency))
+    }
+}
