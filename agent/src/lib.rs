@@ -10,6 +10,7 @@ pub mod config;
 pub mod control;
 mod daemon;
 pub mod dataplane;
+pub mod encapsulation;
 mod export;
 pub mod fib;
 mod intern;
@@ -22,6 +23,7 @@ mod resolve;
 pub mod rib;
 mod router;
 pub mod session;
+mod spread;
 mod state;
 #[cfg(test)]
 mod testing;

@@ -1,4 +1,4 @@
-//! The vocabulary that every stage shares: families, prefixes, adjacencies and shares.
+//! The vocabulary that every stage shares: families, prefixes and adjacencies.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use weir_common::reason::Reason;
 
+pub use crate::spread::{Hop, MAX_PATHS, Share, Spread, exact_total};
 use crate::text::keywords;
 
 /// A table with prefixes of both families as its keys.
@@ -17,9 +18,6 @@ pub type PrefixMap<T> = prefix_trie::joint::JointPrefixMap<IpNet, T>;
 /// A set of prefixes of both families.
 pub type PrefixSet = prefix_trie::joint::JointPrefixSet<IpNet>;
 
-/// The most paths that share one prefix's traffic.
-pub const MAX_PATHS: usize = 256;
-
 keywords! {
     /// A kind of route that a session can carry.
     pub enum Family {
@@ -27,19 +25,36 @@ keywords! {
         Ipv4Unicast = "ipv4-unicast",
         /// AFI 2, SAFI 1.
         Ipv6Unicast = "ipv6-unicast",
+        /// AFI 1, SAFI 4 (RFC 8277).
+        Ipv4Labeled = "ipv4-labeled",
+        /// AFI 2, SAFI 4.
+        Ipv6Labeled = "ipv6-labeled",
     }
 }
 
 impl Family {
     /// Every family.
-    pub const ALL: [Self; 2] = [Self::Ipv4Unicast, Self::Ipv6Unicast];
+    pub const ALL: [Self; 4] =
+        [Self::Ipv4Unicast, Self::Ipv6Unicast, Self::Ipv4Labeled, Self::Ipv6Labeled];
 
-    /// The family of a unicast prefix.
-    pub fn of(prefix: IpNet) -> Self {
-        match prefix {
-            IpNet::V4(_) => Self::Ipv4Unicast,
-            IpNet::V6(_) => Self::Ipv6Unicast,
+    /// The family of a route to a prefix.
+    pub fn of(prefix: IpNet, is_labeled: bool) -> Self {
+        match (prefix, is_labeled) {
+            (IpNet::V4(_), false) => Self::Ipv4Unicast,
+            (IpNet::V6(_), false) => Self::Ipv6Unicast,
+            (IpNet::V4(_), true) => Self::Ipv4Labeled,
+            (IpNet::V6(_), true) => Self::Ipv6Labeled,
         }
+    }
+
+    /// Whether its prefixes are IPv4.
+    pub fn is_ipv4(self) -> bool {
+        matches!(self, Self::Ipv4Unicast | Self::Ipv4Labeled)
+    }
+
+    /// Whether its routes have a label.
+    pub fn is_labeled(self) -> bool {
+        matches!(self, Self::Ipv4Labeled | Self::Ipv6Labeled)
     }
 }
 
@@ -177,103 +192,9 @@ pub fn reserved_prefixes() -> impl Iterator<Item = (IpNet, Reason)> {
     ALL.into_iter()
 }
 
-/// A positive part of a prefix's traffic, in billionths so that equal shares compare equal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Share(u32);
-
-impl Share {
-    const WHOLE: f64 = 1e9;
-
-    fn new(fraction: f64) -> Self {
-        Self(((fraction * Self::WHOLE).round() as u32).max(1))
-    }
-
-    /// The share as a number between zero and one.
-    pub fn fraction(self) -> f64 {
-        f64::from(self.0) / Self::WHOLE
-    }
-}
-
-/// How a prefix's traffic should be divided among adjacencies. It is never empty, and two spreads
-/// with the same ratios are equal.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Spread(Box<[(Adjacency, Share)]>);
-
-impl Spread {
-    /// Adds up the positive weights of each adjacency, and keeps the [`MAX_PATHS`] heaviest.
-    pub fn new(weights: impl IntoIterator<Item = (Adjacency, f64)>) -> Option<Self> {
-        let mut weights: Vec<_> = weights.into_iter().filter(|(_, weight)| *weight > 0.0).collect();
-        weights.sort_by_key(|(adjacency, _)| *adjacency);
-        weights.dedup_by(|later, first| {
-            let same = later.0 == first.0;
-            if same {
-                first.1 += later.1;
-            }
-            same
-        });
-        if weights.len() > MAX_PATHS {
-            weights.sort_by(|a, b| b.1.total_cmp(&a.1));
-            weights.truncate(MAX_PATHS);
-            weights.sort_by_key(|(adjacency, _)| *adjacency);
-        }
-        let total: f64 = weights.iter().map(|(_, weight)| weight).sum();
-        let shares =
-            weights.iter().map(|&(adjacency, weight)| (adjacency, Share::new(weight / total)));
-        (!weights.is_empty()).then(|| Self(shares.collect()))
-    }
-
-    /// All traffic to one adjacency.
-    pub fn single(adjacency: Adjacency) -> Self {
-        Self([(adjacency, Share::new(1.0))].into())
-    }
-
-    /// The members, in order of adjacency.
-    pub fn members(&self) -> &[(Adjacency, Share)] {
-        &self.0
-    }
-
-    /// The members with their parts of `weight`.
-    pub fn divide(&self, weight: f64) -> impl Iterator<Item = (Adjacency, f64)> {
-        self.0.iter().map(move |&(adjacency, share)| (adjacency, share.fraction() * weight))
-    }
-}
-
-/// The least of `totals` that `fractions` divide into whole, non-zero parts, allowing for the
-/// rounding of bandwidths on the wire.
-pub fn exact_total(
-    fractions: impl Iterator<Item = f64> + Clone,
-    mut totals: impl Iterator<Item = u32>,
-) -> Option<u32> {
-    const ROUNDING: f64 = 3e-7;
-    totals.find(|&total| {
-        fractions
-            .clone()
-            .map(|fraction| fraction * f64::from(total))
-            .all(|part| part >= 0.5 && (part - part.round()).abs() <= ROUNDING * f64::from(total))
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn on(link: u32) -> Adjacency {
-        Adjacency { link: LinkIndex(link), address: "fe80::1".parse().unwrap() }
-    }
-
-    #[test]
-    fn spreads_with_the_same_ratios_are_equal() {
-        let merged = Spread::new([(on(2), 1.0), (on(1), 1.0), (on(2), 2.0), (on(3), 0.0)]);
-        assert_eq!(merged, Spread::new([(on(1), 100e9), (on(2), 300e9)]));
-        assert_eq!(merged.unwrap().members()[1].1.fraction(), 0.75);
-    }
-
-    #[test]
-    fn a_spread_keeps_its_heaviest_members() {
-        let spread = Spread::new((1..=300).map(|link| (on(link), f64::from(link)))).unwrap();
-        assert_eq!(spread.members().len(), MAX_PATHS);
-        assert_eq!(spread.members()[0].0, on(45));
-    }
 
     #[test]
     fn as_numbers_may_be_dotted() {

@@ -4,19 +4,22 @@
 //! installed. So the outcome depends only on the paths that exist, and two routes that resolve over
 //! each other are found out at once instead of taking turns.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
 
 use ipnet::IpNet;
 
 use crate::bandwidth::Bandwidth;
 use crate::config::Config;
+use crate::encapsulation::{Encapsulation, Srv6};
 use crate::kernel::{Host, KernelRoute, RouteKind};
-use crate::net::{Adjacency, LinkIndex, PrefixSet, Spread, is_link_local, reserved_prefixes};
+use crate::net::{Adjacency, Hop, LinkIndex, PrefixSet, Spread, is_link_local, reserved_prefixes};
 use crate::rib::{
-    Candidate, Destination, Ends, NextHop, NextHopKey, Reach, Resolution, Rib, Verdict, select,
+    Candidate, Constraints, Destination, Ends, NextHop, NextHopKey, Reach, Resolution, Rib,
+    Verdict, select,
 };
 use crate::weights::{Member, weigh};
+use crate::wire;
 
 /// The most BGP routes that one resolution passes through.
 const MAX_DEPTH: usize = 8;
@@ -70,7 +73,13 @@ impl Resolver {
         config: &Config,
     ) {
         let mut walk = Walk { rib, host, config, within: Vec::new(), work: 0 };
-        if walk.on_link(next_hop.key).is_none() {
+        let key = next_hop.key;
+        let color = key.constraints.and_then(|constraints| constraints.color);
+        let tunnels = config.tunnels.iter().filter(|tunnel| Some(tunnel.color) == color);
+        for tunnel in tunnels {
+            self.distant.insert(tunnel.via.into());
+        }
+        if color.is_some() || walk.on_link(key).is_none() {
             self.distant.insert(next_hop.key.addresses.address.into());
         }
         let resolution = walk.resolve(next_hop.key);
@@ -114,9 +123,67 @@ impl Walk<'_> {
     }
 
     fn resolve(&mut self, key: NextHopKey) -> Resolution {
+        let Some(Constraints { color, is_direct }) = key.constraints else {
+            return self.find(key, None);
+        };
         let address = key.addresses.address;
-        if let Some(adjacency) = self.on_link(key) {
-            return Resolution { reach: self.reach([(adjacency, 1.0)], 0), via: Vec::new() };
+        let connected =
+            self.on_link(key).or_else(|| match self.host.routes.get_lpm(&address.into())?.1.kind {
+                RouteKind::Connected(link) if !self.host.is_local(address) => {
+                    Some(Adjacency { link, address })
+                }
+                _ => None,
+            });
+        let mut resolution = match (color, connected) {
+            (_, None) if is_direct => Resolution::default(),
+            (None, Some(adjacency)) if is_direct => {
+                Resolution { reach: self.direct(adjacency), ..Resolution::default() }
+            }
+            _ => self.through_tunnel(key, color).unwrap_or_else(|| self.find(key, color)),
+        };
+        if let Some(reach) = &mut resolution.reach {
+            reach.source = self.source(reach);
+        }
+        resolution
+    }
+
+    /// Over the usable tunnel of a colour that has the longest prefix for the endpoint.
+    fn through_tunnel(&mut self, key: NextHopKey, color: Option<u32>) -> Option<Resolution> {
+        let mut tunnels: Vec<_> = self
+            .config
+            .tunnels
+            .iter()
+            .filter(|tunnel| {
+                Some(tunnel.color) == color && tunnel.to.0.contains(&key.addresses.address)
+            })
+            .collect();
+        tunnels.sort_by_key(|tunnel| std::cmp::Reverse(tunnel.to.0.prefix_len()));
+        tunnels.into_iter().find_map(|tunnel| {
+            let resolution =
+                self.find(NextHopKey { addresses: wire::NextHop::new(tunnel.via), ..key }, None);
+            let (reach, mut inner) = (
+                resolution.reach?,
+                Encapsulation::of_labels(tunnel.labels.iter().copied(), false)?,
+            );
+            if let Some(sid) = tunnel.sid {
+                inner.srv6 = Some(Srv6 { source: self.source(&reach)?, sid });
+            }
+            Some(Resolution { reach: Some(reach.carrying(inner)?), ..resolution })
+        })
+    }
+
+    fn source(&self, reach: &Reach) -> Option<Ipv6Addr> {
+        let mut links =
+            reach.spread.hops().map(|hop| hop.to.link).chain(self.host.links.keys().copied());
+        let global = |link| self.host.ipv6_on(link, false).filter(|address| !address.is_loopback());
+        self.config.srv6.source.or_else(|| links.find_map(global))
+    }
+
+    /// With a colour, only BGP's paths of that colour count.
+    fn find(&mut self, key: NextHopKey, color: Option<u32>) -> Resolution {
+        let address = key.addresses.address;
+        if let Some(adjacency) = self.on_link(key).filter(|_| color.is_none()) {
+            return Resolution { reach: self.direct(adjacency), ..Resolution::default() };
         }
         let mut resolution = Resolution::default();
         if self.host.is_local(address)
@@ -128,7 +195,11 @@ impl Walk<'_> {
         let (rib, target) = (self.rib, IpNet::from(address));
         let allowed =
             |prefix: IpNet| prefix.prefix_len() > 0 || self.config.router.resolve_via_default;
-        let kernel = self.host.routes.get_lpm(&target).filter(|(prefix, _)| allowed(*prefix));
+        let kernel = self
+            .host
+            .routes
+            .get_lpm(&target)
+            .filter(|(prefix, _)| allowed(*prefix) && color.is_none());
         let outranks_kernel = |bgp: IpNet| {
             kernel.is_none_or(|(prefix, route)| {
                 bgp.prefix_len() > prefix.prefix_len()
@@ -138,7 +209,7 @@ impl Walk<'_> {
         let covering =
             rib.covering(target).filter(|d| allowed(d.prefix) && outranks_kernel(d.prefix));
         for destination in covering.collect::<Vec<_>>().into_iter().rev() {
-            resolution.reach = self.follow(destination, &mut resolution.via);
+            resolution.reach = self.follow(destination, color, &mut resolution.via);
             if resolution.reach.is_some() {
                 break;
             }
@@ -153,24 +224,34 @@ impl Walk<'_> {
 
     fn follow_kernel(&self, route: &KernelRoute, address: IpAddr) -> Option<Reach> {
         match route.kind {
-            RouteKind::Connected(link) => self.reach([(Adjacency { link, address }, 1.0)], 0),
+            RouteKind::Connected(link) => self.direct(Adjacency { link, address }),
             RouteKind::Via(ref spread) => self.reach(spread.divide(1.0), route.metric.into()),
             RouteKind::Local | RouteKind::Multicast | RouteKind::Other => None,
         }
     }
 
     /// Where a BGP prefix leads. Adds to `via` what that depends on.
-    fn follow(&mut self, destination: &Destination, via: &mut Vec<IpNet>) -> Option<Reach> {
+    fn follow(
+        &mut self,
+        destination: &Destination,
+        color: Option<u32>,
+        via: &mut Vec<IpNet>,
+    ) -> Option<Reach> {
         let prefix = destination.prefix;
         via.push(prefix);
-        self.work += destination.paths.len();
+        self.work += destination
+            .paths
+            .iter()
+            .map(|path| path.route.next_hops().count().max(1))
+            .sum::<usize>();
         if self.within.contains(&prefix) || self.within.len() == MAX_DEPTH || self.work > MAX_WORK {
             return None;
         }
         self.within.push(prefix);
         let paths: Vec<_> = destination
             .current()
-            .map(|path| (path, path.route.next_hop.as_ref().map(|to| self.resolve(to.key))))
+            .filter(|path| color.is_none_or(|color| path.route.attributes.has_color(color)))
+            .map(|path| (path, path.route.resolution_by(|to| self.resolve(to.key))))
             .collect();
         self.within.pop();
 
@@ -179,7 +260,7 @@ impl Walk<'_> {
             path_id: path.path_id,
             cost: resolution.as_ref().map_or(Ok(0), |resolution| resolution.cost_for(prefix)),
         });
-        let verdicts = select(&candidates.collect::<Vec<_>>(), &self.config.multipath);
+        let verdicts = select(&candidates.collect::<Vec<_>>(), self.config);
         let best = verdicts.iter().position(|&verdict| verdict == Verdict::Best);
         let judged = || paths.iter().zip(&verdicts);
         // With no usable path, it is the reasons for that which the outcome rests on.
@@ -200,20 +281,26 @@ impl Walk<'_> {
         // RFC 7311 section 4.2: the distance includes the AIGP metric of the resolving route.
         let cost = resolution.as_ref()?.reach.as_ref()?.cost;
         let cost = cost.saturating_add(best.route.attributes.aigp_metric().unwrap_or(0));
-        self.reach(weigh(&members, self.config).spread(&members)?.divide(1.0), cost)
+        let spread = weigh(&members, self.config).spread(&members)?;
+        let reach = self.reach(spread.divide(1.0), cost)?;
+        Some(Reach { spread: reach.spread.with_standby(spread.divide_standby(1.0)), ..reach })
     }
 
-    /// The adjacencies whose links have carrier.
-    fn reach(
-        &self,
-        weights: impl IntoIterator<Item = (Adjacency, f64)>,
-        cost: u64,
-    ) -> Option<Reach> {
-        let spread = Spread::new(weights.into_iter().filter(|(to, _)| self.host.is_up(to.link)))?;
-        let mut links: Vec<_> =
-            spread.members().iter().map(|(adjacency, _)| adjacency.link).collect();
+    fn direct(&self, adjacency: Adjacency) -> Option<Reach> {
+        let interface = self.config.interfaces.get(&self.host.links.get(&adjacency.link)?.name);
+        self.reach(
+            [(adjacency.into(), 1.0)],
+            interface.map_or(0, |interface| interface.cost.into()),
+        )
+    }
+
+    /// The hops whose links have carrier.
+    fn reach(&self, weights: impl IntoIterator<Item = (Hop, f64)>, cost: u64) -> Option<Reach> {
+        let spread =
+            Spread::new(weights.into_iter().filter(|(hop, _)| self.host.is_up(hop.to.link)))?;
+        let mut links: Vec<_> = spread.members().iter().map(|(hop, _)| hop.to.link).collect();
         links.dedup();
         let link = links.into_iter().map(|link| link_bandwidth(link, self.host, self.config)).sum();
-        Some(Reach { spread, cost, link })
+        Some(Reach { spread, cost, link, source: None })
     }
 }

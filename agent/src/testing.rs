@@ -50,13 +50,18 @@ pub fn route(number: u8, relation: Relation, neighbor: &Neighbor, attributes: At
         Ends { local: [10, 0, 0, 0].into(), remote: std::net::IpAddr::V4(id), scope: None };
     let peer =
         Peer::new(PeerId(number.into()), id.to_string(), session, (Asn(1), id), relation, neighbor);
-    let next_hop =
-        NextHop::new(NextHopKey { addresses: wire::NextHop::new(session.remote), session });
+    let next_hop = NextHop::new(NextHopKey {
+        addresses: wire::NextHop::new(session.remote),
+        session,
+        constraints: None,
+    });
     Route {
         peer: peer.into(),
         next_hop: Some(Rc::new(next_hop)),
         attributes,
         bandwidth_by_policy: false,
+        label: None,
+        instructions: None,
     }
 }
 

@@ -17,6 +17,7 @@ pub mod next_hop;
 pub mod reason;
 mod shared;
 pub mod trie;
+pub mod wrapper;
 
 pub use shared::Shared;
 
@@ -35,6 +36,10 @@ pub const MAX_PORTS: u32 = 1 << 10;
 pub struct Index {
     /// An [`ingress_word`] for each port, at its [`ingress_slot`]; zero routes nothing.
     pub ingress: [Shared<u64>; INGRESS_SLOTS],
+    /// Non-zero for each port that takes labelled packets, at the same slot.
+    pub takes_labels: [Shared<u16>; INGRESS_SLOTS],
+    /// Each port's index in the device map, at the same slot.
+    pub ports: [Shared<u16>; INGRESS_SLOTS],
     /// The top of the IPv4 trie.
     pub ipv4: trie::Root,
     /// The top of the IPv6 trie.
@@ -64,7 +69,9 @@ pub struct Settings {
     /// Non-zero to hash the IPv6 flow label.
     pub hash_flow_label: u16,
     /// Non-zero to log what becomes of each packet.
-    pub log_packets: u32,
+    pub log_packets: u16,
+    /// Non-zero if any port takes labelled packets.
+    pub takes_labels: u16,
 }
 
 /// Stands in the object file for a call to `bpf_xdp_metadata_rx_vlan_tag`. aya cannot link kernel

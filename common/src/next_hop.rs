@@ -3,6 +3,7 @@
 use crate::Shared;
 
 use crate::MAX_PORTS;
+use crate::wrapper::Wrapper;
 
 /// An index into the next-hop table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -16,10 +17,12 @@ pub struct NextHop {
     pub neighbor: Shared<u64>,
     /// An [`Egress`].
     pub egress: Shared<u64>,
-    /// The interface's index. The datapath reads neither this nor the address; the next agent does.
+    /// The interface's index. Only replication and the next agent read it.
     pub link: Shared<u64>,
     /// The upper and lower half of the neighbour's IP address, with IPv4 mapped into IPv6.
     pub address: [Shared<u64>; 2],
+    /// Its encapsulation, if [`Neighbor::is_wrapped`].
+    pub wrapper: Wrapper,
 }
 
 /// The destination MAC address in the low six bytes; above it the port and what it can do.
@@ -28,6 +31,7 @@ pub struct Neighbor(pub u64);
 
 impl Neighbor {
     const PORT_SHIFT: u32 = 48;
+    const WRAPPED: u64 = 1 << 60;
     const RESOLVED: u64 = 1 << 61;
     const REDIRECT: u64 = 1 << 62;
     const MULTI_BUFFER: u64 = 1 << 63;
@@ -40,6 +44,17 @@ impl Neighbor {
             u64::from(port) << Self::PORT_SHIFT | Self::REDIRECT | large
         });
         Self(mac | port)
+    }
+
+    /// Marks the next hop as one with a [`Wrapper`], or not.
+    pub fn wrapped(self, is_wrapped: bool) -> Self {
+        Self(self.0 | if is_wrapped { Self::WRAPPED } else { 0 })
+    }
+
+    /// Whether the next hop has a [`Wrapper`].
+    #[inline(always)]
+    pub const fn is_wrapped(self) -> bool {
+        self.0 & Self::WRAPPED != 0
     }
 
     /// Whether the MAC address is known.
@@ -80,7 +95,7 @@ impl Egress {
         Self(mac_word(mac) | u64::from(mtu.min(0xffff)) << 48)
     }
 
-    /// The longest IP packet that may be sent.
+    /// The longest packet that may be sent, before it is encapsulated.
     #[inline(always)]
     pub const fn mtu(self) -> u32 {
         (self.0 >> 48) as u32

@@ -45,6 +45,10 @@ reasons! {
     Mtu "mtu" "the packet is too big for the egress port",
     Unresolved "unresolved" "the next hop's MAC address is not known",
     NoRedirect "no-redirect" "the egress port cannot take the frame from XDP",
+    Labelled "labelled" "the frame has labels, and the port does not take them",
+    UnknownLabel "unknown-label" "the label is not one that this router gave out",
+    NoWrap "no-wrap" "the packet could not be encapsulated, and was dropped",
+    NoCopy "no-copy" "a copy was too big for its leg or had no MAC address, and was dropped",
 }
 
 impl Reason {

@@ -75,6 +75,17 @@ impl Target {
         self.0 & Self::LEARNED != 0
     }
 
+    /// Reads a word of the label table.
+    #[inline(always)]
+    pub const fn from_word(word: u32) -> Self {
+        Self(word)
+    }
+
+    /// The word for the label table.
+    pub const fn to_word(self) -> u32 {
+        self.0
+    }
+
     /// Forward by a group.
     pub const fn group(group: GroupId) -> Self {
         Self(group.0 + Reason::SLOTS)

@@ -1,40 +1,79 @@
 //! The steps that both families share.
 
+use aya_ebpf::bindings::xdp_action::XDP_DROP;
 use aya_ebpf::helpers::generated::bpf_xdp_get_buff_len;
 use aya_ebpf::programs::XdpContext;
 use weir_common::group::{BUCKETS_PER_ROW, GroupId, Span};
 use weir_common::next_hop::{Egress, Neighbor};
 use weir_common::reason::{Pass, Reason};
+use weir_common::wrapper::Shape;
 use weir_common::{ingress_slot, ingress_word};
 
-use crate::frame::{ETHERNET, Frame};
+use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
 use crate::maps::{self, BUCKETS, CURSORS, FORWARDED, GROUPS, INDEX, NEXT_HOPS, PORTS, SETTINGS};
-use crate::{ipv4, ipv6, log};
+use crate::mpls::Carried;
+use crate::{ipv4, ipv6, log, mpls, replicate, wrap};
 
-const IPV4: u16 = 0x0800u16.to_be();
-const IPV6: u16 = 0x86ddu16.to_be();
 const CUSTOMER_TAG: u16 = 0x8100u16.to_be();
 const SERVICE_TAG: u16 = 0x88a8u16.to_be();
 
-/// Forwards a frame and returns the verdict, or leaves it unchanged and says why.
+/// A packet that has its port and its MAC addresses.
+#[derive(Clone, Copy)]
+pub struct Sent {
+    pub verdict: u32,
+    pub is_wrapped: bool,
+    pub next_hop: u32,
+    pub group: GroupId,
+    pub carried: Carried,
+}
+
+/// Forwards a frame and returns the verdict, or says why not. Such a frame is unchanged, but for
+/// this router's labels.
 #[inline(always)]
 pub fn frame(context: &XdpContext) -> Result<u32, Pass> {
     let frame = Frame::new(context).extend::<ETHERNET>().ok_or(Reason::Malformed)?;
     let index = INDEX.get(0).ok_or(Reason::NoRoute)?;
-    let ours = index.ingress[ingress_slot(context.ingress_ifindex() as u32)].get();
+    let slot = ingress_slot(context.ingress_ifindex() as u32);
+    let ours = index.ingress[slot].get();
     let destination = frame.read::<u64, 0>();
     if ingress_word(destination) != ours {
         return Err(if destination & 1 == 1 { Reason::Multicast } else { Reason::OtherMac }.into());
     }
-    match frame.read::<u16, 12>() {
+    let sent = match frame.read::<u16, 12>() {
         IPV4 => ipv4::forward(context, frame, &index.ipv4),
         IPV6 => ipv6::forward(context, frame, &index.ipv6),
+        MPLS if SETTINGS.load().takes_labels != 0 && index.takes_labels[slot].get() != 0 => {
+            mpls::forward(context, frame, index)
+        }
+        MPLS => Err(Reason::Labelled.into()),
         CUSTOMER_TAG | SERVICE_TAG => Err(Reason::Vlan.into()),
         _ => Err(Reason::NotIp.into()),
+    }?;
+    if !sent.is_wrapped {
+        return Ok(sent.verdict);
+    }
+    match finish(context, sent) {
+        Some(verdict) => Ok(verdict),
+        None => Ok(dropped(Reason::NoWrap)),
     }
 }
 
-/// Sends an IP packet of `length` bytes to a member of `group`. On success the caller only has to
+#[inline(always)]
+fn finish(context: &XdpContext, sent: Sent) -> Option<u32> {
+    let wrapper = &NEXT_HOPS.get(sent.next_hop)?.wrapper;
+    if Shape(wrapper.shape.get()).is_replica() {
+        return replicate::broadcast(context, sent);
+    }
+    wrap::wrap(context, wrapper, sent.carried).and(Some(sent.verdict))
+}
+
+#[inline(always)]
+pub fn dropped(reason: Reason) -> u32 {
+    maps::on_this_cpu(&maps::PASSED, reason as u32, |count| *count += 1);
+    XDP_DROP
+}
+
+/// Sends a packet of `length` bytes to a member of `group`. On success the caller only has to
 /// lower the TTL.
 #[inline(always)]
 pub fn to_group<const N: usize>(
@@ -43,7 +82,7 @@ pub fn to_group<const N: usize>(
     length: u32,
     group: GroupId,
     hash: impl FnOnce(u64) -> u32,
-) -> Result<u32, Pass> {
+) -> Result<Sent, Pass> {
     let multi_buffer = length + ETHERNET as u32 > frame.first_buffer();
     // SAFETY: the pointer is the program's own context.
     let whole_frame = || unsafe { bpf_xdp_get_buff_len(context.ctx) } as u32;
@@ -67,22 +106,33 @@ pub fn to_group<const N: usize>(
     // This only notes the port. The frame leaves when the program has returned.
     let verdict = PORTS.redirect(neighbor.port(), 0).map_err(|_| Reason::NoRedirect)?;
 
+    address(frame, neighbor, egress);
+    count(id, length);
+    log::forwarded(context, length, id);
+    let is_wrapped = neighbor.is_wrapped();
+    Ok(Sent { verdict, is_wrapped, next_hop: id, group, carried: Carried::NOTHING })
+}
+
+#[inline(always)]
+pub fn address<const N: usize>(frame: Frame<N>, neighbor: Neighbor, egress: Egress) {
     // The second write replaces the two bytes by which the first overshoots.
     frame.write::<u64, 0>(neighbor.0);
     frame.write::<u32, 6>(egress.0 as u32);
     frame.write::<u16, 10>((egress.0 >> 32) as u16);
-    maps::on_this_cpu(&FORWARDED, id, |traffic| {
+}
+
+#[inline(always)]
+pub fn count(next_hop: u32, length: u32) {
+    maps::on_this_cpu(&FORWARDED, next_hop, |traffic| {
         traffic.packets += 1;
         traffic.bytes += u64::from(length);
     });
-    log::forwarded(context, length, id);
-    Ok(verdict)
 }
 
 #[inline(always)]
 fn choose(group: GroupId, hash: impl FnOnce(u64) -> u32) -> Option<u32> {
     let span = Span::from_word(GROUPS.get(group.0)?.get());
-    let bucket = match span.len {
+    let index = match span.len {
         0 => return None,
         1 => span.start,
         _ if SETTINGS.load().per_packet != 0 => {
@@ -90,6 +140,12 @@ fn choose(group: GroupId, hash: impl FnOnce(u64) -> u32) -> Option<u32> {
         }
         _ => span.bucket_of(hash(SETTINGS.load().seed)),
     };
-    let row = BUCKETS.get(bucket / BUCKETS_PER_ROW)?;
-    Some(row[(bucket % BUCKETS_PER_ROW) as usize].get().into())
+    bucket(index)
+}
+
+/// The next hop in a bucket.
+#[inline(always)]
+pub fn bucket(index: u32) -> Option<u32> {
+    let row = BUCKETS.get(index / BUCKETS_PER_ROW)?;
+    Some(row[(index % BUCKETS_PER_ROW) as usize].get().into())
 }

@@ -5,6 +5,11 @@ use aya_ebpf::programs::XdpContext;
 /// The length of an untagged Ethernet header.
 pub const ETHERNET: usize = 14;
 
+/// Types of frame, as a load sees them.
+pub const IPV4: u16 = 0x0800u16.to_be();
+pub const IPV6: u16 = 0x86ddu16.to_be();
+pub const MPLS: u16 = 0x8847u16.to_be();
+
 /// The first `N` bytes of a frame, known to be present.
 ///
 /// Offsets are constants, checked against `N` at compile time. Values are little-endian.
@@ -44,6 +49,25 @@ impl<const N: usize> Frame<N> {
     pub fn write<T: Word, const AT: usize>(self, value: T) {
         // SAFETY: see `pointer`.
         unsafe { self.pointer::<T, AT>().write_volatile(value) }
+    }
+
+    /// A big-endian word at any offset, if the first buffer holds it.
+    #[inline(always)]
+    pub fn word_at(self, offset: usize) -> Option<u32> {
+        self.skip(offset).extend::<4>().map(|word| u32::from_be(word.read::<u32, 0>()))
+    }
+
+    #[inline(always)]
+    pub fn set_word_at(self, offset: usize, value: u32) -> Option<()> {
+        self.skip(offset).extend::<4>().map(|word| word.write::<u32, 0>(value.to_be()))
+    }
+
+    /// The barrier keeps the compiler from checking one copy of the pointer and using another.
+    #[inline(always)]
+    fn skip(self, offset: usize) -> Frame<0> {
+        let start = self.start + offset;
+        // SAFETY: the pointer comes from a reference.
+        Frame { start: unsafe { (&raw const start).read_volatile() }, end: self.end }
     }
 
     /// A pointer into the checked bytes. It may be misaligned, which BPF allows on x86-64 and

@@ -5,7 +5,7 @@ use weir_common::flow::{Flow, has_ports};
 use weir_common::reason::{Pass, Reason};
 use weir_common::trie::Root;
 
-use crate::forward;
+use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
 use crate::maps::NODES;
 
@@ -22,7 +22,7 @@ const FRAGMENT: u16 = 0x3fffu16.to_be();
 const ICMP: u8 = 1;
 
 #[inline(always)]
-pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<u32, Pass> {
+pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
     let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
     match frame.read::<u8, IP>() {
         PLAIN_HEADER => {}
@@ -44,7 +44,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         return Err(Reason::TtlExpired.into());
     }
 
-    let verdict = forward::to_group(
+    let sent = forward::to_group(
         context,
         frame,
         length,
@@ -56,7 +56,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
     // RFC 1624. Ones' complement sums hold in either byte order, and here the TTL is a low byte.
     let sum = u32::from(frame.read::<u16, { IP + 10 }>()) + 1;
     frame.write::<u16, { IP + 10 }>((sum + u32::from(sum >= 0xffff)) as u16);
-    Ok(verdict)
+    Ok(sent)
 }
 
 #[inline(always)]
@@ -71,7 +71,7 @@ fn checksum_holds(frame: Frame<PAYLOAD>) -> bool {
 }
 
 #[inline(always)]
-fn flow(frame: Frame<PAYLOAD>, length: u32) -> Flow<u32> {
+pub fn flow(frame: Frame<PAYLOAD>, length: u32) -> Flow<u32> {
     let mut flow = Flow {
         source: frame.read::<u32, { IP + 12 }>(),
         destination: frame.read::<u32, { IP + 16 }>(),

@@ -5,7 +5,7 @@ use weir_common::flow::{Flow, has_ports};
 use weir_common::reason::{Pass, Reason};
 use weir_common::trie::Root;
 
-use crate::forward;
+use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
 use crate::maps::{NODES, SETTINGS};
 
@@ -19,7 +19,7 @@ const HOP_BY_HOP: u8 = 0;
 const ICMP: u8 = 58;
 
 #[inline(always)]
-pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<u32, Pass> {
+pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
     let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
     if frame.read::<u8, IP>() >> 4 != 6 {
         return Err(Reason::Malformed.into());
@@ -41,7 +41,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
     }
 
     let length = HEADER as u32 + u32::from(u16::from_be(frame.read::<u16, { IP + 4 }>()));
-    let verdict = forward::to_group(
+    let sent = forward::to_group(
         context,
         frame,
         length,
@@ -50,13 +50,13 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         |seed| hash(frame, length, seed),
     )?;
     frame.write::<u8, { IP + 7 }>(hop_limit - 1);
-    Ok(verdict)
+    Ok(sent)
 }
 
 /// Ports are read only straight after the fixed header. A fragment has its own header there, so
 /// all fragments of a datagram hash alike.
 #[inline(always)]
-fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
+pub fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
     let protocol = frame.read::<u8, { IP + 6 }>();
     if protocol == ICMP
         && let Some(hash) = hash_quoted(frame, length, seed)

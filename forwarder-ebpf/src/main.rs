@@ -1,16 +1,20 @@
 //! Weir's XDP program: parse, look up, choose a next hop, rewrite, redirect.
 //!
-//! It never drops and never builds a packet. Whatever it cannot forward correctly it passes,
-//! untouched and counted by reason, to the kernel, which holds the same routes.
+//! It never builds a packet. Whatever it cannot forward correctly it passes, counted by reason, to
+//! the kernel, which holds the same routes. It drops only what it has begun to encapsulate or copy.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 
+mod exposed;
 mod forward;
 mod frame;
 mod ipv4;
 mod ipv6;
 mod log;
 mod maps;
+mod mpls;
+mod replicate;
 mod runtime;
+mod wrap;
 
 use aya_ebpf::bindings::{xdp_action::XDP_PASS, xdp_md};
 use aya_ebpf::macros::xdp;
@@ -36,6 +40,12 @@ fn weir_bound(context: XdpContext) -> u32 {
         forward::frame(&context)
     };
     verdict(&context, outcome)
+}
+
+/// The program for frames that leave through a port that gets copies.
+#[xdp(frags, map = "devmap")]
+fn weir_copy(context: XdpContext) -> u32 {
+    replicate::leave(&context)
 }
 
 #[inline(always)]

@@ -8,11 +8,17 @@ use weir_common::group::BucketRow;
 use weir_common::next_hop::NextHop;
 use weir_common::reason::Reason;
 use weir_common::trie::Node;
+use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
 use weir_common::{Index, MAX_PORTS, Settings, Shared, Traffic};
 
 #[unsafe(no_mangle)]
-pub static SETTINGS: Global<Settings> =
-    Global::new(Settings { seed: 0, per_packet: 0, hash_flow_label: 0, log_packets: 0 });
+pub static SETTINGS: Global<Settings> = Global::new(Settings {
+    seed: 0,
+    per_packet: 0,
+    hash_flow_label: 0,
+    log_packets: 0,
+    takes_labels: 0,
+});
 
 #[map]
 pub static INDEX: Array<Index> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -31,6 +37,18 @@ pub static NEXT_HOPS: Array<NextHop> = Array::with_max_entries(1, BPF_F_MMAPABLE
 
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(MAX_PORTS, 0);
+
+#[map]
+pub static LABELS: Array<LabelEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// The ports that copies leave through, each once for every copy that it may get.
+#[map]
+pub static REPLICAS: DevMap = DevMap::with_max_entries(REPLICA_SLOTS, 0);
+
+/// For each port the last packet that it got a copy of, and how many it got before. Then the last
+/// packet that was copied.
+#[map]
+pub static COPIES: PerCpuArray<[u16; 2]> = PerCpuArray::with_max_entries(MAX_PORTS + 1, 0);
 
 /// Packet mode's place in each group.
 #[map]

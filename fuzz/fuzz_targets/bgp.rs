@@ -2,11 +2,13 @@
 #![no_main]
 
 use bytes::BytesMut;
-use weir::net::{Families, Family};
-use weir::wire::{Dialect, Message, Relation, Update, encode_announcements};
+use weir::net::Families;
+use weir::wire::{
+    Dialect, Message, Mnh, MnhForm, MnhHeader, Relation, Support, Update, encode_announcements,
+};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let [options, kind, ref body @ ..] = *input else { return };
+    let [options, more, kind, ref body @ ..] = *input else { return };
     let has = |bit: u8| options & 1 << bit != 0;
     let dialect = Dialect {
         relation: [Relation::External, Relation::Confederation, Relation::Internal]
@@ -18,6 +20,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         extended_messages: has(3),
         aigp: has(4),
         integer_bandwidth: has(5),
+        mnh: (more & 1 != 0).then_some(MnhForm {
+            code: 255,
+            header: if more & 2 == 0 { MnhHeader::Draft01 } else { MnhHeader::Draft05 },
+        }),
+        path_record: (more & 4 != 0).then_some(254),
     };
     let _ = Message::take(&mut body.into(), &dialect);
     // With a sound header, the fuzzer's time goes into the body.
@@ -40,7 +47,14 @@ fn send_on(update: &Update, dialect: &Dialect) {
         .for_each(|community| assert_eq!(community.to_string().parse(), Ok(community)));
     attributes.link_bandwidth().into_iter().for_each(|rate| drop(rate.to_string()));
     for (next_hop, routes) in &update.announced {
-        let (mut out, family) = (Vec::new(), Family::of(routes[0].prefix));
+        if let Some(mnh) = &attributes.mnh {
+            let srgb = [16_000, 23_999].map(|label| label.try_into().unwrap()).try_into().ok();
+            read_legs(
+                mnh,
+                Support { next_hop: next_hop.address, is_labeled: routes[0].label.is_some(), srgb },
+            );
+        }
+        let (mut out, family) = (Vec::new(), routes[0].family());
         if encode_announcements(&mut out, dialect, family, (*next_hop, attributes), routes).is_err()
         {
             continue;
@@ -52,5 +66,15 @@ fn send_on(update: &Update, dialect: &Dialect) {
             again.extend(part.announced.into_iter().flat_map(|(_, routes)| routes));
         }
         assert_eq!(&again, routes);
+    }
+}
+
+/// Legs that are written again are the same legs, unless an argument may not be passed on.
+fn read_legs(mnh: &Mnh, support: Support) {
+    let Ok(mut read) = mnh.legs(support, &mut |_| true) else { return };
+    read.legs.sort_by_key(|leg| leg.repair);
+    if read.legs.iter().all(|leg| leg.unaccumulated.is_empty()) {
+        let again = Mnh::new(&read.legs).legs(support, &mut |_| true).expect("our own legs");
+        assert_eq!(again.legs, read.legs);
     }
 }

@@ -79,7 +79,8 @@ pub fn gigabits(rate: f64) -> Vec<u8> {
     attribute(0xc0, 16, &link_bandwidth(true, (rate * 1e9 / 8.0) as f32))
 }
 
-fn octets(address: IpAddr) -> Vec<u8> {
+/// An address's bytes.
+pub fn octets(address: IpAddr) -> Vec<u8> {
     match address {
         IpAddr::V4(address) => address.octets().into(),
         IpAddr::V6(address) => address.octets().into(),
@@ -110,6 +111,22 @@ pub fn announcement(list: &[IpNet], next_hop: IpAddr, attributes: &[u8]) -> Vec<
     update(&[], &[&attribute(0x80, 14, &reach), &origin, attributes].concat(), &[])
 }
 
+/// The capabilities for both labelled families.
+pub const LABELED: [u8; 12] = [1, 4, 0, 1, 0, 4, 1, 4, 0, 2, 0, 4];
+
+/// Announces a prefix with a label (RFC 8277).
+pub fn labeled(prefix: &str, label: u32, next_hop: IpAddr, attributes: &[u8]) -> Vec<u8> {
+    let (prefix, address) = (parse::<IpNet>(prefix), octets(next_hop));
+    let (family, plain) = (if prefix.addr().is_ipv4() { 1 } else { 2 }, prefixes(&[prefix]));
+    let route = [&[plain[0] + 24], &(label << 4 | 1).to_be_bytes()[1..], &plain[1..]].concat();
+    let reach = [&[0, family, 4, address.len() as u8][..], &address, &[0], &route].concat();
+    update(
+        &[],
+        &[&attribute(0x80, 14, &reach), &attribute(0x40, 1, &[0]), attributes].concat(),
+        &[],
+    )
+}
+
 /// Withdraws a prefix.
 pub fn withdrawal(prefix: &str) -> Vec<u8> {
     let prefix: IpNet = parse(prefix);
@@ -133,6 +150,8 @@ pub struct Received {
     pub withdrawn: Vec<IpNet>,
     /// Announced prefixes.
     pub announced: Vec<IpNet>,
+    /// The labels of labelled routes, announced or withdrawn.
+    pub labels: Vec<u32>,
     /// The flags, code and value of each attribute.
     pub attributes: Vec<(u8, u8, Vec<u8>)>,
 }
@@ -142,17 +161,20 @@ impl Received {
     pub fn parse(mut body: &[u8]) -> Self {
         let (withdrawn, mut list) = (field(&mut body, 2), field(&mut body, 2));
         let mut update = Self {
-            withdrawn: split(withdrawn, true),
-            announced: split(body, true),
+            withdrawn: split(withdrawn, true, None),
+            announced: split(body, true, None),
             ..Self::default()
         };
         while let Some(&[flags, code]) = list.split_off(..2) {
             let value = field(&mut list, if flags & 0x10 == 0 { 1 } else { 2 });
+            let labels = (value.get(2) == Some(&4)).then_some(&mut update.labels);
             match code {
-                14 => update
-                    .announced
-                    .extend(split(&value[5 + usize::from(value[3])..], value[1] == 1)),
-                15 => update.withdrawn.extend(split(&value[3..], value[1] == 1)),
+                14 => update.announced.extend(split(
+                    &value[5 + usize::from(value[3])..],
+                    value[1] == 1,
+                    labels,
+                )),
+                15 => update.withdrawn.extend(split(&value[3..], value[1] == 1, labels)),
                 _ => {}
             }
             update.attributes.push((flags, code, value.into()));
@@ -188,9 +210,14 @@ fn field<'a>(from: &mut &'a [u8], width: usize) -> &'a [u8] {
     from.split_off(..length).expect("a whole field")
 }
 
-fn split(mut list: &[u8], ipv4: bool) -> Vec<IpNet> {
+fn split(mut list: &[u8], ipv4: bool, mut labels: Option<&mut Vec<u32>>) -> Vec<IpNet> {
     let next = || {
-        let length = *list.split_off_first()?;
+        let mut length = *list.split_off_first()?;
+        if let Some(labels) = &mut labels {
+            let bytes = list.split_off(..3).expect("a label");
+            labels.push(u32::from_be_bytes([0, bytes[0], bytes[1], bytes[2]]) >> 4);
+            length -= 24;
+        }
         let (bytes, mut padded) =
             (list.split_off(..length.div_ceil(8).into()).expect("a whole prefix"), [0; 16]);
         padded[..bytes.len()].copy_from_slice(bytes);

@@ -160,3 +160,21 @@ impl Packet {
 pub fn tagged(frame: &[u8], ether_type: u16, vlan: u16) -> Vec<u8> {
     [&frame[..12], &ether_type.to_be_bytes(), &vlan.to_be_bytes(), &frame[12..]].concat()
 }
+
+/// Puts labels, outermost first and each with its TTL, in front of a frame's packet.
+pub fn labeled(frame: &[u8], stack: &[(u32, u8)]) -> Vec<u8> {
+    let entries = (1..).zip(stack).flat_map(|(count, &(label, ttl))| {
+        (label << 12 | u32::from(count == stack.len()) << 8 | u32::from(ttl)).to_be_bytes()
+    });
+    [&frame[..12], &[0x88, 0x47], &entries.collect::<Vec<_>>(), &frame[14..]].concat()
+}
+
+/// A frame's labels, outermost first.
+pub fn labels(frame: &[u8]) -> Vec<u32> {
+    let entries = frame[14..].as_chunks().0.iter().map(|&bytes| u32::from_be_bytes(bytes));
+    let mut goes_on = frame[12..14] == [0x88, 0x47];
+    entries
+        .take_while(|entry| std::mem::replace(&mut goes_on, entry & 0x100 == 0))
+        .map(|entry| entry >> 12)
+        .collect()
+}

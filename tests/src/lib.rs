@@ -9,6 +9,7 @@ pub mod bgp;
 mod fabric;
 pub mod frames;
 mod host;
+pub mod next_hop;
 pub mod peers;
 mod process;
 mod router;

@@ -117,3 +117,48 @@ impl GoBgp {
         self.host.run(&format!("gobgp --host 127.0.0.1 {command} 2>&1 || true"))
     }
 }
+
+/// Starts ExaBGP at the far end of a link, with the lines of its `static` section.
+pub fn exabgp(link: &crate::Link, (own_asn, peer_asn): (u32, u32), routes: &str) -> Process {
+    let (host, own, peer) = (&link.far.host, link.far.v4, link.near.v4);
+    host.write(
+        "/run/exabgp.conf",
+        &format!(
+            "neighbor {peer} {{\nrouter-id {own};\nlocal-address {own};\nlocal-as {own_asn};\npeer-as {peer_asn};\n\
+             family {{\nipv4 unicast;\nipv6 unicast;\n}}\nstatic {{\n{routes}\n}}\n}}\n"
+        ),
+    );
+    contained(
+        "ExaBGP",
+        host,
+        "env exabgp.daemon.user=root exabgp.api.cli=false exabgp /run/exabgp.conf & wait",
+    )
+}
+
+/// An attribute as ExaBGP takes it raw.
+pub fn raw_attribute(flags: u8, code: u8, value: &[u8]) -> String {
+    let digits: String = value
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect();
+    format!("attribute [{code:#04x} {flags:#04x} 0x{digits}]")
+}
+
+/// What tshark prints for some frames.
+pub fn tshark<'a>(
+    host: &Host,
+    frames: impl IntoIterator<Item = &'a Vec<u8>>,
+    arguments: &str,
+) -> String {
+    // The pcap header: magic, version 2.4, no time zone, the longest frame, Ethernet.
+    let words =
+        |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
+    let mut capture = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 0xffff, 1]);
+    for frame in frames {
+        capture.extend(words(&[0, 0, frame.len() as u32, frame.len() as u32]));
+        capture.extend(frame);
+    }
+    host.enter(|| std::fs::write("/run/frames.pcap", capture)).expect("writing a capture");
+    host.run(&format!("tshark -n -r /run/frames.pcap {arguments} 2>/dev/null"))
+}

@@ -129,8 +129,11 @@ impl Speaker {
                 Ok((bgp::UPDATE, body)) => {
                     let update = Received::parse(&body);
                     self.table.retain(|prefix, _| !update.withdrawn.contains(prefix));
-                    let attributes =
-                        Received { attributes: update.attributes.clone(), ..Received::default() };
+                    let attributes = Received {
+                        attributes: update.attributes.clone(),
+                        labels: update.labels.iter().copied().take(1).collect(),
+                        ..Received::default()
+                    };
                     self.table.extend(
                         update.announced.iter().map(|&prefix| (prefix, attributes.clone())),
                     );
@@ -150,6 +153,12 @@ impl Speaker {
             }
             self.next_update();
         }
+    }
+
+    /// Reads until a prefix has been announced with this value of an attribute, or without it.
+    #[track_caller]
+    pub fn wait_for_attribute(&mut self, prefix: &str, code: u8, value: Option<&[u8]>) {
+        self.wait_for(prefix, |route| route.attribute(code) == value);
     }
 
     /// Reads until a prefix has been announced.

@@ -32,6 +32,7 @@ pub const PEERS: &[Package] = &[
     daemon("frr", "/usr/lib/frr/bgpd", "frr.service"),
     daemon("bird2", "bird", "bird.service"),
     daemon("gobgpd", "gobgpd", "gobgpd.service"),
+    daemon("exabgp", "exabgp", "exabgp.service"),
     tool("tshark", "tshark"),
     tool("traceroute", "traceroute.db"),
     tool("iputils-ping", "ping"),

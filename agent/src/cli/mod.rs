@@ -1,5 +1,6 @@
 //! The command line.
 
+mod details;
 mod render;
 mod table;
 

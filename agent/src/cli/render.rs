@@ -6,14 +6,14 @@ use weir_common::reason::Reason;
 
 use super::table::{Table, row};
 use crate::bandwidth::Bandwidth;
-use crate::control::report::{Counters, Explanation, Group, Neighbor, Path, Route};
+use crate::control::report::{Counters, Explanation, Group, Neighbor, NextHop, Path, Route};
 use crate::text::join;
 
 fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }
 
-fn percent(share: f64) -> String {
+pub fn percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
 }
 
@@ -108,15 +108,22 @@ pub fn groups(groups: &[Group]) -> Table {
                 once(index, group.id),
                 once(index, group.prefixes),
                 once(index, group.buckets),
-                member.next_hop.address,
+                way(&member.next_hop),
                 member.next_hop.interface,
                 member.next_hop.state,
-                percent(member.wanted_share),
+                if member.standby { "standby".into() } else { percent(member.wanted_share) },
                 or_dash(member.programmed_share.map(percent)),
             );
         }
     }
     table
+}
+
+fn way(next_hop: &NextHop) -> String {
+    match &next_hop.encapsulation {
+        Some(encapsulation) => format!("{} ({encapsulation})", next_hop.address),
+        None => next_hop.address.to_string(),
+    }
 }
 
 fn meaning(reason: &str) -> &'static str {
@@ -139,7 +146,7 @@ pub fn counters(counters: &Counters) -> String {
     for to in &counters.next_hops {
         row!(
             next_hops,
-            to.address,
+            way(to),
             to.interface,
             or_dash(to.mac.as_ref()),
             to.state,
@@ -233,9 +240,14 @@ fn weighing(route: &Route) -> String {
     let summary = match route.paths.first().filter(|best| best.verdict == "best") {
         None => "no path is usable",
         Some(Path { next_hop: None, .. }) => "this router originates it",
+        Some(best) if !best.legs.is_empty() && best.wanted_share == 1.0 => {
+            "shares follow the legs of one path"
+        }
         Some(_) => route.basis.meaning(),
     };
-    format!("{}: {summary}.\n{table}", route.prefix)
+    let label = route.local_label.map(|label| format!(" Its label here is {}.", label.get()));
+    let details: String = route.paths.iter().map(super::details::of).collect();
+    format!("{}: {summary}.{}\n{table}{details}", route.prefix, label.unwrap_or_default())
 }
 
 fn verdict(path: &Path) -> String {

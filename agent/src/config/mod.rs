@@ -3,6 +3,7 @@
 mod encoding;
 mod error;
 mod neighbor;
+mod next_hop;
 mod parse;
 #[cfg(test)]
 mod tests;
@@ -15,8 +16,11 @@ use std::path::PathBuf;
 
 pub use error::ConfigError;
 pub use neighbor::{
-    AddPath, AddPathSend, AdvertiseBandwidth, BandwidthEncoding, Division, FareRole,
+    AddPath, AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Division, FareRole,
     IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
+};
+pub use next_hop::{
+    Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srgb, Srv6, Tunnel,
 };
 use serde::{Deserialize, Serialize};
 pub use values::{Bounded, Interval, Percent, Prefix, Secret};
@@ -54,6 +58,22 @@ pub struct Config {
     pub fare: Option<Fare>,
     /// `[confederation]`
     pub confederation: Option<Confederation>,
+    /// `[mnh]`
+    #[serde(default)]
+    pub mnh: MnhRules,
+    /// `[mpls]`
+    #[serde(default)]
+    pub mpls: Mpls,
+    /// `[srv6]`
+    #[serde(default)]
+    pub srv6: Srv6,
+    /// `[ametric]`, which is off until configured.
+    pub ametric: Option<Ametric>,
+    /// `[path-record]`, which is off until configured.
+    pub path_record: Option<PathRecord>,
+    /// `[[tunnel]]`
+    #[serde(default, rename = "tunnel", skip_serializing_if = "Vec::is_empty")]
+    pub tunnels: Vec<Tunnel>,
     /// `[interface.NAME]`
     #[serde(default, rename = "interface", skip_serializing_if = "BTreeMap::is_empty")]
     pub interfaces: BTreeMap<String, Interface>,
@@ -77,6 +97,11 @@ impl Config {
     /// The AS that routers outside the confederation see.
     pub fn public_asn(&self) -> Asn {
         self.confederation.as_ref().map_or(self.router.asn, |confederation| confederation.id)
+    }
+
+    /// Whether any port takes labelled packets.
+    pub fn takes_labels(&self) -> bool {
+        self.interfaces.values().any(|interface| interface.mpls)
     }
 
     /// This router's identity as a route reflector.
@@ -224,6 +249,8 @@ section! {
         buckets: Bounded<64, { 1 << 30 }> = Bounded(1 << 22),
         /// Next hops and directly connected hosts.
         next_hops: Bounded<1, { 1 << 16 }> = Bounded(1 << 13),
+        /// One more than the highest label that this router gives out, of 24 bytes each.
+        labels: Bounded<17, { 1 << 20 }> = Bounded(1 << 14),
     }
 }
 
@@ -261,6 +288,8 @@ section! {
         mix_ebgp_ibgp: bool = false,
         /// Whether the lowest AIGP metric wins before AS paths are compared.
         aigp_first: bool = true,
+        /// Whether paths without bandwidths are weighed by their count of next-next hops.
+        weigh_by_nnhn: bool = false,
     }
 }
 
@@ -350,6 +379,10 @@ section! {
         bandwidth: Option<Bandwidth> = None,
         /// Whether XDP sends through it.
         redirect: Redirect = Redirect::Auto,
+        /// The IGP cost of a next hop on the link.
+        cost: u32 = 0,
+        /// Whether labelled packets are accepted on it.
+        mpls: bool = false,
     }
 }
 

@@ -11,6 +11,7 @@ use super::{Bounded, Interval, Prefix, Secret, all, bgp_port, section};
 use crate::bandwidth::Bandwidth;
 use crate::net::{Asn, Family};
 use crate::text::{Parser, keywords, serde_as_text};
+use crate::wire::{Characteristic, MnhHeader};
 
 section! {
     /// One neighbour, or a range of them.
@@ -58,7 +59,7 @@ section! {
         /// How many of this router's BFD packets it may miss.
         bfd_multiplier: Bounded<1, 255> = Bounded(3),
         /// The families to offer.
-        families: Vec<Family> = Family::ALL.into(),
+        families: Vec<Family> = vec![Family::Ipv4Unicast, Family::Ipv6Unicast],
         /// The policy for routes from it.
         import: String = all(),
         /// The policy for routes to it.
@@ -101,6 +102,28 @@ section! {
         send_non_transitive_bandwidth: bool = false,
         /// The part that this router plays in FARE for routes from it.
         fare_role: FareRole = FareRole::Sum,
+        /// The families in which MultiNexthop is sent and accepted.
+        mnh: Vec<Family> = Vec::new(),
+        /// The attribute's header on this session.
+        mnh_header: MnhHeader = MnhHeader::Draft01,
+        /// The most distinct legs that its routes may have in all.
+        max_mnh_legs: Bounded<1, 65536> = Bounded(4096),
+        /// The legs that routes are sent with.
+        advertise_mnh: AdvertiseMnh = AdvertiseMnh::Keep,
+        /// The characteristics that are accepted from it.
+        nhc_accept: Vec<Characteristic> = Characteristic::ALL.into(),
+        /// Those that are sent to it.
+        nhc_send: Vec<Characteristic> = Characteristic::ALL.into(),
+        /// Whether an NHC that names no next hop is accepted, as FRR sends it.
+        nhc_zero_next_hop: bool = false,
+        /// Whether it is told the next-next hops of routes with this router as their next hop.
+        send_nnhn: bool = false,
+        /// Whether next-next hops are accepted only if it lists them itself.
+        nnhn_hop_by_hop: bool = false,
+        /// Whether it is in this router's AMetric domain. By default it is, unless it is external.
+        ametric: Option<bool> = None,
+        /// Whether it is sent NEXTHOP_PATH_RECORD.
+        send_path_record: bool = true,
     }
 }
 
@@ -286,5 +309,17 @@ keywords! {
         Multipath = "multipath",
         /// All that are usable.
         All = "all",
+    }
+}
+
+keywords! {
+    /// The MultiNexthop attribute that routes are sent with.
+    pub enum AdvertiseMnh {
+        /// The route's own, while its next hop is unchanged.
+        Keep = "keep",
+        /// A leg for each path in use, with its share.
+        Multipath = "multipath",
+        /// One leg to this router, with the accumulated metrics.
+        ThisRouter = "self",
     }
 }

@@ -42,6 +42,12 @@ fn a_bad_value_gets_its_line_and_cause() {
 #[test]
 fn values_that_disagree_get_the_line_of_the_one_at_fault() {
     assert_refused("[forwarding]\ninterfaces = [\n'a',\n'a']", 4, "listed twice");
+    assert_refused("[interface.eth0]\nmpls = true", 2, "only a port");
+    assert_refused("[mpls]\nsrgb = [200, 100]", 2, "[first, last]");
+    assert_refused("[path-record]\ncode = 255", 2, "MultiNexthop has this code");
+    assert_refused("[ametric]\noriginate = [1]", 2, "neither");
+    assert_refused("[[policy.p]]\nset.mnh = [{ factor = 1 }]", 1, "no endpoint");
+    assert_refused(&format!("{NEIGHBOR}mnh = ['ipv4-labeled']"), 4, "not in `families`");
     assert_refused(&format!("{NEIGHBOR}{NEIGHBOR}"), 4, "listed twice");
     assert_refused(&format!("{NEIGHBOR}export = 'mine'"), 4, "no policy \"mine\"");
     assert_refused(&format!("{NEIGHBOR}hold-time = '2s'"), 4, "from 3s");

@@ -1,13 +1,14 @@
 //! The checks that involve more than one value.
 
 use std::collections::HashSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use weir_common::MAX_PORTS;
+use weir_common::wrapper::MAX_LABELS;
 
-use super::{AdvertiseBandwidth, Config, Division, FareRole, Neighbor, RemoteAsn};
-use crate::net::is_link_local;
+use super::{AdvertiseBandwidth, AdvertiseMnh, Config, Division, FareRole, Neighbor, RemoteAsn};
+use crate::net::{is_link_local, reserved_prefixes};
 
 /// The most `[[neighbor]]` sections.
 const MAX_NEIGHBORS: usize = 4096;
@@ -33,6 +34,7 @@ macro_rules! require {
 pub fn validate(config: &Config) -> Result<(), Problem> {
     router(config)?;
     forwarding(config)?;
+    next_hops(config)?;
     for (name, rules) in &config.policies {
         require!(
             !is_built_in(name),
@@ -145,6 +147,63 @@ fn forwarding(config: &Config) -> Result<(), Problem> {
     Ok(())
 }
 
+fn next_hops(config: &Config) -> Result<(), Problem> {
+    for (name, interface) in &config.interfaces {
+        require!(
+            !interface.mpls || config.forwarding.interfaces.contains(name),
+            ["interface", name, "mpls"],
+            "only a port takes labels; add {name} to [forwarding] interfaces"
+        );
+    }
+    require!(
+        config.path_record.is_none_or(|record| record.code != config.mnh.code),
+        ["path-record", "code"],
+        "MultiNexthop has this code; choose another, or change `code` in [mnh]"
+    );
+    let is_global = |address: Ipv6Addr| {
+        !reserved_prefixes().any(|(reserved, _)| reserved.contains(&IpAddr::V6(address)))
+    };
+    require!(
+        config.srv6.source.is_none_or(is_global),
+        ["srv6", "source"],
+        "the source must be a global address"
+    );
+    for (index, tunnel) in config.tunnels.iter().enumerate() {
+        let fits = tunnel.labels.len() <= MAX_LABELS;
+        require!(fits, ["tunnel", index, "labels"], "a tunnel has at most {MAX_LABELS} labels");
+        require!(
+            tunnel.sid.is_none_or(is_global),
+            ["tunnel", index, "sid"],
+            "a SID must be a global address"
+        );
+        require!(
+            !is_link_local(tunnel.via),
+            ["tunnel", index, "via"],
+            "`via` may not be link-local"
+        );
+    }
+    let Some(rules) = &config.ametric else { return Ok(()) };
+    for (index, rule) in rules.normalize.iter().enumerate() {
+        let is_valid = rule.factor.is_finite() && rule.factor >= 0.0;
+        require!(is_valid, ["ametric", "normalize", index], "a factor is a number from 0 up");
+        let is_first = rules.normalize[..index].iter().all(|other| other.kind != rule.kind);
+        let kind = rule.kind;
+        require!(
+            is_first && kind != rules.igp_type,
+            ["ametric", "normalize", index],
+            "type {kind} is already understood"
+        );
+    }
+    for &kind in &rules.originate {
+        require!(
+            rules.convert(0, kind).is_some(),
+            ["ametric", "originate"],
+            "type {kind} is neither `igp-type` nor listed in `normalize`"
+        );
+    }
+    Ok(())
+}
+
 fn identity(index: usize, neighbor: &Neighbor) -> Result<(), Problem> {
     let Neighbor { address, interface, range, .. } = neighbor;
     require!(
@@ -242,6 +301,18 @@ fn options(config: &Config, index: usize, neighbor: &Neighbor) -> Result<(), Pro
         neighbor.fare_role == FareRole::Sum || config.fare.is_some(),
         ["neighbor", index, "fare-role"],
         "fare-role needs a `[fare]` section with `sub-type`"
+    );
+    for family in &neighbor.mnh {
+        require!(
+            neighbor.families.contains(family),
+            ["neighbor", index, "mnh"],
+            "{family} is not in `families`"
+        );
+    }
+    require!(
+        neighbor.advertise_mnh == AdvertiseMnh::Keep || !neighbor.mnh.is_empty(),
+        ["neighbor", index, "advertise-mnh"],
+        "advertise-mnh needs a family in `mnh`"
     );
     Ok(())
 }

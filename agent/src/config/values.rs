@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::text::{Parser, serde_as_text};
 
 /// A whole number from `MIN` to `MAX`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Bounded<const MIN: u32, const MAX: u32>(pub u32);
 
 impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {

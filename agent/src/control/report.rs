@@ -9,10 +9,12 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Mode;
+use crate::encapsulation::Label;
 use crate::net::{Asn, Family, RouterId};
+use crate::rib::LegState;
 use crate::session::State;
 use crate::weights::{Basis, Source};
-use crate::wire::{AnyCommunity, Origin};
+use crate::wire::{self, AnyCommunity, Origin};
 
 /// One neighbour.
 #[derive(Debug, Deserialize, Serialize)]
@@ -75,6 +77,8 @@ pub struct Route {
     pub prefix: IpNet,
     /// Its group, while the datapath follows this route.
     pub group: Option<u32>,
+    /// The label that this router has given it.
+    pub local_label: Option<Label>,
     /// Why its shares are what they are.
     pub basis: Basis,
     /// The summed bandwidth of the paths in use.
@@ -124,6 +128,27 @@ pub struct Path {
     pub cluster_list: Vec<RouterId>,
     /// Standard, extended and large communities.
     pub communities: Vec<AnyCommunity>,
+    /// Its label.
+    pub label: Option<Label>,
+    /// Its MultiNexthop legs.
+    pub legs: Vec<Leg>,
+    /// What was wrong with that attribute, or with a part of it.
+    pub mnh_problem: Option<String>,
+    /// The characteristics of its next hop.
+    pub nhc: Option<wire::Nhc>,
+    /// NEXTHOP_PATH_RECORD, from the origin on.
+    pub path_record: Vec<IpAddr>,
+}
+
+/// A MultiNexthop leg.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Leg {
+    /// What it is doing.
+    pub state: LegState,
+    /// Its part of the path's traffic, now or once it takes over.
+    pub share: f64,
+    /// What it says, with the keys that a policy would give it.
+    pub instruction: wire::Leg,
 }
 
 /// A set of weighted next hops that prefixes share.
@@ -149,6 +174,8 @@ pub struct Member {
     pub next_hop: NextHop,
     /// The share that the weights call for.
     pub wanted_share: f64,
+    /// Whether it waits for the other members to die.
+    pub standby: bool,
     /// Its share of the buckets; none if the kernel forwards for the group.
     pub programmed_share: Option<f64>,
 }
@@ -162,6 +189,8 @@ pub struct NextHop {
     pub interface: String,
     /// Its MAC address.
     pub mac: Option<String>,
+    /// What is done to packets for it, in words.
+    pub encapsulation: Option<String>,
     /// `up`, `unresolved`, `down` or `kernel`.
     pub state: String,
     /// The packets that XDP has sent to it.

@@ -1,6 +1,7 @@
 //! The XDP program and its maps. No other module knows aya.
 
 mod bound;
+mod egress;
 mod grace;
 mod handover;
 mod pins;
@@ -11,9 +12,10 @@ mod tables;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, anyhow};
-use aya::maps::{DevMap, MapData, PerCpuArray, PerCpuValues};
+use aya::maps::{MapData, PerCpuArray, PerCpuValues};
 use aya::programs::{TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
+pub use egress::Replica;
 pub use grace::{Grace, Stamp};
 pub use handover::Inheritance;
 pub use pins::Pins;
@@ -27,7 +29,6 @@ use weir_common::reason::Reason;
 use weir_common::{Settings, Traffic};
 
 use crate::config::TableSizes;
-use crate::net::LinkIndex;
 
 /// The program, as `cargo xtask build` compiled it.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/forwarder.o");
@@ -48,6 +49,7 @@ unsafe impl Pod for Plain<Traffic> {}
 pub struct Datapath {
     ebpf: Ebpf,
     object: &'static [u8],
+    entries: egress::Entries,
     /// What it was loaded with.
     pub settings: Settings,
 }
@@ -68,13 +70,14 @@ impl Datapath {
             .map_max_entries("BUCKETS", sizes.buckets.0.div_ceil(BUCKETS_PER_ROW))
             .map_max_entries("NEXT_HOPS", sizes.next_hops.0)
             .map_max_entries("FORWARDED", sizes.next_hops.0)
+            .map_max_entries("LABELS", sizes.labels.0)
             .load(object)
             .context(
                 "cannot create the BPF maps; if memory is short, lower the sizes in [tables]",
             )?;
         let tables = Tables::map(|name| map_data(&ebpf, name))?;
         program(&mut ebpf)?.load().context("the kernel refused the XDP program")?;
-        Ok((Self { ebpf, object, settings }, tables))
+        Ok((Self { ebpf, object, entries: Default::default(), settings }, tables))
     }
 
     /// Copies the program's debug records to the log, for as long as the future is polled.
@@ -90,12 +93,6 @@ impl Datapath {
                 ready.clear_ready();
             }
         })
-    }
-
-    /// Makes `link` the port at an index of the device map.
-    pub fn set_port(&mut self, port: u16, link: LinkIndex) -> Result<()> {
-        let map = self.ebpf.map_mut("PORTS").context("the object has no device map")?;
-        Ok(DevMap::try_from(map)?.set(port.into(), link.0, None, 0)?)
     }
 
     /// The packets that were passed to the kernel for a reason.

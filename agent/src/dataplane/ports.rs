@@ -34,6 +34,7 @@ pub struct Port {
     /// Present while XDP can send through it.
     pub redirect: Option<Redirect>,
     setting: config::Redirect,
+    takes_labels: bool,
     /// The interface that refused the program, so that it is asked only once.
     refused: Option<LinkIndex>,
     warned: bool,
@@ -72,6 +73,7 @@ impl Ports {
                 attachment: None,
                 redirect: None,
                 setting: config.interfaces.get(name).cloned().unwrap_or_default().redirect,
+                takes_labels: config.interfaces.get(name).is_some_and(|interface| interface.mpls),
                 refused: None,
                 warned: false,
             });
@@ -287,6 +289,11 @@ impl Ports {
         load().inspect_err(|error| tracing::debug!("no program bound to {link:?}: {error:#}")).ok()
     }
 
+    /// Whether packets can be copied. In generic mode the copies would share their bytes.
+    pub fn can_replicate(&self) -> bool {
+        self.ports.iter().filter_map(|port| port.attachment).all(|on| on.native)
+    }
+
     /// Tells the datapath each port's address, and works out which ports it can send through.
     fn program(&mut self, tables: &Tables, host: &Host) {
         // Generic XDP sends ordinary packets, which any interface takes.
@@ -298,6 +305,8 @@ impl Ports {
                 continue;
             };
             let mac = link.mac.filter(|_| !link.enslaved);
+            tables.index().ports[ingress_slot(on.link.0)].set(slot);
+            tables.index().takes_labels[ingress_slot(on.link.0)].set(port.takes_labels.into());
             tables.index().ingress[ingress_slot(on.link.0)]
                 .set(mac.map_or(0, |mac| ingress_word(mac_word(mac))));
 

@@ -112,3 +112,12 @@ impl Barrier {
         unsafe { bpf(bpf_cmd::BPF_MAP_UPDATE_ELEM, &attributes) }.map(drop)
     }
 }
+
+/// Empties an entry of a device map.
+pub fn delete_element(map: std::os::fd::RawFd, index: u32) -> io::Result<()> {
+    let mut attributes = zeroed();
+    attributes.__bindgen_anon_2.map_fd = map as u32;
+    attributes.__bindgen_anon_2.key = (&raw const index) as u64;
+    // SAFETY: the key has the map's size, and outlives the call.
+    unsafe { bpf(bpf_cmd::BPF_MAP_DELETE_ELEM, &attributes) }.map(drop)
+}

@@ -11,6 +11,7 @@ use memmap2::{MmapOptions, MmapRaw};
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{NextHop, NextHopId};
 use weir_common::trie::{Entry, Node, Root};
+use weir_common::wrapper::LabelEntry;
 use weir_common::{Index, Shared};
 
 /// A type for which any bytes are valid, and which changes only through [`Shared`] words.
@@ -25,6 +26,8 @@ unsafe impl Words for Index {}
 unsafe impl Words for Node {}
 // SAFETY: as above.
 unsafe impl Words for NextHop {}
+// SAFETY: as above.
+unsafe impl Words for LabelEntry {}
 // SAFETY: as above.
 unsafe impl Words for Shared<u16> {}
 // SAFETY: as above.
@@ -68,11 +71,14 @@ pub struct Tables {
     pub buckets: Mapped<Shared<u16>>,
     /// The next hops.
     pub next_hops: Mapped<NextHop>,
+    /// This router's labels.
+    pub labels: Mapped<LabelEntry>,
 }
 
 impl Tables {
     /// The names of its maps.
-    pub(super) const NAMES: [&str; 5] = ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS"];
+    pub(super) const NAMES: [&str; 6] =
+        ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS", "LABELS"];
 
     pub(super) fn map<'a>(by_name: impl Fn(&str) -> Result<&'a MapData>) -> Result<Self> {
         Ok(Self {
@@ -81,6 +87,7 @@ impl Tables {
             groups: Mapped::new(by_name("GROUPS")?)?,
             buckets: Mapped::new(by_name("BUCKETS")?)?,
             next_hops: Mapped::new(by_name("NEXT_HOPS")?)?,
+            labels: Mapped::new(by_name("LABELS")?)?,
         })
     }
 

@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
+use super::next_hop::Onward;
 use crate::bandwidth::Bandwidth;
-use crate::config::{Config, FareRole};
+use crate::config::{AdvertiseMnh, Config, FareRole};
 use crate::rib::{PeerId, Route};
 use crate::weights::{Member, Source, Weighing};
 use crate::wire::{Attributes, LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
@@ -14,10 +15,11 @@ pub struct Advert {
     pub(super) route: Rc<Route>,
     /// The bandwidth that this router's configuration gives to the best path.
     pub(super) assigned: Option<Bandwidth>,
-    /// The distance to its next hop, where an AIGP metric needs it.
+    /// The distance to its next hop, where an accumulated metric needs it.
     pub(super) distance: u64,
     /// The peers that this router sends the prefix's traffic to.
     pub(super) downstream: Box<[PeerId]>,
+    pub(super) onward: Onward,
     pub(super) sums: Sums,
 }
 
@@ -65,8 +67,16 @@ impl Advert {
             assigned: assigned
                 .filter(|(_, from)| matches!(from, Source::Neighbor | Source::Link))
                 .map(|(rate, _)| rate),
-            distance: if best.attributes.aigp.is_some() { distance } else { 0 },
+            distance: if best.attributes.aigp.is_some()
+                || config.ametric.is_some()
+                || config.neighbors.iter().any(|to| to.advertise_mnh == AdvertiseMnh::ThisRouter)
+            {
+                distance
+            } else {
+                0
+            },
             downstream: in_use().map(|member| member.route.peer.id).collect(),
+            onward: Onward::new(members, weighing, config),
             sums: Sums { link: weighing.total, path },
         }
     }
@@ -79,7 +89,9 @@ impl Advert {
     /// Whether two adverts differ in nothing but bandwidths and the members beside the best.
     pub(super) fn resembles(&self, other: &Self, config: &Config) -> bool {
         let (ours, theirs) = (&self.route, &other.route);
-        let same_source = ours.peer == theirs.peer && ours.next_hop == theirs.next_hop;
+        let same_source = ours.peer == theirs.peer
+            && ours.next_hop == theirs.next_hop
+            && ours.label == theirs.label;
         self.distance == other.distance
             && (Rc::ptr_eq(ours, theirs)
                 || same_source && self.essence(config) == other.essence(config))

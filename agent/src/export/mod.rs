@@ -5,6 +5,7 @@
 
 mod advert;
 mod damping;
+mod next_hop;
 mod outbound;
 mod rewrite;
 
@@ -21,7 +22,8 @@ use outbound::{Outbound, Sources};
 pub use rewrite::Audience;
 use tokio::sync::mpsc;
 
-use crate::config::{AdvertiseBandwidth, Config};
+use crate::config::{AdvertiseBandwidth, AdvertiseMnh, Config};
+use crate::fib::Labels;
 use crate::intern::Interner;
 use crate::net::Family;
 use crate::rib::{DestinationId, PeerId, Rib};
@@ -39,8 +41,13 @@ pub struct Export {
 impl Export {
     /// Starts advertising to a peer.
     pub fn add_peer(&mut self, audience: Audience, hold: Hold, outbox: mpsc::Sender<Bytes>) {
-        let (id, ipv4) = (audience.peer.id, Family::Ipv4Unicast);
-        if audience.dialect.families.contains(ipv4) && !audience.has_own_next_hop(ipv4) {
+        let id = audience.peer.id;
+        if audience
+            .dialect
+            .families
+            .iter()
+            .any(|family| family.is_ipv4() && !audience.has_own_next_hop(family))
+        {
             let name = &audience.peer.name;
             tracing::warn!(
                 "neighbour {name}: takes no IPv6 next hop for IPv4 routes, and the link has no IPv4 address"
@@ -130,6 +137,14 @@ impl Export {
             self.damping.cancel(id);
             return self.peers.values_mut().for_each(|(outbound, _)| outbound.forget(id, prefix));
         };
+        // RFC 7311's metric is always exact. AMetric's follows a cost only in steps.
+        if let (Some(old), Some(rules)) = (&old, &config.ametric)
+            && old.route == new.route
+            && new.route.attributes.aigp.is_none()
+            && (1..rules.update_threshold.into()).contains(&old.distance.abs_diff(new.distance))
+        {
+            new = self.interner.intern(Advert { distance: old.distance, ..Advert::clone(&new) });
+        }
         let old = old.filter(|old| old.resembles(&new, config));
         match &old {
             None => self.damping.cancel(id),
@@ -141,7 +156,7 @@ impl Export {
             }
         }
         for (outbound, _) in self.peers.values_mut() {
-            let every_path = outbound.audience.dialect.add_path.contains(Family::of(prefix));
+            let every_path = outbound.audience.sends_every_path(prefix);
             if every_path || old.as_ref().is_none_or(|old| concerns(&outbound.audience, old, &new))
             {
                 outbound.mark(id);
@@ -150,13 +165,21 @@ impl Export {
         self.adverts[index] = Some(new);
     }
 
+    /// Sends a prefix again to those who know it by a label.
+    pub fn relabel(&mut self, id: DestinationId, prefix: IpNet) {
+        let peers = self.peers.values_mut().map(|(outbound, _)| outbound);
+        peers
+            .filter(|to| to.audience.dialect.family_for(prefix).is_labeled())
+            .for_each(|to| to.mark(id));
+    }
+
     /// When a hold-down next ends.
     pub fn deadline(&self) -> Option<Instant> {
         self.damping.deadline()
     }
 
     /// Gives each peer that has room a batch of messages. Returns whether more could be done now.
-    pub fn flush(&mut self, rib: &Rib, config: &Config, now: Instant) -> bool {
+    pub fn flush(&mut self, rib: &Rib, labels: &Labels, config: &Config, now: Instant) -> bool {
         while let Some((id, sums)) = self.damping.expired(now) {
             if let (Some(old), Some(destination)) =
                 (&self.adverts[id.0 as usize], rib.destination(id))
@@ -168,7 +191,8 @@ impl Export {
         let audiences = self.peers.values().map(|(outbound, _)| &outbound.audience);
         let claimants: Vec<_> =
             audiences.filter(|audience| audience.claim.is_some()).cloned().collect();
-        let sources = Sources { rib, config, adverts: &self.adverts, claimants: &claimants };
+        let sources =
+            Sources { rib, labels, config, adverts: &self.adverts, claimants: &claimants };
         let mut more = false;
         for (outbound, outbox) in
             self.peers.values_mut().filter(|(outbound, _)| outbound.has_work())
@@ -203,7 +227,11 @@ fn concerns(audience: &Audience, old: &Advert, new: &Advert) -> bool {
             && (old.link_bandwidth() != new.link_bandwidth()
                 || !ours.has_same_link_bandwidths(theirs))
     };
+    let (neighbor, before, now) = (&audience.neighbor, &old.onward, &new.onward);
     old.sums.path != new.sums.path
+        || before.take_entropy_labels != now.take_entropy_labels
+        || neighbor.send_nnhn && before.nodes != now.nodes
+        || neighbor.advertise_mnh == AdvertiseMnh::Multipath && before.legs != now.legs
         || setting == AdvertiseBandwidth::Cumulative && old.sums.link != new.sums.link
         || audience.claim.is_some() && old.downstream != new.downstream
         || received_differs && (!audience.ignores_received_bandwidth() || passes_it_on())

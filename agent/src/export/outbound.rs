@@ -10,6 +10,8 @@ use smallvec::SmallVec;
 use super::advert::Advert;
 use super::rewrite::Audience;
 use crate::config::{AddPathSend, Config};
+use crate::encapsulation::Label;
+use crate::fib::Labels;
 use crate::net::{Families, Family};
 use crate::policy::Accepted;
 use crate::rib::{Destination, DestinationId, Rib};
@@ -27,6 +29,7 @@ const BATCH_BYTES: usize = 256 << 10;
 /// What encoding reads.
 pub struct Sources<'a> {
     pub rib: &'a Rib,
+    pub labels: &'a Labels,
     pub config: &'a Config,
     pub adverts: &'a [Option<Rc<Advert>>],
     /// The peers that divide sums among themselves.
@@ -142,13 +145,15 @@ impl Outbound {
             return;
         }
         self.advertised.set(bit, !now.is_empty());
-        let before = match self.audience.dialect.add_path.contains(Family::of(prefix)) {
+        let before = match self.audience.sends_every_path(prefix) {
             false => Some([0].as_slice().into()),
             true if now.is_empty() => self.path_ids.remove(&id),
             true => self.path_ids.insert(id, now.into()),
         };
         let gone = before.into_iter().flatten().filter(|path_id| !now.contains(path_id));
-        self.withdrawals.extend(gone.map(|path_id| Nlri { prefix, path_id }));
+        let label =
+            self.audience.dialect.family_for(prefix).is_labeled().then_some(Label::IMPLICIT_NULL);
+        self.withdrawals.extend(gone.map(|path_id| Nlri { prefix, path_id, label }));
     }
 
     /// Encodes some of what is due. May be empty though work remains.
@@ -163,8 +168,12 @@ impl Outbound {
         // However often a peer asks, it costs one pass over the table for each that it has read.
         if self.pending_count == 0 && !self.refresh_asked.is_empty() {
             let asked = std::mem::take(&mut self.refresh_asked);
+            let dialect = self.audience.dialect;
             let is_asked = |&id: &_| {
-                sources.rib.destination(id).is_some_and(|d| asked.contains(Family::of(d.prefix)))
+                sources
+                    .rib
+                    .destination(id)
+                    .is_some_and(|d| asked.contains(dialect.family_for(d.prefix)))
             };
             super::advertised_ids(sources.adverts).filter(is_asked).for_each(|id| self.mark(id));
         }
@@ -180,7 +189,7 @@ impl Outbound {
         }
         for family in Family::ALL {
             let paths: Vec<_> =
-                batch.iter().copied().filter(|path| Family::of(path.prefix) == family).collect();
+                batch.iter().copied().filter(|path| path.family() == family).collect();
             encode_withdrawals(&mut out, &self.audience.dialect, family, &paths);
         }
         if finished {
@@ -230,15 +239,22 @@ impl Outbound {
             for (path_id, advert) in self.offers(id, destination, sources) {
                 let Some(accepted) = audience.admits(prefix, &advert.route) else { continue };
                 let part = part_of_sum(&audience, prefix, &advert, sources.claimants);
-                let likeness = (ByAddress(advert), Family::of(prefix), accepted, part.to_bits());
-                alike.entry(likeness).or_default().push((id, Nlri { prefix, path_id }));
+                let likeness = (
+                    ByAddress(advert),
+                    audience.dialect.family_for(prefix),
+                    accepted,
+                    part.to_bits(),
+                );
+                alike
+                    .entry(likeness)
+                    .or_default()
+                    .push((id, Nlri { prefix, path_id, label: None }));
             }
         }
 
         let mut sent = HashMap::<DestinationId, SmallVec<[u32; 4]>>::default();
         let mut is_whole = true;
         for ((ByAddress(advert), family, accepted, part), routes) in alike {
-            let paths: Vec<_> = routes.iter().map(|(_, path)| *path).collect();
             // With ADD-PATH a prefix is in several of these, and must be sent whole.
             if out.len() >= BATCH_BYTES && !audience.dialect.add_path.contains(family) {
                 routes.iter().for_each(|&(id, _)| self.mark(id));
@@ -248,6 +264,23 @@ impl Outbound {
             let rewritten =
                 audience.rewrite(&advert, family, &accepted, f64::from_bits(part), sources.config);
             let Some((next_hop, attributes)) = rewritten else { continue };
+            // A label has its meaning at the next hop. Implicit null has packets sent without one.
+            let is_kept = advert
+                .route
+                .next_hop
+                .as_ref()
+                .is_some_and(|to| to.key.addresses.address == next_hop.address);
+            let label = |prefix| {
+                let label = if is_kept { advert.route.label } else { sources.labels.get(prefix) };
+                label.unwrap_or(Label::IMPLICIT_NULL)
+            };
+            let paths: Vec<_> = routes
+                .iter()
+                .map(|&(_, path)| Nlri {
+                    label: family.is_labeled().then(|| label(path.prefix)),
+                    ..path
+                })
+                .collect();
             if encode_announcements(out, &audience.dialect, family, (next_hop, &attributes), &paths)
                 .is_err()
             {
@@ -275,7 +308,7 @@ impl Outbound {
         destination: &Destination,
         sources: &Sources<'_>,
     ) -> SmallVec<[(u32, Rc<Advert>); 1]> {
-        if !self.audience.dialect.add_path.contains(Family::of(destination.prefix)) {
+        if !self.audience.sends_every_path(destination.prefix) {
             let best = sources.adverts.get(id.0 as usize).cloned().flatten();
             return best.map(|advert| (0, advert)).into_iter().collect();
         }

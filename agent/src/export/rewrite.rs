@@ -6,6 +6,7 @@ use std::rc::Rc;
 use ipnet::IpNet;
 
 use super::advert::{Advert, PathBandwidth};
+use super::next_hop::Describer;
 use crate::bandwidth::Bandwidth;
 use crate::config::{
     AdvertiseBandwidth, BandwidthEncoding, Config, Division, Neighbor, NextHopRule,
@@ -27,7 +28,7 @@ pub struct Audience {
     pub dialect: Dialect,
     pub neighbor: Neighbor,
     policy: Policy,
-    /// This router as a next hop, by family.
+    /// This router as a next hop, for IPv4 and for IPv6.
     own_next_hops: [Option<NextHop>; 2],
     /// Whether it is told to move its traffic elsewhere.
     pub is_drained: bool,
@@ -86,7 +87,16 @@ impl Audience {
 
     /// Whether this router has an address to offer as the next hop of a family.
     pub fn has_own_next_hop(&self, family: Family) -> bool {
-        self.own_next_hops[family as usize].is_some()
+        self.own_next_hop(family).is_some()
+    }
+
+    fn own_next_hop(&self, family: Family) -> Option<NextHop> {
+        self.own_next_hops[usize::from(!family.is_ipv4())]
+    }
+
+    /// Whether ADD-PATH is in use for a prefix.
+    pub fn sends_every_path(&self, prefix: IpNet) -> bool {
+        self.dialect.add_path.contains(self.dialect.family_for(prefix))
     }
 
     /// Whether the peer is always sent this router as next hop, with bandwidths of its making.
@@ -106,7 +116,7 @@ impl Audience {
         let (from, to) = (&route.peer, &self.peer);
         let has = |community| route.attributes.communities.contains(&community);
         let barred = from.id == to.id
-            || !self.dialect.families.contains(Family::of(prefix))
+            || !self.dialect.families.contains(self.dialect.family_for(prefix))
             || self.is_reflection(route) && !from.rules.get().client && !to.rules.get().client
             || has(Community::NO_ADVERTISE)
             || has(Community::NO_EXPORT) && to.relation == Relation::External
@@ -153,7 +163,8 @@ impl Audience {
             attributes.set_link_bandwidth(advert.assigned, form);
         }
         // What describes the way through the next hop changes only with it.
-        if Some(next_hop.address) != received {
+        let is_new = Some(next_hop.address) != received;
+        if is_new {
             self.set_link_bandwidth(&mut attributes, advert, part, form);
             set_path_bandwidth(&mut attributes, advert, config);
             if let Some(metric) = attributes.aigp.as_mut().and_then(|aigp| aigp.metric.as_mut()) {
@@ -162,7 +173,19 @@ impl Audience {
                 *metric = metric.saturating_add(distance).min(u64::MAX - 1);
             }
         }
+        let (neighbor, relation) = (&self.neighbor, self.peer.relation);
+        let describer = Describer {
+            advert,
+            neighbor,
+            config,
+            family,
+            relation,
+            next_hop: next_hop.address,
+            is_new,
+        };
+        describer.describe(&mut attributes);
         self.policy.apply(accepted, &mut attributes, form);
+        describer.sign(&mut attributes);
         if self.is_drained || route.peer.drained.get() {
             attributes.add_community(AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN));
             attributes.local_preference = Some(0);
@@ -195,13 +218,13 @@ impl Audience {
         };
         // Where the peer could make no use of the address, this router stands in for it.
         let is_usable = |&address: &IpAddr| {
-            let suits = match family {
-                Family::Ipv4Unicast => address.is_ipv4() || self.dialect.extended_next_hop,
-                Family::Ipv6Unicast => address.is_ipv6(),
+            let suits = match family.is_ipv4() {
+                true => address.is_ipv4() || self.dialect.extended_next_hop,
+                false => address.is_ipv6(),
             };
             suits && !is_link_local(address) && address != self.peer.ends.remote
         };
-        wanted.filter(is_usable).map(NextHop::new).or(self.own_next_hops[family as usize])
+        wanted.filter(is_usable).map(NextHop::new).or(self.own_next_hop(family))
     }
 
     /// Removes what may not leave the AS.

@@ -12,16 +12,18 @@ use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
 
-use super::next_hops::adjacency_of;
+use super::next_hops::hop_of;
 use super::trie::read_prefixes;
-use super::{Fib, Surroundings};
+use super::{Fib, Surroundings, labels};
 use crate::dataplane::Tables;
-use crate::net::{Adjacency, PrefixMap, Spread};
+use crate::encapsulation::Label;
+use crate::net::{Adjacency, Hop, PrefixMap, Spread};
 
 /// The contents of other tables.
 pub struct Legacy {
     prefixes: PrefixMap<Target>,
-    buckets: HashMap<GroupId, Vec<Adjacency>>,
+    buckets: HashMap<GroupId, Vec<Hop>>,
+    labels: Vec<(Label, IpNet)>,
 }
 
 impl Legacy {
@@ -30,12 +32,11 @@ impl Legacy {
         let (prefixes, mut buckets) = (read_prefixes(tables)?, HashMap::default());
         for group in prefixes.values().filter_map(|target| target.get().ok()) {
             if let std::collections::hash_map::Entry::Vacant(unread) = buckets.entry(group) {
-                let adjacencies =
-                    tables.buckets_of(group).into_iter().map(|id| adjacency_of(tables, id));
-                unread.insert(adjacencies.collect::<Option<_>>()?);
+                let hops = tables.buckets_of(group).into_iter().map(|id| hop_of(tables, id));
+                unread.insert(hops.collect::<Option<_>>()?);
             }
         }
-        Some(Self { prefixes, buckets })
+        Some(Self { prefixes, buckets, labels: labels::read(tables) })
     }
 }
 
@@ -56,6 +57,7 @@ impl Fib {
             self.trie
                 .set(prefix, Some(group.map_or(Target::pass(Reason::TableFull), Target::group)));
         }
+        legacy.labels.into_iter().for_each(|(label, prefix)| self.labels.adopt(label, prefix));
         // The host may have changed while no agent watched. Each prefix starts from its old group.
         self.groups.repair();
         legacy.prefixes.keys().for_each(|prefix| self.refresh(prefix, around));
@@ -67,6 +69,7 @@ impl Fib {
         for (prefix, spread) in &earlier.bgp {
             self.set_bgp(prefix, Some(spread.clone()), around);
         }
+        self.labels.inherited.clone_from(&earlier.labels.inherited);
         let copied = std::mem::replace(&mut self.stale, earlier.stale.clone());
         copied.iter().for_each(|prefix| self.refresh(prefix, around));
     }
@@ -89,12 +92,19 @@ impl Fib {
             .into_iter()
             .filter_map(|id| self.groups.get(id))
             .flat_map(|group| group.spread.members());
-        members.map(|(adjacency, _)| *adjacency).collect()
+        members.map(|(hop, _)| hop.to).collect()
     }
 
     /// BGP's route to a prefix.
     pub fn spread_of(&self, prefix: IpNet) -> Option<&Arc<Spread>> {
         self.bgp.get(&prefix)
+    }
+
+    /// Frees an earlier agent's labels that this one has found no use for.
+    pub fn remove_stale_labels(&mut self) {
+        std::mem::take(&mut self.labels.inherited)
+            .into_iter()
+            .for_each(|prefix| self.labels.unbind(prefix));
     }
 
     /// Removes up to this many stale prefixes.

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::NextHopId;
+use weir_common::wrapper::Shape;
 
 use super::buckets::{self, Wanted};
 use super::next_hops::NextHops;
@@ -18,7 +19,7 @@ use super::pool::{Full, Runs, Slots, Usage};
 use super::{Surroundings, sequence};
 use crate::config::Mode;
 use crate::dataplane::{Grace, Tables};
-use crate::net::{Adjacency, Spread};
+use crate::net::{Hop, Share, Spread};
 
 /// The most groups for one spread. Paths arrive in any order when sessions start, so gaining a
 /// path has a lower bound, which leaves room for the changes that come under traffic.
@@ -127,21 +128,21 @@ impl Groups {
     }
 
     /// Makes a group with an earlier agent's buckets, and counts one prefix on it.
-    pub fn adopt(&mut self, buckets: &[Adjacency], around: &Surroundings<'_>) -> Option<GroupId> {
+    pub fn adopt(&mut self, buckets: &[Hop], around: &Surroundings<'_>) -> Option<GroupId> {
         let runs = buckets.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as f64));
         let spread = Arc::new(Spread::new(runs)?);
         self.acquire_members(&spread, around).ok()?;
-        let id_of = |adjacency| self.next_hops.get(adjacency).map(|next_hop| next_hop.id);
+        let id_of = |hop| self.next_hops.get(hop).map(|next_hop| next_hop.id);
         let shares =
             spread.members().iter().filter_map(|&(to, share)| Some((id_of(to)?, share.fraction())));
         let mut shares: Vec<_> = shares.collect();
         shares.sort_unstable_by_key(|(id, _)| *id);
         let table = match self.mode {
-            Mode::Flow => buckets.iter().map(|&adjacency| id_of(adjacency)).collect(),
+            Mode::Flow => buckets.iter().map(|&hop| id_of(hop)).collect(),
             Mode::Packet => Some(self.table(None, &shares, buckets::resolution(&shares))),
         };
         let Some(id) = table.and_then(|table| self.create(&spread, shares, &table).ok()) else {
-            self.release_members(spread.members());
+            self.release_members(&spread);
             return None;
         };
         self.groups.entry(id).and_modify(|group| (group.prefixes, group.is_adopted) = (1, true));
@@ -164,7 +165,7 @@ impl Groups {
         self.groups.remove(&id);
         self.slots.retire(id.0);
         self.runs.retire(span.start, span.len);
-        self.release_members(spread.members());
+        self.release_members(&spread);
         if let Some(variants) = self.by_spread.get_mut(&spread) {
             variants.retain(|&other| other != id);
             if variants.is_empty() {
@@ -234,7 +235,7 @@ impl Groups {
             self.create(spread, live, &table)
         };
         made.or_else(|full| {
-            self.release_members(spread.members());
+            self.release_members(spread);
             let (id, _) = nearest.ok_or(full)?;
             self.compromises += u64::from(!is_free);
             Ok(id)
@@ -263,7 +264,12 @@ impl Groups {
     }
 
     fn table(&self, from: Option<GroupId>, live: &Wanted, limit: usize) -> Vec<NextHopId> {
+        let shape =
+            |id: NextHopId| Shape(self.tables.next_hops[usize::from(id.0)].wrapper.shape.get());
         match (self.mode, from) {
+            _ if live.first().is_some_and(|&(id, _)| shape(id).is_replica()) => {
+                live.iter().map(|&(id, _)| id).collect()
+            }
             (Mode::Packet, _) => sequence::interleave(live, limit),
             (Mode::Flow, None) => buckets::assign(&[], &[], live, limit),
             (Mode::Flow, Some(id)) => {
@@ -288,10 +294,16 @@ impl Groups {
         Some(Span { start, len })
     }
 
-    /// The members that are alive, with the dead ones' shares divided among them.
+    /// The members that are alive, with the dead ones' shares divided among them. Failing that,
+    /// the same of those on standby.
     fn live(&self, spread: &Spread) -> Vec<(NextHopId, f64)> {
-        let alive = spread.members().iter().filter_map(|&(adjacency, share)| {
-            Some((self.next_hops.get(adjacency).filter(|next_hop| next_hop.alive)?, share))
+        let members = self.live_among(spread.members());
+        if members.is_empty() { self.live_among(spread.standby()) } else { members }
+    }
+
+    fn live_among(&self, hops: &[(Hop, Share)]) -> Vec<(NextHopId, f64)> {
+        let alive = hops.iter().filter_map(|&(hop, share)| {
+            Some((self.next_hops.get(hop).filter(|next_hop| next_hop.alive)?, share))
         });
         // The kernel would spread this member's packets over all members again, and skew the
         // shares. So it gets the whole group.
@@ -307,17 +319,17 @@ impl Groups {
     }
 
     fn acquire_members(&mut self, spread: &Spread, around: &Surroundings<'_>) -> Result<(), Full> {
-        for (held, &(adjacency, _)) in spread.members().iter().enumerate() {
-            if let Err(full) = self.next_hops.acquire(adjacency, around) {
-                self.release_members(&spread.members()[..held]);
+        for (held, hop) in spread.hops().enumerate() {
+            if let Err(full) = self.next_hops.acquire(hop, around) {
+                spread.hops().take(held).for_each(|hop| self.next_hops.release(hop));
                 return Err(full);
             }
         }
         Ok(())
     }
 
-    fn release_members<T>(&mut self, members: &[(Adjacency, T)]) {
-        members.iter().for_each(|(adjacency, _)| self.next_hops.release(*adjacency));
+    fn release_members(&mut self, spread: &Spread) {
+        spread.hops().for_each(|hop| self.next_hops.release(hop));
     }
 
     fn next_version(&mut self) -> Version {

@@ -7,6 +7,7 @@
 mod adopt;
 mod buckets;
 mod groups;
+mod labels;
 mod next_hops;
 mod pool;
 mod sequence;
@@ -22,6 +23,7 @@ pub use adopt::Legacy;
 pub use groups::Group;
 use groups::Groups;
 use ipnet::IpNet;
+pub use labels::Labels;
 pub use next_hops::NextHop;
 use pool::Full;
 pub use pool::Usage;
@@ -31,10 +33,10 @@ use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
 
-use crate::config::Mode;
-use crate::dataplane::{Datapath, Grace, Ports, Tables};
+use crate::config::{Mode, Srgb};
+use crate::dataplane::{Datapath, Grace, Ports, Replica, Tables};
 use crate::kernel::{Host, Reachability, RouteKind, Table};
-use crate::net::{Adjacency, PrefixMap, PrefixSet, Spread, reserved_prefixes};
+use crate::net::{Adjacency, Hop, PrefixMap, PrefixSet, Spread, reserved_prefixes};
 use crate::throttle::{Throttle, warn_throttled};
 
 /// How many prefixes may fail to find a group before the rest wait for more room.
@@ -55,6 +57,8 @@ pub struct Fib {
     tables: Rc<Tables>,
     trie: Trie,
     groups: Groups,
+    /// This router's labels.
+    pub labels: Labels,
     metric: u32,
     bgp: PrefixMap<Arc<Spread>>,
     reserved: PrefixMap<Reason>,
@@ -84,6 +88,7 @@ impl Fib {
         let mut fib = Self {
             trie: Trie::new(tables.clone(), grace.clone()),
             groups: Groups::new(tables.clone(), grace, mode),
+            labels: Labels::new(tables.clone()),
             tables,
             metric,
             bgp: PrefixMap::new(),
@@ -128,6 +133,34 @@ impl Fib {
         is_news
     }
 
+    /// Gives a prefix a label outside the SRGB, or takes it away. Returns whether that is a change.
+    pub fn set_labeled(
+        &mut self,
+        prefix: IpNet,
+        is_labeled: bool,
+        srgb: Option<Srgb>,
+        around: &Surroundings<'_>,
+    ) -> bool {
+        let before = self.labels.get(prefix);
+        if !is_labeled {
+            self.labels.unbind(prefix);
+        } else if self.labels.bind(prefix, srgb).is_none() {
+            self.overflows += 1;
+            warn_throttled!(
+                self.warnings,
+                "no label is free, so {prefix} is advertised with implicit null; raise `labels` in [tables]"
+            );
+        } else if before.is_none() {
+            self.refresh(prefix, around);
+        }
+        before != self.labels.get(prefix)
+    }
+
+    /// The ports that copies leave through, if they may have changed since the last call.
+    pub fn take_replicas(&mut self) -> Option<BTreeSet<Replica>> {
+        self.groups.next_hops.take_replicas()
+    }
+
     /// Follows a change in one of the kernel's routes.
     pub fn kernel_route_changed(&mut self, table: Table, prefix: IpNet, around: &Surroundings<'_>) {
         self.refresh(prefix, around);
@@ -152,20 +185,23 @@ impl Fib {
         } else {
             self.neighbors.remove(&prefix);
         }
-        let flipped = self.groups.next_hops.refresh(adjacency, around);
+        let mut flipped = false;
+        for hop in self.groups.next_hops.to(adjacency) {
+            flipped |= self.groups.next_hops.refresh(hop, around);
+        }
         self.refresh(prefix, around);
         // A host that has just lost its entry was in no other group.
-        if flipped && self.groups.next_hops.get(adjacency).is_some() {
+        if flipped && !self.groups.next_hops.to(adjacency).is_empty() {
             self.groups.repair();
         }
     }
 
     /// Follows a change in the interfaces. Every group is rid of dead ports when this returns.
     pub fn links_changed(&mut self, around: &Surroundings<'_>) {
-        let all: Vec<_> = self.next_hops().map(|(adjacency, _)| adjacency).collect();
+        let all: Vec<_> = self.next_hops().map(|(hop, _)| hop).collect();
         let mut flipped = false;
-        for adjacency in all {
-            flipped |= self.groups.next_hops.refresh(adjacency, around);
+        for hop in all {
+            flipped |= self.groups.next_hops.refresh(hop, around);
         }
         if flipped {
             self.groups.repair();
@@ -175,19 +211,38 @@ impl Fib {
     /// Takes a dead neighbour out of every group, under each address that it has on its link.
     pub fn condemn(&mut self, neighbor: Adjacency, around: &Surroundings<'_>) {
         let known = around.host.neighbors.get(&neighbor);
-        let is_it = |(adjacency, next_hop): &(Adjacency, &NextHop)| {
+        let is_it = |(hop, next_hop): &(Hop, &NextHop)| {
             let same_mac = next_hop.mac.is_some_and(|mac| known == Some(&Reachability::At(mac)));
-            *adjacency == neighbor || adjacency.link == neighbor.link && same_mac
+            hop.to == neighbor || hop.to.link == neighbor.link && same_mac
         };
-        let addresses: Vec<_> =
-            self.next_hops().filter(is_it).map(|(adjacency, _)| adjacency).collect();
+        let addresses: Vec<_> = self.next_hops().filter(is_it).map(|(hop, _)| hop.to).collect();
         self.groups.next_hops.condemned.extend(addresses);
         self.links_changed(around);
     }
 
-    /// Ends that, once no route from those neighbours' sessions is left.
-    pub fn pardon_all(&mut self, around: &Surroundings<'_>) {
-        if !std::mem::take(&mut self.groups.next_hops.condemned).is_empty() {
+    /// Whether a neighbour with this address has been taken out in that way.
+    pub fn is_condemned(&self, address: std::net::IpAddr) -> bool {
+        self.groups.next_hops.condemned.iter().any(|to| to.address == address)
+    }
+
+    /// Ends that, once no route from those neighbours' sessions is left. Other routers' legs may still
+    /// lead to one. It then stays out while `is_fresh`, which gives the probes time to judge it.
+    pub fn pardon(&mut self, is_fresh: bool, around: &Surroundings<'_>) {
+        let next_hops = &mut self.groups.next_hops;
+        let before = std::mem::take(&mut next_hops.condemned);
+        // A connected host is in one group for its own address.
+        let is_routed_to = |&adjacency: &Adjacency| {
+            next_hops
+                .to(adjacency)
+                .into_iter()
+                .filter_map(|hop| next_hops.get(hop))
+                .map(|entry| entry.groups)
+                .sum::<u32>()
+                > 1
+        };
+        next_hops.condemned =
+            before.iter().copied().filter(|to| is_fresh && is_routed_to(to)).collect();
+        if next_hops.condemned.len() < before.len() {
             self.links_changed(around);
         }
     }
@@ -241,7 +296,7 @@ impl Fib {
             Source::Neighbor(_) => Err(Reason::KernelRoute),
             Source::Kernel(route) => match route.kind {
                 RouteKind::Via(spread)
-                    if route.plain && spread.members().iter().any(|(to, _)| on_port(to)) =>
+                    if route.plain && spread.members().iter().any(|(hop, _)| on_port(&hop.to)) =>
                 {
                     Ok(spread.into())
                 }
@@ -275,6 +330,8 @@ impl Fib {
         });
         let target =
             target.map(|target| if is_learned || is_held { target.learned() } else { target });
+        self.labels
+            .point(prefix, target.filter(|_| is_learned).and_then(|target| target.get().ok()));
         if !self.trie.set(prefix, target) {
             self.overflowed(prefix, Full::Nodes);
         }
@@ -324,13 +381,13 @@ impl Fib {
         &self.tables
     }
 
-    /// The next hop for an adjacency.
-    pub fn next_hop(&self, adjacency: Adjacency) -> Option<&NextHop> {
-        self.groups.next_hops.get(adjacency)
+    /// The entry for a hop.
+    pub fn next_hop(&self, hop: Hop) -> Option<&NextHop> {
+        self.groups.next_hops.get(hop)
     }
 
-    /// Every next hop, in no order.
-    pub fn next_hops(&self) -> impl Iterator<Item = (Adjacency, &NextHop)> {
+    /// Every entry, in order.
+    pub fn next_hops(&self) -> impl Iterator<Item = (Hop, &NextHop)> {
         self.groups.next_hops.iter()
     }
 
@@ -343,6 +400,7 @@ impl Fib {
                 (Full::Groups.key(), groups),
                 (Full::Buckets.key(), buckets),
                 (Full::NextHops.key(), self.groups.next_hops.usage()),
+                ("labels", self.labels.usage()),
             ],
             prefixes: self.trie.prefixes(),
             overflowed: self.trie.overflowed() + self.homeless.len(),
@@ -355,7 +413,7 @@ impl Fib {
 /// See [`Fib::statistics`].
 pub struct Statistics {
     /// Each table, by its key in `[tables]`.
-    pub tables: [(&'static str, Usage); 4],
+    pub tables: [(&'static str, Usage); 5],
     /// The prefixes in the trie.
     pub prefixes: usize,
     /// The prefixes and regions that are now left to the kernel for want of room.

@@ -1,24 +1,38 @@
-//! The next-hop table: one entry for each adjacency that a group uses.
+//! The next-hop table: one entry for each hop that a group uses.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 use weir_common::Traffic;
-use weir_common::next_hop::{Egress, Neighbor, NextHopId};
+use weir_common::next_hop::{Egress, Neighbor, NextHopId, Redirect};
+use weir_common::wrapper::MAX_REPLICAS;
 
 use super::Surroundings;
 use super::pool::{Full, Slots, Usage};
-use crate::dataplane::{Grace, Tables};
+use crate::dataplane::{Grace, Replica, Tables};
+use crate::encapsulation::{Encapsulation, load_address, store_address};
 use crate::kernel::Reachability;
-use crate::net::{Adjacency, LinkIndex};
+use crate::net::{Adjacency, Hop, LinkIndex};
 
 /// Whose entry this is, in any agent's tables.
-pub fn adjacency_of(tables: &Tables, id: NextHopId) -> Option<Adjacency> {
+pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<Hop> {
     let entry = tables.next_hops.get(usize::from(id.0))?;
-    let bits = u128::from(entry.address[0].get()) << 64 | u128::from(entry.address[1].get());
-    let link = LinkIndex(entry.link.get().try_into().ok()?);
-    Some(Adjacency { link, address: Ipv6Addr::from_bits(bits).to_canonical() })
+    let (link, address) =
+        (LinkIndex(entry.link.get().try_into().ok()?), load_address(&entry.address).to_canonical());
+    Some(Hop {
+        to: Adjacency { link, address },
+        encapsulation: Encapsulation::read(&entry.wrapper)?,
+    })
+}
+
+/// An address of either family, as the tables hold it.
+pub fn mapped(address: IpAddr) -> Ipv6Addr {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
+    }
 }
 
 /// An entry of the table.
@@ -32,7 +46,7 @@ pub struct NextHop {
     pub alive: bool,
     /// Whether XDP can send through its port.
     pub redirects: bool,
-    /// What the entry's counters held when it was given to this adjacency.
+    /// What the entry's counters held when it was given to this hop.
     pub baseline: Traffic,
     /// Stays set from a failed probe until an answer, through the attempts in between.
     failed: bool,
@@ -43,7 +57,8 @@ pub struct NextHop {
 pub struct NextHops {
     tables: Rc<Tables>,
     slots: Slots,
-    entries: HashMap<Adjacency, NextHop>,
+    entries: BTreeMap<Hop, NextHop>,
+    replicas_changed: bool,
     /// Adjacencies that have newly come to need resolving.
     pub unresolved: Vec<Adjacency>,
     /// Adjacencies that BFD has found dead.
@@ -56,7 +71,8 @@ impl NextHops {
         Self {
             tables,
             slots,
-            entries: HashMap::default(),
+            entries: BTreeMap::new(),
+            replicas_changed: false,
             unresolved: Vec::new(),
             condemned: HashSet::default(),
         }
@@ -66,32 +82,49 @@ impl NextHops {
         self.slots.usage()
     }
 
-    pub fn get(&self, adjacency: Adjacency) -> Option<&NextHop> {
-        self.entries.get(&adjacency)
+    pub fn get(&self, hop: Hop) -> Option<&NextHop> {
+        self.entries.get(&hop)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Adjacency, &NextHop)> {
-        self.entries.iter().map(|(&adjacency, next_hop)| (adjacency, next_hop))
+    pub fn iter(&self) -> impl Iterator<Item = (Hop, &NextHop)> {
+        self.entries.iter().map(|(&hop, next_hop)| (hop, next_hop))
     }
 
-    /// Counts one more group on an adjacency. A new entry is complete before this returns.
-    pub fn acquire(&mut self, adjacency: Adjacency, around: &Surroundings<'_>) -> Result<(), Full> {
-        if let Some(known) = self.entries.get_mut(&adjacency) {
+    /// The hops to one neighbour.
+    pub fn to(&self, adjacency: Adjacency) -> Vec<Hop> {
+        let onward = self.entries.range(Hop::from(adjacency)..).map(|(hop, _)| *hop);
+        onward.take_while(|hop| hop.to == adjacency).collect()
+    }
+
+    /// The ports that copies leave through, if they may have changed since the last call.
+    pub fn take_replicas(&mut self) -> Option<BTreeSet<Replica>> {
+        std::mem::take(&mut self.replicas_changed).then_some(())?;
+        let mut replicas = BTreeSet::new();
+        for (hop, _) in
+            self.iter().filter(|(hop, entry)| hop.encapsulation.is_replica && entry.redirects)
+        {
+            let next = (0..MAX_REPLICAS)
+                .map(|rank| (hop.to.link, rank))
+                .find(|next| !replicas.contains(next));
+            replicas.extend(next);
+        }
+        Some(replicas)
+    }
+
+    /// Counts one more group on a hop. A new entry is complete before this returns.
+    pub fn acquire(&mut self, hop: Hop, around: &Surroundings<'_>) -> Result<(), Full> {
+        if let Some(known) = self.entries.get_mut(&hop) {
             known.groups += 1;
             return Ok(());
         }
         let id = NextHopId(self.slots.allocate().ok_or(Full::NextHops)? as u16);
         let entry = &self.tables.next_hops[usize::from(id.0)];
-        let bits = match adjacency.address {
-            IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-            IpAddr::V6(address) => address.to_bits(),
-        };
-        entry.link.set(adjacency.link.0.into());
-        entry.address[0].set((bits >> 64) as u64);
-        entry.address[1].set(bits as u64);
+        entry.link.set(hop.to.link.0.into());
+        store_address(&entry.address, mapped(hop.to.address));
+        hop.encapsulation.write(&entry.wrapper);
         let baseline = around.datapath.forwarded(id);
         self.entries.insert(
-            adjacency,
+            hop,
             NextHop {
                 id,
                 mac: None,
@@ -102,22 +135,25 @@ impl NextHops {
                 groups: 1,
             },
         );
-        self.refresh(adjacency, around);
+        self.refresh(hop, around);
         Ok(())
     }
 
-    pub fn release(&mut self, adjacency: Adjacency) {
-        let Some(known) = self.entries.get_mut(&adjacency) else { return };
+    pub fn release(&mut self, hop: Hop) {
+        let Some(known) = self.entries.get_mut(&hop) else { return };
         known.groups -= 1;
         if known.groups == 0 {
             self.slots.retire(known.id.0.into());
-            self.entries.remove(&adjacency);
+            self.entries.remove(&hop);
+            self.replicas_changed |= hop.encapsulation.is_replica;
         }
     }
 
     /// Rewrites an entry from the host's state. Returns whether its groups need repair.
-    pub fn refresh(&mut self, adjacency: Adjacency, around: &Surroundings<'_>) -> bool {
-        let Some(next_hop) = self.entries.get_mut(&adjacency) else { return false };
+    pub fn refresh(&mut self, hop: Hop, around: &Surroundings<'_>) -> bool {
+        let Some(next_hop) = self.entries.get_mut(&hop) else { return false };
+        let (adjacency, encapsulation) = (hop.to, hop.encapsulation);
+        self.replicas_changed |= encapsulation.is_replica;
         let link = around.host.links.get(&adjacency.link).filter(|link| link.up);
         let (mac, failed) = match around.host.neighbors.get(&adjacency).filter(|_| link.is_some()) {
             Some(&Reachability::At(mac)) => (Some(mac), false),
@@ -132,11 +168,20 @@ impl NextHops {
         let entry = &self.tables.next_hops[usize::from(next_hop.id.0)];
         let source = link.and_then(|link| Some((link.mac?, link.mtu)));
         let redirect = source.and(around.ports.on(adjacency.link)).and_then(|port| port.redirect);
+        let redirect = match encapsulation.is_replica {
+            // The kernel cannot copy a frame of several buffers.
+            true => redirect
+                .filter(|_| around.ports.can_replicate())
+                .map(|to| Redirect { multi_buffer: false, ..to }),
+            false => redirect,
+        };
         // A packet reads these in the other order, so one that may be sent has a real source.
         if let Some((source_mac, mtu)) = source {
-            entry.egress.set(Egress::new(source_mac, mtu).0);
+            entry
+                .egress
+                .set(Egress::new(source_mac, mtu.saturating_sub(encapsulation.overhead())).0);
         }
-        entry.neighbor.set(Neighbor::new(mac, redirect).0);
+        entry.neighbor.set(Neighbor::new(mac, redirect).wrapped(!encapsulation.is_plain()).0);
 
         (next_hop.mac, next_hop.failed) = (mac, failed);
         let before = (next_hop.alive, next_hop.redirects);

@@ -12,7 +12,9 @@ use ipnet::IpNet;
 use libc::{RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteScope, RouteType};
+use netlink_packet_route::route::{
+    RouteAttribute, RouteMessage, RouteMetric, RouteScope, RouteType,
+};
 
 use super::netlink::{Netlink, Request, emit};
 use super::next_hops::{ObjectId, Objects};
@@ -22,10 +24,21 @@ use crate::throttle::{Throttle, warn_throttled};
 
 /// Routes in one system call.
 const BATCH: usize = 256;
+/// The bit of `RTAX_MTU`.
+const LOCK_MTU: u32 = 1 << 2;
 /// The wait before a failed write is tried again.
 const RETRY: Duration = Duration::from_secs(2);
 
-type Wanted = PrefixMap<Option<Arc<Spread>>>;
+/// A route as the kernel gets it.
+#[derive(Clone)]
+pub struct Mirrored {
+    /// Its neighbours, without any encapsulation.
+    pub spread: Arc<Spread>,
+    /// The longest packet that still fits once XDP has encapsulated it.
+    pub mtu: Option<u32>,
+}
+
+type Wanted = PrefixMap<Option<Mirrored>>;
 
 #[derive(Default)]
 struct Inbox {
@@ -57,7 +70,7 @@ impl Exchange {
 /// The router's end of the mirror. Dropping it stops the thread and leaves the routes.
 pub struct Mirror {
     exchange: Arc<Exchange>,
-    staged: Vec<(IpNet, Option<Arc<Spread>>)>,
+    staged: Vec<(IpNet, Option<Mirrored>)>,
     port: u32,
     thread: Option<JoinHandle<()>>,
 }
@@ -77,16 +90,16 @@ impl Mirror {
     }
 
     /// Sets or removes a route, from the next [`Self::flush`] on.
-    pub fn set(&mut self, prefix: IpNet, spread: Option<Arc<Spread>>) {
-        self.staged.push((prefix, spread));
+    pub fn set(&mut self, prefix: IpNet, route: Option<Mirrored>) {
+        self.staged.push((prefix, route));
     }
 
     /// Hands the changes to the thread.
     pub fn flush(&mut self) {
         if !self.staged.is_empty() {
             self.exchange.post(|inbox| {
-                for (prefix, spread) in self.staged.drain(..) {
-                    inbox.routes.insert(prefix, spread);
+                for (prefix, route) in self.staged.drain(..) {
+                    inbox.routes.insert(prefix, route);
                 }
             });
         }
@@ -126,7 +139,7 @@ pub fn remove_mirrored() -> io::Result<()> {
 }
 
 struct Route {
-    spread: Arc<Spread>,
+    wanted: Mirrored,
     /// Whether the kernel has a route of Weir's for the prefix.
     present: bool,
 }
@@ -192,14 +205,16 @@ impl Writer {
         }
     }
 
-    fn write(&mut self, changes: Vec<(IpNet, Option<Arc<Spread>>)>) -> io::Result<()> {
+    fn write(&mut self, changes: Vec<(IpNet, Option<Mirrored>)>) -> io::Result<()> {
         let (mut prefixes, mut requests, mut replaced) = (Vec::new(), Vec::new(), Vec::new());
-        for (prefix, spread) in changes {
-            spread.iter().for_each(|spread| self.objects.acquire(spread));
-            let group = spread.as_ref().and_then(|spread| self.objects.id_of(spread));
-            let old = match spread {
-                Some(spread) => {
-                    self.routes.insert(prefix, Route { spread, present: group.is_some() })
+        for (prefix, wanted) in changes {
+            wanted.iter().for_each(|wanted| self.objects.acquire(&wanted.spread));
+            let group = wanted
+                .as_ref()
+                .and_then(|wanted| Some((self.objects.id_of(&wanted.spread)?, wanted.mtu)));
+            let old = match wanted {
+                Some(wanted) => {
+                    self.routes.insert(prefix, Route { wanted, present: group.is_some() })
                 }
                 None => self.routes.remove(&prefix),
             };
@@ -213,7 +228,7 @@ impl Writer {
         }
         let outcome = self.send(&prefixes, &requests);
         // Deleting a group takes its routes along, so they have moved first.
-        replaced.iter().for_each(|old| self.objects.release(&old.spread));
+        replaced.iter().for_each(|old| self.objects.release(&old.wanted.spread));
         outcome
     }
 
@@ -255,8 +270,8 @@ impl Writer {
         for (prefix, route) in self.routes.iter_mut() {
             let has = found.get(&prefix).copied();
             route.present = has.is_some();
-            if has != self.objects.id_of(&route.spread).map(Some) {
-                stale.push((prefix, Some(route.spread.clone())));
+            if has != self.objects.id_of(&route.wanted.spread).map(Some) {
+                stale.push((prefix, Some(route.wanted.clone())));
             }
         }
         let inherited =
@@ -279,8 +294,13 @@ impl Writer {
     }
 }
 
-/// Points a prefix at a group, or deletes it. Only a route known to be Weir's is replaced.
-fn request(prefix: IpNet, metric: u32, group: Option<ObjectId>, present: bool) -> Request {
+/// Points a prefix at a group with an MTU, or deletes it. Only a route known to be Weir's is replaced.
+fn request(
+    prefix: IpNet,
+    metric: u32,
+    group: Option<(ObjectId, Option<u32>)>,
+    present: bool,
+) -> Request {
     let mut message = RouteMessage::default();
     let header = &mut message.header;
     header.address_family =
@@ -290,12 +310,19 @@ fn request(prefix: IpNet, metric: u32, group: Option<ObjectId>, present: bool) -
     header.protocol = PROTOCOL.into();
     message.attributes =
         vec![RouteAttribute::Destination(prefix.addr().into()), RouteAttribute::Priority(metric)];
-    let Some(group) = group else {
+    let Some((group, mtu)) = group else {
         message.header.scope = RouteScope::NoWhere;
         return Request(RTM_DELROUTE, 0, emit(&message));
     };
     message.header.kind = RouteType::Unicast;
     message.attributes.push(RouteAttribute::NhId(group.0));
+    if let Some(mtu) = mtu {
+        // IPv6 forwarding heeds only a locked MTU.
+        let lock = prefix.addr().is_ipv6().then_some(RouteMetric::Lock(LOCK_MTU));
+        message.attributes.push(RouteAttribute::Metrics(
+            lock.into_iter().chain([RouteMetric::Mtu(mtu)]).collect(),
+        ));
+    }
     Request(
         RTM_NEWROUTE,
         NLM_F_CREATE | if present { NLM_F_REPLACE } else { NLM_F_EXCL },

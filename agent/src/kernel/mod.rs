@@ -22,7 +22,7 @@ use std::sync::{Arc, Mutex};
 pub use host::{
     Address, Change, Host, KernelRoute, Link, Reachability, RouteKind, Table, XdpFeatures,
 };
-pub use mirror::{Mirror, remove_mirrored};
+pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::Prober;
 use tokio::sync::{mpsc, watch};
 pub use tuning::Tuning;

@@ -86,7 +86,7 @@ impl Objects {
             group.routes += 1;
             return;
         }
-        for &(adjacency, _) in spread.members() {
+        for adjacency in spread.hops().map(|hop| hop.to) {
             if let Some(hop) = self.hops.get_mut(&adjacency) {
                 hop.groups += 1;
             } else {
@@ -109,12 +109,12 @@ impl Objects {
         }
         let mut unused = vec![group.id];
         self.groups.remove(spread);
-        for (adjacency, _) in spread.members() {
-            let Some(hop) = self.hops.get_mut(adjacency) else { continue };
+        for adjacency in spread.hops().map(|hop| hop.to) {
+            let Some(hop) = self.hops.get_mut(&adjacency) else { continue };
             hop.groups -= 1;
             if hop.groups == 0 {
                 unused.push(hop.id);
-                self.hops.remove(adjacency);
+                self.hops.remove(&adjacency);
             }
         }
         unused.into_iter().for_each(|id| self.delete(id));
@@ -181,8 +181,8 @@ impl Objects {
     }
 
     fn write_group(&mut self, spread: &Spread) {
-        let present = spread.members().iter().filter_map(|(adjacency, share)| {
-            let hop = self.hops.get(adjacency).filter(|hop| hop.present)?;
+        let present = spread.members().iter().filter_map(|(member, share)| {
+            let hop = self.hops.get(&member.to).filter(|hop| hop.present)?;
             Some((hop.id, share.fraction()))
         });
         let (members, shares): (Vec<_>, Vec<_>) = present.unzip();

@@ -20,9 +20,11 @@ use smallvec::SmallVec;
 
 use crate::bandwidth::Bandwidth;
 use crate::config::section;
-use crate::net::Asn;
+use crate::net::{Asn, MAX_PATHS};
 use crate::text::{keywords, serde_as_text};
-use crate::wire::{AnyCommunity, Attributes, LinkBandwidthForm, SegmentKind, Transitivity};
+use crate::wire::{
+    AnyCommunity, Attributes, Leg, LinkBandwidthForm, Mnh, SegmentKind, Transitivity,
+};
 
 /// The most AS numbers that one rule prepends.
 const MAX_PREPEND: usize = 32;
@@ -80,6 +82,10 @@ section! {
         bandwidth_transitive: Option<bool> = None,
         /// The link bandwidth's AS field.
         bandwidth_asn: Option<Asn> = None,
+        /// The colour, which replaces any others (RFC 9012).
+        color: Option<u32> = None,
+        /// The MultiNexthop legs. An empty list removes the attribute.
+        mnh: Option<Vec<Leg>> = None,
     }
 }
 
@@ -90,8 +96,10 @@ impl Rule {
             Some("a rule that rejects cannot also set")
         } else if self.set.prepend.len() > MAX_PREPEND {
             Some("a rule prepends at most 32 AS numbers")
+        } else if self.set.mnh.as_ref().is_some_and(|legs| legs.len() > MAX_PATHS) {
+            Some("a route has at most 256 legs")
         } else {
-            self.condition.conflict()
+            self.set.mnh.iter().flatten().find_map(Leg::conflict).or(self.condition.conflict())
         }
     }
 }
@@ -233,6 +241,13 @@ impl Changes {
         }
         for &asn in self.prepend.iter().rev() {
             to.as_path.prepend(SegmentKind::Sequence, asn);
+        }
+
+        if let Some(color) = self.color {
+            to.set_color(color);
+        }
+        if let Some(legs) = &self.mnh {
+            to.mnh = (!legs.is_empty()).then(|| Mnh::new(legs).into());
         }
 
         if self.communities.is_some() {

@@ -6,8 +6,10 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::{NextHopKey, Peer, Rib, Route};
+use super::vetting::Vetting;
+use super::{MAX_NEXT_HOPS, NextHopKey, Peer, Rib, Route};
 use crate::config::{Config, Neighbor};
+use crate::encapsulation::Label;
 use crate::net::{Asn, RouterId, reserved_prefixes};
 use crate::policy::{Accepted, Policy, SetNextHop};
 use crate::wire::{
@@ -25,6 +27,7 @@ pub struct Import {
     cluster_id: Ipv4Addr,
     allow_own_as: usize,
     enforce_first_as: bool,
+    vetting: Vetting,
 }
 
 impl Import {
@@ -43,6 +46,7 @@ impl Import {
             cluster_id: config.cluster_id(),
             allow_own_as: neighbor.allow_own_as.0 as usize,
             enforce_first_as: neighbor.enforce_first_as,
+            vetting: Vetting::new(config, neighbor),
         }
     }
 
@@ -88,7 +92,7 @@ impl Import {
         self.offer(
             rib,
             local,
-            Nlri { prefix, path_id: 0 },
+            Nlri { prefix, path_id: 0, label: None },
             None,
             attributes,
             &mut Routes::default(),
@@ -109,24 +113,9 @@ impl Import {
             let Some(accepted) = self.policy.evaluate(path.prefix, attributes) else {
                 return false;
             };
-            let route = routes.entry(accepted).or_insert_with_key(|accepted| {
-                let next_hop =
-                    next_hop.map(|given| self.next_hop(accepted, given, peer, path.prefix));
-                let next_hop = match next_hop {
-                    Some(addresses) => {
-                        Some(rib.next_hop(NextHopKey { addresses, session: peer.ends })?)
-                    }
-                    None => None,
-                };
-                let mut attributes = attributes.clone();
-                self.policy.apply(accepted, &mut attributes, self.form);
-                let bandwidth_by_policy = self.policy.sets_bandwidth(accepted);
-                Some(rib.intern(Route {
-                    peer: peer.clone(),
-                    next_hop,
-                    attributes,
-                    bandwidth_by_policy,
-                }))
+            let route = routes.entry((accepted, path.label)).or_insert_with_key(|(accepted, _)| {
+                let route = self.route(rib, peer, path, next_hop, attributes.clone(), accepted)?;
+                Some(rib.intern(route))
             });
             route.clone().is_some_and(|route| rib.announce(path, route))
         });
@@ -134,6 +123,50 @@ impl Import {
             rib.withdraw(peer.id, path);
         }
         stored
+    }
+
+    /// `None` if the session has too many next hops.
+    fn route(
+        &self,
+        rib: &mut Rib,
+        peer: &Rc<Peer>,
+        path: Nlri,
+        given: Option<NextHop>,
+        mut attributes: Attributes,
+        accepted: &Accepted,
+    ) -> Option<Route> {
+        let mut next_hop = None;
+        if let Some(given) = given {
+            self.vetting.check(&mut attributes, path.family(), given.address, peer);
+            let mut addresses = self.next_hop(accepted, given, peer, path.prefix);
+            if addresses != given {
+                (attributes.mnh, attributes.nhc) = (None, None);
+            }
+            // RFC 4798: labelled IPv6 packets can cross an IPv4 network.
+            if path.label.is_some() {
+                addresses.address = addresses.address.to_canonical();
+            }
+            let key = NextHopKey { addresses, session: peer.ends, constraints: None };
+            next_hop = Some(rib.next_hop(key, MAX_NEXT_HOPS)?);
+        }
+        self.policy.apply(accepted, &mut attributes, self.form);
+        let instructions = next_hop.as_ref().and_then(|to| {
+            self.vetting.instructions(
+                rib,
+                &mut attributes,
+                (to.key.addresses.address, path.label),
+                peer,
+            )
+        });
+        let bandwidth_by_policy = self.policy.sets_bandwidth(accepted);
+        Some(Route {
+            peer: peer.clone(),
+            next_hop,
+            attributes,
+            bandwidth_by_policy,
+            label: path.label,
+            instructions,
+        })
     }
 
     fn next_hop(&self, accepted: &Accepted, given: NextHop, peer: &Peer, prefix: IpNet) -> NextHop {
@@ -163,5 +196,5 @@ impl Import {
     }
 }
 
-/// The routes made so far for one next hop of an UPDATE, by the rules that matched.
-type Routes = HashMap<Accepted, Option<Rc<Route>>>;
+/// The routes made so far for one next hop of an UPDATE, by the rules that matched and the label.
+type Routes = HashMap<(Accepted, Option<Label>), Option<Rc<Route>>>;

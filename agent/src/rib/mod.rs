@@ -5,8 +5,10 @@
 //! session or a next hop that resolves differently, starts a scan that is taken in the same way.
 
 mod import;
+mod legs;
 mod route;
 mod select;
+mod vetting;
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -14,14 +16,18 @@ use std::rc::Rc;
 use foldhash::HashMap;
 pub use import::Import;
 use ipnet::IpNet;
-pub use route::{Ends, NextHop, NextHopKey, Peer, PeerId, PeerRules, Reach, Resolution, Route};
+pub use legs::{Instructions, LegState};
+pub use route::{
+    Constraints, Ending, Ends, NextHop, NextHopKey, Peer, PeerId, PeerRules, Reach, Resolution,
+    Route,
+};
 pub use select::{Candidate, Verdict, Verdicts, select};
 use slab::Slab;
 use smallvec::SmallVec;
 
-use crate::config::Multipath;
+use crate::config::Config;
 use crate::intern::Interner;
-use crate::net::{Families, Family, PrefixMap};
+use crate::net::{Families, PrefixMap};
 use crate::wire::Nlri;
 
 /// The most paths to one prefix from one peer.
@@ -50,6 +56,18 @@ pub struct Path {
     pub verdict: Verdict,
 }
 
+impl Path {
+    fn is_void(&self, prefix: IpNet) -> bool {
+        self.route.peer.void.get().contains(self.route.family(prefix))
+    }
+
+    /// Whether an announcement or a withdrawal from a peer means this path.
+    fn is(&self, peer: PeerId, named: Nlri) -> bool {
+        (self.path_id, self.route.peer.id, self.route.label.is_some())
+            == (named.path_id, peer, named.label.is_some())
+    }
+}
+
 /// A prefix and its paths.
 #[derive(Debug)]
 pub struct Destination {
@@ -63,8 +81,7 @@ pub struct Destination {
 impl Destination {
     /// The paths whose session has not ended.
     pub fn current(&self) -> impl Iterator<Item = &Path> {
-        let family = Family::of(self.prefix);
-        self.paths.iter().filter(move |path| !path.route.peer.void.get().contains(family))
+        self.paths.iter().filter(|path| !path.is_void(self.prefix))
     }
 }
 
@@ -94,8 +111,8 @@ pub struct Rib {
     scan: Scan,
     /// The bytes that may have become unused since the last sweep.
     garbage: usize,
-    /// How many next hops each session has.
-    next_hop_counts: HashMap<Ends, usize>,
+    /// How many next hops each session has, and how many legs.
+    next_hop_counts: HashMap<(Ends, bool), usize>,
 }
 
 impl Rib {
@@ -132,12 +149,12 @@ impl Rib {
     }
 
     /// `None` if the session has too many.
-    fn next_hop(&mut self, key: NextHopKey) -> Option<Rc<NextHop>> {
+    fn next_hop(&mut self, key: NextHopKey, most: usize) -> Option<Rc<NextHop>> {
         if let Some(known) = self.next_hops.get(&key) {
             return Some(known.clone());
         }
-        let count = self.next_hop_counts.entry(key.session).or_default();
-        if *count == MAX_NEXT_HOPS {
+        let count = self.next_hop_counts.entry(key.account()).or_default();
+        if *count >= most {
             return None;
         }
         *count += 1;
@@ -148,15 +165,14 @@ impl Rib {
     }
 
     /// Adds or replaces a path. Returns `false` if the prefix has too many.
-    fn announce(&mut self, Nlri { prefix, path_id }: Nlri, route: Rc<Route>) -> bool {
+    fn announce(&mut self, named @ Nlri { prefix, path_id, .. }: Nlri, route: Rc<Route>) -> bool {
         let id = *self.index.entry(prefix).or_insert_with(|| {
             let new = Destination { prefix, paths: SmallVec::new(), marked: false };
             DestinationId(self.destinations.insert(new) as u32)
         });
         let paths = &mut self.destinations[id.0 as usize].paths;
         let peer = route.peer.clone();
-        match paths.iter_mut().find(|path| path.path_id == path_id && path.route.peer.id == peer.id)
-        {
+        match paths.iter_mut().find(|path| path.is(peer.id, named)) {
             Some(same) if Rc::ptr_eq(&same.route, &route) => return true,
             Some(old) => self.garbage += std::mem::replace(&mut old.route, route.clone()).refund(),
             None => {
@@ -185,11 +201,10 @@ impl Rib {
         true
     }
 
-    fn withdraw(&mut self, peer: PeerId, Nlri { prefix, path_id }: Nlri) {
-        let Some(&id) = self.index.get(&prefix) else { return };
+    fn withdraw(&mut self, peer: PeerId, named: Nlri) {
+        let Some(&id) = self.index.get(&named.prefix) else { return };
         let paths = &mut self.destinations[id.0 as usize].paths;
-        if let Some(at) = paths.iter().position(|p| p.path_id == path_id && p.route.peer.id == peer)
-        {
+        if let Some(at) = paths.iter().position(|path| path.is(peer, named)) {
             self.garbage += paths.remove(at).route.refund();
             self.mark(id);
         }
@@ -250,11 +265,10 @@ impl Rib {
         for _ in 0..steps {
             self.scan.position = (self.scan.position + 1) % self.scan.end;
             let Some(destination) = self.destinations.get(self.scan.position) else { continue };
-            let mut next_hops =
-                destination.paths.iter().filter_map(|path| path.route.next_hop.as_ref());
+            let next_hops = || destination.paths.iter().flat_map(|path| path.route.next_hops());
             if self.scan.everything
                 || destination.current().count() < destination.paths.len()
-                || next_hops.any(|next_hop| next_hop.changed_in.get() > self.scan.settled)
+                || next_hops().any(|next_hop| next_hop.changed_in.get() > self.scan.settled)
             {
                 self.mark(DestinationId(self.scan.position as u32));
             }
@@ -267,13 +281,13 @@ impl Rib {
 
     /// Selects among the paths of the next marked prefix. Once the caller has acted on the
     /// outcome, it calls [`Self::forget_if_empty`].
-    pub fn decide_next(&mut self, rules: &Multipath) -> Option<DestinationId> {
+    pub fn decide_next(&mut self, config: &Config) -> Option<DestinationId> {
         let id = self.marked.pop_front()?;
         let destination = &mut self.destinations[id.0 as usize];
-        let (prefix, family) = (destination.prefix, Family::of(destination.prefix));
+        let prefix = destination.prefix;
         destination.marked = false;
         destination.paths.retain(|path| {
-            let is_void = path.route.peer.void.get().contains(family);
+            let is_void = path.is_void(prefix);
             if is_void {
                 self.garbage += path.route.refund();
             }
@@ -282,9 +296,9 @@ impl Rib {
         let candidates = destination.paths.iter().map(|path| Candidate {
             route: &path.route,
             path_id: path.path_id,
-            cost: path.route.next_hop.as_ref().map_or(Ok(0), |to| to.resolution().cost_for(prefix)),
+            cost: path.route.resolution().map_or(Ok(0), |to| to.cost_for(prefix)),
         });
-        let verdicts = select(&candidates.collect::<SmallVec<[_; 8]>>(), rules);
+        let verdicts = select(&candidates.collect::<SmallVec<[_; 8]>>(), config);
         destination
             .paths
             .iter_mut()
@@ -313,7 +327,7 @@ impl Rib {
             self.next_hop_counts.clear();
             self.next_hops
                 .keys()
-                .for_each(|key| *self.next_hop_counts.entry(key.session).or_default() += 1);
+                .for_each(|key| *self.next_hop_counts.entry(key.account()).or_default() += 1);
         }
     }
 }

@@ -2,14 +2,16 @@
 
 use std::cell::{Cell, Ref, RefCell};
 use std::hash::{Hash, Hasher};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::rc::Rc;
 
 use ipnet::IpNet;
 
+use super::Instructions;
 use crate::bandwidth::Bandwidth;
 use crate::config::{FareRole, IngressBandwidth, Neighbor};
-use crate::net::{Asn, Families, LinkIndex, RouterId, Spread};
+use crate::encapsulation::Label;
+use crate::net::{Asn, Families, Family, LinkIndex, RouterId, Spread};
 use crate::wire::{self, Attributes, Relation};
 
 /// Names a neighbour across its sessions.
@@ -154,6 +156,24 @@ pub struct NextHopKey {
     pub addresses: wire::NextHop,
     /// The session.
     pub session: Ends,
+    /// Present if it is the endpoint of a MultiNexthop leg.
+    pub constraints: Option<Constraints>,
+}
+
+impl NextHopKey {
+    /// What it is counted against.
+    pub(super) fn account(&self) -> (Ends, bool) {
+        (self.session, self.constraints.is_some())
+    }
+}
+
+/// How a leg's endpoint may be reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Constraints {
+    /// Only over routes and tunnels of this colour.
+    pub color: Option<u32>,
+    /// Only if it is on a connected subnet.
+    pub is_direct: bool,
 }
 
 /// How a next hop is reached.
@@ -165,6 +185,8 @@ pub struct Reach {
     pub cost: u64,
     /// The summed bandwidth of the links to them, if each is known.
     pub link: Option<Bandwidth>,
+    /// For a leg, the source of an outer IPv6 header.
+    pub source: Option<Ipv6Addr>,
 }
 
 /// The outcome of resolving a next hop.
@@ -174,6 +196,17 @@ pub struct Resolution {
     pub reach: Option<Reach>,
     /// The BGP prefixes that the outcome rests on. A path to one of them would resolve over itself.
     pub via: Vec<IpNet>,
+    /// Present if a route leads nowhere for another reason than that.
+    pub ending: Option<Ending>,
+}
+
+/// Why a route leads to no neighbour.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    /// Its packets lose their label here, and are looked up again.
+    Lookup,
+    /// Its MultiNexthop attribute is mandatory and invalid.
+    Invalid,
 }
 
 /// A next hop that routes share, so that it is resolved once.
@@ -223,9 +256,18 @@ pub struct Route {
     pub attributes: Attributes,
     /// Whether a policy set its link bandwidth.
     pub bandwidth_by_policy: bool,
+    /// Its label, if it came in a labelled family.
+    pub label: Option<Label>,
+    /// What came of its MultiNexthop attribute.
+    pub instructions: Option<Box<Instructions>>,
 }
 
 impl Route {
+    /// The family that it came in, as a route to `prefix`.
+    pub fn family(&self, prefix: IpNet) -> Family {
+        Family::of(prefix, self.label.is_some())
+    }
+
     /// The local preference that selection uses (RFC 8326 section 4).
     pub fn preference(&self) -> u32 {
         if self.peer.drained.get() { 0 } else { self.attributes.preference() }

@@ -4,11 +4,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
+use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::Router;
+use crate::config::Config;
 use crate::export::Advert;
-use crate::net::Spread;
+use crate::kernel::Mirrored;
+use crate::net::{Families, Family, Hop, Spread};
+use crate::policy::Policy;
 use crate::rib::{Route, Verdict};
 use crate::throttle::warn_throttled;
 use crate::weights::with_weighing;
@@ -24,19 +28,56 @@ struct Outcome {
     advert: Option<Rc<Advert>>,
 }
 
+/// Which prefixes need a label: those that a neighbour may be sent in a labelled family. It does
+/// not depend on sessions, so a label outlasts them.
+pub struct Labeling(Vec<(Families, Policy)>);
+
+impl Labeling {
+    pub fn new(config: &Config) -> Self {
+        let mut rules = Vec::new();
+        for neighbor in config.neighbors.iter().filter(|_| config.takes_labels()) {
+            let families: Families =
+                neighbor.families.iter().copied().filter(|family| family.is_labeled()).collect();
+            let rule = (families, config.policy(&neighbor.export));
+            if !families.is_empty() && !rules.contains(&rule) {
+                rules.push(rule);
+            }
+        }
+        Self(rules)
+    }
+
+    fn covers(&self, prefix: IpNet, best: &Route) -> bool {
+        self.0.iter().any(|(families, policy)| {
+            families.contains(Family::of(prefix, true))
+                && policy.evaluate(prefix, &best.attributes).is_some()
+        })
+    }
+}
+
 impl Router {
     pub(super) fn decide_some(&mut self, now: Instant) {
         let (mut outcome, mut work) = (Outcome::default(), 0);
         while work < SLICE
-            && let Some(id) = self.rib.decide_next(&self.config.multipath)
+            && let Some(id) = self.rib.decide_next(&self.config)
             && let Some(destination) = self.rib.destination(id)
         {
             let prefix = destination.prefix;
             work += 2 + destination.paths.len();
             if destination.paths.iter().any(|path| path.verdict == Verdict::ResolutionLoop) {
                 warn_throttled!(
-                    self.loops,
+                    self.unused_paths,
                     "{prefix}: a path is unused, since its next hop resolves over the prefix itself"
+                );
+            }
+
+            let invalid =
+                destination.paths.iter().filter(|path| path.verdict == Verdict::InvalidMnh);
+            for Route { peer, instructions, .. } in invalid.map(|path| &*path.route) {
+                let problem = instructions.as_ref().and_then(|own| own.problem).unwrap_or_default();
+                warn_throttled!(
+                    self.unused_paths,
+                    "{prefix}: the path from {} is unused, since its MultiNexthop attribute is invalid: {problem}",
+                    peer.name
                 );
             }
 
@@ -71,14 +112,71 @@ impl Router {
                     members().map(|path| &*path.route),
                 )
             });
-            if !is_held
-                && self.fib.set_bgp(prefix, outcome.spread.clone(), &self.platform.surroundings())
-            {
-                self.mirror.set(prefix, outcome.spread.clone());
+            let best = outcome.members.iter().find(|(_, verdict)| *verdict == Verdict::Best);
+            let is_labeled = best.is_some_and(|(best, _)| {
+                let is_popped = best.next_hop.is_none() && self.config.mpls.penultimate_hop_popping;
+                !is_popped && self.labeling.covers(prefix, best)
+            });
+            if !is_held {
+                self.install(prefix, outcome.spread.as_ref());
             }
             self.export.decided(id, prefix, outcome.advert.clone(), &self.config, now);
+            if (is_labeled || !is_held)
+                && self.fib.set_labeled(
+                    prefix,
+                    is_labeled,
+                    self.config.mpls.srgb,
+                    &self.platform.surroundings(),
+                )
+                && outcome.advert.is_some()
+            {
+                self.export.relabel(id, prefix);
+            }
             self.resolver.prefix_changed(prefix);
             self.rib.forget_if_empty(id);
         }
+    }
+
+    fn install(&mut self, prefix: IpNet, spread: Option<&Arc<Spread>>) {
+        let is_news = self.fib.set_bgp(prefix, spread.cloned(), &self.platform.surroundings());
+        let is_plain = |spread: &Spread| {
+            let suits = |hop: &Hop| prefix.addr().is_ipv4() || hop.to.address.is_ipv6();
+            spread.standby().is_empty()
+                && spread.hops().all(|hop| hop.encapsulation.is_plain() && suits(&hop))
+        };
+        match spread {
+            // Its MTU may be news though the spread is not.
+            Some(spread) if !is_plain(spread) => {
+                let stripped = self.strip(prefix, spread);
+                self.mirror.set(prefix, stripped);
+            }
+            _ if is_news => self
+                .mirror
+                .set(prefix, spread.map(|spread| Mirrored { spread: spread.clone(), mtu: None })),
+            _ => {}
+        }
+    }
+
+    /// What the kernel can hold of a spread. It has no IPv6 route over an IPv4 neighbour.
+    fn strip(&mut self, prefix: IpNet, spread: &Spread) -> Option<Mirrored> {
+        let room =
+            spread.members().iter().filter(|(hop, _)| hop.encapsulation.overhead() > 0).filter_map(
+                |(hop, _)| {
+                    Some(
+                        self.platform
+                            .host
+                            .links
+                            .get(&hop.to.link)?
+                            .mtu
+                            .saturating_sub(hop.encapsulation.overhead()),
+                    )
+                },
+            );
+        let mtu = room.min();
+        let neighbors = spread.divide(1.0).map(|(hop, share)| (hop.to, share));
+        let plain = Spread::new(
+            neighbors.filter(|(to, _)| prefix.addr().is_ipv4() || to.address.is_ipv6()),
+        )?;
+        Some(Mirrored { spread: self.spreads.intern(plain), mtu })
     }
 }

@@ -11,7 +11,15 @@ impl Router {
         let (mut neighbors, mut routes) = (Vec::new(), Vec::new());
         for change in changes {
             match change {
-                Change::Link(..) | Change::Features(..) => links = true,
+                Change::Link(index, ref new) => {
+                    // The kernel's copy of an encapsulated route has an MTU that follows the link's.
+                    let old = self.platform.host.links.get(&index);
+                    if old.zip(new.as_ref()).is_some_and(|(old, new)| old.mtu != new.mtu) {
+                        self.rib.reconsider_all();
+                    }
+                    links = true;
+                }
+                Change::Features(..) => links = true,
                 Change::Addresses(_) => addresses = true,
                 Change::Neighbor(adjacency, _) => neighbors.push(adjacency),
                 Change::Route(table, prefix, ref new) => {

@@ -27,6 +27,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use decide::Labeling;
 use originate::Origination;
 use recovery::Recovery;
 use tokio::sync::{Notify, mpsc, watch};
@@ -78,6 +79,14 @@ impl Platform {
         self.ports.take_over(&mut self.datapath, &self.pins, &self.host)
     }
 
+    fn follow_replicas(&mut self, fib: &mut Fib) {
+        if let Some(Err(error)) =
+            fib.take_replicas().map(|ports| self.datapath.set_replicas(&ports))
+        {
+            warn!("some copies of replicated packets will not be sent: {error:#}");
+        }
+    }
+
     fn surroundings(&self) -> Surroundings<'_> {
         Surroundings { host: &self.host, ports: &self.ports, datapath: &self.datapath }
     }
@@ -116,12 +125,15 @@ pub struct Router {
     probes: probe::Schedule,
     peers: peers::Peers,
     origination: Origination,
+    labeling: Labeling,
     rib: Rib,
     resolver: Resolver,
     spreads: Interner<Arc<Spread>>,
     fib: Fib,
     export: Export,
-    loops: Throttle,
+    unused_paths: Throttle,
+    /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
+    condemned_until: Option<Instant>,
     sweep_at: Instant,
 }
 
@@ -138,6 +150,7 @@ pub fn settings(
         per_packet: (config.forwarding.mode == Mode::Packet).into(),
         hash_flow_label: config.forwarding.hash_flow_label.into(),
         log_packets: log_packets.into(),
+        takes_labels: config.takes_labels().into(),
     })
 }
 
@@ -154,8 +167,9 @@ impl Router {
         let legacy = inheritance.and_then(|inherited| Legacy::read(&inherited.tables?));
         let defers_switch = is_restart && legacy.is_none();
         let (mode, metric) = (config.forwarding.mode, config.kernel.metric.0);
-        let fib =
+        let mut fib =
             Fib::new(platform.tables.clone(), mode, metric, legacy, &platform.surroundings())?;
+        platform.follow_replicas(&mut fib);
         if defers_switch {
             warn!(
                 "the running program's tables cannot be adopted; it stays until new ones are built beside it"
@@ -171,6 +185,7 @@ impl Router {
             recovery: Some(Recovery::new(&config, &fib, is_restart, defers_switch)),
             fib,
             origination: Origination::new(&config),
+            labeling: Labeling::new(&config),
             config,
             config_file,
             platform,
@@ -186,7 +201,8 @@ impl Router {
             resolver: Resolver::default(),
             spreads: Interner::default(),
             export: Export::default(),
-            loops: Throttle::default(),
+            unused_paths: Throttle::default(),
+            condemned_until: None,
             sweep_at: Instant::now() + SWEEP,
         };
         router.tune_host();
@@ -232,14 +248,16 @@ impl Router {
         self.decide_some(now);
         let more_to_remove = self.continue_recovery();
         if !self.is_converging() {
-            self.fib.pardon_all(&self.platform.surroundings());
+            let is_fresh = self.condemned_until.is_some_and(|until| now < until);
+            self.fib.pardon(is_fresh, &self.platform.surroundings());
         }
         if self.rib.needs_sweep() {
             self.sweep(now);
         }
         self.prober.probe(self.fib.settle(&self.platform.surroundings()));
+        self.platform.follow_replicas(&mut self.fib);
         self.mirror.flush();
-        let more_to_send = self.export.flush(&self.rib, &self.config, now);
+        let more_to_send = self.export.flush(&self.rib, &self.fib.labels, &self.config, now);
         more_to_send || more_to_remove || self.is_converging()
     }
 

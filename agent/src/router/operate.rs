@@ -37,13 +37,21 @@ impl Router {
         }
 
         self.config = new.clone();
+        self.labeling = super::Labeling::new(&new);
         self.tune_host();
         self.originate_all();
         self.reconfigure_peers();
         self.resolver.host_changed();
         self.rib.reconsider_all();
-        let for_all_peers =
-            |config: &Config| (config.fare, config.cluster_id(), config.bandwidth.extended_type);
+        let for_all_peers = |config: &Config| {
+            let next_hops = (
+                config.ametric.clone(),
+                config.path_record,
+                config.mpls.clone(),
+                config.takes_labels(),
+            );
+            (config.fare, config.cluster_id(), config.bandwidth.extended_type, next_hops)
+        };
         if for_all_peers(&old) != for_all_peers(&new) {
             self.export.resend_all();
         }
@@ -73,6 +81,7 @@ impl Router {
         self.fib = fib;
         (self.platform.datapath, self.platform.tables, self.platform.ports) =
             (datapath, tables, ports);
+        self.platform.follow_replicas(&mut self.fib);
         // Past this point there is no way back, so a failure is only reported.
         self.platform.take_over().unwrap_or_else(|error| error!("{error:#}"));
         Ok(())
@@ -118,9 +127,13 @@ impl Router {
 /// What is fixed when the program is loaded and attached.
 fn datapath_keys(config: &Config) -> impl PartialEq {
     let forwarding = &config.forwarding;
-    let redirect =
-        |name| config.interfaces.get(name).map_or(Redirect::Auto, |interface| interface.redirect);
-    let ports: Vec<_> = forwarding.interfaces.iter().map(|name| (name, redirect(name))).collect();
+    let settings = |name| {
+        config
+            .interfaces
+            .get(name)
+            .map_or((Redirect::Auto, false), |port| (port.redirect, port.mpls))
+    };
+    let ports: Vec<_> = forwarding.interfaces.iter().map(|name| (name, settings(name))).collect();
     (
         ports,
         forwarding.mode,

@@ -14,6 +14,9 @@ use crate::rib::{Ends, Import, Peer, PeerId, PeerRules, Rib};
 use crate::session::{Closure, Event, Session, SessionId};
 use crate::wire::{Cease, Update};
 
+/// More than the kernel takes to give up on a neighbour that it probes.
+const PROBE_TIME: Duration = Duration::from_secs(5);
+
 /// The most memory that one peer's attributes may take, counted for each path.
 const MAX_ATTRIBUTE_BYTES: u64 = 2 << 30;
 
@@ -135,6 +138,9 @@ impl Router {
                 up.session.name
             );
         }
+        if self.fib.is_condemned(up.session.remote) {
+            self.condemned_until = None;
+        }
         self.export.add_peer(self.audience(&up), self.hold_for(&up), up.session.outbox.clone());
         self.peers.up.insert(up.session.id, up);
         self.review_bfd();
@@ -220,6 +226,8 @@ impl Router {
             };
             *state = health.state;
             if health.has_failed {
+                let probing = self.config.forwarding.probe_interval.0 + PROBE_TIME;
+                self.condemned_until = Some(Instant::now() + probing);
                 self.fib.condemn(key.neighbor, &self.platform.surroundings());
                 up.close(
                     &mut self.rib,

@@ -6,13 +6,13 @@ use foldhash::{HashMap, HashSet};
 
 use super::Platform;
 use crate::fib::Fib;
-use crate::net::Adjacency;
+use crate::net::{Adjacency, Hop};
 
 /// When next hops were last probed, and how much traffic each had carried by then.
 #[derive(Default)]
 pub struct Schedule {
     round_at: Option<Instant>,
-    packets: HashMap<Adjacency, u64>,
+    packets: HashMap<Hop, u64>,
 }
 
 impl Schedule {
@@ -26,22 +26,21 @@ impl Schedule {
         interval: Duration,
         now: Instant,
     ) -> Vec<Adjacency> {
-        let reachable =
-            || fib.next_hops().filter(|(adjacency, _)| platform.host.is_up(adjacency.link));
+        let reachable = || fib.next_hops().filter(|(hop, _)| platform.host.is_up(hop.to.link));
         let mut due: HashSet<_> =
-            reachable().filter(|(_, to)| to.mac.is_none()).map(|(to, _)| to).collect();
+            reachable().filter(|(_, to)| to.mac.is_none()).map(|(hop, _)| hop.to).collect();
         if self.round_at.is_none_or(|at| at <= now) {
             // Ticks are a second apart, and one that is a moment early should count.
             self.round_at = Some(now + interval - Duration::from_millis(100));
             let before = std::mem::take(&mut self.packets);
-            for (adjacency, next_hop) in reachable() {
+            for (hop, next_hop) in reachable() {
                 let packets = platform.datapath.forwarded(next_hop.id).packets;
-                self.packets.insert(adjacency, packets);
+                self.packets.insert(hop, packets);
                 if next_hop.groups > 1
-                    || packets
-                        != before.get(&adjacency).copied().unwrap_or(next_hop.baseline.packets)
+                    || !hop.encapsulation.is_plain()
+                    || packets != before.get(&hop).copied().unwrap_or(next_hop.baseline.packets)
                 {
-                    due.insert(adjacency);
+                    due.insert(hop.to);
                 }
             }
         }

@@ -13,7 +13,7 @@ use super::peers::Established;
 use crate::config::Config;
 use crate::export::Hold;
 use crate::fib::Fib;
-use crate::net::{Family, Spread};
+use crate::net::Spread;
 use crate::rib::Route;
 use crate::session::Start;
 use crate::text::join;
@@ -60,13 +60,10 @@ impl Recovery {
         if self.deadline.is_none() || !fib.is_stale(prefix) {
             return false;
         }
-        let has = |new: &Spread, adjacency| {
-            new.members().binary_search_by_key(&adjacency, |(to, _)| *to).is_ok()
-        };
         let keeps_all = new
             .zip(fib.spread_of(prefix))
-            .is_some_and(|(new, old)| old.members().iter().all(|&(to, _)| has(new, to)));
-        !keeps_all || members.any(|route| !route.peer.complete.get().contains(Family::of(prefix)))
+            .is_some_and(|(new, old)| old.members().iter().all(|(hop, _)| new.has(hop)));
+        !keeps_all || members.any(|route| !route.peer.complete.get().contains(route.family(prefix)))
     }
 }
 
@@ -148,6 +145,7 @@ impl Router {
             self.recovery.take_if(|r| r.deadline.is_none())
         {
             self.mirror.sweep();
+            self.fib.remove_stale_labels();
             if defers_switch {
                 self.platform.take_over().unwrap_or_else(|error| error!("{error:#}"));
                 self.tune_host();

@@ -11,7 +11,7 @@ use super::Router;
 use super::peers::{Established, section};
 use crate::control::{Reply, Request, report};
 use crate::fib::{self, Source};
-use crate::net::Adjacency;
+use crate::net::Hop;
 use crate::rib::{Destination, Path};
 use crate::text::join;
 use crate::weights::{Part, with_weighing};
@@ -93,14 +93,14 @@ impl Router {
 
         with_weighing(members, &self.config, |members, weighing| {
             let wanted = weighing.spread(members);
-            // An adjacency's buckets are divided among the paths that lead to it.
+            // A hop's buckets are divided among the paths that lead to it.
             let programmed = |at: usize| {
                 let (shares, wanted) = (shares.as_ref()?, wanted.as_ref()?.members());
                 let through = members.get(at).and_then(|member| member.reach).into_iter();
                 let parts = through.flat_map(|reach| reach.spread.divide(weighing.parts[at].share));
-                let programmed = parts.filter_map(|(adjacency, part)| {
-                    let (_, whole) = wanted.iter().find(|(member, _)| *member == adjacency)?;
-                    Some(shares.get(&adjacency)? * part / whole.fraction())
+                let programmed = parts.filter_map(|(hop, part)| {
+                    let (_, whole) = wanted.iter().find(|(member, _)| *member == hop)?;
+                    Some(shares.get(&hop)? * part / whole.fraction())
                 });
                 Some(programmed.fold(0.0, |sum, share| sum + share))
             };
@@ -117,6 +117,7 @@ impl Router {
             report::Route {
                 prefix,
                 group: group.map(|id| id.0),
+                local_label: self.fib.labels.get(prefix),
                 basis: weighing.basis,
                 total_bandwidth: weighing
                     .total
@@ -128,30 +129,32 @@ impl Router {
     }
 
     /// Each member's share of the buckets as the datapath has them; `None` if the kernel forwards.
-    fn programmed_shares(&self, id: GroupId) -> Option<HashMap<Adjacency, f64>> {
+    fn programmed_shares(&self, id: GroupId) -> Option<HashMap<Hop, f64>> {
         let buckets = self.fib.tables().buckets_of(id);
         let mut counts = HashMap::<_, usize>::default();
         buckets
             .chunk_by(|a, b| a == b)
             .for_each(|run| *counts.entry(run[0]).or_default() += run.len());
-        let share = |&(adjacency, _): &(Adjacency, _)| {
-            let next_hop = self.fib.next_hop(adjacency)?;
+        let share = |hop| {
+            let next_hop = self.fib.next_hop(hop)?;
             let count = counts.get(&next_hop.id).copied().unwrap_or(0);
             (count == 0 || next_hop.redirects)
-                .then(|| (adjacency, count as f64 / buckets.len().max(1) as f64))
+                .then(|| (hop, count as f64 / buckets.len().max(1) as f64))
         };
-        self.fib.group(id)?.spread.members().iter().map(share).collect()
+        self.fib.group(id)?.spread.hops().map(share).collect()
     }
 
     fn group(&self, id: GroupId) -> Option<report::Group> {
         let (group, shares) = (self.fib.group(id)?, self.programmed_shares(id));
-        let members = group.spread.members().iter().filter_map(|&(adjacency, share)| {
+        let standby = group.spread.divide_standby(0.0).map(|(hop, share)| (hop, share, true));
+        let members =
+            group.spread.divide(1.0).map(|(hop, share)| (hop, share, false)).chain(standby);
+        let members = members.filter_map(|(hop, wanted_share, standby)| {
             Some(report::Member {
-                next_hop: self.next_hop(adjacency, self.fib.next_hop(adjacency)?),
-                wanted_share: share.fraction(),
-                programmed_share: shares
-                    .as_ref()
-                    .and_then(|shares| shares.get(&adjacency).copied()),
+                next_hop: self.next_hop(hop, self.fib.next_hop(hop)?),
+                wanted_share,
+                standby,
+                programmed_share: shares.as_ref().and_then(|shares| shares.get(&hop).copied()),
             })
         });
         Some(report::Group {
@@ -163,7 +166,7 @@ impl Router {
         })
     }
 
-    fn next_hop(&self, adjacency: Adjacency, next_hop: &fib::NextHop) -> report::NextHop {
+    fn next_hop(&self, hop: Hop, next_hop: &fib::NextHop) -> report::NextHop {
         let traffic = self.platform.datapath.forwarded(next_hop.id);
         let state = match next_hop {
             fib::NextHop { alive: false, .. } => "down",
@@ -172,9 +175,10 @@ impl Router {
             _ => "up",
         };
         report::NextHop {
-            address: adjacency.address,
-            interface: self.platform.host.link_name(adjacency.link),
+            address: hop.to.address,
+            interface: self.platform.host.link_name(hop.to.link),
             mac: next_hop.mac.map(|mac| join(mac.map(|byte| format!("{byte:02x}")), ":")),
+            encapsulation: (!hop.encapsulation.is_plain()).then(|| hop.encapsulation.to_string()),
             state: state.into(),
             packets: traffic.packets.saturating_sub(next_hop.baseline.packets),
             bytes: traffic.bytes.saturating_sub(next_hop.baseline.bytes),
@@ -183,8 +187,6 @@ impl Router {
 
     fn counters(&self) -> report::Counters {
         let (statistics, platform) = (self.fib.statistics(), &self.platform);
-        let mut next_hops: Vec<_> = self.fib.next_hops().collect();
-        next_hops.sort_unstable_by_key(|(adjacency, _)| *adjacency);
         let ports = platform.ports.iter().map(|port| report::Port {
             name: port.name.clone(),
             xdp: port
@@ -200,8 +202,9 @@ impl Router {
         report::Counters {
             mode: self.config.forwarding.mode,
             ports: ports.collect(),
-            next_hops: next_hops
-                .into_iter()
+            next_hops: self
+                .fib
+                .next_hops()
                 .map(|(to, next_hop)| self.next_hop(to, next_hop))
                 .collect(),
             passed: Reason::ALL
@@ -255,15 +258,14 @@ impl Router {
 
 fn describe(path: &Path, part: Part, programmed_share: Option<f64>) -> report::Path {
     let (route, attributes) = (&path.route, &path.route.attributes);
+    let instructions = route.instructions.as_deref();
+    let standings =
+        instructions.into_iter().flat_map(|own| own.standings(|to| to.resolution().clone()));
     report::Path {
         neighbor: route.peer.name.clone(),
         path_id: path.path_id,
         next_hop: route.next_hop.as_ref().map(|next_hop| next_hop.key.addresses.address),
-        resolved_via: route
-            .next_hop
-            .as_ref()
-            .map(|to| to.resolution().via.clone())
-            .unwrap_or_default(),
+        resolved_via: route.resolution().map(|to| to.via.clone()).unwrap_or_default(),
         verdict: path.verdict.name().into(),
         reason: path.verdict.meaning().into(),
         bandwidth: part.bandwidth.map(|(rate, _)| rate.bits()),
@@ -279,6 +281,17 @@ fn describe(path: &Path, part: Part, programmed_share: Option<f64>) -> report::P
         originator: attributes.originator,
         cluster_list: attributes.clusters.to_vec(),
         communities: attributes.all_communities().collect(),
+        label: route.label,
+        legs: standings
+            .map(|leg| report::Leg {
+                state: leg.state,
+                share: leg.share,
+                instruction: leg.bound.leg.clone(),
+            })
+            .collect(),
+        mnh_problem: instructions.and_then(|own| own.problem).map(String::from),
+        nhc: attributes.nhc.as_deref().cloned(),
+        path_record: attributes.path_record.to_vec(),
     }
 }
 

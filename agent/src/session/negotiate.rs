@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::{AddPath, BandwidthEncoding, Config, Neighbor, RemoteAsn};
 use crate::net::{Asn, Families, Family, RouterId};
-use crate::wire::{Capabilities, Dialect, GracefulRestart, Notification, Open, Relation};
+use crate::wire::{Capabilities, Dialect, GracefulRestart, MnhForm, Notification, Open, Relation};
 
 /// This router's side of the negotiation with one neighbour.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,6 +17,8 @@ pub struct Offer {
     own: Vec<Asn>,
     aigp: bool,
     integer_bandwidth: bool,
+    mnh: Option<MnhForm>,
+    path_record: Option<u8>,
 }
 
 /// What two OPENs have settled.
@@ -63,6 +65,7 @@ impl Offer {
                 families,
                 route_refresh: true,
                 extended_next_hop: over_ipv6 && families.contains(Family::Ipv4Unicast),
+                extended_labeled_next_hop: over_ipv6 && families.contains(Family::Ipv4Labeled),
                 extended_messages: neighbor.extended_messages,
                 graceful_restart: neighbor.graceful_restart.then(|| GracefulRestart {
                     restart_time: neighbor.restart_time.0.as_secs() as u16,
@@ -82,6 +85,8 @@ impl Offer {
             own: [members, &[config.router.asn, config.public_asn()]].concat(),
             aigp: neighbor.aigp.unwrap_or(!external),
             integer_bandwidth: neighbor.bandwidth_encoding == BandwidthEncoding::Integer,
+            mnh: Some(MnhForm { code: config.mnh.code.0 as u8, header: neighbor.mnh_header }),
+            path_record: config.path_record.map(|record| record.code.0 as u8),
         }
     }
 
@@ -112,10 +117,15 @@ impl Offer {
             families,
             four_byte_as: theirs.four_byte_as,
             add_path: families & sender.add_path_send & receiver.add_path_receive,
-            extended_next_hop: receiver.extended_next_hop,
+            extended_next_hop: match families.contains(Family::Ipv4Labeled) {
+                true => receiver.extended_labeled_next_hop,
+                false => receiver.extended_next_hop,
+            },
             extended_messages: receiver.extended_messages && ours.extended_messages,
             aigp: self.aigp,
             integer_bandwidth: self.integer_bandwidth,
+            mnh: self.mnh,
+            path_record: self.path_record,
         };
         Ok(Agreement {
             hold_time: Duration::from_secs(self.open.hold_time.min(peer.hold_time).into()),

@@ -46,6 +46,8 @@ keywords! {
     pub enum Basis {
         /// They follow the bandwidths.
         Weighted = "weighted",
+        /// They follow the counts of next-next hops.
+        NextNextHops = "next-next-hops",
         /// No path has a bandwidth.
         NoBandwidth = "no-bandwidth",
         /// Some path has none.
@@ -62,6 +64,9 @@ impl Basis {
     pub fn meaning(self) -> &'static str {
         match self {
             Self::Weighted => "shares follow the bandwidths",
+            Self::NextNextHops => {
+                "shares follow the counts of next-next hops, since no path has a bandwidth"
+            }
             Self::NoBandwidth => "shares are equal, since no path has a bandwidth",
             Self::Missing => {
                 "bandwidths are ignored and shares equal, since a path has no valid one"
@@ -125,9 +130,16 @@ pub fn weigh(members: &[Member<'_>], config: &Config) -> Weighing {
 
     let skips = config.bandwidth.missing == MissingBandwidth::Skip && subtype.is_none();
     let drains = config.bandwidth.zero == ZeroBandwidth::Drain;
+    let fan_out = config
+        .multipath
+        .weigh_by_nnhn
+        .then(|| members.iter().map(Member::fan_out).sum::<Option<f64>>())
+        .flatten();
     let basis = match (any(None), any(Some(0.0))) {
         (true, _) if subtype.is_some() => Basis::MissingPathBandwidth,
-        _ if parts.iter().all(|part| part.bandwidth.is_none()) => Basis::NoBandwidth,
+        _ if parts.iter().all(|part| part.bandwidth.is_none()) => {
+            fan_out.filter(|&sum| sum > 0.0).map_or(Basis::NoBandwidth, |_| Basis::NextNextHops)
+        }
         (true, _) if !skips => Basis::Missing,
         (_, true) if !drains || sum == Bandwidth::ZERO => Basis::Zero,
         _ => Basis::Weighted,
@@ -140,9 +152,12 @@ pub fn weigh(members: &[Member<'_>], config: &Config) -> Weighing {
     };
     let count = parts.iter().filter(|part| takes_part(part)).count() as f64;
     let is_complete = parts.iter().all(|part| part.bandwidth.is_some() || !takes_part(part));
-    for part in &mut parts {
+    for (part, member) in parts.iter_mut().zip(members) {
         part.share = match basis {
             Basis::Weighted => bits(part).unwrap_or(0.0) / sum.bits(),
+            Basis::NextNextHops => {
+                member.fan_out().zip(fan_out).map_or(0.0, |(own, all)| own / all)
+            }
             _ => f64::from(u8::from(takes_part(part))) / count,
         };
     }
@@ -154,7 +169,13 @@ impl Weighing {
     pub fn spread(&self, members: &[Member<'_>]) -> Option<Spread> {
         let reached =
             members.iter().zip(&self.parts).filter_map(|(m, part)| Some((m.reach?, part.share)));
-        Spread::new(reached.flat_map(|(reach, share)| reach.spread.divide(share)))
+        let spread =
+            Spread::new(reached.clone().flat_map(|(reach, share)| reach.spread.divide(share)))?;
+        Some(
+            spread.with_standby(
+                reached.flat_map(|(reach, share)| reach.spread.divide_standby(share)),
+            ),
+        )
     }
 }
 
@@ -162,6 +183,11 @@ impl Member<'_> {
     /// The bandwidth of the links to its next hop.
     pub fn link(&self) -> Option<Bandwidth> {
         self.reach?.link
+    }
+
+    /// How many routers its next hop spreads over.
+    fn fan_out(&self) -> Option<f64> {
+        Some(self.route.attributes.nhc.as_ref()?.next_next_hops.as_ref()?.nodes.len() as f64)
     }
 
     fn bandwidth(&self, fare_subtype: Option<u8>) -> Option<(Bandwidth, Source)> {
@@ -194,8 +220,7 @@ pub fn with_weighing<'a, R>(
     config: &Config,
     then: impl FnOnce(&[Member<'_>], &Weighing) -> R,
 ) -> R {
-    let held: SmallVec<[_; 8]> =
-        routes.map(|route| (route, route.next_hop.as_ref().map(|to| to.resolution()))).collect();
+    let held: SmallVec<[_; 8]> = routes.map(|route| (route, route.resolution())).collect();
     let members: SmallVec<[_; 8]> = held
         .iter()
         .map(|(route, resolution)| Member {

@@ -1,12 +1,15 @@
 //! The path attributes of a route, decoded.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use thin_vec::ThinVec;
 
-use super::{AsPath, Community, ExtendedCommunity, LargeCommunity, WideCommunity};
+use super::{AsPath, Community, ExtendedCommunity, LargeCommunity, Mnh, Nhc, WideCommunity};
 use crate::net::{Asn, RouterId};
 use crate::text::keywords;
+
+/// The type and sub-type of the colour extended community.
+const COLOR: [u8; 2] = [0x03, 0x0b];
 
 keywords! {
     /// How a route entered BGP. Earlier is better.
@@ -78,6 +81,12 @@ pub struct Attributes {
     pub aigp: Option<Box<Aigp>>,
     /// LARGE_COMMUNITY (RFC 8092).
     pub large: ThinVec<LargeCommunity>,
+    /// Next Hop Dependent Characteristics.
+    pub nhc: Option<Box<Nhc>>,
+    /// MultiNexthop.
+    pub mnh: Option<Box<Mnh>>,
+    /// NEXTHOP_PATH_RECORD, from the origin on.
+    pub path_record: ThinVec<IpAddr>,
     /// Unknown transitive attributes.
     pub unknown: ThinVec<UnknownAttribute>,
     /// A bit for each known type code that arrived marked partial, which it must stay.
@@ -104,6 +113,21 @@ impl Attributes {
             + size_of_val(&self.wide[..])
             + size_of_val(&self.large[..])
             + self.aigp.as_ref().map_or(0, |aigp| aigp.others.len())
+            + self.nhc.as_ref().map_or(0, |nhc| nhc.heap_size())
+            + self.mnh.as_ref().map_or(0, |mnh| mnh.heap_size())
+            + size_of_val(&self.path_record[..])
+    }
+
+    /// Whether it has a colour (RFC 9012 section 4.3).
+    pub fn has_color(&self, color: u32) -> bool {
+        self.extended.iter().any(|c| c.0[..2] == COLOR && c.0[4..] == color.to_be_bytes())
+    }
+
+    /// Makes this its only colour.
+    pub fn set_color(&mut self, color: u32) {
+        let [a, b, c, d] = color.to_be_bytes();
+        self.extended.retain(|community| community.0[..2] != COLOR);
+        self.extended.push(ExtendedCommunity([COLOR[0], COLOR[1], 0, 0, a, b, c, d]));
     }
 
     /// The AIGP metric.

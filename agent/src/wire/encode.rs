@@ -1,10 +1,9 @@
 //! Encoding UPDATE messages, with as many routes in each as fit.
 
-use std::net::IpAddr;
-
 use bytes::BufMut;
 
-use super::table::{LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, ROWS, Sent, TRANSITIVE};
+use super::nlri::Form;
+use super::table::{LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, Sent, TRANSITIVE, rows};
 use super::{Attributes, Dialect, HEADER, NextHop, Nlri, UPDATE, put_family, put_message};
 use crate::net::Family;
 
@@ -14,8 +13,8 @@ pub struct TooLarge;
 
 /// The header and the two length fields.
 const FRAME: usize = HEADER + 4;
-/// A path identifier, a length and an IPv6 address.
-const LONGEST_ROUTE: usize = 21;
+/// A path identifier, a length, a label and an IPv6 address.
+const LONGEST_ROUTE: usize = 24;
 
 /// Appends UPDATEs that announce `routes`, all of `family`.
 pub fn encode_announcements(
@@ -25,11 +24,8 @@ pub fn encode_announcements(
     (next_hop, attributes): (NextHop, &Attributes),
     routes: &[Nlri],
 ) -> Result<(), TooLarge> {
-    let classic = match next_hop.address {
-        IpAddr::V4(address) if family == Family::Ipv4Unicast => Some(address),
-        _ => None,
-    };
-    let attributes = encode_attributes(&Sent { attributes, next_hop: classic, dialect });
+    let sent = Sent { attributes, family, next_hop, dialect };
+    let (classic, attributes) = (sent.classic_next_hop(), encode_attributes(&sent));
     let mut reach = Vec::new();
     if classic.is_none() {
         put_family(&mut reach, family);
@@ -38,26 +34,36 @@ pub fn encode_announcements(
     }
     let overhead = FRAME + attributes.len() + if classic.is_some() { 0 } else { 4 + reach.len() };
     let room = dialect.limit().checked_sub(overhead).filter(|&room| room >= LONGEST_ROUTE);
-    in_batches(routes, dialect.add_path.contains(family), room.ok_or(TooLarge)?, |batch| {
-        if classic.is_some() {
-            put_update(out, &[], &attributes, batch);
-        } else {
-            // RFC 7606 section 5.1: the routes come first, where an error cannot hide them.
-            let mut list = Vec::new();
-            put_attribute(&mut list, OPTIONAL, MP_REACH, &[&reach, batch].concat());
-            list.put_slice(&attributes);
-            put_update(out, &[], &list, &[]);
-        }
-    });
+    in_batches(
+        routes,
+        Form { add_path: dialect.add_path.contains(family), is_withdrawal: false },
+        room.ok_or(TooLarge)?,
+        |batch| {
+            if classic.is_some() {
+                put_update(out, &[], &attributes, batch);
+            } else {
+                // RFC 7606 section 5.1: the routes come first, where an error cannot hide them.
+                let mut list = Vec::new();
+                put_attribute(&mut list, OPTIONAL, MP_REACH, &[&reach, batch].concat());
+                list.put_slice(&attributes);
+                put_update(out, &[], &list, &[]);
+            }
+        },
+    );
     Ok(())
 }
 
 /// Appends UPDATEs that withdraw `routes`, all of `family`.
 pub fn encode_withdrawals(out: &mut Vec<u8>, dialect: &Dialect, family: Family, routes: &[Nlri]) {
     let room = dialect.limit() - FRAME - 7;
-    in_batches(routes, dialect.add_path.contains(family), room, |batch| {
-        put_withdrawal(out, family, batch);
-    });
+    in_batches(
+        routes,
+        Form { add_path: dialect.add_path.contains(family), is_withdrawal: true },
+        room,
+        |batch| {
+            put_withdrawal(out, family, batch);
+        },
+    );
 }
 
 /// Appends the marker that ends a family's first table: a withdrawal of nothing.
@@ -76,14 +82,14 @@ fn put_withdrawal(out: &mut Vec<u8>, family: Family, batch: &[u8]) {
     put_update(out, &[], &list, &[]);
 }
 
-fn in_batches(routes: &[Nlri], add_path: bool, room: usize, mut emit: impl FnMut(&[u8])) {
+fn in_batches(routes: &[Nlri], form: Form, room: usize, mut emit: impl FnMut(&[u8])) {
     let mut batch = Vec::new();
     for route in routes {
-        if batch.len() + route.encoded_len(add_path) > room {
+        if batch.len() + route.encoded_len(form.add_path) > room {
             emit(&batch);
             batch.clear();
         }
-        route.encode(add_path, &mut batch);
+        route.encode(form, &mut batch);
     }
     if !batch.is_empty() {
         emit(&batch);
@@ -110,12 +116,16 @@ fn encode_attributes(sent: &Sent<'_>) -> Vec<u8> {
             put_attribute(list, OPTIONAL | TRANSITIVE | PARTIAL, next.code, &next.value);
         }
     };
-    for row in ROWS.iter().filter(|row| (row.applies)(sent.dialect)) {
-        put_unknown(&mut list, row.code);
+    for (code, row) in rows(sent.dialect).filter(|(_, row)| (row.applies)(sent.dialect)) {
+        put_unknown(&mut list, code - 1);
         value.clear();
         if (row.encode)(sent, &mut value).is_some() {
-            let partial = if sent.attributes.partial & 1 << row.code == 0 { 0 } else { PARTIAL };
-            put_attribute(&mut list, row.flags | partial, row.code, &value);
+            let is_partial =
+                sent.attributes.partial & 1 << row.code != 0 && row.flags & TRANSITIVE != 0;
+            let partial = if is_partial { PARTIAL } else { 0 };
+            put_attribute(&mut list, row.flags | partial, code, &value);
+            // A message has each code once, and another session may have had another use for it.
+            put_unknown(&mut Vec::new(), code);
         }
     }
     put_unknown(&mut list, u8::MAX);

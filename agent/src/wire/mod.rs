@@ -9,9 +9,12 @@ mod attributes;
 mod community;
 mod encode;
 mod link_bandwidth;
+mod mnh;
+mod nhc;
 mod nlri;
 mod notification;
 mod open;
+mod path_record;
 mod reader;
 mod table;
 #[cfg(test)]
@@ -24,6 +27,10 @@ use bytes::{BufMut, Bytes, BytesMut};
 pub use community::{AnyCommunity, Community, ExtendedCommunity, LargeCommunity, WideCommunity};
 pub use encode::{TooLarge, encode_announcements, encode_end_of_rib, encode_withdrawals};
 pub use link_bandwidth::{LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
+pub use mnh::{
+    Advertiser, Leg, LegAction, LegMetric, Legs, Mnh, MnhForm, MnhHeader, Proximity, Support,
+};
+pub use nhc::{Characteristic, Metric, NextNextHops, Nhc};
 pub use nlri::{NextHop, Nlri};
 pub use notification::{Cease, Notification};
 pub use open::{Capabilities, GracefulRestart, Open};
@@ -73,9 +80,18 @@ pub struct Dialect {
     pub aigp: bool,
     /// Link bandwidth is an integer where the standard has a float.
     pub integer_bandwidth: bool,
+    /// How MultiNexthop is carried, if it is.
+    pub mnh: Option<MnhForm>,
+    /// The type code of NEXTHOP_PATH_RECORD, if that is known.
+    pub path_record: Option<u8>,
 }
 
 impl Dialect {
+    /// The family that a prefix is sent in: the labelled one wherever that is in use.
+    pub fn family_for(&self, prefix: ipnet::IpNet) -> Family {
+        Family::of(prefix, self.families.contains(Family::of(prefix, true)))
+    }
+
     fn limit(&self) -> usize {
         if self.extended_messages { u16::MAX.into() } else { PLAIN_LIMIT }
     }
@@ -168,6 +184,8 @@ fn codes_of(family: Family) -> (u16, u8) {
     match family {
         Family::Ipv4Unicast => (1, 1),
         Family::Ipv6Unicast => (2, 1),
+        Family::Ipv4Labeled => (1, 4),
+        Family::Ipv6Labeled => (2, 4),
     }
 }
 

@@ -1,4 +1,4 @@
-//! Prefixes and next hops on the wire (RFC 4271 section 4.3, RFC 4760).
+//! Prefixes and next hops on the wire (RFC 4271 section 4.3, RFC 4760, RFC 8277).
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -8,6 +8,7 @@ use ipnet::IpNet;
 
 use super::Dialect;
 use super::reader::{Malformed, Reader};
+use crate::encapsulation::Label;
 use crate::net::{Family, is_link_local};
 
 /// One of a peer's paths to a prefix.
@@ -17,9 +18,35 @@ pub struct Nlri {
     pub prefix: IpNet,
     /// Zero unless ADD-PATH is in use.
     pub path_id: u32,
+    /// Present in a labelled family. In a withdrawal its value means nothing.
+    pub label: Option<Label>,
+}
+
+/// How routes are written.
+#[derive(Clone, Copy)]
+pub(super) struct Form {
+    pub add_path: bool,
+    pub is_withdrawal: bool,
+}
+
+/// What a withdrawal has in the place of a label (RFC 8277 section 2.4).
+const COMPATIBILITY: [u8; 3] = [0x80, 0, 0];
+const LABEL_BITS: u8 = 24;
+
+/// An address's bytes.
+pub(super) fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
 }
 
 impl Nlri {
+    /// Its family.
+    pub fn family(&self) -> Family {
+        Family::of(self.prefix, self.label.is_some())
+    }
+
     pub(super) fn decode_all(
         field: &[u8],
         family: Family,
@@ -33,37 +60,50 @@ impl Nlri {
         }
         while !field.is_empty() {
             let path_id = if dialect.add_path.contains(family) { field.u32()? } else { 0 };
-            let length = field.u8()?;
+            let (mut length, mut label) = (field.u8()?, None);
+            // Several labels need a capability that is not offered, so the S bit is ignored.
+            if family.is_labeled() {
+                length = length.checked_sub(LABEL_BITS).ok_or(Malformed("no label"))?;
+                label = Some(Label::from_bytes(field.array()?));
+            }
             let bytes = field.bytes(length.div_ceil(8).into())?;
             let mut padded = [0; 16];
             padded.get_mut(..bytes.len()).ok_or(TOO_LONG)?.copy_from_slice(bytes);
-            let address = match family {
-                Family::Ipv4Unicast => IpAddr::from([padded[0], padded[1], padded[2], padded[3]]),
-                Family::Ipv6Unicast => IpAddr::from(padded),
+            let address = match family.is_ipv4() {
+                true => IpAddr::from([padded[0], padded[1], padded[2], padded[3]]),
+                false => IpAddr::from(padded),
             };
             let prefix = IpNet::new(address, length).map_err(|_| TOO_LONG)?.trunc();
-            all.push(Self { prefix, path_id });
+            all.push(Self { prefix, path_id, label });
         }
         Ok(all)
     }
 
     pub(super) fn encoded_len(&self, add_path: bool) -> usize {
-        usize::from(add_path) * 4 + 1 + usize::from(self.prefix.prefix_len().div_ceil(8))
+        usize::from(add_path) * 4
+            + usize::from(self.label.is_some()) * 3
+            + 1
+            + usize::from(self.prefix.prefix_len().div_ceil(8))
     }
 
-    pub(super) fn encode(&self, add_path: bool, out: &mut Vec<u8>) {
-        if add_path {
+    pub(super) fn encode(&self, form: Form, out: &mut Vec<u8>) {
+        if form.add_path {
             out.put_u32(self.path_id);
         }
         let length = self.prefix.prefix_len();
         let bytes = usize::from(length.div_ceil(8));
-        out.put_u8(length);
+        out.put_u8(length + self.label.map_or(0, |_| LABEL_BITS));
+        if let Some(label) = self.label {
+            out.put_slice(&if form.is_withdrawal { COMPATIBILITY } else { label.to_bytes(true) });
+        }
         match self.prefix.addr() {
             IpAddr::V4(address) => out.put_slice(&address.octets()[..bytes]),
             IpAddr::V6(address) => out.put_slice(&address.octets()[..bytes]),
         }
     }
 }
+
+const WRONG_NEXT_HOP: Malformed = Malformed("wrong next-hop length");
 
 /// Where a route says to send traffic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -90,12 +130,20 @@ impl NextHop {
         family: Family,
         dialect: &Dialect,
     ) -> Result<Self, Malformed> {
-        let ipv4 = family == Family::Ipv4Unicast;
-        let may_be_ipv6 = !ipv4 || dialect.extended_next_hop;
+        let suits = if field.len() == 4 {
+            family.is_ipv4()
+        } else {
+            !family.is_ipv4() || dialect.extended_next_hop
+        };
+        if suits { Self::decode_any(field) } else { Err(WRONG_NEXT_HOP) }
+    }
+
+    /// The same, whatever the family.
+    pub(super) fn decode_any(field: &[u8]) -> Result<Self, Malformed> {
         match field.as_chunks::<16>() {
-            ([], &[a, b, c, d]) if ipv4 => Ok(Self::new(Ipv4Addr::new(a, b, c, d).into())),
-            (&[only], []) if may_be_ipv6 => Ok(Self::new(only.into())),
-            (&[global, local], []) if may_be_ipv6 => {
+            ([], &[a, b, c, d]) => Ok(Self::new(Ipv4Addr::new(a, b, c, d).into())),
+            (&[only], []) => Ok(Self::new(only.into())),
+            (&[global, local], []) => {
                 let (global, local) = (Ipv6Addr::from(global), Ipv6Addr::from(local));
                 // With no global address, speakers send zero or the link-local one in its place.
                 Ok(if !local.is_unicast_link_local() {
@@ -106,7 +154,7 @@ impl NextHop {
                     Self { address: global.into(), link_local: Some(local) }
                 })
             }
-            _ => Err(Malformed("wrong next-hop length")),
+            _ => Err(WRONG_NEXT_HOP),
         }
     }
 

@@ -21,6 +21,8 @@ const FOUR_BYTE_AS: u8 = 65;
 const ADD_PATH: u8 = 69;
 const HOSTNAME: u8 = 73;
 
+/// Labelled IPv4 routes with IPv6 next hops.
+const LABELED_OVER_IPV6: [u8; 6] = [0, 1, 0, 4, 0, 2];
 /// IPv4 unicast routes with IPv6 next hops.
 const IPV4_OVER_IPV6: [u8; 6] = [0, 1, 0, 1, 0, 2];
 
@@ -46,6 +48,8 @@ pub struct Capabilities {
     pub route_refresh: bool,
     /// RFC 8950, for IPv4 unicast.
     pub extended_next_hop: bool,
+    /// The same for labelled routes.
+    pub extended_labeled_next_hop: bool,
     /// RFC 8654.
     pub extended_messages: bool,
     /// RFC 4724.
@@ -165,7 +169,8 @@ impl Open {
             }
             ROUTE_REFRESH => can.route_refresh = true,
             EXTENDED_NEXT_HOP => {
-                can.extended_next_hop |= value.as_chunks().0.contains(&IPV4_OVER_IPV6)
+                can.extended_next_hop |= value.as_chunks().0.contains(&IPV4_OVER_IPV6);
+                can.extended_labeled_next_hop |= value.as_chunks().0.contains(&LABELED_OVER_IPV6);
             }
             EXTENDED_MESSAGES => can.extended_messages = true,
             GRACEFUL_RESTART => can.graceful_restart = Some(GracefulRestart::decode(value)?),
@@ -236,6 +241,7 @@ impl Open {
         }
         put(can.route_refresh, ROUTE_REFRESH, &[]);
         put(can.extended_next_hop, EXTENDED_NEXT_HOP, &IPV4_OVER_IPV6);
+        put(can.extended_labeled_next_hop, EXTENDED_NEXT_HOP, &LABELED_OVER_IPV6);
         put(can.extended_messages, EXTENDED_MESSAGES, &[]);
         can.graceful_restart
             .iter()

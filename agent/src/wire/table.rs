@@ -8,9 +8,9 @@ use bytes::BufMut;
 use super::reader::{Malformed, Reader, WRONG_LENGTH, exactly, list};
 use super::{
     Aggregator, Aigp, AsPath, Attributes, Community, Dialect, ExtendedCommunity, LargeCommunity,
-    Origin, Outcome, Relation, WideCommunity, as_path,
+    Mnh, NextHop, Nhc, Origin, Outcome, Relation, WideCommunity, as_path, path_record,
 };
-use crate::net::Asn;
+use crate::net::{Asn, Family};
 
 pub const OPTIONAL: u8 = 0x80;
 pub const TRANSITIVE: u8 = 0x40;
@@ -23,12 +23,17 @@ pub const NEXT_HOP: u8 = 3;
 pub const MP_REACH: u8 = 14;
 pub const MP_UNREACH: u8 = 15;
 const AIGP: u8 = 26;
+const NHC: u8 = 39;
+/// In a row whose type code is a setting.
+pub const UNASSIGNED: u8 = 0;
 
 /// The attributes of an UPDATE while it is being read.
 #[derive(Default)]
 pub struct Received {
     pub attributes: Attributes,
     pub next_hop: Option<Ipv4Addr>,
+    /// What was wrong with a part of the last attribute, which stands without it.
+    pub skipped: Option<Malformed>,
     as4_path: Option<AsPath>,
     as4_aggregator: Option<Aggregator>,
 }
@@ -53,8 +58,19 @@ impl Received {
 /// The attributes of an UPDATE that is being written.
 pub struct Sent<'a> {
     pub attributes: &'a Attributes,
-    pub next_hop: Option<Ipv4Addr>,
+    pub family: Family,
+    pub next_hop: NextHop,
     pub dialect: &'a Dialect,
+}
+
+impl Sent<'_> {
+    /// The next hop, if it and the routes go in the fields of RFC 4271.
+    pub fn classic_next_hop(&self) -> Option<Ipv4Addr> {
+        match (self.family, self.next_hop.address) {
+            (Family::Ipv4Unicast, std::net::IpAddr::V4(address)) => Some(address),
+            _ => None,
+        }
+    }
 }
 
 pub struct Row {
@@ -74,12 +90,26 @@ pub struct Row {
 impl Row {
     /// What wrong flags cost (RFC 7606 section 3, RFC 7311 section 3.2).
     pub fn on_wrong_flags(&self) -> Outcome {
-        if self.code == AIGP { Outcome::Discard } else { Outcome::Withdraw }
+        if matches!(self.code, AIGP | NHC | UNASSIGNED) {
+            Outcome::Discard
+        } else {
+            Outcome::Withdraw
+        }
     }
 }
 
 pub fn row(code: u8) -> Option<&'static Row> {
     ROWS.iter().find(|row| row.code == code)
+}
+
+/// The rows of a session, by their type code on it.
+pub fn rows(dialect: &Dialect) -> impl Iterator<Item = (u8, &'static Row)> + use<> {
+    let mut configured = [
+        dialect.mnh.map(|form| (form.code, &MNH)),
+        dialect.path_record.map(|code| (code, &PATH_RECORD)),
+    ];
+    configured.sort_by_key(|row| row.map(|(code, _)| code));
+    ROWS.iter().map(|row| (row.code, row)).chain(configured.into_iter().flatten())
 }
 
 fn always(_: &Dialect) -> bool {
@@ -95,7 +125,7 @@ fn two_byte(dialect: &Dialect) -> bool {
 }
 
 /// In order of type code. The two multiprotocol attributes hold routes, and are read with them.
-pub static ROWS: &[Row] = &[
+static ROWS: &[Row] = &[
     Row {
         code: ORIGIN,
         name: "ORIGIN",
@@ -130,7 +160,7 @@ pub static ROWS: &[Row] = &[
         applies: always,
         on_error: Outcome::Withdraw,
         decode: |value, _, into| set(&mut into.next_hop, Some(exactly(value)?.into())),
-        encode: |sent, out| put(out, sent.next_hop.map(|address| address.octets())),
+        encode: |sent, out| put(out, sent.classic_next_hop().map(|address| address.octets())),
     },
     Row {
         code: 4,
@@ -277,6 +307,16 @@ pub static ROWS: &[Row] = &[
         },
     },
     Row {
+        code: 28,
+        name: "ENTROPY_LABEL_CAPABILITY",
+        flags: OPTIONAL | TRANSITIVE,
+        // RFC 7447: it may have passed routers that did not know what it promised.
+        applies: |_| false,
+        on_error: Outcome::Discard,
+        decode: |_, _, _| Ok(()),
+        encode: |_, _| None,
+    },
+    Row {
         code: 32,
         name: "LARGE_COMMUNITY",
         flags: OPTIONAL | TRANSITIVE,
@@ -295,7 +335,47 @@ pub static ROWS: &[Row] = &[
             put(out, sent.attributes.large.iter().flat_map(|large| large.0.map(u32::to_be_bytes)))
         },
     },
+    Row {
+        code: NHC,
+        name: "NHC",
+        flags: OPTIONAL | TRANSITIVE,
+        applies: always,
+        on_error: Outcome::Discard,
+        decode: |value, _, into| {
+            let nhc = Nhc::decode(value, &mut into.skipped)?;
+            set(&mut into.attributes.nhc, Some(nhc.into()))
+        },
+        encode: |sent, out| {
+            sent.attributes.nhc.as_ref().map(|nhc| nhc.encode(sent.family, sent.next_hop, out))
+        },
+    },
 ];
+
+static MNH: Row = Row {
+    code: UNASSIGNED,
+    name: "MultiNexthop",
+    flags: OPTIONAL,
+    applies: always,
+    on_error: Outcome::Discard,
+    decode: |value, dialect, into| {
+        let mnh = dialect.mnh.map(|form| Mnh::decode(value, form.header)).transpose()?;
+        set(&mut into.attributes.mnh, mnh.map(Box::new))
+    },
+    encode: |sent, out| {
+        let form = sent.dialect.mnh?;
+        sent.attributes.mnh.as_ref().map(|mnh| mnh.encode(form.header, sent.next_hop.address, out))
+    },
+};
+
+static PATH_RECORD: Row = Row {
+    code: UNASSIGNED,
+    name: "NEXTHOP_PATH_RECORD",
+    flags: OPTIONAL | TRANSITIVE,
+    applies: always,
+    on_error: Outcome::Discard,
+    decode: |value, _, into| set(&mut into.attributes.path_record, path_record::decode(value)?),
+    encode: |sent, out| path_record::encode(&sent.attributes.path_record, out),
+};
 
 fn set<T>(field: &mut T, value: T) -> Result<(), Malformed> {
     *field = value;

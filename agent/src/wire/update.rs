@@ -10,6 +10,8 @@ use crate::net::Family;
 /// What an error costs, short of the session. Later is stronger.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
+    /// A part of the attribute is dropped.
+    Skip,
     /// The attribute is dropped and the routes stand.
     Discard,
     /// The message's routes are treated as withdrawn.
@@ -35,6 +37,7 @@ impl fmt::Display for Fault {
             (code, None) => write!(f, "attribute {code}")?,
         }
         let cost = match self.outcome {
+            Outcome::Skip => "that part skipped",
             Outcome::Discard => "attribute discarded",
             Outcome::Withdraw => "routes treated as withdrawn",
         };
@@ -148,7 +151,9 @@ impl Decoder<'_> {
 
     fn read_attribute(&mut self, flags: u8, code: u8, value: &[u8]) {
         let kind = flags & (OPTIONAL | TRANSITIVE);
-        match table::row(code) {
+        let row = table::rows(self.dialect).find(|(known, _)| *known == code).map(|(_, row)| row);
+        // A code that nobody has been assigned may be in use for something else.
+        match row.filter(|row| row.code != table::UNASSIGNED || kind == row.flags) {
             None if kind == OPTIONAL => {}
             None if kind == OPTIONAL | TRANSITIVE => {
                 self.received
@@ -163,11 +168,14 @@ impl Decoder<'_> {
             Some(row) if kind != row.flags => self.fault(code, "wrong flags", row.on_wrong_flags()),
             Some(row) => match (row.decode)(value, self.dialect, &mut self.received) {
                 Ok(()) if kind == OPTIONAL | TRANSITIVE && flags & PARTIAL != 0 => {
-                    self.received.attributes.partial |= 1 << code;
+                    self.received.attributes.partial |= 1 << row.code;
                 }
                 Ok(()) => {}
                 Err(Malformed(problem)) => self.fault(code, problem, row.on_error),
             },
+        }
+        if let Some(Malformed(problem)) = self.received.skipped.take() {
+            self.fault(code, problem, Outcome::Skip);
         }
     }
 

@@ -1,6 +1,6 @@
 //! Weir with FRR, BIRD, GoBGP and tshark.
 
-use weir_lab::peers::{Bird, Frr, GoBgp};
+use weir_lab::peers::{Bird, Frr, GoBgp, tshark};
 use weir_lab::{
     Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, eventually, until,
 };
@@ -248,24 +248,13 @@ fn tshark_decodes_weirs_messages_without_complaint() {
     weir.cli("unload");
     weir.process.wait();
 
-    // A pcap file: a header for Ethernet, and before each frame its time and lengths.
-    let mut capture: Vec<u8> = [0xa1b2_c3d4u32, 0x0004_0002, 0, 0, 65535, 1]
+    let frames: Vec<_> = taps
         .iter()
-        .flat_map(|word| word.to_le_bytes())
+        .flat_map(Tap::drain)
+        .filter(|frame| frame[12..14] == [8, 0] && frame[23] == 6)
         .collect();
-    for frame in
-        taps.iter().flat_map(Tap::drain).filter(|frame| frame[12..14] == [8, 0] && frame[23] == 6)
-    {
-        capture.extend(
-            [0, 0, frame.len() as u32, frame.len() as u32]
-                .iter()
-                .flat_map(|word| word.to_le_bytes()),
-        );
-        capture.extend(frame);
-    }
     let host = star.host();
-    host.enter(|| std::fs::write("/run/bgp.pcap", capture)).unwrap();
-    let decoded = host.run("tshark -n -r /run/bgp.pcap -O bgp -Y bgp");
+    let decoded = tshark(host, &frames, "-O bgp -Y bgp");
     for expected in [
         "OPEN Message",
         "KEEPALIVE Message",

@@ -2,14 +2,18 @@
 
 mod bandwidth;
 mod bfd;
+mod characteristics;
 mod commands;
 mod convergence;
 mod drain;
+mod encapsulation;
 mod fabric;
 mod frames;
 mod graceful;
 mod interop;
 mod kernel;
+mod labels;
+mod legs;
 mod limits;
 mod ports;
 mod program;

@@ -217,7 +217,7 @@ fn logging_that_is_off_leaves_no_instruction_and_the_program_stays_small() {
     };
     let (off, on) = (size(0), size(1));
     // The two records take about 350 instructions each.
-    assert!(off + 500 < on && off < 1100, "{off} instructions, and {on} with logging");
+    assert!(off + 500 < on && off < 2200, "{off} instructions, and {on} with logging");
 }
 
 /// Prefixes that nest and nearly collide: each is one of three addresses with a few bits flipped.

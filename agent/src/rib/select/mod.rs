@@ -4,6 +4,7 @@
 //! Each step removes paths from the whole set, and none looks at a path's age, so the outcome does
 //! not depend on the order of arrival.
 
+mod metric;
 #[cfg(test)]
 mod tests;
 
@@ -12,8 +13,8 @@ use std::cmp::Reverse;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use super::{Resolution, Route};
-use crate::config::{AsPathRule, ConfederationRule, Multipath};
+use super::{Ending, Resolution, Route};
+use crate::config::{AsPathRule, ConfederationRule, Config, Multipath};
 use crate::wire::Relation;
 
 macro_rules! verdicts {
@@ -40,11 +41,13 @@ macro_rules! verdicts {
 
 verdicts! {
     Pending "pending" "it has only just arrived",
+    InvalidMnh "invalid-mnh" "its MultiNexthop attribute is mandatory and invalid",
     Unresolved "unresolved" "its next hop cannot be reached",
     ResolutionLoop "resolution-loop" "its next hop resolves over this very prefix",
     NotLocal "not-local" "this router originates the prefix",
     LocalPreference "local-preference" "another path has a higher local preference",
     Aigp "aigp" "another path has a lower AIGP metric",
+    Ametric "ametric" "another path has a better accumulated metric",
     AsPathLength "as-path-length" "another path has a shorter AS path",
     ConfederationLength "confederation-length" "another path crosses fewer member systems",
     Origin "origin" "another path has a better origin",
@@ -88,7 +91,11 @@ impl Resolution {
         match &self.reach {
             _ if self.via.contains(&prefix) => Err(Verdict::ResolutionLoop),
             Some(reach) => Ok(reach.cost),
-            None => Err(Verdict::Unresolved),
+            None => match self.ending {
+                Some(Ending::Lookup) => Ok(0),
+                Some(Ending::Invalid) => Err(Verdict::InvalidMnh),
+                None => Err(Verdict::Unresolved),
+            },
         }
     }
 }
@@ -138,7 +145,8 @@ impl Contest<'_> {
 }
 
 /// Judges the paths to one prefix.
-pub fn select(candidates: &[Candidate<'_>], rules: &Multipath) -> Verdicts {
+pub fn select(candidates: &[Candidate<'_>], config: &Config) -> Verdicts {
+    let rules = &config.multipath;
     let verdicts: Verdicts =
         candidates.iter().map(|path| path.cost.err().unwrap_or(Verdict::Multipath)).collect();
     let standing = (0..candidates.len()).filter(|&at| verdicts[at].is_member()).collect();
@@ -147,13 +155,7 @@ pub fn select(candidates: &[Candidate<'_>], rules: &Multipath) -> Verdicts {
 
     contest.keep_least(Verdict::NotLocal, |path| path.route.next_hop.is_some());
     contest.keep_least(Verdict::LocalPreference, |path| Reverse(path.route.preference()));
-    if rules.aigp_first {
-        // RFC 7311 section 4.1: a path without the attribute loses to any that has it.
-        contest.keep_least(Verdict::Aigp, |path| {
-            let metric = path.route.attributes.aigp_metric();
-            (metric.is_none(), metric.map(|metric| metric.saturating_add(cost(path))))
-        });
-    }
+    contest.compare_metrics(rules.aigp_first, config.ametric.as_ref());
     contest.keep_least(Verdict::AsPathLength, |path| path.route.attributes.as_path.length());
     if rules.compare_confederation_length {
         let length = |path: &Candidate<'_>| path.route.attributes.as_path.confederation_length();

@@ -37,8 +37,7 @@ fn path(number: u8, words: &str) -> (Route, Result<u64, Verdict>) {
 
 fn judge(paths: &[&(Route, Result<u64, Verdict>)], knobs: &str) -> Vec<Verdict> {
     let candidates = paths.iter().map(|(route, cost)| Candidate { route, path_id: 0, cost: *cost });
-    select(&candidates.collect::<Vec<_>>(), &config(&format!("[multipath]\n{knobs}")).multipath)
-        .to_vec()
+    select(&candidates.collect::<Vec<_>>(), &config(&format!("[multipath]\n{knobs}"))).to_vec()
 }
 
 fn verdicts(paths: &[&str], knobs: &str) -> Vec<Verdict> {

@@ -44,7 +44,7 @@ proptest! {
             false => ipnet::IpNet::new_assert(std::net::Ipv6Addr::from_bits(bits).into(), length * 4).trunc(),
         }).collect();
         let next_hop = NextHop::new(if ipv4 { "192.0.2.1" } else { "2001:db8::1" }.parse().unwrap());
-        let routes = prefixes.iter().map(|&prefix| Nlri { prefix, path_id: 0 }).collect();
+        let routes = prefixes.iter().map(|&prefix| Nlri { prefix, path_id: 0, label: None }).collect();
         let ours = Update { announced: vec![(next_hop, routes)], attributes, ..Update::default() };
 
         let message = theirs(&write_update(&ours, &internal()));

@@ -52,14 +52,14 @@ fn read_update(input: &[u8], dialect: &Dialect) -> Result<Update, Notification> 
 }
 
 fn nlri(prefix: &str) -> Nlri {
-    Nlri { prefix: prefix.parse().unwrap(), path_id: 0 }
+    Nlri { prefix: prefix.parse().unwrap(), path_id: 0, label: None }
 }
 
 /// Encodes what a decoded UPDATE announces.
 fn write_update(update: &Update, dialect: &Dialect) -> Vec<u8> {
     let mut out = Vec::new();
     for (next_hop, paths) in &update.announced {
-        let family = Family::of(paths[0].prefix);
+        let family = paths[0].family();
         encode_announcements(&mut out, dialect, family, (*next_hop, &update.attributes), paths)
             .unwrap();
     }

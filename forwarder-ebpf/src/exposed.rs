@@ -1,0 +1,142 @@
+//! The header that follows Ethernet's, be it IPv4, IPv6 or a label.
+//!
+//! The steps that move the start of a frame need it after each move. Plain forwarding does not.
+
+use aya_ebpf::helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_get_buff_len};
+use aya_ebpf::programs::XdpContext;
+use weir_common::flow::Flow;
+
+use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
+use crate::{ipv4, ipv6};
+
+/// The bit of a label stack entry that marks the last.
+pub const BOTTOM: u32 = 1 << 8;
+
+/// Long enough for each field that is read or written here.
+type Start = Frame<{ ETHERNET + 12 }>;
+
+#[derive(Clone, Copy)]
+pub struct Exposed {
+    frame: Start,
+    pub ether_type: u16,
+}
+
+impl Exposed {
+    #[inline(always)]
+    pub fn new(context: &XdpContext) -> Option<Self> {
+        let frame: Start = Frame::new(context).extend()?;
+        Some(Self { frame, ether_type: frame.read::<u16, 12>() })
+    }
+
+    #[inline(always)]
+    pub fn is_ip(self) -> bool {
+        self.ether_type == IPV4 || self.ether_type == IPV6
+    }
+
+    /// The bytes from this header on.
+    #[inline(always)]
+    pub fn length(self, context: &XdpContext) -> u32 {
+        match self.ether_type {
+            IPV4 => u16::from_be(self.frame.read::<u16, { ETHERNET + 2 }>()).into(),
+            IPV6 => 40 + u32::from(u16::from_be(self.frame.read::<u16, { ETHERNET + 4 }>())),
+            // SAFETY: the pointer is the program's own context.
+            _ => (unsafe { bpf_xdp_get_buff_len(context.ctx) } as u32) - ETHERNET as u32,
+        }
+    }
+
+    #[inline(always)]
+    pub fn ttl(self) -> u8 {
+        match self.ether_type {
+            IPV4 => self.frame.read::<u8, { ETHERNET + 8 }>(),
+            IPV6 => self.frame.read::<u8, { ETHERNET + 7 }>(),
+            _ => self.frame.read::<u8, { ETHERNET + 3 }>(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_ttl(self, ttl: u8) {
+        match self.ether_type {
+            IPV4 => self.patch_ipv4::<{ ETHERNET + 8 }>(0xff00, ttl.into()),
+            IPV6 => self.frame.write::<u8, { ETHERNET + 7 }>(ttl),
+            _ => self.frame.write::<u8, { ETHERNET + 3 }>(ttl),
+        }
+    }
+
+    /// The DSCP and ECN byte; for a label, its traffic class in the top three bits.
+    #[inline(always)]
+    pub fn class(self) -> u8 {
+        match self.ether_type {
+            IPV4 => self.frame.read::<u8, { ETHERNET + 1 }>(),
+            IPV6 => (u16::from_be(self.frame.read::<u16, ETHERNET>()) >> 4) as u8,
+            _ => self.frame.read::<u8, { ETHERNET + 2 }>() << 4 & 0xe0,
+        }
+    }
+
+    /// Leaves ECN as it is, and a label alone.
+    #[inline(always)]
+    pub fn set_dscp(self, dscp: u8) {
+        match self.ether_type {
+            IPV4 => self.patch_ipv4::<ETHERNET>(0x03ff, u16::from(dscp) << 10),
+            IPV6 => {
+                let kept = u16::from_be(self.frame.read::<u16, ETHERNET>()) & 0xf03f;
+                self.frame.write::<u16, ETHERNET>((kept | u16::from(dscp) << 6).to_be());
+            }
+            _ => {}
+        }
+    }
+
+    /// Changes a little-endian word of an IPv4 header, and the checksum with it (RFC 1624).
+    #[inline(always)]
+    fn patch_ipv4<const AT: usize>(self, keep: u16, set: u16) {
+        let old = self.frame.read::<u16, AT>();
+        let new = old & keep | set;
+        self.frame.write::<u16, AT>(new);
+        let checksum = self.frame.read::<u16, { ETHERNET + 10 }>();
+        let sum = u32::from(!checksum) + u32::from(!old) + u32::from(new);
+        let sum = (sum & 0xffff) + (sum >> 16);
+        self.frame.write::<u16, { ETHERNET + 10 }>(!((sum + (sum >> 16)) as u16));
+    }
+
+    /// The flow hash. Of a stack it takes the top three labels, which hold any entropy label that
+    /// belongs to the first.
+    #[inline(always)]
+    pub fn hash(self, length: u32, seed: u64) -> u32 {
+        match self.ether_type {
+            IPV4 => match self.frame.extend() {
+                Some(frame) => ipv4::flow(frame, length).hash(seed),
+                None => 0,
+            },
+            IPV6 => match self.frame.extend() {
+                Some(frame) => ipv6::hash(frame, length, seed),
+                None => 0,
+            },
+            _ => {
+                let first = u32::from_be(self.frame.read::<u32, ETHERNET>());
+                let second = u32::from_be(self.frame.read::<u32, { ETHERNET + 4 }>());
+                let third = u32::from_be(self.frame.read::<u32, { ETHERNET + 8 }>());
+                let second = if first & BOTTOM == 0 { second } else { BOTTOM };
+                let third = if second & BOTTOM == 0 { third } else { 0 };
+                hash_labels([first >> 12, second >> 12, third >> 12], seed)
+            }
+        }
+    }
+}
+
+#[inline(always)]
+pub fn hash_labels([source, destination, ports]: [u32; 3], seed: u64) -> u32 {
+    Flow { source, destination, protocol: 0, ports }.hash(seed)
+}
+
+/// Moves the Ethernet header by `bytes` towards the payload, and gives it a type.
+#[inline(always)]
+pub fn move_ethernet(context: &XdpContext, bytes: i32, ether_type: u16) -> Option<()> {
+    let frame = Frame::new(context).extend::<ETHERNET>()?;
+    let addresses = (frame.read::<u64, 0>(), frame.read::<u32, 8>());
+    // SAFETY: the pointer is the program's own context, and no earlier frame is used afterwards.
+    (unsafe { bpf_xdp_adjust_head(context.ctx, bytes) } == 0).then_some(())?;
+    let frame = Frame::new(context).extend::<ETHERNET>()?;
+    frame.write::<u64, 0>(addresses.0);
+    frame.write::<u32, 8>(addresses.1);
+    frame.write::<u16, 12>(ether_type);
+    Some(())
+}

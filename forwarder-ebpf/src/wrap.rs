@@ -1,0 +1,70 @@
+//! Encapsulating a packet that is otherwise ready to leave: DSCP, SRv6 (RFC 8986), then labels.
+
+use aya_ebpf::programs::XdpContext;
+use weir_common::wrapper::{ENTROPY, FIRST_LABEL, MAX_LABELS, Shape, Wrapper};
+
+use crate::exposed::{BOTTOM, Exposed, move_ethernet};
+use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
+use crate::maps::SETTINGS;
+use crate::mpls::Carried;
+
+const OUTER_HOP_LIMIT: u8 = 64;
+
+/// `None` if the driver has left no room for the headers, or they cannot go around this packet.
+#[inline(always)]
+pub fn wrap(context: &XdpContext, wrapper: &Wrapper, carried: Carried) -> Option<()> {
+    let (shape, exposed) = (Shape(wrapper.shape.get()), Exposed::new(context)?);
+    if let Some(dscp) = shape.dscp() {
+        exposed.set_dscp(dscp);
+    }
+    if shape.overhead() == 0 {
+        return Some(());
+    }
+    let (length, class, is_ip) = (exposed.length(context), exposed.class(), exposed.is_ip());
+    let entropy = match carried.entropy() {
+        0 => (exposed.hash(length, SETTINGS.load().seed) & 0xf_ffff).max(FIRST_LABEL),
+        entropy => entropy,
+    };
+    let mut ttl = exposed.ttl();
+
+    if shape.is_tunnel() {
+        is_ip.then_some(())?;
+        let next_header: u8 = if exposed.ether_type == IPV4 { 4 } else { 41 };
+        move_ethernet(context, -40, IPV6)?;
+        // With one segment the routing header is left out (H.Encaps.Red).
+        let frame = Frame::new(context).extend::<{ ETHERNET + 40 }>()?;
+        frame.write::<u32, ETHERNET>((6 << 28 | u32::from(class) << 20 | entropy).to_be());
+        frame.write::<u16, { ETHERNET + 4 }>((length as u16).to_be());
+        frame.write::<u8, { ETHERNET + 6 }>(next_header);
+        frame.write::<u8, { ETHERNET + 7 }>(OUTER_HOP_LIMIT);
+        frame.write::<u64, { ETHERNET + 8 }>(wrapper.source[0].get().to_be());
+        frame.write::<u64, { ETHERNET + 16 }>(wrapper.source[1].get().to_be());
+        frame.write::<u64, { ETHERNET + 24 }>(wrapper.sid[0].get().to_be());
+        frame.write::<u64, { ETHERNET + 32 }>(wrapper.sid[1].get().to_be());
+        ttl = OUTER_HOP_LIMIT;
+    }
+
+    let count = shape.labels().min(MAX_LABELS);
+    if count == 0 {
+        return Some(());
+    }
+    let class = match carried.class() {
+        Some(class) if shape.dscp().is_none() => class,
+        _ => u32::from(class >> 5) << 9,
+    };
+    move_ethernet(context, -4 * count as i32, MPLS)?;
+    let frame = Frame::new(context);
+    for (at, label) in wrapper.labels.iter().enumerate() {
+        if at == count {
+            break;
+        }
+        // RFC 6790 section 4.2: an entropy label has a TTL of zero.
+        let entry = match label.get() {
+            ENTROPY => entropy << 12,
+            label => label << 12 | class | u32::from(ttl),
+        };
+        let bottom = if is_ip && at + 1 == count { BOTTOM } else { 0 };
+        frame.set_word_at(ETHERNET + 4 * at, entry | bottom)?;
+    }
+    Some(())
+}

@@ -1,0 +1,252 @@
+//! Labelled unicast: Weir as ingress, transit and egress.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpListener, TcpStream};
+
+use weir_lab::frames::{Packet, labeled, labels};
+use weir_lab::next_hop::*;
+use weir_lab::peers::{GoBgp, tshark};
+use weir_lab::{
+    Fabric, PATIENCE, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, parse, until,
+};
+
+use crate::encapsulation::{received, wait_for_ways};
+
+const LABELED: &str = "families = ['ipv4-labeled', 'ipv6-labeled']";
+
+/// A router that takes labels from the client, and has labelled sessions with its servers.
+fn labeled_star(servers: usize) -> (Star, Weir, Vec<Speaker>) {
+    let mut star = Star::new(servers);
+    star.neighbors = vec![format!("{LABELED}\nmnh = ['ipv4-labeled']"); servers];
+    star.forwarding = "[interface.client]\nmpls = true".into();
+    let weir = Weir::start(star.host(), &star.config());
+    let connect = |(link, &asn)| Speaker::connect_with(link, asn, &bgp::LABELED);
+    let speakers = star.links.iter().zip(&star.asns).map(connect).collect();
+    (star, weir, speakers)
+}
+
+fn announce(star: &Star, speakers: &mut [Speaker], from: usize, label: u32, more: &[u8]) {
+    let attributes = [&bgp::as_path(&speakers[from].path), more].concat();
+    speakers[from].send(&bgp::labeled(
+        SERVICE_V4,
+        label,
+        star.links[from].far.v4.into(),
+        &attributes,
+    ));
+}
+
+fn under(stack: &[(u32, u8)], frames: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
+    frames.iter().map(|frame| labeled(frame, stack)).collect()
+}
+
+#[test]
+fn tcp_crosses_three_routers_under_labels_and_a_restart_changes_none() {
+    let mut fabric = Fabric::new("in");
+    let hops = [
+        fabric.peer(("in", LABELED), ("mid", LABELED)),
+        fabric.peer(("mid", LABELED), ("out", LABELED)),
+    ];
+    for (router, port) in [("in", "mid"), ("mid", "in"), ("mid", "out"), ("out", "mid")] {
+        fabric.add_sections(router, &format!("[interface.{port}]\nmpls = true"));
+    }
+    let last = fabric.wire("out", "server");
+    last.far.host.serve();
+    last.reversed().use_as_gateway();
+    let routes = format!(
+        "ip route add {} via {}; ip route add {} via {}",
+        SERVICES[0], last.far.v4, SERVICES[1], last.far.v6
+    );
+    last.near.host.run(&routes);
+    fabric.add_router_keys("out", &format!("announce = {SERVICES:?}"));
+    fabric.start();
+    let label_at = |fabric: &Fabric, router, target| {
+        let label = || fabric.weir(router).explain(target).routes.first()?.local_label;
+        until(label, Option::is_some).unwrap().get()
+    };
+    let client = fabric.uplink.near.host.clone();
+    let sources = [fabric.uplink.near.v4.to_string(), fabric.uplink.near.v6.to_string()];
+    for (target, source) in TARGETS.into_iter().zip(&sources) {
+        for (router, next, to) in [
+            ("in", "mid", target),
+            ("mid", "out", target),
+            ("out", "mid", source),
+            ("mid", "in", source),
+        ] {
+            let prefix_of = || {
+                fabric.weir(next).explain(if to == target {
+                    to
+                } else if to.contains(':') {
+                    "fd00::/64"
+                } else {
+                    "10.0.0.0/24"
+                })
+            };
+            let label =
+                until(|| prefix_of().routes.first()?.local_label, Option::is_some).unwrap().get();
+            wait_for_ways(fabric.weir(router), to, &[&format!("push {label}/7/entropy")]);
+        }
+    }
+    fabric.routers().for_each(Weir::wait_until_settled);
+
+    let transfer = |target: &str| {
+        let address: IpAddr = parse(target);
+        let listener = last
+            .far
+            .host
+            .enter(|| TcpListener::bind((if address.is_ipv4() { "0.0.0.0" } else { "::" }, 0)))
+            .unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let mut stream =
+            client.enter(|| TcpStream::connect_timeout(&(address, port).into(), PATIENCE)).unwrap();
+        let sent: Vec<_> = (0..1_000_000u32).map(|at| (at % 251) as u8).collect();
+        std::thread::scope(|scope| {
+            stream.set_write_timeout(Some(PATIENCE)).unwrap();
+            let sent = &sent;
+            scope.spawn(move || stream.write_all(sent).unwrap());
+            let (mut incoming, mut arrived) = (listener.accept().unwrap().0, Vec::new());
+            incoming.set_read_timeout(Some(PATIENCE)).unwrap();
+            incoming.read_to_end(&mut arrived).unwrap();
+            assert!(arrived == *sent);
+        });
+    };
+    TARGETS.into_iter().for_each(transfer);
+    for router in ["mid", "out"] {
+        assert!(fabric.host(router).kernel_forwarded() < 10, "the kernel of {router} forwarded");
+    }
+
+    let before = ["mid", "out"].map(|router| label_at(&fabric, router, TARGETS[0]));
+    let config = fabric.config("mid");
+    fabric.weir_mut("mid").restart(&config);
+    transfer(TARGETS[0]);
+    fabric.weir("mid").wait_until_caught_up();
+    assert_eq!(["mid", "out"].map(|router| label_at(&fabric, router, TARGETS[0])), before);
+    let arrival = fabric
+        .send(&[Packet { ttl: 50, ..fabric.packet(TARGETS[0]) }.udp(40)], &[("out", "server")])
+        .all
+        .remove(0)
+        .unwrap();
+    let decoded = tshark(
+        &client,
+        [&arrival.frame],
+        "-o ip.check_checksum:TRUE -T fields -e eth.type -e ip.ttl -e ip.checksum.status",
+    );
+    assert_eq!(decoded.trim(), "0x0800\t47\t1");
+    let route = client.run(&format!("traceroute.db -n -q1 -w5 -I {}", TARGETS[0]));
+    assert!(hops.iter().all(|hop| route.contains(&hop.far.v4.to_string())), "{route}");
+}
+
+#[test]
+fn transit_swaps_and_balances_on_the_entropy_label() {
+    let (star, weir, mut speakers) = labeled_star(3);
+    for (from, label, rate) in [(0, 100, 3.0), (1, 200, 1.0)] {
+        let more = [bgp::gigabits(rate), nhc(4, star.links[from].far.v4, &[(1, &[])])].concat();
+        announce(&star, &mut speakers, from, label, &more);
+    }
+    wait_for_ways(&weir, TARGETS[0], &["push 100/7/entropy", "push 200/7/entropy"]);
+    let advertised = speakers[2].route(SERVICE_V4);
+    assert_eq!(
+        advertised.attribute(39),
+        Some(&nhc_value(4, star.links[2].near.v4, &[(1, &[])])[..])
+    );
+    let own = advertised.labels[0];
+
+    // One inner flow, so that only the entropy label can spread it.
+    let frames = star.packet(TARGETS[0]).repeated(3000);
+    let sent: Vec<_> = (1000..)
+        .zip(&frames)
+        .map(|(entropy, frame)| labeled(frame, &[(own, 9), (7, 9), (entropy, 0)]))
+        .collect();
+    let arrivals = star.send(&sent);
+    arrivals.assert_weights(&[3.0, 1.0, 0.0]);
+    for (entropy, arrival) in (1000..).zip(arrivals.all.iter().flatten()) {
+        assert_eq!(labels(&arrival.frame), [[100, 200][arrival.tap], 7, entropy]);
+        assert_eq!(arrival.frame[17], 8);
+    }
+    star.send(&under(&[(own, 9)], star.packet(TARGETS[0]).flows(3000)))
+        .assert_weights(&[3.0, 1.0, 0.0]);
+    let deeper = received(&star, &under(&[(own, 9), (555, 64)], star.packet(TARGETS[0]).flows(1)));
+    assert_eq!(labels(&deeper[0])[3..], [555]);
+
+    // With one member that takes no entropy labels, the router no longer asks for them.
+    announce(&star, &mut speakers, 1, 200, &[]);
+    speakers[2].wait_for(SERVICE_V4, |update| update.attribute(39).is_none());
+    speakers.drain(..2);
+    until(|| weir.counters().tables["labels"].used, |&used| used == 0);
+    speakers[0].wait_for_withdrawal(SERVICE_V4);
+}
+
+#[test]
+fn legs_swap_push_and_pop() {
+    let (star, weir, mut speakers) = labeled_star(2);
+    let (peer, other) = (star.links[0].far.v4, star.links[1].far.v4);
+    for (action, arguments, way, expected) in [
+        (SWAP, vec![to(other), stack(&[300], false)], "push 300", vec![300]),
+        (PUSH, vec![to(other), stack(&[300], false)], "push 300/100", vec![300, 100]),
+        (FORWARD, vec![to(other)], "push 100", vec![100]),
+        (POP_AND_FORWARD, vec![to(other)], "", vec![]),
+    ] {
+        announce(&star, &mut speakers, 0, 100, &mnh(peer, &[leg(0, action, &arguments)], &[]));
+        wait_for_ways(&weir, TARGETS[0], &[way]);
+        let own = weir.explain(TARGETS[0]).routes[0].local_label.unwrap().get();
+        let arrivals =
+            star.send(&under(&[(own, 9), (7, 9), (99, 0)], star.packet(TARGETS[0]).flows(1)));
+        let arrival = arrivals.all[0].as_ref().unwrap();
+        assert_eq!((arrival.tap, labels(&arrival.frame)), (1, expected));
+    }
+
+    // The packet under the label is for another prefix, which only a lookup finds.
+    announce(&star, &mut speakers, 0, 100, &mnh(peer, &[leg(0, POP_AND_LOOKUP, &[])], &[]));
+    wait_for_ways(&weir, TARGETS[0], &[]);
+    wait_for_ways(&weir, &peer.to_string(), &[""]);
+    let own = weir.explain(TARGETS[0]).routes[0].local_label.unwrap().get();
+    for stack in [&[(own, 9)][..], &[(0, 9)], &[(7, 9), (99, 0)]] {
+        let arrivals = star.send(&under(stack, star.packet(&peer.to_string()).flows(1)));
+        let arrival = arrivals.all[0].as_ref().unwrap();
+        assert_eq!((arrival.tap, labels(&arrival.frame), arrival.frame[22]), (0, vec![], 8));
+    }
+}
+
+#[test]
+fn labels_are_taken_only_on_their_ports_and_only_if_they_are_known() {
+    let (star, weir, mut speakers) = labeled_star(2);
+    announce(&star, &mut speakers, 0, 100, &[]);
+    wait_for_ways(&weir, TARGETS[0], &["push 100"]);
+    let own = speakers[1].route(SERVICE_V4).labels[0];
+    let from_server = Packet::over(&star.links[1].reversed(), TARGETS[0]).udp(40);
+    let from_client = star.packet(TARGETS[0]).udp(40);
+    for (end, frame, reason) in [
+        (&star.links[1].far, labeled(&from_server, &[(own, 9)]), "labelled"),
+        (&star.uplink.near, labeled(&from_client, &[(own + 1, 9)]), "unknown-label"),
+        (&star.uplink.near, labeled(&from_client, &[(own, 1)]), "ttl-expired"),
+        (&star.uplink.near, labeled(&from_client, &[(0, 9); 7]), "malformed"),
+    ] {
+        Tap::sender(end).send(&frame);
+        until(|| weir.passed(reason), |&count| count == 1);
+    }
+    assert_eq!(weir.explain(TARGETS[0]).group.unwrap().members[0].next_hop.packets, 0);
+}
+
+#[test]
+fn gobgp_gives_and_takes_labels() {
+    let mut star = Star::new(1);
+    let link = &star.links[0];
+    star.neighbors[0] = LABELED.into();
+    star.router = "announce = ['10.0.0.0/24']".into();
+    star.forwarding = "[interface.s0]\nmpls = true".into();
+    let weir = Weir::start(star.host(), &star.config());
+    let gobgp = GoBgp::start(
+        &link.far.host,
+        &format!(
+            "[global.config]\nas = 65001\nrouter-id = '1.1.1.1'\n[[neighbors]]\n[neighbors.config]\nneighbor-address = '{}'\npeer-as = 65000\n\
+             [[neighbors.afi-safis]]\n[neighbors.afi-safis.config]\nafi-safi-name = 'ipv4-labelled-unicast'\n",
+            link.near.v4
+        ),
+    );
+    gobgp.ask(&format!("global rib add -a ipv4-mpls {SERVICE_V4} 4711 nexthop {}", link.far.v4));
+    wait_for_ways(&weir, TARGETS[0], &["push 4711"]);
+    assert_eq!(labels(&received(&star, &star.packet(TARGETS[0]).flows(1))[0]), [4711]);
+    let own = weir.explain("10.0.0.0/24").routes[0].local_label.unwrap().get();
+    until(|| gobgp.ask("global rib -a ipv4-mpls"), |text| text.contains(&format!("[{own}]")));
+    gobgp.ask(&format!("global rib del -a ipv4-mpls {SERVICE_V4} 4711"));
+    weir.wait_for_paths(SERVICE_V4, 0);
+}

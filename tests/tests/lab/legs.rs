@@ -1,0 +1,316 @@
+//! MultiNexthop: which legs carry traffic, and how the attribute is made and passed on.
+
+use std::time::Duration;
+
+use weir_lab::next_hop::*;
+use weir_lab::peers::{exabgp, raw_attribute};
+use weir_lab::{BfdPeer, Fabric, SERVICE_V4, Speaker, Star, TARGETS, Weir, bgp, until};
+
+pub const MNH: &str = "mnh = ['ipv4-unicast', 'ipv6-unicast']";
+
+/// A star whose servers are all internal neighbours with MultiNexthop.
+pub fn internal_star(servers: usize) -> Star {
+    let mut star = Star::new(servers);
+    star.asns = vec![Star::ASN; servers];
+    star.neighbors = vec![format!("{MNH}\nroute-reflector-client = true"); servers];
+    star
+}
+
+/// Announces the IPv4 service from the first server.
+pub fn instruct(star: &Star, speaker: &mut Speaker, primary: &[Vec<u8>], repair: &[Vec<u8>]) {
+    speaker.announce(SERVICE_V4, &mnh(star.links[0].far.v4, primary, repair));
+}
+
+#[track_caller]
+fn assert_flows(star: &Star, weir: &Weir, weights: &[f64]) {
+    star.wait_for_target(weir, TARGETS[0], weights);
+    star.send_flows(TARGETS[0], 2000).assert_weights(weights);
+}
+
+#[track_caller]
+fn wait_for_verdict(weir: &Weir, verdict: &str) {
+    until(
+        || weir.paths(SERVICE_V4),
+        |paths| paths.first().is_some_and(|path| path.verdict == verdict),
+    );
+}
+
+#[test]
+fn one_route_from_exabgp_through_a_reflector_splits_70_to_30() {
+    let mut fabric = Fabric::new("in");
+    fabric.set_asn("rr", Star::ASN);
+    fabric.add_router_keys("in", "redistribute = ['connected']");
+    fabric.peer(("in", MNH), ("rr", &format!("{MNH}\nroute-reflector-client = true")));
+    let (a, b, source) = (fabric.wire("in", "a"), fabric.wire("in", "b"), fabric.wire("rr", "exa"));
+    fabric.add_sections(
+        "rr",
+        &format!(
+            "[[neighbor]]\naddress = '{}'\nremote-asn = 'internal'\npassive = true\n{MNH}",
+            source.far.v4
+        ),
+    );
+    // ExaBGP 4.2 mistakes an IPv4 neighbour for a range once it has read an IPv6 /32.
+    let routes = [SERVICE_V4, "fd99::/48"].map(|prefix| {
+        let like = |link: &weir_lab::Link| {
+            link.far.address_like(weir_lab::parse::<ipnet::IpNet>(prefix).addr())
+        };
+        let legs = [(&a, 70), (&b, 30)]
+            .map(|(link, share)| leg(0, FORWARD, &[to(like(link)), factor(share)]));
+        let attribute = raw_attribute(0x80, 255, &mnh_value(like(&source), &legs, &[]));
+        format!("route {prefix} next-hop {} {attribute};", like(&source))
+    });
+    let _exabgp = exabgp(&source, (Star::ASN, Star::ASN), &routes.join("\n"));
+    fabric.start();
+
+    fabric.wait_for("in", &[("a", 70.0), ("b", 30.0)]);
+    for target in TARGETS {
+        let arrivals = fabric.send(&fabric.packet(target).flows(4000), &[("in", "a"), ("in", "b")]);
+        arrivals.assert_weights(&[70.0, 30.0]);
+    }
+    assert_eq!(fabric.weir("in").paths(SERVICE_V4).len(), 1);
+    let text = fabric.weir("in").cli(&format!("explain {}", TARGETS[0]));
+    assert!(
+        text.contains(&format!("primary leg, active at 70.00%: forward to {}", a.far.v4)),
+        "{text}"
+    );
+}
+
+#[test]
+fn legs_share_by_factor_else_by_bandwidth_else_equally() {
+    let star = internal_star(3);
+    let (weir, mut speakers) = star.start();
+    let server = |number: usize| to(star.links[number].far.v4);
+    for (first, second, weights) in [
+        (vec![factor(1), gigabits(9)], vec![factor(3), gigabits(1)], [1.0, 3.0, 0.0]),
+        (vec![factor(1), gigabits(9)], vec![gigabits(1)], [9.0, 1.0, 0.0]),
+        (vec![gigabits(9)], vec![], [1.0, 1.0, 0.0]),
+    ] {
+        let legs = [
+            leg(5, FORWARD, &[server(0), first.concat()]),
+            leg(5, FORWARD, &[server(1), second.concat()]),
+            leg(6, FORWARD, &[server(2), factor(200)]),
+            leg(1, FORWARD, &[to([203, 0, 113, 9])]),
+        ];
+        instruct(&star, &mut speakers[0], &legs, &[]);
+        assert_flows(&star, &weir, &weights);
+    }
+}
+
+#[test]
+fn the_repair_leg_is_programmed_ahead_and_takes_over_when_the_link_goes() {
+    let star = internal_star(3);
+    let (weir, mut speakers) = star.start();
+    let server = |number: usize| leg(0, FORWARD, &[to(star.links[number].far.v4)]);
+    instruct(&star, &mut speakers[0], &[server(1)], &[server(2)]);
+    assert_flows(&star, &weir, &[0.0, 1.0, 0.0]);
+    let members = || weir.explain(TARGETS[0]).group.unwrap().members;
+    until(members, |members| members.iter().any(|to| to.standby && to.next_hop.state == "up"));
+
+    star.links[1].far.set_down();
+    assert_flows(&star, &weir, &[0.0, 0.0, 1.0]);
+    star.links[1].far.set("up");
+    assert_flows(&star, &weir, &[0.0, 1.0, 0.0]);
+
+    // A neighbour that stops answering changes no route, so only the group's repair can act.
+    star.links[1].far.set("arp off");
+    star.host().run(&format!("ip neigh replace {} dev s1 nud failed", star.links[1].far.v4));
+    until(members, |members| {
+        members.iter().any(|to| to.standby && to.programmed_share == Some(1.0))
+    });
+    star.send_flows(TARGETS[0], 200).assert_weights(&[0.0, 0.0, 1.0]);
+}
+
+#[test]
+fn proximity_colour_and_the_farthest_leg() {
+    let mut star = internal_star(3);
+    let far = |number: usize| star.links[number].far.v4;
+    star.forwarding = format!("[[tunnel]]\ncolor = 8\nto = '198.51.100.0/24'\nvia = '{}'", far(0));
+    star.host().run(&format!("ip route add 198.51.100.0/24 via {} metric 50", far(1)));
+    let (weir, mut speakers) = star.start();
+    let red = bgp::attribute(0xc0, 16, &[3, 0x0b, 0, 0, 0, 0, 0, 7]);
+    speakers[2].announce("198.51.0.0/16", &red);
+    let distant = |more: Vec<u8>| leg(0, FORWARD, &[to([198, 51, 100, 1]), more]);
+    for (constraint, weights) in
+        [(Vec::new(), [0.0, 1.0, 0.0]), (color(7), [0.0, 0.0, 1.0]), (color(8), [1.0, 0.0, 0.0])]
+    {
+        instruct(&star, &mut speakers[0], &[distant(constraint)], &[]);
+        assert_flows(&star, &weir, &weights);
+    }
+    for constraint in [proximity(true), color(9)] {
+        instruct(&star, &mut speakers[0], &[distant(constraint)], &[]);
+        wait_for_verdict(&weir, "unresolved");
+        instruct(&star, &mut speakers[0], &[distant(proximity(false))], &[]);
+        wait_for_verdict(&weir, "best");
+    }
+
+    // One leg costs nothing and one 50, so a plain path that costs nothing wins.
+    instruct(&star, &mut speakers[0], &[leg(0, FORWARD, &[to(far(0))]), distant(Vec::new())], &[]);
+    assert_flows(&star, &weir, &[1.0, 1.0, 0.0]);
+    speakers[2].announce(SERVICE_V4, &[]);
+    assert_flows(&star, &weir, &[0.0, 0.0, 1.0]);
+    assert_eq!(weir.paths(SERVICE_V4)[1].verdict, "igp-cost");
+}
+
+#[test]
+fn it_is_reflected_unchanged_and_goes_no_further_than_its_next_hop() {
+    let mut star = internal_star(5);
+    star.neighbors[2] += "\nnext-hop = 'self'";
+    star.neighbors[3] = "route-reflector-client = true".into();
+    star.neighbors[4] += "\nmnh-header = 'draft-05'";
+    let (weir, mut speakers) = star.start();
+    let (source, unknown) = (star.links[0].far.v4, argument(0, 99, &[1, 2, 3]));
+    let legs = [leg(0, FORWARD, &[to(star.links[1].far.v4), unknown])];
+    instruct(&star, &mut speakers[0], &legs, &[]);
+    let sent = mnh_value(source, &legs, &[]);
+    let later = [&[MANDATORY][..], &source.octets(), &sent[6..]].concat();
+    for (speaker, expected) in
+        speakers[1..].iter_mut().zip([Some(&sent[..]), None, None, Some(&later)])
+    {
+        assert_eq!(speaker.route(SERVICE_V4).attribute(255), expected);
+    }
+
+    // It counts only where it is enabled, and only for the next hop that it names.
+    speakers[3].announce("10.3.0.0/16", &mnh(star.links[3].far.v4, &legs, &[]));
+    speakers[1].announce("10.1.0.0/16", &mnh(source, &legs, &[]));
+    speakers[4].announce("10.4.0.0/16", &bgp::attribute(0x80, 255, &later));
+    for (prefix, count) in [("10.3.0.0/16", 0), ("10.1.0.0/16", 0), ("10.4.0.0/16", 1)] {
+        assert_eq!(weir.wait_for_paths(prefix, 1)[0].legs.len(), count, "{prefix}");
+    }
+}
+
+#[test]
+fn an_invalid_attribute_hides_the_route_only_if_it_is_mandatory() {
+    let mut star = internal_star(2);
+    star.neighbors[0] += "\nmax-mnh-legs = 2";
+    let (weir, mut speakers) = star.start();
+    let route_distinguisher = argument(MANDATORY, 1, &[4, 8, 0, 0, 0, 1, 0, 0, 0, 1]);
+    let many = [1, 2, 3].map(|host| leg(0, FORWARD, &[to([198, 51, 100, host])]));
+    for (legs, problem) in
+        [(&[leg(0, FORWARD, &[route_distinguisher])][..], "RD"), (&many, "too many")]
+    {
+        let mut value = mnh_value(star.links[0].far.v4, legs, &[]);
+        speakers[0].announce(SERVICE_V4, &bgp::attribute(0x80, 255, &value));
+        wait_for_verdict(&weir, "invalid-mnh");
+        assert!(weir.paths(SERVICE_V4)[0].mnh_problem.as_ref().unwrap().contains(problem));
+        value[0] = 0;
+        speakers[0].announce(SERVICE_V4, &bgp::attribute(0x80, 255, &value));
+        assert_flows(&star, &weir, &[1.0, 0.0]);
+        speakers[1].wait_for_attribute(SERVICE_V4, 255, None);
+    }
+}
+
+#[test]
+fn legs_are_made_from_the_multipath_set_and_from_policy() {
+    let mut star = internal_star(4);
+    star.neighbors[2] += "\nadvertise-mnh = 'multipath'";
+    star.router = "announce = ['10.9.0.0/16']\noriginate = 'legs'".into();
+    star.forwarding = "[[policy.legs]]\nset.mnh = [{ endpoint = '10.0.0.1', factor = 70 }, { endpoint = '10.0.0.2', repair = true, dscp = 46 }]".into();
+    let (_weir, mut speakers) = star.start();
+    let configured = speakers[3].route("10.9.0.0/16");
+    let primary = [leg(0, FORWARD, &[to([10, 0, 0, 1]), factor(70)])];
+    let mut expected = mnh_value(
+        star.links[3].near.v4,
+        &primary,
+        &[leg(0, FORWARD, &[to([10, 0, 0, 2]), dscp(46)])],
+    );
+    // Neither plain legs nor a repair path are worth losing the route for.
+    (expected[0], expected[6 + 7 + primary[0].len()]) = (0, 0);
+    assert_eq!(configured.attribute(255), Some(&expected[..]));
+
+    for (rates, factors) in [([3.0, 1.0], [75, 25]), ([3.0, 2.0], [60, 40])] {
+        Star::offer(&mut speakers[..2], &rates);
+        let legs = [0, 1].map(|at| {
+            leg(0, FORWARD, &[to(star.links[at].far.v4), proximity(false), factor(factors[at])])
+        });
+        let expected = mnh_value(star.links[0].far.v4, &legs, &[]);
+        speakers[2].wait_for(SERVICE_V4, |update| {
+            update.attribute(255).is_some_and(|value| value[1..] == expected[1..])
+        });
+    }
+}
+
+#[test]
+fn a_cumulative_metric_grows_and_keeps_its_bits_or_is_left_out() {
+    let mut star = internal_star(2);
+    star.neighbors[1] += "\nnext-hop = 'self'\nadvertise-mnh = 'self'";
+    star.router = "announce = ['10.9.0.0/16']".into();
+    star.forwarding = "[interface.s0]\ncost = 7".into();
+    let (_weir, mut speakers) = star.start();
+    let own = |metric| {
+        let legs = [leg(0, FORWARD, &[to(star.links[1].near.v4), proximity(false), metric])];
+        [&[0], &mnh_value(star.links[1].near.v4, &legs, &[])[1..]].concat()
+    };
+    let (cumulative, from_egress) = (2, 6);
+    speakers[1].wait_for_attribute("10.9.0.0/16", 255, Some(&own(metric(from_egress, 0, 0))));
+    for flags in [cumulative, from_egress] {
+        let arguments = [to(star.links[0].far.v4), metric(flags, 0, 30), metric(flags, 1, 5)];
+        instruct(&star, &mut speakers[0], &[leg(0, FORWARD, &arguments)], &[]);
+        speakers[1].wait_for_attribute(SERVICE_V4, 255, Some(&own(metric(flags, 0, 37))));
+    }
+}
+
+#[test]
+fn add_path_keeps_paths_that_differ_only_in_their_legs() {
+    let mut fabric = Fabric::new("in");
+    fabric.set_asn("rr", Star::ASN);
+    fabric.add_router_keys("in", "redistribute = ['connected']");
+    let keys = format!("{MNH}\nadd-path = 'both'");
+    fabric.peer(("in", &keys), ("rr", &format!("{keys}\nroute-reflector-client = true")));
+    let wires = [("a", "x"), ("b", "y")]
+        .map(|(server, source)| (fabric.wire("in", server), fabric.wire("rr", source)));
+    for (_, source) in &wires {
+        fabric.add_sections(
+            "rr",
+            &format!(
+                "[[neighbor]]\naddress = '{}'\nremote-asn = 'internal'\npassive = true\n{MNH}",
+                source.far.v4
+            ),
+        );
+    }
+    let agents = ["in", "rr"].map(|name| Weir::start(&fabric.host(name), &fabric.config(name)));
+    let _speakers = wires.each_ref().map(|(server, source)| {
+        let mut speaker = Speaker::connect(source, Star::ASN);
+        let legs = mnh([192, 0, 2, 99], &[leg(0, FORWARD, &[to(server.far.v4)])], &[]);
+        speaker.announce_via(SERVICE_V4, "192.0.2.99", &legs);
+        speaker
+    });
+    agents[0].wait_for_weights(TARGETS[0], &[("a", 1.0), ("b", 1.0)]);
+}
+
+#[test]
+fn bfd_hands_a_leg_of_another_routers_route_to_the_repair_leg() {
+    let mut star = internal_star(3);
+    star.neighbors[1] += "\nbfd = true\nbfd-interval = '200ms'";
+    star.forwarding = "probe-interval = '10min'".into();
+    let (weir, mut speakers) = star.start();
+    let mut peer = BfdPeer::start(&star.links[1], Duration::from_millis(200), 255);
+    let server = |number: usize| leg(0, FORWARD, &[to(star.links[number].far.v4)]);
+    instruct(&star, &mut speakers[0], &[server(1)], &[server(2)]);
+    assert_flows(&star, &weir, &[0.0, 1.0, 0.0]);
+    let bfd = || weir.neighbor(star.links[1].far.v4).session.and_then(|session| session.bfd);
+    until(bfd, |state| *state == Some(weir::bfd::State::Up));
+
+    peer.fall_silent();
+    weir.process.wait_for_log("BFD went down");
+    weir.wait_until_settled();
+    star.send_flows(TARGETS[0], 200).assert_weights(&[0.0, 0.0, 1.0]);
+    let _back = Speaker::connect(&star.links[1], Star::ASN);
+    assert_flows(&star, &weir, &[0.0, 1.0, 0.0]);
+}
+
+#[test]
+fn enabling_it_by_reload_resets_no_session() {
+    let mut star = internal_star(2);
+    star.neighbors[1] = "route-reflector-client = true".into();
+    let (mut weir, mut speakers) = star.start();
+    let legs = [leg(0, FORWARD, &[to(star.links[1].far.v4)])];
+    instruct(&star, &mut speakers[0], &legs, &[]);
+    assert_eq!(speakers[1].route(SERVICE_V4).attribute(255), None);
+    star.neighbors[1] = star.neighbors[0].clone();
+    weir.reload(&star.config()).unwrap();
+    speakers[1].wait_for_attribute(
+        SERVICE_V4,
+        255,
+        Some(&mnh_value(star.links[0].far.v4, &legs, &[])),
+    );
+}
