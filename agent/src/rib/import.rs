@@ -16,6 +16,9 @@ use crate::wire::{
     Attributes, Community, LinkBandwidthForm, NextHop, Nlri, Relation, Transitivity, Update,
 };
 
+/// The most bytes of attributes that one UPDATE becomes. Each label in it takes a copy of them.
+const MAX_COPIES: usize = 64 << 20;
+
 /// How routes from one peer enter the table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Import {
@@ -113,7 +116,11 @@ impl Import {
             let Some(accepted) = self.policy.evaluate(path.prefix, attributes) else {
                 return false;
             };
-            let route = routes.entry((accepted, path.label)).or_insert_with_key(|(accepted, _)| {
+            let key = (accepted, path.label);
+            if routes.len() * attributes.heap_size() > MAX_COPIES && !routes.contains_key(&key) {
+                return false;
+            }
+            let route = routes.entry(key).or_insert_with_key(|(accepted, _)| {
                 let route = self.route(rib, peer, path, next_hop, attributes.clone(), accepted)?;
                 Some(rib.intern(route))
             });

@@ -17,7 +17,7 @@ use crate::rib::{Route, Verdict};
 use crate::throttle::warn_throttled;
 use crate::weights::with_weighing;
 
-/// The paths that one slice looks at.
+/// The paths and legs that one slice looks at.
 const SLICE: usize = 4096;
 
 /// What follows from one multipath set. The prefixes of an UPDATE tend to have the same.
@@ -62,7 +62,11 @@ impl Router {
             && let Some(destination) = self.rib.destination(id)
         {
             let prefix = destination.prefix;
-            work += 2 + destination.paths.len();
+            work += 2 + destination
+                .paths
+                .iter()
+                .map(|path| path.route.next_hops().count().max(1))
+                .sum::<usize>();
             if destination.paths.iter().any(|path| path.verdict == Verdict::ResolutionLoop) {
                 warn_throttled!(
                     self.unused_paths,

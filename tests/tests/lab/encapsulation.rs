@@ -55,8 +55,12 @@ fn one_of_each(star: &Star) -> Vec<Vec<u8>> {
 
 #[test]
 fn labels_an_entropy_label_and_dscp() {
+    ["mode = 'flow'", "mode = 'packet'\nxdp-mode = 'generic'"].into_iter().for_each(push_labels);
+}
+
+fn push_labels(forwarding: &str) {
     let mut star = internal_star(1);
-    star.forwarding = "[mpls]\nsrgb = [16000, 16099]".into();
+    star.forwarding = format!("{forwarding}\n[mpls]\nsrgb = [16000, 16099]");
     let (weir, mut speakers) = star.start();
     let arguments = [to(star.links[0].far.v6), sr_index(42), stack(&[100, 200], true), dscp(46)];
     program(

@@ -250,3 +250,84 @@ fn gobgp_gives_and_takes_labels() {
     gobgp.ask(&format!("global rib del -a ipv4-mpls {SERVICE_V4} 4711"));
     weir.wait_for_paths(SERVICE_V4, 0);
 }
+
+#[test]
+fn a_labelled_packet_that_would_grow_too_big_gets_its_icmp_error() {
+    let (star, weir, mut speakers) = labeled_star(1);
+    let peer = star.links[0].far.v4;
+    announce(
+        &star,
+        &mut speakers,
+        0,
+        100,
+        &mnh(peer, &[leg(0, PUSH, &[to(peer), stack(&[1000, 2000], false)])], &[]),
+    );
+    wait_for_ways(&weir, TARGETS[0], &["push 1000/2000/100"]);
+    weir.wait_until_settled();
+    let own = weir.explain(TARGETS[0]).routes[0].local_label.unwrap().get();
+    let sized = |length| labeled(&star.packet(TARGETS[0]).sized(length), &[(own, 9)]);
+    assert_eq!(received(&star, &[sized(1488)])[0].len(), 1514);
+
+    let tap = Tap::open(&star.uplink.near);
+    tap.send(&sized(1489));
+    let is_error = |frame: &Vec<u8>| frame[12..14] == [8, 0] && frame[23] == 1;
+    let error = until(|| tap.drain().into_iter().find(is_error), Option::is_some).unwrap();
+    let decoded = tshark(star.host(), [&error], "-T fields -e icmp.type -e icmp.code -e icmp.mtu");
+    assert_eq!(decoded.trim(), "3\t4\t1488");
+}
+
+#[test]
+fn a_full_label_table_falls_back_on_implicit_null_and_spares_the_srgb() {
+    let mut star = Star::new(1);
+    star.neighbors[0] = LABELED.into();
+    let prefixes = ["10.7.1.0/24", "10.7.2.0/24", "10.7.3.0/24"];
+    star.router = format!("announce = {prefixes:?}");
+    let sections = "[interface.s0]\nmpls = true\n[tables]\nlabels = 20\n[mpls]\nsrgb = [17, 18]";
+    star.forwarding = sections.into();
+    let mut weir = Weir::start(star.host(), &star.config());
+    let mut speaker = Speaker::connect_with(&star.links[0], star.asns[0], &bgp::LABELED);
+    let next_labels = |speaker: &mut Speaker, count| {
+        let mut labels = Vec::new();
+        while labels.len() < count {
+            labels.extend(speaker.next_update().labels);
+        }
+        labels.sort_unstable();
+        labels
+    };
+    assert_eq!(next_labels(&mut speaker, 3), [3, 16, 19]);
+    weir.process.wait_for_log("raise `labels`");
+
+    star.forwarding += "\npenultimate-hop-popping = true";
+    weir.reload(&star.config()).unwrap();
+    assert_eq!(next_labels(&mut speaker, 2)[..2], [3, 3]);
+    assert_eq!(weir.counters().tables["labels"].used, 0);
+}
+
+#[test]
+fn one_update_cannot_multiply_its_attributes_by_its_labels() {
+    let mut star = Star::new(1);
+    star.neighbors[0] = format!("{LABELED}\nmnh = ['ipv4-labeled']");
+    let weir = Weir::start(star.host(), &star.config());
+    let extended_messages = [&bgp::LABELED[..], &[6, 0]].concat();
+    let mut speaker = Speaker::connect_with(&star.links[0], star.asns[0], &extended_messages);
+    let peer = star.links[0].far.v4;
+    let routes = (0..4000u32).flat_map(|number| {
+        let ([_, a, b, c], [.., high, low]) =
+            (((number + 16) << 4 | 1).to_be_bytes(), number.to_be_bytes());
+        [48, a, b, c, 11, high, low]
+    });
+    let reach: Vec<_> =
+        [&[0, 1, 4, 4][..], &peer.octets(), &[0]].concat().into_iter().chain(routes).collect();
+    let large = mnh(peer, &[leg(0, FORWARD, &[to(peer), argument(0, 99, &[0; 30_000])])], &[]);
+    let attributes = [
+        bgp::attribute(0x80, 14, &reach),
+        bgp::attribute(0x40, 1, &[0]),
+        bgp::as_path(&speaker.path),
+        large,
+    ];
+    speaker.send(&bgp::update(&[], &attributes.concat(), &[]));
+    let session =
+        until(|| weir.neighbor(peer).session, |up| up.as_ref().is_some_and(|up| up.refused > 0))
+            .unwrap();
+    assert!((100..200).contains(&session.accepted), "{session:?}");
+}
