@@ -290,7 +290,7 @@ impl Walk<'_> {
         let interface = self.config.interfaces.get(&self.host.links.get(&adjacency.link)?.name);
         self.reach(
             [(adjacency.into(), 1.0)],
-            interface.map_or(0, |interface| interface.cost.into()),
+            interface.map_or(0, |interface| interface.cost.0.into()),
         )
     }
 

@@ -380,7 +380,7 @@ section! {
         /// Whether XDP sends through it.
         redirect: Redirect = Redirect::Auto,
         /// The IGP cost of a next hop on the link.
-        cost: u32 = 0,
+        cost: Bounded<0, { u32::MAX }> = Bounded(0),
         /// Whether labelled packets are accepted on it.
         mpls: bool = false,
     }

@@ -13,6 +13,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use bytes::BufMut;
 pub use decode::{Legs, Support};
 
+use weir_common::wrapper::{ENTROPY_INDICATOR, MAX_LABELS};
+
 use super::NextHop;
 use super::nlri::octets;
 use super::reader::{Malformed, Reader};
@@ -224,7 +226,9 @@ impl Leg {
             Some("a leg's endpoint is not a host address")
         } else if depth == 0 && matches!(self.action, LegAction::Swap | LegAction::Push) {
             Some("a leg that swaps or pushes has no label")
-        } else if depth >= weir_common::wrapper::MAX_LABELS {
+        } else if self.labels.iter().any(|label| label.get() == ENTROPY_INDICATOR) {
+            Some("a leg has label 7, which only an entropy label may follow")
+        } else if depth >= MAX_LABELS {
             Some("a leg has more than 7 labels")
         } else if depth > 0 && self.sid.is_some() {
             Some("a leg has both labels and a SID")

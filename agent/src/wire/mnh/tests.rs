@@ -98,6 +98,7 @@ fn what_cannot_be_carried_out_is_invalid() {
         (sized("0101", &format!("010002{}", forward(ENDPOINT))), "wrong length"),
         (sized("0101", &format!("010001{}00", forward(ENDPOINT))), "more legs"),
         (with("010001000a 0508 0002000100000001"), "RT"),
+        (with("0100030008 010005 0000000071"), "label 7"),
         (with("0100020005 0303 000001"), "wrong length"),
         (with("010003000a 020007 00000000000001"), "SRGB"),
         (with(&sized("010003", &sized("01", &format!("0000{}", "000100".repeat(8))))), "7 labels"),
