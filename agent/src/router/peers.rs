@@ -104,6 +104,7 @@ impl Router {
                 }
             }
             Event::Down(id, may_be_restart) => self.session_down(id, may_be_restart),
+            Event::Collided(id) => self.session_collided(id),
         }
     }
 
@@ -144,6 +145,17 @@ impl Router {
         self.export.add_peer(self.audience(&up), self.hold_for(&up), up.session.outbox.clone());
         self.peers.up.insert(up.session.id, up);
         self.review_bfd();
+    }
+
+    /// A restarting peer and this router often connect at once, and one connection can be
+    /// established here before the peer gives it up. That must not cost the routes kept for it.
+    fn session_collided(&mut self, id: SessionId) {
+        if self.peers.up.get(&id).is_some_and(|up| up.peer.paths() > 0) {
+            self.session_down(id, false);
+        } else if let Some(gone) = self.peers.up.remove(&id) {
+            self.export.remove_peer(gone.peer.id);
+            self.review_bfd();
+        }
     }
 
     fn session_down(&mut self, id: SessionId, may_be_restart: bool) {

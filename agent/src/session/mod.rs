@@ -52,6 +52,8 @@ pub enum Event {
     Refresh(SessionId, Family),
     /// The session ended; `true` if in a way that a restart of the peer would explain.
     Down(SessionId, bool),
+    /// The session ended, since the peer chose its other connection at the last moment.
+    Collided(SessionId),
 }
 
 /// An established session, as the router holds it.

@@ -298,12 +298,18 @@ impl Task {
                 self.unsent.push_back(Event::Refresh(id, family))
             }
             (Action::Down(may_be_restart), Some(id)) => {
-                self.established = None;
-                self.unsent.push_back(Event::Down(id, may_be_restart));
-                self.note(|status| status.since = now);
+                self.down(Event::Down(id, may_be_restart), now)
             }
-            (Action::Update(_) | Action::Refresh(_) | Action::Down(_), None) => {}
+            (Action::Collided, Some(id)) => self.down(Event::Collided(id), now),
+            (Action::Update(_) | Action::Refresh(_) | Action::Down(_) | Action::Collided, None) => {
+            }
         }
+    }
+
+    fn down(&mut self, event: Event, now: Instant) {
+        self.established = None;
+        self.unsent.push_back(event);
+        self.note(|status| status.since = now);
     }
 
     fn connect(&mut self, now: Instant) {

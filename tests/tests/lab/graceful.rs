@@ -28,6 +28,11 @@ fn a_helper_keeps_routes_until_end_of_rib_and_then_only_those_that_came_again() 
     star.undisturbed(|| {
         drop(speakers);
         wait_for_stale(&weir, 3);
+        // A connection that loses a collision is no second restart.
+        let mut loser = restartable(&star, 200, true);
+        weir.wait_for_sessions(1);
+        loser.send(&bgp::message(bgp::NOTIFICATION, &[6, 7]));
+        weir.wait_for_sessions(0);
         let mut speakers = [restartable(&star, 200, true)];
         Star::offer(&mut speakers, &[1.0]);
         wait_for_stale(&weir, 1);

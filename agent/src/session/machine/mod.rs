@@ -69,6 +69,8 @@ pub enum Action {
     Refresh(Family),
     /// The session has ended; `true` if in a way that a restart of the peer would explain.
     Down(bool),
+    /// The session has ended, since the peer chose its other connection at the last moment.
+    Collided,
 }
 
 struct Connection {
@@ -278,7 +280,12 @@ impl Machine {
                 self.close(slot, None, None, now);
             }
             (_, Message::Notification(error)) => {
-                self.close(slot, None, Some(format!("received {error}")), now)
+                self.close(slot, None, Some(format!("received {error}")), now);
+                if let Some(down @ Action::Down(_)) =
+                    self.actions.back_mut().filter(|_| error == Cease::Collision.into())
+                {
+                    *down = Action::Collided;
+                }
             }
             (State::OpenSent, Message::Open(open)) => self.opened(slot, open, now),
             (State::OpenSent, _) => self.fail(slot, Notification::UNEXPECTED_IN_OPEN_SENT, now),
