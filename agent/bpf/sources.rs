@@ -16,15 +16,23 @@ pub const RECORD: &str = "agent/bpf/sources.sha256";
 pub fn digest(workspace: &Path) -> io::Result<String> {
     let mut hash = Sha256::new();
     for directory in DIRECTORIES {
-        let entries = fs::read_dir(workspace.join(directory))?;
-        let mut files =
-            entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<PathBuf>>>()?;
-        files.retain(|file| file.extension().is_some_and(|extension| extension == "rs"));
-        files.sort();
-        for file in files {
-            // Git may have converted the line endings.
-            hash.update(fs::read_to_string(file)?.replace('\r', ""));
-        }
+        absorb(&workspace.join(directory), &mut hash)?;
     }
     Ok(format!("{:x}\n", hash.finalize()))
+}
+
+fn absorb(directory: &Path, hash: &mut Sha256) -> io::Result<()> {
+    let entries = fs::read_dir(directory)?;
+    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<PathBuf>>>()?;
+    paths.sort();
+    for path in paths {
+        // The programs in `bin` are objects of their own.
+        if path.is_dir() && !path.ends_with("bin") {
+            absorb(&path, hash)?;
+        } else if path.extension().is_some_and(|extension| extension == "rs") {
+            // Git may have converted the line endings.
+            hash.update(fs::read_to_string(path)?.replace('\r', ""));
+        }
+    }
+    Ok(())
 }

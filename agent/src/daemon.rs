@@ -15,7 +15,7 @@ use tracing::{Level, info};
 
 use crate::config::Config;
 use crate::dataplane::{self, Datapath, Inheritance, Pins, Ports};
-use crate::kernel::{Host, Kernel};
+use crate::kernel::{Host, Kernel, Vxlan};
 use crate::router::{self, Channels, Platform, Router};
 use crate::session::{self, Listener, Supervisor};
 use crate::state::{self, RunDir, State};
@@ -34,14 +34,16 @@ pub fn run(config_file: &Path) -> Result<()> {
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let mut hangup = signal(SignalKind::hangup())?;
 
-    preflight::kernel()?;
+    preflight::kernel(&config)?;
     preflight::privileges()?;
     process::raise_descriptor_limit();
-    let (host, kernel) =
+    let (mut host, kernel) =
         Kernel::open(config.kernel.metric.0).context("cannot read the kernel's network state")?;
     let ports = Ports::new(&config, &host, &State::read(&config.router.run_dir)?.ports)?;
     let listener = listen(&config, &talking)?;
-    let (platform, inheritance) = occupy(&config, host, ports)?;
+    let vxlan = config.evpn.as_ref().map(|_| Vxlan::ensure(&mut host, None)).transpose()?;
+    let (platform, inheritance) = occupy(&config, host, ports, vxlan.as_ref())?;
+    vxlan.into_iter().for_each(Vxlan::keep);
 
     let (channels, shared, calls) = channels(config.clone());
     let configs = channels.config.subscribe();
@@ -53,7 +55,7 @@ pub fn run(config_file: &Path) -> Result<()> {
     };
     process::restrict();
     let farewell = Talker { configs, listener, shared, socket, calls }.start(talking)?;
-    let (mode, ports) = (config.forwarding.mode, config.forwarding.interfaces.join(", "));
+    let (mode, ports) = (config.forwarding.mode, config.ports().join(", "));
     info!("AS {} is forwarding in {mode} mode on [{ports}]", config.router.asn);
 
     routing.block_on(async {
@@ -85,7 +87,12 @@ pub fn run(config_file: &Path) -> Result<()> {
 }
 
 /// Loads the program, claims the two directories and attaches, or leaves the host as it was.
-fn occupy(config: &Config, host: Host, ports: Ports) -> Result<(Platform, Option<Inheritance>)> {
+fn occupy(
+    config: &Config,
+    host: Host,
+    ports: Ports,
+    vxlan: Option<&Vxlan>,
+) -> Result<(Platform, Option<Inheritance>)> {
     let pin_dir = &config.router.pin_dir;
     let found = Pins::open(pin_dir)?;
     let inheritance = found.as_ref().map(|pins| pins.inherit(&host)).transpose()?.flatten();
@@ -94,8 +101,9 @@ fn occupy(config: &Config, host: Host, ports: Ports) -> Result<(Platform, Option
         config,
         inheritance.as_ref().and_then(|earlier| earlier.seed),
         log_packets,
+        vxlan,
     )?;
-    let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, &config.tables)?;
+    let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
     if log_packets {
         tokio::spawn(datapath.log()?);
     }

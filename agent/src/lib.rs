@@ -11,6 +11,7 @@ pub mod control;
 mod daemon;
 pub mod dataplane;
 pub mod encapsulation;
+mod evpn;
 mod export;
 pub mod fib;
 mod intern;
@@ -25,6 +26,7 @@ mod router;
 pub mod session;
 mod spread;
 mod state;
+pub mod tenant;
 #[cfg(test)]
 mod testing;
 mod text;

@@ -29,13 +29,15 @@ keywords! {
         Ipv4Labeled = "ipv4-labeled",
         /// AFI 2, SAFI 4.
         Ipv6Labeled = "ipv6-labeled",
+        /// AFI 25, SAFI 70 (RFC 7432).
+        Evpn = "l2vpn-evpn",
     }
 }
 
 impl Family {
     /// Every family.
-    pub const ALL: [Self; 4] =
-        [Self::Ipv4Unicast, Self::Ipv6Unicast, Self::Ipv4Labeled, Self::Ipv6Labeled];
+    pub const ALL: [Self; 5] =
+        [Self::Ipv4Unicast, Self::Ipv6Unicast, Self::Ipv4Labeled, Self::Ipv6Labeled, Self::Evpn];
 
     /// The family of a route to a prefix.
     pub fn of(prefix: IpNet, is_labeled: bool) -> Self {
@@ -71,6 +73,11 @@ impl Families {
     /// Adds a family.
     pub fn insert(&mut self, family: Family) {
         self.0 |= 1 << family as u8;
+    }
+
+    /// Those whose routes are prefixes.
+    pub fn of_prefixes(self) -> Self {
+        self.without([Family::Evpn].into_iter().collect())
     }
 
     /// Every family.
@@ -190,6 +197,11 @@ pub fn reserved_prefixes() -> impl Iterator<Item = (IpNet, Reason)> {
         (v6(0xff << 120, 8), Reason::Multicast),
     ];
     ALL.into_iter()
+}
+
+/// Whether a prefix is inside one of those.
+pub fn is_reserved(prefix: IpNet) -> bool {
+    reserved_prefixes().any(|(reserved, _)| reserved.contains(&prefix))
 }
 
 #[cfg(test)]

@@ -2,10 +2,14 @@
 
 use anyhow::{Result, ensure};
 
+use crate::config::Config;
 use crate::text::join;
 
 /// The first kernel whose XDP takes frames of several buffers.
 const OLDEST_KERNEL: (u32, u32) = (5, 18);
+
+/// The first with tcx.
+const OLDEST_FOR_TC: (u32, u32) = (6, 6);
 
 const NET_ADMIN: (u32, &str) = (12, "CAP_NET_ADMIN");
 const PERFMON: (u32, &str) = (38, "CAP_PERFMON");
@@ -13,16 +17,17 @@ const BPF: (u32, &str) = (39, "CAP_BPF");
 /// Implies the last two.
 const SYS_ADMIN: u32 = 21;
 
-/// Checks that the kernel is new enough.
-pub fn kernel() -> Result<()> {
+/// Checks that the kernel is new enough for a configuration.
+pub fn kernel(config: &Config) -> Result<()> {
     let name = nix::sys::utsname::uname()?;
     let release = name.release().to_string_lossy();
     let mut numbers =
         release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
-    let (major, minor) = OLDEST_KERNEL;
+    let (oldest @ (major, minor), user) =
+        if config.evpn.is_some() { (OLDEST_FOR_TC, "[evpn]") } else { (OLDEST_KERNEL, "Weir") };
     ensure!(
-        numbers.next().zip(numbers.next()) >= Some(OLDEST_KERNEL),
-        "Linux {release} is too old; Weir needs {major}.{minor} or later, so boot a newer kernel"
+        numbers.next().zip(numbers.next()) >= Some(oldest),
+        "Linux {release} is too old; {user} needs {major}.{minor} or later, so boot a newer kernel"
     );
     Ok(())
 }

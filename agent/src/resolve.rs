@@ -13,7 +13,7 @@ use crate::bandwidth::Bandwidth;
 use crate::config::Config;
 use crate::encapsulation::{Encapsulation, Srv6};
 use crate::kernel::{Host, KernelRoute, RouteKind};
-use crate::net::{Adjacency, Hop, LinkIndex, PrefixSet, Spread, is_link_local, reserved_prefixes};
+use crate::net::{Adjacency, Hop, LinkIndex, PrefixSet, Spread, is_link_local, is_reserved};
 use crate::rib::{
     Candidate, Constraints, Destination, Ends, NextHop, NextHopKey, Reach, Resolution, Rib,
     Verdict, select,
@@ -186,9 +186,7 @@ impl Walk<'_> {
             return Resolution { reach: self.direct(adjacency), ..Resolution::default() };
         }
         let mut resolution = Resolution::default();
-        if self.host.is_local(address)
-            || reserved_prefixes().any(|(prefix, _)| prefix.contains(&address))
-        {
+        if self.host.is_local(address) || is_reserved(address.into()) {
             return resolution;
         }
 

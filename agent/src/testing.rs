@@ -55,14 +55,7 @@ pub fn route(number: u8, relation: Relation, neighbor: &Neighbor, attributes: At
         session,
         constraints: None,
     });
-    Route {
-        peer: peer.into(),
-        next_hop: Some(Rc::new(next_hop)),
-        attributes,
-        bandwidth_by_policy: false,
-        label: None,
-        instructions: None,
-    }
+    Route::plain(peer.into(), Some(Rc::new(next_hop)), attributes)
 }
 
 /// Bytes from hex digits, with any spaces.

@@ -57,6 +57,12 @@ pub fn has_ports(protocol: u8) -> bool {
     matches!(protocol, 6 | 17 | 33 | 132 | 136)
 }
 
+/// A second hash of a flow, for a choice that must not depend on one made with the first.
+#[inline(always)]
+pub fn rehash(hash: u32, seed: u64) -> u32 {
+    finish(absorb(seed, hash.into()))
+}
+
 /// 2^64 divided by the golden ratio.
 const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 

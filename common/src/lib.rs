@@ -11,9 +11,11 @@
 //! structure where no packet can reach it, and then switches the word that points to it.
 #![no_std]
 
+pub mod affinity;
 pub mod flow;
 pub mod group;
 pub mod next_hop;
+pub mod overlay;
 pub mod reason;
 mod shared;
 pub mod trie;
@@ -72,6 +74,12 @@ pub struct Settings {
     pub log_packets: u16,
     /// Non-zero if any port takes labelled packets.
     pub takes_labels: u16,
+    /// The MAC address that other PEs route to.
+    pub router_mac: u64,
+    /// This router's VTEP address; zero if it has no tenants.
+    pub vtep: u32,
+    /// The index of its VXLAN device.
+    pub vxlan_link: u32,
 }
 
 /// Stands in the object file for a call to `bpf_xdp_metadata_rx_vlan_tag`. aya cannot link kernel

@@ -49,6 +49,13 @@ reasons! {
     UnknownLabel "unknown-label" "the label is not one that this router gave out",
     NoWrap "no-wrap" "the packet could not be encapsulated, and was dropped",
     NoCopy "no-copy" "a copy was too big for its leg or had no MAC address, and was dropped",
+    Flood "flood" "a tenant's frame has to be flooded",
+    Discovery "discovery" "a tenant's frame is ARP or neighbour discovery, and a gateway reads it",
+    Gateway "gateway" "a tenant's packet went to the agent, to be answered or to find its host",
+    UnknownTunnel "unknown-tunnel" "the VTEP is not known in that VNI, and the packet was dropped",
+    Filtered "filtered" "a tenant's frame was dropped by split horizon, or on a port that stands by",
+    Invalid "invalid" "a tenant's frame was tagged, malformed or not routable, and was dropped",
+    Undeliverable "undeliverable" "a tenant's packet had no live path or was too big, and was dropped",
 }
 
 impl Reason {

@@ -13,18 +13,23 @@ use crate::{ipv4, ipv6};
 pub const BOTTOM: u32 = 1 << 8;
 
 /// Long enough for each field that is read or written here.
-type Start = Frame<{ ETHERNET + 12 }>;
+pub type Start = Frame<{ ETHERNET + 12 }>;
 
 #[derive(Clone, Copy)]
 pub struct Exposed {
-    frame: Start,
+    pub frame: Start,
     pub ether_type: u16,
 }
 
 impl Exposed {
     #[inline(always)]
     pub fn new(context: &XdpContext) -> Option<Self> {
-        let frame: Start = Frame::new(context).extend()?;
+        Self::of(Frame::new(context))
+    }
+
+    #[inline(always)]
+    pub fn of(frame: Frame<0>) -> Option<Self> {
+        let frame: Start = frame.extend()?;
         Some(Self { frame, ether_type: frame.read::<u16, 12>() })
     }
 
@@ -82,6 +87,17 @@ impl Exposed {
                 self.frame.write::<u16, ETHERNET>((kept | u16::from(dscp) << 6).to_be());
             }
             _ => {}
+        }
+    }
+
+    /// Marks an IP packet as having met congestion (RFC 3168).
+    #[inline(always)]
+    pub fn set_congested(self) {
+        match self.ether_type {
+            IPV4 => self.patch_ipv4::<ETHERNET>(0xffff, 3 << 8),
+            _ => self
+                .frame
+                .write::<u8, { ETHERNET + 1 }>(self.frame.read::<u8, { ETHERNET + 1 }>() | 3 << 4),
         }
     }
 

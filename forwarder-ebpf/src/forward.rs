@@ -1,6 +1,6 @@
 //! The steps that both families share.
 
-use aya_ebpf::bindings::xdp_action::XDP_DROP;
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::generated::bpf_xdp_get_buff_len;
 use aya_ebpf::programs::XdpContext;
 use weir_common::group::{BUCKETS_PER_ROW, GroupId, Span};
@@ -9,13 +9,10 @@ use weir_common::reason::{Pass, Reason};
 use weir_common::wrapper::Shape;
 use weir_common::{ingress_slot, ingress_word};
 
-use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
+use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4, IPV6, MPLS, SERVICE_TAG};
 use crate::maps::{self, BUCKETS, CURSORS, FORWARDED, GROUPS, INDEX, NEXT_HOPS, PORTS, SETTINGS};
 use crate::mpls::Carried;
 use crate::{ipv4, ipv6, log, mpls, replicate, wrap};
-
-const CUSTOMER_TAG: u16 = 0x8100u16.to_be();
-const SERVICE_TAG: u16 = 0x88a8u16.to_be();
 
 /// A packet that has its port and its MAC addresses.
 #[derive(Clone, Copy)]
@@ -49,17 +46,23 @@ pub fn frame(context: &XdpContext) -> Result<u32, Pass> {
         CUSTOMER_TAG | SERVICE_TAG => Err(Reason::Vlan.into()),
         _ => Err(Reason::NotIp.into()),
     }?;
+    Ok(finish(context, sent))
+}
+
+/// Does what the next hop asks for beyond forwarding, and gives the verdict.
+#[inline(always)]
+pub fn finish(context: &XdpContext, sent: Sent) -> u32 {
     if !sent.is_wrapped {
-        return Ok(sent.verdict);
+        return sent.verdict;
     }
-    match finish(context, sent) {
-        Some(verdict) => Ok(verdict),
-        None => Ok(dropped(Reason::NoWrap)),
+    match encapsulate(context, sent) {
+        Some(verdict) => verdict,
+        None => dropped(Reason::NoWrap),
     }
 }
 
 #[inline(always)]
-fn finish(context: &XdpContext, sent: Sent) -> Option<u32> {
+fn encapsulate(context: &XdpContext, sent: Sent) -> Option<u32> {
     let wrapper = &NEXT_HOPS.get(sent.next_hop)?.wrapper;
     if Shape(wrapper.shape.get()).is_replica() {
         return replicate::broadcast(context, sent);
@@ -68,9 +71,27 @@ fn finish(context: &XdpContext, sent: Sent) -> Option<u32> {
 }
 
 #[inline(always)]
+pub fn passed(context: &XdpContext, reason: Pass) -> u32 {
+    log::passed(context, reason.0);
+    note(reason);
+    XDP_PASS
+}
+
+#[inline(always)]
 pub fn dropped(reason: Reason) -> u32 {
-    maps::on_this_cpu(&maps::PASSED, reason as u32, |count| *count += 1);
+    dropped_for(reason.into())
+}
+
+#[inline(always)]
+pub fn dropped_for(reason: Pass) -> u32 {
+    note(reason);
     XDP_DROP
+}
+
+/// Counts a packet that is passed or dropped.
+#[inline(always)]
+pub fn note(Pass(reason): Pass) {
+    maps::on_this_cpu(&maps::PASSED, reason, |count| *count += 1);
 }
 
 /// Sends a packet of `length` bytes to a member of `group`. On success the caller only has to
@@ -83,7 +104,7 @@ pub fn to_group<const N: usize>(
     group: GroupId,
     hash: impl FnOnce(u64) -> u32,
 ) -> Result<Sent, Pass> {
-    let multi_buffer = length + ETHERNET as u32 > frame.first_buffer();
+    let multi_buffer = frame.is_shorter_than(length + ETHERNET as u32);
     // SAFETY: the pointer is the program's own context.
     let whole_frame = || unsafe { bpf_xdp_get_buff_len(context.ctx) } as u32;
     if multi_buffer && length + ETHERNET as u32 > whole_frame() {
@@ -91,6 +112,20 @@ pub fn to_group<const N: usize>(
     }
 
     let id = choose(group, hash).ok_or(Reason::NoLivePath)?;
+    let (sent, neighbor, egress) = to_next_hop(context, group, id, length, multi_buffer)?;
+    frame.set_macs(neighbor.0, egress.0);
+    Ok(sent)
+}
+
+/// Has the frame leave for a next hop, and counts it. The caller gives it its MAC addresses.
+#[inline(always)]
+pub fn to_next_hop(
+    context: &XdpContext,
+    group: GroupId,
+    id: u32,
+    length: u32,
+    multi_buffer: bool,
+) -> Result<(Sent, Neighbor, Egress), Pass> {
     let next_hop = NEXT_HOPS.get(id).ok_or(Reason::NoLivePath)?;
     let neighbor = Neighbor(next_hop.neighbor.get());
     let egress = Egress(next_hop.egress.get());
@@ -106,19 +141,14 @@ pub fn to_group<const N: usize>(
     // This only notes the port. The frame leaves when the program has returned.
     let verdict = PORTS.redirect(neighbor.port(), 0).map_err(|_| Reason::NoRedirect)?;
 
-    address(frame, neighbor, egress);
     count(id, length);
     log::forwarded(context, length, id);
     let is_wrapped = neighbor.is_wrapped();
-    Ok(Sent { verdict, is_wrapped, next_hop: id, group, carried: Carried::NOTHING })
-}
-
-#[inline(always)]
-pub fn address<const N: usize>(frame: Frame<N>, neighbor: Neighbor, egress: Egress) {
-    // The second write replaces the two bytes by which the first overshoots.
-    frame.write::<u64, 0>(neighbor.0);
-    frame.write::<u32, 6>(egress.0 as u32);
-    frame.write::<u16, 10>((egress.0 >> 32) as u16);
+    Ok((
+        Sent { verdict, is_wrapped, next_hop: id, group, carried: Carried::NOTHING },
+        neighbor,
+        egress,
+    ))
 }
 
 #[inline(always)]

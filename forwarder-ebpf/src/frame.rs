@@ -1,6 +1,6 @@
 //! Bounds-checked access to a frame, in a form that the verifier can follow.
 
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::programs::{TcContext, XdpContext};
 
 /// The length of an untagged Ethernet header.
 pub const ETHERNET: usize = 14;
@@ -8,6 +8,9 @@ pub const ETHERNET: usize = 14;
 /// Types of frame, as a load sees them.
 pub const IPV4: u16 = 0x0800u16.to_be();
 pub const IPV6: u16 = 0x86ddu16.to_be();
+pub const ARP: u16 = 0x0806u16.to_be();
+pub const CUSTOMER_TAG: u16 = 0x8100u16.to_be();
+pub const SERVICE_TAG: u16 = 0x88a8u16.to_be();
 pub const MPLS: u16 = 0x8847u16.to_be();
 
 /// The first `N` bytes of a frame, known to be present.
@@ -24,6 +27,20 @@ impl Frame<0> {
     pub fn new(context: &XdpContext) -> Self {
         Self { start: context.data(), end: context.data_end() }
     }
+
+    /// The reads are volatile, since helpers that the compiler cannot see into move the bytes.
+    #[inline(always)]
+    pub fn of_buffer(context: &TcContext) -> Self {
+        let buffer = context.skb.skb;
+        // SAFETY: the pointer is the program's own context.
+        let (start, end) = unsafe {
+            (
+                (&raw const (*buffer).data).read_volatile(),
+                (&raw const (*buffer).data_end).read_volatile(),
+            )
+        };
+        Self { start: start as usize, end: end as usize }
+    }
 }
 
 impl<const N: usize> Frame<N> {
@@ -35,8 +52,15 @@ impl<const N: usize> Frame<N> {
 
     /// The length of the first buffer.
     #[inline(always)]
-    pub fn first_buffer(self) -> u32 {
-        (self.end - self.start) as u32
+    pub fn first_buffer(self) -> usize {
+        self.end - self.start
+    }
+
+    /// Whether a frame of this length has more buffers. Comparing whole words keeps the compiler
+    /// from storing half of a pointer, which the verifier refuses.
+    #[inline(always)]
+    pub fn is_shorter_than(self, length: u32) -> bool {
+        self.first_buffer() < length as usize
     }
 
     #[inline(always)]
@@ -49,6 +73,21 @@ impl<const N: usize> Frame<N> {
     pub fn write<T: Word, const AT: usize>(self, value: T) {
         // SAFETY: see `pointer`.
         unsafe { self.pointer::<T, AT>().write_volatile(value) }
+    }
+
+    /// The MAC address at an offset, as the low six bytes of a word.
+    #[inline(always)]
+    pub fn mac<const AT: usize>(self) -> u64 {
+        self.read::<u64, AT>() << 16 >> 16
+    }
+
+    /// Sets the destination and the source from the low six bytes of two words.
+    #[inline(always)]
+    pub fn set_macs(self, destination: u64, source: u64) {
+        // The second write replaces the two bytes by which the first overshoots.
+        self.write::<u64, 0>(destination);
+        self.write::<u32, 6>(source as u32);
+        self.write::<u16, 10>((source >> 32) as u16);
     }
 
     /// A big-endian word at any offset, if the first buffer holds it.
@@ -64,7 +103,7 @@ impl<const N: usize> Frame<N> {
 
     /// The barrier keeps the compiler from checking one copy of the pointer and using another.
     #[inline(always)]
-    fn skip(self, offset: usize) -> Frame<0> {
+    pub fn skip(self, offset: usize) -> Frame<0> {
         let start = self.start + offset;
         // SAFETY: the pointer comes from a reference.
         Frame { start: unsafe { (&raw const start).read_volatile() }, end: self.end }

@@ -16,9 +16,9 @@ const PAYLOAD: usize = IP + HEADER;
 const QUOTE: usize = PAYLOAD + 8;
 
 /// Version 4, five words long.
-const PLAIN_HEADER: u8 = 0x45;
+pub const PLAIN_HEADER: u8 = 0x45;
 /// The more-fragments flag and the fragment offset.
-const FRAGMENT: u16 = 0x3fffu16.to_be();
+pub const FRAGMENT: u16 = 0x3fffu16.to_be();
 const ICMP: u8 = 1;
 
 #[inline(always)]
@@ -36,7 +36,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
     if length < HEADER as u32 || !checksum_holds(frame) {
         return Err(Reason::Malformed.into());
     }
-    if matches!(frame.read::<u8, { IP + 12 }>(), 0 | 127 | 224..=239 | 255) {
+    if has_martian_source(frame) {
         return Err(Reason::Martian.into());
     }
     let ttl = frame.read::<u8, { IP + 8 }>();
@@ -60,14 +60,32 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
 }
 
 #[inline(always)]
-fn checksum_holds(frame: Frame<PAYLOAD>) -> bool {
+pub fn has_martian_source(frame: Frame<PAYLOAD>) -> bool {
+    matches!(frame.read::<u8, { IP + 12 }>(), 0 | 127 | 224..=239 | 255)
+}
+
+#[inline(always)]
+pub fn checksum_holds(frame: Frame<PAYLOAD>) -> bool {
+    header_sum(frame) == 0xffff
+}
+
+/// The ones' complement sum of a header without options.
+#[inline(always)]
+pub fn header_sum(frame: Frame<PAYLOAD>) -> u16 {
     let sum = u64::from(frame.read::<u32, IP>())
         + u64::from(frame.read::<u32, { IP + 4 }>())
         + u64::from(frame.read::<u32, { IP + 8 }>())
         + u64::from(frame.read::<u32, { IP + 12 }>())
         + u64::from(frame.read::<u32, { IP + 16 }>());
+    fold(sum)
+}
+
+/// Brings a sum of 32-bit words down to 16 bits.
+#[inline(always)]
+pub fn fold(sum: u64) -> u16 {
     let sum = (sum & 0xffff) + (sum >> 16);
-    (sum & 0xffff) + (sum >> 16) == 0xffff
+    let sum = (sum & 0xffff) + (sum >> 16);
+    (sum + (sum >> 16)) as u16
 }
 
 #[inline(always)]

@@ -16,7 +16,7 @@ const PAYLOAD: usize = IP + HEADER;
 const QUOTE: usize = PAYLOAD + 8;
 
 const HOP_BY_HOP: u8 = 0;
-const ICMP: u8 = 58;
+pub const ICMP: u8 = 58;
 
 #[inline(always)]
 pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
@@ -31,8 +31,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
     if frame.read::<u8, { IP + 6 }>() == HOP_BY_HOP {
         return Err(Reason::Options.into());
     }
-    // Unspecified, loopback and mapped; link-local; multicast.
-    if matches!(u16::from_be(frame.read::<u16, { IP + 8 }>()), 0 | 0xfe80..=0xfebf | 0xff00..) {
+    if has_martian_source(frame) {
         return Err(Reason::Martian.into());
     }
     let hop_limit = frame.read::<u8, { IP + 7 }>();
@@ -51,6 +50,12 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
     )?;
     frame.write::<u8, { IP + 7 }>(hop_limit - 1);
     Ok(sent)
+}
+
+/// Unspecified, loopback and mapped; link-local; multicast.
+#[inline(always)]
+pub fn has_martian_source(frame: Frame<PAYLOAD>) -> bool {
+    matches!(u16::from_be(frame.read::<u16, { IP + 8 }>()), 0 | 0xfe80..=0xfebf | 0xff00..)
 }
 
 /// Ports are read only straight after the fixed header. A fragment has its own header there, so

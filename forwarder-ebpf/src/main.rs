@@ -2,6 +2,8 @@
 //!
 //! It never builds a packet. Whatever it cannot forward correctly it passes, counted by reason, to
 //! the kernel, which holds the same routes. It drops only what it has begun to encapsulate or copy.
+//!
+//! The kernel knows nothing of tenants. What XDP passes of theirs, a tc program finishes.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 
 mod exposed;
@@ -12,13 +14,14 @@ mod ipv6;
 mod log;
 mod maps;
 mod mpls;
+mod overlay;
 mod replicate;
 mod runtime;
 mod wrap;
 
-use aya_ebpf::bindings::{xdp_action::XDP_PASS, xdp_md};
-use aya_ebpf::macros::xdp;
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::bindings::xdp_md;
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
 #[cfg(not(any(target_arch = "bpf", test)))]
 use runtime::main;
 use weir_common::VLAN_TAG_PLACEHOLDER;
@@ -48,6 +51,18 @@ fn weir_copy(context: XdpContext) -> u32 {
     replicate::leave(&context)
 }
 
+/// The program for the ingress of access ports and of the VXLAN device.
+#[classifier]
+fn weir_tenant(context: TcContext) -> i32 {
+    overlay::slow::frame(&context)
+}
+
+/// The program for the egress of access ports.
+#[classifier]
+fn weir_guard(context: TcContext) -> i32 {
+    overlay::slow::guard(&context)
+}
+
 #[inline(always)]
 fn has_offloaded_tag(context: &XdpContext) -> bool {
     type RxVlanTag = unsafe extern "C" fn(*const xdp_md, *mut u16, *mut u16) -> i32;
@@ -64,10 +79,8 @@ fn has_offloaded_tag(context: &XdpContext) -> bool {
 fn verdict(context: &XdpContext, outcome: Result<u32, Pass>) -> u32 {
     match outcome {
         Ok(verdict) => verdict,
-        Err(Pass(reason)) => {
-            log::passed(context, reason);
-            maps::on_this_cpu(&maps::PASSED, reason, |count| *count += 1);
-            XDP_PASS
-        }
+        // The underlay routes nothing from an access port, or to this router's VTEP.
+        Err(pass) if maps::SETTINGS.load().vtep != 0 => overlay::fast::frame(context, pass),
+        Err(pass) => forward::passed(context, pass),
     }
 }

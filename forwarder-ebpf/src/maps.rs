@@ -18,6 +18,9 @@ pub static SETTINGS: Global<Settings> = Global::new(Settings {
     hash_flow_label: 0,
     log_packets: 0,
     takes_labels: 0,
+    router_mac: 0,
+    vtep: 0,
+    vxlan_link: 0,
 });
 
 #[map]
@@ -69,6 +72,6 @@ pub fn on_this_cpu<T, R>(
     index: u32,
     change: impl FnOnce(&mut T) -> R,
 ) -> Option<R> {
-    // SAFETY: XDP runs with bottom halves off, so nothing else on this CPU touches the element.
+    // SAFETY: programs run with bottom halves off, so nothing else on this CPU touches the element.
     map.get_ptr_mut(index).map(|element| change(unsafe { &mut *element }))
 }

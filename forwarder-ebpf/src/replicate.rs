@@ -96,7 +96,7 @@ fn send(context: &XdpContext, frame: Frame<ETHERNET>, id: u32) -> Option<()> {
     let (next_hop, length) = (NEXT_HOPS.get(id)?, Exposed::new(context)?.length(context));
     let (neighbor, egress) = (Neighbor(next_hop.neighbor.get()), Egress(next_hop.egress.get()));
     (neighbor.is_resolved() && length <= egress.mtu()).then_some(())?;
-    forward::address(frame, neighbor, egress);
+    frame.set_macs(neighbor.0, egress.0);
     if id != counted.into() {
         forward::count(id, length);
     }

@@ -5,6 +5,7 @@ use bytes::BytesMut;
 use weir::net::Families;
 use weir::wire::{
     Dialect, Message, Mnh, MnhForm, MnhHeader, Relation, Support, Update, encode_announcements,
+    encode_evpn_announcements,
 };
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -46,6 +47,16 @@ fn send_on(update: &Update, dialect: &Dialect) {
         .all_communities()
         .for_each(|community| assert_eq!(community.to_string().parse(), Ok(community)));
     attributes.link_bandwidth().into_iter().for_each(|rate| drop(rate.to_string()));
+    if let Some((next_hop, routes)) = &update.evpn_announced {
+        let _ =
+            (attributes.mobility(), attributes.df_election(), attributes.evpn_weights().count());
+        routes.iter().for_each(|route| assert_eq!(route.0.rd.to_string().parse(), Ok(route.0.rd)));
+        let mut out = Vec::new();
+        if encode_evpn_announcements(&mut out, dialect, (*next_hop, attributes), routes).is_ok() {
+            let again = read_back(&out, dialect).into_iter().filter_map(|part| part.evpn_announced);
+            assert_eq!(&again.flat_map(|(_, routes)| routes).collect::<Vec<_>>(), routes);
+        }
+    }
     for (next_hop, routes) in &update.announced {
         if let Some(mnh) = &attributes.mnh {
             let srgb = [16_000, 23_999].map(|label| label.try_into().unwrap()).try_into().ok();
@@ -59,14 +70,19 @@ fn send_on(update: &Update, dialect: &Dialect) {
         {
             continue;
         }
-        let (mut out, mut again) = (BytesMut::from(&out[..]), Vec::new());
-        while let Some(message) = Message::take(&mut out, dialect).expect("our own message") {
-            let Message::Update(part) = message else { panic!("not an UPDATE") };
-            assert_eq!(part.faults, []);
-            again.extend(part.announced.into_iter().flat_map(|(_, routes)| routes));
-        }
-        assert_eq!(&again, routes);
+        let again = read_back(&out, dialect).into_iter().flat_map(|part| part.announced);
+        assert_eq!(&again.flat_map(|(_, routes)| routes).collect::<Vec<_>>(), routes);
     }
+}
+
+fn read_back(messages: &[u8], dialect: &Dialect) -> Vec<Update> {
+    let (mut messages, mut updates) = (BytesMut::from(messages), Vec::new());
+    while let Some(message) = Message::take(&mut messages, dialect).expect("our own message") {
+        let Message::Update(update) = message else { panic!("not an UPDATE") };
+        assert_eq!(update.faults, []);
+        updates.push(*update);
+    }
+    updates
 }
 
 /// Legs that are written again are the same legs, unless an argument may not be passed on.

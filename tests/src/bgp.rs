@@ -152,6 +152,8 @@ pub struct Received {
     pub announced: Vec<IpNet>,
     /// The labels of labelled routes, announced or withdrawn.
     pub labels: Vec<u32>,
+    /// Each EVPN route, announced or withdrawn, with its type and length.
+    pub evpn: Vec<Vec<u8>>,
     /// The flags, code and value of each attribute.
     pub attributes: Vec<(u8, u8, Vec<u8>)>,
 }
@@ -169,6 +171,18 @@ impl Received {
             let value = field(&mut list, if flags & 0x10 == 0 { 1 } else { 2 });
             let labels = (value.get(2) == Some(&4)).then_some(&mut update.labels);
             match code {
+                14 | 15 if value[2] == 70 => {
+                    let mut routes =
+                        &value[if code == 14 { 5 + usize::from(value[3]) } else { 3 }..];
+                    while let [_, length, ..] = *routes {
+                        update.evpn.push(
+                            routes
+                                .split_off(..2 + usize::from(length))
+                                .expect("a whole route")
+                                .into(),
+                        );
+                    }
+                }
                 14 => update.announced.extend(split(
                     &value[5 + usize::from(value[3])..],
                     value[1] == 1,

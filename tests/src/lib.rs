@@ -6,11 +6,13 @@
 
 mod bfd;
 pub mod bgp;
+pub mod evpn;
 mod fabric;
 pub mod frames;
 mod host;
 pub mod next_hop;
 pub mod peers;
+mod pod;
 mod process;
 mod router;
 mod speaker;
@@ -22,11 +24,12 @@ use std::time::{Duration, Instant};
 pub use bfd::BfdPeer;
 pub use fabric::Fabric;
 pub use host::{End, Host, Link};
+pub use pod::{Pod, Tenant};
 pub use process::Process;
 pub use router::{Weir, weir_binary};
 pub use speaker::Speaker;
 pub use star::Star;
-pub use traffic::{Arrival, Arrivals, Tap, deliver, under_traffic};
+pub use traffic::{Arrival, Arrivals, Tap, deliver, under_flows, under_traffic};
 
 /// The IPv4 prefix that every server of a lab holds.
 pub const SERVICE_V4: &str = "10.99.0.0/16";

@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use nix::sys::signal::Signal;
 use serde::de::DeserializeOwned;
 use weir::config::DEFAULT_RUN_DIR;
-use weir::control::{Request, ask, is_running, report};
+use weir::control::report::evpn::Destination;
+use weir::control::{EvpnRequest, Request, ask, is_running, report};
 
 use crate::{Host, Process, eventually, normalised, parse, until};
 
@@ -128,6 +129,51 @@ impl Weir {
         let prefix =
             destination.parse::<IpNet>().unwrap_or_else(|_| parse::<IpAddr>(destination).into());
         self.ask(Request::Explain(prefix))
+    }
+
+    /// `weir explain` for a tenant's address or MAC address.
+    pub fn explain_in(&self, vrf: &str, destination: &str) -> report::evpn::Explanation {
+        let prefix =
+            || destination.parse::<IpAddr>().map(|address| Destination::Prefix(address.into()));
+        let destination = prefix().unwrap_or_else(|_| Destination::Mac(parse(destination)));
+        self.ask(Request::Evpn(EvpnRequest::Explain(Some(vrf.into()), destination)))
+    }
+
+    /// The first page of `weir show segments`.
+    pub fn segments(&self) -> Vec<report::evpn::Segment> {
+        self.ask(Request::Evpn(EvpnRequest::Segments(None)))
+    }
+
+    /// Waits until a tenant's destination is sent to these VTEPs or ports with these weights, and
+    /// XDP has a path to each.
+    #[track_caller]
+    pub fn wait_for_way(&self, vrf: &str, destination: &str, weights: &[(&str, f64)]) {
+        let wanted = normalised(&weights.iter().map(|(_, weight)| *weight).collect::<Vec<_>>());
+        until(
+            || self.explain_in(vrf, destination),
+            |explanation| {
+                let members = || explanation.way().into_iter().flat_map(|way| &way.members);
+                let share = |name: &str| {
+                    let is_it = |member: &&report::evpn::Member| {
+                        member.interface.as_deref() == Some(name)
+                            || member.vtep.is_some_and(|vtep| vtep.to_string() == name)
+                    };
+                    members().filter(is_it).map(|member| member.programmed_share).sum::<f64>()
+                };
+                let mut paths = explanation
+                    .underlay
+                    .iter()
+                    .flat_map(|(_, group)| group)
+                    .flat_map(|group| &group.members);
+                weights.is_empty() == members().all(|member| member.programmed_share == 0.0)
+                    && weights
+                        .iter()
+                        .zip(&wanted)
+                        .all(|((name, _), wanted)| (share(name) - wanted).abs() < 0.001)
+                    && paths.all(|member| member.next_hop.state != "unresolved")
+            },
+        );
+        self.wait_until_settled();
     }
 
     /// The paths to exactly this prefix.

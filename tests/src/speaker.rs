@@ -21,6 +21,8 @@ pub struct Speaker {
     pub open: Vec<u8>,
     /// The last announcement of each prefix that has been read and not withdrawn.
     pub table: HashMap<IpNet, Received>,
+    /// The same of each EVPN route, by its bytes.
+    pub evpn: HashMap<Vec<u8>, Received>,
 }
 
 impl Speaker {
@@ -41,7 +43,14 @@ impl Speaker {
             .set_read_timeout(Some(PATIENCE))
             .and_then(|()| stream.set_nodelay(true))
             .expect("socket options");
-        Self { stream, end: end.clone(), path: Vec::new(), open: Vec::new(), table: HashMap::new() }
+        Self {
+            stream,
+            end: end.clone(),
+            path: Vec::new(),
+            open: Vec::new(),
+            table: HashMap::new(),
+            evpn: HashMap::new(),
+        }
     }
 
     /// Establishes a session from the far end of a link.
@@ -137,9 +146,19 @@ impl Speaker {
                     self.table.extend(
                         update.announced.iter().map(|&prefix| (prefix, attributes.clone())),
                     );
+                    for route in &update.evpn {
+                        match update.attribute(14) {
+                            Some(_) => self.evpn.insert(route.clone(), attributes.clone()),
+                            None => self.evpn.remove(route),
+                        };
+                    }
                     return update;
                 }
-                other => panic!("waiting for an UPDATE: {other:?}; the table is {:?}", self.table),
+                other => panic!(
+                    "waiting for an UPDATE: {other:?}; the tables are {:?} and {:x?}",
+                    self.table,
+                    self.evpn.keys()
+                ),
             }
         }
     }
@@ -173,6 +192,19 @@ impl Speaker {
         while self.table.contains_key(&parse(prefix)) {
             self.next_update();
         }
+    }
+
+    /// Reads until an EVPN route's last announcement, or its absence, passes a test.
+    #[track_caller]
+    pub fn wait_for_evpn(
+        &mut self,
+        route: &[u8],
+        test: impl Fn(Option<&Received>) -> bool,
+    ) -> Option<Received> {
+        while !test(self.evpn.get(route)) {
+            self.next_update();
+        }
+        self.evpn.get(route).cloned()
     }
 
     /// Reads to the end of the connection, and returns the NOTIFICATION that came before it.

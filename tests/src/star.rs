@@ -19,6 +19,8 @@ pub struct Star {
     pub neighbors: Vec<String>,
     /// The AS of each server.
     pub asns: Vec<u32>,
+    /// More capabilities for each server's OPEN.
+    pub capabilities: Vec<u8>,
 }
 
 impl Star {
@@ -38,7 +40,15 @@ impl Star {
             link
         };
         let (links, neighbors) = ((0..servers).map(server).collect(), vec![String::new(); servers]);
-        Self { uplink, links, router: String::new(), forwarding: String::new(), neighbors, asns }
+        Self {
+            uplink,
+            links,
+            router: String::new(),
+            forwarding: String::new(),
+            neighbors,
+            asns,
+            capabilities: Vec::new(),
+        }
     }
 
     /// The router's host.
@@ -81,7 +91,11 @@ impl Star {
 
     /// A new session from each server.
     pub fn speakers(&self) -> Vec<Speaker> {
-        self.links.iter().zip(&self.asns).map(|(link, &asn)| Speaker::connect(link, asn)).collect()
+        self.links
+            .iter()
+            .zip(&self.asns)
+            .map(|(link, &asn)| Speaker::connect_with(link, asn, &self.capabilities))
+            .collect()
     }
 
     /// Starts everything, and waits until both services are forwarded with these Gbit/s.

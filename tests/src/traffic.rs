@@ -152,6 +152,18 @@ pub fn under_traffic<T>(
     check: impl Fn(&Arrivals, &Arrivals) + Sync,
     action: impl FnOnce() -> T,
 ) -> T {
+    let packets = TARGETS.map(|target| Packet::over(from, target));
+    under_flows(&from.near, &packets, to, check, action)
+}
+
+/// The same with 400 flows of each of these packets.
+pub fn under_flows<T>(
+    from: &End,
+    packets: &[Packet],
+    to: &[&End],
+    check: impl Fn(&Arrivals, &Arrivals) + Sync,
+    action: impl FnOnce() -> T,
+) -> T {
     /// Ends the traffic even if the action panics.
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
@@ -160,10 +172,13 @@ pub fn under_traffic<T>(
         }
     }
     let (sender, taps) =
-        (Tap::sender(&from.near), to.iter().map(|end| Tap::open(end)).collect::<Vec<_>>());
-    let packets = TARGETS.map(|target| Packet::over(from, target));
+        (Tap::sender(from), to.iter().map(|end| Tap::open(end)).collect::<Vec<_>>());
     let round = || {
-        let arrivals = deliver(&sender, &packets.map(|packet| packet.flows(400)).concat(), &taps);
+        let arrivals = deliver(
+            &sender,
+            &packets.iter().flat_map(|packet| packet.flows(400)).collect::<Vec<_>>(),
+            &taps,
+        );
         arrivals.paths();
         arrivals
     };
@@ -193,6 +208,15 @@ impl Arrivals {
         let moved =
             self.paths().into_iter().zip(later.paths()).filter(|(was, is)| was != is).count();
         assert_eq!(moved, 0, "flows moved");
+    }
+
+    /// Makes each tap `parts` taps, among which `part` tells the frames apart.
+    pub fn split(mut self, parts: usize, part: impl Fn(&[u8]) -> usize) -> Self {
+        self.all
+            .iter_mut()
+            .flatten()
+            .for_each(|arrival| arrival.tap = arrival.tap * parts + part(&arrival.frame));
+        Self { taps: self.taps * parts, ..self }
     }
 
     /// The tap of each frame. Panics if any was lost.

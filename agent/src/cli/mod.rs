@@ -1,6 +1,7 @@
 //! The command line.
 
 mod details;
+mod evpn;
 mod render;
 mod table;
 
@@ -19,7 +20,8 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, DEFAULT_RUN_DIR};
-use crate::control::{Request, ask, is_running, report};
+use crate::control::report::evpn::{self as tenants, Destination};
+use crate::control::{EvpnRequest, Request, ask, is_running, report};
 use crate::{daemon, unload};
 
 /// A BGP router that forwards in XDP, in proportion to what each path can carry.
@@ -56,9 +58,12 @@ enum Command {
     },
     /// Say why traffic to a destination goes where it goes
     Explain {
-        /// An address or a prefix
+        /// An address, a prefix, a MAC address or a segment's identifier
         #[arg(value_parser = destination)]
-        destination: IpNet,
+        destination: Destination,
+        /// The tenant's VRF to look in
+        #[arg(long, value_name = "NAME")]
+        vrf: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -110,13 +115,24 @@ enum Subject {
     Groups,
     /// Ports, traffic, reasons for passing to the kernel, and table usage
     Counters,
+    /// Ethernet segments, with their weights and DF roles
+    Segments,
+    /// The tenants' MAC addresses
+    Macs,
+    /// The tenants' prefixes
+    TenantRoutes,
+    /// BGP's EVPN routes
+    EvpnRoutes,
 }
 
-fn destination(text: &str) -> Result<IpNet, &'static str> {
+fn destination(text: &str) -> Result<Destination, &'static str> {
     let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    prefix
-        .map(|prefix| prefix.trunc())
-        .map_err(|_| "write an address or a prefix, such as 10.1.0.1")
+    let others =
+        || text.parse().map(Destination::Mac).or_else(|_| text.parse().map(Destination::Segment));
+    let destination =
+        prefix.map(|prefix| Destination::Prefix(prefix.trunc())).or_else(|_| others());
+    destination
+        .map_err(|_| "write an address or a prefix, such as 10.1.0.1, or a MAC address or an ESI")
 }
 
 /// Runs the command that the process was given.
@@ -156,11 +172,45 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
                     |last: Option<&report::Group>| Request::Groups(last.map(|g| g.id)),
                     render::groups,
                 )?,
+                Subject::Segments => show.paged(
+                    |last: Option<&tenants::Segment>| {
+                        Request::Evpn(EvpnRequest::Segments(last.map(|s| s.esi)))
+                    },
+                    evpn::segments,
+                )?,
+                Subject::Macs => show.paged(
+                    |last: Option<&tenants::Station>| {
+                        Request::Evpn(EvpnRequest::Macs(last.map(|s| s.key)))
+                    },
+                    evpn::macs,
+                )?,
+                Subject::TenantRoutes => show.paged(
+                    |last: Option<&tenants::TenantRoute>| {
+                        Request::Evpn(EvpnRequest::TenantRoutes(
+                            last.map(|r| (r.vrf.clone(), r.prefix)),
+                        ))
+                    },
+                    evpn::tenant_routes,
+                )?,
+                Subject::EvpnRoutes => show.paged(
+                    |last: Option<&tenants::Route>| {
+                        Request::Evpn(EvpnRequest::Routes(last.map(|r| r.key)))
+                    },
+                    evpn::routes,
+                )?,
             }
         }
-        Command::Explain { destination, format } => {
-            Show { run_dir: &run_dir, format, out: &mut out }
-                .one(&Request::Explain(destination), render::explanation)?;
+        Command::Explain { destination, vrf, format } => {
+            let mut show = Show { run_dir: &run_dir, format, out: &mut out };
+            match (destination, vrf) {
+                (Destination::Prefix(prefix), None) => {
+                    show.one(&Request::Explain(prefix), render::explanation)?
+                }
+                (_, vrf) => show.one(
+                    &Request::Evpn(EvpnRequest::Explain(vrf, destination)),
+                    evpn::explanation,
+                )?,
+            }
         }
         Command::Reload => ask(&run_dir, &Request::Reload)?,
         Command::Drain { neighbor } => ask(&run_dir, &Request::Drain(neighbor))?,

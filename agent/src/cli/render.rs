@@ -9,7 +9,7 @@ use crate::bandwidth::Bandwidth;
 use crate::control::report::{Counters, Explanation, Group, Neighbor, NextHop, Path, Route};
 use crate::text::join;
 
-fn or_dash(value: Option<impl Display>) -> String {
+pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }
 
@@ -29,7 +29,7 @@ fn age(seconds: u64) -> String {
 }
 
 /// Shows a value on the first of its rows only.
-fn once(index: usize, value: impl Display) -> String {
+pub fn once(index: usize, value: impl Display) -> String {
     if index == 0 { value.to_string() } else { String::new() }
 }
 
@@ -154,7 +154,7 @@ pub fn counters(counters: &Counters) -> String {
             to.bytes
         );
     }
-    let mut passed = Table::new(&["PASSED TO KERNEL", ">PACKETS", "BECAUSE"]);
+    let mut passed = Table::new(&["PASSED OR DROPPED", ">PACKETS", "BECAUSE"]);
     for (reason, packets) in &counters.passed {
         row!(passed, reason, packets, meaning(reason));
     }

@@ -2,6 +2,8 @@
 
 mod encoding;
 mod error;
+mod evpn;
+mod layout;
 mod neighbor;
 mod next_hop;
 mod parse;
@@ -15,6 +17,8 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 pub use error::ConfigError;
+pub use evpn::{DfAlgorithm, Evpn, IpVrf, MacVrf, Redundancy, Segment, StaticRoute};
+pub use layout::Layout;
 pub use neighbor::{
     AddPath, AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Division, FareRole,
     IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
@@ -23,7 +27,7 @@ pub use next_hop::{
     Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srgb, Srv6, Tunnel,
 };
 use serde::{Deserialize, Serialize};
-pub use values::{Bounded, Interval, Percent, Prefix, Secret};
+pub use values::{Bounded, Interval, Percent, Prefix, Secret, SubnetAddress};
 
 use crate::bandwidth::Bandwidth;
 use crate::net::{Asn, MAX_PATHS, RouterId};
@@ -71,6 +75,8 @@ pub struct Config {
     pub ametric: Option<Ametric>,
     /// `[path-record]`, which is off until configured.
     pub path_record: Option<PathRecord>,
+    /// `[evpn]`, which is off until configured.
+    pub evpn: Option<Evpn>,
     /// `[[tunnel]]`
     #[serde(default, rename = "tunnel", skip_serializing_if = "Vec::is_empty")]
     pub tunnels: Vec<Tunnel>,
@@ -97,6 +103,18 @@ impl Config {
     /// The AS that routers outside the confederation see.
     pub fn public_asn(&self) -> Asn {
         self.confederation.as_ref().map_or(self.router.asn, |confederation| confederation.id)
+    }
+
+    /// Every port: those of `[forwarding]`, and then the tenants' others.
+    pub fn ports(&self) -> Vec<String> {
+        let listed = &self.forwarding.interfaces;
+        let others = self.evpn.iter().flat_map(Evpn::ports).filter(|port| !listed.contains(port));
+        listed.iter().chain(others).cloned().collect()
+    }
+
+    /// Whether an interface belongs to a tenant.
+    pub fn is_tenant_port(&self, name: &str) -> bool {
+        self.evpn.iter().flat_map(Evpn::ports).any(|port| port == name)
     }
 
     /// Whether any port takes labelled packets.
@@ -251,6 +269,14 @@ section! {
         next_hops: Bounded<1, { 1 << 16 }> = Bounded(1 << 13),
         /// One more than the highest label that this router gives out, of 24 bytes each.
         labels: Bounded<17, { 1 << 20 }> = Bounded(1 << 14),
+        /// The tenants' MAC addresses, local and remote; and as many IP addresses of local hosts.
+        macs: Bounded<1, { 1 << 24 }> = Bounded(1 << 16),
+        /// Lists of PEs, hosts that are routed to, and subnets, of eight bytes each.
+        ways: Bounded<1, { 1 << 21 }> = Bounded(1 << 16),
+        /// Buckets for all such lists, of four bytes each.
+        way_buckets: Bounded<64, { 1 << 28 }> = Bounded(1 << 20),
+        /// Pairs of another PE and a VNI.
+        tunnels: Bounded<1, { 1 << 16 }> = Bounded(1 << 14),
     }
 }
 
@@ -383,6 +409,8 @@ section! {
         cost: Bounded<0, { u32::MAX }> = Bounded(0),
         /// Whether labelled packets are accepted on it.
         mpls: bool = false,
+        /// On a tenant's routed port, the router's addresses.
+        addresses: Vec<SubnetAddress> = Vec::new(),
     }
 }
 

@@ -124,6 +124,8 @@ section! {
         ametric: Option<bool> = None,
         /// Whether it is sent NEXTHOP_PATH_RECORD.
         send_path_record: bool = true,
+        /// Whether it is sent the EVPN link bandwidth community, which GoBGP takes for an error.
+        send_evpn_bandwidth: bool = true,
     }
 }
 

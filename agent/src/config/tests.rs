@@ -64,6 +64,33 @@ fn values_that_disagree_get_the_line_of_the_one_at_fault() {
 }
 
 #[test]
+fn tenants_that_cannot_work_get_the_line_at_fault() {
+    let vrf = |kind: &str, name: &str, vni: u32| {
+        format!("[[evpn.{kind}-vrf]]\nname = '{name}'\nvni = {vni}\nroute-target = '1:1'\n")
+    };
+    let head =
+        format!("[evpn]\nvtep = '192.0.2.1'\n{}interfaces = ['a']\n", vrf("mac", "blue", 100));
+    let segment = "[[evpn.segment]]\nesi = '00:11:22:33:44:55:66:77:88:99'\ninterfaces";
+    for (more, line, cause) in [
+        (vrf("mac", "red", 100), 3, "blue has this VNI"),
+        (vrf("mac", "blue", 101), 2, "another VRF"),
+        (vrf("mac", "red", 65636), 1, "`rd` of its own"),
+        (vrf("mac", "red", 1 << 24), 3, "from 1 to 16777215"),
+        (vrf("mac", "red", 101) + "interfaces = ['a']", 5, "already in blue"),
+        (vrf("ip", "red", 101).replace("1:1", "70000:70000"), 4, "at most 65535"),
+        ("gateway = ['10.1.0.0/24']".into(), 1, "a host's address"),
+        ("ip-vrf = 'red'\ngateway = ['10.1.0.1/24']".into(), 1, "no IP-VRF"),
+        (format!("{segment} = ['a', 'b']"), 3, "one MAC-VRF"),
+        (format!("{segment} = ['a']\ndf-preference = 1"), 1, "need df-algorithm"),
+        (segment.replace(":99", "") + " = ['a']", 2, "ten bytes"),
+        ("[interface.a]\naddresses = ['10.1.0.1/24']".into(), 2, "routed port"),
+        ("[[neighbor]]\ninterface = 'a'\nremote-asn = 1".into(), 2, "only in the underlay"),
+    ] {
+        assert_refused(&(head.clone() + &more), 7 + line, cause);
+    }
+}
+
+#[test]
 fn an_unknown_key_gets_the_nearest_valid_one() {
     assert_refused(&format!("{NEIGHBOR}remote_as = 1"), 4, "nearest valid key is `remote-asn`");
     assert_refused("[[neighbour]]", 1, "nearest valid key is `neighbor`");

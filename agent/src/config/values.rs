@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::text::{Parser, serde_as_text};
 
 /// A whole number from `MIN` to `MAX`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
 pub struct Bounded<const MIN: u32, const MAX: u32>(pub u32);
 
 impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {
@@ -114,6 +114,35 @@ impl fmt::Display for Prefix {
     }
 }
 
+/// A router's address on a subnet, with the subnet's length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SubnetAddress(pub IpNet);
+
+impl FromStr for SubnetAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_usable = |own: &IpNet| {
+            let is_edge = own.addr() == own.network()
+                || own.addr().is_ipv4() && own.addr() == own.broadcast();
+            !crate::net::is_reserved(own.addr().into())
+                && (!is_edge || own.max_prefix_len() - own.prefix_len() < 2)
+        };
+        let address = text.parse().ok().filter(is_usable);
+        address.map(Self).ok_or_else(|| {
+            format!(
+                "{text:?} is not a host's address with its subnet's length, such as \"10.1.0.1/24\""
+            )
+        })
+    }
+}
+
+impl fmt::Display for SubnetAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// A TCP-MD5 key, which no output shows.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
@@ -153,4 +182,4 @@ impl fmt::Debug for Secret {
     }
 }
 
-serde_as_text!(Interval, Percent, Prefix, Secret);
+serde_as_text!(Interval, Percent, Prefix, Secret, SubnetAddress);

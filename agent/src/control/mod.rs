@@ -18,6 +18,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
+use crate::tenant::Esi;
+use crate::wire::EvpnKey;
+
 /// The socket's name in the run directory.
 pub const SOCKET: &str = "control.sock";
 
@@ -42,6 +45,8 @@ pub enum Request {
     Counters,
     /// Why traffic to a destination goes where it goes.
     Explain(IpNet),
+    /// Something about EVPN.
+    Evpn(EvpnRequest),
     /// Read the configuration file again.
     Reload,
     /// Move traffic off a neighbour, or off the whole router.
@@ -50,6 +55,22 @@ pub enum Request {
     Undrain(Option<String>),
     /// Stop, and remove everything from the host.
     Unload,
+}
+
+/// What a client asks about EVPN. A list goes on after the item that is named.
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum EvpnRequest {
+    /// BGP's routes.
+    Routes(Option<EvpnKey>),
+    /// The segments.
+    Segments(Option<Esi>),
+    /// The MAC tables.
+    Macs(Option<u64>),
+    /// The IP-VRFs' tables.
+    TenantRoutes(Option<(String, IpNet)>),
+    /// Why traffic to a destination in a VRF goes where it goes.
+    Explain(Option<String>, report::evpn::Destination),
 }
 
 /// A request and the way back to its client.

@@ -64,7 +64,7 @@ fn read_layout(path: &Path) -> Result<[u64; 2]> {
 
 fn open_tables(directory: &Path) -> Result<Tables> {
     let open = |name| Ok((name, MapData::from_pin(directory.join(name)).context(name)?));
-    let maps = Tables::NAMES.into_iter().map(open).collect::<Result<HashMap<_, _>>>()?;
+    let maps = Tables::names().map(open).collect::<Result<HashMap<_, _>>>()?;
     Tables::map(|name| maps.get(name).context("a table is missing"))
 }
 
@@ -73,7 +73,7 @@ impl Datapath {
     pub(super) fn pin(&self, pins: &Pins) -> Result<()> {
         let (draft, place) = (pins.scratch(), pins.tables());
         fs::create_dir(&draft)?;
-        for name in Tables::NAMES {
+        for name in Tables::names() {
             map_data(&self.ebpf, name)?.pin(draft.join(name))?;
         }
         let mut layout = Array::<MapData, [u64; 2]>::create(1, 0)?;

@@ -4,11 +4,14 @@ mod bound;
 mod egress;
 mod grace;
 mod handover;
+mod hooks;
+mod overlay;
 mod pins;
 mod ports;
 mod sys;
 mod tables;
 
+use std::collections::BTreeSet;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, anyhow};
@@ -18,6 +21,7 @@ use aya::{Ebpf, EbpfLoader, Pod};
 pub use egress::Replica;
 pub use grace::{Grace, Stamp};
 pub use handover::Inheritance;
+pub use overlay::{Notice, Notices, OverlayTables};
 pub use pins::Pins;
 pub use ports::{Attachment, Port, Ports};
 pub use tables::Tables;
@@ -25,10 +29,12 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use weir_common::group::BUCKETS_PER_ROW;
 use weir_common::next_hop::NextHopId;
+use weir_common::overlay::{StationEntry, TunnelUse};
 use weir_common::reason::Reason;
 use weir_common::{Settings, Traffic};
 
-use crate::config::TableSizes;
+use crate::config::Config;
+use crate::net::LinkIndex;
 
 /// The program, as `cargo xtask build` compiled it.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/forwarder.o");
@@ -40,16 +46,23 @@ const PROGRAM: &str = "weir";
 #[repr(transparent)]
 struct Plain<T>(T);
 
-// SAFETY: both are `repr(C)` structures of integers without padding.
+// SAFETY: these are `repr(C)` structures of integers without padding.
 unsafe impl Pod for Plain<Settings> {}
 // SAFETY: as above.
 unsafe impl Pod for Plain<Traffic> {}
+
+// SAFETY: as above.
+unsafe impl Pod for Plain<StationEntry> {}
+// SAFETY: as above.
+unsafe impl Pod for Plain<TunnelUse> {}
 
 /// A loaded program, with the maps that are not in [`Tables`].
 pub struct Datapath {
     ebpf: Ebpf,
     object: &'static [u8],
     entries: egress::Entries,
+    /// Its tc attachments; `None` until it has taken over.
+    hooks: Option<BTreeSet<(hooks::Hook, LinkIndex)>>,
     /// What it was loaded with.
     pub settings: Settings,
 }
@@ -59,10 +72,11 @@ impl Datapath {
     pub fn load(
         object: &'static [u8],
         settings: Settings,
-        sizes: &TableSizes,
+        config: &Config,
     ) -> Result<(Self, Tables)> {
-        let constants = Plain(settings);
-        let mut ebpf = EbpfLoader::new()
+        let (constants, sizes, mut loader) = (Plain(settings), &config.tables, EbpfLoader::new());
+        overlay::size(&mut loader, &settings, sizes, &config.layout(), config.ports().len());
+        let mut ebpf = loader
             .override_global("SETTINGS", &constants, true)
             .map_max_entries("NODES", sizes.trie_nodes.0)
             .map_max_entries("GROUPS", sizes.groups.0)
@@ -77,7 +91,12 @@ impl Datapath {
             )?;
         let tables = Tables::map(|name| map_data(&ebpf, name))?;
         program(&mut ebpf)?.load().context("the kernel refused the XDP program")?;
-        Ok((Self { ebpf, object, entries: Default::default(), settings }, tables))
+        let mut datapath =
+            Self { ebpf, object, entries: Default::default(), hooks: None, settings };
+        if settings.vtep != 0 {
+            datapath.classifier(hooks::Hook::Tenant)?;
+        }
+        Ok((datapath, tables))
     }
 
     /// Copies the program's debug records to the log, for as long as the future is polled.
@@ -103,13 +122,7 @@ impl Datapath {
     /// All that has been sent through an entry of the next-hop table.
     pub fn forwarded(&self, next_hop: NextHopId) -> Traffic {
         let counts = self.per_cpu::<Plain<Traffic>>("FORWARDED", next_hop.0.into());
-        counts.iter().flat_map(|counts| counts.iter()).fold(
-            Traffic::default(),
-            |sum, Plain(cpu)| Traffic {
-                packets: sum.packets + cpu.packets,
-                bytes: sum.bytes + cpu.bytes,
-            },
-        )
+        sum(counts.iter().flat_map(|counts| counts.iter()).map(|Plain(cpu)| *cpu))
     }
 
     fn per_cpu<T: Pod>(&self, name: &str, index: u32) -> Option<PerCpuValues<T>> {
@@ -140,14 +153,23 @@ impl Datapath {
     }
 }
 
+fn sum(parts: impl Iterator<Item = Traffic>) -> Traffic {
+    parts.fold(Traffic::default(), |sum, part| Traffic {
+        packets: sum.packets + part.packets,
+        bytes: sum.bytes + part.bytes,
+    })
+}
+
 fn program(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
     Ok(ebpf.program_mut(PROGRAM).context("the object has no program")?.try_into()?)
 }
 
 fn map_data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
-    use aya::maps::Map::{Array, DevMap, PerCpuArray, RingBuf};
+    use aya::maps::Map::{Array, DevMap, HashMap, PerCpuArray, RingBuf};
     match ebpf.map(name) {
-        Some(Array(data) | PerCpuArray(data) | DevMap(data) | RingBuf(data)) => Ok(data),
+        Some(Array(data) | PerCpuArray(data) | DevMap(data) | HashMap(data) | RingBuf(data)) => {
+            Ok(data)
+        }
         _ => Err(anyhow!("the object has no map {name}")),
     }
 }

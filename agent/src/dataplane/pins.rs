@@ -19,6 +19,7 @@ const SYSTEM_MOUNT: &str = "/sys/fs/bpf";
 /// The source name of a file system that Weir mounted on the directory itself.
 const OWN_MOUNT: &str = "weir";
 const LINK: &str = "link-";
+const HOOK: &str = "tc-";
 const TABLES: &str = "tables";
 const SCRATCH: &str = "scratch";
 
@@ -101,8 +102,24 @@ impl Pins {
 
     /// Detaches the program from an interface.
     pub(super) fn detach(&self, link: LinkIndex) -> io::Result<()> {
-        let path = self.link(link);
-        match sys::detach(&path) {
+        Self::release(&self.link(link))
+    }
+
+    pub(super) fn hook(&self, program: &str, link: LinkIndex) -> PathBuf {
+        self.directory.join(format!("{HOOK}{program}-{}", link.0))
+    }
+
+    /// Detaches every tc program but these.
+    pub(super) fn retain_hooks(&self, kept: &[PathBuf]) -> io::Result<()> {
+        let is_hook = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(HOOK);
+        let hooks =
+            fs::read_dir(&self.directory)?.flatten().filter(is_hook).map(|entry| entry.path());
+        hooks.filter(|path| !kept.contains(path)).try_for_each(|path| Self::release(&path))
+    }
+
+    /// Detaches and unpins a link, if it exists.
+    pub(super) fn release(path: &Path) -> io::Result<()> {
+        match sys::detach(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             // Should that have failed, the program still goes with its last reference.
             _ => fs::remove_file(path),
@@ -112,6 +129,7 @@ impl Pins {
     /// Detaches the programs and unpins everything.
     pub fn clear(&self) -> io::Result<()> {
         self.links()?.into_iter().try_for_each(|link| self.detach(link))?;
+        self.retain_hooks(&[])?;
         self.scratch();
         remove_directory(&self.tables())
     }

@@ -1,13 +1,16 @@
 //! Keeping the program on the configured interfaces, as they come, change and go.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use aya::programs::links::FdLink;
-use aya::programs::{Xdp, XdpMode as Hook};
+use aya::programs::{Xdp, XdpMode as Place};
 use tracing::{info, warn};
 use weir_common::next_hop::{Redirect, mac_word};
 use weir_common::{ingress_slot, ingress_word};
 
 use super::bound::Template;
+use super::hooks::Hook;
 use super::{Datapath, Pins, Tables, program};
 use crate::config::{self, Config, XdpMode};
 use crate::kernel::{Host, Link};
@@ -33,6 +36,8 @@ pub struct Port {
     pub attachment: Option<Attachment>,
     /// Present while XDP can send through it.
     pub redirect: Option<Redirect>,
+    /// The attachment that it is in, if it is a tenant's.
+    pub tenancy: Option<u32>,
     setting: config::Redirect,
     takes_labels: bool,
     /// The interface that refused the program, so that it is asked only once.
@@ -53,18 +58,20 @@ impl Ports {
     /// Checks that each interface can be a port. Changes nothing. One that is `known` from before a
     /// restart or reload may be absent, since that is a failure and not a mistake.
     pub fn new(config: &Config, host: &Host, known: &[String]) -> Result<Self> {
-        let mut ports = Vec::new();
-        for name in &config.forwarding.interfaces {
+        let (mut ports, layout) = (Vec::new(), config.layout());
+        for name in &config.ports() {
+            let tenancy = layout.attachment_on(name);
+            let section = if tenancy.is_some() { "its VRF's" } else { "[forwarding]" };
             match host.link_named(name) {
                 Some((_, link)) => ensure!(
                     link.mac.is_some(),
-                    "{name} is not an Ethernet interface; remove it from [forwarding] interfaces"
+                    "{name} is not an Ethernet interface; remove it from {section} interfaces"
                 ),
                 None if known.contains(name) => {
                     warn!("{name}: the interface is absent; Weir attaches when it returns")
                 }
                 None => bail!(
-                    "there is no interface {name}; create it or correct [forwarding] interfaces (this host has {})",
+                    "there is no interface {name}; create it or correct {section} interfaces (this host has {})",
                     crate::text::join(host.links.values().map(|link| &link.name).take(32), ", ")
                 ),
             }
@@ -72,6 +79,7 @@ impl Ports {
                 name: name.clone(),
                 attachment: None,
                 redirect: None,
+                tenancy,
                 setting: config.interfaces.get(name).cloned().unwrap_or_default().redirect,
                 takes_labels: config.interfaces.get(name).is_some_and(|interface| interface.mpls),
                 refused: None,
@@ -89,6 +97,11 @@ impl Ports {
     /// The port that an interface is.
     pub fn on(&self, link: LinkIndex) -> Option<&Port> {
         self.ports.iter().find(|port| port.attachment.is_some_and(|on| on.link == link))
+    }
+
+    /// The same, unless it is a tenant's.
+    pub fn in_underlay(&self, link: LinkIndex) -> Option<&Port> {
+        self.on(link).filter(|port| port.tenancy.is_none())
     }
 
     /// Attaches to every port that has no program of Weir's, or fails and leaves all as they were.
@@ -140,6 +153,7 @@ impl Ports {
     /// tables for the next agent.
     pub fn take_over(&mut self, datapath: &mut Datapath, pins: &Pins, host: &Host) -> Result<()> {
         datapath.pin(pins).context("cannot pin the tables")?;
+        datapath.set_hooks(self.hooks(datapath, host), pins, host)?;
         for (slot, pinned) in std::mem::take(&mut self.inherited) {
             let name = self.ports[slot].name.clone();
             let outcome = self.replace(slot, pinned, datapath, pins, host);
@@ -188,7 +202,21 @@ impl Ports {
             }
         }
         self.program(tables, host);
+        let hooks = self.hooks(datapath, host);
+        if datapath.hooks.as_ref().is_some_and(|present| *present != hooks) {
+            datapath.set_hooks(hooks, pins, host).unwrap_or_else(|error| warn!("{error:#}"));
+        }
         attached
+    }
+
+    fn hooks(&self, datapath: &Datapath, host: &Host) -> BTreeSet<(Hook, LinkIndex)> {
+        let access = self.ports.iter().filter_map(|port| port.tenancy.and(port.attachment));
+        let vxlan = Some(LinkIndex(datapath.settings.vxlan_link))
+            .filter(|link| host.links.contains_key(link));
+        access
+            .flat_map(|on| [(Hook::Tenant, on.link), (Hook::Guard, on.link)])
+            .chain(vxlan.map(|link| (Hook::Tenant, link)))
+            .collect()
     }
 
     fn attach(
@@ -208,8 +236,10 @@ impl Ports {
         let mut outcome = Err(anyhow!("xdp-mode is generic"));
         if self.mode != XdpMode::Generic {
             bound = self.bound_program(index, datapath, pins, host);
-            outcome =
-                hook(bound.as_mut().map_or_else(|| program(&mut datapath.ebpf), Ok)?, Hook::Driver);
+            outcome = hook(
+                bound.as_mut().map_or_else(|| program(&mut datapath.ebpf), Ok)?,
+                Place::Driver,
+            );
         }
         let native = outcome.is_ok();
         let link = match outcome {
@@ -227,7 +257,7 @@ impl Ports {
                 );
             }
             Err(cause) => {
-                let link = hook(program(&mut datapath.ebpf)?, Hook::Skb);
+                let link = hook(program(&mut datapath.ebpf)?, Place::Skb);
                 let link = link.with_context(|| format!("cannot attach XDP to {name}"))?;
                 warn!(
                     "{name}: no native XDP ({}); using generic mode, which is much slower",
@@ -304,7 +334,7 @@ impl Ports {
                 port.redirect = None;
                 continue;
             };
-            let mac = link.mac.filter(|_| !link.enslaved);
+            let mac = link.mac.filter(|_| link.controller.is_none() && port.tenancy.is_none());
             tables.index().ports[ingress_slot(on.link.0)].set(slot);
             tables.index().takes_labels[ingress_slot(on.link.0)].set(port.takes_labels.into());
             tables.index().ingress[ingress_slot(on.link.0)]
@@ -321,6 +351,13 @@ impl Ports {
                 }
             };
             port.redirect = takes.then_some(Redirect { port: slot, multi_buffer });
+            if let Some(attachment) = port.tenancy {
+                let entry = &tables.overlay.ports[usize::from(slot)];
+                entry.link.set(on.link.0);
+                entry.mtu.set(link.mtu);
+                entry.redirect.set(u32::from(takes) + u32::from(takes && multi_buffer));
+                entry.attachment.set(attachment + 1);
+            }
             port.report(link, host.features.is_some());
         }
     }

@@ -12,7 +12,9 @@ use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{NextHop, NextHopId};
 use weir_common::trie::{Entry, Node, Root};
 use weir_common::wrapper::LabelEntry;
-use weir_common::{Index, Shared};
+use weir_common::{Index, Shared, overlay};
+
+use super::OverlayTables;
 
 /// A type for which any bytes are valid, and which changes only through [`Shared`] words.
 ///
@@ -20,24 +22,21 @@ use weir_common::{Index, Shared};
 ///
 /// Both must be true of it.
 pub unsafe trait Words {}
-// SAFETY: each of these is `Shared` words and nothing else.
-unsafe impl Words for Index {}
-// SAFETY: as above.
-unsafe impl Words for Node {}
-// SAFETY: as above.
-unsafe impl Words for NextHop {}
-// SAFETY: as above.
-unsafe impl Words for LabelEntry {}
-// SAFETY: as above.
-unsafe impl Words for Shared<u16> {}
-// SAFETY: as above.
-unsafe impl Words for Shared<u64> {}
+macro_rules! words {
+    ($($name:ty),*) => {$(
+        // SAFETY: each of these is `Shared` words and nothing else.
+        unsafe impl Words for $name {}
+    )*};
+}
+
+words!(Index, Node, NextHop, LabelEntry, Shared<u16>, Shared<u32>, Shared<u64>);
+words!(overlay::Port, overlay::Attachment, overlay::Domain, overlay::Vrf, overlay::Tunnel);
 
 /// The contents of an array map.
 pub struct Mapped<T>(MmapRaw, PhantomData<T>);
 
 impl<T: Words> Mapped<T> {
-    fn new(map: &MapData) -> Result<Self> {
+    pub(super) fn new(map: &MapData) -> Result<Self> {
         let info = map.info()?;
         ensure!(
             info.map_type()? == MapType::Array
@@ -73,12 +72,17 @@ pub struct Tables {
     pub next_hops: Mapped<NextHop>,
     /// This router's labels.
     pub labels: Mapped<LabelEntry>,
+    /// The tenants' tables.
+    pub overlay: OverlayTables,
 }
 
 impl Tables {
     /// The names of its maps.
-    pub(super) const NAMES: [&str; 6] =
-        ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS", "LABELS"];
+    pub(super) fn names() -> impl Iterator<Item = &'static str> {
+        ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS", "LABELS"]
+            .into_iter()
+            .chain(OverlayTables::NAMES)
+    }
 
     pub(super) fn map<'a>(by_name: impl Fn(&str) -> Result<&'a MapData>) -> Result<Self> {
         Ok(Self {
@@ -88,6 +92,7 @@ impl Tables {
             buckets: Mapped::new(by_name("BUCKETS")?)?,
             next_hops: Mapped::new(by_name("NEXT_HOPS")?)?,
             labels: Mapped::new(by_name("LABELS")?)?,
+            overlay: OverlayTables::map(by_name)?,
         })
     }
 
@@ -96,14 +101,22 @@ impl Tables {
         &self.index[0]
     }
 
+    /// The IPv4 and the IPv6 root of an IP-VRF, or of the underlay.
+    pub fn roots(&self, vrf: Option<u32>) -> [&Root; 2] {
+        match vrf.map(|vrf| &self.overlay.vrfs[vrf as usize]) {
+            Some(vrf) => [&vrf.ipv4, &vrf.ipv6],
+            None => [&self.index().ipv4, &self.index().ipv6],
+        }
+    }
+
     /// The root for an address's family.
-    pub fn root(&self, address: IpAddr) -> &Root {
-        if address.is_ipv4() { &self.index().ipv4 } else { &self.index().ipv6 }
+    pub fn root(&self, vrf: Option<u32>, address: IpAddr) -> &Root {
+        self.roots(vrf)[usize::from(address.is_ipv6())]
     }
 
     /// The leaf that a packet to this address reaches, found by the datapath's own code.
-    pub fn lookup(&self, address: IpAddr) -> Entry {
-        let (root, node) = (self.root(address), |index| self.nodes.get(index as usize));
+    pub fn lookup(&self, vrf: Option<u32>, address: IpAddr) -> Entry {
+        let (root, node) = (self.root(vrf, address), |index| self.nodes.get(index as usize));
         match address {
             IpAddr::V4(v4) => root.lookup_v4(v4.into(), node),
             IpAddr::V6(v6) => {

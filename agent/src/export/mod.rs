@@ -5,6 +5,7 @@
 
 mod advert;
 mod damping;
+mod evpn;
 mod next_hop;
 mod outbound;
 mod rewrite;
@@ -26,7 +27,8 @@ use crate::config::{AdvertiseBandwidth, AdvertiseMnh, Config};
 use crate::fib::Labels;
 use crate::intern::Interner;
 use crate::net::Family;
-use crate::rib::{DestinationId, PeerId, Rib};
+use crate::rib::{DestinationId, EvpnChange, PeerId, Rib};
+use crate::wire::EvpnRoute;
 
 /// What is advertised, and to whom.
 #[derive(Default)]
@@ -78,7 +80,10 @@ impl Export {
 
     /// Sends a peer all its routes of a family again.
     pub fn refresh(&mut self, id: PeerId, family: Family) {
-        self.change(id, |outbound| outbound.refresh_asked.insert(family));
+        self.change(id, |outbound| match family {
+            Family::Evpn => outbound.evpn.resend(),
+            _ => outbound.refresh_asked.insert(family),
+        });
     }
 
     /// Asks a peer for all its routes again.
@@ -106,6 +111,7 @@ impl Export {
         for (outbound, _) in self.peers.values_mut().filter(|(outbound, _)| to(&outbound.audience))
         {
             advertised_ids(&self.adverts).for_each(|id| outbound.mark(id));
+            outbound.evpn.resend();
         }
     }
 
@@ -163,6 +169,16 @@ impl Export {
             }
         }
         self.adverts[index] = Some(new);
+    }
+
+    /// Takes the outcome of a decision on an EVPN route.
+    pub fn evpn_decided(&mut self, EvpnChange { id, key, old, new }: &EvpnChange) {
+        for (outbound, _) in self.peers.values_mut().filter(|_| old.first() != new.first()) {
+            match old.first().filter(|_| new.is_empty()) {
+                Some(gone) => outbound.evpn.withdraw(*id, EvpnRoute(*key, gone.fields)),
+                None => outbound.evpn.mark(*id),
+            }
+        }
     }
 
     /// Sends a prefix again to those who know it by a label.

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::advert::Advert;
+use super::evpn::Feed;
 use super::rewrite::Audience;
 use crate::config::{AddPathSend, Config};
 use crate::encapsulation::Label;
@@ -22,9 +23,9 @@ use crate::wire::{
 };
 
 /// The prefixes in one batch of messages.
-const BATCH: usize = 2048;
+pub const BATCH: usize = 2048;
 /// The size at which a batch ends early.
-const BATCH_BYTES: usize = 256 << 10;
+pub const BATCH_BYTES: usize = 256 << 10;
 
 /// What encoding reads.
 pub struct Sources<'a> {
@@ -70,6 +71,7 @@ pub enum Hold {
 pub struct Outbound {
     pub audience: Rc<Audience>,
     pub hold: Hold,
+    pub evpn: Feed,
     /// The families that the peer has asked for again.
     pub refresh_asked: Families,
     /// The families that the peer is to be asked for again.
@@ -92,9 +94,10 @@ impl Outbound {
     pub fn new(audience: Audience, hold: Hold) -> Self {
         Self {
             hold,
+            evpn: Feed::new(&audience),
             refresh_asked: Families::default(),
             refresh_wanted: Families::default(),
-            unfinished: audience.dialect.families,
+            unfinished: audience.dialect.families.of_prefixes(),
             audience: audience.into(),
             pending: FixedBitSet::new(),
             pending_count: 0,
@@ -107,14 +110,15 @@ impl Outbound {
     }
 
     pub fn advertised(&self) -> usize {
-        self.advertised.count_ones(..)
+        self.advertised.count_ones(..) + self.evpn.advertised()
     }
 
     pub fn has_work(&self) -> bool {
         let has_routes = self.pending_count > 0
             || !self.withdrawals.is_empty()
             || !self.refresh_asked.is_empty();
-        !self.refresh_wanted.is_empty()
+        self.evpn.has_work(self.hold)
+            || !self.refresh_wanted.is_empty()
             || has_routes && self.hold != Hold::Everything
             || !self.unfinished.is_empty() && self.hold == Hold::Nothing
     }
@@ -165,6 +169,13 @@ impl Outbound {
         if self.hold == Hold::Everything {
             return out;
         }
+        self.evpn.next_batch(
+            &self.audience,
+            self.hold,
+            &sources.rib.evpn,
+            sources.config,
+            &mut out,
+        );
         // However often a peer asks, it costs one pass over the table for each that it has read.
         if self.pending_count == 0 && !self.refresh_asked.is_empty() {
             let asked = std::mem::take(&mut self.refresh_asked);

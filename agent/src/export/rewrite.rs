@@ -13,7 +13,7 @@ use crate::config::{
 };
 use crate::kernel::Host;
 use crate::net::{Family, is_link_local};
-use crate::policy::{Accepted, Policy, SetNextHop};
+use crate::policy::{Accepted, Policy, SetNextHop, Topic};
 use crate::resolve::{link_bandwidth, session_link};
 use crate::rib::{Peer, Route};
 use crate::wire::{
@@ -113,15 +113,20 @@ impl Audience {
 
     /// Whether a route is sent, and by which rules of the policy.
     pub fn admits(&self, prefix: IpNet, route: &Route) -> Option<Accepted> {
+        self.admits_in(self.dialect.family_for(prefix), prefix.into(), route)
+    }
+
+    /// The same in any family.
+    pub fn admits_in(&self, family: Family, topic: Topic, route: &Route) -> Option<Accepted> {
         let (from, to) = (&route.peer, &self.peer);
         let has = |community| route.attributes.communities.contains(&community);
         let barred = from.id == to.id
-            || !self.dialect.families.contains(self.dialect.family_for(prefix))
+            || !self.dialect.families.contains(family)
             || self.is_reflection(route) && !from.rules.get().client && !to.rules.get().client
             || has(Community::NO_ADVERTISE)
             || has(Community::NO_EXPORT) && to.relation == Relation::External
             || has(Community::NO_EXPORT_SUBCONFED) && to.relation != Relation::Internal;
-        if barred { None } else { self.policy.evaluate(prefix, &route.attributes) }
+        if barred { None } else { self.policy.evaluate(topic, &route.attributes) }
     }
 
     fn is_reflection(&self, route: &Route) -> bool {
@@ -142,23 +147,7 @@ impl Audience {
         let route = &advert.route;
         let received = route.next_hop.as_ref().map(|next_hop| next_hop.key.addresses.address);
         let next_hop = self.next_hop(received, family, accepted)?;
-        let mut attributes = route.attributes.clone();
-
-        if self.is_reflection(route) {
-            attributes.originator.get_or_insert(route.peer.router_id);
-            attributes.clusters.insert(0, config.cluster_id());
-        } else {
-            (attributes.originator, attributes.clusters) = Default::default();
-        }
-        if self.peer.relation == Relation::External {
-            self.strip_internal(&mut attributes, received.is_some());
-        }
-        let form = LinkBandwidthForm {
-            asn: self.neighbor.bandwidth_asn.unwrap_or(config.public_asn()),
-            transitivity: Transitivity::from_flag(self.neighbor.bandwidth_transitive),
-            extended_type: (self.neighbor.bandwidth_encoding == BandwidthEncoding::Extended)
-                .then_some(config.bandwidth.extended_type.0 as u8),
-        };
+        let (mut attributes, form) = (self.open(route, config), self.form(config));
         if advert.assigned.is_some() {
             attributes.set_link_bandwidth(advert.assigned, form);
         }
@@ -186,6 +175,49 @@ impl Audience {
         describer.describe(&mut attributes);
         self.policy.apply(accepted, &mut attributes, form);
         describer.sign(&mut attributes);
+        self.close(route, &mut attributes, config);
+        Some((next_hop, attributes))
+    }
+
+    /// An EVPN route as the peer gets it. Its next hop is always the VTEP that it began at.
+    pub fn rewrite_evpn(
+        &self,
+        route: &Route,
+        accepted: &Accepted,
+        config: &Config,
+    ) -> Option<(NextHop, Attributes)> {
+        let address = match &route.next_hop {
+            Some(next_hop) => next_hop.key.addresses.address,
+            None => config.evpn.as_ref()?.vtep.into(),
+        };
+        let mut attributes = self.open(route, config);
+        self.policy.apply(accepted, &mut attributes, self.form(config));
+        attributes.mnh = None;
+        if !self.neighbor.send_evpn_bandwidth {
+            attributes.remove_evpn_weights();
+        }
+        self.close(route, &mut attributes, config);
+        Some((NextHop::new(address), attributes))
+    }
+
+    /// What is done to every route before export policy.
+    fn open(&self, route: &Route, config: &Config) -> Attributes {
+        let mut attributes = route.attributes.clone();
+
+        if self.is_reflection(route) {
+            attributes.originator.get_or_insert(route.peer.router_id);
+            attributes.clusters.insert(0, config.cluster_id());
+        } else {
+            (attributes.originator, attributes.clusters) = Default::default();
+        }
+        if self.peer.relation == Relation::External {
+            self.strip_internal(&mut attributes, route.next_hop.is_some());
+        }
+        attributes
+    }
+
+    /// What is done after it.
+    fn close(&self, route: &Route, attributes: &mut Attributes, config: &Config) {
         if self.is_drained || route.peer.drained.get() {
             attributes.add_community(AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN));
             attributes.local_preference = Some(0);
@@ -199,7 +231,15 @@ impl Audience {
             }
             Relation::Internal => {}
         }
-        Some((next_hop, attributes))
+    }
+
+    fn form(&self, config: &Config) -> LinkBandwidthForm {
+        LinkBandwidthForm {
+            asn: self.neighbor.bandwidth_asn.unwrap_or(config.public_asn()),
+            transitivity: Transitivity::from_flag(self.neighbor.bandwidth_transitive),
+            extended_type: (self.neighbor.bandwidth_encoding == BandwidthEncoding::Extended)
+                .then_some(config.bandwidth.extended_type.0 as u8),
+        }
     }
 
     fn next_hop(

@@ -29,7 +29,7 @@ pub struct Legacy {
 impl Legacy {
     /// `None` if the tables are not consistent.
     pub fn read(tables: &Tables) -> Option<Self> {
-        let (prefixes, mut buckets) = (read_prefixes(tables)?, HashMap::default());
+        let (prefixes, mut buckets) = (read_prefixes(tables, None)?, HashMap::default());
         for group in prefixes.values().filter_map(|target| target.get().ok()) {
             if let std::collections::hash_map::Entry::Vacant(unread) = buckets.entry(group) {
                 let hops = tables.buckets_of(group).into_iter().map(|id| hop_of(tables, id));

@@ -9,6 +9,7 @@ mod buckets;
 mod groups;
 mod labels;
 mod next_hops;
+pub mod overlay;
 mod pool;
 mod sequence;
 mod source;
@@ -20,6 +21,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use adopt::Legacy;
+pub use buckets::FINEST;
 pub use groups::Group;
 use groups::Groups;
 use ipnet::IpNet;
@@ -55,6 +57,7 @@ pub struct Surroundings<'a> {
 /// The tables, and what they are made from.
 pub struct Fib {
     tables: Rc<Tables>,
+    grace: Rc<Grace>,
     trie: Trie,
     groups: Groups,
     /// This router's labels.
@@ -71,6 +74,8 @@ pub struct Fib {
     /// The usage of the group tables when one of those last failed.
     short_at: [u32; 3],
     overflows: u64,
+    /// Whether a prefix or a next hop has changed since this was last taken.
+    pub has_changed: bool,
     warnings: Throttle,
 }
 
@@ -87,7 +92,8 @@ impl Fib {
         let grace = Rc::new(Grace::start()?);
         let mut fib = Self {
             trie: Trie::new(tables.clone(), grace.clone()),
-            groups: Groups::new(tables.clone(), grace, mode),
+            groups: Groups::new(tables.clone(), grace.clone(), mode),
+            grace,
             labels: Labels::new(tables.clone()),
             tables,
             metric,
@@ -98,6 +104,7 @@ impl Fib {
             homeless: BTreeSet::new(),
             short_at: [0; 3],
             overflows: 0,
+            has_changed: false,
             warnings: Throttle::default(),
         };
         let host = around.host;
@@ -198,6 +205,7 @@ impl Fib {
 
     /// Follows a change in the interfaces. Every group is rid of dead ports when this returns.
     pub fn links_changed(&mut self, around: &Surroundings<'_>) {
+        self.has_changed = true;
         let all: Vec<_> = self.next_hops().map(|(hop, _)| hop).collect();
         let mut flipped = false;
         for hop in all {
@@ -284,7 +292,8 @@ impl Fib {
 
     /// Brings one prefix of the trie into line with its source.
     fn refresh(&mut self, prefix: IpNet, around: &Surroundings<'_>) {
-        let on_port = |adjacency: &Adjacency| around.ports.on(adjacency.link).is_some();
+        self.has_changed = true;
+        let on_port = |adjacency: &Adjacency| around.ports.in_underlay(adjacency.link).is_some();
         let source = self.source(prefix, around.host);
         let is_learned = matches!(source, Some(Source::Bgp(_)));
         let wanted = source.map(|source| match source {
@@ -347,18 +356,9 @@ impl Fib {
         );
     }
 
-    /// The prefix that a destination matches, and its group or why it has none. An address is
-    /// looked up as a packet would be.
+    /// The prefix that a destination matches, and its group or why it has none.
     pub fn lookup(&self, destination: IpNet) -> (Option<IpNet>, Result<GroupId, Reason>) {
-        let address = destination.addr();
-        let mut leaf = self.tables.lookup(address);
-        if destination.prefix_len() < destination.max_prefix_len() {
-            leaf = self.trie.leaf_covering(destination);
-        }
-        let outcome = leaf.target().get().map_err(|pass| pass.reason().unwrap_or(Reason::NoRoute));
-        let prefix =
-            IpNet::new(address, leaf.length()).ok().filter(|_| outcome != Err(Reason::NoRoute));
-        (prefix.map(|prefix| prefix.trunc()), outcome)
+        self.trie.lookup(destination)
     }
 
     /// The group of exactly this prefix.

@@ -167,7 +167,8 @@ impl NextHops {
 
         let entry = &self.tables.next_hops[usize::from(next_hop.id.0)];
         let source = link.and_then(|link| Some((link.mac?, link.mtu)));
-        let redirect = source.and(around.ports.on(adjacency.link)).and_then(|port| port.redirect);
+        let redirect =
+            source.and(around.ports.in_underlay(adjacency.link)).and_then(|port| port.redirect);
         let redirect = match encapsulation.is_replica {
             // The kernel cannot copy a frame of several buffers.
             true => redirect

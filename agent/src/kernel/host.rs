@@ -20,8 +20,8 @@ pub struct Link {
     pub mtu: u32,
     /// Whether it is enabled and has carrier.
     pub up: bool,
-    /// Whether a bridge, bond or VRF owns its frames.
-    pub enslaved: bool,
+    /// The bridge, bond or VRF that owns its frames.
+    pub controller: Option<LinkIndex>,
     /// Whether it is one end of a veth pair.
     pub veth: bool,
     /// The speed that its driver reports.

@@ -19,7 +19,7 @@ use super::netlink::{Message, Netlink, Request, emit, put_attribute};
 use super::{Change, Link, Reachability, ethtool};
 use crate::net::{Adjacency, LinkIndex};
 
-const LINK_HEADER: usize = 16;
+pub const LINK_HEADER: usize = 16;
 const NEIGHBOR_HEADER: usize = 12;
 
 /// How often up to 20 ports are asked for their carrier. More are asked less often.
@@ -88,6 +88,17 @@ impl Subject for Links {
     fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Sync {
         let exists = matches!(message.kind, RTM_NEWLINK | RTM_NEWNEIGH);
         if let (RTM_NEWLINK | RTM_DELLINK, Some((index, link))) = (message.kind, link(message)) {
+            // A bond's speed is that of its live members, and it says nothing when that changes.
+            let controller = link.controller.or_else(|| self.links.get(&index)?.controller);
+            if let Some((index, bond)) =
+                controller.and_then(|index| Some((index, self.links.get(&index)?)))
+            {
+                self.links.set(
+                    index,
+                    Some(Link { speed: ethtool::speed(&bond.name), ..bond.clone() }),
+                    changes,
+                );
+            }
             self.links.set(index, exists.then_some(link), changes);
         }
         if let (RTM_NEWNEIGH | RTM_DELNEIGH, Some((who, state))) = (message.kind, neighbor(message))
@@ -102,7 +113,7 @@ fn is_up(flags: LinkFlags) -> bool {
     flags.contains(LinkFlags::Up | LinkFlags::LowerUp)
 }
 
-fn link(message: Message<'_>) -> Option<(LinkIndex, Link)> {
+pub fn link(message: Message<'_>) -> Option<(LinkIndex, Link)> {
     use libc::{IFLA_ADDRESS, IFLA_IFNAME, IFLA_MASTER, IFLA_MTU, IFLA_XDP};
     if !matches!(message.kind, RTM_NEWLINK | RTM_DELLINK) {
         return None;
@@ -119,7 +130,9 @@ fn link(message: Message<'_>) -> Option<(LinkIndex, Link)> {
         match attribute {
             LinkAttribute::IfName(name) => link.name = name,
             LinkAttribute::Mtu(mtu) => link.mtu = mtu,
-            LinkAttribute::Controller(index) => link.enslaved = index != 0,
+            LinkAttribute::Controller(index) => {
+                link.controller = (index != 0).then_some(LinkIndex(index))
+            }
             LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                 link.mac = mac.try_into().ok();
             }

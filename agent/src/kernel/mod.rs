@@ -14,6 +14,7 @@ mod netlink;
 mod next_hops;
 mod prober;
 mod routes;
+mod tenants;
 mod tuning;
 
 use std::io;
@@ -24,6 +25,7 @@ pub use host::{
 };
 pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::Prober;
+pub use tenants::{Injector, VXLAN_DEVICE, Vxlan, hide_routes};
 use tokio::sync::{mpsc, watch};
 pub use tuning::Tuning;
 

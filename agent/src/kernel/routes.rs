@@ -29,7 +29,7 @@ use crate::net::{Adjacency, LinkIndex, Spread};
 
 pub const HEADER: usize = 12;
 const PROTOCOL_OFFSET: usize = 5;
-const ADDRESS_HEADER: usize = 8;
+pub const ADDRESS_HEADER: usize = 8;
 const RTA_VIA: u16 = 18;
 const RTA_NH_ID: u16 = 30;
 
@@ -251,7 +251,7 @@ fn ip(address: &RouteAddress) -> Option<IpAddr> {
     }
 }
 
-fn address(message: Message<'_>) -> Option<Address> {
+pub fn address(message: Message<'_>) -> Option<Address> {
     let message: AddressMessage =
         message.parse(ADDRESS_HEADER, &[libc::IFA_ADDRESS, libc::IFA_LOCAL])?;
     // On a point-to-point link the first is the peer's, and the second this host's.

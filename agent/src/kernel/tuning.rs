@@ -7,7 +7,7 @@ use std::{fs, io};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use super::ethtool;
+use super::{ethtool, tenants};
 
 const SYSCTL: &str = "/proc/sys/net";
 
@@ -22,6 +22,9 @@ pub struct Tuning {
     sysctls: BTreeMap<String, String>,
     /// The offloads that were turned off, by interface.
     offloads: BTreeMap<String, BTreeSet<String>>,
+    /// The tenants' ports, and whether Weir made each promiscuous.
+    #[serde(default)]
+    tenant_ports: BTreeMap<String, bool>,
 }
 
 impl Tuning {
@@ -76,8 +79,29 @@ impl Tuning {
             .and(self.turn_off(interface, "tx-checksum-sctp"))
     }
 
+    /// Makes these the tenants' ports, and gives any others back to the host.
+    pub fn lend(&mut self, ports: &BTreeSet<&String>) {
+        for (name, is_changed) in self.tenant_ports.extract_if(.., |name, _| !ports.contains(name))
+        {
+            let _ = tenants::restore_routes(&name);
+            if is_changed {
+                let _ = tenants::set_promiscuous(&name, false);
+            }
+        }
+        for &name in ports {
+            let outcome = tenants::set_promiscuous(name, true);
+            if let Some(error) =
+                outcome.as_ref().err().filter(|error| error.kind() != io::ErrorKind::NotFound)
+            {
+                warn!("{name}: cannot make it promiscuous: {error}");
+            }
+            *self.tenant_ports.entry(name.clone()).or_default() |= outcome.unwrap_or(false);
+        }
+    }
+
     /// Changes everything back, as far as it still exists.
-    pub fn undo(self) {
+    pub fn undo(mut self) {
+        self.lend(&BTreeSet::new());
         for (name, old) in self.sysctls.iter().rev() {
             match fs::write(Path::new(SYSCTL).join(name), old) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {

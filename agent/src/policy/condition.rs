@@ -15,7 +15,9 @@ use crate::wire::{AnyCommunity, Attributes};
 section! {
     /// Every key that is given must hold. A list holds if any of its items does.
     pub struct Condition {
-        /// The prefix.
+        /// Whether the route is of the EVPN family.
+        evpn: Option<bool> = None,
+        /// The prefix. A tenant's is looked at only with `evpn = true`.
         prefix: Option<Vec<PrefixRange>> = None,
         /// The AS path.
         as_path: Option<PathPattern> = None,
@@ -30,16 +32,37 @@ section! {
     }
 }
 
+/// What a route leads to.
+#[derive(Clone, Copy, Debug)]
+pub enum Topic {
+    /// A prefix of the underlay.
+    Prefix(IpNet),
+    /// Something of a tenant's, which may be a prefix or an address.
+    Evpn(Option<IpNet>),
+}
+
+impl From<IpNet> for Topic {
+    fn from(prefix: IpNet) -> Self {
+        Self::Prefix(prefix)
+    }
+}
+
 /// Half the step between 32-bit floats, so that a rate matches itself after the wire's rounding.
 const ROUNDING: f64 = f32::EPSILON as f64 / 2.0;
 
 impl Condition {
-    pub(super) fn holds(&self, prefix: IpNet, attributes: &Attributes) -> bool {
+    pub(super) fn holds(&self, topic: Topic, attributes: &Attributes) -> bool {
         let bits = || attributes.link_bandwidth().map(Bandwidth::bits);
         let at_least = |min: Bandwidth| bits().is_some_and(|b| b >= min.bits() * (1.0 - ROUNDING));
         let at_most = |max: Bandwidth| bits().is_some_and(|b| b <= max.bits() * (1.0 + ROUNDING));
         let has_any = |wanted: &Vec<_>| attributes.all_communities().any(|c| wanted.contains(&c));
-        self.prefix.as_ref().is_none_or(|ranges| ranges.iter().any(|range| range.contains(prefix)))
+        let (is_evpn, prefix) = match topic {
+            Topic::Prefix(prefix) => (false, Some(prefix)),
+            Topic::Evpn(prefix) => (true, prefix.filter(|_| self.evpn.is_some())),
+        };
+        let is_in = |range: &PrefixRange| prefix.is_some_and(|prefix| range.contains(prefix));
+        self.evpn.is_none_or(|wanted| wanted == is_evpn)
+            && self.prefix.as_ref().is_none_or(|ranges| ranges.iter().any(is_in))
             && self.community.as_ref().is_none_or(has_any)
             && self.has_bandwidth.is_none_or(|wanted| wanted == bits().is_some())
             && self.min_bandwidth.is_none_or(at_least)

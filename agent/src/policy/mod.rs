@@ -14,8 +14,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 
-pub use condition::Condition;
-use ipnet::IpNet;
+pub use condition::{Condition, Topic};
 use smallvec::SmallVec;
 
 use crate::bandwidth::Bandwidth;
@@ -186,10 +185,10 @@ impl Policy {
     }
 
     /// Runs a route through the rules. `None` means that it is rejected.
-    pub fn evaluate(&self, prefix: IpNet, attributes: &Attributes) -> Option<Accepted> {
-        let mut matched = Accepted::default();
+    pub fn evaluate(&self, topic: impl Into<Topic>, attributes: &Attributes) -> Option<Accepted> {
+        let (topic, mut matched) = (topic.into(), Accepted::default());
         for (index, rule) in (0..).zip(self.0.iter()) {
-            if rule.condition.holds(prefix, attributes) {
+            if rule.condition.holds(topic, attributes) {
                 matched.0.push(index);
                 match rule.action {
                     Action::Accept => return Some(matched),

@@ -10,7 +10,7 @@ fn run(rules: &str, prefix: &str) -> Option<Attributes> {
     let mut attributes = Attributes { as_path: as_path("65001 65002"), ..Attributes::default() };
     attributes.add_community("1:1".parse().unwrap());
     attributes.extended.push(ExtendedCommunity(bytes("4004 0001 513a43b7").try_into().unwrap()));
-    let accepted = policy.evaluate(prefix.parse().unwrap(), &attributes)?;
+    let accepted = policy.evaluate(Topic::Prefix(prefix.parse().unwrap()), &attributes)?;
     let form = LinkBandwidthForm {
         asn: Asn(65000),
         transitivity: Transitivity::Transitive,

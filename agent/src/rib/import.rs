@@ -10,10 +10,11 @@ use super::vetting::Vetting;
 use super::{MAX_NEXT_HOPS, NextHopKey, Peer, Rib, Route};
 use crate::config::{Config, Neighbor};
 use crate::encapsulation::Label;
-use crate::net::{Asn, RouterId, reserved_prefixes};
-use crate::policy::{Accepted, Policy, SetNextHop};
+use crate::net::{Asn, Family, RouterId, is_reserved};
+use crate::policy::{Accepted, Policy, SetNextHop, Topic};
 use crate::wire::{
-    Attributes, Community, LinkBandwidthForm, NextHop, Nlri, Relation, Transitivity, Update,
+    Attributes, Community, EvpnRoute, LinkBandwidthForm, NextHop, Nlri, Relation, Transitivity,
+    Update,
 };
 
 /// The most bytes of attributes that one UPDATE becomes. Each label in it takes a copy of them.
@@ -64,8 +65,10 @@ impl Import {
     /// Applies an UPDATE, and returns how many of its paths were refused. A refused path also
     /// withdraws the one that it would have replaced.
     pub fn receive(&self, rib: &mut Rib, peer: &Rc<Peer>, update: Update) -> u64 {
-        let Update { withdrawn, announced, mut attributes, .. } = update;
+        let Update { withdrawn, announced, evpn_withdrawn, evpn_announced, mut attributes, .. } =
+            update;
         withdrawn.into_iter().for_each(|path| rib.withdraw(peer.id, path));
+        evpn_withdrawn.iter().for_each(|route| rib.garbage += rib.evpn.withdraw(peer.id, &route.0));
         let acceptable =
             !self.has_looped(&attributes) && self.has_right_first_as(peer, &attributes);
         // RFC 8326. Policy comes later, and can overrule it.
@@ -80,6 +83,54 @@ impl Import {
                 refused +=
                     u64::from(!self.offer(rib, peer, path, Some(next_hop), candidate, &mut routes));
             }
+        }
+        if let Some((next_hop, routes)) = evpn_announced {
+            self.vetting.check(&mut attributes, Family::Evpn, next_hop.address, peer);
+            refused += self.offer_evpn(
+                rib,
+                peer,
+                next_hop,
+                Some(&attributes).filter(|_| acceptable),
+                routes,
+            );
+        }
+        refused
+    }
+
+    fn offer_evpn(
+        &self,
+        rib: &mut Rib,
+        peer: &Rc<Peer>,
+        addresses: NextHop,
+        attributes: Option<&Attributes>,
+        routes: Vec<EvpnRoute>,
+    ) -> u64 {
+        // Nothing resolves it, so the table of next hops does not need it.
+        let next_hop = Rc::new(super::NextHop::new(NextHopKey {
+            addresses,
+            session: peer.ends,
+            constraints: None,
+        }));
+        let (mut made, mut refused) = (HashMap::<Accepted, Rc<Route>>::default(), 0);
+        for route @ EvpnRoute(key, fields) in routes {
+            // RFC 9136 section 3.2: a route has at most one overlay index.
+            let attributes =
+                attributes.filter(|_| fields.esi.segment().is_none() || fields.gateway.is_none());
+            let shared = attributes.and_then(|attributes| {
+                let accepted =
+                    self.policy.evaluate(Topic::Evpn(key.subject.prefix()), attributes)?;
+                let shared = made.entry(accepted).or_insert_with_key(|accepted| {
+                    let mut attributes = attributes.clone();
+                    self.policy.apply(accepted, &mut attributes, self.form);
+                    rib.intern(Route::plain(peer.clone(), Some(next_hop.clone()), attributes))
+                });
+                Some(shared.clone())
+            });
+            refused += u64::from(shared.is_none());
+            rib.garbage += match shared {
+                Some(shared) => rib.evpn.announce(route, shared),
+                None => rib.evpn.withdraw(peer.id, &key),
+            };
         }
         refused
     }
@@ -111,7 +162,7 @@ impl Import {
         attributes: Option<&Attributes>,
         routes: &mut Routes,
     ) -> bool {
-        let is_routable = !reserved_prefixes().any(|(reserved, _)| reserved.contains(&path.prefix));
+        let is_routable = !is_reserved(path.prefix);
         let stored = attributes.filter(|_| is_routable).is_some_and(|attributes| {
             let Some(accepted) = self.policy.evaluate(path.prefix, attributes) else {
                 return false;

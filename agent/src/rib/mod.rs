@@ -4,6 +4,7 @@
 //! changes to one prefix cost one decision. What affects many prefixes at once, such as a lost
 //! session or a next hop that resolves differently, starts a scan that is taken in the same way.
 
+mod evpn;
 mod import;
 mod legs;
 mod route;
@@ -13,6 +14,7 @@ mod vetting;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+pub use evpn::{EvpnChange, EvpnEntry, EvpnPath, EvpnTable};
 use foldhash::HashMap;
 pub use import::Import;
 use ipnet::IpNet;
@@ -27,8 +29,8 @@ use smallvec::SmallVec;
 
 use crate::config::Config;
 use crate::intern::Interner;
-use crate::net::{Families, PrefixMap};
-use crate::wire::Nlri;
+use crate::net::{Families, Family, PrefixMap};
+use crate::wire::{Attributes, EvpnRoute, Nlri};
 
 /// The most paths to one prefix from one peer.
 const MAX_PATHS_FROM_PEER: usize = 1024;
@@ -102,6 +104,8 @@ struct Scan {
 /// The routing table.
 #[derive(Default)]
 pub struct Rib {
+    /// The EVPN routes.
+    pub evpn: EvpnTable,
     index: PrefixMap<DestinationId>,
     destinations: Slab<Destination>,
     routes: Interner<Rc<Route>>,
@@ -215,12 +219,16 @@ impl Rib {
         peer.void.update(|before| before.iter().chain(families.iter()).collect());
         if peer.paths() > 0 {
             self.start_scan();
+            if families.contains(Family::Evpn) {
+                self.evpn.reconsider_all();
+            }
         }
     }
 
     /// Has every prefix decided again.
     pub fn reconsider_all(&mut self) {
         self.scan.everything = true;
+        self.evpn.reconsider_all();
         self.start_scan();
     }
 
@@ -305,6 +313,27 @@ impl Rib {
             .zip(verdicts)
             .for_each(|(path, verdict)| path.verdict = verdict);
         Some(id)
+    }
+
+    /// Selects among the paths of the next EVPN route that has changed.
+    pub fn decide_next_evpn(&mut self, config: &Config) -> Option<EvpnChange> {
+        self.evpn.decide_next(config, &mut self.garbage)
+    }
+
+    /// Originates an EVPN route, or without attributes stops doing so.
+    pub fn originate_evpn(
+        &mut self,
+        local: &Rc<Peer>,
+        route: EvpnRoute,
+        attributes: Option<Attributes>,
+    ) {
+        self.garbage += match attributes {
+            Some(attributes) => {
+                let shared = self.intern(Route::plain(local.clone(), None, attributes));
+                self.evpn.announce(route, shared)
+            }
+            None => self.evpn.withdraw(local.id, &route.0),
+        };
     }
 
     /// Removes a prefix that has no path left, which frees its number.

@@ -263,6 +263,18 @@ pub struct Route {
 }
 
 impl Route {
+    /// A route with no label and no legs.
+    pub fn plain(peer: Rc<Peer>, next_hop: Option<Rc<NextHop>>, attributes: Attributes) -> Self {
+        Self {
+            peer,
+            next_hop,
+            attributes,
+            bandwidth_by_policy: false,
+            label: None,
+            instructions: None,
+        }
+    }
+
     /// The family that it came in, as a route to `prefix`.
     pub fn family(&self, prefix: IpNet) -> Family {
         Family::of(prefix, self.label.is_some())

@@ -35,6 +35,9 @@ impl Router {
             self.platform.host.apply(change);
         }
 
+        if links || addresses {
+            self.tend_tenant_links();
+        }
         if links {
             self.links_changed();
         }
@@ -49,6 +52,7 @@ impl Router {
             }
         }
         if links || addresses {
+            self.with_pe(|pe, _, underlay| pe.host_changed(underlay));
             self.resolver.host_changed();
             self.originate_subnets();
             self.review_peers();
@@ -81,8 +85,9 @@ impl Router {
         let (forwarding, seed) = (&self.config.forwarding, datapath.settings.seed);
         self.watched
             .send_replace(ports.iter().filter_map(|port| Some(port.attachment?.link)).collect());
-        run_dir.state.ports.clone_from(&forwarding.interfaces);
+        run_dir.state.ports = self.config.ports();
         let tuning = &mut run_dir.state.tuning;
+        tuning.lend(&self.config.evpn.iter().flat_map(|evpn| evpn.ports()).collect());
         if self.config.kernel.manage_sysctls {
             if !forwarding.interfaces.is_empty() {
                 tuning.enable_forwarding(&forwarding.interfaces);
@@ -111,5 +116,6 @@ impl Router {
         if let Err(error) = run_dir.save() {
             warn!("{error:#}");
         }
+        self.tend_tenant_links();
     }
 }

@@ -11,6 +11,7 @@
 //! and BFD's first. So a dead link is acted on at once, however many routes are waiting.
 
 mod decide;
+mod evpn;
 mod host;
 mod operate;
 mod originate;
@@ -38,10 +39,11 @@ use crate::bfd::Bfd;
 use crate::config::{Config, Mode};
 use crate::control::{Call, Reply, Request};
 use crate::dataplane::{Datapath, Inheritance, Pins, Ports, Tables};
+use crate::evpn::Pe;
 use crate::export::Export;
 use crate::fib::{Fib, Legacy, Surroundings};
 use crate::intern::Interner;
-use crate::kernel::{Change, Host, Kernel, Mirror, Prober};
+use crate::kernel::{Change, Host, Kernel, Mirror, Prober, Vxlan};
 use crate::net::{LinkIndex, Spread};
 use crate::resolve::Resolver;
 use crate::rib::Rib;
@@ -76,7 +78,11 @@ impl Platform {
     }
 
     fn take_over(&mut self) -> Result<()> {
-        self.ports.take_over(&mut self.datapath, &self.pins, &self.host)
+        self.ports.take_over(&mut self.datapath, &self.pins, &self.host)?;
+        if self.datapath.settings.vtep == 0 {
+            Vxlan::remove();
+        }
+        Ok(())
     }
 
     fn follow_replicas(&mut self, fib: &mut Fib) {
@@ -131,6 +137,7 @@ pub struct Router {
     spreads: Interner<Arc<Spread>>,
     fib: Fib,
     export: Export,
+    pe: Option<Pe>,
     unused_paths: Throttle,
     /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
     condemned_until: Option<Instant>,
@@ -142,6 +149,7 @@ pub fn settings(
     config: &Config,
     inherited_seed: Option<u64>,
     log_packets: bool,
+    vxlan: Option<&Vxlan>,
 ) -> Result<Settings> {
     let mut random = [0; 8];
     File::open("/dev/urandom")?.read_exact(&mut random)?;
@@ -151,6 +159,9 @@ pub fn settings(
         hash_flow_label: config.forwarding.hash_flow_label.into(),
         log_packets: log_packets.into(),
         takes_labels: config.takes_labels().into(),
+        router_mac: config.evpn.as_ref().map_or(0, |evpn| evpn.router_mac().word()),
+        vtep: config.evpn.as_ref().map_or(0, |evpn| evpn.vtep.into()),
+        vxlan_link: vxlan.map_or(0, |device| device.link.0),
     })
 }
 
@@ -164,19 +175,13 @@ impl Router {
         channels: Channels,
     ) -> Result<Self> {
         let (config, is_restart) = (channels.config.borrow().clone(), inheritance.is_some());
-        let legacy = inheritance.and_then(|inherited| Legacy::read(&inherited.tables?));
+        let earlier = inheritance.and_then(|inherited| inherited.tables);
+        let legacy = earlier.as_ref().and_then(Legacy::read);
         let defers_switch = is_restart && legacy.is_none();
         let (mode, metric) = (config.forwarding.mode, config.kernel.metric.0);
         let mut fib =
             Fib::new(platform.tables.clone(), mode, metric, legacy, &platform.surroundings())?;
         platform.follow_replicas(&mut fib);
-        if defers_switch {
-            warn!(
-                "the running program's tables cannot be adopted; it stays until new ones are built beside it"
-            );
-        } else {
-            platform.take_over()?;
-        }
         if is_restart {
             info!("restarting with {} inherited prefixes", fib.stale_count());
             channels.start.send_replace(Start::Restarting);
@@ -201,10 +206,19 @@ impl Router {
             resolver: Resolver::default(),
             spreads: Interner::default(),
             export: Export::default(),
+            pe: None,
             unused_paths: Throttle::default(),
             condemned_until: None,
             sweep_at: Instant::now() + SWEEP,
         };
+        router.start_pe(earlier.as_ref())?;
+        if defers_switch {
+            warn!(
+                "the running program's tables cannot be adopted; it stays until new ones are built beside it"
+            );
+        } else {
+            router.platform.take_over()?;
+        }
         router.tune_host();
         router.publish_links();
         router.originate_all();
@@ -229,6 +243,7 @@ impl Router {
                 },
                 Some(event) = self.channels.events.recv() => self.session_event(event),
                 () = self.channels.drained.notified() => {}
+                Some(()) = async { self.pe.as_mut()?.noticed().await; Some(()) } => {}
                 () = tokio::time::sleep_until(hold_down.unwrap_or_else(Instant::now).into()), if hold_down.is_some() => {}
                 () = tokio::task::yield_now(), if is_busy => {}
             }
@@ -246,6 +261,7 @@ impl Router {
         self.resolver.update(&mut self.rib, &self.platform.host, &self.config);
         self.rib.scan();
         self.decide_some(now);
+        let more_to_hear = self.work_on_evpn(now);
         let more_to_remove = self.continue_recovery();
         if !self.is_converging() {
             let is_fresh = self.condemned_until.is_some_and(|until| now < until);
@@ -258,17 +274,24 @@ impl Router {
         self.platform.follow_replicas(&mut self.fib);
         self.mirror.flush();
         let more_to_send = self.export.flush(&self.rib, &self.fib.labels, &self.config, now);
-        more_to_send || more_to_remove || self.is_converging()
+        more_to_send || more_to_remove || more_to_hear || self.is_converging()
     }
 
     fn is_converging(&self) -> bool {
-        self.rib.is_busy() || self.resolver.is_busy()
+        self.is_deciding() || self.pe.as_ref().is_some_and(Pe::is_busy)
+    }
+
+    /// Whether BGP's own decisions are still to be made.
+    fn is_deciding(&self) -> bool {
+        self.rib.is_busy() || self.resolver.is_busy() || self.rib.evpn.is_busy()
     }
 
     fn tick(&mut self) {
         let now = Instant::now();
         let interval = self.config.forwarding.probe_interval.0;
         self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
+        self.tend_tenant_links();
+        self.with_pe(|pe, _, _| pe.tick(now));
         self.check_recovery(now);
         self.expire_retained(now);
         if now >= self.sweep_at {

@@ -10,6 +10,7 @@ use super::{Platform, Router, settings};
 use crate::config::{Config, Redirect};
 use crate::dataplane::{self, Datapath, Ports};
 use crate::fib::{Fib, Legacy, Surroundings};
+use crate::kernel::Vxlan;
 
 impl Router {
     /// Applies the configuration file as it is now, or logs why not and changes nothing.
@@ -35,8 +36,9 @@ impl Router {
         if datapath_keys(&old) != datapath_keys(&new) {
             self.rebuild_datapath(&new)?;
         }
-
         self.config = new.clone();
+        self.with_pe(|pe, _, underlay| pe.host_changed(underlay));
+        self.fib.has_changed = true;
         self.labeling = super::Labeling::new(&new);
         self.tune_host();
         self.originate_all();
@@ -50,7 +52,13 @@ impl Router {
                 config.mpls.clone(),
                 config.takes_labels(),
             );
-            (config.fare, config.cluster_id(), config.bandwidth.extended_type, next_hops)
+            (
+                config.evpn.as_ref().map(|evpn| evpn.vtep),
+                config.fare,
+                config.cluster_id(),
+                config.bandwidth.extended_type,
+                next_hops,
+            )
         };
         if for_all_peers(&old) != for_all_peers(&new) {
             self.export.resend_all();
@@ -60,17 +68,23 @@ impl Router {
     }
 
     /// Builds a program and tables beside the running ones, as a restart would, and switches.
-    fn rebuild_datapath(&mut self, config: &Config) -> Result<()> {
+    fn rebuild_datapath(&mut self, config: &Arc<Config>) -> Result<()> {
         ensure!(
             !self.is_switch_pending(),
             "the datapath cannot change until the restart is over; try again then"
         );
+        crate::preflight::kernel(config)?;
+        let vxlan = config
+            .evpn
+            .as_ref()
+            .map(|_| Vxlan::ensure(&mut self.platform.host, None))
+            .transpose()?;
         let Platform { host, pins, ports: earlier, tables: old_tables, datapath: old, .. } =
             &self.platform;
-        let mut ports = Ports::new(config, host, &self.config.forwarding.interfaces)?;
+        let mut ports = Ports::new(config, host, &self.config.ports())?;
         // Nothing would read the new program's log.
-        let settings = settings(config, Some(old.settings.seed), false)?;
-        let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, &config.tables)?;
+        let settings = settings(config, Some(old.settings.seed), false, vxlan.as_ref())?;
+        let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
         let tables = std::rc::Rc::new(tables);
         ports.attach_all(&mut datapath, &tables, pins, host, Some(earlier))?;
         let around = Surroundings { host, ports: &ports, datapath: &datapath };
@@ -78,12 +92,16 @@ impl Router {
         let mut fib = Fib::new(tables.clone(), mode, metric, Legacy::read(old_tables), &around)?;
         fib.continue_from(&self.fib, &around);
 
-        self.fib = fib;
+        let old_tables = old_tables.clone();
+        vxlan.into_iter().for_each(Vxlan::keep);
+        (self.fib, self.config) = (fib, config.clone());
         (self.platform.datapath, self.platform.tables, self.platform.ports) =
             (datapath, tables, ports);
         self.platform.follow_replicas(&mut self.fib);
         // Past this point there is no way back, so a failure is only reported.
-        self.platform.take_over().unwrap_or_else(|error| error!("{error:#}"));
+        self.start_pe(Some(&old_tables))
+            .and(self.platform.take_over())
+            .unwrap_or_else(|error| error!("{error:#}"));
         Ok(())
     }
 
@@ -127,13 +145,13 @@ impl Router {
 /// What is fixed when the program is loaded and attached.
 fn datapath_keys(config: &Config) -> impl PartialEq {
     let forwarding = &config.forwarding;
-    let settings = |name| {
+    let settings = |name: &String| {
         config
             .interfaces
             .get(name)
             .map_or((Redirect::Auto, false), |port| (port.redirect, port.mpls))
     };
-    let ports: Vec<_> = forwarding.interfaces.iter().map(|name| (name, settings(name))).collect();
+    let ports: Vec<_> = config.ports().into_iter().map(|name| (settings(&name), name)).collect();
     (
         ports,
         forwarding.mode,
@@ -141,5 +159,6 @@ fn datapath_keys(config: &Config) -> impl PartialEq {
         forwarding.hash_seed,
         forwarding.hash_flow_label,
         &config.tables,
+        config.evpn.as_ref().map(|evpn| (evpn, config.router.id)),
     )
 }

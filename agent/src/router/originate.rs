@@ -13,7 +13,7 @@ use crate::wire::{Attributes, Origin};
 
 /// What origination depends on, besides the kernel's routes.
 pub struct Origination {
-    peer: Rc<Peer>,
+    pub peer: Rc<Peer>,
     rules: Import,
     announced: PrefixSet,
     /// The subnets of the links that are up. A loopback address has no route to stand for it.
@@ -49,8 +49,14 @@ impl Router {
     /// Follows a change in the host's addresses or links.
     pub(super) fn originate_subnets(&mut self) {
         let host = &self.platform.host;
-        let subnets =
-            host.addresses.iter().filter(|own| host.is_up(own.link)).map(|own| own.subnet);
+        let subnets = host
+            .addresses
+            .iter()
+            .filter(|own| {
+                host.is_up(own.link)
+                    && self.platform.ports.on(own.link).is_none_or(|port| port.tenancy.is_none())
+            })
+            .map(|own| own.subnet);
         let old = std::mem::replace(&mut self.origination.subnets, subnets.collect());
         let prefixes: Vec<_> = old.iter().chain(self.origination.subnets.iter()).collect();
         prefixes.into_iter().for_each(|prefix| self.originate(prefix));

@@ -48,6 +48,11 @@ impl Recovery {
         }
     }
 
+    /// Whether a neighbour's End-of-RIB is still awaited.
+    pub fn is_waiting(&self) -> bool {
+        self.deadline.is_some()
+    }
+
     /// Whether a decision on an inherited prefix has to wait. One that takes no next hop away, and
     /// rests only on neighbours that have said all, need not.
     pub fn holds<'a>(

@@ -13,7 +13,7 @@ use crate::control::{Reply, Request, report};
 use crate::fib::{self, Source};
 use crate::net::Hop;
 use crate::rib::{Destination, Path};
-use crate::text::join;
+use crate::tenant::Mac;
 use crate::weights::{Part, with_weighing};
 
 /// The paths, or the group members, in one page of an answer.
@@ -36,6 +36,7 @@ impl Router {
             }
             Request::Counters => reply.send(Ok(self.counters())),
             Request::Explain(destination) => reply.send(Ok(self.explain(destination))),
+            Request::Evpn(request) => return self.answer_evpn(request, reply),
             Request::Reload => reply.send(self.reload().map_err(|error| format!("{error:#}"))),
             Request::Drain(name) => reply.send(self.drain(name, true)),
             Request::Undrain(name) => reply.send(self.drain(name, false)),
@@ -144,7 +145,7 @@ impl Router {
         self.fib.group(id)?.spread.hops().map(share).collect()
     }
 
-    fn group(&self, id: GroupId) -> Option<report::Group> {
+    pub(super) fn group(&self, id: GroupId) -> Option<report::Group> {
         let (group, shares) = (self.fib.group(id)?, self.programmed_shares(id));
         let standby = group.spread.divide_standby(0.0).map(|(hop, share)| (hop, share, true));
         let members =
@@ -177,7 +178,7 @@ impl Router {
         report::NextHop {
             address: hop.to.address,
             interface: self.platform.host.link_name(hop.to.link),
-            mac: next_hop.mac.map(|mac| join(mac.map(|byte| format!("{byte:02x}")), ":")),
+            mac: next_hop.mac.map(|mac| Mac(mac).to_string()),
             encapsulation: (!hop.encapsulation.is_plain()).then(|| hop.encapsulation.to_string()),
             state: state.into(),
             packets: traffic.packets.saturating_sub(next_hop.baseline.packets),
@@ -187,6 +188,7 @@ impl Router {
 
     fn counters(&self) -> report::Counters {
         let (statistics, platform) = (self.fib.statistics(), &self.platform);
+        let (overlay, way_writes) = self.pe.as_ref().map(|pe| pe.statistics()).unzip();
         let ports = platform.ports.iter().map(|port| report::Port {
             name: port.name.clone(),
             xdp: port
@@ -211,7 +213,14 @@ impl Router {
                 .iter()
                 .map(|&why| (why.name().into(), platform.datapath.passed(why)))
                 .collect(),
-            tables: statistics.tables.map(table).into(),
+            tables: statistics
+                .tables
+                .into_iter()
+                .chain(overlay.into_iter().flatten())
+                .map(table)
+                .collect(),
+            evpn_routes: self.rib.evpn.routes(),
+            way_writes: way_writes.unwrap_or(0),
             bgp_prefixes: self.rib.prefixes(),
             datapath_prefixes: statistics.prefixes,
             overflowed: statistics.overflowed,
@@ -219,7 +228,8 @@ impl Router {
             regroupings: statistics.compromises,
             converging: self.is_converging(),
             restarting: self.recovery.as_ref().is_some_and(|recovery| recovery.is_restart),
-            stale_prefixes: self.fib.stale_count(),
+            stale_prefixes: self.fib.stale_count()
+                + self.pe.as_ref().map_or(0, |pe| pe.stale_count()),
             mirror_backlog: self.mirror.backlog(),
         }
     }
@@ -296,7 +306,10 @@ fn describe(path: &Path, part: Part, programmed_share: Option<f64>) -> report::P
 }
 
 /// The first items whose sizes fill a page.
-fn paged<T>(items: impl Iterator<Item = T>, size: impl Fn(&T) -> usize) -> impl Iterator<Item = T> {
+pub fn paged<T>(
+    items: impl Iterator<Item = T>,
+    size: impl Fn(&T) -> usize,
+) -> impl Iterator<Item = T> {
     items.scan(0, move |filled, item| {
         let has_room = *filled < PAGE;
         *filled += size(&item).max(1);

@@ -52,7 +52,7 @@ impl Offer {
         let families: Families = neighbor.families.iter().copied().collect();
         let add_path = |direction| {
             let offered = [direction, AddPath::Both].contains(&neighbor.add_path);
-            if offered { families } else { Families::default() }
+            if offered { families.of_prefixes() } else { Families::default() }
         };
         let remote = neighbor.address.or(neighbor.range.map(|range| range.0.addr()));
         let over_ipv6 = remote.is_none_or(|address| address.is_ipv6());

@@ -11,6 +11,7 @@
 //!
 //! Once any path of the set has a path bandwidth, 4 to 6 apply to none of them.
 
+pub mod evpn;
 #[cfg(test)]
 mod tests;
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use thin_vec::ThinVec;
 
-use super::{AsPath, Community, ExtendedCommunity, LargeCommunity, Mnh, Nhc, WideCommunity};
+use super::{AsPath, Community, ExtendedCommunity, LargeCommunity, Mnh, Nhc, Pmsi, WideCommunity};
 use crate::net::{Asn, RouterId};
 use crate::text::keywords;
 
@@ -77,6 +77,8 @@ pub struct Attributes {
     pub extended: ThinVec<ExtendedCommunity>,
     /// IPv6 Address Specific Extended Communities (RFC 5701).
     pub wide: ThinVec<WideCommunity>,
+    /// PMSI_TUNNEL (RFC 6514).
+    pub pmsi: Option<Box<Pmsi>>,
     /// AIGP.
     pub aigp: Option<Box<Aigp>>,
     /// LARGE_COMMUNITY (RFC 8092).
@@ -113,6 +115,7 @@ impl Attributes {
             + size_of_val(&self.wide[..])
             + size_of_val(&self.large[..])
             + self.aigp.as_ref().map_or(0, |aigp| aigp.others.len())
+            + self.pmsi.as_ref().map_or(0, |pmsi| pmsi.heap_size())
             + self.nhc.as_ref().map_or(0, |nhc| nhc.heap_size())
             + self.mnh.as_ref().map_or(0, |mnh| mnh.heap_size())
             + size_of_val(&self.path_record[..])

@@ -4,7 +4,9 @@ use bytes::BufMut;
 
 use super::nlri::Form;
 use super::table::{LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, Sent, TRANSITIVE, rows};
-use super::{Attributes, Dialect, HEADER, NextHop, Nlri, UPDATE, put_family, put_message};
+use super::{
+    Attributes, Dialect, EvpnRoute, HEADER, NextHop, Nlri, UPDATE, put_family, put_message,
+};
 use crate::net::Family;
 
 /// The attributes leave no room for a route in a message of this session.
@@ -24,46 +26,78 @@ pub fn encode_announcements(
     (next_hop, attributes): (NextHop, &Attributes),
     routes: &[Nlri],
 ) -> Result<(), TooLarge> {
-    let sent = Sent { attributes, family, next_hop, dialect };
-    let (classic, attributes) = (sent.classic_next_hop(), encode_attributes(&sent));
+    let form = Form { add_path: dialect.add_path.contains(family), is_withdrawal: false };
+    announce(out, &Sent { attributes, family, next_hop, dialect }, routes, |route, to| {
+        route.encode(form, to)
+    })
+}
+
+/// The same for EVPN.
+pub fn encode_evpn_announcements(
+    out: &mut Vec<u8>,
+    dialect: &Dialect,
+    (next_hop, attributes): (NextHop, &Attributes),
+    routes: &[EvpnRoute],
+) -> Result<(), TooLarge> {
+    announce(
+        out,
+        &Sent { attributes, family: Family::Evpn, next_hop, dialect },
+        routes,
+        EvpnRoute::encode,
+    )
+}
+
+fn announce<R>(
+    out: &mut Vec<u8>,
+    sent: &Sent<'_>,
+    routes: &[R],
+    put: impl Fn(&R, &mut Vec<u8>),
+) -> Result<(), TooLarge> {
+    let (classic, attributes) = (sent.classic_next_hop(), encode_attributes(sent));
     let mut reach = Vec::new();
     if classic.is_none() {
-        put_family(&mut reach, family);
-        next_hop.encode(&mut reach);
+        put_family(&mut reach, sent.family);
+        sent.next_hop.encode(&mut reach);
         reach.put_u8(0);
     }
     let overhead = FRAME + attributes.len() + if classic.is_some() { 0 } else { 4 + reach.len() };
-    let room = dialect.limit().checked_sub(overhead).filter(|&room| room >= LONGEST_ROUTE);
-    in_batches(
-        routes,
-        Form { add_path: dialect.add_path.contains(family), is_withdrawal: false },
-        room.ok_or(TooLarge)?,
-        |batch| {
-            if classic.is_some() {
-                put_update(out, &[], &attributes, batch);
-            } else {
-                // RFC 7606 section 5.1: the routes come first, where an error cannot hide them.
-                let mut list = Vec::new();
-                put_attribute(&mut list, OPTIONAL, MP_REACH, &[&reach, batch].concat());
-                list.put_slice(&attributes);
-                put_update(out, &[], &list, &[]);
-            }
-        },
-    );
+    let longest = if sent.family == Family::Evpn { EvpnRoute::LONGEST } else { LONGEST_ROUTE };
+    let room = sent.dialect.limit().checked_sub(overhead).filter(|&room| room >= longest);
+    in_batches(routes, put, room.ok_or(TooLarge)?, |batch| {
+        if classic.is_some() {
+            put_update(out, &[], &attributes, batch);
+        } else {
+            // RFC 7606 section 5.1: the routes come first, where an error cannot hide them.
+            let mut list = Vec::new();
+            put_attribute(&mut list, OPTIONAL, MP_REACH, &[&reach, batch].concat());
+            list.put_slice(&attributes);
+            put_update(out, &[], &list, &[]);
+        }
+    });
     Ok(())
 }
 
 /// Appends UPDATEs that withdraw `routes`, all of `family`.
 pub fn encode_withdrawals(out: &mut Vec<u8>, dialect: &Dialect, family: Family, routes: &[Nlri]) {
-    let room = dialect.limit() - FRAME - 7;
-    in_batches(
-        routes,
-        Form { add_path: dialect.add_path.contains(family), is_withdrawal: true },
-        room,
-        |batch| {
-            put_withdrawal(out, family, batch);
-        },
-    );
+    let form = Form { add_path: dialect.add_path.contains(family), is_withdrawal: true };
+    withdraw(out, dialect, family, routes, |route, to| route.encode(form, to));
+}
+
+/// The same for EVPN.
+pub fn encode_evpn_withdrawals(out: &mut Vec<u8>, dialect: &Dialect, routes: &[EvpnRoute]) {
+    withdraw(out, dialect, Family::Evpn, routes, EvpnRoute::encode);
+}
+
+fn withdraw<R>(
+    out: &mut Vec<u8>,
+    dialect: &Dialect,
+    family: Family,
+    routes: &[R],
+    put: impl Fn(&R, &mut Vec<u8>),
+) {
+    in_batches(routes, put, dialect.limit() - FRAME - 7, |batch| {
+        put_withdrawal(out, family, batch)
+    });
 }
 
 /// Appends the marker that ends a family's first table: a withdrawal of nothing.
@@ -82,14 +116,20 @@ fn put_withdrawal(out: &mut Vec<u8>, family: Family, batch: &[u8]) {
     put_update(out, &[], &list, &[]);
 }
 
-fn in_batches(routes: &[Nlri], form: Form, room: usize, mut emit: impl FnMut(&[u8])) {
+fn in_batches<R>(
+    routes: &[R],
+    put: impl Fn(&R, &mut Vec<u8>),
+    room: usize,
+    mut emit: impl FnMut(&[u8]),
+) {
     let mut batch = Vec::new();
     for route in routes {
-        if batch.len() + route.encoded_len(form.add_path) > room {
-            emit(&batch);
-            batch.clear();
+        let before = batch.len();
+        put(route, &mut batch);
+        if batch.len() > room {
+            emit(&batch[..before]);
+            batch.drain(..before);
         }
-        route.encode(form, &mut batch);
     }
     if !batch.is_empty() {
         emit(&batch);

@@ -8,6 +8,7 @@ mod as_path;
 mod attributes;
 mod community;
 mod encode;
+mod evpn;
 mod link_bandwidth;
 mod mnh;
 mod nhc;
@@ -25,7 +26,14 @@ pub use as_path::{AsPath, Segment, SegmentKind};
 pub use attributes::{Aggregator, Aigp, Attributes, Origin, UnknownAttribute};
 use bytes::{BufMut, Bytes, BytesMut};
 pub use community::{AnyCommunity, Community, ExtendedCommunity, LargeCommunity, WideCommunity};
-pub use encode::{TooLarge, encode_announcements, encode_end_of_rib, encode_withdrawals};
+pub use encode::{
+    TooLarge, encode_announcements, encode_end_of_rib, encode_evpn_announcements,
+    encode_evpn_withdrawals, encode_withdrawals,
+};
+pub use evpn::{
+    DfElection, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute, EvpnWeight, Mobility, Pmsi, Subject,
+    Units, WHOLE_SEGMENT,
+};
 pub use link_bandwidth::{LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
 pub use mnh::{
     Advertiser, Leg, LegAction, LegMetric, Legs, Mnh, MnhForm, MnhHeader, Proximity, Support,
@@ -186,6 +194,7 @@ fn codes_of(family: Family) -> (u16, u8) {
         Family::Ipv6Unicast => (2, 1),
         Family::Ipv4Labeled => (1, 4),
         Family::Ipv6Labeled => (2, 4),
+        Family::Evpn => (25, 70),
     }
 }
 

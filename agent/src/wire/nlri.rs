@@ -79,13 +79,6 @@ impl Nlri {
         Ok(all)
     }
 
-    pub(super) fn encoded_len(&self, add_path: bool) -> usize {
-        usize::from(add_path) * 4
-            + usize::from(self.label.is_some()) * 3
-            + 1
-            + usize::from(self.prefix.prefix_len().div_ceil(8))
-    }
-
     pub(super) fn encode(&self, form: Form, out: &mut Vec<u8>) {
         if form.add_path {
             out.put_u32(self.path_id);
@@ -135,7 +128,7 @@ impl NextHop {
         } else {
             !family.is_ipv4() || dialect.extended_next_hop
         };
-        if suits { Self::decode_any(field) } else { Err(WRONG_NEXT_HOP) }
+        if suits || family == Family::Evpn { Self::decode_any(field) } else { Err(WRONG_NEXT_HOP) }
     }
 
     /// The same, whatever the family.

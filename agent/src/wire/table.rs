@@ -8,7 +8,7 @@ use bytes::BufMut;
 use super::reader::{Malformed, Reader, WRONG_LENGTH, exactly, list};
 use super::{
     Aggregator, Aigp, AsPath, Attributes, Community, Dialect, ExtendedCommunity, LargeCommunity,
-    Mnh, NextHop, Nhc, Origin, Outcome, Relation, WideCommunity, as_path, path_record,
+    Mnh, NextHop, Nhc, Origin, Outcome, Pmsi, Relation, WideCommunity, as_path, path_record,
 };
 use crate::net::{Asn, Family};
 
@@ -277,6 +277,15 @@ static ROWS: &[Row] = &[
         encode: |sent, out| {
             put_aggregator(out, sent.attributes.aggregator.filter(|by| by.asn.0 > 0xffff)?, true)
         },
+    },
+    Row {
+        code: 22,
+        name: "PMSI_TUNNEL",
+        flags: OPTIONAL | TRANSITIVE,
+        applies: always,
+        on_error: Outcome::Withdraw,
+        decode: |value, _, into| set(&mut into.attributes.pmsi, Some(Pmsi::decode(value)?.into())),
+        encode: |sent, out| sent.attributes.pmsi.as_ref().map(|pmsi| pmsi.encode(out)),
     },
     Row {
         code: 25,

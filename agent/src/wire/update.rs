@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::reader::{Malformed, Reader};
 use super::table::{self, LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, Received, TRANSITIVE};
-use super::{Attributes, Dialect, NextHop, Nlri, Notification, UnknownAttribute};
+use super::{Attributes, Dialect, EvpnRoute, NextHop, Nlri, Notification, UnknownAttribute};
 use crate::net::Family;
 
 /// What an error costs, short of the session. Later is stronger.
@@ -52,6 +52,10 @@ pub struct Update {
     pub withdrawn: Vec<Nlri>,
     /// Paths by next hop: at most the classic field's and the multiprotocol attribute's.
     pub announced: Vec<(NextHop, Vec<Nlri>)>,
+    /// EVPN routes that are gone.
+    pub evpn_withdrawn: Vec<EvpnRoute>,
+    /// EVPN routes, with their next hop.
+    pub evpn_announced: Option<(NextHop, Vec<EvpnRoute>)>,
     /// The attributes of all announced paths.
     pub attributes: Attributes,
     /// The family whose first table is complete, if the message says only that (RFC 4724).
@@ -189,15 +193,31 @@ impl Decoder<'_> {
         else {
             return Ok(());
         };
+        let mut next_hop = None;
         if code == MP_UNREACH {
             self.empty_unreach = value.is_empty().then_some(family);
-            self.update.withdrawn.extend(Nlri::decode_all(value.0, family, self.dialect)?);
         } else {
-            let next_hop = NextHop::decode(value.short_field()?, family, self.dialect)?;
+            next_hop = Some(NextHop::decode(value.short_field()?, family, self.dialect)?);
             let _reserved = value.u8()?;
-            self.update
-                .announced
-                .push((next_hop, Nlri::decode_all(value.0, family, self.dialect)?));
+        }
+        if family == Family::Evpn {
+            let mut skipped = None;
+            let routes = EvpnRoute::decode_all(value.0, &mut skipped)?;
+            skipped
+                .into_iter()
+                .for_each(|Malformed(problem)| self.fault(code, problem, Outcome::Skip));
+            match next_hop {
+                Some(next_hop) => {
+                    self.update.evpn_announced = (!routes.is_empty()).then_some((next_hop, routes))
+                }
+                None => self.update.evpn_withdrawn = routes,
+            }
+        } else {
+            let routes = Nlri::decode_all(value.0, family, self.dialect)?;
+            match next_hop {
+                Some(next_hop) => self.update.announced.push((next_hop, routes)),
+                None => self.update.withdrawn.extend(routes),
+            }
         }
         Ok(())
     }
@@ -211,16 +231,24 @@ impl Decoder<'_> {
             self.update.announced.push((NextHop::new(address.into()), classic));
         }
         self.update.announced.retain(|(_, paths)| !paths.is_empty());
-        if !self.update.announced.is_empty() && !self.must_withdraw() {
+        let plain = self.update.announced.iter().map(|(next_hop, _)| next_hop);
+        let next_hops =
+            plain.chain(self.update.evpn_announced.iter().map(|(next_hop, _)| next_hop));
+        if let Some(are_valid) =
+            next_hops.map(NextHop::is_valid).min().filter(|_| !self.must_withdraw())
+        {
             if let Some(&code) = mandatory.iter().find(|&&code| !self.has(code)) {
                 self.fault(code, "missing", Outcome::Withdraw);
-            } else if self.update.announced.iter().any(|(next_hop, _)| !next_hop.is_valid()) {
+            } else if !are_valid {
                 self.fault(table::NEXT_HOP, "not a host address", Outcome::Withdraw);
             }
         }
         if self.must_withdraw() {
             let announced = std::mem::take(&mut self.update.announced);
             self.update.withdrawn.extend(announced.into_iter().flat_map(|(_, paths)| paths));
+            let routes =
+                self.update.evpn_announced.take().into_iter().flat_map(|(_, routes)| routes);
+            self.update.evpn_withdrawn.extend(routes);
         } else {
             self.update.attributes = self.received.finish();
         }

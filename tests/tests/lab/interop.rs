@@ -124,18 +124,25 @@ fn sums_pass_from_frr_to_weir_and_from_weir_to_frr() {
             star.links[0].near.v4
         ),
     );
-    let weir = start_active(&star);
     let offers = [
         (&behind[0], 7, "10.98.0.0/16", 1.0),
         (&behind[1], 8, "10.98.0.0/16", 2.0),
         (&star.links[1], 65002, SERVICE_V4, 4.0),
         (&star.links[2], 65003, SERVICE_V4, 8.0),
     ];
-    let _speakers = offers.map(|(link, asn, prefix, rate)| {
+    let offer = |&(link, asn, prefix, rate): &(_, _, _, _)| {
         let mut speaker = Speaker::connect(link, asn);
         speaker.announce(prefix, &bgp::gigabits(rate));
         speaker
-    });
+    };
+    // FRR does not always send a sum again when only that has changed, so it has both paths first.
+    let _theirs: Vec<_> = offers[..2].iter().map(offer).collect();
+    until(
+        || frr.show("bgp ipv4 10.98.0.0/16").to_string(),
+        |text| text.matches("\"multipath\":true").count() == 2,
+    );
+    let weir = start_active(&star);
+    let _ours: Vec<_> = offers[2..].iter().map(offer).collect();
     until(
         || weir.paths("10.98.0.0/16").first().and_then(|path| path.bandwidth),
         |rate| *rate == Some(3e9),

@@ -7,7 +7,6 @@ use etherparse::Ipv4Header;
 use ipnet::IpNet;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
-use weir::config::{Bounded, TableSizes};
 use weir::dataplane::{Datapath, Grace, OBJECT};
 use weir::fib::Trie;
 use weir::net::LinkIndex;
@@ -26,6 +25,10 @@ const GROUPS: u8 = 32;
 const INGRESS: [u8; 6] = [2, 0, 0, 0, 0, 0xaa];
 const EGRESS: [u8; 6] = [2, 1, 2, 3, 4, 0xbb];
 
+fn config(sections: &str) -> weir::config::Config {
+    parse(&format!("[router]\nasn = 65000\nid = '192.0.2.1'\n{sections}"))
+}
+
 /// A program whose group N has one next hop, with N as the last byte of its MAC address.
 struct Rig {
     datapath: Datapath,
@@ -34,12 +37,9 @@ struct Rig {
 
 impl Rig {
     fn new(object: &'static [u8], nodes: u32) -> Self {
-        let sizes = TableSizes {
-            trie_nodes: Bounded(nodes),
-            buckets: Bounded(64),
-            ..TableSizes::default()
-        };
-        let (mut datapath, tables) = Datapath::load(object, Settings::default(), &sizes).unwrap();
+        let mut config = config("[tables]\nbuckets = 64");
+        config.tables.trie_nodes.0 = nodes;
+        let (mut datapath, tables) = Datapath::load(object, Settings::default(), &config).unwrap();
         datapath.set_port(0, LinkIndex(LOOPBACK)).unwrap();
         tables.index().ingress[ingress_slot(LOOPBACK)].set(ingress_word(mac_word(INGRESS)));
         for group in 0..GROUPS {
@@ -213,7 +213,7 @@ fn a_frame_cut_short_at_any_byte_is_neither_aborted_nor_forwarded() {
 fn logging_that_is_off_leaves_no_instruction_and_the_program_stays_small() {
     let size = |log_packets| {
         let settings = Settings { log_packets, ..Settings::default() };
-        Datapath::load(OBJECT, settings, &TableSizes::default()).unwrap().0.instructions().unwrap()
+        Datapath::load(OBJECT, settings, &config("")).unwrap().0.instructions().unwrap()
     };
     let (off, on) = (size(0), size(1));
     // The two records take about 350 instructions each.

@@ -19,6 +19,7 @@ use key::Key;
 use nodes::{Guard, Nodes};
 pub use read::read_prefixes;
 use weir_common::Shared;
+use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::{Entry, Node, ROOT_NIBBLES, Target};
 
@@ -32,6 +33,8 @@ const OVERFLOW: Entry = Entry::leaf(u8::MAX, Target::pass(Reason::TableFull));
 /// The prefixes, and the trie that matches them.
 pub struct Trie {
     tables: Rc<Tables>,
+    /// `None` for the underlay.
+    vrf: Option<u32>,
     nodes: Nodes,
     prefixes: PrefixMap<Target>,
     /// The regions that hold [`OVERFLOW`].
@@ -45,8 +48,18 @@ pub struct Trie {
 impl Trie {
     /// A trie on empty tables.
     pub fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
+        Self::on(tables.clone(), None, Nodes::new(tables, grace))
+    }
+
+    /// An IP-VRF's trie, which takes its nodes from the same table.
+    pub fn for_vrf(&self, vrf: u32) -> Self {
+        Self::on(self.tables.clone(), Some(vrf), self.nodes.share())
+    }
+
+    fn on(tables: Rc<Tables>, vrf: Option<u32>, nodes: Nodes) -> Self {
         Self {
-            nodes: Nodes::new(tables.clone(), grace),
+            nodes,
+            vrf,
             tables,
             prefixes: PrefixMap::new(),
             overflowed: PrefixSet::new(),
@@ -58,6 +71,27 @@ impl Trie {
     /// What a prefix leads to.
     pub fn get(&self, prefix: IpNet) -> Option<Target> {
         self.prefixes.get(&prefix).copied()
+    }
+
+    /// The prefixes in order, from the start or from after one.
+    pub fn after(&self, last: Option<IpNet>) -> impl Iterator<Item = (IpNet, Target)> {
+        let entries =
+            last.map_or_else(|| self.prefixes.iter(), |last| self.prefixes.iter_from(&last, false));
+        entries.map(|(prefix, &target)| (prefix, target))
+    }
+
+    /// The prefix that a destination matches, and its group or why it has none. An address is
+    /// looked up as a packet would be.
+    pub fn lookup(&self, destination: IpNet) -> (Option<IpNet>, Result<GroupId, Reason>) {
+        let address = destination.addr();
+        let mut leaf = self.tables.lookup(self.vrf, address);
+        if destination.prefix_len() < destination.max_prefix_len() {
+            leaf = self.leaf_covering(destination);
+        }
+        let outcome = leaf.target().get().map_err(|pass| pass.reason().unwrap_or(Reason::NoRoute));
+        let prefix =
+            IpNet::new(address, leaf.length()).ok().filter(|_| outcome != Err(Reason::NoRoute));
+        (prefix.map(|prefix| prefix.trunc()), outcome)
     }
 
     /// The number of prefixes.
@@ -82,7 +116,7 @@ impl Trie {
             None => self.prefixes.remove(&prefix),
         };
         let (tables, key) = (self.tables.clone(), Key::from(prefix));
-        let root = tables.root(prefix.addr());
+        let root = tables.root(self.vrf, prefix.addr());
         let mut fits = true;
         match target {
             _ if old == target => {}
@@ -262,7 +296,7 @@ impl Trie {
 
         if fits {
             let tables = self.tables.clone();
-            let root = &tables.root(region.addr()).entries[key.root_cells().start];
+            let root = &tables.root(self.vrf, region.addr()).entries[key.root_cells().start];
             self.graft(root, ROOT_NIBBLES, key, Entry(aside.get()));
             self.overflowed.remove_children(&region);
         } else {

@@ -1,5 +1,6 @@
 //! Making, reading and freeing single nodes.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use weir_common::Shared;
@@ -40,22 +41,31 @@ impl Guard {
 
 pub struct Nodes {
     tables: Rc<Tables>,
-    slots: Slots,
+    /// Shared by the underlay's trie and the tenants'.
+    slots: Rc<RefCell<Slots>>,
     /// Nodes that the update under way has replaced, or is about to.
     garbage: Vec<u32>,
 }
 
 impl Nodes {
     pub fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
-        Self { slots: Slots::new(tables.nodes.len(), grace), tables, garbage: Vec::new() }
+        Self {
+            slots: Rc::new(Slots::new(tables.nodes.len(), grace).into()),
+            tables,
+            garbage: Vec::new(),
+        }
+    }
+
+    pub fn share(&self) -> Self {
+        Self { tables: self.tables.clone(), slots: self.slots.clone(), garbage: Vec::new() }
     }
 
     pub fn usage(&self) -> Usage {
-        self.slots.usage()
+        self.slots.borrow().usage()
     }
 
     pub fn available(&self) -> u32 {
-        self.slots.available()
+        self.slots.borrow().available()
     }
 
     fn words(&self, entry: Entry) -> &[Shared<u32>; 16] {
@@ -76,13 +86,13 @@ impl Nodes {
     }
 
     pub fn new_branch(&mut self, nibble: u32, entries: [Entry; 16]) -> Option<Entry> {
-        let branch = Entry::branch(nibble, self.slots.allocate()?);
+        let branch = Entry::branch(nibble, self.slots.borrow_mut().allocate()?);
         self.words(branch).iter().zip(entries).for_each(|(word, entry)| word.set(entry.0));
         Some(branch)
     }
 
     pub fn new_guard(&mut self, guard: Guard) -> Option<Entry> {
-        let entry = Entry::guard(guard.depth - 1, self.slots.allocate()?);
+        let entry = Entry::guard(guard.depth - 1, self.slots.borrow_mut().allocate()?);
         let (words, mask) = (self.words(entry), mask(guard.depth));
         for (index, shift) in [96, 64, 32, 0].into_iter().enumerate() {
             words[Node::KEY + index].set(((guard.key & mask) >> shift) as u32);
@@ -155,6 +165,6 @@ impl Nodes {
 
     /// Ends an update. Only now is it certain that nothing points to what it replaced.
     pub fn collect(&mut self) {
-        self.garbage.drain(..).for_each(|node| self.slots.retire(node));
+        self.garbage.drain(..).for_each(|node| self.slots.borrow_mut().retire(node));
     }
 }

@@ -11,10 +11,10 @@ use crate::net::PrefixMap;
 
 /// Every prefix that some address matches, and each region that had overflowed. `None` if the
 /// nodes are not a trie.
-pub fn read_prefixes(tables: &Tables) -> Option<PrefixMap<Target>> {
+pub fn read_prefixes(tables: &Tables, vrf: Option<u32>) -> Option<PrefixMap<Target>> {
     let mut walk =
         Walk { tables, found: PrefixMap::new(), last: None, nodes_left: tables.nodes.len() };
-    for (root, has_guards) in [(&tables.index().ipv4, false), (&tables.index().ipv6, true)] {
+    for (root, has_guards) in tables.roots(vrf).into_iter().zip([false, true]) {
         walk.visit(Entry(root.default.get()), Key { bits: 0, length: 0, has_guards })?;
         for (top, cell) in (0u128..).zip(&root.entries) {
             walk.visit(

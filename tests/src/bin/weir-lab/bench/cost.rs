@@ -8,18 +8,22 @@ use std::io::Write;
 use anyhow::Result;
 use weir_lab::TARGETS;
 
-use super::rig::{Contender, Rig};
+use super::rig::{Contender, Job, Rig};
 use super::{Options, Samples};
 
 const FLOWS: usize = 1 << 16;
 
-pub fn run(options: &Options) -> Result<()> {
+pub fn run(options: &Options, job: Job) -> Result<()> {
     let stages = std::fs::read(&options.stages)?;
     let contenders =
         [Contender::Kernel, Contender::Floor, Contender::Weir("flow"), Contender::Weir("packet")];
     let rigs =
-        contenders.iter().map(|&who| Rig::build(who, &stages)).collect::<Result<Vec<_>>>()?;
-    println!("\nSmallest frames, {FLOWS} flows, 4 paths; median of {} rounds.\n", options.rounds);
+        contenders.iter().map(|&who| Rig::build(job, who, &stages)).collect::<Result<Vec<_>>>()?;
+    let what = if job == Job::Bridge { " into VXLAN" } else { "" };
+    println!(
+        "\nSmallest frames{what}, {FLOWS} flows, 4 paths; median of {} rounds.\n",
+        options.rounds
+    );
     println!(
         "| Family | Router | ns a packet (least to greatest) | Times the kernel's rate | Times the floor's cost |"
     );

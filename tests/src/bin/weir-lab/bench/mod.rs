@@ -3,6 +3,7 @@
 mod cost;
 mod repair;
 mod rig;
+mod tunnel;
 
 use std::path::PathBuf;
 
@@ -12,6 +13,8 @@ use anyhow::Result;
 enum Case {
     /// The cost of a packet, beside the kernel's and the floor's
     Cost,
+    /// The cost of bridging a frame into VXLAN, beside the kernel's
+    Vxlan,
     /// The time from a failure until traffic avoids it
     Repair,
 }
@@ -19,7 +22,7 @@ enum Case {
 #[derive(clap::Args)]
 pub struct Options {
     /// What to measure
-    #[arg(default_values = ["cost", "repair"])]
+    #[arg(default_values = ["cost", "vxlan", "repair"])]
     cases: Vec<Case>,
     /// The object with the programs that surround the router
     #[arg(long, value_name = "FILE")]
@@ -47,7 +50,8 @@ impl Samples {
 pub fn run(options: &Options) -> Result<()> {
     println!("{}", machine());
     options.cases.iter().try_for_each(|case| match case {
-        Case::Cost => cost::run(options),
+        Case::Cost => cost::run(options, rig::Job::Route),
+        Case::Vxlan => cost::run(options, rig::Job::Bridge),
         Case::Repair => repair::run(options),
     })
 }

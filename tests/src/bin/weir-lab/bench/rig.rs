@@ -18,6 +18,8 @@ use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 use nix::unistd::Pid;
 use weir_lab::{End, SERVICES, Speaker, Star, Tap, Weir, parse, until};
 
+use super::tunnel;
+
 const GIGABITS: [f64; 4] = [100.0, 200.0, 400.0, 800.0];
 /// Packets between two turns of the router's thread; half of a veth's ring.
 const BURST: usize = 128;
@@ -32,6 +34,14 @@ pub enum Contender {
     Weir(&'static str),
 }
 
+/// What a router does with the load.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Job {
+    Route,
+    /// Bridges it into VXLAN, towards a host behind one other PE.
+    Bridge,
+}
+
 impl fmt::Display for Contender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -43,6 +53,7 @@ impl fmt::Display for Contender {
 }
 
 pub struct Rig {
+    job: Job,
     star: Star,
     sender: Tap,
     sinks: Vec<Ebpf>,
@@ -53,7 +64,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn build(contender: Contender, stages: &[u8]) -> Result<Self> {
+    pub fn build(job: Job, contender: Contender, stages: &[u8]) -> Result<Self> {
         static RIGS: AtomicU32 = AtomicU32::new(0);
         let mut star = Star::new(GIGABITS.len());
         // The poller is found by its name, which has room for few letters of the interface's.
@@ -77,6 +88,9 @@ impl Rig {
         match contender {
             Contender::Kernel => {
                 route_in_kernel(&star);
+                if job == Job::Bridge {
+                    tunnel::in_kernel(&star);
+                }
                 programs.push(attach(stages, "pass", &star.uplink.far, &[])?);
             }
             Contender::Floor => {
@@ -95,7 +109,10 @@ impl Rig {
             }
             Contender::Weir(mode) => {
                 star.forwarding = format!("mode = '{mode}'");
-                agent = Some(star.start_with(&GIGABITS));
+                agent = Some(match job {
+                    Job::Route => star.start_with(&GIGABITS),
+                    Job::Bridge => tunnel::in_weir(&mut star, &GIGABITS),
+                });
             }
         }
         star.host().write(&format!("/sys/class/net/{name}/threaded"), "1");
@@ -103,6 +120,7 @@ impl Rig {
             until(|| find_thread(&format!("napi/{name}")), Option::is_some).context("a poller")?;
         make_real_time(poller)?;
         Ok(Self {
+            job,
             sender: Tap::sender(&feed.near),
             star,
             sinks,
@@ -114,14 +132,17 @@ impl Rig {
 
     /// A frame for each flow: 60 bytes for IPv4, and 62 for IPv6.
     pub fn load(&self, target: &str, flows: usize) -> Vec<Vec<u8>> {
-        let packet = self.star.packet(target);
+        let mut packet = self.star.packet(target);
+        if self.job == Job::Bridge {
+            packet.macs.1 = tunnel::STATION;
+        }
         let payload = if packet.to.is_ipv4() { [0; 18].as_slice() } else { &[] };
         (0..flows).map(|flow| packet.flow(flow).udp_with(payload)).collect()
     }
 
     /// Nanoseconds of the poller's time for each packet delivered.
     pub fn measure(&self, load: &[Vec<u8>], passes: u32, must_arrive: bool) -> Result<f64> {
-        let before = (self.cpu_time()?, self.delivered()?, self.star.host().kernel_forwarded());
+        let before = (self.cpu_time()?, self.delivered()?, self.by_kernel());
         std::thread::scope(|scope| scope.spawn(|| send(&self.sender, load, passes)).join())
             .expect("the sender")?;
         let (time, delivered) = (self.cpu_time()? - before.0, self.delivered()? - before.1);
@@ -130,12 +151,19 @@ impl Rig {
             !must_arrive || delivered >= sent / 100 * 99,
             "only {delivered} of {sent} packets arrived"
         );
-        let by_kernel = self.star.host().kernel_forwarded() - before.2;
+        let by_kernel = self.by_kernel() - before.2;
         ensure!(
             self._agent.is_none() || by_kernel == 0,
             "the kernel forwarded {by_kernel} of Weir's packets"
         );
         Ok(time as f64 / delivered as f64)
+    }
+
+    /// The packets that have gone on through the kernel.
+    fn by_kernel(&self) -> u64 {
+        let device =
+            self.star.host().try_run("cat /sys/class/net/weir-vxlan/statistics/tx_packets");
+        self.star.host().kernel_forwarded() + device.map_or(0, |count| parse(count.trim()))
     }
 
     fn cpu_time(&self) -> Result<u64> {

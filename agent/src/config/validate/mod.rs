@@ -1,5 +1,7 @@
 //! The checks that involve more than one value.
 
+mod evpn;
+
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
@@ -8,7 +10,7 @@ use weir_common::MAX_PORTS;
 use weir_common::wrapper::MAX_LABELS;
 
 use super::{AdvertiseBandwidth, AdvertiseMnh, Config, Division, FareRole, Neighbor, RemoteAsn};
-use crate::net::{is_link_local, reserved_prefixes};
+use crate::net::{Family, is_link_local, is_reserved};
 
 /// The most `[[neighbor]]` sections.
 const MAX_NEIGHBORS: usize = 4096;
@@ -31,10 +33,13 @@ macro_rules! require {
     };
 }
 
+use require;
+
 pub fn validate(config: &Config) -> Result<(), Problem> {
     router(config)?;
     forwarding(config)?;
     next_hops(config)?;
+    evpn::validate(config)?;
     for (name, rules) in &config.policies {
         require!(
             !is_built_in(name),
@@ -128,7 +133,7 @@ fn router(config: &Config) -> Result<(), Problem> {
 
 fn forwarding(config: &Config) -> Result<(), Problem> {
     let ports = &config.forwarding.interfaces;
-    let fit = ports.len() <= MAX_PORTS as usize;
+    let fit = config.ports().len() <= MAX_PORTS as usize;
     require!(fit, ["forwarding", "interfaces"], "there may be at most {MAX_PORTS} interfaces");
     for (index, name) in ports.iter().enumerate() {
         let valid = is_interface_name(name);
@@ -160,9 +165,7 @@ fn next_hops(config: &Config) -> Result<(), Problem> {
         ["path-record", "code"],
         "MultiNexthop has this code; choose another, or change `code` in [mnh]"
     );
-    let is_global = |address: Ipv6Addr| {
-        !reserved_prefixes().any(|(reserved, _)| reserved.contains(&IpAddr::V6(address)))
-    };
+    let is_global = |address: Ipv6Addr| !is_reserved(IpAddr::V6(address).into());
     require!(
         config.srv6.source.is_none_or(is_global),
         ["srv6", "source"],
@@ -303,6 +306,11 @@ fn options(config: &Config, index: usize, neighbor: &Neighbor) -> Result<(), Pro
         "fare-role needs a `[fare]` section with `sub-type`"
     );
     for family in &neighbor.mnh {
+        require!(
+            *family != Family::Evpn,
+            ["neighbor", index, "mnh"],
+            "{family} has no MultiNexthop"
+        );
         require!(
             neighbor.families.contains(family),
             ["neighbor", index, "mnh"],

@@ -2,6 +2,8 @@
 //!
 //! Rates are bits a second, and shares are fractions of one.
 
+pub mod evpn;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
@@ -214,6 +216,10 @@ pub struct Counters {
     pub tables: BTreeMap<String, Table>,
     /// The prefixes that BGP has.
     pub bgp_prefixes: usize,
+    /// The EVPN routes that BGP has.
+    pub evpn_routes: usize,
+    /// How often one of the tenants' ways has been written.
+    pub way_writes: u64,
     /// The prefixes in the datapath, the kernel's included.
     pub datapath_prefixes: usize,
     /// The prefixes and regions now left to the kernel for want of room.
@@ -226,7 +232,7 @@ pub struct Counters {
     pub converging: bool,
     /// Whether the agent is waiting for its neighbours before it removes anything.
     pub restarting: bool,
-    /// The earlier agent's prefixes that it has not yet confirmed or removed.
+    /// The earlier agent's prefixes and MAC addresses that it has not yet confirmed or removed.
     pub stale_prefixes: usize,
     /// The changes that the kernel's copy of the routes has yet to see.
     pub mirror_backlog: usize,

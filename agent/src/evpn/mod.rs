@@ -1,0 +1,318 @@
+//! The provider edge: from EVPN routes and the access ports to the tenants' tables, and back.
+//!
+//! ```text
+//! EVPN table -> imports -> what is due -> stations, prefixes, segments -> overlay tables
+//!      ^                       ^                  |
+//!      |       notices, links -/                  |
+//!      \-------------- this PE's own routes <-----/
+//! ```
+//!
+//! As in the underlay, a change only marks what depends on it, and the decisions are made in slices.
+
+mod election;
+mod gateway;
+mod imports;
+mod originate;
+mod packets;
+mod paths;
+mod prefixes;
+mod reports;
+mod segments;
+mod stations;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use foldhash::HashMap;
+use imports::{Fact, Imports};
+use ipnet::IpNet;
+use originate::Originator;
+pub use reports::Reporter;
+use tracing::warn;
+use weir_common::overlay::{Instance, Placement, Station};
+
+use crate::config::{Config, Evpn, Layout};
+use crate::dataplane::{Notices, Tables};
+use crate::fib::overlay::Overlay;
+use crate::fib::{Fib, Surroundings};
+use crate::kernel::Injector;
+use crate::rib::{Peer, Rib};
+use crate::tenant::{Esi, Vtep};
+use crate::throttle::{Throttle, warn_throttled};
+
+/// The decisions in one slice.
+const SLICE: usize = 512;
+
+/// What the PE reads, besides the EVPN table.
+pub struct Underlay<'a> {
+    pub fib: &'a Fib,
+    pub around: Surroundings<'a>,
+    pub config: &'a Config,
+}
+
+impl Underlay<'_> {
+    fn reach(&self, vtep: Vtep) -> Option<u32> {
+        self.fib.tunnel_mtu(vtep, self.around.host, self.config)
+    }
+}
+
+/// Something that has to be decided again. Those that others rest on come first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Due {
+    Segment(Esi),
+    Attachment(u32),
+    Flood(u32),
+    Station(Station),
+    Prefix(u32, IpNet),
+}
+
+/// The state of this router's tenants.
+pub struct Pe {
+    settings: Evpn,
+    layout: Layout,
+    overlay: Overlay,
+    imports: Imports,
+    originator: Originator,
+    notices: Notices,
+    injector: Injector,
+    due: BTreeSet<Due>,
+    /// What did not fit into the tables.
+    homeless: BTreeSet<Due>,
+    /// What an earlier agent's tables have stood for so far. `None` once they no longer do.
+    inherited: Option<Vec<Fact>>,
+    attachments: Vec<segments::State>,
+    /// For each segment that is known, what decides which list its hosts use.
+    modes: HashMap<Esi, paths::Mode>,
+    stations: HashMap<Station, stations::Local>,
+    moves: HashMap<Station, stations::Moves>,
+    /// The gateways' addresses, by IP-VRF.
+    subnets: Vec<Vec<prefixes::Subnet>>,
+    hosts: BTreeMap<(u32, IpAddr), prefixes::Binding>,
+    searches: BTreeMap<(u32, IpAddr), gateway::Search>,
+    /// Whether the host has the VTEP's address.
+    holds_vtep: bool,
+    warnings: Throttle,
+}
+
+impl Pe {
+    /// Fills the tenants' tables with what earlier ones hold. Those stand until [`Self::release`].
+    pub fn new(
+        settings: &Evpn,
+        local: Rc<Peer>,
+        earlier: Option<&Tables>,
+        rib: &mut Rib,
+        underlay: &Underlay<'_>,
+    ) -> Result<Self> {
+        let (layout, now) = (underlay.config.layout(), Instant::now());
+        let mut overlay = Overlay::new(underlay.fib, &layout, underlay.config);
+        let heritage = earlier
+            .map(|tables| overlay.adopt(tables, &layout, |vtep| underlay.reach(vtep)))
+            .unwrap_or_default();
+        let mut pe = Self {
+            imports: Imports::new(&layout, settings.vtep),
+            originator: Originator::new(local, &rib.evpn),
+            notices: underlay.around.datapath.notices()?,
+            injector: Injector::new(settings.vtep)
+                .context("cannot open a socket for the gateways")?,
+            attachments: (0..layout.attachments.len() as u32)
+                .map(|id| {
+                    segments::State::new(
+                        heritage.attachments.contains(&id).then(|| overlay.role(id)),
+                        now,
+                    )
+                })
+                .collect(),
+            subnets: vec![Vec::new(); layout.vrfs.len()],
+            settings: settings.clone(),
+            layout,
+            overlay,
+            due: BTreeSet::new(),
+            homeless: BTreeSet::new(),
+            inherited: None,
+            modes: HashMap::default(),
+            stations: HashMap::default(),
+            moves: HashMap::default(),
+            hosts: BTreeMap::new(),
+            searches: BTreeMap::new(),
+            holds_vtep: true,
+            warnings: Throttle::default(),
+        };
+        let members =
+            heritage.members.into_iter().map(|(member, instance)| Fact::Member(member, instance));
+        let floods =
+            heritage.floods.into_iter().map(|(domain, tunnel)| Fact::Flood(domain, tunnel));
+        let facts: Vec<_> =
+            heritage.vteps.into_iter().map(Fact::Vtep).chain(members).chain(floods).collect();
+        facts.iter().for_each(|&fact| pe.assert(fact, underlay));
+        pe.inherited = Some(facts);
+
+        pe.host_changed(underlay);
+        for (&station, place) in pe.overlay.stations() {
+            pe.stations.extend(
+                place
+                    .learned
+                    .map(|sequence| (station, stations::Local::new(place.way, sequence, now))),
+            );
+        }
+        heritage.hosts.into_iter().for_each(|(_, address, station)| pe.bind(station, address, now));
+        pe.due.extend(pe.stations.keys().map(|&station| Due::Station(station)));
+        pe.due.extend((0..pe.layout.domains.len() as u32).map(Due::Flood));
+        for entry in rib.evpn.after(None) {
+            pe.route_changed(&entry.key, &[], &entry.chosen, underlay);
+        }
+        // Ports and flooding are complete before the first packet meets these tables.
+        while pe.due.first().is_some_and(|due| *due < Due::Station(Station(0))) {
+            pe.decide_next(rib, underlay, now);
+        }
+        Ok(pe)
+    }
+
+    /// Withdraws every route that a PE has originated.
+    pub fn abandon(local: Rc<Peer>, rib: &mut Rib) {
+        Originator::new(local, &rib.evpn).sweep(rib);
+    }
+
+    /// Ends the hold on an earlier agent's entries, once the neighbours have said all.
+    pub fn release(&mut self, underlay: &Underlay<'_>) {
+        let Some(facts) = self.inherited.take() else { return };
+        self.due.extend(self.overlay.stale_stations.iter().map(|&station| Due::Station(station)));
+        self.due.extend(
+            self.overlay.stale_routes.iter().map(|&(vrf, prefix)| Due::Prefix(vrf, prefix)),
+        );
+        self.due.extend((0..self.attachments.len() as u32).map(Due::Attachment));
+        // Inherited ways use their VTEPs until they are replaced, so those facts go last.
+        let (vteps, others): (Vec<_>, Vec<_>) =
+            facts.into_iter().partition(|fact| matches!(fact, Fact::Vtep(_)));
+        others.into_iter().for_each(|fact| self.retract(fact, underlay));
+        self.imports.leaving = vteps;
+    }
+
+    fn is_holding(&self) -> bool {
+        self.inherited.is_some()
+    }
+
+    /// Whether decisions are still to be made.
+    pub fn is_busy(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// How many of an earlier agent's entries have not been decided.
+    pub fn stale_count(&self) -> usize {
+        self.overlay.stale_stations.len() + self.overlay.stale_routes.len()
+    }
+
+    /// Waits until the datapath may have something to say.
+    pub async fn noticed(&mut self) {
+        self.notices.ready().await;
+    }
+
+    /// Does one slice of what is due. Returns whether notices may still be waiting.
+    pub fn work(&mut self, rib: &mut Rib, underlay: &Underlay<'_>, now: Instant) -> bool {
+        let notices: Vec<_> = std::iter::from_fn(|| self.notices.take()).take(SLICE).collect();
+        let has_more = notices.len() == SLICE;
+        notices.into_iter().for_each(|notice| _ = self.attend(notice, &rib.evpn, now));
+        for _ in 0..SLICE.min(self.due.len()) {
+            self.decide_next(rib, underlay, now);
+        }
+        if self.due.is_empty() && !self.is_holding() {
+            self.originator.sweep(rib);
+            std::mem::take(&mut self.imports.leaving)
+                .into_iter()
+                .for_each(|fact| self.retract(fact, underlay));
+        }
+        has_more
+    }
+
+    fn decide_next(&mut self, rib: &mut Rib, underlay: &Underlay<'_>, now: Instant) {
+        let Some(due) = self.due.pop_first() else { return };
+        let mut fits = true;
+        match due {
+            Due::Segment(esi) => self.decide_segment(esi, &rib.evpn),
+            Due::Attachment(id) => self.decide_attachment(id, rib, underlay, now),
+            Due::Flood(domain) => self.decide_flood(domain, rib),
+            Due::Station(station) => fits = self.decide_station(station, rib),
+            Due::Prefix(vrf, prefix) => {
+                fits = self.decide_prefix(vrf, prefix, rib, underlay.config)
+            }
+        }
+        if fits {
+            self.homeless.remove(&due);
+        } else if self.homeless.insert(due) {
+            self.report_full();
+        }
+    }
+
+    fn report_full(&mut self) {
+        let fullest =
+            self.overlay.usage().into_iter().find(|(_, usage)| usage.used >= usage.size / 8 * 7);
+        let key = fullest.map_or("trie-nodes", |(key, _)| key);
+        warn_throttled!(
+            self.warnings,
+            "a table is full, so some of the tenants' traffic is flooded or lost; raise `{key}` in [tables]"
+        );
+    }
+
+    /// Follows a change in the underlay's routes or next hops.
+    pub fn underlay_changed(&mut self, underlay: &Underlay<'_>) {
+        let tunnels = &mut self.overlay.ways.tunnels;
+        let flipped: BTreeSet<_> = self
+            .imports
+            .vteps()
+            .filter(|&vtep| tunnels.set_reach(vtep, underlay.reach(vtep)))
+            .collect();
+        if !flipped.is_empty() {
+            self.overlay.ways.repair(&flipped);
+            // Another PE's route may be the best now, or again.
+            self.due.extend(self.imports.prefixes());
+        }
+    }
+
+    /// Follows a change in the host's links or addresses, or in the configuration.
+    pub fn host_changed(&mut self, underlay: &Underlay<'_>) {
+        self.due.extend((0..self.attachments.len() as u32).map(Due::Attachment));
+        self.review_subnets(underlay);
+        let vtep = self.settings.vtep;
+        let holds_vtep = underlay.around.host.link_of(vtep.into()).is_some()
+            || underlay.around.host.is_local(vtep.into());
+        if std::mem::replace(&mut self.holds_vtep, holds_vtep) && !holds_vtep {
+            warn!(
+                "the VTEP's address is not this host's, so no tunnel works; run `ip address add {vtep}/32 dev lo`"
+            );
+        }
+    }
+
+    /// Ages hosts and ends waits. Called each second.
+    pub fn tick(&mut self, now: Instant) {
+        let waiting = (0..).zip(&self.attachments).filter(|(_, state)| state.is_waiting());
+        self.due.extend(waiting.map(|(id, _)| Due::Attachment(id)));
+        self.age_stations(now);
+        self.age_hosts(now);
+        self.continue_searches(now);
+        self.overlay.retry();
+        if self.overlay.ways.is_short() {
+            self.report_full();
+        }
+        self.due.extend(self.homeless.iter().take(SLICE));
+        for (member, instance) in std::mem::take(&mut self.imports.unwritten) {
+            self.write_member(member, instance);
+        }
+    }
+
+    /// When a station that is learned here last sent, in the datapath's ticks.
+    fn last_seen(&self, station: Station) -> Option<u32> {
+        let entry = self.overlay.tables().station(station)?;
+        Placement(entry.placement).is_learned().then_some(entry.seen)
+    }
+
+    /// The IP-VRF that routes for a domain.
+    fn vrf_of(&self, domain: u32) -> Option<u32> {
+        self.layout.domains.get(domain as usize)?.vrf
+    }
+
+    fn name(&self, instance: Instance) -> &str {
+        self.layout.name(instance)
+    }
+}

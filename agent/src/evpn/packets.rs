@@ -1,0 +1,244 @@
+//! The few packets that a gateway reads and writes itself: ARP, neighbour discovery and ICMP.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use etherparse::{
+    ArpEthIpv4Packet, ArpOperation, IpNumber, LaxNetSlice, LaxSlicedPacket, PacketBuilder,
+};
+
+use crate::tenant::Mac;
+
+const ETHERNET: usize = 14;
+const TTL: u8 = 64;
+const SOLICITATION: u8 = 135;
+const ADVERTISEMENT: u8 = 136;
+/// The most of a packet that an error quotes (RFC 1812 section 4.3.2.3, RFC 4443 section 2.4).
+const QUOTED_V4: usize = 576 - 28;
+const QUOTED_V6: usize = 1280 - 48;
+
+/// What an ICMP error says.
+#[derive(Clone, Copy)]
+pub enum Complaint {
+    NoRoute,
+    NoHost,
+    Expired,
+    TooBig(u32),
+}
+
+/// The destination and the source of a frame.
+pub fn macs(frame: &[u8]) -> Option<(Mac, Mac)> {
+    Some((Mac(*frame.first_chunk()?), Mac(*frame.get(6..)?.first_chunk()?)))
+}
+
+/// A tenant's IP packet, perhaps cut short.
+pub struct Packet<'a> {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    ttl: u8,
+    /// From the IP header on.
+    bytes: &'a [u8],
+    /// Its ICMP message, if it is one.
+    icmp: Option<&'a [u8]>,
+    is_later_fragment: bool,
+}
+
+impl<'a> Packet<'a> {
+    pub fn parse(frame: &'a [u8]) -> Option<Self> {
+        let net = LaxSlicedPacket::from_ethernet(frame).ok()?.net?;
+        let (source, destination, ttl, length, is_later_fragment, protocol) = match &net {
+            LaxNetSlice::Ipv4(ip) => {
+                let header = ip.header();
+                let is_later = header.fragments_offset().value() != 0;
+                (
+                    header.source().into(),
+                    header.destination().into(),
+                    header.ttl(),
+                    header.total_len().into(),
+                    is_later,
+                    IpNumber::ICMP,
+                )
+            }
+            LaxNetSlice::Ipv6(ip) => {
+                let header = ip.header();
+                let length = 40 + usize::from(header.payload_length());
+                (
+                    header.source().into(),
+                    header.destination().into(),
+                    header.hop_limit(),
+                    length,
+                    false,
+                    IpNumber::IPV6_ICMP,
+                )
+            }
+            LaxNetSlice::Arp(_) => return None,
+        };
+        let payload = net
+            .ip_payload_ref()
+            .filter(|payload| payload.ip_number == protocol && !payload.fragmented);
+        let bytes = &frame[ETHERNET..frame.len().min(ETHERNET + length)];
+        Some(Self {
+            source,
+            destination,
+            ttl,
+            bytes,
+            icmp: payload.map(|payload| payload.payload),
+            is_later_fragment,
+        })
+    }
+
+    /// The answer, if it is an echo request.
+    pub fn echo(&self, macs: (Mac, Mac)) -> Option<Vec<u8>> {
+        let (request, reply) = if self.source.is_ipv4() { (8, 0) } else { (128, 129) };
+        let (&[kind, 0, _, _, ref rest @ ..], data) = self.icmp?.split_first_chunk::<8>()? else {
+            return None;
+        };
+        (kind == request)
+            .then(|| icmp(macs, (self.destination, self.source), TTL, (reply, 0, *rest), data))?
+    }
+
+    /// An error about it, unless it may not have one (RFC 1812 section 4.3.2.7).
+    pub fn complain(
+        &self,
+        complaint: Complaint,
+        from: IpAddr,
+        macs: (Mac, Mac),
+    ) -> Option<Vec<u8>> {
+        let is_ipv4 = self.source.is_ipv4();
+        let is_error = self.icmp.and_then(<[u8]>::first).is_some_and(|&kind| {
+            if is_ipv4 { matches!(kind, 3..=5 | 11 | 12) } else { kind < 128 }
+        });
+        if is_error || self.is_later_fragment || self.destination.is_multicast() {
+            return None;
+        }
+        let ([v4, v6], detail) = match complaint {
+            Complaint::NoRoute => ([(3, 0), (1, 0)], 0),
+            Complaint::NoHost => ([(3, 1), (1, 3)], 0),
+            Complaint::Expired => ([(11, 0), (3, 0)], 0),
+            Complaint::TooBig(mtu) => ([(3, 4), (2, 0)], mtu.min(0xffff)),
+        };
+        let ((kind, code), most) = if is_ipv4 { (v4, QUOTED_V4) } else { (v6, QUOTED_V6) };
+        icmp(
+            macs,
+            (from, self.source),
+            TTL,
+            (kind, code, detail.to_be_bytes()),
+            &self.bytes[..self.bytes.len().min(most)],
+        )
+    }
+}
+
+/// `macs` are the destination and the source, and the addresses the other way round.
+fn icmp(
+    (to, from): (Mac, Mac),
+    addresses: (IpAddr, IpAddr),
+    ttl: u8,
+    (kind, code, rest): (u8, u8, [u8; 4]),
+    body: &[u8],
+) -> Option<Vec<u8>> {
+    let (ethernet, mut frame) = (PacketBuilder::ethernet2(from.0, to.0), Vec::new());
+    let written = match addresses {
+        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet
+            .ipv4(from.octets(), to.octets(), ttl)
+            .icmpv4_raw(kind, code, rest)
+            .write(&mut frame, body),
+        (IpAddr::V6(from), IpAddr::V6(to)) => ethernet
+            .ipv6(from.octets(), to.octets(), ttl)
+            .icmpv6_raw(kind, code, rest)
+            .write(&mut frame, body),
+        _ => return None,
+    };
+    written.ok().map(|()| frame)
+}
+
+/// The addresses that the sender of an ARP or neighbour-discovery message says that it has.
+pub fn claim(frame: &[u8]) -> Option<(Mac, IpAddr)> {
+    if let Some(LaxNetSlice::Arp(arp)) = LaxSlicedPacket::from_ethernet(frame).ok()?.net {
+        let arp = arp.to_packet().try_eth_ipv4().ok()?;
+        return Some((Mac(arp.sender_mac), arp.sender_ipv4.into()));
+    }
+    // One that a router has forwarded has a lower hop limit (RFC 4861 section 7.1).
+    let packet =
+        Packet::parse(frame).filter(|packet| packet.source.is_ipv6() && packet.ttl == 255)?;
+    let (&[kind, code, ..], body) = packet.icmp?.split_first_chunk::<8>()?;
+    let address = match (kind, code) {
+        (SOLICITATION, 0) => packet.source,
+        (ADVERTISEMENT, 0) => IpAddr::from(*body.first_chunk::<16>()?),
+        _ => return None,
+    };
+    Some((macs(frame)?.1, address))
+}
+
+/// Asks who has an address: everyone, or the station that is thought to.
+pub fn solicitation(
+    (own_mac, own): (Mac, IpAddr),
+    target: IpAddr,
+    known: Option<Mac>,
+) -> Option<Vec<u8>> {
+    match (own, target) {
+        (IpAddr::V4(own), IpAddr::V4(target)) => {
+            let request = ArpEthIpv4Packet {
+                operation: ArpOperation::REQUEST,
+                sender_mac: own_mac.0,
+                sender_ipv4: own.octets(),
+                target_mac: [0; 6],
+                target_ipv4: target.octets(),
+            };
+            let mut frame = Vec::new();
+            PacketBuilder::ethernet2(own_mac.0, known.unwrap_or(Mac::BROADCAST).0)
+                .arp(request.into())
+                .write(&mut frame)
+                .ok()?;
+            Some(frame)
+        }
+        (_, IpAddr::V6(address)) => {
+            let [.., a, b, c] = address.octets();
+            let group = Ipv6Addr::new(
+                0xff02,
+                0,
+                0,
+                0,
+                0,
+                1,
+                u16::from_be_bytes([0xff, a]),
+                u16::from_be_bytes([b, c]),
+            );
+            let (mac, to) =
+                known.map_or((Mac([0x33, 0x33, 0xff, a, b, c]), group.into()), |mac| (mac, target));
+            let body = [&address.octets()[..], &[1, 1], &own_mac.0].concat();
+            icmp((mac, own_mac), (own, to), 255, (SOLICITATION, 0, [0; 4]), &body)
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(3000))]
+
+        #[test]
+        fn no_damage_to_a_frame_panics_a_gateway(
+            target in prop::sample::select(vec!["10.0.0.2", "fd00::2"]),
+            is_icmp: bool,
+            changes in prop::collection::vec((12usize..90, any::<u8>()), 0..4),
+            length in 0usize..120,
+        ) {
+            let (address, mac) = (target.parse().unwrap(), Mac([2; 6]));
+            let echo = || icmp((mac, mac), (address, address), 64, (8, 0, [0; 4]), &[0; 40]);
+            let mut frame = if is_icmp { echo() } else { solicitation((mac, address), address, None) }.unwrap();
+            prop_assert!(is_icmp || claim(&frame) == Some((mac, address)));
+            changes.into_iter().for_each(|(at, byte)| frame.get_mut(at).into_iter().for_each(|old| *old = byte));
+            frame.truncate(length);
+            claim(&frame);
+            if let Some(packet) = Packet::parse(&frame) {
+                let answers = [packet.echo((mac, mac)), packet.complain(Complaint::Expired, address, (mac, mac))];
+                prop_assert!(answers.iter().flatten().all(|answer| Packet::parse(answer).is_some()));
+            }
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! Carrying the tenants' state over from other tables, which are checked and not trusted.
+//!
+//! The configuration may have changed. A VRF is the same if its VNI is, and an attachment if it has
+//! a port of the old one's, in the same domain and on the same segment.
+
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use weir_common::group::GroupId;
+use weir_common::overlay::{Instance, Membership, Placement, Station, Way};
+
+use super::{Content, Overlay, Tunnel, WayKey};
+use crate::config::Layout;
+use crate::dataplane::{OverlayTables, Tables};
+use crate::fib::trie::read_prefixes;
+use crate::tenant::Vtep;
+use crate::weights::evpn::PeBasis;
+
+/// What the PE has to take over itself.
+#[derive(Default)]
+pub struct Heritage {
+    /// The attachments that have their old role.
+    pub attachments: Vec<u32>,
+    /// The hosts that were routed to, by IP-VRF.
+    pub hosts: Vec<(u32, IpAddr, Station)>,
+    /// The PEs that were known.
+    pub members: Vec<(Membership, Instance)>,
+    /// The tunnels that each domain flooded to.
+    pub floods: Vec<(u32, Tunnel)>,
+    /// The VTEPs that any way led to.
+    pub vteps: Vec<Vtep>,
+}
+
+/// The new numbers for the old.
+struct Numbers<'a> {
+    old: &'a OverlayTables,
+    ports: HashMap<u32, u16>,
+    attachments: HashMap<u32, u32>,
+    domains: HashMap<u32, u32>,
+}
+
+impl<'a> Numbers<'a> {
+    fn new(old: &'a OverlayTables, new: &OverlayTables, by_vni: &HashMap<u32, Instance>) -> Self {
+        let bridge = |vni| {
+            by_vni.get(&vni).filter(|instance| instance.vrf().is_none()).map(|instance| instance.0)
+        };
+        let domains = (0..)
+            .zip(old.domains.iter())
+            .filter_map(|(id, domain)| Some((id, bridge(domain.vni.get())?)));
+        let mut numbers = Self {
+            old,
+            ports: HashMap::default(),
+            attachments: HashMap::default(),
+            domains: domains.collect(),
+        };
+        (0..old.ports.len() as u32).for_each(|slot| _ = numbers.match_port(slot, new));
+        numbers
+    }
+
+    fn match_port(&mut self, slot: u32, new: &OverlayTables) -> Option<()> {
+        let describe = |tables: &OverlayTables, slot: usize| {
+            let id = tables.ports[slot].attachment.get().checked_sub(1)?;
+            let attachment = tables.attachments.get(id as usize)?;
+            let domain = tables.domains.get(attachment.domain.get() as usize)?;
+            let router =
+                domain.vrf.get().checked_sub(1).and_then(|vrf| tables.vrfs.get(vrf as usize));
+            let vni =
+                if domain.vni.get() == 0 { router?.vni.get() } else { domain.vni.get().into() };
+            let [_, esi @ ..] = attachment.subject.each_ref().map(|word| word.get());
+            Some(((id, attachment.domain.get()), (tables.ports[slot].link.get(), vni, esi)))
+        };
+        let (was, identity) = describe(self.old, slot as usize)?;
+        let mut all = (0..new.ports.len()).filter_map(|at| Some((at, describe(new, at)?)));
+        let (at, (is, _)) = all.find(|(_, (_, other))| *other == identity)?;
+        self.ports.insert(slot, at as u16);
+        self.attachments.insert(was.0, is.0);
+        self.domains.insert(was.1, is.1);
+        Some(())
+    }
+
+    fn station(&self, old: Station) -> Option<Station> {
+        Some(Station::new(*self.domains.get(&old.domain())?, old.0))
+    }
+
+    /// A list's members, weighed by their buckets, and the member in each bucket.
+    fn list(&self, id: u32) -> Option<(Content, Vec<usize>)> {
+        let cells = self.old.cells(id);
+        let mut distinct = cells.clone();
+        distinct.sort_unstable();
+        let counts: Vec<_> =
+            distinct.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as u64)).collect();
+        let buckets =
+            cells.iter().map(|cell| counts.partition_point(|(other, _)| other < cell)).collect();
+        let content = match self.old.way(id).kind() {
+            Way::PORTS => Content::Ports(
+                counts
+                    .iter()
+                    .map(|(slot, count)| Some((*self.ports.get(slot)?, *count)))
+                    .collect::<Option<_>>()?,
+            ),
+            Way::TUNNELS => {
+                let members =
+                    counts.iter().map(|&(id, count)| Some((Tunnel::read(self.old, id)?, count)));
+                Content::Tunnels(members.collect::<Option<_>>()?, PeBasis::NoWeights)
+            }
+            _ => return None,
+        };
+        Some((content, buckets))
+    }
+}
+
+impl Overlay {
+    /// Copies what still has a place. `reach` tells the MTU to a VTEP.
+    pub fn adopt(
+        &mut self,
+        earlier: &Tables,
+        layout: &Layout,
+        reach: impl Fn(Vtep) -> Option<u32>,
+    ) -> Heritage {
+        let (old, tables) = (&earlier.overlay, self.tables.clone());
+        let by_vni: HashMap<_, _> =
+            layout.instances().map(|instance| (layout.vni(instance), instance)).collect();
+        let (numbers, mut heritage) =
+            (Numbers::new(old, &tables.overlay, &by_vni), Heritage::default());
+        heritage.vteps = old
+            .tunnels
+            .iter()
+            .map(|entry| entry.vtep.get().into())
+            .filter(|vtep: &Vtep| !vtep.is_unspecified())
+            .collect();
+        heritage.vteps.sort_unstable();
+        heritage.vteps.dedup();
+        heritage.vteps.iter().for_each(|&vtep| _ = self.ways.tunnels.set_reach(vtep, reach(vtep)));
+
+        for (&was, &id) in &numbers.attachments {
+            let attachment = &old.attachments[was as usize];
+            tables.overlay.attachments[id as usize].role.set(attachment.role.get());
+            self.ways.set(
+                layout.ticket_way(id),
+                Content::Tickets(old.cells(attachment.tickets.get() as u32)),
+            );
+            numbers
+                .list(was)
+                .into_iter()
+                .for_each(|(content, buckets)| self.ways.inherit(id, content, &buckets));
+            heritage.attachments.push(id);
+        }
+        for (&was, &id) in &numbers.domains {
+            let cells = old.cells(old.domains[was as usize].flood.get() as u32);
+            heritage
+                .floods
+                .extend(cells.into_iter().filter_map(|cell| Some((id, Tunnel::read(old, cell)?))));
+        }
+        let renumber = |member: Membership| match member.scope() {
+            Ok(vni) => Some((member, *by_vni.get(&vni)?)),
+            Err(was) => Some((
+                Membership::of_segment(*numbers.attachments.get(&was)?, member.vtep()),
+                Instance(0),
+            )),
+        };
+        heritage.members = old.members().into_iter().filter_map(renumber).collect();
+
+        for (was, entry) in old.stations() {
+            let placement = Placement(entry.placement);
+            let Some((station, way)) = numbers.station(was).zip(placement.way(was.domain())) else {
+                continue;
+            };
+            let Some(key) = self.key_for(&numbers, way) else { continue };
+            let learned = (placement.is_learned() && matches!(key, WayKey::Fixed(_)))
+                .then_some(entry.sequence);
+            self.set_station(station, Some(key), learned, Content::NOWHERE);
+            self.fill(&numbers, way, self.stations.get(&station).map(|place| place.way));
+            self.stale_stations.insert(station);
+        }
+        for (was, entry) in (0..).zip(old.vrfs.iter()) {
+            let Some(vrf) =
+                by_vni.get(&(entry.vni.get() as u32)).and_then(|instance| instance.vrf())
+            else {
+                continue;
+            };
+            for (prefix, target) in read_prefixes(earlier, Some(was)).iter().flatten() {
+                let Ok(GroupId(way)) = target.get() else { continue };
+                let Some(key) = self.key_for(&numbers, way) else { continue };
+                if let WayKey::Constant(Content::Host(station)) = key
+                    && prefix.prefix_len() == prefix.max_prefix_len()
+                {
+                    heritage.hosts.push((vrf, prefix.addr(), station));
+                }
+                self.set_route((vrf, prefix), Some(Ok(key)), Content::NOWHERE);
+                self.fill(&numbers, way, self.route(vrf, prefix));
+                self.stale_routes.insert((vrf, prefix));
+            }
+        }
+        heritage
+    }
+
+    fn key_for(&self, numbers: &Numbers<'_>, id: u32) -> Option<WayKey> {
+        let way = numbers.old.way(id);
+        Some(match (numbers.attachments.get(&id), way.kind()) {
+            (Some(&attachment), _) => WayKey::Fixed(attachment),
+            (_, Way::HOST) => {
+                WayKey::Constant(Content::Host(numbers.station(Station(way.body()))?))
+            }
+            (_, Way::SUBNET) => {
+                WayKey::Constant(Content::Subnet(*numbers.domains.get(&(way.body() as u32))?))
+            }
+            (_, Way::TUNNELS) => WayKey::Inherited(id),
+            _ => return None,
+        })
+    }
+
+    /// Gives an inherited way its buckets, when it has just been made.
+    fn fill(&mut self, numbers: &Numbers<'_>, was: u32, id: Option<u32>) {
+        let is_empty = |&id: &u32| {
+            self.ways
+                .get(id)
+                .is_some_and(|way| way.key == WayKey::Inherited(was) && !way.is_inherited)
+        };
+        if let Some(id) = id.filter(is_empty)
+            && let Some((content, buckets)) = numbers.list(was)
+        {
+            self.ways.inherit(id, content, &buckets);
+        }
+    }
+}

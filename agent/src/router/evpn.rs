@@ -1,0 +1,149 @@
+//! Carrying EVPN routes to the peers and to the tenants' tables, and giving the PE its turns.
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use anyhow::Result;
+use tracing::warn;
+
+use super::Router;
+use super::reports::paged;
+use crate::control::report::evpn as report;
+use crate::control::{EvpnRequest, Reply};
+use crate::dataplane::Tables;
+use crate::evpn::{Pe, Reporter, Underlay};
+use crate::kernel::{Vxlan, hide_routes};
+use crate::net::LinkIndex;
+use crate::rib::{EvpnEntry, Rib};
+use crate::weights::evpn::claim;
+
+/// The routes that one slice decides.
+const SLICE: usize = 1024;
+
+impl Router {
+    /// Runs something on the PE, if this router is one.
+    pub(super) fn with_pe<R>(
+        &mut self,
+        work: impl FnOnce(&mut Pe, &mut Rib, &Underlay<'_>) -> R,
+    ) -> Option<R> {
+        let underlay =
+            Underlay { fib: &self.fib, around: self.platform.surroundings(), config: &self.config };
+        Some(work(self.pe.as_mut()?, &mut self.rib, &underlay))
+    }
+
+    /// Makes the PE anew for the present tables and configuration, from what earlier tables hold.
+    pub(super) fn start_pe(&mut self, earlier: Option<&Tables>) -> Result<()> {
+        let underlay =
+            Underlay { fib: &self.fib, around: self.platform.surroundings(), config: &self.config };
+        let local = self.origination.peer.clone();
+        self.pe = None;
+        match &self.config.evpn {
+            Some(settings) => {
+                self.pe = Some(Pe::new(settings, local, earlier, &mut self.rib, &underlay)?)
+            }
+            None => Pe::abandon(local, &mut self.rib),
+        }
+        Ok(())
+    }
+
+    /// Does one slice. Returns whether the datapath's notices may still be waiting.
+    pub(super) fn work_on_evpn(&mut self, now: Instant) -> bool {
+        if std::mem::take(&mut self.fib.has_changed) {
+            self.with_pe(|pe, _, underlay| pe.underlay_changed(underlay));
+        }
+        for _ in 0..SLICE {
+            let Some(change) = self.rib.decide_next_evpn(&self.config) else { break };
+            if change.old != change.new {
+                self.export.evpn_decided(&change);
+                self.with_pe(|pe, _, underlay| {
+                    pe.route_changed(&change.key, &change.old, &change.new, underlay)
+                });
+            }
+        }
+        // On a reload or a cold start there is nothing to wait for.
+        let is_awaiting = self.recovery.as_ref().is_some_and(|recovery| {
+            recovery.is_restart && (recovery.is_waiting() || self.is_deciding())
+        });
+        let work = |pe: &mut Pe, rib: &mut Rib, underlay: &Underlay<'_>| {
+            if !is_awaiting {
+                pe.release(underlay);
+            }
+            pe.work(rib, underlay, now)
+        };
+        self.with_pe(work).unwrap_or(false)
+    }
+
+    /// Keeps the tenants' ports and the VXLAN device as they should be.
+    pub(super) fn tend_tenant_links(&mut self) {
+        let platform = &mut self.platform;
+        let device = LinkIndex(platform.datapath.settings.vxlan_link);
+        if self.pe.is_some() && !platform.host.is_up(device) {
+            platform.datapath.forget_hooks(device);
+            Vxlan::ensure(&mut platform.host, Some(device))
+                .map_or_else(|error| warn!("{error:#}"), Vxlan::keep);
+        }
+        let ports = platform.ports.iter().filter(|port| port.tenancy.is_some());
+        let links: BTreeSet<_> = ports.filter_map(|port| Some(port.attachment?.link)).collect();
+        if let Err(error) =
+            hide_routes(platform.host.addresses.iter().filter(|own| links.contains(&own.link)))
+        {
+            warn!("cannot take the tenants' routes out of the kernel: {error}");
+        }
+    }
+
+    pub(super) fn answer_evpn(&self, request: EvpnRequest, reply: Reply) {
+        let underlay =
+            Underlay { fib: &self.fib, around: self.platform.surroundings(), config: &self.config };
+        let reporter =
+            self.pe.as_ref().map(|pe| Reporter { pe, table: &self.rib.evpn, underlay: &underlay });
+        let reporter = reporter
+            .as_ref()
+            .ok_or_else(|| "this router has no [evpn] section, and so no tenants".to_owned());
+        drop(match request {
+            EvpnRequest::Routes(after) => {
+                reply.send(Ok(paged(self.rib.evpn.after(after), |entry| entry.paths.len())
+                    .map(describe)
+                    .collect::<Vec<_>>()))
+            }
+            EvpnRequest::Segments(after) => {
+                reply.send(reporter.map(|pe| paged(pe.segments(after), |_| 32).collect::<Vec<_>>()))
+            }
+            EvpnRequest::Macs(after) => {
+                reply.send(reporter.map(|pe| paged(pe.stations(after), |_| 1).collect::<Vec<_>>()))
+            }
+            EvpnRequest::TenantRoutes(after) => {
+                reply.send(reporter.map(|pe| paged(pe.routes(after), |_| 1).collect::<Vec<_>>()))
+            }
+            EvpnRequest::Explain(vrf, destination) => reply.send(reporter.and_then(|pe| {
+                let mut explanation = pe.explain(vrf.as_deref(), destination)?;
+                let vteps = explanation
+                    .way()
+                    .into_iter()
+                    .flat_map(|way| &way.members)
+                    .filter_map(|member| member.vtep);
+                let group =
+                    |vtep| self.group(self.fib.lookup(std::net::IpAddr::V4(vtep).into()).1.ok()?);
+                explanation.underlay = vteps.map(|vtep| (vtep, group(vtep))).collect();
+                Ok(explanation)
+            })),
+        });
+    }
+}
+
+fn describe(entry: &EvpnEntry) -> report::Route {
+    let paths = entry.paths.iter().map(|(path, verdict)| report::Path {
+        neighbor: path.route.peer.name.clone(),
+        next_hop: path.next_hop(),
+        verdict: verdict.name().into(),
+        vnis: [path.fields.vni]
+            .into_iter()
+            .chain(path.fields.routed_vni)
+            .filter(|&vni| vni != 0)
+            .collect(),
+        esi: path.fields.esi.segment(),
+        weight: claim(&path.route.attributes).ok(),
+        as_path: path.route.attributes.as_path.to_string(),
+        communities: path.route.attributes.all_communities().collect(),
+    });
+    report::Route { key: entry.key, paths: paths.collect() }
+}

@@ -1,0 +1,93 @@
+//! Broadcast, unknown unicast and multicast: ingress replication with local bias (RFC 8365 section
+//! 8.3.1), and the designated forwarder's filter.
+
+use aya_ebpf::helpers::generated::bpf_loop;
+use aya_ebpf::programs::TcContext;
+use weir_common::affinity::{Digest, Ticket};
+use weir_common::group::Span;
+use weir_common::overlay::{Attachment, Membership, Role, Way};
+
+use super::maps::{self, ACCESS, ATTACHMENTS, DOMAINS, MEMBERS};
+use super::plan::Origin;
+use super::slow;
+use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
+
+/// Sends a copy to each attachment and VTEP that should have one.
+#[inline(always)]
+pub fn flood(context: &TcContext, origin: Origin, hash: u32, class: u8) -> Option<()> {
+    let domain = DOMAINS.get(origin.instance.0)?;
+    let (attachments, tunnels) =
+        (Span::from_word(domain.attachments.get()), maps::way(domain.flood.get() as u32).span());
+    let flow = if origin.vtep == 0 { None } else { multicast_flow(context) };
+    each(attachments, |id| {
+        let (attachment, way) = (ATTACHMENTS.get(id)?, maps::way(id));
+        (id != origin.attachment && way.kind() == Way::PORTS).then_some(())?;
+        // The PE that has the frame first sends it to all its own segments, forwarder or not.
+        if origin.vtep != 0 {
+            let is_peer = MEMBERS.get_ptr(Membership::of_segment(id, origin.vtep).0).is_some();
+            (!is_peer && is_forwarder(attachment, flow)).then_some(())?;
+        }
+        let port = ACCESS.get(maps::cell(way.span().bucket_of(hash))?)?;
+        context.clone_redirect(port.link.get(), 0).ok()
+    });
+    if origin.vtep == 0 {
+        each(tunnels, |at| {
+            context.clone_redirect(slow::aim(context, maps::cell(at)?, class)?, 0).ok()
+        });
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn is_forwarder(attachment: &Attachment, flow: Option<Digest>) -> bool {
+    let tickets = maps::way(attachment.tickets.get() as u32).span();
+    let Some(flow) = flow.filter(|_| tickets.len > 0) else {
+        return attachment.role.get() == Role::Forwarder as u32;
+    };
+    let [a, b, c, d] = &attachment.subject;
+    let digest = flow.finish([a.get(), b.get(), c.get(), d.get()]);
+    // The affinity, then the place in the list, which is by address; and whose ticket that is.
+    let mut best = 0u64;
+    each(tickets, |at| {
+        let ticket = Ticket(maps::cell(at)?);
+        best = best.max(
+            u64::from(ticket.affinity(digest)) << 33
+                | u64::from(!at) << 1
+                | u64::from(ticket.is_own()),
+        );
+        Some(())
+    });
+    best & 1 == 1
+}
+
+/// The digest of a packet's source and group, if it is multicast that a router would forward.
+#[inline(always)]
+fn multicast_flow(context: &TcContext) -> Option<Digest> {
+    let frame = Frame::of_buffer(context).extend::<{ ETHERNET + 20 }>()?;
+    let (start, words) = match frame.read::<u16, 12>() {
+        IPV4 => {
+            let group = u32::from_be(frame.read::<u32, { ETHERNET + 16 }>());
+            matches!(group, 0xe000_0100..0xf000_0000).then_some((ETHERNET + 12, 2))?
+        }
+        IPV6 => {
+            let head = frame.word_at(ETHERNET + 24)? >> 16;
+            (head >> 8 == 0xff && head & 15 > 2).then_some((ETHERNET + 8, 8))?
+        }
+        _ => return None,
+    };
+    (0..words).try_fold(Digest::EMPTY, |digest, at| {
+        Some(digest.absorb(frame.word_at(start + 4 * at)?.to_be(), 4))
+    })
+}
+
+/// Takes a step for each index of a span. The verifier checks the step once, not each time round.
+#[inline(always)]
+fn each<F: FnMut(u32) -> Option<()>>(span: Span, step: F) {
+    extern "C" fn call<F: FnMut(u32) -> Option<()>>(count: u64, state: &mut (u32, F)) -> i64 {
+        (state.1)(state.0.wrapping_add(count as u32));
+        0
+    }
+    let mut state = (span.start, step);
+    // SAFETY: the kernel calls the function with a count and this pointer, before it returns.
+    unsafe { bpf_loop(span.len, call::<F> as *mut _, (&raw mut state).cast(), 0) };
+}

@@ -1,0 +1,65 @@
+//! The tenants' maps. Those declared with one element are sized by the agent.
+
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, HashMap, PerCpuArray, RingBuf};
+use weir_common::Shared;
+use weir_common::overlay::{
+    Attachment, CELLS_PER_ROW, Domain, Port, StationEntry, Tunnel, TunnelUse, Vrf, Way,
+};
+
+use super::notice::Budget;
+
+#[map]
+pub static ACCESS: Array<Port> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static ATTACHMENTS: Array<Attachment> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static DOMAINS: Array<Domain> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static VRFS: Array<Vrf> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static WAYS: Array<Shared<u64>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static LISTS: Array<[Shared<u32>; CELLS_PER_ROW as usize]> =
+    Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static TUNNELS: Array<Tunnel> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static STATIONS: HashMap<u64, StationEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static MEMBERS: HashMap<u64, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// Packet mode's place in each way, for XDP and for tc. With one for both, a frame that XDP passes
+/// would take two steps.
+#[map]
+pub static WAY_CURSORS: PerCpuArray<[u32; 2]> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+pub static TUNNEL_USE: PerCpuArray<TunnelUse> = PerCpuArray::with_max_entries(1, 0);
+
+/// Two for each attachment, and two for all tunnels.
+#[map]
+pub static BUDGETS: PerCpuArray<Budget> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+pub static NOTICES: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
+
+/// A way; one that leads nowhere if there is none.
+#[inline(always)]
+pub fn way(id: u32) -> Way {
+    Way(WAYS.get(id).map_or(0, |word| word.get()))
+}
+
+#[inline(always)]
+pub fn cell(index: u32) -> Option<u32> {
+    Some(LISTS.get(index / CELLS_PER_ROW)?[(index % CELLS_PER_ROW) as usize].get())
+}

@@ -1,0 +1,91 @@
+//! Telling the agent of a frame, at a rate that leaves room for the other ports.
+
+use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use weir_common::overlay::{Errand, NOTICE_BYTES, Notice, TICK_SHIFT};
+
+use super::maps::{BUDGETS, NOTICES};
+use super::plan::{NOWHERE, Origin};
+use crate::frame::{ETHERNET, Frame};
+use crate::maps::on_this_cpu;
+
+/// The addresses, and the packets, that one attachment may report on one CPU in a tick.
+const ADDRESSES: u32 = 8192;
+const PACKETS: u32 = 512;
+
+#[repr(C)]
+pub struct Budget {
+    tick: u32,
+    spent: u32,
+    last: u64,
+}
+
+#[inline(always)]
+pub fn tick() -> u32 {
+    // SAFETY: the helper has no arguments.
+    (unsafe { bpf_ktime_get_coarse_ns() } >> TICK_SHIFT) as u32
+}
+
+/// A `subject` other than zero is not reported twice in a row.
+#[inline(always)]
+fn may_report(attachment: u32, subject: u64) -> bool {
+    let (account, now) = (attachment.wrapping_add(1) * 2 + u32::from(subject != 0), tick());
+    let spend = |budget: &mut Budget| {
+        if budget.tick != now {
+            *budget = Budget { tick: now, spent: 0, last: 0 };
+        }
+        let most = if subject == 0 { PACKETS } else { ADDRESSES };
+        if budget.spent >= most || subject != 0 && subject == budget.last {
+            return false;
+        }
+        (budget.spent, budget.last) = (budget.spent + 1, subject);
+        true
+    };
+    const { assert!(NOWHERE.wrapping_add(1) == 0) };
+    on_this_cpu(&BUDGETS, account, spend) == Some(true)
+}
+
+/// Reports a frame's source as new on its attachment.
+#[inline(always)]
+pub fn learn(origin: Origin, frame: Frame<ETHERNET>) {
+    let source = frame.mac::<6>();
+    if may_report(origin.attachment, source) {
+        let mut notice = Notice {
+            errand: Errand::Learn as u32,
+            instance: origin.instance.0,
+            attachment: origin.attachment,
+            detail: 0,
+            length: ETHERNET as u32,
+            frame: [0; 16],
+        };
+        notice.frame[6..ETHERNET].copy_from_slice(&source.to_le_bytes());
+        let _ = NOTICES.output::<Notice<16>>(&notice, 0);
+    }
+}
+
+/// Hands over a frame of `length` bytes. `load` copies some of them, and returns zero if it could.
+#[inline(always)]
+pub fn send(
+    errand: Errand,
+    detail: u32,
+    origin: Origin,
+    length: u32,
+    load: impl FnOnce(*mut u8, u32) -> i64,
+) {
+    if !may_report(origin.attachment, 0) {
+        return;
+    }
+    let Some(mut entry) = NOTICES.reserve::<Notice<NOTICE_BYTES>>(0) else { return };
+    let notice = entry.as_mut_ptr();
+    // SAFETY: the pointers come from a reference and from the reserved record. Reading the length
+    // back keeps the compiler from leaving out a check that the verifier needs.
+    let (to, count) = unsafe {
+        ((*notice).errand, (*notice).detail, (*notice).length) = (errand as u32, detail, length);
+        ((*notice).instance, (*notice).attachment) = (origin.instance.0, origin.attachment);
+        (&raw mut (*notice).frame, (&raw const (*notice).length).read_volatile())
+    };
+    if load(to.cast(), count.clamp(ETHERNET as u32, NOTICE_BYTES as u32)) == 0 {
+        entry.submit(0);
+    } else {
+        entry.discard(0);
+    }
+}
