@@ -16,7 +16,7 @@ use tracing::{Level, info};
 use crate::config::Config;
 use crate::dataplane::{self, Datapath, Inheritance, Pins, Ports};
 use crate::kernel::{Host, Kernel, Vxlan};
-use crate::router::{self, Channels, Platform, Router};
+use crate::router::{Channels, Platform, Router};
 use crate::session::{self, Listener, Supervisor};
 use crate::state::{self, RunDir, State};
 use crate::{control, preflight, process, unload};
@@ -97,11 +97,11 @@ fn occupy(
     let found = Pins::open(pin_dir)?;
     let inheritance = found.as_ref().map(|pins| pins.inherit(&host)).transpose()?.flatten();
     let log_packets = tracing::enabled!(target: "forwarder", Level::DEBUG);
-    let settings = router::settings(
+    let settings = dataplane::settings(
         config,
         inheritance.as_ref().and_then(|earlier| earlier.seed),
         log_packets,
-        vxlan,
+        vxlan.map(|device| device.link),
     )?;
     let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
     if log_packets {

@@ -1,7 +1,7 @@
 //! What is put around packets: labels, an SRv6 header, a DSCP.
 
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
 use weir_common::wrapper::{ENTROPY, ENTROPY_INDICATOR, MAX_LABELS, Shape, Wrapper};
@@ -140,6 +140,14 @@ impl Encapsulation {
             ..Self::default()
         };
         rest.with_stack(from.labels.get(..shape.labels())?.iter().map(|cell| cell.get()))
+    }
+}
+
+/// An address of either family, as the tables hold it.
+pub fn mapped(address: IpAddr) -> Ipv6Addr {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
     }
 }
 

@@ -17,18 +17,38 @@ const BPF: (u32, &str) = (39, "CAP_BPF");
 /// Implies the last two.
 const SYS_ADMIN: u32 = 21;
 
-/// Checks that the kernel is new enough for a configuration.
-pub fn kernel(config: &Config) -> Result<()> {
-    let name = nix::sys::utsname::uname()?;
-    let release = name.release().to_string_lossy();
+fn release() -> (u32, u32) {
+    let name = nix::sys::utsname::uname();
+    let release = name.as_ref().map(|name| name.release().to_string_lossy()).unwrap_or_default();
     let mut numbers =
         release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
-    let (oldest @ (major, minor), user) =
-        if config.evpn.is_some() { (OLDEST_FOR_TC, "[evpn]") } else { (OLDEST_KERNEL, "Weir") };
-    ensure!(
-        numbers.next().zip(numbers.next()) >= Some(oldest),
-        "Linux {release} is too old; {user} needs {major}.{minor} or later, so boot a newer kernel"
-    );
+    numbers.next().zip(numbers.next()).unwrap_or_default()
+}
+
+/// Whether tc programs can be attached as Weir does it.
+pub fn has_tcx() -> bool {
+    release() >= OLDEST_FOR_TC
+}
+
+/// Checks that the kernel is new enough for a configuration.
+pub fn kernel(config: &Config) -> Result<()> {
+    let needs = [
+        (true, "Weir", OLDEST_KERNEL),
+        (config.evpn.is_some(), "[evpn]", OLDEST_FOR_TC),
+        (config.measures_load(), "measuring load", OLDEST_FOR_TC),
+        (config.forwarding.host_traffic == Some(true), "host-traffic", OLDEST_FOR_TC),
+    ];
+    let found = release();
+    for (_, user, oldest) in needs.into_iter().filter(|(applies, ..)| *applies) {
+        ensure!(
+            found >= oldest,
+            "Linux {}.{} is too old; {user} needs {}.{} or later, so boot a newer kernel",
+            found.0,
+            found.1,
+            oldest.0,
+            oldest.1
+        );
+    }
     Ok(())
 }
 

@@ -298,7 +298,15 @@ impl Walk<'_> {
             Spread::new(weights.into_iter().filter(|(hop, _)| self.host.is_up(hop.to.link)))?;
         let mut links: Vec<_> = spread.members().iter().map(|(hop, _)| hop.to.link).collect();
         links.dedup();
-        let link = links.into_iter().map(|link| link_bandwidth(link, self.host, self.config)).sum();
-        Some(Reach { spread, cost, link, source: None })
+        let rate = |&link: &LinkIndex| link_bandwidth(link, self.host, self.config);
+        let left =
+            |link| Some(rate(link)?.part(self.host.headroom.get(link).copied().unwrap_or(1.0)));
+        Some(Reach {
+            spread,
+            cost,
+            link: links.iter().map(rate).sum(),
+            available: links.iter().map(left).sum(),
+            source: None,
+        })
     }
 }

@@ -3,7 +3,7 @@
 use weir_common::wrapper::MAX_REPLICAS;
 
 use crate::encapsulation::Encapsulation;
-use crate::net::Adjacency;
+use crate::net::{Adjacency, RouterId};
 
 /// The most paths that share one prefix's traffic.
 pub const MAX_PATHS: usize = 256;
@@ -46,6 +46,16 @@ impl Share {
 pub struct Spread {
     members: Box<[(Hop, Share)]>,
     standby: Box<[(Hop, Share)]>,
+    beyond: Box<[(Hop, Beyond)]>,
+}
+
+/// Where a neighbour that reports its capacity sends a prefix's traffic on.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Beyond {
+    /// The neighbour's own address in the session.
+    pub reporter: Adjacency,
+    /// Its next hops.
+    pub nodes: Box<[RouterId]>,
 }
 
 impl Spread {
@@ -53,18 +63,41 @@ impl Spread {
     /// replicate, it keeps only those.
     pub fn new(weights: impl IntoIterator<Item = (impl Into<Hop>, f64)>) -> Option<Self> {
         let members = shares(weights.into_iter().map(|(hop, weight)| (hop.into(), weight)));
-        (!members.is_empty()).then(|| Self { members, standby: Box::default() })
+        (!members.is_empty()).then(|| Self {
+            members,
+            standby: Box::default(),
+            beyond: Box::default(),
+        })
     }
 
     /// All traffic to one neighbour.
     pub fn single(adjacency: Adjacency) -> Self {
-        Self { members: [(adjacency.into(), Share::new(1.0))].into(), standby: Box::default() }
+        Self {
+            members: [(adjacency.into(), Share::new(1.0))].into(),
+            standby: Box::default(),
+            beyond: Box::default(),
+        }
     }
 
     /// Sets the hops that take over once every member is dead.
     pub fn with_standby(self, weights: impl IntoIterator<Item = (Hop, f64)>) -> Self {
         let others = weights.into_iter().filter(|(hop, _)| !self.has(hop));
         Self { standby: shares(others), ..self }
+    }
+
+    /// Sets what lies beyond some members. Prefixes that differ in it do not share a group.
+    pub fn with_beyond(self, mut beyond: Vec<(Hop, Beyond)>) -> Self {
+        beyond.sort_unstable();
+        beyond.dedup_by_key(|(hop, _)| *hop);
+        Self { beyond: beyond.into(), ..self }
+    }
+
+    /// What lies beyond a member.
+    pub fn beyond(&self, hop: Hop) -> Option<&Beyond> {
+        self.beyond
+            .binary_search_by_key(&hop, |(member, _)| *member)
+            .ok()
+            .map(|at| &self.beyond[at].1)
     }
 
     /// The members, in order.

@@ -36,19 +36,31 @@ impl Flow<u32> {
     /// Hashes an IPv4 flow.
     #[inline(always)]
     pub fn hash(&self, seed: u64) -> u32 {
+        self.hash_with(seed, 0)
+    }
+
+    /// The same with 24 more bits that tell flows apart.
+    #[inline(always)]
+    pub fn hash_with(&self, seed: u64, more: u32) -> u32 {
         let addresses = u64::from(self.source) | u64::from(self.destination) << 32;
-        finish(absorb(absorb(seed, addresses), self.transport()))
+        finish(absorb(absorb(seed, addresses), self.transport() | u64::from(more) << 40))
     }
 }
 
 impl Flow<[u64; 2]> {
-    /// Hashes an IPv6 flow and its 20-bit flow label.
+    /// Hashes an IPv6 flow, and 24 more bits such as its flow label.
     #[inline(always)]
     pub fn hash(&self, seed: u64, label: u32) -> u32 {
         let state = absorb(absorb(seed, self.source[0]), self.source[1]);
         let state = absorb(absorb(state, self.destination[0]), self.destination[1]);
         finish(absorb(state, self.transport() | u64::from(label) << 40))
     }
+}
+
+/// Whether a protocol and its ports are those of RoCE version 2.
+#[inline(always)]
+pub fn is_roce(protocol: u8, ports: u32) -> bool {
+    protocol == 17 && (ports >> 16) as u16 == 4791u16.to_be()
 }
 
 /// Whether a protocol's header starts with two ports: TCP, UDP, DCCP, SCTP and UDP-Lite.

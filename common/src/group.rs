@@ -23,10 +23,14 @@ pub struct Span {
 }
 
 impl Span {
+    /// In a group's first word, says that XDP cannot send to one of its members. The kernel would
+    /// spread that member's packets over all members again and skew the shares, so it gets all.
+    pub const BEYOND_XDP: u64 = 1 << 63;
+
     /// Reads a word of the group table.
     #[inline(always)]
     pub const fn from_word(word: u64) -> Self {
-        Self { start: word as u32, len: (word >> 32) as u32 }
+        Self { start: word as u32, len: (word << 1 >> 33) as u32 }
     }
 
     /// The word for the group table.

@@ -18,10 +18,12 @@ pub mod next_hop;
 pub mod overlay;
 pub mod reason;
 mod shared;
+pub mod steering;
 pub mod trie;
 pub mod wrapper;
 
 pub use shared::Shared;
+use steering::{Lanes, Steering};
 
 /// The version of everything that one agent leaves in pinned maps for the next: their layouts and
 /// meanings, and the flow hash.
@@ -42,6 +44,8 @@ pub struct Index {
     pub takes_labels: [Shared<u16>; INGRESS_SLOTS],
     /// Each port's index in the device map, at the same slot.
     pub ports: [Shared<u16>; INGRESS_SLOTS],
+    /// The rules that choose a mode.
+    pub rules: [steering::Rule; steering::MAX_RULES],
     /// The top of the IPv4 trie.
     pub ipv4: trie::Root,
     /// The top of the IPv6 trie.
@@ -66,20 +70,36 @@ pub const fn ingress_word(mac: u64) -> u64 {
 pub struct Settings {
     /// Keys the flow hash.
     pub seed: u64,
-    /// Non-zero to spread packet by packet.
-    pub per_packet: u16,
-    /// Non-zero to hash the IPv6 flow label.
-    pub hash_flow_label: u16,
-    /// Non-zero to log what becomes of each packet.
-    pub log_packets: u16,
-    /// Non-zero if any port takes labelled packets.
-    pub takes_labels: u16,
     /// The MAC address that other PEs route to.
     pub router_mac: u64,
     /// This router's VTEP address; zero if it has no tenants.
     pub vtep: u32,
     /// The index of its VXLAN device.
     pub vxlan_link: u32,
+    /// The lanes of the group table.
+    pub lanes: Lanes,
+    /// The pause that ends a flowlet, in steps of its clock.
+    pub flowlet_gap: u32,
+    /// The size of the flowlet table.
+    pub flowlets: u32,
+    /// The mode where no rule applies.
+    pub steering: Steering,
+    /// How many of [`Index::rules`] are in use.
+    pub rules: u16,
+    /// Non-zero to hash the IPv6 flow label.
+    pub hash_flow_label: u16,
+    /// Non-zero to hash RoCE's destination queue pair.
+    pub hash_queue_pair: u16,
+    /// Non-zero to log what becomes of each packet.
+    pub log_packets: u16,
+    /// Non-zero if any port takes labelled packets.
+    pub takes_labels: u16,
+    /// Non-zero to count the bytes that each port sends.
+    pub measures_load: u16,
+    /// Non-zero to spread the host's own packets.
+    pub steers_host: u16,
+    /// The TCP port of this router's BGP.
+    pub bgp_port: u32,
 }
 
 /// Stands in the object file for a call to `bpf_xdp_metadata_rx_vlan_tag`. aya cannot link kernel

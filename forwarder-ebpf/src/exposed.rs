@@ -119,7 +119,7 @@ impl Exposed {
     pub fn hash(self, length: u32, seed: u64) -> u32 {
         match self.ether_type {
             IPV4 => match self.frame.extend() {
-                Some(frame) => ipv4::flow(frame, length).hash(seed),
+                Some(frame) => ipv4::hash(frame, length, seed),
                 None => 0,
             },
             IPV6 => match self.frame.extend() {

@@ -3,16 +3,17 @@
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::generated::bpf_xdp_get_buff_len;
 use aya_ebpf::programs::XdpContext;
-use weir_common::group::{BUCKETS_PER_ROW, GroupId, Span};
+use weir_common::group::GroupId;
 use weir_common::next_hop::{Egress, Neighbor};
 use weir_common::reason::{Pass, Reason};
+use weir_common::steering::{FRAMING, Steering};
 use weir_common::wrapper::Shape;
 use weir_common::{ingress_slot, ingress_word};
 
 use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4, IPV6, MPLS, SERVICE_TAG};
-use crate::maps::{self, BUCKETS, CURSORS, FORWARDED, GROUPS, INDEX, NEXT_HOPS, PORTS, SETTINGS};
+use crate::maps::{self, FORWARDED, INDEX, LOAD, NEXT_HOPS, PORTS, setting};
 use crate::mpls::Carried;
-use crate::{ipv4, ipv6, log, mpls, replicate, wrap};
+use crate::{ipv4, ipv6, log, mpls, replicate, steer, wrap};
 
 /// A packet that has its port and its MAC addresses.
 #[derive(Clone, Copy)]
@@ -39,7 +40,7 @@ pub fn frame(context: &XdpContext) -> Result<u32, Pass> {
     let sent = match frame.read::<u16, 12>() {
         IPV4 => ipv4::forward(context, frame, &index.ipv4),
         IPV6 => ipv6::forward(context, frame, &index.ipv6),
-        MPLS if SETTINGS.load().takes_labels != 0 && index.takes_labels[slot].get() != 0 => {
+        MPLS if setting!(takes_labels) != 0 && index.takes_labels[slot].get() != 0 => {
             mpls::forward(context, frame, index)
         }
         MPLS => Err(Reason::Labelled.into()),
@@ -102,6 +103,7 @@ pub fn to_group<const N: usize>(
     frame: Frame<N>,
     length: u32,
     group: GroupId,
+    steering: Steering,
     hash: impl FnOnce(u64) -> u32,
 ) -> Result<Sent, Pass> {
     let multi_buffer = frame.is_shorter_than(length + ETHERNET as u32);
@@ -111,7 +113,8 @@ pub fn to_group<const N: usize>(
         return Err(Reason::Malformed.into());
     }
 
-    let id = choose(group, hash).ok_or(Reason::NoLivePath)?;
+    let id = steer::choose(group, steer::in_xdp(group)?, steering, hash, steer::in_turn)
+        .ok_or(Reason::NoLivePath)?;
     let (sent, neighbor, egress) = to_next_hop(context, group, id, length, multi_buffer)?;
     frame.set_macs(neighbor.0, egress.0);
     Ok(sent)
@@ -142,6 +145,7 @@ pub fn to_next_hop(
     let verdict = PORTS.redirect(neighbor.port(), 0).map_err(|_| Reason::NoRedirect)?;
 
     count(id, length);
+    add_load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
     log::forwarded(context, length, id);
     let is_wrapped = neighbor.is_wrapped();
     Ok((
@@ -159,23 +163,10 @@ pub fn count(next_hop: u32, length: u32) {
     });
 }
 
+/// Counts bytes on the wire against a port.
 #[inline(always)]
-fn choose(group: GroupId, hash: impl FnOnce(u64) -> u32) -> Option<u32> {
-    let span = Span::from_word(GROUPS.get(group.0)?.get());
-    let index = match span.len {
-        0 => return None,
-        1 => span.start,
-        _ if SETTINGS.load().per_packet != 0 => {
-            maps::on_this_cpu(&CURSORS, group.0, |cursor| span.next_bucket(cursor))?
-        }
-        _ => span.bucket_of(hash(SETTINGS.load().seed)),
-    };
-    bucket(index)
-}
-
-/// The next hop in a bucket.
-#[inline(always)]
-pub fn bucket(index: u32) -> Option<u32> {
-    let row = BUCKETS.get(index / BUCKETS_PER_ROW)?;
-    Some(row[(index % BUCKETS_PER_ROW) as usize].get().into())
+pub fn add_load(port: u32, bytes: u32) {
+    if setting!(measures_load) != 0 {
+        maps::on_this_cpu(&LOAD, port, |load| *load += u64::from(bytes));
+    }
 }

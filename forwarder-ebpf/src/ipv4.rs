@@ -1,13 +1,15 @@
 //! IPv4 forwarding (RFC 1812 section 5).
 
 use aya_ebpf::programs::XdpContext;
-use weir_common::flow::{Flow, has_ports};
+use weir_common::flow::{Flow, has_ports, is_roce};
 use weir_common::reason::{Pass, Reason};
+use weir_common::steering::{Steering, Traits};
 use weir_common::trie::Root;
 
 use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
-use crate::maps::NODES;
+use crate::maps::{NODES, setting};
+use crate::steer;
 
 const IP: usize = ETHERNET;
 const HEADER: usize = 20;
@@ -49,8 +51,9 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         frame,
         length,
         group,
+        steering(frame, length),
         #[inline(always)]
-        |seed| flow(frame, length).hash(seed),
+        |seed| hash(frame, length, seed),
     )?;
     frame.write::<u8, { IP + 8 }>(ttl - 1);
     // RFC 1624. Ones' complement sums hold in either byte order, and here the TTL is a low byte.
@@ -89,20 +92,64 @@ pub fn fold(sum: u64) -> u16 {
 }
 
 #[inline(always)]
-pub fn flow(frame: Frame<PAYLOAD>, length: u32) -> Flow<u32> {
-    let mut flow = Flow {
+pub fn steering(frame: Frame<PAYLOAD>, length: u32) -> Steering {
+    steer::steering(
+        #[inline(always)]
+        || Traits {
+            destination: [
+                0,
+                0xffff << 32 | u64::from(u32::from_be(frame.read::<u32, { IP + 16 }>())),
+            ],
+            version: 4,
+            dscp: frame.read::<u8, { IP + 1 }>() >> 2,
+            protocol: frame.read::<u8, { IP + 9 }>(),
+            ports: ports(frame, length),
+        },
+    )
+}
+
+/// Only the first fragment has ports, and all must take one path.
+#[inline(always)]
+pub fn ports(frame: Frame<PAYLOAD>, length: u32) -> u32 {
+    let is_whole = frame.read::<u16, { IP + 6 }>() & FRAGMENT == 0 && length >= HEADER as u32 + 4;
+    let frame = frame
+        .extend::<{ PAYLOAD + 4 }>()
+        .filter(|_| is_whole && has_ports(frame.read::<u8, { IP + 9 }>()));
+    frame.map_or(0, Frame::read::<u32, PAYLOAD>)
+}
+
+#[inline(always)]
+pub fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
+    let flow = flow(frame, length);
+    flow.hash_with(
+        seed,
+        queue_pair(frame, PAYLOAD, length - HEADER as u32, (flow.protocol, flow.ports)),
+    )
+}
+
+/// The destination queue pair in the `length` bytes at an offset, if they are RoCE and that is hashed.
+#[inline(always)]
+pub fn queue_pair<const N: usize>(
+    frame: Frame<N>,
+    offset: usize,
+    length: u32,
+    (protocol, ports): (u8, u32),
+) -> u32 {
+    // It ends the second word of the header that follows UDP's.
+    let applies = setting!(hash_queue_pair) != 0 && is_roce(protocol, ports) && length >= 16;
+    if applies { frame.word_at(offset + 12).unwrap_or(0) & 0xff_ffff } else { 0 }
+}
+
+#[inline(always)]
+fn flow(frame: Frame<PAYLOAD>, length: u32) -> Flow<u32> {
+    let flow = Flow {
         source: frame.read::<u32, { IP + 12 }>(),
         destination: frame.read::<u32, { IP + 16 }>(),
         protocol: frame.read::<u8, { IP + 9 }>(),
-        ports: 0,
+        ports: ports(frame, length),
     };
-    // Only the first fragment has ports, and all must take one path.
-    if frame.read::<u16, { IP + 6 }>() & FRAGMENT != 0 || length < HEADER as u32 + 4 {
-        return flow;
-    }
-    if has_ports(flow.protocol) {
-        flow.ports = frame.extend::<{ PAYLOAD + 4 }>().map_or(0, Frame::read::<u32, PAYLOAD>);
-    } else if flow.protocol == ICMP
+    if flow.protocol == ICMP
+        && frame.read::<u16, { IP + 6 }>() & FRAGMENT == 0
         && let Some(quoted) = quoted_flow(frame, length)
         && quoted.source == flow.destination
     {

@@ -3,11 +3,13 @@
 use aya_ebpf::programs::XdpContext;
 use weir_common::flow::{Flow, has_ports};
 use weir_common::reason::{Pass, Reason};
+use weir_common::steering::{Steering, Traits};
 use weir_common::trie::Root;
 
 use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
-use crate::maps::{NODES, SETTINGS};
+use crate::maps::{NODES, setting};
+use crate::{ipv4, steer};
 
 const IP: usize = ETHERNET;
 const HEADER: usize = 40;
@@ -24,9 +26,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
     if frame.read::<u8, IP>() >> 4 != 6 {
         return Err(Reason::Malformed.into());
     }
-    let high = u64::from_be(frame.read::<u64, { IP + 24 }>());
-    let low = u64::from_be(frame.read::<u64, { IP + 32 }>());
-    let group = root.lookup_v6([high, low], |node| NODES.get(node)).target().get()?;
+    let group = root.lookup_v6(destination(frame), |node| NODES.get(node)).target().get()?;
 
     if frame.read::<u8, { IP + 6 }>() == HOP_BY_HOP {
         return Err(Reason::Options.into());
@@ -45,6 +45,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         frame,
         length,
         group,
+        steering(frame, length),
         #[inline(always)]
         |seed| hash(frame, length, seed),
     )?;
@@ -58,8 +59,33 @@ pub fn has_martian_source(frame: Frame<PAYLOAD>) -> bool {
     matches!(u16::from_be(frame.read::<u16, { IP + 8 }>()), 0 | 0xfe80..=0xfebf | 0xff00..)
 }
 
+#[inline(always)]
+pub fn steering(frame: Frame<PAYLOAD>, length: u32) -> Steering {
+    steer::steering(
+        #[inline(always)]
+        || Traits {
+            destination: destination(frame),
+            version: 6,
+            dscp: (u16::from_be(frame.read::<u16, IP>()) >> 6) as u8 % 64,
+            protocol: frame.read::<u8, { IP + 6 }>(),
+            ports: ports(frame, length),
+        },
+    )
+}
+
+#[inline(always)]
+pub fn destination(frame: Frame<PAYLOAD>) -> [u64; 2] {
+    [u64::from_be(frame.read::<u64, { IP + 24 }>()), u64::from_be(frame.read::<u64, { IP + 32 }>())]
+}
+
 /// Ports are read only straight after the fixed header. A fragment has its own header there, so
 /// all fragments of a datagram hash alike.
+#[inline(always)]
+pub fn ports(frame: Frame<PAYLOAD>, length: u32) -> u32 {
+    let are_there = has_ports(frame.read::<u8, { IP + 6 }>()) && length >= HEADER as u32 + 4;
+    frame.extend::<{ PAYLOAD + 4 }>().filter(|_| are_there).map_or(0, Frame::read::<u32, PAYLOAD>)
+}
+
 #[inline(always)]
 pub fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
     let protocol = frame.read::<u8, { IP + 6 }>();
@@ -68,15 +94,12 @@ pub fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
     {
         return hash;
     }
-    let ports = match frame.extend::<{ PAYLOAD + 4 }>() {
-        Some(frame) if has_ports(protocol) && length >= HEADER as u32 + 4 => {
-            frame.read::<u32, PAYLOAD>()
-        }
-        _ => 0,
-    };
+    let ports = ports(frame, length);
+    let more = label(frame.read::<u32, IP>())
+        ^ ipv4::queue_pair(frame, PAYLOAD, length - HEADER as u32, (protocol, ports));
     let source = [frame.read::<u64, { IP + 8 }>(), frame.read::<u64, { IP + 16 }>()];
     let destination = [frame.read::<u64, { IP + 24 }>(), frame.read::<u64, { IP + 32 }>()];
-    Flow { source, destination, protocol, ports }.hash(seed, label(frame.read::<u32, IP>()))
+    Flow { source, destination, protocol, ports }.hash(seed, more)
 }
 
 /// Behind an anycast address, only the server that holds a flow can act on an error about it.
@@ -103,5 +126,5 @@ fn hash_quoted(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> Option<u32> {
 
 #[inline(always)]
 fn label(first_word: u32) -> u32 {
-    if SETTINGS.load().hash_flow_label != 0 { u32::from_be(first_word) & 0xf_ffff } else { 0 }
+    if setting!(hash_flow_label) != 0 { u32::from_be(first_word) & 0xf_ffff } else { 0 }
 }

@@ -6,7 +6,7 @@
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
 
-use crate::maps::SETTINGS;
+use crate::maps::setting;
 
 #[inline(always)]
 pub fn passed(context: &XdpContext, reason: u32) {
@@ -14,7 +14,7 @@ pub fn passed(context: &XdpContext, reason: u32) {
     fn record(interface: usize, reason: u32) {
         debug!((), "interface {}: passed to the kernel, reason {}", interface, reason);
     }
-    if SETTINGS.load().log_packets != 0 {
+    if setting!(log_packets) != 0 {
         record(context.ingress_ifindex(), reason);
     }
 }
@@ -25,7 +25,7 @@ pub fn forwarded(context: &XdpContext, length: u32, next_hop: u32) {
     fn record(interface: usize, length: u32, next_hop: u32) {
         debug!((), "interface {}: {} bytes to next hop {}", interface, length, next_hop);
     }
-    if SETTINGS.load().log_packets != 0 {
+    if setting!(log_packets) != 0 {
         record(context.ingress_ifindex(), length, next_hop);
     }
 }

@@ -9,6 +9,7 @@
 mod exposed;
 mod forward;
 mod frame;
+mod host;
 mod ipv4;
 mod ipv6;
 mod log;
@@ -17,6 +18,7 @@ mod mpls;
 mod overlay;
 mod replicate;
 mod runtime;
+mod steer;
 mod wrap;
 
 use aya_ebpf::bindings::xdp_md;
@@ -51,6 +53,12 @@ fn weir_copy(context: XdpContext) -> u32 {
     replicate::leave(&context)
 }
 
+/// The program for the egress of the underlay's ports.
+#[classifier]
+fn weir_host(context: TcContext) -> i32 {
+    host::leave(&context)
+}
+
 /// The program for the ingress of access ports and of the VXLAN device.
 #[classifier]
 fn weir_tenant(context: TcContext) -> i32 {
@@ -80,7 +88,7 @@ fn verdict(context: &XdpContext, outcome: Result<u32, Pass>) -> u32 {
     match outcome {
         Ok(verdict) => verdict,
         // The underlay routes nothing from an access port, or to this router's VTEP.
-        Err(pass) if maps::SETTINGS.load().vtep != 0 => overlay::fast::frame(context, pass),
+        Err(pass) if maps::setting!(vtep) != 0 => overlay::fast::frame(context, pass),
         Err(pass) => forward::passed(context, pass),
     }
 }

@@ -1,6 +1,5 @@
 //! The maps. Those declared with one element, `INDEX` aside, are sized by the agent.
 
-use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray};
@@ -11,17 +10,25 @@ use weir_common::trie::Node;
 use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
 use weir_common::{Index, MAX_PORTS, Settings, Shared, Traffic};
 
+/// The agent replaces it before it loads the program.
 #[unsafe(no_mangle)]
-pub static SETTINGS: Global<Settings> = Global::new(Settings {
-    seed: 0,
-    per_packet: 0,
-    hash_flow_label: 0,
-    log_packets: 0,
-    takes_labels: 0,
-    router_mac: 0,
-    vtep: 0,
-    vxlan_link: 0,
-});
+// SAFETY: the structure is integers.
+pub static SETTINGS: Settings = unsafe { core::mem::zeroed() };
+
+/// Reads one setting, in a way that the compiler cannot take for zero.
+macro_rules! setting {
+    ($($field:ident).+) => {
+        $crate::maps::opaque(&$crate::maps::SETTINGS.$($field).+)
+    };
+}
+
+pub(crate) use setting;
+
+#[inline(always)]
+pub fn opaque<T: Copy>(value: &T) -> T {
+    // SAFETY: the pointer comes from a reference.
+    unsafe { (&raw const *value).read_volatile() }
+}
 
 #[map]
 pub static INDEX: Array<Index> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -56,6 +63,14 @@ pub static COPIES: PerCpuArray<[u16; 2]> = PerCpuArray::with_max_entries(MAX_POR
 /// Packet mode's place in each group.
 #[map]
 pub static CURSORS: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
+
+/// The words of [`Flowlet`](weir_common::steering::Flowlet)s.
+#[map]
+pub static FLOWLETS: Array<u64> = Array::with_max_entries(1, 0);
+
+/// The bytes that each port has been given to send.
+#[map]
+pub static LOAD: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
 /// Traffic by next hop.
 #[map]

@@ -13,7 +13,7 @@ use weir_common::wrapper::{ENTROPY_INDICATOR, EXPLICIT_NULL};
 use crate::exposed::{BOTTOM, Exposed, hash_labels, move_ethernet};
 use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
-use crate::maps::LABELS;
+use crate::maps::{LABELS, setting};
 use crate::{ipv4, ipv6};
 
 /// The most entries that come off one packet.
@@ -95,6 +95,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, index: &Index) -> R
         frame,
         length,
         group,
+        setting!(steering),
         #[inline(always)]
         |seed| match carried.entropy() {
             0 => exposed.hash(length, seed),

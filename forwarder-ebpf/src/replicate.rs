@@ -15,6 +15,7 @@ use aya_ebpf::programs::XdpContext;
 use weir_common::group::Span;
 use weir_common::next_hop::{Egress, Neighbor};
 use weir_common::reason::Reason;
+use weir_common::steering::FRAMING;
 use weir_common::wrapper::MAX_REPLICAS;
 use weir_common::{MAX_PORTS, ingress_slot};
 
@@ -23,6 +24,7 @@ use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
 use crate::maps::{self, COPIES, GROUPS, INDEX, NEXT_HOPS, REPLICAS};
 use crate::mpls::Carried;
+use crate::steer;
 use crate::wrap::wrap;
 
 /// The fields of the note: the group, the member that the packet has been counted for, an odd
@@ -79,7 +81,7 @@ fn member(context: &XdpContext, frame: Frame<ETHERNET>) -> Option<u32> {
         if offset == span.len {
             break;
         }
-        let id = forward::bucket(span.start + offset)?;
+        let id = steer::bucket(span.start + offset)?;
         if NEXT_HOPS.get(id)?.link.get() == u64::from(link) {
             if rank == 0 {
                 return Some(id);
@@ -99,6 +101,7 @@ fn send(context: &XdpContext, frame: Frame<ETHERNET>, id: u32) -> Option<()> {
     frame.set_macs(neighbor.0, egress.0);
     if id != counted.into() {
         forward::count(id, length);
+        forward::add_load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
     }
     wrap(context, &next_hop.wrapper, carried)
 }

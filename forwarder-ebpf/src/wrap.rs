@@ -5,7 +5,7 @@ use weir_common::wrapper::{ENTROPY, FIRST_LABEL, MAX_LABELS, Shape, Wrapper};
 
 use crate::exposed::{BOTTOM, Exposed, move_ethernet};
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
-use crate::maps::SETTINGS;
+use crate::maps::setting;
 use crate::mpls::Carried;
 
 const OUTER_HOP_LIMIT: u8 = 64;
@@ -22,7 +22,7 @@ pub fn wrap(context: &XdpContext, wrapper: &Wrapper, carried: Carried) -> Option
     }
     let (length, class, is_ip) = (exposed.length(context), exposed.class(), exposed.is_ip());
     let entropy = match carried.entropy() {
-        0 => (exposed.hash(length, SETTINGS.load().seed) & 0xf_ffff).max(FIRST_LABEL),
+        0 => (exposed.hash(length, setting!(seed)) & 0xf_ffff).max(FIRST_LABEL),
         entropy => entropy,
     };
     let mut ttl = exposed.ttl();

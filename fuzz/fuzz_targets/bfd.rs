@@ -6,6 +6,10 @@ use std::time::{Duration, Instant};
 use weir::bfd::{Machine, Packet, Timers};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    // Capacity reports come in by the same kind of socket.
+    if let Some(report) = weir::load::Report::decode(input) {
+        assert_eq!(report.encode(), input);
+    }
     let mut machine =
         Machine::new(Timers { interval: Duration::from_millis(10), multiplier: 3 }, 1);
     let mut now = Instant::now();

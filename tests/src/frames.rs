@@ -116,6 +116,19 @@ impl Packet {
         frame
     }
 
+    /// A TCP segment that belongs to no connection.
+    pub fn tcp(self) -> Vec<u8> {
+        let mut frame = Vec::new();
+        let segment = self.ip(None).tcp(self.from.port(), self.to.port(), 1, 0).rst();
+        segment.write(&mut frame, &payload(8)).expect("a frame");
+        frame
+    }
+
+    /// The same with another destination port.
+    pub fn to_port(self, port: u16) -> Self {
+        Self { to: (self.to.ip(), port).into(), ..self }
+    }
+
     /// A datagram with a payload of this length.
     pub fn udp(self, length: usize) -> Vec<u8> {
         self.udp_with(&payload(length))

@@ -281,6 +281,15 @@ impl End {
         ));
     }
 
+    /// The same end with other addresses in its subnets, which it does not hold yet.
+    pub fn with_host(&self, host: u8) -> Self {
+        Self {
+            v4: Ipv4Addr::from_bits(self.v4.to_bits() >> 8 << 8 | u32::from(host)),
+            v6: Ipv6Addr::from_bits(self.v6.to_bits() >> 8 << 8 | u128::from(host)),
+            ..self.clone()
+        }
+    }
+
     /// Runs `ip link set` on the interface.
     pub fn set(&self, arguments: &str) {
         self.host.run(&format!("ip link set dev {} {arguments}", self.interface));

@@ -17,6 +17,7 @@ mod process;
 mod router;
 mod speaker;
 mod star;
+mod stream;
 mod traffic;
 
 use std::time::{Duration, Instant};
@@ -29,6 +30,7 @@ pub use process::Process;
 pub use router::{Weir, weir_binary};
 pub use speaker::Speaker;
 pub use star::Star;
+pub use stream::Stream;
 pub use traffic::{Arrival, Arrivals, Tap, deliver, under_flows, under_traffic};
 
 /// The IPv4 prefix that every server of a lab holds.
@@ -70,6 +72,13 @@ pub fn until<T: std::fmt::Debug>(mut get: impl FnMut() -> T, test: impl Fn(&T) -
 #[track_caller]
 pub fn parse<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
     text.parse().unwrap_or_else(|error| panic!("{text:?}: {error:?}"))
+}
+
+/// Keeps the calling thread, and so the packets that it sends through veth, on one CPU.
+pub fn stay_on_one_cpu() {
+    let mut one = nix::sched::CpuSet::new();
+    one.set(nix::sched::sched_getcpu().expect("a CPU")).expect("a CPU");
+    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &one).expect("an affinity");
 }
 
 /// Weights as fractions of their sum.

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
-use std::net::{IpAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 
 use ipnet::IpNet;
+use socket2::{Domain, Socket, Type};
 
 use crate::bgp::{self, Received};
 use crate::{End, Link, PATIENCE, eventually, parse};
@@ -28,12 +29,13 @@ pub struct Speaker {
 impl Speaker {
     /// Opens a TCP connection from the far end of a link to the near one.
     pub fn dial(link: &Link) -> Self {
-        let stream = eventually(|| {
-            link.far
-                .host
-                .enter(|| TcpStream::connect((link.near.v4, 179)))
-                .map_err(|e| e.to_string())
-        });
+        let connect = || {
+            let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+            socket.bind(&SocketAddr::from((link.far.v4, 0)).into())?;
+            socket.connect(&SocketAddr::from((link.near.v4, 179)).into())?;
+            io::Result::Ok(TcpStream::from(socket))
+        };
+        let stream = eventually(|| link.far.host.enter(connect).map_err(|error| error.to_string()));
         Self::over(stream, &link.far)
     }
 

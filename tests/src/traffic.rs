@@ -11,7 +11,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use crate::frames::Packet;
-use crate::{End, Link, PATIENCE, TARGETS, normalised};
+use crate::{End, Host, Link, PATIENCE, TARGETS, normalised};
 
 /// Frames under way at once. Far fewer than a veth's ring holds, so that none is lost to a burst.
 const WINDOW: usize = 32;
@@ -24,7 +24,16 @@ pub struct Tap(pub Socket);
 impl Tap {
     /// A socket that receives every incoming frame.
     pub fn open(end: &End) -> Self {
-        let tap = Self::bound(end, libc::ETH_P_ALL as u16);
+        Self::listening(&end.host, end.index())
+    }
+
+    /// The same on all of a host's interfaces, which keeps the order of arrival.
+    pub fn everywhere(host: &Host) -> Self {
+        Self::listening(host, 0)
+    }
+
+    fn listening(host: &Host, interface: u32) -> Self {
+        let tap = Self::bound(host, interface, libc::ETH_P_ALL as u16);
         setsockopt(&tap.0, sockopt::RcvBufForce, &(16 << 20)).expect("a large buffer");
         let on: libc::c_int = 1;
         // SAFETY: the option takes an int, which outlives the call.
@@ -44,18 +53,16 @@ impl Tap {
 
     /// A socket that only sends.
     pub fn sender(end: &End) -> Self {
-        Self::bound(end, 0)
+        Self::bound(&end.host, end.index(), 0)
     }
 
-    fn bound(end: &End, protocol: u16) -> Self {
-        let socket = end
-            .host
-            .enter(|| Socket::new(Domain::PACKET, Type::RAW, None))
-            .expect("a packet socket");
+    fn bound(host: &Host, interface: u32, protocol: u16) -> Self {
+        let socket =
+            host.enter(|| Socket::new(Domain::PACKET, Type::RAW, None)).expect("a packet socket");
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: protocol.to_be(),
-            sll_ifindex: end.index() as i32,
+            sll_ifindex: interface as i32,
             sll_hatype: 0,
             sll_pkttype: 0,
             sll_halen: 0,
@@ -69,7 +76,7 @@ impl Tap {
                 size_of_val(&address) as u32,
             )
         };
-        assert_eq!(result, 0, "binding to {}", end.interface);
+        assert_eq!(result, 0, "binding to interface {interface}");
         Self(socket)
     }
 

@@ -51,7 +51,7 @@ enum Task {
         #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..))]
         seconds: u32,
     },
-    /// Measure the cost of a packet, and the time to repair after a failure
+    /// Measure Weir beside the kernel, BIRD and FRR, and write a table and a chart
     Bench {
         /// Passed to the benchmark; see `cargo xtask bench -- --help`
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -96,12 +96,20 @@ fn run(task: Task) -> Result<()> {
             cargo().args(clippy).args(["--", "--deny", "warnings"]).run()
         }
         Task::Bench { arguments } => {
-            packages::ensure(packages::LAB)?;
+            packages::ensure(&[packages::LAB, packages::PEERS].concat())?;
             bpf::update_embedded_if_stale()?;
-            let stages = bpf::compile()?.bench_stages;
+            let (stages, output) =
+                (bpf::compile()?.bench_stages, shell::target_directory().join("bench"));
             build_release(&["weir", "weir-lab"])?;
+            std::fs::create_dir_all(&output)?;
             let mut lab = as_root(release_binary("weir-lab"));
-            become_process(lab.args(["bench", "--stages"]).arg(stages).args(arguments))
+            become_process(
+                lab.args(["bench", "--stages"])
+                    .arg(stages)
+                    .arg("--output")
+                    .arg(output)
+                    .args(arguments),
+            )
         }
     }
 }

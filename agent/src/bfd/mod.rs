@@ -5,7 +5,6 @@
 
 mod machine;
 mod packet;
-mod sockets;
 #[cfg(test)]
 mod tests;
 
@@ -18,10 +17,12 @@ use std::time::Instant;
 
 pub use machine::{Machine, Timers};
 pub use packet::{Packet, State};
-use sockets::{Inlet, Outlet};
 use tokio::sync::watch;
 
 use crate::net::Adjacency;
+use crate::one_hop::{Inlet, Outlet};
+
+const PORT: u16 = 3784;
 
 /// The most packets that are read from one socket before the timers run.
 const BURST: usize = 1024;
@@ -99,7 +100,7 @@ impl Drop for Session {
     /// After a failure the peer should come to its own conclusion.
     fn drop(&mut self) {
         if !self.health.has_failed {
-            self.outlet.send(self.machine.farewell());
+            self.outlet.send(&self.machine.farewell().encode());
         }
     }
 }
@@ -156,12 +157,13 @@ impl Sessions {
     fn add(&mut self, key: Key, Wish { timers, owner }: Wish) -> io::Result<()> {
         let ipv4 = key.local.is_ipv4();
         if let inlet @ None = &mut self.inlets[usize::from(ipv4)] {
-            *inlet = Some(Inlet::open(ipv4)?);
+            *inlet = Some(Inlet::open(ipv4, PORT)?);
         }
-        let (machine, outlet) = (Machine::new(timers, fastrand::u64(..)), Outlet::open(key)?);
+        let (machine, outlet) =
+            (Machine::new(timers, fastrand::u64(..)), Outlet::open(key.neighbor, key.local, PORT)?);
         // The peer may still have a session with an agent that was killed, and would take a
         // plain "down" for a failure of the link.
-        outlet.send(machine.farewell());
+        outlet.send(&machine.farewell().encode());
         let health = Health { owner, state: machine.state(), has_failed: false };
         self.all.insert(key, Session { machine, outlet, health });
         Ok(())
@@ -172,7 +174,7 @@ impl Sessions {
             .inlets
             .iter()
             .flatten()
-            .flat_map(|inlet| (0..BURST).map_while(|_| inlet.receive().ok()));
+            .flat_map(|inlet| (0..BURST).map_while(|_| inlet.receive(Packet::decode).ok()));
         for (sender, packet) in datagrams.flatten() {
             let is_its = |(key, session): &(&Key, &mut Session)| match packet.yours {
                 0 => key.neighbor == sender,
@@ -189,7 +191,7 @@ impl Sessions {
     fn run_timers(&mut self, now: Instant) {
         for (&key, Session { machine, outlet, health }) in &mut self.all {
             while let Some(packet) = machine.poll(now) {
-                outlet.send(packet);
+                outlet.send(&packet.encode());
             }
             let has_failed = machine.take_failure() || health.has_failed;
             let latest = Health { state: machine.state(), has_failed, ..*health };

@@ -100,6 +100,7 @@ pub fn groups(groups: &[Group]) -> Table {
         "STATE",
         ">WANTED",
         ">PROGRAMMED",
+        "",
     ]);
     for group in groups {
         for (index, member) in group.members.iter().enumerate() {
@@ -113,6 +114,10 @@ pub fn groups(groups: &[Group]) -> Table {
                 member.next_hop.state,
                 if member.standby { "standby".into() } else { percent(member.wanted_share) },
                 or_dash(member.programmed_share.map(percent)),
+                member
+                    .adaptive_share
+                    .map(|share| format!("{} of adaptive traffic", percent(share)))
+                    .unwrap_or_default(),
             );
         }
     }
@@ -131,14 +136,16 @@ fn meaning(reason: &str) -> &'static str {
 }
 
 pub fn counters(counters: &Counters) -> String {
-    let mut ports = Table::new(&["PORT", "XDP", "LINK", "SENDS BY"]);
+    let mut ports = Table::new(&["PORT", "XDP", "LINK", "SENDS BY", ">BANDWIDTH", ">LOAD"]);
     for port in &counters.ports {
         row!(
             ports,
             port.name,
             port.xdp,
             if port.up { "up" } else { "down" },
-            if port.redirect { "xdp" } else { "kernel" }
+            if port.redirect { "xdp" } else { "kernel" },
+            rate(port.bandwidth),
+            rate(port.load.map(|load| (load / 1e3).round() * 1e3))
         );
     }
     let mut next_hops =

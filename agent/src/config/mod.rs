@@ -7,6 +7,7 @@ mod layout;
 mod neighbor;
 mod next_hop;
 mod parse;
+mod steering;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -27,6 +28,7 @@ pub use next_hop::{
     Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srgb, Srv6, Tunnel,
 };
 use serde::{Deserialize, Serialize};
+pub use steering::{Adaptive, Mode, ModeRule, PortRange, Protocol, Unit};
 pub use values::{Bounded, Interval, Percent, Prefix, Secret, SubnetAddress};
 
 use crate::bandwidth::Bandwidth;
@@ -46,6 +48,9 @@ pub struct Config {
     /// `[forwarding]`
     #[serde(default)]
     pub forwarding: Forwarding,
+    /// `[adaptive]`
+    #[serde(default)]
+    pub adaptive: Adaptive,
     /// `[tables]`
     #[serde(default)]
     pub tables: TableSizes,
@@ -231,16 +236,15 @@ section! {
         hash_flow_label: bool = true,
         /// How often a next hop in use must confirm its MAC address.
         probe_interval: Interval = Interval::seconds(5),
-    }
-}
-
-keywords! {
-    /// How traffic is spread over a group.
-    pub enum Mode {
-        /// Each flow keeps one path.
-        Flow = "flow",
-        /// Packets take the paths in turn.
-        Packet = "packet",
+        /// Whether the destination queue pair of RoCE packets is hashed.
+        hash_roce_qp: bool = false,
+        /// The pause after which a flow may take another path.
+        flowlet_gap: Interval = Interval(std::time::Duration::from_micros(256)),
+        /// Whether the host's own TCP and UDP are spread too; by default if the kernel allows.
+        host_traffic: Option<bool> = None,
+        /// `[[forwarding.rule]]`, of which the first to apply gives a packet its mode.
+        #[serde(rename = "rule", skip_serializing_if = "Vec::is_empty")]
+        rules: Vec<ModeRule> = Vec::new(),
     }
 }
 
@@ -269,6 +273,8 @@ section! {
         next_hops: Bounded<1, { 1 << 16 }> = Bounded(1 << 13),
         /// One more than the highest label that this router gives out, of 24 bytes each.
         labels: Bounded<17, { 1 << 20 }> = Bounded(1 << 14),
+        /// Slots for flowlets, of eight bytes each.
+        flowlets: Bounded<1, { 1 << 24 }> = Bounded(1 << 16),
         /// The tenants' MAC addresses, local and remote; and as many IP addresses of local hosts.
         macs: Bounded<1, { 1 << 24 }> = Bounded(1 << 16),
         /// Lists of PEs, hosts that are routed to, and subnets, of eight bytes each.
@@ -385,6 +391,9 @@ keywords! {
 pub struct Fare {
     /// The community's sub-type, which IANA has not assigned.
     pub sub_type: u8,
+    /// Whether what the links have left is advertised, and not what they can carry.
+    #[serde(default)]
+    pub available: bool,
 }
 
 /// The confederation that this router's AS is a member of (RFC 5065).

@@ -120,6 +120,10 @@ section! {
         send_nnhn: bool = false,
         /// Whether next-next hops are accepted only if it lists them itself.
         nnhn_hop_by_hop: bool = false,
+        /// Whether it is told how much capacity is left toward each of this router's neighbours.
+        send_capacity: bool = false,
+        /// Whether such reports from it steer adaptive traffic.
+        accept_capacity: bool = false,
         /// Whether it is in this router's AMetric domain. By default it is, unless it is external.
         ametric: Option<bool> = None,
         /// Whether it is sent NEXTHOP_PATH_RECORD.

@@ -29,7 +29,19 @@ fn every_example_is_valid_and_survives_being_printed() {
 #[test]
 fn a_bad_value_gets_its_line_and_cause() {
     assert_refused("announce = ['10.1.0.1/24']", 1, "did you mean 10.1.0.0/24");
-    assert_refused("\n[forwarding]\nmode = 'spray'", 3, r#"["flow", "packet"]"#);
+    assert_refused(
+        "\n[forwarding]\nmode = 'spray'",
+        3,
+        r#"["flow", "packet", "flowlet", "adaptive"]"#,
+    );
+    assert_refused("[[forwarding.rule]]\nmode = 'flow'\nport = '9-1'", 3, "a range such as");
+    assert_refused(
+        "[[forwarding.rule]]\nmode = 'flow'\nport = 1\nprotocol = 'ICMP'",
+        4,
+        "no ports",
+    );
+    assert_refused(&"[[forwarding.rule]]\nmode = 'flow'\n".repeat(33), 65, "at most 32");
+    assert_refused(&format!("{NEIGHBOR}accept-capacity = true"), 4, "adaptive");
     assert_refused("[interface.eth0]\nbandwidth = 400", 2, "no unit");
     assert_refused("[tables]\ngroups = 0", 2, "from 1 to");
     assert_refused("[forwarding]\nprobe-interval = 5", 2, "with a unit");

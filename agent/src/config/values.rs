@@ -68,6 +68,11 @@ impl fmt::Display for Interval {
 pub struct Percent(f64);
 
 impl Percent {
+    /// So many per cent.
+    pub fn whole(number: u8) -> Self {
+        Self(number.into())
+    }
+
     /// The value between zero and one.
     pub fn fraction(self) -> f64 {
         self.0 / 100.0

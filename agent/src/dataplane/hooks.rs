@@ -18,18 +18,26 @@ pub enum Hook {
     Tenant,
     /// Keeps the host's packets out of an access port.
     Guard,
+    /// Counts what the kernel sends on a port of the underlay, and spreads the host's own.
+    Host,
 }
 
 impl Hook {
     fn program(self) -> (&'static str, TcAttachType) {
         match self {
             Self::Tenant => ("weir_tenant", TcAttachType::Ingress),
+            Self::Host => ("weir_host", TcAttachType::Egress),
             Self::Guard => ("weir_guard", TcAttachType::Egress),
         }
     }
 }
 
 impl Datapath {
+    /// Whether the underlay's ports need [`Hook::Host`].
+    pub(super) fn has_host_hook(&self) -> bool {
+        self.settings.measures_load != 0 || self.settings.steers_host != 0
+    }
+
     /// A tc program, which is loaded when it is first asked for.
     pub(super) fn classifier(&mut self, hook: Hook) -> Result<&mut SchedClassifier> {
         let program =

@@ -8,6 +8,8 @@ mod hooks;
 mod overlay;
 mod pins;
 mod ports;
+mod rules;
+mod settings;
 mod sys;
 mod tables;
 
@@ -24,6 +26,7 @@ pub use handover::Inheritance;
 pub use overlay::{Notice, Notices, OverlayTables};
 pub use pins::Pins;
 pub use ports::{Attachment, Port, Ports};
+pub use settings::settings;
 pub use tables::Tables;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -31,6 +34,7 @@ use weir_common::group::BUCKETS_PER_ROW;
 use weir_common::next_hop::NextHopId;
 use weir_common::overlay::{StationEntry, TunnelUse};
 use weir_common::reason::Reason;
+use weir_common::steering::{Lanes, Steering};
 use weir_common::{Settings, Traffic};
 
 use crate::config::Config;
@@ -75,12 +79,19 @@ impl Datapath {
         config: &Config,
     ) -> Result<(Self, Tables)> {
         let (constants, sizes, mut loader) = (Plain(settings), &config.tables, EbpfLoader::new());
+        let Lanes { turns, steered, members } = settings.lanes;
+        let words = turns.max(steered).max(members) + sizes.groups.0;
         overlay::size(&mut loader, &settings, sizes, &config.layout(), config.ports().len());
         let mut ebpf = loader
             .override_global("SETTINGS", &constants, true)
             .map_max_entries("NODES", sizes.trie_nodes.0)
-            .map_max_entries("GROUPS", sizes.groups.0)
-            .map_max_entries("CURSORS", sizes.groups.0)
+            .map_max_entries("GROUPS", words)
+            .map_max_entries("FLOWLETS", settings.flowlets.max(1))
+            .map_max_entries("LOAD", (config.ports().len() as u32).max(1))
+            .map_max_entries(
+                "CURSORS",
+                if config.uses(Steering::is_per_packet) { words } else { 1 },
+            )
             .map_max_entries("BUCKETS", sizes.buckets.0.div_ceil(BUCKETS_PER_ROW))
             .map_max_entries("NEXT_HOPS", sizes.next_hops.0)
             .map_max_entries("FORWARDED", sizes.next_hops.0)
@@ -90,11 +101,15 @@ impl Datapath {
                 "cannot create the BPF maps; if memory is short, lower the sizes in [tables]",
             )?;
         let tables = Tables::map(|name| map_data(&ebpf, name))?;
+        rules::write(&tables.index().rules, config);
         program(&mut ebpf)?.load().context("the kernel refused the XDP program")?;
         let mut datapath =
             Self { ebpf, object, entries: Default::default(), hooks: None, settings };
         if settings.vtep != 0 {
             datapath.classifier(hooks::Hook::Tenant)?;
+        }
+        if datapath.has_host_hook() {
+            datapath.classifier(hooks::Hook::Host)?;
         }
         Ok((datapath, tables))
     }
@@ -123,6 +138,11 @@ impl Datapath {
     pub fn forwarded(&self, next_hop: NextHopId) -> Traffic {
         let counts = self.per_cpu::<Plain<Traffic>>("FORWARDED", next_hop.0.into());
         sum(counts.iter().flat_map(|counts| counts.iter()).map(|Plain(cpu)| *cpu))
+    }
+
+    /// The bytes that a port has been given to send, by XDP and by the kernel.
+    pub fn port_bytes(&self, port: u32) -> u64 {
+        self.per_cpu::<u64>("LOAD", port).map_or(0, |counts| counts.iter().sum())
     }
 
     fn per_cpu<T: Pod>(&self, name: &str, index: u32) -> Option<PerCpuValues<T>> {

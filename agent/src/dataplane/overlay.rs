@@ -12,6 +12,7 @@ use weir_common::overlay::{
     self, Attachment, CELLS_PER_ROW, Domain, Errand, Instance, Membership, Port, Station,
     StationEntry, Tunnel, TunnelUse, Vrf, Way,
 };
+use weir_common::steering::Steering;
 use weir_common::{Settings, Shared, Traffic};
 
 use super::tables::Mapped;
@@ -36,7 +37,7 @@ pub(super) fn size<'a>(
         ("DOMAINS", layout.domains.len() as u32),
         ("VRFS", layout.vrfs.len() as u32),
         ("WAYS", ways),
-        ("WAY_CURSORS", if settings.per_packet == 0 { 0 } else { ways }),
+        ("WAY_CURSORS", if settings.steering != Steering::PACKET { 0 } else { ways }),
         ("LISTS", sizes.way_buckets.0.div_ceil(CELLS_PER_ROW)),
         ("TUNNELS", sizes.tunnels.0),
         ("TUNNEL_USE", sizes.tunnels.0),

@@ -213,9 +213,12 @@ impl Ports {
         let access = self.ports.iter().filter_map(|port| port.tenancy.and(port.attachment));
         let vxlan = Some(LinkIndex(datapath.settings.vxlan_link))
             .filter(|link| host.links.contains_key(link));
+        let underlay =
+            self.ports.iter().filter(|port| port.tenancy.is_none() && datapath.has_host_hook());
         access
             .flat_map(|on| [(Hook::Tenant, on.link), (Hook::Guard, on.link)])
             .chain(vxlan.map(|link| (Hook::Tenant, link)))
+            .chain(underlay.filter_map(|port| Some((Hook::Host, port.attachment?.link))))
             .collect()
     }
 

@@ -125,7 +125,7 @@ impl Tables {
         }
     }
 
-    /// A copy of a group's buckets.
+    /// A copy of the buckets at an index of the group table.
     pub fn buckets_of(&self, group: GroupId) -> Vec<NextHopId> {
         let span = Span::from_word(self.groups.get(group.0 as usize).map_or(0, |word| word.get()));
         let buckets = self.buckets.iter().skip(span.start as usize).take(span.len as usize);

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::next_hop::Onward;
 use crate::bandwidth::Bandwidth;
 use crate::config::{AdvertiseMnh, Config, FareRole};
-use crate::rib::{PeerId, Route};
+use crate::rib::{PeerId, Reach, Route};
 use crate::weights::{Member, Source, Weighing};
 use crate::wire::{Attributes, LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
 
@@ -52,13 +52,25 @@ impl Advert {
         let own = weighed().find(|(member, _)| std::ptr::eq(member.route, &**best));
         let assigned = own.and_then(|(_, part)| part.bandwidth);
         let in_use = || weighed().filter(|(_, part)| part.share > 0.0).map(|(member, _)| member);
+        let left = || {
+            let rates =
+                weighed().filter_map(|(member, part)| Some((part.bandwidth?.0, member.reach)));
+            let spare = |reach: &Reach| reach.available.filter(|_| reach.available != reach.link);
+            rates
+                .map(|(rate, reach)| reach.and_then(spare).map_or(rate, |spare| spare.min(rate)))
+                .sum()
+        };
         let path = match best.peer.rules.get().fare_role {
             _ if config.fare.is_none() => PathBandwidth::Keep(None),
             _ if best.next_hop.is_none() => {
                 PathBandwidth::Replace(Bandwidth::from_bytes(MAX_PATH_BANDWIDTH))
             }
-            FareRole::Sum => PathBandwidth::Replace(weighing.total.filter(|_| weighing.is_fare)),
-            FareRole::SuperSpine => PathBandwidth::Keep(in_use().map(Member::link).sum()),
+            FareRole::Sum => {
+                PathBandwidth::Replace(weighing.total.filter(|_| weighing.is_fare).map(|_| left()))
+            }
+            FareRole::SuperSpine => {
+                PathBandwidth::Keep(in_use().map(|member| member.reach?.available).sum())
+            }
             FareRole::RemoteSpine => PathBandwidth::Keep(None),
         };
         let distance = own.and_then(|(member, _)| member.reach).map_or(0, |reach| reach.cost);

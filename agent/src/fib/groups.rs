@@ -14,10 +14,11 @@ use weir_common::next_hop::NextHopId;
 use weir_common::wrapper::Shape;
 
 use super::buckets::{self, Wanted};
+use super::lanes::{Held, Lanes};
 use super::next_hops::NextHops;
 use super::pool::{Full, Runs, Slots, Usage};
 use super::{Surroundings, sequence};
-use crate::config::Mode;
+use crate::config::Config;
 use crate::dataplane::{Grace, Tables};
 use crate::net::{Hop, Share, Spread};
 
@@ -29,6 +30,9 @@ const VARIANTS_BY_GROWTH: usize = 8;
 /// The most remembered transitions.
 const TRANSITIONS: usize = 1 << 14;
 
+/// The least part of a group's adaptive traffic that is moved.
+const NOTICEABLE: f64 = 0.01;
+
 /// A group in use.
 #[derive(Debug)]
 pub struct Group {
@@ -38,7 +42,12 @@ pub struct Group {
     pub prefixes: u32,
     /// The shares of the live members, which its table was made for.
     live: Vec<(NextHopId, f64)>,
+    /// Whether XDP cannot send to one of those.
+    pub is_beyond_xdp: bool,
+    /// The shares that adaptive traffic has now, if they are not those.
+    steered: Option<Vec<(NextHopId, f64)>>,
     span: Span,
+    held: Held,
     version: Version,
     /// Whether its spread is only what an earlier agent's table implies.
     is_adopted: bool,
@@ -50,10 +59,11 @@ struct Version(u64);
 
 pub struct Groups {
     tables: Rc<Tables>,
-    mode: Mode,
+    /// Whether the first buckets are in turn, and not laid out so that flows stay put.
+    is_interleaved: bool,
     pub next_hops: NextHops,
     slots: Slots,
-    runs: Runs,
+    pub lanes: Lanes,
     groups: HashMap<GroupId, Group>,
     by_spread: HashMap<Arc<Spread>, Vec<GroupId>>,
     /// Where prefixes went from a table, so that only the first of them compares tables.
@@ -64,12 +74,16 @@ pub struct Groups {
 }
 
 impl Groups {
-    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>, mode: Mode) -> Self {
+    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>, config: &Config) -> Self {
         Self {
-            mode,
+            is_interleaved: config.is_interleaved(),
             next_hops: NextHops::new(tables.clone(), grace.clone()),
-            slots: Slots::new(tables.groups.len(), grace.clone()),
-            runs: Runs::new(tables.buckets.len(), grace),
+            slots: Slots::new(config.tables.groups.0 as usize, grace.clone()),
+            lanes: Lanes::new(
+                tables.clone(),
+                Runs::new(tables.buckets.len(), grace),
+                config.lanes(),
+            ),
             tables,
             groups: HashMap::default(),
             by_spread: HashMap::default(),
@@ -81,7 +95,7 @@ impl Groups {
 
     /// The groups and the buckets in use.
     pub fn usage(&self) -> (Usage, Usage) {
-        (self.slots.usage(), self.runs.usage())
+        (self.slots.usage(), self.lanes.runs.usage())
     }
 
     pub fn get(&self, id: GroupId) -> Option<&Group> {
@@ -99,7 +113,7 @@ impl Groups {
         spread: &Arc<Spread>,
         around: &Surroundings<'_>,
     ) -> Result<GroupId, Full> {
-        let from = from.filter(|_| self.mode == Mode::Flow && spread.members().len() > 1);
+        let from = from.filter(|_| !self.is_interleaved && spread.members().len() > 1);
         let id = match from.and_then(|id| Some((id, self.groups.get(&id)?))) {
             Some((id, group)) if group.spread == *spread => id,
             Some((id, group)) => {
@@ -137,9 +151,9 @@ impl Groups {
             spread.members().iter().filter_map(|&(to, share)| Some((id_of(to)?, share.fraction())));
         let mut shares: Vec<_> = shares.collect();
         shares.sort_unstable_by_key(|(id, _)| *id);
-        let table = match self.mode {
-            Mode::Flow => buckets.iter().map(|&hop| id_of(hop)).collect(),
-            Mode::Packet => Some(self.table(None, &shares, buckets::resolution(&shares))),
+        let table = match self.is_interleaved {
+            false => buckets.iter().map(|&hop| id_of(hop)).collect(),
+            true => Some(self.table(None, &shares, buckets::resolution(&shares))),
         };
         let Some(id) = table.and_then(|table| self.create(&spread, shares, &table).ok()) else {
             self.release_members(&spread);
@@ -161,10 +175,10 @@ impl Groups {
         if group.prefixes > 0 {
             return;
         }
-        let (spread, span) = (group.spread.clone(), group.span);
-        self.groups.remove(&id);
+        let Some(Group { spread, span, held, .. }) = self.groups.remove(&id) else { return };
         self.slots.retire(id.0);
-        self.runs.retire(span.start, span.len);
+        self.lanes.retire(span);
+        self.lanes.release(held);
         self.release_members(&spread);
         if let Some(variants) = self.by_spread.get_mut(&spread) {
             variants.retain(|&other| other != id);
@@ -180,11 +194,13 @@ impl Groups {
         for id in ids {
             let group = &self.groups[&id];
             let (old, live) = (group.span, self.live(&group.spread));
-            if live == group.live {
-                continue;
-            }
-            let table = self.table(Some(id), &live, buckets::resolution(&live));
-            let span = match self.write(&table) {
+            let is_beyond_xdp = self.is_beyond_xdp(&group.spread, &live);
+            let table = match live == group.live {
+                true if is_beyond_xdp == group.is_beyond_xdp => continue,
+                true => self.tables.buckets_of(id),
+                false => self.table(Some(id), &live, buckets::resolution(&live)),
+            };
+            let span = match self.lanes.write(&table) {
                 Some(span) => span,
                 // Without room, buckets change in place; each is a word and is always valid.
                 None if old.len > 0 => {
@@ -195,15 +211,56 @@ impl Groups {
                 }
                 None => continue,
             };
-            self.tables.groups[id.0 as usize].set(span.to_word());
+            let held = self.lanes.program(id, span, &live, is_beyond_xdp);
             if span != old {
-                self.runs.retire(old.start, old.len);
+                self.lanes.retire(old);
             }
             let version = self.next_version();
             if let Some(group) = self.groups.get_mut(&id) {
                 (group.live, group.span, group.version) = (live, span, version);
+                (group.is_beyond_xdp, group.steered) = (is_beyond_xdp, None);
+                self.lanes.release(std::mem::replace(&mut group.held, held));
             }
         }
+    }
+
+    /// Divides a group's adaptive traffic anew: each share is multiplied by `e` to the minus its
+    /// member's price. Returns whether that took a new table.
+    pub fn steer(&mut self, id: GroupId, price: impl Fn(&Spread, Hop) -> f64) -> bool {
+        let Some(group) = self.groups.get_mut(&id).filter(|group| group.live.len() > 1) else {
+            return false;
+        };
+        let prices = group
+            .spread
+            .hops()
+            .filter_map(|hop| Some((self.next_hops.get(hop)?.id, price(&group.spread, hop))));
+        let prices: HashMap<_, _> = prices.collect();
+        let price_of = |id: &NextHopId| prices.get(id).copied().unwrap_or(0.0);
+        let least = group.live.iter().map(|(id, _)| price_of(id)).fold(f64::MAX, f64::min);
+        let mut shares: Vec<_> = group
+            .live
+            .iter()
+            .map(|(id, share)| (*id, share * (least - price_of(id)).exp()))
+            .collect();
+        let total: f64 = shares.iter().map(|(_, share)| share).sum();
+        shares.iter_mut().for_each(|(_, share)| *share /= total);
+        let distance = |other: &Wanted| {
+            shares.iter().zip(other).map(|(a, b)| (a.1 - b.1).abs()).sum::<f64>() / 2.0
+        };
+        let is_level = group.live.iter().all(|(id, _)| price_of(id) == least);
+        if is_level && group.steered.is_none()
+            || !is_level && distance(group.steered.as_ref().unwrap_or(&group.live)) < NOTICEABLE
+        {
+            return false;
+        }
+        group.steered = (!is_level).then_some(shares);
+        self.lanes.steer(id, group.span, &mut group.held, group.steered.as_deref());
+        true
+    }
+
+    fn is_beyond_xdp(&self, spread: &Spread, live: &Wanted) -> bool {
+        let mut entries = spread.hops().filter_map(|hop| self.next_hops.get(hop));
+        entries.any(|entry| !entry.redirects && live.iter().any(|(id, _)| *id == entry.id))
     }
 
     /// Finds or makes the group that moves the fewest flows from `from`.
@@ -227,7 +284,8 @@ impl Groups {
             from.is_some_and(|id| self.groups[&id].spread.members().len() < spread.members().len());
         let crowded = |usage: Usage| usage.used > usage.size / 4 * 3;
         let is_bounded = variants.len() >= if grows { VARIANTS_BY_GROWTH } else { VARIANTS }
-            || nearest.is_some() && (crowded(self.runs.usage()) || crowded(self.slots.usage()));
+            || nearest.is_some()
+                && (crowded(self.lanes.runs.usage()) || crowded(self.slots.usage()));
 
         let made = if is_free || is_bounded {
             Err(Full::Groups)
@@ -251,13 +309,24 @@ impl Groups {
         if self.slots.available() == 0 {
             return Err(Full::Groups);
         }
-        let span = self.write(table).ok_or(Full::Buckets)?;
+        let span = self.lanes.write(table).ok_or(Full::Buckets)?;
         let id = GroupId(self.slots.allocate().ok_or(Full::Groups)?);
-        self.tables.groups[id.0 as usize].set(span.to_word());
+        let is_beyond_xdp = self.is_beyond_xdp(spread, &live);
+        let held = self.lanes.program(id, span, &live, is_beyond_xdp);
         let version = self.next_version();
         self.groups.insert(
             id,
-            Group { spread: spread.clone(), prefixes: 0, live, span, version, is_adopted: false },
+            Group {
+                spread: spread.clone(),
+                prefixes: 0,
+                live,
+                is_beyond_xdp,
+                steered: None,
+                span,
+                held,
+                version,
+                is_adopted: false,
+            },
         );
         self.by_spread.entry(spread.clone()).or_default().push(id);
         Ok(id)
@@ -266,13 +335,13 @@ impl Groups {
     fn table(&self, from: Option<GroupId>, live: &Wanted, limit: usize) -> Vec<NextHopId> {
         let shape =
             |id: NextHopId| Shape(self.tables.next_hops[usize::from(id.0)].wrapper.shape.get());
-        match (self.mode, from) {
+        match (self.is_interleaved, from) {
             _ if live.first().is_some_and(|&(id, _)| shape(id).is_replica()) => {
                 live.iter().map(|&(id, _)| id).collect()
             }
-            (Mode::Packet, _) => sequence::interleave(live, limit),
-            (Mode::Flow, None) => buckets::assign(&[], &[], live, limit),
-            (Mode::Flow, Some(id)) => {
+            (true, _) => sequence::interleave(live, limit),
+            (false, None) => buckets::assign(&[], &[], live, limit),
+            (false, Some(id)) => {
                 let (group, old) = (&self.groups[&id], self.tables.buckets_of(id));
                 // The weights that an adopted table was made for are coming back, not changing.
                 if group.is_adopted && buckets::suits(&group.live, live) {
@@ -281,17 +350,6 @@ impl Groups {
                 buckets::assign(&old, &group.live, live, limit)
             }
         }
-    }
-
-    /// Puts a table where no packet looks yet.
-    fn write(&mut self, table: &[NextHopId]) -> Option<Span> {
-        let len = table.len() as u32;
-        let start = if len == 0 { 0 } else { self.runs.allocate(len)? };
-        self.tables.buckets[start as usize..]
-            .iter()
-            .zip(table)
-            .for_each(|(cell, to)| cell.set(to.0));
-        Some(Span { start, len })
     }
 
     /// The members that are alive, with the dead ones' shares divided among them. Failing that,
@@ -305,11 +363,6 @@ impl Groups {
         let alive = hops.iter().filter_map(|&(hop, share)| {
             Some((self.next_hops.get(hop).filter(|next_hop| next_hop.alive)?, share))
         });
-        // The kernel would spread this member's packets over all members again, and skew the
-        // shares. So it gets the whole group.
-        if let Some((beyond_xdp, _)) = alive.clone().find(|(next_hop, _)| !next_hop.redirects) {
-            return vec![(beyond_xdp.id, 1.0)];
-        }
         let mut live: Vec<_> =
             alive.map(|(next_hop, share)| (next_hop.id, share.fraction())).collect();
         let total: f64 = live.iter().map(|(_, share)| share).sum();

@@ -8,6 +8,7 @@ mod adopt;
 mod buckets;
 mod groups;
 mod labels;
+mod lanes;
 mod next_hops;
 pub mod overlay;
 mod pool;
@@ -35,7 +36,7 @@ use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
 
-use crate::config::{Mode, Srgb};
+use crate::config::{Config, Srgb};
 use crate::dataplane::{Datapath, Grace, Ports, Replica, Tables};
 use crate::kernel::{Host, Reachability, RouteKind, Table};
 use crate::net::{Adjacency, Hop, PrefixMap, PrefixSet, Spread, reserved_prefixes};
@@ -80,23 +81,21 @@ pub struct Fib {
 }
 
 impl Fib {
-    /// Fills empty tables with an earlier agent's routes and the host's. `metric` is that of BGP's
-    /// routes among those.
+    /// Fills empty tables with an earlier agent's routes and the host's.
     pub fn new(
         tables: Rc<Tables>,
-        mode: Mode,
-        metric: u32,
+        config: &Config,
         legacy: Option<Legacy>,
         around: &Surroundings<'_>,
     ) -> std::io::Result<Self> {
         let grace = Rc::new(Grace::start()?);
         let mut fib = Self {
             trie: Trie::new(tables.clone(), grace.clone()),
-            groups: Groups::new(tables.clone(), grace.clone(), mode),
+            groups: Groups::new(tables.clone(), grace.clone(), config),
             grace,
             labels: Labels::new(tables.clone()),
             tables,
-            metric,
+            metric: config.kernel.metric.0,
             bgp: PrefixMap::new(),
             reserved: reserved_prefixes().collect(),
             neighbors: PrefixSet::new(),
@@ -374,6 +373,16 @@ impl Fib {
     /// Every group, in no order.
     pub fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
         self.groups.iter()
+    }
+
+    /// Divides a group's adaptive traffic by its members' prices. Returns whether that wrote a table.
+    pub fn steer(&mut self, id: GroupId, price: impl Fn(&Spread, Hop) -> f64) -> bool {
+        self.steered_lane(id).is_some() && self.groups.steer(id, price)
+    }
+
+    /// Where a group's word for adaptive traffic is, if that mode is in use.
+    pub fn steered_lane(&self, id: GroupId) -> Option<GroupId> {
+        self.groups.lanes.steered(id)
     }
 
     /// The tables themselves.

@@ -1,7 +1,6 @@
 //! The next-hop table: one entry for each hop that a group uses.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
 
 use foldhash::HashSet;
@@ -12,7 +11,7 @@ use weir_common::wrapper::MAX_REPLICAS;
 use super::Surroundings;
 use super::pool::{Full, Slots, Usage};
 use crate::dataplane::{Grace, Replica, Tables};
-use crate::encapsulation::{Encapsulation, load_address, store_address};
+use crate::encapsulation::{Encapsulation, load_address, mapped, store_address};
 use crate::kernel::Reachability;
 use crate::net::{Adjacency, Hop, LinkIndex};
 
@@ -25,14 +24,6 @@ pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<Hop> {
         to: Adjacency { link, address },
         encapsulation: Encapsulation::read(&entry.wrapper)?,
     })
-}
-
-/// An address of either family, as the tables hold it.
-pub fn mapped(address: IpAddr) -> Ipv6Addr {
-    match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped(),
-        IpAddr::V6(address) => address,
-    }
 }
 
 /// An entry of the table.

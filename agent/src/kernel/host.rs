@@ -132,6 +132,8 @@ pub struct Host {
     pub local: PrefixMap<KernelRoute>,
     /// The main table, without Weir's routes.
     pub routes: PrefixMap<KernelRoute>,
+    /// The part of each busy port's bandwidth that FARE advertises. The agent measures it.
+    pub headroom: HashMap<LinkIndex, f64>,
 }
 
 impl Host {

@@ -107,6 +107,7 @@ impl Instructions {
                 // Section 4.7.1 of the draft: a route is as far away as its farthest leg.
                 cost: costs.max().unwrap_or(0),
                 link: reached(LegState::Active).map(|(reach, _)| reach.link).sum(),
+                available: reached(LegState::Active).map(|(reach, _)| reach.available).sum(),
                 source: reached(LegState::Active).find_map(|(reach, _)| reach.source),
             }
         });

@@ -72,12 +72,20 @@ pub struct PeerRules {
     pub default_bandwidth: Option<IngressBandwidth>,
     /// What is done with its path bandwidths.
     pub fare_role: FareRole,
+    /// Its capacity reports are taken.
+    pub reports_capacity: bool,
 }
 
 impl From<&Neighbor> for PeerRules {
     fn from(neighbor: &Neighbor) -> Self {
         let Neighbor { bandwidth, default_bandwidth, fare_role, .. } = *neighbor;
-        Self { client: neighbor.route_reflector_client, bandwidth, default_bandwidth, fare_role }
+        Self {
+            client: neighbor.route_reflector_client,
+            bandwidth,
+            default_bandwidth,
+            fare_role,
+            reports_capacity: neighbor.accept_capacity,
+        }
     }
 }
 
@@ -185,6 +193,8 @@ pub struct Reach {
     pub cost: u64,
     /// The summed bandwidth of the links to them, if each is known.
     pub link: Option<Bandwidth>,
+    /// What those links have left, where that is advertised; otherwise the same.
+    pub available: Option<Bandwidth>,
     /// For a leg, the source of an outer IPv6 header.
     pub source: Option<Ipv6Addr>,
 }

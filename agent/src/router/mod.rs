@@ -10,6 +10,7 @@
 //! It works in slices of a millisecond or so, and between two always takes the kernel's news
 //! and BFD's first. So a dead link is acted on at once, however many routes are waiting.
 
+mod adapt;
 mod decide;
 mod evpn;
 mod host;
@@ -20,8 +21,6 @@ mod probe;
 mod recovery;
 mod reports;
 
-use std::fs::File;
-use std::io::Read;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -33,10 +32,9 @@ use originate::Origination;
 use recovery::Recovery;
 use tokio::sync::{Notify, mpsc, watch};
 use tracing::{info, warn};
-use weir_common::Settings;
 
 use crate::bfd::Bfd;
-use crate::config::{Config, Mode};
+use crate::config::Config;
 use crate::control::{Call, Reply, Request};
 use crate::dataplane::{Datapath, Inheritance, Pins, Ports, Tables};
 use crate::evpn::Pe;
@@ -138,31 +136,11 @@ pub struct Router {
     fib: Fib,
     export: Export,
     pe: Option<Pe>,
+    adaptation: adapt::Adaptation,
     unused_paths: Throttle,
     /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
     condemned_until: Option<Instant>,
     sweep_at: Instant,
-}
-
-/// The program's constants. The seed is the configured one, else the inherited one, else new.
-pub fn settings(
-    config: &Config,
-    inherited_seed: Option<u64>,
-    log_packets: bool,
-    vxlan: Option<&Vxlan>,
-) -> Result<Settings> {
-    let mut random = [0; 8];
-    File::open("/dev/urandom")?.read_exact(&mut random)?;
-    Ok(Settings {
-        seed: config.forwarding.hash_seed.or(inherited_seed).unwrap_or(u64::from_ne_bytes(random)),
-        per_packet: (config.forwarding.mode == Mode::Packet).into(),
-        hash_flow_label: config.forwarding.hash_flow_label.into(),
-        log_packets: log_packets.into(),
-        takes_labels: config.takes_labels().into(),
-        router_mac: config.evpn.as_ref().map_or(0, |evpn| evpn.router_mac().word()),
-        vtep: config.evpn.as_ref().map_or(0, |evpn| evpn.vtep.into()),
-        vxlan_link: vxlan.map_or(0, |device| device.link.0),
-    })
 }
 
 impl Router {
@@ -178,9 +156,7 @@ impl Router {
         let earlier = inheritance.and_then(|inherited| inherited.tables);
         let legacy = earlier.as_ref().and_then(Legacy::read);
         let defers_switch = is_restart && legacy.is_none();
-        let (mode, metric) = (config.forwarding.mode, config.kernel.metric.0);
-        let mut fib =
-            Fib::new(platform.tables.clone(), mode, metric, legacy, &platform.surroundings())?;
+        let mut fib = Fib::new(platform.tables.clone(), &config, legacy, &platform.surroundings())?;
         platform.follow_replicas(&mut fib);
         if is_restart {
             info!("restarting with {} inherited prefixes", fib.stale_count());
@@ -207,6 +183,7 @@ impl Router {
             spreads: Interner::default(),
             export: Export::default(),
             pe: None,
+            adaptation: Default::default(),
             unused_paths: Throttle::default(),
             condemned_until: None,
             sweep_at: Instant::now() + SWEEP,
@@ -231,7 +208,7 @@ impl Router {
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             let is_busy = self.work();
-            let hold_down = self.export.deadline();
+            let due = self.export.deadline().into_iter().chain(self.adaptation.due).min();
             tokio::select! {
                 biased;
                 Some(changes) = self.changes.recv() => self.kernel_changed(changes),
@@ -244,7 +221,7 @@ impl Router {
                 Some(event) = self.channels.events.recv() => self.session_event(event),
                 () = self.channels.drained.notified() => {}
                 Some(()) = async { self.pe.as_mut()?.noticed().await; Some(()) } => {}
-                () = tokio::time::sleep_until(hold_down.unwrap_or_else(Instant::now).into()), if hold_down.is_some() => {}
+                () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now).into()), if due.is_some() => {}
                 () = tokio::task::yield_now(), if is_busy => {}
             }
         }
@@ -262,6 +239,7 @@ impl Router {
         self.rib.scan();
         self.decide_some(now);
         let more_to_hear = self.work_on_evpn(now);
+        let more_to_steer = self.adapt(now);
         let more_to_remove = self.continue_recovery();
         if !self.is_converging() {
             let is_fresh = self.condemned_until.is_some_and(|until| now < until);
@@ -274,7 +252,7 @@ impl Router {
         self.platform.follow_replicas(&mut self.fib);
         self.mirror.flush();
         let more_to_send = self.export.flush(&self.rib, &self.fib.labels, &self.config, now);
-        more_to_send || more_to_remove || more_to_hear || self.is_converging()
+        more_to_send || more_to_remove || more_to_hear || more_to_steer || self.is_converging()
     }
 
     fn is_converging(&self) -> bool {

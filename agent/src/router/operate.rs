@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use tracing::{error, info};
 
 use super::peers::section;
-use super::{Platform, Router, settings};
+use super::{Platform, Router};
 use crate::config::{Config, Redirect};
 use crate::dataplane::{self, Datapath, Ports};
 use crate::fib::{Fib, Legacy, Surroundings};
@@ -83,13 +83,17 @@ impl Router {
             &self.platform;
         let mut ports = Ports::new(config, host, &self.config.ports())?;
         // Nothing would read the new program's log.
-        let settings = settings(config, Some(old.settings.seed), false, vxlan.as_ref())?;
+        let settings = dataplane::settings(
+            config,
+            Some(old.settings.seed),
+            false,
+            vxlan.as_ref().map(|device| device.link),
+        )?;
         let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
         let tables = std::rc::Rc::new(tables);
         ports.attach_all(&mut datapath, &tables, pins, host, Some(earlier))?;
         let around = Surroundings { host, ports: &ports, datapath: &datapath };
-        let (mode, metric) = (config.forwarding.mode, config.kernel.metric.0);
-        let mut fib = Fib::new(tables.clone(), mode, metric, Legacy::read(old_tables), &around)?;
+        let mut fib = Fib::new(tables.clone(), config, Legacy::read(old_tables), &around)?;
         fib.continue_from(&self.fib, &around);
 
         let old_tables = old_tables.clone();
@@ -157,7 +161,8 @@ fn datapath_keys(config: &Config) -> impl PartialEq {
         forwarding.mode,
         forwarding.xdp_mode,
         forwarding.hash_seed,
-        forwarding.hash_flow_label,
+        (forwarding.hash_flow_label, forwarding.hash_roce_qp, forwarding.host_traffic),
+        (&forwarding.rules, forwarding.flowlet_gap, config.adaptive.unit, config.measures_load()),
         &config.tables,
         config.evpn.as_ref().map(|evpn| (evpn, config.router.id)),
     )

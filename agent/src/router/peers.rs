@@ -8,6 +8,7 @@ use super::Router;
 use crate::bfd;
 use crate::config::{Config, Neighbor};
 use crate::export::Audience;
+use crate::load::Partner;
 use crate::net::{Adjacency, Families, Family, LinkIndex};
 use crate::resolve::session_link;
 use crate::rib::{Ends, Import, Peer, PeerId, PeerRules, Rib};
@@ -28,7 +29,7 @@ pub struct Established {
     /// Its BFD session, and that session's state.
     pub bfd: Option<(bfd::Key, bfd::State)>,
     /// The link that it runs over, if the peer is directly connected.
-    link: Option<LinkIndex>,
+    pub link: Option<LinkIndex>,
     neighbor: Neighbor,
     import: Import,
     /// Set once the router has asked for the session to end.
@@ -67,6 +68,20 @@ pub struct Peers {
 impl Peers {
     pub fn iter(&self) -> impl Iterator<Item = &Established> {
         self.up.values()
+    }
+
+    /// The directly connected neighbours.
+    pub fn partners(&self) -> Vec<Partner> {
+        let partner = |up: &Established| {
+            Some(Partner {
+                remote: Adjacency { link: up.link?, address: up.session.remote },
+                local: up.session.local,
+                id: up.peer.router_id,
+                is_told: up.neighbor.send_capacity,
+                is_heard: up.neighbor.accept_capacity,
+            })
+        };
+        self.iter().filter_map(partner).collect()
     }
 
     /// The paths that are kept from a neighbour's last session.

@@ -11,7 +11,9 @@ use super::Router;
 use super::peers::{Established, section};
 use crate::control::{Reply, Request, report};
 use crate::fib::{self, Source};
-use crate::net::Hop;
+use crate::load::Heard;
+use crate::net::{Adjacency, Hop};
+use crate::resolve::link_bandwidth;
 use crate::rib::{Destination, Path};
 use crate::tenant::Mac;
 use crate::weights::{Part, with_weighing};
@@ -77,8 +79,21 @@ impl Router {
             bfd: up.bfd.map(|(_, state)| state),
             accepted: up.peer.paths(),
             refused: up.refused,
+            onward: self.onward(up),
             advertised: self.export.advertised(up.peer.id),
         }
+    }
+
+    fn onward(&self, up: &Established) -> Vec<report::Onward> {
+        let from_it = up.link.and_then(|link| {
+            self.adaptation.load.exchange.heard.get(&Adjacency { link, address: up.session.remote })
+        });
+        let describe = |(&node, heard): (_, &Heard)| report::Onward {
+            node,
+            bandwidth: heard.capacity.total,
+            available: heard.capacity.available,
+        };
+        from_it.into_iter().flatten().map(describe).collect()
     }
 
     fn route(&self, destination: &Destination) -> report::Route {
@@ -131,7 +146,12 @@ impl Router {
 
     /// Each member's share of the buckets as the datapath has them; `None` if the kernel forwards.
     fn programmed_shares(&self, id: GroupId) -> Option<HashMap<Hop, f64>> {
-        let buckets = self.fib.tables().buckets_of(id);
+        self.shares_in(id, id)
+    }
+
+    /// The same in one of the group's lanes.
+    fn shares_in(&self, id: GroupId, lane: GroupId) -> Option<HashMap<Hop, f64>> {
+        let buckets = self.fib.tables().buckets_of(lane);
         let mut counts = HashMap::<_, usize>::default();
         buckets
             .chunk_by(|a, b| a == b)
@@ -147,6 +167,7 @@ impl Router {
 
     pub(super) fn group(&self, id: GroupId) -> Option<report::Group> {
         let (group, shares) = (self.fib.group(id)?, self.programmed_shares(id));
+        let adaptive = self.fib.steered_lane(id).and_then(|lane| self.shares_in(id, lane));
         let standby = group.spread.divide_standby(0.0).map(|(hop, share)| (hop, share, true));
         let members =
             group.spread.divide(1.0).map(|(hop, share)| (hop, share, false)).chain(standby);
@@ -155,6 +176,7 @@ impl Router {
                 next_hop: self.next_hop(hop, self.fib.next_hop(hop)?),
                 wanted_share,
                 standby,
+                adaptive_share: adaptive.as_ref().and_then(|shares| shares.get(&hop).copied()),
                 programmed_share: shares.as_ref().and_then(|shares| shares.get(&hop).copied()),
             })
         });
@@ -197,6 +219,11 @@ impl Router {
                 .into(),
             up: port.attachment.is_some_and(|on| platform.host.is_up(on.link)),
             redirect: port.redirect.is_some(),
+            bandwidth: port
+                .attachment
+                .and_then(|on| link_bandwidth(on.link, &platform.host, &self.config))
+                .map(|rate| rate.bits()),
+            load: port.attachment.and_then(|on| self.adaptation.load.rate(on.link)),
         });
         let table = |(key, fib::Usage { used, size }): (&str, _)| {
             (key.into(), report::Table { used, size })
@@ -219,6 +246,7 @@ impl Router {
                 .chain(overlay.into_iter().flatten())
                 .map(table)
                 .collect(),
+            refused_reports: self.adaptation.load.exchange.refused,
             evpn_routes: self.rib.evpn.routes(),
             way_writes: way_writes.unwrap_or(0),
             bgp_prefixes: self.rib.prefixes(),

@@ -19,7 +19,7 @@ use smallvec::SmallVec;
 
 use crate::bandwidth::Bandwidth;
 use crate::config::{Config, FareRole, IngressBandwidth, MissingBandwidth, ZeroBandwidth};
-use crate::net::Spread;
+use crate::net::{Adjacency, Beyond, Hop, Spread};
 use crate::rib::{Reach, Route};
 use crate::text::keywords;
 use crate::wire::Transitivity;
@@ -172,10 +172,11 @@ impl Weighing {
             members.iter().zip(&self.parts).filter_map(|(m, part)| Some((m.reach?, part.share)));
         let spread =
             Spread::new(reached.clone().flat_map(|(reach, share)| reach.spread.divide(share)))?;
+        let standby = reached.flat_map(|(reach, share)| reach.spread.divide_standby(share));
         Some(
-            spread.with_standby(
-                reached.flat_map(|(reach, share)| reach.spread.divide_standby(share)),
-            ),
+            spread
+                .with_standby(standby)
+                .with_beyond(members.iter().filter_map(Member::beyond).collect()),
         )
     }
 }
@@ -184,6 +185,27 @@ impl Member<'_> {
     /// The bandwidth of the links to its next hop.
     pub fn link(&self) -> Option<Bandwidth> {
         self.reach?.link
+    }
+
+    /// Where its next hop sends on, if that is a neighbour whose capacity reports are taken.
+    fn beyond(&self) -> Option<(Hop, Beyond)> {
+        let peer = Some(&self.route.peer).filter(|peer| peer.rules.get().reports_capacity)?;
+        let nnhn = self
+            .route
+            .attributes
+            .nhc
+            .as_ref()?
+            .next_next_hops
+            .as_ref()
+            .filter(|nnhn| nnhn.sender == peer.router_id)?;
+        let &[(hop, _)] = self.reach?.spread.members() else { return None };
+        Some((
+            hop,
+            Beyond {
+                reporter: Adjacency { link: hop.to.link, address: peer.ends.remote },
+                nodes: nnhn.nodes[..].into(),
+            },
+        ))
     }
 
     /// How many routers its next hop spreads over.

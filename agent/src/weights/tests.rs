@@ -29,7 +29,13 @@ fn path(communities: &[&str], keys: &str) -> Route {
 
 fn weighing(routes: &[Route], settings: &str) -> Weighing {
     let spread = Spread::single(Adjacency { link: LinkIndex(1), address: [10, 0, 0, 1].into() });
-    let reach = Reach { source: None, spread, cost: 0, link: "100G".parse().ok() };
+    let reach = Reach {
+        source: None,
+        spread,
+        cost: 0,
+        link: "100G".parse().ok(),
+        available: "100G".parse().ok(),
+    };
     weigh(
         &routes.iter().map(|route| Member { route, reach: Some(&reach) }).collect::<Vec<_>>(),
         &config(settings),

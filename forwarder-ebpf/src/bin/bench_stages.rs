@@ -8,6 +8,8 @@ mod frame;
 mod runtime;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup as Query};
+use aya_ebpf::helpers::generated::{bpf_fib_lookup, bpf_redirect};
 use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray};
 use aya_ebpf::programs::XdpContext;
@@ -28,13 +30,14 @@ static ADDRESSES: Array<[u32; 3]> = Array::with_max_entries(PATHS, 0);
 #[map]
 static DELIVERED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
-/// Whether a frame is the benchmark's UDP, which the lab's control traffic never is.
+/// Whether a frame is the benchmark's, UDP or labelled, which the lab's control traffic never is.
 #[inline(always)]
 fn is_load(context: &XdpContext) -> bool {
     Frame::new(context).extend::<34>().is_some_and(|frame| {
         match u16::from_be(frame.read::<u16, 12>()) {
             0x0800 => frame.read::<u8, 23>() == 17,
             0x86dd => frame.read::<u8, 20>() == 17,
+            0x8847 => true,
             _ => false,
         }
     })
@@ -63,6 +66,53 @@ fn sink(context: XdpContext) -> u32 {
 #[xdp]
 fn pass(_: XdpContext) -> u32 {
     XDP_PASS
+}
+
+/// Forwards by the kernel's routes and neighbours.
+#[xdp]
+fn fib_lookup(context: XdpContext) -> u32 {
+    ask_the_kernel(&context).unwrap_or(XDP_PASS)
+}
+
+#[inline(always)]
+fn ask_the_kernel(context: &XdpContext) -> Option<u32> {
+    let frame = Frame::new(context).extend::<58>().filter(|_| is_load(context))?;
+    let is_ipv4 = frame.read::<u16, 12>() == frame::IPV4;
+    // The words of a `struct bpf_fib_lookup`: family and protocol, ports, interface, addresses.
+    let mut query = [0u32; size_of::<Query>() / 4];
+    let (family, ports) =
+        if is_ipv4 { (2, frame.read::<u32, 34>()) } else { (10, frame.read::<u32, 54>()) };
+    (query[0], query[1], query[2]) =
+        (family | 17 << 8 | ports << 16, ports >> 16, context.ingress_ifindex() as u32);
+    if is_ipv4 {
+        (query[4], query[8]) = (frame.read::<u32, 26>(), frame.read::<u32, 30>());
+    } else {
+        let halves = [
+            frame.read::<u64, 22>(),
+            frame.read::<u64, 30>(),
+            frame.read::<u64, 38>(),
+            frame.read::<u64, 46>(),
+        ];
+        (0..8).for_each(|at| query[4 + at] = (halves[at / 2] >> (at % 2 * 32)) as u32);
+    }
+    // SAFETY: the context is the program's own, and the query has the size that is given.
+    let outcome = unsafe {
+        bpf_fib_lookup(context.ctx.cast(), query.as_mut_ptr().cast(), size_of::<Query>() as i32, 0)
+    };
+    (outcome as u32 == BPF_FIB_LKUP_RET_SUCCESS).then_some(())?;
+
+    // The answer ends in the source's and then the destination's MAC address.
+    let source = u64::from(query[13]) | u64::from(query[14]) << 32;
+    frame.set_macs(u64::from(query[14] >> 16) | u64::from(query[15]) << 16, source);
+    if is_ipv4 {
+        let sum = u32::from(frame.read::<u16, 24>()) + 1;
+        frame.write::<u8, 22>(frame.read::<u8, 22>() - 1);
+        frame.write::<u16, 24>((sum + u32::from(sum >= 0xffff)) as u16);
+    } else {
+        frame.write::<u8, 21>(frame.read::<u8, 21>() - 1);
+    }
+    // SAFETY: the helper only notes the interface.
+    Some(unsafe { bpf_redirect(query[2], 0) } as u32)
 }
 
 /// The least that any router does: hash, rewrite and redirect, with no lookup.

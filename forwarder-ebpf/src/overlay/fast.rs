@@ -14,8 +14,8 @@ use super::plan::{Origin, Plan, Step};
 use crate::exposed::Exposed;
 use crate::forward::{self, dropped};
 use crate::frame::{ETHERNET, Frame, IPV4};
-use crate::ipv4;
-use crate::maps::{GROUPS, INDEX, NODES, PORTS, SETTINGS, on_this_cpu};
+use crate::maps::{INDEX, NODES, PORTS, on_this_cpu, setting};
+use crate::{ipv4, steer};
 
 const IP: usize = ETHERNET;
 const UDP: usize = IP + 20;
@@ -119,7 +119,7 @@ fn is_vxlan(frame: Frame<INNER>, length: u32) -> bool {
         && frame.read::<u8, { IP + 9 }>() == PROTOCOL
         && frame.read::<u8, IP>() == ipv4::PLAIN_HEADER
         && frame.read::<u16, { IP + 6 }>() & ipv4::FRAGMENT == 0
-        && u32::from_be(frame.read::<u32, { IP + 16 }>()) == SETTINGS.load().vtep
+        && u32::from_be(frame.read::<u32, { IP + 16 }>()) == setting!(vtep)
         && u32::from(u16::from_be(frame.read::<u16, { IP + 2 }>())) + IP as u32 == length
         && u32::from(u16::from_be(frame.read::<u16, { UDP + 4 }>())) + UDP as u32 == length
         && frame.read::<u8, VXLAN>() & HAS_VNI != 0
@@ -139,13 +139,17 @@ fn encapsulate(
     let (vtep, size) = (tunnel.vtep.get(), length + OVERHEAD - ETHERNET as u32);
     let root = &INDEX.get(0).ok_or(Reason::NoRoute)?.ipv4;
     let group = root.lookup_v4(vtep, |node| NODES.get(node)).target().get()?;
-    let span = Span::from_word(GROUPS.get(group.0).ok_or(Reason::NoLivePath)?.get());
-    let bucket = if SETTINGS.load().per_packet != 0 {
+    let step = |_, span: Span| {
         on_this_cpu(&TUNNEL_USE, plan.number, |TunnelUse { cursor, .. }| span.next_bucket(cursor))
-    } else {
-        Some(span.bucket_of(rehash(plan.hash, SETTINGS.load().seed)))
     };
-    let id = bucket.filter(|_| span.len > 0).and_then(forward::bucket).ok_or(Reason::NoLivePath)?;
+    let id = steer::choose(
+        group,
+        steer::in_xdp(group)?,
+        setting!(steering),
+        |seed| rehash(plan.hash, seed),
+        step,
+    );
+    let id = id.ok_or(Reason::NoLivePath)?;
     let (sent, neighbor, egress) = forward::to_next_hop(context, group, id, size, multi_buffer)?;
 
     let class = if packet.is_ip() { packet.class() } else { 0 };
@@ -164,7 +168,7 @@ fn encapsulate(
     // It may not be fragmented, so it needs no identifier (RFC 6864).
     outer.write::<u32, { IP + 4 }>(0x4000u32.to_be());
     outer.write::<u32, { IP + 8 }>(u32::from_le_bytes([TTL, PROTOCOL, 0, 0]));
-    outer.write::<u32, { IP + 12 }>(SETTINGS.load().vtep.to_be());
+    outer.write::<u32, { IP + 12 }>(setting!(vtep).to_be());
     outer.write::<u32, { IP + 16 }>(vtep.to_be());
     outer.write::<u16, { IP + 10 }>(!outer.extend().map_or(0, ipv4::header_sum));
     outer.write::<u16, UDP>((plan.hash as u16 | DYNAMIC_PORTS).to_be());

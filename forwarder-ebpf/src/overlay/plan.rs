@@ -7,6 +7,7 @@ use weir_common::overlay::{
     Domain, Errand, Instance, MAC_BITS, Membership, Placement, Role, Station, StationEntry, Way,
 };
 use weir_common::reason::{Pass, Reason};
+use weir_common::steering::Steering;
 use weir_common::trie::Entry;
 
 use super::maps::{
@@ -15,7 +16,7 @@ use super::maps::{
 use super::{discovery, notice};
 use crate::exposed::Exposed;
 use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG};
-use crate::maps::{INDEX, NODES, SETTINGS, on_this_cpu};
+use crate::maps::{INDEX, NODES, on_this_cpu, setting};
 use crate::{ipv4, ipv6};
 
 /// In the place of an attachment.
@@ -115,7 +116,7 @@ impl Plan {
         let mut station = Station::new(origin.instance.0, destination);
         let mut vrf = origin.instance.vrf();
         if vrf.is_some() {
-            (destination == SETTINGS.load().router_mac).then_some(())?;
+            (destination == setting!(router_mac)).then_some(())?;
         } else if destination & BRIDGE_LOCAL.1 == BRIDGE_LOCAL.0 {
             return (origin.attachment != NOWHERE).then_some(Step::Kernel);
         } else if origin.attachment != NOWHERE {
@@ -139,7 +140,7 @@ impl Plan {
                 Err(step) => return Some(step),
             };
             let way = maps::way(id);
-            self.source = SETTINGS.load().router_mac;
+            self.source = setting!(router_mac);
             if way.kind() == Way::SUBNET {
                 return Some(self.tell(Errand::Resolve, way.body() as u32));
             } else if way.kind() == Way::HOST {
@@ -253,7 +254,7 @@ impl Plan {
         if is_back && !is_routed {
             return Some(self.drop(Reason::Filtered));
         }
-        let bucket = if SETTINGS.load().per_packet != 0 {
+        let bucket = if setting!(steering) == Steering::PACKET {
             on_this_cpu(&WAY_CURSORS, id, |cursors| {
                 way.span().next_bucket(&mut cursors[usize::from(IS_XDP)])
             })?
@@ -322,7 +323,7 @@ pub fn lookup_v6(vrf: u32, [high, low]: [u64; 2]) -> Option<Entry> {
 /// The hash of an IP flow, or else of the MAC addresses.
 #[inline(always)]
 fn hash(packet: Exposed, length: u32) -> u32 {
-    let (frame, seed) = (packet.frame, SETTINGS.load().seed);
+    let (frame, seed) = (packet.frame, setting!(seed));
     if packet.is_ip() {
         return packet.hash(length - ETHERNET as u32, seed);
     }

@@ -17,7 +17,7 @@ use super::{discovery, fast, flood, notice};
 use crate::exposed::Exposed;
 use crate::forward::note;
 use crate::frame::{ARP, ETHERNET, Frame, IPV4, IPV6};
-use crate::maps::SETTINGS;
+use crate::maps::setting;
 
 /// As much as is ever read of a frame: an ICMPv6 error with what it quotes.
 const HEADERS: u32 = 128;
@@ -113,8 +113,8 @@ fn link_of(context: &TcContext) -> u32 {
 
 #[inline(always)]
 fn origin(context: &TcContext) -> Option<Origin> {
-    let (buffer, settings) = (context.skb.skb, SETTINGS.load());
-    if link_of(context) != settings.vxlan_link {
+    let buffer = context.skb.skb;
+    if link_of(context) != setting!(vxlan_link) {
         return Origin::of_port(link_of(context));
     }
     // SAFETY: the key is integers and has the size given, and the context is the program's own.
@@ -125,7 +125,7 @@ fn origin(context: &TcContext) -> Option<Origin> {
         (key.tunnel_id, key.__bindgen_anon_1.remote_ipv4, (*buffer).mark)
     };
     // The agent sends to its own VTEP. Setting a mark takes the privilege that it has.
-    if mark == MARK && vtep == settings.vtep {
+    if mark == MARK && vtep == setting!(vtep) {
         return Some(Origin { instance: Instance(vni), attachment: NOWHERE, vtep: 0 });
     }
     Origin::of_tunnel(vni, vtep)
@@ -134,13 +134,13 @@ fn origin(context: &TcContext) -> Option<Origin> {
 /// Has the VXLAN device, whose index it returns, send the frame through a tunnel.
 #[inline(always)]
 pub fn aim(context: &TcContext, tunnel: u32, class: u8) -> Option<u32> {
-    let (tunnel, settings) = (TUNNELS.get(tunnel)?, SETTINGS.load());
+    let tunnel = TUNNELS.get(tunnel)?;
     // SAFETY: the key is integers and has the size given, and the context is the program's own.
     let outcome = unsafe {
         let mut key: bpf_tunnel_key = core::mem::zeroed();
         (key.tunnel_id, key.tunnel_tos, key.tunnel_ttl) = (tunnel.vni.get(), class, fast::TTL);
         key.__bindgen_anon_1.remote_ipv4 = tunnel.vtep.get();
-        key.__bindgen_anon_3.local_ipv4 = settings.vtep;
+        key.__bindgen_anon_3.local_ipv4 = setting!(vtep);
         bpf_skb_set_tunnel_key(
             context.skb.skb,
             &raw mut key,
@@ -148,7 +148,7 @@ pub fn aim(context: &TcContext, tunnel: u32, class: u8) -> Option<u32> {
             BPF_F_ZERO_CSUM_TX.into(),
         )
     };
-    (outcome == 0).then_some(settings.vxlan_link)
+    (outcome == 0).then_some(setting!(vxlan_link))
 }
 
 #[inline(always)]

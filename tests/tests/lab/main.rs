@@ -1,5 +1,6 @@
 //! Tests with the real program, on veth and through test-run. They need root: `cargo xtask test`.
 
+mod adaptive;
 mod bandwidth;
 mod bfd;
 mod characteristics;
@@ -10,11 +11,13 @@ mod encapsulation;
 mod fabric;
 mod frames;
 mod graceful;
+mod hosts;
 mod interop;
 mod kernel;
 mod labels;
 mod legs;
 mod limits;
+mod modes;
 mod multihoming;
 mod overlay;
 mod ports;

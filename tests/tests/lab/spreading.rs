@@ -1,7 +1,9 @@
 //! How traffic is divided, counted at the receivers.
 
 use weir_lab::frames::Packet;
-use weir_lab::{Arrivals, SERVICE_V4, SERVICES, Star, TARGETS, bgp, normalised, until};
+use weir_lab::{
+    Arrivals, SERVICE_V4, SERVICES, Star, TARGETS, bgp, normalised, stay_on_one_cpu, until,
+};
 
 #[test]
 fn each_field_of_a_flow_spreads_it_and_one_flow_keeps_one_path() {
@@ -125,13 +127,6 @@ fn a_weight_change_moves_flows_only_from_the_paths_that_lose_to_those_that_gain(
     after.assert_weights(&[330.0, 400.0, 800.0]);
     // The first path alone gains, so any other move would be one too many.
     assert!(before.iter().zip(after.paths()).all(|(&was, is)| is == was || is == 0));
-}
-
-/// Keeps the calling thread, and so the packets that it sends through veth, on one CPU.
-fn stay_on_one_cpu() {
-    let mut one = nix::sched::CpuSet::new();
-    one.set(nix::sched::sched_getcpu().unwrap()).unwrap();
-    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &one).unwrap();
 }
 
 #[test]

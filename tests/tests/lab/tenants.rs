@@ -245,7 +245,7 @@ fn inherited_entries_stay_until_the_neighbours_have_said_all() {
     until(|| pod.pe(1).cli("show evpn-routes"), |text| !text.contains(Pod::vtep(0)));
     let state = pod.pe(0).host.run("ip -d link; ls /sys/fs/bpf/weir");
     assert!(
-        !state.contains("weir-vxlan") && !state.contains("tc-") && !state.contains("PROMISC"),
+        !["weir-vxlan", "weir_tenant", "weir_guard", "PROMISC"].iter().any(|it| state.contains(it)),
         "{state}"
     );
 }

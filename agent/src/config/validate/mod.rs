@@ -7,6 +7,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use weir_common::MAX_PORTS;
+use weir_common::flow::has_ports;
+use weir_common::steering::{MAX_RULES, Steering};
 use weir_common::wrapper::MAX_LABELS;
 
 use super::{AdvertiseBandwidth, AdvertiseMnh, Config, Division, FareRole, Neighbor, RemoteAsn};
@@ -38,6 +40,7 @@ use require;
 pub fn validate(config: &Config) -> Result<(), Problem> {
     router(config)?;
     forwarding(config)?;
+    steering(config)?;
     next_hops(config)?;
     evpn::validate(config)?;
     for (name, rules) in &config.policies {
@@ -149,6 +152,54 @@ fn forwarding(config: &Config) -> Result<(), Problem> {
         ["forwarding", "probe-interval"],
         "probe-interval is at least 1s"
     );
+    Ok(())
+}
+
+fn steering(config: &Config) -> Result<(), Problem> {
+    require!(
+        (Duration::from_micros(1)..=Duration::from_secs(10))
+            .contains(&config.forwarding.flowlet_gap.0),
+        ["forwarding", "flowlet-gap"],
+        "flowlet-gap is from 1us to 10s"
+    );
+    require!(
+        (Duration::from_millis(10)..=Duration::from_secs(1)).contains(&config.adaptive.interval.0),
+        ["adaptive", "interval"],
+        "the interval is from 10ms to 1s"
+    );
+    let mut count = 0;
+    for (index, rule) in config.forwarding.rules.iter().enumerate() {
+        count += rule.prefix.as_ref().map_or(1, Vec::len);
+        require!(
+            count <= MAX_RULES,
+            ["forwarding", "rule", index],
+            "there may be at most {MAX_RULES} rules, each counted once for each of its prefixes"
+        );
+        require!(
+            rule.prefix.as_ref().is_none_or(|list| !list.is_empty())
+                && rule.dscp.as_ref().is_none_or(|list| !list.is_empty()),
+            ["forwarding", "rule", index],
+            "an empty list matches nothing; leave the key out to match anything"
+        );
+        require!(
+            rule.port.is_none() && rule.source_port.is_none()
+                || rule.protocol.is_none_or(|protocol| has_ports(protocol.0)),
+            ["forwarding", "rule", index, "protocol"],
+            "this protocol has no ports"
+        );
+    }
+    for (index, neighbor) in config.neighbors.iter().enumerate() {
+        require!(
+            !neighbor.send_capacity || neighbor.send_nnhn,
+            ["neighbor", index, "send-capacity"],
+            "send-capacity needs send-nnhn, by which the neighbour joins it to routes"
+        );
+        require!(
+            !neighbor.accept_capacity || config.uses(Steering::is_adaptive),
+            ["neighbor", index, "accept-capacity"],
+            "accept-capacity needs mode = \"adaptive\", as the default or in a rule"
+        );
+    }
     Ok(())
 }
 

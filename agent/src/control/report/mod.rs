@@ -70,6 +70,19 @@ pub struct Session {
     pub refused: u64,
     /// The prefixes sent to it.
     pub advertised: usize,
+    /// What it reports of its links to its own neighbours.
+    pub onward: Vec<Onward>,
+}
+
+/// An entry of a neighbour's capacity reports.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Onward {
+    /// The router at the other end of the links.
+    pub node: RouterId,
+    /// What they can carry.
+    pub bandwidth: u64,
+    /// What they have left.
+    pub available: u64,
 }
 
 /// A BGP prefix.
@@ -178,6 +191,8 @@ pub struct Member {
     pub wanted_share: f64,
     /// Whether it waits for the other members to die.
     pub standby: bool,
+    /// Its share of adaptive traffic now, if that mode is in use.
+    pub adaptive_share: Option<f64>,
     /// Its share of the buckets; none if the kernel forwards for the group.
     pub programmed_share: Option<f64>,
 }
@@ -216,6 +231,8 @@ pub struct Counters {
     pub tables: BTreeMap<String, Table>,
     /// The prefixes that BGP has.
     pub bgp_prefixes: usize,
+    /// The capacity reports that were malformed, or not from a neighbour that may send them.
+    pub refused_reports: u64,
     /// The EVPN routes that BGP has.
     pub evpn_routes: usize,
     /// How often one of the tenants' ways has been written.
@@ -249,6 +266,10 @@ pub struct Port {
     pub up: bool,
     /// Whether XDP sends through it.
     pub redirect: bool,
+    /// What it can carry.
+    pub bandwidth: Option<f64>,
+    /// What it was given to send in the last second, if load is measured.
+    pub load: Option<f64>,
 }
 
 /// How full a table is.

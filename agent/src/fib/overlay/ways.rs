@@ -252,7 +252,7 @@ impl Ways {
         (way.is_inherited, way.has_history) = (true, true);
         let cells: Option<Vec<_>> =
             buckets.iter().map(|&at| Some(u32::from(members.get(at)?.0?.0))).collect();
-        if let Some(cells) = cells.filter(|_| self.mode == Mode::Flow) {
+        if let Some(cells) = cells.filter(|_| self.mode != Mode::Packet) {
             self.write(id, self.tables.overlay.way(id).kind(), &cells);
         }
     }

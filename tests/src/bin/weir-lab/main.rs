@@ -10,7 +10,7 @@ use clap::Parser;
 enum Command {
     /// Send traffic through a small fabric and draw the shares
     Demo,
-    /// Measure the cost of a packet beside the kernel's and the floor's
+    /// Measure Weir beside the kernel, BIRD and FRR
     Bench(bench::Options),
 }
 

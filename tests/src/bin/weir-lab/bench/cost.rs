@@ -1,54 +1,139 @@
-//! The cost of forwarding one packet, for Weir, the kernel and the floor in one run.
+//! The cost of forwarding one packet, for Weir and its peers in one run.
 //!
 //! A socket sender costs ten times what XDP does, so a wall-clock rate would measure the sender.
 //! What is measured here is the CPU time of the thread that runs the router's ingress.
 
-use std::io::Write;
+use std::net::IpAddr;
 
 use anyhow::Result;
-use weir_lab::TARGETS;
+use weir_lab::{TARGETS, parse};
 
-use super::rig::{Contender, Job, Rig};
-use super::{Options, Samples};
+use super::contender::Contender::{self, FibLookup, Floor, Kernel, Labelled, Weir, Wide};
+use super::report::{Report, Samples, progress};
+use super::rig::{Job, Rig};
+use super::{Options, tables};
 
 const FLOWS: usize = 1 << 16;
+const HEADINGS: &str = "Load | Router | ns a packet | Times the kernel's rate";
 
-pub fn run(options: &Options, job: Job) -> Result<()> {
-    let stages = std::fs::read(&options.stages)?;
-    let contenders =
-        [Contender::Kernel, Contender::Floor, Contender::Weir("flow"), Contender::Weir("packet")];
-    let rigs =
-        contenders.iter().map(|&who| Rig::build(job, who, &stages)).collect::<Result<Vec<_>>>()?;
-    let what = if job == Job::Bridge { " into VXLAN" } else { "" };
-    println!(
-        "\nSmallest frames{what}, {FLOWS} flows, 4 paths; median of {} rounds.\n",
-        options.rounds
-    );
-    println!(
-        "| Family | Router | ns a packet (least to greatest) | Times the kernel's rate | Times the floor's cost |"
-    );
-    println!("|---|---|---|---|---|");
-    for (family, target) in ["IPv4", "IPv6"].into_iter().zip(TARGETS) {
-        let loads: Vec<_> = rigs.iter().map(|rig| rig.load(target, FLOWS)).collect();
-        let mut costs: Vec<_> = rigs.iter().map(|_| Samples(Vec::new())).collect();
+/// Routers that are measured in turn. The first is the kernel.
+struct Race<'a> {
+    options: &'a Options,
+    contenders: &'a [Contender],
+    rigs: Vec<Rig>,
+}
+
+impl<'a> Race<'a> {
+    fn new(options: &'a Options, job: Job<'_>, contenders: &'a [Contender]) -> Result<Self> {
+        let stages = std::fs::read(&options.stages)?;
+        let build = |&contender| {
+            progress(format!("setting up: {contender}"));
+            Rig::build(job, contender, &stages)
+        };
+        Ok(Self { options, contenders, rigs: contenders.iter().map(build).collect::<Result<_>>()? })
+    }
+
+    /// Reports each router's cost, and returns it.
+    fn run(
+        &self,
+        name: &str,
+        destinations: &[IpAddr],
+        report: &mut Report,
+    ) -> Result<Vec<Samples>> {
+        let loads: Vec<_> = self.rigs.iter().map(|rig| rig.load(destinations)).collect();
+        let mut costs = vec![Samples::default(); self.rigs.len()];
         // Round zero warms caches and resolves neighbours.
-        for round in 0..=options.rounds {
-            eprint!("\r{family}: round {round} of {} ", options.rounds);
-            for ((rig, load), samples) in rigs.iter().zip(&loads).zip(&mut costs) {
-                let cost = rig.measure(load, options.passes, round > 0)?;
+        for round in 0..=self.options.rounds {
+            progress(format!("{name}: round {round} of {}", self.options.rounds));
+            for ((rig, load), samples) in self.rigs.iter().zip(&loads).zip(&mut costs) {
+                let cost = rig.measure(load, self.options.passes, round > 0)?;
                 samples.0.extend((round > 0).then_some(cost));
             }
         }
-        eprint!("\r{:30}\r", "");
-        let [kernel, floor] = [0, 1].map(|at| costs[at].summary()[1]);
-        for (contender, samples) in contenders.iter().zip(&costs) {
-            let [least, median, greatest] = samples.summary();
-            let (rate, cost) = (kernel / median, median / floor);
-            println!(
-                "| {family} | {contender} | {median:.0} ({least:.0} to {greatest:.0}) | {rate:.1} | {cost:.2} |"
-            );
+        for (contender, cost) in self.contenders.iter().zip(&costs) {
+            report.row(format!(
+                "{name} | {contender} | {cost} | {:.1}",
+                costs[0].over(cost).median()
+            ));
         }
-        std::io::stdout().flush()?;
+        report.panel(
+            format!("{name}: ns a packet"),
+            self.contenders.iter().map(Contender::to_string).zip(costs.clone()),
+        );
+        Ok(costs)
+    }
+}
+
+fn services() -> impl Iterator<Item = (&'static str, Vec<IpAddr>)> {
+    ["IPv4", "IPv6"].into_iter().zip(TARGETS.map(|target| vec![parse(target); FLOWS]))
+}
+
+pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
+    let contenders = [
+        Kernel,
+        FibLookup,
+        Floor,
+        Weir("flow"),
+        Weir("packet"),
+        Weir("flowlet"),
+        Weir("adaptive"),
+        Labelled,
+        Wide,
+    ];
+    let race = Race::new(options, Job::Route(&[]), &contenders)?;
+    report.table("Smallest frames, 65,536 flows, 4 paths.", HEADINGS);
+    for (family, destinations) in services() {
+        let costs = race.run(family, &destinations, report)?;
+        let (kernel, floor, flow) = (&costs[0], &costs[2], &costs[3]);
+        for (contender, cost) in contenders.iter().zip(&costs) {
+            let what = |ratio| format!("{family}, {contender}: times {ratio}");
+            match contender {
+                Kernel | FibLookup | Floor => {}
+                Weir("flow" | "packet") => {
+                    report.target(&what("the kernel's rate"), &kernel.over(cost), 5.0..);
+                    report.target(&what("the floor's cost"), &cost.over(floor), ..=1.3);
+                }
+                Wide => report.target(&what("the cost of 4"), &cost.over(flow), ..=1.15),
+                Weir(_) | Labelled => {
+                    report.target(&what("flow mode's cost"), &cost.over(flow), ..=1.5)
+                }
+            }
+        }
     }
     Ok(())
+}
+
+pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
+    report.table(
+        "The same, with traffic over 65,536 prefixes of a table, or over all of a smaller one.",
+        HEADINGS,
+    );
+    let contenders = [Kernel, FibLookup, Weir("flow"), Weir("packet")];
+    for (count, family, has_target) in
+        [(100_000, 4, false), (1_000_000, 4, true), (20_000, 6, false), (200_000, 6, true)]
+    {
+        let table =
+            if family == 4 { tables::consecutive(240, count) } else { tables::scattered(count) };
+        let (name, race) = (
+            format!("{count} IPv{family} prefixes"),
+            Race::new(options, Job::Route(&table), &contenders)?,
+        );
+        let costs = race.run(&name, &tables::destinations(&table, FLOWS), report)?;
+        for (contender, cost) in contenders.iter().zip(&costs).skip(2).filter(|_| has_target) {
+            report.target(
+                &format!("{name}, {contender}: times the kernel's rate"),
+                &costs[0].over(cost),
+                6.0..,
+            );
+        }
+    }
+    Ok(())
+}
+
+pub fn vxlan(options: &Options, report: &mut Report) -> Result<()> {
+    let race = Race::new(options, Job::Bridge, &[Kernel, Weir("flow"), Weir("packet")])?;
+    report.table("Smallest frames bridged into VXLAN, 65,536 flows, 4 paths.", HEADINGS);
+    services().try_for_each(|(family, destinations)| {
+        race.run(&format!("{family} in VXLAN"), &destinations, report).map(drop)
+    })
 }

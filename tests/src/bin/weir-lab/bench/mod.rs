@@ -1,64 +1,95 @@
-//! The benchmarks. Each prints a Markdown table.
+//! The benchmarks. Each runs Weir beside its peer, and adds to one report.
 
+mod chart;
+mod contender;
+mod convergence;
 mod cost;
+mod daemon;
+mod fabric;
 mod repair;
+mod replay;
+mod report;
 mod rig;
+mod sessions;
+mod tables;
+mod tcp;
 mod tunnel;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
+use clap::ValueEnum;
+use report::Report;
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Case {
-    /// The cost of a packet, beside the kernel's and the floor's
+    /// The cost of a packet in each mode, beside the kernel's and the floor's
     Cost,
+    /// The same with a full table of each family
+    FullTable,
     /// The cost of bridging a frame into VXLAN, beside the kernel's
     Vxlan,
+    /// Bulk TCP through the router, beside the kernel
+    Tcp,
+    /// Goodput, loss and reordering of each mode on unequal links
+    Fabric,
     /// The time from a failure until traffic avoids it
     Repair,
+    /// The time and memory to take in full tables, beside BIRD and FRR
+    Convergence,
+    /// The time to pass routes on among 256 sessions, beside FRR
+    Sessions,
 }
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// What to measure
-    #[arg(default_values = ["cost", "vxlan", "repair"])]
+    /// What to measure; everything by default
     cases: Vec<Case>,
-    /// The object with the programs that surround the router
-    #[arg(long, value_name = "FILE")]
-    stages: PathBuf,
-    /// Measurements of each router, taken in turn
+    /// Replay an MRT file or a list of prefixes, and check every lookup. Either may be gzipped
+    #[arg(long = "table", value_name = "FILE")]
+    tables: Vec<PathBuf>,
+    /// Measurements of each router, taken in turn. Slow cases stop at three or five
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Passes over the 65,536 flows in each measurement
     #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u32).range(1..=200))]
     passes: u32,
-}
-
-/// Measurements of one thing.
-struct Samples(Vec<f64>);
-
-impl Samples {
-    /// The least, the median and the greatest.
-    fn summary(&self) -> [f64; 3] {
-        let mut sorted = self.0.clone();
-        sorted.sort_by(f64::total_cmp);
-        [0, sorted.len() / 2, sorted.len() - 1].map(|at| sorted[at])
-    }
+    /// Leave out BIRD and FRR
+    #[arg(long)]
+    weir_only: bool,
+    /// The object with the programs that surround the router
+    #[arg(long, value_name = "FILE", hide = true)]
+    stages: PathBuf,
+    /// The directory for the table and the chart
+    #[arg(long, value_name = "DIR", hide = true)]
+    output: PathBuf,
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    println!("{}", machine());
-    options.cases.iter().try_for_each(|case| match case {
-        Case::Cost => cost::run(options, rig::Job::Route),
-        Case::Vxlan => cost::run(options, rig::Job::Bridge),
-        Case::Repair => repair::run(options),
-    })
+    let is_unspecified = options.cases.is_empty() && options.tables.is_empty();
+    let cases = if is_unspecified { Case::value_variants() } else { &options.cases };
+    let mut report = Report::new(machine());
+    for case in cases {
+        let measure = match case {
+            Case::Cost => cost::modes,
+            Case::FullTable => cost::full_tables,
+            Case::Vxlan => cost::vxlan,
+            Case::Tcp => tcp::run,
+            Case::Fabric => fabric::run,
+            Case::Repair => repair::run,
+            Case::Convergence => convergence::run,
+            Case::Sessions => sessions::run,
+        };
+        measure(options, &mut report)?;
+    }
+    options.tables.iter().try_for_each(|file| replay::run(file, &mut report))?;
+    report.save(&options.output)
 }
 
 fn machine() -> String {
     let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split(": ").nth(1));
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    format!("{}, Linux {}, veth.", model.unwrap_or("An unknown CPU"), release.trim())
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    format!("{}, {cores} cores, Linux {}, veth.", model.unwrap_or("An unknown CPU"), release.trim())
 }

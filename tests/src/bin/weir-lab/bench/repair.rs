@@ -4,7 +4,6 @@
 //! fails, and the clock stops when the flow arrives at the first. Only the lab's own service prefix
 //! is ever sent to. It is announced last, so BGP's reconvergence would come to it late.
 
-use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -13,15 +12,16 @@ use weir::bfd::State;
 use weir_lab::frames::Packet;
 use weir_lab::{BfdPeer, SERVICE_V4, Speaker, Star, TARGETS, Tap, Weir, bgp, until};
 
-use super::{Options, Samples};
+use super::report::{Report, Samples, progress};
+use super::{Options, tables};
 
 const INTERVAL: Duration = Duration::from_millis(50);
 
-pub fn run(options: &Options) -> Result<()> {
+pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let rounds = options.rounds.min(5);
-    println!("\nTwo paths to every prefix, of which one fails; median of {rounds} rounds.\n");
-    println!(
-        "| Prefixes | Failure | ms until traffic avoids it (least to greatest) |\n|---|---|---|"
+    report.table(
+        "Two paths to every prefix, of which one fails.",
+        "Prefixes | Failure | ms until traffic avoids it",
     );
     for count in [1_000, 1_000_000] {
         let mut star = Star::new(2);
@@ -30,21 +30,17 @@ pub fn run(options: &Options) -> Result<()> {
             format!("export = 'none'\nbfd = true\nbfd-interval = '{INTERVAL:?}'"),
         ];
         let weir = Weir::start(star.host(), &star.config());
-        let prefix =
-            |n: u32| IpNet::new_assert(Ipv4Addr::from_bits((32 << 24) + (n << 8)).into(), 24);
-        let prefixes: Vec<_> = (0..count).map(prefix).collect();
+        let prefixes = tables::consecutive(32, count);
         let _first = load(&star, &weir, 0, &prefixes);
         for failure in ["carrier", "BFD"] {
             let mut times = Samples(Vec::new());
             for round in 1..=rounds {
-                eprint!("\r{count} prefixes, {failure}: round {round} of {rounds} ");
+                progress(format!("repair, {count} prefixes, {failure}: round {round} of {rounds}"));
                 times
                     .0
                     .push(measure(&star, &weir, &prefixes, failure == "BFD")?.as_secs_f64() * 1e3);
             }
-            let [least, median, greatest] = times.summary();
-            eprint!("\r{:50}\r", "");
-            println!("| {count} | {failure} | {median:.1} ({least:.1} to {greatest:.1}) |");
+            report.row(format!("{count} | {failure} | {times:.1}"));
         }
     }
     Ok(())

@@ -4,8 +4,8 @@
 //! sender -> front (XDP redirect) -> router -> sinks (count and drop in XDP)
 //! ```
 
-use std::fmt;
 use std::io::IoSlice;
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -13,47 +13,31 @@ use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, DevMap, PerCpuArray};
 use aya::programs::{Xdp, XdpMode};
+use ipnet::IpNet;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity, sched_yield};
 use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 use nix::unistd::Pid;
-use weir_lab::{End, SERVICES, Speaker, Star, Tap, Weir, parse, until};
+use weir_lab::frames::Packet;
+use weir_lab::{End, Speaker, Star, Tap, Weir, parse, until};
 
-use super::tunnel;
+use super::contender::{self, Contender, GIGABITS};
+use super::{tables, tunnel};
 
-const GIGABITS: [f64; 4] = [100.0, 200.0, 400.0, 800.0];
 /// Packets between two turns of the router's thread; half of a veth's ring.
 const BURST: usize = 128;
 
-#[derive(Clone, Copy)]
-pub enum Contender {
-    /// Kernel multipath, behind an XDP program that only passes.
-    Kernel,
-    /// Hash, rewrite and redirect, with no lookup.
-    Floor,
-    /// Weir in this mode, with its route learned over BGP.
-    Weir(&'static str),
-}
-
 /// What a router does with the load.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Job {
-    Route,
+pub enum Job<'a> {
+    /// Routes it, with these prefixes beside the services.
+    Route(&'a [IpNet]),
     /// Bridges it into VXLAN, towards a host behind one other PE.
     Bridge,
 }
 
-impl fmt::Display for Contender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Kernel => f.write_str("Kernel"),
-            Self::Floor => f.write_str("Floor"),
-            Self::Weir(mode) => write!(f, "Weir, {mode} mode"),
-        }
-    }
-}
-
 pub struct Rig {
-    job: Job,
+    bridges: bool,
+    contender: Contender,
     star: Star,
     sender: Tap,
     sinks: Vec<Ebpf>,
@@ -64,7 +48,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn build(job: Job, contender: Contender, stages: &[u8]) -> Result<Self> {
+    pub fn build(job: Job<'_>, contender: Contender, stages: &[u8]) -> Result<Self> {
         static RIGS: AtomicU32 = AtomicU32::new(0);
         let mut star = Star::new(GIGABITS.len());
         // The poller is found by its name, which has room for few letters of the interface's.
@@ -85,14 +69,23 @@ impl Rig {
             .map(|link| attach(stages, "sink", &link.far, &[]))
             .collect::<Result<_>>()?;
         let mut agent = None;
+        let table = if let Job::Route(table) = job { table } else { &[] };
+        for link in star.links.iter().filter(|_| !table.is_empty()) {
+            tables::HELD.iter().for_each(|prefix| {
+                drop(link.far.host.run(&format!("ip route add local {prefix} dev lo")))
+            });
+        }
         match contender {
-            Contender::Kernel => {
-                route_in_kernel(&star);
+            Contender::Kernel | Contender::FibLookup => {
+                contender::route_in_kernel(&star, table);
                 if job == Job::Bridge {
                     tunnel::in_kernel(&star);
                 }
-                programs.push(attach(stages, "pass", &star.uplink.far, &[])?);
+                let name = if contender == Contender::Kernel { "pass" } else { "fib_lookup" };
+                programs.push(attach(stages, name, &star.uplink.far, &[])?);
             }
+            Contender::Labelled => agent = Some(contender::push_labels(&mut star)),
+            Contender::Wide => agent = Some(contender::spread_widely(&mut star)),
             Contender::Floor => {
                 let ports: Vec<_> = star.links.iter().map(|link| &link.near).collect();
                 let mut floor = attach(stages, "floor", &star.uplink.far, &ports)?;
@@ -110,7 +103,7 @@ impl Rig {
             Contender::Weir(mode) => {
                 star.forwarding = format!("mode = '{mode}'");
                 agent = Some(match job {
-                    Job::Route => star.start_with(&GIGABITS),
+                    Job::Route(table) => contender::route_in_weir(&mut star, table),
                     Job::Bridge => tunnel::in_weir(&mut star, &GIGABITS),
                 });
             }
@@ -120,7 +113,8 @@ impl Rig {
             until(|| find_thread(&format!("napi/{name}")), Option::is_some).context("a poller")?;
         make_real_time(poller)?;
         Ok(Self {
-            job,
+            bridges: job == Job::Bridge,
+            contender,
             sender: Tap::sender(&feed.near),
             star,
             sinks,
@@ -131,13 +125,16 @@ impl Rig {
     }
 
     /// A frame for each flow: 60 bytes for IPv4, and 62 for IPv6.
-    pub fn load(&self, target: &str, flows: usize) -> Vec<Vec<u8>> {
-        let mut packet = self.star.packet(target);
-        if self.job == Job::Bridge {
+    pub fn load(&self, destinations: &[IpAddr]) -> Vec<Vec<u8>> {
+        let mut packet = self.star.packet(&destinations[0].to_string());
+        if self.bridges {
             packet.macs.1 = tunnel::STATION;
         }
         let payload = if packet.to.is_ipv4() { [0; 18].as_slice() } else { &[] };
-        (0..flows).map(|flow| packet.flow(flow).udp_with(payload)).collect()
+        let frame = |(flow, &to)| {
+            Packet { to: (to, packet.to.port()).into(), ..packet.flow(flow) }.udp_with(payload)
+        };
+        destinations.iter().enumerate().map(frame).collect()
     }
 
     /// Nanoseconds of the poller's time for each packet delivered.
@@ -153,8 +150,9 @@ impl Rig {
         );
         let by_kernel = self.by_kernel() - before.2;
         ensure!(
-            self._agent.is_none() || by_kernel == 0,
-            "the kernel forwarded {by_kernel} of Weir's packets"
+            !must_arrive || self.contender == Contender::Kernel || by_kernel == 0,
+            "the kernel forwarded {by_kernel} packets for {}",
+            self.contender
         );
         Ok(time as f64 / delivered as f64)
     }
@@ -192,24 +190,6 @@ fn attach(stages: &[u8], name: &str, on: &End, ports: &[&End]) -> Result<Ebpf> {
         program.attach_to_if_index(index, XdpMode::Driver)?;
         Ok(ebpf)
     })
-}
-
-fn route_in_kernel(star: &Star) {
-    for setting in [
-        "ipv4/ip_forward",
-        "ipv6/conf/all/forwarding",
-        "ipv4/fib_multipath_hash_policy",
-        "ipv6/fib_multipath_hash_policy",
-    ] {
-        star.host().sysctl(setting, "1");
-    }
-    for prefix in SERVICES {
-        let like = parse::<ipnet::IpNet>(prefix).addr();
-        let next_hops = star.links.iter().zip(GIGABITS).map(|(link, rate)| {
-            format!(" nexthop via {} weight {}", link.far.address_like(like), rate / 100.0)
-        });
-        star.host().run(&format!("ip route add {prefix}{}", next_hops.collect::<String>()));
-    }
 }
 
 fn find_thread(name: &str) -> Option<Pid> {

@@ -1,4 +1,4 @@
-//! UDP for single-hop BFD (RFC 5881).
+//! UDP between directly connected routers, as BFD has it (RFC 5881).
 
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
@@ -11,11 +11,11 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use super::{Key, Packet};
 use crate::net::{Adjacency, LinkIndex};
 use crate::session::set_outgoing;
 
-const PORT: u16 = 3784;
+/// The longest datagram that is read whole.
+pub const LONGEST: usize = 1232;
 const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
 /// A packet with any other has crossed a router (section 5).
 const TTL: u8 = 255;
@@ -28,7 +28,7 @@ fn open(ipv4: bool) -> io::Result<Socket> {
 pub struct Inlet(pub UdpSocket);
 
 impl Inlet {
-    pub fn open(ipv4: bool) -> io::Result<Self> {
+    pub fn open(ipv4: bool, port: u16) -> io::Result<Self> {
         let socket = open(ipv4)?;
         let any = if ipv4 {
             setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
@@ -39,22 +39,23 @@ impl Inlet {
             setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
             IpAddr::from(Ipv6Addr::UNSPECIFIED)
         };
-        socket.bind(&SocketAddr::new(any, PORT).into())?;
+        socket.bind(&SocketAddr::new(any, port).into())?;
         UdpSocket::from_std(socket.into()).map(Self)
     }
 
-    /// The next datagram, as a packet and its sender if it is valid. Fails when there is none.
-    pub fn receive(&self) -> io::Result<Option<(Adjacency, Packet)>> {
+    /// The next datagram, decoded and with its sender if it is valid. Fails when there is none.
+    pub fn receive<T>(&self, decode: fn(&[u8]) -> Option<T>) -> io::Result<Option<(Adjacency, T)>> {
         // Tokio may not know yet of what came while this thread was not running.
-        let outcome = self.read();
+        let outcome = self.read(decode);
         if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
-            return self.0.try_io(Interest::READABLE, || self.read());
+            return self.0.try_io(Interest::READABLE, || self.read(decode));
         }
         outcome
     }
 
-    fn read(&self) -> io::Result<Option<(Adjacency, Packet)>> {
-        let (mut bytes, mut control) = ([0; 256], nix::cmsg_space!(libc::c_int, libc::in6_pktinfo));
+    fn read<T>(&self, decode: fn(&[u8]) -> Option<T>) -> io::Result<Option<(Adjacency, T)>> {
+        let (mut bytes, mut control) =
+            ([0; LONGEST], nix::cmsg_space!(libc::c_int, libc::in6_pktinfo));
         let mut buffers = [IoSliceMut::new(&mut bytes)];
         let message = recvmsg::<SockaddrStorage>(
             self.0.as_raw_fd(),
@@ -82,7 +83,7 @@ impl Inlet {
             .filter(|_| ttl == i32::from(TTL))
             .map(|address| Adjacency { link: LinkIndex(link), address });
         let length = message.bytes;
-        Ok(sender.zip(Packet::decode(&bytes[..length])))
+        Ok(sender.zip(decode(&bytes[..length])))
     }
 }
 
@@ -90,7 +91,7 @@ impl Inlet {
 pub struct Outlet(Socket, SocketAddr);
 
 impl Outlet {
-    pub fn open(Key { neighbor, local }: Key) -> io::Result<Self> {
+    pub fn open(neighbor: Adjacency, local: IpAddr, port: u16) -> io::Result<Self> {
         let (socket, link) = (open(local.is_ipv4())?, neighbor.link.0);
         let at = |address, port| match address {
             IpAddr::V4(_) => SocketAddr::new(address, port),
@@ -105,11 +106,11 @@ impl Outlet {
                 break;
             }
         }
-        outcome.map(|()| Self(socket, at(neighbor.address, PORT)))
+        outcome.map(|()| Self(socket, at(neighbor.address, port)))
     }
 
-    /// A packet that cannot be sent is a lost one, which is what BFD is there to notice.
-    pub fn send(&self, packet: Packet) {
-        let _ = self.0.send_to(&packet.encode(), &self.1.into());
+    /// A datagram that cannot be sent is a lost one, which its receiver is there to notice.
+    pub fn send(&self, datagram: &[u8]) {
+        let _ = self.0.send_to(datagram, &self.1.into());
     }
 }

@@ -1,0 +1,101 @@
+//! Picking one of a group's members.
+
+use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
+use weir_common::flow::rehash;
+use weir_common::group::{BUCKETS_PER_ROW, GroupId, Span};
+use weir_common::reason::{Pass, Reason};
+use weir_common::steering::{Flowlet, Steering, Traits, classify};
+
+use crate::maps::{BUCKETS, CURSORS, FLOWLETS, GROUPS, INDEX, on_this_cpu, setting};
+
+/// A packet's mode. Without rules it is a constant, and the verifier removes the other modes.
+#[inline(always)]
+pub fn steering(traits: impl FnOnce() -> Traits) -> Steering {
+    let (count, usual) = (setting!(rules), setting!(steering));
+    if count == 0 {
+        return usual;
+    }
+    INDEX.get(0).and_then(|index| classify(&index.rules, count.into(), &traits())).unwrap_or(usual)
+}
+
+/// A group's first buckets, if XDP may send by them.
+#[inline(always)]
+pub fn in_xdp(group: GroupId) -> Result<Span, Pass> {
+    let word = GROUPS.get(group.0).map_or(0, |word| word.get());
+    match (word >> 32) as i32 {
+        len @ 1.. => Ok(Span { start: word as u32, len: len as u32 }),
+        0 => Err(Reason::NoLivePath.into()),
+        _ => Err(Reason::NoRedirect.into()),
+    }
+}
+
+/// The buckets at an index of the group table, if there are any.
+#[inline(always)]
+pub fn lane(index: u32) -> Option<Span> {
+    Some(Span::from_word(GROUPS.get(index)?.get())).filter(|span| span.len > 0)
+}
+
+/// The next bucket of those at an index of the group table.
+#[inline(always)]
+pub fn in_turn(index: u32, span: Span) -> Option<u32> {
+    on_this_cpu(&CURSORS, index, |cursor| span.next_bucket(cursor))
+}
+
+/// The next hop for a packet of a group whose first buckets are `first`.
+#[inline(always)]
+pub fn choose(
+    GroupId(group): GroupId,
+    first: Span,
+    steering: Steering,
+    hash: impl FnOnce(u64) -> u32,
+    step: impl FnOnce(u32, Span) -> Option<u32>,
+) -> Option<u32> {
+    if first.len == 1 {
+        return bucket(first.start);
+    } else if steering.is_per_packet() {
+        let offset =
+            if steering.is_adaptive() { setting!(lanes.steered) } else { setting!(lanes.turns) };
+        return bucket(step(
+            group + offset,
+            if offset == 0 { first } else { lane(group + offset)? },
+        )?);
+    }
+    let hash = hash(setting!(seed));
+    let kept =
+        if steering.has_flowlets() { by_flowlet(group, first, steering, hash) } else { None };
+    kept.or_else(|| bucket(first.bucket_of(hash)))
+}
+
+/// Flows that share a slot share a flowlet, which reorders none of them. `None` if the slot is
+/// taken by a flow whose path is not one of this group's.
+#[inline(always)]
+fn by_flowlet(group: u32, first: Span, steering: Steering, hash: u32) -> Option<u32> {
+    let members = lane(group + setting!(lanes.members))?;
+    let slot = FLOWLETS.get_ptr_mut(Span { start: 0, len: setting!(flowlets) }.bucket_of(hash))?;
+    // SAFETY: the helper has no arguments, and the slot is an aligned word of the map.
+    let (now, old) = unsafe {
+        ((bpf_ktime_get_ns() >> Flowlet::CLOCK_SHIFT) as u32, Flowlet(slot.read_volatile()))
+    };
+    let is_running = old.is_running(now, setting!(flowlet_gap));
+    let new = if is_running
+        && bucket(members.start + (old.next_hop() & (members.len - 1)))? == old.next_hop()
+    {
+        old.continued(now)
+    } else if is_running && old.tag() != hash as u16 {
+        return None;
+    } else {
+        let span =
+            if steering.is_adaptive() { lane(group + setting!(lanes.steered))? } else { first };
+        Flowlet::new(bucket(span.bucket_of(rehash(hash, u64::from(now) << 32)))?, hash as u16, now)
+    };
+    // SAFETY: as above.
+    unsafe { slot.write_volatile(new.0) };
+    Some(new.next_hop())
+}
+
+/// The next hop in a bucket.
+#[inline(always)]
+pub fn bucket(index: u32) -> Option<u32> {
+    let row = BUCKETS.get(index / BUCKETS_PER_ROW)?;
+    Some(row[(index % BUCKETS_PER_ROW) as usize].get().into())
+}

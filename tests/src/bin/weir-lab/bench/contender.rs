@@ -1,0 +1,114 @@
+//! The routers whose cost is compared, and how each comes by its routes.
+
+use std::fmt;
+
+use ipnet::IpNet;
+use weir_lab::{Link, SERVICES, Speaker, Star, TARGETS, Weir, bgp, parse, until};
+
+pub const GIGABITS: [f64; 4] = [100.0, 200.0, 400.0, 800.0];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Contender {
+    /// Kernel multipath, behind an XDP program that only passes.
+    Kernel,
+    /// The kernel's routes, asked from XDP.
+    FibLookup,
+    /// Hash, rewrite and redirect, with no lookup.
+    Floor,
+    /// Weir in this mode, with its routes learned over BGP.
+    Weir(&'static str),
+    /// Weir pushing a label.
+    Labelled,
+    /// Weir with 64 next hops on each link.
+    Wide,
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Kernel => f.write_str("Kernel"),
+            Self::FibLookup => f.write_str("XDP on bpf_fib_lookup"),
+            Self::Floor => f.write_str("Floor"),
+            Self::Weir(mode) => write!(f, "Weir, {mode} mode"),
+            Self::Labelled => f.write_str("Weir, MPLS push"),
+            Self::Wide => f.write_str("Weir, 256 paths"),
+        }
+    }
+}
+
+/// Gives the kernel weighted routes to the services and to a table's prefixes.
+pub fn route_in_kernel(star: &Star, table: &[IpNet]) {
+    for setting in [
+        "ipv4/ip_forward",
+        "ipv6/conf/all/forwarding",
+        "ipv4/fib_multipath_hash_policy",
+        "ipv6/fib_multipath_hash_policy",
+    ] {
+        star.host().sysctl(setting, "1");
+    }
+    let route = |prefix: IpNet| {
+        let next_hops = star.links.iter().zip(GIGABITS).map(|(link, rate)| {
+            format!(" nexthop via {} weight {}", link.far.address_like(prefix.addr()), rate / 100.0)
+        });
+        format!("route add {prefix}{}\n", next_hops.collect::<String>())
+    };
+    let prefixes: Vec<_> = SERVICES.map(parse).into_iter().chain(table.iter().copied()).collect();
+    // `ip` leaks with each line of a batch.
+    for some in prefixes.chunks(50_000) {
+        star.host().write("/run/routes", &some.iter().copied().map(route).collect::<String>());
+        star.host().run("ip -batch /run/routes");
+    }
+}
+
+/// Weir with the same routes.
+pub fn route_in_weir(star: &mut Star, table: &[IpNet]) -> (Weir, Vec<Speaker>) {
+    star.neighbors.fill("export = 'none'".into());
+    let (weir, mut speakers) = star.start();
+    for (speaker, rate) in speakers.iter_mut().zip(GIGABITS).filter(|_| !table.is_empty()) {
+        speaker.announce_all(table, &bgp::gigabits(rate));
+    }
+    Star::offer(&mut speakers, &GIGABITS);
+    star.wait_for(&weir, &GIGABITS);
+    (weir, speakers)
+}
+
+pub fn push_labels(star: &mut Star) -> (Weir, Vec<Speaker>) {
+    star.neighbors.fill("families = ['ipv4-labeled', 'ipv6-labeled']".into());
+    star.capabilities = bgp::LABELED.into();
+    let (weir, mut speakers) = star.start();
+    for (speaker, rate) in speakers.iter_mut().zip(GIGABITS) {
+        let attributes = [bgp::as_path(&speaker.path), bgp::gigabits(rate)].concat();
+        for prefix in SERVICES {
+            let next_hop = speaker.end.address_like(parse::<IpNet>(prefix).addr());
+            speaker.send(&bgp::labeled(prefix, 100, next_hop, &attributes));
+        }
+    }
+    star.wait_for(&weir, &GIGABITS);
+    (weir, speakers)
+}
+
+/// Each server holds 64 addresses, with a session from each. Their bandwidths have no simple ratio.
+pub fn spread_widely(star: &mut Star) -> (Weir, Vec<Speaker>) {
+    star.forwarding +=
+        "\n[[neighbor]]\nrange = '10.0.0.0/16'\nremote-asn = 'external'\nexport = 'none'";
+    let (weir, mut speakers) = star.start();
+    for (link, rate) in star.links.iter().zip(GIGABITS) {
+        for host in 100..164 {
+            let far = link.far.with_host(host);
+            far.add_addresses();
+            let mut speaker = Speaker::connect(&Link { far, ..link.clone() }, 64_000);
+            SERVICES.iter().for_each(|prefix| {
+                speaker.announce(prefix, &bgp::gigabits(rate + f64::from(host)))
+            });
+            speakers.push(speaker);
+        }
+    }
+    for target in TARGETS {
+        let usable = || {
+            let members = weir.explain(target).group.map(|group| group.members).unwrap_or_default();
+            members.iter().filter(|member| member.next_hop.state == "up").count()
+        };
+        until(usable, |count| *count == 256);
+    }
+    (weir, speakers)
+}

@@ -1,0 +1,180 @@
+//! Taking in a full table from each of four peers, and then one UPDATE more.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use ipnet::IpNet;
+use weir_lab::{PATIENCE, SERVICE_V4, Speaker, Star, TARGETS, Tap, Weir, bgp};
+
+use super::daemon::{Daemon, Kind, kernel_paths};
+use super::report::{Report, Samples, progress};
+use super::{Options, tables};
+
+const PEERS: usize = 4;
+
+#[derive(Clone, Default)]
+struct Figures {
+    forwarding: Samples,
+    in_kernel: Samples,
+    memory: Samples,
+    idle: Samples,
+}
+
+pub fn run(options: &Options, report: &mut Report) -> Result<()> {
+    let (kinds, rounds) = (Kind::with(&[Kind::Bird, Kind::Frr], options), options.rounds.min(3));
+    report.table(
+        "Four peers send every prefix, ten in an UPDATE, each UPDATE with attributes of its own.",
+        "Prefixes | Router | s until all forward | s until the kernel has all | MB before | MB after",
+    );
+    let (mut by_size, mut delays) = (Vec::new(), Vec::new());
+    for count in [100_000, 1_000_000] {
+        let (table, mut all) =
+            (tables::consecutive(32, count), vec![Figures::default(); kinds.len()]);
+        for round in 1..=rounds {
+            for (&kind, figures) in kinds.iter().zip(&mut all) {
+                progress(format!("{count} prefixes, {}: round {round} of {rounds}", kind.name()));
+                let (star, daemon, mut speakers) = load(kind, &table, figures)?;
+                if let (Daemon::Weir(weir), 1_000_000) = (&daemon, count) {
+                    delays.push(one_update(&star, weir, &mut speakers)?);
+                }
+            }
+        }
+        for (kind, Figures { forwarding, in_kernel, memory, idle }) in kinds.iter().zip(&all) {
+            report.row(format!(
+                "{count} | {} | {forwarding:.2} | {in_kernel:.2} | {:.0} | {memory}",
+                kind.name(),
+                idle.median()
+            ));
+        }
+        by_size.push(all);
+    }
+
+    let (tenth, full) = (&by_size[0][0], &by_size[1]);
+    let bars = |figure: fn(&Figures) -> &Samples| {
+        kinds.iter().zip(full).map(move |(kind, its)| (kind.name().into(), figure(its).clone()))
+    };
+    report.panel("4 × 1M prefixes: s until all forward".into(), bars(|its| &its.forwarding));
+    report.panel("4 × 1M prefixes: MB".into(), bars(|its| &its.memory));
+    if let [weir, bird, ..] = &full[..] {
+        report.target(
+            "Full table: times BIRD's time",
+            &weir.forwarding.over(&bird.forwarding),
+            ..=1.0 / 3.0,
+        );
+        report.target("Full table: times BIRD's memory", &weir.memory.over(&bird.memory), ..=1.0);
+    }
+    report.target(
+        "Full table: times the time for a tenth",
+        &full[0].forwarding.over(&tenth.forwarding),
+        ..=10.0,
+    );
+    report.target(
+        "Full table: times the memory for a tenth",
+        &full[0].memory.over(&tenth.memory),
+        ..=10.0,
+    );
+    report.target("An idle router: MB", &full[0].idle, ..40.0);
+
+    let quantile =
+        |part| Samples(delays.iter().map(|delays: &Samples| delays.quantile(part)).collect());
+    report.table(
+        "One UPDATE to changed forwarding, with the full table; 1,000 in each round.",
+        "Median, ms | 99th percentile | Greatest",
+    );
+    report.row(format!("{:.2} | {:.2} | {:.2}", quantile(0.5), quantile(0.99), quantile(1.0)));
+    report.target("One UPDATE: 99th percentile, ms", &quantile(0.99), ..1.0);
+    Ok(())
+}
+
+/// A peer's UPDATEs. Each has an AS path of its own, and one of sixteen sets of bandwidths.
+fn updates(speaker: &Speaker, peer: usize, table: &[IpNet]) -> Vec<u8> {
+    let update = |(number, some): (usize, &[IpNet])| {
+        let path = [speaker.path[0], 1000 + number as u32 % 500, 100_000 + number as u32];
+        let attributes =
+            [bgp::as_path(&path), bgp::gigabits((1 + peer + 4 * (number >> peer & 1)) as f64)];
+        bgp::announcement(some, speaker.end.v4.into(), &attributes.concat())
+    };
+    table.chunks(10).enumerate().flat_map(update).chain(bgp::end_of_rib()).collect()
+}
+
+fn load(
+    kind: Kind,
+    table: &[IpNet],
+    figures: &mut Figures,
+) -> Result<(Star, Daemon, Vec<Speaker>)> {
+    let star = Star::new(PEERS);
+    let peers: Vec<_> =
+        star.links.iter().map(|link| link.far.clone()).zip(star.asns.clone()).collect();
+    let daemon = Daemon::start(kind, &star, &peers, false);
+    let mut speakers = star.speakers();
+    let streams: Vec<_> =
+        speakers.iter().enumerate().map(|(peer, speaker)| updates(speaker, peer, table)).collect();
+    figures.idle.0.push(daemon.memory());
+
+    let (began, paths) = (Instant::now(), PEERS * table.len());
+    let (forwarding, in_kernel) = std::thread::scope(|scope| {
+        for (speaker, stream) in speakers.iter_mut().zip(&streams) {
+            scope.spawn(|| speaker.send(stream));
+        }
+        let forwarding =
+            if let Daemon::Weir(weir) = &daemon { Some(programmed(weir, paths)?) } else { None };
+        let in_kernel = daemon.finished(|| kernel_paths(&star) == paths)?;
+        anyhow::Ok((forwarding.unwrap_or(in_kernel), in_kernel))
+    })?;
+    figures.forwarding.0.push((forwarding - began).as_secs_f64());
+    figures.in_kernel.0.push((in_kernel - began).as_secs_f64());
+    figures.memory.0.push(daemon.memory());
+    Ok((star, daemon, speakers))
+}
+
+/// When the tables hold the outcome of so many paths.
+pub fn programmed(weir: &Weir, paths: usize) -> Result<Instant> {
+    let deadline = Instant::now() + PATIENCE;
+    while weir
+        .neighbors()
+        .iter()
+        .flat_map(|it| &it.session)
+        .map(|session| session.accepted as usize)
+        .sum::<usize>()
+        < paths
+        || weir.counters().converging
+    {
+        ensure!(Instant::now() < deadline, "Weir did not take in all paths");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    let now = Instant::now();
+    ensure!(weir.counters().overflows == 0, "some prefixes did not fit");
+    Ok(now)
+}
+
+/// The milliseconds from writing an UPDATE until a packet takes the path that it calls for.
+fn one_update(star: &Star, weir: &Weir, speakers: &mut [Speaker]) -> Result<Samples> {
+    // The first peer's path is the longer, so it is used only while the second's is withdrawn.
+    speakers[0].path.push(64_999);
+    speakers[..2].iter_mut().for_each(|speaker| speaker.announce(SERVICE_V4, &[]));
+    weir.wait_for_paths(SERVICE_V4, 2);
+    star.wait_for_target(weir, TARGETS[0], &[0.0, 1.0]);
+    let (sender, taps) = (Tap::sender(&star.uplink.near), star.taps());
+    let (frame, next_hop) = (star.packet(TARGETS[0]).udp(18), speakers[1].end.v4.into());
+    let messages = [
+        bgp::withdrawal(SERVICE_V4),
+        bgp::announcement(
+            &[weir_lab::parse(SERVICE_V4)],
+            next_hop,
+            &bgp::as_path(&speakers[1].path),
+        ),
+    ];
+    let delay = |tap: usize| {
+        std::thread::sleep(Duration::from_millis(2));
+        taps.iter().for_each(|tap| drop(tap.drain()));
+        let began = Instant::now();
+        speakers[1].send(&messages[tap]);
+        while !taps[tap].drain().iter().any(|seen| seen.last_chunk::<8>() == frame.last_chunk()) {
+            ensure!(began.elapsed() < Duration::from_secs(1), "forwarding did not change");
+            std::thread::yield_now();
+            sender.send(&frame);
+        }
+        Ok(began.elapsed().as_secs_f64() * 1e3)
+    };
+    (0..1000).map(|round| round % 2).map(delay).collect::<Result<_>>().map(Samples)
+}

@@ -1,0 +1,74 @@
+//! Bulk TCP from the client to a server.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use weir_lab::{Host, PATIENCE, Star, TARGETS, parse};
+
+use super::report::{Report, Samples, progress};
+use super::{Options, contender};
+
+pub fn run(options: &Options, report: &mut Report) -> Result<()> {
+    let stars = [Star::new(1), Star::new(1), Star::new(1)];
+    stars[..2].iter().for_each(|star| contender::route_in_kernel(star, &[]));
+    for end in
+        [&stars[0].uplink, &stars[0].links[0]].into_iter().flat_map(|link| [&link.near, &link.far])
+    {
+        end.host.run(&format!("ethtool -K {} tx on", end.interface));
+    }
+    let _running = stars[2].start_with(&[1.0]);
+
+    let (names, rounds) =
+        (["Kernel, segmentation offload", "Kernel", "Weir"], options.rounds.min(5));
+    let mut rates = names.map(|_| Samples::default());
+    for round in 1..=rounds {
+        progress(format!("TCP: round {round} of {rounds}"));
+        for (star, rates) in stars.iter().zip(&mut rates) {
+            rates.0.push(
+                transfer(&star.uplink.near.host, &star.links[0].far.host, Duration::from_secs(1))?
+                    / 1e9,
+            );
+        }
+    }
+    report.table(
+        "Four TCP connections, with both ends on the router's machine.",
+        "Router | Gbit/s | Times the kernel's",
+    );
+    for (name, own) in names.iter().zip(&rates) {
+        report.row(format!("{name} | {own:.1} | {:.2}", own.over(&rates[1]).median()));
+    }
+    report.panel("Bulk TCP: Gbit/s".into(), names.map(String::from).into_iter().zip(rates));
+    Ok(())
+}
+
+/// The bits a second that four connections deliver to a host that holds the service.
+pub fn transfer(from: &Host, to: &Host, time: Duration) -> Result<f64> {
+    let listener = to.enter(|| TcpListener::bind((parse::<Ipv4Addr>(TARGETS[0]), 0)))?;
+    let connect = |_| {
+        let near = from.enter(|| TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE))?;
+        let (far, _) = listener.accept()?;
+        near.set_write_timeout(Some(time / 10)).and(far.set_read_timeout(Some(time / 10)))?;
+        // What is left unsent must not take from the next measurement.
+        socket2::SockRef::from(&near).set_linger(Some(Duration::ZERO))?;
+        anyhow::Ok((near, far))
+    };
+    let (pairs, end) = ((0..4).map(connect).collect::<Result<Vec<_>>>()?, Instant::now() + time);
+    let repeat = |step: &dyn Fn(&mut [u8]) -> std::io::Result<usize>| {
+        let mut buffer = vec![0; 1 << 17];
+        std::iter::from_fn(|| (Instant::now() < end).then(|| step(&mut buffer).unwrap_or(0)))
+            .sum::<usize>()
+    };
+    let bytes: usize = std::thread::scope(|scope| {
+        let readers: Vec<_> = pairs
+            .iter()
+            .map(|(near, far)| {
+                scope.spawn(move || repeat(&|buffer| Write::write(&mut &*near, buffer)));
+                scope.spawn(move || repeat(&|buffer| Read::read(&mut &*far, buffer)))
+            })
+            .collect();
+        readers.into_iter().filter_map(|reader| reader.join().ok()).sum()
+    });
+    Ok(bytes as f64 * 8.0 / time.as_secs_f64())
+}
