@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use weir_lab::{PATIENCE, SERVICE_V4, Speaker, Star, TARGETS, Tap, Weir, bgp};
 
-use super::daemon::{Daemon, Kind, kernel_paths};
+use super::daemon::{Daemon, Kind};
 use super::report::{Report, Samples, progress};
 use super::{Options, tables};
 
@@ -125,6 +125,11 @@ fn load(
     figures.in_kernel.0.push((in_kernel - began).as_secs_f64());
     figures.memory.0.push(daemon.memory());
     Ok((star, daemon, speakers))
+}
+
+/// How many next hops the kernel's routes have in all.
+fn kernel_paths(star: &Star) -> usize {
+    weir_lab::parse(star.host().run("ip -4 route show | grep -c 'via ' || true").trim())
 }
 
 /// When the tables hold the outcome of so many paths.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use weir_lab::peers::{Bird, Frr};
-use weir_lab::{End, Process, Star, Weir, parse};
+use weir_lab::{End, PATIENCE, Process, Star, Weir, parse};
 
 use super::Options;
 
@@ -65,11 +65,12 @@ impl Daemon {
             Kind::Frr => {
                 let neighbors =
                     each(&|End { v4, .. }, _| format!("neighbor {v4} peer-group all\n"));
+                // With 256 paths FRR 8.4 installs nothing, and by default it delays its first UPDATEs.
                 let filter = if exports { "" } else { "neighbor all route-map none out\n" };
                 let config = format!(
                     "route-map none deny 1\nexit\nrouter bgp {own}\nbgp router-id 192.0.2.1\nno bgp ebgp-requires-policy\n\
-                     bgp bestpath as-path multipath-relax\nneighbor all peer-group\nneighbor all remote-as external\nneighbor all passive\n\
-                     {neighbors}address-family ipv4 unicast\nmaximum-paths 256\n{filter}"
+                     coalesce-time 0\nbgp bestpath as-path multipath-relax\nneighbor all peer-group\nneighbor all remote-as external\nneighbor all passive\n\
+                     {neighbors}address-family ipv4 unicast\nmaximum-paths 128\n{filter}"
                 );
                 Self::Frr(Frr::start(host, &config))
             }
@@ -141,7 +142,10 @@ impl Daemon {
         };
         let (mut last_busy, mut used) = (began, cpu_time());
         while last_busy.elapsed() < Duration::from_secs(1) || !is_done() {
-            ensure!(began.elapsed() < DEADLINE, "the daemon did not finish");
+            ensure!(
+                began.elapsed() < DEADLINE && last_busy.elapsed() < PATIENCE,
+                "the daemon did not finish"
+            );
             std::thread::sleep(STEP);
             if std::mem::replace(&mut used, cpu_time()) + STEP / 4 < used {
                 last_busy = Instant::now();
@@ -162,9 +166,4 @@ fn entries(directory: &str) -> impl Iterator<Item = String> + use<> {
         .flatten()
         .flatten()
         .map(|entry| entry.path().display().to_string())
-}
-
-/// How many next hops the kernel's routes via a gateway have in all.
-pub fn kernel_paths(star: &Star) -> usize {
-    parse(star.host().run("ip -4 route show | grep -c 'via ' || true").trim())
 }

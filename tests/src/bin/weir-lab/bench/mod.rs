@@ -49,10 +49,10 @@ pub struct Options {
     #[arg(long = "table", value_name = "FILE")]
     tables: Vec<PathBuf>,
     /// Measurements of each router, taken in turn. Slow cases stop at three or five
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Passes over the 65,536 flows in each measurement
-    #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u32).range(1..=200))]
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=200))]
     passes: u32,
     /// Leave out BIRD and FRR
     #[arg(long)]

@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use nix::poll::{PollFd, PollFlags, poll};
 use weir_lab::{Link, Speaker, Star, bgp};
 
-use super::daemon::{Daemon, Kind, kernel_paths};
+use super::daemon::{Daemon, Kind};
 use super::report::{Report, Samples, progress};
 use super::{Options, tables};
 
@@ -127,13 +127,22 @@ fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
         let talker = scope.spawn(converse);
         let is_done = || {
             complete.load(Ordering::Relaxed) >= PEERS - usize::from(is_shared)
-                && kernel_paths(&star) >= table.len()
+                && kernel_prefixes(&star) >= table.len()
         };
         let finished = daemon.finished(|| talker.is_finished() || is_done());
         is_over.store(true, Ordering::Relaxed);
         talker.join().expect("the peers").and(finished)
     })?;
     Ok(((finished - began).as_secs_f64(), daemon.memory()))
+}
+
+/// `ip route` cannot list a route with 256 next hops.
+fn kernel_prefixes(star: &Star) -> usize {
+    let statistics = star.host().read("/proc/thread-self/net/fib_triestat");
+    statistics
+        .lines()
+        .find_map(|line| line.trim().strip_prefix("Prefixes:")?.trim().parse().ok())
+        .unwrap_or(0)
 }
 
 impl Peer {
