@@ -54,6 +54,7 @@ pub fn run(config_file: &Path) -> Result<()> {
         control::listen(&config.router.run_dir).context("cannot create the control socket")?
     };
     process::restrict();
+    process::release_free_memory();
     let farewell = Talker { configs, listener, shared, socket, calls }.start(talking)?;
     let (mode, ports) = (config.forwarding.mode, config.ports().join(", "));
     info!("AS {} is forwarding in {mode} mode on [{ports}]", config.router.asn);

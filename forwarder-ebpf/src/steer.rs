@@ -70,16 +70,13 @@ pub fn choose(
 /// taken by a flow whose path is not one of this group's.
 #[inline(always)]
 fn by_flowlet(group: u32, first: Span, steering: Steering, hash: u32) -> Option<u32> {
-    let members = lane(group + setting!(lanes.members))?;
     let slot = FLOWLETS.get_ptr_mut(Span { start: 0, len: setting!(flowlets) }.bucket_of(hash))?;
-    // SAFETY: the helper has no arguments, and the slot is an aligned word of the map.
-    let (now, old) = unsafe {
-        ((bpf_ktime_get_ns() >> Flowlet::CLOCK_SHIFT) as u32, Flowlet(slot.read_volatile()))
+    // SAFETY: the slot is an aligned word of the map, and the helper has no arguments.
+    let (old, now) = unsafe {
+        (Flowlet(slot.read_volatile()), (bpf_ktime_get_ns() >> Flowlet::CLOCK_SHIFT) as u32)
     };
     let is_running = old.is_running(now, setting!(flowlet_gap));
-    let new = if is_running
-        && bucket(members.start + (old.next_hop() & (members.len - 1)))? == old.next_hop()
-    {
+    let new = if is_running && is_member(group, old.next_hop())? {
         old.continued(now)
     } else if is_running && old.tag() != hash as u16 {
         return None;
@@ -91,6 +88,12 @@ fn by_flowlet(group: u32, first: Span, steering: Steering, hash: u32) -> Option<
     // SAFETY: as above.
     unsafe { slot.write_volatile(new.0) };
     Some(new.next_hop())
+}
+
+#[inline(always)]
+fn is_member(group: u32, next_hop: u32) -> Option<bool> {
+    let members = lane(group + setting!(lanes.members))?;
+    Some(bucket(members.start + (next_hop & (members.len - 1)))? == next_hop)
 }
 
 /// The next hop in a bucket.

@@ -4,6 +4,7 @@
 //! the state at that time, so a slow peer skips what has changed again and costs no memory.
 
 mod advert;
+mod bundles;
 mod damping;
 mod evpn;
 mod next_hop;
@@ -12,14 +13,15 @@ mod rewrite;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use advert::Advert;
+use bundles::Sources;
 use bytes::Bytes;
 use damping::Damping;
 use ipnet::IpNet;
 pub use outbound::Hold;
-use outbound::{Outbound, Sources};
+use outbound::{Marks, Outbound};
 pub use rewrite::Audience;
 use tokio::sync::mpsc;
 
@@ -30,6 +32,9 @@ use crate::net::Family;
 use crate::rib::{DestinationId, EvpnChange, PeerId, Rib};
 use crate::wire::EvpnRoute;
 
+/// The time after which a flush leaves the remaining peers for the next.
+const SLICE: Duration = Duration::from_millis(1);
+
 /// What is advertised, and to whom.
 #[derive(Default)]
 pub struct Export {
@@ -37,6 +42,10 @@ pub struct Export {
     adverts: Vec<Option<Rc<Advert>>>,
     interner: Interner<Rc<Advert>>,
     damping: Damping,
+    /// The prefixes that every peer is to be sent, from the next flush on.
+    for_all: Marks,
+    /// The peer at which the last flush stopped.
+    next_turn: Option<PeerId>,
     peers: BTreeMap<PeerId, (Outbound, mpsc::Sender<Bytes>)>,
 }
 
@@ -108,9 +117,10 @@ impl Export {
     }
 
     fn resend(&mut self, to: impl Fn(&Audience) -> bool) {
+        let everything = std::cell::LazyCell::new(|| advertised_ids(&self.adverts).collect());
         for (outbound, _) in self.peers.values_mut().filter(|(outbound, _)| to(&outbound.audience))
         {
-            advertised_ids(&self.adverts).for_each(|id| outbound.mark(id));
+            outbound.mark_all(&everything);
             outbound.evpn.resend();
         }
     }
@@ -152,20 +162,21 @@ impl Export {
             new = self.interner.intern(Advert { distance: old.distance, ..Advert::clone(&new) });
         }
         let old = old.filter(|old| old.resembles(&new, config));
-        match &old {
-            None => self.damping.cancel(id),
+        match old {
+            None => {
+                self.damping.cancel(id);
+                self.for_all.insert(id);
+            }
             Some(old) => {
                 let sums = self.damping.filter(id, old.sums, new.sums, &config.bandwidth, now);
                 if sums != new.sums {
                     new = self.interner.intern(Advert { sums, ..Advert::clone(&new) });
                 }
-            }
-        }
-        for (outbound, _) in self.peers.values_mut() {
-            let every_path = outbound.audience.sends_every_path(prefix);
-            if every_path || old.as_ref().is_none_or(|old| concerns(&outbound.audience, old, &new))
-            {
-                outbound.mark(id);
+                for (to, _) in self.peers.values_mut() {
+                    if to.audience.sends_every_path(prefix) || concerns(&to.audience, &old, &new) {
+                        to.mark(id);
+                    }
+                }
             }
         }
         self.adverts[index] = Some(new);
@@ -194,7 +205,8 @@ impl Export {
         self.damping.deadline()
     }
 
-    /// Gives each peer that has room a batch of messages. Returns whether more could be done now.
+    /// Gives the peers that have room a batch of messages each, in turn. Returns whether more could
+    /// be done now.
     pub fn flush(&mut self, rib: &Rib, labels: &Labels, config: &Config, now: Instant) -> bool {
         while let Some((id, sums)) = self.damping.expired(now) {
             if let (Some(old), Some(destination)) =
@@ -209,11 +221,18 @@ impl Export {
             audiences.filter(|audience| audience.claim.is_some()).cloned().collect();
         let sources =
             Sources { rib, labels, config, adverts: &self.adverts, claimants: &claimants };
-        let mut more = false;
-        for (outbound, outbox) in
-            self.peers.values_mut().filter(|(outbound, _)| outbound.has_work())
-        {
-            let Ok(room) = outbox.try_reserve() else { continue };
+        let (for_all, began) = (std::mem::take(&mut self.for_all), Instant::now());
+        self.peers.values_mut().for_each(|(outbound, _)| outbound.mark_all(&for_all));
+        let first = self.next_turn.take();
+        let mut more = first.is_some();
+        for (&id, (outbound, outbox)) in self.peers.range_mut(first.unwrap_or(PeerId::LOCAL)..) {
+            let Some(Ok(room)) = outbound.has_work().then(|| outbox.try_reserve()) else {
+                continue;
+            };
+            if began.elapsed() > SLICE && first != Some(id) {
+                self.next_turn = Some(id);
+                return true;
+            }
             let batch = outbound.next_batch(&sources);
             if !batch.is_empty() {
                 room.send(batch.into());

@@ -7,53 +7,42 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use super::advert::Advert;
+use super::bundles::{self, Sorted, Sources};
 use super::evpn::Feed;
 use super::rewrite::Audience;
-use crate::config::{AddPathSend, Config};
 use crate::encapsulation::Label;
-use crate::fib::Labels;
 use crate::net::{Families, Family};
-use crate::policy::Accepted;
-use crate::rib::{Destination, DestinationId, Rib};
+use crate::rib::DestinationId;
 use crate::throttle::{Throttle, warn_throttled};
-use crate::weights::with_weighing;
-use crate::wire::{
-    Nlri, encode_announcements, encode_end_of_rib, encode_withdrawals, route_refresh,
-};
+use crate::wire::{Nlri, encode_end_of_rib, encode_withdrawals, route_refresh};
 
 /// The prefixes in one batch of messages.
-pub const BATCH: usize = 2048;
+pub const BATCH: usize = 4096;
 /// The size at which a batch ends early.
 pub const BATCH_BYTES: usize = 256 << 10;
 
-/// What encoding reads.
-pub struct Sources<'a> {
-    pub rib: &'a Rib,
-    pub labels: &'a Labels,
-    pub config: &'a Config,
-    pub adverts: &'a [Option<Rc<Advert>>],
-    /// The peers that divide sums among themselves.
-    pub claimants: &'a [Rc<Audience>],
-}
+/// The prefixes in one word of a set.
+const WORD: usize = usize::BITS as usize;
 
-/// Routes that can share their attributes. The last field is the peer's part of a sum, in bits.
-type Likeness = (ByAddress, Family, Accepted, u64);
+/// Prefixes that are due for many peers, in a form that each takes a word at a time.
+#[derive(Default)]
+pub struct Marks(Vec<(usize, usize)>);
 
-/// Compares an advert by identity, which interning makes the same as by value.
-struct ByAddress(Rc<Advert>);
-
-impl PartialEq for ByAddress {
-    fn eq(&self, other: &Self) -> bool {
-        Rc::ptr_eq(&self.0, &other.0)
+impl Marks {
+    pub fn insert(&mut self, id: DestinationId) {
+        let (index, bit) = (id.0 as usize / WORD, 1 << (id.0 as usize % WORD));
+        match self.0.last_mut() {
+            Some((last, word)) if *last == index => *word |= bit,
+            _ => self.0.push((index, bit)),
+        }
     }
 }
 
-impl Eq for ByAddress {}
-
-impl std::hash::Hash for ByAddress {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        Rc::as_ptr(&self.0).hash(state);
+impl FromIterator<DestinationId> for Marks {
+    fn from_iter<I: IntoIterator<Item = DestinationId>>(ids: I) -> Self {
+        let mut marks = Self::default();
+        ids.into_iter().for_each(|id| marks.insert(id));
+        marks
     }
 }
 
@@ -124,13 +113,22 @@ impl Outbound {
     }
 
     pub fn mark(&mut self, id: DestinationId) {
-        let bit = id.0 as usize;
-        if bit >= self.pending.len() {
-            let length = (bit + 1).next_power_of_two();
+        self.mark_word(id.0 as usize / WORD, 1 << (id.0 as usize % WORD));
+    }
+
+    pub fn mark_all(&mut self, marks: &Marks) {
+        marks.0.iter().for_each(|&(index, word)| self.mark_word(index, word));
+    }
+
+    fn mark_word(&mut self, index: usize, word: usize) {
+        if index * WORD >= self.pending.len() {
+            let length = (index + 1).next_power_of_two() * WORD;
             self.pending.grow(length);
             self.advertised.grow(length);
         }
-        self.pending_count += usize::from(!self.pending.put(bit));
+        let pending = &mut self.pending.as_mut_slice()[index];
+        self.pending_count += (word & !*pending).count_ones() as usize;
+        *pending |= word;
     }
 
     /// The prefix has no best path, and its number may be given to another at once.
@@ -194,7 +192,7 @@ impl Outbound {
             finished = ids.len() < BATCH;
             finished &= self.announce(&ids, sources, &mut out);
         }
-        let batch = self.withdrawals.split_off(self.withdrawals.len().saturating_sub(4 * BATCH));
+        let batch = self.withdrawals.split_off(self.withdrawals.len().saturating_sub(2 * BATCH));
         if self.withdrawals.is_empty() {
             self.withdrawals = Vec::new();
         }
@@ -216,8 +214,7 @@ impl Outbound {
 
     /// The pending prefixes from the cursor on, as many as make a batch.
     fn take_pending(&mut self) -> Vec<DestinationId> {
-        const WORD: usize = usize::BITS as usize;
-        let mut ids = Vec::new();
+        let mut ids = Vec::with_capacity(BATCH.min(self.pending_count));
         for (index, &(mut word)) in
             self.pending.as_slice().iter().enumerate().skip(self.cursor / WORD)
         {
@@ -243,114 +240,40 @@ impl Outbound {
         out: &mut Vec<u8>,
     ) -> bool {
         let audience = self.audience.clone();
-        let destinations = || ids.iter().filter_map(|&id| Some((id, sources.rib.destination(id)?)));
-        let mut alike = HashMap::<Likeness, Vec<(DestinationId, Nlri)>>::default();
-        for (id, destination) in destinations() {
-            let prefix = destination.prefix;
-            for (path_id, advert) in self.offers(id, destination, sources) {
-                let Some(accepted) = audience.admits(prefix, &advert.route) else { continue };
-                let part = part_of_sum(&audience, prefix, &advert, sources.claimants);
-                let likeness = (
-                    ByAddress(advert),
-                    audience.dialect.family_for(prefix),
-                    accepted,
-                    part.to_bits(),
-                );
-                alike
-                    .entry(likeness)
-                    .or_default()
-                    .push((id, Nlri { prefix, path_id, label: None }));
-            }
-        }
-
+        let Sorted { bundles, mut unsent } = bundles::sort(&audience, ids, sources);
         let mut sent = HashMap::<DestinationId, SmallVec<[u32; 4]>>::default();
         let mut is_whole = true;
-        for ((ByAddress(advert), family, accepted, part), routes) in alike {
-            // With ADD-PATH a prefix is in several of these, and must be sent whole.
-            if out.len() >= BATCH_BYTES && !audience.dialect.add_path.contains(family) {
-                routes.iter().for_each(|&(id, _)| self.mark(id));
-                (self.cursor, is_whole) = (self.cursor.min(routes[0].0.0 as usize), false);
+        for mut bundle in bundles {
+            // With ADD-PATH a prefix is in several bundles, and must be sent whole.
+            let has_path_ids = audience.dialect.add_path.contains(bundle.family());
+            if out.len() >= BATCH_BYTES && !has_path_ids {
+                bundle.ids.iter().for_each(|&id| self.mark(id));
+                (self.cursor, is_whole) = (self.cursor.min(bundle.ids[0].0 as usize), false);
                 continue;
             }
-            let rewritten =
-                audience.rewrite(&advert, family, &accepted, f64::from_bits(part), sources.config);
-            let Some((next_hop, attributes)) = rewritten else { continue };
-            // A label has its meaning at the next hop. Implicit null has packets sent without one.
-            let is_kept = advert
-                .route
-                .next_hop
-                .as_ref()
-                .is_some_and(|to| to.key.addresses.address == next_hop.address);
-            let label = |prefix| {
-                let label = if is_kept { advert.route.label } else { sources.labels.get(prefix) };
-                label.unwrap_or(Label::IMPLICIT_NULL)
-            };
-            let paths: Vec<_> = routes
-                .iter()
-                .map(|&(_, path)| Nlri {
-                    label: family.is_labeled().then(|| label(path.prefix)),
-                    ..path
-                })
-                .collect();
-            if encode_announcements(out, &audience.dialect, family, (next_hop, &attributes), &paths)
-                .is_err()
-            {
-                let (name, prefix) = (&audience.peer.name, paths[0].prefix);
+            let is_sent = bundle.encode(&audience, sources, out).unwrap_or_else(|_| {
+                let (name, prefix) = (&audience.peer.name, bundle.paths[0].prefix);
                 warn_throttled!(
                     self.warnings,
                     "neighbour {name}: the attributes of {prefix} are too large to send"
                 );
-                continue;
+                false
+            });
+            let routes = bundle.ids.iter().copied().zip(&bundle.paths);
+            match (is_sent, has_path_ids) {
+                (true, true) => {
+                    routes.for_each(|(id, path)| sent.entry(id).or_default().push(path.path_id))
+                }
+                (true, false) => {
+                    bundle.ids.iter().for_each(|id| self.advertised.insert(id.0 as usize))
+                }
+                (false, true) => {}
+                (false, false) => unsent.extend(routes.map(|(id, path)| (id, path.prefix))),
             }
-            routes.iter().for_each(|(id, path)| sent.entry(*id).or_default().push(path.path_id));
         }
-        for (id, destination) in destinations() {
-            if !self.pending.contains(id.0 as usize) {
-                self.record(id, destination.prefix, sent.get(&id).map_or(&[], |path_ids| path_ids));
-            }
+        for (id, prefix) in unsent {
+            self.record(id, prefix, sent.get(&id).map_or(&[], |path_ids| path_ids));
         }
         is_whole
     }
-
-    /// The paths to a prefix that this peer might be sent, by their identifier.
-    fn offers(
-        &self,
-        id: DestinationId,
-        destination: &Destination,
-        sources: &Sources<'_>,
-    ) -> SmallVec<[(u32, Rc<Advert>); 1]> {
-        if !self.audience.sends_every_path(destination.prefix) {
-            let best = sources.adverts.get(id.0 as usize).cloned().flatten();
-            return best.map(|advert| (0, advert)).into_iter().collect();
-        }
-        let wanted =
-            destination.current().filter(|path| match self.audience.neighbor.add_path_send {
-                AddPathSend::Multipath => path.verdict.is_member(),
-                AddPathSend::All => path.verdict.is_usable(),
-            });
-        // The peer adds these up itself, so each carries only its own bandwidth.
-        let alone = |route: &Rc<_>| {
-            with_weighing([&**route].into_iter(), sources.config, |members, weighing| {
-                Advert::new(route, members, weighing, sources.config)
-            })
-        };
-        wanted.map(|path| (u32::from(path.number) + 1, alone(&path.route).into())).collect()
-    }
-}
-
-/// A peer's claim against those of all that are sent the route and might send traffic by it.
-fn part_of_sum(
-    audience: &Audience,
-    prefix: IpNet,
-    advert: &Advert,
-    claimants: &[Rc<Audience>],
-) -> f64 {
-    let Some(claim) = audience.claim else { return 1.0 };
-    let rivals = claimants.iter().filter(|other| {
-        other.peer.id != audience.peer.id
-            && other.neighbor.divide_bandwidth == audience.neighbor.divide_bandwidth
-            && !advert.downstream.contains(&other.peer.id)
-            && other.admits(prefix, &advert.route).is_some()
-    });
-    claim / (claim + rivals.filter_map(|other| other.claim).sum::<f64>())
 }

@@ -104,6 +104,11 @@ impl Audience {
         self.is_own_next_hop_by_default() && self.policy.is_blind_to_bandwidth()
     }
 
+    /// Whether all prefixes of a family are alike to its policy.
+    pub fn ignores_prefixes(&self) -> bool {
+        self.policy.is_blind_to_prefixes()
+    }
+
     fn is_own_next_hop_by_default(&self) -> bool {
         match self.neighbor.next_hop {
             NextHopRule::Auto => self.peer.relation == Relation::External,

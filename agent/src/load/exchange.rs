@@ -1,6 +1,7 @@
 //! Sending capacity reports to neighbours, and keeping theirs until they expire.
 
 use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -99,11 +100,9 @@ impl Exchange {
         self.outlets.retain(|ends, _| told.contains(ends));
         let (port, mut outcome) = (self.port, Ok(()));
         for ends @ (remote, local) in told {
-            if !self.outlets.contains_key(&ends) {
-                outcome = outcome.and(
-                    Outlet::open(remote, local, port)
-                        .map(|outlet| _ = self.outlets.insert(ends, outlet)),
-                );
+            if let Entry::Vacant(place) = self.outlets.entry(ends) {
+                outcome = outcome
+                    .and(Outlet::open(remote, local, port).map(|outlet| _ = place.insert(outlet)));
             }
         }
         for (inlet, ipv4) in self.inlets.iter_mut().zip([false, true]) {

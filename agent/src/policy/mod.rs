@@ -208,6 +208,11 @@ impl Policy {
         })
     }
 
+    /// Whether no rule looks at a route's prefix.
+    pub fn is_blind_to_prefixes(&self) -> bool {
+        self.0.iter().all(|rule| rule.condition.prefix.is_none())
+    }
+
     fn changes<'a>(&'a self, accepted: &'a Accepted) -> impl Iterator<Item = &'a Changes> {
         accepted.0.iter().map(|&index| &self.0[index as usize].set)
     }

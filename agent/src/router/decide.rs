@@ -138,6 +138,7 @@ impl Router {
             }
             self.resolver.prefix_changed(prefix);
             self.rib.forget_if_empty(id);
+            self.decisions += 1;
         }
     }
 

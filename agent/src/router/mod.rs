@@ -53,6 +53,9 @@ const TICK: Duration = Duration::from_secs(1);
 /// The time between two sweeps of what no path uses any more.
 const SWEEP: Duration = Duration::from_secs(10);
 
+/// The decisions after which there is memory worth giving back.
+const MANY_DECISIONS: usize = 50_000;
+
 /// The machine that the router runs on.
 pub struct Platform {
     /// The kernel's state.
@@ -141,6 +144,8 @@ pub struct Router {
     /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
     condemned_until: Option<Instant>,
     sweep_at: Instant,
+    /// The prefixes decided since memory was last given back.
+    decisions: usize,
 }
 
 impl Router {
@@ -187,6 +192,7 @@ impl Router {
             unused_paths: Throttle::default(),
             condemned_until: None,
             sweep_at: Instant::now() + SWEEP,
+            decisions: 0,
         };
         router.start_pe(earlier.as_ref())?;
         if defers_switch {
@@ -272,7 +278,11 @@ impl Router {
         self.with_pe(|pe, _, _| pe.tick(now));
         self.check_recovery(now);
         self.expire_retained(now);
-        if now >= self.sweep_at {
+        if self.decisions > MANY_DECISIONS && !self.is_converging() && self.mirror.backlog() == 0 {
+            self.decisions = 0;
+            self.sweep(now);
+            crate::process::release_free_memory();
+        } else if now >= self.sweep_at {
             self.sweep(now);
         }
     }

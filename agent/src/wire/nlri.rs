@@ -79,20 +79,24 @@ impl Nlri {
         Ok(all)
     }
 
+    #[inline]
     pub(super) fn encode(&self, form: Form, out: &mut Vec<u8>) {
         if form.add_path {
             out.put_u32(self.path_id);
         }
         let length = self.prefix.prefix_len();
         let bytes = usize::from(length.div_ceil(8));
-        out.put_u8(length + self.label.map_or(0, |_| LABEL_BITS));
+        out.push(length + self.label.map_or(0, |_| LABEL_BITS));
         if let Some(label) = self.label {
             out.put_slice(&if form.is_withdrawal { COMPATIBILITY } else { label.to_bytes(true) });
         }
+        // A copy of fixed size needs no call.
+        let end = out.len() + bytes;
         match self.prefix.addr() {
-            IpAddr::V4(address) => out.put_slice(&address.octets()[..bytes]),
-            IpAddr::V6(address) => out.put_slice(&address.octets()[..bytes]),
+            IpAddr::V4(address) => out.extend_from_slice(&address.octets()),
+            IpAddr::V6(address) => out.extend_from_slice(&address.octets()),
         }
+        out.truncate(end);
     }
 }
 
