@@ -1,12 +1,13 @@
 //! `weir run`: checking the host, wiring the threads together, and stopping.
 //!
-//! The router has the main thread. Sessions and the control socket have another.
+//! The router has the main thread. Sessions, the control socket and the metrics have another.
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
+use sd_notify::NotifyState;
 use tokio::net::UnixListener;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -16,6 +17,7 @@ use tracing::{Level, info};
 use crate::config::Config;
 use crate::dataplane::{self, Datapath, Inheritance, Pins, Ports};
 use crate::kernel::{Host, Kernel, Vxlan};
+use crate::metrics::Endpoint;
 use crate::router::{Channels, Platform, Router};
 use crate::session::{self, Listener, Supervisor};
 use crate::state::{self, RunDir, State};
@@ -41,6 +43,10 @@ pub fn run(config_file: &Path) -> Result<()> {
         Kernel::open(config.kernel.metric.0).context("cannot read the kernel's network state")?;
     let ports = Ports::new(&config, &host, &State::read(&config.router.run_dir)?.ports)?;
     let listener = listen(&config, &talking)?;
+    let metrics = {
+        let _inside = talking.enter();
+        config.metrics.as_ref().map(Endpoint::bind).transpose()?
+    };
     let vxlan = config.evpn.as_ref().map(|_| Vxlan::ensure(&mut host, None)).transpose()?;
     let (platform, inheritance) = occupy(&config, host, ports, vxlan.as_ref())?;
     vxlan.into_iter().for_each(Vxlan::keep);
@@ -55,9 +61,10 @@ pub fn run(config_file: &Path) -> Result<()> {
     };
     process::restrict();
     process::release_free_memory();
-    let farewell = Talker { configs, listener, shared, socket, calls }.start(talking)?;
+    let farewell = Talker { configs, listener, shared, socket, metrics, calls }.start(talking)?;
     let (mode, ports) = (config.forwarding.mode, config.ports().join(", "));
     info!("AS {} is forwarding in {mode} mode on [{ports}]", config.router.asn);
+    process::tell_manager(NotifyState::Ready);
 
     routing.block_on(async {
         let reply = loop {
@@ -69,6 +76,7 @@ pub fn run(config_file: &Path) -> Result<()> {
                 _ = hangup.recv() => drop(router.reload()),
             }
         };
+        process::tell_manager(NotifyState::Stopping);
         let Platform { pins, run_dir, .. } = router.into_platform();
         let Some(reply) = reply else {
             // No Cease is sent, since it would defeat graceful restart.
@@ -175,18 +183,22 @@ struct Talker {
     listener: Listener,
     shared: session::Shared,
     socket: UnixListener,
+    metrics: Option<Endpoint>,
     calls: mpsc::Sender<control::Call>,
 }
 
 impl Talker {
     /// Starts the thread. Sending on the result ends the sessions, which the thread confirms.
     fn start(self, runtime: Runtime) -> io::Result<oneshot::Sender<oneshot::Sender<()>>> {
-        let Self { mut configs, listener, shared, socket, calls } = self;
+        let Self { mut configs, listener, shared, socket, metrics, calls } = self;
         let (farewell, mut asked) = oneshot::channel::<oneshot::Sender<()>>();
         let talk = async move {
             let latest =
                 |configs: &mut watch::Receiver<Arc<Config>>| configs.borrow_and_update().clone();
             let mut supervisor = Supervisor::start(latest(&mut configs), listener, shared).await;
+            if let Some(endpoint) = metrics {
+                tokio::spawn(endpoint.serve(calls.clone()));
+            }
             tokio::spawn(control::serve(socket, calls));
             let asked = loop {
                 tokio::select! {

@@ -3,13 +3,16 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use weir_common::wrapper::{ENTROPY, ENTROPY_INDICATOR, MAX_LABELS, Shape, Wrapper};
 
 use crate::text::join;
 
 /// An MPLS label.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
+)]
 #[serde(try_from = "u32")]
 pub struct Label(u32);
 

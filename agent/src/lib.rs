@@ -5,18 +5,23 @@
 
 pub mod bandwidth;
 pub mod bfd;
+mod bmp;
 pub mod cli;
 pub mod config;
 pub mod control;
 mod daemon;
 pub mod dataplane;
+mod doctor;
 pub mod encapsulation;
 mod evpn;
 mod export;
 pub mod fib;
+mod init;
 mod intern;
 pub mod kernel;
 pub mod load;
+mod meter;
+mod metrics;
 pub mod net;
 mod one_hop;
 pub mod policy;

@@ -17,7 +17,8 @@ const BPF: (u32, &str) = (39, "CAP_BPF");
 /// Implies the last two.
 const SYS_ADMIN: u32 = 21;
 
-fn release() -> (u32, u32) {
+/// The running kernel's version.
+pub fn release() -> (u32, u32) {
     let name = nix::sys::utsname::uname();
     let release = name.as_ref().map(|name| name.release().to_string_lossy()).unwrap_or_default();
     let mut numbers =
@@ -42,7 +43,7 @@ pub fn kernel(config: &Config) -> Result<()> {
     for (_, user, oldest) in needs.into_iter().filter(|(applies, ..)| *applies) {
         ensure!(
             found >= oldest,
-            "Linux {}.{} is too old; {user} needs {}.{} or later, so boot a newer kernel",
+            "Linux {}.{} is too old, since {user} needs {}.{} or later; boot a newer kernel",
             found.0,
             found.1,
             oldest.0,

@@ -53,6 +53,13 @@ pub fn release_free_memory() {
     }
 }
 
+/// Tells the service manager, if there is one that listens.
+pub fn tell_manager(state: sd_notify::NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::debug!("cannot reach the service manager: {error}");
+    }
+}
+
 /// Allows as many sockets as the host does. The usual limit of 1,024 is too few for a spine.
 pub fn raise_descriptor_limit() {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {

@@ -1,14 +1,17 @@
 //! The run directory, and the record in it of what `weir unload` has to undo.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::bandwidth::Bandwidth;
 use crate::control;
 use crate::kernel::Tuning;
 
@@ -29,6 +32,9 @@ pub struct State {
     /// What the operator has drained, which a restart must not undo.
     #[serde(default)]
     pub drained: Drained,
+    /// What `weir announce` and `weir withdraw` have said, which a restart must not undo either.
+    #[serde(default)]
+    pub services: BTreeMap<IpNet, Service>,
     /// The settings that it changed.
     pub tuning: Tuning,
 }
@@ -60,6 +66,21 @@ pub struct Drained {
     pub router: bool,
     /// These neighbours, by name.
     pub neighbors: BTreeSet<String>,
+}
+
+/// A prefix's state, whatever the configuration says of it.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Service {
+    /// It is originated.
+    Announced {
+        /// Its link bandwidth.
+        bandwidth: Option<Bandwidth>,
+        /// When it is withdrawn, unless it is announced again.
+        until: Option<SystemTime>,
+    },
+    /// It is not.
+    Withdrawn,
 }
 
 /// The run directory, locked against other agents.

@@ -1,8 +1,25 @@
 //! Types that are written as text in the configuration and in JSON.
 
-/// Serialises a type through its `Display` and `FromStr`.
+/// Serialises a type through its `Display` and `FromStr`, and says so in its schema.
 macro_rules! serde_as_text {
     ($($name:ty),*) => {$(
+        $crate::text::serde_as_text!(@ $name, { "type": "string" });
+    )*};
+    (@ $name:ty, $schema:tt) => {
+        impl schemars::JsonSchema for $name {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!($schema)
+            }
+        }
+
         impl serde::Serialize for $name {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -14,7 +31,7 @@ macro_rules! serde_as_text {
                 from.deserialize_any($crate::text::Parser(std::marker::PhantomData))
             }
         }
-    )*};
+    };
 }
 
 /// Declares an enum whose variants are words, read in either case.
@@ -45,7 +62,7 @@ macro_rules! keywords {
             }
         }
 
-        $crate::text::serde_as_text!($name);
+        $crate::text::serde_as_text!(@ $name, { "type": "string", "enum": [$($word),*] });
     };
 }
 

@@ -17,6 +17,7 @@ pub mod group;
 pub mod next_hop;
 pub mod overlay;
 pub mod reason;
+pub mod sample;
 mod shared;
 pub mod steering;
 pub mod trie;

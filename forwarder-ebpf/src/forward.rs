@@ -8,10 +8,10 @@ use weir_common::next_hop::{Egress, Neighbor};
 use weir_common::reason::{Pass, Reason};
 use weir_common::steering::{FRAMING, Steering};
 use weir_common::wrapper::Shape;
-use weir_common::{ingress_slot, ingress_word};
+use weir_common::{Traffic, ingress_slot, ingress_word, sample};
 
 use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4, IPV6, MPLS, SERVICE_TAG};
-use crate::maps::{self, FORWARDED, INDEX, LOAD, NEXT_HOPS, PORTS, setting};
+use crate::maps::{self, FORWARDED, INDEX, LOAD, NEXT_HOPS, PORTS, SAMPLES, setting};
 use crate::mpls::Carried;
 use crate::{ipv4, ipv6, log, mpls, replicate, steer, wrap};
 
@@ -144,7 +144,7 @@ pub fn to_next_hop(
     // This only notes the port. The frame leaves when the program has returned.
     let verdict = PORTS.redirect(neighbor.port(), 0).map_err(|_| Reason::NoRedirect)?;
 
-    count(id, length);
+    count(group, id, length);
     add_load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
     log::forwarded(context, length, id);
     let is_wrapped = neighbor.is_wrapped();
@@ -155,12 +155,35 @@ pub fn to_next_hop(
     ))
 }
 
+/// Counts a packet against its next hop, and now and then against its group.
 #[inline(always)]
-pub fn count(next_hop: u32, length: u32) {
+pub fn count(group: GroupId, next_hop: u32, length: u32) {
+    if count_copy(next_hop, length).is_some_and(sample::is_taken) {
+        take_sample(sample::key(group, next_hop), length.into());
+    }
+}
+
+/// Counts a packet against its next hop alone, and returns its number there.
+#[inline(always)]
+pub fn count_copy(next_hop: u32, length: u32) -> Option<u64> {
     maps::on_this_cpu(&FORWARDED, next_hop, |traffic| {
         traffic.packets += 1;
         traffic.bytes += u64::from(length);
-    });
+        traffic.packets
+    })
+}
+
+/// Not marked cold: that would put it in a section of its own, whose calls aya links wrongly.
+#[inline(never)]
+fn take_sample(key: u64, bytes: u64) {
+    match SAMPLES.get_ptr_mut(key) {
+        // SAFETY: the element is this CPU's, and is valid while the program runs.
+        Some(traffic) => unsafe {
+            (*traffic).packets += 1;
+            (*traffic).bytes += bytes;
+        },
+        None => _ = SAMPLES.insert(key, Traffic { packets: 1, bytes }, 0),
+    }
 }
 
 /// Counts bytes on the wire against a port.

@@ -105,7 +105,7 @@ fn reroute(context: &TcContext, index: &Index) -> Option<u32> {
     (neighbor.is_resolved() && !neighbor.is_wrapped() && segment(context) <= egress.mtu())
         .then_some(())?;
     packet.frame.set_macs(neighbor.0, egress.0);
-    forward::count(id, length);
+    forward::count(group, id, length);
     Some(next_hop.link.get() as u32)
 }
 

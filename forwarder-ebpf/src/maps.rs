@@ -1,14 +1,14 @@
 //! The maps. Those declared with one element, `INDEX` aside, are sized by the agent.
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, DevMap, PerCpuArray};
+use aya_ebpf::maps::{Array, DevMap, PerCpuArray, PerCpuHashMap};
 use weir_common::group::BucketRow;
 use weir_common::next_hop::NextHop;
 use weir_common::reason::Reason;
 use weir_common::trie::Node;
 use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
-use weir_common::{Index, MAX_PORTS, Settings, Shared, Traffic};
+use weir_common::{Index, MAX_PORTS, Settings, Shared, Traffic, sample};
 
 /// The agent replaces it before it loads the program.
 #[unsafe(no_mangle)]
@@ -75,6 +75,11 @@ pub static LOAD: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 /// Traffic by next hop.
 #[map]
 pub static FORWARDED: PerCpuArray<Traffic> = PerCpuArray::with_max_entries(1, 0);
+
+/// Sampled traffic by group and next hop, since the agent last emptied it.
+#[map]
+pub static SAMPLES: PerCpuHashMap<u64, Traffic> =
+    PerCpuHashMap::with_max_entries(sample::PAIRS, BPF_F_NO_PREALLOC);
 
 /// Packets by reason.
 #[map]

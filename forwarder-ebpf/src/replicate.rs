@@ -100,7 +100,7 @@ fn send(context: &XdpContext, frame: Frame<ETHERNET>, id: u32) -> Option<()> {
     (neighbor.is_resolved() && length <= egress.mtu()).then_some(())?;
     frame.set_macs(neighbor.0, egress.0);
     if id != counted.into() {
-        forward::count(id, length);
+        forward::count_copy(id, length);
         forward::add_load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
     }
     wrap(context, &next_hop.wrapper, carried)

@@ -18,6 +18,7 @@ mod router;
 mod speaker;
 mod star;
 mod stream;
+mod system;
 mod traffic;
 
 use std::time::{Duration, Instant};
@@ -31,6 +32,7 @@ pub use router::{Weir, weir_binary};
 pub use speaker::Speaker;
 pub use star::Star;
 pub use stream::Stream;
+pub use system::System;
 pub use traffic::{Arrival, Arrivals, Tap, deliver, under_flows, under_traffic};
 
 /// The IPv4 prefix that every server of a lab holds.
@@ -66,6 +68,18 @@ pub fn until<T: std::fmt::Debug>(mut get: impl FnMut() -> T, test: impl Fn(&T) -
         let value = get();
         if test(&value) { Ok(value) } else { Err(format!("the value is still {value:?}")) }
     })
+}
+
+/// The checkout that the lab was built from.
+pub fn workspace() -> &'static std::path::Path {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .expect("the lab is inside the workspace")
+}
+
+/// Text with each run of white space made one space, to compare without its columns.
+pub fn words(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 /// Parses text that the lab or a test wrote.

@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::{Host, Process, eventually};
 
 /// Runs a script whose daemons all die with it, even those that change their user.
-fn contained(name: &str, host: &Host, script: &str) -> Process {
+pub fn contained(name: &str, host: &Host, script: &str) -> Process {
     let mut command = host.command("unshare");
     command.args(["--pid", "--fork", "--kill-child", "sh", "-c", script]);
     Process::spawn(&format!("{name} on {}", host.name()), command)

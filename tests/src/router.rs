@@ -96,6 +96,26 @@ impl Weir {
         self.try_cli(arguments).unwrap_or_else(|error| panic!("{error}"))
     }
 
+    /// What a command prints with `--json`.
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> serde_json::Value {
+        parse(&self.cli(&format!("{arguments} --json")))
+    }
+
+    /// Checks what a command prints with `--json` against its part of the published schema.
+    #[track_caller]
+    pub fn assert_schema(&self, part: &str, arguments: &str) {
+        let output = self.json(arguments);
+        assert_ne!(output, serde_json::json!([]), "{arguments}");
+        self.host.write("/run/output.json", &serde_json::json!({ part: output }).to_string());
+        let schema = crate::workspace().join("docs/schema.json");
+        assert!(self.host.read(&schema.to_string_lossy()).contains(&format!("\"{part}\": {{")));
+        self.host.run(&format!(
+            "/usr/bin/python3 -m jsonschema -i /run/output.json '{}'",
+            schema.display()
+        ));
+    }
+
     fn ask<T: DeserializeOwned + Send>(&self, request: Request) -> T {
         self.host
             .enter(|| ask(Path::new(DEFAULT_RUN_DIR), &request))

@@ -7,7 +7,7 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 
 use crate::shell::{Run, cargo, target_directory, workspace};
-use crate::{packages, sources};
+use crate::{apt, sources};
 
 const TARGET: &str = "bpfel-unknown-none";
 const LINKER_VERSION: &str = "0.13.0";
@@ -34,7 +34,7 @@ pub fn update_embedded_if_stale() -> Result<()> {
 }
 
 pub fn compile() -> Result<Objects> {
-    packages::ensure(packages::LLVM)?;
+    apt::ensure(apt::LLVM)?;
     ensure_linker()?;
     let (rustc, sysroot) = compiler()?;
     let mut flags = vec!["-Ctarget-cpu=v3".to_owned(), "-Clink-arg=--btf".to_owned()];
@@ -75,7 +75,7 @@ fn compiler() -> Result<(PathBuf, PathBuf)> {
     if active.join("lib/rustlib/src/rust/library/core").exists() {
         return Ok(("rustc".into(), active));
     }
-    packages::ensure(packages::RUST_WITH_SOURCE)?;
+    apt::ensure(apt::RUST_WITH_SOURCE)?;
     Ok(("/usr/bin/rustc".into(), sysroot("/usr/bin/rustc")?.into()))
 }
 

@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 
-use crate::packages;
+use crate::apt;
 use crate::shell::{Run, cargo, target_directory};
 
 const TARGETS: [&str; 2] = ["bgp", "bfd"];
@@ -30,7 +30,7 @@ const SEEDS: [&[u8]; 6] = [
 ];
 
 pub fn run(seconds: u32) -> Result<()> {
-    packages::ensure(packages::CXX)?;
+    apt::ensure(apt::CXX)?;
     if cargo().args(["fuzz", "--version"]).stdout_text().is_err() {
         eprintln!("xtask: installing cargo-fuzz with `cargo install`");
         cargo().args(["install", "cargo-fuzz", "--locked"]).run()?;

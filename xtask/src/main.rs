@@ -1,8 +1,9 @@
 //! `cargo xtask`: builds, tests, demonstrates and benchmarks Weir, installing what that needs.
 
+mod apt;
 mod bpf;
 mod fuzz;
-mod packages;
+mod package;
 mod shell;
 #[path = "../../agent/bpf/sources.rs"]
 mod sources;
@@ -43,6 +44,8 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
+    /// Build a Debian package and a tarball
+    Package(package::Options),
     /// Check formatting and run clippy with warnings denied
     Lint,
     /// Fuzz the BGP and BFD decoders
@@ -83,12 +86,23 @@ fn run(task: Task) -> Result<()> {
             )
         }
         Task::Demo => {
-            packages::ensure(packages::LAB)?;
+            apt::ensure(apt::LAB)?;
             bpf::update_embedded_if_stale()?;
             build_release(&["weir", "weir-lab"])?;
             become_process(as_root(release_binary("weir-lab")).arg("demo"))
         }
         Task::Test { arguments } => test(&arguments),
+        Task::Package(options) => {
+            apt::ensure(apt::PACKAGING)?;
+            if options.binary.is_none() {
+                bpf::update_embedded_if_stale()?;
+                build_release(&["weir"])?;
+            }
+            let binary = options.binary.clone().unwrap_or_else(|| release_binary("weir"));
+            let output =
+                options.output.clone().unwrap_or_else(|| shell::target_directory().join("package"));
+            package::build(&binary, &output, &options)
+        }
         Task::Fuzz { seconds } => fuzz::run(seconds),
         Task::Lint => {
             cargo().args(["fmt", "--all", "--check"]).run()?;
@@ -96,7 +110,7 @@ fn run(task: Task) -> Result<()> {
             cargo().args(clippy).args(["--", "--deny", "warnings"]).run()
         }
         Task::Bench { arguments } => {
-            packages::ensure(&[packages::LAB, packages::PEERS].concat())?;
+            apt::ensure(&[apt::LAB, apt::PEERS].concat())?;
             bpf::update_embedded_if_stale()?;
             let (stages, output) =
                 (bpf::compile()?.bench_stages, shell::target_directory().join("bench"));
@@ -115,14 +129,27 @@ fn run(task: Task) -> Result<()> {
 }
 
 fn test(arguments: &[OsString]) -> Result<()> {
-    packages::ensure(&[packages::LAB, packages::PEERS].concat())?;
-    // A test loads this, to prove that the sources still give a working program.
-    bpf::compile()?;
-    // The lab runs the agent's binary, which `cargo test` alone need not build. Selecting the same
+    // The lab runs these binaries, which `cargo test` alone need not build. Selecting the same
     // packages twice lets both commands share their dependencies.
     let workspace =
         ["--locked", "--workspace", "--exclude", "forwarder-ebpf", "--exclude", "weir-fuzz"];
-    cargo().arg("build").args(workspace).args(["--bin", "weir", "--tests"]).run()?;
+    let build = || {
+        cargo()
+            .arg("build")
+            .args(workspace)
+            .args(["--bin", "weir", "--bin", "xtask", "--tests"])
+            .run()
+    };
+    let install =
+        || apt::ensure(&[apt::LAB, apt::PEERS, apt::TOOLS, apt::PACKAGING, apt::LLVM].concat());
+    // Installing mostly waits, for the network and the disk.
+    std::thread::scope(|scope| {
+        let building = scope.spawn(build);
+        install().and(building.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })?;
+    // A test loads this, to prove that the sources still give a working program.
+    bpf::compile()?;
+
     let mut tests = cargo();
     if !shell::is_root() {
         // Only the test binaries run as root, so the build's files stay the user's.

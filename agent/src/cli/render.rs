@@ -6,7 +6,11 @@ use weir_common::reason::Reason;
 
 use super::table::{Table, row};
 use crate::bandwidth::Bandwidth;
-use crate::control::report::{Counters, Explanation, Group, Neighbor, NextHop, Path, Route};
+use crate::config::Mode;
+use crate::control::Flow;
+use crate::control::report::{
+    Advertised, Counters, Exit, Explanation, Group, Neighbor, NextHop, Path, Route,
+};
 use crate::text::join;
 
 pub fn or_dash(value: Option<impl Display>) -> String {
@@ -17,7 +21,7 @@ pub fn percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
 }
 
-fn rate(bits: Option<f64>) -> String {
+pub fn rate(bits: Option<f64>) -> String {
     or_dash(bits.and_then(Bandwidth::from_bits))
 }
 
@@ -90,6 +94,23 @@ pub fn routes(routes: &[Route]) -> Table {
     table
 }
 
+pub fn advertised(paths: &[Advertised]) -> Table {
+    let mut table =
+        Table::new(&["PREFIX", "NEXT HOP", ">BANDWIDTH", ">MED", "AS PATH", "COMMUNITIES"]);
+    for path in paths {
+        row!(
+            table,
+            path.prefix,
+            path.next_hop,
+            rate(path.bandwidth),
+            or_dash(path.med),
+            path.as_path,
+            join(&path.communities, " ")
+        );
+    }
+    table
+}
+
 pub fn groups(groups: &[Group]) -> Table {
     let mut table = Table::new(&[
         ">GROUP",
@@ -100,6 +121,7 @@ pub fn groups(groups: &[Group]) -> Table {
         "STATE",
         ">WANTED",
         ">PROGRAMMED",
+        ">MEASURED",
         "",
     ]);
     for group in groups {
@@ -114,6 +136,7 @@ pub fn groups(groups: &[Group]) -> Table {
                 member.next_hop.state,
                 if member.standby { "standby".into() } else { percent(member.wanted_share) },
                 or_dash(member.programmed_share.map(percent)),
+                or_dash(member.measured_share.map(percent)),
                 member
                     .adaptive_share
                     .map(|share| format!("{} of adaptive traffic", percent(share)))
@@ -124,14 +147,14 @@ pub fn groups(groups: &[Group]) -> Table {
     table
 }
 
-fn way(next_hop: &NextHop) -> String {
+pub fn way(next_hop: &NextHop) -> String {
     match &next_hop.encapsulation {
         Some(encapsulation) => format!("{} ({encapsulation})", next_hop.address),
         None => next_hop.address.to_string(),
     }
 }
 
-fn meaning(reason: &str) -> &'static str {
+pub fn meaning(reason: &str) -> &'static str {
     Reason::ALL.iter().find(|known| known.name() == reason).map_or("", |known| known.meaning())
 }
 
@@ -192,6 +215,26 @@ pub fn counters(counters: &Counters) -> String {
          {mirror_backlog} waiting for the kernel\n\
          {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n{restart}"
     )
+}
+
+/// Where one flow goes.
+pub fn exit(exit: Option<&Exit>, mode: Mode, flow: &Flow) -> String {
+    let Some(Exit { interface, next_hop, vtep }) = exit else {
+        let cause = if mode == Mode::Flow {
+            "it is copied, or left to the kernel".into()
+        } else {
+            format!("it is in {mode} mode")
+        };
+        return format!("The flow has no one port, since {cause}.\n\n");
+    };
+    let next_hop = next_hop.map(|address| format!(" for {address}")).unwrap_or_default();
+    let vtep = vtep.map(|address| format!(", in VXLAN to {address}")).unwrap_or_default();
+    let label = if flow.source.is_ipv6() {
+        format!("With flow label {:#x}, the", flow.label)
+    } else {
+        "The".into()
+    };
+    format!("{label} flow leaves by {interface}{next_hop}{vtep}.\n\n")
 }
 
 pub fn explanation(explanation: &Explanation) -> String {

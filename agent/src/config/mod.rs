@@ -4,6 +4,7 @@ mod encoding;
 mod error;
 mod evpn;
 mod layout;
+mod monitoring;
 mod neighbor;
 mod next_hop;
 mod parse;
@@ -20,6 +21,7 @@ use std::path::PathBuf;
 pub use error::ConfigError;
 pub use evpn::{DfAlgorithm, Evpn, IpVrf, MacVrf, Redundancy, Segment, StaticRoute};
 pub use layout::Layout;
+pub use monitoring::{Bmp, Metrics};
 pub use neighbor::{
     AddPath, AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Division, FareRole,
     IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
@@ -36,6 +38,8 @@ use crate::net::{Asn, MAX_PATHS, RouterId};
 use crate::policy::{Policy, Rule};
 use crate::text::keywords;
 
+/// The file that commands read unless they are given another.
+pub const DEFAULT_FILE: &str = "/etc/weir/weir.toml";
 /// Where the control socket and the state are kept, unless configured otherwise.
 pub const DEFAULT_RUN_DIR: &str = "/run/weir";
 
@@ -82,6 +86,10 @@ pub struct Config {
     pub path_record: Option<PathRecord>,
     /// `[evpn]`, which is off until configured.
     pub evpn: Option<Evpn>,
+    /// `[metrics]`, which is off until configured.
+    pub metrics: Option<Metrics>,
+    /// `[bmp]`, which is off until configured.
+    pub bmp: Option<Bmp>,
     /// `[[tunnel]]`
     #[serde(default, rename = "tunnel", skip_serializing_if = "Vec::is_empty")]
     pub tunnels: Vec<Tunnel>,
@@ -268,13 +276,13 @@ section! {
         /// Distinct sets of weighted paths.
         groups: Bounded<1, { weir_common::trie::MAX_GROUPS }> = Bounded(1 << 14),
         /// Buckets for all groups, of two bytes each.
-        buckets: Bounded<64, { 1 << 30 }> = Bounded(1 << 22),
+        buckets: Bounded<64, { 1 << 30 }> = Bounded(3 << 20),
         /// Next hops and directly connected hosts.
         next_hops: Bounded<1, { 1 << 16 }> = Bounded(1 << 13),
         /// One more than the highest label that this router gives out, of 24 bytes each.
         labels: Bounded<17, { 1 << 20 }> = Bounded(1 << 14),
         /// Slots for flowlets, of eight bytes each.
-        flowlets: Bounded<1, { 1 << 24 }> = Bounded(1 << 16),
+        flowlets: Bounded<1, { 1 << 24 }> = Bounded(1 << 14),
         /// The tenants' MAC addresses, local and remote; and as many IP addresses of local hosts.
         macs: Bounded<1, { 1 << 24 }> = Bounded(1 << 16),
         /// Lists of PEs, hosts that are routed to, and subnets, of eight bytes each.

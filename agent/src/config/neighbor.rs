@@ -40,6 +40,8 @@ section! {
         ttl_security: bool = false,
         /// The TCP-MD5 key (RFC 2385).
         password: Option<Secret> = None,
+        /// A file that holds that key, from the configuration's directory.
+        password_file: Option<std::path::PathBuf> = None,
         /// The hold time to propose. Keepalives are sent at a third of the agreed one.
         hold_time: Interval = Interval::seconds(90),
         /// How long it may refuse to read; twice the agreed hold time by default (RFC 9687).

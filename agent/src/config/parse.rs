@@ -1,7 +1,8 @@
 //! From a file to a checked [`Config`].
 
+use std::borrow::Cow;
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::Path;
 
 use serde::Deserialize;
@@ -9,24 +10,52 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer, ValueDeserializer};
 
 use super::validate::{Problem, validate};
-use super::{Config, ConfigError, Neighbor, encoding};
+use super::{Config, ConfigError, Neighbor, Secret, encoding};
 
 /// The largest file that is read.
 const MAX_BYTES: u64 = 16 << 20;
 
 impl Config {
-    /// Reads and checks a file.
+    /// Reads and checks a file, and the passwords that it names.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::read(path)?.with_passwords(path)
+    }
+
+    /// Reads and checks a file alone.
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let unreadable = |cause| ConfigError { file: Some(path.into()), line: None, cause };
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| unreadable(format!("cannot read the configuration: {error}")))?;
+        let bytes = read_start(path, MAX_BYTES + 1).map_err(|error| {
+            let cure = if error.kind() == io::ErrorKind::NotFound {
+                "; `weir init` writes one"
+            } else {
+                ""
+            };
+            unreadable(format!("cannot read the configuration: {error}{cure}"))
+        })?;
         if bytes.len() as u64 > MAX_BYTES {
             return Err(unreadable("a configuration is at most 16 MiB; is this the file?".into()));
         }
         let parsed = encoding::decode(&bytes).parse();
         parsed.map_err(|error| ConfigError { file: Some(path.into()), ..error })
+    }
+
+    /// Reads each `password-file` of the configuration at `path`.
+    pub fn with_passwords(mut self, path: &Path) -> Result<Self, ConfigError> {
+        for neighbor in &mut self.neighbors {
+            let Some(name) = &neighbor.password_file else { continue };
+            let file = path.with_file_name("").join(name);
+            let password = read_password(&file).map_err(|cause| ConfigError {
+                file: Some(path.into()),
+                line: None,
+                cause: format!(
+                    "neighbour {}: password-file {}: {cause}",
+                    neighbor.name(),
+                    file.display()
+                ),
+            });
+            neighbor.password = Some(password?);
+        }
+        Ok(self)
     }
 
     /// The configuration as TOML, with every default filled in and passwords hidden.
@@ -52,6 +81,20 @@ impl std::str::FromStr for Config {
         })?;
         Ok(config)
     }
+}
+
+fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(most).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn read_password(file: &Path) -> Result<Secret, String> {
+    let text = encoding::decode(&read_start(file, 1024).map_err(|error| error.to_string())?);
+    if text.trim().contains(['\n', '\u{fffd}']) {
+        return Err("it must hold one line of text".into());
+    }
+    text.trim().parse().map_err(String::from)
 }
 
 fn find_undecodable(value: &Spanned<DeValue<'_>>) -> Option<usize> {
@@ -87,9 +130,11 @@ fn apply_groups(text: &str, document: &mut DeTable<'_>) -> Result<(), ConfigErro
         let wanted = name.get_ref().as_str().unwrap_or_default();
         let group = groups.get(wanted).and_then(|group| group.get_ref().as_table());
         let missing = || format!("there is no `[group.{}]`", wanted.escape_debug());
-        for (key, value) in
-            group.ok_or_else(|| ConfigError::at(text, name.span().start, missing()))?
-        {
+        let group = group.ok_or_else(|| ConfigError::at(text, name.span().start, missing()))?;
+        // A member's own password, in either form, takes the place of the group's.
+        let is_password = |key: &Spanned<Cow<'_, str>>| key.get_ref().starts_with("password");
+        let has_own = neighbor.keys().any(is_password);
+        for (key, value) in group.iter().filter(|(key, _)| !(has_own && is_password(key))) {
             neighbor.entry(key.clone()).or_insert_with(|| value.clone());
         }
     }

@@ -128,6 +128,12 @@ fn a_password_is_never_printed() {
         config.to_toml().unwrap().parse::<Config>().is_err(),
         "the placeholder became the password"
     );
+    for unquoted in ["12.75", "true", "['sesame']", "2012-07-05"] {
+        let error =
+            config_text(&format!("{NEIGHBOR}password = {unquoted}")).parse::<Config>().unwrap_err();
+        assert_eq!((error.line, &*error.cause), (Some(7), "put the password in quotes"));
+    }
+    assert_refused(&format!("{NEIGHBOR}password = 'a'\npassword-file = 'b'"), 5, "not both");
 }
 
 #[test]

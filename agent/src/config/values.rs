@@ -11,7 +11,10 @@ use serde::{Deserialize, Serialize};
 use crate::text::{Parser, serde_as_text};
 
 /// A whole number from `MIN` to `MAX`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, schemars::JsonSchema,
+)]
+#[schemars(inline)]
 pub struct Bounded<const MIN: u32, const MAX: u32>(pub u32);
 
 impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {
@@ -187,4 +190,22 @@ impl fmt::Debug for Secret {
     }
 }
 
-serde_as_text!(Interval, Percent, Prefix, Secret, SubnetAddress);
+impl Serialize for Secret {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// Takes any value first, since an error about the wrong type would quote it.
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let secret = match toml::Value::deserialize(from) {
+            Ok(toml::Value::String(text)) => text.trim().parse(),
+            Ok(toml::Value::Integer(number)) => number.to_string().parse(),
+            _ => Err("put the password in quotes"),
+        };
+        secret.map_err(serde::de::Error::custom)
+    }
+}
+
+serde_as_text!(Interval, Percent, Prefix, SubnetAddress);

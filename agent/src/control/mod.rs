@@ -1,6 +1,7 @@
 //! The control socket. A client connects, sends one line of JSON and gets one back.
 
 pub mod report;
+mod request;
 
 use std::fs::{self, Permissions};
 use std::io::{self, BufRead, Write};
@@ -10,16 +11,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use ipnet::IpNet;
+pub use request::{EvpnRequest, Flow, Page, Query, Refresh, Request};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
-
-use crate::tenant::Esi;
-use crate::wire::EvpnKey;
 
 /// The socket's name in the run directory.
 pub const SOCKET: &str = "control.sock";
@@ -30,48 +28,6 @@ const MAX_REQUEST: u64 = 4096;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long the agent may take to answer.
 const AGENT_PATIENCE: Duration = Duration::from_secs(60);
-
-/// What a client asks. Long lists come a page at a time, so that none holds up the router.
-#[derive(Debug, Deserialize, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Request {
-    /// All neighbours.
-    Neighbors,
-    /// The routes after this prefix.
-    Routes(Option<IpNet>),
-    /// The groups after this number.
-    Groups(Option<u32>),
-    /// The counters.
-    Counters,
-    /// Why traffic to a destination goes where it goes.
-    Explain(IpNet),
-    /// Something about EVPN.
-    Evpn(EvpnRequest),
-    /// Read the configuration file again.
-    Reload,
-    /// Move traffic off a neighbour, or off the whole router.
-    Drain(Option<String>),
-    /// End that; without a name, for everything.
-    Undrain(Option<String>),
-    /// Stop, and remove everything from the host.
-    Unload,
-}
-
-/// What a client asks about EVPN. A list goes on after the item that is named.
-#[derive(Debug, Deserialize, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum EvpnRequest {
-    /// BGP's routes.
-    Routes(Option<EvpnKey>),
-    /// The segments.
-    Segments(Option<Esi>),
-    /// The MAC tables.
-    Macs(Option<u64>),
-    /// The IP-VRFs' tables.
-    TenantRoutes(Option<(String, IpNet)>),
-    /// Why traffic to a destination in a VRF goes where it goes.
-    Explain(Option<String>, report::evpn::Destination),
-}
 
 /// A request and the way back to its client.
 pub struct Call {
@@ -141,16 +97,32 @@ async fn converse(stream: &mut BufReader<UnixStream>, calls: &mpsc::Sender<Call>
         .context("no request came")??;
     let request =
         serde_json::from_slice(&text).context("the request is not one that this agent knows")?;
+    let (answer, written) = call(calls, request).await?;
+    let _ = timeout(CLIENT_PATIENCE, stream.write_all(&answer)).await;
+    let _ = written.send(());
+    Ok(())
+}
+
+async fn call(
+    calls: &mpsc::Sender<Call>,
+    request: Request,
+) -> Result<(Vec<u8>, oneshot::Sender<()>)> {
     let (reply, answer) = oneshot::channel();
     calls
         .send(Call { request, reply: Reply(reply) })
         .await
         .ok()
         .context("the agent is stopping")?;
-    let (answer, written) = answer.await.context("the agent is stopping")?;
-    let _ = timeout(CLIENT_PATIENCE, stream.write_all(&answer)).await;
-    let _ = written.send(());
-    Ok(())
+    answer.await.context("the agent is stopping")
+}
+
+/// Asks the router of this process.
+pub async fn ask_within<T: DeserializeOwned>(
+    calls: &mpsc::Sender<Call>,
+    request: Request,
+) -> Result<T> {
+    let (answer, _) = call(calls, request).await?;
+    serde_json::from_slice::<Result<T, String>>(&answer)?.map_err(anyhow::Error::msg)
 }
 
 /// Whether an agent answers in this run directory.

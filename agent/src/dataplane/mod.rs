@@ -24,7 +24,7 @@ pub use egress::Replica;
 pub use grace::{Grace, Stamp};
 pub use handover::Inheritance;
 pub use overlay::{Notice, Notices, OverlayTables};
-pub use pins::Pins;
+pub use pins::{Pins, is_bpf};
 pub use ports::{Attachment, Port, Ports};
 pub use settings::settings;
 pub use tables::Tables;
@@ -140,6 +140,15 @@ impl Datapath {
         sum(counts.iter().flat_map(|counts| counts.iter()).map(|Plain(cpu)| *cpu))
     }
 
+    /// The samples since the last call, by their [key](weir_common::sample::key).
+    pub fn take_samples(&self) -> Result<Vec<(u64, Traffic)>> {
+        let (cpus, mut all) = (aya::util::nr_cpus().map_err(|(_, error)| error)?, Vec::new());
+        sys::drain(self.descriptor("SAMPLES")?, cpus, |key, parts| {
+            all.push((key, sum(parts.iter().copied())))
+        })?;
+        Ok(all)
+    }
+
     /// The bytes that a port has been given to send, by XDP and by the kernel.
     pub fn port_bytes(&self, port: u32) -> u64 {
         self.per_cpu::<u64>("LOAD", port).map_or(0, |counts| counts.iter().sum())
@@ -185,11 +194,12 @@ fn program(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
 }
 
 fn map_data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
-    use aya::maps::Map::{Array, DevMap, HashMap, PerCpuArray, RingBuf};
+    use aya::maps::Map::{Array, DevMap, HashMap, PerCpuArray, PerCpuHashMap, RingBuf};
     match ebpf.map(name) {
-        Some(Array(data) | PerCpuArray(data) | DevMap(data) | HashMap(data) | RingBuf(data)) => {
-            Ok(data)
-        }
+        Some(
+            Array(data) | PerCpuArray(data) | DevMap(data) | HashMap(data) | PerCpuHashMap(data)
+            | RingBuf(data),
+        ) => Ok(data),
         _ => Err(anyhow!("the object has no map {name}")),
     }
 }

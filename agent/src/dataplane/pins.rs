@@ -153,7 +153,8 @@ impl Pins {
     }
 }
 
-fn is_bpf(path: &Path) -> bool {
+/// Whether a path exists on a BPF file system.
+pub fn is_bpf(path: &Path) -> bool {
     statfs(path).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC)
 }
 

@@ -68,7 +68,7 @@ impl Ports {
                     "{name} is not an Ethernet interface; remove it from {section} interfaces"
                 ),
                 None if known.contains(name) => {
-                    warn!("{name}: the interface is absent; Weir attaches when it returns")
+                    warn!(interface = %name, "{name}: the interface is absent; Weir attaches when it returns")
                 }
                 None => bail!(
                     "there is no interface {name}; create it or correct {section} interfaces (this host has {})",
@@ -177,7 +177,7 @@ impl Ports {
         for port in &mut self.ports {
             let now = index_of(port);
             if let Some(old) = port.attachment.take_if(|old| Some(old.link) != now) {
-                warn!("{}: the interface has gone; Weir attaches again when it returns", port.name);
+                warn!(interface = %port.name, "{}: the interface has gone; Weir attaches again when it returns", port.name);
                 tables.index().ingress[ingress_slot(old.link.0)].set(0);
                 let _ = pins.detach(old.link);
             }
@@ -263,7 +263,7 @@ impl Ports {
                 let link = hook(program(&mut datapath.ebpf)?, Place::Skb);
                 let link = link.with_context(|| format!("cannot attach XDP to {name}"))?;
                 warn!(
-                    "{name}: no native XDP ({}); using generic mode, which is much slower",
+                    interface = %name, "{name}: no native XDP ({}); using generic mode, which is much slower",
                     cause.root_cause()
                 );
                 link
@@ -371,7 +371,7 @@ impl Port {
         let name = &self.name;
         let lacking = self.redirect.is_none() && self.setting == config::Redirect::Auto;
         match (std::mem::replace(&mut self.warned, lacking), lacking) {
-            (true, false) => info!("{name}: now takes redirected frames"),
+            (true, false) => info!(interface = %name, "{name}: now takes redirected frames"),
             (false, true) => {
                 let cure = match (link.veth, kernel_tells) {
                     (true, true) => {
@@ -385,7 +385,7 @@ impl Port {
                     }
                 };
                 warn!(
-                    "{name}: cannot take redirected frames, so traffic to it goes through the kernel; {cure}"
+                    interface = %name, "{name}: cannot take redirected frames, so traffic to it goes through the kernel; {cure}"
                 );
             }
             _ => {}

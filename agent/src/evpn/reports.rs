@@ -336,6 +336,7 @@ impl Reporter<'_> {
             route,
             station,
             segment,
+            exit: None,
             underlay: Vec::new(),
         })
     }

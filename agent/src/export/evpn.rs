@@ -138,7 +138,7 @@ impl Feed {
                         let (name, subject) = (&audience.peer.name, list[0].0.subject);
                         warn_throttled!(
                             self.warnings,
-                            "neighbour {name}: the attributes of {subject} are too large to send"
+                            neighbor = %name, "neighbour {name}: the attributes of {subject} are too large to send"
                         );
                     }
                     outcome.is_ok()

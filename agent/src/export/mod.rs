@@ -30,7 +30,7 @@ use crate::fib::Labels;
 use crate::intern::Interner;
 use crate::net::Family;
 use crate::rib::{DestinationId, EvpnChange, PeerId, Rib};
-use crate::wire::EvpnRoute;
+use crate::wire::{Attributes, EvpnRoute, NextHop, Nlri};
 
 /// The time after which a flush leaves the remaining peers for the next.
 const SLICE: Duration = Duration::from_millis(1);
@@ -61,7 +61,7 @@ impl Export {
         {
             let name = &audience.peer.name;
             tracing::warn!(
-                "neighbour {name}: takes no IPv6 next hop for IPv4 routes, and the link has no IPv4 address"
+                neighbor = %name, "neighbour {name}: takes no IPv6 next hop for IPv4 routes, and the link has no IPv4 address"
             );
         }
         let claims = audience.claim.is_some();
@@ -128,6 +128,32 @@ impl Export {
     /// The number of prefixes that a peer has been sent.
     pub fn advertised(&self, id: PeerId) -> usize {
         self.peers.get(&id).map_or(0, |(outbound, _)| outbound.advertised())
+    }
+
+    /// What a peer has been sent of some prefixes, or is about to be in its place.
+    pub fn sent(
+        &self,
+        id: PeerId,
+        ids: &[DestinationId],
+        rib: &Rib,
+        labels: &Labels,
+        config: &Config,
+    ) -> Vec<(Vec<Nlri>, NextHop, Attributes)> {
+        let Some((to, _)) = self.peers.get(&id) else { return Vec::new() };
+        let ids: Vec<_> = ids.iter().copied().filter(|&id| to.has(id)).collect();
+        let sources =
+            Sources { rib, labels, config, adverts: &self.adverts, claimants: &self.claimants() };
+        let bundles = bundles::sort(&to.audience, &ids, &sources).bundles.into_iter();
+        let rewritten = bundles.filter_map(|mut bundle| {
+            let (next_hop, attributes) = bundle.rewrite(&to.audience, &sources)?;
+            Some((bundle.paths, next_hop, attributes))
+        });
+        rewritten.collect()
+    }
+
+    fn claimants(&self) -> Vec<Rc<Audience>> {
+        let audiences = self.peers.values().map(|(outbound, _)| &outbound.audience);
+        audiences.filter(|audience| audience.claim.is_some()).cloned().collect()
     }
 
     /// The shared copy of an advert.
@@ -216,9 +242,7 @@ impl Export {
                 self.decided(id, destination.prefix, Some(new), config, now);
             }
         }
-        let audiences = self.peers.values().map(|(outbound, _)| &outbound.audience);
-        let claimants: Vec<_> =
-            audiences.filter(|audience| audience.claim.is_some()).cloned().collect();
+        let claimants = self.claimants();
         let sources =
             Sources { rib, labels, config, adverts: &self.adverts, claimants: &claimants };
         let (for_all, began) = (std::mem::take(&mut self.for_all), Instant::now());

@@ -102,6 +102,11 @@ impl Outbound {
         self.advertised.count_ones(..) + self.evpn.advertised()
     }
 
+    /// Whether the peer has been sent a prefix.
+    pub fn has(&self, id: DestinationId) -> bool {
+        self.advertised.contains(id.0 as usize)
+    }
+
     pub fn has_work(&self) -> bool {
         let has_routes = self.pending_count > 0
             || !self.withdrawals.is_empty()
@@ -255,7 +260,7 @@ impl Outbound {
                 let (name, prefix) = (&audience.peer.name, bundle.paths[0].prefix);
                 warn_throttled!(
                     self.warnings,
-                    "neighbour {name}: the attributes of {prefix} are too large to send"
+                    neighbor = %name, "neighbour {name}: the attributes of {prefix} are too large to send"
                 );
                 false
             });

@@ -32,6 +32,7 @@ use pool::Full;
 pub use pool::Usage;
 pub use source::Source;
 pub use trie::Trie;
+use weir_common::Traffic;
 use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
@@ -39,7 +40,7 @@ use weir_common::trie::Target;
 use crate::config::{Config, Srgb};
 use crate::dataplane::{Datapath, Grace, Ports, Replica, Tables};
 use crate::kernel::{Host, Reachability, RouteKind, Table};
-use crate::net::{Adjacency, Hop, PrefixMap, PrefixSet, Spread, reserved_prefixes};
+use crate::net::{Adjacency, Hop, LinkIndex, PrefixMap, PrefixSet, Spread, reserved_prefixes};
 use crate::throttle::{Throttle, warn_throttled};
 
 /// How many prefixes may fail to find a group before the rest wait for more room.
@@ -398,6 +399,11 @@ impl Fib {
     /// Every entry, in order.
     pub fn next_hops(&self) -> impl Iterator<Item = (Hop, &NextHop)> {
         self.groups.next_hops.iter()
+    }
+
+    /// All that has been sent through each link.
+    pub fn traffic(&self, datapath: &Datapath) -> foldhash::HashMap<LinkIndex, Traffic> {
+        self.groups.next_hops.traffic(datapath)
     }
 
     /// How full the tables are, and how often that has cost something.

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use weir_common::Traffic;
 use weir_common::next_hop::{Egress, Neighbor, NextHopId, Redirect};
 use weir_common::wrapper::MAX_REPLICAS;
 
 use super::Surroundings;
 use super::pool::{Full, Slots, Usage};
-use crate::dataplane::{Grace, Replica, Tables};
+use crate::dataplane::{Datapath, Grace, Replica, Tables};
 use crate::encapsulation::{Encapsulation, load_address, mapped, store_address};
 use crate::kernel::Reachability;
 use crate::net::{Adjacency, Hop, LinkIndex};
@@ -49,6 +49,10 @@ pub struct NextHops {
     tables: Rc<Tables>,
     slots: Slots,
     entries: BTreeMap<Hop, NextHop>,
+    /// For each slot that was ever used, its last hop's link and what it had counted before that.
+    owners: Vec<(LinkIndex, Traffic)>,
+    /// What slots counted for earlier hops.
+    settled: HashMap<LinkIndex, Traffic>,
     replicas_changed: bool,
     /// Adjacencies that have newly come to need resolving.
     pub unresolved: Vec<Adjacency>,
@@ -63,6 +67,8 @@ impl NextHops {
             tables,
             slots,
             entries: BTreeMap::new(),
+            owners: Vec::new(),
+            settled: HashMap::default(),
             replicas_changed: false,
             unresolved: Vec::new(),
             condemned: HashSet::default(),
@@ -79,6 +85,15 @@ impl NextHops {
 
     pub fn iter(&self) -> impl Iterator<Item = (Hop, &NextHop)> {
         self.entries.iter().map(|(&hop, next_hop)| (hop, next_hop))
+    }
+
+    /// All that has been sent through each link, by hops that have gone too.
+    pub fn traffic(&self, datapath: &Datapath) -> HashMap<LinkIndex, Traffic> {
+        let mut totals = self.settled.clone();
+        for (id, &owner) in self.owners.iter().enumerate() {
+            credit(&mut totals, owner, datapath.forwarded(NextHopId(id as u16)));
+        }
+        totals
     }
 
     /// The hops to one neighbour.
@@ -114,6 +129,15 @@ impl NextHops {
         store_address(&entry.address, mapped(hop.to.address));
         hop.encapsulation.write(&entry.wrapper);
         let baseline = around.datapath.forwarded(id);
+        match self.owners.get_mut(usize::from(id.0)) {
+            Some(owner) => credit(
+                &mut self.settled,
+                std::mem::replace(owner, (hop.to.link, baseline)),
+                baseline,
+            ),
+            None => self.owners.push((hop.to.link, baseline)),
+        }
+        self.settled.retain(|link, _| around.host.links.contains_key(link));
         self.entries.insert(
             hop,
             NextHop {
@@ -179,5 +203,17 @@ impl NextHops {
         let before = (next_hop.alive, next_hop.redirects);
         (next_hop.alive, next_hop.redirects) = (alive, redirect.is_some());
         before != (alive, redirect.is_some())
+    }
+}
+
+fn credit(
+    totals: &mut HashMap<LinkIndex, Traffic>,
+    (link, before): (LinkIndex, Traffic),
+    now: Traffic,
+) {
+    if now.packets > before.packets {
+        let total = totals.entry(link).or_default();
+        total.packets += now.packets - before.packets;
+        total.bytes += now.bytes.saturating_sub(before.bytes);
     }
 }

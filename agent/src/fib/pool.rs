@@ -64,8 +64,8 @@ impl<T> Quarantine<T> {
 /// Single slots.
 pub struct Slots {
     usage: Usage,
-    /// Slots from here on have never been used.
-    untouched: u32,
+    /// The slots that have never been used.
+    untouched: std::ops::Range<u32>,
     freed: Quarantine<u32>,
 }
 
@@ -73,7 +73,7 @@ impl Slots {
     pub fn new(size: usize, grace: Rc<Grace>) -> Self {
         Self {
             usage: Usage { used: 0, size: size as u32 },
-            untouched: 0,
+            untouched: 0..size as u32,
             freed: Quarantine::new(grace),
         }
     }
@@ -87,13 +87,14 @@ impl Slots {
     }
 
     pub fn allocate(&mut self) -> Option<u32> {
-        let exhausted = self.untouched == self.usage.size;
-        let slot = self.freed.release(exhausted).or_else(|| {
-            (!exhausted).then(|| {
-                self.untouched += 1;
-                self.untouched - 1
-            })
-        })?;
+        self.allocate_from(false)
+    }
+
+    /// Takes a new slot from the table's far end or its near one, unless a freed one is at hand.
+    pub fn allocate_from(&mut self, far_end: bool) -> Option<u32> {
+        let freed = self.freed.release(self.untouched.is_empty());
+        let slot = freed
+            .or_else(|| if far_end { self.untouched.next_back() } else { self.untouched.next() })?;
         self.usage.used += 1;
         Some(slot)
     }

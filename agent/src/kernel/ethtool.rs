@@ -40,8 +40,13 @@ unsafe fn request(interface: &str, head: &[u32], words: usize) -> io::Result<Vec
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(data) }
 }
 
-fn is_named(words: &[u32], name: &str) -> bool {
-    words.iter().flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0).eq(name.bytes())
+fn name_in(words: &[u32]) -> String {
+    words
+        .iter()
+        .flat_map(|word| word.to_ne_bytes())
+        .take_while(|&byte| byte != 0)
+        .map(char::from)
+        .collect()
 }
 
 /// The speed that the driver reports, if it knows one.
@@ -54,37 +59,50 @@ pub fn speed(interface: &str) -> Option<Bandwidth> {
     Bandwidth::from_bits(f64::from(megabits) * 1e6).filter(|_| !matches!(megabits, 0 | u32::MAX))
 }
 
-pub fn is_veth(interface: &str) -> bool {
+/// The name of an interface's driver.
+pub fn driver(interface: &str) -> Option<String> {
     // SAFETY: `struct ethtool_drvinfo` has 196 bytes.
-    unsafe { request(interface, &[GET_DRIVER], 49) }
-        .is_ok_and(|reply| is_named(&reply[1..=NAME], "veth"))
+    unsafe { request(interface, &[GET_DRIVER], 49) }.ok().map(|reply| name_in(&reply[1..=NAME]))
 }
 
-/// Turns an offload on or off, by its name in the kernel. Returns whether that changed it.
-pub fn set_feature(interface: &str, feature: &str, on: bool) -> io::Result<bool> {
+/// The name of each of the kernel's offloads in order, and whether it is on.
+fn features(interface: &str) -> io::Result<Vec<(String, bool)>> {
     // SAFETY: the reply has one count for the one bit in the mask.
     let count = unsafe { request(interface, &[GET_STRING_COUNT, 0, 1 << FEATURE_NAMES, 0], 5) }?[4];
     let (names, blocks) = (count as usize, count.div_ceil(32));
     // SAFETY: the number of features is fixed when the kernel is built.
     let list =
         unsafe { request(interface, &[GET_STRINGS, FEATURE_NAMES, count], 3 + names * NAME) }?;
-    let Some(index) = list[3..].chunks(NAME).position(|name| is_named(name, feature)) else {
+    // SAFETY: the kernel writes at most `blocks` blocks of four words.
+    let state = unsafe { request(interface, &[GET_FEATURES, blocks], 2 + 4 * blocks as usize) }?;
+    let is_on = |index: usize| state[2 + 4 * (index / 32) + 2] >> (index % 32) & 1 == 1;
+    Ok(list[3..]
+        .chunks(NAME)
+        .enumerate()
+        .map(|(index, name)| (name_in(name), is_on(index)))
+        .collect())
+}
+
+/// The offloads that are on, by their names in the kernel.
+pub fn offloads(interface: &str) -> io::Result<Vec<String>> {
+    Ok(features(interface)?.into_iter().filter_map(|(name, is_on)| is_on.then_some(name)).collect())
+}
+
+/// Turns an offload on or off, by its name in the kernel. Returns whether that changed it.
+pub fn set_feature(interface: &str, feature: &str, on: bool) -> io::Result<bool> {
+    let all = features(interface)?;
+    let Some(index) = all.iter().position(|(name, is_on)| name == feature && *is_on != on) else {
         return Ok(false);
     };
-    let (block, bit) = (index / 32, 1 << (index % 32));
-    let is_on = || {
-        // SAFETY: the kernel writes at most `blocks` blocks of four words.
-        let state =
-            unsafe { request(interface, &[GET_FEATURES, blocks], 2 + 4 * blocks as usize) }?;
-        io::Result::Ok(state[2 + 4 * block + 2] & bit != 0)
-    };
-    if is_on()? == on {
-        return Ok(false);
-    }
+    let (blocks, block, bit) = (all.len().div_ceil(32) as u32, index / 32, 1 << (index % 32));
     let mut change = vec![0; 2 + 2 * blocks as usize];
     change[..2].copy_from_slice(&[SET_FEATURES, blocks]);
     change[2 + 2 * block..][..2].copy_from_slice(&[bit, if on { bit } else { 0 }]);
     // SAFETY: the kernel only reads this request, which has the blocks that it declares.
     unsafe { request(interface, &change, change.len()) }?;
-    if is_on()? == on { Ok(true) } else { Err(io::Error::other("the driver has it fixed")) }
+    if features(interface)?[index].1 == on {
+        Ok(true)
+    } else {
+        Err(io::Error::other("the driver has it fixed"))
+    }
 }

@@ -22,7 +22,10 @@ const DEV_DELETED: u8 = 3;
 const INDEX: u16 = 1;
 const XDP_FEATURES: u16 = 3;
 const RX_METADATA_FEATURES: u16 = 5;
+const BASIC: u64 = 1;
+const REDIRECT: u64 = 2;
 const NDO_XMIT: u64 = 4;
+const RX_SG: u64 = 32;
 const NDO_XMIT_SG: u64 = 64;
 const VLAN_TAG: u64 = 4;
 
@@ -96,6 +99,9 @@ fn features(message: Message<'_>) -> Option<(LinkIndex, XdpFeatures)> {
     let bits =
         |kind| field(kind).and_then(|(_, v)| v.try_into().ok()).map_or(0, u64::from_ne_bytes);
     let features = XdpFeatures {
+        native: bits(XDP_FEATURES) & BASIC != 0,
+        redirects: bits(XDP_FEATURES) & REDIRECT != 0,
+        multi_buffer: bits(XDP_FEATURES) & RX_SG != 0,
         redirect_target: bits(XDP_FEATURES) & NDO_XMIT != 0,
         multi_buffer_target: bits(XDP_FEATURES) & NDO_XMIT_SG != 0,
         vlan_tag: bits(RX_METADATA_FEATURES) & VLAN_TAG != 0,

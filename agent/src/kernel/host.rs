@@ -35,6 +35,12 @@ pub struct Link {
 /// What a driver says that it can do for XDP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct XdpFeatures {
+    /// It runs programs itself.
+    pub native: bool,
+    /// Those can redirect frames.
+    pub redirects: bool,
+    /// They can be given frames that span several buffers.
+    pub multi_buffer: bool,
     /// It takes redirected frames.
     pub redirect_target: bool,
     /// It takes those that span several buffers.

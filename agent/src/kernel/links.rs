@@ -147,7 +147,7 @@ pub fn link(message: Message<'_>) -> Option<(LinkIndex, Link)> {
         }
     }
     link.speed = ethtool::speed(&link.name);
-    link.veth = ethtool::is_veth(&link.name);
+    link.veth = ethtool::driver(&link.name).is_some_and(|name| name == "veth");
     Some((LinkIndex(header.index), link))
 }
 

@@ -6,6 +6,7 @@
 
 mod ethtool;
 mod features;
+pub mod filters;
 mod host;
 mod links;
 mod mirror;
@@ -20,6 +21,7 @@ mod tuning;
 use std::io;
 use std::sync::{Arc, Mutex};
 
+pub use ethtool::{driver, offloads};
 pub use host::{
     Address, Change, Host, KernelRoute, Link, Reachability, RouteKind, Table, XdpFeatures,
 };
@@ -27,7 +29,7 @@ pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::Prober;
 pub use tenants::{Injector, VXLAN_DEVICE, Vxlan, hide_routes};
 use tokio::sync::{mpsc, watch};
-pub use tuning::Tuning;
+pub use tuning::{Tuning, sysctl};
 
 use crate::net::LinkIndex;
 
@@ -68,5 +70,32 @@ impl Kernel {
         }
         initial.into_iter().for_each(|change| host.apply(change));
         Ok((host, Self { changes, mirror, prober: Prober::start()?, watched }))
+    }
+}
+
+impl Host {
+    /// Reads the kernel's state once. Needs no privilege.
+    pub fn read() -> io::Result<Self> {
+        let mut changes = monitor::read(&mut links::Links::new(watch::channel(Vec::new()).1)?)?;
+        changes.extend(monitor::read(&mut routes::Routes::new(0, RouteLock::default())?)?);
+        let features = features::Features::new()?;
+        let mut host = Self::new(features.is_some());
+        if let Some(mut features) = features {
+            changes.extend(monitor::read(&mut features)?);
+        }
+        changes.into_iter().for_each(|change| host.apply(change));
+        Ok(host)
+    }
+
+    /// The interfaces that could be ports: Ethernet of the host's own, and no bridge or tunnel.
+    pub fn possible_ports(&self) -> impl Iterator<Item = (LinkIndex, &Link)> {
+        let is_virtual = |link: &Link| {
+            driver(&link.name)
+                .is_some_and(|name| ["bridge", "vxlan", "dummy", "ifb", "tun"].contains(&&*name))
+        };
+        let links = self.links.iter().map(|(&index, link)| (index, link));
+        links.filter(move |(_, link)| {
+            link.mac.is_some() && link.controller.is_none() && !is_virtual(link)
+        })
     }
 }

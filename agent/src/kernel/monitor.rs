@@ -46,6 +46,17 @@ pub trait Subject: Send + 'static {
     fn overrun(&self, _changes: &mut Vec<Change>) {}
 }
 
+/// The present state.
+pub fn read(subject: &mut impl Subject) -> io::Result<Vec<Change>> {
+    let mut changes = Vec::new();
+    while let Err(error) = subject.read_all(&mut changes) {
+        if error.kind() != io::ErrorKind::Interrupted {
+            return Err(error);
+        }
+    }
+    Ok(changes)
+}
+
 /// Returns the present state, and sends later changes from a new thread.
 pub fn start(
     name: &'static str,
@@ -53,12 +64,7 @@ pub fn start(
     sender: mpsc::Sender<Vec<Change>>,
 ) -> io::Result<Vec<Change>> {
     let mut events = subject.subscribe()?;
-    let mut initial = Vec::new();
-    while let Err(error) = subject.read_all(&mut initial) {
-        if error.kind() != io::ErrorKind::Interrupted {
-            return Err(error);
-        }
-    }
+    let initial = read(&mut subject)?;
     crate::process::spawn(name, move || {
         let (mut sync, mut racing) = (Sync::Kept, true);
         loop {

@@ -31,7 +31,7 @@ impl Tuning {
     /// Has the kernel forward the packets that XDP passes to it.
     pub fn enable_forwarding(&mut self, ports: &[String]) {
         self.set("ipv4/ip_forward", "1", |old| old == "0");
-        if read("ipv6/conf/all/forwarding").is_ok_and(|old| old == "0") {
+        if sysctl("ipv6/conf/all/forwarding").is_ok_and(|old| old == "0") {
             // Forwarding would otherwise take away a default route learned on another interface.
             for entry in
                 fs::read_dir(Path::new(SYSCTL).join("ipv6/conf")).into_iter().flatten().flatten()
@@ -51,7 +51,7 @@ impl Tuning {
         let label = if flow_label { FLOW_LABEL } else { 0 };
         for (family, fields) in [("ipv4", FIVE_TUPLE), ("ipv6", FIVE_TUPLE | label)] {
             let policy = format!("{family}/fib_multipath_hash_policy");
-            if read(&policy).is_ok_and(|old| old == "0") {
+            if sysctl(&policy).is_ok_and(|old| old == "0") {
                 self.set(
                     &format!("{family}/fib_multipath_hash_fields"),
                     &fields.to_string(),
@@ -93,7 +93,7 @@ impl Tuning {
             if let Some(error) =
                 outcome.as_ref().err().filter(|error| error.kind() != io::ErrorKind::NotFound)
             {
-                warn!("{name}: cannot make it promiscuous: {error}");
+                warn!(interface = %name, "{name}: cannot make it promiscuous: {error}");
             }
             *self.tenant_ports.entry(name.clone()).or_default() |= outcome.unwrap_or(false);
         }
@@ -114,7 +114,7 @@ impl Tuning {
             for feature in features {
                 match ethtool::set_feature(interface, feature, true) {
                     Err(error) if error.raw_os_error() != Some(libc::ENODEV) => {
-                        warn!("{interface}: cannot turn {feature} back on: {error}");
+                        warn!(%interface, "{interface}: cannot turn {feature} back on: {error}");
                     }
                     _ => {}
                 }
@@ -124,7 +124,7 @@ impl Tuning {
 
     fn turn_off(&mut self, interface: &str, feature: &str) -> io::Result<()> {
         if ethtool::set_feature(interface, feature, false)? {
-            info!("{interface}: turned {feature} off");
+            info!(%interface, "{interface}: turned {feature} off");
             self.offloads.entry(interface.into()).or_default().insert(feature.into());
         }
         Ok(())
@@ -132,7 +132,7 @@ impl Tuning {
 
     /// Sets a sysctl that exists and whose value passes the test.
     fn set(&mut self, name: &str, value: &str, test: impl Fn(&str) -> bool) {
-        let Some(old) = read(name).ok().filter(|old| old != value && test(old)) else { return };
+        let Some(old) = sysctl(name).ok().filter(|old| old != value && test(old)) else { return };
         match fs::write(Path::new(SYSCTL).join(name), value) {
             Ok(()) => {
                 info!("set net/{name} to {value}");
@@ -143,6 +143,7 @@ impl Tuning {
     }
 }
 
-fn read(name: &str) -> io::Result<String> {
+/// A setting under `net`.
+pub fn sysctl(name: &str) -> io::Result<String> {
     Ok(fs::read_to_string(Path::new(SYSCTL).join(name))?.trim().to_owned())
 }

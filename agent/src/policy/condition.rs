@@ -51,7 +51,8 @@ impl From<IpNet> for Topic {
 const ROUNDING: f64 = f32::EPSILON as f64 / 2.0;
 
 impl Condition {
-    pub(super) fn holds(&self, topic: Topic, attributes: &Attributes) -> bool {
+    /// Whether a route meets it.
+    pub fn holds(&self, topic: Topic, attributes: &Attributes) -> bool {
         let bits = || attributes.link_bandwidth().map(Bandwidth::bits);
         let at_least = |min: Bandwidth| bits().is_some_and(|b| b >= min.bits() * (1.0 - ROUNDING));
         let at_most = |max: Bandwidth| bits().is_some_and(|b| b <= max.bits() * (1.0 + ROUNDING));
@@ -88,6 +89,11 @@ pub struct PrefixRange {
 }
 
 impl PrefixRange {
+    /// A prefix and all inside it.
+    pub fn within(within: IpNet) -> Self {
+        Self { within, lengths: within.prefix_len()..=within.max_prefix_len() }
+    }
+
     fn contains(&self, prefix: IpNet) -> bool {
         self.lengths.contains(&prefix.prefix_len()) && self.within.contains(&prefix)
     }

@@ -14,7 +14,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 
-pub use condition::{Condition, Topic};
+pub use condition::{Condition, PathPattern, PrefixRange, Topic};
 use smallvec::SmallVec;
 
 use crate::bandwidth::Bandwidth;

@@ -135,16 +135,24 @@ impl Rib {
         self.destination(*self.index.get(&prefix)?)
     }
 
+    /// The route of one peer's path.
+    pub fn path(&self, peer: PeerId, named: Nlri) -> Option<&Rc<Route>> {
+        self.get(named.prefix)?.current().find(|path| path.is(peer, named)).map(|path| &path.route)
+    }
+
     /// The prefixes that cover this one, shortest first.
     pub fn covering(&self, prefix: IpNet) -> impl Iterator<Item = &Destination> {
         self.index.cover_values(&prefix).filter_map(|&id| self.destination(id))
     }
 
     /// The prefixes in order, from the start or from after one.
-    pub fn after(&self, last: Option<IpNet>) -> impl Iterator<Item = &Destination> {
+    pub fn after(
+        &self,
+        last: Option<IpNet>,
+    ) -> impl Iterator<Item = (DestinationId, &Destination)> {
         let entries =
             last.map_or_else(|| self.index.iter(), |last| self.index.iter_from(&last, false));
-        entries.filter_map(|(_, &id)| self.destination(id))
+        entries.filter_map(|(_, &id)| Some((id, self.destination(id)?)))
     }
 
     fn intern(&mut self, route: Route) -> Rc<Route> {

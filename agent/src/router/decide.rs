@@ -70,7 +70,7 @@ impl Router {
             if destination.paths.iter().any(|path| path.verdict == Verdict::ResolutionLoop) {
                 warn_throttled!(
                     self.unused_paths,
-                    "{prefix}: a path is unused, since its next hop resolves over the prefix itself"
+                    %prefix, "{prefix}: a path is unused, since its next hop resolves over the prefix itself"
                 );
             }
 
@@ -80,7 +80,7 @@ impl Router {
                 let problem = instructions.as_ref().and_then(|own| own.problem).unwrap_or_default();
                 warn_throttled!(
                     self.unused_paths,
-                    "{prefix}: the path from {} is unused, since its MultiNexthop attribute is invalid: {problem}",
+                    %prefix, "{prefix}: the path from {} is unused, since its MultiNexthop attribute is invalid: {problem}",
                     peer.name
                 );
             }

@@ -91,42 +91,47 @@ impl Router {
         }
     }
 
-    pub(super) fn answer_evpn(&self, request: EvpnRequest, reply: Reply) {
+    fn with_reporter<T>(&self, report: impl FnOnce(Reporter<'_>) -> T) -> Result<T, String> {
+        let pe = self.pe.as_ref().ok_or("this router has no [evpn] section, and so no tenants")?;
         let underlay =
             Underlay { fib: &self.fib, around: self.platform.surroundings(), config: &self.config };
-        let reporter =
-            self.pe.as_ref().map(|pe| Reporter { pe, table: &self.rib.evpn, underlay: &underlay });
-        let reporter = reporter
-            .as_ref()
-            .ok_or_else(|| "this router has no [evpn] section, and so no tenants".to_owned());
+        Ok(report(Reporter { pe, table: &self.rib.evpn, underlay: &underlay }))
+    }
+
+    pub(super) fn answer_evpn(&self, request: EvpnRequest, reply: Reply) {
         drop(match request {
             EvpnRequest::Routes(after) => {
-                reply.send(Ok(paged(self.rib.evpn.after(after), |entry| entry.paths.len())
-                    .map(describe)
-                    .collect::<Vec<_>>()))
+                let entries = paged(self.rib.evpn.after(after), |entry| entry.paths.len());
+                reply.send(Ok(entries.map(describe).collect::<Vec<_>>()))
             }
-            EvpnRequest::Segments(after) => {
-                reply.send(reporter.map(|pe| paged(pe.segments(after), |_| 32).collect::<Vec<_>>()))
+            EvpnRequest::Segments(after) => reply.send(
+                self.with_reporter(|pe| paged(pe.segments(after), |_| 32).collect::<Vec<_>>()),
+            ),
+            EvpnRequest::Macs(after) => reply.send(
+                self.with_reporter(|pe| paged(pe.stations(after), |_| 1).collect::<Vec<_>>()),
+            ),
+            EvpnRequest::TenantRoutes(after) => reply
+                .send(self.with_reporter(|pe| paged(pe.routes(after), |_| 1).collect::<Vec<_>>())),
+            EvpnRequest::Explain(vrf, destination) => {
+                reply.send(self.explain_tenant(vrf.as_deref(), destination))
             }
-            EvpnRequest::Macs(after) => {
-                reply.send(reporter.map(|pe| paged(pe.stations(after), |_| 1).collect::<Vec<_>>()))
-            }
-            EvpnRequest::TenantRoutes(after) => {
-                reply.send(reporter.map(|pe| paged(pe.routes(after), |_| 1).collect::<Vec<_>>()))
-            }
-            EvpnRequest::Explain(vrf, destination) => reply.send(reporter.and_then(|pe| {
-                let mut explanation = pe.explain(vrf.as_deref(), destination)?;
-                let vteps = explanation
-                    .way()
-                    .into_iter()
-                    .flat_map(|way| &way.members)
-                    .filter_map(|member| member.vtep);
-                let group =
-                    |vtep| self.group(self.fib.lookup(std::net::IpAddr::V4(vtep).into()).1.ok()?);
-                explanation.underlay = vteps.map(|vtep| (vtep, group(vtep))).collect();
-                Ok(explanation)
-            })),
         });
+    }
+
+    pub(super) fn explain_tenant(
+        &self,
+        vrf: Option<&str>,
+        destination: report::Destination,
+    ) -> Result<report::Explanation, String> {
+        let mut explanation = self.with_reporter(|pe| pe.explain(vrf, destination))??;
+        let vteps = explanation
+            .way()
+            .into_iter()
+            .flat_map(|way| &way.members)
+            .filter_map(|member| member.vtep);
+        let group = |vtep| self.group(self.fib.lookup(std::net::IpAddr::V4(vtep).into()).1.ok()?);
+        explanation.underlay = vteps.map(|vtep| (vtep, group(vtep))).collect();
+        Ok(explanation)
     }
 }
 

@@ -98,18 +98,18 @@ impl Router {
             let is_veth = host.links.get(&on.link).is_some_and(|link| link.veth);
             if is_veth && let Err(error) = tuning.finish_checksums(name) {
                 warn!(
-                    "{name}: cannot turn off TX checksum offload ({error}); the host's own packets may not cross XDP at the other end"
+                    interface = %name, "{name}: cannot turn off TX checksum offload ({error}); the host's own packets may not cross XDP at the other end"
                 );
             }
             if on.sees_offloaded_tags {
                 continue;
             } else if is_veth {
                 warn!(
-                    "{name}: XDP cannot see offloaded VLAN tags here; if the other end sends any, run `ethtool -K PEER txvlan off` there"
+                    interface = %name, "{name}: XDP cannot see offloaded VLAN tags here; if the other end sends any, run `ethtool -K PEER txvlan off` there"
                 );
             } else if let Err(error) = tuning.keep_vlan_tags(name) {
                 warn!(
-                    "{name}: cannot turn off VLAN offload ({error}); do not send tagged frames to this port"
+                    interface = %name, "{name}: cannot turn off VLAN offload ({error}); do not send tagged frames to this port"
                 );
             }
         }

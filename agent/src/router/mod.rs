@@ -13,7 +13,10 @@
 mod adapt;
 mod decide;
 mod evpn;
+mod explain;
 mod host;
+mod listing;
+mod monitor;
 mod operate;
 mod originate;
 mod peers;
@@ -30,6 +33,7 @@ use anyhow::Result;
 use decide::Labeling;
 use originate::Origination;
 use recovery::Recovery;
+use sd_notify::NotifyState;
 use tokio::sync::{Notify, mpsc, watch};
 use tracing::{info, warn};
 
@@ -42,7 +46,9 @@ use crate::export::Export;
 use crate::fib::{Fib, Legacy, Surroundings};
 use crate::intern::Interner;
 use crate::kernel::{Change, Host, Kernel, Mirror, Prober, Vxlan};
+use crate::meter::Meter;
 use crate::net::{LinkIndex, Spread};
+use crate::process;
 use crate::resolve::Resolver;
 use crate::rib::Rib;
 use crate::session::{self, Board, LiveLinks, Start};
@@ -139,6 +145,8 @@ pub struct Router {
     fib: Fib,
     export: Export,
     pe: Option<Pe>,
+    meter: Meter,
+    monitor: monitor::Monitor,
     adaptation: adapt::Adaptation,
     unused_paths: Throttle,
     /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
@@ -188,6 +196,8 @@ impl Router {
             spreads: Interner::default(),
             export: Export::default(),
             pe: None,
+            meter: Meter::new(Instant::now()),
+            monitor: Default::default(),
             adaptation: Default::default(),
             unused_paths: Throttle::default(),
             condemned_until: None,
@@ -226,6 +236,7 @@ impl Router {
                 },
                 Some(event) = self.channels.events.recv() => self.session_event(event),
                 () = self.channels.drained.notified() => {}
+                Some(()) = self.monitor.ready() => {}
                 Some(()) = async { self.pe.as_mut()?.noticed().await; Some(()) } => {}
                 () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now).into()), if due.is_some() => {}
                 () = tokio::task::yield_now(), if is_busy => {}
@@ -258,7 +269,13 @@ impl Router {
         self.platform.follow_replicas(&mut self.fib);
         self.mirror.flush();
         let more_to_send = self.export.flush(&self.rib, &self.fib.labels, &self.config, now);
-        more_to_send || more_to_remove || more_to_hear || more_to_steer || self.is_converging()
+        let more_to_tell = self.monitor(now);
+        more_to_send
+            || more_to_tell
+            || more_to_remove
+            || more_to_hear
+            || more_to_steer
+            || self.is_converging()
     }
 
     fn is_converging(&self) -> bool {
@@ -278,10 +295,14 @@ impl Router {
         self.with_pe(|pe, _, _| pe.tick(now));
         self.check_recovery(now);
         self.expire_retained(now);
+        self.expire_services();
+        let samples = self.platform.datapath.take_samples().unwrap_or_default();
+        self.meter.add(&samples, |id| self.fib.group(id).is_some(), now);
+        process::tell_manager(NotifyState::Watchdog);
         if self.decisions > MANY_DECISIONS && !self.is_converging() && self.mirror.backlog() == 0 {
             self.decisions = 0;
             self.sweep(now);
-            crate::process::release_free_memory();
+            process::release_free_memory();
         } else if now >= self.sweep_at {
             self.sweep(now);
         }

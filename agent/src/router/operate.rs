@@ -5,7 +5,6 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use tracing::{error, info};
 
-use super::peers::section;
 use super::{Platform, Router};
 use crate::config::{Config, Redirect};
 use crate::dataplane::{self, Datapath, Ports};
@@ -29,6 +28,7 @@ impl Router {
             ("run-dir", old.router.run_dir == new.router.run_dir),
             ("pin-dir", old.router.pin_dir == new.router.pin_dir),
             ("port", old.router.port == new.router.port),
+            ("[metrics]", old.metrics == new.metrics),
             ("metric", old.kernel.metric == new.kernel.metric),
         ] {
             ensure!(is_same, "`{key}` cannot change while the agent runs; restart it");
@@ -97,6 +97,7 @@ impl Router {
         fib.continue_from(&self.fib, &around);
 
         let old_tables = old_tables.clone();
+        self.meter = crate::meter::Meter::new(std::time::Instant::now());
         vxlan.into_iter().for_each(Vxlan::keep);
         (self.fib, self.config) = (fib, config.clone());
         (self.platform.datapath, self.platform.tables, self.platform.ports) =
@@ -111,20 +112,18 @@ impl Router {
 
     /// Starts or ends the drain of a neighbour, or of the router.
     pub(super) fn drain(&mut self, neighbor: Option<String>, on: bool) -> Result<(), String> {
+        let is_listed =
+            |name: &String| !on && self.platform.run_dir.state.drained.neighbors.contains(name);
+        neighbor
+            .iter()
+            .filter(|name| !is_listed(name))
+            .try_for_each(|name| self.check_neighbor(name))?;
         let drained = &mut self.platform.run_dir.state.drained;
         match neighbor {
             None if on => drained.router = true,
             None => *drained = Default::default(),
-            Some(name) if !on && drained.neighbors.remove(&name) => {}
-            Some(name)
-                if section(&self.config, &name).is_none()
-                    && !self.channels.board.lock().contains_key(&name) =>
-            {
-                return Err(format!(
-                    "there is no neighbour {name:?}; `weir show neighbors` lists them"
-                ));
-            }
-            Some(name) => drained.neighbors.extend(on.then_some(name)),
+            Some(name) if on => _ = drained.neighbors.insert(name),
+            Some(name) => _ = drained.neighbors.remove(&name),
         }
         info!("now drained: router {}, neighbours {:?}", drained.router, drained.neighbors);
         self.review_peers();

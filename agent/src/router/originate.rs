@@ -1,15 +1,21 @@
-//! The routes that this router originates: announced, connected and the kernel's.
+//! The routes that this router originates: announced, connected, the kernel's and services'.
 
 use std::rc::Rc;
+use std::time::SystemTime;
 
 use ipnet::IpNet;
+use tracing::{info, warn};
 
 use super::Router;
 use crate::config::{Config, Redistribute};
 use crate::kernel::RouteKind;
-use crate::net::PrefixSet;
-use crate::rib::{Import, Peer};
-use crate::wire::{Attributes, Origin};
+use crate::net::{PrefixSet, is_reserved};
+use crate::rib::{Import, Peer, PeerId};
+use crate::state::Service;
+use crate::wire::{Attributes, LinkBandwidthForm, Nlri, Origin, Transitivity};
+
+/// The most prefixes that commands may set. Each change writes them all to the run directory.
+const MAX_SERVICES: usize = 1024;
 
 /// What origination depends on, besides the kernel's routes.
 pub struct Origination {
@@ -40,7 +46,12 @@ impl Router {
             Origination { peer, ..Origination::new(&self.config) },
         );
         self.originate_subnets();
-        let current = self.origination.announced.iter().chain(self.platform.host.routes.keys());
+        let current = self
+            .origination
+            .announced
+            .iter()
+            .chain(self.platform.host.routes.keys())
+            .chain(self.platform.run_dir.state.services.keys().copied());
         let prefixes: Vec<_> =
             old.announced.iter().chain(old.subnets.iter()).chain(current).collect();
         prefixes.into_iter().for_each(|prefix| self.originate(prefix));
@@ -64,21 +75,105 @@ impl Router {
 
     /// Originates a prefix, or stops doing so.
     pub(super) fn originate(&mut self, prefix: IpNet) {
-        let Origination { peer, rules, announced, subnets } = &self.origination;
+        let attributes = match self.platform.run_dir.state.services.get(&prefix) {
+            None => self
+                .configured_origin(prefix)
+                .map(|origin| Attributes { origin, ..Attributes::default() }),
+            Some(Service::Withdrawn) => None,
+            Some(&Service::Announced { bandwidth, .. }) => {
+                let (asn, mut attributes) = (self.config.public_asn(), Attributes::default());
+                let form = LinkBandwidthForm {
+                    asn,
+                    transitivity: Transitivity::Transitive,
+                    extended_type: None,
+                };
+                attributes.set_link_bandwidth(bandwidth, form);
+                Some(attributes)
+            }
+        };
+        let Origination { peer, rules, .. } = &self.origination;
+        rules.originate(&mut self.rib, peer, prefix, attributes.as_ref());
+    }
+
+    /// `None` unless the configuration has a prefix originated.
+    fn configured_origin(&self, prefix: IpNet) -> Option<Origin> {
         let wants = |kind| self.config.router.redistribute.contains(&kind);
         // A route that BGP's would outrank in the kernel must not outrank it here.
         let is_in_kernel = self.platform.host.routes.get(&prefix).is_some_and(|route| {
             let is_subnet = route.automatic && matches!(route.kind, RouteKind::Connected(_));
             route.metric <= self.config.kernel.metric.0 && !is_subnet
         });
-        let is_redistributed = wants(Redistribute::Connected) && subnets.contains(&prefix)
+        let is_redistributed = wants(Redistribute::Connected)
+            && self.origination.subnets.contains(&prefix)
             || wants(Redistribute::Kernel) && is_in_kernel;
-        let origin = if announced.contains(&prefix) {
+        if self.origination.announced.contains(&prefix) {
             Some(Origin::Igp)
         } else {
             is_redistributed.then_some(Origin::Incomplete)
+        }
+    }
+
+    /// Follows `weir announce` or `weir withdraw`.
+    pub(super) fn serve(&mut self, prefix: IpNet, service: Service) -> Result<(), String> {
+        let is_announced = service != Service::Withdrawn;
+        let new = (is_announced || self.configured_origin(prefix).is_some()).then_some(service);
+        let services = &self.platform.run_dir.state.services;
+        if is_reserved(prefix) || prefix != prefix.trunc() {
+            return Err(format!("{prefix} cannot be routed"));
+        } else if new.is_some() && services.len() >= MAX_SERVICES && !services.contains_key(&prefix)
+        {
+            return Err(format!(
+                "{MAX_SERVICES} prefixes are already set this way; list more in `announce`"
+            ));
+        }
+        let old = self.set_service(prefix, new);
+        if is_announced
+            && self.rib.path(PeerId::LOCAL, Nlri { prefix, path_id: 0, label: None }).is_none()
+        {
+            self.set_service(prefix, old);
+            return Err(format!("the policy {:?} rejects {prefix}", self.config.router.originate));
+        }
+        match (old, new) {
+            _ if old == new => return Ok(()),
+            (
+                Some(Service::Announced { bandwidth: before, .. }),
+                Some(Service::Announced { bandwidth, .. }),
+            ) if before == bandwidth => {}
+            (_, Some(Service::Announced { bandwidth: Some(rate), .. })) => {
+                info!(%prefix, "{prefix}: announced at {rate}")
+            }
+            _ => {
+                info!(%prefix, "{prefix}: {}", if is_announced { "announced" } else { "withdrawn" })
+            }
+        }
+        self.platform
+            .run_dir
+            .save()
+            .map_err(|error| format!("{error:#}; this will not outlast a restart"))
+    }
+
+    fn set_service(&mut self, prefix: IpNet, new: Option<Service>) -> Option<Service> {
+        let services = &mut self.platform.run_dir.state.services;
+        let old = match new {
+            Some(new) => services.insert(prefix, new),
+            None => services.remove(&prefix),
         };
-        let attributes = origin.map(|origin| Attributes { origin, ..Attributes::default() });
-        rules.originate(&mut self.rib, peer, prefix, attributes.as_ref());
+        self.originate(prefix);
+        old
+    }
+
+    /// Withdraws what has not been announced again in time.
+    pub(super) fn expire_services(&mut self) {
+        let (now, services) = (SystemTime::now(), self.platform.run_dir.state.services.iter());
+        let is_over = |service: &Service| matches!(*service, Service::Announced { until: Some(until), .. } if until <= now);
+        let expired: Vec<_> =
+            services.filter(|(_, service)| is_over(service)).map(|(&prefix, _)| prefix).collect();
+        for &prefix in &expired {
+            warn!(%prefix, "{prefix}: withdrawn, since it was not announced again in time");
+            self.set_service(prefix, self.configured_origin(prefix).map(|_| Service::Withdrawn));
+        }
+        if !expired.is_empty() {
+            self.platform.run_dir.save().unwrap_or_else(|error| warn!("{error:#}"));
+        }
     }
 }

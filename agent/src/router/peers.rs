@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use super::Router;
 use crate::bfd;
 use crate::config::{Config, Neighbor};
+use crate::control::Refresh;
 use crate::export::Audience;
 use crate::load::Partner;
 use crate::net::{Adjacency, Families, Family, LinkIndex};
 use crate::resolve::session_link;
 use crate::rib::{Ends, Import, Peer, PeerId, PeerRules, Rib};
-use crate::session::{Closure, Event, Session, SessionId};
+use crate::session::{Closure, Event, Farewell, Session, SessionId};
 use crate::wire::{Cease, Update};
 
 /// More than the kernel takes to give up on a neighbour that it probes.
@@ -118,8 +119,20 @@ impl Router {
                     self.export.refresh(established.peer.id, family);
                 }
             }
-            Event::Down(id, may_be_restart) => self.session_down(id, may_be_restart),
-            Event::Collided(id) => self.session_collided(id),
+            Event::Down(id, may_be_restart, farewell) => {
+                self.tell_down(id, &farewell);
+                self.session_down(id, may_be_restart);
+            }
+            Event::Collided(id) => {
+                self.tell_down(id, &Farewell::Theirs(Cease::Collision.into()));
+                self.session_collided(id);
+            }
+        }
+    }
+
+    fn tell_down(&mut self, id: SessionId, farewell: &Farewell) {
+        if let Some((feed, up)) = self.monitor.feed().zip(self.peers.up.get(&id)) {
+            feed.messages.peer_down(&up.session, farewell);
         }
     }
 
@@ -150,7 +163,7 @@ impl Router {
         };
         if up.neighbor.bfd && up.link.is_none() {
             tracing::warn!(
-                "neighbour {}: no BFD, since it is not directly connected",
+                neighbor = %up.session.name, "neighbour {}: no BFD, since it is not directly connected",
                 up.session.name
             );
         }
@@ -158,6 +171,9 @@ impl Router {
             self.condemned_until = None;
         }
         self.export.add_peer(self.audience(&up), self.hold_for(&up), up.session.outbox.clone());
+        if let Some(feed) = self.monitor.feed() {
+            feed.messages.peer_up(&up.session, Some(SystemTime::now()));
+        }
         self.peers.up.insert(up.session.id, up);
         self.review_bfd();
     }
@@ -198,7 +214,11 @@ impl Router {
         if let Some(family) = update.end_of_rib {
             return self.end_of_rib(id, family);
         }
+        let named = self.monitor.expect(&update);
         from.refused += from.import.receive(&mut self.rib, &from.peer, update);
+        if let Some(named) = named {
+            self.monitor.tell(named, from, &self.rib);
+        }
         let (limit, pause) = (from.neighbor.max_prefixes.0, from.neighbor.max_prefixes_restart.0);
         if from.peer.paths() > limit {
             let reason = format!("it sent more than max-prefixes ({limit})");
@@ -217,6 +237,7 @@ impl Router {
         }
         complete.insert(family);
         peer.complete.set(complete);
+        self.monitor.tell_end(session, family);
         if let Some(retained) = self.peers.retained.get(&peer.name) {
             self.rib.void(&retained.peer, complete);
         }
@@ -224,6 +245,62 @@ impl Router {
             self.rib.reconsider_all();
         }
         self.check_recovery(Instant::now());
+    }
+
+    /// The sessions of a neighbour or of a range, or why there is none.
+    pub(super) fn sessions_named(&self, name: &str) -> Result<Vec<&Established>, String> {
+        let is_meant = |up: &&Established| up.session.name == name || up.session.section == name;
+        let found: Vec<_> = self.peers.iter().filter(is_meant).collect();
+        if found.is_empty() {
+            self.check_neighbor(name)?;
+            return Err(format!("{name} has no session; `weir show neighbors` says why"));
+        }
+        Ok(found)
+    }
+
+    pub(super) fn check_neighbor(&self, name: &str) -> Result<(), String> {
+        let is_known =
+            section(&self.config, name).is_some() || self.channels.board.lock().contains_key(name);
+        is_known.then_some(()).ok_or_else(|| {
+            format!("there is no neighbour {name:?}; `weir show neighbors` lists them")
+        })
+    }
+
+    /// Follows `weir clear`.
+    pub(super) fn clear(&mut self, name: &str, refresh: Option<Refresh>) -> Result<(), String> {
+        let sessions = self.sessions_named(name)?;
+        let asks = refresh.is_some_and(|refresh| refresh != Refresh::Out);
+        if let Some(up) =
+            sessions.iter().find(|up| asks && !up.session.agreement.peer.capabilities.route_refresh)
+        {
+            return Err(format!(
+                "{} has no route refresh; reset the session instead",
+                up.session.name
+            ));
+        }
+        for id in sessions.into_iter().map(|up| up.session.id).collect::<Vec<_>>() {
+            let Some(up) = self.peers.up.get_mut(&id) else { continue };
+            match refresh {
+                None => up.close(
+                    &mut self.rib,
+                    Some(Cease::Reset),
+                    "the operator reset it".into(),
+                    Duration::ZERO,
+                ),
+                Some(Refresh::In) => {}
+                Some(_) => up
+                    .session
+                    .agreement
+                    .send
+                    .families
+                    .iter()
+                    .for_each(|family| self.export.refresh(up.peer.id, family)),
+            }
+            if asks {
+                self.export.ask_for_refresh(up.peer.id);
+            }
+        }
+        Ok(())
     }
 
     /// Removes the kept routes whose time is up.

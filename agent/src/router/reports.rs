@@ -3,32 +3,30 @@
 use std::cmp::Reverse;
 
 use foldhash::HashMap;
-use ipnet::IpNet;
 use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 
 use super::Router;
 use super::peers::{Established, section};
 use crate::control::{Reply, Request, report};
-use crate::fib::{self, Source};
+use crate::dataplane::Port;
+use crate::fib;
 use crate::load::Heard;
 use crate::net::{Adjacency, Hop};
 use crate::resolve::link_bandwidth;
-use crate::rib::{Destination, Path};
 use crate::tenant::Mac;
-use crate::weights::{Part, with_weighing};
 
 /// The paths, or the group members, in one page of an answer.
-const PAGE: usize = 512;
+pub const PAGE: usize = 512;
+/// The most groups in an overview.
+const BUSIEST: usize = 64;
 
 impl Router {
     pub(super) fn answer(&mut self, request: Request, reply: Reply) {
         drop(match request {
             Request::Neighbors => reply.send(Ok(self.neighbors())),
-            Request::Routes(after) => {
-                let page = paged(self.rib.after(after), |destination| destination.paths.len());
-                reply.send(Ok(page.map(|destination| self.route(destination)).collect::<Vec<_>>()))
-            }
+            Request::Routes(query) => reply.send(self.list_routes(&query)),
+            Request::Advertised(query) => reply.send(self.list_advertised(&query)),
             Request::Groups(after) => {
                 let mut groups: Vec<_> =
                     self.fib.groups().filter(|(id, _)| Some(id.0) > after).collect();
@@ -37,6 +35,13 @@ impl Router {
                 reply.send(Ok(page.filter_map(|(id, _)| self.group(id)).collect::<Vec<_>>()))
             }
             Request::Counters => reply.send(Ok(self.counters())),
+            Request::Overview => reply.send(Ok(self.overview())),
+            Request::ExplainFlow(None, flow) => reply.send(Ok(self.explain_flow(&flow))),
+            Request::ExplainFlow(Some(vrf), flow) => {
+                reply.send(self.explain_tenant_flow(&vrf, &flow))
+            }
+            Request::Clear(name, refresh) => reply.send(self.clear(&name, refresh)),
+            Request::Serve(prefix, service) => reply.send(self.serve(prefix, service)),
             Request::Explain(destination) => reply.send(Ok(self.explain(destination))),
             Request::Evpn(request) => return self.answer_evpn(request, reply),
             Request::Reload => reply.send(self.reload().map_err(|error| format!("{error:#}"))),
@@ -44,6 +49,22 @@ impl Router {
             Request::Undrain(name) => reply.send(self.drain(name, false)),
             Request::Unload => reply.send::<()>(Err("the router cannot unload itself".into())),
         });
+    }
+
+    fn overview(&self) -> report::Overview {
+        let ranks = self.fib.groups().filter_map(|(id, group)| {
+            let rate = self.meter.rate(id).map(|rate| rate as u64);
+            (rate.is_some() || group.spread.members().len() > 1)
+                .then_some((Reverse((rate, group.prefixes)), id))
+        });
+        let mut ranks: Vec<_> = ranks.collect();
+        ranks.sort_unstable();
+        let groups = ranks.into_iter().take(BUSIEST).filter_map(|(_, id)| self.group(id));
+        report::Overview {
+            neighbors: self.neighbors(),
+            counters: self.counters(),
+            groups: paged(groups, |group| group.members.len() / 4).collect(),
+        }
     }
 
     fn neighbors(&self) -> Vec<report::Neighbor> {
@@ -96,56 +117,8 @@ impl Router {
         from_it.into_iter().flatten().map(describe).collect()
     }
 
-    fn route(&self, destination: &Destination) -> report::Route {
-        let prefix = destination.prefix;
-        let is_followed =
-            matches!(self.fib.source(prefix, &self.platform.host), Some(Source::Bgp(_)));
-        let group = self.fib.group_of(prefix).filter(|_| is_followed);
-        let shares = group.and_then(|id| self.programmed_shares(id));
-        let mut paths: Vec<_> = destination.current().collect();
-        paths
-            .sort_by_key(|path| (Reverse(path.verdict), path.route.peer.ends.remote, path.path_id));
-        let members = paths.iter().filter(|path| path.verdict.is_member()).map(|path| &*path.route);
-
-        with_weighing(members, &self.config, |members, weighing| {
-            let wanted = weighing.spread(members);
-            // A hop's buckets are divided among the paths that lead to it.
-            let programmed = |at: usize| {
-                let (shares, wanted) = (shares.as_ref()?, wanted.as_ref()?.members());
-                let through = members.get(at).and_then(|member| member.reach).into_iter();
-                let parts = through.flat_map(|reach| reach.spread.divide(weighing.parts[at].share));
-                let programmed = parts.filter_map(|(hop, part)| {
-                    let (_, whole) = wanted.iter().find(|(member, _)| *member == hop)?;
-                    Some(shares.get(&hop)? * part / whole.fraction())
-                });
-                Some(programmed.fold(0.0, |sum, share| sum + share))
-            };
-            let paths = paths.iter().enumerate().map(|(at, path)| {
-                let alone =
-                    || with_weighing([&*path.route].into_iter(), &self.config, |_, w| w.parts[0]);
-                let part = weighing
-                    .parts
-                    .get(at)
-                    .copied()
-                    .unwrap_or_else(|| Part { share: 0.0, ..alone() });
-                describe(path, part, programmed(at))
-            });
-            report::Route {
-                prefix,
-                group: group.map(|id| id.0),
-                local_label: self.fib.labels.get(prefix),
-                basis: weighing.basis,
-                total_bandwidth: weighing
-                    .total
-                    .filter(|_| !members.is_empty())
-                    .map(|total| total.bits()),
-                paths: paths.collect(),
-            }
-        })
-    }
-
     /// Each member's share of the buckets as the datapath has them; `None` if the kernel forwards.
-    fn programmed_shares(&self, id: GroupId) -> Option<HashMap<Hop, f64>> {
+    pub(super) fn programmed_shares(&self, id: GroupId) -> Option<HashMap<Hop, f64>> {
         self.shares_in(id, id)
     }
 
@@ -171,9 +144,15 @@ impl Router {
         let standby = group.spread.divide_standby(0.0).map(|(hop, share)| (hop, share, true));
         let members =
             group.spread.divide(1.0).map(|(hop, share)| (hop, share, false)).chain(standby);
+        let reading = self
+            .meter
+            .reading(id)
+            .filter(|_| !group.spread.hops().any(|hop| hop.encapsulation.is_replica));
         let members = members.filter_map(|(hop, wanted_share, standby)| {
+            let entry = self.fib.next_hop(hop)?;
             Some(report::Member {
-                next_hop: self.next_hop(hop, self.fib.next_hop(hop)?),
+                next_hop: self.next_hop(hop, entry),
+                measured_share: reading.map(|reading| reading.share(entry.id)),
                 wanted_share,
                 standby,
                 adaptive_share: adaptive.as_ref().and_then(|shares| shares.get(&hop).copied()),
@@ -185,6 +164,8 @@ impl Router {
             prefixes: group.prefixes,
             buckets: self.fib.tables().buckets_of(id).len(),
             in_kernel: shares.is_none(),
+            measured_rate: self.meter.rate(id),
+            samples: reading.map_or(0, |reading| reading.samples as u64),
             members: members.collect(),
         })
     }
@@ -211,7 +192,13 @@ impl Router {
     fn counters(&self) -> report::Counters {
         let (statistics, platform) = (self.fib.statistics(), &self.platform);
         let (overlay, way_writes) = self.pe.as_ref().map(|pe| pe.statistics()).unzip();
+        let traffic = self.fib.traffic(&platform.datapath);
+        let sent = |port: &Port| {
+            port.attachment.and_then(|on| traffic.get(&on.link).copied()).unwrap_or_default()
+        };
         let ports = platform.ports.iter().map(|port| report::Port {
+            packets: sent(port).packets,
+            bytes: sent(port).bytes,
             name: port.name.clone(),
             xdp: port
                 .attachment
@@ -259,77 +246,8 @@ impl Router {
             stale_prefixes: self.fib.stale_count()
                 + self.pe.as_ref().map_or(0, |pe| pe.stale_count()),
             mirror_backlog: self.mirror.backlog(),
+            bmp_connected: self.monitor.is_connected(),
         }
-    }
-
-    fn explain(&self, destination: IpNet) -> report::Explanation {
-        let (prefix, outcome) = self.fib.lookup(destination);
-        let source = prefix.and_then(|prefix| self.fib.source(prefix, &self.platform.host));
-        let shortest = prefix.map_or(0, |prefix| prefix.prefix_len());
-        let mut routes: Vec<_> =
-            self.rib.covering(destination).filter(|d| d.prefix.prefix_len() >= shortest).collect();
-        routes.reverse();
-        let group = outcome.ok().and_then(|id| self.group(id));
-        let passed = outcome.err().or_else(|| match group.as_ref()? {
-            report::Group { in_kernel: true, .. } => Some(Reason::NoRedirect),
-            report::Group { buckets: 0, .. } => Some(Reason::NoLivePath),
-            _ => None,
-        });
-        let source = source.map(|source| match source {
-            Source::Bgp(_) if prefix.is_some_and(|prefix| self.fib.is_stale(prefix)) => "stale",
-            Source::Bgp(_) => "bgp",
-            Source::Kernel(_) => "kernel",
-            Source::Neighbor(_) => "neighbor",
-            Source::Reserved(_) => "reserved",
-        });
-        report::Explanation {
-            destination,
-            prefix,
-            source: source.map(String::from),
-            mode: self.config.forwarding.mode,
-            passed: passed.map(|reason| reason.name().into()),
-            group,
-            routes: routes.into_iter().map(|destination| self.route(destination)).collect(),
-        }
-    }
-}
-
-fn describe(path: &Path, part: Part, programmed_share: Option<f64>) -> report::Path {
-    let (route, attributes) = (&path.route, &path.route.attributes);
-    let instructions = route.instructions.as_deref();
-    let standings =
-        instructions.into_iter().flat_map(|own| own.standings(|to| to.resolution().clone()));
-    report::Path {
-        neighbor: route.peer.name.clone(),
-        path_id: path.path_id,
-        next_hop: route.next_hop.as_ref().map(|next_hop| next_hop.key.addresses.address),
-        resolved_via: route.resolution().map(|to| to.via.clone()).unwrap_or_default(),
-        verdict: path.verdict.name().into(),
-        reason: path.verdict.meaning().into(),
-        bandwidth: part.bandwidth.map(|(rate, _)| rate.bits()),
-        bandwidth_source: part.bandwidth.map(|(_, source)| source),
-        invalid_bandwidth: attributes.has_invalid_link_bandwidth(),
-        wanted_share: part.share,
-        programmed_share,
-        as_path: attributes.as_path.to_string(),
-        origin: attributes.origin,
-        local_preference: route.preference(),
-        med: attributes.med,
-        aigp: attributes.aigp_metric(),
-        originator: attributes.originator,
-        cluster_list: attributes.clusters.to_vec(),
-        communities: attributes.all_communities().collect(),
-        label: route.label,
-        legs: standings
-            .map(|leg| report::Leg {
-                state: leg.state,
-                share: leg.share,
-                instruction: leg.bound.leg.clone(),
-            })
-            .collect(),
-        mnh_problem: instructions.and_then(|own| own.problem).map(String::from),
-        nhc: attributes.nhc.as_deref().cloned(),
-        path_record: attributes.path_record.to_vec(),
     }
 }
 

@@ -38,7 +38,7 @@ pub async fn run(
             if let Some(link) = link
                 && let Err(error) = exchange(link, &found).await
             {
-                tracing::warn!("{interface}: cannot look for a neighbour: {error}");
+                tracing::warn!(%interface, "{interface}: cannot look for a neighbour: {error}");
                 return tokio::time::sleep(SETTLED).await;
             }
             std::future::pending().await

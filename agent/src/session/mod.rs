@@ -28,7 +28,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-pub use machine::State;
+pub use machine::{Farewell, State};
 pub use negotiate::Agreement;
 pub(crate) use socket::set_outgoing;
 pub use supervisor::{Listener, Supervisor};
@@ -51,7 +51,7 @@ pub enum Event {
     /// The peer asks for a family again.
     Refresh(SessionId, Family),
     /// The session ended; `true` if in a way that a restart of the peer would explain.
-    Down(SessionId, bool),
+    Down(SessionId, bool, Farewell),
     /// The session ended, since the peer chose its other connection at the last moment.
     Collided(SessionId),
 }
@@ -71,6 +71,10 @@ pub struct Session {
     pub remote: IpAddr,
     /// The link, if the addresses are link-local.
     pub scope: Option<LinkIndex>,
+    /// This end's TCP port, and the peer's.
+    pub ports: [u16; 2],
+    /// This end's OPEN, and the peer's, as they were sent.
+    pub opens: [Bytes; 2],
     /// What the OPENs settled.
     pub agreement: Agreement,
     /// Takes whole messages for the peer.

@@ -281,13 +281,13 @@ impl Task {
             (Action::Send(slot, bytes), _) => self.queue(slot, &bytes, now),
             (Action::Close(slot), _) => self.close(slot),
             (Action::Report(reason), _) => {
-                warn_throttled!(self.news, "neighbour {}: {reason}", self.name);
+                warn_throttled!(self.news, neighbor = %self.name, "neighbour {}: {reason}", self.name);
                 self.note(|status| status.last_error = Some(reason));
             }
             (Action::Up(slot, agreement), _) => self.up(slot, *agreement, now),
             (Action::Update(mut update), Some(id)) => {
                 for fault in update.faults.drain(..) {
-                    warn_throttled!(self.faults, "neighbour {}: {fault}", self.name);
+                    warn_throttled!(self.faults, neighbor = %self.name, "neighbour {}: {fault}", self.name);
                 }
                 match self.unsent.back_mut() {
                     Some(Event::Updates(_, updates)) => updates.push(*update),
@@ -298,7 +298,7 @@ impl Task {
                 self.unsent.push_back(Event::Refresh(id, family))
             }
             (Action::Down(may_be_restart), Some(id)) => {
-                self.down(Event::Down(id, may_be_restart), now)
+                self.down(Event::Down(id, may_be_restart, self.machine.farewell.clone()), now)
             }
             (Action::Collided, Some(id)) => self.down(Event::Collided(id), now),
             (Action::Update(_) | Action::Refresh(_) | Action::Down(_) | Action::Collided, None) => {
@@ -330,7 +330,7 @@ impl Task {
     }
 
     fn connect_failed(&mut self, cause: &str, now: Instant) {
-        tracing::debug!("neighbour {}: cannot connect: {cause}", self.name);
+        tracing::debug!(neighbor = %self.name, "neighbour {}: cannot connect: {cause}", self.name);
         // What ended the last session says more than the refusals that follow it.
         self.note(|status| {
             status.last_error.get_or_insert_with(|| format!("cannot connect: {cause}"));
@@ -354,7 +354,7 @@ impl Task {
             return self.machine.lost(slot, "the peer reset the connection".into(), now);
         };
         if self.news.admit(now).is_some() {
-            info!("neighbour {}: established with AS {}", self.name, agreement.peer.asn);
+            info!(neighbor = %self.name, "neighbour {}: established with AS {}", self.name, agreement.peer.asn);
         }
         let id = SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
         let (sender, outbox) = mpsc::channel(OUTBOX);
@@ -372,6 +372,8 @@ impl Task {
             local: local.ip(),
             remote: remote.ip(),
             scope: scope_of(remote),
+            ports: [local.port(), remote.port()],
+            opens: self.machine.opens(slot),
             agreement,
             outbox: sender,
             closer: Closer(closer),

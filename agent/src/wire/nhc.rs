@@ -4,6 +4,7 @@
 use std::net::IpAddr;
 
 use bytes::BufMut;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::reader::{Malformed, Reader, exactly, list};
@@ -40,7 +41,7 @@ impl Characteristic {
 }
 
 /// What a next hop can do.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Deserialize, Serialize, JsonSchema)]
 pub struct Nhc {
     /// The family and next hop that it came for, until they have been checked.
     #[serde(skip)]
@@ -58,7 +59,7 @@ pub struct Nhc {
 }
 
 /// NNHN.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, Serialize, JsonSchema)]
 pub struct NextNextHops {
     /// The next hop's identifier.
     pub sender: RouterId,
@@ -67,7 +68,7 @@ pub struct NextNextHops {
 }
 
 /// AMetric.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize, JsonSchema)]
 pub struct Metric {
     /// The IGP metric type: 0 for cost, 1 for delay, and so on.
     #[serde(rename = "type")]

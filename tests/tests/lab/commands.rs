@@ -5,7 +5,7 @@ use serde_json::Value;
 use weir_lab::{Host, Star, TARGETS, Weir, parse, weir_binary};
 
 /// Everything on a host that Weir could change.
-fn snapshot(host: &Host) -> String {
+pub fn snapshot(host: &Host) -> String {
     host.run(
         "ip -d link; ip route show table all; ip -6 route show table all; ip nexthop; ls /sys/fs/bpf/weir /run/weir 2>&1 || true
          for link in /sys/class/net/*; do ethtool -k ${link##*/}; done
@@ -130,10 +130,7 @@ fn show_and_explain_print_text_and_json() {
         ("explain 10.98.0.1", "no route covers", "/prefix", Value::Null),
     ] {
         let printed = weir.cli(command);
-        assert!(
-            printed.split_whitespace().collect::<Vec<_>>().join(" ").contains(text),
-            "{printed}"
-        );
+        assert!(weir_lab::words(&printed).contains(text), "{printed}");
         let json: Value = parse(&weir.cli(&format!("{command} --json --run-dir /run/weir")));
         let found = json.pointer(pointer).unwrap();
         assert!(

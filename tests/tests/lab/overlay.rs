@@ -7,6 +7,8 @@ use weir_lab::frames::{Packet, tagged};
 use weir_lab::peers::tshark;
 use weir_lab::{Arrivals, Pod, SERVICE_V4, Speaker, Star, Tap, Weir, bgp, deliver, parse, until};
 
+use crate::explain::arguments;
+
 const OWN: &str = "192.0.2.1";
 const PES: [&str; 3] = ["10.99.0.1", "10.99.0.2", "10.99.0.3"];
 const BRIDGE: u32 = 100;
@@ -120,6 +122,30 @@ impl Rig {
 
 fn communities(route: Option<&bgp::Received>) -> Vec<Community> {
     route.and_then(|route| route.attribute(16)).unwrap_or_default().as_chunks().0.to_vec()
+}
+
+#[test]
+fn explain_names_the_port_and_the_pe_of_a_tenants_flow() {
+    let mut rig = Rig::build(&[100.0, 100.0], "hash-seed = 7", &bridged(""));
+    rig.segment();
+    for from in 0..3 {
+        rig.announce(
+            from,
+            &pe(from).prefix("10.99.9.0/24", ROUTER),
+            &[target(ROUTER), pe(from).router_mac()],
+        );
+    }
+    rig.wait_for("tenant", "10.99.9.9", [1.0; 3]);
+    let packet = rig.to(Pod::GATEWAY);
+    let paths = rig.send(&packet.flows(40)).paths();
+    for (number, &path) in paths.iter().enumerate() {
+        let exit =
+            &rig.weir.json(&(arguments(packet.flow(number), "udp") + " --vrf tenant"))["exit"];
+        assert_eq!([&exit["interface"], &exit["vtep"]], [&format!("s{}", path / 3), PES[path % 3]]);
+    }
+    assert!(BTreeSet::from_iter(paths).len() > 3);
+    rig.weir.assert_schema("explain-tenant", &(arguments(packet, "udp") + " --vrf tenant"));
+    rig.weir.assert_schema("macs", "show macs");
 }
 
 #[test]

@@ -300,6 +300,11 @@ fn identity(index: usize, neighbor: &Neighbor) -> Result<(), Problem> {
 
 fn options(config: &Config, index: usize, neighbor: &Neighbor) -> Result<(), Problem> {
     require!(neighbor.remote_asn.is_some(), ["neighbor", index], "missing key `remote-asn`");
+    require!(
+        neighbor.password.is_none() || neighbor.password_file.is_none(),
+        ["neighbor", index, "password-file"],
+        "give `password` or `password-file`, and not both"
+    );
     let hold = neighbor.hold_time.0;
     require!(
         hold.subsec_nanos() == 0 && matches!(hold.as_secs(), 0 | 3..=65535),

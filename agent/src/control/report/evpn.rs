@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Group;
@@ -12,7 +13,7 @@ use crate::weights::evpn::PeBasis;
 use crate::wire::{AnyCommunity, EvpnKey, EvpnWeight};
 
 /// An Ethernet segment of this PE's or of others'.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Segment {
     /// Its identifier.
     pub esi: Esi,
@@ -27,7 +28,7 @@ pub struct Segment {
 }
 
 /// A PE on a segment.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Pe {
     /// Its address.
     pub vtep: IpAddr,
@@ -40,7 +41,7 @@ pub struct Pe {
 }
 
 /// This PE's side of a segment.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Attachment {
     /// The MAC-VRF.
     pub vrf: String,
@@ -61,7 +62,7 @@ pub struct Attachment {
 }
 
 /// Where some MAC addresses and prefixes are sent.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Way {
     /// Its number.
     pub id: u32,
@@ -76,7 +77,8 @@ pub struct Way {
 }
 
 /// A PE or a port.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "EvpnMember")]
 pub struct Member {
     /// The port.
     pub interface: Option<String>,
@@ -91,7 +93,7 @@ pub struct Member {
 }
 
 /// An entry of a MAC table.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Station {
     /// The MAC-VRF, or the routed port.
     pub vrf: String,
@@ -116,11 +118,12 @@ pub struct Station {
 }
 
 /// An entry of an IP-VRF's table.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct TenantRoute {
     /// The IP-VRF.
     pub vrf: String,
     /// The prefix.
+    #[schemars(with = "String")]
     pub prefix: IpNet,
     /// `gateway`, `connected`, `host`, `evpn`, `stale`, `reserved` or `table-full`.
     pub source: String,
@@ -133,7 +136,8 @@ pub struct TenantRoute {
 }
 
 /// An EVPN route.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "EvpnRoute")]
 pub struct Route {
     /// Its type and the fields that identify it.
     #[serde(flatten)]
@@ -143,7 +147,8 @@ pub struct Route {
 }
 
 /// One neighbour's version of an EVPN route.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "EvpnPath")]
 pub struct Path {
     /// The neighbour that sent it, or `local`.
     pub neighbor: String,
@@ -164,11 +169,11 @@ pub struct Path {
 }
 
 /// What `weir explain` is asked about in a VRF.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(untagged)]
 pub enum Destination {
     /// An address or a prefix.
-    Prefix(IpNet),
+    Prefix(#[schemars(with = "String")] IpNet),
     /// A MAC address.
     Mac(Mac),
     /// A segment.
@@ -176,12 +181,15 @@ pub enum Destination {
 }
 
 /// Why a tenant's traffic to a destination goes where it goes.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "EvpnExplanation")]
 pub struct Explanation {
     /// What was asked about.
     pub destination: Destination,
     /// How traffic is spread.
     pub mode: Mode,
+    /// Where the flow that was asked about leaves, if XDP gives it one path.
+    pub exit: Option<super::Exit>,
     /// The prefix that the datapath matches.
     pub route: Option<TenantRoute>,
     /// The MAC address.

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Mode;
@@ -19,7 +20,7 @@ use crate::weights::{Basis, Source};
 use crate::wire::{self, AnyCommunity, Origin};
 
 /// One neighbour.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Neighbor {
     /// Its address, or for an unnumbered one its interface.
     pub name: String,
@@ -42,7 +43,7 @@ pub struct Neighbor {
 }
 
 /// An established session.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Session {
     /// The peer's address.
     pub address: IpAddr,
@@ -75,7 +76,7 @@ pub struct Session {
 }
 
 /// An entry of a neighbour's capacity reports.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Onward {
     /// The router at the other end of the links.
     pub node: RouterId,
@@ -86,9 +87,10 @@ pub struct Onward {
 }
 
 /// A BGP prefix.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Route {
     /// The prefix.
+    #[schemars(with = "String")]
     pub prefix: IpNet,
     /// Its group, while the datapath follows this route.
     pub group: Option<u32>,
@@ -103,7 +105,7 @@ pub struct Route {
 }
 
 /// One path to a prefix.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Path {
     /// The neighbour that sent it, or `local`.
     pub neighbor: String,
@@ -112,6 +114,7 @@ pub struct Path {
     /// Its next hop.
     pub next_hop: Option<IpAddr>,
     /// The BGP prefixes that the next hop resolves over.
+    #[schemars(with = "Vec<String>")]
     pub resolved_via: Vec<IpNet>,
     /// `best`, `multipath`, or the step at which it lost.
     pub verdict: String,
@@ -155,8 +158,34 @@ pub struct Path {
     pub path_record: Vec<IpAddr>,
 }
 
+/// A path as a neighbour is sent it.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Advertised {
+    /// The prefix.
+    #[schemars(with = "String")]
+    pub prefix: IpNet,
+    /// Its ADD-PATH identifier.
+    pub path_id: u32,
+    /// Its next hop.
+    pub next_hop: IpAddr,
+    /// Its link bandwidth.
+    pub bandwidth: Option<f64>,
+    /// AS_PATH.
+    pub as_path: String,
+    /// ORIGIN.
+    pub origin: Origin,
+    /// LOCAL_PREF, which an external neighbour is not sent.
+    pub local_preference: Option<u32>,
+    /// MULTI_EXIT_DISC.
+    pub med: Option<u32>,
+    /// Standard, extended and large communities.
+    pub communities: Vec<AnyCommunity>,
+    /// Its label.
+    pub label: Option<Label>,
+}
+
 /// A MultiNexthop leg.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Leg {
     /// What it is doing.
     pub state: LegState,
@@ -167,7 +196,7 @@ pub struct Leg {
 }
 
 /// A set of weighted next hops that prefixes share.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Group {
     /// Its number.
     pub id: u32,
@@ -177,12 +206,32 @@ pub struct Group {
     pub buckets: usize,
     /// Whether the kernel forwards for it, because XDP cannot send to one of its members.
     pub in_kernel: bool,
+    /// The traffic that it has carried in the last few seconds, from samples; none if it is idle.
+    pub measured_rate: Option<f64>,
+    /// How many samples that rests on.
+    pub samples: u64,
     /// Its members.
     pub members: Vec<Member>,
 }
 
+impl Group {
+    /// The part of its traffic that would have to move for the shares to be as they should.
+    pub fn share_error(&self) -> Option<f64> {
+        let gaps =
+            self.members.iter().map(|member| Some((member.measured_share? - member.aim()).abs()));
+        gaps.sum::<Option<f64>>().map(|sum| sum / 2.0)
+    }
+}
+
+impl Member {
+    /// The share that it should have now: by the load in adaptive mode, and else by the weights.
+    pub fn aim(&self) -> f64 {
+        self.adaptive_share.unwrap_or(self.wanted_share)
+    }
+}
+
 /// A member of a group.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Member {
     /// The next hop.
     #[serde(flatten)]
@@ -195,10 +244,12 @@ pub struct Member {
     pub adaptive_share: Option<f64>,
     /// Its share of the buckets; none if the kernel forwards for the group.
     pub programmed_share: Option<f64>,
+    /// Its share of the group's bytes in the last few seconds; none if the group is idle.
+    pub measured_share: Option<f64>,
 }
 
 /// A next hop, with its traffic from all groups.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct NextHop {
     /// Its address.
     pub address: IpAddr,
@@ -217,7 +268,7 @@ pub struct NextHop {
 }
 
 /// The datapath's counters and state.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Counters {
     /// How traffic is spread.
     pub mode: Mode,
@@ -253,10 +304,12 @@ pub struct Counters {
     pub stale_prefixes: usize,
     /// The changes that the kernel's copy of the routes has yet to see.
     pub mirror_backlog: usize,
+    /// Whether the BMP collector is connected, if there is one.
+    pub bmp_connected: Option<bool>,
 }
 
 /// A port.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Port {
     /// The interface.
     pub name: String,
@@ -270,10 +323,14 @@ pub struct Port {
     pub bandwidth: Option<f64>,
     /// What it was given to send in the last second, if load is measured.
     pub load: Option<f64>,
+    /// The packets that Weir has sent through it.
+    pub packets: u64,
+    /// Their bytes, from the IP header on.
+    pub bytes: u64,
 }
 
 /// How full a table is.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Table {
     /// The slots in use.
     pub used: u32,
@@ -282,20 +339,46 @@ pub struct Table {
 }
 
 /// Why traffic to a destination goes where it goes.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Explanation {
     /// What was asked about.
+    #[schemars(with = "String")]
     pub destination: IpNet,
     /// The prefix that the datapath matches.
+    #[schemars(with = "Option<String>")]
     pub prefix: Option<IpNet>,
     /// Whose route that is: `bgp`, `stale`, `kernel`, `neighbor` or `reserved`.
     pub source: Option<String>,
-    /// How traffic is spread.
+    /// How traffic is spread; for one flow, how that is.
     pub mode: Mode,
+    /// Where the flow that was asked about leaves, if XDP gives it one path.
+    pub exit: Option<Exit>,
     /// Why packets are passed to the kernel, if they are.
     pub passed: Option<String>,
     /// The group that they are forwarded by.
     pub group: Option<Group>,
     /// The BGP prefix that is followed, and any longer ones that are not; longest first.
     pub routes: Vec<Route>,
+}
+
+/// Where one flow leaves this router.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Exit {
+    /// The port.
+    pub interface: String,
+    /// The next hop, unless it is a tenant's port.
+    pub next_hop: Option<IpAddr>,
+    /// The PE that a tenant's flow is sent to.
+    pub vtep: Option<IpAddr>,
+}
+
+/// The state at one moment, for `weir top` and the metrics.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Overview {
+    /// The neighbours.
+    pub neighbors: Vec<Neighbor>,
+    /// The counters.
+    pub counters: Counters,
+    /// The busiest of the groups that have traffic or several members, in that order.
+    pub groups: Vec<Group>,
 }

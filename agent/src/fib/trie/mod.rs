@@ -222,7 +222,7 @@ impl Trie {
                 miss: leaf,
             })
         } else {
-            self.nodes.new_branch(depth, [leaf; 16])
+            self.nodes.new_branch(key, depth, [leaf; 16])
         }
     }
 
@@ -243,7 +243,7 @@ impl Trie {
         let is_spent = at + 1 == guard.depth;
         let mut entries = [guard.miss; 16];
         entries[key::nibble(guard.key, at)] = if is_spent { guard.hit } else { old };
-        let branch = self.nodes.new_branch(at, entries)?;
+        let branch = self.nodes.new_branch(key, at, entries)?;
         if is_spent {
             self.nodes.discard(old);
         }

@@ -85,8 +85,11 @@ impl Nodes {
         Guard::read(entry, self.words(entry))
     }
 
-    pub fn new_branch(&mut self, nibble: u32, entries: [Entry; 16]) -> Option<Entry> {
-        let branch = Entry::branch(nibble, self.slots.borrow_mut().allocate()?);
+    /// A branch on the way to `key`. Those near the root, which most packets read, are kept
+    /// together: among the others each would cost a miss in the TLB.
+    pub fn new_branch(&mut self, key: Key, nibble: u32, entries: [Entry; 16]) -> Option<Entry> {
+        let is_busy = nibble <= if key.has_guards { 6 } else { 4 };
+        let branch = Entry::branch(nibble, self.slots.borrow_mut().allocate_from(is_busy)?);
         self.words(branch).iter().zip(entries).for_each(|(word, entry)| word.set(entry.0));
         Some(branch)
     }

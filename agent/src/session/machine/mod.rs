@@ -73,8 +73,22 @@ pub enum Action {
     Collided,
 }
 
+/// How a session ended.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Farewell {
+    /// This router closed it, with or without a word.
+    Ours(Option<Notification>),
+    /// The peer sent this.
+    Theirs(Notification),
+    /// The transport failed.
+    #[default]
+    Lost,
+}
+
 struct Connection {
     direction: Direction,
+    /// The OPEN that was sent, and the one that was received.
+    opens: [Bytes; 2],
     /// Present from OpenConfirm on.
     agreement: Option<Agreement>,
     established: Option<Instant>,
@@ -109,6 +123,8 @@ pub struct Machine {
     idle_until: Option<Instant>,
     jitter: fastrand::Rng,
     actions: VecDeque<Action>,
+    /// How the last session ended.
+    pub farewell: Farewell,
 }
 
 impl Machine {
@@ -123,6 +139,7 @@ impl Machine {
             idle_until: None,
             jitter: fastrand::Rng::with_seed(seed),
             actions: VecDeque::new(),
+            farewell: Farewell::default(),
         }
     }
 
@@ -137,6 +154,14 @@ impl Machine {
             (None, true) => State::Connect,
         };
         self.connections.iter().flatten().map(Connection::state).max().unwrap_or(unconnected)
+    }
+
+    /// The OPEN that was sent on a connection, and the one that was received.
+    pub fn opens(&self, slot: Slot) -> [Bytes; 2] {
+        self.connections[slot]
+            .as_ref()
+            .map(|connection| connection.opens.clone())
+            .unwrap_or_default()
     }
 
     /// When [`Self::tick`] next has something to do.
@@ -209,15 +234,17 @@ impl Machine {
             self.give_way(older, now);
         }
         let slot = self.connections.iter().position(Option::is_none)?;
+        let open = self.offer.open.encode();
         self.connections[slot] = Some(Connection {
             direction,
+            opens: [open.clone(), Bytes::new()],
             agreement: None,
             established: None,
             opened_at: now,
             heard: now,
             keepalive_at: None,
         });
-        self.actions.push_back(Action::Send(slot, self.offer.open.encode()));
+        self.actions.push_back(Action::Send(slot, open));
         Some(slot)
     }
 
@@ -226,9 +253,14 @@ impl Machine {
         while let Some(connection) = &mut self.connections[slot] {
             let dialect =
                 connection.agreement.as_ref().map_or_else(Dialect::default, |a| a.receive);
+            let before = connection.agreement.is_none().then(|| input.clone());
             match Message::take(input, &dialect) {
                 Ok(None) => break,
                 Ok(Some(message)) => {
+                    if let Some(before) = before {
+                        connection.opens[1] =
+                            Bytes::copy_from_slice(&before[..before.len() - input.len()]);
+                    }
                     connection.heard = now;
                     let state = connection.state();
                     self.handle(slot, state, message, now);
@@ -248,7 +280,7 @@ impl Machine {
         let was_up = self.connections[slot].as_ref().is_some_and(|c| c.established.is_some());
         self.close(slot, None, Some(reason), now);
         if let Some(Action::Down(may_be_restart)) = self.actions.back_mut().filter(|_| was_up) {
-            *may_be_restart = true;
+            (*may_be_restart, self.farewell) = (true, Farewell::Lost);
         }
     }
 
@@ -281,6 +313,9 @@ impl Machine {
             }
             (_, Message::Notification(error)) => {
                 self.close(slot, None, Some(format!("received {error}")), now);
+                if state == State::Established {
+                    self.farewell = Farewell::Theirs(error.clone());
+                }
                 if let Some(down @ Action::Down(_)) =
                     self.actions.back_mut().filter(|_| error == Cease::Collision.into())
                 {
@@ -357,12 +392,13 @@ impl Machine {
 
     fn close(&mut self, slot: Slot, tell: Option<Notification>, why: Option<String>, now: Instant) {
         let Some(connection) = self.connections[slot].take() else { return };
-        self.actions.extend(tell.map(|error| Action::Send(slot, error.encode())));
+        self.actions.extend(tell.as_ref().map(|error| Action::Send(slot, error.encode())));
         self.actions.push_back(Action::Close(slot));
         if connection.established.is_some() || self.state() != State::Established {
             self.actions.extend(why.map(Action::Report));
         }
         if let Some(since) = connection.established {
+            self.farewell = Farewell::Ours(tell);
             self.actions.push_back(Action::Down(false));
             if now >= since + STABLE {
                 self.retry = FIRST_RETRY;

@@ -1,6 +1,7 @@
 //! The extended communities of EVPN routes, and the PMSI tunnel attribute.
 
 use bytes::BufMut;
+use schemars::JsonSchema;
 use thin_vec::ThinVec;
 
 use crate::tenant::{Esi, Mac, RouteTarget, Vtep};
@@ -39,7 +40,9 @@ keywords! {
 }
 
 /// The value of the EVPN link bandwidth community (draft-ietf-bess-evpn-unequal-lb-22).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize, serde::Serialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize, serde::Serialize, JsonSchema,
+)]
 pub struct EvpnWeight {
     /// Its units.
     pub units: Units,

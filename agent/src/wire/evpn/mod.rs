@@ -10,6 +10,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use bytes::BufMut;
 pub use communities::{DfElection, EvpnCommunity, EvpnWeight, Mobility, Pmsi, Units};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::nlri::octets;
@@ -22,7 +23,9 @@ pub const WHOLE_SEGMENT: u32 = u32::MAX;
 const MAC_BITS: u8 = 48;
 
 /// What a route is about. Those that one decision rests on sort together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
+)]
 #[serde(tag = "type", rename_all = "kebab-case")]
 pub enum Subject {
     /// Type 1: a PE is on a segment, as a whole or in one MAC-VRF.
@@ -52,12 +55,15 @@ pub enum Subject {
     /// Type 5.
     Prefix {
         /// The prefix.
+        #[schemars(with = "String")]
         prefix: IpNet,
     },
 }
 
 /// The fields that tell one route from another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
+)]
 pub struct EvpnKey {
     /// What it is about.
     #[serde(flatten)]

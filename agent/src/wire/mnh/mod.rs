@@ -164,7 +164,8 @@ keywords! {
 
 section! {
     /// One forwarding instruction.
-    #[derive(Eq, Hash)]
+    #[derive(Eq, Hash, schemars::JsonSchema)]
+    #[schemars(rename = "Instruction")]
     pub struct Leg {
         /// Where packets go.
         endpoint: Option<IpAddr> = None,
@@ -202,7 +203,7 @@ section! {
 
 section! {
     /// An accumulated metric.
-    #[derive(Copy, Eq, Hash)]
+    #[derive(Copy, Eq, Hash, schemars::JsonSchema)]
     pub struct LegMetric {
         /// 0 for IGP cost, 1 for delay.
         #[serde(rename = "type")]

@@ -108,7 +108,7 @@ pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
         "The same, with traffic over 65,536 prefixes of a table, or over all of a smaller one.",
         HEADINGS,
     );
-    let contenders = [Kernel, FibLookup, Weir("flow"), Weir("packet")];
+    let contenders = [Kernel, FibLookup, Floor, Weir("flow"), Weir("packet")];
     for (count, family, has_target) in
         [(100_000, 4, false), (1_000_000, 4, true), (20_000, 6, false), (200_000, 6, true)]
     {
@@ -119,7 +119,7 @@ pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
             Race::new(options, Job::Route(&table), &contenders)?,
         );
         let costs = race.run(&name, &tables::destinations(&table, FLOWS), report)?;
-        for (contender, cost) in contenders.iter().zip(&costs).skip(2).filter(|_| has_target) {
+        for (contender, cost) in contenders.iter().zip(&costs).skip(3).filter(|_| has_target) {
             report.target(
                 &format!("{name}, {contender}: times the kernel's rate"),
                 &costs[0].over(cost),

@@ -12,16 +12,16 @@ pub struct Package {
     name: &'static str,
     /// An absolute path, or a program in one of the system's directories.
     file: &'static str,
-    /// The systemd unit that installing it enables.
-    unit: Option<&'static str>,
+    /// The systemd units that installing it enables, with spaces between them.
+    units: &'static str,
 }
 
 const fn tool(name: &'static str, file: &'static str) -> Package {
-    Package { name, file, unit: None }
+    Package { name, file, units: "" }
 }
 
-const fn daemon(name: &'static str, file: &'static str, unit: &'static str) -> Package {
-    Package { name, file, unit: Some(unit) }
+const fn daemon(name: &'static str, file: &'static str, units: &'static str) -> Package {
+    Package { name, file, units }
 }
 
 /// What any lab needs.
@@ -37,6 +37,20 @@ pub const PEERS: &[Package] = &[
     tool("traceroute", "traceroute.db"),
     tool("iputils-ping", "ping"),
 ];
+
+/// What the tests watch, install and run Weir with.
+pub const TOOLS: &[Package] = &[
+    daemon("pmacct", "pmbmpd", "nfacctd.service pmacctd.service sfacctd.service uacctd.service"),
+    daemon("prometheus", "promtool", "prometheus.service"),
+    tool("nftables", "nft"),
+    tool("python3-jsonschema", "/usr/lib/python3/dist-packages/jsonschema"),
+    tool("systemd", "systemctl"),
+    tool("tmux", "tmux"),
+    tool("git", "git"),
+];
+
+/// What strips the binary and makes a Debian package.
+pub const PACKAGING: &[Package] = &[tool("binutils", "strip"), tool("dpkg", "dpkg-deb")];
 
 /// A compiler that comes with the source of `core`, which has no binary release for BPF.
 pub const RUST_WITH_SOURCE: &[Package] = &[
@@ -95,6 +109,6 @@ pub fn ensure(packages: &[Package]) -> Result<()> {
         "install your system's equivalent of these Debian packages: {listed}"
     );
     eprintln!("xtask: installing {listed} (no daemon is started or left enabled)");
-    let units: Vec<_> = missing.iter().filter_map(|package| package.unit).collect();
+    let units: Vec<_> = missing.iter().map(|package| package.units).collect();
     as_root("sh").args(["-c", INSTALL, "install", &units.join(" ")]).args(names).run()
 }

@@ -1,0 +1,330 @@
+//! The commands and their arguments. The comments here are the help, and the manual page.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use ipnet::IpNet;
+use tracing::level_filters::LevelFilter;
+use weir_common::flow::has_ports;
+
+use crate::bandwidth::Bandwidth;
+use crate::config::{DEFAULT_FILE, DEFAULT_RUN_DIR, Interval, Prefix, Protocol};
+use crate::control::report::evpn::Destination;
+use crate::control::{Flow, Query, Refresh};
+use crate::net::Asn;
+use crate::policy::{Condition, PathPattern, PrefixRange};
+use crate::wire::AnyCommunity;
+
+/// A BGP router that forwards in XDP, in proportion to what each path can carry
+#[derive(Parser)]
+#[command(name = "weir", version)]
+pub struct Cli {
+    /// The run directory of the agent to talk to
+    #[arg(long, global = true, value_name = "DIR", default_value = DEFAULT_RUN_DIR, display_order = 100)]
+    pub run_dir: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Write a commented configuration from this host's interfaces
+    Init {
+        /// This router's AS; by default a private one made from its identifier
+        #[arg(long)]
+        asn: Option<Asn>,
+        /// Write to this file, which must not exist, and not to standard output
+        #[arg(long, short, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
+    /// Validate a configuration and print it with every default filled in
+    Check {
+        #[command(flatten)]
+        file: File,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Check that this host suits Weir, and give the cure where it does not
+    Doctor {
+        /// The configuration; by default /etc/weir/weir.toml, or what `weir init` would write
+        #[arg(long, short, value_name = "FILE")]
+        config: Option<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Run the router in the foreground, logging to standard error
+    Run {
+        #[command(flatten)]
+        file: File,
+        /// The least severe messages to log: error, warn, info or debug
+        #[arg(long, value_name = "LEVEL", default_value = "info")]
+        log_level: LevelFilter,
+        /// How to write them
+        #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+        log_format: LogFormat,
+        /// Log what XDP does with every packet (slow)
+        #[arg(long)]
+        log_packets: bool,
+    },
+    /// Watch shares, port rates, sessions and passed packets live
+    Top {
+        /// The time between two pictures
+        #[arg(long, value_name = "TIME", default_value = "1s")]
+        interval: Interval,
+    },
+    /// Show the state of a running agent
+    Show {
+        #[command(subcommand)]
+        subject: Subject,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Say why traffic to a destination, or one flow, goes where it goes
+    Explain {
+        /// An address, a prefix, a MAC address or a segment's identifier
+        #[arg(value_parser = destination)]
+        destination: Destination,
+        /// The tenant's VRF to look in
+        #[arg(long, value_name = "NAME")]
+        vrf: Option<String>,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        flow: FlowArguments,
+    },
+    /// Print the Prometheus metrics
+    Metrics,
+    /// Apply the configuration file as it is now
+    Reload,
+    /// Reset a neighbour's session, or have its routes sent again
+    Clear {
+        /// Its name in `weir show neighbors`, or a range
+        neighbor: String,
+        /// Keep the session, and refresh routes: in, out or both
+        #[arg(long, value_name = "DIRECTION", num_args = 0..=1, default_missing_value = "both")]
+        refresh: Option<Refresh>,
+    },
+    /// Originate a prefix, or change its weight
+    Announce {
+        /// The prefix, or one address
+        prefix: Prefix,
+        /// Its link bandwidth, such as 40G
+        #[arg(long, value_name = "RATE")]
+        bandwidth: Option<Bandwidth>,
+        /// A plain weight, which is sent as so many Mbit/s
+        #[arg(long, conflicts_with = "bandwidth")]
+        weight: Option<u32>,
+        /// Withdraw it after this long, unless it is announced again
+        #[arg(long = "for", value_name = "TIME")]
+        lease: Option<Interval>,
+    },
+    /// Stop originating a prefix
+    Withdraw {
+        /// The prefix, or one address
+        prefix: Prefix,
+    },
+    /// Move traffic off a neighbour, or off the whole router (RFC 8326)
+    Drain {
+        /// Its name in `weir show neighbors`
+        neighbor: Option<String>,
+    },
+    /// End the drain of a neighbour, or every drain
+    Undrain {
+        /// Its name in `weir show neighbors`
+        neighbor: Option<String>,
+    },
+    /// Stop the agent, detach the programs, and remove the pins and routes
+    Unload {
+        /// Take the run and pin directories from this configuration
+        #[arg(long, short, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// Do nothing if an agent is running
+        #[arg(long)]
+        if_stopped: bool,
+    },
+    /// Print the JSON Schema of what --json prints
+    Schema,
+    /// Print a shell's completions
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages
+    #[command(hide = true)]
+    Manual { directory: PathBuf },
+}
+
+#[derive(Args)]
+pub struct File {
+    /// The configuration file
+    #[arg(long, short, value_name = "FILE", default_value = DEFAULT_FILE)]
+    pub config: PathBuf,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    /// A line for people
+    Text,
+    /// A JSON object on each line
+    Json,
+}
+
+#[derive(Subcommand)]
+pub enum Subject {
+    /// BGP sessions
+    #[command(alias = "neighbours")]
+    Neighbors {
+        /// Only this one
+        neighbor: Option<String>,
+    },
+    /// BGP prefixes and their paths
+    Routes {
+        #[command(flatten)]
+        filter: Filter,
+        /// Only the paths in a multipath set
+        #[arg(long)]
+        in_use: bool,
+    },
+    /// The paths from a neighbour, as import policy has left them
+    Received {
+        /// Its name in `weir show neighbors`, a range, or `local`
+        neighbor: String,
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// The paths that a neighbour is sent
+    Advertised {
+        /// Its name in `weir show neighbors`
+        neighbor: String,
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// Sets of weighted next hops
+    Groups,
+    /// Ports, traffic, reasons for passing to the kernel, and table usage
+    Counters,
+    /// Ethernet segments, with their weights and DF roles
+    Segments,
+    /// The tenants' MAC addresses
+    Macs,
+    /// The tenants' prefixes
+    TenantRoutes,
+    /// BGP's EVPN routes
+    EvpnRoutes,
+}
+
+#[derive(Args)]
+pub struct Filter {
+    /// Only this prefix and those inside it, or with lengths: "10.0.0.0/8 ge 16 le 24"
+    #[arg(value_parser = prefixes)]
+    prefix: Option<PrefixRange>,
+    /// Only paths with this community, or with one of several
+    #[arg(long)]
+    community: Option<Vec<AnyCommunity>>,
+    /// Only paths whose AS path matches this regular expression
+    #[arg(long, value_name = "PATTERN")]
+    as_path: Option<PathPattern>,
+}
+
+impl Filter {
+    pub fn query(self, neighbor: Option<String>) -> Query {
+        let Self { prefix, community, as_path } = self;
+        let condition = Condition {
+            prefix: prefix.map(|range| vec![range]),
+            community,
+            as_path,
+            ..Condition::default()
+        };
+        Query { neighbor, condition: condition.into(), ..Query::default() }
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "One flow")]
+pub struct FlowArguments {
+    /// Its source address
+    #[arg(long, value_name = "ADDRESS", requires = "protocol")]
+    source: Option<IpAddr>,
+    /// Its protocol: tcp, udp, sctp, icmp, icmpv6 or a number
+    #[arg(long, requires = "source")]
+    protocol: Option<Protocol>,
+    /// Its source port
+    #[arg(long, value_name = "PORT", requires = "source")]
+    source_port: Option<u16>,
+    /// Its destination port
+    #[arg(long, requires = "source")]
+    port: Option<u16>,
+    /// Its DSCP, for rules that choose a mode
+    #[arg(long, requires = "source", value_parser = value_parser!(u8).range(..64))]
+    dscp: Option<u8>,
+    /// Its IPv6 flow label; 0 by default
+    #[arg(long, value_name = "LABEL", requires = "source", value_parser = |text: &str| bits(text, 20))]
+    flow_label: Option<u32>,
+    /// Its RoCE destination queue pair; 0 by default
+    #[arg(long, value_name = "NUMBER", requires = "source", value_parser = |text: &str| bits(text, 24))]
+    queue_pair: Option<u32>,
+}
+
+impl FlowArguments {
+    /// `None` if no flow is asked about.
+    pub fn to(&self, destination: Destination) -> Result<Option<Flow>> {
+        let Some((source, protocol)) = self.source.zip(self.protocol) else { return Ok(None) };
+        let address = match destination {
+            Destination::Prefix(prefix) if prefix.prefix_len() == prefix.max_prefix_len() => {
+                prefix.addr()
+            }
+            _ => anyhow::bail!("a flow's destination is one IP address"),
+        };
+        ensure!(
+            source.is_ipv4() == address.is_ipv4(),
+            "{source} and {address} are of different families"
+        );
+        let ports = [self.source_port, self.port];
+        match has_ports(protocol.0) {
+            true => ensure!(!ports.contains(&None), "give --source-port and --port for {protocol}"),
+            false => ensure!(ports == [None; 2], "{protocol} has no ports"),
+        }
+        Ok(Some(Flow {
+            source: (source, self.source_port.unwrap_or(0)).into(),
+            destination: (address, self.port.unwrap_or(0)).into(),
+            protocol: protocol.0,
+            dscp: self.dscp.unwrap_or(0),
+            label: self.flow_label.unwrap_or(0),
+            queue_pair: self.queue_pair.unwrap_or(0),
+        }))
+    }
+}
+
+/// A number of so many bits, which tcpdump prints in hexadecimal.
+fn bits(text: &str, width: u32) -> Result<u32, String> {
+    let number = text
+        .strip_prefix("0x")
+        .map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16));
+    number
+        .ok()
+        .filter(|number| number >> width == 0)
+        .ok_or(format!("write a number of {width} bits"))
+}
+
+fn prefixes(text: &str) -> Result<PrefixRange, String> {
+    text.parse().map(|Prefix(prefix)| PrefixRange::within(prefix)).or_else(|_| text.parse())
+}
+
+fn destination(text: &str) -> Result<Destination, &'static str> {
+    let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    let others =
+        || text.parse().map(Destination::Mac).or_else(|_| text.parse().map(Destination::Segment));
+    let destination =
+        prefix.map(|prefix| Destination::Prefix(prefix.trunc())).or_else(|_| others());
+    destination
+        .map_err(|_| "write an address or a prefix, such as 10.1.0.1, or a MAC address or an ESI")
+}

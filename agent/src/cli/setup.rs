@@ -1,0 +1,72 @@
+//! The commands that come before an agent runs.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::arguments::Format;
+use super::show::pretty;
+use super::table::{Table, row};
+use crate::config::{Config, DEFAULT_FILE};
+use crate::doctor::{self, Finding, Severity};
+use crate::init;
+use crate::kernel::Host;
+use crate::net::Asn;
+
+fn host() -> Result<Host> {
+    Host::read().context("cannot read the kernel's network state")
+}
+
+pub fn init(asn: Option<Asn>, file: Option<&Path>, out: &mut impl Write) -> Result<()> {
+    let text = init::configuration(&host()?, asn);
+    let Some(file) = file else { return Ok(out.write_all(text.as_bytes())?) };
+    let write = || {
+        file.parent().map_or(Ok(()), fs::create_dir_all)?;
+        File::create_new(file)?.write_all(text.as_bytes())
+    };
+    write().map_err(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => {
+            anyhow!("{} exists; move it away, or name another file", file.display())
+        }
+        _ => anyhow!("cannot write {}: {error}", file.display()),
+    })?;
+    Ok(writeln!(
+        out,
+        "wrote {0}; read it through, then run `weir doctor --config {0}`",
+        file.display()
+    )?)
+}
+
+pub fn check(file: &Path, format: Format, out: &mut impl Write) -> Result<()> {
+    let config = Config::read(file)?;
+    // The passwords may be for root alone, or on another machine.
+    if let Err(error) = config.clone().with_passwords(file) {
+        writeln!(io::stderr(), "weir: warning: {error}")?;
+    }
+    Ok(out.write_all(if format.json { pretty(&config)? } else { config.to_toml()? }.as_bytes())?)
+}
+
+pub fn doctor(file: Option<&Path>, format: Format, out: &mut impl Write) -> Result<()> {
+    let (host, file) =
+        (host()?, file.or(Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists())));
+    let config = file.map_or_else(|| init::configuration(&host, None).parse(), Config::read)?;
+    let findings = doctor::examine(&config, &host);
+    out.write_all(if format.json { pretty(&findings)? } else { describe(&findings) }.as_bytes())?;
+    out.flush()?;
+    let failures = findings.iter().filter(|finding| finding.severity == Severity::Failure).count();
+    ensure!(failures == 0, "{failures} of {} checks failed", findings.len());
+    Ok(())
+}
+
+fn describe(findings: &[Finding]) -> String {
+    let mut table = Table::new(&["", "CHECK", "PORT", "FOUND"]);
+    for Finding { check, interface, severity, found, cure } in findings {
+        row!(table, severity, check, interface.as_deref().unwrap_or_default(), found);
+        if let Some(cure) = cure {
+            row!(table, "", "", "", format!("cure: {cure}"));
+        }
+    }
+    table.to_string()
+}

@@ -1,0 +1,48 @@
+//! `[metrics]` and `[bmp]`, each of which is off until it is configured.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bounded, Interval, section};
+
+section! {
+    /// The Prometheus endpoint.
+    pub struct Metrics {
+        /// The address to listen on.
+        address: IpAddr = Ipv4Addr::LOCALHOST.into(),
+        /// The TCP port.
+        port: Bounded<1, 65535> = Bounded(9587),
+    }
+}
+
+/// A BMP collector (RFC 7854).
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Bmp {
+    /// Its address.
+    pub address: IpAddr,
+    /// Its TCP port, for which the RFC has no default.
+    pub port: Bounded<1, 65535>,
+    /// The time between statistics; zero for none.
+    #[serde(default = "one_minute")]
+    pub statistics_interval: Interval,
+}
+
+fn one_minute() -> Interval {
+    Interval::seconds(60)
+}
+
+impl Metrics {
+    /// Where it listens.
+    pub fn socket(&self) -> SocketAddr {
+        (self.address, self.port.0 as u16).into()
+    }
+}
+
+impl Bmp {
+    /// Where it listens.
+    pub fn socket(&self) -> SocketAddr {
+        (self.address, self.port.0 as u16).into()
+    }
+}

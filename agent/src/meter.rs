@@ -1,0 +1,113 @@
+//! How each group's traffic has lately been divided, from the datapath's samples.
+
+use std::time::Instant;
+
+use foldhash::HashMap;
+use weir_common::group::GroupId;
+use weir_common::next_hop::NextHopId;
+use weir_common::{Traffic, sample};
+
+/// The weight that a sample keeps after a second.
+const MEMORY: f64 = 0.75;
+/// With fewer samples a group counts as idle.
+const FEWEST: f64 = 4.0;
+
+/// A group's traffic. Each figure is a sum in which older samples weigh less.
+#[derive(Default)]
+pub struct Reading {
+    pub samples: f64,
+    bytes: HashMap<NextHopId, f64>,
+    total: f64,
+}
+
+impl Reading {
+    /// A next hop's part of the bytes.
+    pub fn share(&self, next_hop: NextHopId) -> f64 {
+        self.bytes.get(&next_hop).map_or(0.0, |bytes| bytes / self.total)
+    }
+}
+
+pub struct Meter {
+    groups: HashMap<GroupId, Reading>,
+    /// The time that the readings cover, weighed as they are.
+    seconds: f64,
+    read_at: Instant,
+}
+
+impl Meter {
+    pub fn new(now: Instant) -> Self {
+        Self { groups: HashMap::default(), seconds: 0.0, read_at: now }
+    }
+
+    /// Takes in the samples since the last call, and forgets the groups that no longer exist.
+    pub fn add(
+        &mut self,
+        samples: &[(u64, Traffic)],
+        exists: impl Fn(GroupId) -> bool,
+        now: Instant,
+    ) {
+        let elapsed = (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64();
+        let kept = MEMORY.powf(elapsed);
+        self.seconds *= kept;
+        for reading in self.groups.values_mut() {
+            (reading.samples, reading.total) = (reading.samples * kept, reading.total * kept);
+            reading.bytes.values_mut().for_each(|bytes| *bytes *= kept);
+            reading.bytes.retain(|_, bytes| *bytes >= 1.0);
+        }
+        // A map that was full has left out some members, which would skew the others' shares.
+        if samples.len() < sample::PAIRS as usize {
+            self.seconds += elapsed;
+            for &(key, traffic) in samples {
+                let (group, next_hop) = sample::pair(key);
+                let reading = self.groups.entry(group).or_default();
+                reading.samples += traffic.packets as f64;
+                reading.total += traffic.bytes as f64;
+                *reading.bytes.entry(next_hop).or_default() += traffic.bytes as f64;
+            }
+        }
+        self.groups.retain(|&id, reading| reading.samples > 0.1 && exists(id));
+    }
+
+    /// `None` for an idle group.
+    pub fn reading(&self, group: GroupId) -> Option<&Reading> {
+        self.groups.get(&group).filter(|reading| reading.samples >= FEWEST)
+    }
+
+    /// A group's traffic in bits a second.
+    pub fn rate(&self, group: GroupId) -> Option<f64> {
+        self.reading(group)
+            .map(|reading| reading.total * 8.0 * f64::from(sample::ONE_IN) / self.seconds)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn groups_that_take_turns_on_one_next_hop_are_sampled_alike() {
+        for groups in [2, 3, 16, 64] {
+            let mut counts = vec![0u32; groups];
+            let taken = (1..=6400 * groups).filter(|&number| sample::is_taken(number as u64));
+            taken.for_each(|number| counts[number % groups] += 1);
+            assert!(counts.iter().all(|count| count.abs_diff(100) < 10), "{counts:?}");
+        }
+    }
+
+    #[test]
+    fn a_steady_stream_reads_as_its_rate_and_fades_when_it_ends() {
+        let (start, group) = (Instant::now(), GroupId(7));
+        let second = |number| start + Duration::from_secs(number);
+        let to = |next_hop, packets| {
+            (sample::key(group, next_hop), Traffic { packets, bytes: 1000 * packets })
+        };
+        let mut meter = Meter::new(start);
+        (1..=3).for_each(|number| meter.add(&[to(1, 10), to(2, 30)], |_| true, second(number)));
+        assert_eq!(meter.reading(group).unwrap().share(NextHopId(2)), 0.75);
+        assert_eq!(meter.rate(group).unwrap().round(), 40.0 * 64.0 * 8000.0);
+        meter.add(&[], |_| true, second(30));
+        assert!(meter.groups.is_empty());
+    }
+}

@@ -1,0 +1,165 @@
+//! Saying where traffic goes, from the tables that packets use.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use weir_common::flow::{self, is_roce, rehash};
+use weir_common::group::{GroupId, Span};
+use weir_common::overlay::Way;
+use weir_common::reason::Reason;
+use weir_common::steering::{Steering, Traits, classify};
+
+use super::Router;
+use crate::config::Mode;
+use crate::control::Flow;
+use crate::control::report::evpn::{self as tenants, Destination};
+use crate::control::report::{self, Exit};
+use crate::encapsulation::mapped;
+use crate::fib::Source;
+use crate::net::is_reserved;
+
+impl Router {
+    pub(super) fn explain(&self, destination: IpNet) -> report::Explanation {
+        let (prefix, outcome) = self.fib.lookup(destination);
+        let source = prefix.and_then(|prefix| self.fib.source(prefix, &self.platform.host));
+        let shortest = prefix.map_or(0, |prefix| prefix.prefix_len());
+        let mut routes: Vec<_> =
+            self.rib.covering(destination).filter(|d| d.prefix.prefix_len() >= shortest).collect();
+        routes.reverse();
+        let group = outcome.ok().and_then(|id| self.group(id));
+        let passed = outcome.err().or_else(|| match group.as_ref()? {
+            report::Group { in_kernel: true, .. } => Some(Reason::NoRedirect),
+            report::Group { buckets: 0, .. } => Some(Reason::NoLivePath),
+            _ => None,
+        });
+        let source = source.map(|source| match source {
+            Source::Bgp(_) if prefix.is_some_and(|prefix| self.fib.is_stale(prefix)) => "stale",
+            Source::Bgp(_) => "bgp",
+            Source::Kernel(_) => "kernel",
+            Source::Neighbor(_) => "neighbor",
+            Source::Reserved(_) => "reserved",
+        });
+        report::Explanation {
+            destination,
+            prefix,
+            source: source.map(String::from),
+            mode: self.config.forwarding.mode,
+            passed: passed.map(|reason| reason.name().into()),
+            exit: None,
+            group,
+            routes: routes
+                .into_iter()
+                .map(|destination| self.route(destination, |_| true))
+                .collect(),
+        }
+    }
+
+    pub(super) fn explain_flow(&self, flow: &Flow) -> report::Explanation {
+        let mut explanation = self.explain(flow.destination.ip().into());
+        let settings = &self.platform.datapath.settings;
+        let rule = classify(&self.fib.tables().index().rules, settings.rules.into(), &traits(flow));
+        let steering = rule.unwrap_or(settings.steering);
+        let modes = [Mode::Flow, Mode::Packet, Mode::Flowlet, Mode::Adaptive];
+        explanation.mode = modes
+            .into_iter()
+            .find(|&mode| self.config.steering(mode) == steering)
+            .unwrap_or(explanation.mode);
+        if explanation.passed.is_none() && is_reserved(flow.source.ip().into()) {
+            explanation.passed = Some(Reason::Martian.name().into());
+        }
+        let group = explanation.group.as_ref().filter(|_| explanation.passed.is_none());
+        explanation.exit =
+            group.and_then(|group| self.exit(GroupId(group.id), steering, self.hash(flow)));
+        explanation
+    }
+
+    pub(super) fn explain_tenant_flow(
+        &self,
+        vrf: &str,
+        flow: &Flow,
+    ) -> Result<tenants::Explanation, String> {
+        let mut explanation =
+            self.explain_tenant(Some(vrf), Destination::Prefix(flow.destination.ip().into()))?;
+        explanation.exit =
+            explanation.way().and_then(|way| self.tenant_exit(way.id, self.hash(flow)));
+        Ok(explanation)
+    }
+
+    fn tenant_exit(&self, id: u32, hash: u32) -> Option<Exit> {
+        let (tables, settings) = (&self.fib.tables().overlay, &self.platform.datapath.settings);
+        let (way, cells) = (tables.way(id), tables.cells(id));
+        let is_fixed = settings.steering != Steering::PACKET || cells.len() == 1;
+        let cell = *cells
+            .get(Span { start: 0, ..way.span() }.bucket_of(hash) as usize)
+            .filter(|_| is_fixed)? as usize;
+        if way.kind() == Way::PORTS {
+            let interface = self.platform.ports.iter().nth(cell)?.name.clone();
+            return Some(Exit { interface, next_hop: None, vtep: None });
+        }
+        let vtep = IpAddr::V4(tables.tunnels.get(cell)?.vtep.get().into());
+        let group = self
+            .fib
+            .lookup(vtep.into())
+            .1
+            .ok()
+            .filter(|&id| self.programmed_shares(id).is_some())?;
+        let exit = self.exit(group, settings.steering, rehash(hash, settings.seed))?;
+        Some(Exit { vtep: Some(vtep), ..exit })
+    }
+
+    /// The member that a group always gives to a hash, if there is one.
+    fn exit(&self, group: GroupId, steering: Steering, hash: u32) -> Option<Exit> {
+        let buckets = self.fib.tables().buckets_of(group);
+        let is_fixed = steering == Steering::FLOW || buckets.len() == 1;
+        let id = *buckets
+            .get(Span { start: 0, len: buckets.len() as u32 }.bucket_of(hash) as usize)
+            .filter(|_| is_fixed)?;
+        let (hop, _) = self
+            .fib
+            .next_hops()
+            .find(|(hop, entry)| entry.id == id && !hop.encapsulation.is_replica)?;
+        Some(Exit {
+            interface: self.platform.host.link_name(hop.to.link),
+            next_hop: Some(hop.to.address),
+            vtep: None,
+        })
+    }
+
+    fn hash(&self, flow: &Flow) -> u32 {
+        let settings = &self.platform.datapath.settings;
+        let Traits { protocol, ports, .. } = traits(flow);
+        let more = if settings.hash_queue_pair != 0 && is_roce(protocol, ports) {
+            flow.queue_pair
+        } else {
+            0
+        };
+        if let (IpAddr::V4(source), IpAddr::V4(destination)) =
+            (flow.source.ip(), flow.destination.ip())
+        {
+            let [source, destination] =
+                [source, destination].map(|address| u32::from_le_bytes(address.octets()));
+            return flow::Flow { source, destination, protocol, ports }
+                .hash_with(settings.seed, more);
+        }
+        let [source, destination] =
+            [flow.source, flow.destination].map(|end| halves(end.ip()).map(u64::swap_bytes));
+        let label = if settings.hash_flow_label != 0 { flow.label } else { 0 };
+        flow::Flow { source, destination, protocol, ports }.hash(settings.seed, label ^ more)
+    }
+}
+
+fn halves(address: IpAddr) -> [u64; 2] {
+    let bits = mapped(address).to_bits();
+    [(bits >> 64) as u64, bits as u64]
+}
+
+fn traits(flow: &Flow) -> Traits {
+    let ports = u32::from(flow.source.port()) << 16 | u32::from(flow.destination.port());
+    Traits {
+        destination: halves(flow.destination.ip()),
+        version: if flow.destination.is_ipv4() { 4 } else { 6 },
+        dscp: flow.dscp,
+        protocol: flow.protocol,
+        ports: ports.swap_bytes(),
+    }
+}
