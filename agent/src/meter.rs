@@ -5,10 +5,12 @@ use std::time::Instant;
 use foldhash::HashMap;
 use weir_common::group::GroupId;
 use weir_common::next_hop::NextHopId;
-use weir_common::{Traffic, sample};
+use weir_common::sample::{self, Sample};
 
 /// The weight that a sample keeps after a second.
 const MEMORY: f64 = 0.75;
+/// The share below which a member is forgotten.
+const NEGLIGIBLE: f64 = 1e-5;
 /// With fewer samples a group counts as idle.
 const FEWEST: f64 = 4.0;
 
@@ -42,28 +44,26 @@ impl Meter {
     /// Takes in the samples since the last call, and forgets the groups that no longer exist.
     pub fn add(
         &mut self,
-        samples: &[(u64, Traffic)],
+        samples: &[(Sample, f64)],
         exists: impl Fn(GroupId) -> bool,
         now: Instant,
     ) {
         let elapsed = (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64();
         let kept = MEMORY.powf(elapsed);
-        self.seconds *= kept;
+        self.seconds = self.seconds * kept + elapsed;
         for reading in self.groups.values_mut() {
             (reading.samples, reading.total) = (reading.samples * kept, reading.total * kept);
             reading.bytes.values_mut().for_each(|bytes| *bytes *= kept);
-            reading.bytes.retain(|_, bytes| *bytes >= 1.0);
+            reading.bytes.retain(|_, bytes| *bytes > reading.total * NEGLIGIBLE);
         }
-        // A map that was full has left out some members, which would skew the others' shares.
-        if samples.len() < sample::PAIRS as usize {
-            self.seconds += elapsed;
-            for &(key, traffic) in samples {
-                let (group, next_hop) = sample::pair(key);
-                let reading = self.groups.entry(group).or_default();
-                reading.samples += traffic.packets as f64;
-                reading.total += traffic.bytes as f64;
-                *reading.bytes.entry(next_hop).or_default() += traffic.bytes as f64;
-            }
+        for &(sample, weight) in samples {
+            let (reading, bytes) = (
+                self.groups.entry(sample.group()).or_default(),
+                f64::from(sample.length()) * weight,
+            );
+            reading.samples += 1.0;
+            reading.total += bytes;
+            *reading.bytes.entry(sample.next_hop()).or_default() += bytes;
         }
         self.groups.retain(|&id, reading| reading.samples > 0.1 && exists(id));
     }
@@ -100,11 +100,11 @@ mod tests {
     fn a_steady_stream_reads_as_its_rate_and_fades_when_it_ends() {
         let (start, group) = (Instant::now(), GroupId(7));
         let second = |number| start + Duration::from_secs(number);
-        let to = |next_hop, packets| {
-            (sample::key(group, next_hop), Traffic { packets, bytes: 1000 * packets })
-        };
+        let to = |next_hop, weight| [(Sample::new(group, next_hop, 1000), weight); 10];
         let mut meter = Meter::new(start);
-        (1..=3).for_each(|number| meter.add(&[to(1, 10), to(2, 30)], |_| true, second(number)));
+        (1..=3).for_each(|number| {
+            meter.add(&[to(1, 1.0), to(2, 3.0)].concat(), |_| true, second(number))
+        });
         assert_eq!(meter.reading(group).unwrap().share(NextHopId(2)), 0.75);
         assert_eq!(meter.rate(group).unwrap().round(), 40.0 * 64.0 * 8000.0);
         meter.add(&[], |_| true, second(30));

@@ -6,8 +6,8 @@ use crate::next_hop::NextHopId;
 
 /// One packet in so many is sampled.
 pub const ONE_IN: u32 = 64;
-/// The pairs of a group and a next hop that can be sampled between two readings.
-pub const PAIRS: u32 = 1 << 14;
+/// The samples that each CPU keeps.
+pub const KEPT: usize = 2048;
 
 /// Whether a next hop's packet with this number is sampled. Steps of the golden ratio fall evenly,
 /// yet in no period that interleaved traffic could keep step with.
@@ -16,13 +16,53 @@ pub const fn is_taken(number: u64) -> bool {
     (number as u32).wrapping_mul(0x9e37_79b9) < u32::MAX / ONE_IN
 }
 
-/// A pair's key in the map.
-#[inline(always)]
-pub const fn key(group: GroupId, next_hop: u32) -> u64 {
-    (group.0 as u64) << 32 | next_hop as u64
+/// One packet's group, next hop and length.
+#[derive(Clone, Copy, Debug)]
+#[repr(transparent)]
+pub struct Sample(u64);
+
+impl Sample {
+    /// Packs them. A group and a length each fit 24 bits.
+    #[inline(always)]
+    pub const fn new(group: GroupId, next_hop: u32, length: u32) -> Self {
+        Self((group.0 as u64) << 40 | (next_hop as u64) << 24 | length as u64)
+    }
+
+    /// The group.
+    pub const fn group(self) -> GroupId {
+        GroupId((self.0 >> 40) as u32)
+    }
+
+    /// The next hop.
+    pub const fn next_hop(self) -> NextHopId {
+        NextHopId((self.0 >> 24) as u16)
+    }
+
+    /// The length.
+    pub const fn length(self) -> u32 {
+        self.0 as u32 & 0xff_ffff
+    }
 }
 
-/// The pair that has a key.
-pub const fn pair(key: u64) -> (GroupId, NextHopId) {
-    (GroupId((key >> 32) as u32), NextHopId(key as u16))
+/// One CPU's latest samples. A ring costs a packet one store, where a hash map would cost misses.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Ring {
+    /// How many it has ever taken.
+    pub count: u64,
+    samples: [Sample; KEPT],
+}
+
+impl Ring {
+    /// Adds a sample in the place of the oldest.
+    #[inline(always)]
+    pub fn push(&mut self, sample: Sample) {
+        self.samples[self.count as usize % KEPT] = sample;
+        self.count += 1;
+    }
+
+    /// The samples, the newest first.
+    pub fn latest(&self) -> impl Iterator<Item = Sample> {
+        (0..self.count).rev().take(KEPT).map(|number| self.samples[number as usize % KEPT])
+    }
 }

@@ -6,9 +6,10 @@ use aya_ebpf::programs::XdpContext;
 use weir_common::group::GroupId;
 use weir_common::next_hop::{Egress, Neighbor};
 use weir_common::reason::{Pass, Reason};
+use weir_common::sample::{self, Sample};
 use weir_common::steering::{FRAMING, Steering};
 use weir_common::wrapper::Shape;
-use weir_common::{Traffic, ingress_slot, ingress_word, sample};
+use weir_common::{ingress_slot, ingress_word};
 
 use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4, IPV6, MPLS, SERVICE_TAG};
 use crate::maps::{self, FORWARDED, INDEX, LOAD, NEXT_HOPS, PORTS, SAMPLES, setting};
@@ -159,7 +160,7 @@ pub fn to_next_hop(
 #[inline(always)]
 pub fn count(group: GroupId, next_hop: u32, length: u32) {
     if count_copy(next_hop, length).is_some_and(sample::is_taken) {
-        take_sample(sample::key(group, next_hop), length.into());
+        maps::on_this_cpu(&SAMPLES, 0, |ring| ring.push(Sample::new(group, next_hop, length)));
     }
 }
 
@@ -171,19 +172,6 @@ pub fn count_copy(next_hop: u32, length: u32) -> Option<u64> {
         traffic.bytes += u64::from(length);
         traffic.packets
     })
-}
-
-/// Not marked cold: that would put it in a section of its own, whose calls aya links wrongly.
-#[inline(never)]
-fn take_sample(key: u64, bytes: u64) {
-    match SAMPLES.get_ptr_mut(key) {
-        // SAFETY: the element is this CPU's, and is valid while the program runs.
-        Some(traffic) => unsafe {
-            (*traffic).packets += 1;
-            (*traffic).bytes += bytes;
-        },
-        None => _ = SAMPLES.insert(key, Traffic { packets: 1, bytes }, 0),
-    }
 }
 
 /// Counts bytes on the wire against a port.

@@ -1,8 +1,8 @@
 //! The maps. Those declared with one element, `INDEX` aside, are sized by the agent.
 
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, DevMap, PerCpuArray, PerCpuHashMap};
+use aya_ebpf::maps::{Array, DevMap, PerCpuArray};
 use weir_common::group::BucketRow;
 use weir_common::next_hop::NextHop;
 use weir_common::reason::Reason;
@@ -76,10 +76,9 @@ pub static LOAD: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 pub static FORWARDED: PerCpuArray<Traffic> = PerCpuArray::with_max_entries(1, 0);
 
-/// Sampled traffic by group and next hop, since the agent last emptied it.
+/// The latest sampled packets.
 #[map]
-pub static SAMPLES: PerCpuHashMap<u64, Traffic> =
-    PerCpuHashMap::with_max_entries(sample::PAIRS, BPF_F_NO_PREALLOC);
+pub static SAMPLES: PerCpuArray<sample::Ring> = PerCpuArray::with_max_entries(1, 0);
 
 /// Packets by reason.
 #[map]

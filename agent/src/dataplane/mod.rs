@@ -34,6 +34,7 @@ use weir_common::group::BUCKETS_PER_ROW;
 use weir_common::next_hop::NextHopId;
 use weir_common::overlay::{StationEntry, TunnelUse};
 use weir_common::reason::Reason;
+use weir_common::sample::{self, Ring, Sample};
 use weir_common::steering::{Lanes, Steering};
 use weir_common::{Settings, Traffic};
 
@@ -44,6 +45,8 @@ use crate::net::LinkIndex;
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/forwarder.o");
 
 const PROGRAM: &str = "weir";
+/// The samples that are read at once, from all CPUs.
+const MAX_SAMPLES: usize = 1 << 14;
 
 /// Lets aya copy a plain structure of the shared crate.
 #[derive(Clone, Copy)]
@@ -59,6 +62,8 @@ unsafe impl Pod for Plain<Traffic> {}
 unsafe impl Pod for Plain<StationEntry> {}
 // SAFETY: as above.
 unsafe impl Pod for Plain<TunnelUse> {}
+// SAFETY: as above.
+unsafe impl Pod for Plain<Ring> {}
 
 /// A loaded program, with the maps that are not in [`Tables`].
 pub struct Datapath {
@@ -67,6 +72,8 @@ pub struct Datapath {
     entries: egress::Entries,
     /// Its tc attachments; `None` until it has taken over.
     hooks: Option<BTreeSet<(hooks::Hook, LinkIndex)>>,
+    /// How many samples each CPU had taken at the last reading.
+    samples_read: Vec<u64>,
     /// What it was loaded with.
     pub settings: Settings,
 }
@@ -103,8 +110,14 @@ impl Datapath {
         let tables = Tables::map(|name| map_data(&ebpf, name))?;
         rules::write(&tables.index().rules, config);
         program(&mut ebpf)?.load().context("the kernel refused the XDP program")?;
-        let mut datapath =
-            Self { ebpf, object, entries: Default::default(), hooks: None, settings };
+        let mut datapath = Self {
+            ebpf,
+            object,
+            entries: Default::default(),
+            hooks: None,
+            samples_read: Vec::new(),
+            settings,
+        };
         if settings.vtep != 0 {
             datapath.classifier(hooks::Hook::Tenant)?;
         }
@@ -140,13 +153,21 @@ impl Datapath {
         sum(counts.iter().flat_map(|counts| counts.iter()).map(|Plain(cpu)| *cpu))
     }
 
-    /// The samples since the last call, by their [key](weir_common::sample::key).
-    pub fn take_samples(&self) -> Result<Vec<(u64, Traffic)>> {
-        let (cpus, mut all) = (aya::util::nr_cpus().map_err(|(_, error)| error)?, Vec::new());
-        sys::drain(self.descriptor("SAMPLES")?, cpus, |key, parts| {
-            all.push((key, sum(parts.iter().copied())))
-        })?;
-        Ok(all)
+    /// Some of the samples since the last call, each with how many it stands for.
+    pub fn take_samples(&mut self) -> Vec<(Sample, f64)> {
+        let Some(rings) = self.per_cpu::<Plain<Ring>>("SAMPLES", 0) else { return Vec::new() };
+        self.samples_read.resize(rings.len(), 0);
+        let news = rings
+            .iter()
+            .zip(&mut self.samples_read)
+            .map(|(Plain(ring), read)| (ring, ring.count - std::mem::replace(read, ring.count)));
+        let news: Vec<_> = news.filter(|(_, count)| *count > 0).collect();
+        let most = sample::KEPT.min(MAX_SAMPLES.div_ceil(news.len().max(1)));
+        let weighed = news.into_iter().flat_map(|(ring, count)| {
+            let taken = most.min(count as usize);
+            ring.latest().take(taken).map(move |sample| (sample, count as f64 / taken as f64))
+        });
+        weighed.collect()
     }
 
     /// The bytes that a port has been given to send, by XDP and by the kernel.
@@ -194,12 +215,11 @@ fn program(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
 }
 
 fn map_data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {
-    use aya::maps::Map::{Array, DevMap, HashMap, PerCpuArray, PerCpuHashMap, RingBuf};
+    use aya::maps::Map::{Array, DevMap, HashMap, PerCpuArray, RingBuf};
     match ebpf.map(name) {
-        Some(
-            Array(data) | PerCpuArray(data) | DevMap(data) | HashMap(data) | PerCpuHashMap(data)
-            | RingBuf(data),
-        ) => Ok(data),
+        Some(Array(data) | PerCpuArray(data) | DevMap(data) | HashMap(data) | RingBuf(data)) => {
+            Ok(data)
+        }
         _ => Err(anyhow!("the object has no map {name}")),
     }
 }

@@ -2,14 +2,13 @@
 
 use std::ffi::{CStr, CString};
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use aya_obj::generated::{
     bpf_attach_type, bpf_attr, bpf_cmd, bpf_insn, bpf_map_type, bpf_prog_type,
 };
-use weir_common::Traffic;
 
 use crate::net::LinkIndex;
 
@@ -115,41 +114,10 @@ impl Barrier {
 }
 
 /// Empties an entry of a device map.
-pub fn delete_element(map: RawFd, index: u32) -> io::Result<()> {
+pub fn delete_element(map: std::os::fd::RawFd, index: u32) -> io::Result<()> {
     let mut attributes = zeroed();
     attributes.__bindgen_anon_2.map_fd = map as u32;
     attributes.__bindgen_anon_2.key = (&raw const index) as u64;
     // SAFETY: the key has the map's size, and outlives the call.
     unsafe { bpf(bpf_cmd::BPF_MAP_DELETE_ELEM, &attributes) }.map(drop)
-}
-
-/// Empties a per-CPU hash map of words to [`Traffic`], and gives each key with its CPUs' values.
-pub fn drain(map: RawFd, cpus: usize, mut each: impl FnMut(u64, &[Traffic])) -> io::Result<()> {
-    const BATCH: usize = 256;
-    let (mut keys, mut values) = ([0u64; BATCH], vec![Traffic::default(); BATCH * cpus]);
-    let mut position = 0u32;
-    loop {
-        let mut attributes = zeroed();
-        // SAFETY: the union is zeroed. The buffers hold `count` elements, given that `cpus` are all
-        // that the kernel could have, and outlive the call, which writes back only the count.
-        let (result, count) = unsafe {
-            let (batch, token) = (&mut attributes.batch, &raw mut position as u64);
-            (batch.in_batch, batch.out_batch) = (token, token);
-            (batch.keys, batch.values) = (keys.as_mut_ptr() as u64, values.as_mut_ptr() as u64);
-            (batch.count, batch.map_fd) = (BATCH as u32, map as u32);
-            let command = bpf_cmd::BPF_MAP_LOOKUP_AND_DELETE_BATCH;
-            let result =
-                libc::syscall(libc::SYS_bpf, command, &raw mut attributes, size_of::<bpf_attr>());
-            (result, attributes.batch.count as usize)
-        };
-        let error = Some(io::Error::last_os_error()).filter(|_| result < 0);
-        let is_last = match error {
-            Some(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-            error => error.is_some(),
-        };
-        keys[..count].iter().zip(values.chunks(cpus)).for_each(|(&key, values)| each(key, values));
-        if is_last {
-            return Ok(());
-        }
-    }
 }

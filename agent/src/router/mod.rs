@@ -296,7 +296,7 @@ impl Router {
         self.check_recovery(now);
         self.expire_retained(now);
         self.expire_services();
-        let samples = self.platform.datapath.take_samples().unwrap_or_default();
+        let samples = self.platform.datapath.take_samples();
         self.meter.add(&samples, |id| self.fib.group(id).is_some(), now);
         process::tell_manager(NotifyState::Watchdog);
         if self.decisions > MANY_DECISIONS && !self.is_converging() && self.mirror.backlog() == 0 {

@@ -79,7 +79,7 @@ fn frr_lowers_the_preference_of_a_drained_routers_routes() {
     let mut star = Star::new(1);
     star.router = format!("announce = ['{SERVICE_V4}']");
     let config = format!(
-        "router bgp 65001\nno bgp ebgp-requires-policy\nneighbor {} remote-as 65000",
+        "router bgp 65001\nbgp router-id 10.255.0.1\nno bgp ebgp-requires-policy\nneighbor {} remote-as 65000",
         star.links[0].near.v4
     );
     let frr = Frr::start(&star.links[0].far.host, &config);

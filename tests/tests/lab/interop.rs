@@ -115,11 +115,12 @@ fn sums_pass_from_frr_to_weir_and_from_weir_to_frr() {
     let neighbors = behind.iter().map(|link| link.far.v4).chain([star.links[0].near.v4]);
     let sessions: String =
         neighbors.map(|address| format!("neighbor {address} remote-as external\n")).collect();
+    // Without an identifier of its own, FRR resets its sessions when zebra gives it one.
     let frr = Frr::start(
         host,
         &format!(
             "route-map sum permit 1\nset extcommunity bandwidth cumulative\nexit\n\
-         router bgp 65001\nno bgp ebgp-requires-policy\nbgp bestpath as-path multipath-relax\n{sessions}\
+         router bgp 65001\nbgp router-id 10.255.0.1\nno bgp ebgp-requires-policy\nbgp bestpath as-path multipath-relax\n{sessions}\
          address-family ipv4 unicast\nneighbor {} route-map sum out\n",
             star.links[0].near.v4
         ),

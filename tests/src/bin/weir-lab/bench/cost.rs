@@ -40,13 +40,12 @@ impl<'a> Race<'a> {
         destinations: &[IpAddr],
         report: &mut Report,
     ) -> Result<Vec<Samples>> {
-        let loads: Vec<_> = self.rigs.iter().map(|rig| rig.load(destinations)).collect();
         let mut costs = vec![Samples::default(); self.rigs.len()];
         // Round zero warms caches and resolves neighbours.
         for round in 0..=self.options.rounds {
             progress(format!("{name}: round {round} of {}", self.options.rounds));
-            for ((rig, load), samples) in self.rigs.iter().zip(&loads).zip(&mut costs) {
-                let cost = rig.measure(load, self.options.passes, round > 0)?;
+            for (rig, samples) in self.rigs.iter().zip(&mut costs) {
+                let cost = rig.measure(destinations, self.options.passes, round > 0)?;
                 samples.0.extend((round > 0).then_some(cost));
             }
         }

@@ -124,23 +124,28 @@ impl Rig {
         })
     }
 
-    /// A frame for each flow: 60 bytes for IPv4, and 62 for IPv6.
-    pub fn load(&self, destinations: &[IpAddr]) -> Vec<Vec<u8>> {
+    /// Makes the frame of each flow: 60 bytes for IPv4, and 62 for IPv6. Frames made beforehand would
+    /// be megabytes for the sender to sweep through the router's caches, which a NIC's ring is not.
+    fn frames(
+        &self,
+        destinations: &[IpAddr],
+    ) -> impl Fn((usize, &IpAddr)) -> Vec<u8> + Sync + use<> {
         let mut packet = self.star.packet(&destinations[0].to_string());
         if self.bridges {
             packet.macs.1 = tunnel::STATION;
         }
         let payload = if packet.to.is_ipv4() { [0; 18].as_slice() } else { &[] };
-        let frame = |(flow, &to)| {
+        move |(flow, &to)| {
             Packet { to: (to, packet.to.port()).into(), ..packet.flow(flow) }.udp_with(payload)
-        };
-        destinations.iter().enumerate().map(frame).collect()
+        }
     }
 
-    /// Nanoseconds of the poller's time for each packet delivered.
-    pub fn measure(&self, load: &[Vec<u8>], passes: u32, must_arrive: bool) -> Result<f64> {
+    /// Nanoseconds of the poller's time for each packet delivered, with a flow to each destination.
+    pub fn measure(&self, load: &[IpAddr], passes: u32, must_arrive: bool) -> Result<f64> {
+        let frame = self.frames(load);
+        let frames = (0..passes).flat_map(|_| load.iter().enumerate()).map(&frame);
         let before = (self.cpu_time()?, self.delivered()?, self.by_kernel());
-        std::thread::scope(|scope| scope.spawn(|| send(&self.sender, load, passes)).join())
+        std::thread::scope(|scope| scope.spawn(|| send(&self.sender, frames)).join())
             .expect("the sender")?;
         let (time, delivered) = (self.cpu_time()? - before.0, self.delivered()? - before.1);
         let sent = load.len() as u64 * u64::from(passes);
@@ -219,12 +224,21 @@ fn make_real_time(thread: Pid) -> Result<()> {
     Ok(())
 }
 
-fn send(sender: &Tap, load: &[Vec<u8>], passes: u32) -> Result<()> {
+fn send(sender: &Tap, mut frames: impl Iterator<Item = Vec<u8>>) -> Result<()> {
     make_real_time(Pid::from_raw(0))?;
-    let frames: Vec<_> = load.iter().map(|frame| [IoSlice::new(frame)]).collect();
     let mut headers = MultiHeaders::<()>::preallocate(BURST, None);
-    for burst in (0..passes).flat_map(|_| frames.chunks(BURST)) {
-        sendmmsg(sender.0.as_raw_fd(), &mut headers, burst, [None; BURST], [], MsgFlags::empty())?;
+    while let burst = frames.by_ref().take(BURST).collect::<Vec<_>>()
+        && !burst.is_empty()
+    {
+        let slices: Vec<_> = burst.iter().map(|frame| [IoSlice::new(frame)]).collect();
+        sendmmsg(
+            sender.0.as_raw_fd(),
+            &mut headers,
+            &slices,
+            [None; BURST],
+            [],
+            MsgFlags::empty(),
+        )?;
         sched_yield()?;
     }
     Ok(())
