@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use weir_common::wrapper::{ENTROPY, ENTROPY_INDICATOR, MAX_LABELS, Shape, Wrapper};
+use weir_common::wrapper::{ENTROPY, ENTROPY_INDICATOR, FIRST_LABEL, MAX_LABELS, Shape, Wrapper};
 
 use crate::text::join;
 
@@ -42,6 +42,33 @@ impl TryFrom<u32> for Label {
 
     fn try_from(number: u32) -> Result<Self, Self::Error> {
         if number < 1 << 20 { Ok(Self(number)) } else { Err("a label is at most 1048575") }
+    }
+}
+
+/// A segment routing global block.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "[Label; 2]")]
+pub struct Srgb([Label; 2]);
+
+impl TryFrom<[Label; 2]> for Srgb {
+    type Error = &'static str;
+
+    fn try_from([first, last]: [Label; 2]) -> Result<Self, Self::Error> {
+        let is_valid = first.get() >= FIRST_LABEL && first <= last;
+        if is_valid { Ok(Self([first, last])) } else { Err("write [first, last], from 16 up") }
+    }
+}
+
+impl Srgb {
+    /// The label of an index, if the block is that long.
+    pub fn label(self, index: u32) -> Option<Label> {
+        let label = Label::try_from(self.0[0].get().checked_add(index)?).ok();
+        label.filter(|&label| self.contains(label))
+    }
+
+    /// Whether a label is in the block.
+    pub fn contains(self, label: Label) -> bool {
+        (self.0[0]..=self.0[1]).contains(&label)
     }
 }
 

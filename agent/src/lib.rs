@@ -39,5 +39,6 @@ mod testing;
 mod text;
 mod throttle;
 mod unload;
+mod values;
 pub mod weights;
 pub mod wire;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use weir_common::reason::Reason;
 
-pub use crate::spread::{Beyond, Hop, MAX_PATHS, Share, Spread, exact_total};
+pub use crate::spread::{Beyond, FINEST, Hop, MAX_PATHS, Share, Spread, exact_total};
 use crate::text::keywords;
 
 /// A table with prefixes of both families as its keys.

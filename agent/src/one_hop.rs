@@ -12,10 +12,11 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use crate::net::{Adjacency, LinkIndex};
-use crate::session::set_outgoing;
 
 /// The longest datagram that is read whole.
 pub const LONGEST: usize = 1232;
+/// DSCP CS6, for network control.
+const TRAFFIC_CLASS: u32 = 0xc0;
 const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
 /// A packet with any other has crossed a router (section 5).
 const TTL: u8 = 255;
@@ -112,5 +113,14 @@ impl Outlet {
     /// A datagram that cannot be sent is a lost one, which its receiver is there to notice.
     pub fn send(&self, datagram: &[u8]) {
         let _ = self.0.send_to(datagram, &self.1.into());
+    }
+}
+
+/// Sets the TTL of a socket's packets, and marks them as network control.
+pub fn set_outgoing(socket: &Socket, ipv4: bool, ttl: u8) -> io::Result<()> {
+    if ipv4 {
+        socket.set_ttl_v4(ttl.into()).and(socket.set_tos_v4(TRAFFIC_CLASS))
+    } else {
+        socket.set_unicast_hops_v6(ttl.into()).and(socket.set_tclass_v6(TRAFFIC_CLASS))
     }
 }

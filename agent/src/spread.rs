@@ -7,6 +7,9 @@ use crate::net::{Adjacency, RouterId};
 
 /// The most paths that share one prefix's traffic.
 pub const MAX_PATHS: usize = 256;
+/// The most buckets in a table. With this many, 15 tiny shares that each hold one still cost the
+/// 16th under 0.1 point.
+pub const FINEST: usize = 1 << 15;
 
 /// One way out of this router. Those to one neighbour sort together, the plain one first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

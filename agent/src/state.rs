@@ -12,9 +12,10 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::bandwidth::Bandwidth;
-use crate::control;
 use crate::kernel::Tuning;
 
+/// The control socket's name in the directory.
+pub const SOCKET: &str = "control.sock";
 const FILE: &str = "state.json";
 const VERSION: u32 = 1;
 
@@ -121,7 +122,7 @@ impl RunDir {
 
     /// Removes the socket, and the directory if it then is empty.
     pub fn leave(self) {
-        let _ = fs::remove_file(self.directory.join(control::SOCKET));
+        let _ = fs::remove_file(self.directory.join(SOCKET));
         let _ = fs::remove_dir(&self.directory);
     }
 }

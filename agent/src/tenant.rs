@@ -10,7 +10,7 @@ use crate::text::{join, serde_as_text};
 use crate::wire::{AnyCommunity, ExtendedCommunity};
 
 /// A VXLAN network identifier.
-pub type Vni = crate::config::Bounded<1, 0xff_ffff>;
+pub type Vni = crate::values::Bounded<1, 0xff_ffff>;
 
 /// The address of a PE's end of its tunnels.
 pub type Vtep = Ipv4Addr;

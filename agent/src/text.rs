@@ -71,7 +71,27 @@ use std::marker::PhantomData;
 use std::str::FromStr;
 
 use serde::de::{Error, Visitor};
-pub(crate) use {keywords, serde_as_text};
+/// Declares a section in which every key has a default.
+macro_rules! section {
+    ($(#[$meta:meta])* pub struct $name:ident {
+        $($(#[$field_meta:meta])* $field:ident: $kind:ty = $default:expr,)*
+    }) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
+        #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+        pub struct $name {
+            $($(#[$field_meta])* pub $field: $kind,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+    };
+}
+
+pub(crate) use {keywords, section, serde_as_text};
 
 /// Hands a value to `FromStr`. Bare numbers go there too, so that the type itself can say what is
 /// missing from them.

@@ -12,7 +12,6 @@ mod steering;
 #[cfg(test)]
 mod tests;
 mod validate;
-mod values;
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -27,16 +26,16 @@ pub use neighbor::{
     IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
 };
 pub use next_hop::{
-    Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srgb, Srv6, Tunnel,
+    Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srv6, Tunnel,
 };
 use serde::{Deserialize, Serialize};
 pub use steering::{Adaptive, Mode, ModeRule, PortRange, Protocol, Unit};
-pub use values::{Bounded, Interval, Percent, Prefix, Secret, SubnetAddress};
 
 use crate::bandwidth::Bandwidth;
 use crate::net::{Asn, MAX_PATHS, RouterId};
 use crate::policy::{Policy, Rule};
-use crate::text::keywords;
+use crate::text::{keywords, section};
+pub use crate::values::{Bounded, Interval, Percent, Prefix, Secret, SubnetAddress};
 
 /// The file that commands read unless they are given another.
 pub const DEFAULT_FILE: &str = "/etc/weir/weir.toml";
@@ -206,28 +205,6 @@ keywords! {
         Kernel = "kernel",
     }
 }
-
-/// Declares a section in which every key has a default.
-macro_rules! section {
-    ($(#[$meta:meta])* pub struct $name:ident {
-        $($(#[$field_meta:meta])* $field:ident: $kind:ty = $default:expr,)*
-    }) => {
-        $(#[$meta])*
-        #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
-        #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-        pub struct $name {
-            $($(#[$field_meta])* pub $field: $kind,)*
-        }
-
-        impl Default for $name {
-            fn default() -> Self {
-                Self { $($field: $default,)* }
-            }
-        }
-    };
-}
-
-pub(crate) use section;
 
 section! {
     /// Where and how XDP forwards.

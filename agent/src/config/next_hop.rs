@@ -3,10 +3,9 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
-use weir_common::wrapper::FIRST_LABEL;
 
 use super::{Bounded, Prefix, section};
-use crate::encapsulation::Label;
+use crate::encapsulation::{Label, Srgb};
 use crate::text::keywords;
 
 /// A path attribute's type code, above those that Weir knows by their assigned one.
@@ -44,33 +43,6 @@ section! {
         entropy_labels: bool = true,
         /// Whether its own prefixes are advertised with the implicit null label.
         penultimate_hop_popping: bool = false,
-    }
-}
-
-/// A segment routing global block.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(try_from = "[Label; 2]")]
-pub struct Srgb([Label; 2]);
-
-impl TryFrom<[Label; 2]> for Srgb {
-    type Error = &'static str;
-
-    fn try_from([first, last]: [Label; 2]) -> Result<Self, Self::Error> {
-        let is_valid = first.get() >= FIRST_LABEL && first <= last;
-        if is_valid { Ok(Self([first, last])) } else { Err("write [first, last], from 16 up") }
-    }
-}
-
-impl Srgb {
-    /// The label of an index, if the block is that long.
-    pub fn label(self, index: u32) -> Option<Label> {
-        let label = Label::try_from(self.0[0].get().checked_add(index)?).ok();
-        label.filter(|&label| self.contains(label))
-    }
-
-    /// Whether a label is in the block.
-    pub fn contains(self, label: Label) -> bool {
-        (self.0[0]..=self.0[1]).contains(&label)
     }
 }
 

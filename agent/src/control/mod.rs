@@ -19,8 +19,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
-/// The socket's name in the run directory.
-pub const SOCKET: &str = "control.sock";
+use crate::state::SOCKET;
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST: u64 = 4096;

@@ -122,7 +122,7 @@ fn file_system(config: &Config) -> Finding {
         )
     } else {
         let found = format!(
-            "{name} is not on a BPF file system; `weir run` mounts one, but the systemd unit may not"
+            "{name} is not on a BPF file system; `weir run` mounts one, but the systemd unit is not allowed to"
         );
         Finding::warning(
             "bpffs",

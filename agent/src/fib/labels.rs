@@ -15,9 +15,8 @@ use weir_common::trie::Target;
 use weir_common::wrapper::{FIRST_LABEL, LabelEntry};
 
 use super::Usage;
-use crate::config::Srgb;
 use crate::dataplane::Tables;
-use crate::encapsulation::{Label, load_address, mapped, store_address};
+use crate::encapsulation::{Label, Srgb, load_address, mapped, store_address};
 
 const UNUSED: Target = Target::pass(Reason::NoRoute);
 const IPV6: u32 = 1 << 8;

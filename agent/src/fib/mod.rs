@@ -22,7 +22,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use adopt::Legacy;
-pub use buckets::FINEST;
 pub use groups::Group;
 use groups::Groups;
 use ipnet::IpNet;
@@ -37,8 +36,9 @@ use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
 
-use crate::config::{Config, Srgb};
+use crate::config::Config;
 use crate::dataplane::{Datapath, Grace, Ports, Replica, Tables};
+use crate::encapsulation::Srgb;
 use crate::kernel::{Host, Reachability, RouteKind, Table};
 use crate::net::{Adjacency, Hop, LinkIndex, PrefixMap, PrefixSet, Spread, reserved_prefixes};
 use crate::throttle::{Throttle, warn_throttled};

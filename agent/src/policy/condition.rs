@@ -8,8 +8,8 @@ use ipnet::IpNet;
 use regex_lite::Regex;
 
 use crate::bandwidth::Bandwidth;
-use crate::config::{Prefix, section};
-use crate::text::serde_as_text;
+use crate::text::{section, serde_as_text};
+use crate::values::Prefix;
 use crate::wire::{AnyCommunity, Attributes};
 
 section! {

@@ -18,9 +18,8 @@ pub use condition::{Condition, PathPattern, PrefixRange, Topic};
 use smallvec::SmallVec;
 
 use crate::bandwidth::Bandwidth;
-use crate::config::section;
 use crate::net::{Asn, MAX_PATHS};
-use crate::text::{keywords, serde_as_text};
+use crate::text::{keywords, section, serde_as_text};
 use crate::wire::{
     AnyCommunity, Attributes, Leg, LinkBandwidthForm, Mnh, SegmentKind, Transitivity,
 };

@@ -9,7 +9,7 @@ use super::Router;
 use super::peers::{Established, Peers};
 use crate::bmp::{Collector, Feed, Paths, Progress};
 use crate::net::Family;
-use crate::rib::{Peer, Rib};
+use crate::rib::{Peer, Rib, Route};
 use crate::session::Session;
 use crate::wire::{EvpnRoute, Nlri, Update, encode_end_of_rib};
 
@@ -131,7 +131,7 @@ fn catch_up(feed: &mut Feed, peers: &Peers, rib: &Rib) -> Progress {
                         .plain
                         .push((named, Some(&path.route)));
                 }
-                count += destination.paths.len();
+                count += destination.paths.iter().map(|path| weight(&path.route)).sum::<usize>();
                 count >= SLICE
             });
             full.map_or(Progress::Evpn(None), |(_, last)| Progress::Prefixes(Some(last.prefix)))
@@ -146,7 +146,7 @@ fn catch_up(feed: &mut Feed, peers: &Peers, rib: &Rib) -> Progress {
                         .evpn
                         .push((named, Some(&path.route)));
                 }
-                count += entry.paths.len();
+                count += entry.paths.iter().map(|(path, _)| weight(&path.route)).sum::<usize>();
                 count >= SLICE
             });
             full.map_or(Progress::Everything, |last| Progress::Evpn(Some(last.key)))
@@ -167,6 +167,11 @@ fn catch_up(feed: &mut Feed, peers: &Peers, rib: &Rib) -> Progress {
         }
     }
     progress
+}
+
+/// What a path counts for in a slice.
+fn weight(route: &Route) -> usize {
+    1 + route.attributes.heap_size() / 256
 }
 
 fn tell_end(feed: &mut Feed, session: &Session, family: Family) {

@@ -1,15 +1,20 @@
-//! What the operator asks of a running router: reloading and draining.
+//! What the operator asks of a running router: reloading, clearing and draining.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use tracing::{error, info};
 
+use super::peers::{Established, section};
 use super::{Platform, Router};
 use crate::config::{Config, Redirect};
+use crate::control::Refresh;
 use crate::dataplane::{self, Datapath, Ports};
 use crate::fib::{Fib, Legacy, Surroundings};
 use crate::kernel::Vxlan;
+use crate::meter::Meter;
+use crate::wire::Cease;
 
 impl Router {
     /// Applies the configuration file as it is now, or logs why not and changes nothing.
@@ -97,7 +102,7 @@ impl Router {
         fib.continue_from(&self.fib, &around);
 
         let old_tables = old_tables.clone();
-        self.meter = crate::meter::Meter::new(std::time::Instant::now());
+        self.meter = Meter::new(Instant::now());
         vxlan.into_iter().for_each(Vxlan::keep);
         (self.fib, self.config) = (fib, config.clone());
         (self.platform.datapath, self.platform.tables, self.platform.ports) =
@@ -107,6 +112,62 @@ impl Router {
         self.start_pe(Some(&old_tables))
             .and(self.platform.take_over())
             .unwrap_or_else(|error| error!("{error:#}"));
+        Ok(())
+    }
+
+    /// The sessions of a neighbour or of a range, or why there is none.
+    pub(super) fn sessions_named(&self, name: &str) -> Result<Vec<&Established>, String> {
+        let is_meant = |up: &&Established| up.session.name == name || up.session.section == name;
+        let found: Vec<_> = self.peers.iter().filter(is_meant).collect();
+        if found.is_empty() {
+            self.check_neighbor(name)?;
+            return Err(format!("{name} has no session; `weir show neighbors` says why"));
+        }
+        Ok(found)
+    }
+
+    pub(super) fn check_neighbor(&self, name: &str) -> Result<(), String> {
+        let is_known =
+            section(&self.config, name).is_some() || self.channels.board.lock().contains_key(name);
+        is_known.then_some(()).ok_or_else(|| {
+            format!("there is no neighbour {name:?}; `weir show neighbors` lists them")
+        })
+    }
+
+    /// Follows `weir clear`.
+    pub(super) fn clear(&mut self, name: &str, refresh: Option<Refresh>) -> Result<(), String> {
+        let sessions = self.sessions_named(name)?;
+        let asks = refresh.is_some_and(|refresh| refresh != Refresh::Out);
+        if let Some(up) =
+            sessions.iter().find(|up| asks && !up.session.agreement.peer.capabilities.route_refresh)
+        {
+            return Err(format!(
+                "{} has no route refresh; reset the session instead",
+                up.session.name
+            ));
+        }
+        for id in sessions.into_iter().map(|up| up.session.id).collect::<Vec<_>>() {
+            let Some(up) = self.peers.get_mut(id) else { continue };
+            match refresh {
+                None => up.close(
+                    &mut self.rib,
+                    Some(Cease::Reset),
+                    "the operator reset it".into(),
+                    Duration::ZERO,
+                ),
+                Some(Refresh::In) => {}
+                Some(_) => up
+                    .session
+                    .agreement
+                    .send
+                    .families
+                    .iter()
+                    .for_each(|family| self.export.refresh(up.peer.id, family)),
+            }
+            if asks {
+                self.export.ask_for_refresh(up.peer.id);
+            }
+        }
         Ok(())
     }
 

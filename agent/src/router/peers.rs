@@ -7,7 +7,6 @@ use std::time::{Duration, Instant, SystemTime};
 use super::Router;
 use crate::bfd;
 use crate::config::{Config, Neighbor};
-use crate::control::Refresh;
 use crate::export::Audience;
 use crate::load::Partner;
 use crate::net::{Adjacency, Families, Family, LinkIndex};
@@ -39,7 +38,7 @@ pub struct Established {
 
 impl Established {
     /// Ends the session. Its routes go at once, and are not kept for a restart.
-    fn close(&mut self, rib: &mut Rib, cease: Option<Cease>, reason: String, pause: Duration) {
+    pub fn close(&mut self, rib: &mut Rib, cease: Option<Cease>, reason: String, pause: Duration) {
         if !std::mem::replace(&mut self.is_ending, true) {
             rib.void(&self.peer, self.session.agreement.receive.families);
             self.session.closer.close(Closure {
@@ -69,6 +68,10 @@ pub struct Peers {
 impl Peers {
     pub fn iter(&self) -> impl Iterator<Item = &Established> {
         self.up.values()
+    }
+
+    pub fn get_mut(&mut self, id: SessionId) -> Option<&mut Established> {
+        self.up.get_mut(&id)
     }
 
     /// The directly connected neighbours.
@@ -245,62 +248,6 @@ impl Router {
             self.rib.reconsider_all();
         }
         self.check_recovery(Instant::now());
-    }
-
-    /// The sessions of a neighbour or of a range, or why there is none.
-    pub(super) fn sessions_named(&self, name: &str) -> Result<Vec<&Established>, String> {
-        let is_meant = |up: &&Established| up.session.name == name || up.session.section == name;
-        let found: Vec<_> = self.peers.iter().filter(is_meant).collect();
-        if found.is_empty() {
-            self.check_neighbor(name)?;
-            return Err(format!("{name} has no session; `weir show neighbors` says why"));
-        }
-        Ok(found)
-    }
-
-    pub(super) fn check_neighbor(&self, name: &str) -> Result<(), String> {
-        let is_known =
-            section(&self.config, name).is_some() || self.channels.board.lock().contains_key(name);
-        is_known.then_some(()).ok_or_else(|| {
-            format!("there is no neighbour {name:?}; `weir show neighbors` lists them")
-        })
-    }
-
-    /// Follows `weir clear`.
-    pub(super) fn clear(&mut self, name: &str, refresh: Option<Refresh>) -> Result<(), String> {
-        let sessions = self.sessions_named(name)?;
-        let asks = refresh.is_some_and(|refresh| refresh != Refresh::Out);
-        if let Some(up) =
-            sessions.iter().find(|up| asks && !up.session.agreement.peer.capabilities.route_refresh)
-        {
-            return Err(format!(
-                "{} has no route refresh; reset the session instead",
-                up.session.name
-            ));
-        }
-        for id in sessions.into_iter().map(|up| up.session.id).collect::<Vec<_>>() {
-            let Some(up) = self.peers.up.get_mut(&id) else { continue };
-            match refresh {
-                None => up.close(
-                    &mut self.rib,
-                    Some(Cease::Reset),
-                    "the operator reset it".into(),
-                    Duration::ZERO,
-                ),
-                Some(Refresh::In) => {}
-                Some(_) => up
-                    .session
-                    .agreement
-                    .send
-                    .families
-                    .iter()
-                    .for_each(|family| self.export.refresh(up.peer.id, family)),
-            }
-            if asks {
-                self.export.ask_for_refresh(up.peer.id);
-            }
-        }
-        Ok(())
     }
 
     /// Removes the kept routes whose time is up.

@@ -30,7 +30,6 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 pub use machine::{Farewell, State};
 pub use negotiate::Agreement;
-pub(crate) use socket::set_outgoing;
 pub use supervisor::{Listener, Supervisor};
 use tokio::sync::{Notify, mpsc, watch};
 

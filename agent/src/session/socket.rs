@@ -10,9 +10,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use crate::config::{Neighbor, Secret};
 use crate::net::LinkIndex;
-
-/// DSCP CS6, for network control.
-const TRAFFIC_CLASS: u32 = 0xc0;
+use crate::one_hop::set_outgoing;
 
 /// How to reach one neighbour.
 #[derive(Clone, Debug, PartialEq)]
@@ -65,15 +63,6 @@ impl Transport {
         } else {
             set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_MINHOPCOUNT, &min_ttl)
         }
-    }
-}
-
-/// Sets the TTL of a socket's packets, and marks them as network control.
-pub fn set_outgoing(socket: &Socket, ipv4: bool, ttl: u8) -> io::Result<()> {
-    if ipv4 {
-        socket.set_ttl_v4(ttl.into()).and(socket.set_tos_v4(TRAFFIC_CLASS))
-    } else {
-        socket.set_unicast_hops_v6(ttl.into()).and(socket.set_tclass_v6(TRAFFIC_CLASS))
     }
 }
 

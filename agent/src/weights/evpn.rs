@@ -1,6 +1,6 @@
 //! The weights of a set of PEs (draft-ietf-bess-evpn-unequal-lb-22 sections 4.1, 5.2 and 8).
 
-use crate::fib::FINEST;
+use crate::net::FINEST;
 use crate::text::keywords;
 use crate::wire::{Attributes, EvpnWeight, Units};
 

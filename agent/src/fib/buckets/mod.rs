@@ -11,15 +11,13 @@ use std::iter::repeat_n;
 
 use weir_common::next_hop::NextHopId;
 
-use crate::net::exact_total;
+use crate::net::{FINEST, exact_total};
 
 /// Next hops, in order, with their parts of the traffic. The parts add up to one.
 pub type Wanted = [(NextHopId, f64)];
 
 /// A table that is not exact has more than half of this many buckets.
 const FINE: usize = 1 << 12;
-/// With this many, 15 tiny shares that each hold a bucket still cost the 16th under 0.1 point.
-pub const FINEST: usize = 1 << 15;
 /// The error in a share that is left alone rather than move more flows than a change calls for.
 const TOLERANCE: f64 = 0.0009;
 /// How many more flows than the least possible a change may move.

@@ -7,7 +7,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use super::*;
-use crate::config::Srgb;
+use crate::encapsulation::Srgb;
 use crate::wire::reader::{WRONG_LENGTH, exactly, list};
 
 /// The most legs in one NFI.

@@ -19,10 +19,10 @@ use super::NextHop;
 use super::nlri::octets;
 use super::reader::{Malformed, Reader};
 use crate::bandwidth::Bandwidth;
-use crate::config::{Bounded, section};
 use crate::encapsulation::Label;
 use crate::net::RouterId;
-use crate::text::keywords;
+use crate::text::{keywords, section};
+use crate::values::Bounded;
 
 const VERSION: u8 = 0xc0;
 const MANDATORY: u8 = 0x01;

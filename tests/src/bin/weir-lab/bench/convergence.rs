@@ -26,7 +26,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
         "Four peers send every prefix, ten in an UPDATE, each UPDATE with attributes of its own.",
         "Prefixes | Router | s until all forward | s until the kernel has all | MB before | MB after",
     );
-    let (mut by_size, mut delays) = (Vec::new(), Vec::new());
+    let (mut by_size, mut delays, mut disturbed, mut listings) =
+        (Vec::new(), Vec::new(), Vec::new(), Samples::default());
     for count in [100_000, 1_000_000] {
         let (table, mut all) =
             (tables::consecutive(32, count), vec![Figures::default(); kinds.len()]);
@@ -35,7 +36,15 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
                 progress(format!("{count} prefixes, {}: round {round} of {rounds}", kind.name()));
                 let (star, daemon, mut speakers) = load(kind, &table, figures)?;
                 if let (Daemon::Weir(weir), 1_000_000) = (&daemon, count) {
+                    speakers[0].path.push(64_999);
                     delays.push(one_update(&star, weir, &mut speakers)?);
+                    let (seconds, meanwhile) = std::thread::scope(|scope| {
+                        let lister = scope.spawn(|| list(weir, count));
+                        let meanwhile = one_update(&star, weir, &mut speakers);
+                        (lister.join().expect("the listing"), meanwhile)
+                    });
+                    listings.0.push(seconds?);
+                    disturbed.push(meanwhile?);
                 }
             }
         }
@@ -75,14 +84,20 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     );
     report.target("An idle router: MB", &full[0].idle, ..40.0);
 
-    let quantile =
-        |part| Samples(delays.iter().map(|delays: &Samples| delays.quantile(part)).collect());
+    let quantile = |rounds: &[Samples], part| {
+        Samples(rounds.iter().map(|delays| delays.quantile(part)).collect())
+    };
     report.table(
         "One UPDATE to changed forwarding, with the full table; 1,000 in each round.",
-        "Median, ms | 99th percentile | Greatest",
+        "The agent is | Median, ms | 99th percentile | Greatest",
     );
-    report.row(format!("{:.2} | {:.2} | {:.2}", quantile(0.5), quantile(0.99), quantile(1.0)));
-    report.target("One UPDATE: 99th percentile, ms", &quantile(0.99), ..1.0);
+    for (state, rounds) in
+        [("Idle".into(), &delays), (format!("Listing every route, in {listings:.0} s"), &disturbed)]
+    {
+        let [median, rare, greatest] = [0.5, 0.99, 1.0].map(|part| quantile(rounds, part));
+        report.row(format!("{state} | {median:.2} | {rare:.2} | {greatest:.2}"));
+    }
+    report.target("One UPDATE: 99th percentile, ms", &quantile(&delays, 0.99), ..1.0);
     Ok(())
 }
 
@@ -127,6 +142,14 @@ fn load(
     Ok((star, daemon, speakers))
 }
 
+/// The seconds that listing so many prefixes takes.
+fn list(weir: &Weir, count: usize) -> Result<f64> {
+    let began = Instant::now();
+    let lines: usize = weir_lab::parse(weir.cli("show routes | wc -l").trim());
+    ensure!(lines > PEERS * count, "only {lines} paths were listed");
+    Ok(began.elapsed().as_secs_f64())
+}
+
 /// How many next hops the kernel's routes have in all.
 fn kernel_paths(star: &Star) -> usize {
     weir_lab::parse(star.host().run("ip -4 route show | grep -c 'via ' || true").trim())
@@ -155,7 +178,6 @@ pub fn programmed(weir: &Weir, paths: usize) -> Result<Instant> {
 /// The milliseconds from writing an UPDATE until a packet takes the path that it calls for.
 fn one_update(star: &Star, weir: &Weir, speakers: &mut [Speaker]) -> Result<Samples> {
     // The first peer's path is the longer, so it is used only while the second's is withdrawn.
-    speakers[0].path.push(64_999);
     speakers[..2].iter_mut().for_each(|speaker| speaker.announce(SERVICE_V4, &[]));
     weir.wait_for_paths(SERVICE_V4, 2);
     star.wait_for_target(weir, TARGETS[0], &[0.0, 1.0]);
