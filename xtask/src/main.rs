@@ -151,10 +151,15 @@ fn test(arguments: &[OsString]) -> Result<()> {
     bpf::compile()?;
 
     let mut tests = cargo();
+    if std::env::var_os("RUST_TEST_THREADS").is_none() {
+        // The lab's tests spend half their time waiting.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        tests.env("RUST_TEST_THREADS", (2 * cores).min(16).to_string());
+    }
     if !shell::is_root() {
         // Only the test binaries run as root, so the build's files stay the user's.
         as_root("true").run()?;
-        tests.args(["--config", "target.'cfg(all())'.runner = 'sudo'"]);
+        tests.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env=RUST_TEST_THREADS'"]);
     }
     tests.arg("test").args(workspace).args(arguments).run()
 }

@@ -1,6 +1,7 @@
-//! The example configurations, running unchanged.
+//! The example configurations and the tutorial, running unchanged.
 
-use weir_lab::{Host, Star, Weir, until, workspace};
+use weir_lab::peers::contained;
+use weir_lab::{Host, Star, Weir, until, weir_binary, words, workspace};
 
 fn example(name: &str) -> String {
     std::fs::read_to_string(workspace().join(format!("examples/{name}.toml"))).unwrap()
@@ -72,4 +73,20 @@ fn the_mnh_sender_spreads_a_routers_traffic() {
     star.wait_for_target(&router, "203.0.113.1", &[70.0, 30.0, 0.0]);
     star.send_flows("203.0.113.1", 2000).assert_weights(&[70.0, 30.0, 0.0]);
     router.assert_schema("routes", "show routes");
+}
+
+#[test]
+fn the_tutorial_runs_as_it_is_written() {
+    let page = std::fs::read_to_string(workspace().join("docs/tutorial.md")).unwrap();
+    let blocks = page.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
+    let host = Host::new("laptop");
+    host.write("/run/tutorial.sh", &blocks.collect::<String>());
+    let directory = weir_binary().with_file_name("");
+    let script = format!("PATH='{}':$PATH bash -e /run/tutorial.sh; echo ended $?", directory.display());
+    let shell = contained("the tutorial", &host, &script);
+    assert_eq!(shell.wait_for_log("ended"), "ended 0");
+    let log = words(&shell.log());
+    for said in ["fast 65002 established", "300G link-bandwidth 75.00% 75.00%", "The flow leaves by", "in packet mode"] {
+        assert!(log.contains(said), "{said}");
+    }
 }

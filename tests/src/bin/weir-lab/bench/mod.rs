@@ -69,6 +69,8 @@ pub fn run(options: &Options) -> Result<()> {
     let is_unspecified = options.cases.is_empty() && options.tables.is_empty();
     let cases = if is_unspecified { Case::value_variants() } else { &options.cases };
     let mut report = Report::new(machine());
+    // One case that fails does not cost the others their figures.
+    let mut outcome = Ok(());
     for case in cases {
         let measure = match case {
             Case::Cost => cost::modes,
@@ -80,10 +82,11 @@ pub fn run(options: &Options) -> Result<()> {
             Case::Convergence => convergence::run,
             Case::Sessions => sessions::run,
         };
-        measure(options, &mut report)?;
+        outcome = outcome.and(measure(options, &mut report));
     }
-    options.tables.iter().try_for_each(|file| replay::run(file, &mut report))?;
-    report.save(&options.output)
+    outcome =
+        outcome.and(options.tables.iter().try_for_each(|file| replay::run(file, &mut report)));
+    report.save(&options.output).and(outcome)
 }
 
 fn machine() -> String {

@@ -153,9 +153,10 @@ impl Rig {
             !must_arrive || delivered >= sent / 100 * 99,
             "only {delivered} of {sent} packets arrived"
         );
+        // `bpf_fib_lookup` leaves a few to the kernel whenever a neighbour is resolved again.
         let by_kernel = self.by_kernel() - before.2;
         ensure!(
-            !must_arrive || self.contender == Contender::Kernel || by_kernel == 0,
+            !must_arrive || self.contender == Contender::Kernel || by_kernel <= sent / 500,
             "the kernel forwarded {by_kernel} packets for {}",
             self.contender
         );
