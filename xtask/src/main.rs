@@ -159,7 +159,10 @@ fn test(arguments: &[OsString]) -> Result<()> {
     if !shell::is_root() {
         // Only the test binaries run as root, so the build's files stay the user's.
         as_root("true").run()?;
-        tests.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env=RUST_TEST_THREADS'"]);
+        tests.args([
+            "--config",
+            "target.'cfg(all())'.runner = 'sudo --preserve-env=RUST_TEST_THREADS'",
+        ]);
     }
     tests.arg("test").args(workspace).args(arguments).run()
 }

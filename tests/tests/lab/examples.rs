@@ -82,11 +82,17 @@ fn the_tutorial_runs_as_it_is_written() {
     let host = Host::new("laptop");
     host.write("/run/tutorial.sh", &blocks.collect::<String>());
     let directory = weir_binary().with_file_name("");
-    let script = format!("PATH='{}':$PATH bash -e /run/tutorial.sh; echo ended $?", directory.display());
+    let script =
+        format!("PATH='{}':$PATH bash -e /run/tutorial.sh; echo ended $?", directory.display());
     let shell = contained("the tutorial", &host, &script);
     assert_eq!(shell.wait_for_log("ended"), "ended 0");
     let log = words(&shell.log());
-    for said in ["fast 65002 established", "300G link-bandwidth 75.00% 75.00%", "The flow leaves by", "in packet mode"] {
+    for said in [
+        "fast 65002 established",
+        "300G link-bandwidth 75.00% 75.00%",
+        "The flow leaves by",
+        "in packet mode",
+    ] {
         assert!(log.contains(said), "{said}");
     }
 }
