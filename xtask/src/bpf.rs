@@ -87,8 +87,7 @@ fn ensure_linker() -> Result<()> {
     eprintln!("xtask: installing bpf-linker {LINKER_VERSION} with `cargo install`");
     cargo()
         .args(["install", "bpf-linker", "--version", LINKER_VERSION, "--locked", "--force"])
-        // The work is LLVM's, so optimising the linker itself would only cost time.
-        .args(["--debug", "--no-default-features", "--features", "llvm-22"])
+        .args(["--no-default-features", "--features", "llvm-22"])
         .env("LLVM_PREFIX", LLVM_PREFIX)
         .env("PATH", path_with(&Path::new(LLVM_PREFIX).join("bin"))?)
         .run()
