@@ -153,10 +153,15 @@ impl Rig {
             !must_arrive || delivered >= sent / 100 * 99,
             "only {delivered} of {sent} packets arrived"
         );
-        // `bpf_fib_lookup` leaves a few to the kernel whenever a neighbour is resolved again.
         let by_kernel = self.by_kernel() - before.2;
+        let allowed = match self.contender {
+            Contender::Kernel => u64::MAX,
+            // It leaves a few to the kernel whenever a neighbour is resolved again.
+            Contender::FibLookup => sent / 500,
+            _ => 0,
+        };
         ensure!(
-            !must_arrive || self.contender == Contender::Kernel || by_kernel <= sent / 500,
+            !must_arrive || by_kernel <= allowed,
             "the kernel forwarded {by_kernel} packets for {}",
             self.contender
         );
