@@ -31,7 +31,7 @@ mod resolve;
 pub mod rib;
 mod router;
 pub mod session;
-mod spread;
+
 mod state;
 pub mod tenant;
 #[cfg(test)]

@@ -102,16 +102,21 @@ impl fmt::Display for Percent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Prefix(pub IpNet);
 
+/// Reads a prefix, which may have host bits, or an address as its host route.
+pub fn address_or_prefix(text: &str) -> Option<IpNet> {
+    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()
+}
+
 impl FromStr for Prefix {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) {
-            Ok(prefix) if prefix == prefix.trunc() => Ok(Self(prefix)),
-            Ok(prefix) => {
+        match address_or_prefix(text) {
+            Some(prefix) if prefix == prefix.trunc() => Ok(Self(prefix)),
+            Some(prefix) => {
                 Err(format!("{text} has host bits set; did you mean {}?", prefix.trunc()))
             }
-            Err(_) => Err(format!("{text:?} is not a prefix such as \"10.1.0.0/24\"")),
+            None => Err(format!("{text:?} is not a prefix such as \"10.1.0.0/24\"")),
         }
     }
 }

@@ -19,6 +19,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::config::Bmp;
+use crate::net::if_ready;
 use crate::throttle::{Throttle, warn_throttled};
 use crate::wire::EvpnKey;
 
@@ -146,18 +147,15 @@ impl Drop for Collector {
 impl Feed {
     fn transfer(&mut self) -> io::Result<()> {
         // A collector has nothing to say, and what it does say is dropped.
-        match self.stream.try_read(&mut [0; 4096]) {
-            Ok(0) => return Err(io::Error::other("the collector closed the connection")),
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-            _ => {}
+        if if_ready(self.stream.try_read(&mut [0; 4096]))? == Some(0) {
+            return Err(io::Error::other("the collector closed the connection"));
         }
         let queue = &mut self.messages.0;
         if !queue.is_empty() {
-            match self.stream.try_write(queue) {
-                Ok(written) if written == queue.len() => *queue = Default::default(),
-                Ok(written) => queue.advance(written),
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                Err(_) => {}
+            match if_ready(self.stream.try_write(queue))? {
+                Some(written) if written == queue.len() => *queue = Default::default(),
+                Some(written) => queue.advance(written),
+                None => {}
             }
         }
         if queue.len() > MAX_BACKLOG {

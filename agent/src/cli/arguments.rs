@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
-use ipnet::IpNet;
+
 use tracing::level_filters::LevelFilter;
 use weir_common::flow::has_ports;
 
@@ -15,6 +15,7 @@ use crate::control::report::evpn::Destination;
 use crate::control::{Flow, Query, Refresh};
 use crate::net::Asn;
 use crate::policy::{Condition, PathPattern, PrefixRange};
+use crate::values::address_or_prefix;
 use crate::wire::AnyCommunity;
 
 /// A BGP router that forwards in XDP, in proportion to what each path can carry
@@ -320,11 +321,9 @@ fn prefixes(text: &str) -> Result<PrefixRange, String> {
 }
 
 fn destination(text: &str) -> Result<Destination, &'static str> {
-    let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    let others =
-        || text.parse().map(Destination::Mac).or_else(|_| text.parse().map(Destination::Segment));
-    let destination =
-        prefix.map(|prefix| Destination::Prefix(prefix.trunc())).or_else(|_| others());
-    destination
-        .map_err(|_| "write an address or a prefix, such as 10.1.0.1, or a MAC address or an ESI")
+    address_or_prefix(text)
+        .map(|prefix| Destination::Prefix(prefix.trunc()))
+        .or_else(|| text.parse().map(Destination::Mac).ok())
+        .or_else(|| text.parse().map(Destination::Segment).ok())
+        .ok_or("write an address or a prefix, such as 10.1.0.1, or a MAC address or an ESI")
 }

@@ -5,6 +5,7 @@ mod details;
 mod evpn;
 mod logging;
 mod render;
+mod schema;
 mod setup;
 mod show;
 mod table;
@@ -80,7 +81,7 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
         Command::Unload { config, if_stopped } => {
             unload(run_dir, config.as_deref(), if_stopped, out)?
         }
-        Command::Schema => out.write_all(show::schema()?.as_bytes())?,
+        Command::Schema => out.write_all(schema::schema()?.as_bytes())?,
         Command::Completions { shell } => {
             // The generator panics if a write fails.
             let mut script = Vec::new();

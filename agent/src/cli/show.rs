@@ -4,8 +4,7 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use schemars::JsonSchema;
-use schemars::generate::SchemaSettings;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -13,52 +12,7 @@ use super::arguments::{Format, Subject};
 use super::table::Table;
 use super::{evpn, render};
 use crate::control::report::evpn::{self as tenants, Destination};
-use crate::control::{EvpnRequest, Flow, Page, Query, Request, ask, report};
-use crate::doctor::Finding;
-
-/// What each command prints with `--json`. Rates are bits a second, and shares are fractions of
-/// one. A later release may add fields.
-#[derive(JsonSchema)]
-#[schemars(title = "Weir", rename_all = "kebab-case")]
-#[expect(dead_code, reason = "only its schema is used")]
-struct Outputs {
-    /// `weir show neighbors`
-    neighbors: Vec<report::Neighbor>,
-    /// `weir show routes`
-    routes: Vec<report::Route>,
-    /// `weir show received`
-    received: Vec<report::Route>,
-    /// `weir show advertised`
-    advertised: Vec<report::Advertised>,
-    /// `weir show groups`
-    groups: Vec<report::Group>,
-    /// `weir show counters`
-    counters: report::Counters,
-    /// `weir show segments`
-    segments: Vec<tenants::Segment>,
-    /// `weir show macs`
-    macs: Vec<tenants::Station>,
-    /// `weir show tenant-routes`
-    tenant_routes: Vec<tenants::TenantRoute>,
-    /// `weir show evpn-routes`
-    evpn_routes: Vec<tenants::Route>,
-    /// `weir explain`
-    explain: report::Explanation,
-    /// `weir explain` for a tenant's address, a MAC address or a segment
-    explain_tenant: tenants::Explanation,
-    /// `weir doctor`
-    doctor: Vec<Finding>,
-}
-
-pub fn schema() -> Result<String> {
-    let mut schema = SchemaSettings::draft2020_12()
-        .for_serialize()
-        .into_generator()
-        .into_root_schema_for::<Outputs>();
-    // An output is checked alone, under its own name.
-    schema.remove("required");
-    pretty(&schema)
-}
+use crate::control::{EvpnRequest, Flow, Page, Query, Request, ask, no_such_neighbor, report};
 
 pub fn pretty(value: &impl Serialize) -> Result<String> {
     Ok(serde_json::to_string_pretty(value)? + "\n")
@@ -78,10 +32,7 @@ impl<W: Write> Show<'_, W> {
                 let mut all: Vec<report::Neighbor> = ask(self.run_dir, &Request::Neighbors)?;
                 if let Some(name) = neighbor {
                     all.retain(|neighbor| neighbor.name == name);
-                    ensure!(
-                        !all.is_empty(),
-                        "there is no neighbour {name:?}; `weir show neighbors` lists them"
-                    );
+                    ensure!(!all.is_empty(), no_such_neighbor(&name));
                 }
                 self.print(&all, |all| render::neighbors(all))
             }

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Bounded, Interval, Prefix, SubnetAddress};
 use crate::net::RouterId;
-use crate::tenant::{Distinguisher, Esi, Mac, RouteTarget, Vni, Vtep};
+use crate::tenant::{Esi, Mac, Vni, Vtep};
 use crate::text::keywords;
+use crate::wire::{Distinguisher, RouteTarget};
 
 /// What makes this router a PE. Passing EVPN routes on needs none of it.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

@@ -47,6 +47,11 @@ pub enum Request {
     Unload,
 }
 
+/// The answer to a request that names a neighbour which there is not.
+pub fn no_such_neighbor(name: &str) -> String {
+    format!("there is no neighbour {name:?}; `weir show neighbors` lists them")
+}
+
 /// What a client asks about EVPN. A list goes on after the item that is named.
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]

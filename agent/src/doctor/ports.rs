@@ -1,19 +1,21 @@
 //! The checks on each port.
 
+use weir_common::overlay::OVERHEAD;
+
 use super::Finding;
 use crate::config::{Config, Redirect, XdpMode};
 use crate::kernel::{Host, Link, XdpFeatures, driver, offloads, sysctl};
 use crate::net::LinkIndex;
+use crate::resolve::link_bandwidth;
 use crate::state::State;
 
 /// The largest MTU whose frames fit a page of 4 KiB with XDP's headroom, on most drivers.
 const ONE_BUFFER: u32 = 3498;
-/// What VXLAN adds to a tenant's packet.
-const VXLAN: u32 = 50;
 
 struct Port<'a> {
     config: &'a Config,
     host: &'a Host,
+    index: LinkIndex,
     link: &'a Link,
     /// `None` on a kernel that does not tell.
     features: Option<XdpFeatures>,
@@ -21,6 +23,7 @@ struct Port<'a> {
 
 pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
     let ours = State::read(&config.router.run_dir).map(|state| state.ports).unwrap_or_default();
+    let largest = largest_packet(config, host);
     let of_port = |name: String| {
         let findings = match host.link_named(&name) {
             None => vec![Finding::failure(
@@ -39,7 +42,7 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
                     port.state(),
                     port.xdp(ours.contains(&name)),
                     port.redirect(),
-                    port.mtu(),
+                    port.mtu(largest.as_ref()),
                     port.offloads(),
                     port.reverse_path(),
                 ]
@@ -52,17 +55,25 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
     config.ports().into_iter().flat_map(of_port).collect()
 }
 
+/// The length of the largest packet that the underlay has to carry, and the port that it comes by.
+fn largest_packet(config: &Config, host: &Host) -> Option<(u32, String)> {
+    let needs = config.ports().into_iter().filter_map(|name| {
+        let added = if config.is_tenant_port(&name) { OVERHEAD } else { 0 };
+        Some((host.link_named(&name)?.1.mtu + added, name))
+    });
+    needs.max()
+}
+
 impl<'a> Port<'a> {
     fn new(config: &'a Config, host: &'a Host, index: LinkIndex, link: &'a Link) -> Self {
         let features =
             host.features.as_ref().map(|all| all.get(&index).copied().unwrap_or_default());
-        Self { config, host, link, features }
+        Self { config, host, index, link, features }
     }
 
     fn state(&self) -> Finding {
         let name = &self.link.name;
-        let bandwidth =
-            self.config.interfaces.get(name).and_then(|port| port.bandwidth).or(self.link.speed);
+        let bandwidth = link_bandwidth(self.index, self.host, self.config);
         match (self.link.controller, self.link.up, bandwidth) {
             (Some(owner), ..) => {
                 let owner = self.host.link_name(owner);
@@ -158,13 +169,9 @@ impl<'a> Port<'a> {
         }
     }
 
-    fn mtu(&self) -> Finding {
-        let (Link { name, mtu, .. }, config) = (self.link, self.config);
-        let needs = config.ports().into_iter().filter_map(|other| {
-            let added = if config.is_tenant_port(&other) { VXLAN } else { 0 };
-            Some((self.host.link_named(&other)?.1.mtu + added, other))
-        });
-        match needs.max().filter(|(needed, _)| needed > mtu && !config.is_tenant_port(name)) {
+    fn mtu(&self, largest: Option<&(u32, String)>) -> Finding {
+        let Link { name, mtu, .. } = self.link;
+        match largest.filter(|(needed, _)| needed > mtu && !self.config.is_tenant_port(name)) {
             _ if *mtu > ONE_BUFFER
                 && self.features.is_some_and(|it| it.native && !it.multi_buffer) =>
             {

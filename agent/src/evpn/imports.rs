@@ -12,9 +12,9 @@ use super::{Due, Pe, Underlay};
 use crate::config::Layout;
 use crate::fib::overlay::{Content, Tunnel};
 use crate::rib::{EvpnPath, EvpnTable, Rib};
-use crate::tenant::{Distinguisher, Esi, Mac, RouteTarget, Vtep};
+use crate::tenant::{Esi, Mac, Vtep};
 use crate::throttle::warn_throttled;
-use crate::wire::{Attributes, EvpnKey, Subject};
+use crate::wire::{Attributes, Distinguisher, EvpnKey, RouteTarget, Subject};
 
 /// The key that sorts before all others.
 const FIRST_KEY: EvpnKey = first_of(Subject::Discovery { esi: Esi([0; 10]) });

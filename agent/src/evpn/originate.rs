@@ -12,10 +12,10 @@ use super::{Due, Pe};
 use crate::config::Redundancy;
 use crate::config::Segment;
 use crate::rib::{EvpnTable, Peer, PeerId, Rib};
-use crate::tenant::{Distinguisher, Mac, RouteTarget};
+use crate::tenant::Mac;
 use crate::wire::{
-    Attributes, DfElection, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute, EvpnWeight, Mobility,
-    Pmsi, Subject, Units, WHOLE_SEGMENT,
+    Attributes, DfElection, Distinguisher, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute,
+    EvpnWeight, Mobility, Pmsi, RouteTarget, Subject, Units, WHOLE_SEGMENT,
 };
 
 type Advertisement = (EvpnRoute, Attributes);

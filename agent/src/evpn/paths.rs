@@ -9,10 +9,10 @@ use super::imports::Remote;
 use super::{Due, Pe};
 use crate::fib::overlay::{Content, PathList, Tunnel, WayKey};
 use crate::rib::EvpnTable;
-use crate::tenant::{Esi, RouteTarget, Vtep};
+use crate::tenant::{Esi, Vtep};
 use crate::throttle::warn_throttled;
 use crate::weights::evpn::{PeBasis, agree, claim, settle};
-use crate::wire::{Subject, WHOLE_SEGMENT};
+use crate::wire::{RouteTarget, Subject, WHOLE_SEGMENT};
 
 /// What decides which list a segment's hosts use. While it stays, they are not looked at again.
 #[derive(Default, PartialEq)]

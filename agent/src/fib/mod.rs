@@ -401,9 +401,14 @@ impl Fib {
         self.groups.next_hops.iter()
     }
 
-    /// All that has been sent through each link.
-    pub fn traffic(&self, datapath: &Datapath) -> foldhash::HashMap<LinkIndex, Traffic> {
-        self.groups.next_hops.traffic(datapath)
+    /// What each entry of the next-hop table that was ever used has counted, by its index.
+    pub fn forwarded(&self, datapath: &Datapath) -> Vec<Traffic> {
+        self.groups.next_hops.forwarded(datapath)
+    }
+
+    /// Adds those up by link, with what hops that have gone had sent.
+    pub fn traffic_by_link(&self, forwarded: &[Traffic]) -> foldhash::HashMap<LinkIndex, Traffic> {
+        self.groups.next_hops.traffic_by_link(forwarded)
     }
 
     /// How full the tables are, and how often that has cost something.

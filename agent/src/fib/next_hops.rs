@@ -87,11 +87,14 @@ impl NextHops {
         self.entries.iter().map(|(&hop, next_hop)| (hop, next_hop))
     }
 
-    /// All that has been sent through each link, by hops that have gone too.
-    pub fn traffic(&self, datapath: &Datapath) -> HashMap<LinkIndex, Traffic> {
+    pub fn forwarded(&self, datapath: &Datapath) -> Vec<Traffic> {
+        (0..self.owners.len()).map(|id| datapath.forwarded(NextHopId(id as u16))).collect()
+    }
+
+    pub fn traffic_by_link(&self, forwarded: &[Traffic]) -> HashMap<LinkIndex, Traffic> {
         let mut totals = self.settled.clone();
-        for (id, &owner) in self.owners.iter().enumerate() {
-            credit(&mut totals, owner, datapath.forwarded(NextHopId(id as u16)));
+        for (&owner, &now) in self.owners.iter().zip(forwarded) {
+            credit(&mut totals, owner, now);
         }
         totals
     }
@@ -137,7 +140,9 @@ impl NextHops {
             ),
             None => self.owners.push((hop.to.link, baseline)),
         }
-        self.settled.retain(|link, _| around.host.links.contains_key(link));
+        if self.settled.len() > around.host.links.len() {
+            self.settled.retain(|link, _| around.host.links.contains_key(link));
+        }
         self.entries.insert(
             hop,
             NextHop {

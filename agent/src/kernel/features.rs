@@ -10,8 +10,8 @@ use libc::{
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
-use super::monitor::{Known, Subject, Sync};
-use super::netlink::{Message, Netlink, Request, attributes, number, put_attribute};
+use super::monitor::{Known, Subject, Track};
+use super::netlink::{Message, Netlink, Request, attribute, attributes, number, put_attribute};
 use super::{Change, XdpFeatures};
 use crate::net::LinkIndex;
 
@@ -67,9 +67,8 @@ impl Features {
 }
 
 fn management_group(entry: &[u8]) -> Option<u32> {
-    let field = |wanted| attributes(entry).find(|(kind, _)| i32::from(*kind) == wanted);
-    let is_management = field(CTRL_ATTR_MCAST_GRP_NAME)?.1 == b"mgmt\0";
-    number(field(CTRL_ATTR_MCAST_GRP_ID)?.1).filter(|_| is_management)
+    let is_management = attribute(entry, CTRL_ATTR_MCAST_GRP_NAME as u16)? == b"mgmt\0";
+    number(attribute(entry, CTRL_ATTR_MCAST_GRP_ID as u16)?).filter(|_| is_management)
 }
 
 impl Subject for Features {
@@ -85,19 +84,19 @@ impl Subject for Features {
         Ok(())
     }
 
-    fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Sync {
+    fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Track {
         if let Some((index, features)) = features(message) {
             let exists = message.payload.first() != Some(&DEV_DELETED);
             self.known.set(index, exists.then_some(features), changes);
         }
-        Sync::Kept
+        Track::Kept
     }
 }
 
 fn features(message: Message<'_>) -> Option<(LinkIndex, XdpFeatures)> {
-    let field = |wanted| message.attributes(HEADER).find(|(kind, _)| *kind == wanted);
+    let field = |kind| message.attribute(HEADER, kind);
     let bits =
-        |kind| field(kind).and_then(|(_, v)| v.try_into().ok()).map_or(0, u64::from_ne_bytes);
+        |kind| field(kind).and_then(|value| value.try_into().ok()).map_or(0, u64::from_ne_bytes);
     let features = XdpFeatures {
         native: bits(XDP_FEATURES) & BASIC != 0,
         redirects: bits(XDP_FEATURES) & REDIRECT != 0,
@@ -106,5 +105,5 @@ fn features(message: Message<'_>) -> Option<(LinkIndex, XdpFeatures)> {
         multi_buffer_target: bits(XDP_FEATURES) & NDO_XMIT_SG != 0,
         vlan_tag: bits(RX_METADATA_FEATURES) & VLAN_TAG != 0,
     };
-    Some((LinkIndex(number(field(INDEX)?.1)?), features))
+    Some((LinkIndex(number(field(INDEX)?)?), features))
 }

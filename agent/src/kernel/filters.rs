@@ -6,7 +6,7 @@ use std::io;
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
-use super::netlink::{Message, Netlink, Request, attributes, number};
+use super::netlink::{Message, Netlink, Request, attribute, number};
 
 // From include/uapi/linux/netfilter/nf_tables.h. Its numbers are big-endian.
 const HEADER: usize = 4;
@@ -39,11 +39,9 @@ pub fn chains() -> io::Result<Vec<String>> {
 }
 
 fn chain(message: Message<'_>) -> Option<String> {
-    let field = |wanted| {
-        message.attributes(HEADER).find(|(kind, _)| *kind == wanted).map(|(_, value)| value)
-    };
+    let field = |kind| message.attribute(HEADER, kind);
     let count = |value| number(value).map(u32::from_be);
-    let hook = count(attributes(field(HOOK)?).find(|(kind, _)| *kind == HOOK_NUMBER)?.1)?;
+    let hook = count(attribute(field(HOOK)?, HOOK_NUMBER)?)?;
     // Hooks 1 and 3 of the IP families see only the host's own packets.
     let family = match (i32::from(*message.payload.first()?), hook) {
         (libc::NFPROTO_NETDEV, _) => "netdev",
@@ -72,12 +70,8 @@ pub fn routing_rules() -> io::Result<BTreeSet<u32>> {
     const PRIORITY: u16 = 6;
     let mut found = BTreeSet::new();
     Netlink::route()?.dump(libc::RTM_GETRULE, RULE_HEADER, |message| {
-        let priority = message.attributes(RULE_HEADER).find(|(kind, _)| *kind == PRIORITY);
-        found.extend(
-            priority
-                .and_then(|(_, value)| number(value))
-                .filter(|priority| !matches!(priority, 0 | 32766 | 32767)),
-        );
+        let priority = message.attribute(RULE_HEADER, PRIORITY).and_then(number);
+        found.extend(priority.filter(|priority| !matches!(priority, 0 | 32766 | 32767)));
     })?;
     Ok(found)
 }

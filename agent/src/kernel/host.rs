@@ -143,10 +143,6 @@ pub struct Host {
 }
 
 impl Host {
-    pub(super) fn new(reports_features: bool) -> Self {
-        Self { features: reports_features.then(HashMap::default), ..Self::default() }
-    }
-
     /// Records a change.
     pub fn apply(&mut self, change: Change) {
         macro_rules! put {

@@ -14,7 +14,7 @@ use netlink_packet_route::neighbour::{
 };
 use tokio::sync::watch;
 
-use super::monitor::{Known, Subject, Sync};
+use super::monitor::{Known, Subject, Track};
 use super::netlink::{Message, Netlink, Request, emit, put_attribute};
 use super::{Change, Link, Reachability, ethtool};
 use crate::net::{Adjacency, LinkIndex};
@@ -85,7 +85,7 @@ impl Subject for Links {
         }
     }
 
-    fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Sync {
+    fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Track {
         let exists = matches!(message.kind, RTM_NEWLINK | RTM_NEWNEIGH);
         if let (RTM_NEWLINK | RTM_DELLINK, Some((index, link))) = (message.kind, link(message)) {
             // A bond's speed is that of its live members, and it says nothing when that changes.
@@ -105,7 +105,7 @@ impl Subject for Links {
         {
             self.neighbors.set(who, state.filter(|_| exists), changes);
         }
-        Sync::Kept
+        Track::Kept
     }
 }
 

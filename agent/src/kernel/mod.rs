@@ -4,9 +4,11 @@
 //! They are separate so that reading a large route table never delays news of a lost carrier.
 //! Two more write to it: the [`Mirror`] and the [`Prober`]. Each uses a blocking socket.
 
+mod automatic;
 mod ethtool;
 mod features;
 pub mod filters;
+mod flags;
 mod host;
 mod links;
 mod mirror;
@@ -15,21 +17,22 @@ mod netlink;
 mod next_hops;
 mod prober;
 mod routes;
-mod tenants;
 mod tuning;
+mod vxlan;
 
 use std::io;
 use std::sync::{Arc, Mutex};
 
+pub use automatic::hide_routes;
 pub use ethtool::{driver, offloads};
 pub use host::{
     Address, Change, Host, KernelRoute, Link, Reachability, RouteKind, Table, XdpFeatures,
 };
 pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::Prober;
-pub use tenants::{Injector, VXLAN_DEVICE, Vxlan, hide_routes};
 use tokio::sync::{mpsc, watch};
 pub use tuning::{Tuning, sysctl};
+pub use vxlan::{Injector, VXLAN_DEVICE, Vxlan};
 
 use crate::net::LinkIndex;
 
@@ -59,16 +62,11 @@ impl Kernel {
         let lock = RouteLock::default();
         let mirror = Mirror::start(metric, lock.clone())?;
         let watched = watch::Sender::default();
-        let mut initial =
-            monitor::start("links", links::Links::new(watched.subscribe())?, sender.clone())?;
-        let routes = routes::Routes::new(mirror.port(), lock)?;
-        initial.extend(monitor::start("routes", routes, sender.clone())?);
-        let features = features::Features::new()?;
-        let mut host = Host::new(features.is_some());
-        if let Some(features) = features {
-            initial.extend(monitor::start("features", features, sender)?);
-        }
-        initial.into_iter().for_each(|change| host.apply(change));
+        let host = Host::gather(
+            links::Links::new(watched.subscribe())?,
+            routes::Routes::new(mirror.port(), lock)?,
+            |name, subject| monitor::start(name, subject, sender.clone()),
+        )?;
         Ok((host, Self { changes, mirror, prober: Prober::start()?, watched }))
     }
 }
@@ -76,12 +74,25 @@ impl Kernel {
 impl Host {
     /// Reads the kernel's state once. Needs no privilege.
     pub fn read() -> io::Result<Self> {
-        let mut changes = monitor::read(&mut links::Links::new(watch::channel(Vec::new()).1)?)?;
-        changes.extend(monitor::read(&mut routes::Routes::new(0, RouteLock::default())?)?);
-        let features = features::Features::new()?;
-        let mut host = Self::new(features.is_some());
-        if let Some(mut features) = features {
-            changes.extend(monitor::read(&mut features)?);
+        Self::gather(
+            links::Links::new(watch::channel(Vec::new()).1)?,
+            routes::Routes::new(0, RouteLock::default())?,
+            |_, mut subject| monitor::read(&mut *subject),
+        )
+    }
+
+    /// Puts together what `read` gives for each part of the kernel's state.
+    fn gather(
+        links: links::Links,
+        routes: routes::Routes,
+        read: impl Fn(&'static str, Box<dyn monitor::Subject>) -> io::Result<Vec<Change>>,
+    ) -> io::Result<Self> {
+        let mut changes = read("links", Box::new(links))?;
+        changes.extend(read("routes", Box::new(routes))?);
+        let mut host = Self::default();
+        if let Some(features) = features::Features::new()? {
+            host.features = Some(Default::default());
+            changes.extend(read("features", Box::new(features))?);
         }
         changes.into_iter().for_each(|change| host.apply(change));
         Ok(host)

@@ -17,7 +17,7 @@ const BATCH: usize = 256;
 
 /// Whether the notifications so far tell the whole story.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sync {
+pub enum Track {
     Kept,
     Lost,
 }
@@ -32,7 +32,7 @@ pub trait Subject: Send + 'static {
 
     /// Takes in a notification. `racing` says that it may describe a change made during the last
     /// [`Self::read_all`].
-    fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Sync;
+    fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Track;
 
     /// How long to wait for a notification before [`Self::idle`]; by default for ever.
     fn patience(&self) -> Option<Duration> {
@@ -47,7 +47,7 @@ pub trait Subject: Send + 'static {
 }
 
 /// The present state.
-pub fn read(subject: &mut impl Subject) -> io::Result<Vec<Change>> {
+pub fn read(subject: &mut dyn Subject) -> io::Result<Vec<Change>> {
     let mut changes = Vec::new();
     while let Err(error) = subject.read_all(&mut changes) {
         if error.kind() != io::ErrorKind::Interrupted {
@@ -60,17 +60,17 @@ pub fn read(subject: &mut impl Subject) -> io::Result<Vec<Change>> {
 /// Returns the present state, and sends later changes from a new thread.
 pub fn start(
     name: &'static str,
-    mut subject: impl Subject,
+    mut subject: Box<dyn Subject>,
     sender: mpsc::Sender<Vec<Change>>,
 ) -> io::Result<Vec<Change>> {
     let mut events = subject.subscribe()?;
-    let initial = read(&mut subject)?;
+    let initial = read(&mut *subject)?;
     crate::process::spawn(name, move || {
-        let (mut sync, mut racing) = (Sync::Kept, true);
+        let (mut sync, mut racing) = (Track::Kept, true);
         loop {
             let (mut changes, mut pause) = (Vec::new(), Duration::ZERO);
-            if sync == Sync::Kept {
-                sync = follow(name, &mut subject, &mut events, racing, &mut changes);
+            if sync == Track::Kept {
+                sync = follow(name, &mut *subject, &mut events, racing, &mut changes);
                 racing = false;
             } else {
                 // What is queued is older than what is about to be read.
@@ -78,7 +78,7 @@ pub fn start(
                 let started = Instant::now();
                 subject.overrun(&mut changes);
                 match subject.read_all(&mut changes) {
-                    Ok(()) => (sync, racing) = (Sync::Kept, true),
+                    Ok(()) => (sync, racing) = (Track::Kept, true),
                     Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                     Err(error) => {
                         tracing::error!("cannot read the kernel's {name}: {error}");
@@ -99,12 +99,12 @@ pub fn start(
 
 fn follow(
     name: &str,
-    subject: &mut impl Subject,
+    subject: &mut dyn Subject,
     events: &mut Netlink,
     racing: bool,
     changes: &mut Vec<Change>,
-) -> Sync {
-    let mut sync = Sync::Kept;
+) -> Track {
+    let mut sync = Track::Kept;
     let timeout = PollTimeout::from(subject.patience().map(|time| time.as_millis() as u16));
     if !racing
         && poll(&mut [PollFd::new(events.socket.as_fd(), PollFlags::POLLIN)], timeout) == Ok(0)
@@ -113,8 +113,8 @@ fn follow(
     }
     for _ in 0..BATCH {
         let more = events.receive(false, |message| {
-            if subject.notified(message, racing, changes) == Sync::Lost {
-                sync = Sync::Lost;
+            if subject.notified(message, racing, changes) == Track::Lost {
+                sync = Track::Lost;
             }
         });
         match more {
@@ -124,7 +124,7 @@ fn follow(
                 tracing::warn!(
                     "lost notifications of the kernel's {name} ({error}); resynchronising"
                 );
-                return Sync::Lost;
+                return Track::Lost;
             }
         }
     }

@@ -28,6 +28,11 @@ impl<'a> Message<'a> {
         attributes(self.payload.get(header..).unwrap_or_default())
     }
 
+    /// The value of the first of those that has this type.
+    pub fn attribute(self, header: usize, kind: u16) -> Option<&'a [u8]> {
+        attribute(self.payload.get(header..)?, kind)
+    }
+
     /// Parses the header and the `wanted` attributes. Leaving out the rest keeps an attribute that
     /// a newer kernel has changed from hiding the whole message.
     pub fn parse<T: Parseable<[u8]>>(self, header: usize, wanted: &[u16]) -> Option<T> {
@@ -54,6 +59,11 @@ pub fn attributes(list: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
         let (kind, length) = (attribute.kind(), usize::from(attribute.length()));
         (kind, &attribute.into_inner()[4..length])
     })
+}
+
+/// The value of the first of those that has this type.
+pub fn attribute(list: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(list).find_map(|(kind, value)| (kind == wanted).then_some(value))
 }
 
 pub fn put_attribute(out: &mut Vec<u8>, kind: u16, value: &[u8]) {

@@ -1,7 +1,7 @@
 //! The kernel's next-hop objects, through which mirrored routes share their weighted groups.
 
 use std::io;
-use std::net::IpAddr;
+
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -9,7 +9,7 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 
 use super::PROTOCOL;
 use super::netlink::{Netlink, Request, number, put_attribute};
-use crate::net::{Adjacency, Spread, exact_total};
+use crate::net::{Adjacency, Spread, exact_total, octets};
 
 // From include/uapi/linux/nexthop.h and rtnetlink.h; netlink-packet-route has none of this.
 const NEW: u16 = 104;
@@ -126,13 +126,13 @@ impl Objects {
         let mut ours = HashMap::<ObjectId, Vec<ObjectId>>::default();
         let mut taken = HashSet::default();
         self.socket.dump(GET, HEADER, |message| {
-            let field = |wanted| message.attributes(HEADER).find(|(kind, _)| *kind == wanted);
-            let Some(id) = field(ID).and_then(|(_, value)| number(value)).map(ObjectId) else {
+            let field = |kind| message.attribute(HEADER, kind);
+            let Some(id) = field(ID).and_then(number).map(ObjectId) else {
                 return;
             };
             taken.insert(id);
             if message.payload.get(2) == Some(&PROTOCOL) {
-                let members = field(GROUP).into_iter().flat_map(|(_, value)| value.chunks(8));
+                let members = field(GROUP).unwrap_or_default().chunks(8);
                 ours.insert(id, members.filter_map(number).map(ObjectId).collect());
             }
         })?;
@@ -166,10 +166,8 @@ impl Objects {
     }
 
     fn create_hop(&mut self, id: ObjectId, adjacency: Adjacency) -> bool {
-        let (family, gateway) = match adjacency.address {
-            IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),
-            IpAddr::V6(address) => (libc::AF_INET6, address.octets().to_vec()),
-        };
+        let family = if adjacency.address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
+        let gateway = octets(adjacency.address);
         let mut create = |flags| {
             let mut payload = header(family, flags, id);
             put_attribute(&mut payload, INTERFACE, &adjacency.link.0.to_ne_bytes());

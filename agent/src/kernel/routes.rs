@@ -22,7 +22,7 @@ use netlink_packet_route::route::{
 };
 use socket2::{SockFilter, SockRef};
 
-use super::monitor::{Known, Subject, Sync};
+use super::monitor::{Known, Subject, Track};
 use super::netlink::{Message, Netlink};
 use super::{Address, Change, KernelRoute, PROTOCOL, RouteKind, RouteLock, Table, next_hops};
 use crate::net::{Adjacency, LinkIndex, Spread};
@@ -103,14 +103,14 @@ impl Subject for Routes {
         Ok(())
     }
 
-    fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Sync {
+    fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Track {
         if !matches!(message.kind, RTM_NEWROUTE | RTM_DELROUTE) || racing {
-            return Sync::Lost;
+            return Track::Lost;
         }
         if is_ours(message) {
             changes.push(Change::MirrorDisturbed);
         }
-        let Some((key, route)) = foreign_route(message) else { return Sync::Kept };
+        let Some((key, route)) = foreign_route(message) else { return Track::Kept };
         let replaces = message.flags & netlink_packet_core::NLM_F_REPLACE != 0;
         let sole = self.best.get(&key).filter(|_| !self.contested.contains(&key));
         match message.kind {
@@ -121,9 +121,9 @@ impl Subject for Routes {
                 self.best.set(key, Some(route), changes);
             }
             RTM_DELROUTE if sole == Some(&route) => self.best.set(key, None, changes),
-            _ => return Sync::Lost,
+            _ => return Track::Lost,
         }
-        Sync::Kept
+        Track::Kept
     }
 
     fn overrun(&self, changes: &mut Vec<Change>) {

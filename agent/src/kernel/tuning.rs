@@ -7,7 +7,9 @@ use std::{fs, io};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use super::{ethtool, tenants};
+use super::automatic::restore_routes;
+use super::ethtool;
+use super::flags::set_promiscuous;
 
 const SYSCTL: &str = "/proc/sys/net";
 
@@ -83,13 +85,13 @@ impl Tuning {
     pub fn lend(&mut self, ports: &BTreeSet<&String>) {
         for (name, is_changed) in self.tenant_ports.extract_if(.., |name, _| !ports.contains(name))
         {
-            let _ = tenants::restore_routes(&name);
+            let _ = restore_routes(&name);
             if is_changed {
-                let _ = tenants::set_promiscuous(&name, false);
+                let _ = set_promiscuous(&name, false);
             }
         }
         for &name in ports {
-            let outcome = tenants::set_promiscuous(name, true);
+            let outcome = set_promiscuous(name, true);
             if let Some(error) =
                 outcome.as_ref().err().filter(|error| error.kind() != io::ErrorKind::NotFound)
             {

@@ -212,6 +212,7 @@ impl Router {
         } else {
             router.platform.take_over()?;
         }
+        router.monitor.configure(router.config.bmp.as_ref());
         router.tune_host();
         router.publish_links();
         router.originate_all();

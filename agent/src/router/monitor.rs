@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use super::Router;
 use super::peers::{Established, Peers};
 use crate::bmp::{Collector, Feed, Paths, Progress};
+use crate::config::Bmp;
 use crate::net::Family;
 use crate::rib::{Peer, Rib, Route};
 use crate::session::Session;
@@ -26,6 +27,13 @@ pub struct Monitor(Option<Collector>);
 pub struct Named(Vec<Nlri>, Vec<EvpnRoute>);
 
 impl Monitor {
+    /// Follows the configuration. A collector whose settings are the same keeps its connection.
+    pub fn configure(&mut self, settings: Option<&Bmp>) {
+        if self.0.as_ref().map(|collector| &collector.settings) != settings {
+            self.0 = settings.cloned().map(Collector::new);
+        }
+    }
+
     /// `None` without a collector.
     pub fn is_connected(&self) -> Option<bool> {
         self.0.as_ref().map(Collector::is_connected)
@@ -82,13 +90,9 @@ impl Monitor {
 }
 
 impl Router {
-    /// Follows the configuration, and does one slice. Returns whether more could be done now.
+    /// Does one slice. Returns whether more could be done now.
     pub(super) fn monitor(&mut self, now: Instant) -> bool {
-        let Monitor(collector) = &mut self.monitor;
-        if collector.as_ref().map(|collector| &collector.settings) != self.config.bmp.as_ref() {
-            *collector = self.config.bmp.clone().map(Collector::new);
-        }
-        let Some(collector) = collector else { return false };
+        let Monitor(Some(collector)) = &mut self.monitor else { return false };
         let interval = collector.settings.statistics_interval.0;
         let has_room = |feed: &Feed| feed.messages.0.len() < PAUSE;
         if let Some(feed) = collector.feed().filter(|feed| has_room(feed)) {

@@ -9,7 +9,7 @@ use tracing::{error, info};
 use super::peers::{Established, section};
 use super::{Platform, Router};
 use crate::config::{Config, Redirect};
-use crate::control::Refresh;
+use crate::control::{Refresh, no_such_neighbor};
 use crate::dataplane::{self, Datapath, Ports};
 use crate::fib::{Fib, Legacy, Surroundings};
 use crate::kernel::Vxlan;
@@ -45,6 +45,7 @@ impl Router {
         self.with_pe(|pe, _, underlay| pe.host_changed(underlay));
         self.fib.has_changed = true;
         self.labeling = super::Labeling::new(&new);
+        self.monitor.configure(new.bmp.as_ref());
         self.tune_host();
         self.originate_all();
         self.reconfigure_peers();
@@ -129,9 +130,7 @@ impl Router {
     pub(super) fn check_neighbor(&self, name: &str) -> Result<(), String> {
         let is_known =
             section(&self.config, name).is_some() || self.channels.board.lock().contains_key(name);
-        is_known.then_some(()).ok_or_else(|| {
-            format!("there is no neighbour {name:?}; `weir show neighbors` lists them")
-        })
+        if is_known { Ok(()) } else { Err(no_such_neighbor(name)) }
     }
 
     /// Follows `weir clear`.

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use foldhash::HashMap;
+use weir_common::Traffic;
 use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 
@@ -12,7 +13,7 @@ use crate::control::{Reply, Request, report};
 use crate::dataplane::Port;
 use crate::fib;
 use crate::load::Heard;
-use crate::net::{Adjacency, Hop};
+use crate::net::{Adjacency, Hop, LinkIndex};
 use crate::resolve::link_bandwidth;
 use crate::tenant::Mac;
 
@@ -151,7 +152,7 @@ impl Router {
         let members = members.filter_map(|(hop, wanted_share, standby)| {
             let entry = self.fib.next_hop(hop)?;
             Some(report::Member {
-                next_hop: self.next_hop(hop, entry),
+                next_hop: self.next_hop(hop, entry, self.platform.datapath.forwarded(entry.id)),
                 measured_share: reading.map(|reading| reading.share(entry.id)),
                 wanted_share,
                 standby,
@@ -170,8 +171,8 @@ impl Router {
         })
     }
 
-    fn next_hop(&self, hop: Hop, next_hop: &fib::NextHop) -> report::NextHop {
-        let traffic = self.platform.datapath.forwarded(next_hop.id);
+    /// `traffic` is all that its entry has counted.
+    fn next_hop(&self, hop: Hop, next_hop: &fib::NextHop, traffic: Traffic) -> report::NextHop {
         let state = match next_hop {
             fib::NextHop { alive: false, .. } => "down",
             fib::NextHop { redirects: false, .. } => "kernel",
@@ -189,29 +190,32 @@ impl Router {
         }
     }
 
+    fn port(&self, port: &Port, traffic: &HashMap<LinkIndex, Traffic>) -> report::Port {
+        let host = &self.platform.host;
+        let link = port.attachment.map(|on| on.link);
+        let sent = link.and_then(|link| traffic.get(&link).copied()).unwrap_or_default();
+        let xdp =
+            port.attachment.map_or("detached", |on| if on.native { "native" } else { "generic" });
+        report::Port {
+            packets: sent.packets,
+            bytes: sent.bytes,
+            name: port.name.clone(),
+            xdp: xdp.into(),
+            up: link.is_some_and(|link| host.is_up(link)),
+            redirect: port.redirect.is_some(),
+            bandwidth: link
+                .and_then(|link| link_bandwidth(link, host, &self.config))
+                .map(|rate| rate.bits()),
+            load: link.and_then(|link| self.adaptation.load.rate(link)),
+        }
+    }
+
     fn counters(&self) -> report::Counters {
         let (statistics, platform) = (self.fib.statistics(), &self.platform);
         let (overlay, way_writes) = self.pe.as_ref().map(|pe| pe.statistics()).unzip();
-        let traffic = self.fib.traffic(&platform.datapath);
-        let sent = |port: &Port| {
-            port.attachment.and_then(|on| traffic.get(&on.link).copied()).unwrap_or_default()
-        };
-        let ports = platform.ports.iter().map(|port| report::Port {
-            packets: sent(port).packets,
-            bytes: sent(port).bytes,
-            name: port.name.clone(),
-            xdp: port
-                .attachment
-                .map_or("detached", |on| if on.native { "native" } else { "generic" })
-                .into(),
-            up: port.attachment.is_some_and(|on| platform.host.is_up(on.link)),
-            redirect: port.redirect.is_some(),
-            bandwidth: port
-                .attachment
-                .and_then(|on| link_bandwidth(on.link, &platform.host, &self.config))
-                .map(|rate| rate.bits()),
-            load: port.attachment.and_then(|on| self.adaptation.load.rate(on.link)),
-        });
+        let forwarded = self.fib.forwarded(&platform.datapath);
+        let traffic = self.fib.traffic_by_link(&forwarded);
+        let ports = platform.ports.iter().map(|port| self.port(port, &traffic));
         let table = |(key, fib::Usage { used, size }): (&str, _)| {
             (key.into(), report::Table { used, size })
         };
@@ -221,7 +225,7 @@ impl Router {
             next_hops: self
                 .fib
                 .next_hops()
-                .map(|(to, next_hop)| self.next_hop(to, next_hop))
+                .map(|(to, entry)| self.next_hop(to, entry, forwarded[usize::from(entry.id.0)]))
                 .collect(),
             passed: Reason::ALL
                 .iter()

@@ -7,6 +7,8 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest, Ready};
 use tokio::net::TcpStream;
 
+use crate::net::if_ready;
+
 /// How much is read at once, and how little must be left to write before more is taken on.
 const CHUNK: usize = 32 << 10;
 /// How long a last NOTIFICATION may take to leave.
@@ -39,7 +41,7 @@ impl Connection {
     /// Reads once, and lets `consume` take what it can of the input.
     pub fn read(&mut self, consume: impl FnOnce(&mut BytesMut)) -> io::Result<()> {
         self.input.reserve(CHUNK);
-        match would_block(self.stream.try_read_buf(&mut self.input))? {
+        match if_ready(self.stream.try_read_buf(&mut self.input))? {
             Some(0) => return Err(io::Error::other("the peer closed the connection")),
             Some(_) => consume(&mut self.input),
             None => {}
@@ -52,7 +54,7 @@ impl Connection {
 
     /// Writes once.
     pub fn write(&mut self, now: Instant) -> io::Result<()> {
-        if let Some(written) = would_block(self.stream.try_write(&self.output))? {
+        if let Some(written) = if_ready(self.stream.try_write(&self.output))? {
             self.output.advance(written);
             self.progress = now;
         }
@@ -88,12 +90,5 @@ impl Connection {
             io::Result::Ok(())
         };
         let _ = tokio::time::timeout(LINGER, farewell).await;
-    }
-}
-
-fn would_block(result: io::Result<usize>) -> io::Result<Option<usize>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-        other => other.map(Some),
     }
 }

@@ -158,10 +158,7 @@ impl AsPath {
             }
             let mut members = ThinVec::with_capacity(count.into());
             for _ in 0..count {
-                match if four_bytes { value.u32()? } else { value.u16()?.into() } {
-                    0 => return Err(Malformed("AS 0 is reserved (RFC 7607)")),
-                    asn => members.push(Asn(asn)),
-                }
+                members.push(read_asn(&mut value, four_bytes)?);
             }
             segments.push(Segment { kind, members });
         }
@@ -176,10 +173,21 @@ pub(super) fn encode<'a>(
 ) {
     for segment in segments {
         out.put_slice(&[segment.kind as u8, segment.members.len() as u8]);
-        for asn in &segment.members {
-            if four_bytes { out.put_u32(asn.0) } else { out.put_u16(asn.narrow()) }
+        for &asn in &segment.members {
+            put_asn(out, asn, four_bytes);
         }
     }
+}
+
+pub(super) fn read_asn(from: &mut Reader<'_>, four_bytes: bool) -> Result<Asn, Malformed> {
+    match if four_bytes { from.u32()? } else { from.u16()?.into() } {
+        0 => Err(Malformed("AS 0 is reserved (RFC 7607)")),
+        asn => Ok(Asn(asn)),
+    }
+}
+
+pub(super) fn put_asn(out: &mut Vec<u8>, asn: Asn, four_bytes: bool) {
+    if four_bytes { out.put_u32(asn.0) } else { out.put_u16(asn.narrow()) }
 }
 
 /// As other routers print it: `(65010) 65001 65002 {65003 65004}`.

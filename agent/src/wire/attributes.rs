@@ -4,7 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use thin_vec::ThinVec;
 
-use super::{AsPath, Community, ExtendedCommunity, LargeCommunity, Mnh, Nhc, Pmsi, WideCommunity};
+use super::{
+    Aigp, AsPath, Community, ExtendedCommunity, LargeCommunity, Mnh, Nhc, Pmsi, WideCommunity,
+};
 use crate::net::{Asn, RouterId};
 use crate::text::keywords;
 
@@ -32,15 +34,6 @@ pub struct Aggregator {
     pub asn: Asn,
     /// Its identifier.
     pub id: RouterId,
-}
-
-/// The accumulated IGP metric (RFC 7311).
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Aigp {
-    /// The value of the first AIGP TLV.
-    pub metric: Option<u64>,
-    /// The other TLVs, which are passed on as they came.
-    pub others: ThinVec<u8>,
 }
 
 /// An optional transitive attribute that Weir passes on without understanding it.

@@ -4,6 +4,7 @@
 //! must end the session is returned as the [`Notification`] to send. Lesser errors in an UPDATE
 //! are handled as RFC 7606 says and listed in [`Update::faults`].
 
+mod aigp;
 mod as_path;
 mod attributes;
 mod community;
@@ -22,8 +23,9 @@ mod table;
 mod tests;
 mod update;
 
+pub use aigp::Aigp;
 pub use as_path::{AsPath, Segment, SegmentKind};
-pub use attributes::{Aggregator, Aigp, Attributes, Origin, UnknownAttribute};
+pub use attributes::{Aggregator, Attributes, Origin, UnknownAttribute};
 use bytes::{BufMut, Bytes, BytesMut};
 pub use community::{AnyCommunity, Community, ExtendedCommunity, LargeCommunity, WideCommunity};
 pub use encode::{
@@ -31,8 +33,8 @@ pub use encode::{
     encode_evpn_withdrawals, encode_withdrawals,
 };
 pub use evpn::{
-    DfElection, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute, EvpnWeight, Mobility, Pmsi, Subject,
-    Units, WHOLE_SEGMENT,
+    DfElection, Distinguisher, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute, EvpnWeight, Mobility,
+    Pmsi, RouteTarget, Subject, Units, WHOLE_SEGMENT,
 };
 pub use link_bandwidth::{LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
 pub use mnh::{

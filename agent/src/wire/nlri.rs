@@ -33,14 +33,6 @@ pub(super) struct Form {
 const COMPATIBILITY: [u8; 3] = [0x80, 0, 0];
 const LABEL_BITS: u8 = 24;
 
-/// An address's bytes.
-pub(super) fn octets(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => address.octets().into(),
-        IpAddr::V6(address) => address.octets().into(),
-    }
-}
-
 impl Nlri {
     /// Its family.
     pub fn family(&self) -> Family {
@@ -167,12 +159,6 @@ impl NextHop {
                 out.extend([Some(address), link_local].iter().flatten().flat_map(Ipv6Addr::octets));
             }
         }
-    }
-
-    /// Whether a host could have this address.
-    pub(super) fn is_valid(&self) -> bool {
-        let broadcast = self.address == Ipv4Addr::BROADCAST;
-        !(self.address.is_unspecified() || self.address.is_multicast() || broadcast)
     }
 }
 

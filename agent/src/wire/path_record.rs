@@ -8,8 +8,8 @@ use std::net::IpAddr;
 use bytes::BufMut;
 use thin_vec::ThinVec;
 
-use super::nlri::octets;
 use super::reader::{Malformed, Reader, WRONG_LENGTH, exactly};
+use crate::net::octets;
 
 const IPV4: u8 = 1;
 const IPV6: u8 = 2;

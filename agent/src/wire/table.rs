@@ -3,9 +3,7 @@
 
 use std::net::Ipv4Addr;
 
-use bytes::BufMut;
-
-use super::reader::{Malformed, Reader, WRONG_LENGTH, exactly, list};
+use super::reader::{Malformed, Reader, exactly, list};
 use super::{
     Aggregator, Aigp, AsPath, Attributes, Community, Dialect, ExtendedCommunity, LargeCommunity,
     Mnh, NextHop, Nhc, Origin, Outcome, Pmsi, Relation, WideCommunity, as_path, path_record,
@@ -304,16 +302,8 @@ static ROWS: &[Row] = &[
         flags: OPTIONAL,
         applies: |dialect| dialect.aigp,
         on_error: Outcome::Discard,
-        decode: |value, _, into| set(&mut into.attributes.aigp, Some(decode_aigp(value)?.into())),
-        encode: |sent, out| {
-            let aigp = sent.attributes.aigp.as_ref()?;
-            if let Some(metric) = aigp.metric {
-                out.put_slice(&[AIGP_TLV, 0, 11]);
-                out.put_u64(metric);
-            }
-            out.put_slice(&aigp.others);
-            Some(())
-        },
+        decode: |value, _, into| set(&mut into.attributes.aigp, Some(Aigp::decode(value)?.into())),
+        encode: |sent, out| sent.attributes.aigp.as_ref().map(|aigp| aigp.encode(out)),
     },
     Row {
         code: 28,
@@ -419,35 +409,11 @@ fn decode_path(value: &[u8], dialect: &Dialect) -> Result<AsPath, Malformed> {
 
 fn decode_aggregator(value: &[u8], four_bytes: bool) -> Result<Option<Aggregator>, Malformed> {
     let mut value = Reader(value);
-    match if four_bytes { value.u32()? } else { value.u16()?.into() } {
-        0 => Err(Malformed("AS 0 is reserved (RFC 7607)")),
-        asn => Ok(Some(Aggregator { asn: Asn(asn), id: exactly(value.0)?.into() })),
-    }
+    let asn = as_path::read_asn(&mut value, four_bytes)?;
+    Ok(Some(Aggregator { asn, id: exactly(value.0)?.into() }))
 }
 
 fn put_aggregator(out: &mut Vec<u8>, by: Aggregator, four_bytes: bool) -> Option<()> {
-    if four_bytes {
-        out.put_u32(by.asn.0)
-    } else {
-        out.put_u16(by.asn.narrow())
-    }
+    as_path::put_asn(out, by.asn, four_bytes);
     put(out, [by.id.octets()])
-}
-
-const AIGP_TLV: u8 = 1;
-
-fn decode_aigp(value: &[u8]) -> Result<Aigp, Malformed> {
-    let mut value = Reader(value);
-    let mut aigp = Aigp::default();
-    while !value.is_empty() {
-        // The length counts the type and itself.
-        let (kind, length) = (value.u8()?, value.u16()?);
-        let body = value.bytes(length.checked_sub(3).ok_or(WRONG_LENGTH)?.into())?;
-        if kind == AIGP_TLV && aigp.metric.is_none() {
-            aigp.metric = Some(u64::from_be_bytes(exactly(body)?));
-        } else {
-            aigp.others.extend([kind].iter().chain(&length.to_be_bytes()).chain(body).copied());
-        }
-    }
-    if aigp.metric == Some(u64::MAX) { Err(Malformed("metric cannot grow")) } else { Ok(aigp) }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use super::reader::{Malformed, Reader};
 use super::table::{self, LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, Received, TRANSITIVE};
 use super::{Attributes, Dialect, EvpnRoute, NextHop, Nlri, Notification, UnknownAttribute};
-use crate::net::Family;
+use crate::net::{Family, is_host_address};
 
 /// What an error costs, short of the session. Later is stronger.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -235,7 +235,7 @@ impl Decoder<'_> {
         let next_hops =
             plain.chain(self.update.evpn_announced.iter().map(|(next_hop, _)| next_hop));
         if let Some(are_valid) =
-            next_hops.map(NextHop::is_valid).min().filter(|_| !self.must_withdraw())
+            next_hops.map(|to| is_host_address(to.address)).min().filter(|_| !self.must_withdraw())
         {
             if let Some(&code) = mandatory.iter().find(|&&code| !self.has(code)) {
                 self.fault(code, "missing", Outcome::Withdraw);

@@ -9,7 +9,7 @@ use weir_common::overlay::MAX_DOMAINS;
 use super::{Problem, is_interface_name, require};
 use crate::config::{Config, DfAlgorithm, Evpn, Redundancy};
 use crate::net::is_reserved;
-use crate::tenant::Distinguisher;
+use crate::wire::Distinguisher;
 
 pub fn validate(config: &Config) -> Result<(), Problem> {
     for (name, interface) in &config.interfaces {

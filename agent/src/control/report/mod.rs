@@ -373,7 +373,7 @@ pub struct Exit {
 }
 
 /// The state at one moment, for `weir top` and the metrics.
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Debug, Deserialize, Serialize)]
 pub struct Overview {
     /// The neighbours.
     pub neighbors: Vec<Neighbor>,

@@ -16,8 +16,9 @@ use crate::config::Mode;
 use crate::dataplane::{Grace, Tables};
 use crate::fib::pool::{Runs, Slots, Usage};
 use crate::fib::{buckets, sequence};
-use crate::tenant::{Esi, RouteTarget, Vtep};
+use crate::tenant::{Esi, Vtep};
 use crate::weights::evpn::PeBasis;
+use crate::wire::RouteTarget;
 
 /// The length of a table that is made when there is no room for the right one.
 const COARSE: usize = 64;

@@ -1,12 +1,11 @@
-//! The extended communities of EVPN routes, and the PMSI tunnel attribute.
+//! The extended communities of EVPN routes.
 
-use bytes::BufMut;
 use schemars::JsonSchema;
-use thin_vec::ThinVec;
 
-use crate::tenant::{Esi, Mac, RouteTarget, Vtep};
+use super::RouteTarget;
+use crate::tenant::{Esi, Mac};
 use crate::text::keywords;
-use crate::wire::reader::{Malformed, Reader, exactly};
+
 use crate::wire::{Attributes, ExtendedCommunity};
 
 const EVPN: u8 = 0x06;
@@ -179,51 +178,5 @@ impl Attributes {
     /// Removes those.
     pub fn remove_evpn_weights(&mut self) {
         self.extended.retain(|community| community.0[..2] != [EVPN, WEIGHT]);
-    }
-}
-
-/// The PMSI tunnel attribute (RFC 6514 section 5).
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Pmsi {
-    flags: u8,
-    kind: u8,
-    vni: u32,
-    identifier: ThinVec<u8>,
-}
-
-impl Pmsi {
-    const INGRESS_REPLICATION: u8 = 6;
-
-    /// Asks for a copy of each flooded frame.
-    pub fn replicating(vtep: Vtep, vni: u32) -> Self {
-        Self { flags: 0, kind: Self::INGRESS_REPLICATION, vni, identifier: vtep.octets().into() }
-    }
-
-    /// Where such a copy goes, and with which VNI.
-    pub fn replica(&self) -> Option<(Vtep, u32)> {
-        let vtep = exactly::<4>(&self.identifier)
-            .ok()
-            .filter(|_| self.kind == Self::INGRESS_REPLICATION)?;
-        Some((vtep.into(), self.vni))
-    }
-
-    pub(in crate::wire) fn heap_size(&self) -> usize {
-        self.identifier.len()
-    }
-
-    pub(in crate::wire) fn decode(value: &[u8]) -> Result<Self, Malformed> {
-        let mut value = Reader(value);
-        Ok(Self {
-            flags: value.u8()?,
-            kind: value.u8()?,
-            vni: value.u24()?,
-            identifier: value.0.into(),
-        })
-    }
-
-    pub(in crate::wire) fn encode(&self, out: &mut Vec<u8>) {
-        out.put_slice(&[self.flags, self.kind]);
-        out.put_uint(self.vni.into(), 3);
-        out.put_slice(&self.identifier);
     }
 }

@@ -1,6 +1,8 @@
 //! EVPN routes (RFC 7432 section 7, RFC 9136 section 3.1). Each label is a VNI (RFC 8365).
 
 mod communities;
+mod pmsi;
+mod target;
 #[cfg(test)]
 mod tests;
 
@@ -8,14 +10,16 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bytes::BufMut;
-pub use communities::{DfElection, EvpnCommunity, EvpnWeight, Mobility, Pmsi, Units};
+pub use communities::{DfElection, EvpnCommunity, EvpnWeight, Mobility, Units};
 use ipnet::IpNet;
+pub use pmsi::Pmsi;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use target::{Distinguisher, RouteTarget};
 
-use super::nlri::octets;
 use super::reader::{Malformed, Reader, WRONG_LENGTH, exactly};
-use crate::tenant::{Distinguisher, Esi, Mac};
+use crate::net::octets;
+use crate::tenant::{Esi, Mac};
 
 /// The tag of an auto-discovery route that is about a whole segment.
 pub const WHOLE_SEGMENT: u32 = u32::MAX;
@@ -191,7 +195,7 @@ impl EvpnRoute {
             Subject::MacIp { .. } | Subject::Prefix { .. } => out.put_slice(&fields.esi.0),
             Subject::Multicast { .. } => {}
         }
-        if subject.kind() != 4 {
+        if !matches!(subject, Subject::Segment { .. }) {
             out.put_u32(tag);
         }
         let sized = |address: Option<IpAddr>| {
@@ -212,11 +216,10 @@ impl EvpnRoute {
                 out.extend([vec![prefix.prefix_len()], own, gateway].concat());
             }
         }
-        if matches!(subject.kind(), 1 | 2 | 5) {
-            [fields.vni]
-                .into_iter()
-                .chain(fields.routed_vni)
-                .for_each(|vni| out.put_uint(vni.into(), 3));
+        if !matches!(subject, Subject::Multicast { .. } | Subject::Segment { .. }) {
+            for vni in [fields.vni].into_iter().chain(fields.routed_vni) {
+                out.put_uint(vni.into(), 3);
+            }
         }
         out[start + 1] = (out.len() - start - 2) as u8;
     }
@@ -228,10 +231,6 @@ fn address(bytes: &[u8]) -> Result<IpAddr, Malformed> {
 }
 
 impl Reader<'_> {
-    fn u24(&mut self) -> Result<u32, Malformed> {
-        self.array().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c]))
-    }
-
     /// An address that follows its length in bits, which may be zero.
     fn sized_address(&mut self) -> Result<Option<IpAddr>, Malformed> {
         match self.u8()? {

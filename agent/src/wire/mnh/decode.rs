@@ -215,7 +215,7 @@ fn sid(mut fields: Reader<'_>) -> Result<Ipv6Addr, Malformed> {
             return Err(Malformed("a SID is transposed into a label"));
         }
     }
-    if NextHop::new(sid.into()).is_valid() {
+    if is_host_address(sid.into()) {
         Ok(sid)
     } else {
         Err(Malformed("a SID is not a host address"))

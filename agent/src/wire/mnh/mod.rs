@@ -16,11 +16,11 @@ pub use decode::{Legs, Support};
 use weir_common::wrapper::{ENTROPY_INDICATOR, MAX_LABELS};
 
 use super::NextHop;
-use super::nlri::octets;
+
 use super::reader::{Malformed, Reader};
 use crate::bandwidth::Bandwidth;
 use crate::encapsulation::Label;
-use crate::net::RouterId;
+use crate::net::{RouterId, is_host_address, octets};
 use crate::text::{keywords, section};
 use crate::values::Bounded;
 
@@ -223,7 +223,7 @@ impl Leg {
         let depth = self.labels.len() + usize::from(self.sr_index.is_some());
         if self.endpoint.is_none() && self.action != LegAction::PopAndLookup {
             Some("a leg has no endpoint")
-        } else if self.endpoint.is_some_and(|address| !NextHop::new(address).is_valid()) {
+        } else if self.endpoint.is_some_and(|address| !is_host_address(address)) {
             Some("a leg's endpoint is not a host address")
         } else if depth == 0 && matches!(self.action, LegAction::Swap | LegAction::Push) {
             Some("a leg that swaps or pushes has no label")

@@ -1,16 +1,17 @@
 //! The vocabulary that every stage shares: families, prefixes and adjacencies.
 
-use std::fmt;
+mod spread;
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
+use std::{fmt, io};
 
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
+pub use spread::{Beyond, FINEST, Hop, MAX_PATHS, Share, Spread, exact_total};
 use weir_common::reason::Reason;
 
-pub use crate::spread::{Beyond, FINEST, Hop, MAX_PATHS, Share, Spread, exact_total};
 use crate::text::keywords;
 
 /// A table with prefixes of both families as its keys.
@@ -177,6 +178,27 @@ pub struct Adjacency {
 /// Whether an address has meaning only on one link.
 pub fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
+/// Whether a host could have an address.
+pub fn is_host_address(address: IpAddr) -> bool {
+    !(address.is_unspecified() || address.is_multicast() || address == Ipv4Addr::BROADCAST)
+}
+
+/// An address's bytes.
+pub fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}
+
+/// The outcome of reading or writing a socket; `None` if it was not ready.
+pub fn if_ready<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+        other => other.map(Some),
+    }
 }
 
 /// The destinations to which no router forwards unicast (RFC 1812 section 5.3.7, RFC 4291).

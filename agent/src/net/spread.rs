@@ -2,8 +2,8 @@
 
 use weir_common::wrapper::MAX_REPLICAS;
 
+use super::{Adjacency, RouterId};
 use crate::encapsulation::Encapsulation;
-use crate::net::{Adjacency, RouterId};
 
 /// The most paths that share one prefix's traffic.
 pub const MAX_PATHS: usize = 256;
