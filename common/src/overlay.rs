@@ -34,6 +34,45 @@ pub const MAC_BITS: u64 = u64::MAX >> 16;
 /// The ticks in which MAC addresses are seen are 2^30 ns, or 1.07 s, long.
 pub const TICK_SHIFT: u32 = 30;
 
+macro_rules! ids {
+    ($($(#[$doc:meta])* $name:ident;)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub struct $name(pub u32);
+
+        impl $name {
+            /// Its place in a list.
+            pub const fn index(self) -> usize {
+                self.0 as usize
+            }
+
+            /// Each one, in order.
+            pub fn all() -> impl Iterator<Item = Self> {
+                (0..).map(Self)
+            }
+        }
+    )*};
+}
+
+ids! {
+    /// An index into the table of [`Attachment`]s.
+    AttachmentId;
+    /// An index into the table of [`Domain`]s.
+    DomainId;
+    /// An index into the table of [`Vrf`]s.
+    VrfId;
+    /// An index into the table of [`Way`]s.
+    WayId;
+}
+
+impl AttachmentId {
+    /// The way to it, which has its index.
+    #[inline(always)]
+    pub const fn way(self) -> WayId {
+        WayId(self.0)
+    }
+}
+
 /// A tenant's side of a port, at the port's index in the device map.
 #[repr(C)]
 pub struct Port {
@@ -47,7 +86,7 @@ pub struct Port {
     pub redirect: Shared<u32>,
 }
 
-/// An attachment. Its index is also that of the way to it.
+/// An attachment.
 #[repr(C)]
 pub struct Attachment {
     /// Its domain.
@@ -103,17 +142,47 @@ pub struct Vrf {
 pub struct Instance(pub u32);
 
 impl Instance {
-    /// An IP-VRF.
+    /// A domain.
     #[inline(always)]
-    pub const fn routed(vrf: u32) -> Self {
-        Self(MAX_DOMAINS + vrf)
+    pub const fn bridged(domain: DomainId) -> Self {
+        Self(domain.0)
     }
 
-    /// Its index, if it is an IP-VRF. Otherwise the number is a domain's index.
+    /// An IP-VRF.
     #[inline(always)]
-    pub const fn vrf(self) -> Option<u32> {
-        self.0.checked_sub(MAX_DOMAINS)
+    pub const fn routed(vrf: VrfId) -> Self {
+        Self(MAX_DOMAINS + vrf.0)
     }
+
+    /// Which of the two it is.
+    #[inline(always)]
+    pub const fn kind(self) -> Kind {
+        match self.0.checked_sub(MAX_DOMAINS) {
+            Some(vrf) => Kind::Routed(VrfId(vrf)),
+            None => Kind::Bridged(DomainId(self.0)),
+        }
+    }
+
+    /// The domain, if it is one.
+    #[inline(always)]
+    pub const fn domain(self) -> Option<DomainId> {
+        if let Kind::Bridged(domain) = self.kind() { Some(domain) } else { None }
+    }
+
+    /// The IP-VRF, if it is one.
+    #[inline(always)]
+    pub const fn vrf(self) -> Option<VrfId> {
+        if let Kind::Routed(vrf) = self.kind() { Some(vrf) } else { None }
+    }
+}
+
+/// An [`Instance`], unpacked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A domain.
+    Bridged(DomainId),
+    /// An IP-VRF.
+    Routed(VrfId),
 }
 
 /// A MAC address in a domain; the key of the MAC table.
@@ -123,14 +192,14 @@ pub struct Station(pub u64);
 impl Station {
     /// From a domain and the low six bytes of a word.
     #[inline(always)]
-    pub const fn new(domain: u32, mac: u64) -> Self {
-        Self(mac & MAC_BITS | (domain as u64) << 48)
+    pub const fn new(domain: DomainId, mac: u64) -> Self {
+        Self(mac & MAC_BITS | (domain.0 as u64) << 48)
     }
 
     /// Its domain.
     #[inline(always)]
-    pub const fn domain(self) -> u32 {
-        (self.0 >> 48) as u32 % MAX_DOMAINS
+    pub const fn domain(self) -> DomainId {
+        DomainId((self.0 >> 48) as u32 % MAX_DOMAINS)
     }
 }
 
@@ -156,14 +225,14 @@ impl Placement {
 
     /// Packs the parts.
     #[inline(always)]
-    pub const fn new(domain: u32, way: u32, is_learned: bool) -> Self {
-        Self(way as u64 | if is_learned { Self::LEARNED } else { 0 } | (domain as u64) << 48)
+    pub const fn new(domain: DomainId, way: WayId, is_learned: bool) -> Self {
+        Self(way.0 as u64 | if is_learned { Self::LEARNED } else { 0 } | (domain.0 as u64) << 48)
     }
 
     /// The way, if this is a station of the domain.
     #[inline(always)]
-    pub const fn way(self, domain: u32) -> Option<u32> {
-        if self.0 >> 48 == domain as u64 { Some(self.0 as u32) } else { None }
+    pub const fn way(self, domain: DomainId) -> Option<WayId> {
+        if self.0 >> 48 == domain.0 as u64 { Some(WayId(self.0 as u32)) } else { None }
     }
 
     /// Whether this router has seen it on an attachment.
@@ -187,8 +256,8 @@ impl Membership {
 
     /// A VTEP is on an attachment's segment as well.
     #[inline(always)]
-    pub const fn of_segment(attachment: u32, vtep: u32) -> Self {
-        Self::of_vni(Self::SEGMENT | attachment, vtep)
+    pub const fn of_segment(attachment: AttachmentId, vtep: u32) -> Self {
+        Self::of_vni(Self::SEGMENT | attachment.0, vtep)
     }
 
     /// The VTEP.
@@ -197,9 +266,9 @@ impl Membership {
     }
 
     /// The VNI, or else the attachment.
-    pub const fn scope(self) -> Result<u32, u32> {
+    pub const fn scope(self) -> Result<u32, AttachmentId> {
         let number = (self.0 >> 32) as u32;
-        if number < Self::SEGMENT { Ok(number) } else { Err(number - Self::SEGMENT) }
+        if number < Self::SEGMENT { Ok(number) } else { Err(AttachmentId(number - Self::SEGMENT)) }
     }
 }
 
@@ -254,18 +323,6 @@ pub struct Tunnel {
     pub vni: Shared<u32>,
     /// The longest IP packet that fits.
     pub mtu: Shared<u64>,
-}
-
-/// What one CPU keeps for a tunnel.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct TunnelUse {
-    /// The unicast frames sent.
-    pub traffic: crate::Traffic,
-    /// Packet mode's place in the underlay's group. With the group's own cursor, two sequences of
-    /// one length would fall into step, and each PE would be reached by one uplink alone.
-    pub cursor: u32,
-    _padding: u32,
 }
 
 /// What the datapath asks of the agent.

@@ -29,24 +29,42 @@ const BFD: [u16; 3] = [3784, 3785, 4784];
 
 #[inline(always)]
 pub fn leave(context: &TcContext) -> i32 {
-    let (buffer, Some(index)) = (context.skb.skb, INDEX.get(0)) else { return TCX_NEXT };
+    let Some(index) = INDEX.get(0) else { return TCX_NEXT };
+    // SAFETY: the pointer is the program's own context.
+    let (mark, link) = unsafe { ((*context.skb.skb).tc_index, (*context.skb.skb).ifindex) };
+    if mark == STEERED {
+        set_mark(context, 0);
+    } else if setting!(steers_host) != 0
+        && is_free(context)
+        && let Some(other) = reroute(context, index).filter(|&other| other != link)
+    {
+        set_mark(context, STEERED);
+        // SAFETY: the helper takes no pointer.
+        return unsafe { bpf_redirect(other, 0) } as i32;
+    }
+    // SAFETY: the pointer is the program's own context.
+    let (bytes, segments) = unsafe { ((*context.skb.skb).wire_len, (*context.skb.skb).gso_segs) };
+    let port = index.ports[ingress_slot(link)].get();
+    forward::add_load(port.into(), bytes + FRAMING * segments.max(1));
+    TCX_NEXT
+}
+
+#[inline(always)]
+fn set_mark(context: &TcContext, mark: u32) {
+    // SAFETY: the pointer is the program's own context.
+    unsafe { (*context.skb.skb).tc_index = mark };
+}
+
+/// Whether a packet is the host's own, untagged, and from no socket that is bound to a device.
+#[inline(always)]
+fn is_free(context: &TcContext) -> bool {
+    let buffer = context.skb.skb;
     // SAFETY: the pointer is the program's own context, and its socket is checked before it is read.
     unsafe {
-        if (*buffer).tc_index == STEERED {
-            (*buffer).tc_index = 0;
-        } else if setting!(steers_host) != 0
-            && (*buffer).ingress_ifindex == 0
+        (*buffer).ingress_ifindex == 0
             && (*buffer).vlan_present == 0
             && (*buffer).__bindgen_anon_2.sk.as_ref().is_none_or(|socket| socket.bound_dev_if == 0)
-            && let Some(link) = reroute(context, index).filter(|&link| link != (*buffer).ifindex)
-        {
-            (*buffer).tc_index = STEERED;
-            return bpf_redirect(link, 0) as i32;
-        }
-        let port = index.ports[ingress_slot((*buffer).ifindex)].get();
-        forward::add_load(port.into(), (*buffer).wire_len + FRAMING * (*buffer).gso_segs.max(1));
     }
-    TCX_NEXT
 }
 
 /// Gives a packet the MAC addresses of its next hop, and returns the interface.

@@ -1,7 +1,8 @@
 //! Weir's XDP program: parse, look up, choose a next hop, rewrite, redirect.
 //!
 //! It never builds a packet. Whatever it cannot forward correctly it passes, counted by reason, to
-//! the kernel, which holds the same routes. It drops only what it has begun to encapsulate or copy.
+//! the kernel, which holds the same routes. Of the underlay's packets it drops only those that it
+//! has begun to encapsulate or copy.
 //!
 //! The kernel knows nothing of tenants. What XDP passes of theirs, a tc program finishes.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]

@@ -32,7 +32,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use weir_common::group::BUCKETS_PER_ROW;
 use weir_common::next_hop::NextHopId;
-use weir_common::overlay::{StationEntry, TunnelUse};
+use weir_common::overlay::StationEntry;
 use weir_common::reason::Reason;
 use weir_common::sample::{self, Ring, Sample};
 use weir_common::steering::{Lanes, Steering};
@@ -60,8 +60,6 @@ unsafe impl Pod for Plain<Traffic> {}
 
 // SAFETY: as above.
 unsafe impl Pod for Plain<StationEntry> {}
-// SAFETY: as above.
-unsafe impl Pod for Plain<TunnelUse> {}
 // SAFETY: as above.
 unsafe impl Pod for Plain<Ring> {}
 
@@ -150,7 +148,11 @@ impl Datapath {
     /// All that has been sent through an entry of the next-hop table.
     pub fn forwarded(&self, next_hop: NextHopId) -> Traffic {
         let counts = self.per_cpu::<Plain<Traffic>>("FORWARDED", next_hop.0.into());
-        sum(counts.iter().flat_map(|counts| counts.iter()).map(|Plain(cpu)| *cpu))
+        let cpus = counts.iter().flat_map(|counts| counts.iter());
+        cpus.fold(Traffic::default(), |sum, Plain(cpu)| Traffic {
+            packets: sum.packets + cpu.packets,
+            bytes: sum.bytes + cpu.bytes,
+        })
     }
 
     /// Some of the samples since the last call, each with how many it stands for.
@@ -201,13 +203,6 @@ impl Datapath {
     fn descriptor(&self, map: &str) -> Result<std::os::fd::RawFd> {
         Ok(std::os::fd::AsFd::as_fd(map_data(&self.ebpf, map)?.fd()).as_raw_fd())
     }
-}
-
-fn sum(parts: impl Iterator<Item = Traffic>) -> Traffic {
-    parts.fold(Traffic::default(), |sum, part| Traffic {
-        packets: sum.packets + part.packets,
-        bytes: sum.bytes + part.bytes,
-    })
 }
 
 fn program(ebpf: &mut Ebpf) -> Result<&mut Xdp> {

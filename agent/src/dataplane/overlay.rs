@@ -9,14 +9,14 @@ use aya::maps::{HashMap, Map, MapData, RingBuf};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use weir_common::overlay::{
-    self, Attachment, CELLS_PER_ROW, Domain, Errand, Instance, Membership, Port, Station,
-    StationEntry, Tunnel, TunnelUse, Vrf, Way,
+    self, Attachment, AttachmentId, CELLS_PER_ROW, Domain, Errand, Instance, Membership, Port,
+    Station, StationEntry, Tunnel, Vrf, Way, WayId,
 };
 use weir_common::steering::Steering;
-use weir_common::{Settings, Shared, Traffic};
+use weir_common::{Settings, Shared};
 
 use super::tables::Mapped;
-use super::{Datapath, Plain, map_data, sum};
+use super::{Datapath, Plain, map_data};
 use crate::config::{Layout, TableSizes};
 
 /// The bytes of the ring to the agent.
@@ -40,7 +40,7 @@ pub(super) fn size<'a>(
         ("WAY_CURSORS", if settings.steering != Steering::PACKET { 0 } else { ways }),
         ("LISTS", sizes.way_buckets.0.div_ceil(CELLS_PER_ROW)),
         ("TUNNELS", sizes.tunnels.0),
-        ("TUNNEL_USE", sizes.tunnels.0),
+        ("TUNNEL_CURSORS", if settings.steering.is_per_packet() { sizes.tunnels.0 } else { 0 }),
         ("STATIONS", sizes.macs.0),
         ("MEMBERS", 2 * sizes.tunnels.0),
         ("BUDGETS", 2 * attachments + 2),
@@ -99,12 +99,12 @@ impl OverlayTables {
     }
 
     /// A way; one that leads nowhere if there is none.
-    pub fn way(&self, id: u32) -> Way {
-        Way(self.ways.get(id as usize).map_or(0, |word| word.get()))
+    pub fn way(&self, id: WayId) -> Way {
+        Way(self.ways.get(id.index()).map_or(0, |word| word.get()))
     }
 
     /// A copy of a way's cells.
-    pub fn cells(&self, id: u32) -> Vec<u32> {
+    pub fn cells(&self, id: WayId) -> Vec<u32> {
         let way = self.way(id);
         let count = if matches!(way.kind(), Way::HOST | Way::SUBNET) { 0 } else { way.span().len };
         self.lists
@@ -167,7 +167,7 @@ pub struct Notice {
     /// Where the frame was last looked up.
     pub instance: Instance,
     /// The attachment that it came from.
-    pub attachment: Option<u32>,
+    pub attachment: Option<AttachmentId>,
     /// See [`Errand`].
     pub detail: u32,
     /// Whether `frame` is all of it.
@@ -185,7 +185,7 @@ impl Notice {
         Some(Self {
             errand: *Errand::ALL.get(errand as usize)?,
             instance: Instance(instance),
-            attachment: (attachment != u32::MAX).then_some(attachment),
+            attachment: (attachment != u32::MAX).then_some(AttachmentId(attachment)),
             detail,
             is_whole: length as usize <= frame.len(),
             frame: frame[..frame.len().min(length as usize)].into(),
@@ -219,11 +219,5 @@ impl Datapath {
         // SAFETY: the ring owns its descriptor, and reading neither closes nor replaces it.
         let watched = unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) };
         Ok(Notices(watched.map_err(std::io::Error::from).context("cannot watch the ring")?))
-    }
-
-    /// All the unicast that has been sent through an entry of the tunnel table.
-    pub fn tunneled(&self, tunnel: u32) -> Traffic {
-        let all = self.per_cpu::<Plain<TunnelUse>>("TUNNEL_USE", tunnel);
-        sum(all.iter().flat_map(|all| all.iter()).map(|Plain(cpu)| cpu.traffic))
     }
 }

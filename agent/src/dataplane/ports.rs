@@ -7,6 +7,7 @@ use aya::programs::links::FdLink;
 use aya::programs::{Xdp, XdpMode as Place};
 use tracing::{info, warn};
 use weir_common::next_hop::{Redirect, mac_word};
+use weir_common::overlay::AttachmentId;
 use weir_common::{ingress_slot, ingress_word};
 
 use super::bound::Template;
@@ -37,7 +38,7 @@ pub struct Port {
     /// Present while XDP can send through it.
     pub redirect: Option<Redirect>,
     /// The attachment that it is in, if it is a tenant's.
-    pub tenancy: Option<u32>,
+    pub tenancy: Option<AttachmentId>,
     setting: config::Redirect,
     takes_labels: bool,
     /// The interface that refused the program, so that it is asked only once.
@@ -359,7 +360,7 @@ impl Ports {
                 entry.link.set(on.link.0);
                 entry.mtu.set(link.mtu);
                 entry.redirect.set(u32::from(takes) + u32::from(takes && multi_buffer));
-                entry.attachment.set(attachment + 1);
+                entry.attachment.set(attachment.0 + 1);
             }
             port.report(link, host.features.is_some());
         }

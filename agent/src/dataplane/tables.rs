@@ -10,6 +10,7 @@ use aya::maps::{MapData, MapType};
 use memmap2::{MmapOptions, MmapRaw};
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{NextHop, NextHopId};
+use weir_common::overlay::VrfId;
 use weir_common::trie::{Entry, Node, Root};
 use weir_common::wrapper::LabelEntry;
 use weir_common::{Index, Shared, overlay};
@@ -102,20 +103,20 @@ impl Tables {
     }
 
     /// The IPv4 and the IPv6 root of an IP-VRF, or of the underlay.
-    pub fn roots(&self, vrf: Option<u32>) -> [&Root; 2] {
-        match vrf.map(|vrf| &self.overlay.vrfs[vrf as usize]) {
+    pub fn roots(&self, vrf: Option<VrfId>) -> [&Root; 2] {
+        match vrf.map(|vrf| &self.overlay.vrfs[vrf.index()]) {
             Some(vrf) => [&vrf.ipv4, &vrf.ipv6],
             None => [&self.index().ipv4, &self.index().ipv6],
         }
     }
 
     /// The root for an address's family.
-    pub fn root(&self, vrf: Option<u32>, address: IpAddr) -> &Root {
+    pub fn root(&self, vrf: Option<VrfId>, address: IpAddr) -> &Root {
         self.roots(vrf)[usize::from(address.is_ipv6())]
     }
 
     /// The leaf that a packet to this address reaches, found by the datapath's own code.
-    pub fn lookup(&self, vrf: Option<u32>, address: IpAddr) -> Entry {
+    pub fn lookup(&self, vrf: Option<VrfId>, address: IpAddr) -> Entry {
         let (root, node) = (self.root(vrf, address), |index| self.nodes.get(index as usize));
         match address {
             IpAddr::V4(v4) => root.lookup_v4(v4.into(), node),

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use weir_common::overlay::{Errand, Instance, Station};
+use weir_common::overlay::{Errand, Instance, Station, VrfId};
 
 use super::Pe;
 use super::packets::{self, Complaint, Packet};
@@ -31,7 +31,7 @@ impl Pe {
             Errand::Snoop => {
                 self.learn(source, notice.attachment?, table, now)?;
                 let (mac, address) = packets::claim(&notice.frame)?;
-                let station = Station::new(notice.instance.0, mac.word());
+                let station = Station::new(notice.instance.domain()?, mac.word());
                 (Some(self.stations.get(&station)?.attachment) == notice.attachment)
                     .then_some(())?;
                 self.claim_address(station, address, table, now);
@@ -59,8 +59,8 @@ impl Pe {
         // A bridge has no address, so it speaks for the destination, as Linux's does.
         let (mut from, mut macs) = (packet.destination, (source, destination));
         if let Some(vrf) = notice.instance.vrf() {
-            let ingress = notice.attachment.map(|id| self.layout.attachments[id as usize].domain);
-            let suitable = self.subnets[vrf as usize]
+            let ingress = notice.attachment.map(|id| self.layout[id].domain);
+            let suitable = self.subnets[vrf.index()]
                 .iter()
                 .filter(|subnet| subnet.own.addr().is_ipv4() == packet.source.is_ipv4());
             let nearest = suitable.max_by_key(|subnet| {
@@ -95,7 +95,7 @@ impl Pe {
     }
 
     /// Asks for a host on its subnet.
-    pub(super) fn solicit(&self, vrf: u32, address: IpAddr, known: Option<Mac>) {
+    pub(super) fn solicit(&self, vrf: VrfId, address: IpAddr, known: Option<Mac>) {
         if let Some(subnet) = self.subnet_of(vrf, address)
             && let Some(frame) = packets::solicitation(
                 (self.overlay.gateway(subnet.domain), subnet.own.addr()),
@@ -103,12 +103,12 @@ impl Pe {
                 known,
             )
         {
-            self.injector.send(Instance(subnet.domain), &frame);
+            self.injector.send(Instance::bridged(subnet.domain), &frame);
         }
     }
 
     /// Sends on the packets that wait for a host, if it has a route of its own now.
-    pub(super) fn end_search(&mut self, vrf: u32, address: IpAddr) {
+    pub(super) fn end_search(&mut self, vrf: VrfId, address: IpAddr) {
         if self.overlay.route(vrf, address.into()).is_none() {
             return;
         }

@@ -10,7 +10,9 @@
 //! As in the underlay, a change only marks what depends on it, and the decisions are made in slices.
 
 mod election;
+mod facts;
 mod gateway;
+mod hosts;
 mod imports;
 mod originate;
 mod packets;
@@ -32,7 +34,7 @@ use ipnet::IpNet;
 use originate::Originator;
 pub use reports::Reporter;
 use tracing::warn;
-use weir_common::overlay::{Instance, Placement, Station};
+use weir_common::overlay::{AttachmentId, DomainId, Placement, Station, VrfId};
 
 use crate::config::{Config, Evpn, Layout};
 use crate::dataplane::{Notices, Tables};
@@ -63,10 +65,10 @@ impl Underlay<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Due {
     Segment(Esi),
-    Attachment(u32),
-    Flood(u32),
+    Attachment(AttachmentId),
+    Flood(DomainId),
     Station(Station),
-    Prefix(u32, IpNet),
+    Prefix(VrfId, IpNet),
 }
 
 /// The state of this router's tenants.
@@ -89,9 +91,9 @@ pub struct Pe {
     stations: HashMap<Station, stations::Local>,
     moves: HashMap<Station, stations::Moves>,
     /// The gateways' addresses, by IP-VRF.
-    subnets: Vec<Vec<prefixes::Subnet>>,
-    hosts: BTreeMap<(u32, IpAddr), prefixes::Binding>,
-    searches: BTreeMap<(u32, IpAddr), gateway::Search>,
+    subnets: Vec<Vec<hosts::Subnet>>,
+    hosts: BTreeMap<(VrfId, IpAddr), hosts::Binding>,
+    searches: BTreeMap<(VrfId, IpAddr), gateway::Search>,
     /// Whether the host has the VTEP's address.
     holds_vtep: bool,
     warnings: Throttle,
@@ -117,7 +119,8 @@ impl Pe {
             notices: underlay.around.datapath.notices()?,
             injector: Injector::new(settings.vtep)
                 .context("cannot open a socket for the gateways")?,
-            attachments: (0..layout.attachments.len() as u32)
+            attachments: layout
+                .attachment_ids()
                 .map(|id| {
                     segments::State::new(
                         heritage.attachments.contains(&id).then(|| overlay.role(id)),
@@ -151,15 +154,15 @@ impl Pe {
 
         pe.host_changed(underlay);
         for (&station, place) in pe.overlay.stations() {
-            pe.stations.extend(
-                place
-                    .learned
-                    .map(|sequence| (station, stations::Local::new(place.way, sequence, now))),
-            );
+            if let Some(sequence) = place.learned {
+                // What is learned here has its attachment's way.
+                let local = stations::Local::new(AttachmentId(place.way.0), sequence, now);
+                pe.stations.insert(station, local);
+            }
         }
-        heritage.hosts.into_iter().for_each(|(_, address, station)| pe.bind(station, address, now));
+        heritage.hosts.into_iter().for_each(|(address, station)| pe.bind(station, address, now));
         pe.due.extend(pe.stations.keys().map(|&station| Due::Station(station)));
-        pe.due.extend((0..pe.layout.domains.len() as u32).map(Due::Flood));
+        pe.due.extend(pe.layout.domain_ids().map(Due::Flood));
         for entry in rib.evpn.after(None) {
             pe.route_changed(&entry.key, &[], &entry.chosen, underlay);
         }
@@ -182,7 +185,7 @@ impl Pe {
         self.due.extend(
             self.overlay.stale_routes.iter().map(|&(vrf, prefix)| Due::Prefix(vrf, prefix)),
         );
-        self.due.extend((0..self.attachments.len() as u32).map(Due::Attachment));
+        self.due.extend(self.layout.attachment_ids().map(Due::Attachment));
         // Inherited ways use their VTEPs until they are replaced, so those facts go last.
         let (vteps, others): (Vec<_>, Vec<_>) =
             facts.into_iter().partition(|fact| matches!(fact, Fact::Vtep(_)));
@@ -272,7 +275,7 @@ impl Pe {
 
     /// Follows a change in the host's links or addresses, or in the configuration.
     pub fn host_changed(&mut self, underlay: &Underlay<'_>) {
-        self.due.extend((0..self.attachments.len() as u32).map(Due::Attachment));
+        self.due.extend(self.layout.attachment_ids().map(Due::Attachment));
         self.review_subnets(underlay);
         let vtep = self.settings.vtep;
         let holds_vtep = underlay.around.host.link_of(vtep.into()).is_some()
@@ -286,7 +289,8 @@ impl Pe {
 
     /// Ages hosts and ends waits. Called each second.
     pub fn tick(&mut self, now: Instant) {
-        let waiting = (0..).zip(&self.attachments).filter(|(_, state)| state.is_waiting());
+        let waiting =
+            AttachmentId::all().zip(&self.attachments).filter(|(_, state)| state.is_waiting());
         self.due.extend(waiting.map(|(id, _)| Due::Attachment(id)));
         self.age_stations(now);
         self.age_hosts(now);
@@ -305,14 +309,5 @@ impl Pe {
     fn last_seen(&self, station: Station) -> Option<u32> {
         let entry = self.overlay.tables().station(station)?;
         Placement(entry.placement).is_learned().then_some(entry.seen)
-    }
-
-    /// The IP-VRF that routes for a domain.
-    fn vrf_of(&self, domain: u32) -> Option<u32> {
-        self.layout.domains.get(domain as usize)?.vrf
-    }
-
-    fn name(&self, instance: Instance) -> &str {
-        self.layout.name(instance)
     }
 }

@@ -1,16 +1,17 @@
 //! This PE's own routes.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::rc::Rc;
 
 use foldhash::HashSet;
 use ipnet::IpNet;
-use weir_common::overlay::Station;
+use weir_common::overlay::{AttachmentId, DomainId, Station, VrfId};
 
 use super::segments::Phase;
 use super::{Due, Pe};
-use crate::config::Redundancy;
-use crate::config::Segment;
+use crate::config::{Redundancy, Segment};
+use crate::net::RouterId;
 use crate::rib::{EvpnTable, Peer, PeerId, Rib};
 use crate::tenant::Mac;
 use crate::wire::{
@@ -18,7 +19,7 @@ use crate::wire::{
     EvpnWeight, Mobility, Pmsi, RouteTarget, Subject, Units, WHOLE_SEGMENT,
 };
 
-type Advertisement = (EvpnRoute, Attributes);
+pub type Advertisement = (EvpnRoute, Attributes);
 
 /// The routes in the table that are this PE's, by the decision that makes them.
 pub struct Originator {
@@ -37,7 +38,7 @@ impl Originator {
     }
 
     /// Makes these the routes of a decision.
-    fn set(&mut self, owner: Due, routes: Vec<Advertisement>, rib: &mut Rib) {
+    pub(super) fn set(&mut self, owner: Due, routes: Vec<Advertisement>, rib: &mut Rib) {
         let keys: Vec<_> = routes.iter().map(|(route, _)| route.0).collect();
         let old = if keys.is_empty() {
             self.current.remove(&owner)
@@ -80,12 +81,12 @@ fn attributes(
 }
 
 impl Pe {
-    fn id(&self) -> crate::net::RouterId {
+    fn id(&self) -> RouterId {
         self.originator.local.router_id
     }
 
     /// Type 3.
-    pub(super) fn advertise_domain(&mut self, domain: u32, rib: &mut Rib) {
+    pub(super) fn advertise_domain(&mut self, domain: DomainId, rib: &mut Rib) {
         let Some(bridge) = self.layout.bridge(domain) else { return };
         let key = EvpnKey {
             subject: Subject::Multicast { originator: self.settings.vtep.into() },
@@ -101,14 +102,14 @@ impl Pe {
     }
 
     /// Types 1 and 4. The weight is the segment's, so the per-EVI route does not have it.
-    pub(super) fn advertise_segment(&mut self, id: u32, segment: &Segment, rib: &mut Rib) {
-        let (state, esi, mut routes) = (&self.attachments[id as usize], segment.esi, Vec::new());
+    pub(super) fn advertise_segment(&mut self, id: AttachmentId, segment: &Segment, rib: &mut Rib) {
+        let (state, esi, mut routes) = (&self.attachments[id.index()], segment.esi, Vec::new());
         let (own, weight) =
             (Distinguisher::new(self.id(), 0), state.weight.map(EvpnCommunity::Weight));
         let route = |subject, tag, rd, vni| {
             EvpnRoute(EvpnKey { subject, tag, rd }, EvpnFields { vni, ..EvpnFields::default() })
         };
-        let bridge = self.layout.bridge(self.layout.attachments[id as usize].domain);
+        let bridge = self.layout.bridge(self.layout[id].domain);
         if let Some(bridge) = bridge.filter(|_| state.phase != Phase::Down) {
             let (subject, targets) = (Subject::Discovery { esi }, [bridge.route_target]);
             let mode = EvpnCommunity::SingleActive(segment.mode == Redundancy::SingleActive);
@@ -137,10 +138,9 @@ impl Pe {
     }
 
     /// Type 2, for a local station of a MAC-VRF. With an address, it can be routed to as well.
-    fn host_route(&self, station: Station, ip: Option<std::net::IpAddr>) -> Option<Advertisement> {
+    pub(super) fn host_route(&self, station: Station, ip: Option<IpAddr>) -> Option<Advertisement> {
         let (local, bridge) = (self.stations.get(&station)?, self.layout.bridge(station.domain())?);
-        let router =
-            ip.and(self.vrf_of(station.domain())).map(|vrf| &self.layout.vrfs[vrf as usize]);
+        let router = ip.and(self.layout.vrf_of(station.domain())).map(|vrf| &self.layout[vrf]);
         let key = EvpnKey {
             subject: Subject::MacIp { mac: Mac::from_word(station.0), ip },
             tag: 0,
@@ -176,36 +176,26 @@ impl Pe {
         );
     }
 
-    /// Type 2 if the prefix is a local host's address, and type 5 if this PE `leads` to it, perhaps
-    /// with a weight.
-    pub(super) fn advertise_prefix(
-        &mut self,
-        vrf: u32,
+    /// Type 5, for a prefix that this PE leads to.
+    pub(super) fn prefix_route(
+        &self,
+        vrf: VrfId,
         prefix: IpNet,
-        host: Option<Station>,
-        leads: Option<Option<u32>>,
-        rib: &mut Rib,
-    ) {
-        let mut routes: Vec<_> = host
-            .and_then(|station| self.host_route(station, Some(prefix.addr())))
-            .into_iter()
-            .collect();
-        if let Some(weight) = leads {
-            let settings = &self.layout.vrfs[vrf as usize];
-            let key = EvpnKey {
-                subject: Subject::Prefix { prefix },
-                tag: 0,
-                rd: settings.distinguisher(self.id()),
-            };
-            let weight = weight.map(|value| {
-                EvpnCommunity::Weight(EvpnWeight { units: Units::Generalized, value: value.into() })
-            });
-            let communities = [Some(EvpnCommunity::RouterMac(self.settings.router_mac())), weight];
-            routes.push((
-                EvpnRoute(key, EvpnFields { vni: settings.vni.0, ..EvpnFields::default() }),
-                attributes(&[settings.route_target], communities),
-            ));
-        }
-        self.originator.set(Due::Prefix(vrf, prefix), routes, rib);
+        weight: Option<u32>,
+    ) -> Advertisement {
+        let settings = &self.layout[vrf];
+        let key = EvpnKey {
+            subject: Subject::Prefix { prefix },
+            tag: 0,
+            rd: settings.distinguisher(self.id()),
+        };
+        let weight = weight.map(|value| {
+            EvpnCommunity::Weight(EvpnWeight { units: Units::Generalized, value: value.into() })
+        });
+        let communities = [Some(EvpnCommunity::RouterMac(self.settings.router_mac())), weight];
+        (
+            EvpnRoute(key, EvpnFields { vni: settings.vni.0, ..EvpnFields::default() }),
+            attributes(&[settings.route_target], communities),
+        )
     }
 }

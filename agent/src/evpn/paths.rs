@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use weir_common::overlay::Instance;
+use weir_common::overlay::{DomainId, Instance, Kind};
 
 use super::imports::Remote;
 use super::{Due, Pe};
@@ -82,7 +82,7 @@ impl Pe {
         &self,
         esi: Esi,
         instance: Instance,
-        domain: Option<u32>,
+        domain: Option<DomainId>,
         advertisers: &[Remote<'_>],
     ) -> PathList {
         let bridge = domain.and_then(|domain| self.layout.bridge(domain));
@@ -139,10 +139,10 @@ impl Pe {
         attached.retain(|vtep, _| list.among.is_none() || members.contains(vtep));
         let agreed = agree(&attached.values().copied().collect::<Vec<_>>(), None);
 
-        let tunnel = |vtep: Vtep| match list.instance.vrf() {
-            Some(vrf) => self.imports.router(vrf, vtep),
-            None => {
-                Some(self.bridged(list.instance.0, vtep, serving.get(&vtep).copied().unwrap_or(0)))
+        let tunnel = |vtep: Vtep| match list.instance.kind() {
+            Kind::Routed(vrf) => self.imports.router(vrf, vtep),
+            Kind::Bridged(domain) => {
+                Some(self.bridged(domain, vtep, serving.get(&vtep).copied().unwrap_or(0)))
             }
         };
         let members = attached.keys().enumerate().filter(|(_, vtep)| members.contains(vtep));

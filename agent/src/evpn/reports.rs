@@ -5,16 +5,16 @@ use std::net::IpAddr;
 use std::ops::Bound;
 
 use ipnet::IpNet;
-use weir_common::overlay::{Instance, Role, Station};
+use weir_common::overlay::{DomainId, Instance, Station, VrfId, WayId};
 use weir_common::reason::Reason;
 
-use super::segments::Phase;
+use super::segments::{Phase, role_name};
 use super::stations::rank;
 use super::{Pe, Underlay};
 use crate::config::{DfAlgorithm, Redundancy};
 use crate::control::report::evpn::{self as report, Destination};
 use crate::fib::Usage;
-use crate::fib::overlay::{Content, WayKey, tag_of};
+use crate::fib::overlay::{Content, WayKey};
 use crate::rib::EvpnTable;
 use crate::tenant::{Esi, Mac};
 use crate::text::join;
@@ -23,16 +23,6 @@ use crate::wire::WHOLE_SEGMENT;
 
 /// The VLANs that there can be.
 const TAGS: std::ops::RangeInclusive<u32> = 1..=4094;
-
-/// A role in a word.
-pub fn standing(role: Role, is_up: bool) -> &'static str {
-    match role {
-        Role::Forwarder => "df",
-        Role::Member => "non-df",
-        Role::Blocked if is_up => "standby",
-        Role::Blocked => "down",
-    }
-}
 
 /// Answers questions about a PE.
 pub struct Reporter<'a> {
@@ -49,7 +39,7 @@ impl Pe {
 }
 
 impl Reporter<'_> {
-    fn way(&self, id: u32) -> Option<report::Way> {
+    fn way(&self, id: WayId) -> Option<report::Way> {
         let (pe, mut counts) = (self.pe, BTreeMap::<u32, f64>::new());
         let (way, cells) = (pe.overlay.ways.get(id)?, pe.overlay.tables().cells(id));
         cells.iter().for_each(|&cell| *counts.entry(cell).or_default() += 1.0);
@@ -91,11 +81,11 @@ impl Reporter<'_> {
         let total: f64 = members.iter().map(|member| member.wanted_share).sum();
         members.iter_mut().for_each(|member| member.wanted_share /= total);
         let vrf = if let WayKey::Segment(list) = &way.key {
-            Some(pe.name(list.instance).into())
+            Some(pe.layout.name(list.instance).into())
         } else {
             None
         };
-        Some(report::Way { id, vrf, users: way.users, basis: way.content.basis(), members })
+        Some(report::Way { id: id.0, vrf, users: way.users, basis: way.content.basis(), members })
     }
 
     /// The segments in order, from the start or from after one.
@@ -112,7 +102,7 @@ impl Reporter<'_> {
 
     fn segment(&self, esi: Esi) -> report::Segment {
         let (pe, id) = (self.pe, self.pe.imports.segments.get(&esi).copied());
-        let state = id.map(|id| &pe.attachments[id as usize]);
+        let state = id.map(|id| &pe.attachments[id.index()]);
         let election = state.and_then(|state| state.election.as_ref());
         let others =
             pe.discoveries(self.table, esi).filter(|remote| remote.key.tag == WHOLE_SEGMENT);
@@ -143,15 +133,15 @@ impl Reporter<'_> {
             }
         };
         let local = id.zip(state).map(|(id, state)| {
-            let attachment = &pe.layout.attachments[id as usize];
-            let tag = tag_of(&pe.layout, attachment.domain);
+            let attachment = &pe.layout[id];
+            let tag = pe.layout.tag(attachment.domain);
             report::Attachment {
-                vrf: pe.name(Instance(attachment.domain)).into(),
+                vrf: pe.layout.name(Instance::bridged(attachment.domain)).into(),
                 interfaces: attachment.ports.clone(),
                 role: if state.is_waiting() {
                     "waiting"
                 } else {
-                    standing(pe.overlay.role(id), state.phase != Phase::Down)
+                    role_name(pe.overlay.role(id), state.phase != Phase::Down)
                 }
                 .into(),
                 tag,
@@ -161,14 +151,16 @@ impl Reporter<'_> {
                 basis: election.and_then(|election| election.basis),
             }
         });
-        let configured =
-            id.and_then(|id| Some(pe.layout.attachments[id as usize].segment.as_ref()?.mode));
+        let configured = id.and_then(|id| Some(pe.layout[id].segment.as_ref()?.mode));
         let heard = pe
             .modes
             .get(&esi)
             .filter(|mode| mode.is_single_active)
             .map(|_| Redundancy::SingleActive);
-        let ways = id.into_iter().chain(pe.overlay.ways.path_lists(Some(esi)).map(|(id, _)| id));
+        let ways = id
+            .map(|id| id.way())
+            .into_iter()
+            .chain(pe.overlay.ways.path_lists(Some(esi)).map(|(id, _)| id));
         report::Segment {
             esi,
             mode: configured.or(heard).unwrap_or_default(),
@@ -202,14 +194,14 @@ impl Reporter<'_> {
         let addresses: BTreeSet<_> = addresses
             .chain(local.iter().flat_map(|local| local.addresses.iter().copied()))
             .collect();
-        let source = match place.way as usize {
+        let source = match place.way.index() {
             _ if local.is_some() => "local",
             _ if pe.overlay.stale_stations.contains(&station) => "stale",
             way if way < pe.attachments.len() => "segment",
             _ => "remote",
         };
         Some(report::Station {
-            vrf: pe.name(Instance(station.domain())).into(),
+            vrf: pe.layout.name(Instance::bridged(station.domain())).into(),
             mac: Mac::from_word(station.0),
             source: source.into(),
             esi: local.map_or_else(|| best?.esi(), |local| pe.layout.esi(local.attachment)),
@@ -235,17 +227,18 @@ impl Reporter<'_> {
             .iter()
             .position(|vrf| Some(&vrf.name) == name.as_ref())
             .unwrap_or(0);
-        let tries = (0..).zip(&self.pe.overlay.tries).skip(first);
+        let tries = VrfId::all().zip(&self.pe.overlay.tries).skip(first);
         let all = tries.flat_map(move |(vrf, trie)| {
-            trie.after(prefix.filter(|_| vrf == first as u32)).map(move |(prefix, _)| (vrf, prefix))
+            trie.after(prefix.filter(|_| vrf.index() == first))
+                .map(move |(prefix, _)| (vrf, prefix))
         });
         all.filter(|&(_, prefix)| !crate::net::is_reserved(prefix))
             .map(|(vrf, prefix)| self.route(vrf, prefix).0)
     }
 
-    fn route(&self, vrf: u32, prefix: IpNet) -> (report::TenantRoute, Option<Station>) {
+    fn route(&self, vrf: VrfId, prefix: IpNet) -> (report::TenantRoute, Option<Station>) {
         let (pe, id) = (self.pe, self.pe.overlay.route(vrf, prefix));
-        let reason = pe.overlay.tries[vrf as usize]
+        let reason = pe.overlay.tries[vrf.index()]
             .get(prefix)
             .and_then(|target| target.get().err()?.reason());
         let (source, domain, station) =
@@ -261,11 +254,11 @@ impl Reporter<'_> {
             };
         let way = station.map_or(id, |station| Some(pe.overlay.stations().get(&station)?.way));
         let route = report::TenantRoute {
-            vrf: pe.name(Instance::routed(vrf)).into(),
+            vrf: pe.layout.name(Instance::routed(vrf)).into(),
             prefix,
             source: if pe.overlay.stale_routes.contains(&(vrf, prefix)) { "stale" } else { source }
                 .into(),
-            domain: domain.map(|domain| pe.name(Instance(domain)).into()),
+            domain: domain.map(|domain| pe.layout.name(Instance::bridged(domain)).into()),
             mac: station.map(|station| Mac::from_word(station.0)),
             way: way.and_then(|id| self.way(id)),
         };
@@ -292,13 +285,14 @@ impl Reporter<'_> {
         match destination {
             Destination::Segment(asked) => esi = Some(asked),
             Destination::Mac(mac) => {
-                let is_meant = |&domain: &u32| {
+                let is_meant = |&domain: &DomainId| {
                     instance.is_none_or(|meant| {
-                        meant.0 == domain
-                            || meant.vrf().is_some() && meant.vrf() == pe.vrf_of(domain)
+                        meant.domain() == Some(domain)
+                            || meant.vrf().is_some() && meant.vrf() == pe.layout.vrf_of(domain)
                     })
                 };
-                let candidates = (0..layout.domains.len() as u32)
+                let candidates = layout
+                    .domain_ids()
                     .filter(is_meant)
                     .map(|domain| Station::new(domain, mac.word()));
                 match candidates
@@ -312,10 +306,11 @@ impl Reporter<'_> {
                 }
             }
             Destination::Prefix(asked) => {
-                let vrf =
-                    instance.and_then(|instance| instance.vrf().or_else(|| pe.vrf_of(instance.0)));
+                let vrf = instance.and_then(|instance| {
+                    instance.vrf().or_else(|| layout.vrf_of(instance.domain()?))
+                });
                 let vrf = vrf.ok_or("that MAC-VRF has no IP-VRF; ask about a MAC address")?;
-                if let (Some(prefix), _) = pe.overlay.tries[vrf as usize].lookup(asked) {
+                if let (Some(prefix), _) = pe.overlay.tries[vrf.index()].lookup(asked) {
                     let (found, at) = self.route(vrf, prefix);
                     let key = pe
                         .overlay

@@ -1,16 +1,17 @@
 //! This PE's attachments: their live ports, their weight, and their part in elections.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
 use tracing::info;
-use weir_common::overlay::{Instance, Role};
+use weir_common::overlay::{AttachmentId, Instance, Role};
 
 use super::election::{Candidate, Election, number_of};
+use super::imports::Remote;
 use super::{Pe, Underlay};
 use crate::bandwidth::Bandwidth;
 use crate::config::{DfAlgorithm, Redundancy, Segment};
-use crate::fib::overlay::{Content, PathList, tag_of};
+use crate::fib::overlay::{Content, PathList};
 use crate::resolve::link_bandwidth;
 use crate::rib::{EvpnTable, Rib};
 use crate::tenant::Esi;
@@ -61,11 +62,21 @@ impl State {
     }
 }
 
+/// A role in a word.
+pub fn role_name(role: Role, is_up: bool) -> &'static str {
+    match role {
+        Role::Forwarder => "df",
+        Role::Member => "non-df",
+        Role::Blocked if is_up => "standby",
+        Role::Blocked => "down",
+    }
+}
+
 impl Pe {
     /// Each port of an attachment that has carrier, by its number, with its bandwidth.
     pub(super) fn live_ports(
         &self,
-        id: u32,
+        id: AttachmentId,
         underlay: &Underlay<'_>,
     ) -> Vec<(u16, Option<Bandwidth>)> {
         let (host, ports) = (underlay.around.host, (0..).zip(underlay.around.ports.iter()));
@@ -80,7 +91,7 @@ impl Pe {
 
     pub(super) fn decide_attachment(
         &mut self,
-        id: u32,
+        id: AttachmentId,
         rib: &mut Rib,
         underlay: &Underlay<'_>,
         now: Instant,
@@ -95,8 +106,8 @@ impl Pe {
         let weights = megabits.clone().map_or(vec![1; live.len()], lowest_terms);
         let ports = Content::Ports(live.iter().map(|(slot, _)| *slot).zip(weights).collect());
 
-        let Some(segment) = self.layout.attachments[id as usize].segment.clone() else {
-            self.overlay.ways.set(id, ports);
+        let Some(segment) = self.layout[id].segment.clone() else {
+            self.overlay.ways.set(id.way(), ports);
             self.overlay.set_role(id, Role::Forwarder);
             if live.is_empty() {
                 self.forget_stations_on(id);
@@ -110,24 +121,20 @@ impl Pe {
             units: Units::Megabits,
             value: all.iter().sum::<u64>().min(EvpnWeight::MAX),
         });
-        self.attachments[id as usize].weight = configured.or(summed).filter(|_| !live.is_empty());
+        self.attachments[id.index()].weight = configured.or(summed).filter(|_| !live.is_empty());
         self.advance(id, &segment, !live.is_empty(), &rib.evpn, now);
         let role = self.elect(id, &segment, &rib.evpn);
         if role != self.overlay.role(id) {
-            info!(
-                "segment {}: this PE is now {}",
-                segment.esi,
-                super::reports::standing(role, !live.is_empty())
-            );
+            info!("segment {}: this PE is now {}", segment.esi, role_name(role, !live.is_empty()));
             self.overlay.set_role(id, role);
         }
         if role != Role::Blocked {
-            self.overlay.ways.set(id, ports);
+            self.overlay.ways.set(id.way(), ports);
         } else if !self.is_holding()
-            || self.overlay.ways.get(id).is_some_and(|way| way.content.basis().is_none())
+            || self.overlay.ways.get(id.way()).is_some_and(|way| way.content.basis().is_none())
         {
             let detour = self.paths(&self.detour(id, &segment, &rib.evpn), &rib.evpn);
-            self.overlay.ways.set(id, detour);
+            self.overlay.ways.set(id.way(), detour);
         }
         // Those of a segment that is down stay until they age, and keep the other PEs' aliases
         // alive (RFC 7432 section 17.3). On one that stands by, they would draw traffic here.
@@ -138,12 +145,12 @@ impl Pe {
     }
 
     /// The other PEs, for frames to hosts on a segment that this one cannot send on.
-    fn detour(&self, id: u32, segment: &Segment, table: &EvpnTable) -> PathList {
-        let domain = self.layout.attachments[id as usize].domain;
-        let forwarder = self.attachments[id as usize]
+    fn detour(&self, id: AttachmentId, segment: &Segment, table: &EvpnTable) -> PathList {
+        let domain = self.layout[id].domain;
+        let forwarder = self.attachments[id.index()]
             .election
             .as_ref()
-            .and_then(|election| election.winner(tag_of(&self.layout, domain)));
+            .and_then(|election| election.winner(self.layout.tag(domain)));
         let is_wanted = |subject: Subject| {
             segment.mode == Redundancy::AllActive
                 || matches!(subject, Subject::Segment { originator, .. } if Some(originator) == forwarder)
@@ -152,16 +159,12 @@ impl Pe {
             .standing(table, segment.esi)
             .filter(|remote| is_wanted(remote.key.subject))
             .collect();
-        self.path_list(segment.esi, Instance(domain), Some(domain), &others)
+        self.path_list(segment.esi, Instance::bridged(domain), Some(domain), &others)
     }
 
     /// The other PEs' Ethernet segment routes.
-    fn standing<'a>(
-        &self,
-        table: &'a EvpnTable,
-        esi: Esi,
-    ) -> impl Iterator<Item = super::imports::Remote<'a>> {
-        let first = Subject::Segment { esi, originator: std::net::Ipv4Addr::UNSPECIFIED.into() };
+    fn standing<'a>(&self, table: &'a EvpnTable, esi: Esi) -> impl Iterator<Item = Remote<'a>> {
+        let first = Subject::Segment { esi, originator: Ipv4Addr::UNSPECIFIED.into() };
         self.imports.scan(
             table,
             first,
@@ -170,7 +173,7 @@ impl Pe {
     }
 
     fn rivals(&self, table: &EvpnTable, esi: Esi) -> Vec<Candidate> {
-        let candidate = |remote: super::imports::Remote<'_>| match remote.key.subject {
+        let candidate = |remote: Remote<'_>| match remote.key.subject {
             Subject::Segment { originator, .. } if originator != self.settings.vtep => {
                 Some(Candidate {
                     address: originator,
@@ -184,8 +187,8 @@ impl Pe {
     }
 
     /// How this PE asks for the forwarder to be elected.
-    pub(super) fn wish(&self, id: u32, segment: &Segment) -> DfElection {
-        let borrowed = self.attachments[id as usize].borrowed;
+    pub(super) fn wish(&self, id: AttachmentId, segment: &Segment) -> DfElection {
+        let borrowed = self.attachments[id.index()].borrowed;
         let flag = |is_set: bool, bit: u16| if is_set { bit } else { 0 };
         DfElection {
             algorithm: number_of(segment.df_algorithm, self.settings.df_per_flow_code.0 as u8),
@@ -200,7 +203,7 @@ impl Pe {
 
     fn advance(
         &mut self,
-        id: u32,
+        id: AttachmentId,
         segment: &Segment,
         is_up: bool,
         table: &EvpnTable,
@@ -208,7 +211,7 @@ impl Pe {
     ) {
         let (rivals, is_holding, wait) =
             (self.rivals(table, segment.esi), self.is_holding(), self.settings.df_wait.0);
-        let state = &mut self.attachments[id as usize];
+        let state = &mut self.attachments[id.index()];
         if !is_up {
             return *state = State::new(None, now);
         } else if state.phase == Phase::Down {
@@ -237,14 +240,12 @@ impl Pe {
     }
 
     /// Holds the election, and gives this PE's role.
-    fn elect(&mut self, id: u32, segment: &Segment, table: &EvpnTable) -> Role {
-        let (own, tag) = (
-            IpAddr::from(self.settings.vtep),
-            tag_of(&self.layout, self.layout.attachments[id as usize].domain),
-        );
+    fn elect(&mut self, id: AttachmentId, segment: &Segment, table: &EvpnTable) -> Role {
+        let (own, tag) =
+            (IpAddr::from(self.settings.vtep), self.layout.tag(self.layout[id].domain));
         let hold = |pe: &Self| {
             let (state, mut candidates) =
-                (&pe.attachments[id as usize], pe.rivals(table, segment.esi));
+                (&pe.attachments[id.index()], pe.rivals(table, segment.esi));
             let claim = state.weight.ok_or(PeBasis::NoWeights);
             candidates.extend(state.stands().then(|| Candidate {
                 address: own,
@@ -255,12 +256,12 @@ impl Pe {
         };
         let mut election = hold(self);
         if election.winner(tag) == Some(own)
-            && self.attachments[id as usize].borrowed.take().is_some()
+            && self.attachments[id.index()].borrowed.take().is_some()
         {
             election = hold(self);
         }
         self.report_election(id, segment.esi, &election);
-        let state = &mut self.attachments[id as usize];
+        let state = &mut self.attachments[id.index()];
         let (is_ready, election) = (state.phase == Phase::Ready, state.election.insert(election));
         if let Some(role) = state.inherited {
             return role;
@@ -277,8 +278,8 @@ impl Pe {
         }
     }
 
-    fn report_election(&mut self, id: u32, esi: Esi, new: &Election) {
-        let old = self.attachments[id as usize].election.as_ref();
+    fn report_election(&mut self, id: AttachmentId, esi: Esi, new: &Election) {
+        let old = self.attachments[id.index()].election.as_ref();
         if new.is_disputed && old.is_none_or(|old| !old.is_disputed) {
             warn_throttled!(
                 self.warnings,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use weir_common::overlay::{Instance, Station, TICK_SHIFT};
+use weir_common::overlay::{AttachmentId, DomainId, Instance, Station, TICK_SHIFT};
 
 use super::imports::Remote;
 use super::paths::only;
@@ -23,7 +23,7 @@ const WINDOW: Duration = Duration::from_secs(180);
 
 /// A station that this PE has seen.
 pub struct Local {
-    pub attachment: u32,
+    pub attachment: AttachmentId,
     pub sequence: u32,
     /// Its IP addresses.
     pub addresses: BTreeSet<IpAddr>,
@@ -32,7 +32,7 @@ pub struct Local {
 }
 
 impl Local {
-    pub fn new(attachment: u32, sequence: u32, now: Instant) -> Self {
+    pub fn new(attachment: AttachmentId, sequence: u32, now: Instant) -> Self {
         Self { attachment, sequence, addresses: BTreeSet::new(), check_at: now }
     }
 }
@@ -63,7 +63,7 @@ impl Pe {
             |subject: &Subject| matches!(subject, Subject::MacIp { mac: own, .. } if *own == mac);
         let all = self.imports.scan(table, Subject::MacIp { mac, ip: None }, is_it);
         all.filter(|remote| {
-            self.imports.importers(remote.attributes()).contains(&Instance(domain))
+            self.imports.importers(remote.attributes()).contains(&Instance::bridged(domain))
                 && self.is_bridged_in(remote, domain)
         })
         .collect()
@@ -81,11 +81,11 @@ impl Pe {
     pub(super) fn learn(
         &mut self,
         mac: Mac,
-        attachment: u32,
+        attachment: AttachmentId,
         table: &EvpnTable,
         now: Instant,
     ) -> Option<Station> {
-        let domain = self.layout.attachments.get(attachment as usize)?.domain;
+        let domain = self.layout.attachments.get(attachment.index())?.domain;
         let (station, esi) = (Station::new(domain, mac.word()), self.layout.esi(attachment));
         let before = self.stations.get(&station).map(|local| (local.attachment, local.sequence));
         if before.is_some_and(|(was, _)| was == attachment) {
@@ -102,7 +102,7 @@ impl Pe {
         let rival =
             self.claims(station, table).iter().filter(|remote| !is_on(remote, esi)).map(rank).max();
         if let Some((Mobility { is_sticky: true, .. }, Reverse(vtep))) = rival {
-            let name = self.layout.name(Instance(domain));
+            let name = self.layout.name(Instance::bridged(domain));
             warn_throttled!(
                 self.warnings,
                 "{name}: {mac} was seen here, but is static behind {vtep}"
@@ -133,7 +133,7 @@ impl Pe {
         if moves.count == MOVES {
             moves.until = now + WINDOW;
             let (name, mac) =
-                (self.layout.name(Instance(station.domain())), Mac::from_word(station.0));
+                (self.layout.name(Instance::bridged(station.domain())), Mac::from_word(station.0));
             warn_throttled!(
                 self.warnings,
                 "{name}: {mac} keeps moving, so two hosts may have it; no move here is followed for 3 minutes"
@@ -144,7 +144,9 @@ impl Pe {
     /// Marks a local station and its IP addresses.
     pub(super) fn station_changed(&mut self, station: Station) {
         self.due.insert(Due::Station(station));
-        if let Some((vrf, local)) = self.vrf_of(station.domain()).zip(self.stations.get(&station)) {
+        if let Some((vrf, local)) =
+            self.layout.vrf_of(station.domain()).zip(self.stations.get(&station))
+        {
             self.due
                 .extend(local.addresses.iter().map(|&address| Due::Prefix(vrf, address.into())));
         }
@@ -154,12 +156,12 @@ impl Pe {
         self.station_changed(station);
         let addresses =
             self.stations.remove(&station).map(|local| local.addresses).unwrap_or_default();
-        if let Some(vrf) = self.vrf_of(station.domain()) {
+        if let Some(vrf) = self.layout.vrf_of(station.domain()) {
             addresses.into_iter().for_each(|address| _ = self.hosts.remove(&(vrf, address)));
         }
     }
 
-    pub(super) fn forget_stations_on(&mut self, attachment: u32) {
+    pub(super) fn forget_stations_on(&mut self, attachment: AttachmentId) {
         let on_it = self.stations.iter().filter(|(_, local)| local.attachment == attachment);
         on_it
             .map(|(&station, _)| station)
@@ -213,7 +215,7 @@ impl Pe {
         let local = self
             .stations
             .get(&station)
-            .map(|local| (WayKey::Fixed(local.attachment), local.sequence));
+            .map(|local| (WayKey::Fixed(local.attachment.way()), local.sequence));
         let was_local =
             self.overlay.stations().get(&station).is_some_and(|place| place.learned.is_some());
         if local.is_none()
@@ -231,24 +233,28 @@ impl Pe {
         fits
     }
 
-    fn way_to(&self, domain: u32, claims: &[Remote<'_>]) -> Option<WayKey> {
+    fn way_to(&self, domain: DomainId, claims: &[Remote<'_>]) -> Option<WayKey> {
         let best = claims.iter().max_by_key(|remote| rank(remote))?;
         let Some(esi) = best.esi() else {
             return Some(only(self.bridged(domain, best.vtep, best.path.fields.vni)));
         };
         let advertisers: Vec<_> =
             claims.iter().copied().filter(|remote| is_on(remote, Some(esi))).collect();
-        let through_others =
-            || WayKey::Segment(self.path_list(esi, Instance(domain), Some(domain), &advertisers));
-        Some(self.own_segment(esi, domain).map_or_else(through_others, WayKey::Fixed))
+        let through_others = || {
+            WayKey::Segment(self.path_list(
+                esi,
+                Instance::bridged(domain),
+                Some(domain),
+                &advertisers,
+            ))
+        };
+        Some(
+            self.own_segment(esi, domain).map_or_else(through_others, |id| WayKey::Fixed(id.way())),
+        )
     }
 
     /// This PE's attachment to a segment, in a domain.
-    pub(super) fn own_segment(&self, esi: Esi, domain: u32) -> Option<u32> {
-        self.imports
-            .segments
-            .get(&esi)
-            .copied()
-            .filter(|&id| self.layout.attachments[id as usize].domain == domain)
+    pub(super) fn own_segment(&self, esi: Esi, domain: DomainId) -> Option<AttachmentId> {
+        self.imports.segments.get(&esi).copied().filter(|&id| self.layout[id].domain == domain)
     }
 }

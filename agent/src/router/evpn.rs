@@ -6,12 +6,14 @@ use std::time::Instant;
 use anyhow::Result;
 use tracing::warn;
 
-use super::Router;
 use super::reports::paged;
+use super::{Platform, Router};
+use crate::config::Config;
 use crate::control::report::evpn as report;
 use crate::control::{EvpnRequest, Reply};
 use crate::dataplane::Tables;
 use crate::evpn::{Pe, Reporter, Underlay};
+use crate::fib::Fib;
 use crate::kernel::{Vxlan, hide_routes};
 use crate::net::LinkIndex;
 use crate::rib::{EvpnEntry, Rib};
@@ -20,21 +22,25 @@ use crate::weights::evpn::claim;
 /// The routes that one slice decides.
 const SLICE: usize = 1024;
 
+impl Platform {
+    fn underlay<'a>(&'a self, fib: &'a Fib, config: &'a Config) -> Underlay<'a> {
+        Underlay { fib, around: self.surroundings(), config }
+    }
+}
+
 impl Router {
     /// Runs something on the PE, if this router is one.
     pub(super) fn with_pe<R>(
         &mut self,
         work: impl FnOnce(&mut Pe, &mut Rib, &Underlay<'_>) -> R,
     ) -> Option<R> {
-        let underlay =
-            Underlay { fib: &self.fib, around: self.platform.surroundings(), config: &self.config };
+        let underlay = self.platform.underlay(&self.fib, &self.config);
         Some(work(self.pe.as_mut()?, &mut self.rib, &underlay))
     }
 
     /// Makes the PE anew for the present tables and configuration, from what earlier tables hold.
     pub(super) fn start_pe(&mut self, earlier: Option<&Tables>) -> Result<()> {
-        let underlay =
-            Underlay { fib: &self.fib, around: self.platform.surroundings(), config: &self.config };
+        let underlay = self.platform.underlay(&self.fib, &self.config);
         let local = self.origination.peer.clone();
         self.pe = None;
         match &self.config.evpn {
@@ -93,8 +99,7 @@ impl Router {
 
     fn with_reporter<T>(&self, report: impl FnOnce(Reporter<'_>) -> T) -> Result<T, String> {
         let pe = self.pe.as_ref().ok_or("this router has no [evpn] section, and so no tenants")?;
-        let underlay =
-            Underlay { fib: &self.fib, around: self.platform.surroundings(), config: &self.config };
+        let underlay = self.platform.underlay(&self.fib, &self.config);
         Ok(report(Reporter { pe, table: &self.rib.evpn, underlay: &underlay }))
     }
 

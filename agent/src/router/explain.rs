@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use weir_common::flow::{self, is_roce, rehash};
 use weir_common::group::{GroupId, Span};
-use weir_common::overlay::Way;
+use weir_common::overlay::{Way, WayId};
 use weir_common::reason::Reason;
 use weir_common::steering::{Steering, Traits, classify};
 
@@ -81,11 +81,11 @@ impl Router {
         let mut explanation =
             self.explain_tenant(Some(vrf), Destination::Prefix(flow.destination.ip().into()))?;
         explanation.exit =
-            explanation.way().and_then(|way| self.tenant_exit(way.id, self.hash(flow)));
+            explanation.way().and_then(|way| self.tenant_exit(WayId(way.id), self.hash(flow)));
         Ok(explanation)
     }
 
-    fn tenant_exit(&self, id: u32, hash: u32) -> Option<Exit> {
+    fn tenant_exit(&self, id: WayId, hash: u32) -> Option<Exit> {
         let (tables, settings) = (&self.fib.tables().overlay, &self.platform.datapath.settings);
         let (way, cells) = (tables.way(id), tables.cells(id));
         let is_fixed = settings.steering != Steering::PACKET || cells.len() == 1;

@@ -3,11 +3,12 @@
 
 use aya_ebpf::helpers::generated::bpf_skb_change_tail;
 use aya_ebpf::programs::TcContext;
+use weir_common::overlay::VrfId;
 use weir_common::reason::Reason;
 use weir_common::trie::Entry;
 
-use super::maps::DOMAINS;
-use super::plan::{Origin, lookup_v4, lookup_v6};
+use super::maps::{DOMAINS, lookup_v4, lookup_v6};
+use super::origin::Origin;
 use crate::exposed::Exposed;
 use crate::frame::{ARP, ETHERNET, Frame, IPV6};
 use crate::{ipv4, ipv6};
@@ -41,7 +42,7 @@ pub fn is_one(packet: Exposed) -> bool {
 #[inline(always)]
 pub fn answer(context: &TcContext, origin: Origin) -> Option<()> {
     let domain = DOMAINS.get(origin.instance.0)?;
-    let (vrf, own) = (domain.vrf.get().checked_sub(1)?, domain.gateway.get());
+    let (vrf, own) = (VrfId(domain.vrf.get().checked_sub(1)?), domain.gateway.get());
     let frame = Frame::of_buffer(context).extend::<{ ETHERNET + 28 }>()?;
     if frame.read::<u16, 12>() == ARP {
         answer_arp(frame, vrf, own)
@@ -56,7 +57,7 @@ fn is_local(leaf: Entry) -> bool {
 }
 
 #[inline(always)]
-fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, vrf: u32, own: u64) -> Option<()> {
+fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, vrf: VrfId, own: u64) -> Option<()> {
     let (asker, target) =
         (frame.read::<u32, { ETHERNET + 14 }>(), frame.read::<u32, { ETHERNET + 24 }>());
     (frame.read::<u64, ETHERNET>() == REQUEST && is_local(lookup_v4(vrf, target)?)).then_some(())?;
@@ -72,7 +73,7 @@ fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, vrf: u32, own: u64) -> Option<()>
 }
 
 #[inline(always)]
-fn advertise(context: &TcContext, vrf: u32, own: u64) -> Option<()> {
+fn advertise(context: &TcContext, vrf: VrfId, own: u64) -> Option<()> {
     let frame = Frame::of_buffer(context).extend::<OPTION>()?;
     let asker = [frame.read::<u64, { IP + 8 }>(), frame.read::<u64, { IP + 16 }>()];
     let target = [frame.read::<u64, TARGET>(), frame.read::<u64, { TARGET + 8 }>()];

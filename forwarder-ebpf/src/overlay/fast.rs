@@ -5,12 +5,14 @@ use aya_ebpf::helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bp
 use aya_ebpf::programs::XdpContext;
 use weir_common::flow::rehash;
 use weir_common::group::Span;
-use weir_common::overlay::{OVERHEAD, TunnelUse, VXLAN_PORT};
+use weir_common::overlay::{OVERHEAD, VXLAN_PORT};
 use weir_common::reason::{Pass, Reason};
 
-use super::maps::{ACCESS, TUNNEL_USE, TUNNELS};
+use super::device::TTL;
+use super::maps::{ACCESS, TUNNEL_CURSORS, TUNNELS};
 use super::notice;
-use super::plan::{Origin, Plan, Step};
+use super::origin::Origin;
+use super::plan::{Plan, Step};
 use crate::exposed::Exposed;
 use crate::forward::{self, dropped};
 use crate::frame::{ETHERNET, Frame, IPV4};
@@ -23,7 +25,7 @@ const VXLAN: usize = UDP + 8;
 const INNER: usize = VXLAN + 8;
 
 const PROTOCOL: u8 = 17;
-pub const TTL: u8 = 64;
+
 /// The flag that says that there is a VNI.
 const HAS_VNI: u8 = 0x08;
 /// The ports that carry a flow's entropy (RFC 7348 section 5).
@@ -140,7 +142,7 @@ fn encapsulate(
     let root = &INDEX.get(0).ok_or(Reason::NoRoute)?.ipv4;
     let group = root.lookup_v4(vtep, |node| NODES.get(node)).target().get()?;
     let step = |_, span: Span| {
-        on_this_cpu(&TUNNEL_USE, plan.number, |TunnelUse { cursor, .. }| span.next_bucket(cursor))
+        on_this_cpu(&TUNNEL_CURSORS, plan.number, |cursor| span.next_bucket(cursor))
     };
     let id = steer::choose(
         group,
@@ -154,7 +156,7 @@ fn encapsulate(
 
     let class = if packet.is_ip() { packet.class() } else { 0 };
     plan.rewrite(packet);
-    count(plan.number, length);
+
     // SAFETY: the pointer is the program's own context, and no earlier frame is used afterwards.
     let has_room = unsafe { bpf_xdp_adjust_head(context.ctx, -(INNER as i32)) } == 0;
     let Some(outer) = Frame::new(context).extend::<INNER>().filter(|_| has_room) else {
@@ -177,13 +179,4 @@ fn encapsulate(
     outer.write::<u32, VXLAN>(HAS_VNI.into());
     outer.write::<u32, { VXLAN + 4 }>((tunnel.vni.get() << 8).to_be());
     Ok(forward::finish(context, sent))
-}
-
-/// Counts a frame against its tunnel.
-#[inline(always)]
-pub fn count(tunnel: u32, length: u32) {
-    on_this_cpu(&TUNNEL_USE, tunnel, |TunnelUse { traffic, .. }| {
-        traffic.packets += 1;
-        traffic.bytes += u64::from(length);
-    });
 }

@@ -5,11 +5,11 @@ use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::programs::TcContext;
 use weir_common::affinity::{Digest, Ticket};
 use weir_common::group::Span;
-use weir_common::overlay::{Attachment, Membership, Role, Way};
+use weir_common::overlay::{Attachment, AttachmentId, Membership, Role, Way};
 
+use super::device;
 use super::maps::{self, ACCESS, ATTACHMENTS, DOMAINS, MEMBERS};
-use super::plan::Origin;
-use super::slow;
+use super::origin::Origin;
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
 
 /// Sends a copy to each attachment and VTEP that should have one.
@@ -24,7 +24,8 @@ pub fn flood(context: &TcContext, origin: Origin, hash: u32, class: u8) -> Optio
         (id != origin.attachment && way.kind() == Way::PORTS).then_some(())?;
         // The PE that has the frame first sends it to all its own segments, forwarder or not.
         if origin.vtep != 0 {
-            let is_peer = MEMBERS.get_ptr(Membership::of_segment(id, origin.vtep).0).is_some();
+            let is_peer =
+                MEMBERS.get_ptr(Membership::of_segment(AttachmentId(id), origin.vtep).0).is_some();
             (!is_peer && is_forwarder(attachment, flow)).then_some(())?;
         }
         let port = ACCESS.get(maps::cell(way.span().bucket_of(hash))?)?;
@@ -32,7 +33,7 @@ pub fn flood(context: &TcContext, origin: Origin, hash: u32, class: u8) -> Optio
     });
     if origin.vtep == 0 {
         each(tunnels, |at| {
-            context.clone_redirect(slow::aim(context, maps::cell(at)?, class)?, 0).ok()
+            context.clone_redirect(device::aim(context, maps::cell(at)?, class)?, 0).ok()
         });
     }
     Some(())

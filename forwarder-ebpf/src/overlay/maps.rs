@@ -5,10 +5,19 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, RingBuf};
 use weir_common::Shared;
 use weir_common::overlay::{
-    Attachment, CELLS_PER_ROW, Domain, Port, StationEntry, Tunnel, TunnelUse, Vrf, Way,
+    Attachment, CELLS_PER_ROW, Domain, Port, StationEntry, Tunnel, Vrf, VrfId, Way,
 };
+use weir_common::trie::Entry;
 
-use super::notice::Budget;
+use crate::maps::NODES;
+
+/// What has been told to the agent in one tick.
+#[repr(C)]
+pub struct Budget {
+    pub tick: u32,
+    pub spent: u32,
+    pub last: u64,
+}
 
 #[map]
 pub static ACCESS: Array<Port> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -43,8 +52,10 @@ pub static MEMBERS: HashMap<u64, u32> = HashMap::with_max_entries(1, BPF_F_NO_PR
 #[map]
 pub static WAY_CURSORS: PerCpuArray<[u32; 2]> = PerCpuArray::with_max_entries(1, 0);
 
+/// Its place in the underlay's group, for each tunnel. With the group's own cursor, two sequences
+/// of one length would fall into step, and each PE would be reached by one uplink alone.
 #[map]
-pub static TUNNEL_USE: PerCpuArray<TunnelUse> = PerCpuArray::with_max_entries(1, 0);
+pub static TUNNEL_CURSORS: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
 
 /// Two for each attachment, and two for all tunnels.
 #[map]
@@ -62,4 +73,19 @@ pub fn way(id: u32) -> Way {
 #[inline(always)]
 pub fn cell(index: u32) -> Option<u32> {
     Some(LISTS.get(index / CELLS_PER_ROW)?[(index % CELLS_PER_ROW) as usize].get())
+}
+
+/// Looks up an address as it lies in a packet.
+#[inline(always)]
+pub fn lookup_v4(vrf: VrfId, address: u32) -> Option<Entry> {
+    Some(VRFS.get(vrf.0)?.ipv4.lookup_v4(u32::from_be(address), |node| NODES.get(node)))
+}
+
+#[inline(always)]
+pub fn lookup_v6(vrf: VrfId, [high, low]: [u64; 2]) -> Option<Entry> {
+    Some(
+        VRFS.get(vrf.0)?
+            .ipv6
+            .lookup_v6([u64::from_be(high), u64::from_be(low)], |node| NODES.get(node)),
+    )
 }

@@ -4,10 +4,12 @@
 //! for known unicast. The rest goes on to [`slow`], a tc program that decides again by the same
 //! code, and can copy frames and send through the kernel's VXLAN device.
 
+mod device;
 mod discovery;
 pub mod fast;
 mod flood;
 mod maps;
 mod notice;
+mod origin;
 mod plan;
 pub mod slow;

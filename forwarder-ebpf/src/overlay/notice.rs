@@ -3,21 +3,14 @@
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use weir_common::overlay::{Errand, NOTICE_BYTES, Notice, TICK_SHIFT};
 
-use super::maps::{BUDGETS, NOTICES};
-use super::plan::{NOWHERE, Origin};
+use super::maps::{BUDGETS, Budget, NOTICES};
+use super::origin::{NOWHERE, Origin};
 use crate::frame::{ETHERNET, Frame};
 use crate::maps::on_this_cpu;
 
 /// The addresses, and the packets, that one attachment may report on one CPU in a tick.
 const ADDRESSES: u32 = 8192;
 const PACKETS: u32 = 512;
-
-#[repr(C)]
-pub struct Budget {
-    tick: u32,
-    spent: u32,
-    last: u64,
-}
 
 #[inline(always)]
 pub fn tick() -> u32 {

@@ -2,68 +2,28 @@
 
 use weir_common::flow::Flow;
 use weir_common::group::GroupId;
-use weir_common::ingress_slot;
+
 use weir_common::overlay::{
-    Domain, Errand, Instance, MAC_BITS, Membership, Placement, Role, Station, StationEntry, Way,
+    Domain, DomainId, Errand, Instance, MAC_BITS, Placement, Role, Station, StationEntry, VrfId,
+    Way, WayId,
 };
 use weir_common::reason::{Pass, Reason};
 use weir_common::steering::Steering;
-use weir_common::trie::Entry;
 
 use super::maps::{
-    self, ACCESS, ATTACHMENTS, DOMAINS, MEMBERS, STATIONS, TUNNELS, VRFS, WAY_CURSORS,
+    self, ACCESS, ATTACHMENTS, DOMAINS, STATIONS, TUNNELS, WAY_CURSORS, lookup_v4, lookup_v6,
 };
+use super::origin::{NOWHERE, Origin};
 use super::{discovery, notice};
 use crate::exposed::Exposed;
 use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG};
-use crate::maps::{INDEX, NODES, on_this_cpu, setting};
+use crate::maps::{on_this_cpu, setting};
 use crate::{ipv4, ipv6};
-
-/// In the place of an attachment.
-pub const NOWHERE: u32 = u32::MAX;
 
 /// The 16 addresses that no bridge forwards to (IEEE 802.1Q), and the bits that they share.
 const BRIDGE_LOCAL: (u64, u64) = (0x00c2_8001, 0xf0ff_ffff_ffff);
 
 const DONT_FRAGMENT: u8 = 0x40;
-
-/// Where a frame came from. With neither an attachment nor a VTEP, it is the agent's.
-#[derive(Clone, Copy)]
-pub struct Origin {
-    pub instance: Instance,
-    pub attachment: u32,
-    /// Zero for none.
-    pub vtep: u32,
-}
-
-impl Origin {
-    /// `None` unless the interface is an access port.
-    #[inline(always)]
-    pub fn of_port(link: u32) -> Option<Self> {
-        let port = ACCESS.get(INDEX.get(0)?.ports[ingress_slot(link)].get().into())?;
-        let attachment =
-            port.attachment.get().checked_sub(1).filter(|_| port.link.get() == link)?;
-        Some(Self {
-            instance: Instance(ATTACHMENTS.get(attachment)?.domain.get()),
-            attachment,
-            vtep: 0,
-        })
-    }
-
-    /// `None` unless the VTEP is known in the VNI.
-    #[inline(always)]
-    pub fn of_tunnel(vni: u32, vtep: u32) -> Option<Self> {
-        // SAFETY: the element is valid while the program runs.
-        let instance =
-            Instance(unsafe { MEMBERS.get_ptr(Membership::of_vni(vni, vtep).0)?.read_volatile() });
-        // The element may just have been reused for another key.
-        let own = match instance.vrf() {
-            Some(vrf) => VRFS.get(vrf)?.vni.get() as u32,
-            None => DOMAINS.get(instance.0)?.vni.get(),
-        };
-        (own == vni).then_some(Self { instance, attachment: NOWHERE, vtep })
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u32)]
@@ -113,7 +73,7 @@ impl Plan {
     fn try_decide<const IS_XDP: bool>(&mut self, packet: Exposed, length: u32) -> Option<Step> {
         let (origin, destination) = (self.origin, packet.frame.mac::<0>());
         (!matches!(packet.ether_type, CUSTOMER_TAG | SERVICE_TAG)).then_some(())?;
-        let mut station = Station::new(origin.instance.0, destination);
+        let mut station = Station::new(DomainId(origin.instance.0), destination);
         let mut vrf = origin.instance.vrf();
         if vrf.is_some() {
             (destination == setting!(router_mac)).then_some(())?;
@@ -129,7 +89,7 @@ impl Plan {
             if own != 0 && (is_for_gateway || destination & 1 == 1) && discovery::is_one(packet) {
                 return Some(Step::Discover);
             }
-            vrf = own.checked_sub(1).filter(|_| is_for_gateway);
+            vrf = own.checked_sub(1).filter(|_| is_for_gateway).map(VrfId);
         }
 
         let mut id = NOWHERE;
@@ -146,7 +106,7 @@ impl Plan {
             } else if way.kind() == Way::HOST {
                 (station, id) = (Station(way.body()), NOWHERE);
                 self.destination = station.0 & MAC_BITS;
-                self.source = DOMAINS.get(station.domain())?.gateway.get();
+                self.source = DOMAINS.get(station.domain().0)?.gateway.get();
             }
         }
         if id == NOWHERE && station.0 & 1 == 0 {
@@ -158,7 +118,7 @@ impl Plan {
                 .get_ptr(station.0)
                 .map(read)
                 .and_then(|at| at.way(station.domain()))
-                .unwrap_or(NOWHERE);
+                .map_or(NOWHERE, |way| way.0);
         }
         self.follow::<IS_XDP>(id, packet, length)
     }
@@ -171,10 +131,10 @@ impl Plan {
         if !IS_XDP {
             return Some(());
         }
-        let here = Placement::new(instance.0, attachment, true);
+        let here = Placement::new(DomainId(instance.0), WayId(attachment), true);
         // SAFETY: the element is valid while the program runs, and its words are aligned.
         unsafe {
-            match STATIONS.get_ptr_mut(Station::new(instance.0, source).0) {
+            match STATIONS.get_ptr_mut(Station::new(DomainId(instance.0), source).0) {
                 Some(entry) if (&raw const (*entry).placement).read_volatile() == here.0 => {
                     // A store with each frame would have the CPUs contend for the line.
                     let (seen, now) = (&raw mut (*entry).seen, notice::tick());
@@ -190,7 +150,7 @@ impl Plan {
 
     /// The way for a packet, or what to do in its place. `None` if it may not be routed.
     #[inline(always)]
-    fn route(&mut self, packet: Exposed, length: u32, vrf: u32) -> Option<Result<u32, Step>> {
+    fn route(&mut self, packet: Exposed, length: u32, vrf: VrfId) -> Option<Result<u32, Step>> {
         let (leaf, is_whole) = match packet.ether_type {
             IPV4 => {
                 let frame = packet.frame.extend()?;
@@ -303,21 +263,6 @@ impl Plan {
         (self.errand, self.number) = (errand, detail);
         Step::Tell
     }
-}
-
-/// Looks up an address as it lies in a packet.
-#[inline(always)]
-pub fn lookup_v4(vrf: u32, address: u32) -> Option<Entry> {
-    Some(VRFS.get(vrf)?.ipv4.lookup_v4(u32::from_be(address), |node| NODES.get(node)))
-}
-
-#[inline(always)]
-pub fn lookup_v6(vrf: u32, [high, low]: [u64; 2]) -> Option<Entry> {
-    Some(
-        VRFS.get(vrf)?
-            .ipv6
-            .lookup_v6([u64::from_be(high), u64::from_be(low)], |node| NODES.get(node)),
-    )
 }
 
 /// The hash of an IP flow, or else of the MAC addresses.

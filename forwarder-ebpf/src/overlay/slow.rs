@@ -1,19 +1,20 @@
 //! What XDP has passed of the tenants' frames, in tc. The kernel's stack sees none of them.
 
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_MAC;
+use aya_ebpf::bindings::bpf_tunnel_key;
 use aya_ebpf::bindings::tcx_action_base::{TCX_DROP, TCX_NEXT};
-use aya_ebpf::bindings::{BPF_F_ZERO_CSUM_TX, bpf_tunnel_key};
 use aya_ebpf::helpers::generated::{
     bpf_redirect, bpf_skb_change_head, bpf_skb_get_tunnel_key, bpf_skb_load_bytes,
-    bpf_skb_load_bytes_relative, bpf_skb_set_tunnel_key,
+    bpf_skb_load_bytes_relative,
 };
 use aya_ebpf::programs::TcContext;
 use weir_common::overlay::{Errand, Instance, MARK};
 use weir_common::reason::{Pass, Reason};
 
-use super::maps::{ACCESS, TUNNELS};
-use super::plan::{NOWHERE, Origin, Plan, Step};
-use super::{discovery, fast, flood, notice};
+use super::maps::ACCESS;
+use super::origin::{NOWHERE, Origin};
+use super::plan::{Plan, Step};
+use super::{device, discovery, flood, notice};
 use crate::exposed::Exposed;
 use crate::forward::note;
 use crate::frame::{ARP, ETHERNET, Frame, IPV4, IPV6};
@@ -49,8 +50,8 @@ pub fn frame(context: &TcContext) -> i32 {
         }
         Step::Tunnel => {
             plan.rewrite(packet);
-            fast::count(plan.number, length);
-            aim(context, plan.number, class)
+
+            device::aim(context, plan.number, class)
         }
         _ => {
             let is_multicast = packet.frame.mac::<0>() & 1 == 1;
@@ -129,26 +130,6 @@ fn origin(context: &TcContext) -> Option<Origin> {
         return Some(Origin { instance: Instance(vni), attachment: NOWHERE, vtep: 0 });
     }
     Origin::of_tunnel(vni, vtep)
-}
-
-/// Has the VXLAN device, whose index it returns, send the frame through a tunnel.
-#[inline(always)]
-pub fn aim(context: &TcContext, tunnel: u32, class: u8) -> Option<u32> {
-    let tunnel = TUNNELS.get(tunnel)?;
-    // SAFETY: the key is integers and has the size given, and the context is the program's own.
-    let outcome = unsafe {
-        let mut key: bpf_tunnel_key = core::mem::zeroed();
-        (key.tunnel_id, key.tunnel_tos, key.tunnel_ttl) = (tunnel.vni.get(), class, fast::TTL);
-        key.__bindgen_anon_1.remote_ipv4 = tunnel.vtep.get();
-        key.__bindgen_anon_3.local_ipv4 = setting!(vtep);
-        bpf_skb_set_tunnel_key(
-            context.skb.skb,
-            &raw mut key,
-            size_of_val(&key) as u32,
-            BPF_F_ZERO_CSUM_TX.into(),
-        )
-    };
-    (outcome == 0).then_some(setting!(vxlan_link))
 }
 
 #[inline(always)]

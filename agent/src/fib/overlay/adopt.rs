@@ -7,7 +7,9 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use weir_common::group::GroupId;
-use weir_common::overlay::{Instance, Membership, Placement, Station, Way};
+use weir_common::overlay::{
+    AttachmentId, DomainId, Instance, Membership, Placement, Station, VrfId, Way, WayId,
+};
 
 use super::{Content, Overlay, Tunnel, WayKey};
 use crate::config::Layout;
@@ -20,13 +22,13 @@ use crate::weights::evpn::PeBasis;
 #[derive(Default)]
 pub struct Heritage {
     /// The attachments that have their old role.
-    pub attachments: Vec<u32>,
-    /// The hosts that were routed to, by IP-VRF.
-    pub hosts: Vec<(u32, IpAddr, Station)>,
+    pub attachments: Vec<AttachmentId>,
+    /// The hosts that were routed to.
+    pub hosts: Vec<(IpAddr, Station)>,
     /// The PEs that were known.
     pub members: Vec<(Membership, Instance)>,
     /// The tunnels that each domain flooded to.
-    pub floods: Vec<(u32, Tunnel)>,
+    pub floods: Vec<(DomainId, Tunnel)>,
     /// The VTEPs that any way led to.
     pub vteps: Vec<Vtep>,
 }
@@ -35,16 +37,14 @@ pub struct Heritage {
 struct Numbers<'a> {
     old: &'a OverlayTables,
     ports: HashMap<u32, u16>,
-    attachments: HashMap<u32, u32>,
-    domains: HashMap<u32, u32>,
+    attachments: HashMap<AttachmentId, AttachmentId>,
+    domains: HashMap<DomainId, DomainId>,
 }
 
 impl<'a> Numbers<'a> {
     fn new(old: &'a OverlayTables, new: &OverlayTables, by_vni: &HashMap<u32, Instance>) -> Self {
-        let bridge = |vni| {
-            by_vni.get(&vni).filter(|instance| instance.vrf().is_none()).map(|instance| instance.0)
-        };
-        let domains = (0..)
+        let bridge = |vni| by_vni.get(&vni)?.domain();
+        let domains = DomainId::all()
             .zip(old.domains.iter())
             .filter_map(|(id, domain)| Some((id, bridge(domain.vni.get())?)));
         let mut numbers = Self {
@@ -67,7 +67,8 @@ impl<'a> Numbers<'a> {
             let vni =
                 if domain.vni.get() == 0 { router?.vni.get() } else { domain.vni.get().into() };
             let [_, esi @ ..] = attachment.subject.each_ref().map(|word| word.get());
-            Some(((id, attachment.domain.get()), (tables.ports[slot].link.get(), vni, esi)))
+            let numbers = (AttachmentId(id), DomainId(attachment.domain.get()));
+            Some((numbers, (tables.ports[slot].link.get(), vni, esi)))
         };
         let (was, identity) = describe(self.old, slot as usize)?;
         let mut all = (0..new.ports.len()).filter_map(|at| Some((at, describe(new, at)?)));
@@ -83,7 +84,7 @@ impl<'a> Numbers<'a> {
     }
 
     /// A list's members, weighed by their buckets, and the member in each bucket.
-    fn list(&self, id: u32) -> Option<(Content, Vec<usize>)> {
+    fn list(&self, id: WayId) -> Option<(Content, Vec<usize>)> {
         let cells = self.old.cells(id);
         let mut distinct = cells.clone();
         distinct.sort_unstable();
@@ -133,20 +134,20 @@ impl Overlay {
         heritage.vteps.iter().for_each(|&vtep| _ = self.ways.tunnels.set_reach(vtep, reach(vtep)));
 
         for (&was, &id) in &numbers.attachments {
-            let attachment = &old.attachments[was as usize];
-            tables.overlay.attachments[id as usize].role.set(attachment.role.get());
+            let attachment = &old.attachments[was.index()];
+            tables.overlay.attachments[id.index()].role.set(attachment.role.get());
             self.ways.set(
                 layout.ticket_way(id),
-                Content::Tickets(old.cells(attachment.tickets.get() as u32)),
+                Content::Tickets(old.cells(WayId(attachment.tickets.get() as u32))),
             );
             numbers
-                .list(was)
+                .list(was.way())
                 .into_iter()
-                .for_each(|(content, buckets)| self.ways.inherit(id, content, &buckets));
+                .for_each(|(content, buckets)| self.ways.inherit(id.way(), content, &buckets));
             heritage.attachments.push(id);
         }
         for (&was, &id) in &numbers.domains {
-            let cells = old.cells(old.domains[was as usize].flood.get() as u32);
+            let cells = old.cells(WayId(old.domains[was.index()].flood.get() as u32));
             heritage
                 .floods
                 .extend(cells.into_iter().filter_map(|cell| Some((id, Tunnel::read(old, cell)?))));
@@ -172,19 +173,19 @@ impl Overlay {
             self.fill(&numbers, way, self.stations.get(&station).map(|place| place.way));
             self.stale_stations.insert(station);
         }
-        for (was, entry) in (0..).zip(old.vrfs.iter()) {
+        for (was, entry) in VrfId::all().zip(old.vrfs.iter()) {
             let Some(vrf) =
                 by_vni.get(&(entry.vni.get() as u32)).and_then(|instance| instance.vrf())
             else {
                 continue;
             };
             for (prefix, target) in read_prefixes(earlier, Some(was)).iter().flatten() {
-                let Ok(GroupId(way)) = target.get() else { continue };
+                let Ok(way) = target.get().map(|GroupId(id)| WayId(id)) else { continue };
                 let Some(key) = self.key_for(&numbers, way) else { continue };
                 if let WayKey::Constant(Content::Host(station)) = key
                     && prefix.prefix_len() == prefix.max_prefix_len()
                 {
-                    heritage.hosts.push((vrf, prefix.addr(), station));
+                    heritage.hosts.push((prefix.addr(), station));
                 }
                 self.set_route((vrf, prefix), Some(Ok(key)), Content::NOWHERE);
                 self.fill(&numbers, way, self.route(vrf, prefix));
@@ -194,24 +195,24 @@ impl Overlay {
         heritage
     }
 
-    fn key_for(&self, numbers: &Numbers<'_>, id: u32) -> Option<WayKey> {
+    fn key_for(&self, numbers: &Numbers<'_>, id: WayId) -> Option<WayKey> {
         let way = numbers.old.way(id);
-        Some(match (numbers.attachments.get(&id), way.kind()) {
-            (Some(&attachment), _) => WayKey::Fixed(attachment),
+        Some(match (numbers.attachments.get(&AttachmentId(id.0)), way.kind()) {
+            (Some(&attachment), _) => WayKey::Fixed(attachment.way()),
             (_, Way::HOST) => {
                 WayKey::Constant(Content::Host(numbers.station(Station(way.body()))?))
             }
-            (_, Way::SUBNET) => {
-                WayKey::Constant(Content::Subnet(*numbers.domains.get(&(way.body() as u32))?))
-            }
+            (_, Way::SUBNET) => WayKey::Constant(Content::Subnet(
+                *numbers.domains.get(&DomainId(way.body() as u32))?,
+            )),
             (_, Way::TUNNELS) => WayKey::Inherited(id),
             _ => return None,
         })
     }
 
     /// Gives an inherited way its buckets, when it has just been made.
-    fn fill(&mut self, numbers: &Numbers<'_>, was: u32, id: Option<u32>) {
-        let is_empty = |&id: &u32| {
+    fn fill(&mut self, numbers: &Numbers<'_>, was: WayId, id: Option<WayId>) {
+        let is_empty = |&id: &WayId| {
             self.ways
                 .get(id)
                 .is_some_and(|way| way.key == WayKey::Inherited(was) && !way.is_inherited)

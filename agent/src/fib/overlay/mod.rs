@@ -4,6 +4,7 @@
 //! sets of weights multiply, and a change in the underlay costs nothing here.
 
 mod adopt;
+mod reach;
 mod tunnels;
 mod ways;
 
@@ -17,7 +18,8 @@ pub use ways::{Content, PathList, Way, WayKey, Ways};
 use weir_common::affinity::subject;
 use weir_common::group::{GroupId, Span};
 use weir_common::overlay::{
-    Instance, OVERHEAD, Placement, Role, Station, StationEntry, TICK_SHIFT,
+    AttachmentId, DomainId, Instance, Placement, Role, Station, StationEntry, TICK_SHIFT, VrfId,
+    WayId,
 };
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
@@ -25,15 +27,15 @@ use weir_common::trie::Target;
 use super::{Fib, Trie, Usage};
 use crate::config::{Config, Layout};
 use crate::dataplane::{OverlayTables, Tables};
-use crate::kernel::{Host, RouteKind};
+
 use crate::net::reserved_prefixes;
-use crate::tenant::{Mac, Vtep};
+use crate::tenant::Mac;
 
 /// An entry of the MAC table.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Place {
     /// Its way.
-    pub way: u32,
+    pub way: WayId,
     /// Its sequence number, if this router has seen it on an attachment.
     pub learned: Option<u32>,
 }
@@ -50,7 +52,7 @@ pub struct Overlay {
     /// What an earlier agent had, and this one has not decided yet.
     pub stale_stations: BTreeSet<Station>,
     /// The same of prefixes, by IP-VRF.
-    pub stale_routes: BTreeSet<(u32, IpNet)>,
+    pub stale_routes: BTreeSet<(VrfId, IpNet)>,
 }
 
 /// The datapath's clock.
@@ -60,79 +62,33 @@ pub fn tick() -> u32 {
     (now.unwrap_or_default().as_nanos() >> TICK_SHIFT) as u32
 }
 
-/// The Ethernet tag that a domain is elected for.
-pub fn tag_of(layout: &Layout, domain: u32) -> u32 {
-    layout.bridge(domain).map_or(0, |bridge| bridge.df_tag.unwrap_or(bridge.vni.0))
-}
-
-impl Fib {
-    /// The longest packet of a tenant's that reaches a VTEP whole, if any does.
-    pub fn tunnel_mtu(&self, vtep: Vtep, host: &Host, config: &Config) -> Option<u32> {
-        let address = IpNet::from(std::net::IpAddr::V4(vtep));
-        let (prefix, outcome) = self.lookup(address);
-        let mtu = |link| host.links.get(&link).filter(|link| link.up).map(|link| link.mtu);
-        let mtu = match outcome {
-            _ if prefix.is_some_and(|prefix| prefix.prefix_len() == 0)
-                && !config.router.resolve_via_default =>
-            {
-                None
-            }
-            Ok(group) => {
-                let alive = self
-                    .group(group)?
-                    .spread
-                    .hops()
-                    .filter(|&hop| self.next_hop(hop).is_some_and(|to| to.alive));
-                alive
-                    .filter_map(|hop| {
-                        Some(mtu(hop.to.link)?.saturating_sub(hop.encapsulation.overhead()))
-                    })
-                    .min()
-            }
-            Err(Reason::Connected | Reason::KernelRoute) => {
-                match &host.routes.get_lpm(&address)?.1.kind {
-                    RouteKind::Connected(link) => mtu(*link),
-                    RouteKind::Via(spread) => {
-                        spread.hops().filter_map(|hop| mtu(hop.to.link)).min()
-                    }
-                    _ => None,
-                }
-            }
-            // Only the kernel knows the way, and it fragments what does not fit.
-            Err(Reason::TableFull) => Some(u16::MAX.into()),
-            Err(_) => None,
-        };
-        Some(mtu?.saturating_sub(OVERHEAD))
-    }
-}
-
 impl Overlay {
     /// Fills in what the configuration fixes. No attachment leads anywhere yet.
     pub fn new(fib: &Fib, layout: &Layout, config: &Config) -> Self {
         let tables = &fib.tables.overlay;
-        let mut tries: Vec<_> =
-            (0..layout.vrfs.len() as u32).map(|vrf| fib.trie.for_vrf(vrf)).collect();
+        let mut tries: Vec<_> = layout.vrf_ids().map(|vrf| fib.trie.for_vrf(vrf)).collect();
         for ((vrf, entry), trie) in layout.vrfs.iter().zip(tables.vrfs.iter()).zip(&mut tries) {
             entry.vni.set(vrf.vni.0.into());
             reserved_prefixes()
                 .for_each(|(prefix, reason)| _ = trie.set(prefix, Some(Target::pass(reason))));
         }
-        for ((id, domain), entry) in (0..).zip(&layout.domains).zip(tables.domains.iter()) {
-            entry.vni.set(layout.vni(Instance(id)));
-            entry.vrf.set(domain.vrf.map_or(0, |vrf| vrf + 1));
+        for ((id, domain), entry) in DomainId::all().zip(&layout.domains).zip(tables.domains.iter())
+        {
+            entry.vni.set(layout.vni(Instance::bridged(id)));
+            entry.vrf.set(domain.vrf.map_or(0, |vrf| vrf.0 + 1));
             entry.attachments.set(
                 Span { start: domain.attachments.start, len: domain.attachments.len() as u32 }
                     .to_word(),
             );
-            entry.flood.set(layout.flood_way(id).into());
+            entry.flood.set(layout.flood_way(id).0.into());
         }
         for ((id, attachment), entry) in
-            (0..).zip(&layout.attachments).zip(tables.attachments.iter())
+            AttachmentId::all().zip(&layout.attachments).zip(tables.attachments.iter())
         {
-            entry.domain.set(attachment.domain);
-            entry.tickets.set(layout.ticket_way(id).into());
+            entry.domain.set(attachment.domain.0);
+            entry.tickets.set(layout.ticket_way(id).0.into());
             let words =
-                subject(tag_of(layout, attachment.domain), layout.esi(id).unwrap_or_default().0);
+                subject(layout.tag(attachment.domain), layout.esi(id).unwrap_or_default().0);
             entry.subject.iter().zip(words).for_each(|(cell, word)| cell.set(word));
         }
         Self {
@@ -157,18 +113,18 @@ impl Overlay {
     }
 
     /// Sets the MAC address of a domain's gateway.
-    pub fn set_gateway(&self, domain: u32, mac: Mac) {
-        self.tables().domains[domain as usize].gateway.set(mac.word());
+    pub fn set_gateway(&self, domain: DomainId, mac: Mac) {
+        self.tables().domains[domain.index()].gateway.set(mac.word());
     }
 
     /// That address.
-    pub fn gateway(&self, domain: u32) -> Mac {
-        Mac::from_word(self.tables().domains[domain as usize].gateway.get())
+    pub fn gateway(&self, domain: DomainId) -> Mac {
+        Mac::from_word(self.tables().domains[domain.index()].gateway.get())
     }
 
     /// What an attachment may do.
-    pub fn role(&self, attachment: u32) -> Role {
-        let word = self.tables().attachments[attachment as usize].role.get();
+    pub fn role(&self, attachment: AttachmentId) -> Role {
+        let word = self.tables().attachments[attachment.index()].role.get();
         [Role::Member, Role::Forwarder]
             .into_iter()
             .find(|&role| role as u32 == word)
@@ -176,8 +132,8 @@ impl Overlay {
     }
 
     /// Sets that.
-    pub fn set_role(&self, attachment: u32, role: Role) {
-        self.tables().attachments[attachment as usize].role.set(role as u32);
+    pub fn set_role(&self, attachment: AttachmentId, role: Role) {
+        self.tables().attachments[attachment.index()].role.set(role as u32);
     }
 
     /// The MAC table, in order.
@@ -230,22 +186,23 @@ impl Overlay {
     }
 
     /// The way of exactly this prefix.
-    pub fn route(&self, vrf: u32, prefix: IpNet) -> Option<u32> {
-        self.tries[vrf as usize].get(prefix)?.get().ok().map(|GroupId(id)| id)
+    pub fn route(&self, vrf: VrfId, prefix: IpNet) -> Option<WayId> {
+        self.tries[vrf.index()].get(prefix)?.get().ok().map(|GroupId(id)| WayId(id))
     }
 
     /// Sets or removes a prefix. Returns `false` if it did not fit, and is then unreachable.
     pub fn set_route(
         &mut self,
-        (vrf, prefix): (u32, IpNet),
+        (vrf, prefix): (VrfId, IpNet),
         to: Option<Result<WayKey, Reason>>,
         content: Content,
     ) -> bool {
         self.stale_routes.remove(&(vrf, prefix));
         let old = self.route(vrf, prefix);
         let way = to.map(|to| self.ways.acquire(old, to?, content).ok_or(Reason::TableFull));
-        let target = way.map(|way| way.map_or_else(Target::pass, |id| Target::group(GroupId(id))));
-        let fits = self.tries[vrf as usize].set(prefix, target);
+        let target =
+            way.map(|way| way.map_or_else(Target::pass, |id| Target::group(GroupId(id.0))));
+        let fits = self.tries[vrf.index()].set(prefix, target);
         old.into_iter().for_each(|old| self.ways.release(old));
         fits && way != Some(Err(Reason::TableFull))
     }

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use weir_common::affinity::Ticket;
 use weir_common::group::Span;
 use weir_common::next_hop::NextHopId;
-use weir_common::overlay::{Instance, Station, Way as Word};
+use weir_common::overlay::{DomainId, Instance, Station, Way as Word, WayId};
 
 use super::tunnels::{Tunnel, Tunnels};
 use crate::config::Mode;
@@ -44,9 +44,9 @@ pub enum WayKey {
     /// Exactly this.
     Constant(Content),
     /// One of the ways that always exist.
-    Fixed(u32),
+    Fixed(WayId),
     /// An earlier agent's way of this number.
-    Inherited(u32),
+    Inherited(WayId),
 }
 
 /// Where a way leads.
@@ -63,7 +63,7 @@ pub enum Content {
     /// To a station.
     Host(Station),
     /// To hosts of a domain that have yet to be found.
-    Subnet(u32),
+    Subnet(DomainId),
 }
 
 impl Content {
@@ -116,10 +116,10 @@ pub struct Ways {
     pub tunnels: Tunnels,
     slots: Slots,
     runs: Runs,
-    ways: HashMap<u32, Way>,
-    by_key: BTreeMap<WayKey, u32>,
+    ways: HashMap<WayId, Way>,
+    by_key: BTreeMap<WayKey, WayId>,
     /// Those that a full table has kept from being as they should.
-    short: BTreeSet<u32>,
+    short: BTreeSet<WayId>,
     /// How often a way has been written.
     pub writes: u64,
 }
@@ -138,7 +138,9 @@ impl Ways {
             writes: 0,
         };
         // New slots are handed out in order.
-        (0..fixed).for_each(|id| _ = ways.acquire(None, WayKey::Fixed(id), Content::NOWHERE));
+        (0..fixed)
+            .map(WayId)
+            .for_each(|id| _ = ways.acquire(None, WayKey::Fixed(id), Content::NOWHERE));
         ways.ways.values_mut().for_each(|way| way.users = 0);
         ways
     }
@@ -149,7 +151,7 @@ impl Ways {
     }
 
     /// A way.
-    pub fn get(&self, id: u32) -> Option<&Way> {
+    pub fn get(&self, id: WayId) -> Option<&Way> {
         self.ways.get(&id)
     }
 
@@ -159,7 +161,7 @@ impl Ways {
     }
 
     /// The lists of a segment's PEs, or of all segments'.
-    pub fn path_lists(&self, esi: Option<Esi>) -> impl Iterator<Item = (u32, &PathList)> {
+    pub fn path_lists(&self, esi: Option<Esi>) -> impl Iterator<Item = (WayId, &PathList)> {
         let first = PathList {
             esi: esi.unwrap_or_default(),
             instance: Instance(0),
@@ -181,15 +183,15 @@ impl Ways {
     /// whose key does not say. `None` if no way is free.
     pub(super) fn acquire(
         &mut self,
-        from: Option<u32>,
+        from: Option<WayId>,
         key: WayKey,
         content: Content,
-    ) -> Option<u32> {
+    ) -> Option<WayId> {
         let is_heir = from
             .and_then(|id| self.ways.get(&id))
             .is_some_and(|way| matches!(way.key, WayKey::Inherited(_)));
         let Some(&id) = self.by_key.get(&key) else {
-            let id = self.slots.allocate()?;
+            let id = WayId(self.slots.allocate()?);
             let content = if let WayKey::Constant(own) = &key { own.clone() } else { content };
             self.by_key.insert(key.clone(), id);
             let (held, live) = Default::default();
@@ -205,7 +207,7 @@ impl Ways {
                     has_history: is_heir,
                 },
             );
-            self.tables.overlay.ways[id as usize].set(0);
+            self.tables.overlay.ways[id.index()].set(0);
             self.program(id, from.unwrap_or(id));
             return Some(id);
         };
@@ -219,7 +221,7 @@ impl Ways {
     }
 
     /// Counts one user less, which no longer leads here.
-    pub(super) fn release(&mut self, id: u32) {
+    pub(super) fn release(&mut self, id: WayId) {
         let Some(way) = self.ways.get_mut(&id) else { return };
         way.users -= 1;
         if way.users == 0
@@ -228,14 +230,14 @@ impl Ways {
         {
             self.by_key.remove(&way.key);
             self.short.remove(&id);
-            self.slots.retire(id);
+            self.slots.retire(id.0);
             self.retire(self.tables.overlay.way(id));
             way.held.into_iter().for_each(|tunnel| self.tunnels.release(tunnel));
         }
     }
 
     /// Changes where a way leads.
-    pub fn set(&mut self, id: u32, content: Content) {
+    pub fn set(&mut self, id: WayId, content: Content) {
         if let Some(way) =
             self.ways.get_mut(&id).filter(|way| way.content != content || way.is_inherited)
         {
@@ -246,7 +248,7 @@ impl Ways {
     }
 
     /// Gives a way an earlier agent's buckets, which are of this content's members.
-    pub(super) fn inherit(&mut self, id: u32, content: Content, buckets: &[usize]) {
+    pub(super) fn inherit(&mut self, id: WayId, content: Content, buckets: &[usize]) {
         self.set(id, content);
         let (_, members) = self.members(id);
         let Some(way) = self.ways.get_mut(&id) else { return };
@@ -272,7 +274,7 @@ impl Ways {
     }
 
     /// A way's kind, and each member with its cell if it is alive.
-    fn members(&self, id: u32) -> (u64, Vec<(Option<NextHopId>, u64)>) {
+    fn members(&self, id: WayId) -> (u64, Vec<(Option<NextHopId>, u64)>) {
         let cell = |tunnel: &Tunnel| self.tunnels.live(tunnel);
         match self.ways.get(&id).map(|way| &way.content) {
             Some(Content::Ports(ports)) => (
@@ -290,7 +292,7 @@ impl Ways {
     }
 
     /// Brings a way's word into line with its content, moving the fewest of `from`'s flows.
-    fn program(&mut self, id: u32, from: u32) {
+    fn program(&mut self, id: WayId, from: WayId) {
         let Some(way) = self.ways.get_mut(&id) else { return };
         let wanted = way.content.tunnels();
         let held: Vec<_> =
@@ -299,7 +301,7 @@ impl Ways {
         let before = std::mem::replace(&mut way.held, held);
         match way.content.clone() {
             Content::Host(station) => self.switch(id, Word::new(Word::HOST, station.0)),
-            Content::Subnet(domain) => self.switch(id, Word::new(Word::SUBNET, domain.into())),
+            Content::Subnet(domain) => self.switch(id, Word::new(Word::SUBNET, domain.0.into())),
             Content::Tickets(tickets) => fits &= self.write(id, Word::TICKETS, &tickets),
             Content::Flood(_) => {
                 let cells: Vec<_> = self
@@ -318,7 +320,7 @@ impl Ways {
         }
     }
 
-    fn spread(&mut self, id: u32, from: u32) -> bool {
+    fn spread(&mut self, id: WayId, from: WayId) -> bool {
         let (kind, members) = self.members(id);
         let total: u64 = members.iter().filter_map(|&(cell, weight)| cell.and(Some(weight))).sum();
         let mut live: Vec<_> = members
@@ -353,7 +355,7 @@ impl Ways {
 
     /// Puts cells where no packet looks yet, and switches to them. Without room, the way leads
     /// nowhere, since its old cells may name tunnels that are about to be freed.
-    fn write(&mut self, id: u32, kind: u64, cells: &[u32]) -> bool {
+    fn write(&mut self, id: WayId, kind: u64, cells: &[u32]) -> bool {
         let (overlay, len) = (&self.tables.overlay, cells.len() as u32);
         if overlay.way(id).kind() == kind && overlay.cells(id) == cells {
             return true;
@@ -370,10 +372,10 @@ impl Ways {
         start.is_some() || len == 0
     }
 
-    fn switch(&mut self, id: u32, word: Word) {
+    fn switch(&mut self, id: WayId, word: Word) {
         let old = self.tables.overlay.way(id);
         if old != word {
-            self.tables.overlay.ways[id as usize].set(word.0);
+            self.tables.overlay.ways[id.index()].set(word.0);
             self.writes += 1;
             self.retire(old);
         }

@@ -20,6 +20,7 @@ use nodes::{Guard, Nodes};
 pub use read::read_prefixes;
 use weir_common::Shared;
 use weir_common::group::GroupId;
+use weir_common::overlay::VrfId;
 use weir_common::reason::Reason;
 use weir_common::trie::{Entry, Node, ROOT_NIBBLES, Target};
 
@@ -34,7 +35,7 @@ const OVERFLOW: Entry = Entry::leaf(u8::MAX, Target::pass(Reason::TableFull));
 pub struct Trie {
     tables: Rc<Tables>,
     /// `None` for the underlay.
-    vrf: Option<u32>,
+    vrf: Option<VrfId>,
     nodes: Nodes,
     prefixes: PrefixMap<Target>,
     /// The regions that hold [`OVERFLOW`].
@@ -52,11 +53,11 @@ impl Trie {
     }
 
     /// An IP-VRF's trie, which takes its nodes from the same table.
-    pub fn for_vrf(&self, vrf: u32) -> Self {
+    pub fn for_vrf(&self, vrf: VrfId) -> Self {
         Self::on(self.tables.clone(), Some(vrf), self.nodes.share())
     }
 
-    fn on(tables: Rc<Tables>, vrf: Option<u32>, nodes: Nodes) -> Self {
+    fn on(tables: Rc<Tables>, vrf: Option<VrfId>, nodes: Nodes) -> Self {
         Self {
             nodes,
             vrf,

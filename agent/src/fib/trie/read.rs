@@ -1,6 +1,7 @@
 //! Recovering the prefixes from another agent's trie, which is checked and not trusted.
 
 use ipnet::IpNet;
+use weir_common::overlay::VrfId;
 use weir_common::trie::{Entry, ROOT_NIBBLES, Target};
 
 use super::OVERFLOW;
@@ -11,7 +12,7 @@ use crate::net::PrefixMap;
 
 /// Every prefix that some address matches, and each region that had overflowed. `None` if the
 /// nodes are not a trie.
-pub fn read_prefixes(tables: &Tables, vrf: Option<u32>) -> Option<PrefixMap<Target>> {
+pub fn read_prefixes(tables: &Tables, vrf: Option<VrfId>) -> Option<PrefixMap<Target>> {
     let mut walk =
         Walk { tables, found: PrefixMap::new(), last: None, nodes_left: tables.nodes.len() };
     for (root, has_guards) in tables.roots(vrf).into_iter().zip([false, true]) {
