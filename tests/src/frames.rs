@@ -19,6 +19,11 @@ pub fn tag() -> [u8; 8] {
     NEXT.fetch_add(1, Ordering::Relaxed).to_be_bytes()
 }
 
+/// Whether two frames have the same tag, whatever has been done to their headers.
+pub fn is_same(first: &[u8], second: &[u8]) -> bool {
+    first.last_chunk::<8>() == second.last_chunk()
+}
+
 /// Zeros that end in a new tag.
 pub fn payload(length: usize) -> Vec<u8> {
     [vec![0; length - 8], tag().into()].concat()
@@ -61,6 +66,18 @@ impl Packet {
     /// The packet that would answer it.
     pub fn reversed(self) -> Self {
         Self { from: self.to, to: self.from, ..self }
+    }
+
+    /// The arguments that ask `weir` about its flow.
+    pub fn explain(self, protocol: &str) -> String {
+        let Self { from, to, label, .. } = self;
+        format!(
+            "explain {} --source {} --protocol {protocol} --source-port {} --port {} --flow-label {label:#x}",
+            to.ip(),
+            from.ip(),
+            from.port(),
+            to.port()
+        )
     }
 
     /// A short datagram for each of `count` source ports.

@@ -6,34 +6,47 @@
 
 mod bfd;
 pub mod bgp;
+mod command;
 pub mod evpn;
 mod fabric;
 pub mod frames;
 mod host;
+mod link;
 pub mod next_hop;
 pub mod peers;
 mod pod;
+pub mod prefixes;
 mod process;
 mod router;
 mod speaker;
 mod star;
 mod stream;
 mod system;
+mod tap;
+mod tcp;
+mod tenant;
 mod traffic;
+mod tshark;
 
 use std::time::{Duration, Instant};
 
 pub use bfd::BfdPeer;
+pub use command::weir_binary;
 pub use fabric::Fabric;
-pub use host::{End, Host, Link};
-pub use pod::{Pod, Tenant};
-pub use process::Process;
-pub use router::{Weir, weir_binary};
+pub use host::Host;
+pub use link::{End, Link};
+pub use pod::Pod;
+pub use process::{Process, contained};
+pub use router::Weir;
 pub use speaker::Speaker;
 pub use star::Star;
 pub use stream::Stream;
 pub use system::System;
-pub use traffic::{Arrival, Arrivals, Tap, deliver, under_flows, under_traffic};
+pub use tap::Tap;
+pub use tcp::Connection;
+pub use tenant::Tenant;
+pub use traffic::{Arrival, Arrivals, deliver, under_flows, under_traffic};
+pub use tshark::tshark;
 
 /// The IPv4 prefix that every server of a lab holds.
 pub const SERVICE_V4: &str = "10.99.0.0/16";

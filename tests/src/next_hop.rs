@@ -4,6 +4,9 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use crate::bgp::{attribute, octets};
 
+/// The key that has a neighbour take MultiNexthop in both families.
+pub const MNH: &str = "mnh = ['ipv4-unicast', 'ipv6-unicast']";
+
 /// The M bit.
 pub const MANDATORY: u8 = 1;
 /// The action Forward.

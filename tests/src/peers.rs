@@ -1,15 +1,10 @@
 //! Other people's BGP daemons, from Debian's packages.
 
+use std::net::Ipv4Addr;
+
 use serde_json::Value;
 
-use crate::{Host, Process, eventually};
-
-/// Runs a script whose daemons all die with it, even those that change their user.
-pub fn contained(name: &str, host: &Host, script: &str) -> Process {
-    let mut command = host.command("unshare");
-    command.args(["--pid", "--fork", "--kill-child", "sh", "-c", script]);
-    Process::spawn(&format!("{name} on {}", host.name()), command)
-}
+use crate::{Host, Link, Process, SERVICES, contained, eventually};
 
 /// Follows the start of bgpd, and replaces that process whenever a file asks for it.
 const RESTARTER: &str = "while sleep 0.1; do if [ -e /run/frr/restart ]; then
@@ -99,9 +94,25 @@ pub struct GoBgp {
 }
 
 impl GoBgp {
-    /// Starts it with a TOML configuration.
-    pub fn start(host: &Host, config: &str) -> Self {
-        host.write("/run/gobgpd.toml", config);
+    /// Starts it with these neighbours, each with its AS. With no families it has its default.
+    pub fn start(
+        host: &Host,
+        (asn, id): (u32, &str),
+        neighbors: &[(Ipv4Addr, u32)],
+        families: &[&str],
+    ) -> Self {
+        let mut config = format!("[global.config]\nas = {asn}\nrouter-id = '{id}'\n");
+        for (address, asn) in neighbors {
+            config += &format!(
+                "[[neighbors]]\n[neighbors.config]\nneighbor-address = '{address}'\npeer-as = {asn}\n"
+            );
+            for name in families {
+                config += &format!(
+                    "[[neighbors.afi-safis]]\n[neighbors.afi-safis.config]\nafi-safi-name = '{name}'\n"
+                );
+            }
+        }
+        host.write("/run/gobgpd.toml", &config);
         let process = contained(
             "GoBGP",
             host,
@@ -119,7 +130,7 @@ impl GoBgp {
 }
 
 /// Starts ExaBGP at the far end of a link, with the lines of its `static` section.
-pub fn exabgp(link: &crate::Link, (own_asn, peer_asn): (u32, u32), routes: &str) -> Process {
+pub fn exabgp(link: &Link, (own_asn, peer_asn): (u32, u32), routes: &str) -> Process {
     let (host, own, peer) = (&link.far.host, link.far.v4, link.near.v4);
     host.write(
         "/run/exabgp.conf",
@@ -137,28 +148,31 @@ pub fn exabgp(link: &crate::Link, (own_asn, peer_asn): (u32, u32), routes: &str)
 
 /// An attribute as ExaBGP takes it raw.
 pub fn raw_attribute(flags: u8, code: u8, value: &[u8]) -> String {
-    let digits: String = value
-        .iter()
-        .flat_map(|byte| [byte >> 4, byte & 15])
-        .filter_map(|digit| char::from_digit(digit.into(), 16))
-        .collect();
+    let digits = hex::encode(value);
     format!("attribute [{code:#04x} {flags:#04x} 0x{digits}]")
 }
 
-/// What tshark prints for some frames.
-pub fn tshark<'a>(
-    host: &Host,
-    frames: impl IntoIterator<Item = &'a Vec<u8>>,
-    arguments: &str,
-) -> String {
-    // The pcap header: magic, version 2.4, no time zone, the longest frame, Ethernet.
-    let words =
-        |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
-    let mut capture = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 0xffff, 1]);
-    for frame in frames {
-        capture.extend(words(&[0, 0, frame.len() as u32, frame.len() as u32]));
-        capture.extend(frame);
-    }
-    host.enter(|| std::fs::write("/run/frames.pcap", capture)).expect("writing a capture");
-    host.run(&format!("tshark -n -r /run/frames.pcap {arguments} 2>/dev/null"))
+/// FRR, announcing both services to `neighbor` with a bandwidth.
+pub fn frr_config(asn: u32, neighbor: &str, megabits: u32, more: &str) -> String {
+    let family = |name: &str, prefix: &str| {
+        format!(
+            "address-family {name} unicast\nnetwork {prefix}\nneighbor {neighbor} activate\nneighbor {neighbor} route-map out out\nexit-address-family\n"
+        )
+    };
+    format!(
+        "bgp route-map delay-timer 1\nroute-map out permit 1\nset extcommunity bandwidth {megabits}\nexit\n\
+         router bgp {asn}\nbgp router-id 10.255.0.{}\nno bgp network import-check\nno bgp ebgp-requires-policy\n{more}\n{}{}",
+        asn % 100,
+        family("ipv4", SERVICES[0]),
+        family("ipv6", SERVICES[1])
+    )
+}
+
+/// A session of BIRD's at the far end of a link, with more options and more for its IPv4 channel.
+pub fn bird_session(link: &Link, asn: u32, options: &str, channel: &str) -> String {
+    format!(
+        "protocol bgp weir {{ local {} as {asn}; neighbor {} as 65000; connect delay time 1; {options}\n\
+         ipv4 {{ import all; export all; {channel} }}; ipv6 {{ import all; export none; }}; }}\n",
+        link.far.v4, link.near.v4
+    )
 }

@@ -8,7 +8,7 @@ use std::thread;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::until;
+use crate::{Host, until};
 
 /// A running process. Dropping it kills it, and shows its output if the test is failing.
 pub struct Process {
@@ -91,4 +91,11 @@ impl Drop for Process {
             );
         }
     }
+}
+
+/// Runs a script whose daemons all die with it, even those that change their user.
+pub fn contained(name: &str, host: &Host, script: &str) -> Process {
+    let mut command = host.command("unshare");
+    command.args(["--pid", "--fork", "--kill-child", "sh", "-c", script]);
+    Process::spawn(&format!("{name} on {}", host.name()), command)
 }

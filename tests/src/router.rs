@@ -1,7 +1,7 @@
 //! A Weir agent in a host.
 
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use ipnet::IpNet;
 use nix::sys::signal::Signal;
@@ -10,19 +10,7 @@ use weir::config::DEFAULT_RUN_DIR;
 use weir::control::report::evpn::Destination;
 use weir::control::{EvpnRequest, Request, ask, is_running, report};
 
-use crate::{Host, Process, eventually, normalised, parse, until};
-
-/// The agent that was built with the running program.
-pub fn weir_binary() -> PathBuf {
-    let program = std::env::current_exe().expect("this program's path");
-    let found = program
-        .ancestors()
-        .skip(1)
-        .take(2)
-        .map(|directory| directory.join("weir"))
-        .find(|path| path.is_file());
-    found.expect("the weir binary is not built; use `cargo xtask`")
-}
+use crate::{Host, Process, eventually, normalised, parse, until, weir_binary};
 
 /// A running agent, with the default directories of its host.
 pub struct Weir {
@@ -87,7 +75,7 @@ impl Weir {
 
     /// Runs the `weir` command in the agent's host.
     pub fn try_cli(&self, arguments: &str) -> Result<String, String> {
-        self.host.try_run(&format!("'{}' {arguments}", weir_binary().display()))
+        self.host.weir("", arguments)
     }
 
     /// Runs the `weir` command in the agent's host, and returns what it prints.
@@ -219,6 +207,25 @@ impl Weir {
             || self.neighbors(),
             |all| all.iter().filter(|one| one.session.is_some()).count() == count,
         );
+    }
+
+    /// Waits until BFD with a neighbour is up.
+    #[track_caller]
+    pub fn wait_for_bfd(&self, neighbor: impl ToString + Copy) {
+        let state = || self.neighbor(neighbor).session.and_then(|session| session.bfd);
+        until(state, |state| *state == Some(weir::bfd::State::Up));
+    }
+
+    /// Waits until the members that are ready for a destination have these encapsulations.
+    #[track_caller]
+    pub fn wait_for_encapsulations(&self, destination: &str, expected: &[&str]) {
+        let found = || {
+            let group = self.explain(destination).group;
+            let members = group.into_iter().flat_map(|group| group.members);
+            let ready = members.map(|member| member.next_hop).filter(|to| to.state == "up");
+            ready.map(|to| to.encapsulation.unwrap_or_default()).collect::<Vec<_>>()
+        };
+        until(found, |found| found == expected);
     }
 
     /// Waits until everything received has reached the tables and the kernel.

@@ -1,6 +1,7 @@
 //! One Weir router between a client and several servers, each of which is a scripted peer.
 
 use crate::frames::Packet;
+use crate::next_hop::MNH;
 use crate::{
     Arrivals, Host, Link, SERVICES, Speaker, TARGETS, Tap, Weir, bgp, deliver, under_traffic,
 };
@@ -51,6 +52,15 @@ impl Star {
         }
     }
 
+    /// The same with servers that are all reflector clients with MultiNexthop.
+    pub fn internal(servers: usize) -> Self {
+        Self {
+            asns: vec![Self::ASN; servers],
+            neighbors: vec![format!("{MNH}\nroute-reflector-client = true"); servers],
+            ..Self::new(servers)
+        }
+    }
+
     /// The router's host.
     pub fn host(&self) -> &Host {
         &self.uplink.far.host
@@ -87,6 +97,11 @@ impl Star {
         let speakers = self.speakers();
         weir.wait_for_sessions(self.links.len());
         (weir, speakers)
+    }
+
+    /// Starts the router alone, and has it connect to its neighbours.
+    pub fn start_active(&self) -> Weir {
+        Weir::start(self.host(), &self.config().replace("passive = true", "connect-retry = '1s'"))
     }
 
     /// A new session from each server.

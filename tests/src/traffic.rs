@@ -1,105 +1,20 @@
 //! Sending frames and counting them where they arrive.
 
 use std::collections::HashMap;
-use std::io::{ErrorKind, Read};
-use std::os::fd::{AsFd, AsRawFd};
+
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{Domain, Socket, Type};
 
 use crate::frames::Packet;
-use crate::{End, Host, Link, PATIENCE, TARGETS, normalised};
+use crate::{End, Link, PATIENCE, TARGETS, Tap, normalised};
 
 /// Frames under way at once. Far fewer than a veth's ring holds, so that none is lost to a burst.
 const WINDOW: usize = 32;
 /// After this many milliseconds of silence, the frames under way count as lost.
 const SILENCE: u16 = 5000;
-
-/// A packet socket on one interface.
-pub struct Tap(pub Socket);
-
-impl Tap {
-    /// A socket that receives every incoming frame.
-    pub fn open(end: &End) -> Self {
-        Self::listening(&end.host, end.index())
-    }
-
-    /// The same on all of a host's interfaces, which keeps the order of arrival.
-    pub fn everywhere(host: &Host) -> Self {
-        Self::listening(host, 0)
-    }
-
-    fn listening(host: &Host, interface: u32) -> Self {
-        let tap = Self::bound(host, interface, libc::ETH_P_ALL as u16);
-        setsockopt(&tap.0, sockopt::RcvBufForce, &(16 << 20)).expect("a large buffer");
-        let on: libc::c_int = 1;
-        // SAFETY: the option takes an int, which outlives the call.
-        let result = unsafe {
-            libc::setsockopt(
-                tap.0.as_raw_fd(),
-                libc::SOL_PACKET,
-                libc::PACKET_IGNORE_OUTGOING,
-                (&raw const on).cast(),
-                4,
-            )
-        };
-        assert_eq!(result, 0, "PACKET_IGNORE_OUTGOING");
-        tap.0.set_nonblocking(true).expect("a socket option");
-        tap
-    }
-
-    /// A socket that only sends.
-    pub fn sender(end: &End) -> Self {
-        Self::bound(&end.host, end.index(), 0)
-    }
-
-    fn bound(host: &Host, interface: u32, protocol: u16) -> Self {
-        let socket =
-            host.enter(|| Socket::new(Domain::PACKET, Type::RAW, None)).expect("a packet socket");
-        let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET as u16,
-            sll_protocol: protocol.to_be(),
-            sll_ifindex: interface as i32,
-            sll_hatype: 0,
-            sll_pkttype: 0,
-            sll_halen: 0,
-            sll_addr: [0; 8],
-        };
-        // SAFETY: the address has the length given, and outlives the call.
-        let result = unsafe {
-            libc::bind(
-                socket.as_raw_fd(),
-                (&raw const address).cast(),
-                size_of_val(&address) as u32,
-            )
-        };
-        assert_eq!(result, 0, "binding to interface {interface}");
-        Self(socket)
-    }
-
-    /// Sends a frame.
-    #[track_caller]
-    pub fn send(&self, frame: &[u8]) {
-        self.0.send(frame).expect("sending a frame");
-    }
-
-    /// The frames that have come in since the last call.
-    pub fn drain(&self) -> Vec<Vec<u8>> {
-        let (mut frames, mut buffer) = (Vec::new(), [0; 10_000]);
-        loop {
-            match (&self.0).read(&mut buffer) {
-                Ok(length) => frames.push(buffer[..length].to_vec()),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return frames,
-                // Reported once after the interface was down.
-                Err(error) if error.kind() == ErrorKind::NetworkDown => {}
-                Err(error) => panic!("receiving a frame: {error}"),
-            }
-        }
-    }
-}
 
 /// A frame at a receiver.
 #[derive(Clone, Debug)]
@@ -186,7 +101,7 @@ pub fn under_flows<T>(
             &packets.iter().flat_map(|packet| packet.flows(400)).collect::<Vec<_>>(),
             &taps,
         );
-        arrivals.paths();
+        arrivals.assert_complete();
         arrivals
     };
     let (first, done) = (round(), AtomicBool::new(false));
@@ -226,12 +141,24 @@ impl Arrivals {
         Self { taps: self.taps * parts, ..self }
     }
 
+    /// Checks that no frame was lost.
+    #[track_caller]
+    pub fn assert_complete(&self) {
+        assert_eq!(self.all.iter().flatten().count(), self.all.len(), "frames were lost");
+    }
+
     /// The tap of each frame. Panics if any was lost.
     #[track_caller]
     pub fn paths(&self) -> Vec<usize> {
-        let paths: Vec<_> = self.all.iter().flatten().map(|arrival| arrival.tap).collect();
-        assert_eq!(paths.len(), self.all.len(), "frames were lost");
-        paths
+        self.assert_complete();
+        self.all.iter().flatten().map(|arrival| arrival.tap).collect()
+    }
+
+    /// The frames as they arrived. Panics if any was lost.
+    #[track_caller]
+    pub fn frames(self) -> Vec<Vec<u8>> {
+        self.assert_complete();
+        self.all.into_iter().flatten().map(|arrival| arrival.frame).collect()
     }
 
     /// The frames at each tap. Panics if any was lost.

@@ -1,25 +1,14 @@
 //! Fast failure: BFD with FRR, BIRD and a scripted peer, and what follows it.
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use weir::bfd::State;
-use weir_lab::peers::{Bird, Frr};
+use weir_lab::peers::{Bird, Frr, bird_session, frr_config};
 use weir_lab::{
-    BfdPeer, Fabric, Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Weir, bgp, until,
+    BfdPeer, Fabric, Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, bgp, prefixes, until,
 };
 
-use crate::interop::{bird_session, frr_config, start_active};
-
 const BFD: &str = "bfd = true\nbfd-interval = '200ms'";
-
-fn wait_for_bfd(weir: &Weir, neighbor: impl ToString + Copy, state: State) {
-    until(
-        || weir.neighbor(neighbor).session.and_then(|session| session.bfd),
-        |now| *now == Some(state),
-    );
-}
 
 /// Stops one direction of a link without a loss of carrier.
 fn silence(link: &Link) {
@@ -42,13 +31,13 @@ fn bfd_with_frr_and_bird_takes_a_silent_link_out_and_brings_it_back() {
         "10.255.0.2",
         &(protocols + &bird_session(&star.links[1], 65002, options, "")),
     );
-    let weir = start_active(&star);
+    let weir = star.start_active();
     let mut steady = Speaker::connect(&star.links[2], 65003);
     steady.announce(SERVICE_V4, &[]);
 
     for (server, weights) in [(0, [0.0, 1.0, 1.0]), (1, [1.0, 0.0, 1.0])] {
         star.wait_for_target(&weir, TARGETS[0], &[1.0; 3]);
-        star.links[..2].iter().for_each(|link| wait_for_bfd(&weir, link.far.v4, State::Up));
+        star.links[..2].iter().for_each(|link| weir.wait_for_bfd(link.far.v4));
         until(|| frr.show("bfd peers")[0]["status"].clone(), |status| status == "up");
         until(|| bird.ask("show bfd sessions"), |text| text.contains(" Up "));
 
@@ -71,7 +60,7 @@ fn when_the_last_member_fails_traffic_moves_to_the_next_best_paths() {
     speakers[2..].iter_mut().for_each(|speaker| speaker.path.extend([8, 9]));
     Star::offer(&mut speakers, &[1.0, 1.0, 1.0, 3.0]);
     star.wait_for(&weir, &[1.0, 0.0, 0.0, 0.0]);
-    wait_for_bfd(&weir, star.links[0].far.v4, State::Up);
+    weir.wait_for_bfd(star.links[0].far.v4);
 
     peer.fall_silent();
     assert_eq!(speakers[0].last_words(), Some(vec![6, 10]));
@@ -86,19 +75,13 @@ fn bfd_from_beyond_the_link_is_ignored() {
     let mut star = Star::new(1);
     star.neighbors[0] = BFD.into();
     let (weir, _speakers) = star.start();
-    let received = || {
-        star.host()
-            .run("nstat -asz UdpInDatagrams")
-            .split_whitespace()
-            .nth(2)
-            .map(weir_lab::parse::<u64>)
-    };
+    let received = || star.host().counter("UdpInDatagrams");
     let distant = BfdPeer::start(&star.links[0], Duration::from_millis(10), 254);
-    until(received, |count| *count > Some(20));
+    until(received, |count| *count > 20);
     assert_eq!(weir.neighbors().remove(0).session.unwrap().bfd, Some(State::Down));
     drop(distant);
     let _near = BfdPeer::start(&star.links[0], Duration::from_millis(200), 255);
-    wait_for_bfd(&weir, star.links[0].far.v4, State::Up);
+    weir.wait_for_bfd(star.links[0].far.v4);
 }
 
 #[test]
@@ -120,12 +103,12 @@ fn bfd_and_keepalives_hold_over_an_unnumbered_link_while_a_full_table_crosses_it
     );
     fabric.start();
     let (near, far) = (fabric.weir("near"), fabric.weir("far"));
-    wait_for_bfd(near, "far", State::Up);
+    near.wait_for_bfd("far");
 
     // These are only routes. Nothing is sent to them.
-    let prefix = |n: u32| IpNet::new_assert(Ipv4Addr::from_bits((32 << 24) + (n << 8)).into(), 24);
+
     let mut feeder = Speaker::connect(&feed, 7);
-    for (rate, some) in (1..).zip((0..1_000_000).map(prefix).collect::<Vec<_>>().chunks(200)) {
+    for (rate, some) in (1..).zip(prefixes::consecutive(32, 1_000_000).chunks(200)) {
         feeder.announce_all(some, &bgp::gigabits(rate.into()));
     }
     feeder.announce(SERVICES[0], &[]);

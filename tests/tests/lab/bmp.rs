@@ -2,11 +2,11 @@
 
 use std::io::Read;
 
-use ipnet::IpNet;
 use serde_json::{Value, json};
 use weir_lab::evpn::{self, Vtep, target};
-use weir_lab::peers::contained;
-use weir_lab::{Host, Process, SERVICE_V4, SERVICE_V6, Star, bgp, parse, until};
+use weir_lab::{
+    Host, Process, SERVICE_V4, SERVICE_V6, Star, bgp, contained, parse, prefixes, until,
+};
 
 const COLLECTOR: &str = "[bmp]\naddress = '127.0.0.1'\nport = 1790\nstatistics-interval = '1s'\n";
 
@@ -100,9 +100,7 @@ fn a_collector_that_stops_reading_is_dropped_and_holds_up_nothing() {
     let route = pe.announcement(&speakers[0].path, &pe.per_evi(100), &[target(100)]);
     speakers[0].send(&route);
     let large = bgp::attribute(0xc0, 250, &[0; 3800]);
-    let prefixes: Vec<IpNet> = (0..12_000)
-        .map(|number| parse(&format!("240.{}.{}.0/24", number / 256, number % 256)))
-        .collect();
+    let prefixes = prefixes::consecutive(240, 12_000);
     prefixes.chunks(1).for_each(|one| speakers[0].announce_all(one, &large));
     weir.process.wait_for_log("does not keep up");
     until(|| weir.counters().bgp_prefixes, |count| *count == 12_000);

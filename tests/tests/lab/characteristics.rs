@@ -6,8 +6,6 @@ use weir_lab::next_hop::*;
 use weir_lab::peers::{exabgp, raw_attribute};
 use weir_lab::{Fabric, SERVICE_V4, SERVICES, Star, TARGETS, Weir, bgp, parse, until};
 
-use crate::legs::internal_star;
-
 fn segment(address: IpAddr) -> Vec<u8> {
     let bytes = bgp::octets(address);
     [&[if address.is_ipv4() { 1 } else { 2 }, 0, 4 + bytes.len() as u8, 0][..], &bytes].concat()
@@ -46,7 +44,7 @@ fn exabgps_characteristics_and_record_weigh_paths_and_are_explained() {
 
 #[test]
 fn nhc_passes_with_its_next_hop_and_is_rebuilt_with_a_new_one() {
-    let mut star = internal_star(5);
+    let mut star = Star::internal(5);
     star.neighbors[2] += "\nnhc-send = ['nnhn']";
     star.neighbors[3] += "\nnext-hop = 'self'\nsend-nnhn = true";
     star.neighbors[4] += "\nnext-hop = 'self'";
@@ -206,7 +204,7 @@ fn the_three_ametric_scenarios_choose_the_drafts_paths() {
 
 #[test]
 fn a_metric_follows_an_igp_cost_only_past_the_threshold() {
-    let mut star = internal_star(3);
+    let mut star = Star::internal(3);
     star.neighbors[1] += "\nnext-hop = 'self'";
     (star.asns[2], star.neighbors[2]) = (65002, String::new());
     star.forwarding = "[ametric]\nupdate-threshold = 10".into();
@@ -240,7 +238,7 @@ fn a_metric_follows_an_igp_cost_only_past_the_threshold() {
 
 #[test]
 fn the_record_is_started_appended_to_kept_and_discarded() {
-    let mut star = internal_star(4);
+    let mut star = Star::internal(4);
     star.neighbors[2] += "\nnext-hop = 'self'";
     star.neighbors[3] += "\nsend-path-record = false";
     star.forwarding = "[path-record]\ncode = 254".into();

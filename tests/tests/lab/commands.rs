@@ -4,53 +4,24 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use weir_lab::{Host, Star, TARGETS, Weir, parse, weir_binary};
 
-/// Everything on a host that Weir could change.
-pub fn snapshot(host: &Host) -> String {
-    host.run(
-        "ip -d link; ip route show table all; ip -6 route show table all; ip nexthop; ls /sys/fs/bpf/weir /run/weir 2>&1 || true
-         for link in /sys/class/net/*; do ethtool -k ${link##*/}; done
-         cd /proc/sys/net; grep . ipv?/conf/*/forwarding ipv6/conf/*/accept_ra ipv?/fib_multipath_*",
-    )
-}
-
-/// Runs the agent under `wrapper`, and checks that it fails with one line and changes nothing.
-#[track_caller]
-pub fn assert_refused(host: &Host, wrapper: &str, config: &str, words: &[&str]) {
-    host.write("/run/refused.toml", config);
-    let before = snapshot(host);
-    let script = format!(
-        "timeout 30 {wrapper} '{}' run --config /run/refused.toml --log-level warn 2>&1 && echo ran; true",
-        weir_binary().display()
-    );
-    let output = host.run(&script);
-    assert!(
-        output.lines().count() == 1 && words.iter().all(|word| output.contains(word)),
-        "{output}"
-    );
-    assert_eq!(snapshot(host), before);
-}
-
 #[test]
 fn each_failure_to_start_gets_one_message_with_the_cure_and_changes_nothing() {
     let star = Star::new(2);
     let (host, config) = (star.host(), star.config());
-    assert_refused(
-        host,
+    host.assert_refuses(
         "",
         &config.replace("passive", "pasive"),
         &["refused.toml: line 11", "`passive`"],
     );
-    assert_refused(
-        host,
+    host.assert_refuses(
         "",
         &config.replace("\"s1\"", "\"eth9\""),
         &["no interface eth9", "[forwarding]", "s1"],
     );
-    assert_refused(host, "", &config.replace("\"s1\"", "\"lo\""), &["lo is not an Ethernet"]);
-    assert_refused(host, "setpriv --bounding-set=-all", &config, &["CAP_NET_ADMIN", "sudo"]);
-    assert_refused(host, "setarch --uname-2.6", &config, &["too old", "5.18"]);
-    assert_refused(
-        host,
+    host.assert_refuses("", &config.replace("\"s1\"", "\"lo\""), &["lo is not an Ethernet"]);
+    host.assert_refuses("setpriv --bounding-set=-all", &config, &["CAP_NET_ADMIN", "sudo"]);
+    host.assert_refuses("setarch --uname-2.6", &config, &["too old", "5.18"]);
+    host.assert_refuses(
         "",
         &config.replace("[router]", "[router]\npin-dir = '/etc'"),
         &["/etc holds files", "pin-dir"],
@@ -58,22 +29,21 @@ fn each_failure_to_start_gets_one_message_with_the_cure_and_changes_nothing() {
 
     host.run("ip link add link s0 name macvlan type macvlan");
     let native = config.replace("\"client\"]", "\"macvlan\"]\nxdp-mode = 'native'");
-    assert_refused(host, "", &native, &["macvlan: the driver refused XDP", "auto"]);
+    host.assert_refuses("", &native, &["macvlan: the driver refused XDP", "auto"]);
 
     let taken = host.enter(|| std::net::TcpListener::bind("0.0.0.0:179")).unwrap();
-    assert_refused(host, "", &config, &["port 179 is in use", "other BGP daemon"]);
+    host.assert_refuses("", &config, &["port 179 is in use", "other BGP daemon"]);
     drop(taken);
 
     let mut first = Weir::start(host, &config);
-    assert_refused(host, "", &config, &["another agent is using /run/weir"]);
+    host.assert_refuses("", &config, &["another agent is using /run/weir"]);
     let elsewhere = |keys: &str| {
         config
             .replace("[router]", &format!("[router]\nport = 1790\nrun-dir = '/run/other'\n{keys}"))
     };
-    assert_refused(host, "", &elsewhere(""), &["another agent is using /sys/fs/bpf/weir"]);
+    host.assert_refuses("", &elsewhere(""), &["another agent is using /sys/fs/bpf/weir"]);
     first.stop(Signal::SIGTERM);
-    assert_refused(
-        host,
+    host.assert_refuses(
         "",
         &elsewhere("pin-dir = '/sys/fs/bpf/other'"),
         &["s0 already has an XDP program", "weir unload"],
@@ -85,10 +55,7 @@ fn check_needs_no_privilege_or_interface_and_prints_the_defaults() {
     let host = Host::new("laptop");
     let check = |config: &str| {
         host.write("/run/c.toml", config);
-        host.try_run(&format!(
-            "setpriv --bounding-set=-all '{}' check --config /run/c.toml",
-            weir_binary().display()
-        ))
+        host.weir("setpriv --bounding-set=-all", "check --config /run/c.toml")
     };
     let printed =
         check("[router]\nasn = '1.10'\nid = '192.0.2.1'\n[forwarding]\ninterfaces = ['eth9']")
@@ -138,9 +105,7 @@ fn show_and_explain_print_text_and_json() {
             "{command}: {found}"
         );
     }
-    let absent = weir
-        .host
-        .try_run(&format!("'{}' show routes --run-dir /run/none", weir_binary().display()));
+    let absent = weir.try_cli("show routes --run-dir /run/none");
     assert!(absent.unwrap_err().contains("no agent is running in /run/none"));
 }
 
@@ -150,16 +115,16 @@ fn unload_restores_the_host_whether_or_not_the_agent_runs() {
         let mut star = Star::new(2);
         star.router = format!("pin-dir = '{pin_dir}'");
         star.host().run("ethtool -K s0 tx on; ip route add blackhole 10.95.0.0/16");
-        let before = snapshot(star.host());
+        let before = star.host().snapshot();
         let (mut weir, mut speakers) = star.start_with(&[1.0, 3.0]);
-        assert_ne!(snapshot(star.host()), before);
+        assert_ne!(star.host().snapshot(), before);
         if !is_running {
             weir.stop(Signal::SIGKILL);
         }
         assert_eq!(weir.cli("unload"), "");
         assert_eq!(weir.process.wait().success(), is_running);
         assert_eq!(speakers[0].last_words(), is_running.then(|| vec![6, 2]));
-        assert_eq!(snapshot(star.host()), before);
+        assert_eq!(star.host().snapshot(), before);
         star.host().run(&format!("! test -e {pin_dir}"));
         assert!(weir.cli("unload").contains("nothing to unload"));
     }
@@ -172,6 +137,6 @@ fn packets_are_logged_on_request() {
     let mut speakers = star.speakers();
     Star::offer(&mut speakers, &[1.0]);
     star.wait_for(&weir, &[1.0]);
-    star.send(&[star.packet(TARGETS[0]).sized(777)]).paths();
+    star.send(&[star.packet(TARGETS[0]).sized(777)]).assert_complete();
     weir.process.wait_for_log("777 bytes to next hop");
 }

@@ -3,8 +3,6 @@
 use weir_lab::peers::Frr;
 use weir_lab::{Fabric, SERVICE_V4, SERVICES, Star, TARGETS, under_traffic, until};
 
-use crate::interop::start_active;
-
 #[test]
 fn draining_a_neighbour_moves_only_its_flows_tells_it_and_outlasts_a_restart() {
     let mut star = Star::new(3);
@@ -83,7 +81,7 @@ fn frr_lowers_the_preference_of_a_drained_routers_routes() {
         star.links[0].near.v4
     );
     let frr = Frr::start(&star.links[0].far.host, &config);
-    let weir = start_active(&star);
+    let weir = star.start_active();
     weir.cli("drain");
     until(
         || frr.show(&format!("bgp ipv4 {SERVICE_V4}"))["paths"][0]["locPrf"].clone(),

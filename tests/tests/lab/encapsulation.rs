@@ -5,38 +5,15 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use weir_lab::frames::{Packet, labels};
 use weir_lab::next_hop::*;
-use weir_lab::peers::tshark;
-use weir_lab::{SERVICES, Speaker, Star, TARGETS, Tap, Weir, parse, until};
-
-use crate::legs::internal_star;
+use weir_lab::{SERVICES, Speaker, Star, TARGETS, Tap, Weir, parse, tshark, until};
 
 /// Gives both services the same legs, and waits until they are ready with these encapsulations.
 fn program(star: &Star, weir: &Weir, speaker: &mut Speaker, legs: &[Vec<u8>], expected: &[&str]) {
     for (prefix, target) in SERVICES.into_iter().zip(TARGETS) {
         speaker.announce(prefix, &mnh(star.links[0].far.address_like(parse(target)), legs, &[]));
-        wait_for_ways(weir, target, expected);
+        weir.wait_for_encapsulations(target, expected);
     }
     weir.wait_until_settled();
-}
-
-#[track_caller]
-pub fn wait_for_ways(weir: &Weir, target: &str, expected: &[&str]) {
-    let ways = || {
-        let members = weir.explain(target).group.into_iter().flat_map(|group| group.members);
-        let ready = members.map(|member| member.next_hop).filter(|to| to.state == "up");
-        ready.map(|to| to.encapsulation.unwrap_or_default()).collect::<Vec<_>>()
-    };
-    until(ways, |ways| ways == expected);
-}
-
-/// The frames as they arrive.
-#[track_caller]
-pub fn received(star: &Star, frames: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    star.send(frames)
-        .all
-        .into_iter()
-        .map(|arrival| arrival.expect("a frame was lost").frame)
-        .collect()
 }
 
 fn fields(star: &Star, frames: &[Vec<u8>], names: &str) -> Vec<String> {
@@ -50,7 +27,7 @@ fn fields(star: &Star, frames: &[Vec<u8>], names: &str) -> Vec<String> {
 }
 
 fn one_of_each(star: &Star) -> Vec<Vec<u8>> {
-    received(star, &TARGETS.map(|target| Packet { ttl: 50, ..star.packet(target) }.udp(40)))
+    star.send(&TARGETS.map(|target| Packet { ttl: 50, ..star.packet(target) }.udp(40))).frames()
 }
 
 #[test]
@@ -59,7 +36,7 @@ fn labels_an_entropy_label_and_dscp() {
 }
 
 fn push_labels(forwarding: &str) {
-    let mut star = internal_star(1);
+    let mut star = Star::internal(1);
     star.forwarding = format!("{forwarding}\n[mpls]\nsrgb = [16000, 16099]");
     let (weir, mut speakers) = star.start();
     let arguments = [to(star.links[0].far.v6), sr_index(42), stack(&[100, 200], true), dscp(46)];
@@ -84,7 +61,7 @@ fn push_labels(forwarding: &str) {
     }
     for target in TARGETS {
         let entropies = |frames: Vec<Vec<u8>>| {
-            received(&star, &frames).iter().map(|frame| labels(frame)[4]).collect::<HashSet<_>>()
+            star.send(&frames).frames().iter().map(|frame| labels(frame)[4]).collect::<HashSet<_>>()
         };
         assert_eq!(entropies(star.packet(target).repeated(50)).len(), 1);
         let many = entropies(star.packet(target).flows(500));
@@ -95,7 +72,7 @@ fn push_labels(forwarding: &str) {
 
 #[test]
 fn srv6_has_the_sid_and_keeps_the_class_and_the_flow() {
-    let star = internal_star(1);
+    let star = Star::internal(1);
     let (weir, mut speakers) = star.start();
     let (link, segment) = (&star.links[0], parse::<Ipv6Addr>("2001:db8:5::d4"));
     let legs = [leg(0, FORWARD, &[to(link.far.v6), sid(segment), dscp(10)])];
@@ -113,13 +90,13 @@ fn srv6_has_the_sid_and_keeps_the_class_and_the_flow() {
             format!("{source},{client} {segment},{} 41,17 88,48 64,49 10,10 48", TARGETS[1]),
         ]
     );
-    let arrived = received(&star, &star.packet(TARGETS[0]).flows(200));
+    let arrived = star.send(&star.packet(TARGETS[0]).flows(200)).frames();
     assert!(arrived.iter().map(|frame| &frame[15..18]).collect::<HashSet<_>>().len() > 190);
 }
 
 #[test]
 fn added_headers_count_against_the_mtu_and_the_sender_is_told() {
-    let star = internal_star(1);
+    let star = Star::internal(1);
     let (weir, mut speakers) = star.start();
     let endpoint = to(star.links[0].far.v6);
     for (argument, way, room) in [
@@ -134,7 +111,7 @@ fn added_headers_count_against_the_mtu_and_the_sender_is_told() {
             &[way],
         );
         for target in TARGETS {
-            assert_eq!(received(&star, &[star.packet(target).sized(room)])[0].len(), 1514);
+            assert_eq!(star.send(&[star.packet(target).sized(room)]).frames()[0].len(), 1514);
             let headers = if parse::<IpAddr>(target).is_ipv4() { 28 } else { 48 };
             let client = &star.uplink.near.host;
             client.run("ip route flush cache; ip -6 route flush cache");
@@ -147,14 +124,14 @@ fn added_headers_count_against_the_mtu_and_the_sender_is_told() {
 
 #[test]
 fn replicate_sends_one_copy_on_each_leg_and_outlasts_the_agent() {
-    let star = internal_star(3);
+    let star = Star::internal(3);
     let (mut weir, mut speakers) = star.start();
     let copy =
         |number: usize, more: Vec<u8>| leg(0, REPLICATE, &[to(star.links[number].far.v6), more]);
     let legs = [copy(0, Vec::new()), copy(1, stack(&[100], false)), copy(1, stack(&[200], false))];
     program(&star, &weir, &mut speakers[0], &legs, &["copy", "copy, push 100", "copy, push 200"]);
 
-    wait_for_ways(&weir, &star.links[1].far.v6.to_string(), &[""]);
+    weir.wait_for_encapsulations(&star.links[1].far.v6.to_string(), &[""]);
 
     let check = || {
         for target in TARGETS {

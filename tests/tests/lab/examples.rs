@@ -1,7 +1,6 @@
 //! The example configurations and the tutorial, running unchanged.
 
-use weir_lab::peers::contained;
-use weir_lab::{Host, Star, Weir, until, weir_binary, words, workspace};
+use weir_lab::{Host, Star, Weir, contained, until, weir_binary, words, workspace};
 
 fn example(name: &str) -> String {
     std::fs::read_to_string(workspace().join(format!("examples/{name}.toml"))).unwrap()

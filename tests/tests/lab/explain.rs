@@ -3,22 +3,11 @@
 use weir_lab::frames::Packet;
 use weir_lab::{Arrivals, Star, TARGETS, Weir};
 
-/// The command that asks about a packet.
-pub fn arguments(Packet { from, to, label, .. }: Packet, protocol: &str) -> String {
-    format!(
-        "explain {} --source {} --protocol {protocol} --source-port {} --port {} --flow-label {label:#x}",
-        to.ip(),
-        from.ip(),
-        from.port(),
-        to.port()
-    )
-}
-
 /// Checks that each packet arrived at the server whose port is named, and that all servers got some.
 #[track_caller]
 fn assert_named(weir: &Weir, packets: &[Packet], protocol: &str, more: &str, arrivals: &Arrivals) {
     for (&packet, server) in packets.iter().zip(arrivals.paths()) {
-        let answer = weir.json(&format!("{} {more}", arguments(packet, protocol)));
+        let answer = weir.json(&format!("{} {more}", packet.explain(protocol)));
         assert_eq!(answer["exit"]["interface"], format!("s{server}"), "{packet:?}");
     }
     assert!(!arrivals.counts().contains(&0));
@@ -45,13 +34,13 @@ fn it_names_the_port_that_each_flow_leaves_by() {
         };
         assert_named(&weir, &roce, "17", "--queue-pair 0x010203", &send(&roce, &header));
 
-        assert!(weir.cli(&arguments(packet, "udp")).contains("flow leaves by s"));
+        assert!(weir.cli(&packet.explain("udp")).contains("flow leaves by s"));
         assert!(
-            weir.cli(&arguments(packet.to_port(7000), "udp"))
+            weir.cli(&packet.to_port(7000).explain("udp"))
                 .contains("no one port, since it is in packet mode")
         );
-        assert!(weir.cli(&(arguments(packet, "udp") + " --dscp 46")).contains("in flowlet mode"));
-        weir.assert_schema("explain", &arguments(packet, "udp"));
+        assert!(weir.cli(&(packet.explain("udp") + " --dscp 46")).contains("in flowlet mode"));
+        weir.assert_schema("explain", &packet.explain("udp"));
     }
     for (wrong, words) in [
         ("10.99.0.1 --source 10.0.0.1 --protocol tcp", "--source-port"),

@@ -1,11 +1,11 @@
 //! Weir to Weir, over several hops.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{IpAddr, TcpListener, TcpStream};
+
+use std::net::IpAddr;
 use std::path::PathBuf;
 
-use weir_lab::{End, Fabric, PATIENCE, Process, TARGETS, until, weir_binary};
+use weir_lab::{Connection, End, Fabric, Process, TARGETS, until, weir_binary};
 
 #[test]
 fn weir_to_weir_splits_1_4_8_without_the_kernel() {
@@ -83,23 +83,9 @@ fn tcp_crosses_the_fabric_intact_and_discovers_the_path_mtu_in_both_modes() {
     for mode in ["flow", "packet"] {
         let (fabric, server) = leaf_spine(mode);
         let client = &fabric.uplink.near.host;
-        let mut data = vec![0; 4 << 20];
-        fastrand::Rng::with_seed(1).fill(&mut data);
+
         for address in [IpAddr::from(server.v4), server.v6.into()] {
-            let listener = server.host.enter(|| TcpListener::bind((address, 5000))).unwrap();
-            let mut sender = client
-                .enter(|| TcpStream::connect_timeout(&(address, 5000).into(), PATIENCE))
-                .unwrap();
-            let (mut receiver, mut received) = (listener.accept().unwrap().0, vec![0; data.len()]);
-            sender
-                .set_write_timeout(Some(PATIENCE))
-                .and(receiver.set_read_timeout(Some(PATIENCE)))
-                .unwrap();
-            std::thread::scope(|scope| {
-                scope.spawn(|| sender.write_all(&data).unwrap());
-                receiver.read_exact(&mut received).unwrap();
-            });
-            assert!(received == data, "the data was damaged");
+            Connection::open(client, &server.host, address).assert_carries(4 << 20);
             assert!(client.run(&format!("ip route get {address}")).contains("mtu 1400"));
         }
         let carried = |spine: &str| {

@@ -1,5 +1,6 @@
 //! Frames that need care: fragments, ICMP errors, large ones and tagged ones.
 
+use weir_lab::frames::is_same;
 use weir_lab::frames::{Packet, tagged};
 use weir_lab::{Star, TARGETS, Tap, deliver, until};
 
@@ -87,9 +88,7 @@ fn a_tagged_frame_is_never_routed_as_if_untagged() {
             sender.send(&frame);
             until(|| weir.passed("vlan"), |count| *count == before + 1);
             assert_eq!(deliver(&sender, &[packet.udp(18)], &taps).counts(), [1]);
-            assert!(
-                watcher.drain().iter().all(|seen| seen.last_chunk::<8>() != frame.last_chunk())
-            );
+            assert!(watcher.drain().iter().all(|seen| !is_same(seen, &frame)));
         }
     }
 }

@@ -1,13 +1,11 @@
 //! Graceful restart (RFC 4724), as speaker and as helper.
 
 use nix::sys::signal::Signal;
-use weir_lab::peers::Frr;
+use weir_lab::peers::{Frr, frr_config};
 use weir_lab::{
     Arrivals, Fabric, SERVICE_V4, SERVICE_V6, Speaker, Star, TARGETS, Weir, bgp, under_traffic,
     until,
 };
-
-use crate::interop::{frr_config, start_active};
 
 fn restartable(star: &Star, seconds: u8, is_preserved: bool) -> Speaker {
     Speaker::connect_with(&star.links[0], 65001, &bgp::graceful_restart(seconds, is_preserved))
@@ -146,7 +144,7 @@ fn frr_and_weir_each_keep_the_others_routes_through_a_restart() {
     );
     let config = frr_config(65001, &neighbor, 1000, &session);
     let mut frr = Frr::start(&link.far.host, &config);
-    let mut weir = start_active(&star);
+    let mut weir = star.start_active();
     star.wait_for(&weir, &[1.0]);
     let is_stale_in_frr = |frr: &Frr| {
         let path = &frr.show("bgp ipv4 10.0.0.0/24")["paths"][0];
@@ -159,7 +157,7 @@ fn frr_and_weir_each_keep_the_others_routes_through_a_restart() {
     star.undisturbed(|| {
         weir.stop(Signal::SIGKILL);
         until(|| is_stale_in_frr(&frr), |stale| *stale == Some(true));
-        weir = start_active(&star);
+        weir = star.start_active();
         until(
             || (assert!(route().contains("proto bgp")), is_stale_in_frr(&frr)).1,
             |stale| *stale == Some(false),

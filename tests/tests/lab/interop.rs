@@ -1,38 +1,9 @@
 //! Weir with FRR, BIRD, GoBGP and tshark.
 
-use weir_lab::peers::{Bird, Frr, GoBgp, tshark};
+use weir_lab::peers::{Bird, Frr, GoBgp, bird_session, frr_config};
 use weir_lab::{
-    Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, eventually, until,
+    Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, bgp, eventually, tshark, until,
 };
-
-/// FRR, announcing both services to `neighbor` with a bandwidth.
-pub fn frr_config(asn: u32, neighbor: &str, megabits: u32, more: &str) -> String {
-    let family = |name: &str, prefix: &str| {
-        format!(
-            "address-family {name} unicast\nnetwork {prefix}\nneighbor {neighbor} activate\nneighbor {neighbor} route-map out out\nexit-address-family\n"
-        )
-    };
-    format!(
-        "bgp route-map delay-timer 1\nroute-map out permit 1\nset extcommunity bandwidth {megabits}\nexit\n\
-         router bgp {asn}\nbgp router-id 10.255.0.{}\nno bgp network import-check\nno bgp ebgp-requires-policy\n{more}\n{}{}",
-        asn % 100,
-        family("ipv4", SERVICES[0]),
-        family("ipv6", SERVICES[1])
-    )
-}
-
-/// A star whose router connects to its neighbours.
-pub fn start_active(star: &Star) -> Weir {
-    Weir::start(star.host(), &star.config().replace("passive = true", "connect-retry = '1s'"))
-}
-
-pub fn bird_session(link: &Link, asn: u32, options: &str, channel: &str) -> String {
-    format!(
-        "protocol bgp weir {{ local {} as {asn}; neighbor {} as 65000; connect delay time 1; {options}\n\
-         ipv4 {{ import all; export all; {channel} }}; ipv6 {{ import all; export none; }}; }}\n",
-        link.far.v4, link.near.v4
-    )
-}
 
 #[test]
 fn traffic_splits_by_frrs_bandwidths_and_bird_learns_the_routes() {
@@ -56,7 +27,7 @@ fn traffic_splits_by_frrs_bandwidths_and_bird_learns_the_routes() {
         "10.255.0.3",
         &bird_session(&star.links[2], 65003, "", ""),
     );
-    let weir = start_active(&star);
+    let weir = star.start_active();
     star.wait_for(&weir, &[1.0, 3.0, 0.0]);
     for target in TARGETS {
         star.send_flows(target, 4000).assert_weights(&[1.0, 3.0, 0.0]);
@@ -94,7 +65,7 @@ fn frr_peers_unnumbered_with_a_password() {
     link.far.host.sysctl("ipv6/conf/all/forwarding", "1");
     let session = "neighbor router interface remote-as external\nneighbor router password sesame\nneighbor router ttl-security hops 1";
     let _frr = Frr::start(&link.far.host, &frr_config(65001, "router", 1000, session));
-    let weir = start_active(&star);
+    let weir = star.start_active();
     star.wait_for(&weir, &[1.0]);
     until(
         || link.far.host.run("ip route; ip -6 route"),
@@ -142,7 +113,7 @@ fn sums_pass_from_frr_to_weir_and_from_weir_to_frr() {
         || frr.show("bgp ipv4 10.98.0.0/16").to_string(),
         |text| text.matches("\"multipath\":true").count() == 2,
     );
-    let weir = start_active(&star);
+    let weir = star.start_active();
     let _ours: Vec<_> = offers[2..].iter().map(offer).collect();
     until(
         || weir.paths("10.98.0.0/16").first().and_then(|path| path.bandwidth),
@@ -175,7 +146,7 @@ fn bird_reflects_several_paths_to_weir_and_weir_to_bird() {
                 .replace("export all", "export where source = RTS_BGP")
             + &clients.iter().enumerate().map(to_client).collect::<String>();
     let bird = Bird::start(host, "10.255.0.1", &protocols);
-    let weir = start_active(&star);
+    let weir = star.start_active();
 
     let mut speakers = Vec::new();
     for (n, rate) in [(0, 1.0), (1, 3.0)] {
@@ -210,15 +181,9 @@ fn gobgp_gives_and_takes_bandwidths() {
     // GoBGP passes on what a scripted peer behind it offers, and makes it non-transitive.
     let link = &star.links[0];
     let behind = link.far.host.connect(&link.far.host.sibling("x"));
-    let neighbor = |(address, asn)| {
-        format!(
-            "[[neighbors]]\n[neighbors.config]\nneighbor-address = '{address}'\npeer-as = {asn}\n"
-        )
-    };
-    let neighbors = [(link.near.v4, 65000), (behind.far.v4, 7)].map(neighbor).concat();
-    let config = format!("[global.config]\nas = 65001\nrouter-id = '10.255.0.1'\n{neighbors}");
-    let gobgp = GoBgp::start(&link.far.host, &config);
-    let weir = start_active(&star);
+    let neighbors = [(link.near.v4, 65000), (behind.far.v4, 7)];
+    let gobgp = GoBgp::start(&link.far.host, (65001, "10.255.0.1"), &neighbors, &[]);
+    let weir = star.start_active();
     // With a hold time of zero, GoBGP's writes time out at once.
     let hidden = eventually(|| {
         let mut speaker = Speaker::dial(&behind);

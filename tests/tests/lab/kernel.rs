@@ -3,6 +3,7 @@
 use std::net::UdpSocket;
 
 use nix::sys::signal::Signal;
+use weir_lab::frames::is_same;
 use weir_lab::frames::{PORT, tag};
 use weir_lab::{SERVICE_V4, SERVICE_V6, Star, TARGETS, Tap, Weir, deliver, until};
 
@@ -73,12 +74,7 @@ fn other_routes_keep_their_place_under_a_bgp_default() {
             (star.taps(), star.packet(target).udp(18), weir.passed("kernel-route"));
         Tap::sender(&star.uplink.near).send(&frame);
         until(|| weir.passed("kernel-route"), |count| *count > before);
-        assert!(
-            watchers
-                .iter()
-                .flat_map(Tap::drain)
-                .all(|seen| seen.last_chunk::<8>() != frame.last_chunk())
-        );
+        assert!(watchers.iter().flat_map(Tap::drain).all(|seen| !is_same(&seen, &frame)));
 
         // Only the kernel would hold a packet to the route's own MTU.
         run(format!("ip route delete {target}"));

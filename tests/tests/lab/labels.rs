@@ -1,16 +1,12 @@
 //! Labelled unicast: Weir as ingress, transit and egress.
 
-use std::io::{Read, Write};
-use std::net::{IpAddr, TcpListener, TcpStream};
-
 use weir_lab::frames::{Packet, labeled, labels};
 use weir_lab::next_hop::*;
-use weir_lab::peers::{GoBgp, tshark};
+use weir_lab::peers::GoBgp;
 use weir_lab::{
-    Fabric, PATIENCE, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, parse, until,
+    Connection, Fabric, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, parse,
+    tshark, until,
 };
-
-use crate::encapsulation::{received, wait_for_ways};
 
 const LABELED: &str = "families = ['ipv4-labeled', 'ipv6-labeled']";
 
@@ -65,49 +61,23 @@ fn tcp_crosses_three_routers_under_labels_and_a_restart_changes_none() {
     };
     let client = fabric.uplink.near.host.clone();
     let sources = [fabric.uplink.near.v4.to_string(), fabric.uplink.near.v6.to_string()];
-    for (target, source) in TARGETS.into_iter().zip(&sources) {
-        for (router, next, to) in [
-            ("in", "mid", target),
-            ("mid", "out", target),
-            ("out", "mid", source),
-            ("mid", "in", source),
+    for ((target, source), subnet) in
+        TARGETS.into_iter().zip(&sources).zip(["10.0.0.0/24", "fd00::/64"])
+    {
+        for (router, next, to, announced) in [
+            ("in", "mid", target, target),
+            ("mid", "out", target, target),
+            ("out", "mid", source, subnet),
+            ("mid", "in", source, subnet),
         ] {
-            let prefix_of = || {
-                fabric.weir(next).explain(if to == target {
-                    to
-                } else if to.contains(':') {
-                    "fd00::/64"
-                } else {
-                    "10.0.0.0/24"
-                })
-            };
-            let label =
-                until(|| prefix_of().routes.first()?.local_label, Option::is_some).unwrap().get();
-            wait_for_ways(fabric.weir(router), to, &[&format!("push {label}/7/entropy")]);
+            let label = label_at(&fabric, next, announced);
+            fabric.weir(router).wait_for_encapsulations(to, &[&format!("push {label}/7/entropy")]);
         }
     }
     fabric.routers().for_each(Weir::wait_until_settled);
 
     let transfer = |target: &str| {
-        let address: IpAddr = parse(target);
-        let listener = last
-            .far
-            .host
-            .enter(|| TcpListener::bind((if address.is_ipv4() { "0.0.0.0" } else { "::" }, 0)))
-            .unwrap();
-        let port = listener.local_addr().unwrap().port();
-        let mut stream =
-            client.enter(|| TcpStream::connect_timeout(&(address, port).into(), PATIENCE)).unwrap();
-        let sent: Vec<_> = (0..1_000_000u32).map(|at| (at % 251) as u8).collect();
-        std::thread::scope(|scope| {
-            stream.set_write_timeout(Some(PATIENCE)).unwrap();
-            let sent = &sent;
-            scope.spawn(move || stream.write_all(sent).unwrap());
-            let (mut incoming, mut arrived) = (listener.accept().unwrap().0, Vec::new());
-            incoming.set_read_timeout(Some(PATIENCE)).unwrap();
-            incoming.read_to_end(&mut arrived).unwrap();
-            assert!(arrived == *sent);
-        });
+        Connection::open(&client, &last.far.host, parse(target)).assert_carries(1_000_000);
     };
     TARGETS.into_iter().for_each(transfer);
     for router in ["mid", "out"] {
@@ -142,7 +112,7 @@ fn transit_swaps_and_balances_on_the_entropy_label() {
         let more = [bgp::gigabits(rate), nhc(4, star.links[from].far.v4, &[(1, &[])])].concat();
         announce(&star, &mut speakers, from, label, &more);
     }
-    wait_for_ways(&weir, TARGETS[0], &["push 100/7/entropy", "push 200/7/entropy"]);
+    weir.wait_for_encapsulations(TARGETS[0], &["push 100/7/entropy", "push 200/7/entropy"]);
     let advertised = speakers[2].route(SERVICE_V4);
     assert_eq!(
         advertised.attribute(39),
@@ -164,7 +134,8 @@ fn transit_swaps_and_balances_on_the_entropy_label() {
     }
     star.send(&under(&[(own, 9)], star.packet(TARGETS[0]).flows(3000)))
         .assert_weights(&[3.0, 1.0, 0.0]);
-    let deeper = received(&star, &under(&[(own, 9), (555, 64)], star.packet(TARGETS[0]).flows(1)));
+    let deeper =
+        star.send(&under(&[(own, 9), (555, 64)], star.packet(TARGETS[0]).flows(1))).frames();
     assert_eq!(labels(&deeper[0])[3..], [555]);
 
     // With one member that takes no entropy labels, the router no longer asks for them.
@@ -186,7 +157,7 @@ fn legs_swap_push_and_pop() {
         (POP_AND_FORWARD, vec![to(other)], "", vec![]),
     ] {
         announce(&star, &mut speakers, 0, 100, &mnh(peer, &[leg(0, action, &arguments)], &[]));
-        wait_for_ways(&weir, TARGETS[0], &[way]);
+        weir.wait_for_encapsulations(TARGETS[0], &[way]);
         let own = weir.explain(TARGETS[0]).routes[0].local_label.unwrap().get();
         let arrivals =
             star.send(&under(&[(own, 9), (7, 9), (99, 0)], star.packet(TARGETS[0]).flows(1)));
@@ -196,8 +167,8 @@ fn legs_swap_push_and_pop() {
 
     // The packet under the label is for another prefix, which only a lookup finds.
     announce(&star, &mut speakers, 0, 100, &mnh(peer, &[leg(0, POP_AND_LOOKUP, &[])], &[]));
-    wait_for_ways(&weir, TARGETS[0], &[]);
-    wait_for_ways(&weir, &peer.to_string(), &[""]);
+    weir.wait_for_encapsulations(TARGETS[0], &[]);
+    weir.wait_for_encapsulations(&peer.to_string(), &[""]);
     let own = weir.explain(TARGETS[0]).routes[0].local_label.unwrap().get();
     for stack in [&[(own, 9)][..], &[(0, 9)], &[(7, 9), (99, 0)]] {
         let arrivals = star.send(&under(stack, star.packet(&peer.to_string()).flows(1)));
@@ -210,7 +181,7 @@ fn legs_swap_push_and_pop() {
 fn labels_are_taken_only_on_their_ports_and_only_if_they_are_known() {
     let (star, weir, mut speakers) = labeled_star(2);
     announce(&star, &mut speakers, 0, 100, &[]);
-    wait_for_ways(&weir, TARGETS[0], &["push 100"]);
+    weir.wait_for_encapsulations(TARGETS[0], &["push 100"]);
     let own = speakers[1].route(SERVICE_V4).labels[0];
     let from_server = Packet::over(&star.links[1].reversed(), TARGETS[0]).udp(40);
     let from_client = star.packet(TARGETS[0]).udp(40);
@@ -236,15 +207,13 @@ fn gobgp_gives_and_takes_labels() {
     let weir = Weir::start(star.host(), &star.config());
     let gobgp = GoBgp::start(
         &link.far.host,
-        &format!(
-            "[global.config]\nas = 65001\nrouter-id = '1.1.1.1'\n[[neighbors]]\n[neighbors.config]\nneighbor-address = '{}'\npeer-as = 65000\n\
-             [[neighbors.afi-safis]]\n[neighbors.afi-safis.config]\nafi-safi-name = 'ipv4-labelled-unicast'\n",
-            link.near.v4
-        ),
+        (65001, "1.1.1.1"),
+        &[(link.near.v4, 65000)],
+        &["ipv4-labelled-unicast"],
     );
     gobgp.ask(&format!("global rib add -a ipv4-mpls {SERVICE_V4} 4711 nexthop {}", link.far.v4));
-    wait_for_ways(&weir, TARGETS[0], &["push 4711"]);
-    assert_eq!(labels(&received(&star, &star.packet(TARGETS[0]).flows(1))[0]), [4711]);
+    weir.wait_for_encapsulations(TARGETS[0], &["push 4711"]);
+    assert_eq!(labels(&star.send(&star.packet(TARGETS[0]).flows(1)).frames()[0]), [4711]);
     let own = weir.explain("10.0.0.0/24").routes[0].local_label.unwrap().get();
     until(|| gobgp.ask("global rib -a ipv4-mpls"), |text| text.contains(&format!("[{own}]")));
     gobgp.ask(&format!("global rib del -a ipv4-mpls {SERVICE_V4} 4711"));
@@ -262,11 +231,11 @@ fn a_labelled_packet_that_would_grow_too_big_gets_its_icmp_error() {
         100,
         &mnh(peer, &[leg(0, PUSH, &[to(peer), stack(&[1000, 2000], false)])], &[]),
     );
-    wait_for_ways(&weir, TARGETS[0], &["push 1000/2000/100"]);
+    weir.wait_for_encapsulations(TARGETS[0], &["push 1000/2000/100"]);
     weir.wait_until_settled();
     let own = weir.explain(TARGETS[0]).routes[0].local_label.unwrap().get();
     let sized = |length| labeled(&star.packet(TARGETS[0]).sized(length), &[(own, 9)]);
-    assert_eq!(received(&star, &[sized(1488)])[0].len(), 1514);
+    assert_eq!(star.send(&[sized(1488)]).frames()[0].len(), 1514);
 
     let tap = Tap::open(&star.uplink.near);
     tap.send(&sized(1489));

@@ -6,18 +6,8 @@ use weir_lab::next_hop::*;
 use weir_lab::peers::{exabgp, raw_attribute};
 use weir_lab::{BfdPeer, Fabric, SERVICE_V4, Speaker, Star, TARGETS, Weir, bgp, until};
 
-pub const MNH: &str = "mnh = ['ipv4-unicast', 'ipv6-unicast']";
-
-/// A star whose servers are all internal neighbours with MultiNexthop.
-pub fn internal_star(servers: usize) -> Star {
-    let mut star = Star::new(servers);
-    star.asns = vec![Star::ASN; servers];
-    star.neighbors = vec![format!("{MNH}\nroute-reflector-client = true"); servers];
-    star
-}
-
 /// Announces the IPv4 service from the first server.
-pub fn instruct(star: &Star, speaker: &mut Speaker, primary: &[Vec<u8>], repair: &[Vec<u8>]) {
+fn instruct(star: &Star, speaker: &mut Speaker, primary: &[Vec<u8>], repair: &[Vec<u8>]) {
     speaker.announce(SERVICE_V4, &mnh(star.links[0].far.v4, primary, repair));
 }
 
@@ -77,7 +67,7 @@ fn one_route_from_exabgp_through_a_reflector_splits_70_to_30() {
 
 #[test]
 fn legs_share_by_factor_else_by_bandwidth_else_equally() {
-    let star = internal_star(3);
+    let star = Star::internal(3);
     let (weir, mut speakers) = star.start();
     let server = |number: usize| to(star.links[number].far.v4);
     for (first, second, weights) in [
@@ -98,7 +88,7 @@ fn legs_share_by_factor_else_by_bandwidth_else_equally() {
 
 #[test]
 fn the_repair_leg_is_programmed_ahead_and_takes_over_when_the_link_goes() {
-    let star = internal_star(3);
+    let star = Star::internal(3);
     let (weir, mut speakers) = star.start();
     let server = |number: usize| leg(0, FORWARD, &[to(star.links[number].far.v4)]);
     instruct(&star, &mut speakers[0], &[server(1)], &[server(2)]);
@@ -122,7 +112,7 @@ fn the_repair_leg_is_programmed_ahead_and_takes_over_when_the_link_goes() {
 
 #[test]
 fn proximity_colour_and_the_farthest_leg() {
-    let mut star = internal_star(3);
+    let mut star = Star::internal(3);
     let far = |number: usize| star.links[number].far.v4;
     star.forwarding = format!("[[tunnel]]\ncolor = 8\nto = '198.51.100.0/24'\nvia = '{}'", far(0));
     star.host().run(&format!("ip route add 198.51.100.0/24 via {} metric 50", far(1)));
@@ -153,7 +143,7 @@ fn proximity_colour_and_the_farthest_leg() {
 
 #[test]
 fn it_is_reflected_unchanged_and_goes_no_further_than_its_next_hop() {
-    let mut star = internal_star(5);
+    let mut star = Star::internal(5);
     star.neighbors[2] += "\nnext-hop = 'self'";
     star.neighbors[3] = "route-reflector-client = true".into();
     star.neighbors[4] += "\nmnh-header = 'draft-05'";
@@ -180,7 +170,7 @@ fn it_is_reflected_unchanged_and_goes_no_further_than_its_next_hop() {
 
 #[test]
 fn an_invalid_attribute_hides_the_route_only_if_it_is_mandatory() {
-    let mut star = internal_star(2);
+    let mut star = Star::internal(2);
     star.neighbors[0] += "\nmax-mnh-legs = 2";
     let (weir, mut speakers) = star.start();
     let route_distinguisher = argument(MANDATORY, 1, &[4, 8, 0, 0, 0, 1, 0, 0, 0, 1]);
@@ -201,7 +191,7 @@ fn an_invalid_attribute_hides_the_route_only_if_it_is_mandatory() {
 
 #[test]
 fn legs_are_made_from_the_multipath_set_and_from_policy() {
-    let mut star = internal_star(4);
+    let mut star = Star::internal(4);
     star.neighbors[2] += "\nadvertise-mnh = 'multipath'";
     star.router = "announce = ['10.9.0.0/16']\noriginate = 'legs'".into();
     star.forwarding = "[[policy.legs]]\nset.mnh = [{ endpoint = '10.0.0.1', factor = 70 }, { endpoint = '10.0.0.2', repair = true, dscp = 46 }]".into();
@@ -231,7 +221,7 @@ fn legs_are_made_from_the_multipath_set_and_from_policy() {
 
 #[test]
 fn a_cumulative_metric_grows_and_keeps_its_bits_or_is_left_out() {
-    let mut star = internal_star(2);
+    let mut star = Star::internal(2);
     star.neighbors[1] += "\nnext-hop = 'self'\nadvertise-mnh = 'self'";
     star.router = "announce = ['10.9.0.0/16']".into();
     star.forwarding = "[interface.s0]\ncost = 7".into();
@@ -279,7 +269,7 @@ fn add_path_keeps_paths_that_differ_only_in_their_legs() {
 
 #[test]
 fn bfd_hands_a_leg_of_another_routers_route_to_the_repair_leg() {
-    let mut star = internal_star(3);
+    let mut star = Star::internal(3);
     star.neighbors[1] += "\nbfd = true\nbfd-interval = '200ms'";
     star.forwarding = "probe-interval = '10min'".into();
     let (weir, mut speakers) = star.start();
@@ -287,8 +277,7 @@ fn bfd_hands_a_leg_of_another_routers_route_to_the_repair_leg() {
     let server = |number: usize| leg(0, FORWARD, &[to(star.links[number].far.v4)]);
     instruct(&star, &mut speakers[0], &[server(1)], &[server(2)]);
     assert_flows(&star, &weir, &[0.0, 1.0, 0.0]);
-    let bfd = || weir.neighbor(star.links[1].far.v4).session.and_then(|session| session.bfd);
-    until(bfd, |state| *state == Some(weir::bfd::State::Up));
+    weir.wait_for_bfd(star.links[1].far.v4);
 
     peer.fall_silent();
     weir.process.wait_for_log("BFD went down");
@@ -300,7 +289,7 @@ fn bfd_hands_a_leg_of_another_routers_route_to_the_repair_leg() {
 
 #[test]
 fn enabling_it_by_reload_resets_no_session() {
-    let mut star = internal_star(2);
+    let mut star = Star::internal(2);
     star.neighbors[1] = "route-reflector-client = true".into();
     let (mut weir, mut speakers) = star.start();
     let legs = [leg(0, FORWARD, &[to(star.links[1].far.v4)])];

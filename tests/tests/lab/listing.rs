@@ -72,11 +72,7 @@ fn routes_are_listed_by_neighbour_and_filtered() {
 fn a_long_list_comes_whole_and_a_reader_that_stalls_or_leaves_costs_nothing() {
     let star = Star::new(2);
     let (weir, mut speakers) = star.start();
-    let table: Vec<IpNet> = (0..20_000)
-        .map(|number: u32| {
-            IpNet::new_assert(std::net::Ipv4Addr::from_bits(240 << 24 | number << 8).into(), 24)
-        })
-        .collect();
+    let table = weir_lab::prefixes::consecutive(240, 20_000);
     speakers[0].announce_all(&table, &[]);
     let last = table[19_999].to_string();
     speakers[1].route(&last);

@@ -8,8 +8,6 @@ use weir_lab::{
     Host, SERVICE_V4, Star, Stream, TARGETS, Weir, bgp, parse, until, weir_binary, workspace,
 };
 
-use crate::commands::assert_refused;
-
 fn connect(host: &Host) -> TcpStream {
     host.enter(|| TcpStream::connect("127.0.0.1:9587")).unwrap()
 }
@@ -116,7 +114,7 @@ fn the_endpoint_is_off_by_default_and_survives_bad_clients() {
     weir.cli("unload");
     weir.process.wait();
     let taken = star.host().enter(|| std::net::TcpListener::bind("127.0.0.1:9587")).unwrap();
-    assert_refused(star.host(), "", &star.config(), &["127.0.0.1:9587", "[metrics]"]);
+    star.host().assert_refuses("", &star.config(), &["127.0.0.1:9587", "[metrics]"]);
     drop(taken);
 
     let _weir = Weir::start(star.host(), &star.config());

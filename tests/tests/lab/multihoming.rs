@@ -132,14 +132,14 @@ impl Site {
             .collect();
         let witness = if from.host.name() == "roommate" { &self.neighbor } else { &self.roommate };
         let sender = Tap::sender(from);
-        deliver(&sender, frames, &witness.taps()).paths();
+        deliver(&sender, frames, &witness.taps()).assert_complete();
         for _ in 0..3 {
             deliver(
                 &sender,
                 &[[&frames[0][..frames[0].len() - 8], &weir_lab::frames::tag()].concat()],
                 &witness.taps(),
             )
-            .paths();
+            .assert_complete();
             self.pod.settle();
         }
         let seen: Vec<_> = taps.iter().map(Tap::drain).collect();

@@ -1,5 +1,6 @@
 //! Ports and neighbours that are limited, change or fail.
 
+use weir_lab::frames::is_same;
 use weir_lab::{Fabric, SERVICE_V4, Star, TARGETS, until};
 
 #[test]
@@ -85,9 +86,7 @@ fn a_silent_change_of_a_next_hops_mac_address_is_noticed() {
         let tap = star.taps().remove(0);
         let sender = weir_lab::Tap::sender(&star.uplink.near);
         let frame = star.packet(target).udp(18);
-        let is_it = |seen: &Vec<u8>| {
-            seen.last_chunk::<8>() == frame.last_chunk() && seen[..6] == [2, 0, 0, 0, 0, 0x42]
-        };
+        let is_it = |seen: &Vec<u8>| is_same(seen, &frame) && seen[..6] == [2, 0, 0, 0, 0, 0x42];
         until(
             || {
                 sender.send(&frame);
@@ -121,7 +120,7 @@ fn a_port_that_is_deleted_and_made_again_is_attached_again() {
 #[test]
 fn a_ports_new_mac_address_is_used_in_both_directions() {
     let star = Star::new(1);
-    let (weir, _speakers) = star.start_with(&[1.0]);
+    let _running = star.start_with(&[1.0]);
     star.uplink.far.set("address 02:00:00:00:00:01");
     star.links[0].near.set("address 02:00:00:00:00:02");
     let by_xdp = || {
@@ -132,7 +131,6 @@ fn a_ports_new_mac_address_is_used_in_both_directions() {
             .map(|arrival| arrival.frame[11])
     };
     until(by_xdp, |source| *source == Some(2));
-    drop(weir);
 }
 
 #[test]

@@ -9,8 +9,6 @@ use weir_lab::{
     SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Weir, bgp, parse, until, weir_binary,
 };
 
-use crate::commands::assert_refused;
-
 const WEIGHTS: [f64; 3] = [317.0, 401.3, 799.0];
 const TABLES: &str = "/sys/fs/bpf/weir/tables";
 
@@ -206,7 +204,7 @@ fn pins_of_an_unknown_layout_are_refused_and_go_on_forwarding() {
     weir.stop(Signal::SIGTERM);
     set_layout(&star, 99);
     star.undisturbed(|| {
-        assert_refused(star.host(), "", &star.config(), &["layout 99", "weir unload"])
+        star.host().assert_refuses("", &star.config(), &["layout 99", "weir unload"])
     });
     weir.cli("unload --if-stopped");
     weir.restart(&star.config());

@@ -126,18 +126,12 @@ fn ttl_security_hears_only_packets_that_left_with_255() {
     let mut star = Star::new(1);
     star.neighbors[0] = "ttl-security = true".into();
     let (link, weir) = (&star.links[0], Weir::start(star.host(), &star.config()));
-    let dropped = || {
-        star.host()
-            .run("nstat -asz TcpExtTCPMinTTLDrop")
-            .split_whitespace()
-            .nth(2)
-            .map(parse::<u64>)
-    };
+    let dropped = || star.host().counter("TcpExtTCPMinTTLDrop");
     let mut speaker = Speaker::dial(link);
     assert_eq!(speaker.read().unwrap().0, bgp::OPEN);
     speaker.stream.set_ttl(254).unwrap();
     speaker.send(&[bgp::open(65001, [1; 4], 0, &[]), bgp::message(bgp::KEEPALIVE, &[])].concat());
-    until(dropped, |count| *count >= Some(2));
+    until(dropped, |count| *count >= 2);
     assert!(weir.neighbors()[0].session.is_none());
     // TCP sends the same bytes again.
     speaker.stream.set_ttl(255).unwrap();
@@ -153,10 +147,7 @@ fn a_password_keeps_out_an_unsigned_connection() {
         TcpStream::connect_timeout(&(link.near.v4, 179).into(), Duration::from_millis(200))
     });
     assert_eq!(attempt.unwrap_err().kind(), ErrorKind::TimedOut);
-    until(
-        || star.host().run("nstat -as TcpExtTCPMD5NotFound"),
-        |text| text.contains("MD5NotFound"),
-    );
+    until(|| star.host().counter("TcpExtTCPMD5NotFound"), |count| *count > 0);
 }
 
 #[test]
@@ -186,7 +177,7 @@ fn a_multihop_session_runs_between_loopbacks_and_resolves_over_static_routes() {
         &fabric.packet(TARGETS[0]).flows(20),
         &[tap],
     )
-    .paths();
+    .assert_complete();
 }
 
 #[test]

@@ -1,13 +1,7 @@
 //! The first run: `weir init`, `weir doctor`, and passwords in files.
 
 use serde_json::Value;
-use weir_lab::{Host, Star, Weir, parse, weir_binary};
-
-use crate::commands::{assert_refused, snapshot};
-
-fn weir(host: &Host, wrapper: &str, arguments: &str) -> Result<String, String> {
-    host.try_run(&format!("{wrapper} '{}' {arguments}", weir_binary().display()))
-}
+use weir_lab::{Host, Star, Weir, parse};
 
 #[test]
 fn two_routers_peer_from_what_init_wrote() {
@@ -21,8 +15,8 @@ fn two_routers_peer_from_what_init_wrote() {
     let start = |end: &weir_lab::End, side: u8| {
         let (host, interface) = (&end.host, &end.interface);
         host.run(&format!("ip address add 10.255.0.{side}/32 dev lo; ip address add 10.9.0.{side}/30 dev {interface}"));
-        weir(host, "setpriv --bounding-set=-all", "init --output /run/new/weir.toml").unwrap();
-        assert!(weir(host, "", "init -o /run/new/weir.toml").unwrap_err().contains("exists"));
+        host.weir("setpriv --bounding-set=-all", "init --output /run/new/weir.toml").unwrap();
+        assert!(host.weir("", "init -o /run/new/weir.toml").unwrap_err().contains("exists"));
         Weir::start(host, &host.read("/run/new/weir.toml"))
     };
     let (near, _far) = (start(&paired.near, 1), start(&paired.far, 2));
@@ -36,13 +30,13 @@ fn two_routers_peer_from_what_init_wrote() {
     ] {
         assert!(near.config.contains(line), "{}", near.config);
     }
-    assert!(weir(&left, "", "init --asn 1.10").unwrap().contains("asn = 65546"));
+    assert!(left.weir("", "init --asn 1.10").unwrap().contains("asn = 65546"));
 }
 
 /// Each finding that is not `ok`, as its severity, check and interface; and its cure.
 fn complaints(host: &Host, wrapper: &str) -> Vec<(String, String)> {
     let output =
-        weir(host, wrapper, "doctor --config /run/c.toml --json 2>/dev/null || true").unwrap();
+        host.weir(wrapper, "doctor --config /run/c.toml --json 2>/dev/null || true").unwrap();
     let findings = parse::<Value>(&output).as_array().unwrap().clone();
     let describe = |finding: Value| {
         let [severity, check, interface, cure] = ["severity", "check", "interface", "cure"]
@@ -61,18 +55,18 @@ fn doctor_finds_each_fault_and_its_cures_work() {
     host.run("sysctl -qw net.ipv4.conf.s0.rp_filter=1; ip link set s1 mtu 1400");
     let names =
         |wrapper| complaints(host, wrapper).into_iter().map(|(name, _)| name).collect::<Vec<_>>();
-    let before = snapshot(host);
+    let before = host.snapshot();
     assert_eq!(
         names(""),
         ["warning bpffs", "failure forwarding", "warning reverse-path s0", "warning mtu s1"]
     );
-    assert!(weir(host, "", "doctor -c /run/c.toml").unwrap_err().contains("1 of 25 checks failed"));
-    assert_eq!(snapshot(host), before);
+    assert!(host.weir("", "doctor -c /run/c.toml").unwrap_err().contains("1 of 25 checks failed"));
+    assert_eq!(host.snapshot(), before);
     for (_, cure) in complaints(host, "") {
         host.run(cure.split('`').nth(1).unwrap());
     }
     assert_eq!(names(""), [""; 0]);
-    assert!(weir(host, "", "doctor").unwrap().contains("veth runs XDP"));
+    assert!(host.weir("", "doctor").unwrap().contains("veth runs XDP"));
 
     assert_eq!(names("setarch --uname-2.6"), ["failure kernel"]);
     assert_eq!(names("setpriv --bounding-set=-all")[0], "failure privileges");
@@ -132,8 +126,8 @@ fn a_password_comes_from_a_file_that_a_reload_reads_again() {
         )
     };
     let from_file = config(1, link.far.v4, "password-file = 'secret'");
-    assert_refused(&left, "", &from_file, &["password-file /run/secret", "No such file"]);
-    assert!(weir(&left, "", "check -c /run/refused.toml 2>&1").unwrap().contains("warning"));
+    left.assert_refuses("", &from_file, &["password-file /run/secret", "No such file"]);
+    assert!(left.weir("", "check -c /run/refused.toml 2>&1").unwrap().contains("warning"));
 
     left.write("/run/secret", "wrong\n");
     let mut near = Weir::start(&left, &from_file);

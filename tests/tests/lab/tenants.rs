@@ -2,6 +2,7 @@
 
 use nix::sys::signal::Signal;
 use weir_lab::frames::Packet;
+use weir_lab::frames::is_same;
 use weir_lab::{Pod, Tap, Tenant, until};
 
 /// One tenant's hosts: on subnet 1 behind each PE, and on subnet 2 behind the second.
@@ -36,9 +37,7 @@ fn two_tenants_and_the_underlay_with_the_same_addresses_never_see_each_others_pa
     let watch = |hosts: &[&Tenant]| hosts.iter().flat_map(|host| host.taps()).collect::<Vec<_>>();
     let assert_silent = |taps: Vec<Tap>, frames: &[Vec<u8>]| {
         let seen: Vec<_> = taps.iter().flat_map(Tap::drain).collect();
-        assert!(!seen.iter().any(|copy| {
-            frames.iter().any(|frame| copy.last_chunk::<8>() == frame.last_chunk())
-        }));
+        assert!(!seen.iter().any(|copy| { frames.iter().any(|frame| is_same(copy, frame)) }));
     };
     for ([a, b, c], others) in [(&all[0], &all[1]), (&all[1], &all[0])] {
         a.converse(b);
@@ -53,8 +52,8 @@ fn two_tenants_and_the_underlay_with_the_same_addresses_never_see_each_others_pa
             .each_ref()
             .map(|address| a.packet(Pod::GATEWAY, address).flows(50))
             .concat();
-        a.send(&bridged, b).paths();
-        a.send(&routed, c).paths();
+        a.send(&bridged, b).assert_complete();
+        a.send(&routed, c).assert_complete();
         assert_silent(taps, &[bridged, routed].concat());
 
         // Nor does a tenant reach the underlay, or the PE itself.
@@ -71,7 +70,8 @@ fn two_tenants_and_the_underlay_with_the_same_addresses_never_see_each_others_pa
         watch(&all.iter().flatten().collect::<Vec<_>>()),
         pod.fabric.packet("10.2.0.12").flows(100),
     );
-    weir_lab::deliver(&Tap::sender(&pod.fabric.uplink.near), &frames, &outsider.taps()).paths();
+    weir_lab::deliver(&Tap::sender(&pod.fabric.uplink.near), &frames, &outsider.taps())
+        .assert_complete();
     assert_silent(taps, &frames);
 
     // What the PE's kernel is made to send on a tenant's port does not leave.
@@ -93,7 +93,7 @@ fn a_gateway_finds_silent_hosts_and_answers_with_icmp() {
     // The first packet waits while its host is found, even behind another PE.
     for to in [&c, &b] {
         for address in &to.addresses {
-            a.send(&[a.packet(Pod::GATEWAY, address).udp(18)], to).paths();
+            a.send(&[a.packet(Pod::GATEWAY, address).udp(18)], to).assert_complete();
         }
     }
     // This host holds two addresses that nothing routes to it.
@@ -201,7 +201,7 @@ fn a_host_moves_between_pes_and_devices_that_are_deleted_come_back() {
     b.host().run("ip address add 10.1.0.10/24 dev pe1; ip neighbour flush all");
     b.reach("-I 10.1.0.10 10.1.0.1");
     pod.pe(0).wait_for_way("red", "10.1.0.10", &[(Pod::vtep(1), 1.0)]);
-    c.send(&c.packet(c.links[0].near.mac(), "10.1.0.10").flows(10), &b).paths();
+    c.send(&c.packet(c.links[0].near.mac(), "10.1.0.10").flows(10), &b).assert_complete();
     // And then its MAC address.
     a.links[0].far.set("address 02:00:00:00:01:63");
     Tap::sender(&b.links[0].far)

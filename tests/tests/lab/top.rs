@@ -1,7 +1,6 @@
 //! `weir top`, in tmux.
 
-use weir_lab::peers::contained;
-use weir_lab::{Star, Stream, TARGETS, eventually, parse, until, weir_binary, words};
+use weir_lab::{Star, Stream, TARGETS, contained, eventually, parse, until, weir_binary, words};
 
 /// The share and the length of the bar on each line with a word.
 fn bars(screen: &str, word: &str) -> Vec<(f64, f64)> {
@@ -42,7 +41,7 @@ fn it_draws_shares_rates_sessions_and_reasons_and_restores_the_terminal() {
         is_near(bars(screen, "measured")) && is_near(bars(screen, "wanted")) && has_rate(screen)
     });
     assert!(picture.contains("█") && picture.contains("the destination is this host"), "{picture}");
-    println!("{picture}");
+
     drop(stream);
 
     tmux("resize-window -x 40 -y 6");

@@ -81,8 +81,9 @@ fn an_frr_vtep_bridges_with_weir_over_the_kernels_vxlan_device() {
     );
 
     let flooded = pod.pe(0).passed("flood");
-    ours.send(&ours.packet(theirs.mac(), &theirs.addresses[0]).flows(500), &theirs).paths();
-    theirs.send(&theirs.packet(ours.mac(), &ours.addresses[1]).flows(500), &ours).paths();
+    ours.send(&ours.packet(theirs.mac(), &theirs.addresses[0]).flows(500), &theirs)
+        .assert_complete();
+    theirs.send(&theirs.packet(ours.mac(), &ours.addresses[1]).flows(500), &ours).assert_complete();
     assert!(pod.pe(0).passed("flood") < flooded + 50);
     theirs.links[0].far.set("down");
     pod.pe(0).wait_for_way("blue", &theirs.mac_text(), &[]);
@@ -91,16 +92,11 @@ fn an_frr_vtep_bridges_with_weir_over_the_kernels_vxlan_device() {
 #[test]
 fn gobgp_and_weir_read_each_others_routes_of_every_type() {
     let (pod, host, link) = pod("send-evpn-bandwidth = false");
-    let families = ["ipv4-unicast", "l2vpn-evpn"].map(|name| {
-        format!("[[neighbors.afi-safis]]\n[neighbors.afi-safis.config]\nafi-safi-name = '{name}'\n")
-    });
     let gobgp = GoBgp::start(
         &link.far.host,
-        &format!(
-            "[global.config]\nas = 65099\nrouter-id = '{THEIRS}'\n[[neighbors]]\n[neighbors.config]\nneighbor-address = '{}'\npeer-as = 65000\n{}",
-            link.near.v4,
-            families.concat()
-        ),
+        (65099, THEIRS),
+        &[(link.near.v4, 65000)],
+        &["ipv4-unicast", "l2vpn-evpn"],
     );
     host.reach("10.1.0.1");
     let wanted = [

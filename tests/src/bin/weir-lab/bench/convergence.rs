@@ -4,11 +4,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
+use weir_lab::frames::is_same;
+use weir_lab::prefixes::consecutive;
 use weir_lab::{PATIENCE, SERVICE_V4, Speaker, Star, TARGETS, Tap, Weir, bgp};
 
+use super::Options;
 use super::daemon::{Daemon, Kind};
 use super::report::{Report, Samples, progress};
-use super::{Options, tables};
 
 const PEERS: usize = 4;
 
@@ -29,8 +31,7 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let (mut by_size, mut delays, mut disturbed, mut listings) =
         (Vec::new(), Vec::new(), Vec::new(), Samples::default());
     for count in [100_000, 1_000_000] {
-        let (table, mut all) =
-            (tables::consecutive(32, count), vec![Figures::default(); kinds.len()]);
+        let (table, mut all) = (consecutive(32, count), vec![Figures::default(); kinds.len()]);
         for round in 1..=rounds {
             for (&kind, figures) in kinds.iter().zip(&mut all) {
                 progress(format!("{count} prefixes, {}: round {round} of {rounds}", kind.name()));
@@ -196,7 +197,7 @@ fn one_update(star: &Star, weir: &Weir, speakers: &mut [Speaker]) -> Result<Samp
         taps.iter().for_each(|tap| drop(tap.drain()));
         let began = Instant::now();
         speakers[1].send(&messages[tap]);
-        while !taps[tap].drain().iter().any(|seen| seen.last_chunk::<8>() == frame.last_chunk()) {
+        while !taps[tap].drain().iter().any(|seen| is_same(seen, &frame)) {
             ensure!(began.elapsed() < Duration::from_secs(1), "forwarding did not change");
             std::thread::yield_now();
             sender.send(&frame);

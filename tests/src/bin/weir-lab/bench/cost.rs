@@ -6,6 +6,7 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
+use weir_lab::prefixes::consecutive;
 use weir_lab::{TARGETS, parse};
 
 use super::contender::Contender::{self, FibLookup, Floor, Kernel, Labelled, Weir, Wide};
@@ -111,8 +112,7 @@ pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
     for (count, family, has_target) in
         [(100_000, 4, false), (1_000_000, 4, true), (20_000, 6, false), (200_000, 6, true)]
     {
-        let table =
-            if family == 4 { tables::consecutive(240, count) } else { tables::scattered(count) };
+        let table = if family == 4 { consecutive(240, count) } else { tables::scattered(count) };
         let (name, race) = (
             format!("{count} IPv{family} prefixes"),
             Race::new(options, Job::Route(&table), &contenders)?,

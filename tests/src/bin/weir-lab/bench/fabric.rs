@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::Result;
-use weir_lab::{Fabric, Host, Stream, TARGETS, Tap, parse};
+use weir_lab::{Fabric, Stream, TARGETS, Tap};
 
 use super::report::{Report, Samples, progress};
 use super::{Options, tcp};
@@ -116,15 +116,11 @@ fn over_tcp(fabric: &Fabric) -> Result<[f64; 3]> {
             (to, "TcpInSegs"),
             (to, "TcpExtTCPOFOQueue"),
         ]
-        .map(counter)
+        .map(|(host, name)| host.counter(name) as f64)
     };
     let (before, rate) =
         (counts(), tcp::transfer(from, to, Duration::from_secs_f64(SETTLING + MEASURED))?);
     let after = counts();
     let [sent, resent, received, early] = [0, 1, 2, 3].map(|at| after[at] - before[at]);
     Ok([rate / PAYLOAD / (CAPACITY * 1e6), resent / (sent + resent), early / received])
-}
-
-fn counter((host, name): (&Host, &str)) -> f64 {
-    parse(host.run(&format!("nstat -asz {name}")).split_whitespace().nth(2).expect("a counter"))
 }

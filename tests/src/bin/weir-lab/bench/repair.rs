@@ -8,12 +8,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use weir::bfd::State;
-use weir_lab::frames::Packet;
-use weir_lab::{BfdPeer, SERVICE_V4, Speaker, Star, TARGETS, Tap, Weir, bgp, until};
 
+use weir_lab::frames::Packet;
+use weir_lab::frames::is_same;
+use weir_lab::prefixes::consecutive;
+use weir_lab::{BfdPeer, SERVICE_V4, Speaker, Star, TARGETS, Tap, Weir, bgp};
+
+use super::Options;
 use super::report::{Report, Samples, progress};
-use super::{Options, tables};
 
 const INTERVAL: Duration = Duration::from_millis(50);
 
@@ -30,7 +32,7 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
             format!("export = 'none'\nbfd = true\nbfd-interval = '{INTERVAL:?}'"),
         ];
         let weir = Weir::start(star.host(), &star.config());
-        let prefixes = tables::consecutive(32, count);
+        let prefixes = consecutive(32, count);
         let _first = load(&star, &weir, 0, &prefixes);
         for failure in ["carrier", "BFD"] {
             let mut times = Samples(Vec::new());
@@ -61,10 +63,7 @@ fn measure(star: &Star, weir: &Weir, prefixes: &[IpNet], by_bfd: bool) -> Result
     let mut bfd = BfdPeer::start(link, INTERVAL, 255);
     let _second = load(star, weir, 1, prefixes);
     star.wait_for_target(weir, TARGETS[0], &[1.0, 1.0]);
-    until(
-        || weir.neighbor(link.far.v4).session.and_then(|session| session.bfd),
-        |state| *state == Some(State::Up),
-    );
+    weir.wait_for_bfd(link.far.v4);
     let packet = star.packet(TARGETS[0]);
     let flow = star
         .send(&packet.flows(100))
@@ -95,7 +94,7 @@ fn first_arrival(sender: &Tap, packet: Packet, tap: &Tap) -> Option<Instant> {
     let frame = packet.udp(18);
     (0..50_000).find_map(|_| {
         sender.send(&frame);
-        let arrived = tap.drain().iter().any(|seen| seen.last_chunk::<8>() == frame.last_chunk());
+        let arrived = tap.drain().iter().any(|seen| is_same(seen, &frame));
         let now = Instant::now();
         std::thread::sleep(Duration::from_micros(100));
         arrived.then_some(now)

@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::io::Read;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Instant;
 
@@ -13,7 +13,7 @@ use aya::programs::{TestRun, TestRunOptions, Xdp, loaded_programs};
 use bgpkit_parser::BgpkitParser;
 use ipnet::IpNet;
 use weir_lab::frames::Packet;
-use weir_lab::{Star, bgp, parse, until};
+use weir_lab::{Star, bgp, parse, prefixes, until};
 
 use super::convergence::programmed;
 use super::daemon::Daemon;
@@ -114,20 +114,12 @@ fn check(star: &Star, reference: &HashMap<IpNet, usize>) -> Result<usize> {
     let (macs, ingress) =
         (star.links.iter().map(|link| link.far.mac()).collect::<Vec<_>>(), star.uplink.far.index());
     let [v4, v6] = weir_lab::TARGETS.map(|target| star.packet(target));
-    let step = |address: IpAddr, by: i8| match address {
-        IpAddr::V4(v4) => Ipv4Addr::from_bits(v4.to_bits().wrapping_add_signed(by.into())).into(),
-        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits().wrapping_add_signed(by.into())).into(),
-    };
-    let edges = |prefix: &IpNet| {
-        [
-            prefix.network(),
-            prefix.broadcast(),
-            step(prefix.network(), -1),
-            step(prefix.broadcast(), 1),
-        ]
-    };
-    let addresses: Vec<IpAddr> =
-        reference.keys().flat_map(edges).filter(|&address| !is_special(address.into())).collect();
+    let addresses: Vec<IpAddr> = reference
+        .keys()
+        .copied()
+        .flat_map(prefixes::edges)
+        .filter(|&address| !is_special(address.into()))
+        .collect();
     star.host().enter(|| {
         for &address in &addresses {
             let covers = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);

@@ -7,11 +7,12 @@ use std::time::Instant;
 
 use anyhow::{Result, bail};
 use nix::poll::{PollFd, PollFlags, poll};
+use weir_lab::prefixes::consecutive;
 use weir_lab::{Link, Speaker, Star, bgp};
 
+use super::Options;
 use super::daemon::{Daemon, Kind};
 use super::report::{Report, Samples, progress};
-use super::{Options, tables};
 
 const PEERS: usize = 256;
 /// The first byte of the first prefix.
@@ -77,7 +78,7 @@ fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
     let ends: Vec<_> = links.iter().map(|link| link.far.clone()).zip(64_000..).collect();
     let daemon = Daemon::start(kind, &star, &ends, true);
 
-    let table = tables::consecutive(FIRST, if is_shared { count } else { count * PEERS });
+    let table = consecutive(FIRST, if is_shared { count } else { count * PEERS });
     let connect = |(peer, link): (usize, &Link)| {
         let (speaker, first) =
             (Speaker::connect(link, ends[peer].1), if is_shared { 0 } else { peer * count });

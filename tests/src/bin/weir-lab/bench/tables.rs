@@ -8,13 +8,6 @@ use ipnet::IpNet;
 /// What the sinks hold when packets are sent over a table: reserved, and unique local, addresses.
 pub const HELD: [&str; 2] = ["240.0.0.0/4", "fd80::/9"];
 
-/// Consecutive /24s from an address whose first byte is given.
-pub fn consecutive(first: u32, count: usize) -> Vec<IpNet> {
-    (0..count as u32)
-        .map(|n| IpNet::new_assert(Ipv4Addr::from_bits((first << 24) + (n << 8)).into(), 24))
-        .collect()
-}
-
 /// Scattered /32s, each with up to a dozen /48s inside, as providers and their customers have.
 pub fn scattered(count: usize) -> Vec<IpNet> {
     let (mut random, mut all) = (fastrand::Rng::with_seed(1), BTreeSet::new());

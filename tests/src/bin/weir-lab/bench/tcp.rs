@@ -1,11 +1,11 @@
 //! Bulk TCP from the client to a server.
 
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, TcpListener, TcpStream};
+
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use weir_lab::{Host, PATIENCE, Star, TARGETS, parse};
+use weir_lab::{Connection, Host, Star, TARGETS, parse};
 
 use super::report::{Report, Samples, progress};
 use super::{Options, contender};
@@ -45,10 +45,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
 
 /// The bits a second that four connections deliver to a host that holds the service.
 pub fn transfer(from: &Host, to: &Host, time: Duration) -> Result<f64> {
-    let listener = to.enter(|| TcpListener::bind((parse::<Ipv4Addr>(TARGETS[0]), 0)))?;
     let connect = |_| {
-        let near = from.enter(|| TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE))?;
-        let (far, _) = listener.accept()?;
+        let Connection { near, far } = Connection::open(from, to, parse(TARGETS[0]));
         near.set_write_timeout(Some(time / 10)).and(far.set_read_timeout(Some(time / 10)))?;
         // What is left unsent must not take from the next measurement.
         socket2::SockRef::from(&near).set_linger(Some(Duration::ZERO))?;

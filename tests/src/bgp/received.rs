@@ -1,0 +1,107 @@
+//! Reading Weir's UPDATEs.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+/// An UPDATE that Weir sent, taken apart only as far as its framing.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Received {
+    /// Withdrawn prefixes.
+    pub withdrawn: Vec<IpNet>,
+    /// Announced prefixes.
+    pub announced: Vec<IpNet>,
+    /// The labels of labelled routes, announced or withdrawn.
+    pub labels: Vec<u32>,
+    /// Each EVPN route, announced or withdrawn, with its type and length.
+    pub evpn: Vec<Vec<u8>>,
+    /// The flags, code and value of each attribute.
+    pub attributes: Vec<(u8, u8, Vec<u8>)>,
+}
+
+impl Received {
+    /// Splits the body of an UPDATE.
+    pub fn parse(mut body: &[u8]) -> Self {
+        let (withdrawn, mut list) = (field(&mut body, 2), field(&mut body, 2));
+        let mut update = Self {
+            withdrawn: split(withdrawn, true, None),
+            announced: split(body, true, None),
+            ..Self::default()
+        };
+        while let Some(&[flags, code]) = list.split_off(..2) {
+            let value = field(&mut list, if flags & 0x10 == 0 { 1 } else { 2 });
+            let labels = (value.get(2) == Some(&4)).then_some(&mut update.labels);
+            match code {
+                14 | 15 if value[2] == 70 => {
+                    let mut routes =
+                        &value[if code == 14 { 5 + usize::from(value[3]) } else { 3 }..];
+                    while let [_, length, ..] = *routes {
+                        update.evpn.push(
+                            routes
+                                .split_off(..2 + usize::from(length))
+                                .expect("a whole route")
+                                .into(),
+                        );
+                    }
+                }
+                14 => update.announced.extend(split(
+                    &value[5 + usize::from(value[3])..],
+                    value[1] == 1,
+                    labels,
+                )),
+                15 => update.withdrawn.extend(split(&value[3..], value[1] == 1, labels)),
+                _ => {}
+            }
+            update.attributes.push((flags, code, value.into()));
+        }
+        update
+    }
+
+    /// The value of an attribute.
+    pub fn attribute(&self, code: u8) -> Option<&[u8]> {
+        self.attributes
+            .iter()
+            .find(|attribute| attribute.1 == code)
+            .map(|attribute| &attribute.2[..])
+    }
+
+    /// The type and the bytes a second of each link-bandwidth community.
+    pub fn link_bandwidths(&self) -> Vec<(u8, f32)> {
+        let all = self.attribute(16).unwrap_or_default().as_chunks::<8>().0.iter();
+        let bandwidths = all.filter(|community| community[0] & 0xbf == 0 && community[1] == 4);
+        bandwidths
+            .map(|&[kind, _, _, _, a, b, c, d]| (kind, f32::from_be_bytes([a, b, c, d])))
+            .collect()
+    }
+}
+
+/// Takes a field that follows its length.
+fn field<'a>(from: &mut &'a [u8], width: usize) -> &'a [u8] {
+    let length = from
+        .split_off(..width)
+        .expect("a length")
+        .iter()
+        .fold(0, |sum, &byte| sum << 8 | usize::from(byte));
+    from.split_off(..length).expect("a whole field")
+}
+
+fn split(mut list: &[u8], ipv4: bool, mut labels: Option<&mut Vec<u32>>) -> Vec<IpNet> {
+    let next = || {
+        let mut length = *list.split_off_first()?;
+        if let Some(labels) = &mut labels {
+            let bytes = list.split_off(..3).expect("a label");
+            labels.push(u32::from_be_bytes([0, bytes[0], bytes[1], bytes[2]]) >> 4);
+            length -= 24;
+        }
+        let (bytes, mut padded) =
+            (list.split_off(..length.div_ceil(8).into()).expect("a whole prefix"), [0; 16]);
+        padded[..bytes.len()].copy_from_slice(bytes);
+        let address = if ipv4 {
+            IpAddr::from([padded[0], padded[1], padded[2], padded[3]])
+        } else {
+            padded.into()
+        };
+        Some(IpNet::new(address, length).expect("a valid length"))
+    };
+    std::iter::from_fn(next).collect()
+}

@@ -1,0 +1,36 @@
+//! The `weir` command, with or without an agent.
+
+use std::path::PathBuf;
+
+use crate::Host;
+
+/// The agent that was built with the running program.
+pub fn weir_binary() -> PathBuf {
+    let program = std::env::current_exe().expect("this program's path");
+    let found = program
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|directory| directory.join("weir"))
+        .find(|path| path.is_file());
+    found.expect("the weir binary is not built; use `cargo xtask`")
+}
+
+impl Host {
+    /// Runs `weir` under a wrapper such as `setpriv`, which may be empty.
+    pub fn weir(&self, wrapper: &str, arguments: &str) -> Result<String, String> {
+        self.try_run(&format!("{wrapper} '{}' {arguments}", weir_binary().display()))
+    }
+
+    /// Checks that an agent fails to start with one line that has these words, and changes nothing.
+    #[track_caller]
+    pub fn assert_refuses(&self, wrapper: &str, config: &str, words: &[&str]) {
+        self.write("/run/refused.toml", config);
+        let before = self.snapshot();
+        let arguments = "run --config /run/refused.toml --log-level warn 2>&1 && echo ran; true";
+        let output = self.weir(&format!("timeout 30 {wrapper}"), arguments).expect("a shell");
+        let has_all = words.iter().all(|word| output.contains(word));
+        assert!(output.lines().count() == 1 && has_all, "{output}");
+        assert_eq!(self.snapshot(), before);
+    }
+}

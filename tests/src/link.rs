@@ -1,0 +1,172 @@
+//! The veth links between hosts.
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Instant;
+
+use crate::{Host, until};
+
+/// One end of a link.
+#[derive(Clone)]
+pub struct End {
+    /// The host.
+    pub host: Host,
+    /// The interface, which is named after the host at the other end.
+    pub interface: String,
+    /// Its address in `10.0.N.0/24`.
+    pub v4: Ipv4Addr,
+    /// Its address in `fd00:N::/64`.
+    pub v6: Ipv6Addr,
+}
+
+/// A veth pair.
+#[derive(Clone)]
+pub struct Link {
+    /// The end in the host that made it.
+    pub near: End,
+    /// The other.
+    pub far: End,
+}
+
+impl Host {
+    /// Joins two hosts by a link that has addresses of both families.
+    pub fn connect(&self, other: &Self) -> Link {
+        let link = self.connect_unnumbered(other);
+        link.near.add_addresses();
+        link.far.add_addresses();
+        link
+    }
+
+    /// Joins two hosts by a link that has only link-local addresses so far.
+    pub fn connect_unnumbered(&self, other: &Self) -> Link {
+        let number = self.next_link();
+        let end = |host: &Self, peer: &Self, side: u8| {
+            let is_taken = host
+                .enter(|| fs::exists(format!("/sys/class/net/{}", peer.name())).expect("sysfs"));
+            End {
+                host: host.clone(),
+                interface: if is_taken {
+                    format!("{}-{number}", peer.name())
+                } else {
+                    peer.name().into()
+                },
+                v4: Ipv4Addr::new(10, 0, number, side),
+                v6: Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, side.into()),
+            }
+        };
+        let link = Link { near: end(self, other, 1), far: end(other, self, 2) };
+        link.create();
+        link
+    }
+}
+
+impl Link {
+    /// Creates the veth pair, as `connect` does, or again after it was deleted.
+    pub fn create(&self) {
+        static INDEX: AtomicU32 = AtomicU32::new(100);
+        // The kernel delays news of the carrier by up to a second if both ends have one index.
+        let index = INDEX.fetch_add(2, Ordering::Relaxed);
+        let namespace = self.far.host.namespace();
+        self.near.host.run(&format!(
+            "ip link add name {} index {index} type veth peer name {} index {} netns {namespace}",
+            self.near.interface,
+            self.far.interface,
+            index + 1
+        ));
+        for End { host, interface, .. } in [&self.near, &self.far] {
+            // XDP forwards checksums as they are, and a veth takes redirects only with GRO.
+            // Turned on while the link is down, GRO is not reported to XDP.
+            host.run(&format!(
+                "ip link set dev {interface} up; ethtool -K {interface} tx off gro on"
+            ));
+        }
+        for end in [&self.near, &self.far] {
+            let listing = format!("ip -6 address show dev {} scope link -tentative", end.interface);
+            until(|| end.host.run(&listing), |text| text.contains("fe80"));
+        }
+    }
+
+    /// The same link, seen from the other end.
+    pub fn reversed(&self) -> Self {
+        Self { near: self.far.clone(), far: self.near.clone() }
+    }
+
+    /// Makes the far end the near host's default gateway.
+    pub fn use_as_gateway(&self) {
+        let End { v4, v6, .. } = &self.far;
+        self.near
+            .host
+            .run(&format!("ip route add default via {v4}; ip route add default via {v6}"));
+    }
+
+    /// Sets the MTU of both ends.
+    pub fn set_mtu(&self, mtu: u32) {
+        for end in [&self.near, &self.far] {
+            end.set(&format!("mtu {mtu}"));
+        }
+    }
+}
+
+impl End {
+    /// Gives the interface its two addresses.
+    pub fn add_addresses(&self) {
+        let Self { interface, v4, v6, .. } = self;
+        self.host.run(&format!(
+            "ip address add {v4}/24 dev {interface}; ip address add {v6}/64 dev {interface} nodad"
+        ));
+    }
+
+    /// The same end with other addresses in its subnets, which it does not hold yet.
+    pub fn with_host(&self, host: u8) -> Self {
+        Self {
+            v4: Ipv4Addr::from_bits(self.v4.to_bits() >> 8 << 8 | u32::from(host)),
+            v6: Ipv6Addr::from_bits(self.v6.to_bits() >> 8 << 8 | u128::from(host)),
+            ..self.clone()
+        }
+    }
+
+    /// Runs `ip link set` on the interface.
+    pub fn set(&self, arguments: &str) {
+        self.host.run(&format!("ip link set dev {} {arguments}", self.interface));
+    }
+
+    /// Takes the interface down, and returns the time just before it did.
+    pub fn set_down(&self) -> Instant {
+        let socket = self.host.enter(|| UdpSocket::bind("127.0.0.1:0")).expect("a socket");
+        let flags = (libc::IFF_BROADCAST | libc::IFF_MULTICAST) as i16;
+        let mut request = libc::ifreq {
+            ifr_name: [0; 16],
+            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_flags: flags },
+        };
+        request
+            .ifr_name
+            .iter_mut()
+            .zip(self.interface.bytes())
+            .for_each(|(to, from)| *to = from as _);
+        let before = Instant::now();
+        // SAFETY: the request outlives the call.
+        let result =
+            unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request) };
+        assert_eq!(result, 0, "taking {} down", self.interface);
+        before
+    }
+
+    /// The interface's present MAC address.
+    pub fn mac(&self) -> [u8; 6] {
+        let text = self.host.read(&format!("/sys/class/net/{}/address", self.interface));
+        let mut bytes = text.split(':').map(|byte| u8::from_str_radix(byte, 16).expect("hex"));
+        std::array::from_fn(|_| bytes.next().expect("six bytes"))
+    }
+
+    /// The interface's index.
+    pub fn index(&self) -> u32 {
+        crate::parse(&self.host.read(&format!("/sys/class/net/{}/ifindex", self.interface)))
+    }
+
+    /// Its address in the family of another.
+    pub fn address_like(&self, other: IpAddr) -> IpAddr {
+        if other.is_ipv4() { self.v4.into() } else { self.v6.into() }
+    }
+}

@@ -1,0 +1,92 @@
+//! Packet sockets.
+
+use std::io::{ErrorKind, Read};
+use std::os::fd::AsRawFd;
+
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+
+use crate::{End, Host};
+
+/// A packet socket on one interface.
+pub struct Tap(pub Socket);
+
+impl Tap {
+    /// A socket that receives every incoming frame.
+    pub fn open(end: &End) -> Self {
+        Self::listening(&end.host, end.index())
+    }
+
+    /// The same on all of a host's interfaces, which keeps the order of arrival.
+    pub fn everywhere(host: &Host) -> Self {
+        Self::listening(host, 0)
+    }
+
+    fn listening(host: &Host, interface: u32) -> Self {
+        let tap = Self::bound(host, interface, libc::ETH_P_ALL as u16);
+        setsockopt(&tap.0, sockopt::RcvBufForce, &(16 << 20)).expect("a large buffer");
+        let on: libc::c_int = 1;
+        // SAFETY: the option takes an int, which outlives the call.
+        let result = unsafe {
+            libc::setsockopt(
+                tap.0.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_IGNORE_OUTGOING,
+                (&raw const on).cast(),
+                4,
+            )
+        };
+        assert_eq!(result, 0, "PACKET_IGNORE_OUTGOING");
+        tap.0.set_nonblocking(true).expect("a socket option");
+        tap
+    }
+
+    /// A socket that only sends.
+    pub fn sender(end: &End) -> Self {
+        Self::bound(&end.host, end.index(), 0)
+    }
+
+    fn bound(host: &Host, interface: u32, protocol: u16) -> Self {
+        let socket =
+            host.enter(|| Socket::new(Domain::PACKET, Type::RAW, None)).expect("a packet socket");
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: protocol.to_be(),
+            sll_ifindex: interface as i32,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        // SAFETY: the address has the length given, and outlives the call.
+        let result = unsafe {
+            libc::bind(
+                socket.as_raw_fd(),
+                (&raw const address).cast(),
+                size_of_val(&address) as u32,
+            )
+        };
+        assert_eq!(result, 0, "binding to interface {interface}");
+        Self(socket)
+    }
+
+    /// Sends a frame.
+    #[track_caller]
+    pub fn send(&self, frame: &[u8]) {
+        self.0.send(frame).expect("sending a frame");
+    }
+
+    /// The frames that have come in since the last call.
+    pub fn drain(&self) -> Vec<Vec<u8>> {
+        let (mut frames, mut buffer) = (Vec::new(), [0; 10_000]);
+        loop {
+            match (&self.0).read(&mut buffer) {
+                Ok(length) => frames.push(buffer[..length].to_vec()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return frames,
+                // Reported once after the interface was down.
+                Err(error) if error.kind() == ErrorKind::NetworkDown => {}
+                Err(error) => panic!("receiving a frame: {error}"),
+            }
+        }
+    }
+}
