@@ -43,6 +43,7 @@ pub const TOOLS: &[Package] = &[
     daemon("pmacct", "pmbmpd", "nfacctd.service pmacctd.service sfacctd.service uacctd.service"),
     daemon("prometheus", "promtool", "prometheus.service"),
     tool("nftables", "nft"),
+    tool("iptables", "iptables-legacy"),
     tool("python3-jsonschema", "/usr/lib/python3/dist-packages/jsonschema"),
     tool("systemd", "systemctl"),
     tool("tmux", "tmux"),

@@ -43,7 +43,7 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
                     port.xdp(ours.contains(&name)),
                     port.redirect(),
                     port.mtu(largest.as_ref()),
-                    port.offloads(),
+                    port.offloads(&offloads(&name).unwrap_or_default()),
                     port.reverse_path(),
                 ]
             }
@@ -194,9 +194,8 @@ impl<'a> Port<'a> {
         }
     }
 
-    fn offloads(&self) -> Finding {
+    fn offloads(&self, on: &[String]) -> Finding {
         let name = &self.link.name;
-        let on = offloads(name).unwrap_or_default();
         let is_on = |feature: &str| on.iter().any(|other| other == feature);
         if let Some(merging) = ["rx-lro", "rx-gro-hw"].into_iter().find(|feature| is_on(feature)) {
             Finding::warning(
@@ -232,5 +231,40 @@ impl<'a> Port<'a> {
         } else {
             Finding::ok("reverse-path", "packets may come by any path")
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::doctor::Severity;
+
+    /// The cure that a check gives for a NIC, which is what a veth cannot stand in for.
+    fn cure(mtu: u32, multi_buffer: bool, check: impl Fn(&Port<'_>) -> Finding) -> Option<String> {
+        let config = "[router]\nasn = 1\nid = '192.0.2.1'".parse().unwrap();
+        let finding = check(&Port {
+            config: &config,
+            host: &Host::default(),
+            index: LinkIndex(1),
+            link: &Link { name: "eth0".into(), mtu, ..Link::default() },
+            features: Some(XdpFeatures { native: true, multi_buffer, ..XdpFeatures::default() }),
+        });
+        assert_ne!(finding.severity, Severity::Failure);
+        finding.cure
+    }
+
+    #[test]
+    fn jumbo_frames_need_a_driver_that_takes_several_buffers() {
+        let of = |mtu, multi_buffer| cure(mtu, multi_buffer, |port| port.mtu(None));
+        assert_eq!([of(9000, true), of(3498, false)], [None, None]);
+        assert!(of(3499, false).unwrap().contains("`ip link set eth0 mtu 3498`"));
+    }
+
+    #[test]
+    fn offloads_that_merge_packets_are_to_be_turned_off() {
+        let of = |offload: &str| cure(1500, true, |port| port.offloads(&[offload.into()]));
+        assert_eq!([of("rx-gro"), of("tx-checksum-ip-generic")], [None, None]);
+        assert_eq!(of("rx-lro").unwrap(), "run `ethtool -K eth0 rx-lro off`");
+        assert_eq!(of("rx-gro-hw").unwrap(), "run `ethtool -K eth0 rx-gro-hw off`");
     }
 }

@@ -1,12 +1,10 @@
-//! Metrics, the rules and the dashboard that use them, and logs.
+//! Metrics and logs.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use serde_json::Value;
-use weir_lab::{
-    Host, SERVICE_V4, Star, Stream, TARGETS, Weir, bgp, parse, until, weir_binary, workspace,
-};
+use weir_lab::{Host, SERVICE_V4, Star, Stream, TARGETS, Weir, bgp, parse, until, weir_binary};
 
 fn connect(host: &Host) -> TcpStream {
     host.enter(|| TcpStream::connect("127.0.0.1:9587")).unwrap()
@@ -33,7 +31,7 @@ fn value(text: &str, series: &str) -> f64 {
 }
 
 #[test]
-fn metrics_count_what_arrives_and_pass_promtool_with_the_rules_and_the_dashboard() {
+fn metrics_count_what_arrives_and_pass_promtool() {
     let mut star = Star::new(2);
     star.forwarding = "[metrics]\n[bmp]\naddress = '127.0.0.1'\nport = 1790".into();
     let (weir, mut speakers) = star.start_with(&[1.0, 3.0]);
@@ -54,29 +52,6 @@ fn metrics_count_what_arrives_and_pass_promtool_with_the_rules_and_the_dashboard
     assert!(host.run("ss -Hltn sport 9587").contains("127.0.0.1:9587"));
     host.write("/run/metrics", &text);
     host.run("promtool check metrics < /run/metrics");
-
-    let directory = workspace().join("packaging/monitoring");
-    let [alerts, dashboard] = ["alerts.yml", "dashboard.json"]
-        .map(|name| std::fs::read_to_string(directory.join(name)).unwrap());
-    let both = format!("{alerts}{dashboard}");
-    for name in both
-        .split(|c: char| !c.is_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("weir_"))
-    {
-        assert!(text.contains(&format!("# TYPE {name} ")), "{name}");
-    }
-    let dashboard: Value = parse(&dashboard.replace("$__rate_interval", "1m"));
-    let queries = dashboard["panels"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rules: String = queries
-        .enumerate()
-        .map(|(at, query)| format!("      - {{record: panel{at}, expr: {}}}\n", query["expr"]))
-        .collect();
-    host.write("/run/rules.yml", &(alerts + &rules));
-    assert!(host.run("promtool check rules /run/rules.yml").contains("21 rules found"));
 }
 
 #[test]

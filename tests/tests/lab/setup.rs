@@ -114,6 +114,10 @@ fn doctor_finds_each_fault_and_its_cures_work() {
     running.assert_schema("doctor", "doctor -c /run/c.toml");
     host.write("/run/c.toml", &config.replace("[router]", "[router]\nrun-dir = '/run/other'"));
     assert!(names("").contains(&"failure xdp s0".into()));
+
+    // A legacy table cannot be taken away again.
+    host.run("iptables-legacy --wait --append FORWARD --source 10.9.9.9 --jump DROP");
+    assert!(names("").contains(&"warning firewall".into()));
 }
 
 #[test]
