@@ -32,8 +32,8 @@ pub fn run(config_file: &Path) -> Result<()> {
     let runtime = || Builder::new_current_thread().enable_all().build();
     let (routing, talking) = (runtime()?, runtime()?);
     let _inside = routing.enter();
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;
 
     preflight::kernel(&config)?;
@@ -49,7 +49,9 @@ pub fn run(config_file: &Path) -> Result<()> {
     };
     let vxlan = config.evpn.as_ref().map(|_| Vxlan::ensure(&mut host, None)).transpose()?;
     let (platform, inheritance) = occupy(&config, host, ports, vxlan.as_ref())?;
-    vxlan.into_iter().for_each(Vxlan::keep);
+    if let Some(vxlan) = vxlan {
+        vxlan.keep();
+    }
 
     let (channels, shared, calls) = channels(config.clone());
     let configs = channels.config.subscribe();
@@ -125,7 +127,8 @@ fn occupy(
             return Err(error);
         }
     };
-    (run_dir.state.pin_dir, run_dir.state.namespace) = (Some(pin_dir.clone()), state::namespace());
+    run_dir.state.pin_dir = Some(pin_dir.clone());
+    run_dir.state.namespace = state::namespace();
     let mut platform = Platform { host, datapath, tables: tables.into(), ports, pins, run_dir };
     if let Err(error) = platform.attach() {
         let _ = platform.pins.remove_if_empty();

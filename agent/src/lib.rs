@@ -3,7 +3,7 @@
 //! This library exists for the `weir` binary and the project's tests. It is not a stable API.
 //! `docs/architecture.md` describes how its modules fit together.
 
-pub mod bandwidth;
+mod bandwidth;
 pub mod bfd;
 mod bmp;
 pub mod cli;
@@ -12,26 +12,25 @@ pub mod control;
 mod daemon;
 pub mod dataplane;
 mod doctor;
-pub mod encapsulation;
+mod encapsulation;
 mod evpn;
 mod export;
 pub mod fib;
 mod init;
 mod intern;
-pub mod kernel;
+mod kernel;
 pub mod load;
 mod meter;
 mod metrics;
 pub mod net;
 mod one_hop;
-pub mod policy;
+mod policy;
 mod preflight;
 mod process;
 mod resolve;
-pub mod rib;
+mod rib;
 mod router;
-pub mod session;
-
+mod session;
 mod state;
 pub mod tenant;
 #[cfg(test)]
@@ -40,5 +39,5 @@ mod text;
 mod throttle;
 mod unload;
 mod values;
-pub mod weights;
+mod weights;
 pub mod wire;

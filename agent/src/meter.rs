@@ -52,15 +52,14 @@ impl Meter {
         let kept = MEMORY.powf(elapsed);
         self.seconds = self.seconds * kept + elapsed;
         for reading in self.groups.values_mut() {
-            (reading.samples, reading.total) = (reading.samples * kept, reading.total * kept);
+            reading.samples *= kept;
+            reading.total *= kept;
             reading.bytes.values_mut().for_each(|bytes| *bytes *= kept);
             reading.bytes.retain(|_, bytes| *bytes > reading.total * NEGLIGIBLE);
         }
         for &(sample, weight) in samples {
-            let (reading, bytes) = (
-                self.groups.entry(sample.group()).or_default(),
-                f64::from(sample.length()) * weight,
-            );
+            let reading = self.groups.entry(sample.group()).or_default();
+            let bytes = f64::from(sample.length()) * weight;
             reading.samples += 1.0;
             reading.total += bytes;
             *reading.bytes.entry(sample.next_hop()).or_default() += bytes;
@@ -102,9 +101,9 @@ mod tests {
         let second = |number| start + Duration::from_secs(number);
         let to = |next_hop, weight| [(Sample::new(group, next_hop, 1000), weight); 10];
         let mut meter = Meter::new(start);
-        (1..=3).for_each(|number| {
+        for number in 1..=3 {
             meter.add(&[to(1, 1.0), to(2, 3.0)].concat(), |_| true, second(number))
-        });
+        }
         assert_eq!(meter.reading(group).unwrap().share(NextHopId(2)), 0.75);
         assert_eq!(meter.rate(group).unwrap().round(), 40.0 * 64.0 * 8000.0);
         meter.add(&[], |_| true, second(30));

@@ -55,8 +55,8 @@ impl Inlet {
     }
 
     fn read<T>(&self, decode: fn(&[u8]) -> Option<T>) -> io::Result<Option<(Adjacency, T)>> {
-        let (mut bytes, mut control) =
-            ([0; LONGEST], nix::cmsg_space!(libc::c_int, libc::in6_pktinfo));
+        let mut bytes = [0; LONGEST];
+        let mut control = nix::cmsg_space!(libc::c_int, libc::in6_pktinfo);
         let mut buffers = [IoSliceMut::new(&mut bytes)];
         let message = recvmsg::<SockaddrStorage>(
             self.0.as_raw_fd(),

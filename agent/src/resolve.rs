@@ -161,10 +161,8 @@ impl Walk<'_> {
         tunnels.into_iter().find_map(|tunnel| {
             let resolution =
                 self.find(NextHopKey { addresses: wire::NextHop::new(tunnel.via), ..key }, None);
-            let (reach, mut inner) = (
-                resolution.reach?,
-                Encapsulation::of_labels(tunnel.labels.iter().copied(), false)?,
-            );
+            let reach = resolution.reach?;
+            let mut inner = Encapsulation::of_labels(tunnel.labels.iter().copied(), false)?;
             if let Some(sid) = tunnel.sid {
                 inner.srv6 = Some(Srv6 { source: self.source(&reach)?, sid });
             }

@@ -17,7 +17,8 @@ impl Throttle {
     /// If this event may be logged, how many before it were not.
     pub fn admit(&mut self, now: Instant) -> Option<u64> {
         if self.since.is_none_or(|since| now >= since + PERIOD) {
-            (self.since, self.passed) = (Some(now), 0);
+            self.since = Some(now);
+            self.passed = 0;
         }
         if self.passed == BURST {
             self.suppressed += 1;

@@ -149,7 +149,9 @@ pub fn move_ethernet(context: &XdpContext, bytes: i32, ether_type: u16) -> Optio
     let frame = Frame::new(context).extend::<ETHERNET>()?;
     let addresses = (frame.read::<u64, 0>(), frame.read::<u32, 8>());
     // SAFETY: the pointer is the program's own context, and no earlier frame is used afterwards.
-    (unsafe { bpf_xdp_adjust_head(context.ctx, bytes) } == 0).then_some(())?;
+    if unsafe { bpf_xdp_adjust_head(context.ctx, bytes) } != 0 {
+        return None;
+    }
     let frame = Frame::new(context).extend::<ETHERNET>()?;
     frame.write::<u64, 0>(addresses.0);
     frame.write::<u32, 8>(addresses.1);

@@ -74,8 +74,8 @@ fn reroute(context: &TcContext, index: &Index) -> Option<u32> {
     if Frame::of_buffer(context).is_shorter_than(wanted) {
         context.pull_data(wanted).ok()?;
     }
-    let (packet, length) =
-        (Exposed::of(Frame::of_buffer(context))?, context.len() - ETHERNET as u32);
+    let packet = Exposed::of(Frame::of_buffer(context))?;
+    let length = context.len() - ETHERNET as u32;
     let (leaf, protocol, ports, steering) = match packet.ether_type {
         IPV4 => {
             let frame = packet
@@ -113,15 +113,18 @@ fn reroute(context: &TcContext, index: &Index) -> Option<u32> {
         _ => false,
     };
     // With these hop limits a packet is meant for one link. Connected subnets are not BGP's.
-    (is_spread && !matches!(packet.ttl(), 1 | 255) && leaf.target().is_learned()).then_some(())?;
+    if !is_spread || matches!(packet.ttl(), 1 | 255) || !leaf.target().is_learned() {
+        return None;
+    }
 
     let group = leaf.target().get().ok()?;
     let hash = |seed| packet.hash(length, seed);
     let id = steer::choose(group, steer::lane(group.0)?, steering, hash, steer::in_turn)?;
     let next_hop = NEXT_HOPS.get(id)?;
     let (neighbor, egress) = (Neighbor(next_hop.neighbor.get()), Egress(next_hop.egress.get()));
-    (neighbor.is_resolved() && !neighbor.is_wrapped() && segment(context) <= egress.mtu())
-        .then_some(())?;
+    if !neighbor.is_resolved() || neighbor.is_wrapped() || segment(context) > egress.mtu() {
+        return None;
+    }
     packet.frame.set_macs(neighbor.0, egress.0);
     forward::count(group, id, length);
     Some(next_hop.link.get() as u32)

@@ -63,7 +63,8 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, index: &Index) -> R
                 Err(_) => return Err(Reason::UnknownLabel.into()),
             };
         }
-        (popped, is_bottom) = (popped + 1, entry & BOTTOM != 0);
+        popped += 1;
+        is_bottom = entry & BOTTOM != 0;
     }
     if is_entropy || !is_bottom && group.is_none() {
         return Err(Reason::Malformed.into());

@@ -97,7 +97,9 @@ fn send(context: &XdpContext, frame: Frame<ETHERNET>, id: u32) -> Option<()> {
     let (carried, counted) = (Carried(frame.read::<u32, CARRIED>()), frame.read::<u16, COUNTED>());
     let (next_hop, length) = (NEXT_HOPS.get(id)?, Exposed::new(context)?.length(context));
     let (neighbor, egress) = (Neighbor(next_hop.neighbor.get()), Egress(next_hop.egress.get()));
-    (neighbor.is_resolved() && length <= egress.mtu()).then_some(())?;
+    if !neighbor.is_resolved() || length > egress.mtu() {
+        return None;
+    }
     frame.set_macs(neighbor.0, egress.0);
     if id != counted.into() {
         forward::count_copy(id, length);

@@ -28,7 +28,9 @@ pub fn wrap(context: &XdpContext, wrapper: &Wrapper, carried: Carried) -> Option
     let mut ttl = exposed.ttl();
 
     if shape.is_tunnel() {
-        is_ip.then_some(())?;
+        if !is_ip {
+            return None;
+        }
         let next_header: u8 = if exposed.ether_type == IPV4 { 4 } else { 41 };
         move_ethernet(context, -40, IPV6)?;
         // With one segment the routing header is left out (H.Encaps.Red).

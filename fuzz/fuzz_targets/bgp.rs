@@ -42,15 +42,21 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
 fn send_on(update: &Update, dialect: &Dialect) {
     let attributes = &update.attributes;
-    update.faults.iter().for_each(|fault| drop(fault.to_string()));
-    attributes
-        .all_communities()
-        .for_each(|community| assert_eq!(community.to_string().parse(), Ok(community)));
-    attributes.link_bandwidth().into_iter().for_each(|rate| drop(rate.to_string()));
+    for fault in update.faults.iter() {
+        fault.to_string();
+    }
+    for community in attributes.all_communities() {
+        assert_eq!(community.to_string().parse(), Ok(community));
+    }
+    if let Some(rate) = attributes.link_bandwidth() {
+        rate.to_string();
+    }
     if let Some((next_hop, routes)) = &update.evpn_announced {
         let _ =
             (attributes.mobility(), attributes.df_election(), attributes.evpn_weights().count());
-        routes.iter().for_each(|route| assert_eq!(route.0.rd.to_string().parse(), Ok(route.0.rd)));
+        for route in routes.iter() {
+            assert_eq!(route.0.rd.to_string().parse(), Ok(route.0.rd));
+        }
         let mut out = Vec::new();
         if encode_evpn_announcements(&mut out, dialect, (*next_hop, attributes), routes).is_ok() {
             let again = read_back(&out, dialect).into_iter().filter_map(|part| part.evpn_announced);

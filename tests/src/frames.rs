@@ -212,8 +212,8 @@ pub fn labels(frame: &[u8]) -> Vec<u32> {
 /// An IPv4 frame with another DSCP and ECN byte.
 pub fn with_class(frame: &[u8], class: u8) -> Vec<u8> {
     let (mut header, rest) = Ipv4Header::from_slice(&frame[14..]).expect("an IPv4 header");
-    (header.dscp, header.ecn) =
-        ((class >> 2).try_into().expect("six bits"), (class & 3).try_into().expect("two bits"));
+    header.dscp = (class >> 2).try_into().expect("six bits");
+    header.ecn = (class & 3).try_into().expect("two bits");
     header.header_checksum = header.calc_header_checksum();
     [&frame[..14], &header.to_bytes(), rest].concat()
 }

@@ -174,8 +174,8 @@ impl Host {
 
     /// The packets of both families that the kernel has forwarded.
     pub fn kernel_forwarded(&self) -> u64 {
-        let (v4, v6) =
-            (self.read("/proc/thread-self/net/snmp"), self.read("/proc/thread-self/net/snmp6"));
+        let v4 = self.read("/proc/thread-self/net/snmp");
+        let v6 = self.read("/proc/thread-self/net/snmp6");
         let mut rows = v4.lines().map(str::split_whitespace);
         let mut columns = rows.next().expect("names").zip(rows.next().expect("values"));
         let v4 = columns.find(|(name, _)| *name == "ForwDatagrams").expect("an IPv4 counter").1;

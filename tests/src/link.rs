@@ -140,11 +140,9 @@ impl End {
             ifr_name: [0; 16],
             ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_flags: flags },
         };
-        request
-            .ifr_name
-            .iter_mut()
-            .zip(self.interface.bytes())
-            .for_each(|(to, from)| *to = from as _);
+        for (to, from) in request.ifr_name.iter_mut().zip(self.interface.bytes()) {
+            *to = from as _;
+        }
         let before = Instant::now();
         // SAFETY: the request outlives the call.
         let result =

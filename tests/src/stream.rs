@@ -39,11 +39,11 @@ impl Stream {
         let (sent, stop) = (Arc::<AtomicU32>::default(), Arc::<AtomicBool>::default());
         let (count, is_over) = (sent.clone(), stop.clone());
         let send = move || {
-            let (began, mut payload) =
-                (Instant::now(), vec![0; Self::FRAME - packet.udp_with(&[]).len()]);
+            let began = Instant::now();
+            let mut payload = vec![0; Self::FRAME - packet.udp_with(&[]).len()];
             while !is_over.load(Ordering::Relaxed) && began.elapsed() < 4 * PATIENCE {
-                let (first, due) =
-                    (count.load(Ordering::Relaxed), (began.elapsed().as_secs_f64() * rate) as u32);
+                let first = count.load(Ordering::Relaxed);
+                let due = (began.elapsed().as_secs_f64() * rate) as u32;
                 // What is caught up with at once must fit a veth's ring.
                 for number in first..due.min(first + 64) {
                     *payload.last_chunk_mut().expect("room") =

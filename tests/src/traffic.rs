@@ -93,8 +93,8 @@ pub fn under_flows<T>(
             self.0.store(true, Ordering::Relaxed);
         }
     }
-    let (sender, taps) =
-        (Tap::sender(from), to.iter().map(|end| Tap::open(end)).collect::<Vec<_>>());
+    let sender = Tap::sender(from);
+    let taps = to.iter().map(|end| Tap::open(end)).collect::<Vec<_>>();
     let round = || {
         let arrivals = deliver(
             &sender,
@@ -134,10 +134,9 @@ impl Arrivals {
 
     /// Makes each tap `parts` taps, among which `part` tells the frames apart.
     pub fn split(mut self, parts: usize, part: impl Fn(&[u8]) -> usize) -> Self {
-        self.all
-            .iter_mut()
-            .flatten()
-            .for_each(|arrival| arrival.tap = arrival.tap * parts + part(&arrival.frame));
+        for arrival in self.all.iter_mut().flatten() {
+            arrival.tap = arrival.tap * parts + part(&arrival.frame);
+        }
         Self { taps: self.taps * parts, ..self }
     }
 

@@ -112,8 +112,8 @@ fn run(task: Task) -> Result<()> {
         Task::Bench { arguments } => {
             apt::ensure(&[apt::LAB, apt::PEERS].concat())?;
             bpf::update_embedded_if_stale()?;
-            let (stages, output) =
-                (bpf::compile()?.bench_stages, shell::target_directory().join("bench"));
+            let stages = bpf::compile()?.bench_stages;
+            let output = shell::target_directory().join("bench");
             build_release(&["weir", "weir-lab"])?;
             std::fs::create_dir_all(&output)?;
             let mut lab = as_root(release_binary("weir-lab"));

@@ -91,8 +91,8 @@ pub fn build(binary: &Path, output: &Path, options: &Options) -> Result<()> {
         .stdout_text()?;
 
     // The tarball is unpacked in /usr/local.
-    let (unit, tarball) =
-        (tree.join("lib/systemd/system/weir.service"), output.join(format!("{name}.tar.gz")));
+    let unit = tree.join("lib/systemd/system/weir.service");
+    let tarball = output.join(format!("{name}.tar.gz"));
     fs::write(&unit, fs::read_to_string(&unit)?.replace("/usr/bin/", "/usr/local/bin/"))?;
     fs::rename(tree.join("share/zsh/vendor-completions"), tree.join("share/zsh/site-functions"))?;
     Command::new("tar")

@@ -81,7 +81,8 @@ impl Machine {
     /// Takes a packet of this session (section 6.8.6).
     pub fn received(&mut self, packet: Packet, now: Instant) {
         let detection = self.timers.interval.max(packet.transmit) * packet.multiplier.into();
-        (self.heard, self.peer_receives) = (Some((packet, now + detection)), packet.receive);
+        self.heard = Some((packet, now + detection));
+        self.peer_receives = packet.receive;
         self.is_polling &= !packet.is_final;
         self.owes_final |= packet.poll;
         match (self.state, packet.state) {
@@ -126,15 +127,18 @@ impl Machine {
 
     /// The packet that switches the session off.
     pub fn farewell(&self) -> Packet {
-        let (state, diagnostic, transmit) =
-            (State::AdminDown, ADMINISTRATIVELY_DOWN, SLOW.max(self.timers.interval));
+        let state = State::AdminDown;
+        let diagnostic = ADMINISTRATIVELY_DOWN;
+        let transmit = SLOW.max(self.timers.interval);
         Packet { state, diagnostic, transmit, poll: false, ..self.packet() }
     }
 
     fn enter(&mut self, state: State, diagnostic: u8) {
         // Going up shortens the interval, which the peer must confirm.
         self.is_polling = state == State::Up && self.timers.interval < SLOW;
-        (self.state, self.diagnostic, self.sent) = (state, diagnostic, None);
+        self.state = state;
+        self.diagnostic = diagnostic;
+        self.sent = None;
     }
 
     fn transmit_interval(&self) -> Duration {

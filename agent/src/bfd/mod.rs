@@ -159,8 +159,8 @@ impl Sessions {
         if let inlet @ None = &mut self.inlets[usize::from(ipv4)] {
             *inlet = Some(Inlet::open(ipv4, PORT)?);
         }
-        let (machine, outlet) =
-            (Machine::new(timers, fastrand::u64(..)), Outlet::open(key.neighbor, key.local, PORT)?);
+        let machine = Machine::new(timers, fastrand::u64(..));
+        let outlet = Outlet::open(key.neighbor, key.local, PORT)?;
         // The peer may still have a session with an agent that was killed, and would take a
         // plain "down" for a failure of the link.
         outlet.send(&machine.farewell().encode());

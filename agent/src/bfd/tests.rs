@@ -138,7 +138,9 @@ proptest! {
         let Pair { ends: [mut end, _], mut now, .. } = Pair::up([10, 10]);
         for (rest, pause) in packets {
             let packet = [&[0x20, rest[0] & 0xf2, rest[1], 24], &rest[2..]].concat();
-            Packet::decode(&packet).into_iter().for_each(|packet| end.received(packet, now));
+            if let Some(packet) = Packet::decode(&packet) {
+                end.received(packet, now);
+            }
             now += MILLISECOND * pause;
             prop_assert!(std::iter::from_fn(|| end.poll(now)).take(3).count() <= 2);
             prop_assert!(end.deadline().is_none_or(|deadline| deadline > now));

@@ -133,13 +133,16 @@ impl Collector {
             "BMP: {socket}: {error}; trying again in {}s",
             wait.as_secs()
         );
-        (self.link, self.retry) = (Link::Waiting(Instant::now() + wait), RETRY[1].min(2 * wait));
+        self.link = Link::Waiting(Instant::now() + wait);
+        self.retry = RETRY[1].min(2 * wait);
     }
 }
 
 impl Drop for Collector {
     fn drop(&mut self) {
-        self.feed().into_iter().for_each(|feed| feed.messages.termination());
+        if let Some(feed) = self.feed() {
+            feed.messages.termination();
+        }
         self.flush();
     }
 }

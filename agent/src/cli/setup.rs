@@ -49,8 +49,8 @@ pub fn check(file: &Path, format: Format, out: &mut impl Write) -> Result<()> {
 }
 
 pub fn doctor(file: Option<&Path>, format: Format, out: &mut impl Write) -> Result<()> {
-    let (host, file) =
-        (host()?, file.or(Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists())));
+    let host = host()?;
+    let file = file.or(Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists()));
     let config = file.map_or_else(|| init::configuration(&host, None).parse(), Config::read)?;
     let findings = doctor::examine(&config, &host);
     out.write_all(if format.json { pretty(&findings)? } else { describe(&findings) }.as_bytes())?;

@@ -32,10 +32,9 @@ impl Table {
         let rows = || header.iter().chain(&self.rows);
         widths.resize(self.headings.len(), 0);
         for row in rows() {
-            widths
-                .iter_mut()
-                .zip(row)
-                .for_each(|(width, cell)| *width = cell.chars().count().max(*width));
+            for (width, cell) in widths.iter_mut().zip(row) {
+                *width = cell.chars().count().max(*width);
+            }
         }
         let line = |row: &Vec<String>| {
             let cells =

@@ -57,8 +57,8 @@ impl Datapath {
         host: &Host,
     ) -> Result<()> {
         let path = |&(hook, link): &(Hook, LinkIndex)| pins.hook(hook.program().0, link);
-        let (before, mut outcome) =
-            (self.hooks.replace(wanted.clone()).unwrap_or_default(), Ok(()));
+        let before = self.hooks.replace(wanted.clone()).unwrap_or_default();
+        let mut outcome = Ok(());
         for place @ &(hook, link) in wanted.difference(&before) {
             let name = host.link_name(link);
             let attached = self.attach_hook(hook, &name, &path(place));

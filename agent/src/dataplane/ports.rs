@@ -198,7 +198,8 @@ impl Ports {
                 Ok(_) => attached = true,
                 Err(error) => {
                     warn!("{error:#}; the kernel forwards for this port");
-                    (self.ports[slot].attachment, self.ports[slot].refused) = (None, Some(index));
+                    self.ports[slot].attachment = None;
+                    self.ports[slot].refused = Some(index);
                 }
             }
         }
@@ -311,11 +312,9 @@ impl Ports {
     ) -> Option<Xdp> {
         let veth = host.links.get(&link).is_some_and(|link| link.veth);
         // A new veth's features may not have been reported yet, and it is the one that needs this.
-        host.features
-            .as_ref()?
-            .get(&link)
-            .map_or(veth, |features| features.vlan_tag)
-            .then_some(())?;
+        if !host.features.as_ref()?.get(&link).map_or(veth, |features| features.vlan_tag) {
+            return None;
+        }
         let mut load = || match &mut self.template {
             Some(template) => template.load(link, pins),
             none => none.insert(Template::link(datapath)?).load(link, pins),

@@ -46,14 +46,14 @@ pub fn load_bound(code: &[bpf_insn], license: &CStr, link: LinkIndex) -> io::Res
         let load = &mut attributes.__bindgen_anon_3;
         load.prog_type = bpf_prog_type::BPF_PROG_TYPE_XDP as u32;
         load.expected_attach_type = bpf_attach_type::BPF_XDP as u32;
-        (load.insns, load.insn_cnt) = (code.as_ptr() as u64, code.len() as u32);
+        load.insns = code.as_ptr() as u64;
+        load.insn_cnt = code.len() as u32;
         load.license = license.as_ptr() as u64;
         load.prog_flags = HAS_FRAGMENTS | DEVICE_BOUND_ONLY;
         load.prog_ifindex = link.0;
-        load.prog_name
-            .iter_mut()
-            .zip(super::PROGRAM.bytes())
-            .for_each(|(to, from)| *to = from as _);
+        for (to, from) in load.prog_name.iter_mut().zip(super::PROGRAM.bytes()) {
+            *to = from as _;
+        }
         open(bpf_cmd::BPF_PROG_LOAD, &attributes)
     }
 }
@@ -68,8 +68,9 @@ pub fn pin(object: &OwnedFd, path: &Path) -> io::Result<()> {
 
 /// Detaches a pinned link now. Unpinning alone would do so some time later.
 pub fn detach(path: &Path) -> io::Result<()> {
-    let (path, mut get, mut detach) =
-        (CString::new(path.as_os_str().as_bytes())?, zeroed(), zeroed());
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    let mut get = zeroed();
+    let mut detach = zeroed();
     get.__bindgen_anon_4.pathname = path.as_ptr() as u64;
     // SAFETY: the path outlives the call, which returns a descriptor.
     let link = unsafe { open(bpf_cmd::BPF_OBJ_GET, &get) }?;
@@ -92,8 +93,10 @@ impl Barrier {
             // SAFETY: the union is zeroed, holds no pointer, and the call returns a descriptor.
             unsafe {
                 let map = &mut attributes.__bindgen_anon_1;
-                (map.map_type, map.key_size, map.value_size, map.max_entries) =
-                    (kind as u32, 4, 4, 1);
+                map.map_type = kind as u32;
+                map.key_size = 4;
+                map.value_size = 4;
+                map.max_entries = 1;
                 map.inner_map_fd = inner.map_or(0, AsRawFd::as_raw_fd) as u32;
                 open(bpf_cmd::BPF_MAP_CREATE, &attributes)
             }

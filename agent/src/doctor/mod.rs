@@ -103,8 +103,8 @@ fn program(config: &Config) -> Finding {
 }
 
 fn file_system(config: &Config) -> Finding {
-    let (directory, known) =
-        (&config.router.pin_dir, std::fs::read_to_string("/proc/filesystems").unwrap_or_default());
+    let directory = &config.router.pin_dir;
+    let known = std::fs::read_to_string("/proc/filesystems").unwrap_or_default();
     let name = directory.display();
     if directory.ancestors().find(|path| path.exists()).is_some_and(dataplane::is_bpf) {
         Finding::ok("bpffs", format!("{name} is on a BPF file system"))

@@ -22,7 +22,9 @@ impl Pe {
         for (paths, take) in [(new, Self::assert as fn(&mut _, _, &_)), (old, Self::retract)] {
             for path in paths {
                 let Some(remote) = self.imports.remote(*key, path) else { continue };
-                self.consequences(remote).into_iter().for_each(|fact| take(self, fact, underlay));
+                for fact in self.consequences(remote) {
+                    take(self, fact, underlay);
+                }
             }
         }
     }

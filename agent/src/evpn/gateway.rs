@@ -32,8 +32,9 @@ impl Pe {
                 self.learn(source, notice.attachment?, table, now)?;
                 let (mac, address) = packets::claim(&notice.frame)?;
                 let station = Station::new(notice.instance.domain()?, mac.word());
-                (Some(self.stations.get(&station)?.attachment) == notice.attachment)
-                    .then_some(())?;
+                if Some(self.stations.get(&station)?.attachment) != notice.attachment {
+                    return None;
+                }
                 self.claim_address(station, address, table, now);
             }
             Errand::Answer => {
@@ -54,8 +55,8 @@ impl Pe {
     }
 
     fn complain(&self, notice: &Notice, complaint: Complaint) -> Option<()> {
-        let (packet, (destination, source)) =
-            (Packet::parse(&notice.frame)?, packets::macs(&notice.frame)?);
+        let packet = Packet::parse(&notice.frame)?;
+        let (destination, source) = packets::macs(&notice.frame)?;
         // A bridge has no address, so it speaks for the destination, as Linux's does.
         let (mut from, mut macs) = (packet.destination, (source, destination));
         if let Some(vrf) = notice.instance.vrf() {
@@ -80,7 +81,9 @@ impl Pe {
                 .searches
                 .range((vrf, IpAddr::from([0; 4]))..)
                 .take_while(|((own, _), _)| *own == vrf);
-            (self.searches.len() < SEARCHES && in_vrf.count() < SEARCHES_IN_VRF).then_some(())?;
+            if self.searches.len() >= SEARCHES || in_vrf.count() >= SEARCHES_IN_VRF {
+                return None;
+            }
             self.subnet_of(vrf, address)?;
             self.solicit(vrf, address, None);
         }
@@ -122,10 +125,9 @@ impl Pe {
     pub(super) fn continue_searches(&mut self, now: Instant) {
         let failed: Vec<_> =
             self.searches.extract_if(.., |_, search| search.until <= now).collect();
-        failed
-            .iter()
-            .flat_map(|(_, search)| &search.held)
-            .for_each(|notice| _ = self.complain(notice, Complaint::NoHost));
+        for notice in failed.iter().flat_map(|(_, search)| &search.held) {
+            self.complain(notice, Complaint::NoHost);
+        }
         self.searches.keys().for_each(|&(vrf, address)| self.solicit(vrf, address, None));
     }
 }

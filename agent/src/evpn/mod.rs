@@ -160,7 +160,9 @@ impl Pe {
                 pe.stations.insert(station, local);
             }
         }
-        heritage.hosts.into_iter().for_each(|(address, station)| pe.bind(station, address, now));
+        for (address, station) in heritage.hosts {
+            pe.bind(station, address, now);
+        }
         pe.due.extend(pe.stations.keys().map(|&station| Due::Station(station)));
         pe.due.extend(pe.layout.domain_ids().map(Due::Flood));
         for entry in rib.evpn.after(None) {
@@ -189,7 +191,9 @@ impl Pe {
         // Inherited ways use their VTEPs until they are replaced, so those facts go last.
         let (vteps, others): (Vec<_>, Vec<_>) =
             facts.into_iter().partition(|fact| matches!(fact, Fact::Vtep(_)));
-        others.into_iter().for_each(|fact| self.retract(fact, underlay));
+        for fact in others {
+            self.retract(fact, underlay);
+        }
         self.imports.leaving = vteps;
     }
 
@@ -216,15 +220,17 @@ impl Pe {
     pub fn work(&mut self, rib: &mut Rib, underlay: &Underlay<'_>, now: Instant) -> bool {
         let notices: Vec<_> = std::iter::from_fn(|| self.notices.take()).take(SLICE).collect();
         let has_more = notices.len() == SLICE;
-        notices.into_iter().for_each(|notice| _ = self.attend(notice, &rib.evpn, now));
+        for notice in notices {
+            self.attend(notice, &rib.evpn, now);
+        }
         for _ in 0..SLICE.min(self.due.len()) {
             self.decide_next(rib, underlay, now);
         }
         if self.due.is_empty() && !self.is_holding() {
             self.originator.sweep(rib);
-            std::mem::take(&mut self.imports.leaving)
-                .into_iter()
-                .for_each(|fact| self.retract(fact, underlay));
+            for fact in std::mem::take(&mut self.imports.leaving) {
+                self.retract(fact, underlay);
+            }
         }
         has_more
     }

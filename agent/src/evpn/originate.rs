@@ -45,10 +45,9 @@ impl Originator {
         } else {
             self.current.insert(owner, keys.clone())
         };
-        old.into_iter()
-            .flatten()
-            .filter(|key| !keys.contains(key))
-            .for_each(|key| self.withdraw(key, rib));
+        for key in old.into_iter().flatten().filter(|key| !keys.contains(key)) {
+            self.withdraw(key, rib);
+        }
         for (route, attributes) in routes {
             self.leftover.remove(&route.0);
             rib.originate_evpn(&self.local, route, Some(attributes));
@@ -61,7 +60,9 @@ impl Originator {
 
     /// Withdraws what is left over.
     pub fn sweep(&mut self, rib: &mut Rib) {
-        std::mem::take(&mut self.leftover).into_iter().for_each(|key| self.withdraw(key, rib));
+        for key in std::mem::take(&mut self.leftover) {
+            self.withdraw(key, rib);
+        }
     }
 }
 
@@ -104,8 +105,8 @@ impl Pe {
     /// Types 1 and 4. The weight is the segment's, so the per-EVI route does not have it.
     pub(super) fn advertise_segment(&mut self, id: AttachmentId, segment: &Segment, rib: &mut Rib) {
         let (state, esi, mut routes) = (&self.attachments[id.index()], segment.esi, Vec::new());
-        let (own, weight) =
-            (Distinguisher::new(self.id(), 0), state.weight.map(EvpnCommunity::Weight));
+        let own = Distinguisher::new(self.id(), 0);
+        let weight = state.weight.map(EvpnCommunity::Weight);
         let route = |subject, tag, rd, vni| {
             EvpnRoute(EvpnKey { subject, tag, rd }, EvpnFields { vni, ..EvpnFields::default() })
         };

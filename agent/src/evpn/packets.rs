@@ -232,7 +232,11 @@ mod tests {
             let echo = || icmp((mac, mac), (address, address), 64, (8, 0, [0; 4]), &[0; 40]);
             let mut frame = if is_icmp { echo() } else { solicitation((mac, address), address, None) }.unwrap();
             prop_assert!(is_icmp || claim(&frame) == Some((mac, address)));
-            changes.into_iter().for_each(|(at, byte)| frame.get_mut(at).into_iter().for_each(|old| *old = byte));
+            for (at, byte) in changes {
+                if let Some(old) = frame.get_mut(at) {
+                    *old = byte;
+                }
+            }
             frame.truncate(length);
             claim(&frame);
             if let Some(packet) = Packet::parse(&frame) {

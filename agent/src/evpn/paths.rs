@@ -109,8 +109,9 @@ impl Pe {
 
     /// Where a list leads now.
     pub(super) fn paths(&self, list: &PathList, table: &EvpnTable) -> Content {
-        let (mut attached, mut serving, mut draining) =
-            (BTreeMap::new(), BTreeMap::new(), Vec::new());
+        let mut attached = BTreeMap::new();
+        let mut serving = BTreeMap::new();
+        let mut draining = Vec::new();
         for remote in self.discoveries(table, list.esi) {
             if !remote.attributes().targets().any(|target| list.targets.contains(&target)) {
                 continue;

@@ -182,11 +182,9 @@ impl Reporter<'_> {
 
     fn station(&self, station: Station) -> Option<report::Station> {
         let pe = self.pe;
-        let (place, local, claims) = (
-            pe.overlay.stations().get(&station)?,
-            pe.stations.get(&station),
-            pe.claims(station, self.table),
-        );
+        let place = pe.overlay.stations().get(&station)?;
+        let local = pe.stations.get(&station);
+        let claims = pe.claims(station, self.table);
         let best = claims.iter().max_by_key(|remote| rank(remote));
         let mobility = best.map(|remote| remote.attributes().mobility()).unwrap_or_default();
         let addresses =
@@ -318,7 +316,8 @@ impl Reporter<'_> {
                         .and_then(|id| pe.overlay.ways.get(id))
                         .map(|way| &way.key);
                     esi = if let Some(WayKey::Segment(list)) = key { Some(list.esi) } else { None };
-                    (route, station) = (Some(found), at);
+                    route = Some(found);
+                    station = at;
                 }
             }
         }

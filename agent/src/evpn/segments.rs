@@ -209,8 +209,9 @@ impl Pe {
         table: &EvpnTable,
         now: Instant,
     ) {
-        let (rivals, is_holding, wait) =
-            (self.rivals(table, segment.esi), self.is_holding(), self.settings.df_wait.0);
+        let rivals = self.rivals(table, segment.esi);
+        let is_holding = self.is_holding();
+        let wait = self.settings.df_wait.0;
         let state = &mut self.attachments[id.index()];
         if !is_up {
             return *state = State::new(None, now);
@@ -241,11 +242,11 @@ impl Pe {
 
     /// Holds the election, and gives this PE's role.
     fn elect(&mut self, id: AttachmentId, segment: &Segment, table: &EvpnTable) -> Role {
-        let (own, tag) =
-            (IpAddr::from(self.settings.vtep), self.layout.tag(self.layout[id].domain));
+        let own = IpAddr::from(self.settings.vtep);
+        let tag = self.layout.tag(self.layout[id].domain);
         let hold = |pe: &Self| {
-            let (state, mut candidates) =
-                (&pe.attachments[id.index()], pe.rivals(table, segment.esi));
+            let state = &pe.attachments[id.index()];
+            let mut candidates = pe.rivals(table, segment.esi);
             let claim = state.weight.ok_or(PeBasis::NoWeights);
             candidates.extend(state.stands().then(|| Candidate {
                 address: own,

@@ -119,7 +119,8 @@ impl Pe {
         }
         let local =
             self.stations.entry(station).or_insert_with(|| Local::new(attachment, sequence, now));
-        (local.attachment, local.sequence) = (attachment, sequence);
+        local.attachment = attachment;
+        local.sequence = sequence;
         self.station_changed(station);
         Some(station)
     }
@@ -132,8 +133,8 @@ impl Pe {
         moves.count += 1;
         if moves.count == MOVES {
             moves.until = now + WINDOW;
-            let (name, mac) =
-                (self.layout.name(Instance::bridged(station.domain())), Mac::from_word(station.0));
+            let name = self.layout.name(Instance::bridged(station.domain()));
+            let mac = Mac::from_word(station.0);
             warn_throttled!(
                 self.warnings,
                 "{name}: {mac} keeps moving, so two hosts may have it; no move here is followed for 3 minutes"
@@ -157,17 +158,17 @@ impl Pe {
         let addresses =
             self.stations.remove(&station).map(|local| local.addresses).unwrap_or_default();
         if let Some(vrf) = self.layout.vrf_of(station.domain()) {
-            addresses.into_iter().for_each(|address| _ = self.hosts.remove(&(vrf, address)));
+            for address in addresses {
+                self.hosts.remove(&(vrf, address));
+            }
         }
     }
 
     pub(super) fn forget_stations_on(&mut self, attachment: AttachmentId) {
         let on_it = self.stations.iter().filter(|(_, local)| local.attachment == attachment);
-        on_it
-            .map(|(&station, _)| station)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|station| self.forget_station(station));
+        for station in on_it.map(|(&station, _)| station).collect::<Vec<_>>() {
+            self.forget_station(station);
+        }
     }
 
     pub(super) fn age_stations(&mut self, now: Instant) {

@@ -95,15 +95,17 @@ impl Feed {
         }
         let ids: Vec<_> =
             self.pending.ones().skip_while(|&id| id < self.cursor).take(BATCH).collect();
-        let (mut alike, mut bytes, mut is_through) =
-            (HashMap::<_, (_, Vec<_>)>::default(), 0, ids.len() < BATCH);
+        let mut alike = HashMap::<_, (_, Vec<_>)>::default();
+        let mut bytes = 0;
+        let mut is_through = ids.len() < BATCH;
         for bit in ids {
             if bytes >= BATCH_BYTES {
                 is_through = false;
                 break;
             }
             self.pending.remove(bit);
-            (self.pending_count, self.cursor) = (self.pending_count - 1, bit);
+            self.pending_count -= 1;
+            self.cursor = bit;
             let id = DestinationId(bit as u32);
             let Some((key, best)) =
                 table.entry(id).and_then(|entry| Some((entry.key, entry.chosen.first()?)))

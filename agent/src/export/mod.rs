@@ -221,9 +221,9 @@ impl Export {
     /// Sends a prefix again to those who know it by a label.
     pub fn relabel(&mut self, id: DestinationId, prefix: IpNet) {
         let peers = self.peers.values_mut().map(|(outbound, _)| outbound);
-        peers
-            .filter(|to| to.audience.dialect.family_for(prefix).is_labeled())
-            .for_each(|to| to.mark(id));
+        for to in peers.filter(|to| to.audience.dialect.family_for(prefix).is_labeled()) {
+            to.mark(id);
+        }
     }
 
     /// When a hold-down next ends.

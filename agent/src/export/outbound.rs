@@ -41,7 +41,9 @@ impl Marks {
 impl FromIterator<DestinationId> for Marks {
     fn from_iter<I: IntoIterator<Item = DestinationId>>(ids: I) -> Self {
         let mut marks = Self::default();
-        ids.into_iter().for_each(|id| marks.insert(id));
+        for id in ids {
+            marks.insert(id);
+        }
         marks
     }
 }
@@ -166,9 +168,9 @@ impl Outbound {
     /// Encodes some of what is due. May be empty though work remains.
     pub fn next_batch(&mut self, sources: &Sources<'_>) -> Vec<u8> {
         let mut out = Vec::new();
-        std::mem::take(&mut self.refresh_wanted)
-            .iter()
-            .for_each(|family| out.extend(route_refresh(family)));
+        for family in std::mem::take(&mut self.refresh_wanted).iter() {
+            out.extend(route_refresh(family));
+        }
         if self.hold == Hold::Everything {
             return out;
         }
@@ -210,9 +212,9 @@ impl Outbound {
             self.cursor = 0;
         }
         if finished && self.hold == Hold::Nothing {
-            std::mem::take(&mut self.unfinished)
-                .iter()
-                .for_each(|family| encode_end_of_rib(&mut out, family));
+            for family in std::mem::take(&mut self.unfinished).iter() {
+                encode_end_of_rib(&mut out, family);
+            }
         }
         out
     }
@@ -253,7 +255,8 @@ impl Outbound {
             let has_path_ids = audience.dialect.add_path.contains(bundle.family());
             if out.len() >= BATCH_BYTES && !has_path_ids {
                 bundle.ids.iter().for_each(|&id| self.mark(id));
-                (self.cursor, is_whole) = (self.cursor.min(bundle.ids[0].0 as usize), false);
+                self.cursor = self.cursor.min(bundle.ids[0].0 as usize);
+                is_whole = false;
                 continue;
             }
             let is_sent = bundle.encode(&audience, sources, out).unwrap_or_else(|_| {

@@ -53,11 +53,15 @@ impl Fib {
                     self.bgp.insert(prefix, group.spread.clone());
                 }
             }
-            group.into_iter().for_each(|group| self.groups.retain(group));
+            if let Some(group) = group {
+                self.groups.retain(group);
+            }
             self.trie
                 .set(prefix, Some(group.map_or(Target::pass(Reason::TableFull), Target::group)));
         }
-        legacy.labels.into_iter().for_each(|(label, prefix)| self.labels.adopt(label, prefix));
+        for (label, prefix) in legacy.labels {
+            self.labels.adopt(label, prefix);
+        }
         // The host may have changed while no agent watched. Each prefix starts from its old group.
         self.groups.repair();
         legacy.prefixes.keys().for_each(|prefix| self.refresh(prefix, around));
@@ -102,9 +106,9 @@ impl Fib {
 
     /// Frees an earlier agent's labels that this one has found no use for.
     pub fn remove_stale_labels(&mut self) {
-        std::mem::take(&mut self.labels.inherited)
-            .into_iter()
-            .for_each(|prefix| self.labels.unbind(prefix));
+        for prefix in std::mem::take(&mut self.labels.inherited) {
+            self.labels.unbind(prefix);
+        }
     }
 
     /// Removes up to this many stale prefixes.

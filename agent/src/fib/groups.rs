@@ -217,8 +217,11 @@ impl Groups {
             }
             let version = self.next_version();
             if let Some(group) = self.groups.get_mut(&id) {
-                (group.live, group.span, group.version) = (live, span, version);
-                (group.is_beyond_xdp, group.steered) = (is_beyond_xdp, None);
+                group.live = live;
+                group.span = span;
+                group.version = version;
+                group.is_beyond_xdp = is_beyond_xdp;
+                group.steered = None;
                 self.lanes.release(std::mem::replace(&mut group.held, held));
             }
         }

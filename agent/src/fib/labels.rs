@@ -24,7 +24,9 @@ const IPV6: u32 = 1 << 8;
 /// The labels in any agent's tables.
 pub fn read(tables: &Tables) -> Vec<(Label, IpNet)> {
     let read = |(number, entry): (u32, &LabelEntry)| {
-        (entry.target.get() != UNUSED.to_word()).then_some(())?;
+        if entry.target.get() == UNUSED.to_word() {
+            return None;
+        }
         let (address, length) = (load_address(&entry.address), entry.length.get());
         let address = if length & IPV6 == 0 { address.to_canonical() } else { IpAddr::V6(address) };
         Some((number.try_into().ok()?, IpNet::new(address, length as u8).ok()?))

@@ -38,10 +38,9 @@ impl Lanes {
     pub fn write(&mut self, table: &[NextHopId]) -> Option<Span> {
         let len = table.len() as u32;
         let start = if len == 0 { 0 } else { self.runs.allocate(len)? };
-        self.tables.buckets[start as usize..]
-            .iter()
-            .zip(table)
-            .for_each(|(cell, to)| cell.set(to.0));
+        for (cell, to) in self.tables.buckets[start as usize..].iter().zip(table) {
+            cell.set(to.0);
+        }
         Some(Span { start, len })
     }
 
@@ -108,7 +107,9 @@ impl Lanes {
 
     /// Frees buckets that nothing leads to any more.
     pub fn release(&mut self, held: Held) {
-        [held.turns, held.steered, held.members].into_iter().for_each(|span| self.retire(span));
+        for span in [held.turns, held.steered, held.members] {
+            self.retire(span);
+        }
     }
 }
 

@@ -110,7 +110,9 @@ impl Fib {
         let host = around.host;
         let resolved = host.neighbors.iter().filter(|(_, state)| **state != Reachability::Failed);
         fib.neighbors = resolved.map(|(adjacency, _)| adjacency.address.into()).collect();
-        legacy.into_iter().for_each(|legacy| fib.adopt(legacy, around));
+        if let Some(legacy) = legacy {
+            fib.adopt(legacy, around);
+        }
         let prefixes = reserved_prefixes().map(|(prefix, _)| prefix);
         for prefix in prefixes.chain(host.local.keys()).chain(host.routes.keys()) {
             fib.refresh(prefix, around);
@@ -176,7 +178,9 @@ impl Fib {
             let kernel = around.host.routes.children(&prefix).map(|(inside, _)| inside);
             let shadowed: Vec<_> =
                 kernel.chain(self.bgp.children(&prefix).map(|(inside, _)| inside)).collect();
-            shadowed.into_iter().for_each(|inside| self.refresh(inside, around));
+            for inside in shadowed {
+                self.refresh(inside, around);
+            }
         }
     }
 
@@ -258,7 +262,9 @@ impl Fib {
     /// Follows a change in which interfaces are ports.
     pub fn ports_changed(&mut self, around: &Surroundings<'_>) {
         let prefixes: Vec<_> = around.host.routes.keys().chain(self.neighbors.iter()).collect();
-        prefixes.into_iter().for_each(|prefix| self.refresh(prefix, around));
+        for prefix in prefixes {
+            self.refresh(prefix, around);
+        }
     }
 
     /// Ends a batch of changes: brings back what overflowed, if there is room now. Returns the
@@ -287,7 +293,9 @@ impl Fib {
 
     fn refresh_neighbors_in(&mut self, prefix: IpNet, around: &Surroundings<'_>) {
         let inside: Vec<_> = self.neighbors.children(&prefix).collect();
-        inside.into_iter().for_each(|neighbor| self.refresh(neighbor, around));
+        for neighbor in inside {
+            self.refresh(neighbor, around);
+        }
     }
 
     /// Brings one prefix of the trie into line with its source.
@@ -344,7 +352,9 @@ impl Fib {
         if !self.trie.set(prefix, target) {
             self.overflowed(prefix, Full::Nodes);
         }
-        old.into_iter().for_each(|group| self.groups.release(group));
+        if let Some(group) = old {
+            self.groups.release(group);
+        }
     }
 
     fn overflowed(&mut self, prefix: IpNet, full: Full) {

@@ -18,8 +18,8 @@ use crate::net::{Adjacency, Hop, LinkIndex};
 /// Whose entry this is, in any agent's tables.
 pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<Hop> {
     let entry = tables.next_hops.get(usize::from(id.0))?;
-    let (link, address) =
-        (LinkIndex(entry.link.get().try_into().ok()?), load_address(&entry.address).to_canonical());
+    let link = LinkIndex(entry.link.get().try_into().ok()?);
+    let address = load_address(&entry.address).to_canonical();
     Some(Hop {
         to: Adjacency { link, address },
         encapsulation: Encapsulation::read(&entry.wrapper)?,
@@ -107,7 +107,9 @@ impl NextHops {
 
     /// The ports that copies leave through, if they may have changed since the last call.
     pub fn take_replicas(&mut self) -> Option<BTreeSet<Replica>> {
-        std::mem::take(&mut self.replicas_changed).then_some(())?;
+        if !std::mem::take(&mut self.replicas_changed) {
+            return None;
+        }
         let mut replicas = BTreeSet::new();
         for (hop, _) in
             self.iter().filter(|(hop, entry)| hop.encapsulation.is_replica && entry.redirects)
@@ -204,9 +206,11 @@ impl NextHops {
         }
         entry.neighbor.set(Neighbor::new(mac, redirect).wrapped(!encapsulation.is_plain()).0);
 
-        (next_hop.mac, next_hop.failed) = (mac, failed);
+        next_hop.mac = mac;
+        next_hop.failed = failed;
         let before = (next_hop.alive, next_hop.redirects);
-        (next_hop.alive, next_hop.redirects) = (alive, redirect.is_some());
+        next_hop.alive = alive;
+        next_hop.redirects = redirect.is_some();
         before != (alive, redirect.is_some())
     }
 }

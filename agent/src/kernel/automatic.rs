@@ -47,8 +47,9 @@ fn automatic_routes(&Address { link, address, subnet }: &Address) -> Vec<RouteMe
     let route = |(kind, prefix): (RouteType, IpNet)| {
         let mut message = RouteMessage::default();
         let header = &mut message.header;
-        (header.kind, header.protocol, header.destination_prefix_length) =
-            (kind, RouteProtocol::Kernel, prefix.prefix_len());
+        header.kind = kind;
+        header.protocol = RouteProtocol::Kernel;
+        header.destination_prefix_length = prefix.prefix_len();
         header.table =
             if kind == RouteType::Unicast { libc::RT_TABLE_MAIN } else { libc::RT_TABLE_LOCAL };
         message.attributes =

@@ -30,8 +30,8 @@ pub fn set_flag(name: &str, flag: LinkFlags, on: bool) -> io::Result<bool> {
     let mut socket = Netlink::route()?;
     let (.., flags) = find(&mut socket, name).ok_or(io::ErrorKind::NotFound)?;
     let mut request = named(name);
-    (request.header.change_mask, request.header.flags) =
-        (flag, if on { flag } else { LinkFlags::empty() });
+    request.header.change_mask = flag;
+    request.header.flags = if on { flag } else { LinkFlags::empty() };
     if flags.contains(flag) != on {
         socket.execute(Request(RTM_NEWLINK, 0, emit(&request)))?;
     }

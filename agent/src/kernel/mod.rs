@@ -32,7 +32,7 @@ pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::Prober;
 use tokio::sync::{mpsc, watch};
 pub use tuning::{Tuning, sysctl};
-pub use vxlan::{Injector, VXLAN_DEVICE, Vxlan};
+pub use vxlan::{Injector, Vxlan};
 
 use crate::net::LinkIndex;
 
@@ -94,7 +94,9 @@ impl Host {
             host.features = Some(Default::default());
             changes.extend(read("features", Box::new(features))?);
         }
-        changes.into_iter().for_each(|change| host.apply(change));
+        for change in changes {
+            host.apply(change);
+        }
         Ok(host)
     }
 

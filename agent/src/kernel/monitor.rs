@@ -161,7 +161,11 @@ impl<K: Copy + Eq + Hash, V: Clone + PartialEq> Known<K, V> {
     pub fn replace(&mut self, all: HashMap<K, V>, changes: &mut Vec<Change>) {
         let gone: Vec<_> =
             self.values.keys().filter(|key| !all.contains_key(key)).copied().collect();
-        gone.into_iter().for_each(|key| self.set(key, None, changes));
-        all.into_iter().for_each(|(key, value)| self.set(key, Some(value), changes));
+        for key in gone {
+            self.set(key, None, changes);
+        }
+        for (key, value) in all {
+            self.set(key, Some(value), changes);
+        }
     }
 }

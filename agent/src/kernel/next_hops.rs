@@ -117,7 +117,9 @@ impl Objects {
                 self.hops.remove(&adjacency);
             }
         }
-        unused.into_iter().for_each(|id| self.delete(id));
+        for id in unused {
+            self.delete(id);
+        }
     }
 
     /// Restores what the kernel has dropped, as it does when a link loses carrier. With `sweep`,
@@ -201,7 +203,8 @@ impl Objects {
         };
         let mut outcome = write(self.max_weight);
         if outcome.is_err() && self.max_weight == WIDE_WEIGHT && write(NARROW_WEIGHT).is_ok() {
-            (self.max_weight, outcome) = (NARROW_WEIGHT, Ok(()));
+            self.max_weight = NARROW_WEIGHT;
+            outcome = Ok(());
         }
         match outcome {
             Ok(()) => group.members = members,

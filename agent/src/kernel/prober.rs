@@ -66,7 +66,8 @@ fn probe(socket: &mut Netlink, adjacency: Adjacency) -> io::Result<()> {
         NeighbourState::None | NeighbourState::Failed => message.header.flags = NeighbourFlags::Use,
         // The address stays usable while the kernel asks the neighbour to confirm it.
         NeighbourState::Reachable | NeighbourState::Stale | NeighbourState::Delay => {
-            (message.header.state, message.header.flags) = (NeighbourState::Probe, flags);
+            message.header.state = NeighbourState::Probe;
+            message.header.flags = flags;
         }
         _ => return Ok(()),
     }

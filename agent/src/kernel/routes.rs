@@ -82,8 +82,8 @@ impl Subject for Routes {
         let mut addresses = Vec::new();
         self.requests
             .dump(RTM_GETADDR, ADDRESS_HEADER, |message| addresses.extend(address(message)))?;
-        let (mut best, mut contested) =
-            (HashMap::<Key, KernelRoute>::default(), HashSet::default());
+        let mut best = HashMap::<Key, KernelRoute>::default();
+        let mut contested = HashSet::default();
         self.requests.dump(RTM_GETROUTE, HEADER, |message| {
             let Some((key, route)) = foreign_route(message) else { return };
             let Some(first) = best.get_mut(&key) else { return drop(best.insert(key, route)) };

@@ -19,7 +19,7 @@ use crate::net::LinkIndex;
 use crate::tenant::Vtep;
 
 /// The name of the VXLAN device.
-pub const VXLAN_DEVICE: &str = "weir-vxlan";
+const VXLAN_DEVICE: &str = "weir-vxlan";
 
 /// The most that the kernel allows it. The underlay's MTU is what counts.
 const MTU: u32 = 65_485;

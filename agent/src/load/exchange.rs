@@ -83,11 +83,11 @@ impl Exchange {
         self.receive(partners, now);
         for nodes in self.heard.values_mut() {
             nodes.retain(|_, heard| heard.until > now);
-            nodes.values_mut().for_each(|heard| {
+            for heard in nodes.values_mut() {
                 heard
                     .price
                     .update(heard.capacity.utilization(), config.adaptive.threshold.fraction())
-            });
+            }
         }
     }
 

@@ -41,7 +41,8 @@ impl Price {
         self.smoothed +=
             (GAIN * excess - self.smoothed) * if self.idle_for > QUIET { IDLE_STEP } else { STEP };
         if self.smoothed < HYSTERESIS && self.idle_for > QUIET {
-            (self.smoothed, self.current) = (0.0, 0.0);
+            self.smoothed = 0.0;
+            self.current = 0.0;
         } else if (self.smoothed - self.current).abs() >= HYSTERESIS {
             self.current = self.smoothed;
         }
@@ -82,10 +83,10 @@ mod tests {
     /// Routers that each divide their load between the same two links, and hear of them so many
     /// intervals late. Gives the second link's part of that load in each interval.
     fn simulate(pinned: f64, routers: &[(f64, usize)], intervals: usize) -> Vec<f64> {
-        let (mut prices, mut history) =
-            (vec![[Price::default(); 2]; routers.len()], Vec::<[f64; 2]>::new());
-        let (free, mut noise) =
-            (routers.iter().map(|(load, _)| load).sum::<f64>(), fastrand::Rng::with_seed(1));
+        let mut prices = vec![[Price::default(); 2]; routers.len()];
+        let mut history = Vec::<[f64; 2]>::new();
+        let free = routers.iter().map(|(load, _)| load).sum::<f64>();
+        let mut noise = fastrand::Rng::with_seed(1);
         let step = |_| {
             let part =
                 |[first, second]: &[Price; 2]| 1.0 / (1.0 + (second.get() - first.get()).exp());
@@ -128,7 +129,9 @@ mod tests {
     fn a_price_is_zero_under_the_threshold_and_returns_there() {
         let mut price = Price::default();
         for (load, intervals, is_free) in [(0.29, 500, true), (2.0, 500, false), (0.1, 60, true)] {
-            (0..intervals).for_each(|_| price.update(load, 0.3));
+            for _ in 0..intervals {
+                price.update(load, 0.3);
+            }
             assert_eq!(price.get() == 0.0, is_free);
         }
     }

@@ -53,10 +53,8 @@ impl Report {
         let (entries, []) = body.as_chunks::<ENTRY>() else { return None };
         let read = |entry: &[u8; ENTRY]| {
             let (node, rates) = entry.split_first_chunk::<4>()?;
-            let (total, available) = (
-                u64::from_be_bytes(*rates.first_chunk()?),
-                u64::from_be_bytes(*rates.last_chunk()?),
-            );
+            let total = u64::from_be_bytes(*rates.first_chunk()?);
+            let available = u64::from_be_bytes(*rates.last_chunk()?);
             (total > 0 && available <= total)
                 .then_some((RouterId::from(*node), Capacity { total, available }))
         };

@@ -117,14 +117,15 @@ impl Metrics {
         let (options, values) = (Opts::new(name, help).namespace("weir"), values.into_iter());
         if name.ends_with("_total") {
             let counter = CounterVec::new(options, label)?;
-            values.for_each(|(key, value)| {
+            for (key, value) in values {
                 counter.with_label_values(&[key][..label.len()]).inc_by(value)
-            });
+            }
             self.0.register(Box::new(counter))
         } else {
             let gauge = GaugeVec::new(options, label)?;
-            values
-                .for_each(|(key, value)| gauge.with_label_values(&[key][..label.len()]).set(value));
+            for (key, value) in values {
+                gauge.with_label_values(&[key][..label.len()]).set(value);
+            }
             self.0.register(Box::new(gauge))
         }
     }

@@ -47,10 +47,8 @@ impl Endpoint {
 
     /// Answers for as long as the future is polled.
     pub async fn serve(self, calls: mpsc::Sender<Call>) {
-        let (places, source) = (
-            Arc::new(Semaphore::new(MAX_CLIENTS)),
-            Arc::new(Source { calls, last: Mutex::default() }),
-        );
+        let places = Arc::new(Semaphore::new(MAX_CLIENTS));
+        let source = Arc::new(Source { calls, last: Mutex::default() });
         while let Ok(place) = places.clone().acquire_owned().await {
             let Ok((stream, _)) = self.0.accept().await else {
                 tokio::time::sleep(Duration::from_millis(100)).await;

@@ -67,7 +67,9 @@ impl Import {
     pub fn receive(&self, rib: &mut Rib, peer: &Rc<Peer>, update: Update) -> u64 {
         let Update { withdrawn, announced, evpn_withdrawn, evpn_announced, mut attributes, .. } =
             update;
-        withdrawn.into_iter().for_each(|path| rib.withdraw(peer.id, path));
+        for path in withdrawn {
+            rib.withdraw(peer.id, path);
+        }
         evpn_withdrawn.iter().for_each(|route| rib.garbage += rib.evpn.withdraw(peer.id, &route.0));
         let acceptable =
             !self.has_looped(&attributes) && self.has_right_first_as(peer, &attributes);
@@ -198,7 +200,8 @@ impl Import {
             self.vetting.check(&mut attributes, path.family(), given.address, peer);
             let mut addresses = self.next_hop(accepted, given, peer, path.prefix);
             if addresses != given {
-                (attributes.mnh, attributes.nhc) = (None, None);
+                attributes.mnh = None;
+                attributes.nhc = None;
             }
             // RFC 4798: labelled IPv6 packets can cross an IPv4 network.
             if path.label.is_some() {

@@ -86,7 +86,8 @@ impl Instructions {
             let tier: Vec<_> = all.iter_mut().filter(is_next).collect();
             let shares = shares(&tier.iter().map(|leg| &leg.bound.leg).collect::<Vec<_>>());
             for (leg, share) in tier.into_iter().zip(shares) {
-                (leg.state, leg.share) = (state, share);
+                leg.state = state;
+                leg.share = share;
             }
         }
         all

@@ -23,7 +23,7 @@ pub use route::{
     Constraints, Ending, Ends, NextHop, NextHopKey, Peer, PeerId, PeerRules, Reach, Resolution,
     Route,
 };
-pub use select::{Candidate, Verdict, Verdicts, select};
+pub use select::{Candidate, Verdict, select};
 use slab::Slab;
 use smallvec::SmallVec;
 
@@ -291,7 +291,8 @@ impl Rib {
         }
         self.scan.left -= steps;
         if self.scan.left == 0 {
-            (self.scan.settled, self.scan.everything) = (self.scan.epoch, false);
+            self.scan.settled = self.scan.epoch;
+            self.scan.everything = false;
         }
     }
 
@@ -315,11 +316,9 @@ impl Rib {
             cost: path.route.resolution().map_or(Ok(0), |to| to.cost_for(prefix)),
         });
         let verdicts = select(&candidates.collect::<SmallVec<[_; 8]>>(), config);
-        destination
-            .paths
-            .iter_mut()
-            .zip(verdicts)
-            .for_each(|(path, verdict)| path.verdict = verdict);
+        for (path, verdict) in destination.paths.iter_mut().zip(verdicts) {
+            path.verdict = verdict;
+        }
         Some(id)
     }
 
@@ -362,9 +361,9 @@ impl Rib {
             self.routes.sweep();
             self.next_hops.retain(|_, next_hop| Rc::strong_count(next_hop) > 1);
             self.next_hop_counts.clear();
-            self.next_hops
-                .keys()
-                .for_each(|key| *self.next_hop_counts.entry(key.account()).or_default() += 1);
+            for key in self.next_hops.keys() {
+                *self.next_hop_counts.entry(key.account()).or_default() += 1;
+            }
         }
     }
 }

@@ -99,8 +99,8 @@ impl Peer {
         relation: Relation,
         neighbor: &Neighbor,
     ) -> Self {
-        let (rules, (void, complete, drained, paths, bytes)) =
-            (Cell::new(neighbor.into()), Default::default());
+        let rules = Cell::new(neighbor.into());
+        let (void, complete, drained, paths, bytes) = Default::default();
         Self {
             id,
             name,

@@ -42,7 +42,9 @@ impl Router {
     fn measure(&mut self, now: Instant) {
         let (platform, config, state) = (&mut self.platform, &self.config, &mut self.adaptation);
         if platform.datapath.settings.measures_load == 0 {
-            state.due.take().into_iter().for_each(|_| *state = Adaptation::default());
+            if state.due.is_some() {
+                *state = Adaptation::default();
+            }
         } else {
             state.due = Some(now + config.adaptive.interval.0);
             let ports = (0..).zip(platform.ports.iter()).filter(|(_, port)| port.tenancy.is_none());

@@ -26,7 +26,8 @@ impl Router {
         let last = self.rib.after(after).find(|&(id, destination)| {
             let lines = shown(destination);
             items.extend((lines > 0).then_some((id, destination)));
-            (filled, searched) = (filled + lines, searched + destination.paths.len().max(1));
+            filled += lines;
+            searched += destination.paths.len().max(1);
             filled >= PAGE || searched >= SEARCHED
         });
         Page { items, next: last.map(|(_, destination)| destination.prefix) }

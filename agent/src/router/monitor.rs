@@ -99,9 +99,9 @@ impl Router {
             feed.progress = catch_up(feed, &self.peers, &self.rib);
             if !interval.is_zero() && feed.statistics_at + interval <= now {
                 feed.statistics_at = now;
-                self.peers.iter().for_each(|up| {
+                for up in self.peers.iter() {
                     feed.messages.statistics(&up.session, up.refused, up.peer.paths())
-                });
+                }
             }
         }
         collector.flush();
@@ -162,12 +162,9 @@ fn catch_up(feed: &mut Feed, peers: &Peers, rib: &Rib) -> Progress {
         }
         if progress == Progress::Everything {
             // RFC 7854 section 3.3 asks for the marker, whether or not the peer sends its own.
-            session
-                .agreement
-                .receive
-                .families
-                .iter()
-                .for_each(|family| tell_end(feed, session, family));
+            for family in session.agreement.receive.families.iter() {
+                tell_end(feed, session, family);
+            }
         }
     }
     progress

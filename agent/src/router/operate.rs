@@ -104,10 +104,14 @@ impl Router {
 
         let old_tables = old_tables.clone();
         self.meter = Meter::new(Instant::now());
-        vxlan.into_iter().for_each(Vxlan::keep);
-        (self.fib, self.config) = (fib, config.clone());
-        (self.platform.datapath, self.platform.tables, self.platform.ports) =
-            (datapath, tables, ports);
+        if let Some(vxlan) = vxlan {
+            vxlan.keep();
+        }
+        self.fib = fib;
+        self.config = config.clone();
+        self.platform.datapath = datapath;
+        self.platform.tables = tables;
+        self.platform.ports = ports;
         self.platform.follow_replicas(&mut self.fib);
         // Past this point there is no way back, so a failure is only reported.
         self.start_pe(Some(&old_tables))

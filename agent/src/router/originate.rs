@@ -54,7 +54,9 @@ impl Router {
             .chain(self.platform.run_dir.state.services.keys().copied());
         let prefixes: Vec<_> =
             old.announced.iter().chain(old.subnets.iter()).chain(current).collect();
-        prefixes.into_iter().for_each(|prefix| self.originate(prefix));
+        for prefix in prefixes {
+            self.originate(prefix);
+        }
     }
 
     /// Follows a change in the host's addresses or links.
@@ -70,7 +72,9 @@ impl Router {
             .map(|own| own.subnet);
         let old = std::mem::replace(&mut self.origination.subnets, subnets.collect());
         let prefixes: Vec<_> = old.iter().chain(self.origination.subnets.iter()).collect();
-        prefixes.into_iter().for_each(|prefix| self.originate(prefix));
+        for prefix in prefixes {
+            self.originate(prefix);
+        }
     }
 
     /// Originates a prefix, or stops doing so.

@@ -115,7 +115,9 @@ impl Router {
         match event {
             Event::Up(session) => self.session_up(*session),
             Event::Updates(id, updates) => {
-                updates.into_iter().for_each(|update| self.receive(id, update))
+                for update in updates {
+                    self.receive(id, update);
+                }
             }
             Event::Refresh(id, family) => {
                 if let Some(established) = self.peers.up.get(&id) {
@@ -148,7 +150,8 @@ impl Router {
             let preserved = agreement.graceful_restart.unwrap_or_default().preserved
                 & agreement.receive.families;
             self.rib.void(&retained.peer, Families::all().without(preserved));
-            (id, retained.until) = (retained.peer.id, Instant::now() + neighbor.stale_time.0);
+            id = retained.peer.id;
+            retained.until = Instant::now() + neighbor.stale_time.0;
         }
         let ends = Ends { local: session.local, remote: session.remote, scope: session.scope };
         let identity = (agreement.peer.asn, agreement.peer.id);

@@ -127,9 +127,9 @@ impl Router {
     fn shares_in(&self, id: GroupId, lane: GroupId) -> Option<HashMap<Hop, f64>> {
         let buckets = self.fib.tables().buckets_of(lane);
         let mut counts = HashMap::<_, usize>::default();
-        buckets
-            .chunk_by(|a, b| a == b)
-            .for_each(|run| *counts.entry(run[0]).or_default() += run.len());
+        for run in buckets.chunk_by(|a, b| a == b) {
+            *counts.entry(run[0]).or_default() += run.len();
+        }
         let share = |hop| {
             let next_hop = self.fib.next_hop(hop)?;
             let count = counts.get(&next_hop.id).copied().unwrap_or(0);

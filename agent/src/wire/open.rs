@@ -243,9 +243,9 @@ impl Open {
         put(can.extended_next_hop, EXTENDED_NEXT_HOP, &IPV4_OVER_IPV6);
         put(can.extended_labeled_next_hop, EXTENDED_NEXT_HOP, &LABELED_OVER_IPV6);
         put(can.extended_messages, EXTENDED_MESSAGES, &[]);
-        can.graceful_restart
-            .iter()
-            .for_each(|restart| put(true, GRACEFUL_RESTART, &restart.encode()));
+        for restart in can.graceful_restart.iter() {
+            put(true, GRACEFUL_RESTART, &restart.encode());
+        }
         put(can.four_byte_as, FOUR_BYTE_AS, &self.asn.0.to_be_bytes());
         put(!add_path.is_empty(), ADD_PATH, &add_path);
         out

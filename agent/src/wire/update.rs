@@ -203,9 +203,9 @@ impl Decoder<'_> {
         if family == Family::Evpn {
             let mut skipped = None;
             let routes = EvpnRoute::decode_all(value.0, &mut skipped)?;
-            skipped
-                .into_iter()
-                .for_each(|Malformed(problem)| self.fault(code, problem, Outcome::Skip));
+            if let Some(Malformed(problem)) = skipped {
+                self.fault(code, problem, Outcome::Skip);
+            }
             match next_hop {
                 Some(next_hop) => {
                     self.update.evpn_announced = (!routes.is_empty()).then_some((next_hop, routes))

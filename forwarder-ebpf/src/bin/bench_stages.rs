@@ -82,10 +82,12 @@ fn ask_the_kernel(context: &XdpContext) -> Option<u32> {
     let mut query = [0u32; size_of::<Query>() / 4];
     let (family, ports) =
         if is_ipv4 { (2, frame.read::<u32, 34>()) } else { (10, frame.read::<u32, 54>()) };
-    (query[0], query[1], query[2]) =
-        (family | 17 << 8 | ports << 16, ports >> 16, context.ingress_ifindex() as u32);
+    query[0] = family | 17 << 8 | ports << 16;
+    query[1] = ports >> 16;
+    query[2] = context.ingress_ifindex() as u32;
     if is_ipv4 {
-        (query[4], query[8]) = (frame.read::<u32, 26>(), frame.read::<u32, 30>());
+        query[4] = frame.read::<u32, 26>();
+        query[8] = frame.read::<u32, 30>();
     } else {
         let halves = [
             frame.read::<u64, 22>(),
@@ -93,13 +95,17 @@ fn ask_the_kernel(context: &XdpContext) -> Option<u32> {
             frame.read::<u64, 38>(),
             frame.read::<u64, 46>(),
         ];
-        (0..8).for_each(|at| query[4 + at] = (halves[at / 2] >> (at % 2 * 32)) as u32);
+        for at in 0..8 {
+            query[4 + at] = (halves[at / 2] >> (at % 2 * 32)) as u32;
+        }
     }
     // SAFETY: the context is the program's own, and the query has the size that is given.
     let outcome = unsafe {
         bpf_fib_lookup(context.ctx.cast(), query.as_mut_ptr().cast(), size_of::<Query>() as i32, 0)
     };
-    (outcome as u32 == BPF_FIB_LKUP_RET_SUCCESS).then_some(())?;
+    if outcome as u32 != BPF_FIB_LKUP_RET_SUCCESS {
+        return None;
+    }
 
     // The answer ends in the source's and then the destination's MAC address.
     let source = u64::from(query[13]) | u64::from(query[14]) << 32;

@@ -17,7 +17,9 @@ pub fn aim(context: &TcContext, tunnel: u32, class: u8) -> Option<u32> {
     // SAFETY: the key is integers and has the size given, and the context is the program's own.
     let outcome = unsafe {
         let mut key: bpf_tunnel_key = core::mem::zeroed();
-        (key.tunnel_id, key.tunnel_tos, key.tunnel_ttl) = (tunnel.vni.get(), class, TTL);
+        key.tunnel_id = tunnel.vni.get();
+        key.tunnel_tos = class;
+        key.tunnel_ttl = TTL;
         key.__bindgen_anon_1.remote_ipv4 = tunnel.vtep.get();
         key.__bindgen_anon_3.local_ipv4 = setting!(vtep);
         bpf_skb_set_tunnel_key(

@@ -58,9 +58,11 @@ fn is_local(leaf: Entry) -> bool {
 
 #[inline(always)]
 fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, vrf: VrfId, own: u64) -> Option<()> {
-    let (asker, target) =
-        (frame.read::<u32, { ETHERNET + 14 }>(), frame.read::<u32, { ETHERNET + 24 }>());
-    (frame.read::<u64, ETHERNET>() == REQUEST && is_local(lookup_v4(vrf, target)?)).then_some(())?;
+    let asker = frame.read::<u32, { ETHERNET + 14 }>();
+    let target = frame.read::<u32, { ETHERNET + 24 }>();
+    if frame.read::<u64, ETHERNET>() != REQUEST || !is_local(lookup_v4(vrf, target)?) {
+        return None;
+    }
     let theirs = frame.mac::<{ ETHERNET + 8 }>();
     frame.set_macs(frame.mac::<6>(), own);
     frame.write::<u64, ETHERNET>(REPLY);
@@ -79,9 +81,13 @@ fn advertise(context: &TcContext, vrf: VrfId, own: u64) -> Option<()> {
     let target = [frame.read::<u64, TARGET>(), frame.read::<u64, { TARGET + 8 }>()];
     let is_question =
         frame.read::<u16, ICMP>() == SOLICITATION.into() && frame.read::<u8, { IP + 7 }>() == 255;
-    (is_question && asker[0] != 0 && is_local(lookup_v6(vrf, target)?)).then_some(())?;
+    if !is_question || asker[0] == 0 || !is_local(lookup_v6(vrf, target)?) {
+        return None;
+    }
     // SAFETY: the pointer is the program's own context, and no earlier frame is used afterwards.
-    (unsafe { bpf_skb_change_tail(context.skb.skb, END as u32, 0) } == 0).then_some(())?;
+    if unsafe { bpf_skb_change_tail(context.skb.skb, END as u32, 0) } != 0 {
+        return None;
+    }
 
     let frame = Frame::of_buffer(context).extend::<END>()?;
     let (length, option) = ((END - ICMP) as u16, own << 16 | 0x0102);

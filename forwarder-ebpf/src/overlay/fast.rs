@@ -66,7 +66,8 @@ fn forward(context: &XdpContext) -> Result<u32, Pass> {
             let vni = u32::from_be(outer.read::<u32, { VXLAN + 4 }>()) >> 8;
             let origin = Origin::of_tunnel(vni, u32::from_be(outer.read::<u32, { IP + 12 }>()));
             let Some(origin) = origin else { return Ok(dropped(Reason::UnknownTunnel)) };
-            (offset, length) = (INNER, length - INNER as u32);
+            offset = INNER;
+            length -= INNER as u32;
             is_congested = outer.read::<u8, { IP + 1 }>() & 3 == CONGESTED;
             origin
         }

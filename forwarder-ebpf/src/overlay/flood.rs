@@ -16,17 +16,21 @@ use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
 #[inline(always)]
 pub fn flood(context: &TcContext, origin: Origin, hash: u32, class: u8) -> Option<()> {
     let domain = DOMAINS.get(origin.instance.0)?;
-    let (attachments, tunnels) =
-        (Span::from_word(domain.attachments.get()), maps::way(domain.flood.get() as u32).span());
+    let attachments = Span::from_word(domain.attachments.get());
+    let tunnels = maps::way(domain.flood.get() as u32).span();
     let flow = if origin.vtep == 0 { None } else { multicast_flow(context) };
     each(attachments, |id| {
         let (attachment, way) = (ATTACHMENTS.get(id)?, maps::way(id));
-        (id != origin.attachment && way.kind() == Way::PORTS).then_some(())?;
+        if id == origin.attachment || way.kind() != Way::PORTS {
+            return None;
+        }
         // The PE that has the frame first sends it to all its own segments, forwarder or not.
         if origin.vtep != 0 {
             let is_peer =
                 MEMBERS.get_ptr(Membership::of_segment(AttachmentId(id), origin.vtep).0).is_some();
-            (!is_peer && is_forwarder(attachment, flow)).then_some(())?;
+            if is_peer || !is_forwarder(attachment, flow) {
+                return None;
+            }
         }
         let port = ACCESS.get(maps::cell(way.span().bucket_of(hash))?)?;
         context.clone_redirect(port.link.get(), 0).ok()

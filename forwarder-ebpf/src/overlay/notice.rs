@@ -30,7 +30,8 @@ fn may_report(attachment: u32, subject: u64) -> bool {
         if budget.spent >= most || subject != 0 && subject == budget.last {
             return false;
         }
-        (budget.spent, budget.last) = (budget.spent + 1, subject);
+        budget.spent += 1;
+        budget.last = subject;
         true
     };
     const { assert!(NOWHERE.wrapping_add(1) == 0) };
@@ -72,8 +73,11 @@ pub fn send(
     // SAFETY: the pointers come from a reference and from the reserved record. Reading the length
     // back keeps the compiler from leaving out a check that the verifier needs.
     let (to, count) = unsafe {
-        ((*notice).errand, (*notice).detail, (*notice).length) = (errand as u32, detail, length);
-        ((*notice).instance, (*notice).attachment) = (origin.instance.0, origin.attachment);
+        (*notice).errand = errand as u32;
+        (*notice).detail = detail;
+        (*notice).length = length;
+        (*notice).instance = origin.instance.0;
+        (*notice).attachment = origin.attachment;
         (&raw mut (*notice).frame, (&raw const (*notice).length).read_volatile())
     };
     if load(to.cast(), count.clamp(ETHERNET as u32, NOTICE_BYTES as u32)) == 0 {

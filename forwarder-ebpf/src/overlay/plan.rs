@@ -72,11 +72,15 @@ impl Plan {
     #[inline(always)]
     fn try_decide<const IS_XDP: bool>(&mut self, packet: Exposed, length: u32) -> Option<Step> {
         let (origin, destination) = (self.origin, packet.frame.mac::<0>());
-        (!matches!(packet.ether_type, CUSTOMER_TAG | SERVICE_TAG)).then_some(())?;
+        if matches!(packet.ether_type, CUSTOMER_TAG | SERVICE_TAG) {
+            return None;
+        }
         let mut station = Station::new(DomainId(origin.instance.0), destination);
         let mut vrf = origin.instance.vrf();
         if vrf.is_some() {
-            (destination == setting!(router_mac)).then_some(())?;
+            if destination != setting!(router_mac) {
+                return None;
+            }
         } else if destination & BRIDGE_LOCAL.1 == BRIDGE_LOCAL.0 {
             return (origin.attachment != NOWHERE).then_some(Step::Kernel);
         } else if origin.attachment != NOWHERE {
@@ -104,7 +108,8 @@ impl Plan {
             if way.kind() == Way::SUBNET {
                 return Some(self.tell(Errand::Resolve, way.body() as u32));
             } else if way.kind() == Way::HOST {
-                (station, id) = (Station(way.body()), NOWHERE);
+                station = Station(way.body());
+                id = NOWHERE;
                 self.destination = station.0 & MAC_BITS;
                 self.source = DOMAINS.get(station.domain().0)?.gateway.get();
             }
@@ -127,7 +132,9 @@ impl Plan {
     #[inline(always)]
     fn admit<const IS_XDP: bool>(&self, packet: Exposed, domain: &Domain) -> Option<()> {
         let (source, Origin { instance, attachment, .. }) = (packet.frame.mac::<6>(), self.origin);
-        (source != 0 && source & 1 == 0 && source != domain.gateway.get()).then_some(())?;
+        if source == 0 || source & 1 != 0 || source == domain.gateway.get() {
+            return None;
+        }
         if !IS_XDP {
             return Some(());
         }
@@ -158,7 +165,9 @@ impl Plan {
                     ipv4::PLAIN_HEADER => ipv4::checksum_holds(frame),
                     first => matches!(first, 0x46..=0x4f),
                 };
-                (is_sound && !ipv4::has_martian_source(frame)).then_some(())?;
+                if !is_sound || ipv4::has_martian_source(frame) {
+                    return None;
+                }
                 let claimed = u32::from(u16::from_be(frame.read::<u16, { ETHERNET + 2 }>()));
                 (
                     lookup_v4(vrf, frame.read::<u32, { ETHERNET + 16 }>())?,
@@ -167,8 +176,9 @@ impl Plan {
             }
             IPV6 => {
                 let frame = packet.frame.extend()?;
-                (frame.read::<u8, ETHERNET>() >> 4 == 6 && !ipv6::has_martian_source(frame))
-                    .then_some(())?;
+                if frame.read::<u8, ETHERNET>() >> 4 != 6 || ipv6::has_martian_source(frame) {
+                    return None;
+                }
                 let claimed = u32::from(u16::from_be(frame.read::<u16, { ETHERNET + 4 }>()));
                 let address = [
                     frame.read::<u64, { ETHERNET + 24 }>(),
@@ -178,7 +188,9 @@ impl Plan {
             }
             _ => return None,
         };
-        is_whole.then_some(())?;
+        if !is_whole {
+            return None;
+        }
         Some(match leaf.target().get() {
             Ok(_) if packet.ttl() <= 1 => Err(self.tell(Errand::Expired, 0)),
             Ok(GroupId(id)) => Ok(id),
@@ -260,7 +272,8 @@ impl Plan {
 
     #[inline(always)]
     fn tell(&mut self, errand: Errand, detail: u32) -> Step {
-        (self.errand, self.number) = (errand, detail);
+        self.errand = errand;
+        self.number = detail;
         Step::Tell
     }
 }

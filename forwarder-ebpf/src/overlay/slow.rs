@@ -91,7 +91,9 @@ fn headers(context: &TcContext) -> Option<Exposed> {
     };
     if load(end) && load(0) {
         // SAFETY: the pointer is the program's own context.
-        (unsafe { bpf_skb_change_head(buffer, ETHERNET as u32, 0) } == 0).then_some(())?;
+        if unsafe { bpf_skb_change_head(buffer, ETHERNET as u32, 0) } != 0 {
+            return None;
+        }
         context.store(0, &header, 0).ok()?;
     }
     context.pull_data(context.len().min(HEADERS)).ok()?;
@@ -121,8 +123,9 @@ fn origin(context: &TcContext) -> Option<Origin> {
     // SAFETY: the key is integers and has the size given, and the context is the program's own.
     let (vni, vtep, mark) = unsafe {
         let mut key: bpf_tunnel_key = core::mem::zeroed();
-        (bpf_skb_get_tunnel_key(buffer, &raw mut key, size_of_val(&key) as u32, 0) == 0)
-            .then_some(())?;
+        if bpf_skb_get_tunnel_key(buffer, &raw mut key, size_of_val(&key) as u32, 0) != 0 {
+            return None;
+        }
         (key.tunnel_id, key.__bindgen_anon_1.remote_ipv4, (*buffer).mark)
     };
     // The agent sends to its own VTEP. Setting a mark takes the privilege that it has.

@@ -93,8 +93,8 @@ fn split(mut list: &[u8], ipv4: bool, mut labels: Option<&mut Vec<u32>>) -> Vec<
             labels.push(u32::from_be_bytes([0, bytes[0], bytes[1], bytes[2]]) >> 4);
             length -= 24;
         }
-        let (bytes, mut padded) =
-            (list.split_off(..length.div_ceil(8).into()).expect("a whole prefix"), [0; 16]);
+        let bytes = list.split_off(..length.div_ceil(8).into()).expect("a whole prefix");
+        let mut padded = [0; 16];
         padded[..bytes.len()].copy_from_slice(bytes);
         let address = if ipv4 {
             IpAddr::from([padded[0], padded[1], padded[2], padded[3]])

@@ -55,9 +55,9 @@ fn without_load_the_shares_are_the_weights() {
     let mut star = Star::new(3);
     star.forwarding = "mode = 'adaptive'".into();
     let _running = star.start_with(&[1.0, 2.0, 5.0]);
-    TARGETS
-        .iter()
-        .for_each(|target| star.send_flows(target, 4000).assert_weights(&[1.0, 2.0, 5.0]));
+    for target in TARGETS.iter() {
+        star.send_flows(target, 4000).assert_weights(&[1.0, 2.0, 5.0]);
+    }
 }
 
 const SPINES: [&str; 2] = ["spine1", "spine2"];
@@ -69,7 +69,9 @@ fn clos(senders: &[&str], receivers: &[(&str, &str)]) -> Fabric {
     let mut fabric = Fabric::new(senders[0]);
     for sender in senders {
         fabric.set_forwarding(sender, "mode = 'adaptive'");
-        SPINES.iter().for_each(|spine| drop(fabric.peer((sender, LISTENS), (spine, TELLS))));
+        for spine in SPINES.iter() {
+            fabric.peer((sender, LISTENS), (spine, TELLS));
+        }
     }
     for (leaf, prefix) in receivers {
         fabric.host(leaf).serve();

@@ -169,9 +169,9 @@ fn fare_steers_around_degraded_links_in_five_stages() {
         fare_link(&mut fabric, (top, above), (far, below), to_far);
         fare_link(&mut fabric, (top, above), (near, below), 400);
     }
-    ["l1", "l8", "a1", "a2", "b1", "b2", "ss1", "ss2", "ss3"]
-        .iter()
-        .for_each(|router| fabric.add_sections(router, FARE));
+    for router in ["l1", "l8", "a1", "a2", "b1", "b2", "ss1", "ss2", "ss3"].iter() {
+        fabric.add_sections(router, FARE);
+    }
     fabric.start();
     fabric.wait_for("l8", &[("b1", 400.0), ("b2", 200.0)]);
     fabric.wait_for("b1", &[("ss1", 400.0), ("ss2", 100.0)]);
@@ -286,10 +286,9 @@ fn bandwidth_can_come_from_the_neighbour_the_link_or_either_wire_form() {
         attribute(0xc0, 16, &[[0, 4, 0, 1], 3_125_000_000u32.to_be_bytes()].concat()),
         [bgp::gigabits(1.0), attribute(0xc0, 25, &wide)].concat(),
     ];
-    speakers
-        .iter_mut()
-        .zip(attributes)
-        .for_each(|(speaker, more)| speaker.announce(SERVICE_V4, &more));
+    for (speaker, more) in speakers.iter_mut().zip(attributes) {
+        speaker.announce(SERVICE_V4, &more);
+    }
     let weights = [5.0, 10.0, 20.0, 25.0, 40.0];
     star.wait_for_target(&weir, TARGETS[0], &weights);
     star.send_flows(TARGETS[0], 6000).assert_weights(&weights);
@@ -304,8 +303,8 @@ fn bandwidth_can_come_from_the_neighbour_the_link_or_either_wire_form() {
 #[test]
 fn a_threshold_holds_back_small_changes_until_they_add_up() {
     let mut star = Star::new(3);
-    (star.neighbors[2], star.forwarding) =
-        (SUM.into(), "[bandwidth]\nupdate-threshold = '10%'".into());
+    star.neighbors[2] = SUM.into();
+    star.forwarding = "[bandwidth]\nupdate-threshold = '10%'".into();
     let (weir, mut speakers) = star.start_with(&[50.0, 50.0]);
     speakers[2].wait_for(SERVICE_V4, |route| gigabits(route) == [100.0]);
     for (from, weights) in [(0, [54.0, 50.0]), (1, [54.0, 55.0]), (0, [57.0, 55.0])] {
@@ -321,7 +320,8 @@ fn a_threshold_holds_back_small_changes_until_they_add_up() {
 #[test]
 fn a_hold_down_bounds_the_rate_of_updates_and_ends_on_the_true_sum() {
     let mut star = Star::new(2);
-    (star.neighbors[1], star.forwarding) = (SUM.into(), "[bandwidth]\nhold-down = '1s'".into());
+    star.neighbors[1] = SUM.into();
+    star.forwarding = "[bandwidth]\nhold-down = '1s'".into();
     let (weir, mut speakers) = star.start_with(&[1.0]);
     speakers[1].route(SERVICE_V4);
     let start = Instant::now();

@@ -206,7 +206,8 @@ fn the_three_ametric_scenarios_choose_the_drafts_paths() {
 fn a_metric_follows_an_igp_cost_only_past_the_threshold() {
     let mut star = Star::internal(3);
     star.neighbors[1] += "\nnext-hop = 'self'";
-    (star.asns[2], star.neighbors[2]) = (65002, String::new());
+    star.asns[2] = 65002;
+    star.neighbors[2] = String::new();
     star.forwarding = "[ametric]\nupdate-threshold = 10".into();
     let (weir, mut speakers) = star.start();
     let (host, gateway) = (star.host(), star.links[0].far.v4);
@@ -244,8 +245,8 @@ fn the_record_is_started_appended_to_kept_and_discarded() {
     star.forwarding = "[path-record]\ncode = 254".into();
     let (_weir, mut speakers) = star.start();
     for (prefix, target) in SERVICES.into_iter().zip(TARGETS) {
-        let (first, own) =
-            (segment(parse("192.0.2.7")), segment(star.links[2].near.address_like(parse(target))));
+        let first = segment(parse("192.0.2.7"));
+        let own = segment(star.links[2].near.address_like(parse(target)));
         for (sent, kept) in [(&first[..], Some(&first[..])), (&first[..7], None)] {
             speakers[0].announce(prefix, &bgp::attribute(0xc0, 254, sent));
             speakers[1].wait_for_attribute(prefix, 254, kept);

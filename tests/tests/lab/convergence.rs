@@ -46,9 +46,9 @@ impl World {
                 self.star.asns[server],
                 capabilities,
             );
-            self.offers[server]
-                .iter()
-                .for_each(|(prefix, &rate)| speaker.announce(prefix, &bgp::gigabits(rate)));
+            for (prefix, &rate) in self.offers[server].iter() {
+                speaker.announce(prefix, &bgp::gigabits(rate));
+            }
             speaker.finish();
             self.speakers[server] = Some(speaker);
         }
@@ -85,7 +85,9 @@ impl World {
             7 => {
                 self.weir.stop([Signal::SIGTERM, Signal::SIGKILL][random.usize(..2)]);
                 self.weir.restart(&self.star.config());
-                (0..SERVERS).for_each(|server| self.connect(server));
+                for server in 0..SERVERS {
+                    self.connect(server);
+                }
             }
             8..11 if !weir_lab::SERVICES.contains(&prefix) => {
                 self.offers[server].remove(prefix);
@@ -94,9 +96,9 @@ impl World {
             _ => {
                 let rate = f64::from(random.u32(1..800));
                 self.offers[server].insert(prefix, rate);
-                self.speakers[server]
-                    .iter_mut()
-                    .for_each(|speaker| speaker.announce(prefix, &bgp::gigabits(rate)));
+                for speaker in self.speakers[server].iter_mut() {
+                    speaker.announce(prefix, &bgp::gigabits(rate));
+                }
             }
         }
     }
@@ -170,9 +172,13 @@ fn assert_ends_like_a_fresh_start(seed: u64) {
     let weir = Weir::start(star.host(), &star.config());
     let mut world =
         World { star, weir, wires: [Wire::Up; SERVERS], speakers: Default::default(), offers };
-    (0..SERVERS).for_each(|server| world.connect(server));
+    for server in 0..SERVERS {
+        world.connect(server);
+    }
     let mut random = fastrand::Rng::with_seed(seed);
-    (0..120).for_each(|_| world.step(&mut random));
+    for _ in 0..120 {
+        world.step(&mut random);
+    }
     // A fresh start needs every interface to exist.
     for server in 0..SERVERS {
         if world.wires[server] == Wire::Removed {
@@ -193,7 +199,9 @@ fn assert_ends_like_a_fresh_start(seed: u64) {
     world.weir.cli("unload");
     world.weir.process.wait();
     world.weir.restart(&world.star.config());
-    (0..SERVERS).for_each(|server| world.connect(server));
+    for server in 0..SERVERS {
+        world.connect(server);
+    }
     until(
         || {
             world

@@ -67,7 +67,9 @@ fn a_drained_spine_can_be_unloaded_without_loss() {
                 fabric.wait_for("leaf1", weights);
             }
             fabric.weir("a").cli("unload");
-            SERVICES.iter().for_each(|prefix| drop(fabric.weir("leaf1").wait_for_paths(prefix, 1)));
+            for prefix in SERVICES.iter() {
+                fabric.weir("leaf1").wait_for_paths(prefix, 1);
+            }
         },
     );
 }

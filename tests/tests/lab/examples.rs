@@ -64,9 +64,9 @@ fn the_mnh_sender_spreads_a_routers_traffic() {
     star.forwarding =
         "[[neighbor]]\naddress = '10.0.0.1'\nremote-asn = 'internal'\nmnh = ['ipv4-unicast']"
             .into();
-    star.links
-        .iter()
-        .for_each(|link| drop(link.far.host.run("ip route add local 203.0.113.0/24 dev lo")));
+    for link in star.links.iter() {
+        link.far.host.run("ip route add local 203.0.113.0/24 dev lo");
+    }
     let router = Weir::start(star.host(), &star.config().replace("asn = 65000", "asn = 65010"));
     let _sender = Weir::start(&star.uplink.near.host, &example("mnh-sender"));
     star.wait_for_target(&router, "203.0.113.1", &[70.0, 30.0, 0.0]);

@@ -82,8 +82,9 @@ fn a_tagged_frame_is_never_routed_as_if_untagged() {
         for (target, kind) in
             TARGETS.into_iter().flat_map(|target| [(target, 0x8100), (target, 0x88a8)])
         {
-            let (packet, before, watcher) =
-                (star.packet(target), weir.passed("vlan"), star.taps().remove(0));
+            let packet = star.packet(target);
+            let before = weir.passed("vlan");
+            let watcher = star.taps().remove(0);
             let frame = tagged(&packet.udp(18), kind, 7);
             sender.send(&frame);
             until(|| weir.passed("vlan"), |count| *count == before + 1);

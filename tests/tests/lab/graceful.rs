@@ -114,8 +114,8 @@ fn two_routers_of_a_fabric_restart_together_without_disturbing_it() {
     fabric.start();
     fabric.wait_for("leaf1", &[("a", 101.0), ("b", 307.0)]);
     ["a", "b"].iter().for_each(|spine| fabric.wait_for(spine, &[("leaf2", 1.0)]));
-    let (uplink, ends) =
-        (fabric.uplink.clone(), ["a", "b"].map(|spine| fabric.link(spine, "leaf2").far.clone()));
+    let uplink = fabric.uplink.clone();
+    let ends = ["a", "b"].map(|spine| fabric.link(spine, "leaf2").far.clone());
     under_traffic(&uplink, &ends.each_ref(), Arrivals::assert_unmoved, || {
         for together in [&["a"][..], &["leaf1", "b"], &["leaf2", "a", "b"]] {
             together.iter().for_each(|name| fabric.weir_mut(name).stop(Signal::SIGKILL));

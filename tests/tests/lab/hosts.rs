@@ -15,7 +15,9 @@ fn socket(star: &Star, to: IpAddr) -> UdpSocket {
 /// Where 80 datagrams of one flow arrive.
 fn counts(star: &Star, socket: &UdpSocket, to: (IpAddr, u16)) -> Vec<usize> {
     let (taps, tag, mut counts) = (star.taps(), frames::tag(), vec![0; star.links.len()]);
-    (0..80).for_each(|_| assert_eq!(socket.send_to(&tag, to).unwrap(), tag.len()));
+    for _ in 0..80 {
+        assert_eq!(socket.send_to(&tag, to).unwrap(), tag.len());
+    }
     let count = || {
         for (tap, count) in taps.iter().zip(&mut counts) {
             *count += tap.drain().iter().filter(|frame| frame.ends_with(&tag)).count();

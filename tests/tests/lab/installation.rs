@@ -46,7 +46,9 @@ fn the_package_runs_under_systemd_and_an_upgrade_drops_no_packet() {
     let mut star = Star::new(2);
     star.capabilities = bgp::graceful_restart(120, true).into();
     let system = System::boot(star.host());
-    [1, 2].into_iter().for_each(|revision| package(&star, revision));
+    for revision in [1, 2] {
+        package(&star, revision);
+    }
     assert!(system.run("dpkg -i /run/1/*.deb").contains("weir init"));
     system.run("weir check -c /usr/share/weir/examples/leaf.toml; ! systemctl is-active weir");
     assert!(system.run("zcat /usr/share/man/man1/weir-explain.1.gz").contains(r"\-\-source\-port"));

@@ -150,8 +150,8 @@ fn bird_reflects_several_paths_to_weir_and_weir_to_bird() {
 
     let mut speakers = Vec::new();
     for (n, rate) in [(0, 1.0), (1, 3.0)] {
-        let (mut behind_bird, mut at_weir) =
-            (Speaker::connect(&clients[n], 65000), Speaker::connect(&star.links[n + 1], 65000));
+        let mut behind_bird = Speaker::connect(&clients[n], 65000);
+        let mut at_weir = Speaker::connect(&star.links[n + 1], 65000);
         behind_bird.announce_via(
             SERVICE_V4,
             &star.links[n + 1].far.v4.to_string(),
@@ -214,7 +214,9 @@ fn tshark_decodes_weirs_messages_without_complaint() {
     let (mut weir, mut speakers) = star.start();
     Star::offer(&mut speakers[..1], &[100.0]);
     for prefix in SERVICES {
-        speakers[1..].iter_mut().for_each(|speaker| drop(speaker.route(prefix)));
+        for speaker in speakers[1..].iter_mut() {
+            speaker.route(prefix);
+        }
         speakers[0].withdraw(prefix);
         speakers[1..].iter_mut().for_each(|speaker| speaker.wait_for_withdrawal(prefix));
     }

@@ -22,9 +22,9 @@ fn the_hosts_own_flows_between_one_pair_of_addresses_follow_the_weights() {
         let is_ours =
             |frame: &&Vec<u8>| frame.last_chunk::<8>().is_some_and(|tag| tag.starts_with(b"weir"));
         let mut count = || {
-            counts.iter_mut().zip(&taps).for_each(|(count, tap)| {
+            for (count, tap) in counts.iter_mut().zip(&taps) {
                 *count += tap.drain().iter().filter(is_ours).count() as f64
-            });
+            }
             counts
         };
         let counts = until(&mut count, |counts| counts.iter().sum::<f64>() == 2600.0);
@@ -47,8 +47,8 @@ fn other_routes_keep_their_place_under_a_bgp_default() {
         [("0.0.0.0/0", SERVICE_V4, TARGETS[0]), ("::/0", SERVICE_V6, TARGETS[1])]
     {
         let like = weir_lab::parse(target);
-        let (run, gateway) =
-            (|script: String| star.host().run(&script), star.links[1].far.address_like(like));
+        let run = |script: String| star.host().run(&script);
+        let gateway = star.links[1].far.address_like(like);
         let assert_goes_to = |server: usize| {
             star.wait_for_target(&weir, target, &[(1 - server) as f64, server as f64]);
             assert_eq!(star.send_flows(target, 50).counts()[server], 50);
@@ -70,8 +70,9 @@ fn other_routes_keep_their_place_under_a_bgp_default() {
 
         run(format!("ip route add blackhole {target}"));
         wait_for_reason(&weir, target, "kernel-route");
-        let (watchers, frame, before) =
-            (star.taps(), star.packet(target).udp(18), weir.passed("kernel-route"));
+        let watchers = star.taps();
+        let frame = star.packet(target).udp(18);
+        let before = weir.passed("kernel-route");
         Tap::sender(&star.uplink.near).send(&frame);
         until(|| weir.passed("kernel-route"), |count| *count > before);
         assert!(watchers.iter().flat_map(Tap::drain).all(|seen| !is_same(&seen, &frame)));

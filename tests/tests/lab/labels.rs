@@ -281,8 +281,8 @@ fn one_update_cannot_multiply_its_attributes_by_its_labels() {
     let mut speaker = Speaker::connect_with(&star.links[0], star.asns[0], &extended_messages);
     let peer = star.links[0].far.v4;
     let routes = (0..4000u32).flat_map(|number| {
-        let ([_, a, b, c], [.., high, low]) =
-            (((number + 16) << 4 | 1).to_be_bytes(), number.to_be_bytes());
+        let [_, a, b, c] = ((number + 16) << 4 | 1).to_be_bytes();
+        let [.., high, low] = number.to_be_bytes();
         [48, a, b, c, 11, high, low]
     });
     let reach: Vec<_> =

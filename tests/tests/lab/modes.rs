@@ -35,8 +35,9 @@ fn the_flowlets_of_one_flow_follow_the_weights() {
     let mut star = Star::new(2);
     star.forwarding = "mode = 'flowlet'".into();
     let _running = star.start_with(&[1.0, 3.0]);
-    let (sender, taps, packet) =
-        (weir_lab::Tap::sender(&star.uplink.near), star.taps(), star.packet(TARGETS[0]));
+    let sender = weir_lab::Tap::sender(&star.uplink.near);
+    let taps = star.taps();
+    let packet = star.packet(TARGETS[0]);
     let after_a_gap = |_| {
         std::thread::sleep(Duration::from_micros(300));
         weir_lab::deliver(&sender, &packet.repeated(1), &taps).paths()[0]

@@ -26,10 +26,10 @@ impl Site {
     /// `keys` go into the segment's section on each of its PEs.
     fn new(keys: [&str; 3]) -> Self {
         let mut pod = Pod::new(4, "df-wait = '0s'");
-        let (host, roommate) =
-            (pod.tenant("host", &LINKS, 1, 10), pod.tenant("roommate", &[2], 1, 30));
-        let (neighbor, stranger) =
-            (pod.tenant("neighbor", &[0], 1, 20), pod.tenant("stranger", &[0], 2, 20));
+        let host = pod.tenant("host", &LINKS, 1, 10);
+        let roommate = pod.tenant("roommate", &[2], 1, 30);
+        let neighbor = pod.tenant("neighbor", &[0], 1, 20);
+        let stranger = pod.tenant("stranger", &[0], 2, 20);
         pod.add(0, &format!("[interface.stranger]\naddresses = {}", Pod::gateways(2)));
         for pe in 0..4 {
             let ports = [&host, &neighbor, &roommate].map(|tenant| tenant.ports(pe)).concat();
@@ -108,10 +108,9 @@ impl Site {
         let weights: Vec<_> =
             (1..).map(Pod::vtep).take(3).zip(weights).filter(|(_, weight)| *weight > 0.0).collect();
         self.pod.pe(0).wait_for_way("blue", &self.host.mac_text(), &weights);
-        self.host
-            .addresses
-            .iter()
-            .for_each(|address| self.pod.pe(0).wait_for_way("tenant", address, &weights));
+        for address in self.host.addresses.iter() {
+            self.pod.pe(0).wait_for_way("tenant", address, &weights);
+        }
         self.pod.settle();
     }
 
@@ -356,8 +355,9 @@ fn no_packet_is_lost_and_no_flow_moves_while_a_pe_restarts() {
     site.wait_for([2.0, 1.0, 1.0]);
     let forwarder = site.forwarder(&[1, 2, 3]);
 
-    let (host, neighbor, stranger) =
-        (site.host.clone(), site.neighbor.clone(), site.stranger.clone());
+    let host = site.host.clone();
+    let neighbor = site.neighbor.clone();
+    let stranger = site.stranger.clone();
     let [(_, bridged), (_, v4), (_, v6)] = site.packets();
     let ends: Vec<_> = host.links.iter().map(|link| &link.far).collect();
     let restarts = || {

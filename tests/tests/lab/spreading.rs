@@ -227,9 +227,8 @@ fn a_group_holds_256_paths() {
         |members| *members == Some(256),
     );
     let mut counts = [0; 256];
-    star.send_flows(TARGETS[0], 51_200)
-        .all
-        .iter()
-        .for_each(|arrival| counts[usize::from(arrival.as_ref().unwrap().frame[5])] += 1);
+    for arrival in star.send_flows(TARGETS[0], 51_200).all.iter() {
+        counts[usize::from(arrival.as_ref().unwrap().frame[5])] += 1;
+    }
     assert!(counts.iter().all(|count| (110..=290).contains(count)), "{counts:?}");
 }

@@ -66,10 +66,8 @@ fn two_tenants_and_the_underlay_with_the_same_addresses_never_see_each_others_pa
             );
         }
     }
-    let (taps, frames) = (
-        watch(&all.iter().flatten().collect::<Vec<_>>()),
-        pod.fabric.packet("10.2.0.12").flows(100),
-    );
+    let taps = watch(&all.iter().flatten().collect::<Vec<_>>());
+    let frames = pod.fabric.packet("10.2.0.12").flows(100);
     weir_lab::deliver(&Tap::sender(&pod.fabric.uplink.near), &frames, &outsider.taps())
         .assert_complete();
     assert_silent(taps, &frames);

@@ -73,8 +73,8 @@ pub fn run(run_dir: &Path, interval: Duration) -> Result<()> {
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _inside = runtime.enter();
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let screen = Screen::open()?;
     let (mut top, mut trouble) = (0, None);
     loop {

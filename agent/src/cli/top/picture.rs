@@ -103,10 +103,8 @@ fn rate(bits: Option<f64>) -> String {
 fn bars(group: &Group, width: usize) -> String {
     let longest =
         |length: fn(&Member) -> usize| group.members.iter().map(length).max().unwrap_or(0);
-    let (ports, hops) = (
-        longest(|it| it.next_hop.interface.chars().count()),
-        longest(|it| render::way(&it.next_hop).len()),
-    );
+    let ports = longest(|it| it.next_hop.interface.chars().count());
+    let hops = longest(|it| render::way(&it.next_hop).len());
     let room = width.saturating_sub(ports + hops + 24).clamp(10, 60) as f64;
     let traffic = match group.measured_rate {
         _ if group.in_kernel => "forwarded by the kernel".into(),

@@ -130,7 +130,8 @@ fn paths_that_arrive_one_by_one_up_to_256_end_within_three_percent_of_each_other
     let (mut table, mut before) = (Vec::new(), Vec::new());
     for count in 1..=256 {
         let wanted = shares(&vec![1.0; count]);
-        (table, before) = (change(&table, &before, &wanted), wanted);
+        table = change(&table, &before, &wanted);
+        before = wanted;
     }
     assert!(worst_error(&table, &before) * 256.0 < 0.03, "{}", worst_error(&table, &before));
 }

@@ -53,7 +53,9 @@ impl<'a> Numbers<'a> {
             attachments: HashMap::default(),
             domains: domains.collect(),
         };
-        (0..old.ports.len() as u32).for_each(|slot| _ = numbers.match_port(slot, new));
+        for slot in 0..old.ports.len() as u32 {
+            numbers.match_port(slot, new);
+        }
         numbers
     }
 
@@ -121,17 +123,19 @@ impl Overlay {
         let (old, tables) = (&earlier.overlay, self.tables.clone());
         let by_vni: HashMap<_, _> =
             layout.instances().map(|instance| (layout.vni(instance), instance)).collect();
-        let (numbers, mut heritage) =
-            (Numbers::new(old, &tables.overlay, &by_vni), Heritage::default());
-        heritage.vteps = old
+        let numbers = Numbers::new(old, &tables.overlay, &by_vni);
+        let mut vteps: Vec<_> = old
             .tunnels
             .iter()
             .map(|entry| entry.vtep.get().into())
             .filter(|vtep: &Vtep| !vtep.is_unspecified())
             .collect();
-        heritage.vteps.sort_unstable();
-        heritage.vteps.dedup();
-        heritage.vteps.iter().for_each(|&vtep| _ = self.ways.tunnels.set_reach(vtep, reach(vtep)));
+        vteps.sort_unstable();
+        vteps.dedup();
+        let mut heritage = Heritage { vteps, ..Heritage::default() };
+        for &vtep in &heritage.vteps {
+            self.ways.tunnels.set_reach(vtep, reach(vtep));
+        }
 
         for (&was, &id) in &numbers.attachments {
             let attachment = &old.attachments[was.index()];
@@ -140,10 +144,9 @@ impl Overlay {
                 layout.ticket_way(id),
                 Content::Tickets(old.cells(WayId(attachment.tickets.get() as u32))),
             );
-            numbers
-                .list(was.way())
-                .into_iter()
-                .for_each(|(content, buckets)| self.ways.inherit(id.way(), content, &buckets));
+            if let Some((content, buckets)) = numbers.list(was.way()) {
+                self.ways.inherit(id.way(), content, &buckets);
+            }
             heritage.attachments.push(id);
         }
         for (&was, &id) in &numbers.domains {

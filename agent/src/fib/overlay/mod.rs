@@ -69,8 +69,9 @@ impl Overlay {
         let mut tries: Vec<_> = layout.vrf_ids().map(|vrf| fib.trie.for_vrf(vrf)).collect();
         for ((vrf, entry), trie) in layout.vrfs.iter().zip(tables.vrfs.iter()).zip(&mut tries) {
             entry.vni.set(vrf.vni.0.into());
-            reserved_prefixes()
-                .for_each(|(prefix, reason)| _ = trie.set(prefix, Some(Target::pass(reason))));
+            for (prefix, reason) in reserved_prefixes() {
+                trie.set(prefix, Some(Target::pass(reason)));
+            }
         }
         for ((id, domain), entry) in DomainId::all().zip(&layout.domains).zip(tables.domains.iter())
         {
@@ -174,14 +175,18 @@ impl Overlay {
             };
             if !self.tables().set_station(station, new.map(entry)) {
                 self.tables().set_station(station, None);
-                new.take().into_iter().for_each(|place| self.ways.release(place.way));
+                if let Some(place) = new.take() {
+                    self.ways.release(place.way);
+                }
             }
             match new {
                 Some(place) => self.stations.insert(station, place),
                 None => self.stations.remove(&station),
             };
         }
-        old.into_iter().for_each(|old| self.ways.release(old.way));
+        if let Some(old) = old {
+            self.ways.release(old.way);
+        }
         new.is_some() == is_wanted
     }
 
@@ -203,7 +208,9 @@ impl Overlay {
         let target =
             way.map(|way| way.map_or_else(Target::pass, |id| Target::group(GroupId(id.0))));
         let fits = self.tries[vrf.index()].set(prefix, target);
-        old.into_iter().for_each(|old| self.ways.release(old));
+        if let Some(old) = old {
+            self.ways.release(old);
+        }
         fits && way != Some(Err(Reason::TableFull))
     }
 

@@ -63,9 +63,9 @@ impl Tunnels {
         let old = self.reach.insert(vtep, mtu);
         if old != Some(mtu) {
             let entries = self.entries.iter().filter(|(tunnel, _)| tunnel.vtep == vtep);
-            entries.for_each(|(_, &(id, _))| {
+            for (_, &(id, _)) in entries {
                 self.tables.overlay.tunnels[usize::from(id)].mtu.set(mtu.into())
-            });
+            }
         }
         old.is_none()
     }

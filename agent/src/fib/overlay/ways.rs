@@ -138,9 +138,9 @@ impl Ways {
             writes: 0,
         };
         // New slots are handed out in order.
-        (0..fixed)
-            .map(WayId)
-            .for_each(|id| _ = ways.acquire(None, WayKey::Fixed(id), Content::NOWHERE));
+        for id in (0..fixed).map(WayId) {
+            ways.acquire(None, WayKey::Fixed(id), Content::NOWHERE);
+        }
         ways.ways.values_mut().for_each(|way| way.users = 0);
         ways
     }
@@ -232,7 +232,9 @@ impl Ways {
             self.short.remove(&id);
             self.slots.retire(id.0);
             self.retire(self.tables.overlay.way(id));
-            way.held.into_iter().for_each(|tunnel| self.tunnels.release(tunnel));
+            for tunnel in way.held {
+                self.tunnels.release(tunnel);
+            }
         }
     }
 
@@ -252,7 +254,8 @@ impl Ways {
         self.set(id, content);
         let (_, members) = self.members(id);
         let Some(way) = self.ways.get_mut(&id) else { return };
-        (way.is_inherited, way.has_history) = (true, true);
+        way.is_inherited = true;
+        way.has_history = true;
         let cells: Option<Vec<_>> =
             buckets.iter().map(|&at| Some(u32::from(members.get(at)?.0?.0))).collect();
         if let Some(cells) = cells.filter(|_| self.mode != Mode::Packet) {
@@ -265,12 +268,16 @@ impl Ways {
         let is_affected = |way: &Way| way.held.iter().any(|tunnel| vteps.contains(&tunnel.vtep));
         let ids: Vec<_> =
             self.ways.iter().filter(|(_, way)| is_affected(way)).map(|(&id, _)| id).collect();
-        ids.into_iter().for_each(|id| self.program(id, id));
+        for id in ids {
+            self.program(id, id);
+        }
     }
 
     /// Tries again with those that had no room.
     pub(super) fn retry(&mut self) {
-        std::mem::take(&mut self.short).into_iter().for_each(|id| self.program(id, id));
+        for id in std::mem::take(&mut self.short) {
+            self.program(id, id);
+        }
     }
 
     /// A way's kind, and each member with its cell if it is alive.
@@ -314,7 +321,9 @@ impl Ways {
             }
             Content::Ports(_) | Content::Tunnels(..) => fits &= self.spread(id, from),
         }
-        before.into_iter().for_each(|tunnel| self.tunnels.release(tunnel));
+        for tunnel in before {
+            self.tunnels.release(tunnel);
+        }
         if !fits {
             self.short.insert(id);
         }
@@ -362,10 +371,9 @@ impl Ways {
         }
         let start = if len == 0 { None } else { self.runs.allocate(len) };
         let word = start.map_or(Word(0), |start| {
-            overlay.lists[start as usize..]
-                .iter()
-                .zip(cells)
-                .for_each(|(cell, &value)| cell.set(value));
+            for (cell, &value) in overlay.lists[start as usize..].iter().zip(cells) {
+                cell.set(value);
+            }
             Word::new(kind, Span { start, len }.to_word())
         });
         self.switch(id, word);

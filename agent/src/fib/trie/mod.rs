@@ -180,7 +180,8 @@ impl Trie {
             if !entry.is_guard() {
                 let cells = &node.0[key.cells(depth)];
                 if let [only] = cells {
-                    (cell, depth) = (only, depth + 1);
+                    cell = only;
+                    depth += 1;
                     continue;
                 }
                 cells.iter().for_each(|cell| self.nodes.overwrite(cell, key.length, leaf));
@@ -188,7 +189,8 @@ impl Trie {
             }
             let guard = self.nodes.guard(entry);
             if guard.leads_to(key) {
-                (cell, depth) = (&node.0[Node::HIT], guard.depth);
+                cell = &node.0[Node::HIT];
+                depth = guard.depth;
             } else if let Some(split) = self.split(entry, depth, key) {
                 cell.set(split.0);
             } else {
@@ -288,12 +290,13 @@ impl Trie {
         aside.set(self.background(region).0);
 
         // The regions that a failed attempt records are in nodes that no packet ever sees.
-        let (prefixes, known) =
-            (std::mem::take(&mut self.prefixes), std::mem::take(&mut self.overflowed));
+        let prefixes = std::mem::take(&mut self.prefixes);
+        let known = std::mem::take(&mut self.overflowed);
         let fits = prefixes.children(&region).all(|(prefix, &target)| {
             self.insert(&aside, depth, prefix.into(), Entry::leaf(prefix.prefix_len(), target))
         });
-        (self.prefixes, self.overflowed) = (prefixes, known);
+        self.prefixes = prefixes;
+        self.overflowed = known;
 
         if fits {
             let tables = self.tables.clone();

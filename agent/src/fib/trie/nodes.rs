@@ -161,7 +161,9 @@ impl Nodes {
     pub fn discard_all(&mut self, entry: Entry) {
         if !entry.is_leaf() {
             let below: Vec<_> = self.cells(entry).iter().map(|cell| Entry(cell.get())).collect();
-            below.into_iter().for_each(|below| self.discard_all(below));
+            for child in below {
+                self.discard_all(child);
+            }
             self.discard(entry);
         }
     }

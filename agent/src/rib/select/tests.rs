@@ -8,8 +8,9 @@ use crate::wire::{Aigp, Attributes};
 
 /// A path, from words such as `internal path=1,2 med=5`.
 fn path(number: u8, words: &str) -> (Route, Result<u64, Verdict>) {
-    let (mut attributes, mut relation, mut cost) =
-        (Attributes::default(), Relation::External, Ok(0));
+    let mut attributes = Attributes::default();
+    let mut relation = Relation::External;
+    let mut cost = Ok(0);
     attributes.as_path = as_path("1");
     for word in words.split_whitespace() {
         let (key, value) = word.split_once('=').unwrap_or((word, ""));

@@ -212,7 +212,8 @@ impl Machine {
 
     /// The network has changed, so an attempt to connect is worth making at once.
     pub fn retry_now(&mut self, now: Instant) {
-        (self.connect_at, self.retry) = (now, FIRST_RETRY);
+        self.connect_at = now;
+        self.retry = FIRST_RETRY;
     }
 
     pub fn connect_failed(&mut self, now: Instant) {
@@ -280,7 +281,8 @@ impl Machine {
         let was_up = self.connections[slot].as_ref().is_some_and(|c| c.established.is_some());
         self.close(slot, None, Some(reason), now);
         if let Some(Action::Down(may_be_restart)) = self.actions.back_mut().filter(|_| was_up) {
-            (*may_be_restart, self.farewell) = (true, Farewell::Lost);
+            *may_be_restart = true;
+            self.farewell = Farewell::Lost;
         }
     }
 

@@ -14,8 +14,9 @@ fn decode(list: &[u8]) -> Result<(Vec<EvpnRoute>, bool), Malformed> {
 
 #[test]
 fn each_type_has_the_layout_of_its_rfc() {
-    let (esi, mac, originator) =
-        (ESI.parse().unwrap(), Mac([2, 0, 0, 0, 0, 1]), [192, 0, 2, 1].into());
+    let esi = ESI.parse().unwrap();
+    let mac = Mac([2, 0, 0, 0, 0, 1]);
+    let originator = [192, 0, 2, 1].into();
     let plain = EvpnFields::default();
     let host = |ip: &str| Subject::MacIp { mac, ip: ip.parse().ok() };
     let prefix = |text: &str| Subject::Prefix { prefix: text.parse().unwrap() };

@@ -63,8 +63,9 @@ fn a_two_byte_speaker_gets_and_gives_long_numbers_in_as4_attributes() {
 
 #[test]
 fn ipv6_next_hops_are_understood_as_other_routers_send_them() {
-    let (global, local, zero) =
-        ("20010db8000000000000000000000001", "fe800000000000000000000000000001", "0".repeat(32));
+    let global = "20010db8000000000000000000000001";
+    let local = "fe800000000000000000000000000001";
+    let zero = "0".repeat(32);
     for (first, address) in [(global, "2001:db8::1"), (local, "fe80::1"), (&zero, "fe80::1")] {
         let reach = format!("80 0e 28 0001 01 20 {first}{local} 00 {PREFIX}");
         let message = update_frame("", &[&reach, ORIGIN, PATH], "");

@@ -30,10 +30,8 @@ fn the_choice_of_pe_multiplies_with_the_underlays_weights() {
     for mode in ["flow", "packet"] {
         let mut rig = Rig::build(&[100.0, 300.0], &format!("mode = '{mode}'"), &bridged(""));
         rig.segment();
-        let (frames, passed) = (
-            rig.to(HOST).flows(4800),
-            rig.weir.passed("no-redirect") + rig.weir.passed("unresolved"),
-        );
+        let frames = rig.to(HOST).flows(4800);
+        let passed = rig.weir.passed("no-redirect") + rig.weir.passed("unresolved");
         let arrivals = rig.send(&frames);
         let joint = [2.0, 1.0, 1.0, 6.0, 3.0, 3.0];
         arrivals.assert_weights(&joint);

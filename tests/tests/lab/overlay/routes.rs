@@ -57,7 +57,8 @@ fn a_router_without_tenants_passes_every_type_on_with_its_next_hop() {
         [([65001, 65002], "next-hop = 'self'"), ([Star::ASN; 2], "route-reflector-client = true")]
     {
         let mut star = Star::new(2);
-        (star.asns, star.capabilities) = (asns.into(), evpn::FAMILY.into());
+        star.asns = asns.into();
+        star.capabilities = evpn::FAMILY.into();
         star.neighbors.fill(format!("{}\n{keys}\nexport = 'out'", evpn::FAMILIES));
         star.forwarding = "[[policy.out]]\naction = 'reject'\nmatch = { prefix = ['10.0.0.0/8 le 32'] }\n\
             [[policy.out]]\naction = 'reject'\nmatch = { evpn = true, prefix = ['10.7.0.0/16'] }\n[[policy.out]]"
@@ -83,8 +84,8 @@ fn a_router_without_tenants_passes_every_type_on_with_its_next_hop() {
         assert_eq!((speakers[1].evpn.len(), weir.counters().evpn_routes), (5, 6));
         assert!(weir.try_cli("show macs").unwrap_err().contains("no [evpn] section"));
         drop(speakers.remove(0));
-        routes
-            .iter()
-            .for_each(|route| drop(speakers[0].wait_for_evpn(route, |found| found.is_none())));
+        for route in routes.iter() {
+            speakers[0].wait_for_evpn(route, |found| found.is_none());
+        }
     }
 }

@@ -56,10 +56,8 @@ fn only_known_vteps_in_known_vnis_are_decapsulated() {
 #[test]
 fn a_mac_address_moves_by_sequence_numbers_until_it_is_a_duplicate() {
     let mut rig = Rig::new(&bridged(""));
-    let (ours, theirs) = (
-        Vtep(parse(OWN)).host([0; 10], HOST, BRIDGE, None),
-        pe(0).host([0; 10], HOST, BRIDGE, None),
-    );
+    let ours = Vtep(parse(OWN)).host([0; 10], HOST, BRIDGE, None);
+    let theirs = pe(0).host([0; 10], HOST, BRIDGE, None);
     for sequence in (0..10).step_by(2) {
         rig.announce(0, &theirs, &[target(BRIDGE), mobility(false, sequence)]);
         rig.speakers[0].wait_for_evpn(&ours, |found| found.is_none());
@@ -81,7 +79,9 @@ fn a_mac_address_moves_by_sequence_numbers_until_it_is_a_duplicate() {
         &[target(BRIDGE), mobility(true, 0)],
     );
     rig.wait_for("blue", "02:00:00:00:00:bb", [0.0, 1.0, 0.0]);
-    [HOST, fixed, marker].into_iter().for_each(|mac| rig.speak_as(mac));
+    for mac in [HOST, fixed, marker] {
+        rig.speak_as(mac);
+    }
     rig.weir.wait_for_way("blue", "02:00:00:00:00:cc", &[("client", 1.0)]);
     rig.weir.process.wait_for_log("is static behind 10.99.0.2");
     rig.check([1.0, 0.0, 0.0]);

@@ -45,8 +45,9 @@ fn compare_with_a_list(nodes: u32, cases: u32) -> usize {
     };
     let overflowed = std::cell::Cell::new(0);
     let property = |edits: Vec<(IpNet, u8, Option<prop::sample::Index>)>| {
-        let (mut rig, mut list, mut seen) =
-            (Rig::new(OBJECT, nodes), Vec::<(IpNet, u8)>::new(), Vec::new());
+        let mut rig = Rig::new(OBJECT, nodes);
+        let mut list = Vec::<(IpNet, u8)>::new();
+        let mut seen = Vec::new();
         let check = |rig: &mut Rig, list: &[(IpNet, u8)], prefixes: &[IpNet]| {
             for address in prefixes.iter().flat_map(|&prefix| edges(prefix)) {
                 let longest = list
@@ -83,7 +84,9 @@ fn compare_with_a_list(nodes: u32, cases: u32) -> usize {
         }
         if nodes > 1000 {
             let mut fresh = Rig::new(OBJECT, nodes);
-            list.iter().rev().for_each(|&(prefix, group)| assert!(fresh.set(prefix, Some(group))));
+            for &(prefix, group) in list.iter().rev() {
+                assert!(fresh.set(prefix, Some(group)));
+            }
             prop_assert_eq!(
                 rig.trie.usage(),
                 fresh.trie.usage(),

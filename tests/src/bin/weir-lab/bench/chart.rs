@@ -49,8 +49,8 @@ impl Panel {
         for (y, (name, samples)) in (LINE..).step_by(LINE).zip(&self.bars) {
             let [least, middle, greatest] =
                 [0.0, 0.5, 1.0].map(|part| samples.quantile(part) * scale);
-            let (median, color) =
-                (samples.median(), if name.starts_with("Weir") { "#1f77b4" } else { "#aaa" });
+            let median = samples.median();
+            let color = if name.starts_with("Weir") { "#1f77b4" } else { "#aaa" };
             out += &format!(
                 "<text x='{}' y='{}' text-anchor='end'>{name}</text>\
                  <rect x='{AXIS}' y='{}' width='{middle:.1}' height='14' fill='{color}'/>\

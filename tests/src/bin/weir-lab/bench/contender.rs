@@ -97,9 +97,9 @@ pub fn spread_widely(star: &mut Star) -> (Weir, Vec<Speaker>) {
             let far = link.far.with_host(host);
             far.add_addresses();
             let mut speaker = Speaker::connect(&Link { far, ..link.clone() }, 64_000);
-            SERVICES.iter().for_each(|prefix| {
+            for prefix in SERVICES.iter() {
                 speaker.announce(prefix, &bgp::gigabits(rate + f64::from(host)))
-            });
+            }
             speakers.push(speaker);
         }
     }

@@ -28,8 +28,10 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
         "Four peers send every prefix, ten in an UPDATE, each UPDATE with attributes of its own.",
         "Prefixes | Router | s until all forward | s until the kernel has all | MB before | MB after",
     );
-    let (mut by_size, mut delays, mut disturbed, mut listings) =
-        (Vec::new(), Vec::new(), Vec::new(), Samples::default());
+    let mut by_size = Vec::new();
+    let mut delays = Vec::new();
+    let mut disturbed = Vec::new();
+    let mut listings = Samples::default();
     for count in [100_000, 1_000_000] {
         let (table, mut all) = (consecutive(32, count), vec![Figures::default(); kinds.len()]);
         for round in 1..=rounds {
@@ -194,7 +196,9 @@ fn one_update(star: &Star, weir: &Weir, speakers: &mut [Speaker]) -> Result<Samp
     ];
     let delay = |tap: usize| {
         std::thread::sleep(Duration::from_millis(2));
-        taps.iter().for_each(|tap| drop(tap.drain()));
+        for tap in taps.iter() {
+            tap.drain();
+        }
         let began = Instant::now();
         speakers[1].send(&messages[tap]);
         while !taps[tap].drain().iter().any(|seen| is_same(seen, &frame)) {

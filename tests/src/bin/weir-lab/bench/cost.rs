@@ -113,10 +113,8 @@ pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
         [(100_000, 4, false), (1_000_000, 4, true), (20_000, 6, false), (200_000, 6, true)]
     {
         let table = if family == 4 { consecutive(240, count) } else { tables::scattered(count) };
-        let (name, race) = (
-            format!("{count} IPv{family} prefixes"),
-            Race::new(options, Job::Route(&table), &contenders)?,
-        );
+        let name = format!("{count} IPv{family} prefixes");
+        let race = Race::new(options, Job::Route(&table), &contenders)?;
         let costs = race.run(&name, &tables::destinations(&table, FLOWS), report)?;
         for (contender, cost) in contenders.iter().zip(&costs).skip(3).filter(|_| has_target) {
             report.target(

@@ -118,8 +118,8 @@ fn over_tcp(fabric: &Fabric) -> Result<[f64; 3]> {
         ]
         .map(|(host, name)| host.counter(name) as f64)
     };
-    let (before, rate) =
-        (counts(), tcp::transfer(from, to, Duration::from_secs_f64(SETTLING + MEASURED))?);
+    let before = counts();
+    let rate = tcp::transfer(from, to, Duration::from_secs_f64(SETTLING + MEASURED))?;
     let after = counts();
     let [sent, resent, received, early] = [0, 1, 2, 3].map(|at| after[at] - before[at]);
     Ok([rate / PAYLOAD / (CAPACITY * 1e6), resent / (sent + resent), early / received])

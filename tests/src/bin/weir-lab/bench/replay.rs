@@ -33,9 +33,9 @@ pub fn run(file: &Path, report: &mut Report) -> Result<()> {
 
     // Each AS path comes from one peer, so that neighbouring prefixes lead to different ports.
     let mut by_path = HashMap::<_, Vec<_>>::new();
-    table.iter().for_each(|(prefix, path)| {
+    for (prefix, path) in table.iter() {
         by_path.entry((path, prefix.addr().is_ipv4())).or_default().push(*prefix)
-    });
+    }
     let (mut reference, mut streams) = (HashMap::new(), vec![Vec::new(); PEERS]);
     for (peer, ((path, _), prefixes)) in (0..PEERS).cycle().zip(by_path) {
         let path = bgp::as_path(&[&speakers[peer].path, &path[..]].concat());
@@ -111,8 +111,8 @@ fn check(star: &Star, reference: &HashMap<IpNet, usize>) -> Result<usize> {
     let program =
         Xdp::from_program_info(info, "weir".into(), aya_obj::programs::XdpAttachType::Interface)?;
 
-    let (macs, ingress) =
-        (star.links.iter().map(|link| link.far.mac()).collect::<Vec<_>>(), star.uplink.far.index());
+    let macs = star.links.iter().map(|link| link.far.mac()).collect::<Vec<_>>();
+    let ingress = star.uplink.far.index();
     let [v4, v6] = weir_lab::TARGETS.map(|target| star.packet(target));
     let addresses: Vec<IpAddr> = reference
         .keys()
@@ -131,10 +131,8 @@ fn check(star: &Star, reference: &HashMap<IpNet, usize>) -> Result<usize> {
                 Packet { to: (address, 9).into(), ..if address.is_ipv4() { v4 } else { v6 } }
                     .udp(8);
             // An `xdp_md`, of which the second word is the end and the fourth the interface.
-            let (context, mut out) = (
-                [0, frame.len() as u32, 0, ingress, 0, 0].map(u32::to_ne_bytes).concat(),
-                frame.clone(),
-            );
+            let context = [0, frame.len() as u32, 0, ingress, 0, 0].map(u32::to_ne_bytes).concat();
+            let mut out = frame.clone();
             let options = TestRunOptions {
                 data_in: Some(&frame),
                 data_out: Some(&mut out),

@@ -34,8 +34,8 @@ impl Samples {
 /// The median, and then the least and the greatest.
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ([least, median, greatest], digits) =
-            ([0.0, 0.5, 1.0].map(|part| self.quantile(part)), f.precision().unwrap_or(0));
+        let [least, median, greatest] = [0.0, 0.5, 1.0].map(|part| self.quantile(part));
+        let digits = f.precision().unwrap_or(0);
         write!(f, "{median:.digits$} ({least:.digits$} to {greatest:.digits$})")
     }
 }

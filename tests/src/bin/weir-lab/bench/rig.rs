@@ -71,9 +71,9 @@ impl Rig {
         let mut agent = None;
         let table = if let Job::Route(table) = job { table } else { &[] };
         for link in star.links.iter().filter(|_| !table.is_empty()) {
-            tables::HELD.iter().for_each(|prefix| {
+            for prefix in tables::HELD.iter() {
                 drop(link.far.host.run(&format!("ip route add local {prefix} dev lo")))
-            });
+            }
         }
         match contender {
             Contender::Kernel | Contender::FibLookup => {

@@ -26,8 +26,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     );
     for (is_shared, count) in [(true, 1000), (true, 10_000), (false, 1000), (false, 10_000)] {
         let name = format!("{count}, {}", if is_shared { "the same" } else { "its own" });
-        let (mut times, mut memory) =
-            (vec![Samples::default(); kinds.len()], vec![Samples::default(); kinds.len()]);
+        let mut times = vec![Samples::default(); kinds.len()];
+        let mut memory = vec![Samples::default(); kinds.len()];
         for (round, (at, &kind)) in
             (1..=rounds).flat_map(|round| kinds.iter().enumerate().map(move |it| (round, it)))
         {
@@ -80,8 +80,8 @@ fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
 
     let table = consecutive(FIRST, if is_shared { count } else { count * PEERS });
     let connect = |(peer, link): (usize, &Link)| {
-        let (speaker, first) =
-            (Speaker::connect(link, ends[peer].1), if is_shared { 0 } else { peer * count });
+        let speaker = Speaker::connect(link, ends[peer].1);
+        let first = if is_shared { 0 } else { peer * count };
         speaker.stream.set_nonblocking(true)?;
         let update =
             |some| bgp::announcement(some, link.far.v4.into(), &bgp::as_path(&speaker.path));
@@ -89,9 +89,9 @@ fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
             table[first..][..count].chunks(500).flat_map(update).chain(bgp::end_of_rib()).collect();
         // Of prefixes that all have, the peer with the best path is sent nothing.
         let mut known = vec![0; table.len().div_ceil(64)];
-        (first..first + count)
-            .filter(|_| !is_shared)
-            .for_each(|at| known[at / 64] |= 1 << (at % 64));
+        for at in (first..first + count).filter(|_| !is_shared) {
+            known[at / 64] |= 1 << (at % 64);
+        }
         Ok(Peer { speaker, output, input: Vec::new(), known })
     };
     let mut peers = links.iter().enumerate().map(connect).collect::<Result<Vec<_>>>()?;
@@ -157,8 +157,8 @@ impl Peer {
             Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
             _ => {}
         }
-        let (mut rest, number) =
-            (&self.input[..], |bytes: &[u8]| usize::from(bytes[0]) << 8 | usize::from(bytes[1]));
+        let mut rest = &self.input[..];
+        let number = |bytes: &[u8]| usize::from(bytes[0]) << 8 | usize::from(bytes[1]);
         while let Some(message) =
             rest.get(16..18).map(number).and_then(|length| rest.split_off(..length))
         {

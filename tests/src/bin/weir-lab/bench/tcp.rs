@@ -20,8 +20,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     }
     let _running = stars[2].start_with(&[1.0]);
 
-    let (names, rounds) =
-        (["Kernel, segmentation offload", "Kernel", "Weir"], options.rounds.min(5));
+    let names = ["Kernel, segmentation offload", "Kernel", "Weir"];
+    let rounds = options.rounds.min(5);
     let mut rates = names.map(|_| Samples::default());
     for round in 1..=rounds {
         progress(format!("TCP: round {round} of {rounds}"));
