@@ -6,6 +6,7 @@ mod convergence;
 mod cost;
 mod daemon;
 mod fabric;
+mod machine;
 mod repair;
 mod replay;
 mod report;
@@ -19,6 +20,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use machine::CpuTicks;
 use report::Report;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -68,7 +70,7 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let is_unspecified = options.cases.is_empty() && options.tables.is_empty();
     let cases = if is_unspecified { Case::value_variants() } else { &options.cases };
-    let mut report = Report::new(machine());
+    let mut report = Report::new(machine::describe());
     // One case that fails does not cost the others their figures.
     let mut outcome = Ok(());
     for case in cases {
@@ -82,17 +84,11 @@ pub fn run(options: &Options) -> Result<()> {
             Case::Convergence => convergence::run,
             Case::Sessions => sessions::run,
         };
+        let before = CpuTicks::now()?;
         outcome = outcome.and(measure(options, &mut report));
+        report.stolen(CpuTicks::now()?.stolen_since(before));
     }
     outcome =
         outcome.and(options.tables.iter().try_for_each(|file| replay::run(file, &mut report)));
     report.save(&options.output).and(outcome)
-}
-
-fn machine() -> String {
-    let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split(": ").nth(1));
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    format!("{}, {cores} cores, Linux {}, veth.", model.unwrap_or("An unknown CPU"), release.trim())
 }

@@ -88,6 +88,12 @@ impl Report {
         self.line(&format!("| {cells} |"));
     }
 
+    /// Says what part of the CPU time a hypervisor withheld from the last case, which its
+    /// wall-clock figures include.
+    pub fn stolen(&mut self, part: f64) {
+        self.line(&format!("\nThe hypervisor withheld {:.0}% of the CPU time.", part * 100.0));
+    }
+
     /// Holds the median of a figure against its target.
     pub fn target(&mut self, what: &str, figure: &Samples, wanted: impl RangeBounds<f64>) {
         use std::ops::Bound::{Excluded, Included, Unbounded};
