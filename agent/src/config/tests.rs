@@ -137,6 +137,14 @@ fn a_password_is_never_printed() {
 }
 
 #[test]
+fn keywords_are_of_either_case() {
+    for word in ["packet", "Packet", "PACKET"] {
+        let config = config(&format!("[forwarding]\nmode = '{word}'"));
+        assert_eq!(config.forwarding.mode.to_string(), "packet");
+    }
+}
+
+#[test]
 fn every_way_of_saving_a_file_reads_the_same() {
     let text = format!("# Zürich\n{}", config_text(NEIGHBOR));
     let utf16 = |mark: &str, unit: fn(u16) -> [u8; 2]| {
