@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crate::{Link, PATIENCE};
+use crate::{Link, patience};
 
 /// A thread at the far end of a link that answers Weir's BFD.
 pub struct BfdPeer {
@@ -23,7 +23,7 @@ impl BfdPeer {
         let (inlet, outlet, to) = (open(3784), open(50_000), (link.near.v4, 3784));
         outlet.set_ttl(ttl).and(inlet.set_nonblocking(true)).expect("socket options");
         let stop = Arc::<AtomicBool>::default();
-        let (stopped, deadline) = (stop.clone(), Instant::now() + 15 * PATIENCE);
+        let (stopped, deadline) = (stop.clone(), Instant::now() + 15 * patience());
         let talk = move || {
             let (mut heard, mut last) = ([0x40; 24], Instant::now());
             heard[4..8].fill(0);

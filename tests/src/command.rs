@@ -4,8 +4,24 @@ use std::path::PathBuf;
 
 use crate::Host;
 
-/// The agent that was built with the running program.
+/// The agent to test: the one that `WEIR_BINARY` names, from the workspace if the path is relative,
+/// or else the one that was built with the running program.
 pub fn weir_binary() -> PathBuf {
+    let Some(path) = std::env::var_os("WEIR_BINARY") else { return built_binary() };
+    let found = crate::workspace().join(&path).canonicalize();
+    found.unwrap_or_else(|error| panic!("WEIR_BINARY is {path:?}: {error}"))
+}
+
+/// The agent of the last release, which an upgrade starts from.
+pub fn released_binary() -> PathBuf {
+    let built = built_binary();
+    let target = built.ancestors().nth(2).expect("cargo's target directory");
+    let path = target.join("released").join(include_str!("../released.txt").trim()).join("weir");
+    assert!(path.is_file(), "{} is not built; use `cargo xtask test`", path.display());
+    path
+}
+
+fn built_binary() -> PathBuf {
     let program = std::env::current_exe().expect("this program's path");
     let found = program
         .ancestors()

@@ -14,6 +14,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
 
+use crate::cable::Lease;
 use crate::{SERVICES, frames, parse};
 
 const PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin:/usr/lib/frr";
@@ -25,6 +26,7 @@ struct Namespaces {
     /// Numbers the links of the lab that this host belongs to.
     links: Arc<AtomicU8>,
     sockets: Mutex<Vec<UdpSocket>>,
+    cables: Mutex<Vec<Arc<Lease>>>,
 }
 
 /// A network namespace with its own `/run` and `/sys`. It lasts as long as any clone.
@@ -64,6 +66,7 @@ impl Host {
             mounts,
             links,
             sockets: Mutex::default(),
+            cables: Mutex::default(),
         }));
         // New namespaces inherit some settings from the machine.
         for scope in ["all", "default"] {
@@ -89,6 +92,11 @@ impl Host {
     /// The number of its lab's next link.
     pub(crate) fn next_link(&self) -> u8 {
         self.0.links.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// Keeps a cable out of the pool for as long as the host lasts.
+    pub(crate) fn hold(&self, cable: Arc<Lease>) {
+        self.0.cables.lock().expect("cables").push(cable);
     }
 
     fn join(&self) -> nix::Result<()> {

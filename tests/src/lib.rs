@@ -6,10 +6,12 @@
 
 mod bfd;
 pub mod bgp;
+mod cable;
 mod command;
 pub mod evpn;
 mod fabric;
 pub mod frames;
+mod guest;
 mod host;
 mod link;
 pub mod next_hop;
@@ -31,8 +33,10 @@ mod tshark;
 use std::time::{Duration, Instant};
 
 pub use bfd::BfdPeer;
-pub use command::weir_binary;
+pub use cable::Nic;
+pub use command::{released_binary, weir_binary};
 pub use fabric::Fabric;
+pub use guest::guest_kernel;
 pub use host::Host;
 pub use link::{End, Link};
 pub use pod::Pod;
@@ -60,10 +64,15 @@ pub const TARGETS: [&str; 2] = ["10.99.0.1", "fd99::1"];
 /// How long anything may take before a test fails.
 pub const PATIENCE: Duration = Duration::from_secs(40);
 
+/// [`PATIENCE`], or more in a guest.
+pub fn patience() -> Duration {
+    PATIENCE * guest::slowdown().into()
+}
+
 /// Polls until `check` gives a value, and panics with its last complaint if it never does.
 #[track_caller]
 pub fn eventually<T>(mut check: impl FnMut() -> Result<T, String>) -> T {
-    let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(1));
+    let (deadline, mut pause) = (Instant::now() + patience(), Duration::from_millis(1));
     loop {
         match check() {
             Ok(value) => return value,

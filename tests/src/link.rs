@@ -1,4 +1,4 @@
-//! The veth links between hosts.
+//! The links between hosts.
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Instant;
 
-use crate::{Host, until};
+use crate::{Host, Nic, cable, until};
 
 /// One end of a link.
 #[derive(Clone)]
@@ -21,7 +21,7 @@ pub struct End {
     pub v6: Ipv6Addr,
 }
 
-/// A veth pair.
+/// A veth pair, or a cable between two emulated NICs.
 #[derive(Clone)]
 pub struct Link {
     /// The end in the host that made it.
@@ -33,14 +33,33 @@ pub struct Link {
 impl Host {
     /// Joins two hosts by a link that has addresses of both families.
     pub fn connect(&self, other: &Self) -> Link {
-        let link = self.connect_unnumbered(other);
-        link.near.add_addresses();
-        link.far.add_addresses();
-        link
+        self.connect_unnumbered(other).numbered()
     }
 
     /// Joins two hosts by a link that has only link-local addresses so far.
     pub fn connect_unnumbered(&self, other: &Self) -> Link {
+        let link = self.plan_link(other);
+        link.create();
+        link
+    }
+
+    /// As [`Host::connect`], by one of a guest's cables. This host gets the `nic`, and the other a
+    /// virtio NIC. Waits while another test has cables.
+    pub fn connect_by(&self, other: &Self, nic: Nic) -> Link {
+        self.connect_unnumbered_by(other, nic).numbered()
+    }
+
+    /// The same with only link-local addresses so far.
+    pub fn connect_unnumbered_by(&self, other: &Self, nic: Nic) -> Link {
+        let link = self.plan_link(other);
+        cable::lay(&link, nic);
+        link.wait_for_carrier(true);
+        link.wait_for_link_local();
+        link
+    }
+
+    /// The names and addresses of the lab's next link.
+    fn plan_link(&self, other: &Self) -> Link {
         let number = self.next_link();
         let end = |host: &Self, peer: &Self, side: u8| {
             let is_taken = host
@@ -56,9 +75,7 @@ impl Host {
                 v6: Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, side.into()),
             }
         };
-        let link = Link { near: end(self, other, 1), far: end(other, self, 2) };
-        link.create();
-        link
+        Link { near: end(self, other, 1), far: end(other, self, 2) }
     }
 }
 
@@ -82,9 +99,44 @@ impl Link {
                 "ip link set dev {interface} up; ethtool -K {interface} tx off gro on"
             ));
         }
+        self.wait_for_link_local();
+    }
+
+    fn numbered(self) -> Self {
+        self.near.add_addresses();
+        self.far.add_addresses();
+        self
+    }
+
+    fn wait_for_link_local(&self) {
         for end in [&self.near, &self.far] {
             let listing = format!("ip -6 address show dev {} scope link -tentative", end.interface);
             until(|| end.host.run(&listing), |text| text.contains("fe80"));
+        }
+    }
+
+    /// Pulls the cable, and waits until both ends have lost carrier. A veth pair, or devices that
+    /// are stacked on another link, have no cable: their far end is set down.
+    pub fn unplug(&self) {
+        self.set_plugged(false);
+    }
+
+    /// Undoes [`Link::unplug`], and waits until both ends have carrier. Both must be set up.
+    pub fn plug(&self) {
+        self.set_plugged(true);
+    }
+
+    fn set_plugged(&self, is_plugged: bool) {
+        match cable::of(&self.near) {
+            Some(cable) => cable.set_plugged(is_plugged),
+            None => self.far.set(if is_plugged { "up" } else { "down" }),
+        }
+        self.wait_for_carrier(is_plugged);
+    }
+
+    fn wait_for_carrier(&self, is_wanted: bool) {
+        for end in [&self.near, &self.far] {
+            until(|| (&end.interface, end.has_carrier()), |&(_, has)| has == is_wanted);
         }
     }
 
@@ -149,6 +201,16 @@ impl End {
             unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request) };
         assert_eq!(result, 0, "taking {} down", self.interface);
         before
+    }
+
+    /// Whether the interface is up and the kernel has acted on its carrier, so that it can send.
+    pub fn has_carrier(&self) -> bool {
+        let read = |file| self.host.read(&format!("/sys/class/net/{}/{file}", self.interface));
+        match read("operstate").as_str() {
+            // The state of an interface whose carrier has never changed.
+            "unknown" => read("carrier") == "1",
+            state => state == "up",
+        }
     }
 
     /// The interface's present MAC address.

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use socket2::{Domain, Socket, Type};
 
 use crate::bgp::{self, Received};
-use crate::{End, Link, PATIENCE, eventually, parse};
+use crate::{End, Link, eventually, parse, patience};
 
 /// One connection to Weir. Its hold time is zero, so it needs no keepalives.
 pub struct Speaker {
@@ -42,7 +42,7 @@ impl Speaker {
     /// Speaks over a connection that exists.
     pub fn over(stream: TcpStream, end: &End) -> Self {
         stream
-            .set_read_timeout(Some(PATIENCE))
+            .set_read_timeout(Some(patience()))
             .and_then(|()| stream.set_nodelay(true))
             .expect("socket options");
         Self {

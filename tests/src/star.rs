@@ -30,12 +30,25 @@ impl Star {
 
     /// Builds the network. Nothing runs in it yet.
     pub fn new(servers: usize) -> Self {
+        Self::wired(servers, |router, other, server| match server {
+            Some(_) => router.connect(other),
+            // The client has the uplink's first address.
+            None => other.connect(router).reversed(),
+        })
+    }
+
+    /// The same with links that `wire` makes, and gives addresses. Its arguments are the router,
+    /// which must be the near end, the other host, and the server's number or `None` for the client.
+    pub fn wired(
+        servers: usize,
+        mut wire: impl FnMut(&Host, &Host, Option<usize>) -> Link,
+    ) -> Self {
         let (client, asns) = (Host::new("client"), (65001..).take(servers).collect());
         let router = client.sibling("router");
-        let uplink = client.connect(&router);
+        let uplink = wire(&router, &client, None).reversed();
         uplink.use_as_gateway();
         let server = |number| {
-            let link = router.connect(&client.sibling(&format!("s{number}")));
+            let link = wire(&router, &client.sibling(&format!("s{number}")), Some(number));
             link.far.host.serve();
             link.reversed().use_as_gateway();
             link

@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crate::frames::Packet;
-use crate::{End, PATIENCE, Tap, eventually, normalised};
+use crate::{End, Tap, eventually, normalised, patience};
 
 /// The pause between two bursts, which is longer than the default flowlet gap.
 const PAUSE: Duration = Duration::from_micros(500);
@@ -41,7 +41,7 @@ impl Stream {
         let send = move || {
             let began = Instant::now();
             let mut payload = vec![0; Self::FRAME - packet.udp_with(&[]).len()];
-            while !is_over.load(Ordering::Relaxed) && began.elapsed() < 4 * PATIENCE {
+            while !is_over.load(Ordering::Relaxed) && began.elapsed() < 4 * patience() {
                 let first = count.load(Ordering::Relaxed);
                 let due = (began.elapsed().as_secs_f64() * rate) as u32;
                 // What is caught up with at once must fit a veth's ring.

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{IpAddr, TcpListener, TcpStream};
 
-use crate::{Host, PATIENCE};
+use crate::{Host, patience};
 
 /// Both ends of a connection.
 pub struct Connection {
@@ -20,7 +20,7 @@ impl Connection {
         let any = if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" };
         let listener = to.enter(|| TcpListener::bind(any)).expect("a listener");
         let server = (address, listener.local_addr().expect("an address").port()).into();
-        let near = from.enter(|| TcpStream::connect_timeout(&server, PATIENCE));
+        let near = from.enter(|| TcpStream::connect_timeout(&server, patience()));
         Self { near: near.expect("a connection"), far: listener.accept().expect("a connection").0 }
     }
 
@@ -35,8 +35,8 @@ impl Connection {
         let mut sent = vec![0; bytes];
         let mut received = sent.clone();
         fastrand::Rng::with_seed(1).fill(&mut sent);
-        self.near.set_write_timeout(Some(PATIENCE)).expect("a socket option");
-        self.far.set_read_timeout(Some(PATIENCE)).expect("a socket option");
+        self.near.set_write_timeout(Some(patience())).expect("a socket option");
+        self.far.set_read_timeout(Some(patience())).expect("a socket option");
         std::thread::scope(|scope| {
             scope.spawn(|| self.near.write_all(&sent).expect("sending"));
             self.far.read_exact(&mut received).expect("receiving");

@@ -9,9 +9,9 @@ use std::time::Instant;
 use nix::poll::{PollFd, PollFlags, poll};
 
 use crate::frames::Packet;
-use crate::{End, Link, PATIENCE, TARGETS, Tap, normalised};
+use crate::{End, Link, TARGETS, Tap, guest, normalised, patience};
 
-/// Frames under way at once. Far fewer than a veth's ring holds, so that none is lost to a burst.
+/// Frames under way at once. Fewer than a veth's or a NIC's ring holds, so that a burst loses none.
 const WINDOW: usize = 32;
 /// After this many milliseconds of silence, the frames under way count as lost.
 const SILENCE: u16 = 5000;
@@ -46,7 +46,7 @@ pub fn deliver(sender: &Tap, frames: &[Vec<u8>], taps: &[Tap]) -> Arrivals {
         }
         let mut waits: Vec<_> =
             taps.iter().map(|tap| PollFd::new(tap.0.as_fd(), PollFlags::POLLIN)).collect();
-        if poll(&mut waits, SILENCE) == Ok(0) {
+        if poll(&mut waits, SILENCE * guest::slowdown()) == Ok(0) {
             break;
         }
         for (tap, frame) in taps
@@ -106,7 +106,7 @@ pub fn under_flows<T>(
     };
     let (first, done) = (round(), AtomicBool::new(false));
     let traffic = || {
-        let deadline = Instant::now() + 4 * PATIENCE;
+        let deadline = Instant::now() + 4 * patience();
         loop {
             let is_last = done.load(Ordering::Relaxed);
             check(&first, &round());
