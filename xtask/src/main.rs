@@ -3,10 +3,13 @@
 mod apt;
 mod bpf;
 mod fuzz;
+mod guest;
 mod package;
+mod released;
 mod shell;
 #[path = "../../agent/bpf/sources.rs"]
 mod sources;
+mod test;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -37,12 +40,17 @@ enum Task {
         config: Option<PathBuf>,
     },
     /// Send traffic through a small fabric in namespaces and draw the shares
-    Demo,
+    Demo(guest::Options),
     /// Run every test, those on veth included
-    Test {
-        /// Passed to `cargo test`, such as part of a test's name
-        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-        arguments: Vec<OsString>,
+    Test(test::Options),
+    /// Run a command as root in a guest that has emulated NICs
+    #[command(mut_arg("kernels", |kernels| kernels.required(true)))]
+    Guest {
+        #[command(flatten)]
+        guests: guest::Options,
+        /// The program and its arguments
+        #[arg(required = true, trailing_var_arg = true)]
+        command: Vec<String>,
     },
     /// Build a Debian package and a tarball
     Package(package::Options),
@@ -85,13 +93,24 @@ fn run(task: Task) -> Result<()> {
                 as_root(release_binary("weir")).args(["run", "--config"]).args(file.or(config)),
             )
         }
-        Task::Demo => {
+        Task::Demo(guests) if guests.are_wanted() => {
+            apt::ensure(apt::LAB)?;
+            bpf::update_embedded_if_stale()?;
+            // A guest is slow either way, and the tests have already compiled this profile.
+            test::build().args(["--bin", "weir", "--bin", "weir-lab"]).run()?;
+            guests.run(&["weir-lab demo".into()])
+        }
+        Task::Demo(_) => {
             apt::ensure(apt::LAB)?;
             bpf::update_embedded_if_stale()?;
             build_release(&["weir", "weir-lab"])?;
             become_process(as_root(release_binary("weir-lab")).arg("demo"))
         }
-        Task::Test { arguments } => test(&arguments),
+        Task::Test(options) => test::run(&options),
+        Task::Guest { guests, command } => {
+            apt::ensure(apt::LAB)?;
+            guests.run(&[shell::quoted(&command)])
+        }
         Task::Package(options) => {
             apt::ensure(apt::PACKAGING)?;
             if options.binary.is_none() {
@@ -106,8 +125,11 @@ fn run(task: Task) -> Result<()> {
         Task::Fuzz { seconds } => fuzz::run(seconds),
         Task::Lint => {
             cargo().args(["fmt", "--all", "--check"]).run()?;
-            let clippy = ["clippy", "--locked", "--workspace", "--all-targets"];
-            cargo().args(clippy).args(["--", "--deny", "warnings"]).run()
+            // A test binary that does not run by default is not among "all" targets.
+            ["--all-targets", "--test=guest"].into_iter().try_for_each(|targets| {
+                let clippy = ["clippy", "--locked", "--workspace", targets];
+                cargo().args(clippy).args(["--", "--deny", "warnings"]).run()
+            })
         }
         Task::Bench { arguments } => {
             apt::ensure(&[apt::LAB, apt::PEERS].concat())?;
@@ -126,45 +148,6 @@ fn run(task: Task) -> Result<()> {
             )
         }
     }
-}
-
-fn test(arguments: &[OsString]) -> Result<()> {
-    // The lab runs these binaries, which `cargo test` alone need not build. Selecting the same
-    // packages twice lets both commands share their dependencies.
-    let workspace =
-        ["--locked", "--workspace", "--exclude", "forwarder-ebpf", "--exclude", "weir-fuzz"];
-    let build = || {
-        cargo()
-            .arg("build")
-            .args(workspace)
-            .args(["--bin", "weir", "--bin", "xtask", "--tests"])
-            .run()
-    };
-    let install =
-        || apt::ensure(&[apt::LAB, apt::PEERS, apt::TOOLS, apt::PACKAGING, apt::LLVM].concat());
-    // Installing mostly waits, for the network and the disk.
-    std::thread::scope(|scope| {
-        let building = scope.spawn(build);
-        install().and(building.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    })?;
-    // A test loads this, to prove that the sources still give a working program.
-    bpf::compile()?;
-
-    let mut tests = cargo();
-    if std::env::var_os("RUST_TEST_THREADS").is_none() {
-        // The lab's tests spend half their time waiting.
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        tests.env("RUST_TEST_THREADS", (2 * cores).min(16).to_string());
-    }
-    if !shell::is_root() {
-        // Only the test binaries run as root, so the build's files stay the user's.
-        as_root("true").run()?;
-        tests.args([
-            "--config",
-            "target.'cfg(all())'.runner = 'sudo --preserve-env=RUST_TEST_THREADS'",
-        ]);
-    }
-    tests.arg("test").args(workspace).args(arguments).run()
 }
 
 fn build_release(packages: &[&str]) -> Result<()> {

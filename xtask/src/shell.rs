@@ -35,6 +35,12 @@ fn words(command: &Command) -> String {
     one_line.collect::<Vec<_>>().join(" ")
 }
 
+/// Words as a shell must be given them.
+pub fn quoted(words: impl IntoIterator<Item: AsRef<OsStr>>) -> String {
+    let quote = |word: &OsStr| format!("'{}'", word.to_string_lossy().replace('\'', r"'\''"));
+    words.into_iter().map(|word| quote(word.as_ref())).collect::<Vec<_>>().join(" ")
+}
+
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
 }

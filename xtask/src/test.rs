@@ -1,0 +1,135 @@
+//! Building the tests and running them, on this machine or in guests.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs, thread};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::shell::{Run, as_root, cargo, is_root, quoted, target_directory, workspace};
+use crate::{apt, bpf, guest, released};
+
+/// Selecting the same packages every time lets all commands share their dependencies.
+const PACKAGES: [&str; 6] =
+    ["--locked", "--workspace", "--exclude", "forwarder-ebpf", "--exclude", "weir-fuzz"];
+
+/// The lab's tests that `--chosen` runs.
+const CHOSEN: &str = "tests/guest-set.txt";
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    #[command(flatten)]
+    guests: guest::Options,
+    /// Run what CI runs in a guest: the guest's own tests, and those in tests/guest-set.txt
+    #[arg(long, requires = "kernels", conflicts_with = "arguments")]
+    chosen: bool,
+    /// Passed to `cargo test`, or in a guest to each test binary, such as part of a test's name
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<String>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    if options.guests.are_wanted() { in_guests(options) } else { here(options) }
+}
+
+/// `cargo build`, with the features that dependencies have in the tests.
+pub fn build() -> Command {
+    let mut build = cargo();
+    // There are no examples, but asking for them brings in the dev-dependencies' features.
+    build.arg("build").args(PACKAGES).arg("--examples");
+    build
+}
+
+/// Builds these targets and gets all else that the tests need. Returns cargo's messages in JSON.
+fn prepare(options: &guest::Options, targets: &[&str]) -> Result<String> {
+    let compile = || {
+        // The lab runs these binaries, which `cargo test` alone need not build.
+        build()
+            .args(["--bin", "weir", "--bin", "xtask", "--message-format=json-render-diagnostics"])
+            .args(targets)
+            .stderr(Stdio::inherit())
+            .stdout_text()
+    };
+    let install = || {
+        apt::ensure(&[apt::LAB, apt::PEERS, apt::TOOLS, apt::PACKAGING, apt::LLVM].concat())?;
+        options.fetch()
+    };
+    // Installing mostly waits, for the network and the disk.
+    let messages = thread::scope(|scope| {
+        let building = scope.spawn(compile);
+        install().and(building.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })?;
+    // A test loads this, to prove that the sources still give a working program.
+    bpf::compile()?;
+    released::ensure()?;
+    Ok(messages)
+}
+
+fn here(options: &Options) -> Result<()> {
+    prepare(&options.guests, &["--tests"])?;
+    let mut tests = cargo();
+    if env::var_os("RUST_TEST_THREADS").is_none() {
+        // The lab's tests spend half their time waiting.
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        tests.env("RUST_TEST_THREADS", (2 * cores).min(16).to_string());
+    }
+    if !is_root() {
+        // Only the test binaries run as root, so the build's files stay the user's.
+        as_root("true").run()?;
+        tests.args([
+            "--config",
+            "target.'cfg(all())'.runner = 'sudo --preserve-env=RUST_TEST_THREADS,WEIR_BINARY'",
+        ]);
+    }
+    tests.arg("test").args(PACKAGES).args(&options.arguments).run()
+}
+
+fn in_guests(options: &Options) -> Result<()> {
+    let messages = prepare(&options.guests, &["--test", "guest", "--test", "lab"])?;
+    let (guest, lab) = (test_binary(&messages, "guest")?, test_binary(&messages, "lab")?);
+    let given: Vec<_> = options.arguments.iter().filter(|word| *word != "--").cloned().collect();
+    let mut runs = vec![(&guest, given.clone())];
+    runs.extend(if options.chosen { chosen(&lab)? } else { Some(given) }.map(|rest| (&lab, rest)));
+
+    let mut commands = Vec::new();
+    for (binary, arguments) in runs {
+        if !list(binary, &arguments)?.is_empty() {
+            // Cargo runs a test in its package's directory.
+            let directory = quoted([workspace().join("tests")]);
+            commands.push(format!("cd {directory} && {} {}", quoted([binary]), quoted(arguments)));
+        }
+    }
+    ensure!(!commands.is_empty(), "no test matches `{}`", options.arguments.join(" "));
+    options.guests.run(&commands)
+}
+
+/// The arguments that pick the chosen tests, if there are any.
+fn chosen(lab: &Path) -> Result<Option<Vec<String>>> {
+    let text = fs::read_to_string(workspace().join(CHOSEN)).context(CHOSEN)?;
+    let names =
+        text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let (known, mut arguments) = (list(lab, &[])?, vec!["--exact".to_owned()]);
+    for name in names.map(String::from) {
+        ensure!(known.contains(&name), "{CHOSEN}: the lab has no test `{name}`");
+        arguments.push(name);
+    }
+    Ok((arguments.len() > 1).then_some(arguments))
+}
+
+/// The tests that a binary would run with these arguments.
+fn list(binary: &Path, arguments: &[String]) -> Result<Vec<String>> {
+    let mut command = Command::new(binary);
+    let listing = command.arg("--list").args(arguments).stderr(Stdio::inherit()).stdout_text()?;
+    Ok(listing.lines().filter_map(|line| line.strip_suffix(": test")).map(String::from).collect())
+}
+
+/// Finds a test binary, whose name ends in a hash, among cargo's messages.
+fn test_binary(messages: &str, name: &str) -> Result<PathBuf> {
+    let paths = messages.split(r#""executable":""#).skip(1);
+    let file = paths
+        .filter_map(|rest| rest.split_once(r#"",""#)?.0.rsplit('/').next())
+        .find(|file| file.starts_with(&format!("{name}-")))
+        .with_context(|| format!("cargo built no test binary `{name}`"))?;
+    Ok(target_directory().join("debug/deps").join(file))
+}
