@@ -15,6 +15,8 @@ mkdir -p /lib/modules /.guest/bin
 mount --bind "$modules" /lib/modules
 ln -s ../busybox /.guest/bin/modprobe
 echo /.guest/bin/modprobe > /proc/sys/kernel/modprobe
+# A tunnel driver that one test loads must not add devices to the hosts of others.
+echo 2 > /proc/sys/net/core/fb_tunnels_only_for_init_net
 # Nothing asks for these, or they would add devices of their own to a host.
 modprobe bonding max_bonds=0
 modprobe dummy numdummies=0
