@@ -15,8 +15,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{Level, info};
 
 use crate::config::Config;
-use crate::dataplane::{self, Datapath, Inheritance, Pins, Ports};
-use crate::kernel::{Host, Kernel, Vxlan};
+use crate::dataplane::{self, Datapath, Helpers, Inheritance, Pins, Ports};
+use crate::kernel::{Host, Kernel};
 use crate::metrics::Endpoint;
 use crate::router::{Channels, Platform, Router};
 use crate::session::{self, Listener, Supervisor};
@@ -47,11 +47,9 @@ pub fn run(config_file: &Path) -> Result<()> {
         let _inside = talking.enter();
         config.metrics.as_ref().map(Endpoint::bind).transpose()?
     };
-    let vxlan = config.evpn.as_ref().map(|_| Vxlan::ensure(&mut host, None)).transpose()?;
-    let (platform, inheritance) = occupy(&config, host, ports, vxlan.as_ref())?;
-    if let Some(vxlan) = vxlan {
-        vxlan.keep();
-    }
+    let helpers = Helpers::ensure(&config, &mut host)?;
+    let (platform, inheritance) = occupy(&config, host, ports, &helpers)?;
+    helpers.keep();
 
     let (channels, shared, calls) = channels(config.clone());
     let configs = channels.config.subscribe();
@@ -102,7 +100,7 @@ fn occupy(
     config: &Config,
     host: Host,
     ports: Ports,
-    vxlan: Option<&Vxlan>,
+    helpers: &Helpers,
 ) -> Result<(Platform, Option<Inheritance>)> {
     let pin_dir = &config.router.pin_dir;
     let found = Pins::open(pin_dir)?;
@@ -112,7 +110,7 @@ fn occupy(
         config,
         inheritance.as_ref().and_then(|earlier| earlier.seed),
         log_packets,
-        vxlan.map(|device| device.link),
+        helpers,
     )?;
     let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
     if log_packets {

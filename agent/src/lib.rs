@@ -25,6 +25,7 @@ mod metrics;
 pub mod net;
 mod one_hop;
 mod policy;
+mod ports;
 mod preflight;
 mod process;
 mod resolve;

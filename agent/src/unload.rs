@@ -40,7 +40,7 @@ pub fn clean_up(pins: Option<Pins>, mut run_dir: RunDir) -> Result<()> {
          run `weir unload` there, or remove the run directory if that namespace is gone"
     );
     kernel::remove_mirrored().context("cannot remove the routes")?;
-    kernel::Vxlan::remove();
+    kernel::Helper::ALL.into_iter().for_each(kernel::Helper::remove);
     std::mem::take(&mut run_dir.state.tuning).undo();
     run_dir.remove();
     Ok(())

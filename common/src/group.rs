@@ -23,9 +23,10 @@ pub struct Span {
 }
 
 impl Span {
-    /// In a group's first word, says that XDP cannot send to one of its members. The kernel would
-    /// spread that member's packets over all members again and skew the shares, so it gets all.
-    pub const BEYOND_XDP: u64 = 1 << 63;
+    /// In a group's first word, says that one of its members is on an interface that is no port.
+    /// The kernel would spread that member's packets over all members again and skew the shares,
+    /// so it gets all.
+    pub const IN_KERNEL: u64 = 1 << 63;
 
     /// Reads a word of the group table.
     #[inline(always)]

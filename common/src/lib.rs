@@ -16,6 +16,7 @@ pub mod flow;
 pub mod group;
 pub mod next_hop;
 pub mod overlay;
+pub mod port;
 pub mod reason;
 pub mod sample;
 mod shared;
@@ -30,7 +31,7 @@ use steering::{Lanes, Steering};
 /// meanings, and the flow hash.
 pub const LAYOUT_VERSION: u32 = 1;
 
-/// Ingress ports are found by the low bits of their interface index.
+/// XDP finds a device by the low bits of its index. Of devices that share those, one runs XDP.
 pub const INGRESS_SLOTS: usize = 1 << 16;
 
 /// The size of the device map.
@@ -39,7 +40,8 @@ pub const MAX_PORTS: u32 = 1 << 10;
 /// The fixed-size tables, kept in one map element so that a packet pays for one lookup.
 #[repr(C)]
 pub struct Index {
-    /// An [`ingress_word`] for each port, at its [`ingress_slot`]; zero routes nothing.
+    /// An [`ingress_word`] for each device that runs XDP, at its [`ingress_slot`]. With zero, XDP
+    /// leaves the device's untagged frames to tc.
     pub ingress: [Shared<u64>; INGRESS_SLOTS],
     /// Non-zero for each port that takes labelled packets, at the same slot.
     pub takes_labels: [Shared<u16>; INGRESS_SLOTS],
@@ -77,6 +79,8 @@ pub struct Settings {
     pub vtep: u32,
     /// The index of its VXLAN device.
     pub vxlan_link: u32,
+    /// The index of the device that segments packets for tc; zero if there is none.
+    pub segmenter_link: u32,
     /// The lanes of the group table.
     pub lanes: Lanes,
     /// The pause that ends a flowlet, in steps of its clock.
@@ -100,12 +104,20 @@ pub struct Settings {
     /// Non-zero to spread the host's own packets.
     pub steers_host: u16,
     /// The TCP port of this router's BGP.
-    pub bgp_port: u32,
+    pub bgp_port: u16,
+    /// Non-zero if a forwarded IPv4 packet's priority follows from its type of service.
+    pub sets_priority: u16,
+    /// Fills the structure to a whole number of words.
+    pub padding: u32,
 }
 
 /// Stands in the object file for a call to `bpf_xdp_metadata_rx_vlan_tag`. aya cannot link kernel
 /// functions, so the agent replaces a call to this helper number before it loads the program.
 pub const VLAN_TAG_PLACEHOLDER: i32 = 0x7fff_0001;
+
+/// The same for `bpf_xdp_metadata_rx_timestamp`, which on a veth succeeds only for a packet that
+/// the other end's kernel has sent, and not for one that XDP has redirected.
+pub const TIMESTAMP_PLACEHOLDER: i32 = 0x7fff_0002;
 
 /// Traffic that one CPU sent to one next hop.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -17,7 +17,7 @@ pub struct NextHop {
     pub neighbor: Shared<u64>,
     /// An [`Egress`].
     pub egress: Shared<u64>,
-    /// The interface's index. Only replication and the next agent read it.
+    /// The interface's index.
     pub link: Shared<u64>,
     /// The upper and lower half of the neighbour's IP address, with IPv4 mapped into IPv6.
     pub address: [Shared<u64>; 2],
@@ -31,19 +31,24 @@ pub struct Neighbor(pub u64);
 
 impl Neighbor {
     const PORT_SHIFT: u32 = 48;
+    const ON_PORT: u64 = 1 << 58;
+    const STACKED: u64 = 1 << 59;
     const WRAPPED: u64 = 1 << 60;
     const RESOLVED: u64 = 1 << 61;
     const REDIRECT: u64 = 1 << 62;
     const MULTI_BUFFER: u64 = 1 << 63;
 
-    /// A neighbour whose address may be unknown, behind a port that may not take redirects.
-    pub fn new(mac: Option<[u8; 6]>, redirect: Option<Redirect>) -> Self {
+    /// A neighbour whose address may be unknown, on an interface that may be no port.
+    pub fn new(mac: Option<[u8; 6]>, port: Option<u16>, redirect: Option<Redirect>) -> Self {
+        let flag = |flag: u64, is_set: bool| if is_set { flag } else { 0 };
         let mac = mac.map_or(0, |mac| mac_word(mac) | Self::RESOLVED);
-        let port = redirect.map_or(0, |Redirect { port, multi_buffer }| {
-            let large = if multi_buffer { Self::MULTI_BUFFER } else { 0 };
-            u64::from(port) << Self::PORT_SHIFT | Self::REDIRECT | large
+        let port = port.map_or(0, |port| u64::from(port) << Self::PORT_SHIFT | Self::ON_PORT);
+        let redirect = redirect.map_or(0, |Redirect { multi_buffer, is_stacked }| {
+            Self::REDIRECT
+                | flag(Self::MULTI_BUFFER, multi_buffer)
+                | flag(Self::STACKED, is_stacked)
         });
-        Self(mac | port)
+        Self(mac | port | redirect)
     }
 
     /// Marks the next hop as one with a [`Wrapper`], or not.
@@ -55,6 +60,24 @@ impl Neighbor {
     #[inline(always)]
     pub const fn is_wrapped(self) -> bool {
         self.0 & Self::WRAPPED != 0
+    }
+
+    /// Whether XDP reaches the port through an [`Outlet`](crate::port::Outlet).
+    #[inline(always)]
+    pub const fn is_stacked(self) -> bool {
+        self.0 & Self::STACKED != 0
+    }
+
+    /// Whether a frame is ready to leave once it has its MAC addresses.
+    #[inline(always)]
+    pub const fn is_plain(self) -> bool {
+        self.0 & (Self::WRAPPED | Self::STACKED) == 0
+    }
+
+    /// Whether the interface is one of the underlay's ports.
+    #[inline(always)]
+    pub const fn is_on_port(self) -> bool {
+        self.0 & Self::ON_PORT != 0
     }
 
     /// Whether the MAC address is known.
@@ -76,13 +99,13 @@ impl Neighbor {
     }
 }
 
-/// A port that takes redirected frames.
+/// How XDP sends through a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Redirect {
-    /// Its index in the device map.
-    pub port: u16,
-    /// Whether it also takes frames that span several buffers.
+    /// Whether the port also takes frames that span several buffers.
     pub multi_buffer: bool,
+    /// Whether the port is a VLAN or a bond, whose frames leave by the devices below.
+    pub is_stacked: bool,
 }
 
 /// The source MAC address in the low six bytes, and the MTU above it.

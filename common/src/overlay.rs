@@ -73,7 +73,7 @@ impl AttachmentId {
     }
 }
 
-/// A tenant's side of a port, at the port's index in the device map.
+/// A tenant's side of a port, at the port's number.
 #[repr(C)]
 pub struct Port {
     /// One more than its attachment; zero for a port of the underlay.

@@ -1,8 +1,8 @@
-//! Why a packet is left to the kernel.
+//! Why a packet is left to the kernel or to tc, or is dropped.
 
 macro_rules! reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
-        /// Why a packet is left to the kernel. Indexes the counters.
+        /// Why a packet is left to the kernel or to tc, or is dropped. Indexes the counters.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[repr(u32)]
         pub enum Reason {
@@ -44,7 +44,7 @@ reasons! {
     TtlExpired "ttl-expired" "the TTL or hop limit ends here",
     Mtu "mtu" "the packet is too big for the egress port",
     Unresolved "unresolved" "the next hop's MAC address is not known",
-    NoRedirect "no-redirect" "the egress port cannot take the frame from XDP",
+    NoRedirect "no-redirect" "XDP could not send to the chosen member, and left the packet to tc",
     Labelled "labelled" "the frame has labels, and the port does not take them",
     UnknownLabel "unknown-label" "the label is not one that this router gave out",
     NoWrap "no-wrap" "the packet could not be encapsulated, and was dropped",
@@ -54,8 +54,9 @@ reasons! {
     Gateway "gateway" "a tenant's packet went to the agent, to be answered or to find its host",
     UnknownTunnel "unknown-tunnel" "the VTEP is not known in that VNI, and the packet was dropped",
     Filtered "filtered" "a tenant's frame was dropped by split horizon, or on a port that stands by",
-    Invalid "invalid" "a tenant's frame was tagged, malformed or not routable, and was dropped",
+    Invalid "invalid" "a tenant's frame was tagged, malformed or not one to forward, and was dropped",
     Undeliverable "undeliverable" "a tenant's packet had no live path or was too big, and was dropped",
+    Offloaded "offloaded" "the sender may have left a checksum unfinished, so XDP left the packet to tc",
 }
 
 impl Reason {

@@ -117,6 +117,9 @@ pub fn classify(rules: &[Rule; MAX_RULES], count: usize, traits: &Traits) -> Opt
 }
 
 /// One slot of the flowlet table. It is read and written whole, so it needs no lock.
+///
+/// Its time is even. An odd time holds the flowlet open for a packet that one hook has chosen a
+/// path for and left to the next, which must come to the same path however late it runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flowlet(pub u64);
 
@@ -127,19 +130,19 @@ impl Flowlet {
     /// A flowlet that has just begun. `tag` tells its flow from most others of the slot.
     #[inline(always)]
     pub const fn new(next_hop: u32, tag: u16, now: u32) -> Self {
-        Self((next_hop as u64) << 48 | (tag as u64) << 32 | now as u64)
+        Self((next_hop as u64) << 48 | (tag as u64) << 32).continued(now)
     }
 
     /// The same, after one more packet.
     #[inline(always)]
     pub const fn continued(self, now: u32) -> Self {
-        Self(self.0 >> 32 << 32 | now as u64)
+        Self(self.0 >> 32 << 32 | (now & !1) as u64)
     }
 
     /// Whether it has paused for less than `gap`. Another CPU may have written a later time.
     #[inline(always)]
     pub const fn is_running(self, now: u32, gap: u32) -> bool {
-        now.wrapping_sub(self.0 as u32).wrapping_add(gap) < 2 * gap
+        self.0 & 1 == 1 || now.wrapping_sub(self.0 as u32).wrapping_add(gap) < 2 * gap
     }
 
     /// Its next hop.

@@ -2,11 +2,10 @@
 //!
 //! The steps that move the start of a frame need it after each move. Plain forwarding does not.
 
-use aya_ebpf::helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_get_buff_len};
-use aya_ebpf::programs::XdpContext;
 use weir_common::flow::Flow;
 
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
+use crate::hook::Hook;
 use crate::{ipv4, ipv6};
 
 /// The bit of a label stack entry that marks the last.
@@ -23,11 +22,6 @@ pub struct Exposed {
 
 impl Exposed {
     #[inline(always)]
-    pub fn new(context: &XdpContext) -> Option<Self> {
-        Self::of(Frame::new(context))
-    }
-
-    #[inline(always)]
     pub fn of(frame: Frame<0>) -> Option<Self> {
         let frame: Start = frame.extend()?;
         Some(Self { frame, ether_type: frame.read::<u16, 12>() })
@@ -38,14 +32,13 @@ impl Exposed {
         self.ether_type == IPV4 || self.ether_type == IPV6
     }
 
-    /// The bytes from this header on.
+    /// The bytes from this header on. `frame` gives the length of the frame around it.
     #[inline(always)]
-    pub fn length(self, context: &XdpContext) -> u32 {
+    pub fn length(self, frame: impl FnOnce() -> u32) -> u32 {
         match self.ether_type {
             IPV4 => u16::from_be(self.frame.read::<u16, { ETHERNET + 2 }>()).into(),
             IPV6 => 40 + u32::from(u16::from_be(self.frame.read::<u16, { ETHERNET + 4 }>())),
-            // SAFETY: the pointer is the program's own context.
-            _ => (unsafe { bpf_xdp_get_buff_len(context.ctx) } as u32) - ETHERNET as u32,
+            _ => frame() - ETHERNET as u32,
         }
     }
 
@@ -143,16 +136,28 @@ pub fn hash_labels([source, destination, ports]: [u32; 3], seed: u64) -> u32 {
     Flow { source, destination, protocol: 0, ports }.hash(seed)
 }
 
-/// Moves the Ethernet header by `bytes` towards the payload, and gives it a type.
+/// Moves the Ethernet header forward to leave room for so many bytes, and gives it a type.
 #[inline(always)]
-pub fn move_ethernet(context: &XdpContext, bytes: i32, ether_type: u16) -> Option<()> {
-    let frame = Frame::new(context).extend::<ETHERNET>()?;
+pub fn push(hook: impl Hook, bytes: u32, ether_type: u16) -> Option<()> {
+    move_ethernet(hook, ether_type, || hook.grow(bytes))
+}
+
+/// Moves the Ethernet header back over so many bytes, and gives it a type.
+#[inline(always)]
+pub fn pop(hook: impl Hook, bytes: u32, ether_type: u16) -> Option<()> {
+    move_ethernet(hook, ether_type, || hook.shrink(bytes, ether_type))
+}
+
+#[inline(always)]
+fn move_ethernet(
+    hook: impl Hook,
+    ether_type: u16,
+    resize: impl FnOnce() -> Option<()>,
+) -> Option<()> {
+    let frame = hook.frame().extend::<ETHERNET>()?;
     let addresses = (frame.read::<u64, 0>(), frame.read::<u32, 8>());
-    // SAFETY: the pointer is the program's own context, and no earlier frame is used afterwards.
-    if unsafe { bpf_xdp_adjust_head(context.ctx, bytes) } != 0 {
-        return None;
-    }
-    let frame = Frame::new(context).extend::<ETHERNET>()?;
+    resize()?;
+    let frame = hook.frame().extend::<ETHERNET>()?;
     frame.write::<u64, 0>(addresses.0);
     frame.write::<u32, 8>(addresses.1);
     frame.write::<u16, 12>(ether_type);

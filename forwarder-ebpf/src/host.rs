@@ -6,13 +6,14 @@
 use aya_ebpf::bindings::tcx_action_base::TCX_NEXT;
 use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::programs::TcContext;
+use weir_common::Index;
 use weir_common::next_hop::{Egress, Neighbor};
+use weir_common::port::Tag;
 use weir_common::steering::FRAMING;
-use weir_common::{Index, ingress_slot};
 
 use crate::exposed::Exposed;
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
-use crate::maps::{INDEX, NEXT_HOPS, NODES, setting};
+use crate::maps::{self, INDEX, NEXT_HOPS, NODES, setting};
 use crate::{forward, ipv4, ipv6, steer};
 
 /// The traffic-control index of a packet on its way from one port's hook to another's.
@@ -44,8 +45,11 @@ pub fn leave(context: &TcContext) -> i32 {
     }
     // SAFETY: the pointer is the program's own context.
     let (bytes, segments) = unsafe { ((*context.skb.skb).wire_len, (*context.skb.skb).gso_segs) };
-    let port = index.ports[ingress_slot(link)].get();
-    forward::add_load(port.into(), bytes + FRAMING * segments.max(1));
+    if setting!(measures_load) != 0
+        && let Some(port) = maps::ingress(link, Tag::NONE)
+    {
+        forward::add_load(port.port(), bytes + FRAMING * segments.max(1));
+    }
     TCX_NEXT
 }
 
@@ -108,7 +112,7 @@ fn reroute(context: &TcContext, index: &Index) -> Option<u32> {
     };
     let ports = [ports as u16, (ports >> 16) as u16].map(u16::from_be);
     let is_spread = match protocol {
-        TCP => ports.iter().all(|&port| port != BGP && u32::from(port) != setting!(bgp_port)),
+        TCP => ports.iter().all(|&port| port != BGP && port != setting!(bgp_port)),
         UDP => BFD.iter().all(|&port| port != ports[1]),
         _ => false,
     };
@@ -119,14 +123,14 @@ fn reroute(context: &TcContext, index: &Index) -> Option<u32> {
 
     let group = leaf.target().get().ok()?;
     let hash = |seed| packet.hash(length, seed);
-    let id = steer::choose(group, steer::lane(group.0)?, steering, hash, steer::in_turn)?;
+    let id = steer::choose(group, steer::lane(group.0)?, steering, hash, steer::in_turn)?.next_hop;
     let next_hop = NEXT_HOPS.get(id)?;
     let (neighbor, egress) = (Neighbor(next_hop.neighbor.get()), Egress(next_hop.egress.get()));
     if !neighbor.is_resolved() || neighbor.is_wrapped() || segment(context) > egress.mtu() {
         return None;
     }
     packet.frame.set_macs(neighbor.0, egress.0);
-    forward::count(group, id, length);
+    forward::count(group, id, length, 1);
     Some(next_hop.link.get() as u32)
 }
 

@@ -1,6 +1,5 @@
 //! IPv4 forwarding (RFC 1812 section 5).
 
-use aya_ebpf::programs::XdpContext;
 use weir_common::flow::{Flow, has_ports, is_roce};
 use weir_common::reason::{Pass, Reason};
 use weir_common::steering::{Steering, Traits};
@@ -8,6 +7,7 @@ use weir_common::trie::Root;
 
 use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
+use crate::hook::Hook;
 use crate::maps::{NODES, setting};
 use crate::steer;
 
@@ -21,10 +21,10 @@ const QUOTE: usize = PAYLOAD + 8;
 pub const PLAIN_HEADER: u8 = 0x45;
 /// The more-fragments flag and the fragment offset.
 pub const FRAGMENT: u16 = 0x3fffu16.to_be();
-const ICMP: u8 = 1;
+pub const ICMP: u8 = 1;
 
 #[inline(always)]
-pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
+pub fn forward(hook: impl Hook, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
     let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
     match frame.read::<u8, IP>() {
         PLAIN_HEADER => {}
@@ -34,7 +34,7 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
     let destination = u32::from_be(frame.read::<u32, { IP + 16 }>());
     let group = root.lookup_v4(destination, |node| NODES.get(node)).target().get()?;
 
-    let length = u32::from(u16::from_be(frame.read::<u16, { IP + 2 }>()));
+    let length = hook.ip_length(u16::from_be(frame.read::<u16, { IP + 2 }>()), 0);
     if length < HEADER as u32 || !checksum_holds(frame) {
         return Err(Reason::Malformed.into());
     }
@@ -46,8 +46,8 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         return Err(Reason::TtlExpired.into());
     }
 
-    let sent = forward::to_group(
-        context,
+    let (sent, exit) = forward::to_group(
+        hook,
         frame,
         length,
         group,
@@ -55,10 +55,12 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         #[inline(always)]
         |seed| hash(frame, length, seed),
     )?;
+    exit.address(frame);
     frame.write::<u8, { IP + 8 }>(ttl - 1);
     // RFC 1624. Ones' complement sums hold in either byte order, and here the TTL is a low byte.
     let sum = u32::from(frame.read::<u16, { IP + 10 }>()) + 1;
     frame.write::<u16, { IP + 10 }>((sum + u32::from(sum >= 0xffff)) as u16);
+    hook.forwarded_ipv4(frame.read::<u8, { IP + 1 }>());
     Ok(sent)
 }
 

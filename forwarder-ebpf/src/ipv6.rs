@@ -1,6 +1,5 @@
 //! IPv6 forwarding (RFC 8200).
 
-use aya_ebpf::programs::XdpContext;
 use weir_common::flow::{Flow, has_ports};
 use weir_common::reason::{Pass, Reason};
 use weir_common::steering::{Steering, Traits};
@@ -8,6 +7,7 @@ use weir_common::trie::Root;
 
 use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
+use crate::hook::Hook;
 use crate::maps::{NODES, setting};
 use crate::{ipv4, steer};
 
@@ -21,7 +21,7 @@ const HOP_BY_HOP: u8 = 0;
 pub const ICMP: u8 = 58;
 
 #[inline(always)]
-pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
+pub fn forward(hook: impl Hook, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
     let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
     if frame.read::<u8, IP>() >> 4 != 6 {
         return Err(Reason::Malformed.into());
@@ -39,9 +39,9 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         return Err(Reason::TtlExpired.into());
     }
 
-    let length = HEADER as u32 + u32::from(u16::from_be(frame.read::<u16, { IP + 4 }>()));
-    let sent = forward::to_group(
-        context,
+    let length = hook.ip_length(u16::from_be(frame.read::<u16, { IP + 4 }>()), HEADER as u32);
+    let (sent, exit) = forward::to_group(
+        hook,
         frame,
         length,
         group,
@@ -49,7 +49,9 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, root: &Root) -> Res
         #[inline(always)]
         |seed| hash(frame, length, seed),
     )?;
+    exit.address(frame);
     frame.write::<u8, { IP + 7 }>(hop_limit - 1);
+    hook.forwarded_ipv6();
     Ok(sent)
 }
 

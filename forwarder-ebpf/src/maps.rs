@@ -1,10 +1,11 @@
 //! The maps. Those declared with one element, `INDEX` aside, are sized by the agent.
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, DevMap, PerCpuArray};
+use aya_ebpf::maps::{Array, DevMap, HashMap, PerCpuArray};
 use weir_common::group::BucketRow;
 use weir_common::next_hop::NextHop;
+use weir_common::port::{Ingress, Inlet, Outlet, Tag};
 use weir_common::reason::Reason;
 use weir_common::trie::Node;
 use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
@@ -48,6 +49,13 @@ pub static NEXT_HOPS: Array<NextHop> = Array::with_max_entries(1, BPF_F_MMAPABLE
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(MAX_PORTS, 0);
 
+/// For each [`Inlet`] its [`Ingress`], and then the key again.
+#[map]
+static INLETS: HashMap<u64, [u64; 2]> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static OUTLETS: Array<Outlet> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
 #[map]
 pub static LABELS: Array<LabelEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
@@ -83,6 +91,16 @@ pub static SAMPLES: PerCpuArray<sample::Ring> = PerCpuArray::with_max_entries(1,
 /// Packets by reason.
 #[map]
 pub static PASSED: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::SLOTS, 0);
+
+/// The port that frames with this tag on this interface are for.
+#[inline(always)]
+pub fn ingress(link: u32, tag: Tag) -> Option<Ingress> {
+    let key = Inlet::new(link, tag).0;
+    // SAFETY: the element is valid while the program runs.
+    let [ingress, own_key] = unsafe { &*INLETS.get_ptr(key)? };
+    // The element may just have been reused for another key.
+    Some(Ingress(opaque(ingress))).filter(|_| opaque(own_key) == key)
+}
 
 /// Changes this CPU's copy of an element.
 #[inline(always)]

@@ -1,18 +1,18 @@
 //! Labelled packets (RFC 3032, RFC 6790), with the uniform TTL model of RFC 3443.
 //!
-//! This router's labels always come off first. A swap is that, and a next hop that pushes. So a
-//! packet that has to be passed reaches the kernel as IP, and its sender gets the ICMP error.
+//! This router's labels always come off. A swap is that, and a next hop that pushes. So a packet
+//! that has to be passed reaches the kernel as IP, and its sender gets the ICMP error.
 
-use aya_ebpf::programs::XdpContext;
 use weir_common::Index;
 use weir_common::group::GroupId;
 use weir_common::reason::{Pass, Reason};
 use weir_common::trie::Target;
 use weir_common::wrapper::{ENTROPY_INDICATOR, EXPLICIT_NULL};
 
-use crate::exposed::{BOTTOM, Exposed, hash_labels, move_ethernet};
+use crate::exposed::{self, BOTTOM, Exposed, hash_labels};
 use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
+use crate::hook::Hook;
 use crate::maps::{LABELS, setting};
 use crate::{ipv4, ipv6};
 
@@ -41,7 +41,7 @@ impl Carried {
 }
 
 #[inline(always)]
-pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, index: &Index) -> Result<Sent, Pass> {
+pub fn forward<H: Hook>(hook: H, frame: Frame<ETHERNET>, index: &Index) -> Result<Sent, Pass> {
     let top = frame.word_at(ETHERNET).ok_or(Reason::Malformed)?;
     let (mut carried, mut group) = (Carried(top & Carried::CLASS | 1), None::<GroupId>);
     let (mut popped, mut is_entropy, mut is_bottom) = (0, false, false);
@@ -76,33 +76,47 @@ pub fn forward(context: &XdpContext, frame: Frame<ETHERNET>, index: &Index) -> R
         _ => return Err(Reason::NotIp.into()),
     };
 
-    move_ethernet(context, 4 * popped as i32, ether_type).ok_or(Reason::Malformed)?;
-    let exposed = Exposed::new(context).ok_or(Reason::Malformed)?;
-    let ttl = exposed.ttl().min(top as u8);
-    exposed.set_ttl(ttl);
-    let frame = Frame::new(context).extend::<ETHERNET>().ok_or(Reason::Malformed)?;
+    let bytes = 4 * popped as u32;
+    let pop = |ttl: u8| {
+        exposed::pop(hook, bytes, ether_type)?;
+        let packet = Exposed::of(hook.frame())?;
+        packet.set_ttl(ttl);
+        Some(packet.frame)
+    };
+    let below = Exposed::of(frame.skip(bytes as usize)).ok_or(Reason::Malformed)?;
+    let below = Exposed { ether_type, ..below };
+    let ttl = below.ttl().min(top as u8);
     let Some(group) = group else {
+        let frame = pop(ttl).and_then(Frame::extend).ok_or(Reason::Malformed)?;
         return match ether_type {
-            IPV4 => ipv4::forward(context, frame, &index.ipv4),
-            _ => ipv6::forward(context, frame, &index.ipv6),
+            IPV4 => ipv4::forward(hook, frame, &index.ipv4),
+            _ => ipv6::forward(hook, frame, &index.ipv6),
         };
     };
-    if ttl <= 1 {
-        return Err(Reason::TtlExpired.into());
+    let length = below.length(|| hook.length() - bytes);
+    let outcome = match ttl {
+        0 | 1 => Err(Reason::TtlExpired.into()),
+        _ if length + bytes + ETHERNET as u32 > hook.length() => Err(Reason::Malformed.into()),
+        _ => forward::to_group(
+            hook,
+            below.frame,
+            length,
+            group,
+            setting!(steering),
+            #[inline(always)]
+            |seed| match carried.entropy() {
+                0 => below.hash(length, seed),
+                entropy => hash_labels([entropy, 0, 0], seed),
+            },
+        ),
+    };
+    match outcome {
+        Ok((sent, exit)) => {
+            exit.address(pop(ttl - 1).ok_or(Reason::Malformed)?);
+            Ok(Sent { carried, ..sent })
+        }
+        // Only the label says where the packet goes, so tc must get it with the label on.
+        Err(pass) if H::IS_XDP => Err(pass),
+        Err(pass) => Err(pop(ttl).map_or(Reason::Malformed.into(), |_| pass)),
     }
-    let length = exposed.length(context);
-    let sent = forward::to_group(
-        context,
-        frame,
-        length,
-        group,
-        setting!(steering),
-        #[inline(always)]
-        |seed| match carried.entropy() {
-            0 => exposed.hash(length, seed),
-            entropy => hash_labels([entropy, 0, 0], seed),
-        },
-    )?;
-    exposed.set_ttl(ttl - 1);
-    Ok(Sent { carried, ..sent })
 }

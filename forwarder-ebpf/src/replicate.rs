@@ -1,17 +1,15 @@
 //! Sending a copy of a packet to each member of a group.
 //!
-//! The kernel copies a frame to every entry of a device map, and runs a program on each copy as it
+//! In XDP the kernel copies a frame to every entry of a device map, and runs a program on each copy as it
 //! leaves. A port has as many entries as it may get copies. The program sends a packet's nth copy on
 //! a port to the group's nth member there, or drops it.
 //!
 //! The kernel runs one program on a whole batch for a port, whichever map each frame came by. So
 //! ordinary frames meet it too. A copy is told from them by a note in the place of its MAC
-//! addresses, in which the source would be a multicast address.
+//! addresses, in which the source would be a multicast address. tc makes its copies itself, from
+//! the same note.
 
-use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::helpers::generated::bpf_redirect_map;
-use aya_ebpf::programs::XdpContext;
 use weir_common::group::Span;
 use weir_common::next_hop::{Egress, Neighbor};
 use weir_common::reason::Reason;
@@ -22,22 +20,23 @@ use weir_common::{MAX_PORTS, ingress_slot};
 use crate::exposed::Exposed;
 use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
-use crate::maps::{self, COPIES, GROUPS, INDEX, NEXT_HOPS, REPLICAS};
+use crate::hook::Hook;
+use crate::maps::{self, COPIES, GROUPS, INDEX, NEXT_HOPS};
 use crate::mpls::Carried;
-use crate::steer;
-use crate::wrap::wrap;
+use crate::xdp::Xdp;
+use crate::{steer, wrap};
 
 /// The fields of the note: the group, the member that the packet has been counted for, an odd
 /// number that the packets of one CPU differ in, and what is carried over from its labels.
-const GROUP: usize = 0;
+pub const GROUP: usize = 0;
 const COUNTED: usize = 4;
 const SERIAL: usize = 6;
 const CARRIED: usize = 8;
 
 /// Has the frame copied.
 #[inline(always)]
-pub fn broadcast(context: &XdpContext, sent: Sent) -> Option<u32> {
-    let frame = Frame::new(context).extend::<ETHERNET>()?;
+pub fn broadcast(hook: impl Hook, sent: Sent) -> Option<u32> {
+    let frame = hook.frame().extend::<ETHERNET>()?;
     let serial = maps::on_this_cpu(&COPIES, MAX_PORTS, |[serial, _]| {
         *serial = serial.wrapping_add(2);
         *serial
@@ -46,29 +45,27 @@ pub fn broadcast(context: &XdpContext, sent: Sent) -> Option<u32> {
     frame.write::<u16, COUNTED>(sent.next_hop as u16);
     frame.write::<u16, SERIAL>(serial | 1);
     frame.write::<u32, CARRIED>(sent.carried.0);
-    let map = (&raw const REPLICAS).cast_mut().cast();
-    // SAFETY: a map's address is that of its definition, which is all that the type holds.
-    Some(unsafe { bpf_redirect_map(map, 0, BPF_F_BROADCAST.into()) } as u32)
+    hook.replicate()
 }
 
 /// Finishes a copy, and lets any other frame pass.
 #[inline(always)]
-pub fn leave(context: &XdpContext) -> u32 {
-    let Some(frame) = Frame::new(context).extend::<ETHERNET>() else { return XDP_PASS };
+pub fn leave(hook: Xdp) -> u32 {
+    let Some(frame) = hook.frame().extend::<ETHERNET>() else { return XDP_PASS };
     if frame.read::<u8, SERIAL>() & 1 == 0 {
         return XDP_PASS;
     }
-    let Some(id) = member(context, frame) else { return XDP_DROP };
-    match send(context, frame, id) {
+    let Some(id) = member(hook, frame) else { return XDP_DROP };
+    match send(hook, frame, id) {
         Some(()) => XDP_PASS,
-        None => forward::dropped(Reason::NoCopy),
+        None => forward::dropped(hook, Reason::NoCopy),
     }
 }
 
 #[inline(always)]
-fn member(context: &XdpContext, frame: Frame<ETHERNET>) -> Option<u32> {
+fn member(hook: Xdp, frame: Frame<ETHERNET>) -> Option<u32> {
     // SAFETY: the field is readable in the program of a device map's entry.
-    let link = unsafe { (*context.ctx).egress_ifindex };
+    let link = unsafe { (*hook.0).egress_ifindex };
     let port = INDEX.get(0)?.ports[ingress_slot(link)].get();
     let serial = frame.read::<u16, SERIAL>();
     let mut rank = maps::on_this_cpu(&COPIES, port.into(), |[last, rank]| {
@@ -92,18 +89,22 @@ fn member(context: &XdpContext, frame: Frame<ETHERNET>) -> Option<u32> {
     None
 }
 
+/// Makes a copy ready to leave for a next hop.
 #[inline(always)]
-fn send(context: &XdpContext, frame: Frame<ETHERNET>, id: u32) -> Option<()> {
+pub fn send<H: Hook>(hook: H, frame: Frame<ETHERNET>, id: u32) -> Option<()> {
     let (carried, counted) = (Carried(frame.read::<u32, CARRIED>()), frame.read::<u16, COUNTED>());
-    let (next_hop, length) = (NEXT_HOPS.get(id)?, Exposed::new(context)?.length(context));
+    let (next_hop, packet) = (NEXT_HOPS.get(id)?, Exposed::of(hook.frame())?);
     let (neighbor, egress) = (Neighbor(next_hop.neighbor.get()), Egress(next_hop.egress.get()));
-    if !neighbor.is_resolved() || length > egress.mtu() {
+    let length = packet.length(|| hook.length());
+    if !neighbor.is_resolved() || !neighbor.is_on_port() || length > egress.mtu() {
         return None;
     }
     frame.set_macs(neighbor.0, egress.0);
     if id != counted.into() {
-        forward::count_copy(id, length);
-        forward::add_load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
+        forward::count_copy(id, length, 1);
+        if H::IS_XDP {
+            forward::add_load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
+        }
     }
-    wrap(context, &next_hop.wrapper, carried)
+    wrap::wrap(hook, packet, &next_hop.wrapper, carried, wrap::entropy(hook, packet, carried))
 }

@@ -1,30 +1,42 @@
 //! Encapsulating a packet that is otherwise ready to leave: DSCP, SRv6 (RFC 8986), then labels.
 
-use aya_ebpf::programs::XdpContext;
 use weir_common::wrapper::{ENTROPY, FIRST_LABEL, MAX_LABELS, Shape, Wrapper};
 
-use crate::exposed::{BOTTOM, Exposed, move_ethernet};
-use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
+use crate::exposed::{BOTTOM, Exposed, push};
+use crate::frame::{ETHERNET, IPV4, IPV6, MPLS};
+use crate::hook::Hook;
 use crate::maps::setting;
 use crate::mpls::Carried;
 
 const OUTER_HOP_LIMIT: u8 = 64;
 
+/// The label that stands for a packet's flow: the one that it came with, or else its hash.
+#[inline(always)]
+pub fn entropy(hook: impl Hook, packet: Exposed, carried: Carried) -> u32 {
+    match carried.entropy() {
+        0 => (packet.hash(packet.length(|| hook.length()), setting!(seed)) & 0xf_ffff)
+            .max(FIRST_LABEL),
+        entropy => entropy,
+    }
+}
+
 /// `None` if the driver has left no room for the headers, or they cannot go around this packet.
 #[inline(always)]
-pub fn wrap(context: &XdpContext, wrapper: &Wrapper, carried: Carried) -> Option<()> {
-    let (shape, exposed) = (Shape(wrapper.shape.get()), Exposed::new(context)?);
+pub fn wrap(
+    hook: impl Hook,
+    exposed: Exposed,
+    wrapper: &Wrapper,
+    carried: Carried,
+    entropy: u32,
+) -> Option<()> {
+    let shape = Shape(wrapper.shape.get());
     if let Some(dscp) = shape.dscp() {
         exposed.set_dscp(dscp);
     }
     if shape.overhead() == 0 {
         return Some(());
     }
-    let (length, class, is_ip) = (exposed.length(context), exposed.class(), exposed.is_ip());
-    let entropy = match carried.entropy() {
-        0 => (exposed.hash(length, setting!(seed)) & 0xf_ffff).max(FIRST_LABEL),
-        entropy => entropy,
-    };
+    let (class, is_ip) = (exposed.class(), exposed.is_ip());
     let mut ttl = exposed.ttl();
 
     if shape.is_tunnel() {
@@ -32,9 +44,10 @@ pub fn wrap(context: &XdpContext, wrapper: &Wrapper, carried: Carried) -> Option
             return None;
         }
         let next_header: u8 = if exposed.ether_type == IPV4 { 4 } else { 41 };
-        move_ethernet(context, -40, IPV6)?;
+        let length = exposed.length(|| hook.length());
+        push(hook, 40, IPV6)?;
         // With one segment the routing header is left out (H.Encaps.Red).
-        let frame = Frame::new(context).extend::<{ ETHERNET + 40 }>()?;
+        let frame = hook.frame().extend::<{ ETHERNET + 40 }>()?;
         frame.write::<u32, ETHERNET>((6 << 28 | u32::from(class) << 20 | entropy).to_be());
         frame.write::<u16, { ETHERNET + 4 }>((length as u16).to_be());
         frame.write::<u8, { ETHERNET + 6 }>(next_header);
@@ -54,8 +67,8 @@ pub fn wrap(context: &XdpContext, wrapper: &Wrapper, carried: Carried) -> Option
         Some(class) if shape.dscp().is_none() => class,
         _ => u32::from(class >> 5) << 9,
     };
-    move_ethernet(context, -4 * count as i32, MPLS)?;
-    let frame = Frame::new(context);
+    push(hook, 4 * count as u32, MPLS)?;
+    let frame = hook.frame();
     for (at, label) in wrapper.labels.iter().enumerate() {
         if at == count {
             break;

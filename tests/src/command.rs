@@ -38,6 +38,12 @@ impl Host {
         self.try_run(&format!("{wrapper} '{}' {arguments}", weir_binary().display()))
     }
 
+    /// What `weir doctor` finds for a configuration file.
+    pub fn findings(&self, config: &str) -> Vec<serde_json::Value> {
+        let output = self.weir("", &format!("doctor --config {config} --json 2>/dev/null || true"));
+        serde_json::from_str(&output.expect("a shell")).expect("a list of findings")
+    }
+
     /// Checks that an agent fails to start with one line that has these words, and changes nothing.
     #[track_caller]
     pub fn assert_refuses(&self, wrapper: &str, config: &str, words: &[&str]) {

@@ -75,6 +75,14 @@ impl Vtep {
         self.route(1, vni, &[&ESI, &[0; 4], &vni.to_be_bytes()[1..]])
     }
 
+    /// A route of type 1 or 2 as a VLAN-aware bundle has it: with an Ethernet tag, and with the
+    /// distinguisher that all its broadcast domains share.
+    pub fn in_bundle(mut route: Vec<u8>, tag: u32) -> Vec<u8> {
+        route[8..10].copy_from_slice(&1u16.to_be_bytes());
+        route[20..24].copy_from_slice(&tag.to_be_bytes());
+        route
+    }
+
     /// A MAC route, or with an address and a second VNI a MAC/IP route.
     pub fn host(
         self,

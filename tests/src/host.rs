@@ -174,8 +174,8 @@ impl Host {
     /// Everything on it that Weir could change.
     pub fn snapshot(&self) -> String {
         self.run(
-            "ip -d link; ip route show table all; ip -6 route show table all; ip nexthop; ls /sys/fs/bpf/weir /run/weir 2>&1 || true
-             for link in /sys/class/net/*; do ethtool -k ${link##*/}; done
+            "ip -d link; tc qdisc show; ip route show table all; ip -6 route show table all; ip nexthop; ls /sys/fs/bpf/weir /run/weir 2>&1 || true
+             for link in /sys/class/net/*/; do link=${link%/}; ethtool -k ${link##*/}; done
              cd /proc/sys/net; grep . ipv?/conf/*/forwarding ipv6/conf/*/accept_ra ipv?/fib_multipath_*",
         )
     }

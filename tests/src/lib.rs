@@ -21,6 +21,7 @@ pub mod prefixes;
 mod process;
 mod router;
 mod speaker;
+mod stack;
 mod star;
 mod stream;
 mod system;
@@ -115,6 +116,19 @@ pub fn stay_on_one_cpu() {
     let mut one = nix::sched::CpuSet::new();
     one.set(nix::sched::sched_getcpu().expect("a CPU")).expect("a CPU");
     nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &one).expect("an affinity");
+}
+
+/// The hook that forwards for a prepared veth: XDP, but for kernels on which it cannot see a tag.
+pub fn veth_hook() -> weir::control::report::Hook {
+    use weir::control::report::Hook;
+    if kernel() >= (6, 8) { Hook::Xdp } else { Hook::Tc }
+}
+
+/// The version of the running kernel.
+pub fn kernel() -> (u32, u32) {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").expect("the release");
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(parse);
+    numbers.next().zip(numbers.next()).expect("a version")
 }
 
 /// Weights as fractions of their sum.

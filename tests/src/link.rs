@@ -59,7 +59,7 @@ impl Host {
     }
 
     /// The names and addresses of the lab's next link.
-    fn plan_link(&self, other: &Self) -> Link {
+    pub(crate) fn plan_link(&self, other: &Self) -> Link {
         let number = self.next_link();
         let end = |host: &Self, peer: &Self, side: u8| {
             let is_taken = host
@@ -93,7 +93,7 @@ impl Link {
             index + 1
         ));
         for End { host, interface, .. } in [&self.near, &self.far] {
-            // XDP forwards checksums as they are, and a veth takes redirects only with GRO.
+            // XDP leaves unfinished checksums to tc, and a veth takes redirects only with GRO.
             // Turned on while the link is down, GRO is not reported to XDP.
             host.run(&format!(
                 "ip link set dev {interface} up; ethtool -K {interface} tx off gro on"
@@ -102,13 +102,14 @@ impl Link {
         self.wait_for_link_local();
     }
 
-    fn numbered(self) -> Self {
+    /// Gives both ends their addresses.
+    pub fn numbered(self) -> Self {
         self.near.add_addresses();
         self.far.add_addresses();
         self
     }
 
-    fn wait_for_link_local(&self) {
+    pub(crate) fn wait_for_link_local(&self) {
         for end in [&self.near, &self.far] {
             let listing = format!("ip -6 address show dev {} scope link -tentative", end.interface);
             until(|| end.host.run(&listing), |text| text.contains("fe80"));
@@ -134,7 +135,7 @@ impl Link {
         self.wait_for_carrier(is_plugged);
     }
 
-    fn wait_for_carrier(&self, is_wanted: bool) {
+    pub(crate) fn wait_for_carrier(&self, is_wanted: bool) {
         for end in [&self.near, &self.far] {
             until(|| (&end.interface, end.has_carrier()), |&(_, has)| has == is_wanted);
         }

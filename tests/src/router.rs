@@ -127,6 +127,39 @@ impl Weir {
         self.ask(Request::Counters)
     }
 
+    /// One of the ports in that.
+    #[track_caller]
+    pub fn port(&self, name: &str) -> report::Port {
+        self.counters().ports.into_iter().find(|port| port.name == name).expect("the port")
+    }
+
+    /// Waits until these hooks forward what arrives on a port and what XDP sends to it. Then checks
+    /// that `weir doctor` and `weir explain` say the same.
+    #[track_caller]
+    pub fn wait_for_hooks(&self, name: &str, ingress: report::Hook, egress: report::Hook) {
+        let port =
+            until(|| self.port(name), |it| (it.ingress.hook, it.egress.hook) == (ingress, egress));
+        let findings = self.host.findings(Self::CONFIG);
+        let about = |check: &str| {
+            let mut own = findings.iter().filter(|it| it["interface"] == name);
+            own.find(|it| it["check"] == check)
+                .and_then(|it| it["found"].as_str())
+                .unwrap_or_default()
+        };
+        for (check, verdict) in [("xdp", &port.ingress), ("redirect", &port.egress)] {
+            let (check, start) = match verdict.hook {
+                report::Hook::Xdp => (check, "XDP "),
+                report::Hook::Tc => (check, "tc "),
+                report::Hook::Kernel => ("interface", ""),
+            };
+            let found = about(check);
+            let reason = verdict.reason.as_deref().unwrap_or_default();
+            assert!(found.starts_with(start) && found.contains(reason), "{found}; {verdict:?}");
+        }
+        let explained = self.explain("192.0.2.255").ingress;
+        assert!(explained.iter().any(|it| it.interface == name && it.verdict == port.ingress));
+    }
+
     /// The packets passed to the kernel for a reason.
     pub fn passed(&self, reason: &str) -> u64 {
         self.counters().passed[reason]

@@ -14,16 +14,22 @@ pub struct Tap(pub Socket);
 impl Tap {
     /// A socket that receives every incoming frame.
     pub fn open(end: &End) -> Self {
-        Self::listening(&end.host, end.index())
+        Self::listening(&end.host, end.index(), libc::ETH_P_ALL as u16)
     }
 
-    /// The same on all of a host's interfaces, which keeps the order of arrival.
+    /// A socket that receives the frames of one type that a host's stack gets, on any interface. The
+    /// others see frames before tc does.
+    pub fn in_stack(host: &Host, ether_type: u16) -> Self {
+        Self::listening(host, 0, ether_type)
+    }
+
+    /// A socket that receives every incoming frame on all of a host's interfaces, which keeps the order of arrival.
     pub fn everywhere(host: &Host) -> Self {
-        Self::listening(host, 0)
+        Self::listening(host, 0, libc::ETH_P_ALL as u16)
     }
 
-    fn listening(host: &Host, interface: u32) -> Self {
-        let tap = Self::bound(host, interface, libc::ETH_P_ALL as u16);
+    fn listening(host: &Host, interface: u32, protocol: u16) -> Self {
+        let tap = Self::bound(host, interface, protocol);
         setsockopt(&tap.0, sockopt::RcvBufForce, &(16 << 20)).expect("a large buffer");
         let on: libc::c_int = 1;
         // SAFETY: the option takes an int, which outlives the call.

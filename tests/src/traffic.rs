@@ -167,6 +167,17 @@ impl Arrivals {
         (0..self.taps).map(|tap| paths.iter().filter(|&&path| path == tap).count()).collect()
     }
 
+    /// Checks that frames which were sprayed on one CPU followed the weights to within a few.
+    #[track_caller]
+    pub fn assert_sprayed(&self, weights: &[f64]) {
+        let (counts, total) = (self.counts(), self.all.len() as f64);
+        let is_near = |(&count, share): (&usize, f64)| (count as f64 - share * total).abs() <= 4.0;
+        assert!(
+            counts.len() == weights.len() && counts.iter().zip(normalised(weights)).all(is_near),
+            "{counts:?} do not follow {weights:?}"
+        );
+    }
+
     /// Checks that frames which were independent flows followed the weights. The margin is 5.5
     /// standard deviations, which chance exceeds once in 26 million.
     #[track_caller]

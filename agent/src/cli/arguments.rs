@@ -90,6 +90,9 @@ pub enum Command {
         /// The tenant's VRF to look in
         #[arg(long, value_name = "NAME")]
         vrf: Option<String>,
+        /// The interface that the packets arrive on
+        #[arg(long, value_name = "INTERFACE", conflicts_with = "vrf")]
+        ingress: Option<String>,
         #[command(flatten)]
         format: Format,
         #[command(flatten)]

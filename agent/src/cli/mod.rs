@@ -60,8 +60,13 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
         }
         Command::Top { interval } => top::run(run_dir, interval.0)?,
         Command::Show { subject, format } => Show { run_dir, format, out }.subject(subject)?,
-        Command::Explain { destination, vrf, flow, format } => {
-            Show { run_dir, format, out }.explain(destination, vrf, flow.to(destination)?)?;
+        Command::Explain { destination, vrf, ingress, flow, format } => {
+            Show { run_dir, format, out }.explain(
+                destination,
+                vrf,
+                ingress,
+                flow.to(destination)?,
+            )?;
         }
         Command::Metrics => {
             out.write_all(metrics::render(&ask(run_dir, &Request::Overview)?)?.as_bytes())?

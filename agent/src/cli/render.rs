@@ -9,7 +9,7 @@ use crate::bandwidth::Bandwidth;
 use crate::config::Mode;
 use crate::control::Flow;
 use crate::control::report::{
-    Advertised, Counters, Exit, Explanation, Group, Neighbor, NextHop, Path, Route,
+    Advertised, Counters, Exit, Explanation, Group, Hook, Ingress, Neighbor, NextHop, Path, Route,
 };
 use crate::text::join;
 
@@ -159,16 +159,18 @@ pub fn meaning(reason: &str) -> &'static str {
 }
 
 pub fn counters(counters: &Counters) -> String {
-    let mut ports = Table::new(&["PORT", "XDP", "LINK", "SENDS BY", ">BANDWIDTH", ">LOAD"]);
+    let mut ports =
+        Table::new(&["PORT", "XDP", "LINK", "SENDS BY", ">BANDWIDTH", ">LOAD", "BECAUSE"]);
     for port in &counters.ports {
         row!(
             ports,
             port.name,
             port.xdp,
             if port.up { "up" } else { "down" },
-            if port.redirect { "xdp" } else { "kernel" },
+            port.egress.hook,
             rate(port.bandwidth),
-            rate(port.load.map(|load| (load / 1e3).round() * 1e3))
+            rate(port.load.map(|load| (load / 1e3).round() * 1e3)),
+            port.ingress.reason.as_ref().or(port.egress.reason.as_ref()).map_or("", String::as_str)
         );
     }
     let mut next_hops =
@@ -254,13 +256,41 @@ pub fn explanation(explanation: &Explanation) -> String {
     }
     text += &match &explanation.passed {
         Some(reason) => format!(" is passed to the kernel ({reason}): {}.\n", meaning(reason)),
-        None => format!(" is forwarded by XDP in {mode} mode.\n"),
+        None => hooks(explanation, *mode),
     };
     for route in &explanation.routes {
         text += &format!("\n{}", weighing(route));
     }
     if let Some(group) = &explanation.group {
         text += &format!("\n{}", groups(std::slice::from_ref(group)));
+    }
+    text
+}
+
+/// Which hook forwards the packets, and where that is not XDP, why.
+fn hooks(explanation: &Explanation, mode: Mode) -> String {
+    let members = explanation.group.iter().flat_map(|group| &group.members);
+    let used = members.filter(|member| member.programmed_share != Some(0.0));
+    let (by_tc, by_xdp): (Vec<_>, Vec<_>) =
+        used.map(|member| &member.next_hop).partition(|to| to.hook == Hook::Tc);
+    let receives = |hook| explanation.ingress.iter().any(|it| it.verdict.hook == hook);
+    let in_xdp = receives(Hook::Xdp) && !by_xdp.is_empty();
+    let in_tc = receives(Hook::Tc) || receives(Hook::Xdp) && !by_tc.is_empty();
+    let mut text = match (in_xdp, in_tc) {
+        (true, false) => format!(" is forwarded by XDP in {mode} mode.\n"),
+        (true, true) => format!(" is forwarded by XDP and tc in {mode} mode.\n"),
+        (false, true) => format!(" is forwarded by tc in {mode} mode.\n"),
+        (false, false) => " is left to the kernel.\n".into(),
+    };
+    for Ingress { interface, verdict } in &explanation.ingress {
+        let Some(reason) = &verdict.reason else { continue };
+        let hook = if verdict.hook == Hook::Tc { "tc forwards" } else { "the kernel gets" };
+        text += &format!("On {interface}, {hook} what arrives, since {reason}.\n");
+    }
+    if receives(Hook::Xdp) && !by_tc.is_empty() {
+        let next_hops =
+            join(by_tc.iter().map(|to| format!("{} on {}", way(to), to.interface)), ", ");
+        text += &format!("XDP leaves the packets for {next_hops} to tc.\n");
     }
     text
 }

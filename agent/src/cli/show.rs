@@ -75,24 +75,28 @@ impl<W: Write> Show<'_, W> {
         &mut self,
         destination: Destination,
         vrf: Option<String>,
+        ingress: Option<String>,
         flow: Option<Flow>,
     ) -> Result<()> {
         match (destination, vrf, flow) {
-            (_, None, Some(flow)) => {
-                self.one(&Request::ExplainFlow(None, flow), |it: &report::Explanation| {
-                    let exit =
-                        it.passed.is_none().then(|| render::exit(it.exit.as_ref(), it.mode, &flow));
+            (Destination::Prefix(prefix), None, flow) => {
+                let request = match (ingress, flow) {
+                    (Some(interface), _) => Request::ExplainFrom(interface, prefix, flow),
+                    (None, Some(flow)) => Request::ExplainFlow(None, flow),
+                    (None, None) => Request::Explain(prefix),
+                };
+                self.one(&request, |it: &report::Explanation| {
+                    let flow = flow.filter(|_| it.passed.is_none());
+                    let exit = flow.map(|flow| render::exit(it.exit.as_ref(), it.mode, &flow));
                     exit.unwrap_or_default() + &render::explanation(it)
                 })
             }
+            _ if ingress.is_some() => anyhow::bail!("--ingress needs an address or a prefix"),
             (_, vrf, Some(flow)) => {
                 self.one(&Request::ExplainFlow(vrf, flow), |it: &tenants::Explanation| {
                     let exit = it.way().map(|_| render::exit(it.exit.as_ref(), it.mode, &flow));
                     exit.unwrap_or_default() + &evpn::explanation(it)
                 })
-            }
-            (Destination::Prefix(prefix), None, _) => {
-                self.one(&Request::Explain(prefix), render::explanation)
             }
             (_, vrf, _) => {
                 self.one(&Request::Evpn(EvpnRequest::Explain(vrf, destination)), evpn::explanation)

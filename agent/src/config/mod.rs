@@ -134,6 +134,20 @@ impl Config {
         self.interfaces.values().any(|interface| interface.mpls)
     }
 
+    /// Whether tc may have to spray, encapsulate, copy or take labels off, for which it needs
+    /// single packets with finished checksums.
+    pub fn needs_segmenter(&self) -> bool {
+        let brings_labels = |neighbor: &Neighbor| {
+            !neighbor.mnh.is_empty() || neighbor.families.iter().any(|family| family.is_labeled())
+        };
+        !self.ports().is_empty()
+            && (self.evpn.is_some()
+                || self.takes_labels()
+                || self.uses(weir_common::steering::Steering::is_per_packet)
+                || self.neighbors.iter().any(brings_labels)
+                || self.policies.values().flatten().any(|rule| rule.set.mnh.is_some()))
+    }
+
     /// This router's identity as a route reflector.
     pub fn cluster_id(&self) -> Ipv4Addr {
         self.router.cluster_id.unwrap_or(self.router.id)
@@ -236,11 +250,11 @@ section! {
 keywords! {
     /// How the program attaches to a port.
     pub enum XdpMode {
-        /// In the driver if it can, else generic with a warning.
+        /// In the driver if it can, else in tc with a warning.
         Auto = "auto",
         /// In the driver.
         Native = "native",
-        /// In the kernel's generic receive path.
+        /// In tc.
         Generic = "generic",
     }
 }
@@ -397,6 +411,8 @@ section! {
     pub struct Interface {
         /// What the link can carry; its speed by default.
         bandwidth: Option<Bandwidth> = None,
+        /// Whether it runs XDP; by default as `[forwarding]` says.
+        xdp_mode: Option<XdpMode> = None,
         /// Whether XDP sends through it.
         redirect: Redirect = Redirect::Auto,
         /// The IGP cost of a next hop on the link.
@@ -409,7 +425,7 @@ section! {
 }
 
 keywords! {
-    /// Whether XDP sends through a port, or leaves that to the kernel.
+    /// Whether XDP sends through a port, or leaves that to tc.
     pub enum Redirect {
         /// If the driver says that it takes redirected frames.
         Auto = "auto",

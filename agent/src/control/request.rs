@@ -31,6 +31,8 @@ pub enum Request {
     Explain(IpNet),
     /// The same for one flow, of a tenant's VRF or of the underlay.
     ExplainFlow(Option<String>, Flow),
+    /// Either, for the underlay's packets that arrive on an interface.
+    ExplainFrom(String, IpNet, Option<Flow>),
     /// Something about EVPN.
     Evpn(EvpnRequest),
     /// Read the configuration file again.

@@ -7,7 +7,7 @@ use aya::maps::DevMap;
 use aya::programs::Xdp;
 use weir_common::wrapper::REPLICA_SLOTS;
 
-use super::{Datapath, sys};
+use super::{Datapath, refusal, sys};
 use crate::net::LinkIndex;
 
 const PORTS: &str = "PORTS";
@@ -26,8 +26,23 @@ pub struct Entries {
 impl Datapath {
     /// Makes `link` the port at an index of the device map.
     pub fn set_port(&mut self, port: u16, link: LinkIndex) -> Result<()> {
-        self.entries.ports.insert(port, link);
-        self.set_entry(PORTS, port.into(), link, self.entries.replicas.contains_key(&(link, 0)))
+        if self.entries.ports.get(&port) != Some(&link) {
+            self.set_entry(
+                PORTS,
+                port.into(),
+                link,
+                self.entries.replicas.contains_key(&(link, 0)),
+            )?;
+            self.entries.ports.retain(|_, other| *other != link);
+            self.entries.ports.insert(port, link);
+        }
+        Ok(())
+    }
+
+    /// Notes that the kernel has emptied the entries of an interface that has left.
+    pub(super) fn forget_port(&mut self, link: LinkIndex) {
+        self.entries.ports.retain(|_, other| *other != link);
+        self.entries.replicas.retain(|&(other, _), _| other != link);
     }
 
     /// Makes these the ways that copies take. One that stays keeps its place, and misses no packet.
@@ -62,7 +77,7 @@ impl Datapath {
                 .context("the object has no program for copies")?;
             let program: &mut Xdp = program.try_into()?;
             if program.fd().is_err() {
-                program.load().context("the kernel refused the program for copies")?;
+                program.load().map_err(|error| refusal("weir_copy", error))?;
             }
             descriptor = Some(program.fd()?.try_clone()?);
         }

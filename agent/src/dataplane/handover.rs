@@ -31,10 +31,12 @@ impl Pins {
     /// What an earlier agent left forwarding in this network namespace, if anything.
     pub fn inherit(&self, host: &Host) -> Result<Option<Inheritance>> {
         let (directory, links) = (self.tables(), self.links()?);
-        let is_running = |&index: &_| {
-            host.links.get(&index).is_some_and(|link| self.running_on(index, link).is_some())
-        };
-        if !links.iter().any(is_running) && (!links.is_empty() || !directory.exists()) {
+        let is_running =
+            |&index: &_| host.links.get(&index).is_some_and(|link| self.is_running(index, link));
+        let filters = self.has_running_filters()?;
+        let has_programs = !links.is_empty() || filters.is_some();
+        let is_forwarding = links.iter().any(is_running) || filters == Some(true);
+        if !is_forwarding && (has_programs || !directory.exists()) {
             return Ok(None);
         } else if !directory.exists() {
             return Ok(Some(Inheritance::default()));

@@ -1,10 +1,11 @@
-//! The XDP program and its maps. No other module knows aya.
+//! The XDP and tc programs, and their maps. No other module knows aya.
 
-mod bound;
+mod devices;
 mod egress;
+mod filters;
 mod grace;
 mod handover;
-mod hooks;
+mod instances;
 mod overlay;
 mod pins;
 mod ports;
@@ -12,34 +13,37 @@ mod rules;
 mod settings;
 mod sys;
 mod tables;
+mod wiring;
 
-use std::collections::BTreeSet;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, anyhow};
 use aya::maps::{MapData, PerCpuArray, PerCpuValues};
-use aya::programs::{TestRun, TestRunOptions, Xdp};
+use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 pub use egress::Replica;
 pub use grace::{Grace, Stamp};
 pub use handover::Inheritance;
 pub use overlay::{Notice, Notices, OverlayTables};
 pub use pins::{Pins, is_bpf};
-pub use ports::{Attachment, Port, Ports};
-pub use settings::settings;
+pub use ports::{Port, Ports};
+pub use settings::{Helpers, settings};
 pub use tables::Tables;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use weir_common::group::BUCKETS_PER_ROW;
 use weir_common::next_hop::NextHopId;
 use weir_common::overlay::StationEntry;
+use weir_common::port::Outlet;
 use weir_common::reason::Reason;
 use weir_common::sample::{self, Ring, Sample};
 use weir_common::steering::{Lanes, Steering};
 use weir_common::{Settings, Traffic};
 
 use crate::config::Config;
+use crate::kernel::Helper;
 use crate::net::LinkIndex;
+use crate::ports::Role;
 
 /// The program, as `cargo xtask build` compiled it.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/forwarder.o");
@@ -47,6 +51,8 @@ pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/forwarder.o");
 const PROGRAM: &str = "weir";
 /// The samples that are read at once, from all CPUs.
 const MAX_SAMPLES: usize = 1 << 14;
+/// Room in the ingress table for a port, and for its VLAN on each member of a bond.
+const INLETS_PER_PORT: u32 = 64;
 
 /// Lets aya copy a plain structure of the shared crate.
 #[derive(Clone, Copy)]
@@ -68,8 +74,8 @@ pub struct Datapath {
     ebpf: Ebpf,
     object: &'static [u8],
     entries: egress::Entries,
-    /// Its tc attachments; `None` until it has taken over.
-    hooks: Option<BTreeSet<(hooks::Hook, LinkIndex)>>,
+    instances: instances::Instances,
+    outlets: tables::Mapped<Outlet>,
     /// How many samples each CPU had taken at the last reading.
     samples_read: Vec<u64>,
     /// What it was loaded with.
@@ -77,7 +83,7 @@ pub struct Datapath {
 }
 
 impl Datapath {
-    /// Creates empty maps and loads the program, without attaching it.
+    /// Creates empty maps. Each program is loaded when it is first needed.
     pub fn load(
         object: &'static [u8],
         settings: Settings,
@@ -87,12 +93,15 @@ impl Datapath {
         let Lanes { turns, steered, members } = settings.lanes;
         let words = turns.max(steered).max(members) + sizes.groups.0;
         overlay::size(&mut loader, &settings, sizes, &config.layout(), config.ports().len());
-        let mut ebpf = loader
+        let ports = (config.ports().len() as u32).max(1);
+        let ebpf = loader
             .override_global("SETTINGS", &constants, true)
             .map_max_entries("NODES", sizes.trie_nodes.0)
             .map_max_entries("GROUPS", words)
             .map_max_entries("FLOWLETS", settings.flowlets.max(1))
-            .map_max_entries("LOAD", (config.ports().len() as u32).max(1))
+            .map_max_entries("LOAD", ports)
+            .map_max_entries("OUTLETS", ports)
+            .map_max_entries("INLETS", ports * INLETS_PER_PORT)
             .map_max_entries(
                 "CURSORS",
                 if config.uses(Steering::is_per_packet) { words } else { 1 },
@@ -107,28 +116,63 @@ impl Datapath {
             )?;
         let tables = Tables::map(|name| map_data(&ebpf, name))?;
         rules::write(&tables.index().rules, config);
-        program(&mut ebpf)?.load().context("the kernel refused the XDP program")?;
-        let mut datapath = Self {
+        let datapath = Self {
+            outlets: tables::Mapped::new(map_data(&ebpf, "OUTLETS")?)?,
             ebpf,
             object,
             entries: Default::default(),
-            hooks: None,
+            instances: Default::default(),
             samples_read: Vec::new(),
             settings,
         };
-        if settings.vtep != 0 {
-            datapath.classifier(hooks::Hook::Tenant)?;
-        }
-        if datapath.has_host_hook() {
-            datapath.classifier(hooks::Hook::Host)?;
-        }
         Ok((datapath, tables))
+    }
+
+    /// Checks that the kernel accepts the programs that these settings call for.
+    pub fn verify(&mut self) -> Result<()> {
+        use filters::Program::{Host, Port, Segment, Tenant};
+        let Settings { vtep, segmenter_link, .. } = self.settings;
+        let used = [
+            (Port, true),
+            (Host, self.has_host_program()),
+            (Tenant, vtep != 0),
+            (Segment, segmenter_link != 0),
+        ];
+        for (program, _) in used.into_iter().filter(|(_, is_used)| *is_used) {
+            self.classifier(program)?;
+        }
+        for role in [Role::Untagged].into_iter().chain((vtep != 0).then_some(Role::Access)) {
+            self.instance(role, instances::Binding::None)?;
+        }
+        Ok(())
+    }
+
+    /// The helpers that the programs send to, and the index that each must have.
+    pub fn helpers(&self) -> impl Iterator<Item = (Helper, LinkIndex)> + use<> {
+        let Settings { vxlan_link, segmenter_link, .. } = self.settings;
+        let all = Helper::ALL.into_iter().zip([vxlan_link, segmenter_link].map(LinkIndex));
+        all.filter(|(_, link)| link.0 != 0)
+    }
+
+    /// Whether the underlay's ports need a program on their egress.
+    fn has_host_program(&self) -> bool {
+        self.settings.measures_load != 0 || self.settings.steers_host != 0
+    }
+
+    /// The XDP program that asks nothing of a driver.
+    fn program(&mut self) -> Result<&mut Xdp> {
+        let program = self.ebpf.program_mut(PROGRAM).context("the object has no program")?;
+        let program: &mut Xdp = program.try_into()?;
+        if program.fd().is_err() {
+            program.load().map_err(|error| refusal(PROGRAM, error))?;
+        }
+        Ok(program)
     }
 
     /// Copies the program's debug records to the log, for as long as the future is polled.
     pub fn log(&mut self) -> Result<impl Future<Output = ()> + use<>> {
         // By identifier, since `init` would take away a map that bound programs still need.
-        let logger = aya_log::EbpfLogger::init_from_id(program(&mut self.ebpf)?.info()?.id())?;
+        let logger = aya_log::EbpfLogger::init_from_id(self.program()?.info()?.id())?;
         // SAFETY: the logger owns its descriptor, and `flush` neither closes nor replaces it.
         let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
         let mut logger = logger.map_err(std::io::Error::from)?;
@@ -184,19 +228,22 @@ impl Datapath {
     /// Runs a frame through the program as if it had come in on the loopback interface. Sends
     /// nothing, and returns the verdict and the frame as the program left it.
     pub fn test_run(&mut self, frame: &[u8]) -> Result<(u32, Vec<u8>)> {
-        let mut out = vec![0; frame.len()];
-        let options = TestRunOptions {
-            data_in: Some(frame),
-            data_out: Some(&mut out),
-            ..TestRunOptions::new()
-        };
-        let verdict = program(&mut self.ebpf)?.test_run(options)?.return_value;
-        Ok((verdict, out))
+        run(self.program()?, frame)
+    }
+
+    /// The same for the tc program of a port.
+    pub fn test_run_in_tc(&mut self, frame: &[u8]) -> Result<(u32, Vec<u8>)> {
+        run(self.classifier(filters::Program::Port)?, frame)
+    }
+
+    /// Makes the loopback interface a port with this MAC address, for test runs.
+    pub fn receive_on_loopback(&mut self, tables: &Tables, mac: [u8; 6]) -> Result<()> {
+        wiring::open_loopback(self, tables, mac)
     }
 
     /// The instructions that are left once the verifier has removed what cannot run.
     pub fn instructions(&mut self) -> Result<u32> {
-        let bytes = program(&mut self.ebpf)?.info()?.size_translated();
+        let bytes = self.program()?.info()?.size_translated();
         Ok(bytes.context("the kernel does not give the program's size")? / 8)
     }
 
@@ -205,8 +252,27 @@ impl Datapath {
     }
 }
 
-fn program(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
-    Ok(ebpf.program_mut(PROGRAM).context("the object has no program")?.try_into()?)
+fn run<P>(program: &mut P, frame: &[u8]) -> Result<(u32, Vec<u8>)>
+where
+    P: for<'a> TestRun<Opts<'a> = TestRunOptions<'a>, Result = aya::programs::TestRunResult>,
+{
+    let mut out = vec![0; frame.len()];
+    let options =
+        TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..TestRunOptions::new() };
+    let verdict = program.test_run(options)?.return_value;
+    Ok((verdict, out))
+}
+
+/// Says in one line that the kernel has refused a program. The verifier's log is for debugging.
+fn refusal(name: &str, error: ProgramError) -> anyhow::Error {
+    tracing::debug!("{name}: {error}");
+    let cause = match error {
+        ProgramError::LoadError { io_error, .. } => io_error.to_string(),
+        other => other.to_string(),
+    };
+    anyhow!(
+        "the kernel refused the program {name} ({cause}); allow BPF in its security policy, or boot a newer kernel"
+    )
 }
 
 fn map_data<'a>(ebpf: &'a Ebpf, name: &str) -> Result<&'a MapData> {

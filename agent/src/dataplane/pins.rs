@@ -19,7 +19,8 @@ const SYSTEM_MOUNT: &str = "/sys/fs/bpf";
 /// The source name of a file system that Weir mounted on the directory itself.
 const OWN_MOUNT: &str = "weir";
 const LINK: &str = "link-";
-const HOOK: &str = "tc-";
+const FILTER: &str = "tc-";
+const QDISC: &str = "clsact-";
 const TABLES: &str = "tables";
 const SCRATCH: &str = "scratch";
 
@@ -75,15 +76,13 @@ impl Pins {
         self.directory.join(TABLES)
     }
 
-    /// The pinned attachment of an interface, if it is what runs there. One from another network
-    /// namespace can have the same index.
-    pub(super) fn running_on(&self, index: LinkIndex, link: &Link) -> Option<FdLink> {
-        let pinned = self.open_link(index)?;
-        (Some(pinned.info().ok()?.program_id()) == link.xdp_program).then_some(pinned)
-    }
-
-    pub(super) fn open_link(&self, index: LinkIndex) -> Option<FdLink> {
-        PinnedLink::from_pin(self.link(index)).ok().map(FdLink::from)
+    /// Whether an interface's pinned XDP link is what runs there. One from another network namespace
+    /// can have the same index.
+    pub(super) fn is_running(&self, index: LinkIndex, link: &Link) -> bool {
+        let pinned = PinnedLink::from_pin(self.link(index)).ok().map(FdLink::from);
+        pinned
+            .and_then(|it| it.info().ok())
+            .is_some_and(|it| Some(it.program_id()) == link.xdp_program)
     }
 
     /// A name that is free to use for a moment.
@@ -93,10 +92,15 @@ impl Pins {
         path
     }
 
-    /// The interfaces that have a pinned attachment.
+    /// The interfaces that have a pinned XDP link.
     pub(super) fn links(&self) -> io::Result<Vec<LinkIndex>> {
+        self.numbered(LINK)
+    }
+
+    /// The interfaces whose index follows this prefix in the name of a pin.
+    pub(super) fn numbered(&self, prefix: &str) -> io::Result<Vec<LinkIndex>> {
         let number =
-            |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(LINK)?.parse().ok();
+            |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(prefix)?.parse().ok();
         Ok(fs::read_dir(&self.directory)?.flatten().filter_map(number).map(LinkIndex).collect())
     }
 
@@ -105,16 +109,29 @@ impl Pins {
         Self::release(&self.link(link))
     }
 
-    pub(super) fn hook(&self, program: &str, link: LinkIndex) -> PathBuf {
-        self.directory.join(format!("{HOOK}{program}-{}", link.0))
+    pub(super) fn filter_prefix(program: &str) -> String {
+        format!("{FILTER}{program}-")
     }
 
-    /// Detaches every tc program but these.
-    pub(super) fn retain_hooks(&self, kept: &[PathBuf]) -> io::Result<()> {
-        let is_hook = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(HOOK);
-        let hooks =
-            fs::read_dir(&self.directory)?.flatten().filter(is_hook).map(|entry| entry.path());
-        hooks.filter(|path| !kept.contains(path)).try_for_each(|path| Self::release(&path))
+    pub(super) fn filter(&self, program: &str, link: LinkIndex) -> PathBuf {
+        self.directory.join(format!("{}{}", Self::filter_prefix(program), link.0))
+    }
+
+    fn qdisc(&self, link: LinkIndex) -> PathBuf {
+        self.directory.join(format!("{QDISC}{}", link.0))
+    }
+
+    /// Records that Weir has made an interface's clsact qdisc. This file system holds no plain files.
+    pub(super) fn note_qdisc(&self, link: LinkIndex) -> io::Result<()> {
+        fs::create_dir_all(self.qdisc(link))
+    }
+
+    pub(super) fn has_qdisc(&self, link: LinkIndex) -> bool {
+        self.qdisc(link).exists()
+    }
+
+    pub(super) fn forget_qdisc(&self, link: LinkIndex) -> io::Result<()> {
+        remove_directory(&self.qdisc(link))
     }
 
     /// Detaches and unpins a link, if it exists.
@@ -129,7 +146,9 @@ impl Pins {
     /// Detaches the programs and unpins everything.
     pub fn clear(&self) -> io::Result<()> {
         self.links()?.into_iter().try_for_each(|link| self.detach(link))?;
-        self.retain_hooks(&[])?;
+        self.retain_filters(&Default::default())?;
+        // A qdisc that others have put filters on is theirs now.
+        self.numbered(QDISC)?.into_iter().try_for_each(|link| self.forget_qdisc(link))?;
         self.scratch();
         remove_directory(&self.tables())
     }

@@ -1,93 +1,142 @@
-//! Keeping the program on the configured interfaces, as they come, change and go.
+//! Keeping the programs on the configured interfaces, as they come, change and go.
+//!
+//! [`crate::ports`] decides what each port is to have. This attaches it, in an order that loses no
+//! packet: tc is in place before XDP goes, and a table names a device only while it has its program.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use aya::programs::links::FdLink;
-use aya::programs::{Xdp, XdpMode as Place};
+use anyhow::{Context, Result, bail};
 use tracing::{info, warn};
-use weir_common::next_hop::{Redirect, mac_word};
-use weir_common::overlay::AttachmentId;
-use weir_common::{ingress_slot, ingress_word};
+use weir_common::next_hop::Redirect;
 
-use super::bound::Template;
-use super::hooks::Hook;
-use super::{Datapath, Pins, Tables, program};
-use crate::config::{self, Config, XdpMode};
-use crate::kernel::{Host, Link};
+use super::devices::Devices;
+use super::filters::{Filters, Place, Program};
+use super::wiring::Wiring;
+use super::{Datapath, Pins, Tables};
+use crate::config::Config;
+use crate::kernel::{Helper, Host, LinkKind};
 use crate::net::LinkIndex;
-
-/// How the program sits on a port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Attachment {
-    /// The interface.
-    pub link: LinkIndex,
-    /// Whether it runs in the driver.
-    pub native: bool,
-    /// Whether it sees VLAN tags that are held beside the frame.
-    pub sees_offloaded_tags: bool,
-}
+use crate::ports::{self, Hook, Obstacle, Plan, Role, Settings, Stack, Verdict, lower_links};
 
 /// A configured port.
 #[derive(Debug)]
 pub struct Port {
-    /// The interface's name.
-    pub name: String,
-    /// Present while the interface exists and has the program.
-    pub attachment: Option<Attachment>,
-    /// Present while XDP can send through it.
-    pub redirect: Option<Redirect>,
-    /// The attachment that it is in, if it is a tenant's.
-    pub tenancy: Option<AttachmentId>,
-    setting: config::Redirect,
-    takes_labels: bool,
-    /// The interface that refused the program, so that it is asked only once.
-    refused: Option<LinkIndex>,
-    warned: bool,
+    /// What the configuration says of it.
+    pub settings: Settings,
+    /// Its interface, while Weir forwards on it.
+    pub link: Option<LinkIndex>,
+    /// What becomes of its packets.
+    pub verdict: Verdict,
+    plan: Plan,
+    /// Whether it has a device for XDP to send on, which a bond may lack for a moment.
+    can_send: bool,
+    /// The verdict that the log has last given.
+    logged: Option<Verdict>,
 }
 
-/// The ports, each at its index in the device map.
+impl Port {
+    /// How XDP sends through it now, if it does.
+    pub fn redirect(&self) -> Option<Redirect> {
+        self.verdict.egress.as_ref().ok().copied().filter(|_| self.can_send)
+    }
+
+    /// The devices that XDP would use for it.
+    pub fn stack(&self) -> Option<&Stack> {
+        self.plan.stack.as_ref().ok()
+    }
+
+    /// The tc programs that it needs. It cannot do without any but [`Program::Host`].
+    fn places(&self, datapath: &Datapath, host: &Host) -> Vec<Place> {
+        let Ok(link) = self.plan.link else { return Vec::new() };
+        if self.settings.tenancy.is_none() {
+            let for_host = datapath.has_host_program().then_some((Program::Host, link));
+            return [(Program::Port, link)].into_iter().chain(for_host).collect();
+        }
+        // Below a VLAN, the kernel takes in no frame that has the tenant's tag.
+        let is_vlan = matches!(host.links[&link].kind, LinkKind::Vlan { .. });
+        let members = lower_links(link, host).into_iter().filter(|member| {
+            !is_vlan && host.links.get(member).is_some_and(|it| it.controller.is_some())
+        });
+        let members = members.map(|member| (Program::Member, member));
+        [(Program::Tenant, link), (Program::Guard, link)].into_iter().chain(members).collect()
+    }
+
+    /// Logs the verdict, if it is news.
+    fn log(&mut self) {
+        let (name, Verdict { ingress, egress }) = (&self.settings.name, &self.verdict);
+        let before = self.logged.replace(self.verdict.clone());
+        let say = |obstacle: &Obstacle, outcome: &str| match obstacle.cure() {
+            Some(cure) if *obstacle != Obstacle::Configured => {
+                warn!(interface = %name, "{name}: {outcome}, since {obstacle}; {cure}")
+            }
+            _ => info!(interface = %name, "{name}: {outcome}, since {obstacle}"),
+        };
+        if before.as_ref().is_none_or(|before| before.ingress != *ingress) {
+            match ingress {
+                Ok(()) => info!(interface = %name, "{name}: XDP forwards what arrives"),
+                Err(Obstacle::Absent) => {
+                    warn!(interface = %name, "{name}: the interface is absent; Weir attaches when it returns")
+                }
+                Err(it) if it.hook() == Hook::Kernel => say(it, "Weir leaves it to the kernel"),
+                Err(it) => say(it, "tc forwards what arrives (generic mode)"),
+            }
+        }
+        let obstacle = egress.as_ref().err();
+        if before.as_ref().and_then(|before| before.egress.as_ref().err()) != obstacle {
+            match obstacle {
+                None => info!(interface = %name, "{name}: now takes redirected frames"),
+                Some(it) if ingress.as_ref().err() != obstacle => say(it, "tc sends what leaves"),
+                Some(_) => {}
+            }
+        }
+    }
+}
+
+/// The ports, each at its number.
 pub struct Ports {
     ports: Vec<Port>,
-    mode: XdpMode,
-    template: Option<Template>,
-    /// The ports that still run an earlier program.
-    inherited: Vec<(usize, FdLink)>,
+    by_link: BTreeMap<LinkIndex, u16>,
+    /// The devices that are to run XDP.
+    wanted: BTreeMap<LinkIndex, Role>,
+    devices: Devices,
+    /// `None` until this set has taken over from any earlier one.
+    filters: Option<Filters>,
+    wiring: Wiring,
 }
 
 impl Ports {
     /// Checks that each interface can be a port. Changes nothing. One that is `known` from before a
     /// restart or reload may be absent, since that is a failure and not a mistake.
     pub fn new(config: &Config, host: &Host, known: &[String]) -> Result<Self> {
-        let (mut ports, layout) = (Vec::new(), config.layout());
-        for name in &config.ports() {
-            let tenancy = layout.attachment_on(name);
-            let section = if tenancy.is_some() { "its VRF's" } else { "[forwarding]" };
-            match host.link_named(name) {
-                Some((_, link)) => ensure!(
-                    link.mac.is_some(),
-                    "{name} is not an Ethernet interface; remove it from {section} interfaces"
-                ),
-                None if known.contains(name) => {
-                    warn!(interface = %name, "{name}: the interface is absent; Weir attaches when it returns")
+        let settings = Settings::all(config);
+        let (plans, wanted) = ports::plan(&settings, host);
+        let port = |(settings, plan): (Settings, Plan)| {
+            let name = &settings.name;
+            let section = if settings.tenancy.is_some() { "its VRF's" } else { "[forwarding]" };
+            match &plan.obstacle {
+                Some(Obstacle::NotEthernet) => {
+                    bail!(
+                        "{name} is not an Ethernet interface; remove it from {section} interfaces"
+                    )
                 }
-                None => bail!(
+                Some(Obstacle::Absent) if !known.contains(name) => bail!(
                     "there is no interface {name}; create it or correct {section} interfaces (this host has {})",
                     crate::text::join(host.links.values().map(|link| &link.name).take(32), ", ")
                 ),
+                Some(obstacle) => settings.admit(obstacle)?,
+                None => {}
             }
-            ports.push(Port {
-                name: name.clone(),
-                attachment: None,
-                redirect: None,
-                tenancy,
-                setting: config.interfaces.get(name).cloned().unwrap_or_default().redirect,
-                takes_labels: config.interfaces.get(name).is_some_and(|interface| interface.mpls),
-                refused: None,
-                warned: false,
-            });
-        }
-        Ok(Self { ports, mode: config.forwarding.xdp_mode, template: None, inherited: Vec::new() })
+            let verdict = Verdict::blocked(Obstacle::Pending);
+            Ok(Port { link: None, verdict, plan, settings, can_send: false, logged: None })
+        };
+        Ok(Self {
+            ports: settings.into_iter().zip(plans).map(port).collect::<Result<_>>()?,
+            by_link: BTreeMap::new(),
+            wanted,
+            devices: Devices::default(),
+            filters: None,
+            wiring: Wiring::default(),
+        })
     }
 
     /// The ports.
@@ -97,298 +146,175 @@ impl Ports {
 
     /// The port that an interface is.
     pub fn on(&self, link: LinkIndex) -> Option<&Port> {
-        self.ports.iter().find(|port| port.attachment.is_some_and(|on| on.link == link))
+        self.by_link.get(&link).map(|&number| &self.ports[usize::from(number)])
     }
 
-    /// The same, unless it is a tenant's.
-    pub fn in_underlay(&self, link: LinkIndex) -> Option<&Port> {
-        self.on(link).filter(|port| port.tenancy.is_none())
+    /// The same with its number, unless it is a tenant's.
+    pub fn in_underlay(&self, link: LinkIndex) -> Option<(u16, &Port)> {
+        let port = self.on(link).filter(|port| port.settings.tenancy.is_none())?;
+        Some((self.by_link[&link], port))
     }
 
-    /// Attaches to every port that has no program of Weir's, or fails and leaves all as they were.
-    /// The others keep theirs until [`Self::take_over`]. `earlier` is this agent's last set.
-    pub fn attach_all(
+    /// Whether XDP can copy packets. Its copies leave by the device map, which sees only ports that
+    /// are devices. With any other port, tc makes all copies.
+    pub fn can_replicate(&self) -> bool {
+        let underlay =
+            self.iter().filter(|port| port.link.is_some() && port.settings.tenancy.is_none());
+        underlay.into_iter().all(|port| port.redirect().is_some_and(|to| !to.is_stacked))
+    }
+
+    /// The interfaces whose loss of carrier must be known at once.
+    pub fn watched(&self, host: &Host) -> Vec<LinkIndex> {
+        let is_bridged = |link: &LinkIndex| {
+            let owner = host.links.get(link).and_then(|link| host.links.get(&link.controller?));
+            owner.is_some_and(|owner| owner.kind == LinkKind::Bridge)
+        };
+        let below = self.by_link.keys().flat_map(|&link| lower_links(link, host));
+        let all = below.filter(|link| !is_bridged(link)).chain(self.by_link.keys().copied());
+        all.collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    /// The devices on which XDP sees a VLAN tag only if it is in the frame.
+    pub fn blind_devices(&self) -> impl Iterator<Item = LinkIndex> {
+        self.devices.blind()
+    }
+
+    /// Whether this set has taken over.
+    pub fn is_live(&self) -> bool {
+        self.filters.is_some()
+    }
+
+    /// Attaches XDP to every device that has no program of Weir's, or fails and leaves all as they
+    /// were. The others keep theirs until [`Self::take_over`].
+    pub fn claim(
         &mut self,
         datapath: &mut Datapath,
         tables: &Tables,
         pins: &Pins,
-        host: &Host,
-        earlier: Option<&Self>,
+        host: &mut Host,
     ) -> Result<()> {
-        let mut fresh = Vec::new();
-        for slot in 0..self.ports.len() {
-            let name = &self.ports[slot].name;
-            let Some((index, link)) = host.link_named(name) else { continue };
-            // The kernel announces no change of program, so `link` is right only at the start.
-            let running = match earlier {
-                Some(earlier) => {
-                    pins.open_link(index).zip(earlier.on(index).and_then(|port| port.attachment))
-                }
-                None => {
-                    let theirs = Attachment {
-                        link: index,
-                        native: !link.xdp_generic,
-                        sees_offloaded_tags: false,
-                    };
-                    pins.running_on(index, link).zip(Some(theirs))
-                }
-            };
-            match running {
-                Some((pinned, attachment)) => {
-                    self.ports[slot].attachment = Some(attachment);
-                    self.inherited.push((slot, pinned));
-                }
-                None => fresh.push((index, self.attach(slot, index, datapath, pins, host)?)),
+        self.devices = Devices::inherit(pins)?;
+        for (program, _) in self.places(datapath, host) {
+            datapath.classifier(program)?;
+        }
+        self.devices.attach_fresh(&self.wanted, datapath, pins, host);
+        let mut outcome = self.judge(datapath, tables, host);
+        for port in &self.ports {
+            if let (Err(obstacle), false) =
+                (&port.verdict.ingress, self.devices.has_inherited_above(port.link, host))
+            {
+                outcome = outcome.and_then(|()| port.settings.admit(obstacle));
             }
-            datapath.set_port(slot as u16, index)?;
         }
-        self.program(tables, host);
-        for (index, link) in fresh {
-            pins.detach(index)?;
-            link.pin(pins.link(index))?;
-        }
-        Ok(())
+        outcome.inspect_err(|_| self.devices.detach_fresh(pins))
     }
 
-    /// Puts this program in the place of the earlier one, on each port in one step, and pins its
-    /// tables for the next agent.
-    pub fn take_over(&mut self, datapath: &mut Datapath, pins: &Pins, host: &Host) -> Result<()> {
+    /// Puts these programs in the place of any earlier ones, each in one step, and pins their tables
+    /// for the next agent.
+    pub fn take_over(
+        &mut self,
+        datapath: &mut Datapath,
+        tables: &Tables,
+        pins: &Pins,
+        host: &mut Host,
+    ) -> Result<()> {
         datapath.pin(pins).context("cannot pin the tables")?;
-        datapath.set_hooks(self.hooks(datapath, host), pins, host)?;
-        for (slot, pinned) in std::mem::take(&mut self.inherited) {
-            let name = self.ports[slot].name.clone();
-            let outcome = self.replace(slot, pinned, datapath, pins, host);
-            outcome.with_context(|| format!("{name}: cannot replace the running program"))?;
-        }
-        for unlisted in pins.links()?.into_iter().filter(|&link| self.on(link).is_none()) {
-            pins.detach(unlisted)?;
-        }
-        Ok(())
+        self.filters = Some(Filters::default());
+        self.follow(datapath, tables, pins, host)?;
+        self.devices.sweep(pins)?;
+        pins.retain_filters(&self.places(datapath, host))?;
+        let failed = self.ports.iter().find_map(|port| match &port.verdict.ingress {
+            Err(Obstacle::NoFilter(cause)) if port.settings.tenancy.is_some() => Some(cause),
+            _ => None,
+        });
+        failed.map_or(Ok(()), |cause| bail!("{cause}"))
     }
 
-    /// Follows a change in the host's interfaces. Returns whether a port was attached.
+    /// Follows a change in the host's interfaces.
     pub fn follow(
         &mut self,
         datapath: &mut Datapath,
         tables: &Tables,
         pins: &Pins,
-        host: &Host,
-    ) -> bool {
-        let index_of = |port: &Port| host.link_named(&port.name).map(|(index, _)| index);
-        for port in &mut self.ports {
-            let now = index_of(port);
-            if let Some(old) = port.attachment.take_if(|old| Some(old.link) != now) {
-                warn!(interface = %port.name, "{}: the interface has gone; Weir attaches again when it returns", port.name);
-                tables.index().ingress[ingress_slot(old.link.0)].set(0);
-                let _ = pins.detach(old.link);
-            }
-        }
-        self.inherited.retain(|&(slot, _)| self.ports[slot].attachment.is_some());
-        let mut attached = false;
-        for slot in 0..self.ports.len() {
-            let port = &self.ports[slot];
-            let wanted =
-                |index: &LinkIndex| port.attachment.is_none() && port.refused != Some(*index);
-            let Some(index) = index_of(port).filter(wanted) else { continue };
-            let outcome = self.attach(slot, index, datapath, pins, host).and_then(|link| {
-                datapath.set_port(slot as u16, index)?;
-                Ok(link.pin(pins.link(index))?)
-            });
-            match outcome {
-                Ok(_) => attached = true,
-                Err(error) => {
-                    warn!("{error:#}; the kernel forwards for this port");
-                    self.ports[slot].attachment = None;
-                    self.ports[slot].refused = Some(index);
-                }
-            }
-        }
-        self.program(tables, host);
-        let hooks = self.hooks(datapath, host);
-        if datapath.hooks.as_ref().is_some_and(|present| *present != hooks) {
-            datapath.set_hooks(hooks, pins, host).unwrap_or_else(|error| warn!("{error:#}"));
-        }
-        attached
-    }
-
-    fn hooks(&self, datapath: &Datapath, host: &Host) -> BTreeSet<(Hook, LinkIndex)> {
-        let access = self.ports.iter().filter_map(|port| port.tenancy.and(port.attachment));
-        let vxlan = Some(LinkIndex(datapath.settings.vxlan_link))
-            .filter(|link| host.links.contains_key(link));
-        let underlay =
-            self.ports.iter().filter(|port| port.tenancy.is_none() && datapath.has_host_hook());
-        access
-            .flat_map(|on| [(Hook::Tenant, on.link), (Hook::Guard, on.link)])
-            .chain(vxlan.map(|link| (Hook::Tenant, link)))
-            .chain(underlay.filter_map(|port| Some((Hook::Host, port.attachment?.link))))
-            .collect()
-    }
-
-    fn attach(
-        &mut self,
-        slot: usize,
-        index: LinkIndex,
-        datapath: &mut Datapath,
-        pins: &Pins,
-        host: &Host,
-    ) -> Result<FdLink> {
-        let name = self.ports[slot].name.clone();
-        let hook = |program: &mut Xdp, hook| -> Result<FdLink> {
-            let id = program.attach_to_if_index(index.0, hook)?;
-            Ok(program.take_link(id)?.try_into()?)
-        };
-        let mut bound = None;
-        let mut outcome = Err(anyhow!("xdp-mode is generic"));
-        if self.mode != XdpMode::Generic {
-            bound = self.bound_program(index, datapath, pins, host);
-            outcome = hook(
-                bound.as_mut().map_or_else(|| program(&mut datapath.ebpf), Ok)?,
-                Place::Driver,
-            );
-        }
-        let native = outcome.is_ok();
-        let link = match outcome {
-            Ok(link) => link,
-            Err(_) if host.links.get(&index).is_some_and(|link| link.xdp_program.is_some()) => {
-                bail!(
-                    "{name} already has an XDP program; stop its owner, run `weir unload` if it is \
-                 Weir's, or remove it with `ip link set {name} xdp off`"
-                )
-            }
-            Err(cause) if self.mode == XdpMode::Native => {
-                bail!(
-                    "{name}: the driver refused XDP ({}); set xdp-mode = \"auto\"",
-                    cause.root_cause()
-                );
-            }
-            Err(cause) => {
-                let link = hook(program(&mut datapath.ebpf)?, Place::Skb);
-                let link = link.with_context(|| format!("cannot attach XDP to {name}"))?;
-                warn!(
-                    interface = %name, "{name}: no native XDP ({}); using generic mode, which is much slower",
-                    cause.root_cause()
-                );
-                link
-            }
-        };
-        let sees_offloaded_tags = native && bound.is_some();
-        self.ports[slot].attachment = Some(Attachment { link: index, native, sees_offloaded_tags });
-        Ok(link)
-    }
-
-    fn replace(
-        &mut self,
-        slot: usize,
-        pinned: FdLink,
-        datapath: &mut Datapath,
-        pins: &Pins,
-        host: &Host,
+        host: &mut Host,
     ) -> Result<()> {
-        let Some(Attachment { link, native, .. }) = self.ports[slot].attachment else {
-            return Ok(());
-        };
-        // The hook cannot change in one step. The kernel forwards in between.
-        if self.mode == if native { XdpMode::Generic } else { XdpMode::Native } {
-            pins.detach(link)?;
-            self.attach(slot, link, datapath, pins, host)?.pin(pins.link(link))?;
-            return Ok(());
+        let settings: Vec<_> = self.ports.iter().map(|port| port.settings.clone()).collect();
+        let plans;
+        (plans, self.wanted) = ports::plan(&settings, host);
+        self.ports.iter_mut().zip(plans).for_each(|(port, plan)| port.plan = plan);
+        // What has failed or left is out of the tables before anything slow begins.
+        self.judge(datapath, tables, host)?;
+        let places = self.places(datapath, host);
+        let Some(filters) = &mut self.filters else { return Ok(()) };
+        filters.add(&places, datapath, pins, host);
+        self.devices.set(&self.wanted, datapath, pins, host);
+        filters.retain(&places, pins);
+        self.judge(datapath, tables, host)
+    }
+
+    /// Whether a helper's program is on it.
+    pub fn is_guarding(&self, helper: Helper, host: &Host) -> Result<(), String> {
+        let (filters, place) = (self.filters.as_ref(), helper_place(helper, host));
+        let failure = filters.zip(place).and_then(|(filters, place)| filters.failure(place));
+        failure.map_or(Ok(()), |cause| Err(cause.into()))
+    }
+
+    /// Logs each verdict that is news, and any program that a port has to do without.
+    pub fn log(&mut self) {
+        self.ports.iter_mut().for_each(Port::log);
+        for cause in self.filters.iter_mut().flat_map(Filters::take_news) {
+            warn!("{cause}; the host's own traffic there is not spread, and its load not counted");
         }
-        let mut bound = native.then(|| self.bound_program(link, datapath, pins, host)).flatten();
-        let sees_offloaded_tags = bound.is_some();
-        let program = bound.as_mut().map_or_else(|| program(&mut datapath.ebpf), Ok)?;
-        let id = program.attach_to_link(pinned.try_into()?)?;
-        program.take_link(id)?;
-        self.ports[slot].attachment = Some(Attachment { link, native, sees_offloaded_tags });
-        Ok(())
     }
 
-    /// A program that asks the driver for VLAN tags, where the driver can tell.
-    fn bound_program(
-        &mut self,
-        link: LinkIndex,
-        datapath: &Datapath,
-        pins: &Pins,
-        host: &Host,
-    ) -> Option<Xdp> {
-        let veth = host.links.get(&link).is_some_and(|link| link.veth);
-        // A new veth's features may not have been reported yet, and it is the one that needs this.
-        if !host.features.as_ref()?.get(&link).map_or(veth, |features| features.vlan_tag) {
-            return None;
+    /// Lets go of an interface that has left. Another may come with its index.
+    pub fn forget(&mut self, link: LinkIndex, datapath: &mut Datapath, pins: &Pins) {
+        self.devices.forget(link, pins);
+        datapath.forget_port(link);
+        if let Some(filters) = &mut self.filters {
+            filters.forget(link, pins);
         }
-        let mut load = || match &mut self.template {
-            Some(template) => template.load(link, pins),
-            none => none.insert(Template::link(datapath)?).load(link, pins),
-        };
-        load().inspect_err(|error| tracing::debug!("no program bound to {link:?}: {error:#}")).ok()
     }
 
-    /// Whether packets can be copied. In generic mode the copies would share their bytes.
-    pub fn can_replicate(&self) -> bool {
-        self.ports.iter().filter_map(|port| port.attachment).all(|on| on.native)
+    /// Notes that tc programs may have been removed from an interface, or from any. Returns whether
+    /// [`Self::follow`] has some to put back.
+    pub fn doubt_filters(&mut self, link: Option<LinkIndex>) -> bool {
+        self.filters.as_mut().is_some_and(|filters| filters.doubt(link))
     }
 
-    /// Tells the datapath each port's address, and works out which ports it can send through.
-    fn program(&mut self, tables: &Tables, host: &Host) {
-        // Generic XDP sends ordinary packets, which any interface takes.
-        let all_generic = self.ports.iter().filter_map(|port| port.attachment).all(|on| !on.native);
-        for (slot, port) in (0..).zip(&mut self.ports) {
-            let found = port.attachment.and_then(|on| Some((on, host.links.get(&on.link)?)));
-            let Some((on, link)) = found else {
-                port.redirect = None;
-                continue;
-            };
-            let mac = link.mac.filter(|_| link.controller.is_none() && port.tenancy.is_none());
-            tables.index().ports[ingress_slot(on.link.0)].set(slot);
-            tables.index().takes_labels[ingress_slot(on.link.0)].set(port.takes_labels.into());
-            tables.index().ingress[ingress_slot(on.link.0)]
-                .set(mac.map_or(0, |mac| ingress_word(mac_word(mac))));
+    fn places(&self, datapath: &Datapath, host: &Host) -> BTreeSet<Place> {
+        let helpers = datapath.helpers().filter_map(|(helper, _)| helper_place(helper, host));
+        self.ports.iter().flat_map(|port| port.places(datapath, host)).chain(helpers).collect()
+    }
 
-            let (takes, multi_buffer) = match (port.setting, &host.features) {
-                (config::Redirect::Never, _) => (false, false),
-                _ if all_generic => (true, true),
-                (config::Redirect::Always, _) => (true, link.veth),
-                (config::Redirect::Auto, None) => (on.native && !link.veth, false),
-                (config::Redirect::Auto, Some(features)) => {
-                    let features = features.get(&on.link).copied().unwrap_or_default();
-                    (features.redirect_target, features.multi_buffer_target)
+    /// Gives each port its verdict, and writes the tables that follow from them.
+    fn judge(&mut self, datapath: &mut Datapath, tables: &Tables, host: &Host) -> Result<()> {
+        self.by_link.clear();
+        for (number, port) in (0..).zip(&mut self.ports) {
+            let needed = port.places(datapath, host).into_iter().filter(|it| it.0 != Program::Host);
+            let failure =
+                needed.into_iter().find_map(|place| self.filters.as_ref()?.failure(place));
+            port.verdict = match failure {
+                Some(cause) => Verdict::blocked(Obstacle::NoFilter(cause.into())),
+                None => {
+                    port.plan.verdict(&port.settings, host, |it| self.devices.attachment(it, host))
                 }
             };
-            port.redirect = takes.then_some(Redirect { port: slot, multi_buffer });
-            if let Some(attachment) = port.tenancy {
-                let entry = &tables.overlay.ports[usize::from(slot)];
-                entry.link.set(on.link.0);
-                entry.mtu.set(link.mtu);
-                entry.redirect.set(u32::from(takes) + u32::from(takes && multi_buffer));
-                entry.attachment.set(attachment.0 + 1);
+            port.link = port.plan.link.clone().ok().filter(|_| failure.is_none());
+            port.can_send = datapath.set_outlet(number.into(), port, host);
+            if let Some(link) = port.link {
+                self.by_link.insert(link, number);
+                // This fails for an interface that has just gone, of which the news is on its way.
+                port.can_send &= datapath.set_port(number, link).is_ok();
             }
-            port.report(link, host.features.is_some());
         }
+        self.wiring
+            .write(&self.ports, datapath, tables, host)
+            .context("cannot write the ports' tables")
     }
 }
 
-impl Port {
-    fn report(&mut self, link: &Link, kernel_tells: bool) {
-        let name = &self.name;
-        let lacking = self.redirect.is_none() && self.setting == config::Redirect::Auto;
-        match (std::mem::replace(&mut self.warned, lacking), lacking) {
-            (true, false) => info!(interface = %name, "{name}: now takes redirected frames"),
-            (false, true) => {
-                let cure = match (link.veth, kernel_tells) {
-                    (true, true) => {
-                        "run `ethtool -K PEER gro on` on the other end of the veth while it is up, or attach XDP there"
-                    }
-                    (true, false) => {
-                        "turn on GRO at the other end of the veth, then set redirect = \"always\" for it"
-                    }
-                    (false, _) => {
-                        "use a driver that is an XDP redirect target, or set xdp-mode = \"generic\""
-                    }
-                };
-                warn!(
-                    interface = %name, "{name}: cannot take redirected frames, so traffic to it goes through the kernel; {cure}"
-                );
-            }
-            _ => {}
-        }
-    }
+fn helper_place(helper: Helper, host: &Host) -> Option<Place> {
+    let program = if helper == Helper::Vxlan { Program::Tenant } else { Program::Segment };
+    Some((program, helper.outlet(host)?))
 }

@@ -7,22 +7,49 @@ use weir_common::Settings;
 use weir_common::steering::{Flowlet, Steering};
 
 use crate::config::Config;
-use crate::net::LinkIndex;
+use crate::kernel::{Helper, Host, Made, sysctl};
+
+/// The interfaces that a configuration needs Weir to make. Dropping this removes those that are new.
+#[derive(Default)]
+pub struct Helpers {
+    vxlan: Option<Made>,
+    segmenter: Option<Made>,
+}
+
+impl Helpers {
+    /// Makes those that are missing.
+    pub fn ensure(config: &Config, host: &mut Host) -> anyhow::Result<Self> {
+        let mut ensure = |helper: Helper, is_needed: bool| {
+            is_needed.then(|| helper.ensure(host, None)).transpose()
+        };
+        Ok(Self {
+            vxlan: ensure(Helper::Vxlan, config.evpn.is_some())?,
+            segmenter: ensure(Helper::Segmenter, config.needs_segmenter())?,
+        })
+    }
+
+    /// Leaves them in place.
+    pub fn keep(self) {
+        self.vxlan.into_iter().chain(self.segmenter).for_each(Made::keep);
+    }
+}
 
 /// The seed is the configured one, else the inherited one, else new.
 pub fn settings(
     config: &Config,
     inherited_seed: Option<u64>,
     log_packets: bool,
-    vxlan: Option<LinkIndex>,
+    helpers: &Helpers,
 ) -> io::Result<Settings> {
     let (forwarding, mut random) = (&config.forwarding, [0; 8]);
     File::open("/dev/urandom")?.read_exact(&mut random)?;
+    let index = |made: &Option<Made>| made.as_ref().map_or(0, |made| made.link.0);
     Ok(Settings {
         seed: forwarding.hash_seed.or(inherited_seed).unwrap_or(u64::from_ne_bytes(random)),
         router_mac: config.evpn.as_ref().map_or(0, |evpn| evpn.router_mac().word()),
         vtep: config.evpn.as_ref().map_or(0, |evpn| evpn.vtep.into()),
-        vxlan_link: vxlan.map_or(0, |link| link.0),
+        vxlan_link: index(&helpers.vxlan),
+        segmenter_link: index(&helpers.segmenter),
         lanes: config.lanes(),
         flowlet_gap: forwarding.flowlet_gap.0.as_nanos().div_ceil(1 << Flowlet::CLOCK_SHIFT) as u32,
         flowlets: if config.uses(Steering::has_flowlets) { config.tables.flowlets.0 } else { 0 },
@@ -38,6 +65,8 @@ pub fn settings(
         takes_labels: config.takes_labels().into(),
         measures_load: config.measures_load().into(),
         steers_host: forwarding.host_traffic.unwrap_or_else(crate::preflight::has_tcx).into(),
-        bgp_port: config.router.port.0,
+        bgp_port: config.router.port.0 as u16,
+        sets_priority: sysctl("ipv4/ip_forward_update_priority").is_ok_and(|it| it != "0").into(),
+        padding: 0,
     })
 }

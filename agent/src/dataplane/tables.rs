@@ -11,6 +11,7 @@ use memmap2::{MmapOptions, MmapRaw};
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{NextHop, NextHopId};
 use weir_common::overlay::VrfId;
+use weir_common::port::Outlet;
 use weir_common::trie::{Entry, Node, Root};
 use weir_common::wrapper::LabelEntry;
 use weir_common::{Index, Shared, overlay};
@@ -30,7 +31,7 @@ macro_rules! words {
     )*};
 }
 
-words!(Index, Node, NextHop, LabelEntry, Shared<u16>, Shared<u32>, Shared<u64>);
+words!(Index, Node, NextHop, LabelEntry, Outlet, Shared<u16>, Shared<u32>, Shared<u64>);
 words!(overlay::Port, overlay::Attachment, overlay::Domain, overlay::Vrf, overlay::Tunnel);
 
 /// The contents of an array map.

@@ -65,12 +65,11 @@ impl Finding {
 
 /// Checks the host for a configuration.
 pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
-    let (major, minor) = preflight::release();
     let mut findings = vec![
         Finding::of(
             "kernel",
             preflight::kernel(config),
-            format!("Linux {major}.{minor} is new enough"),
+            format!("Linux {} is new enough", preflight::release()),
         ),
         Finding::of(
             "privileges",
@@ -87,18 +86,22 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
 }
 
 fn program(config: &Config) -> Finding {
-    let settings = dataplane::settings(config, None, false, None).map_err(anyhow::Error::from);
-    match settings.and_then(|settings| Datapath::load(dataplane::OBJECT, settings, config)) {
-        Ok(_) if sysctl("core/bpf_jit_enable").is_ok_and(|value| value == "0") => Finding::warning(
-            "program",
-            "programs are interpreted, which is slow",
-            "run `sysctl net.core.bpf_jit_enable=1`",
-        ),
-        Ok(_) => Finding::ok("program", "the kernel accepts Weir's programs and tables"),
-        Err(error) => {
-            let cure = "lower the sizes in [tables] if memory is short; otherwise allow BPF in the kernel and its security policy";
-            Finding::failure("program", error.to_string(), cure)
+    let load = || {
+        let mut settings = dataplane::settings(config, None, false, &Default::default())?;
+        // The programs are only loaded, so any index stands for the interface that is not made.
+        settings.segmenter_link = config.needs_segmenter().into();
+        Datapath::load(dataplane::OBJECT, settings, config)?.0.verify()
+    };
+    match load() {
+        Ok(()) if sysctl("core/bpf_jit_enable").is_ok_and(|value| value == "0") => {
+            Finding::warning(
+                "program",
+                "programs are interpreted, which is slow",
+                "run `sysctl net.core.bpf_jit_enable=1`",
+            )
         }
+        Ok(()) => Finding::ok("program", "the kernel accepts Weir's programs and tables"),
+        outcome => Finding::of("program", outcome, ""),
     }
 }
 

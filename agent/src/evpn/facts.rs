@@ -1,5 +1,7 @@
 //! What follows from another PE's route, and marking what a change in one may affect.
 
+use std::collections::BTreeSet;
+
 use weir_common::overlay::{DomainId, Instance, Kind, Membership};
 
 use super::imports::{Fact, Remote, affected};
@@ -87,7 +89,7 @@ impl Pe {
                         remote
                             .routed()
                             .filter(|_| instances.contains(&instance))
-                            .map(|tunnel| Fact::Router(vrf, tunnel)),
+                            .map(|tunnel| Fact::Router(vrf, tunnel, self.domain_for(&remote, vrf))),
                     );
                 }
                 _ => {}
@@ -134,13 +136,19 @@ impl Pe {
                 self.overlay.tables().set_member(member, None);
             }
             Fact::Flood(domain, _) => _ = self.due.insert(Due::Flood(domain)),
-            Fact::Router(vrf, _) => {
+            Fact::Router(vrf, ..) => {
                 let lists = self
                     .overlay
                     .ways
                     .path_lists(None)
                     .filter(|(_, list)| list.instance.vrf() == Some(vrf));
-                self.due.extend(lists.map(|(_, list)| Due::Segment(list.esi)));
+                for esi in lists.map(|(_, list)| list.esi).collect::<BTreeSet<_>>() {
+                    self.due.insert(Due::Segment(esi));
+                    // Whether a host's own tunnel is an exception may have changed.
+                    self.due.extend(
+                        self.imports.behind(esi).filter(|due| matches!(due, Due::Prefix(..))),
+                    );
+                }
             }
             Fact::Leads(..) | Fact::Behind(..) => {}
         }

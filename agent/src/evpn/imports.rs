@@ -32,8 +32,8 @@ pub enum Fact {
     Member(Membership, Instance),
     /// A domain floods to it.
     Flood(DomainId, Tunnel),
-    /// It routes for an IP-VRF.
-    Router(VrfId, Tunnel),
+    /// An IP-VRF imports a route of its that names this tunnel, for a host of this MAC-VRF if any.
+    Router(VrfId, Tunnel, Option<DomainId>),
     /// A route is about an address or a prefix of an IP-VRF.
     Leads(VrfId, IpNet, EvpnKey),
     /// A route's hosts are on a segment.
@@ -195,13 +195,26 @@ impl Imports {
         })
     }
 
-    /// How a PE is sent an IP-VRF's packets, if any of its routes has told.
-    pub fn router(&self, vrf: VrfId, vtep: Vtep) -> Option<Tunnel> {
+    /// How a PE is sent packets for a host that it has not advertised itself. The host's route has
+    /// this VNI, and the host is in this MAC-VRF.
+    ///
+    /// An IP-VRF may import routes of other VRFs, so only a route with the same VNI tells. Where each
+    /// PE has VNIs of its own, one for another host of the same MAC-VRF does.
+    pub fn router(
+        &self,
+        vrf: VrfId,
+        vtep: Vtep,
+        (vni, domain): (u32, Option<DomainId>),
+    ) -> Option<Tunnel> {
         let pick = |fact| match fact {
-            Fact::Router(own, tunnel) if (own, tunnel.vtep) == (vrf, vtep) => Some(tunnel),
+            Fact::Router(own, tunnel, domain) if (own, tunnel.vtep) == (vrf, vtep) => {
+                Some((tunnel, domain))
+            }
             _ => None,
         };
-        self.facts(Fact::Router(vrf, Tunnel { vtep, ..Tunnel::FIRST }), pick).next()
+        let all = || self.facts(Fact::Router(vrf, Tunnel { vtep, ..Tunnel::FIRST }, None), pick);
+        let alike = all().find(|(tunnel, _)| tunnel.vni == vni);
+        Some(alike.or_else(|| all().find(|&(_, own)| own.is_some() && own == domain))?.0)
     }
 
     /// The routes to exactly this prefix.

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use weir_common::overlay::{DomainId, Instance, Kind};
 
 use super::imports::Remote;
+use super::stations::rank;
 use super::{Due, Pe};
 use crate::fib::overlay::{Content, PathList, Tunnel, WayKey};
 use crate::rib::EvpnTable;
@@ -18,8 +19,10 @@ use crate::wire::{RouteTarget, Subject, WHOLE_SEGMENT};
 #[derive(Default, PartialEq)]
 pub struct Mode {
     pub is_single_active: bool,
-    /// The targets of its per-EVI routes.
-    aliased: BTreeSet<RouteTarget>,
+    /// The targets of its per-EVI routes, each with the route's Ethernet tag.
+    aliased: BTreeSet<(RouteTarget, u32)>,
+    /// Whether one of those routes names no VNI.
+    lacks_a_vni: bool,
 }
 
 /// The way through one tunnel.
@@ -44,7 +47,13 @@ impl Pe {
             self.discoveries(table, esi).partition(|remote| remote.key.tag == WHOLE_SEGMENT);
         let mode = Mode {
             is_single_active: whole.iter().any(|remote| remote.attributes().is_single_active()),
-            aliased: parts.iter().flat_map(|remote| remote.attributes().targets()).collect(),
+            aliased: parts
+                .iter()
+                .flat_map(|remote| {
+                    remote.attributes().targets().map(|target| (target, remote.key.tag))
+                })
+                .collect(),
+            lacks_a_vni: parts.iter().any(|remote| remote.path.fields.vni == 0),
         };
         if self.modes.remove(&esi).unwrap_or_default() != mode {
             self.due.extend(self.imports.behind(esi));
@@ -92,10 +101,33 @@ impl Pe {
         };
         targets.sort_unstable();
         targets.dedup();
+        let hosts = || advertisers.iter().filter(|remote| remote.mac().is_some());
+        let best = hosts().max_by_key(|remote| rank(remote));
+        let tag = match domain {
+            Some(domain) => self.layout.vni(Instance::bridged(domain)),
+            None => best.map_or(0, |remote| remote.key.tag),
+        };
+        let mode = self.modes.get(&esi);
         let is_aliased = bridge.is_none_or(|bridge| bridge.aliasing)
-            && self.modes.get(&esi).is_some_and(|mode| {
-                !mode.is_single_active && targets.iter().any(|target| mode.aliased.contains(target))
+            && mode.is_some_and(|mode| {
+                let has =
+                    |&target: &_| [0, tag].iter().any(|&tag| mode.aliased.contains(&(target, tag)));
+                !mode.is_single_active && targets.iter().any(has)
             });
+        let routed = instance.vrf().and(best).and_then(Remote::routed).map(|it| (it.vni, domain));
+        let exception = |remote: &Remote<'_>| match instance.kind() {
+            Kind::Routed(vrf) => remote.routed().filter(|&own| {
+                self.is_routed_in(remote, vrf)
+                    && routed.is_none_or(|it| self.imports.router(vrf, own.vtep, it) != Some(own))
+            }),
+            Kind::Bridged(_) if is_aliased && mode.is_some_and(|mode| !mode.lacks_a_vni) => None,
+            Kind::Bridged(domain) => {
+                Some(self.bridged(domain, remote.vtep, remote.path.fields.vni))
+                    .filter(|own| own.vni != tag)
+            }
+        };
+        let exceptions =
+            hosts().filter_map(exception).collect::<BTreeSet<_>>().into_iter().collect();
         let among = (!is_aliased).then(|| {
             advertisers
                 .iter()
@@ -104,7 +136,7 @@ impl Pe {
                 .into_iter()
                 .collect()
         });
-        PathList { esi, instance, targets, among }
+        PathList { esi, instance, targets, tag, routed, exceptions, among }
     }
 
     /// Where a list leads now.
@@ -119,7 +151,10 @@ impl Pe {
             if remote.key.tag == WHOLE_SEGMENT {
                 attached.entry(remote.vtep).or_insert(claim(remote.attributes()));
                 draining.extend((remote.path.route.preference() == 0).then_some(remote.vtep));
-            } else {
+            } else if remote.key.tag == list.tag {
+                // In a VLAN-aware bundle one target covers several broadcast domains.
+                serving.insert(remote.vtep, remote.path.fields.vni);
+            } else if remote.key.tag == 0 {
                 serving.entry(remote.vtep).or_insert(remote.path.fields.vni);
             }
         }
@@ -140,10 +175,14 @@ impl Pe {
         attached.retain(|vtep, _| list.among.is_none() || members.contains(vtep));
         let agreed = agree(&attached.values().copied().collect::<Vec<_>>(), None);
 
-        let tunnel = |vtep: Vtep| match list.instance.kind() {
-            Kind::Routed(vrf) => self.imports.router(vrf, vtep),
-            Kind::Bridged(domain) => {
-                Some(self.bridged(domain, vtep, serving.get(&vtep).copied().unwrap_or(0)))
+        let tunnel = |vtep: Vtep| {
+            let own = list.exceptions.iter().copied().find(|tunnel| tunnel.vtep == vtep);
+            match (list.instance.kind(), serving.get(&vtep)) {
+                (Kind::Routed(vrf), _) => {
+                    own.or_else(|| self.imports.router(vrf, vtep, list.routed?))
+                }
+                (Kind::Bridged(domain), Some(&vni @ 1..)) => Some(self.bridged(domain, vtep, vni)),
+                (Kind::Bridged(domain), _) => own.or(Some(self.bridged(domain, vtep, 0))),
             }
         };
         let members = attached.keys().enumerate().filter(|(_, vtep)| members.contains(vtep));

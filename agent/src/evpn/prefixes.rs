@@ -32,13 +32,13 @@ impl Pe {
         .collect()
     }
 
-    fn is_routed_in(&self, remote: &Remote<'_>, vrf: VrfId) -> bool {
+    pub(super) fn is_routed_in(&self, remote: &Remote<'_>, vrf: VrfId) -> bool {
         remote.routed().is_some()
             && self.imports.importers(remote.attributes()).contains(&Instance::routed(vrf))
     }
 
     /// The MAC-VRF of an IP-VRF's that imports a host's route.
-    fn domain_for(&self, remote: &Remote<'_>, vrf: VrfId) -> Option<DomainId> {
+    pub(super) fn domain_for(&self, remote: &Remote<'_>, vrf: VrfId) -> Option<DomainId> {
         let instances = self.imports.importers(remote.attributes());
         let is_it = |&domain: &DomainId| {
             remote.mac().is_some()

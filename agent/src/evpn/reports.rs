@@ -55,7 +55,12 @@ impl Reporter<'_> {
         let mut members: Vec<_> = match &way.content {
             Content::Ports(ports) => {
                 let name = |slot: u16| {
-                    self.underlay.around.ports.iter().nth(slot.into()).map(|port| port.name.clone())
+                    self.underlay
+                        .around
+                        .ports
+                        .iter()
+                        .nth(slot.into())
+                        .map(|port| port.settings.name.clone())
                 };
                 ports
                     .iter()

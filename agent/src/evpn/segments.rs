@@ -81,8 +81,8 @@ impl Pe {
     ) -> Vec<(u16, Option<Bandwidth>)> {
         let (host, ports) = (underlay.around.host, (0..).zip(underlay.around.ports.iter()));
         let links = ports
-            .filter(|(_, port)| port.tenancy == Some(id))
-            .filter_map(|(slot, port)| Some((slot, port.attachment?.link)));
+            .filter(|(_, port)| port.settings.tenancy == Some(id))
+            .filter_map(|(slot, port)| Some((slot, port.link?)));
         links
             .filter(|&(_, link)| host.is_up(link))
             .map(|(slot, link)| (slot, link_bandwidth(link, host, underlay.config)))

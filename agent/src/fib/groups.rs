@@ -21,6 +21,7 @@ use super::{Surroundings, sequence};
 use crate::config::Config;
 use crate::dataplane::{Grace, Tables};
 use crate::net::{Hop, Share, Spread};
+use crate::ports::Hook;
 
 /// The most groups for one spread. Paths arrive in any order when sessions start, so gaining a
 /// path has a lower bound, which leaves room for the changes that come under traffic.
@@ -42,8 +43,8 @@ pub struct Group {
     pub prefixes: u32,
     /// The shares of the live members, which its table was made for.
     live: Vec<(NextHopId, f64)>,
-    /// Whether XDP cannot send to one of those.
-    pub is_beyond_xdp: bool,
+    /// Whether one of those is on an interface that is no port.
+    pub is_in_kernel: bool,
     /// The shares that adaptive traffic has now, if they are not those.
     steered: Option<Vec<(NextHopId, f64)>>,
     span: Span,
@@ -194,9 +195,9 @@ impl Groups {
         for id in ids {
             let group = &self.groups[&id];
             let (old, live) = (group.span, self.live(&group.spread));
-            let is_beyond_xdp = self.is_beyond_xdp(&group.spread, &live);
+            let is_in_kernel = self.is_in_kernel(&group.spread, &live);
             let table = match live == group.live {
-                true if is_beyond_xdp == group.is_beyond_xdp => continue,
+                true if is_in_kernel == group.is_in_kernel => continue,
                 true => self.tables.buckets_of(id),
                 false => self.table(Some(id), &live, buckets::resolution(&live)),
             };
@@ -211,7 +212,7 @@ impl Groups {
                 }
                 None => continue,
             };
-            let held = self.lanes.program(id, span, &live, is_beyond_xdp);
+            let held = self.lanes.program(id, span, &live, is_in_kernel);
             if span != old {
                 self.lanes.retire(old);
             }
@@ -220,7 +221,7 @@ impl Groups {
                 group.live = live;
                 group.span = span;
                 group.version = version;
-                group.is_beyond_xdp = is_beyond_xdp;
+                group.is_in_kernel = is_in_kernel;
                 group.steered = None;
                 self.lanes.release(std::mem::replace(&mut group.held, held));
             }
@@ -261,9 +262,10 @@ impl Groups {
         true
     }
 
-    fn is_beyond_xdp(&self, spread: &Spread, live: &Wanted) -> bool {
+    fn is_in_kernel(&self, spread: &Spread, live: &Wanted) -> bool {
         let mut entries = spread.hops().filter_map(|hop| self.next_hops.get(hop));
-        entries.any(|entry| !entry.redirects && live.iter().any(|(id, _)| *id == entry.id))
+        entries
+            .any(|entry| entry.hook == Hook::Kernel && live.iter().any(|(id, _)| *id == entry.id))
     }
 
     /// Finds or makes the group that moves the fewest flows from `from`.
@@ -314,8 +316,8 @@ impl Groups {
         }
         let span = self.lanes.write(table).ok_or(Full::Buckets)?;
         let id = GroupId(self.slots.allocate().ok_or(Full::Groups)?);
-        let is_beyond_xdp = self.is_beyond_xdp(spread, &live);
-        let held = self.lanes.program(id, span, &live, is_beyond_xdp);
+        let is_in_kernel = self.is_in_kernel(spread, &live);
+        let held = self.lanes.program(id, span, &live, is_in_kernel);
         let version = self.next_version();
         self.groups.insert(
             id,
@@ -323,7 +325,7 @@ impl Groups {
                 spread: spread.clone(),
                 prefixes: 0,
                 live,
-                is_beyond_xdp,
+                is_in_kernel,
                 steered: None,
                 span,
                 held,

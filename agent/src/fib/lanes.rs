@@ -45,13 +45,7 @@ impl Lanes {
     }
 
     /// Switches a group to its first buckets, and to others made for the same shares.
-    pub fn program(
-        &mut self,
-        id: GroupId,
-        first: Span,
-        live: &Wanted,
-        is_beyond_xdp: bool,
-    ) -> Held {
+    pub fn program(&mut self, id: GroupId, first: Span, live: &Wanted, is_in_kernel: bool) -> Held {
         let Offsets { turns, members, .. } = self.offsets;
         let mut fill = |offset: u32, table: &dyn Fn() -> Vec<NextHopId>| {
             if offset == 0 || live.len() < 2 {
@@ -67,7 +61,7 @@ impl Lanes {
         };
         self.point(id, first, &held);
         self.tables.groups[id.0 as usize]
-            .set(first.to_word() | if is_beyond_xdp { Span::BEYOND_XDP } else { 0 });
+            .set(first.to_word() | if is_in_kernel { Span::IN_KERNEL } else { 0 });
         held
     }
 

@@ -14,6 +14,7 @@ use crate::dataplane::{Datapath, Grace, Replica, Tables};
 use crate::encapsulation::{Encapsulation, load_address, mapped, store_address};
 use crate::kernel::Reachability;
 use crate::net::{Adjacency, Hop, LinkIndex};
+use crate::ports::Hook;
 
 /// Whose entry this is, in any agent's tables.
 pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<Hop> {
@@ -35,8 +36,8 @@ pub struct NextHop {
     pub mac: Option<[u8; 6]>,
     /// Whether it gets traffic: its link has carrier and it has not failed to answer.
     pub alive: bool,
-    /// Whether XDP can send through its port.
-    pub redirects: bool,
+    /// What sends to it.
+    pub hook: Hook,
     /// What the entry's counters held when it was given to this hop.
     pub baseline: Traffic,
     /// Stays set from a failed probe until an answer, through the attempts in between.
@@ -111,8 +112,9 @@ impl NextHops {
             return None;
         }
         let mut replicas = BTreeSet::new();
-        for (hop, _) in
-            self.iter().filter(|(hop, entry)| hop.encapsulation.is_replica && entry.redirects)
+        for (hop, _) in self
+            .iter()
+            .filter(|(hop, entry)| hop.encapsulation.is_replica && entry.hook == Hook::Xdp)
         {
             let next = (0..MAX_REPLICAS)
                 .map(|rank| (hop.to.link, rank))
@@ -151,7 +153,7 @@ impl NextHops {
                 id,
                 mac: None,
                 alive: false,
-                redirects: false,
+                hook: Hook::Kernel,
                 baseline,
                 failed: false,
                 groups: 1,
@@ -189,8 +191,8 @@ impl NextHops {
 
         let entry = &self.tables.next_hops[usize::from(next_hop.id.0)];
         let source = link.and_then(|link| Some((link.mac?, link.mtu)));
-        let redirect =
-            source.and(around.ports.in_underlay(adjacency.link)).and_then(|port| port.redirect);
+        let (number, port) = around.ports.in_underlay(adjacency.link).unzip();
+        let redirect = source.and(port).and_then(|port| port.redirect());
         let redirect = match encapsulation.is_replica {
             // The kernel cannot copy a frame of several buffers.
             true => redirect
@@ -204,14 +206,20 @@ impl NextHops {
                 .egress
                 .set(Egress::new(source_mac, mtu.saturating_sub(encapsulation.overhead())).0);
         }
-        entry.neighbor.set(Neighbor::new(mac, redirect).wrapped(!encapsulation.is_plain()).0);
+        entry
+            .neighbor
+            .set(Neighbor::new(mac, number, redirect).wrapped(!encapsulation.is_plain()).0);
 
         next_hop.mac = mac;
         next_hop.failed = failed;
-        let before = (next_hop.alive, next_hop.redirects);
+        let before = (next_hop.alive, next_hop.hook == Hook::Kernel);
         next_hop.alive = alive;
-        next_hop.redirects = redirect.is_some();
-        before != (alive, redirect.is_some())
+        next_hop.hook = match (port, redirect) {
+            (None, _) => Hook::Kernel,
+            (Some(_), None) => Hook::Tc,
+            (Some(_), Some(_)) => Hook::Xdp,
+        };
+        before != (alive, port.is_none())
     }
 }
 

@@ -3,16 +3,16 @@
 use std::io;
 
 use ipnet::IpNet;
-use libc::{RTM_DELROUTE, RTM_GETADDR, RTM_NEWROUTE};
+use libc::{RTM_DELROUTE, RTM_NEWROUTE};
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{
     RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType,
 };
 
-use super::flags::find;
 use super::netlink::{Netlink, Request, emit};
-use super::{Address, routes};
+use super::rtnl::Rtnl;
+use super::{Address, Link, routes};
 use crate::net::is_link_local;
 
 /// Takes the routes that the kernel has made for these addresses out of its tables, which are the
@@ -31,11 +31,8 @@ pub fn hide_routes<'a>(addresses: impl Iterator<Item = &'a Address>) -> io::Resu
 
 /// Puts those of an interface back.
 pub fn restore_routes(name: &str) -> io::Result<()> {
-    let (mut socket, mut addresses) = (Netlink::route()?, Vec::new());
-    let (link, ..) = find(&mut socket, name).ok_or(io::ErrorKind::NotFound)?;
-    socket.dump(RTM_GETADDR, routes::ADDRESS_HEADER, |message| {
-        addresses.extend(routes::address(message))
-    })?;
+    let (mut socket, (link, _)) = (Netlink::route()?, Link::read_named(name)?);
+    let addresses = routes::addresses(&mut Rtnl::open()?)?;
     for route in addresses.iter().filter(|own| own.link == link).flat_map(automatic_routes) {
         // One of a link that is down comes back with the link.
         let _ = socket.execute(Request(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_APPEND, emit(&route)));

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::sync::OnceLock;
 
 use socket2::{Domain, Socket, Type};
 
@@ -65,44 +66,88 @@ pub fn driver(interface: &str) -> Option<String> {
     unsafe { request(interface, &[GET_DRIVER], 49) }.ok().map(|reply| name_in(&reply[1..=NAME]))
 }
 
-/// The name of each of the kernel's offloads in order, and whether it is on.
-fn features(interface: &str) -> io::Result<Vec<(String, bool)>> {
+/// The offloads that take a VLAN tag out of a received frame.
+pub const VLAN_STRIPPING: [&str; 2] = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"];
+
+/// The state of one offload.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Offload {
+    /// It is off.
+    #[default]
+    Off,
+    /// It is on.
+    On,
+    /// It is on, and the driver does not let it be turned off.
+    Fixed,
+}
+
+/// An interface's offloads, by their names in the kernel.
+#[derive(Default)]
+pub struct Offloads(Vec<(&'static str, Offload)>);
+
+impl Offloads {
+    /// One of them.
+    pub fn get(&self, name: &str) -> Offload {
+        self.0.iter().find(|(own, _)| *own == name).map_or(Offload::Off, |&(_, state)| state)
+    }
+
+    /// Those that are on.
+    pub fn on(&self) -> impl Iterator<Item = &'static str> {
+        self.0.iter().filter(|(_, state)| *state != Offload::Off).map(|&(name, _)| name)
+    }
+}
+
+/// The names of the kernel's offloads in order, which are the same for every interface.
+fn names(interface: &str) -> io::Result<&'static [String]> {
+    static NAMES: OnceLock<Vec<String>> = OnceLock::new();
+    if let Some(names) = NAMES.get() {
+        return Ok(names);
+    }
     // SAFETY: the reply has one count for the one bit in the mask.
     let count = unsafe { request(interface, &[GET_STRING_COUNT, 0, 1 << FEATURE_NAMES, 0], 5) }?[4];
-    let (names, blocks) = (count as usize, count.div_ceil(32));
+    let head = [GET_STRINGS, FEATURE_NAMES, count];
     // SAFETY: the number of features is fixed when the kernel is built.
-    let list =
-        unsafe { request(interface, &[GET_STRINGS, FEATURE_NAMES, count], 3 + names * NAME) }?;
+    let list = unsafe { request(interface, &head, 3 + count as usize * NAME) }?;
+    Ok(NAMES.get_or_init(|| list[3..].chunks(NAME).map(name_in).collect()))
+}
+
+/// Reads an interface's offloads.
+pub fn offloads(interface: &str) -> io::Result<Offloads> {
+    const CHANGEABLE: usize = 0;
+    const ACTIVE: usize = 2;
+    let names = names(interface)?;
+    let blocks = names.len().div_ceil(32);
     // SAFETY: the kernel writes at most `blocks` blocks of four words.
-    let state = unsafe { request(interface, &[GET_FEATURES, blocks], 2 + 4 * blocks as usize) }?;
-    let is_on = |index: usize| state[2 + 4 * (index / 32) + 2] >> (index % 32) & 1 == 1;
-    Ok(list[3..]
-        .chunks(NAME)
-        .enumerate()
-        .map(|(index, name)| (name_in(name), is_on(index)))
-        .collect())
-}
-
-/// The offloads that are on, by their names in the kernel.
-pub fn offloads(interface: &str) -> io::Result<Vec<String>> {
-    Ok(features(interface)?.into_iter().filter_map(|(name, is_on)| is_on.then_some(name)).collect())
-}
-
-/// Turns an offload on or off, by its name in the kernel. Returns whether that changed it.
-pub fn set_feature(interface: &str, feature: &str, on: bool) -> io::Result<bool> {
-    let all = features(interface)?;
-    let Some(index) = all.iter().position(|(name, is_on)| name == feature && *is_on != on) else {
-        return Ok(false);
+    let state = unsafe { request(interface, &[GET_FEATURES, blocks as u32], 2 + 4 * blocks) }?;
+    let bit =
+        |word: usize, index: usize| state[2 + 4 * (index / 32) + word] >> (index % 32) & 1 == 1;
+    let of = |index| match (bit(ACTIVE, index), bit(CHANGEABLE, index)) {
+        (false, _) => Offload::Off,
+        (true, true) => Offload::On,
+        (true, false) => Offload::Fixed,
     };
-    let (blocks, block, bit) = (all.len().div_ceil(32) as u32, index / 32, 1 << (index % 32));
-    let mut change = vec![0; 2 + 2 * blocks as usize];
-    change[..2].copy_from_slice(&[SET_FEATURES, blocks]);
-    change[2 + 2 * block..][..2].copy_from_slice(&[bit, if on { bit } else { 0 }]);
+    Ok(Offloads(names.iter().enumerate().map(|(index, name)| (name.as_str(), of(index))).collect()))
+}
+
+/// Turns offloads on or off in one step, and returns those that this has changed.
+pub fn set_offloads(interface: &str, wanted: &[&str], on: bool) -> io::Result<Vec<&'static str>> {
+    let Offloads(before) = offloads(interface)?;
+    let blocks = before.len().div_ceil(32);
+    let (mut change, mut changed) = (vec![0; 2 + 2 * blocks], Vec::new());
+    change[..2].copy_from_slice(&[SET_FEATURES, blocks as u32]);
+    for (index, &(name, state)) in before.iter().enumerate() {
+        if wanted.contains(&name) && (state != Offload::Off) != on {
+            change[2 + 2 * (index / 32)] |= 1 << (index % 32);
+            change[3 + 2 * (index / 32)] |= u32::from(on) << (index % 32);
+            changed.push(name);
+        }
+    }
+    if changed.is_empty() {
+        return Ok(changed);
+    }
     // SAFETY: the kernel only reads this request, which has the blocks that it declares.
     unsafe { request(interface, &change, change.len()) }?;
-    if features(interface)?[index].1 == on {
-        Ok(true)
-    } else {
-        Err(io::Error::other("the driver has it fixed"))
-    }
+    let after = offloads(interface)?;
+    changed.retain(|name| (after.get(name) != Offload::Off) == on);
+    if changed.is_empty() { Err(io::Error::other("the driver has it fixed")) } else { Ok(changed) }
 }

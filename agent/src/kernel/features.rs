@@ -66,6 +66,18 @@ impl Features {
     }
 }
 
+impl XdpFeatures {
+    /// What a driver says at this moment; `None` if the kernel does not tell, or the interface has
+    /// gone. Many drivers change their answer when a program is attached.
+    pub fn read(index: LinkIndex) -> Option<Self> {
+        let Features { mut requests, family, .. } = Features::new().ok()??;
+        let (mut payload, mut found) = (vec![DEV_GET, 1, 0, 0], None);
+        put_attribute(&mut payload, INDEX, &index.0.to_ne_bytes());
+        requests.query(Request(family, 0, payload), |message| found = features(message)).ok()?;
+        Some(found?.1)
+    }
+}
+
 fn management_group(entry: &[u8]) -> Option<u32> {
     let is_management = attribute(entry, CTRL_ATTR_MCAST_GRP_NAME as u16)? == b"mgmt\0";
     number(attribute(entry, CTRL_ATTR_MCAST_GRP_ID as u16)?).filter(|_| is_management)

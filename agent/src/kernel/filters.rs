@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 use std::io;
 
 use netlink_packet_core::NLM_F_DUMP;
+use netlink_packet_route::rule::RuleAttribute;
 use netlink_sys::protocols::NETLINK_NETFILTER;
+use rtnetlink::IpVersion;
 
 use super::netlink::{Message, Netlink, Request, attribute, number};
+use super::rtnl::Rtnl;
 
 // From include/uapi/linux/netfilter/nf_tables.h. Its numbers are big-endian.
 const HEADER: usize = 4;
@@ -66,12 +69,15 @@ pub fn legacy_tables() -> BTreeSet<String> {
 
 /// The priorities of the `ip rule`s beside the kernel's own.
 pub fn routing_rules() -> io::Result<BTreeSet<u32>> {
-    const RULE_HEADER: usize = 12;
-    const PRIORITY: u16 = 6;
-    let mut found = BTreeSet::new();
-    Netlink::route()?.dump(libc::RTM_GETRULE, RULE_HEADER, |message| {
-        let priority = message.attribute(RULE_HEADER, PRIORITY).and_then(number);
-        found.extend(priority.filter(|priority| !matches!(priority, 0 | 32766 | 32767)));
-    })?;
+    let (mut rtnl, mut found) = (Rtnl::open()?, BTreeSet::new());
+    for version in [IpVersion::V4, IpVersion::V6] {
+        let rules = rtnl.list(|handle| handle.rule().get(version).execute())?;
+        found.extend(rules.into_iter().flat_map(|rule| rule.attributes).filter_map(
+            |it| match it {
+                RuleAttribute::Priority(priority @ (1..32766 | 32768..)) => Some(priority),
+                _ => None,
+            },
+        ));
+    }
     Ok(found)
 }

@@ -6,31 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use crate::bandwidth::Bandwidth;
+use super::{Link, LinkKind};
 use crate::net::{Adjacency, LinkIndex, PrefixMap, Spread};
-
-/// An interface.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Link {
-    /// Its name.
-    pub name: String,
-    /// Its address, if it is Ethernet.
-    pub mac: Option<[u8; 6]>,
-    /// Its MTU.
-    pub mtu: u32,
-    /// Whether it is enabled and has carrier.
-    pub up: bool,
-    /// The bridge, bond or VRF that owns its frames.
-    pub controller: Option<LinkIndex>,
-    /// Whether it is one end of a veth pair.
-    pub veth: bool,
-    /// The speed that its driver reports.
-    pub speed: Option<Bandwidth>,
-    /// The identifier of the XDP program on it.
-    pub xdp_program: Option<u32>,
-    /// Whether that program runs in generic mode.
-    pub xdp_generic: bool,
-}
 
 /// What a driver says that it can do for XDP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -121,6 +98,8 @@ pub enum Change {
     Route(Table, IpNet, Option<KernelRoute>),
     /// Something that Weir mirrored may have been removed.
     MirrorDisturbed,
+    /// A tc filter may have been removed from this interface, or from any.
+    FiltersDisturbed(Option<LinkIndex>),
 }
 
 /// The kernel's network state.
@@ -154,14 +133,44 @@ impl Host {
             }};
         }
         match change {
-            Change::Link(index, link) => put!(self.links, index, link),
+            Change::Link(index, link) => {
+                let owner = self.links.get(&index).and_then(|old| old.controller);
+                put!(self.links, index, link);
+                [index].into_iter().chain(owner).for_each(|index| self.derive_up(index));
+            }
             Change::Features(index, new) => put!(self.features.get_or_insert_default(), index, new),
             Change::Neighbor(adjacency, state) => put!(self.neighbors, adjacency, state),
             Change::Addresses(addresses) => self.addresses = addresses,
             Change::Route(Table::Local, prefix, route) => put!(self.local, prefix, route),
             Change::Route(Table::Main, prefix, route) => put!(self.routes, prefix, route),
-            Change::MirrorDisturbed => {}
+            Change::MirrorDisturbed | Change::FiltersDisturbed(_) => {}
         }
+    }
+
+    /// Works out whether an interface is up, and then whether those that run over it are.
+    fn derive_up(&mut self, index: LinkIndex) {
+        let Some(link) = self.links.get(&index) else { return };
+        let is_carried = match link.kind {
+            LinkKind::Vlan { lower: Some(lower), .. } => self.is_up(lower),
+            LinkKind::Bond(_) => self.members(index).any(|(_, member)| member.up),
+            _ => true,
+        };
+        let (up, bond) = (link.has_carrier && is_carried, link.membership.and(link.controller));
+        self.links.entry(index).and_modify(|link| link.up = up);
+        let is_on_it =
+            |link: &Link| matches!(link.kind, LinkKind::Vlan { lower, .. } if lower == Some(index));
+        let vlans = self.links.iter().filter(|(_, link)| is_on_it(link)).map(|(&at, _)| at);
+        let is_stale = |at: &LinkIndex| self.is_up(*at) != (up && self.links[at].has_carrier);
+        let bond = bond.filter(|at| self.links.contains_key(at));
+        for upper in vlans.chain(bond).filter(is_stale).collect::<Vec<_>>() {
+            self.derive_up(upper);
+        }
+    }
+
+    /// The members of a bond or a bridge.
+    pub fn members(&self, owner: LinkIndex) -> impl Iterator<Item = (LinkIndex, &Link)> {
+        let owned = self.links.iter().filter(move |(_, link)| link.controller == Some(owner));
+        owned.map(|(&index, link)| (index, link))
     }
 
     /// The interface of this name.

@@ -5,11 +5,14 @@
 //! Two more write to it: the [`Mirror`] and the [`Prober`]. Each uses a blocking socket.
 
 mod automatic;
+pub mod clsact;
 mod ethtool;
 mod features;
 pub mod filters;
-mod flags;
+mod helpers;
 mod host;
+mod injector;
+mod link;
 mod links;
 mod mirror;
 mod monitor;
@@ -17,24 +20,24 @@ mod netlink;
 mod next_hops;
 mod prober;
 mod routes;
+mod rtnl;
 mod tuning;
-mod vxlan;
 
 use std::io;
 use std::sync::{Arc, Mutex};
 
 pub use automatic::hide_routes;
-pub use ethtool::{driver, offloads};
-pub use host::{
-    Address, Change, Host, KernelRoute, Link, Reachability, RouteKind, Table, XdpFeatures,
-};
+pub use ethtool::Offload;
+pub use helpers::{Helper, Made};
+pub use host::{Address, Change, Host, KernelRoute, Reachability, RouteKind, Table, XdpFeatures};
+pub use injector::Injector;
+pub use link::{BondPolicy, Link, LinkKind, Membership};
 pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::Prober;
 use tokio::sync::{mpsc, watch};
 pub use tuning::{Tuning, sysctl};
-pub use vxlan::{Injector, Vxlan};
 
-use crate::net::LinkIndex;
+use crate::net::{LinkIndex, is_link_local};
 
 /// The protocol number on Weir's routes and next hops. No other daemon has registered it.
 pub const PROTOCOL: u8 = 87;
@@ -100,15 +103,23 @@ impl Host {
         Ok(host)
     }
 
-    /// The interfaces that could be ports: Ethernet of the host's own, and no bridge or tunnel.
+    /// The interfaces that could be ports: Ethernet of the host's own, and no tunnel. A bridge is one
+    /// only if it has an address and a NIC, which those that are made for containers have not.
     pub fn possible_ports(&self) -> impl Iterator<Item = (LinkIndex, &Link)> {
-        let is_virtual = |link: &Link| {
-            driver(&link.name)
-                .is_some_and(|name| ["bridge", "vxlan", "dummy", "ifb", "tun"].contains(&&*name))
+        let is_suitable = |index: LinkIndex, link: &Link| match &link.kind {
+            LinkKind::Other(kind) => !["vxlan", "dummy", "ifb", "tun"].contains(&kind.as_str()),
+            LinkKind::Bridge => {
+                self.addresses.iter().any(|own| own.link == index && !is_link_local(own.address))
+                    && self.members(index).any(|(_, member)| {
+                        !matches!(member.kind, LinkKind::Veth | LinkKind::Other(_))
+                    })
+            }
+            LinkKind::Vrf => false,
+            _ => !Helper::Segmenter.names().contains(&link.name.as_str()),
         };
         let links = self.links.iter().map(|(&index, link)| (index, link));
-        links.filter(move |(_, link)| {
-            link.mac.is_some() && link.controller.is_none() && !is_virtual(link)
+        links.filter(move |&(index, link)| {
+            link.mac.is_some() && link.controller.is_none() && is_suitable(index, link)
         })
     }
 }

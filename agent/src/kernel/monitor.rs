@@ -146,6 +146,10 @@ impl<K: Copy + Eq + Hash, V: Clone + PartialEq> Known<K, V> {
         self.values.get(key)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (K, &V)> {
+        self.values.iter().map(|(&key, value)| (key, value))
+    }
+
     /// Records a value, and reports it if it is news.
     pub fn set(&mut self, key: K, value: Option<V>, changes: &mut Vec<Change>) {
         let old = match value.clone() {

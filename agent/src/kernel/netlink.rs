@@ -1,4 +1,5 @@
-//! A blocking netlink socket: requests, dumps, batches and notifications.
+//! A blocking netlink socket, for notifications and for what `rtnetlink` does not serve: routes and
+//! next hops in bulk, and the families other than the routing one.
 
 use std::io;
 
@@ -18,7 +19,8 @@ const DONE: u16 = libc::NLMSG_DONE as u16;
 pub struct Message<'a> {
     pub kind: u16,
     pub flags: u16,
-    sequence: u32,
+    pub sequence: u32,
+    pub port: u32,
     pub payload: &'a [u8],
 }
 
@@ -36,21 +38,54 @@ impl<'a> Message<'a> {
     /// Parses the header and the `wanted` attributes. Leaving out the rest keeps an attribute that
     /// a newer kernel has changed from hiding the whole message.
     pub fn parse<T: Parseable<[u8]>>(self, header: usize, wanted: &[u16]) -> Option<T> {
-        let mut kept = self.payload.get(..header)?.to_vec();
-        for (kind, value) in self.attributes(header).filter(|(kind, _)| wanted.contains(kind)) {
-            put_attribute(&mut kept, kind, value);
-        }
-        T::parse(&kept)
+        let (header, list) = self.payload.split_at_checked(header)?;
+        T::parse(&[header, &keep(list, wanted)].concat())
             .inspect_err(|error| tracing::warn!("unreadable netlink message: {error}"))
             .ok()
     }
 
     /// The outcome that an acknowledgement or the end of a dump reports.
-    fn outcome(self) -> Option<io::Result<()>> {
+    pub fn outcome(self) -> Option<io::Result<()>> {
         let code = self.payload.first_chunk().map_or(0, |bytes| i32::from_ne_bytes(*bytes));
         let outcome = || if code == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(-code)) };
         matches!(self.kind, ERROR | DONE).then(outcome)
     }
+
+    /// Appends the message, with another payload.
+    pub fn emit_with(self, payload: &[u8], out: &mut Vec<u8>) {
+        let mut header = NetlinkBuffer::new([0; HEADER]);
+        header.set_length((HEADER + payload.len()) as u32);
+        header.set_message_type(self.kind);
+        header.set_flags(self.flags);
+        header.set_sequence_number(self.sequence);
+        header.set_port_number(self.port);
+        out.extend(header.into_inner());
+        out.extend(payload);
+    }
+}
+
+/// The messages in a datagram.
+pub fn messages(mut rest: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    std::iter::from_fn(move || {
+        let frame = NetlinkBuffer::new_checked(rest).ok()?;
+        rest = rest.get((frame.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        Some(Message {
+            kind: frame.message_type(),
+            flags: frame.flags(),
+            sequence: frame.sequence_number(),
+            port: frame.port_number(),
+            payload: frame.payload(),
+        })
+    })
+}
+
+/// A list with only the attributes of these types.
+pub fn keep(list: &[u8], wanted: &[u16]) -> Vec<u8> {
+    let mut kept = Vec::new();
+    for (kind, value) in attributes(list).filter(|(kind, _)| wanted.contains(kind)) {
+        put_attribute(&mut kept, kind, value);
+    }
+    kept
 }
 
 /// The type and value of each attribute in a list.
@@ -114,7 +149,7 @@ impl Netlink {
     }
 
     /// Reads one datagram. Returns `false` if there is none and `wait` is not set.
-    pub fn receive(&mut self, wait: bool, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+    pub fn receive(&mut self, wait: bool, each: impl FnMut(Message<'_>)) -> io::Result<bool> {
         self.buffer.clear();
         match self.socket.recv(&mut self.buffer, if wait { 0 } else { libc::MSG_DONTWAIT }) {
             Ok(_) => {}
@@ -122,16 +157,7 @@ impl Netlink {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(true),
             Err(error) => return Err(error),
         }
-        let mut rest = self.buffer.as_slice();
-        while let Ok(frame) = NetlinkBuffer::new_checked(rest) {
-            each(Message {
-                kind: frame.message_type(),
-                flags: frame.flags(),
-                sequence: frame.sequence_number(),
-                payload: frame.payload(),
-            });
-            rest = rest.get((frame.length() as usize).next_multiple_of(4)..).unwrap_or_default();
-        }
+        messages(&self.buffer).for_each(each);
         Ok(true)
     }
 
@@ -195,13 +221,8 @@ impl Netlink {
         let mut bytes = Vec::new();
         for Request(kind, flags, payload) in requests {
             self.sequence = self.sequence.wrapping_add(1);
-            let mut header = NetlinkBuffer::new([0; HEADER]);
-            header.set_length((HEADER + payload.len()) as u32);
-            header.set_message_type(*kind);
-            header.set_flags(flags | NLM_F_REQUEST);
-            header.set_sequence_number(self.sequence);
-            bytes.extend(header.into_inner());
-            bytes.extend(payload);
+            let (kind, flags, sequence) = (*kind, flags | NLM_F_REQUEST, self.sequence);
+            Message { kind, flags, sequence, port: 0, payload }.emit_with(payload, &mut bytes);
         }
         self.socket.send(&bytes, 0).map(drop)
     }

@@ -7,15 +7,13 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::mpsc::{self, SyncSender};
 
-use libc::{RTM_GETNEIGH, RTM_NEWNEIGH};
 use netlink_packet_core::NLM_F_CREATE;
-use netlink_packet_route::AddressFamily;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
-use super::links::neighbor_entry;
-use super::netlink::{Netlink, Request, emit};
+use super::rtnl::Rtnl;
 use crate::net::Adjacency;
 
 /// The router's end of the thread that probes.
@@ -24,7 +22,7 @@ pub struct Prober(SyncSender<Vec<Adjacency>>);
 impl Prober {
     pub(super) fn start() -> io::Result<Self> {
         let (sender, batches) = mpsc::sync_channel::<Vec<Adjacency>>(256);
-        let mut socket = Netlink::route()?;
+        let mut socket = Rtnl::open()?;
         crate::process::spawn("prober", move || {
             for adjacency in batches.iter().flatten() {
                 if let Err(error) = probe(&mut socket, adjacency) {
@@ -43,7 +41,7 @@ impl Prober {
     }
 }
 
-fn probe(socket: &mut Netlink, adjacency: Adjacency) -> io::Result<()> {
+fn probe(socket: &mut Rtnl, adjacency: Adjacency) -> io::Result<()> {
     let mut message = NeighbourMessage::default();
     let (family, address) = match adjacency.address {
         IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
@@ -54,13 +52,14 @@ fn probe(socket: &mut Netlink, adjacency: Adjacency) -> io::Result<()> {
     message.attributes.push(NeighbourAttribute::Destination(address));
 
     // Either request would demote a permanent entry, so the state is read at the last moment.
-    let mut entry = None;
-    match socket.query(Request(RTM_GETNEIGH, 0, emit(&message)), |m| entry = neighbor_entry(m)) {
+    let (state, flags) = match socket.request(RouteNetlinkMessage::GetNeighbour(message.clone()), 0)
+    {
+        Ok(Some(RouteNetlinkMessage::NewNeighbour(entry))) => {
+            (entry.header.state, entry.header.flags)
+        }
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-        _ => {}
-    }
-    let (state, flags) =
-        entry.map(|entry| (entry.header.state, entry.header.flags)).unwrap_or_default();
+        _ => Default::default(),
+    };
     match state {
         _ if flags.contains(NeighbourFlags::ExtLearned) => return Ok(()),
         NeighbourState::None | NeighbourState::Failed => message.header.flags = NeighbourFlags::Use,
@@ -71,5 +70,5 @@ fn probe(socket: &mut Netlink, adjacency: Adjacency) -> io::Result<()> {
         }
         _ => return Ok(()),
     }
-    socket.execute(Request(RTM_NEWNEIGH, NLM_F_CREATE, emit(&message)))
+    socket.execute(RouteNetlinkMessage::NewNeighbour(message), NLM_F_CREATE)
 }

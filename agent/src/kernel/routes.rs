@@ -12,7 +12,7 @@ use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use libc::{
     RTA_CACHEINFO, RTA_DST, RTA_FLOW, RTA_GATEWAY, RTA_MULTIPATH, RTA_OIF, RTA_PREF, RTA_PREFSRC,
-    RTA_PRIORITY, RTA_TABLE, RTM_DELROUTE, RTM_GETADDR, RTM_GETROUTE, RTM_NEWROUTE,
+    RTA_PRIORITY, RTA_TABLE, RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE,
 };
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
@@ -24,12 +24,12 @@ use socket2::{SockFilter, SockRef};
 
 use super::monitor::{Known, Subject, Track};
 use super::netlink::{Message, Netlink};
+use super::rtnl::Rtnl;
 use super::{Address, Change, KernelRoute, PROTOCOL, RouteKind, RouteLock, Table, next_hops};
 use crate::net::{Adjacency, LinkIndex, Spread};
 
 pub const HEADER: usize = 12;
 const PROTOCOL_OFFSET: usize = 5;
-pub const ADDRESS_HEADER: usize = 8;
 const RTA_VIA: u16 = 18;
 const RTA_NH_ID: u16 = 30;
 
@@ -42,6 +42,7 @@ type Key = (Table, IpNet);
 
 pub struct Routes {
     requests: Netlink,
+    rtnl: Rtnl,
     mirror_port: u32,
     lock: RouteLock,
     addresses: Vec<Address>,
@@ -54,6 +55,7 @@ impl Routes {
     pub fn new(mirror_port: u32, lock: RouteLock) -> io::Result<Self> {
         Ok(Self {
             requests: Netlink::route()?,
+            rtnl: Rtnl::open()?,
             mirror_port,
             lock,
             addresses: Vec::new(),
@@ -79,9 +81,7 @@ impl Subject for Routes {
 
     fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()> {
         let _still = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut addresses = Vec::new();
-        self.requests
-            .dump(RTM_GETADDR, ADDRESS_HEADER, |message| addresses.extend(address(message)))?;
+        let addresses = addresses(&mut self.rtnl)?;
         let mut best = HashMap::<Key, KernelRoute>::default();
         let mut contested = HashSet::default();
         self.requests.dump(RTM_GETROUTE, HEADER, |message| {
@@ -251,9 +251,13 @@ fn ip(address: &RouteAddress) -> Option<IpAddr> {
     }
 }
 
-pub fn address(message: Message<'_>) -> Option<Address> {
-    let message: AddressMessage =
-        message.parse(ADDRESS_HEADER, &[libc::IFA_ADDRESS, libc::IFA_LOCAL])?;
+/// The host's addresses, primary ones first.
+pub fn addresses(rtnl: &mut Rtnl) -> io::Result<Vec<Address>> {
+    let messages = rtnl.list(|handle| handle.address().get().execute())?;
+    Ok(messages.into_iter().filter_map(address).collect())
+}
+
+fn address(message: AddressMessage) -> Option<Address> {
     // On a point-to-point link the first is the peer's, and the second this host's.
     let (mut reachable, mut local) = (None, None);
     for attribute in message.attributes {

@@ -9,9 +9,9 @@ use tracing::{info, warn};
 
 use super::automatic::restore_routes;
 use super::ethtool;
-use super::flags::set_promiscuous;
+use super::link::set_promiscuous;
 
-const SYSCTL: &str = "/proc/sys/net";
+pub(super) const SYSCTL: &str = "/proc/sys/net";
 
 /// Addresses, protocol and ports.
 const FIVE_TUPLE: u32 = 0x37;
@@ -68,17 +68,36 @@ impl Tuning {
         self.set("ipv4/fib_multipath_hash_seed", &kernel_seed.to_string(), |old| old == "0");
     }
 
-    /// Keeps VLAN tags in the frame, where the program can see them.
+    /// Keeps VLAN tags in the frame, where XDP can see them.
     pub fn keep_vlan_tags(&mut self, interface: &str) -> io::Result<()> {
-        self.turn_off(interface, "rx-vlan-hw-parse")
-            .and(self.turn_off(interface, "rx-vlan-stag-hw-parse"))
+        for feature in ethtool::set_offloads(interface, &ethtool::VLAN_STRIPPING, false)? {
+            info!(%interface, "{interface}: turned {feature} off");
+            self.offloads.entry(interface.into()).or_default().insert(feature.into());
+        }
+        Ok(())
     }
 
-    /// Has the kernel finish checksums. Over veth it leaves them to the last hop, and XDP on the
-    /// other end would forward them unfinished.
-    pub fn finish_checksums(&mut self, interface: &str) -> io::Result<()> {
-        self.turn_off(interface, "tx-checksum-ip-generic")
-            .and(self.turn_off(interface, "tx-checksum-sctp"))
+    /// Gives their offloads back to the interfaces that Weir has no more use for.
+    pub fn restore_offloads(&mut self, is_in_use: impl Fn(&str) -> bool) {
+        for (interface, features) in self.offloads.extract_if(.., |name, _| !is_in_use(name)) {
+            let features: Vec<_> = features.iter().map(String::as_str).collect();
+            match ethtool::set_offloads(&interface, &features, true) {
+                Err(error) if error.raw_os_error() != Some(libc::ENODEV) => {
+                    warn!(%interface, "{interface}: cannot turn {} back on: {error}", features.join(", "));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Keeps the record of an interface with it when its name changes.
+    pub fn rename(&mut self, old: &str, new: &str) {
+        if let Some(features) = self.offloads.remove(old) {
+            self.offloads.insert(new.into(), features);
+        }
+        if let Some(is_changed) = self.tenant_ports.remove(old) {
+            self.tenant_ports.insert(new.into(), is_changed);
+        }
     }
 
     /// Makes these the tenants' ports, and gives any others back to the host.
@@ -112,24 +131,7 @@ impl Tuning {
                 _ => {}
             }
         }
-        for (interface, features) in &self.offloads {
-            for feature in features {
-                match ethtool::set_feature(interface, feature, true) {
-                    Err(error) if error.raw_os_error() != Some(libc::ENODEV) => {
-                        warn!(%interface, "{interface}: cannot turn {feature} back on: {error}");
-                    }
-                    _ => {}
-                }
-            }
-        }
-    }
-
-    fn turn_off(&mut self, interface: &str, feature: &str) -> io::Result<()> {
-        if ethtool::set_feature(interface, feature, false)? {
-            info!(%interface, "{interface}: turned {feature} off");
-            self.offloads.entry(interface.into()).or_default().insert(feature.into());
-        }
-        Ok(())
+        self.restore_offloads(|_| false);
     }
 
     /// Sets a sysctl that exists and whose value passes the test.

@@ -47,9 +47,11 @@ impl Router {
             }
         } else {
             state.due = Some(now + config.adaptive.interval.0);
-            let ports = (0..).zip(platform.ports.iter()).filter(|(_, port)| port.tenancy.is_none());
+            let ports = (0..)
+                .zip(platform.ports.iter())
+                .filter(|(_, port)| port.settings.tenancy.is_none());
             let readings = ports.filter_map(|(slot, port)| {
-                let link = port.attachment?.link;
+                let link = port.link?;
                 Some(Reading {
                     link,
                     bytes: platform.datapath.port_bytes(slot),

@@ -14,8 +14,7 @@ use crate::control::{EvpnRequest, Reply};
 use crate::dataplane::Tables;
 use crate::evpn::{Pe, Reporter, Underlay};
 use crate::fib::Fib;
-use crate::kernel::{Vxlan, hide_routes};
-use crate::net::LinkIndex;
+use crate::kernel::hide_routes;
 use crate::rib::{EvpnEntry, Rib};
 use crate::weights::evpn::claim;
 
@@ -79,17 +78,11 @@ impl Router {
         self.with_pe(work).unwrap_or(false)
     }
 
-    /// Keeps the tenants' ports and the VXLAN device as they should be.
-    pub(super) fn tend_tenant_links(&mut self) {
-        let platform = &mut self.platform;
-        let device = LinkIndex(platform.datapath.settings.vxlan_link);
-        if self.pe.is_some() && !platform.host.is_up(device) {
-            platform.datapath.forget_hooks(device);
-            Vxlan::ensure(&mut platform.host, Some(device))
-                .map_or_else(|error| warn!("{error:#}"), Vxlan::keep);
-        }
-        let ports = platform.ports.iter().filter(|port| port.tenancy.is_some());
-        let links: BTreeSet<_> = ports.filter_map(|port| Some(port.attachment?.link)).collect();
+    /// Keeps the kernel without routes to the addresses of the tenants' ports.
+    pub(super) fn hide_tenant_routes(&mut self) {
+        let platform = &self.platform;
+        let ports = platform.ports.iter().filter(|port| port.settings.tenancy.is_some());
+        let links: BTreeSet<_> = ports.filter_map(|port| port.link).collect();
         if let Err(error) =
             hide_routes(platform.host.addresses.iter().filter(|own| links.contains(&own.link)))
         {

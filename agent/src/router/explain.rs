@@ -16,7 +16,9 @@ use crate::control::report::evpn::{self as tenants, Destination};
 use crate::control::report::{self, Exit};
 use crate::encapsulation::mapped;
 use crate::fib::Source;
+use crate::kernel::LinkKind;
 use crate::net::is_reserved;
+use crate::ports::Hook;
 
 impl Router {
     pub(super) fn explain(&self, destination: IpNet) -> report::Explanation {
@@ -28,7 +30,7 @@ impl Router {
         routes.reverse();
         let group = outcome.ok().and_then(|id| self.group(id));
         let passed = outcome.err().or_else(|| match group.as_ref()? {
-            report::Group { in_kernel: true, .. } => Some(Reason::NoRedirect),
+            report::Group { in_kernel: true, .. } => Some(Reason::KernelRoute),
             report::Group { buckets: 0, .. } => Some(Reason::NoLivePath),
             _ => None,
         });
@@ -39,12 +41,19 @@ impl Router {
             Source::Neighbor(_) => "neighbor",
             Source::Reserved(_) => "reserved",
         });
+        let underlay = self.platform.ports.iter().filter(|port| port.settings.tenancy.is_none());
         report::Explanation {
             destination,
             prefix,
             source: source.map(String::from),
             mode: self.config.forwarding.mode,
             passed: passed.map(|reason| reason.name().into()),
+            ingress: underlay
+                .map(|port| report::Ingress {
+                    interface: port.settings.name.clone(),
+                    verdict: (&port.verdict.ingress).into(),
+                })
+                .collect(),
             exit: None,
             group,
             routes: routes
@@ -73,6 +82,41 @@ impl Router {
         explanation
     }
 
+    /// Either, for the packets that arrive on one interface.
+    pub(super) fn explain_from(
+        &self,
+        interface: &str,
+        destination: IpNet,
+        flow: Option<&Flow>,
+    ) -> Result<report::Explanation, String> {
+        if self.config.is_tenant_port(interface) {
+            return Err(format!("{interface} is a tenant's port; name its VRF with --vrf"));
+        }
+        let mut explanation =
+            flow.map_or_else(|| self.explain(destination), |flow| self.explain_flow(flow));
+        explanation.ingress.retain(|ingress| ingress.interface == interface);
+        if explanation.ingress.is_empty() {
+            let host = &self.platform.host;
+            let (_, link) =
+                host.link_named(interface).ok_or(format!("there is no interface {interface:?}"))?;
+            // A member's frames arrive on its bond or bridge.
+            let owner = link.controller.and_then(|owner| host.links.get(&owner));
+            if let Some(owner) = owner.filter(|owner| owner.kind != LinkKind::Vrf) {
+                return self.explain_from(&owner.name, destination, flow);
+            }
+            let verdict = report::Verdict {
+                hook: Hook::Kernel,
+                reason: Some("the interface is not a port".into()),
+                cure: Some("add it to `interfaces` in [forwarding]".into()),
+            };
+            explanation.ingress.push(report::Ingress { interface: interface.into(), verdict });
+        }
+        if explanation.ingress.iter().any(|ingress| ingress.verdict.hook == Hook::Kernel) {
+            explanation.exit = None;
+        }
+        Ok(explanation)
+    }
+
     pub(super) fn explain_tenant_flow(
         &self,
         vrf: &str,
@@ -93,7 +137,7 @@ impl Router {
             .get(Span { start: 0, ..way.span() }.bucket_of(hash) as usize)
             .filter(|_| is_fixed)? as usize;
         if way.kind() == Way::PORTS {
-            let interface = self.platform.ports.iter().nth(cell)?.name.clone();
+            let interface = self.platform.ports.iter().nth(cell)?.settings.name.clone();
             return Some(Exit { interface, next_hop: None, vtep: None });
         }
         let vtep = IpAddr::V4(tables.tunnels.get(cell)?.vtep.get().into());

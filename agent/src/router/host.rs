@@ -1,25 +1,49 @@
 //! Following the kernel: links, neighbours, addresses and other people's routes.
 
+use anyhow::Result;
 use tracing::warn;
 
 use super::{Platform, Router};
-use crate::kernel::{Change, Table};
+use crate::kernel::{Change, Table, XdpFeatures};
+use crate::net::LinkIndex;
+use crate::throttle::warn_throttled;
 
 impl Router {
     pub(super) fn kernel_changed(&mut self, changes: Vec<Change>) {
-        let (mut links, mut addresses) = (false, false);
+        let (mut links, mut addresses, mut retune) = (false, false, false);
         let (mut neighbors, mut routes) = (Vec::new(), Vec::new());
-        for change in changes {
+        for mut change in changes {
             match change {
                 Change::Link(index, ref new) => {
                     // The kernel's copy of an encapsulated route has an MTU that follows the link's.
-                    let old = self.platform.host.links.get(&index);
+                    let Platform { host, ports, datapath, pins, run_dir, .. } = &mut self.platform;
+                    let old = host.links.get(&index);
                     if old.zip(new.as_ref()).is_some_and(|(old, new)| old.mtu != new.mtu) {
                         self.rib.reconsider_all();
                     }
+                    match (old, new) {
+                        (Some(old), Some(new)) if old.name != new.name => {
+                            run_dir.state.tuning.rename(&old.name, &new.name);
+                            retune = true;
+                        }
+                        (Some(_), None) => {
+                            retune |= ports.on(index).is_some();
+                            ports.forget(index, datapath, pins);
+                        }
+                        // The kernel may not have announced a new interface's features yet.
+                        (None, Some(_)) if host.features.is_some() => {
+                            host.apply(Change::Features(index, XdpFeatures::read(index)));
+                        }
+                        _ => {}
+                    }
                     links = true;
                 }
-                Change::Features(..) => links = true,
+                Change::Features(index, ref mut new) => {
+                    // The news may be older than what was read after attaching.
+                    *new = XdpFeatures::read(index);
+                    links = true;
+                }
+                Change::FiltersDisturbed(link) => links |= self.platform.ports.doubt_filters(link),
                 Change::Addresses(_) => addresses = true,
                 Change::Neighbor(adjacency, _) => neighbors.push(adjacency),
                 Change::Route(table, prefix, ref new) => {
@@ -35,11 +59,11 @@ impl Router {
             self.platform.host.apply(change);
         }
 
-        if links || addresses {
-            self.tend_tenant_links();
-        }
         if links {
-            self.links_changed();
+            self.links_changed(retune);
+        }
+        if links || addresses {
+            self.hide_tenant_routes();
         }
         for adjacency in neighbors {
             self.fib.neighbor_changed(adjacency, &self.platform.surroundings());
@@ -60,15 +84,36 @@ impl Router {
         }
     }
 
-    fn links_changed(&mut self) {
-        let Platform { host, datapath, tables, ports, pins, .. } = &mut self.platform;
-        let attached = ports.follow(datapath, tables, pins, host);
+    pub(super) fn links_changed(&mut self, retune: bool) {
+        // Groups are rid of dead ports first, since attaching to a new one can take a while.
         self.fib.links_changed(&self.platform.surroundings());
-        if attached {
+        let links = |platform: &Platform| -> Vec<Option<LinkIndex>> {
+            platform.ports.iter().map(|port| port.link).collect()
+        };
+        let before = links(&self.platform);
+        if let Err(error) = self.platform.follow_ports() {
+            warn_throttled!(self.port_faults, "{error:#}");
+        }
+        self.follow_verdicts();
+        if retune || links(&self.platform) != before {
             self.tune_host();
             self.fib.ports_changed(&self.platform.surroundings());
         }
         self.close_sessions_without_carrier();
+    }
+
+    /// Puts the programs in the place of any earlier ones.
+    pub(super) fn take_over(&mut self) -> Result<()> {
+        let outcome = self.platform.take_over();
+        self.follow_verdicts();
+        outcome
+    }
+
+    /// Has each next hop sent to by its port's hook, and the ports' carrier watched.
+    fn follow_verdicts(&mut self) {
+        self.fib.links_changed(&self.platform.surroundings());
+        self.platform.follow_replicas(&mut self.fib);
+        self.watched.send_replace(self.platform.ports.watched(&self.platform.host));
     }
 
     pub(super) fn publish_links(&self) {
@@ -78,13 +123,11 @@ impl Router {
             .send_replace(up.map(|(&index, link)| (link.name.clone(), index)).collect());
     }
 
-    /// Sets the sysctls and offloads that forwarding needs, and records what they were.
-    /// Also has the ports' carrier watched.
+    /// Sets the sysctls and flags that forwarding needs, and records what they were.
     pub(super) fn tune_host(&mut self) {
         let Platform { host, ports, run_dir, datapath, .. } = &mut self.platform;
         let (forwarding, seed) = (&self.config.forwarding, datapath.settings.seed);
-        self.watched
-            .send_replace(ports.iter().filter_map(|port| Some(port.attachment?.link)).collect());
+        self.watched.send_replace(ports.watched(host));
         run_dir.state.ports = self.config.ports();
         let tuning = &mut run_dir.state.tuning;
         tuning.lend(&self.config.evpn.iter().flat_map(|evpn| evpn.ports()).collect());
@@ -94,28 +137,9 @@ impl Router {
             }
             tuning.hash_flows(seed, forwarding.hash_flow_label);
         }
-        for (name, on) in ports.iter().filter_map(|port| Some((&port.name, port.attachment?))) {
-            let is_veth = host.links.get(&on.link).is_some_and(|link| link.veth);
-            if is_veth && let Err(error) = tuning.finish_checksums(name) {
-                warn!(
-                    interface = %name, "{name}: cannot turn off TX checksum offload ({error}); the host's own packets may not cross XDP at the other end"
-                );
-            }
-            if on.sees_offloaded_tags {
-                continue;
-            } else if is_veth {
-                warn!(
-                    interface = %name, "{name}: XDP cannot see offloaded VLAN tags here; if the other end sends any, run `ethtool -K PEER txvlan off` there"
-                );
-            } else if let Err(error) = tuning.keep_vlan_tags(name) {
-                warn!(
-                    interface = %name, "{name}: cannot turn off VLAN offload ({error}); do not send tagged frames to this port"
-                );
-            }
-        }
         if let Err(error) = run_dir.save() {
             warn!("{error:#}");
         }
-        self.tend_tenant_links();
+        self.hide_tenant_routes();
     }
 }

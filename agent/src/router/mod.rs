@@ -20,18 +20,19 @@ mod monitor;
 mod operate;
 mod originate;
 mod peers;
+mod platform;
 mod probe;
 mod recovery;
 mod reports;
 
 use std::path::PathBuf;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use decide::Labeling;
 use originate::Origination;
+pub use platform::Platform;
 use recovery::Recovery;
 use sd_notify::NotifyState;
 use tokio::sync::{Notify, mpsc, watch};
@@ -40,19 +41,18 @@ use tracing::{info, warn};
 use crate::bfd::Bfd;
 use crate::config::Config;
 use crate::control::{Call, Reply, Request};
-use crate::dataplane::{Datapath, Inheritance, Pins, Ports, Tables};
+use crate::dataplane::Inheritance;
 use crate::evpn::Pe;
 use crate::export::Export;
-use crate::fib::{Fib, Legacy, Surroundings};
+use crate::fib::{Fib, Legacy};
 use crate::intern::Interner;
-use crate::kernel::{Change, Host, Kernel, Mirror, Prober, Vxlan};
+use crate::kernel::{Change, Kernel, Mirror, Prober};
 use crate::meter::Meter;
 use crate::net::{LinkIndex, Spread};
 use crate::process;
 use crate::resolve::Resolver;
 use crate::rib::Rib;
 use crate::session::{self, Board, LiveLinks, Start};
-use crate::state::RunDir;
 use crate::throttle::Throttle;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -61,49 +61,6 @@ const SWEEP: Duration = Duration::from_secs(10);
 
 /// The decisions after which there is memory worth giving back.
 const MANY_DECISIONS: usize = 50_000;
-
-/// The machine that the router runs on.
-pub struct Platform {
-    /// The kernel's state.
-    pub host: Host,
-    /// The program.
-    pub datapath: Datapath,
-    /// Its tables.
-    pub tables: Rc<Tables>,
-    /// Its ports.
-    pub ports: Ports,
-    /// Its pins.
-    pub pins: Pins,
-    /// The record of what has been changed on the host.
-    pub run_dir: RunDir,
-}
-
-impl Platform {
-    /// Attaches the program to every port that has none of Weir's, or to none.
-    pub fn attach(&mut self) -> Result<()> {
-        self.ports.attach_all(&mut self.datapath, &self.tables, &self.pins, &self.host, None)
-    }
-
-    fn take_over(&mut self) -> Result<()> {
-        self.ports.take_over(&mut self.datapath, &self.pins, &self.host)?;
-        if self.datapath.settings.vtep == 0 {
-            Vxlan::remove();
-        }
-        Ok(())
-    }
-
-    fn follow_replicas(&mut self, fib: &mut Fib) {
-        if let Some(Err(error)) =
-            fib.take_replicas().map(|ports| self.datapath.set_replicas(&ports))
-        {
-            warn!("some copies of replicated packets will not be sent: {error:#}");
-        }
-    }
-
-    fn surroundings(&self) -> Surroundings<'_> {
-        Surroundings { host: &self.host, ports: &self.ports, datapath: &self.datapath }
-    }
-}
 
 /// The router's ends of its channels.
 pub struct Channels {
@@ -149,6 +106,7 @@ pub struct Router {
     monitor: monitor::Monitor,
     adaptation: adapt::Adaptation,
     unused_paths: Throttle,
+    port_faults: Throttle,
     /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
     condemned_until: Option<Instant>,
     sweep_at: Instant,
@@ -200,6 +158,7 @@ impl Router {
             monitor: Default::default(),
             adaptation: Default::default(),
             unused_paths: Throttle::default(),
+            port_faults: Throttle::default(),
             condemned_until: None,
             sweep_at: Instant::now() + SWEEP,
             decisions: 0,
@@ -210,7 +169,7 @@ impl Router {
                 "the running program's tables cannot be adopted; it stays until new ones are built beside it"
             );
         } else {
-            router.platform.take_over()?;
+            router.take_over()?;
         }
         router.monitor.configure(router.config.bmp.as_ref());
         router.tune_host();
@@ -292,7 +251,10 @@ impl Router {
         let now = Instant::now();
         let interval = self.config.forwarding.probe_interval.0;
         self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
-        self.tend_tenant_links();
+        if !self.platform.datapath.helpers().all(|(helper, _)| helper.is_up(&self.platform.host)) {
+            self.links_changed(false);
+        }
+        self.hide_tenant_routes();
         self.with_pe(|pe, _, _| pe.tick(now));
         self.check_recovery(now);
         self.expire_retained(now);

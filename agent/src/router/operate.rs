@@ -8,12 +8,12 @@ use tracing::{error, info};
 
 use super::peers::{Established, section};
 use super::{Platform, Router};
-use crate::config::{Config, Redirect};
+use crate::config::Config;
 use crate::control::{Refresh, no_such_neighbor};
-use crate::dataplane::{self, Datapath, Ports};
+use crate::dataplane::{self, Datapath, Helpers, Ports};
 use crate::fib::{Fib, Legacy, Surroundings};
-use crate::kernel::Vxlan;
 use crate::meter::Meter;
+use crate::ports::Settings;
 use crate::wire::Cease;
 
 impl Router {
@@ -80,33 +80,21 @@ impl Router {
             "the datapath cannot change until the restart is over; try again then"
         );
         crate::preflight::kernel(config)?;
-        let vxlan = config
-            .evpn
-            .as_ref()
-            .map(|_| Vxlan::ensure(&mut self.platform.host, None))
-            .transpose()?;
-        let Platform { host, pins, ports: earlier, tables: old_tables, datapath: old, .. } =
-            &self.platform;
+        let Platform { host, pins, tables: old_tables, datapath: old, .. } = &mut self.platform;
         let mut ports = Ports::new(config, host, &self.config.ports())?;
+        let helpers = Helpers::ensure(config, host)?;
         // Nothing would read the new program's log.
-        let settings = dataplane::settings(
-            config,
-            Some(old.settings.seed),
-            false,
-            vxlan.as_ref().map(|device| device.link),
-        )?;
+        let settings = dataplane::settings(config, Some(old.settings.seed), false, &helpers)?;
         let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
         let tables = std::rc::Rc::new(tables);
-        ports.attach_all(&mut datapath, &tables, pins, host, Some(earlier))?;
+        ports.claim(&mut datapath, &tables, pins, host)?;
         let around = Surroundings { host, ports: &ports, datapath: &datapath };
         let mut fib = Fib::new(tables.clone(), config, Legacy::read(old_tables), &around)?;
         fib.continue_from(&self.fib, &around);
 
         let old_tables = old_tables.clone();
         self.meter = Meter::new(Instant::now());
-        if let Some(vxlan) = vxlan {
-            vxlan.keep();
-        }
+        helpers.keep();
         self.fib = fib;
         self.config = config.clone();
         self.platform.datapath = datapath;
@@ -115,7 +103,7 @@ impl Router {
         self.platform.follow_replicas(&mut self.fib);
         // Past this point there is no way back, so a failure is only reported.
         self.start_pe(Some(&old_tables))
-            .and(self.platform.take_over())
+            .and(self.take_over())
             .unwrap_or_else(|error| error!("{error:#}"));
         Ok(())
     }
@@ -212,17 +200,10 @@ impl Router {
 /// What is fixed when the program is loaded and attached.
 fn datapath_keys(config: &Config) -> impl PartialEq {
     let forwarding = &config.forwarding;
-    let settings = |name: &String| {
-        config
-            .interfaces
-            .get(name)
-            .map_or((Redirect::Auto, false), |port| (port.redirect, port.mpls))
-    };
-    let ports: Vec<_> = config.ports().into_iter().map(|name| (settings(&name), name)).collect();
     (
-        ports,
+        Settings::all(config),
+        config.needs_segmenter(),
         forwarding.mode,
-        forwarding.xdp_mode,
         forwarding.hash_seed,
         (forwarding.hash_flow_label, forwarding.hash_roce_qp, forwarding.host_traffic),
         (&forwarding.rules, forwarding.flowlet_gap, config.adaptive.unit, config.measures_load()),

@@ -67,7 +67,11 @@ impl Router {
             .iter()
             .filter(|own| {
                 host.is_up(own.link)
-                    && self.platform.ports.on(own.link).is_none_or(|port| port.tenancy.is_none())
+                    && self
+                        .platform
+                        .ports
+                        .on(own.link)
+                        .is_none_or(|port| port.settings.tenancy.is_none())
             })
             .map(|own| own.subnet);
         let old = std::mem::replace(&mut self.origination.subnets, subnets.collect());

@@ -152,7 +152,7 @@ impl Router {
             self.mirror.sweep();
             self.fib.remove_stale_labels();
             if defers_switch {
-                self.platform.take_over().unwrap_or_else(|error| error!("{error:#}"));
+                self.take_over().unwrap_or_else(|error| error!("{error:#}"));
                 self.tune_host();
             }
             if is_restart {

@@ -1,6 +1,7 @@
 //! Answering the control socket.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 use weir_common::Traffic;
@@ -14,6 +15,7 @@ use crate::dataplane::Port;
 use crate::fib;
 use crate::load::Heard;
 use crate::net::{Adjacency, Hop, LinkIndex};
+use crate::ports::Hook;
 use crate::resolve::link_bandwidth;
 use crate::tenant::Mac;
 
@@ -44,6 +46,9 @@ impl Router {
             Request::Clear(name, refresh) => reply.send(self.clear(&name, refresh)),
             Request::Serve(prefix, service) => reply.send(self.serve(prefix, service)),
             Request::Explain(destination) => reply.send(Ok(self.explain(destination))),
+            Request::ExplainFrom(interface, destination, flow) => {
+                reply.send(self.explain_from(&interface, destination, flow.as_ref()))
+            }
             Request::Evpn(request) => return self.answer_evpn(request, reply),
             Request::Reload => reply.send(self.reload().map_err(|error| format!("{error:#}"))),
             Request::Drain(name) => reply.send(self.drain(name, true)),
@@ -133,7 +138,7 @@ impl Router {
         let share = |hop| {
             let next_hop = self.fib.next_hop(hop)?;
             let count = counts.get(&next_hop.id).copied().unwrap_or(0);
-            (count == 0 || next_hop.redirects)
+            (count == 0 || next_hop.hook != Hook::Kernel)
                 .then(|| (hop, count as f64 / buckets.len().max(1) as f64))
         };
         self.fib.group(id)?.spread.hops().map(share).collect()
@@ -175,7 +180,7 @@ impl Router {
     fn next_hop(&self, hop: Hop, next_hop: &fib::NextHop, traffic: Traffic) -> report::NextHop {
         let state = match next_hop {
             fib::NextHop { alive: false, .. } => "down",
-            fib::NextHop { redirects: false, .. } => "kernel",
+            fib::NextHop { hook: Hook::Kernel, .. } => "kernel",
             fib::NextHop { mac: None, .. } => "unresolved",
             _ => "up",
         };
@@ -185,6 +190,7 @@ impl Router {
             mac: next_hop.mac.map(|mac| Mac(mac).to_string()),
             encapsulation: (!hop.encapsulation.is_plain()).then(|| hop.encapsulation.to_string()),
             state: state.into(),
+            hook: next_hop.hook,
             packets: traffic.packets.saturating_sub(next_hop.baseline.packets),
             bytes: traffic.bytes.saturating_sub(next_hop.baseline.bytes),
         }
@@ -192,17 +198,27 @@ impl Router {
 
     fn port(&self, port: &Port, traffic: &HashMap<LinkIndex, Traffic>) -> report::Port {
         let host = &self.platform.host;
-        let link = port.attachment.map(|on| on.link);
+        let link = port.link;
         let sent = link.and_then(|link| traffic.get(&link).copied()).unwrap_or_default();
-        let xdp =
-            port.attachment.map_or("detached", |on| if on.native { "native" } else { "generic" });
+        let ingress = report::Verdict::from(&port.verdict.ingress);
+        let xdp = match ingress.hook {
+            Hook::Xdp => "native",
+            Hook::Tc => "generic",
+            Hook::Kernel => "detached",
+        };
+        let stack = port.stack().filter(|stack| stack.is_stacked() && port.redirect().is_some());
+        let devices: BTreeSet<_> =
+            stack.and_then(|it| it.cells(host)).into_iter().flatten().collect();
         report::Port {
             packets: sent.packets,
             bytes: sent.bytes,
-            name: port.name.clone(),
+            name: port.settings.name.clone(),
             xdp: xdp.into(),
+            ingress,
+            egress: (&port.verdict.egress).into(),
+            devices: devices.into_iter().map(|device| host.link_name(device)).collect(),
             up: link.is_some_and(|link| host.is_up(link)),
-            redirect: port.redirect.is_some(),
+            redirect: port.verdict.egress.is_ok(),
             bandwidth: link
                 .and_then(|link| link_bandwidth(link, host, &self.config))
                 .map(|rate| rate.bits()),

@@ -1,7 +1,6 @@
 //! Broadcast, unknown unicast and multicast: ingress replication with local bias (RFC 8365 section
 //! 8.3.1), and the designated forwarder's filter.
 
-use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::programs::TcContext;
 use weir_common::affinity::{Digest, Ticket};
 use weir_common::group::Span;
@@ -11,6 +10,7 @@ use super::device;
 use super::maps::{self, ACCESS, ATTACHMENTS, DOMAINS, MEMBERS};
 use super::origin::Origin;
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
+use crate::steer::each;
 
 /// Sends a copy to each attachment and VTEP that should have one.
 #[inline(always)]
@@ -83,16 +83,4 @@ fn multicast_flow(context: &TcContext) -> Option<Digest> {
     (0..words).try_fold(Digest::EMPTY, |digest, at| {
         Some(digest.absorb(frame.word_at(start + 4 * at)?.to_be(), 4))
     })
-}
-
-/// Takes a step for each index of a span. The verifier checks the step once, not each time round.
-#[inline(always)]
-fn each<F: FnMut(u32) -> Option<()>>(span: Span, step: F) {
-    extern "C" fn call<F: FnMut(u32) -> Option<()>>(count: u64, state: &mut (u32, F)) -> i64 {
-        (state.1)(state.0.wrapping_add(count as u32));
-        0
-    }
-    let mut state = (span.start, step);
-    // SAFETY: the kernel calls the function with a count and this pointer, before it returns.
-    unsafe { bpf_loop(span.len, call::<F> as *mut _, (&raw mut state).cast(), 0) };
 }

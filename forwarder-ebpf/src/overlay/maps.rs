@@ -47,10 +47,9 @@ pub static STATIONS: HashMap<u64, StationEntry> = HashMap::with_max_entries(1, B
 #[map]
 pub static MEMBERS: HashMap<u64, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
-/// Packet mode's place in each way, for XDP and for tc. With one for both, a frame that XDP passes
-/// would take two steps.
+/// Packet mode's place in each way.
 #[map]
-pub static WAY_CURSORS: PerCpuArray<[u32; 2]> = PerCpuArray::with_max_entries(1, 0);
+pub static WAY_CURSORS: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
 
 /// Its place in the underlay's group, for each tunnel. With the group's own cursor, two sequences
 /// of one length would fall into step, and each PE would be reached by one uplink alone.

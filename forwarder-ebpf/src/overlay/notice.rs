@@ -6,6 +6,7 @@ use weir_common::overlay::{Errand, NOTICE_BYTES, Notice, TICK_SHIFT};
 use super::maps::{BUDGETS, Budget, NOTICES};
 use super::origin::{NOWHERE, Origin};
 use crate::frame::{ETHERNET, Frame};
+use crate::hook::Hook;
 use crate::maps::on_this_cpu;
 
 /// The addresses, and the packets, that one attachment may report on one CPU in a tick.
@@ -56,14 +57,15 @@ pub fn learn(origin: Origin, frame: Frame<ETHERNET>) {
     }
 }
 
-/// Hands over a frame of `length` bytes. `load` copies some of them, and returns zero if it could.
+/// Hands over the frame of `length` bytes that starts at an offset.
 #[inline(always)]
 pub fn send(
+    hook: impl Hook,
+    offset: u32,
+    length: u32,
     errand: Errand,
     detail: u32,
     origin: Origin,
-    length: u32,
-    load: impl FnOnce(*mut u8, u32) -> i64,
 ) {
     if !may_report(origin.attachment, 0) {
         return;
@@ -80,7 +82,9 @@ pub fn send(
         (*notice).attachment = origin.attachment;
         (&raw mut (*notice).frame, (&raw const (*notice).length).read_volatile())
     };
-    if load(to.cast(), count.clamp(ETHERNET as u32, NOTICE_BYTES as u32)) == 0 {
+    let count = count.clamp(ETHERNET as u32, NOTICE_BYTES as u32);
+    // SAFETY: the record has room for that many bytes.
+    if unsafe { hook.load(offset, to.cast(), count) } == 0 {
         entry.submit(0);
     } else {
         entry.discard(0);

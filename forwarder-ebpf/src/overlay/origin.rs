@@ -1,10 +1,8 @@
 //! Whose frame it is.
 
-use weir_common::ingress_slot;
 use weir_common::overlay::{Instance, Kind, Membership};
 
 use super::maps::{ACCESS, ATTACHMENTS, DOMAINS, MEMBERS, VRFS};
-use crate::maps::INDEX;
 
 /// In the place of an attachment.
 pub const NOWHERE: u32 = u32::MAX;
@@ -19,12 +17,10 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// `None` unless the interface is an access port.
+    /// `None` unless the port with this number is an access port.
     #[inline(always)]
-    pub fn of_port(link: u32) -> Option<Self> {
-        let port = ACCESS.get(INDEX.get(0)?.ports[ingress_slot(link)].get().into())?;
-        let attachment =
-            port.attachment.get().checked_sub(1).filter(|_| port.link.get() == link)?;
+    pub fn of_port(port: u32) -> Option<Self> {
+        let attachment = ACCESS.get(port)?.attachment.get().checked_sub(1)?;
         Some(Self {
             instance: Instance(ATTACHMENTS.get(attachment)?.domain.get()),
             attachment,

@@ -14,14 +14,13 @@ use super::maps::{
     self, ACCESS, ATTACHMENTS, DOMAINS, STATIONS, TUNNELS, WAY_CURSORS, lookup_v4, lookup_v6,
 };
 use super::origin::{NOWHERE, Origin};
-use super::{discovery, notice};
+use super::{discovery, guard, notice};
 use crate::exposed::Exposed;
 use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG};
-use crate::maps::{on_this_cpu, setting};
+use crate::hook::Hook;
+use crate::maps::setting;
+use crate::steer::Turn;
 use crate::{ipv4, ipv6};
-
-/// The 16 addresses that no bridge forwards to (IEEE 802.1Q), and the bits that they share.
-const BRIDGE_LOCAL: (u64, u64) = (0x00c2_8001, 0xf0ff_ffff_ffff);
 
 const DONT_FRAGMENT: u8 = 0x40;
 
@@ -30,7 +29,7 @@ const DONT_FRAGMENT: u8 = 0x40;
 pub enum Step {
     /// Drop it. The number is a [`Reason`].
     Drop,
-    /// It is for the link, and so for this host's kernel.
+    /// It is for the link. The kernel gets it if it is one of the link's protocols.
     Kernel,
     Flood,
     /// It is ARP or neighbour discovery in a domain with a gateway.
@@ -54,23 +53,32 @@ pub struct Plan {
     /// The MAC addresses that a routed packet gets. The source is zero if it is bridged.
     pub destination: u64,
     pub source: u64,
+    /// What choosing among the way's members has used up.
+    pub turn: Turn,
 }
 
 impl Plan {
     #[inline(always)]
     pub fn new(origin: Origin) -> Self {
-        Self { origin, number: 0, errand: Errand::Learn, hash: 0, destination: 0, source: 0 }
+        Self {
+            origin,
+            number: 0,
+            errand: Errand::Learn,
+            hash: 0,
+            destination: 0,
+            source: 0,
+            turn: Turn::NONE,
+        }
     }
 
-    /// Decides on a frame of `length` bytes. `IS_XDP` also learns from it, and checks its size:
-    /// by tc it may have been merged with others.
+    /// Decides on a frame of `length` bytes, and learns from it.
     #[inline(always)]
-    pub fn decide<const IS_XDP: bool>(&mut self, packet: Exposed, length: u32) -> Step {
-        self.try_decide::<IS_XDP>(packet, length).unwrap_or_else(|| self.drop(Reason::Invalid))
+    pub fn decide(&mut self, hook: impl Hook, packet: Exposed, length: u32) -> Step {
+        self.try_decide(hook, packet, length).unwrap_or_else(|| self.drop(Reason::Invalid))
     }
 
     #[inline(always)]
-    fn try_decide<const IS_XDP: bool>(&mut self, packet: Exposed, length: u32) -> Option<Step> {
+    fn try_decide(&mut self, hook: impl Hook, packet: Exposed, length: u32) -> Option<Step> {
         let (origin, destination) = (self.origin, packet.frame.mac::<0>());
         if matches!(packet.ether_type, CUSTOMER_TAG | SERVICE_TAG) {
             return None;
@@ -81,14 +89,14 @@ impl Plan {
             if destination != setting!(router_mac) {
                 return None;
             }
-        } else if destination & BRIDGE_LOCAL.1 == BRIDGE_LOCAL.0 {
+        } else if guard::is_bridge_local(destination) {
             return (origin.attachment != NOWHERE).then_some(Step::Kernel);
         } else if origin.attachment != NOWHERE {
             let domain = DOMAINS.get(origin.instance.0)?;
             if ATTACHMENTS.get(origin.attachment)?.role.get() == Role::Blocked as u32 {
                 return Some(self.drop(Reason::Filtered));
             }
-            self.admit::<IS_XDP>(packet, domain)?;
+            self.admit(packet, domain)?;
             let (own, is_for_gateway) = (domain.vrf.get(), destination == domain.gateway.get());
             if own != 0 && (is_for_gateway || destination & 1 == 1) && discovery::is_one(packet) {
                 return Some(Step::Discover);
@@ -125,18 +133,15 @@ impl Plan {
                 .and_then(|at| at.way(station.domain()))
                 .map_or(NOWHERE, |way| way.0);
         }
-        self.follow::<IS_XDP>(id, packet, length)
+        self.follow(hook, id, packet, length)
     }
 
     /// Checks the source of a frame from an attachment, and notes that it is there.
     #[inline(always)]
-    fn admit<const IS_XDP: bool>(&self, packet: Exposed, domain: &Domain) -> Option<()> {
+    fn admit(&self, packet: Exposed, domain: &Domain) -> Option<()> {
         let (source, Origin { instance, attachment, .. }) = (packet.frame.mac::<6>(), self.origin);
         if source == 0 || source & 1 != 0 || source == domain.gateway.get() {
             return None;
-        }
-        if !IS_XDP {
-            return Some(());
         }
         let here = Placement::new(DomainId(instance.0), WayId(attachment), true);
         // SAFETY: the element is valid while the program runs, and its words are aligned.
@@ -207,12 +212,7 @@ impl Plan {
     }
 
     #[inline(always)]
-    fn follow<const IS_XDP: bool>(
-        &mut self,
-        id: u32,
-        packet: Exposed,
-        length: u32,
-    ) -> Option<Step> {
+    fn follow(&mut self, hook: impl Hook, id: u32, packet: Exposed, length: u32) -> Option<Step> {
         let (way, is_routed) = (maps::way(id), self.source != 0);
         self.hash = hash(packet, length);
         if way.kind() == 0 {
@@ -227,21 +227,26 @@ impl Plan {
             return Some(self.drop(Reason::Filtered));
         }
         let bucket = if setting!(steering) == Steering::PACKET {
-            on_this_cpu(&WAY_CURSORS, id, |cursors| {
-                way.span().next_bucket(&mut cursors[usize::from(IS_XDP)])
-            })?
+            let (bucket, turn) = Turn::take(&WAY_CURSORS, id, way.span())?;
+            self.turn = turn;
+            bucket
         } else {
             way.span().bucket_of(self.hash)
         };
         self.number = maps::cell(bucket)?;
-        let (step, mtu) = if way.kind() == Way::PORTS {
-            (Step::Port, ACCESS.get(self.number)?.mtu.get())
+        let length = length - ETHERNET as u32;
+        let (step, mtu, fits) = if way.kind() == Way::PORTS {
+            let port = ACCESS.get(self.number)?;
+            let mtu = port.mtu.get();
+            (Step::Port, mtu, hook.fits(length, mtu, || port.link.get()))
         } else {
             let tunnel = TUNNELS.get(self.number)?;
             self.destination |= tunnel.router.get();
-            (Step::Tunnel, tunnel.mtu.get() as u32)
+            // The packets of a merged buffer are measured once it has been segmented.
+            let mtu = tunnel.mtu.get() as u32;
+            (Step::Tunnel, mtu, length <= mtu || hook.is_merged())
         };
-        if !IS_XDP || length - ETHERNET as u32 <= mtu {
+        if fits {
             return Some(step);
         }
         let is_atomic = packet.ether_type == IPV6
@@ -257,10 +262,13 @@ impl Plan {
 
     /// Makes the changes that routing calls for, if the packet is routed.
     #[inline(always)]
-    pub fn rewrite(&self, packet: Exposed) {
+    pub fn rewrite(&self, hook: impl Hook, packet: Exposed) {
         if self.source != 0 {
             packet.frame.set_macs(self.destination, self.source);
             packet.set_ttl(packet.ttl() - 1);
+            if packet.ether_type == IPV6 {
+                hook.forwarded_ipv6();
+            }
         }
     }
 

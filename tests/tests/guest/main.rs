@@ -1,6 +1,10 @@
 //! Tests that need Debian's kernels or emulated NICs: `cargo xtask test --kernel 6.12`.
 
+mod bonds;
 mod cables;
+mod drivers;
+mod encapsulation;
+mod stacks;
 
 use std::path::Path;
 

@@ -131,12 +131,16 @@ fn cargo_installs_it_from_a_git_url_with_only_stable_rust() {
     let directory = std::env::temp_dir().join(format!("weir-install-{}", fastrand::u64(..)));
     // The BPF linker is in cargo's own directory, which is left out.
     let path = format!("{}:/usr/bin:/bin", Path::new(env!("CARGO")).parent().unwrap().display());
+    // Cargo takes a crate from git to be unchanged if it has built one of that name and version.
+    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("install");
+    let records = ["debug", "release"].map(|profile| target.join(profile).join(".fingerprint"));
+    for record in records.iter().flat_map(std::fs::read_dir).flatten().flatten() {
+        if record.file_name().to_string_lossy().starts_with("weir-") {
+            std::fs::remove_dir_all(record.path()).unwrap();
+        }
+    }
     let mut install = Command::new("sh");
-    install
-        .args(["-ec", INSTALL, "install"])
-        .arg(&directory)
-        .arg(Path::new(env!("CARGO_TARGET_TMPDIR")).join("install"))
-        .current_dir(workspace());
+    install.args(["-ec", INSTALL, "install"]).arg(&directory).arg(target).current_dir(workspace());
     install
         .env("PATH", path)
         .env("HOME", env!("HOME"))

@@ -1,46 +1,21 @@
 //! Ports and neighbours that are limited, change or fail.
 
+use weir::control::report::Hook;
 use weir_lab::frames::is_same;
-use weir_lab::{Fabric, SERVICE_V4, Star, TARGETS, until};
+use weir_lab::{Fabric, SERVICE_V4, Star, TARGETS, until, veth_hook};
 
 #[test]
-fn a_port_that_takes_no_redirect_is_reached_through_the_kernel_with_the_same_shares() {
-    let (star, weights) = (Star::new(2), [1.0, 3.0]);
-    star.links[1].far.host.run("ethtool -K router gro off");
-    let (weir, mut speakers) = star.start();
-    Star::offer(&mut speakers, &weights);
-    let warning = weir.process.wait_for_log("cannot take redirected frames");
-    assert!(warning.contains("s1:") && warning.contains("gro on"), "{warning}");
-    for target in TARGETS {
-        let resolved = |group: &weir::control::report::Group| {
-            group.members.iter().filter(|m| m.next_hop.mac.is_some()).count()
-        };
-        until(
-            || weir.explain(target).group,
-            |group| group.as_ref().is_some_and(|group| resolved(group) == 2),
-        );
-        weir.wait_until_settled();
-        star.send_flows(target, 3000).assert_weights(&weights);
-    }
-    assert_eq!((star.host().kernel_forwarded(), weir.passed("no-redirect")), (6000, 6000));
-
-    star.links[1].far.host.run("ethtool -K router gro on");
-    star.wait_for(&weir, &weights);
-    star.send_flows(TARGETS[0], 3000).assert_weights(&weights);
-    assert_eq!(star.host().kernel_forwarded(), 6000);
-}
-
-#[test]
-fn a_driver_without_xdp_gets_generic_mode_and_a_warning() {
+fn a_driver_without_xdp_gets_tc_and_a_warning() {
     let mut star = Star::new(2);
     star.host()
         .run("ip address flush dev client; ip link add link client name macvlan up type macvlan");
     star.uplink.far.interface = "macvlan".into();
     star.uplink.far.add_addresses();
     let (weir, _speakers) = star.start_with(&[1.0, 3.0]);
-    assert!(weir.process.wait_for_log("generic mode").contains("macvlan:"));
+    assert!(weir.process.wait_for_log("macvlan: tc forwards").contains("WARN"));
     let modes: Vec<_> = weir.counters().ports.into_iter().map(|port| port.xdp).collect();
-    assert_eq!(modes, ["native", "native", "generic"]);
+    let veth = if veth_hook() == Hook::Xdp { "native" } else { "generic" };
+    assert_eq!(modes, [veth, veth, "generic"]);
     for target in TARGETS {
         star.send_flows(target, 2000).assert_weights(&[1.0, 3.0]);
     }
@@ -114,7 +89,7 @@ fn a_port_that_is_deleted_and_made_again_is_attached_again() {
     Star::offer(&mut speakers, &[1.0, 3.0]);
     star.wait_for(&weir, &[1.0, 3.0]);
     star.send_flows(TARGETS[1], 2000).assert_weights(&[1.0, 3.0]);
-    assert_eq!(star.host().run("ls /sys/fs/bpf/weir | grep -c link").trim(), "3");
+    assert_eq!(star.host().run("ls /sys/fs/bpf/weir | grep -c weir_port").trim(), "3");
 }
 
 #[test]

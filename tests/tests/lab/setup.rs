@@ -66,7 +66,7 @@ fn doctor_finds_each_fault_and_its_cures_work() {
         host.run(cure.split('`').nth(1).unwrap());
     }
     assert_eq!(names(""), [""; 0]);
-    assert!(host.weir("", "doctor").unwrap().contains("veth runs XDP"));
+    assert!(host.weir("", "doctor").unwrap().contains("XDP forwards what arrives"));
 
     assert_eq!(names("setarch --uname-2.6"), ["failure kernel"]);
     assert_eq!(names("setpriv --bounding-set=-all")[0], "failure privileges");
@@ -89,7 +89,7 @@ fn doctor_finds_each_fault_and_its_cures_work() {
             Some("warning routing-rules"),
             "ip rule del from 10.9.9.9",
         ),
-        ("ethtool -K s0 tx on".into(), Some("warning offloads s0"), "ethtool -K s0 tx off"),
+        ("ethtool -K s0 tx on".into(), None, "ethtool -K s0 tx off"),
         (
             "ip link set s0 down name gone".into(),
             Some("failure interface s0"),

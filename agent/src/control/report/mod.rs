@@ -14,6 +14,8 @@ use serde::{Deserialize, Serialize};
 use crate::config::Mode;
 use crate::encapsulation::Label;
 use crate::net::{Asn, Family, RouterId};
+pub use crate::ports::Hook;
+use crate::ports::Obstacle;
 use crate::rib::LegState;
 use crate::session::State;
 use crate::weights::{Basis, Source};
@@ -204,7 +206,7 @@ pub struct Group {
     pub prefixes: u32,
     /// The length of its table.
     pub buckets: usize,
-    /// Whether the kernel forwards for it, because XDP cannot send to one of its members.
+    /// Whether the kernel forwards for it, because a member is on an interface that is no port.
     pub in_kernel: bool,
     /// The traffic that it has carried in the last few seconds, from samples; none if it is idle.
     pub measured_rate: Option<f64>,
@@ -261,7 +263,9 @@ pub struct NextHop {
     pub encapsulation: Option<String>,
     /// `up`, `unresolved`, `down` or `kernel`.
     pub state: String,
-    /// The packets that XDP has sent to it.
+    /// What sends it the packets that XDP has received.
+    pub hook: Hook,
+    /// The packets that Weir has sent to it.
     pub packets: u64,
     /// Their bytes, from the IP header on.
     pub bytes: u64,
@@ -313,8 +317,14 @@ pub struct Counters {
 pub struct Port {
     /// The interface.
     pub name: String,
-    /// `native`, `generic` or `detached`.
+    /// `native` if XDP forwards what arrives on it, `generic` if tc does, or else `detached`.
     pub xdp: String,
+    /// What forwards the packets that arrive on it.
+    pub ingress: Verdict,
+    /// What sends the packets that XDP has chosen it for.
+    pub egress: Verdict,
+    /// The devices below it that XDP sends on now, if it is a VLAN or a bond.
+    pub devices: Vec<String>,
     /// Whether it has carrier.
     pub up: bool,
     /// Whether XDP sends through it.
@@ -327,6 +337,38 @@ pub struct Port {
     pub packets: u64,
     /// Their bytes, from the IP header on.
     pub bytes: u64,
+}
+
+/// What handles a port's packets in one direction.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Verdict {
+    /// The hook.
+    pub hook: Hook,
+    /// Why that is not XDP.
+    pub reason: Option<String>,
+    /// What would remove the reason.
+    pub cure: Option<String>,
+}
+
+impl<T> From<&Result<T, Obstacle>> for Verdict {
+    fn from(direction: &Result<T, Obstacle>) -> Self {
+        let obstacle = direction.as_ref().err();
+        Self {
+            hook: obstacle.map_or(Hook::Xdp, Obstacle::hook),
+            reason: obstacle.map(Obstacle::to_string),
+            cure: obstacle.and_then(Obstacle::cure),
+        }
+    }
+}
+
+/// What forwards the packets that arrive on an interface.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Ingress {
+    /// The interface.
+    pub interface: String,
+    /// The verdict on it.
+    #[serde(flatten)]
+    pub verdict: Verdict,
 }
 
 /// How full a table is.
@@ -351,7 +393,9 @@ pub struct Explanation {
     pub source: Option<String>,
     /// How traffic is spread; for one flow, how that is.
     pub mode: Mode,
-    /// Where the flow that was asked about leaves, if XDP gives it one path.
+    /// The interface that was asked about, or else each port of the underlay.
+    pub ingress: Vec<Ingress>,
+    /// Where the flow that was asked about leaves, if Weir gives it one path.
     pub exit: Option<Exit>,
     /// Why packets are passed to the kernel, if they are.
     pub passed: Option<String>,

@@ -32,6 +32,13 @@ pub struct PathList {
     pub instance: Instance,
     /// A PE counts if its auto-discovery routes have one of these.
     pub targets: Vec<RouteTarget>,
+    /// A per-EVI route counts if it has this Ethernet tag, or none.
+    pub tag: u32,
+    /// For routed hosts, the VNI of their routes, and their MAC-VRF if this PE has it.
+    pub routed: Option<(u32, Option<DomainId>)>,
+    /// The tunnels that the hosts' own routes name, where those are not what a PE would get anyway.
+    /// Hosts whose routes are alike therefore share a list, whichever PEs have advertised them.
+    pub exceptions: Vec<Tunnel>,
     /// Without aliasing, the PEs that have advertised the hosts.
     pub among: Option<Vec<Vtep>>,
 }
@@ -163,6 +170,9 @@ impl Ways {
     /// The lists of a segment's PEs, or of all segments'.
     pub fn path_lists(&self, esi: Option<Esi>) -> impl Iterator<Item = (WayId, &PathList)> {
         let first = PathList {
+            tag: 0,
+            routed: None,
+            exceptions: Vec::new(),
             esi: esi.unwrap_or_default(),
             instance: Instance(0),
             targets: Vec::new(),

@@ -1,5 +1,6 @@
 //! One PE, and scripted peers that speak for the others.
 
+mod isolation;
 mod paths;
 mod routes;
 mod stations;
@@ -49,7 +50,10 @@ impl Rig {
     }
 
     fn build(gigabits: &[f64], forwarding: &str, sections: &str) -> Self {
-        let mut star = Star::new(gigabits.len());
+        Self::on(Star::new(gigabits.len()), gigabits, forwarding, sections)
+    }
+
+    fn on(mut star: Star, gigabits: &[f64], forwarding: &str, sections: &str) -> Self {
         star.host().run(&format!("ip address add {OWN}/32 dev lo"));
         star.forwarding = format!("{forwarding}\n[evpn]\nvtep = '{OWN}'\n{sections}");
         star.neighbors.fill(evpn::FAMILIES.into());

@@ -221,3 +221,21 @@ fn prefix_routes_follow_generalised_weights_from_a_port_with_the_hosts_addresses
     let client = &rig.star.uplink.near.host;
     client.run("ping -c 1 -W 20 10.0.0.2; ping -c 1 -W 20 fd00::2");
 }
+
+#[test]
+fn a_tunnel_that_xdp_cannot_send_is_finished_by_tc_with_the_same_shares() {
+    for mode in ["flow", "packet"] {
+        weir_lab::stay_on_one_cpu();
+        let forwarding = format!("mode = '{mode}'\n[interface.s1]\nredirect = 'never'");
+        let mut rig = Rig::build(&[100.0, 300.0], &forwarding, &bridged(""));
+        rig.segment();
+        let (frames, weights) = (rig.to(HOST).flows(3200), [2.0, 1.0, 1.0, 6.0, 3.0, 3.0]);
+        let check =
+            if mode == "flow" { Arrivals::assert_weights } else { Arrivals::assert_sprayed };
+        let sent = || rig.star.host().read("/sys/class/net/weir-vxlan/statistics/tx_packets");
+        rig.send(&rig.to(HOST).flows(1)).assert_complete();
+        let before = parse::<u64>(&sent());
+        check(&rig.send(&frames), &weights);
+        assert!(parse::<u64>(&sent()) < before + 20, "the kernel's device sent them");
+    }
+}

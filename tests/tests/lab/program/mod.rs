@@ -10,20 +10,21 @@ use ipnet::IpNet;
 
 use weir::dataplane::{Datapath, Grace, OBJECT};
 use weir::fib::Trie;
-use weir::net::LinkIndex;
+use weir_common::Settings;
 use weir_common::group::{GroupId, Span};
-use weir_common::next_hop::{Egress, Neighbor, Redirect, mac_word};
+use weir_common::next_hop::{Egress, Neighbor, Redirect};
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
-use weir_common::{Settings, ingress_slot, ingress_word};
 use weir_lab::frames::{Packet, tagged};
 use weir_lab::{Host, parse, weir_binary};
 
 const PASS: u32 = 2;
 const REDIRECT: u32 = 4;
-const LOOPBACK: u32 = 1;
+const TC_NEXT: u32 = u32::MAX;
+const TC_REDIRECT: u32 = 7;
 const GROUPS: u8 = 32;
-const INGRESS: [u8; 6] = [2, 0, 0, 0, 0, 0xaa];
+/// A test run's frames arrive on the loopback interface, and this is its address.
+const INGRESS: [u8; 6] = [0; 6];
 const EGRESS: [u8; 6] = [2, 1, 2, 3, 4, 0xbb];
 
 fn config(sections: &str) -> weir::config::Config {
@@ -41,16 +42,16 @@ impl Rig {
         let mut config = config("[tables]\nbuckets = 64");
         config.tables.trie_nodes.0 = nodes;
         let (mut datapath, tables) = Datapath::load(object, Settings::default(), &config).unwrap();
-        datapath.set_port(0, LinkIndex(LOOPBACK)).unwrap();
-        tables.index().ingress[ingress_slot(LOOPBACK)].set(ingress_word(mac_word(INGRESS)));
+        datapath.receive_on_loopback(&tables, INGRESS).unwrap();
         for group in 0..GROUPS {
-            let (at, port) = (usize::from(group), Redirect { port: 0, multi_buffer: true });
+            let (at, port) =
+                (usize::from(group), Redirect { multi_buffer: true, is_stacked: false });
             tables.groups[at].set(Span { start: group.into(), len: 1 }.to_word());
             tables.buckets[at].set(group.into());
             tables.next_hops[at].egress.set(Egress::new(EGRESS, 1500).0);
             tables.next_hops[at]
                 .neighbor
-                .set(Neighbor::new(Some([2, 9, 8, 7, 6, group]), Some(port)).0);
+                .set(Neighbor::new(Some([2, 9, 8, 7, 6, group]), Some(0), Some(port)).0);
         }
         Self { datapath, trie: Trie::new(tables.into(), Rc::new(Grace::start().unwrap())) }
     }
@@ -67,18 +68,20 @@ impl Rig {
         self.trie.set(prefix, group.map(|group| Target::group(GroupId(group.into()))))
     }
 
-    /// The forwarded frame, or the reason that was counted. A passed frame must be unchanged.
+    /// The forwarded frame, or the reason that was counted. A passed frame must be unchanged, and tc
+    /// must do with any frame what XDP does.
     fn run(&mut self, frame: &[u8]) -> Result<Vec<u8>, Reason> {
         let counts = |rig: &Self| {
             Reason::ALL.iter().map(|&why| rig.datapath.passed(why)).collect::<Vec<_>>()
         };
         let (verdict, out) = self.datapath.test_run(frame).unwrap();
         if verdict == REDIRECT {
+            assert_eq!(self.datapath.test_run_in_tc(frame).unwrap(), (TC_REDIRECT, out.clone()));
             return Ok(out);
         }
         assert_eq!((verdict, &out[..]), (PASS, frame));
         let before = counts(self);
-        self.datapath.test_run(frame).unwrap();
+        assert_eq!(self.datapath.test_run_in_tc(frame).unwrap(), (TC_NEXT, frame.into()));
         Err(Reason::ALL
             [counts(self).iter().zip(before).position(|(now, before)| *now == before + 1).unwrap()])
     }
@@ -203,7 +206,12 @@ fn a_frame_cut_short_at_any_byte_is_neither_aborted_nor_forwarded() {
                 assert!(rig.run(&frame).is_ok());
                 // The kernel runs no program on less than an Ethernet header.
                 for length in 14..frame.len() {
-                    assert_eq!(rig.run(&frame[..length]), Err(Reason::Malformed), "{length} bytes");
+                    let short = &frame[..length];
+                    assert_eq!(rig.datapath.test_run(short).unwrap(), (PASS, short.into()));
+                    // Nor does it test a tc program on less than an IP header.
+                    if length >= 14 + if packet.to.is_ipv4() { 20 } else { 40 } {
+                        assert_eq!(rig.run(short), Err(Reason::Malformed), "{length} bytes");
+                    }
                 }
             }
         }
@@ -217,6 +225,6 @@ fn logging_that_is_off_leaves_no_instruction_and_the_program_stays_small() {
         Datapath::load(OBJECT, settings, &config("")).unwrap().0.instructions().unwrap()
     };
     let (off, on) = (size(0), size(1));
-    // The two records take about 350 instructions each.
-    assert!(off + 500 < on && off < 2200, "{off} instructions, and {on} with logging");
+    // XDP's one record takes about 350 instructions.
+    assert!(off + 300 < on && off < 2200, "{off} instructions, and {on} with logging");
 }

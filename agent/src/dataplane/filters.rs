@@ -1,0 +1,242 @@
+//! Keeping the tc programs on their interfaces.
+//!
+//! From Linux 6.6 each is a pinned tcx link. Before, each is a filter on a clsact qdisc, which
+//! outlives the agent by itself, and its program is pinned as the record of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::{Context, Result};
+use aya::programs::links::{FdLink, PinnedLink};
+use aya::programs::{ProgramInfo, SchedClassifier};
+use aya_obj::generated::bpf_attach_type::{self, BPF_TCX_EGRESS, BPF_TCX_INGRESS};
+
+use super::{Datapath, Pins, refusal, sys};
+use crate::kernel::Host;
+use crate::kernel::clsact::{self, Direction, Filter};
+use crate::net::LinkIndex;
+use crate::preflight::has_tcx;
+
+/// Has a tcx link go before all others.
+const BEFORE: u32 = 1 << 3;
+
+/// The priorities of a filter that goes first, and of one that goes after those that `tc` numbers.
+const FIRST: u16 = 1;
+const LAST: u16 = 0xf000;
+/// The handle of the first of Weir's filters.
+const HANDLE: u16 = 0x5700;
+
+/// A tc program.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Program {
+    /// Forwards what comes out of the segmenter.
+    Segment,
+    /// Forwards the tenants' frames.
+    Tenant,
+    /// Keeps a tenant's frames from the kernel on the members of its bond or bridge.
+    Member,
+    /// Keeps the host's packets out of an access port.
+    Guard,
+    /// Forwards on a port of the underlay.
+    Port,
+    /// Counts what the kernel sends on a port of the underlay, and spreads the host's own.
+    Host,
+}
+
+/// A program on an interface.
+pub type Place = (Program, LinkIndex);
+
+impl Program {
+    const ALL: [Self; 6] =
+        [Self::Segment, Self::Tenant, Self::Member, Self::Guard, Self::Port, Self::Host];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Segment => "weir_segment",
+            Self::Tenant => "weir_tenant",
+            Self::Member => "weir_member",
+            Self::Guard => "weir_guard",
+            Self::Port => "weir_port",
+            Self::Host => "weir_host",
+        }
+    }
+
+    /// What keeps tenants apart goes first, since an earlier program could let a frame past it.
+    fn goes_first(self) -> bool {
+        self < Self::Port
+    }
+
+    fn direction(self) -> Direction {
+        if matches!(self, Self::Guard | Self::Host) {
+            Direction::Egress
+        } else {
+            Direction::Ingress
+        }
+    }
+
+    fn attach_type(self) -> bpf_attach_type {
+        if self.direction() == Direction::Egress { BPF_TCX_EGRESS } else { BPF_TCX_INGRESS }
+    }
+
+    fn filter(self, link: LinkIndex) -> Filter {
+        let priority = if self.goes_first() { FIRST } else { LAST };
+        Filter { link, direction: self.direction(), priority, handle: HANDLE + self as u16 }
+    }
+}
+
+/// What has become of each tc program that is wanted.
+#[derive(Default)]
+pub struct Filters {
+    outcomes: BTreeMap<Place, Result<(), String>>,
+    /// Those that are attached again although they were.
+    doubted: BTreeSet<Place>,
+    /// Why [`Program::Host`] has newly failed.
+    news: Vec<String>,
+}
+
+impl Filters {
+    /// Attaches those of these that are missing. An earlier agent's is replaced in one step.
+    pub fn add(
+        &mut self,
+        wanted: &BTreeSet<Place>,
+        datapath: &mut Datapath,
+        pins: &Pins,
+        host: &Host,
+    ) {
+        for &place @ (program, link) in wanted {
+            if self.doubted.remove(&place) || self.outcomes.get(&place).is_none_or(Result::is_err) {
+                let outcome = datapath.classifier(program).and_then(|loaded| {
+                    let attached = attach(place, loaded.fd()?.as_fd(), pins);
+                    attached.with_context(|| {
+                        format!("cannot attach a tc program to {}", host.link_name(link))
+                    })
+                });
+                let outcome = outcome.map_err(|error| format!("{error:#}"));
+                let is_news =
+                    self.outcomes.insert(place, outcome.clone()).as_ref() != Some(&outcome);
+                self.news.extend(outcome.err().filter(|_| is_news && program == Program::Host));
+            }
+        }
+    }
+
+    /// Detaches all but these.
+    pub fn retain(&mut self, wanted: &BTreeSet<Place>, pins: &Pins) {
+        self.remove(|place| !wanted.contains(place), pins);
+    }
+
+    /// Detaches those of an interface.
+    pub fn forget(&mut self, link: LinkIndex, pins: &Pins) {
+        self.remove(|&(_, on)| on == link, pins);
+    }
+
+    fn remove(&mut self, goes: impl Fn(&Place) -> bool, pins: &Pins) {
+        for (place, _) in self.outcomes.extract_if(.., |place, _| goes(place)) {
+            self.doubted.remove(&place);
+            let _ = detach(place, pins);
+        }
+    }
+
+    /// Why [`Program::Host`] has failed since the last call.
+    pub fn take_news(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.news)
+    }
+
+    /// Why a program is not on an interface, if it is wanted there.
+    pub fn failure(&self, place: Place) -> Option<&str> {
+        self.outcomes.get(&place)?.as_ref().err().map(String::as_str)
+    }
+
+    /// Has the programs of an interface, or of all, attached again by the next [`Self::add`]. Returns
+    /// whether there are any.
+    pub fn doubt(&mut self, link: Option<LinkIndex>) -> bool {
+        // Only its owner can remove a tcx link.
+        let is_meant = |(_, on): &&Place| !has_tcx() && link.is_none_or(|link| link == *on);
+        self.doubted.extend(self.outcomes.keys().filter(is_meant));
+        !self.doubted.is_empty()
+    }
+}
+
+impl Datapath {
+    /// A tc program, which is loaded when it is first asked for.
+    pub(super) fn classifier(&mut self, which: Program) -> Result<&mut SchedClassifier> {
+        let program =
+            self.ebpf.program_mut(which.name()).context("the object lacks a tc program")?;
+        let program: &mut SchedClassifier = program.try_into()?;
+        if program.fd().is_err() {
+            program.load().map_err(|error| refusal(which.name(), error))?;
+        }
+        Ok(program)
+    }
+}
+
+impl Pins {
+    /// The tc programs that have a pin.
+    fn places(&self) -> io::Result<Vec<Place>> {
+        let each = Program::ALL.map(|program| {
+            let links = self.numbered(&Self::filter_prefix(program.name()))?;
+            io::Result::Ok(links.into_iter().map(move |link| (program, link)))
+        });
+        Ok(each.into_iter().collect::<io::Result<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    /// Whether there are pinned tc programs, and whether any runs in this network namespace.
+    pub(super) fn has_running_filters(&self) -> io::Result<Option<bool>> {
+        let places = self.places()?;
+        Ok((!places.is_empty()).then(|| places.into_iter().any(|place| is_running(place, self))))
+    }
+
+    /// Detaches every pinned tc program but these.
+    pub(super) fn retain_filters(&self, kept: &BTreeSet<Place>) -> io::Result<()> {
+        let unwanted = self.places()?.into_iter().filter(|place| !kept.contains(place));
+        unwanted.into_iter().try_for_each(|place| detach(place, self))
+    }
+}
+
+/// Whether what is pinned for a place runs there. An interface of another network namespace, or one
+/// that has gone, can have had the same index.
+fn is_running((program, link): Place, pins: &Pins) -> bool {
+    let path = pins.filter(program.name(), link);
+    let found = || {
+        anyhow::Ok(if has_tcx() {
+            let id = FdLink::from(PinnedLink::from_pin(&path)?).info()?.program_id();
+            sys::query(link, program.attach_type())?.contains(&id)
+        } else {
+            program.filter(link).programs()?.contains(&ProgramInfo::from_pin(&path)?.id())
+        })
+    };
+    found().unwrap_or(false)
+}
+
+fn attach(place @ (program, link): Place, code: BorrowedFd<'_>, pins: &Pins) -> io::Result<()> {
+    let path = pins.filter(program.name(), link);
+    if !has_tcx() {
+        let filter = program.filter(link);
+        if filter.ensure_qdisc()? {
+            pins.note_qdisc(link)?;
+        }
+        // The record comes first, so that no filter is ever without one.
+        if !path.exists() {
+            sys::pin(code, &path)?;
+        }
+        filter.set(code, program.name())?;
+        let draft = pins.scratch();
+        return sys::pin(code, &draft).and_then(|()| std::fs::rename(draft, path));
+    } else if is_running(place, pins) {
+        return sys::update(&path, code);
+    }
+    Pins::release(&path)?;
+    let flags = if program.goes_first() { BEFORE } else { 0 };
+    sys::pin(sys::attach(code, link, program.attach_type(), flags)?.as_fd(), &path)
+}
+
+fn detach((program, link): Place, pins: &Pins) -> io::Result<()> {
+    if !has_tcx() {
+        // The filter has gone already if its interface has.
+        let _ = program.filter(link).remove();
+        if pins.has_qdisc(link) && !clsact::remove_qdisc_if_empty(link).unwrap_or(false) {
+            pins.forget_qdisc(link)?;
+        }
+    }
+    Pins::release(&pins.filter(program.name(), link))
+}

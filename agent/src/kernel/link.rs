@@ -1,0 +1,245 @@
+//! An interface: what it is, and reading that from the kernel.
+
+use std::io;
+
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::link::{
+    BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    MiiStatus, XdpAttached,
+};
+use rtnetlink::{LinkGetRequest, LinkUnspec};
+use weir_common::port::Tag;
+
+use super::ethtool::{self, Offload};
+use super::rtnl::Rtnl;
+use crate::bandwidth::Bandwidth;
+use crate::net::LinkIndex;
+
+/// An interface.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Link {
+    /// Its name.
+    pub name: String,
+    /// What kind of interface it is.
+    pub kind: LinkKind,
+    /// The name of its driver.
+    pub driver: String,
+    /// Its address, if it is Ethernet.
+    pub mac: Option<[u8; 6]>,
+    /// Its MTU.
+    pub mtu: u32,
+    /// Whether the kernel says that it is enabled and has carrier.
+    pub has_carrier: bool,
+    /// Whether the same is also true of what it runs over. A VLAN or a bond learns that late.
+    pub up: bool,
+    /// The bridge, bond or VRF that owns its frames.
+    pub controller: Option<LinkIndex>,
+    /// What it does in its bond, if it is in one.
+    pub membership: Option<Membership>,
+    /// The speed that its driver reports.
+    pub speed: Option<Bandwidth>,
+    /// Whether it takes VLAN tags out of the frames that it receives.
+    pub strips_tags: Offload,
+    /// Whether it merges the packets that it receives, by LRO or by hardware GRO.
+    pub merges: bool,
+    /// The identifier of the XDP program on it.
+    pub xdp_program: Option<u32>,
+    /// Whether that program runs in generic mode.
+    pub xdp_generic: bool,
+}
+
+/// What kind of interface a [`Link`] is.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum LinkKind {
+    /// A NIC.
+    #[default]
+    Device,
+    /// One end of a veth pair.
+    Veth,
+    /// A VLAN.
+    Vlan {
+        /// The interface that carries it, unless that is in another network namespace.
+        lower: Option<LinkIndex>,
+        /// The tag of its frames.
+        tag: Tag,
+        /// Whether an egress map sets the tag's priority.
+        maps_priority: bool,
+    },
+    /// A bond.
+    Bond(BondPolicy),
+    /// A bridge.
+    Bridge,
+    /// A VRF.
+    Vrf,
+    /// Any other, by the kernel's name for the kind.
+    Other(String),
+}
+
+/// How a bond uses its members.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum BondPolicy {
+    /// One at a time.
+    ActiveBackup,
+    /// By a hash of the flow: 802.3ad or balance-xor.
+    Hashed,
+    /// In a way that only the bond can follow.
+    Other,
+}
+
+/// What a member does in its bond.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Membership {
+    /// It carries traffic.
+    Active,
+    /// The bond holds it to be working, and does not use it.
+    Backup,
+    /// The bond holds it to have failed.
+    Failed,
+}
+
+impl Link {
+    /// Reads an interface as it is now.
+    pub fn read(index: LinkIndex) -> io::Result<Self> {
+        Ok(find(&mut Rtnl::open()?, |all| all.match_index(index.0))?.1.with_driver())
+    }
+
+    /// The same by its name.
+    pub(super) fn read_named(name: &str) -> io::Result<(LinkIndex, Self)> {
+        let (index, link) = find(&mut Rtnl::open()?, |all| all.match_name(name))?;
+        Ok((index, link.with_driver()))
+    }
+
+    /// Adds what only the driver knows.
+    pub(super) fn with_driver(self) -> Self {
+        let offloads = ethtool::offloads(&self.name).unwrap_or_default();
+        let any = |names: &[&str]| names.iter().map(|name| offloads.get(name)).max();
+        Self {
+            speed: ethtool::speed(&self.name),
+            driver: ethtool::driver(&self.name).unwrap_or_default(),
+            strips_tags: any(&ethtool::VLAN_STRIPPING).unwrap_or_default(),
+            merges: any(&["rx-lro", "rx-gro-hw"]) > Some(Offload::Off),
+            ..self
+        }
+    }
+
+    /// Reads what netlink tells of an interface.
+    pub(super) fn of(message: LinkMessage) -> Option<(LinkIndex, Self)> {
+        let LinkMessage { header, attributes, .. } = message;
+        // A bridge reports on its ports in messages of the same type.
+        if header.interface_family != AddressFamily::Unspec {
+            return None;
+        }
+        let up = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
+        let mut link = Self { up, has_carrier: up, ..Self::default() };
+        let is_foreign = attributes.iter().any(|it| matches!(it, LinkAttribute::LinkNetNsId(_)));
+        let lower = attributes.iter().find_map(|attribute| match *attribute {
+            LinkAttribute::Link(index) if !is_foreign => Some(LinkIndex(index)),
+            _ => None,
+        });
+        for attribute in attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::Controller(index) => {
+                    link.controller = (index != 0).then_some(LinkIndex(index))
+                }
+                LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
+                    link.mac = mac.try_into().ok();
+                }
+                LinkAttribute::Xdp(details) => {
+                    link.xdp_generic =
+                        details.contains(&LinkXdp::Attached(XdpAttached::SocketBuffer));
+                    link.xdp_program = details.iter().find_map(|detail| match detail {
+                        LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) => Some(*id),
+                        _ => None,
+                    });
+                }
+                LinkAttribute::LinkInfo(infos) => {
+                    infos.into_iter().for_each(|info| link.take_info(info, lower))
+                }
+                _ => {}
+            }
+        }
+        Some((LinkIndex(header.index), link))
+    }
+
+    /// The kernel gives a kind before its details.
+    fn take_info(&mut self, info: LinkInfo, lower: Option<LinkIndex>) {
+        match info {
+            LinkInfo::Kind(InfoKind::Veth) => self.kind = LinkKind::Veth,
+            LinkInfo::Kind(InfoKind::Bridge) => self.kind = LinkKind::Bridge,
+            LinkInfo::Kind(InfoKind::Vrf) => self.kind = LinkKind::Vrf,
+            LinkInfo::Kind(other) => self.kind = LinkKind::Other(other.to_string()),
+            LinkInfo::Data(InfoData::Vlan(details)) => self.kind = vlan(&details, lower),
+            LinkInfo::Data(InfoData::Bond(details)) => {
+                self.kind = LinkKind::Bond(match details.first() {
+                    Some(InfoBond::Mode(BondMode::ActiveBackup)) => BondPolicy::ActiveBackup,
+                    Some(InfoBond::Mode(BondMode::Ieee8023Ad | BondMode::BalanceXor)) => {
+                        BondPolicy::Hashed
+                    }
+                    _ => BondPolicy::Other,
+                })
+            }
+            LinkInfo::PortData(InfoPortData::BondPort(details)) => {
+                let works = details.contains(&InfoBondPort::MiiStatus(MiiStatus::Up));
+                let is_active =
+                    details.contains(&InfoBondPort::BondPortState(BondPortState::Active));
+                self.membership = Some(match (works, is_active) {
+                    (true, true) => Membership::Active,
+                    (true, false) => Membership::Backup,
+                    (false, _) => Membership::Failed,
+                });
+            }
+            _ => {}
+        }
+    }
+}
+
+fn vlan(details: &[InfoVlan], lower: Option<LinkIndex>) -> LinkKind {
+    let (mut ether_type, mut id, mut maps_priority) = (libc::ETH_P_8021Q as u16, 0, false);
+    for detail in details {
+        match detail {
+            InfoVlan::Id(value) => id = *value,
+            InfoVlan::Protocol(protocol) => ether_type = (*protocol).into(),
+            InfoVlan::EgressQos(map) => maps_priority = !map.is_empty(),
+            _ => {}
+        }
+    }
+    LinkKind::Vlan { lower, tag: Tag::new(ether_type, id), maps_priority }
+}
+
+/// The interfaces that a request selects, without what only their drivers know.
+pub fn list(
+    rtnl: &mut Rtnl,
+    select: impl FnOnce(LinkGetRequest) -> LinkGetRequest,
+) -> io::Result<impl Iterator<Item = (LinkIndex, Link)>> {
+    let messages = rtnl.list(|handle| {
+        let lean = vec![LinkExtentMask::SkipStats];
+        select(handle.link().get().set_filter_mask(AddressFamily::Unspec, lean)).execute()
+    })?;
+    Ok(messages.into_iter().filter_map(Link::of))
+}
+
+/// The same for one interface.
+pub fn find(
+    rtnl: &mut Rtnl,
+    select: impl FnOnce(LinkGetRequest) -> LinkGetRequest,
+) -> io::Result<(LinkIndex, Link)> {
+    match list(rtnl, select) {
+        Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
+        found => found.into_iter().flatten().next().ok_or(io::ErrorKind::NotFound.into()),
+    }
+}
+
+/// Has an interface take frames for any address, or not. Returns whether that changed it.
+pub fn set_promiscuous(name: &str, on: bool) -> io::Result<bool> {
+    let mut rtnl = Rtnl::open()?;
+    let (index, _) = find(&mut rtnl, |all| all.match_name(name))?;
+    let now = rtnl.list(|handle| handle.link().get().match_index(index.0).execute())?;
+    if now.iter().all(|link| link.header.flags.contains(LinkFlags::Promisc) == on) {
+        return Ok(false);
+    }
+    let change = LinkUnspec::new_with_index(index.0).promiscuous(on).build();
+    rtnl.run(|handle| handle.link().set(change).execute()).map(|()| true)
+}

@@ -1,0 +1,106 @@
+//! The machine that the router runs on, and keeping its ports, helpers and offloads in step.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use anyhow::{Result, anyhow};
+use tracing::warn;
+
+use crate::dataplane::{Datapath, Pins, Ports, Tables};
+use crate::fib::{Fib, Surroundings};
+use crate::kernel::{Change, Helper, Host, Link, Offload};
+use crate::state::RunDir;
+
+/// The machine that the router runs on.
+pub struct Platform {
+    /// The kernel's state.
+    pub host: Host,
+    /// The programs.
+    pub datapath: Datapath,
+    /// Their tables.
+    pub tables: Rc<Tables>,
+    /// Their ports.
+    pub ports: Ports,
+    /// Their pins.
+    pub pins: Pins,
+    /// The record of what has been changed on the host.
+    pub run_dir: RunDir,
+}
+
+impl Platform {
+    /// Attaches XDP to every device that has no program of Weir's, or to none.
+    pub fn attach(&mut self) -> Result<()> {
+        self.ports.claim(&mut self.datapath, &self.tables, &self.pins, &mut self.host)
+    }
+
+    /// Puts the programs in the place of any earlier ones.
+    pub(super) fn take_over(&mut self) -> Result<()> {
+        self.ports.take_over(&mut self.datapath, &self.tables, &self.pins, &mut self.host)?;
+        let is_needed = |helper: &Helper| self.datapath.helpers().any(|(it, _)| it == *helper);
+        Helper::ALL.into_iter().filter(|helper| !is_needed(helper)).for_each(Helper::remove);
+        self.follow_ports()
+    }
+
+    /// Follows a change in the host's interfaces.
+    pub(super) fn follow_ports(&mut self) -> Result<()> {
+        let Self { host, datapath, tables, ports, pins, .. } = self;
+        let mut outcome = Ok(());
+        let lowered: Vec<_> = datapath
+            .helpers()
+            .filter(|(helper, _)| ports.is_live() && !helper.is_up(host))
+            .collect();
+        for &(helper, index) in &lowered {
+            outcome = outcome.and(helper.ensure(host, Some(index)).map(|made| made.keep()));
+        }
+        outcome = outcome.and(ports.follow(datapath, tables, pins, host));
+        for (helper, _) in lowered {
+            let guarded = ports.is_guarding(helper, host).map_err(|cause| anyhow!(cause));
+            outcome = outcome.and(guarded.and_then(|()| helper.raise(host)));
+        }
+        if self.ports.is_live() {
+            outcome = outcome.and(self.keep_tags_visible());
+            self.ports.log();
+        }
+        outcome
+    }
+
+    /// Turns VLAN stripping off where XDP cannot ask for the tag, and back on where XDP has gone.
+    /// While a device strips, tc forwards for it.
+    fn keep_tags_visible(&mut self) -> Result<()> {
+        let Self { host, datapath, tables, ports, pins, run_dir } = self;
+        let (before, tuning) = (run_dir.state.tuning.clone(), &mut run_dir.state.tuning);
+        let mut has_changed = false;
+        for device in ports.blind_devices() {
+            let Some(link) = host.links.get(&device).filter(|it| it.strips_tags == Offload::On)
+            else {
+                continue;
+            };
+            // The verdict says so if this fails.
+            if tuning.keep_vlan_tags(&link.name).is_ok()
+                && let Ok(link) = Link::read(device)
+            {
+                host.apply(Change::Link(device, Some(link)));
+                has_changed = true;
+            }
+        }
+        let links = ports.blind_devices().chain(ports.iter().filter_map(|port| port.link));
+        let in_use: BTreeSet<_> = links.map(|link| host.link_name(link)).collect();
+        tuning.restore_offloads(|name| in_use.contains(name));
+        if *tuning != before {
+            run_dir.save()?;
+        }
+        if has_changed { ports.follow(datapath, tables, pins, host) } else { Ok(()) }
+    }
+
+    pub(super) fn follow_replicas(&mut self, fib: &mut Fib) {
+        if let Some(Err(error)) =
+            fib.take_replicas().map(|ports| self.datapath.set_replicas(&ports))
+        {
+            warn!("some copies of replicated packets will not be sent: {error:#}");
+        }
+    }
+
+    pub(super) fn surroundings(&self) -> Surroundings<'_> {
+        Surroundings { host: &self.host, ports: &self.ports, datapath: &self.datapath }
+    }
+}

@@ -1,0 +1,87 @@
+//! Which port a frame has come in by, and how XDP sends through a VLAN or a bond.
+//!
+//! None of this is pinned: each agent works it out from the host's interfaces.
+
+use crate::{MAX_PORTS, Shared};
+
+/// A VLAN tag, as a little-endian load from a frame sees it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tag(pub u32);
+
+impl Tag {
+    /// Stands for an untagged frame.
+    pub const NONE: Self = Self(0);
+
+    /// The tag with this EtherType and this tag control information, both in the host's order.
+    #[inline(always)]
+    pub const fn new(ether_type: u16, control: u16) -> Self {
+        Self(ether_type.to_be() as u32 | (control.to_be() as u32) << 16)
+    }
+
+    /// The tag without its priority and drop eligibility, which do not select a VLAN.
+    #[inline(always)]
+    pub const fn vlan(self) -> Self {
+        Self(self.0 & 0xff0f_ffff)
+    }
+}
+
+/// An interface and a VLAN on it: the key of the ingress table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Inlet(pub u64);
+
+impl Inlet {
+    /// The key for frames that reach an interface with this tag.
+    #[inline(always)]
+    pub const fn new(link: u32, tag: Tag) -> Self {
+        Self((link as u64) << 32 | tag.vlan().0 as u64)
+    }
+}
+
+/// The port that an [`Inlet`] leads to: its MAC address in the low six bytes, then its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ingress(pub u64);
+
+impl Ingress {
+    const PORT_SHIFT: u32 = 48;
+    /// The port is a tenant's.
+    pub const TENANT: u64 = 1 << 61;
+    /// The port takes labelled packets.
+    pub const LABELS: u64 = 1 << 62;
+    /// XDP may forward the frames of this inlet.
+    pub const XDP: u64 = 1 << 63;
+
+    /// Packs the parts.
+    pub const fn new(mac: u64, port: u16, flags: u64) -> Self {
+        Self(mac | (port as u64) << Self::PORT_SHIFT | flags)
+    }
+
+    /// Whether it has one of the flags above.
+    #[inline(always)]
+    pub const fn has(self, flag: u64) -> bool {
+        self.0 & flag != 0
+    }
+
+    /// The port's number.
+    #[inline(always)]
+    pub const fn port(self) -> u32 {
+        (self.0 >> Self::PORT_SHIFT) as u32 % MAX_PORTS
+    }
+}
+
+/// The cells of an [`Outlet`]. Bonds of up to six members, and of eight, divide them evenly.
+pub const OUTLET_CELLS: usize = 120;
+
+/// How XDP sends through a port that is a VLAN, a bond or both.
+#[repr(C)]
+pub struct Outlet {
+    /// Non-zero if the port is one of those.
+    pub is_stacked: Shared<u32>,
+    /// The [`Tag`] that frames get.
+    pub tag: Shared<u32>,
+    /// The indexes of the devices that frames leave by, among which a flow's hash picks.
+    pub cells: [Shared<u32>; OUTLET_CELLS],
+}
+
+/// In [`Index::ingress`](crate::Index::ingress), lets XDP forward the frames of a tenant's device.
+/// No [`ingress_word`](crate::ingress_word) equals it, so the underlay routes none of them.
+pub const OPEN_TO_TENANT: u64 = 1;

@@ -1,0 +1,103 @@
+//! What differs between the places where a frame is forwarded.
+//!
+//! The parsing, the lookup and the choice are written once, against [`Hook`]. A hook that cannot
+//! send a frame leaves it as it was, and the next one decides again:
+//!
+//! ```text
+//! XDP on the device -> tc on the port -> tc behind the segmenter
+//!                            \-> the kernel <-/
+//! ```
+
+use weir_common::next_hop::{Egress, Neighbor, NextHop};
+use weir_common::reason::Pass;
+
+use crate::frame::{ETHERNET, Frame};
+
+/// A program's context. Verdicts are the hook's own.
+pub trait Hook: Copy {
+    /// Whether the hook is XDP, after which tc sees every frame that it passes.
+    const IS_XDP: bool;
+    /// Whether the hook may add headers, copy packets and take labels off. The first tc program
+    /// may not, since its packets can still be merged or lack their checksums.
+    const RESHAPES: bool;
+    /// The verdict that drops a frame.
+    const DROP: u32;
+
+    /// The frame's first buffer. It must be asked for again after any helper that moves bytes.
+    fn frame(self) -> Frame<0>;
+
+    /// The length of the whole frame.
+    fn length(self) -> u32;
+
+    /// The index of the interface that the hook runs on.
+    fn link(self) -> u32;
+
+    /// Whether the frame stands for several packets on the wire.
+    fn is_merged(self) -> bool;
+
+    /// How many packets it stands for.
+    fn packets(self) -> u32;
+
+    /// The length of an IP packet whose header gives this one, and has so many bytes that it does
+    /// not count. A merged buffer that is too long for the field has a zero there (BIG TCP).
+    #[inline(always)]
+    fn ip_length(self, claimed: u16, uncounted: u32) -> u32 {
+        match claimed {
+            0 if self.is_merged() => self.length() - ETHERNET as u32,
+            _ => u32::from(claimed) + uncounted,
+        }
+    }
+
+    /// Copies bytes out of any of the frame's buffers. Returns zero if it could.
+    ///
+    /// # Safety
+    ///
+    /// `to` must have room for `count` bytes.
+    unsafe fn load(self, offset: u32, to: *mut u8, count: u32) -> i64;
+
+    /// Puts room for so many bytes in front of the frame.
+    fn grow(self, bytes: u32) -> Option<()>;
+
+    /// Makes the frame so many bytes shorter at its start, where the caller then writes an
+    /// Ethernet header of this type.
+    fn shrink(self, bytes: u32, ether_type: u16) -> Option<()>;
+
+    /// Whether a packet of `length` bytes fits the MTU, which is that of the interface `link`
+    /// less any encapsulation.
+    fn fits(self, length: u32, mtu: u32, link: impl FnOnce() -> u32) -> bool;
+
+    /// Checks that this hook can send to a neighbour at all.
+    fn reaches(self, neighbor: Neighbor, multi_buffer: bool) -> Result<(), Pass>;
+
+    /// The verdict that sends the frame to a next hop's port.
+    fn redirect(self, next_hop: &NextHop, neighbor: Neighbor) -> Result<u32, Pass>;
+
+    /// Does what else the kernel would do for an IPv4 packet that it forwards.
+    fn forwarded_ipv4(self, _type_of_service: u8) {}
+
+    /// The same for an IPv6 packet whose hop limit has been lowered.
+    fn forwarded_ipv6(self) {}
+
+    /// Sends a copy of the frame to each member of the group that its first bytes name.
+    fn replicate(self) -> Option<u32>;
+
+    /// Sends a finished frame through a VLAN or a bond, to the member that `pick` selects.
+    fn send_below(self, _port: u32, _pick: u32) -> Option<u32> {
+        None
+    }
+}
+
+/// A packet's next hop, as one consistent reading.
+#[derive(Clone, Copy)]
+pub struct Exit {
+    pub neighbor: Neighbor,
+    pub egress: Egress,
+}
+
+impl Exit {
+    /// Gives a frame its MAC addresses.
+    #[inline(always)]
+    pub fn address<const N: usize>(self, frame: Frame<N>) {
+        frame.set_macs(self.neighbor.0, self.egress.0);
+    }
+}

@@ -1,0 +1,53 @@
+//! What may pass between a tenant's port and this host's kernel: the link's own protocols alone.
+
+use weir_common::overlay::MARK;
+use weir_common::reason::Reason;
+
+use crate::forward::dropped;
+use crate::frame::{ARP, IPV4, IPV6, MPLS};
+use crate::hook::Hook;
+use crate::tc::{NEXT, Tc, field};
+
+/// The 16 addresses that no bridge forwards to (IEEE 802.1Q), and the bits that they share.
+const BRIDGE_LOCAL: (u64, u64) = (0x00c2_8001, 0xf0ff_ffff_ffff);
+
+/// A lower value in the place of the type is a length, and LLC follows.
+const FIRST_TYPE: u16 = 0x0600;
+const LACP: u16 = 0x8809;
+const EAPOL: u16 = 0x888e;
+const LLDP: u16 = 0x88cc;
+
+#[inline(always)]
+pub fn is_bridge_local(destination: u64) -> bool {
+    destination & BRIDGE_LOCAL.1 == BRIDGE_LOCAL.0
+}
+
+/// The verdict on a frame for one of those addresses. Linux takes IP in at any multicast address,
+/// so the type decides, as the kernel has read it.
+#[inline(always)]
+pub fn for_the_link(hook: Tc<false>) -> u32 {
+    let is_link_protocol =
+        matches!(u16::from_be(field!(hook, protocol) as u16), ..FIRST_TYPE | LACP | EAPOL | LLDP);
+    if is_link_protocol && field!(hook, vlan_present) == 0 {
+        hook.punt(Reason::Multicast.into())
+    } else {
+        dropped(hook, Reason::Invalid)
+    }
+}
+
+/// Guards a member of a bridge or a bond. Those can give a frame for a bridge-local address to the
+/// kernel on the member itself, so that the port's own hook never sees it.
+#[inline(always)]
+pub fn member(hook: Tc<false>) -> u32 {
+    match hook.headers() {
+        Some(frame) if !is_bridge_local(frame.mac::<0>()) => NEXT,
+        _ => for_the_link(hook),
+    }
+}
+
+/// Keeps this host's own IP traffic, and what its kernel forwards, out of an access port.
+#[inline(always)]
+pub fn egress(hook: Tc<false>) -> u32 {
+    let is_ip = matches!(field!(hook, protocol) as u16, IPV4 | IPV6 | ARP | MPLS);
+    if is_ip && field!(hook, mark) != MARK { Tc::<false>::DROP } else { NEXT }
+}

@@ -1,0 +1,275 @@
+//! The tc hook, on the ingress of each port. It sees a frame as the kernel would route it: after
+//! any VLAN, bond or bridge, and with its offloads.
+
+pub mod segmenter;
+
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::bindings::bpf_check_mtu_flags::BPF_MTU_CHK_SEGS;
+use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_MAC;
+use aya_ebpf::bindings::tcx_action_base::{TCX_DROP, TCX_NEXT};
+use aya_ebpf::helpers::generated::{
+    bpf_check_mtu, bpf_csum_update, bpf_redirect, bpf_skb_adjust_room, bpf_skb_change_head,
+    bpf_skb_load_bytes, bpf_skb_load_bytes_relative, bpf_skb_vlan_pop, bpf_skb_vlan_push,
+};
+use aya_ebpf::programs::TcContext;
+use weir_common::next_hop::{Neighbor, NextHop};
+use weir_common::port::{Ingress, Tag};
+use weir_common::reason::{Pass, Reason};
+
+use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4};
+use crate::hook::Hook;
+use crate::maps::{self, INDEX, setting};
+use crate::{forward, log};
+
+/// The verdict that lets a frame go on, to the next program or to the kernel.
+pub const NEXT: u32 = TCX_NEXT as u32;
+
+/// As much as is ever read of a frame: an ICMPv6 error with what it quotes, below some labels.
+const HEADERS: u32 = 128;
+
+const PACKET_HOST: u32 = 0;
+const PACKET_OTHERHOST: u32 = 3;
+
+/// The priority that the kernel gives each of the four old type-of-service pairs, a nibble each:
+/// best effort, bulk, interactive, and interactive bulk.
+const PRIORITIES: u32 = 0x4620;
+
+/// A buffer on a port's hook, or with `SEGMENTED` a single finished packet behind the segmenter.
+#[derive(Clone, Copy)]
+pub struct Tc<const SEGMENTED: bool>(pub *mut __sk_buff);
+
+/// Reads a field of a hook's buffer.
+macro_rules! field {
+    ($hook:expr, $field:ident) => {
+        $hook.read(|buffer| &buffer.$field)
+    };
+}
+
+pub(crate) use field;
+
+impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
+    const IS_XDP: bool = false;
+    const RESHAPES: bool = SEGMENTED;
+    const DROP: u32 = TCX_DROP as u32;
+
+    #[inline(always)]
+    fn frame(self) -> Frame<0> {
+        Frame::of_buffer(&self.context())
+    }
+
+    #[inline(always)]
+    fn length(self) -> u32 {
+        field!(self, len)
+    }
+
+    #[inline(always)]
+    fn link(self) -> u32 {
+        field!(self, ifindex)
+    }
+
+    #[inline(always)]
+    fn is_merged(self) -> bool {
+        !SEGMENTED && field!(self, gso_size) != 0
+    }
+
+    #[inline(always)]
+    fn packets(self) -> u32 {
+        if self.is_merged() { field!(self, gso_segs).max(1) } else { 1 }
+    }
+
+    #[inline(always)]
+    unsafe fn load(self, offset: u32, to: *mut u8, count: u32) -> i64 {
+        // SAFETY: the context is the program's own, and the caller vouches for the room.
+        unsafe { bpf_skb_load_bytes(self.0.cast(), offset, to.cast(), count) }
+    }
+
+    /// The kernel takes the new bytes for link-layer headers. A bond therefore still hashes the
+    /// flow inside them.
+    #[inline(always)]
+    fn grow(self, bytes: u32) -> Option<()> {
+        // SAFETY: the pointer is the program's own context.
+        (unsafe { bpf_skb_change_head(self.0, bytes, 0) } == 0).then_some(())
+    }
+
+    /// The kernel takes bytes only out of what it believes to be IP.
+    #[inline(always)]
+    fn shrink(self, bytes: u32, ether_type: u16) -> Option<()> {
+        self.set_protocol(IPV4)?;
+        // SAFETY: the pointer is the program's own context.
+        (unsafe { bpf_skb_adjust_room(self.0, -(bytes as i32), BPF_ADJ_ROOM_MAC, 0) } == 0)
+            .then_some(())?;
+        self.set_protocol(ether_type)
+    }
+
+    #[inline(always)]
+    fn fits(self, length: u32, mtu: u32, link: impl FnOnce() -> u32) -> bool {
+        let mut found = 0;
+        // SAFETY: the context is the program's own, and the number outlives the call.
+        let each_fits = || unsafe {
+            bpf_check_mtu(self.0.cast(), link(), &raw mut found, 0, BPF_MTU_CHK_SEGS.into()) == 0
+        };
+        length <= mtu || self.is_merged() && each_fits()
+    }
+
+    #[inline(always)]
+    fn reaches(self, neighbor: Neighbor, _: bool) -> Result<(), Pass> {
+        if !neighbor.is_on_port() {
+            Err(Reason::KernelRoute.into())
+        } else if !SEGMENTED && neighbor.is_wrapped() {
+            Err(Reason::NoRedirect.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline(always)]
+    fn redirect(self, next_hop: &NextHop, _: Neighbor) -> Result<u32, Pass> {
+        Ok(redirect(next_hop.link.get() as u32))
+    }
+
+    /// Qdiscs and a VLAN's egress map go by the priority.
+    #[inline(always)]
+    fn forwarded_ipv4(self, type_of_service: u8) {
+        if setting!(sets_priority) != 0 {
+            // SAFETY: the pointer is the program's own context.
+            unsafe { (*self.0).priority = PRIORITIES >> (4 * (type_of_service >> 3 & 3)) & 15 };
+        }
+    }
+
+    /// A NIC may have left the sum of the whole packet beside it. IPv4's header checksum makes up
+    /// for its TTL, and IPv6 has none.
+    #[inline(always)]
+    fn forwarded_ipv6(self) {
+        // SAFETY: the pointer is the program's own context.
+        unsafe { bpf_csum_update(self.0, !u32::from(1u16.to_be())) };
+    }
+
+    #[inline(always)]
+    fn replicate(self) -> Option<u32> {
+        segmenter::send_copies(Tc(self.0))
+    }
+}
+
+impl<const SEGMENTED: bool> Tc<SEGMENTED> {
+    #[inline(always)]
+    pub fn context(self) -> TcContext {
+        TcContext::new(self.0)
+    }
+
+    /// The read is volatile, so that the compiler neither narrows it nor moves it past a helper.
+    #[inline(always)]
+    pub fn read(self, field: impl FnOnce(&__sk_buff) -> &u32) -> u32 {
+        // SAFETY: the pointer is the program's own context.
+        maps::opaque(field(unsafe { &*self.0 }))
+    }
+
+    #[inline(always)]
+    pub fn set_index(self, index: u32) {
+        // SAFETY: the pointer is the program's own context.
+        unsafe { (*self.0).tc_index = index };
+    }
+
+    /// The VLAN tag, which the kernel has taken out of the frame by now.
+    #[inline(always)]
+    pub fn tag(self) -> Tag {
+        if field!(self, vlan_present) == 0 {
+            return Tag::NONE;
+        }
+        Tag::new(u16::from_be(field!(self, vlan_proto) as u16), field!(self, vlan_tci) as u16)
+    }
+
+    /// Makes the start of the frame readable.
+    #[inline(always)]
+    pub fn headers(self) -> Option<Frame<ETHERNET>> {
+        let first = self.frame().extend::<ETHERNET>();
+        if first.is_none_or(|frame| frame.read::<u16, 12>() != field!(self, protocol) as u16) {
+            self.restore_ethernet()?;
+        }
+        let wanted = self.length().min(HEADERS);
+        if self.frame().is_shorter_than(wanted) {
+            self.context().pull_data(wanted).ok()?;
+        }
+        self.frame().extend()
+    }
+
+    /// When someone's generic XDP has copied a buffer, Linux forgets the length of its Ethernet
+    /// header, and starts this program after it. Then there are bytes beyond what should be the end.
+    #[inline(always)]
+    fn restore_ethernet(self) -> Option<()> {
+        let (end, mut header) = (self.frame().first_buffer() as u32, [0u8; ETHERNET]);
+        // SAFETY: the context is the program's own, and the array has the length given.
+        let mut load = |offset: u32| unsafe {
+            let (to, count) = (header.as_mut_ptr().cast(), ETHERNET as u32);
+            bpf_skb_load_bytes_relative(self.0.cast(), offset, to, count, BPF_HDR_START_MAC) == 0
+        };
+        if load(end) && load(0) {
+            self.grow(ETHERNET as u32)?;
+            self.context().store(0, &header, 0).ok()?;
+        }
+        Some(())
+    }
+
+    /// Sets the frame's type, and the kernel's note of it. No helper does that, but the kernel
+    /// reads the type anew from behind a tag that it takes out. The second of two tags that are
+    /// pushed puts the first into the frame.
+    #[inline(always)]
+    fn set_protocol(self, ether_type: u16) -> Option<()> {
+        // SAFETY: the pointer is the program's own context.
+        let push = || unsafe { bpf_skb_vlan_push(self.0, CUSTOMER_TAG, 0) == 0 };
+        // SAFETY: as above.
+        let pop = || unsafe { bpf_skb_vlan_pop(self.0) == 0 };
+        (push() && push() && self.context().store(16, &ether_type, 0).is_ok() && pop() && pop())
+            .then_some(())
+    }
+
+    /// Routes a frame that has come in by a port of the underlay.
+    #[inline(always)]
+    fn route(self, port: Ingress) -> Result<u32, Pass> {
+        let frame = self.headers().ok_or(Reason::Malformed)?;
+        let index = INDEX.get(0).ok_or(Reason::NoRoute)?;
+        forward::packet(self, frame, index, || port.has(Ingress::LABELS))
+    }
+
+    /// Counts a frame that is left to the kernel.
+    #[inline(always)]
+    pub fn punt(self, pass: Pass) -> u32 {
+        log::passed(self, pass.0);
+        forward::note(self, pass);
+        NEXT
+    }
+}
+
+/// Forwards a frame on a port of the underlay, or leaves it to the kernel.
+#[inline(always)]
+pub fn port(hook: Tc<false>) -> u32 {
+    if segmenter::has_returned(hook) {
+        return NEXT;
+    }
+    let (link, tag) = (hook.link(), hook.tag());
+    let port = maps::ingress(link, tag);
+    if tag != Tag::NONE {
+        // A VLAN that is a port gets the frame next, on a hook of its own.
+        return if port.is_some() { NEXT } else { hook.punt(Reason::Vlan.into()) };
+    }
+    let Some(port) = port.filter(|port| !port.has(Ingress::TENANT)) else { return NEXT };
+    let outcome = match field!(hook, pkt_type) {
+        PACKET_HOST => hook.route(port),
+        PACKET_OTHERHOST => Err(Reason::OtherMac.into()),
+        _ => Err(Reason::Multicast.into()),
+    };
+    match outcome {
+        Ok(verdict) => verdict,
+        Err(pass) if pass == Reason::NoRedirect.into() && segmenter::exists() => {
+            segmenter::send(hook)
+        }
+        Err(pass) => hook.punt(pass),
+    }
+}
+
+/// The verdict that sends a frame out through an interface.
+#[inline(always)]
+pub fn redirect(link: u32) -> u32 {
+    // SAFETY: the helper takes no pointer.
+    unsafe { bpf_redirect(link, 0) as u32 }
+}

@@ -1,0 +1,145 @@
+//! VLANs, bonds, bridges and VRFs as ports, beside what Linux alone does with them.
+
+use weir::control::report::Hook::{Kernel, Tc, Xdp};
+use weir_lab::Nic::{E1000e, Igb, Virtio};
+use weir_lab::frames::{Packet, is_same, tagged};
+use weir_lab::{
+    Arrivals, Connection, Link, Star, TARGETS, Tap, deliver, parse, stay_on_one_cpu, until,
+    veth_hook,
+};
+
+#[test]
+fn each_kind_of_port_receives_and_sends_in_one_group() {
+    stay_on_one_cpu();
+    let mut star = Star::wired(7, |router, other, server| {
+        let cable = |nic| router.connect_unnumbered_by(other, nic);
+        let link = match server {
+            Some(0) => cable(Igb).vlan(10),
+            Some(1) => Link::lacp(&[cable(Virtio), cable(Virtio)]),
+            Some(2) => Link::active_backup(&[cable(Igb), cable(Virtio)]).vlan(20),
+            Some(3) => cable(E1000e).bridged(),
+            Some(4) => cable(Virtio).bridged().vlan(30),
+            Some(5) => cable(E1000e),
+            Some(_) => router.connect_unnumbered(other).vlan(40),
+            None => router.connect_unnumbered(other),
+        };
+        link.numbered()
+    });
+    let weights = [1.0, 2.0, 3.0, 1.0, 2.0, 3.0, 4.0];
+    let (mut weir, _speakers) = star.start_with(&weights);
+    for (link, hook) in star.links.iter().zip([Xdp, Xdp, Xdp, Tc, Tc, Tc, veth_hook()]) {
+        let port = weir.port(&link.near.interface);
+        assert_eq!([port.ingress.hook, port.egress.hook], [hook; 2], "{port:?}");
+    }
+    for mode in ["flow", "packet"] {
+        star.forwarding = format!("mode = '{mode}'");
+        weir.reload(&star.config()).unwrap();
+        star.wait_for(&weir, &weights);
+        let check =
+            if mode == "flow" { Arrivals::assert_weights } else { Arrivals::assert_sprayed };
+        for (link, target) in star.links.iter().flat_map(|link| TARGETS.map(|it| (link, it))) {
+            let (seen_by_tc, port) = (Tap::open(&link.near), weir.port(&link.near.interface));
+            let frames = Packet::over(&link.reversed(), target).flows(320);
+            let arrivals = deliver(&Tap::sender(&link.far), &frames, &star.taps());
+            check(&arrivals, &weights);
+            // What XDP has sent, the kernel has not seen.
+            let seen = seen_by_tc.drain();
+            let by_xdp =
+                frames.iter().filter(|sent| !seen.iter().any(|it| is_same(it, sent))).count();
+            assert_eq!(by_xdp > 0, port.ingress.hook == Xdp, "{port:?}");
+            if mode == "flow" && port.ingress.hook == Xdp {
+                let counts = arrivals.counts();
+                let to_veth = if veth_hook() == Xdp { counts[6] } else { 0 };
+                assert_eq!(by_xdp, counts[..3].iter().sum::<usize>() + to_veth);
+            }
+        }
+    }
+    assert_eq!(star.host().kernel_forwarded(), 0);
+}
+
+#[test]
+fn vlans_on_a_port_fare_as_without_weir() {
+    for (stack, forwarding) in [("bridge", ""), ("bond", "xdp-mode = 'generic'"), ("bond", "")] {
+        let mut star = Star::wired(1, |router, other, server| {
+            let cable = || router.connect_unnumbered_by(other, Virtio);
+            match (server, stack) {
+                (Some(_), _) => cable(),
+                (None, "bridge") => cable().bridged(),
+                (None, _) => Link::active_backup(&[cable()]),
+            }
+            .numbered()
+        });
+        star.forwarding = forwarding.into();
+        let [routed, closed] = [10, 20].map(|id| star.uplink.vlan(id).numbered());
+        let (weir, _speakers) = star.start_with(&[1.0]);
+        star.host().sysctl(&format!("ipv4/conf/{}/forwarding", closed.far.interface), "0");
+
+        let (watcher, packet) = (star.taps().remove(0), |link| Packet::over(link, TARGETS[0]));
+        let strays = [packet(&closed).udp(18), tagged(&packet(&star.uplink).udp(18), 0x8100, 99)];
+        Tap::sender(&closed.near).send(&strays[0]);
+        Tap::sender(&star.uplink.near).send(&strays[1]);
+        for link in [&routed, &star.uplink] {
+            let arrived = deliver(&Tap::sender(&link.near), &packet(link).flows(20), &star.taps());
+            assert!(arrived.frames().iter().all(|frame| frame[12..14] == [8, 0]));
+        }
+        assert!(!watcher.drain().iter().any(|seen| strays.iter().any(|sent| is_same(seen, sent))));
+        // The VLAN is no port, so the kernel routes for it, and `weir explain` says so.
+        assert_eq!(star.host().kernel_forwarded(), 20);
+        let text = weir.cli(&format!("explain {} --ingress {}", TARGETS[0], routed.far.interface));
+        assert!(text.contains("is left to the kernel"), "{text}");
+        // A frame that left with its tag on would not have been taken in.
+        until(|| star.links[0].far.host.counter("UdpInDatagrams"), |count| *count == 40);
+    }
+}
+
+#[test]
+fn small_segments_that_a_bridge_or_a_vlan_has_merged_leave_with_their_checksums() {
+    for is_bridged in [true, false] {
+        let star = Star::wired(1, |router, other, server| match server {
+            Some(_) => router.connect_by(other, Virtio),
+            None if is_bridged => router.connect_unnumbered_by(other, E1000e).bridged().numbered(),
+            None => router.connect_unnumbered_by(other, E1000e).vlan(10).numbered(),
+        });
+        let _running = star.start_with(&[1.0]);
+        let (client, server) = (&star.uplink.near.host, &star.links[0].far.host);
+        // Segments wait for each other, and each has room for 148 bytes.
+        star.host().run("echo 2000000 > /sys/class/net/client/gro_flush_timeout");
+        server.run(&format!("ip route change default via {} advmss 160", star.links[0].near.v4));
+        let merged = Tap::open(&star.uplink.far);
+        Connection::open(client, server, parse(TARGETS[0])).assert_carries(100_000);
+        assert!(merged.drain().iter().any(|frame| (300..1500).contains(&frame.len())));
+        assert_eq!(server.counter("TcpInCsumErrors"), 0);
+    }
+}
+
+#[test]
+fn a_port_in_a_management_vrf_is_left_alone() {
+    let star = Star::wired(1, |router, other, server| match server {
+        Some(_) => router.connect(other),
+        None => router.connect_by(other, Igb),
+    });
+    let (host, client) = (star.host(), &star.uplink.near.host);
+    host.run(
+        "ip link add name mgmt up type vrf table 10; ip link set dev client master mgmt
+        ip route add unreachable default table 10",
+    );
+    let state = || {
+        host.run("ip link show dev client | grep -o xdp || true; ethtool -k client; tc qdisc show dev client")
+    };
+    let before = state();
+    let (weir, _speakers) = star.start_with(&[1.0]);
+    let is_left_alone = || {
+        weir.wait_for_hooks("client", Kernel, Kernel);
+        until(state, |now| *now == before);
+        client.run(&format!("ping -c 1 -w 60 {}", star.uplink.far.v4));
+        let output = client.run(&format!("ping -c 1 -W 60 {} || true", TARGETS[0]));
+        assert!(output.contains("Unreachable"), "{output}");
+    };
+    is_left_alone();
+
+    host.run("ip link set dev client nomaster");
+    weir.wait_for_hooks("client", Xdp, Xdp);
+    client.run(&format!("ping -c 1 -w 60 {}", TARGETS[0]));
+    host.run("ip link set dev client master mgmt");
+    is_left_alone();
+}
