@@ -41,7 +41,7 @@ id = "{id}"
 announce = {announce}
 
 [forwarding]
-# XDP forwards between these, and such packets bypass the firewall.
+# Weir forwards between these, and such packets bypass the firewall.
 {spared}interfaces = {interfaces}
 # Or "packet", "flowlet" or "adaptive".
 mode = "flow"

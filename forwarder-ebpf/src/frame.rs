@@ -39,7 +39,7 @@ impl Frame<0> {
                 (&raw const (*buffer).data_end).read_volatile(),
             )
         };
-        Self { start: start as usize, end: end as usize }
+        Self { start: hidden(start as usize), end: hidden(end as usize) }
     }
 }
 
@@ -117,6 +117,30 @@ impl<const N: usize> Frame<N> {
         const { assert!(AT + size_of::<T>() <= N) };
         (self.start + AT) as *mut T
     }
+}
+
+/// Makes the compiler forget what it knows of a value. It then neither stores half of a pointer that
+/// it has loaded from a narrow field, nor leaves out a check that an older verifier needs.
+#[inline(always)]
+pub fn hidden(value: usize) -> usize {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: the instruction only copies a register. With none, the kernel would refuse the line
+    // information, which then has two entries for one place.
+    unsafe {
+        let copy;
+        core::arch::asm!("{0} = {1}", lateout(reg) copy, in(reg) value, options(nomem, nostack));
+        copy
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    value
+}
+
+/// A number of bytes to copy, from one to `most`, in a form whose bounds the verifier follows.
+#[inline(always)]
+pub fn bounded(count: u32, most: usize) -> Option<u32> {
+    // An older verifier learns nothing from a test for zero.
+    let less_one = hidden((count as usize).min(most).wrapping_sub(1));
+    (less_one < most).then(|| hidden(less_one) as u32 + 1)
 }
 
 /// An integer that one instruction can load, valid whatever its bits.

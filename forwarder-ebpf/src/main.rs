@@ -6,7 +6,7 @@
 //! copy.
 //!
 //! The kernel knows nothing of tenants, and gets none of their frames but those for the link.
-#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 
 mod exposed;
 mod forward;

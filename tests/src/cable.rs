@@ -20,7 +20,7 @@ pub enum Nic {
     Virtio,
     /// Intel 82576, with native XDP. A guest has two.
     Igb,
-    /// Intel 82574L, with generic XDP only. A guest has two.
+    /// Intel 82574L, without XDP. A guest has two.
     E1000e,
 }
 

@@ -71,7 +71,7 @@ impl End {
         let (first, interface) = (members[0], format!("{prefix}-{}", members[0].interface));
         let join = members.iter().map(|Self { interface: member, .. }| {
             format!(
-                "ip link set dev {member} down; ip link set dev {member} master {interface} up\n"
+                "ip link set dev {member} down; ip link set dev {member} master {interface}; ip link set dev {member} up\n"
             )
         });
         first.host.run(&format!(

@@ -65,7 +65,7 @@ pub enum Command {
         /// How to write them
         #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
         log_format: LogFormat,
-        /// Log what XDP does with every packet (slow)
+        /// Log what the datapath does with every packet (slow)
         #[arg(long)]
         log_packets: bool,
     },

@@ -128,8 +128,9 @@ impl Datapath {
         Ok((datapath, tables))
     }
 
-    /// Checks that the kernel accepts the programs that these settings call for.
-    pub fn verify(&mut self) -> Result<()> {
+    /// Checks that the kernel accepts the programs that these settings call for, on a host with or
+    /// without VLANs that XDP serves.
+    pub fn verify(&mut self, has_trunks: bool) -> Result<()> {
         use filters::Program::{Host, Port, Segment, Tenant};
         let Settings { vtep, segmenter_link, .. } = self.settings;
         let used = [
@@ -141,7 +142,8 @@ impl Datapath {
         for (program, _) in used.into_iter().filter(|(_, is_used)| *is_used) {
             self.classifier(program)?;
         }
-        for role in [Role::Untagged].into_iter().chain((vtep != 0).then_some(Role::Access)) {
+        let roles = [(Role::Untagged, true), (Role::Trunk, has_trunks), (Role::Access, vtep != 0)];
+        for (role, _) in roles.into_iter().filter(|(_, is_used)| *is_used) {
             self.instance(role, instances::Binding::None)?;
         }
         Ok(())

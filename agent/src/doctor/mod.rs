@@ -10,6 +10,7 @@ use serde::Serialize;
 use crate::config::Config;
 use crate::dataplane::{self, Datapath};
 use crate::kernel::{Host, filters, sysctl};
+use crate::ports::{Role, Settings, plan};
 use crate::preflight;
 use crate::text::{join, keywords};
 
@@ -78,19 +79,20 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
         ),
     ];
     if findings.iter().all(|finding| finding.severity == Severity::Ok) {
-        findings.push(program(config));
+        findings.push(program(config, host));
     }
     findings.extend([file_system(config), forwarding(config), firewall(), routing_rules()]);
     findings.extend(ports::examine(config, host));
     findings
 }
 
-fn program(config: &Config) -> Finding {
+fn program(config: &Config, host: &Host) -> Finding {
     let load = || {
         let mut settings = dataplane::settings(config, None, false, &Default::default())?;
         // The programs are only loaded, so any index stands for the interface that is not made.
         settings.segmenter_link = config.needs_segmenter().into();
-        Datapath::load(dataplane::OBJECT, settings, config)?.0.verify()
+        let has_trunks = plan(&Settings::all(config), host).1.values().any(|it| *it == Role::Trunk);
+        Datapath::load(dataplane::OBJECT, settings, config)?.0.verify(has_trunks)
     };
     match load() {
         Ok(()) if sysctl("core/bpf_jit_enable").is_ok_and(|value| value == "0") => {

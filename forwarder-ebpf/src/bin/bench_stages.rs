@@ -1,5 +1,5 @@
 //! The programs that the benchmark puts around, and in place of, the router.
-#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 
 #[expect(dead_code, reason = "the stages need only part of what the forwarder does")]
 #[path = "../frame.rs"]

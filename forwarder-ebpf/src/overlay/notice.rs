@@ -5,7 +5,7 @@ use weir_common::overlay::{Errand, NOTICE_BYTES, Notice, TICK_SHIFT};
 
 use super::maps::{BUDGETS, Budget, NOTICES};
 use super::origin::{NOWHERE, Origin};
-use crate::frame::{ETHERNET, Frame};
+use crate::frame::{ETHERNET, Frame, bounded};
 use crate::hook::Hook;
 use crate::maps::on_this_cpu;
 
@@ -72,19 +72,18 @@ pub fn send(
     }
     let Some(mut entry) = NOTICES.reserve::<Notice<NOTICE_BYTES>>(0) else { return };
     let notice = entry.as_mut_ptr();
-    // SAFETY: the pointers come from a reference and from the reserved record. Reading the length
-    // back keeps the compiler from leaving out a check that the verifier needs.
-    let (to, count) = unsafe {
+    // SAFETY: the pointer is that of the reserved record.
+    let to = unsafe {
         (*notice).errand = errand as u32;
         (*notice).detail = detail;
         (*notice).length = length;
         (*notice).instance = origin.instance.0;
         (*notice).attachment = origin.attachment;
-        (&raw mut (*notice).frame, (&raw const (*notice).length).read_volatile())
+        &raw mut (*notice).frame
     };
-    let count = count.clamp(ETHERNET as u32, NOTICE_BYTES as u32);
     // SAFETY: the record has room for that many bytes.
-    if unsafe { hook.load(offset, to.cast(), count) } == 0 {
+    let load = |count| unsafe { hook.load(offset, to.cast(), count) } == 0;
+    if bounded(length, NOTICE_BYTES).is_some_and(load) {
         entry.submit(0);
     } else {
         entry.discard(0);

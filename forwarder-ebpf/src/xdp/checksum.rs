@@ -10,9 +10,8 @@ use weir_common::wrapper::MAX_LABELS;
 
 use super::{Xdp, metadata};
 use crate::exposed::BOTTOM;
-use crate::frame::{ETHERNET, IPV4, IPV6, MPLS};
+use crate::frame::{ETHERNET, IPV4, IPV6, MPLS, bounded};
 use crate::hook::Hook;
-use crate::maps::opaque;
 use crate::{ipv4, ipv6};
 
 const TCP: u8 = 6;
@@ -98,7 +97,7 @@ fn sum(hook: Xdp, start: u32, length: u32, seed: u16) -> Option<u16> {
         let (mut piece, left) = ([0u32; PIECE as usize / 4], length.checked_sub(done)?);
         // SAFETY: the array has room for the longest piece, and the helper only reads it.
         unsafe {
-            let count = opaque(&left).clamp(1, PIECE);
+            let count = bounded(left, PIECE as usize)?;
             (hook.load(start + done, piece.as_mut_ptr().cast(), count) == 0).then_some(())?;
             sum = bpf_csum_diff(core::ptr::null_mut(), 0, piece.as_mut_ptr(), PIECE, sum) as u32;
         }

@@ -33,8 +33,7 @@ fn linux_takes_weirs_labels_off_and_weir_takes_linuxs_off() {
         star.forwarding = "[interface.s0]\nmpls = true".into();
         link.set_mtu(1504);
         link.far.host.run(
-            "modprobe mpls_router; modprobe mpls_iptunnel
-            sysctl -qw net.mpls.platform_labels=1000 net.mpls.conf.router.input=1
+            "sysctl -qw net.mpls.platform_labels=1000 net.mpls.conf.router.input=1
             ip -M route add 100 dev lo",
         );
         let (weir, mut speakers) = star.start();

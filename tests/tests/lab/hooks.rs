@@ -4,7 +4,7 @@ use weir::control::report::Hook::{Kernel, Tc};
 use weir_lab::frames::{Packet, is_same, labeled, labels, tagged};
 use weir_lab::next_hop::{REPLICATE, leg, mnh, stack, to};
 use weir_lab::{
-    Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, Weir, bgp, deliver, parse,
+    End, Link, SERVICE_V4, SERVICES, Star, TARGETS, Tap, Weir, bgp, deliver, parse,
     stay_on_one_cpu, until, veth_hook,
 };
 
@@ -88,7 +88,8 @@ fn a_label_is_swapped_on_the_way_to_a_port_that_xdp_cannot_send_to() {
         let attributes = [bgp::as_path(&speaker.path), bgp::gigabits(rate)].concat();
         speaker.send(&bgp::labeled(SERVICE_V4, label, speaker.end.v4.into(), &attributes));
     }
-    weir.wait_for_encapsulations(TARGETS[0], &["push 100", "push 200", ""]);
+    // Members are listed by their interfaces' indexes, of which the bridge has the lowest.
+    weir.wait_for_encapsulations(TARGETS[0], &["", "push 100", "push 200"]);
     let own = until(|| weir.explain(TARGETS[0]).routes[0].local_label, Option::is_some).unwrap();
 
     // Only the label leads to the servers: the router has no route for what is below it.
@@ -114,7 +115,7 @@ fn tc_makes_the_copies_where_xdp_cannot() {
     let copy = |at: usize, more| leg(0, REPLICATE, &[to(star.links[at].far.v4), more]);
     let legs = [copy(0, Vec::new()), copy(1, stack(&[100], false)), copy(2, stack(&[200], false))];
     speakers[0].announce(SERVICE_V4, &mnh(star.links[0].far.v4, &legs, &[]));
-    weir.wait_for_encapsulations(TARGETS[0], &["copy", "copy, push 100", "copy, push 200"]);
+    weir.wait_for_encapsulations(TARGETS[0], &["copy, push 200", "copy", "copy, push 100"]);
 
     let (taps, frames) = (star.taps(), star.packet(TARGETS[0]).flows(20));
     let sender = Tap::sender(&star.uplink.near);
@@ -135,25 +136,28 @@ fn tc_makes_the_copies_where_xdp_cannot() {
 
 #[test]
 fn of_three_next_hops_on_one_bridge_only_the_flows_of_the_one_that_withdraws_move() {
-    let mut star = Star::wired(1, |router, other, server| match server {
-        Some(_) => router.connect_unnumbered(other).bridged().numbered(),
-        None => router.connect(other),
+    let mut bridge = None;
+    let star = Star::wired(3, |router, other, server| {
+        let Some(server) = server else { return router.connect(other) };
+        let link = router.connect_unnumbered(other);
+        let near: &End = bridge.get_or_insert_with(|| {
+            let end = link.bridged().near;
+            end.add_addresses();
+            end
+        });
+        link.near.set(&format!("master {}", near.interface));
+        let End { v4, v6, .. } = near.with_host(10 + server as u8);
+        let far = End { v4, v6, ..link.far };
+        far.add_addresses();
+        Link { near: near.clone(), far }
     });
-    star.forwarding = "[[neighbor]]\nrange = '10.0.0.0/16'\nremote-asn = 'external'".into();
-    let ((weir, _first), link) = (star.start(), &star.links[0]);
-    let mut speakers = [11, 12, 13].map(|host| {
-        let far = link.far.with_host(host);
-        far.host.run(&format!("ip address add {}/24 dev router", far.v4));
-        star.host()
-            .run(&format!("ip neighbour add {} lladdr 02:00:00:00:00:{host} dev br-s0", far.v4));
-        let mut speaker = Speaker::connect(&Link { far, ..link.clone() }, 64_000);
-        speaker.announce(SERVICE_V4, &[]);
-        speaker
-    });
+    let weir = Weir::start(star.host(), &star.config().replacen("\"br-s0\", ", "", 2));
+    let mut speakers = star.speakers();
+    speakers.iter_mut().for_each(|speaker| speaker.announce(SERVICE_V4, &[]));
     let send = |members| {
         weir.wait_for_encapsulations(TARGETS[0], &vec![""; members]);
         weir.wait_until_settled();
-        star.send_flows(TARGETS[0], 2000).split(3, |frame| usize::from(frame[5] - 0x11))
+        star.send_flows(TARGETS[0], 2000)
     };
     let before = send(3);
     before.assert_weights(&[1.0; 3]);
@@ -208,7 +212,7 @@ fn a_port_that_is_renamed_or_enslaved_is_let_go_and_taken_again() {
         (rename("client", "other"), rename("other", "client")),
         (
             "ip link add name br type bridge; ip link set dev client master br".into(),
-            "ip link del br".into(),
+            "ip link del dev br".into(),
         ),
     ] {
         host.run(&away);

@@ -49,10 +49,11 @@ fn assert_sealed(link: &Link, macs: &[[u8; 6]]) {
             std::slice::from_ref(&fence),
         )
         .assert_complete();
-        let leaked = stack
-            .iter()
-            .flat_map(Tap::drain)
-            .find(|it| frames.iter().any(|sent| is_same(it, sent)));
+        // The agent's ICMP errors quote these frames, and cross the loopback interface.
+        let is_theirs = |seen: &Vec<u8>| {
+            seen[6..12] == link.near.mac() && frames.iter().any(|it| is_same(seen, it))
+        };
+        let leaked = stack.iter().flat_map(Tap::drain).find(is_theirs);
         assert_eq!(leaked, None, "sent to {destination:02x?}");
     }
     let llc = of_type(&link.near, bridge_local(0), 53, &[0xf0, 0xf0, 3]);
@@ -92,7 +93,8 @@ fn vxlan_from_a_tenant_enters_no_other_vni() {
     let sections = bridged("") + &Pod::mac_vrf("red", OTHER, &["victim".into()]);
     let mut rig = Rig::on(star, &[100.0], "", &sections);
     rig.announce(0, &pe(0).multicast(OTHER), &[target(OTHER)]);
-    until(|| rig.weir.counters(), |it| it.evpn_routes == 4 && !it.converging);
+    until(|| rig.weir.cli("show evpn-routes"), |routes| routes.contains(PES[0]));
+    rig.weir.wait_until_settled();
 
     let (taps, inner) = ([Tap::open(&victim.far)], || rig.to([0xff; 6]).udp(18));
     let from_the_pe = |frame: &[u8]| rig.tunneled(PES[0], OTHER, frame);

@@ -14,6 +14,7 @@ use weir_common::Settings;
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{Egress, Neighbor, Redirect};
 use weir_common::reason::Reason;
+use weir_common::steering::MAX_RULES;
 use weir_common::trie::Target;
 use weir_lab::frames::{Packet, tagged};
 use weir_lab::{Host, parse, weir_binary};
@@ -227,4 +228,16 @@ fn logging_that_is_off_leaves_no_instruction_and_the_program_stays_small() {
     let (off, on) = (size(0), size(1));
     // XDP's one record takes about 350 instructions.
     assert!(off + 300 < on && off < 2200, "{off} instructions, and {on} with logging");
+}
+
+#[test]
+fn the_verifier_accepts_every_program_with_every_feature_at_once() {
+    let rule = "[[forwarding.rule]]\nport = 1\nmode = 'packet'\n".repeat(MAX_RULES);
+    let config = config(&format!(
+        "[forwarding]\ninterfaces = ['a']\nmode = 'adaptive'\nhash-roce-qp = true\nhost-traffic = true
+        {rule}[interface.a]\nmpls = true\n[evpn]\nvtep = '192.0.2.1'"
+    ));
+    let settings = weir::dataplane::settings(&config, None, true, &Default::default()).unwrap();
+    let settings = Settings { segmenter_link: 1, vxlan_link: 2, ..settings };
+    Datapath::load(OBJECT, settings, &config).unwrap().0.verify(true).unwrap();
 }
