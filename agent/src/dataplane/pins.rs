@@ -12,9 +12,12 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use tracing::info;
 
 use super::sys;
-use crate::kernel::Link;
+use crate::kernel::{Link, with_mtu};
 use crate::net::LinkIndex;
+use crate::preflight::{self, Release};
 
+/// The largest MTU at which every virtio_net changes its XDP program.
+const VIRTIO_MTU: u32 = 3498;
 const SYSTEM_MOUNT: &str = "/sys/fs/bpf";
 /// The source name of a file system that Weir mounted on the directory itself.
 const OWN_MOUNT: &str = "weir";
@@ -106,7 +109,16 @@ impl Pins {
 
     /// Detaches the program from an interface.
     pub(super) fn detach(&self, link: LinkIndex) -> io::Result<()> {
-        Self::release(&self.link(link))
+        let release = || Self::release(&self.link(link));
+        // Before Linux 6.3, virtio_net accepts a jumbo MTU while it runs a program, and then
+        // refuses to give the program up.
+        let is_stuck = |it: Link| {
+            it.driver == "virtio_net" && it.mtu > VIRTIO_MTU && self.is_running(link, &it)
+        };
+        if preflight::release() < Release(6, 3) && Link::read(link).is_ok_and(is_stuck) {
+            return with_mtu(link, VIRTIO_MTU, release);
+        }
+        release()
     }
 
     pub(super) fn filter_prefix(program: &str) -> String {

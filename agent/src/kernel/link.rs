@@ -1,5 +1,6 @@
 //! An interface: what it is, and reading that from the kernel.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use netlink_packet_route::AddressFamily;
@@ -242,4 +243,31 @@ pub fn set_promiscuous(name: &str, on: bool) -> io::Result<bool> {
     }
     let change = LinkUnspec::new_with_index(index.0).promiscuous(on).build();
     rtnl.run(|handle| handle.link().set(change).execute()).map(|()| true)
+}
+
+/// Runs `action` while an interface has a lower MTU. Every MTU that followed it down is put back.
+pub fn with_mtu<T>(
+    index: LinkIndex,
+    mtu: u32,
+    action: impl FnOnce() -> io::Result<T>,
+) -> io::Result<T> {
+    let set = |rtnl: &mut Rtnl, index: LinkIndex, mtu| {
+        let change = LinkUnspec::new_with_index(index.0).mtu(mtu).build();
+        rtnl.run(|handle| handle.link().set(change).execute())
+    };
+    let mut rtnl = Rtnl::open()?;
+    let mut before: BTreeMap<_, _> =
+        list(&mut rtnl, |all| all)?.map(|(at, it)| (at, it.mtu)).collect();
+    set(&mut rtnl, index, mtu)?;
+    let outcome = action();
+    // A VLAN can have its MTU back only after the interface below it. A bridge takes it by itself.
+    set(&mut rtnl, index, before[&index])?;
+    loop {
+        let now: Vec<_> = list(&mut rtnl, |all| all)?.collect();
+        let mut is_raised = |(at, link): &&(LinkIndex, Link)| {
+            link.mtu == mtu && before.get(at).is_some_and(|&own| set(&mut rtnl, *at, own).is_ok())
+        };
+        let Some((raised, _)) = now.iter().find(&mut is_raised) else { return outcome };
+        before.remove(raised);
+    }
 }

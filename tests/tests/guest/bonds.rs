@@ -76,6 +76,8 @@ fn a_tenant_on_a_bond_or_a_vlan_is_served_and_a_backup_member_leaks_nothing() {
 
     let (stack, fence) = (Tap::in_stack(&pe, 0x0800), [Tap::in_stack(&pe, 0x88cc)]);
     for member in &members {
+        // A NIC lets in only the multicast that it is asked for.
+        member.near.set("allmulticast on");
         let packet = a.packet([1, 0x80, 0xc2, 0, 0, 0x0e], Pod::vtep(0));
         let stray = packet.udp(18);
         let mut lldp = packet.udp(18);

@@ -88,7 +88,7 @@ fn vlans_on_a_port_fare_as_without_weir() {
         let text = weir.cli(&format!("explain {} --ingress {}", TARGETS[0], routed.far.interface));
         assert!(text.contains("is left to the kernel"), "{text}");
         // A frame that left with its tag on would not have been taken in.
-        until(|| star.links[0].far.host.counter("UdpInDatagrams"), |count| *count == 40);
+        until(|| star.links[0].far.host.counter("UdpNoPorts"), |count| *count == 40);
     }
 }
 
