@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
 use aya::programs::links::{FdLink, PinnedLink};
-use aya::programs::{ProgramInfo, SchedClassifier};
+use aya::programs::{ProgramInfo, SchedClassifier, loaded_programs};
 use aya_obj::generated::bpf_attach_type::{self, BPF_TCX_EGRESS, BPF_TCX_INGRESS};
 
 use super::{Datapath, Pins, refusal, sys};
@@ -184,6 +184,18 @@ impl Pins {
     pub(super) fn has_running_filters(&self) -> io::Result<Option<bool>> {
         let places = self.places()?;
         Ok((!places.is_empty()).then(|| places.into_iter().any(|place| is_running(place, self))))
+    }
+
+    /// Whether a Weir with other pins has this program there, which would run before this one's.
+    /// A clsact filter has one place, in which the later takes over from the earlier.
+    pub(super) fn has_rival(&self, place @ (program, link): Place) -> bool {
+        if !has_tcx() || is_running(place, self) {
+            return false;
+        }
+        let ids = sys::query(link, program.attach_type()).unwrap_or_default();
+        let is_rival =
+            |it: ProgramInfo| ids.contains(&it.id()) && it.name_as_str() == Some(program.name());
+        !ids.is_empty() && loaded_programs().flatten().any(is_rival)
     }
 
     /// Detaches every pinned tc program but these.

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use tracing::{info, warn};
 use weir_common::next_hop::Redirect;
 
@@ -205,6 +205,14 @@ impl Ports {
             {
                 outcome = outcome.and_then(|()| port.settings.admit(obstacle));
             }
+        }
+        let rival = self.places(datapath, host).into_iter().find(|&place| pins.has_rival(place));
+        if let (Ok(()), Some((_, link))) = (&outcome, rival) {
+            outcome = Err(anyhow!(
+                "{} already has the tc program of a Weir with another pin-dir; stop that agent, \
+                 and run `weir unload` with its configuration",
+                host.link_name(link)
+            ));
         }
         outcome.inspect_err(|_| self.devices.detach_fresh(pins))
     }

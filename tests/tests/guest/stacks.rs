@@ -88,7 +88,11 @@ fn vlans_on_a_port_fare_as_without_weir() {
         let text = weir.cli(&format!("explain {} --ingress {}", TARGETS[0], routed.far.interface));
         assert!(text.contains("is left to the kernel"), "{text}");
         // A frame that left with its tag on would not have been taken in.
-        until(|| star.links[0].far.host.counter("UdpNoPorts"), |count| *count == 40);
+        let server = &star.links[0].far.host;
+        for (link, count) in [(&routed, 1), (&star.uplink, 2)] {
+            Tap::sender(&link.near).send(&packet(link).to_port(7).udp(18));
+            until(|| server.counter("UdpNoPorts"), |now| *now == count);
+        }
     }
 }
 

@@ -197,11 +197,8 @@ fn fare_steers_around_degraded_links_in_five_stages() {
     assert_eq!(communities("b1"), ["0x0121c00002015240", "0x4121c00002075240"]);
     // a1's own receive counters show how b1 divided its part.
     let received = |port: &str| {
-        let statistics = fabric.weir("a1").host.run(&format!("ethtool -S {port}"));
-        let counts = statistics.lines().filter_map(|line| {
-            line.trim().strip_prefix("rx_queue_")?.split_once("_xdp_redirect: ")
-        });
-        counts.map(|(_, count)| weir_lab::parse::<f64>(count)).sum::<f64>()
+        let counter = format!("/sys/class/net/{port}/statistics/rx_packets");
+        weir_lab::parse::<f64>(&fabric.weir("a1").host.read(&counter))
     };
     let share = received("ss2") / (received("ss1") + received("ss2"));
     assert!((share - 0.2).abs() < 0.02, "{share}");

@@ -2,7 +2,8 @@
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use weir_lab::{Host, Star, TARGETS, Weir, parse, weir_binary};
+use weir::control::report::Hook;
+use weir_lab::{Host, Star, TARGETS, Weir, kernel, parse, veth_hook, weir_binary};
 
 #[test]
 fn each_failure_to_start_gets_one_message_with_the_cure_and_changes_nothing() {
@@ -43,11 +44,17 @@ fn each_failure_to_start_gets_one_message_with_the_cure_and_changes_nothing() {
     };
     host.assert_refuses("", &elsewhere(""), &["another agent is using /sys/fs/bpf/weir"]);
     first.stop(Signal::SIGTERM);
-    host.assert_refuses(
-        "",
-        &elsewhere("pin-dir = '/sys/fs/bpf/other'"),
-        &["s0 already has an XDP program", "weir unload"],
-    );
+    let other = elsewhere("pin-dir = '/sys/fs/bpf/other'");
+    if veth_hook() == Hook::Xdp {
+        host.assert_refuses("", &other, &["s0 already has an XDP program", "weir unload"]);
+    }
+    let in_tc = other.replace("[forwarding]", "[forwarding]\nxdp-mode = 'generic'");
+    if kernel() >= (6, 6) {
+        host.assert_refuses("", &in_tc, &["already has the tc program", "weir unload"]);
+    } else {
+        let _second = Weir::start(host, &in_tc.replace("run-dir = '/run/other'", ""));
+        assert_eq!(host.run("tc filter show dev s0 ingress").matches("weir_port id").count(), 1);
+    }
 }
 
 #[test]
@@ -76,6 +83,7 @@ fn check_needs_no_privilege_or_interface_and_prints_the_defaults() {
 fn show_and_explain_print_text_and_json() {
     let star = Star::new(2);
     let (weir, _speakers) = star.start_with(&[100.0, 300.0]);
+    let port = if veth_hook() == Hook::Xdp { "s0 native up xdp" } else { "s0 generic up tc" };
     for (command, text, pointer, value) in [
         ("show neighbors", "10.0.2.2 65002 established", "/1/session/asn", Value::from(65002)),
         (
@@ -85,7 +93,7 @@ fn show_and_explain_print_text_and_json() {
             Value::from("0.75"),
         ),
         ("show groups", "fd00:2::2 s1 up 75.00% 75.00%", "/0/members/0/state", "up".into()),
-        ("show counters", "s0 native up xdp", "/passed/mtu", 0.into()),
+        ("show counters", port, "/passed/mtu", 0.into()),
         (
             "explain 10.99.0.1",
             "300G link-bandwidth 75.00% 75.00%",

@@ -5,7 +5,12 @@ use std::net::{IpAddr, Ipv6Addr, TcpListener, TcpStream, UdpSocket};
 
 use socket2::SockRef;
 use weir_lab::frames::{self, PORT};
-use weir_lab::{Star, TARGETS, bgp, parse, stay_on_one_cpu, until};
+use weir_lab::{Star, TARGETS, bgp, kernel, parse, stay_on_one_cpu, until};
+
+/// The setting that a kernel needs on which `host-traffic` is not the default.
+fn opt_in() -> &'static str {
+    if kernel() >= (6, 6) { "" } else { "host-traffic = true" }
+}
 
 /// A socket of the router's, for a destination's family.
 fn socket(star: &Star, to: IpAddr) -> UdpSocket {
@@ -30,7 +35,7 @@ fn counts(star: &Star, socket: &UdpSocket, to: (IpAddr, u16)) -> Vec<usize> {
 #[test]
 fn one_socket_is_sprayed_by_the_weights_unless_its_packets_are_for_one_link() {
     let mut star = Star::new(2);
-    star.forwarding = "mode = 'packet'".into();
+    star.forwarding = format!("mode = 'packet'\n{}", opt_in());
     let (mut weir, mut speakers) = star.start_with(&[1.0, 3.0]);
     stay_on_one_cpu();
     for to in TARGETS.map(parse::<IpAddr>) {
@@ -50,7 +55,7 @@ fn one_socket_is_sprayed_by_the_weights_unless_its_packets_are_for_one_link() {
     let neighbor = star.links[0].far.v4.into();
     assert_eq!(counts(&star, &socket(&star, neighbor), (neighbor, PORT)), [80, 0]);
 
-    star.forwarding += "\nhost-traffic = false";
+    star.forwarding = "mode = 'packet'\nhost-traffic = false".into();
     weir.reload(&star.config()).unwrap();
     let to = parse(TARGETS[0]);
     assert!(counts(&star, &socket(&star, to), (to, PORT)).contains(&0));
@@ -86,7 +91,7 @@ fn connections(star: &Star, to: (IpAddr, u16), count: usize) -> Vec<usize> {
 fn connections_follow_the_weights_and_bgp_keeps_the_kernels_path() {
     let mut star = Star::new(2);
     // The kernel then hashes only addresses, and would send every connection one way.
-    star.forwarding = "[kernel]\nmanage-sysctls = false".into();
+    star.forwarding = format!("{}\n[kernel]\nmanage-sysctls = false", opt_in());
     star.host().sysctl("ipv4/fib_multipath_hash_policy", "0");
     let _running = star.start_with(&[1.0, 3.0]);
     for to in TARGETS.map(parse::<IpAddr>) {

@@ -34,7 +34,11 @@ fn come_back(star: &Star, weir: &Weir) -> Vec<Speaker> {
 }
 
 fn programs(star: &Star) -> String {
-    star.host().run("ip link | grep -o 'prog/xdp id [0-9]*'")
+    // Where veths have no XDP, tc programs are filters.
+    star.host().run(
+        "(ip link; for it in client s0; do tc filter show dev $it ingress; done) |
+        grep -oE '(prog/xdp|weir_port) id [0-9]+'",
+    )
 }
 
 #[test]

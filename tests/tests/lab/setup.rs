@@ -1,7 +1,8 @@
 //! The first run: `weir init`, `weir doctor`, and passwords in files.
 
 use serde_json::Value;
-use weir_lab::{Host, Star, Weir, parse};
+use weir::control::report::Hook;
+use weir_lab::{Host, Star, Weir, parse, veth_hook};
 
 #[test]
 fn two_routers_peer_from_what_init_wrote() {
@@ -43,7 +44,12 @@ fn complaints(host: &Host, wrapper: &str) -> Vec<(String, String)> {
             .map(|key| finding[key].as_str().unwrap_or_default());
         (format!("{severity} {check} {interface}").trim().to_owned(), cure.to_owned())
     };
-    findings.into_iter().filter(|finding| finding["severity"] != "ok").map(describe).collect()
+    // No cure gives a veth XDP on an old kernel.
+    let is_curable = |finding: &Value| {
+        let is_of_age = finding["cure"] == "for XDP's speed, boot Linux 6.8 or later";
+        finding["severity"] != "ok" && !(is_of_age && veth_hook() == Hook::Tc)
+    };
+    findings.into_iter().filter(is_curable).map(describe).collect()
 }
 
 #[test]
@@ -66,7 +72,8 @@ fn doctor_finds_each_fault_and_its_cures_work() {
         host.run(cure.split('`').nth(1).unwrap());
     }
     assert_eq!(names(""), [""; 0]);
-    assert!(host.weir("", "doctor").unwrap().contains("XDP forwards what arrives"));
+    let has_xdp = veth_hook() == Hook::Xdp;
+    assert_eq!(host.weir("", "doctor").unwrap().contains("XDP forwards what arrives"), has_xdp);
 
     assert_eq!(names("setarch --uname-2.6"), ["failure kernel"]);
     assert_eq!(names("setpriv --bounding-set=-all")[0], "failure privileges");
@@ -103,17 +110,15 @@ fn doctor_finds_each_fault_and_its_cures_work() {
     star.links[1].far.host.run("ethtool -K router gro off");
     host.run("ip link add link client name macvlan up type macvlan");
     host.write("/run/c.toml", &config.replace("\"s0\"", "\"macvlan\""));
-    assert_eq!(
-        names(""),
-        ["warning xdp macvlan", "warning redirect macvlan", "warning redirect s1"]
-    );
+    let slow = ["warning xdp macvlan", "warning redirect macvlan", "warning redirect s1"];
+    assert_eq!(names(""), slow[..2 + usize::from(has_xdp)]);
 
     host.write("/run/c.toml", &config);
     let running = Weir::start(host, &config);
     assert!(!names("").iter().any(|name| name.contains("xdp")));
     running.assert_schema("doctor", "doctor -c /run/c.toml");
     host.write("/run/c.toml", &config.replace("[router]", "[router]\nrun-dir = '/run/other'"));
-    assert!(names("").contains(&"failure xdp s0".into()));
+    assert_eq!(names("").contains(&"failure xdp s0".into()), has_xdp);
 
     // A legacy table cannot be taken away again.
     host.run("iptables-legacy --wait --append FORWARD --source 10.9.9.9 --jump DROP");

@@ -1,9 +1,10 @@
 //! Tenants' hosts behind two PEs: isolation, gateways, and the ways around XDP.
 
 use nix::sys::signal::Signal;
+use weir::control::report::Hook;
 use weir_lab::frames::Packet;
 use weir_lab::frames::is_same;
-use weir_lab::{Pod, Tap, Tenant, until};
+use weir_lab::{Pod, Tap, Tenant, until, veth_hook};
 
 /// One tenant's hosts: on subnet 1 behind each PE, and on subnet 2 behind the second.
 fn tenant(pod: &mut Pod, name: &str, vni: u32) -> [Tenant; 3] {
@@ -184,7 +185,8 @@ fn tenants_work_where_xdp_cannot_send_and_in_generic_mode_and_with_jumbo_frames(
         b.converse(&c);
         let frame = a.packet(b.mac(), &b.addresses[0]).sized(9000);
         assert_eq!(a.send(std::slice::from_ref(&frame), &b).all[0].as_ref().unwrap().frame, frame);
-        assert_eq!(pod.pe(0).passed("no-redirect") > 0, redirect == "never");
+        let is_handed_over = redirect == "never" && veth_hook() == Hook::Xdp;
+        assert_eq!(pod.pe(0).passed("no-redirect") > 0, is_handed_over);
     }
 }
 

@@ -21,6 +21,8 @@ pub enum Contender {
     Labelled,
     /// Weir with 64 next hops on each link.
     Wide,
+    /// Weir in flow mode in tc, behind an XDP program that only passes.
+    InTc,
 }
 
 impl fmt::Display for Contender {
@@ -31,6 +33,7 @@ impl fmt::Display for Contender {
             Self::Floor => f.write_str("Floor"),
             Self::Weir(mode) => write!(f, "Weir, {mode} mode"),
             Self::Labelled => f.write_str("Weir, MPLS push"),
+            Self::InTc => f.write_str("Weir in tc"),
             Self::Wide => f.write_str("Weir, 256 paths"),
         }
     }

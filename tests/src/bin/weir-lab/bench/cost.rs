@@ -9,7 +9,7 @@ use anyhow::Result;
 use weir_lab::prefixes::consecutive;
 use weir_lab::{TARGETS, parse};
 
-use super::contender::Contender::{self, FibLookup, Floor, Kernel, Labelled, Weir, Wide};
+use super::contender::Contender::{self, FibLookup, Floor, InTc, Kernel, Labelled, Weir, Wide};
 use super::report::{Report, Samples, progress};
 use super::rig::{Job, Rig};
 use super::{Options, tables};
@@ -79,6 +79,7 @@ pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
         Weir("adaptive"),
         Labelled,
         Wide,
+        InTc,
     ];
     let race = Race::new(options, Job::Route(&[]), &contenders)?;
     report.table("Smallest frames, 65,536 flows, 4 paths.", HEADINGS);
@@ -88,7 +89,7 @@ pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
         for (contender, cost) in contenders.iter().zip(&costs) {
             let what = |ratio| format!("{family}, {contender}: times {ratio}");
             match contender {
-                Kernel | FibLookup | Floor => {}
+                Kernel | FibLookup | Floor | InTc => {}
                 Weir("flow" | "packet") => {
                     report.target(&what("the kernel's rate"), &kernel.over(cost), 5.0..);
                     report.target(&what("the floor's cost"), &cost.over(floor), ..=1.3);

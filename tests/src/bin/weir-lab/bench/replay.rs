@@ -9,7 +9,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use aya::programs::{TestRun, TestRunOptions, Xdp, loaded_programs};
+use aya::programs::{SchedClassifier, TcAttachType, TestRun, TestRunOptions};
 use bgpkit_parser::BgpkitParser;
 use ipnet::IpNet;
 use weir_lab::frames::Packet;
@@ -20,14 +20,12 @@ use super::daemon::Daemon;
 use super::report::{Report, progress};
 
 const PEERS: usize = 4;
-const REDIRECT: u32 = 4;
+const REDIRECT: u32 = 7;
 
 pub fn run(file: &Path, report: &mut Report) -> Result<()> {
     progress(format!("reading {}", file.display()));
     let table = read(file).with_context(|| format!("cannot read {}", file.display()))?;
     let mut star = Star::new(PEERS);
-    // Test-run refuses a program that is bound to a driver.
-    star.forwarding = "xdp-mode = 'generic'".into();
     star.neighbors.fill("export = 'none'\nallow-own-as = 10".into());
     let (weir, mut speakers) = star.start();
 
@@ -102,14 +100,11 @@ fn read(file: &Path) -> Result<HashMap<IpNet, Vec<u32>>> {
 
 /// Looks up each prefix's first and last address, and those just outside it.
 fn check(star: &Star, reference: &HashMap<IpNet, usize>) -> Result<usize> {
-    let listing: serde_json::Value = parse(&star.host().run("ip -json link show dev client"));
-    let id = listing[0]["xdp"]["prog"]["id"].as_u64().context("the port has no program")?;
-    let info = loaded_programs()
-        .flatten()
-        .find(|info| u64::from(info.id()) == id)
-        .context("the program")?;
-    let program =
-        Xdp::from_program_info(info, "weir".into(), aya_obj::programs::XdpAttachType::Interface)?;
+    // Test-run refuses the XDP program, which is bound to a driver. tc has the same lookup.
+    let attached =
+        star.host().enter(|| SchedClassifier::query_tcx("client", TcAttachType::Ingress));
+    let info = attached?.1.pop().context("the port has no program")?;
+    let program = SchedClassifier::from_program_info(info, "weir_port".into())?;
 
     let macs = star.links.iter().map(|link| link.far.mac()).collect::<Vec<_>>();
     let ingress = star.uplink.far.index();
@@ -130,8 +125,9 @@ fn check(star: &Star, reference: &HashMap<IpNet, usize>) -> Result<usize> {
             let frame =
                 Packet { to: (address, 9).into(), ..if address.is_ipv4() { v4 } else { v6 } }
                     .udp(8);
-            // An `xdp_md`, of which the second word is the end and the fourth the interface.
-            let context = [0, frame.len() as u32, 0, ingress, 0, 0].map(u32::to_ne_bytes).concat();
+            // An `__sk_buff`, of which the tenth and eleventh words are the interface.
+            let context =
+                [0, 0, 0, 0, 0, 0, 0, 0, 0, ingress, ingress].map(u32::to_ne_bytes).concat();
             let mut out = frame.clone();
             let options = TestRunOptions {
                 data_in: Some(&frame),

@@ -86,6 +86,11 @@ impl Rig {
             }
             Contender::Labelled => agent = Some(contender::push_labels(&mut star)),
             Contender::Wide => agent = Some(contender::spread_widely(&mut star)),
+            Contender::InTc => {
+                star.forwarding = "xdp-mode = 'generic'".into();
+                agent = Some(contender::route_in_weir(&mut star, table));
+                programs.push(attach(stages, "pass", &star.uplink.far, &[])?);
+            }
             Contender::Floor => {
                 let ports: Vec<_> = star.links.iter().map(|link| &link.near).collect();
                 let mut floor = attach(stages, "floor", &star.uplink.far, &ports)?;

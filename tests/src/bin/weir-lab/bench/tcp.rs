@@ -11,16 +11,23 @@ use super::report::{Report, Samples, progress};
 use super::{Options, contender};
 
 pub fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let stars = [Star::new(1), Star::new(1), Star::new(1)];
+    let mut stars = [(); 5].map(|()| Star::new(1));
+    stars[4].forwarding = "xdp-mode = 'generic'".into();
     stars[..2].iter().for_each(|star| contender::route_in_kernel(star, &[]));
-    for end in
-        [&stars[0].uplink, &stars[0].links[0]].into_iter().flat_map(|link| [&link.near, &link.far])
-    {
-        end.host.run(&format!("ethtool -K {} tx on", end.interface));
+    for star in [&stars[0], &stars[3], &stars[4]] {
+        for link in [&star.uplink, &star.links[0]] {
+            link.clone().with_default_offloads();
+        }
     }
-    let _running = stars[2].start_with(&[1.0]);
+    let _running: Vec<_> = stars[2..].iter().map(|star| star.start_with(&[1.0])).collect();
 
-    let names = ["Kernel, segmentation offload", "Kernel", "Weir"];
+    let names = [
+        "Kernel, default offloads",
+        "Kernel",
+        "Weir",
+        "Weir, default offloads",
+        "Weir in tc, default offloads",
+    ];
     let rounds = options.rounds.min(5);
     let mut rates = names.map(|_| Samples::default());
     for round in 1..=rounds {
