@@ -26,7 +26,7 @@ pub mod net;
 mod one_hop;
 mod policy;
 mod ports;
-mod preflight;
+pub mod preflight;
 mod process;
 mod resolve;
 mod rib;

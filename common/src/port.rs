@@ -43,6 +43,8 @@ pub struct Ingress(pub u64);
 
 impl Ingress {
     const PORT_SHIFT: u32 = 48;
+    /// What the port sends goes on through an interface that may be a port too, with no tag.
+    pub const SHARES: u64 = 1 << 60;
     /// The port is a tenant's.
     pub const TENANT: u64 = 1 << 61;
     /// The port takes labelled packets.

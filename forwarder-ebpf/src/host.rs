@@ -8,7 +8,7 @@ use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::programs::TcContext;
 use weir_common::Index;
 use weir_common::next_hop::{Egress, Neighbor};
-use weir_common::port::Tag;
+use weir_common::port::{Ingress, Tag};
 use weir_common::steering::FRAMING;
 
 use crate::exposed::Exposed;
@@ -33,9 +33,8 @@ pub fn leave(context: &TcContext) -> i32 {
     let Some(index) = INDEX.get(0) else { return TCX_NEXT };
     // SAFETY: the pointer is the program's own context.
     let (mark, link) = unsafe { ((*context.skb.skb).tc_index, (*context.skb.skb).ifindex) };
-    if mark == STEERED {
-        set_mark(context, 0);
-    } else if setting!(steers_host) != 0
+    if mark != STEERED
+        && setting!(steers_host) != 0
         && is_free(context)
         && let Some(other) = reroute(context, index).filter(|&other| other != link)
     {
@@ -43,11 +42,16 @@ pub fn leave(context: &TcContext) -> i32 {
         // SAFETY: the helper takes no pointer.
         return unsafe { bpf_redirect(other, 0) } as i32;
     }
+    let port = maps::ingress(link, Tag::NONE);
+    // The port below a macvlan must not choose again.
+    if port.is_some_and(|port| port.has(Ingress::SHARES)) {
+        set_mark(context, STEERED);
+    } else if mark == STEERED {
+        set_mark(context, 0);
+    }
     // SAFETY: the pointer is the program's own context.
     let (bytes, segments) = unsafe { ((*context.skb.skb).wire_len, (*context.skb.skb).gso_segs) };
-    if setting!(measures_load) != 0
-        && let Some(port) = maps::ingress(link, Tag::NONE)
-    {
+    if let Some(port) = port.filter(|_| setting!(measures_load) != 0) {
         forward::add_load(port.port(), bytes + FRAMING * segments.max(1));
     }
     TCX_NEXT

@@ -95,6 +95,12 @@ fn weir_member(context: TcContext) -> i32 {
     overlay::guard::member(Tc(context.skb.skb)) as i32
 }
 
+/// The program for their egress.
+#[classifier]
+fn weir_mute(context: TcContext) -> i32 {
+    overlay::guard::member_egress(Tc(context.skb.skb)) as i32
+}
+
 /// The program for the egress of access ports.
 #[classifier]
 fn weir_guard(context: TcContext) -> i32 {

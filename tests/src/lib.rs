@@ -13,6 +13,7 @@ mod fabric;
 pub mod frames;
 mod guest;
 mod host;
+mod intruder;
 mod link;
 pub mod next_hop;
 pub mod peers;

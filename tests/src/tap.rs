@@ -82,6 +82,13 @@ impl Tap {
         self.0.send(frame).expect("sending a frame");
     }
 
+    /// The same where a tc program may drop the frame, which the kernel reports as an error.
+    pub fn offer(&self, frame: &[u8]) {
+        if let Err(error) = self.0.send(frame) {
+            assert_eq!(error.raw_os_error(), Some(libc::ENOBUFS));
+        }
+    }
+
     /// The frames that have come in since the last call.
     pub fn drain(&self) -> Vec<Vec<u8>> {
         let (mut frames, mut buffer) = (Vec::new(), [0; 10_000]);

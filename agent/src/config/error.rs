@@ -26,6 +26,10 @@ impl ConfigError {
         let mut error = Self::at(text, error.span().map_or(0, |span| span.start), cause);
         // What a word processor or a web page puts in, and an editor does not show.
         let line = text.lines().nth(error.line.unwrap_or(1) - 1).unwrap_or_default();
+        let name = line.trim().strip_prefix("[interface.").and_then(|rest| rest.split(']').next());
+        if let Some(name) = name.filter(|name| name.contains('.') && !name.contains(['"', '\''])) {
+            error.cause = format!("a name with a dot needs quotes: `[interface.\"{name}\"]`");
+        }
         let looks_plain =
             |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}‘’“”".contains(*c);
         if let Some(impostor) = line.chars().find(looks_plain) {

@@ -106,6 +106,7 @@ fn tenants_that_cannot_work_get_the_line_at_fault() {
 fn an_unknown_key_gets_the_nearest_valid_one() {
     assert_refused(&format!("{NEIGHBOR}remote_as = 1"), 4, "nearest valid key is `remote-asn`");
     assert_refused("[[neighbour]]", 1, "nearest valid key is `neighbor`");
+    assert_refused("[interface.bond0.10]\nmpls = true", 1, "`[interface.\"bond0.10\"]`");
 }
 
 #[test]

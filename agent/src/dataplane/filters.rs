@@ -26,6 +26,8 @@ const FIRST: u16 = 1;
 const LAST: u16 = 0xf000;
 /// The handle of the first of Weir's filters.
 const HANDLE: u16 = 0x5700;
+/// The handle of the last, which stands in for a filter while that moves.
+const SPARE: u16 = 0x57ff;
 
 /// A tc program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,6 +40,8 @@ pub enum Program {
     Member,
     /// Keeps the host's packets out of an access port.
     Guard,
+    /// Keeps them out of its members.
+    Mute,
     /// Forwards on a port of the underlay.
     Port,
     /// Counts what the kernel sends on a port of the underlay, and spreads the host's own.
@@ -48,8 +52,15 @@ pub enum Program {
 pub type Place = (Program, LinkIndex);
 
 impl Program {
-    const ALL: [Self; 6] =
-        [Self::Segment, Self::Tenant, Self::Member, Self::Guard, Self::Port, Self::Host];
+    const ALL: [Self; 7] = [
+        Self::Segment,
+        Self::Tenant,
+        Self::Member,
+        Self::Guard,
+        Self::Mute,
+        Self::Port,
+        Self::Host,
+    ];
 
     fn name(self) -> &'static str {
         match self {
@@ -57,6 +68,7 @@ impl Program {
             Self::Tenant => "weir_tenant",
             Self::Member => "weir_member",
             Self::Guard => "weir_guard",
+            Self::Mute => "weir_mute",
             Self::Port => "weir_port",
             Self::Host => "weir_host",
         }
@@ -67,8 +79,13 @@ impl Program {
         self < Self::Port
     }
 
+    /// Whether a program ahead of it could give a tenant's frame to the kernel.
+    fn stays_first(self) -> bool {
+        matches!(self, Self::Tenant | Self::Member)
+    }
+
     fn direction(self) -> Direction {
-        if matches!(self, Self::Guard | Self::Host) {
+        if matches!(self, Self::Guard | Self::Mute | Self::Host) {
             Direction::Egress
         } else {
             Direction::Ingress
@@ -85,13 +102,22 @@ impl Program {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Missing,
+    Overtaken,
+    InPlace,
+}
+
 /// What has become of each tc program that is wanted.
 #[derive(Default)]
 pub struct Filters {
     outcomes: BTreeMap<Place, Result<(), String>>,
-    /// Those that are attached again although they were.
+    /// Those that may have been removed or overtaken.
     doubted: BTreeSet<Place>,
-    /// Why [`Program::Host`] has newly failed.
+    /// The identifiers of the programs that are first on tenants' ports.
+    guards: BTreeSet<u32>,
+    /// What the log has yet to say.
     news: Vec<String>,
 }
 
@@ -105,17 +131,33 @@ impl Filters {
         host: &Host,
     ) {
         for &place @ (program, link) in wanted {
-            if self.doubted.remove(&place) || self.outcomes.get(&place).is_none_or(Result::is_err) {
-                let outcome = datapath.classifier(program).and_then(|loaded| {
-                    let attached = attach(place, loaded.fd()?.as_fd(), pins);
-                    attached.with_context(|| {
-                        format!("cannot attach a tc program to {}", host.link_name(link))
-                    })
-                });
-                let outcome = outcome.map_err(|error| format!("{error:#}"));
-                let is_news =
-                    self.outcomes.insert(place, outcome.clone()).as_ref() != Some(&outcome);
-                self.news.extend(outcome.err().filter(|_| is_news && program == Program::Host));
+            let standing = match (self.doubted.remove(&place), self.outcomes.get(&place)) {
+                (false, Some(Ok(()))) => continue,
+                (true, Some(Ok(()))) => self.standing(place),
+                _ => Standing::Missing,
+            };
+            let name = host.link_name(link);
+            let outcome = match standing {
+                Standing::InPlace => continue,
+                Standing::Overtaken => {
+                    self.news.push(format!(
+                        "{name}: another tc program had got ahead of Weir's, and could have let a \
+                         tenant's frames into this host; Weir's is first again"
+                    ));
+                    move_ahead(place, datapath, pins)
+                }
+                Standing::Missing => datapath.classifier(program).and_then(|loaded| {
+                    self.guards.extend(program.stays_first().then_some(loaded.info()?.id()));
+                    Ok(attach(place, loaded.fd()?.as_fd(), pins)?)
+                }),
+            };
+            let outcome =
+                outcome.map_err(|error| format!("cannot attach a tc program to {name}: {error:#}"));
+            let is_news = self.outcomes.insert(place, outcome.clone()).as_ref() != Some(&outcome);
+            if let (Err(cause), true, Program::Host) = (outcome, is_news, program) {
+                self.news.push(format!(
+                    "{cause}; the host's own traffic there is not spread, and its load not counted"
+                ));
             }
         }
     }
@@ -137,7 +179,7 @@ impl Filters {
         }
     }
 
-    /// Why [`Program::Host`] has failed since the last call.
+    /// What has happened since the last call that no port's verdict tells.
     pub fn take_news(&mut self) -> Vec<String> {
         std::mem::take(&mut self.news)
     }
@@ -147,7 +189,34 @@ impl Filters {
         self.outcomes.get(&place)?.as_ref().err().map(String::as_str)
     }
 
-    /// Has the programs of an interface, or of all, attached again by the next [`Self::add`]. Returns
+    /// Looks for tcx links that have been overtaken, of which the kernel sends no news. Returns
+    /// whether the next [`Self::add`] has any to move.
+    pub fn find_overtaken(&mut self) -> bool {
+        let places = self.outcomes.keys().filter(|place| has_tcx() && place.0.stays_first());
+        let overtaken: Vec<_> =
+            places.filter(|&&place| self.standing(place) == Standing::Overtaken).collect();
+        self.doubted.extend(overtaken);
+        !self.doubted.is_empty()
+    }
+
+    fn standing(&self, (program, link): Place) -> Standing {
+        let is_first = if has_tcx() {
+            // Behind the last guard there may be anything.
+            let ids = sys::query(link, program.attach_type()).unwrap_or_default();
+            let last = ids.iter().rposition(|id| self.guards.contains(id));
+            last.map(|last| ids[..last].iter().all(|id| self.guards.contains(id)))
+        } else {
+            let ahead = program.filter(link).ahead().ok().flatten();
+            ahead.map(|ahead| ahead.iter().all(|handle| (HANDLE..=SPARE).contains(handle)))
+        };
+        match is_first {
+            None => Standing::Missing,
+            Some(false) if program.stays_first() => Standing::Overtaken,
+            Some(_) => Standing::InPlace,
+        }
+    }
+
+    /// Has the programs of an interface, or of all, checked by the next [`Self::add`]. Returns
     /// whether there are any.
     pub fn doubt(&mut self, link: Option<LinkIndex>) -> bool {
         // Only its owner can remove a tcx link.
@@ -240,6 +309,24 @@ fn attach(place @ (program, link): Place, code: BorrowedFd<'_>, pins: &Pins) -> 
     Pins::release(&path)?;
     let flags = if program.goes_first() { BEFORE } else { 0 };
     sys::pin(sys::attach(code, link, program.attach_type(), flags)?.as_fd(), &path)
+}
+
+/// Puts a program ahead of all others again. Something stands in for it while it moves.
+fn move_ahead(place @ (program, link): Place, datapath: &mut Datapath, pins: &Pins) -> Result<()> {
+    if has_tcx() {
+        // The kernel takes no program twice. This one drops what the stack could take in.
+        let shield = datapath.classifier(Program::Guard)?.fd()?.as_fd();
+        let _shield = sys::attach(shield, link, program.attach_type(), BEFORE)?;
+        detach(place, pins)?;
+        return Ok(attach(place, datapath.classifier(program)?.fd()?.as_fd(), pins)?);
+    }
+    // Among filters of one priority, the newest runs first.
+    let (filter, code) = (program.filter(link), datapath.classifier(program)?.fd()?.as_fd());
+    let spare = Filter { handle: SPARE, ..filter };
+    spare.set(code, program.name())?;
+    filter.remove()?;
+    filter.set(code, program.name())?;
+    Ok(spare.remove()?)
 }
 
 fn detach((program, link): Place, pins: &Pins) -> io::Result<()> {

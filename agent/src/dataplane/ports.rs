@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, anyhow, bail};
 use tracing::{info, warn};
+use weir_common::ingress_slot;
 use weir_common::next_hop::Redirect;
 
 use super::devices::Devices;
@@ -47,18 +48,25 @@ impl Port {
 
     /// The tc programs that it needs. It cannot do without any but [`Program::Host`].
     fn places(&self, datapath: &Datapath, host: &Host) -> Vec<Place> {
-        let Ok(link) = self.plan.link else { return Vec::new() };
         if self.settings.tenancy.is_none() {
+            let Ok(link) = self.plan.link else { return Vec::new() };
             let for_host = datapath.has_host_program().then_some((Program::Host, link));
             return [(Program::Port, link)].into_iter().chain(for_host).collect();
         }
-        // Below a VLAN, the kernel takes in no frame that has the tenant's tag.
+        // A tenant's port that cannot be used keeps its programs, which then drop everything.
+        let Some(link) = self.plan.named else { return Vec::new() };
+        let mut places = vec![(Program::Tenant, link), (Program::Guard, link)];
+        let below = lower_links(link, host);
+        let below = || below.iter().filter_map(|&index| Some((index, host.links.get(&index)?)));
         let is_vlan = matches!(host.links[&link].kind, LinkKind::Vlan { .. });
-        let members = lower_links(link, host).into_iter().filter(|member| {
-            !is_vlan && host.links.get(member).is_some_and(|it| it.controller.is_some())
-        });
-        let members = members.map(|member| (Program::Member, member));
-        [(Program::Tenant, link), (Program::Guard, link)].into_iter().chain(members).collect()
+        // Below a VLAN, the kernel takes in no frame that has the tenant's tag. But a bridge can
+        // give that tag to frames that came without one.
+        let may_be_untagged = !is_vlan || below().any(|(_, it)| it.kind == LinkKind::Bridge);
+        for (member, _) in below().filter(|(_, it)| it.controller.is_some()) {
+            places.extend(may_be_untagged.then_some((Program::Member, member)));
+            places.extend((!is_vlan).then_some((Program::Mute, member)));
+        }
+        places
     }
 
     /// Logs the verdict, if it is news.
@@ -77,6 +85,7 @@ impl Port {
                 Err(Obstacle::Absent) => {
                     warn!(interface = %name, "{name}: the interface is absent; Weir attaches when it returns")
                 }
+                Err(it) if self.settings.is_closed_by(it) => say(it, "Weir drops what arrives"),
                 Err(it) if it.hook() == Hook::Kernel => say(it, "Weir leaves it to the kernel"),
                 Err(it) => say(it, "tc forwards what arrives (generic mode)"),
             }
@@ -160,7 +169,11 @@ impl Ports {
     pub fn can_replicate(&self) -> bool {
         let underlay =
             self.iter().filter(|port| port.link.is_some() && port.settings.tenancy.is_none());
-        underlay.into_iter().all(|port| port.redirect().is_some_and(|to| !to.is_stacked))
+        // Each copy finds its port by the slot of its device.
+        let links: BTreeSet<_> = self.by_link.keys().chain(self.wanted.keys()).collect();
+        let slots: BTreeSet<_> = links.iter().map(|link| ingress_slot(link.0)).collect();
+        slots.len() == links.len()
+            && underlay.into_iter().all(|port| port.redirect().is_some_and(|to| !to.is_stacked))
     }
 
     /// The interfaces whose loss of carrier must be known at once.
@@ -271,7 +284,7 @@ impl Ports {
     pub fn log(&mut self) {
         self.ports.iter_mut().for_each(Port::log);
         for cause in self.filters.iter_mut().flat_map(Filters::take_news) {
-            warn!("{cause}; the host's own traffic there is not spread, and its load not counted");
+            warn!("{cause}");
         }
     }
 
@@ -288,6 +301,12 @@ impl Ports {
     /// [`Self::follow`] has some to put back.
     pub fn doubt_filters(&mut self, link: Option<LinkIndex>) -> bool {
         self.filters.as_mut().is_some_and(|filters| filters.doubt(link))
+    }
+
+    /// Whether another program has got ahead of one that guards a tenant's port, which
+    /// [`Self::follow`] then puts right.
+    pub fn is_overtaken(&mut self) -> bool {
+        self.filters.as_mut().is_some_and(Filters::find_overtaken)
     }
 
     fn places(&self, datapath: &Datapath, host: &Host) -> BTreeSet<Place> {

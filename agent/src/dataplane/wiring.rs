@@ -1,6 +1,6 @@
 //! Telling the datapath which port each frame belongs to, and how to send through each.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result};
 use aya::maps::{HashMap, MapData};
@@ -45,6 +45,7 @@ impl Wiring {
                 (mac_word(link.mac.unwrap_or_default()), port.settings.tenancy.is_some());
             let flag = |flag, is_set: bool| if is_set { flag } else { 0 };
             let flags = flag(Ingress::TENANT, is_tenants)
+                | flag(Ingress::SHARES, link.kind.shares_frames().is_some())
                 | flag(Ingress::LABELS, port.settings.takes_labels);
             inlets.insert(Inlet::new(index.0, Tag::NONE), Ingress::new(mac, number, flags));
             if let LinkKind::Vlan { lower: Some(lower), tag, .. } = link.kind {
@@ -79,6 +80,14 @@ impl Wiring {
             index.ingress[slot].set(word);
         }
         self.open = words.into_keys().collect();
+        // A copy that XDP has made finds its port here too, whatever receives on that port.
+        let taken: BTreeSet<_> = self.open.iter().map(|device| ingress_slot(device.0)).collect();
+        for (number, port) in (0..).zip(ports) {
+            let slot = port.link.map(|link| ingress_slot(link.0));
+            if let Some(slot) = slot.filter(|slot| !taken.contains(slot)) {
+                index.ports[slot].set(number);
+            }
+        }
 
         let mut map = inlet_table(datapath)?;
         for (gone, _) in self.inlets.extract_if(.., |inlet, _| !inlets.contains_key(inlet)) {

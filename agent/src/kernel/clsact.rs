@@ -83,6 +83,18 @@ impl Filter {
         Rtnl::open()?.execute(RouteNetlinkMessage::DelTrafficFilter(self.message()), 0)
     }
 
+    /// The handles of the filters of its priority that run before it, unless it is missing.
+    pub fn ahead(self) -> io::Result<Option<Vec<u16>>> {
+        let (own, all) = (self.message().header, filters(self.link, self.direction)?);
+        let found =
+            all.iter().position(|it| (it.header.handle, it.header.info) == (own.handle, own.info));
+        // The filters of each priority follow an entry without a handle.
+        Ok(found.map(|at| {
+            let earlier = all[..at].iter().rev().map(|it| it.header.handle);
+            earlier.take_while(|&it| it != TcHandle::UNSPEC).map(|it| it.minor).collect()
+        }))
+    }
+
     /// The identifiers of the programs on this side of the interface.
     pub fn programs(self) -> io::Result<Vec<u32>> {
         let attributes =

@@ -107,6 +107,14 @@ impl Helper {
         }
     }
 
+    /// Undoes what a script that tunes every interface may have done to it.
+    pub fn maintain(self) {
+        if self == Self::Segmenter {
+            // One that has gone is made again.
+            let _ = bare_segmenter();
+        }
+    }
+
     /// Lets packets through it, once it has its program.
     pub fn raise(self, host: &mut Host) -> Result<()> {
         self.set_up(true).map(|()| self.tell(host))
@@ -147,10 +155,17 @@ fn prepare_segmenter() -> io::Result<()> {
         let _ =
             std::fs::write(Path::new(SYSCTL).join(format!("ipv6/conf/{name}/disable_ipv6")), "1");
     }
+    bare_segmenter()
+}
+
+fn bare_segmenter() -> io::Result<()> {
     let is_in_the_way = |name: &&str| {
         name.starts_with("tx-checksum") || name.ends_with("-segmentation") || *name == "tx-gso-list"
     };
     let offloads: Vec<_> = ethtool::offloads(SEGMENTER[0])?.on().filter(is_in_the_way).collect();
+    if offloads.is_empty() {
+        return Ok(());
+    }
     ethtool::set_offloads(SEGMENTER[0], &offloads, false).map(drop)
 }
 

@@ -7,7 +7,7 @@ use netlink_packet_route::AddressFamily;
 use netlink_packet_route::link::{
     BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
     LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
-    MiiStatus, XdpAttached,
+    MiiStatus, VlanFlags, XdpAttached,
 };
 use rtnetlink::{LinkGetRequest, LinkUnspec};
 use weir_common::port::Tag;
@@ -66,6 +66,8 @@ pub enum LinkKind {
         tag: Tag,
         /// Whether an egress map sets the tag's priority.
         maps_priority: bool,
+        /// Whether its frames arrive with the tag put back, since `reorder_hdr` is off.
+        keeps_tag: bool,
     },
     /// A bond.
     Bond(BondPolicy),
@@ -75,6 +77,14 @@ pub enum LinkKind {
     Vrf,
     /// Any other, by the kernel's name for the kind.
     Other(String),
+}
+
+impl LinkKind {
+    /// The name of a kind whose frames are the lower interface's too, with no tag to tell them by.
+    pub fn shares_frames(&self) -> Option<&str> {
+        let Self::Other(kind) = self else { return None };
+        ["macvlan", "macvtap", "ipvlan", "ipvtap"].into_iter().find(|it| it == kind)
+    }
 }
 
 /// How a bond uses its members.
@@ -199,15 +209,17 @@ impl Link {
 
 fn vlan(details: &[InfoVlan], lower: Option<LinkIndex>) -> LinkKind {
     let (mut ether_type, mut id, mut maps_priority) = (libc::ETH_P_8021Q as u16, 0, false);
+    let mut keeps_tag = false;
     for detail in details {
         match detail {
             InfoVlan::Id(value) => id = *value,
             InfoVlan::Protocol(protocol) => ether_type = (*protocol).into(),
+            InfoVlan::Flags((flags, _)) => keeps_tag = !flags.contains(VlanFlags::ReorderHdr),
             InfoVlan::EgressQos(map) => maps_priority = !map.is_empty(),
             _ => {}
         }
     }
-    LinkKind::Vlan { lower, tag: Tag::new(ether_type, id), maps_priority }
+    LinkKind::Vlan { lower, tag: Tag::new(ether_type, id), maps_priority, keeps_tag }
 }
 
 /// The interfaces that a request selects, without what only their drivers know.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use libc::{
     RTM_DELLINK, RTM_DELNEIGH, RTM_DELQDISC, RTM_DELTFILTER, RTM_NEWLINK, RTM_NEWNEIGH,
-    RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_TC,
+    RTM_NEWTFILTER, RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_TC,
 };
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
@@ -116,7 +116,14 @@ impl Subject for Links {
         let family = message.payload.first().map(|&family| i32::from(family));
         let is_read = match message.kind {
             RTM_NEWNEIGH | RTM_DELNEIGH => matches!(family, Some(libc::AF_INET | libc::AF_INET6)),
-            kind => matches!(kind, RTM_NEWLINK | RTM_DELLINK | RTM_DELQDISC | RTM_DELTFILTER),
+            RTM_NEWTFILTER | RTM_DELTFILTER | RTM_DELQDISC => {
+                // The interface follows the family and its padding.
+                let index = message.payload.get(4..).and_then(|rest| rest.first_chunk());
+                let link = index.map(|&index| LinkIndex(u32::from_ne_bytes(index)));
+                changes.push(Change::FiltersDisturbed(link));
+                false
+            }
+            kind => matches!(kind, RTM_NEWLINK | RTM_DELLINK),
         };
         let exists = matches!(message.kind, RTM_NEWLINK | RTM_NEWNEIGH);
         match is_read.then(|| decode(message)).flatten() {
@@ -130,10 +137,6 @@ impl Subject for Links {
                     self.neighbors.set(who, state.filter(|_| exists), changes);
                 }
             }
-            Some(
-                RouteNetlinkMessage::DelQueueDiscipline(it)
-                | RouteNetlinkMessage::DelTrafficFilter(it),
-            ) => changes.push(Change::FiltersDisturbed(Some(LinkIndex(it.header.index as u32)))),
             _ => {}
         }
         Track::Kept

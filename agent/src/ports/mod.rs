@@ -86,12 +86,20 @@ impl Settings {
         config.ports().into_iter().map(of).collect()
     }
 
+    /// Whether this is a tenant's port whose frames are all dropped for this obstacle.
+    pub fn is_closed_by(&self, obstacle: &Obstacle) -> bool {
+        let is_open = matches!(obstacle, Obstacle::Absent | Obstacle::NoFilter(_));
+        self.tenancy.is_some() && obstacle.hook() == Hook::Kernel && !is_open
+    }
+
     /// Checks that an agent may start with this obstacle on the port.
     pub fn admit(&self, obstacle: &Obstacle) -> anyhow::Result<()> {
         let (name, cure) = (&self.name, obstacle.cure().unwrap_or_default());
         match obstacle {
             Obstacle::Taken(device) if device == name => bail!("{obstacle}; {cure}"),
-            Obstacle::OverTenant(_) => bail!("{name} cannot be a port, since {obstacle}; {cure}"),
+            _ if matches!(obstacle, Obstacle::OverTenant(_)) || self.is_closed_by(obstacle) => {
+                bail!("{name} cannot be a port, since {obstacle}; {cure}")
+            }
             _ if self.mode == XdpMode::Native && obstacle.denies_native() => {
                 bail!("{name}: the driver refused XDP ({obstacle}); set xdp-mode = \"auto\"")
             }
@@ -114,7 +122,9 @@ pub enum Role {
 /// What can be known of a port before anything is attached.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
-    /// Its interface, or why Weir leaves it alone.
+    /// The interface that has its name.
+    pub named: Option<LinkIndex>,
+    /// The same, or why Weir does not forward on it.
     pub link: Result<LinkIndex, Obstacle>,
     /// Its devices, or why XDP has nothing to do with it.
     pub stack: Result<Stack, Obstacle>,
@@ -167,7 +177,7 @@ pub fn plan(ports: &[Settings], host: &Host) -> (Vec<Plan>, BTreeMap<LinkIndex, 
                 *known = role.max(*known);
             }
         }
-        Plan { link, stack, obstacle }
+        Plan { named: index_of(port), link, stack, obstacle }
     });
     (plans.collect(), devices)
 }
@@ -182,8 +192,16 @@ fn check_link(
     let link = &host.links[&index];
     let owner = link.controller.filter(|_| port.tenancy.is_none());
     let below = lower_links(index, host).into_iter().find(|lower| tenants.contains(lower));
+    let mut stack = lower_links(index, host).into_iter().chain([index]);
+    let shared = stack.find_map(|it| host.links.get(&it)?.kind.shares_frames());
+    if let (Some(kind), Some(_)) = (shared, port.tenancy) {
+        return Err(Obstacle::SharesFrames(kind.into()));
+    }
     match (owner, below) {
         _ if link.mac.is_none() => Err(Obstacle::NotEthernet),
+        _ if matches!(link.kind, LinkKind::Vlan { keeps_tag: true, .. }) => {
+            Err(Obstacle::KeepsTag(link.name.clone()))
+        }
         _ if link.kind == LinkKind::Vrf => Err(Obstacle::InVrf(link.name.clone())),
         (Some(owner), _) => Err(match host.links.get(&owner) {
             Some(Link { kind: LinkKind::Vrf, name, .. }) => Obstacle::InVrf(name.clone()),

@@ -13,6 +13,8 @@ pub enum Obstacle {
     Member(String),
     InVrf(String),
     OverTenant(String),
+    SharesFrames(String),
+    KeepsTag(String),
     NoFilter(String),
     // tc forwards.
     Pending,
@@ -43,11 +45,15 @@ const SAFE_MTU: u32 = 1500;
 impl Obstacle {
     /// What forwards in XDP's place.
     pub fn hook(&self) -> Hook {
-        use Obstacle::{Absent, InVrf, Member, NoFilter, NotEthernet, OverTenant};
         match self {
-            Absent | NotEthernet | Member(_) | InVrf(_) | OverTenant(_) | NoFilter(_) => {
-                Hook::Kernel
-            }
+            Self::Absent
+            | Self::NotEthernet
+            | Self::Member(_)
+            | Self::InVrf(_)
+            | Self::OverTenant(_)
+            | Self::SharesFrames(_)
+            | Self::KeepsTag(_)
+            | Self::NoFilter(_) => Hook::Kernel,
             _ => Hook::Tc,
         }
     }
@@ -73,6 +79,8 @@ impl Obstacle {
             Self::OverTenant(lower) => {
                 format!("give the tenant a VLAN of {lower} in its place, or use another NIC")
             }
+            Self::SharesFrames(_) => "give the tenant a NIC, a VLAN or a veth".into(),
+            Self::KeepsTag(vlan) => format!("run `ip link set {vlan} type vlan reorder_hdr on`"),
             Self::NoFilter(_) => "remove that cause, and Weir tries again".into(),
             Self::Configured => "for XDP's speed, set xdp-mode = \"auto\"".into(),
             Self::Virtual { .. } | Self::Owned { .. } | Self::TenantVlan => {
@@ -120,6 +128,10 @@ impl fmt::Display for Obstacle {
             Self::OverTenant(lower) => {
                 write!(f, "the interface runs over {lower}, whose frames are all a tenant's")
             }
+            Self::SharesFrames(kind) => {
+                write!(f, "a {kind} device shares a tenant's frames with the interface below it")
+            }
+            Self::KeepsTag(vlan) => write!(f, "the VLAN {vlan} leaves its tag in each frame"),
             Self::NoFilter(cause) => write!(f, "{cause}"),
             Self::Pending => write!(f, "XDP is not attached yet"),
             Self::Configured => write!(f, "xdp-mode is \"generic\""),

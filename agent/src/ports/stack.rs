@@ -27,7 +27,7 @@ impl Stack {
         let link = |index| host.links.get(&index).ok_or(Obstacle::Pending);
         let (base, tag, maps_priority) = match link(port)?.kind {
             LinkKind::Vlan { .. } if is_tenants => return Err(Obstacle::TenantVlan),
-            LinkKind::Vlan { lower: Some(lower), tag, maps_priority } => {
+            LinkKind::Vlan { lower: Some(lower), tag, maps_priority, .. } => {
                 (lower, tag, maps_priority)
             }
             _ => (port, Tag::NONE, false),

@@ -19,7 +19,7 @@ fn link(name: &str, kind: LinkKind) -> Link {
 
 fn vlan(name: &str, lower: u32) -> Link {
     let (lower, tag) = (Some(LinkIndex(lower)), Tag::new(0x8100, 10));
-    link(name, LinkKind::Vlan { lower, tag, maps_priority: false })
+    link(name, LinkKind::Vlan { lower, tag, maps_priority: false, keeps_tag: false })
 }
 
 fn member(name: &str, bond: u32, membership: Membership) -> Link {

@@ -29,6 +29,9 @@ impl Router {
                         (Some(_), None) => {
                             retune |= ports.on(index).is_some();
                             ports.forget(index, datapath, pins);
+                            if let Some(features) = &mut host.features {
+                                features.remove(&index);
+                            }
                         }
                         // The kernel may not have announced a new interface's features yet.
                         (None, Some(_)) if host.features.is_some() => {
@@ -40,7 +43,11 @@ impl Router {
                 }
                 Change::Features(index, ref mut new) => {
                     // The news may be older than what was read after attaching.
-                    *new = XdpFeatures::read(index);
+                    // Those of an interface that has gone stay until the news of that comes.
+                    let host = &self.platform.host;
+                    let last = host.features.as_ref().and_then(|all| all.get(&index).copied());
+                    *new = XdpFeatures::read(index)
+                        .or(last.filter(|_| host.links.contains_key(&index)));
                     links = true;
                 }
                 Change::FiltersDisturbed(link) => links |= self.platform.ports.doubt_filters(link),

@@ -251,7 +251,9 @@ impl Router {
         let now = Instant::now();
         let interval = self.config.forwarding.probe_interval.0;
         self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
-        if !self.platform.datapath.helpers().all(|(helper, _)| helper.is_up(&self.platform.host)) {
+        let Platform { datapath, host, ports, .. } = &mut self.platform;
+        datapath.helpers().for_each(|(helper, _)| helper.maintain());
+        if ports.is_overtaken() || !datapath.helpers().all(|(helper, _)| helper.is_up(host)) {
             self.links_changed(false);
         }
         self.hide_tenant_routes();

@@ -51,3 +51,9 @@ pub fn egress(hook: Tc<false>) -> u32 {
     let is_ip = matches!(field!(hook, protocol) as u16, IPV4 | IPV6 | ARP | MPLS);
     if is_ip && field!(hook, mark) != MARK { Tc::<false>::DROP } else { NEXT }
 }
+
+/// The same for a member of an access port. What its bridge forwards has come in somewhere.
+#[inline(always)]
+pub fn member_egress(hook: Tc<false>) -> u32 {
+    if field!(hook, ingress_ifindex) == 0 { egress(hook) } else { NEXT }
+}

@@ -4,8 +4,8 @@ use weir::control::report::Hook::{Kernel, Tc, Xdp};
 use weir_lab::Nic::{E1000e, Igb, Virtio};
 use weir_lab::frames::{Packet, is_same, tagged};
 use weir_lab::{
-    Arrivals, Connection, Link, Star, TARGETS, Tap, deliver, parse, stay_on_one_cpu, until,
-    veth_hook,
+    Arrivals, Connection, End, Link, Pod, Star, TARGETS, Tap, Tenant, deliver, parse,
+    stay_on_one_cpu, until, veth_hook,
 };
 
 #[test]
@@ -109,11 +109,56 @@ fn small_segments_that_a_bridge_or_a_vlan_has_merged_leave_with_their_checksums(
         // Segments wait for each other, and each has room for 148 bytes.
         star.host().run("echo 2000000 > /sys/class/net/client/gro_flush_timeout");
         server.run(&format!("ip route change default via {} advmss 160", star.links[0].near.v4));
-        let merged = Tap::open(&star.uplink.far);
+        let merged = Tap::open(&End { interface: "client".into(), ..star.uplink.far.clone() });
         Connection::open(client, server, parse(TARGETS[0])).assert_carries(100_000);
         assert!(merged.drain().iter().any(|frame| (300..1500).contains(&frame.len())));
         assert_eq!(server.counter("TcpInCsumErrors"), 0);
     }
+}
+
+#[test]
+fn a_tenant_whose_tag_a_bridge_adds_gets_nothing_into_the_host() {
+    let mut pod = Pod::new(1, "");
+    let [pe, host] = ["pe0", "a"].map(|name| pod.fabric.host(name));
+    let access = pe.connect_unnumbered(&host);
+    pe.run(
+        "ip link add name br up type bridge vlan_filtering 1 mcast_snooping 0
+        ip link set dev a master br; bridge vlan add dev a vid 10 pvid untagged
+        bridge vlan add dev br vid 10 self; ip link add link br name br.10 up type vlan id 10",
+    );
+    let port = End { interface: "br.10".into(), ..access.near.clone() };
+    let a = Tenant::new(vec![Link { near: port, far: access.far.clone() }], 1, 10);
+    let b = pod.tenant("b", &[0], 1, 11);
+    pod.add(0, &Pod::mac_vrf("lan", 100, &[a.ports(0), b.ports(0)].concat()));
+    pod.start();
+    a.converse(&b);
+
+    let (stack, sender) = (Tap::in_stack(&pe, 0x0800), Tap::sender(&access.far));
+    let packet = a.packet([1, 0x80, 0xc2, 0, 0, 0x0e], Pod::vtep(0));
+    let (stray, mut lldp) = (packet.udp(18), packet.udp(18));
+    lldp[12..14].copy_from_slice(&[0x88, 0xcc]);
+    sender.send(&stray);
+    deliver(&sender, &[lldp], &[Tap::in_stack(&pe, 0x88cc)]).assert_complete();
+    assert!(!stack.drain().iter().any(|seen| is_same(seen, &stray)));
+}
+
+#[test]
+fn a_vlan_that_keeps_its_tags_is_said_to_be_the_kernels_until_the_cure() {
+    let star = Star::wired(1, |router, other, server| match server {
+        Some(_) => router.connect(other),
+        None => router.connect_unnumbered(other).vlan(10).numbered(),
+    });
+    star.uplink.far.set("type vlan reorder_hdr off");
+    let (weir, _speakers) = star.start_with(&[1.0]);
+    weir.wait_for_hooks("client.10", Kernel, Kernel);
+    star.send_flows(TARGETS[0], 20).assert_complete();
+    assert_eq!(star.host().kernel_forwarded(), 20);
+
+    let cure = weir.port("client.10").ingress.cure.unwrap();
+    star.host().run(cure.split('`').nth(1).unwrap());
+    weir.wait_for_hooks("client.10", veth_hook(), veth_hook());
+    star.send_flows(TARGETS[0], 20).assert_complete();
+    assert_eq!(star.host().kernel_forwarded(), 20);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
+use weir::preflight::FEATURES;
 use weir_common::reason::Reason;
 use weir_lab::{Host, Star, Weir, parse, workspace};
 
@@ -41,6 +42,18 @@ fn the_reasons_and_the_metrics_are_those_that_are_listed() {
     let served =
         metrics.lines().filter_map(|line| line.strip_prefix("# TYPE weir_")?.split(' ').next());
     assert_eq!(listed(&page("monitoring"), "## Metrics"), served.collect());
+}
+
+#[test]
+fn the_oldest_kernel_of_each_feature_is_the_one_that_the_agent_asks_for() {
+    let page = page("ports");
+    let table =
+        page.split("| Feature | Oldest kernel").nth(1).unwrap().split("\n\n").next().unwrap();
+    assert_eq!(rows(table).count(), FEATURES.len());
+    for (name, _, oldest) in FEATURES {
+        let row = rows(table).find(|row| row[0].trim_start_matches('`').starts_with(name));
+        assert_eq!(row.unwrap()[1], oldest.to_string());
+    }
 }
 
 #[test]

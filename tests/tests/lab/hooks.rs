@@ -106,16 +106,28 @@ fn a_label_is_swapped_on_the_way_to_a_port_that_xdp_cannot_send_to() {
 
 #[test]
 fn tc_makes_the_copies_where_xdp_cannot() {
+    assert_replicates(mixed(), ["copy, push 200", "copy", "copy, push 100"]);
+}
+
+#[test]
+fn xdp_sends_copies_by_ports_that_receive_by_tc() {
+    let in_tc = ["s0", "s1", "s2"].map(|it| format!("[interface.{it}]\nxdp-mode = 'generic'\n"));
+    let star = Star { forwarding: in_tc.concat(), ..Star::new(3) };
+    assert_replicates(star, ["copy", "copy, push 100", "copy, push 200"]);
+}
+
+/// Checks that three servers each get a copy, of which two have labels.
+fn assert_replicates(star: Star, listed: [&str; 3]) {
     let star = Star {
         asns: vec![Star::ASN; 3],
         neighbors: vec![weir_lab::next_hop::MNH.into(); 3],
-        ..mixed()
+        ..star
     };
     let (weir, mut speakers) = star.start();
     let copy = |at: usize, more| leg(0, REPLICATE, &[to(star.links[at].far.v4), more]);
     let legs = [copy(0, Vec::new()), copy(1, stack(&[100], false)), copy(2, stack(&[200], false))];
     speakers[0].announce(SERVICE_V4, &mnh(star.links[0].far.v4, &legs, &[]));
-    weir.wait_for_encapsulations(TARGETS[0], &["copy, push 200", "copy", "copy, push 100"]);
+    weir.wait_for_encapsulations(TARGETS[0], &listed);
 
     let (taps, frames) = (star.taps(), star.packet(TARGETS[0]).flows(20));
     let sender = Tap::sender(&star.uplink.near);
@@ -269,6 +281,8 @@ fn the_segmenter_comes_back_when_it_is_deleted_and_goes_with_the_need_for_it() {
     until(|| star.host().run("ip -brief link").matches("weir-gso").count(), |count| *count == 4);
     until(|| star.host().read("/sys/class/net/weir-gso/operstate"), |state| state == "up");
     send();
+    star.host().run("ethtool -K weir-gso tx on tso on");
+    until(|| star.host().run("ethtool -k weir-gso"), |it| it.contains("tx-checksumming: off"));
     weir.reload(&star.config().replace("mpls = true", "")).unwrap();
     assert!(!star.host().run("ip link").contains("weir-gso"));
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, TcpListener, TcpStream, UdpSocket};
 
 use socket2::SockRef;
 use weir_lab::frames::{self, PORT};
-use weir_lab::{Star, TARGETS, bgp, kernel, parse, stay_on_one_cpu, until};
+use weir_lab::{End, Link, Star, TARGETS, Weir, bgp, kernel, parse, stay_on_one_cpu, until};
 
 /// The setting that a kernel needs on which `host-traffic` is not the default.
 fn opt_in() -> &'static str {
@@ -59,6 +59,27 @@ fn one_socket_is_sprayed_by_the_weights_unless_its_packets_are_for_one_link() {
     weir.reload(&star.config()).unwrap();
     let to = parse(TARGETS[0]);
     assert!(counts(&star, &socket(&star, to), (to, PORT)).contains(&0));
+}
+
+#[test]
+fn a_macvlan_that_is_a_port_on_a_port_carries_the_hosts_own_packets() {
+    let mut star = Star::wired(2, |router, other, server| {
+        let link = router.connect_unnumbered(other);
+        if server != Some(1) {
+            return link.numbered();
+        }
+        router.run("ip link add link s1 name upper up type macvlan");
+        Link { near: End { interface: "upper".into(), ..link.near }, ..link }.numbered()
+    });
+    star.forwarding = format!("mode = 'packet'\n{}", opt_in());
+    let weir = Weir::start(star.host(), &star.config().replace("\"upper\"", "\"upper\", \"s1\""));
+    let mut speakers = star.speakers();
+    Star::offer(&mut speakers, &[1.0, 3.0]);
+    star.wait_for(&weir, &[1.0, 3.0]);
+    stay_on_one_cpu();
+    for to in TARGETS.map(parse::<IpAddr>) {
+        assert_eq!(counts(&star, &socket(&star, to), (to, PORT)), [20, 60]);
+    }
 }
 
 /// Opens connections that each carry a buffer of many segments, and counts them by server.

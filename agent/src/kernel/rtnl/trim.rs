@@ -19,7 +19,7 @@ const LINK: [u16; 7] =
     [IFLA_ADDRESS, IFLA_IFNAME, IFLA_MTU, IFLA_MASTER, IFLA_XDP, IFLA_LINK, IFLA_LINK_NETNSID];
 
 // From include/uapi/linux/if_link.h and fib_rules.h.
-const VLAN_ID_EGRESS_MAP_AND_PROTOCOL: [u16; 3] = [1, 3, 5];
+const VLAN_ID_FLAGS_EGRESS_MAP_AND_PROTOCOL: [u16; 4] = [1, 2, 3, 5];
 const BOND_MODE: [u16; 1] = [1];
 const MEMBER_STATE_AND_MII_STATUS: [u16; 2] = [1, 2];
 const RULE_PRIORITY: u16 = 6;
@@ -55,7 +55,7 @@ pub fn trimmed(message: Message<'_>) -> Vec<u8> {
 fn link_info(list: &[u8]) -> Vec<u8> {
     let mut kept = keep(list, &[IFLA_INFO_KIND, IFLA_INFO_SLAVE_KIND]);
     let details: [(_, &[u8], _, &[u16]); 3] = [
-        (IFLA_INFO_KIND, b"vlan\0", IFLA_INFO_DATA, &VLAN_ID_EGRESS_MAP_AND_PROTOCOL),
+        (IFLA_INFO_KIND, b"vlan\0", IFLA_INFO_DATA, &VLAN_ID_FLAGS_EGRESS_MAP_AND_PROTOCOL),
         (IFLA_INFO_KIND, b"bond\0", IFLA_INFO_DATA, &BOND_MODE),
         (IFLA_INFO_SLAVE_KIND, b"bond\0", IFLA_INFO_SLAVE_DATA, &MEMBER_STATE_AND_MII_STATUS),
     ];

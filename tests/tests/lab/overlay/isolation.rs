@@ -83,7 +83,45 @@ fn nor_does_it_get_more_on_a_member_of_a_tenants_bridge() {
         None => member.insert(router.connect_unnumbered(other)).bridged().numbered(),
     });
     let rig = Rig::on(star, &[100.0], "", &Pod::mac_vrf("blue", BRIDGE, &["br-client".into()]));
-    assert_sealed(&member.unwrap().reversed(), &[rig.star.uplink.far.mac()]);
+    let member = member.unwrap();
+    assert_sealed(&member.reversed(), &[rig.star.uplink.far.mac()]);
+
+    // Nor can the host send by the member.
+    let watcher = Tap::open(&member.far);
+    let own = Packet::over(&member, "ff02::1").udp(18);
+    Tap::sender(&member.near).offer(&own);
+    let fence = of_type(&member.near, bridge_local(0x0e), LLDP, &[]);
+    deliver(&Tap::sender(&member.near), &[fence], &[Tap::open(&member.far)]).assert_complete();
+    assert!(!watcher.drain().iter().any(|seen| is_same(seen, &own)));
+}
+
+#[test]
+fn a_tenants_port_that_becomes_unusable_is_closed_and_a_macvlan_is_refused() {
+    let star = Star::new(1);
+    let other = star.host().connect_unnumbered(&star.host().sibling("other")).bridged();
+    let ports = ["client".into(), other.near.interface.clone()];
+    let mut rig = Rig::on(star, &[100.0], "", &Pod::mac_vrf("blue", BRIDGE, &ports));
+    let (host, stack) = (rig.star.host(), Tap::in_stack(rig.star.host(), 0x0800));
+    host.run("ip link add link s0 name shared up type macvlan");
+    let config = rig.weir.config.replace(&format!("{:?}", ports[1]), "'shared'");
+    assert!(rig.weir.reload(&config).unwrap_err().contains("shared cannot be a port"));
+
+    rig.star.uplink.far.set(&format!("master {}", ports[1]));
+    rig.weir.process.wait_for_log("Weir drops what arrives");
+    let (stray, before) =
+        (Packet::over(&other.reversed(), OWN).udp(18), rig.weir.passed("unknown-tunnel"));
+    Tap::sender(&other.far).send(&stray);
+    until(|| rig.weir.passed("unknown-tunnel"), |count| *count > before);
+    assert!(!stack.drain().iter().any(|seen| is_same(seen, &stray)));
+}
+
+#[test]
+fn a_tc_program_that_gets_ahead_on_a_tenants_port_is_put_behind() {
+    let rig = Rig::build(&[100.0], "xdp-mode = 'generic'", &bridged(""));
+    let _intruder = rig.star.uplink.far.accept_ahead();
+    rig.weir.process.wait_for_log("client: another tc program had got ahead");
+    assert_sealed(&rig.star.uplink, &[rig.star.uplink.far.mac()]);
+    assert_eq!(rig.weir.process.log().matches("had got ahead").count(), 1);
 }
 
 #[test]

@@ -1,0 +1,49 @@
+//! Somebody else's tc program, which gives every frame to the kernel.
+
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+
+use aya_obj::generated::{bpf_attach_type, bpf_attr, bpf_cmd, bpf_prog_type};
+
+use crate::{End, kernel};
+
+/// `r0 = TC_ACT_OK; exit`.
+const ACCEPT: [u64; 2] = [0xb7, 0x95];
+const BEFORE: u32 = 1 << 3;
+
+impl End {
+    /// Attaches such a program ahead of all others. A tcx link lasts as long as its descriptor.
+    pub fn accept_ahead(&self) -> Option<OwnedFd> {
+        if kernel() < (6, 6) {
+            let filter = "prio 1 protocol all bpf bytecode '1,6 0 0 4294967295' classid 1:1";
+            self.host.run(&format!("tc filter add dev {} ingress {filter}", self.interface));
+            return None;
+        }
+        let (index, code) = (self.index(), ACCEPT);
+        let program = call(bpf_cmd::BPF_PROG_LOAD, |it| {
+            it.__bindgen_anon_3.prog_type = bpf_prog_type::BPF_PROG_TYPE_SCHED_CLS as u32;
+            it.__bindgen_anon_3.insn_cnt = code.len() as u32;
+            it.__bindgen_anon_3.insns = code.as_ptr() as u64;
+            it.__bindgen_anon_3.license = c"".as_ptr() as u64;
+        });
+        Some(self.host.enter(|| {
+            call(bpf_cmd::BPF_LINK_CREATE, |it| {
+                it.link_create.__bindgen_anon_1.prog_fd = program.as_raw_fd() as u32;
+                it.link_create.__bindgen_anon_2.target_ifindex = index;
+                it.link_create.attach_type = bpf_attach_type::BPF_TCX_INGRESS as u32;
+                it.link_create.flags = BEFORE;
+            })
+        }))
+    }
+}
+
+fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> OwnedFd {
+    // SAFETY: the attributes are integers, whose pointers outlive the call. Both commands return a
+    // new descriptor.
+    unsafe {
+        let mut attributes = std::mem::zeroed();
+        fill(&mut attributes);
+        let result =
+            libc::syscall(libc::SYS_bpf, command, &raw const attributes, size_of::<bpf_attr>());
+        OwnedFd::from_raw_fd(nix::errno::Errno::result(result).expect("a BPF call") as i32)
+    }
+}
