@@ -80,6 +80,11 @@ pub struct Outlet {
     pub is_stacked: Shared<u32>,
     /// The [`Tag`] that frames get.
     pub tag: Shared<u32>,
+    /// The bond, if there is one, which picks the device once the cells have lapsed.
+    pub bond: Shared<u64>,
+    /// When they lapse unless an agent still follows the members, in the coarse monotonic clock's
+    /// nanoseconds.
+    pub lapses_at: Shared<u64>,
     /// The indexes of the devices that frames leave by, among which a flow's hash picks.
     pub cells: [Shared<u32>; OUTLET_CELLS],
 }

@@ -282,7 +282,12 @@ fn hooks(explanation: &Explanation, mode: Mode) -> String {
         (false, true) => format!(" is forwarded by tc in {mode} mode.\n"),
         (false, false) => " is left to the kernel.\n".into(),
     };
-    for Ingress { interface, verdict } in &explanation.ingress {
+    for Ingress { interface, filtered_first, verdict } in &explanation.ingress {
+        if *filtered_first {
+            text += &format!(
+                "On {interface}, other tc filters come before Weir's, and the kernel gets what they accept.\n"
+            );
+        }
         let Some(reason) = &verdict.reason else { continue };
         let hook = if verdict.hook == Hook::Tc { "tc forwards" } else { "the kernel gets" };
         text += &format!("On {interface}, {hook} what arrives, since {reason}.\n");

@@ -170,6 +170,7 @@ impl Filters {
     /// Detaches those of an interface.
     pub fn forget(&mut self, link: LinkIndex, pins: &Pins) {
         self.remove(|&(_, on)| on == link, pins);
+        let _ = pins.forget_qdisc(link);
     }
 
     fn remove(&mut self, goes: impl Fn(&Place) -> bool, pins: &Pins) {
@@ -267,11 +268,32 @@ impl Pins {
         !ids.is_empty() && loaded_programs().flatten().any(is_rival)
     }
 
+    /// Removes the clsact qdiscs that Weir made. One that others have put filters on is theirs now.
+    pub(super) fn remove_qdiscs(&self) -> io::Result<()> {
+        self.qdiscs()?.into_iter().try_for_each(|link| {
+            let _ = clsact::remove_qdisc_if_empty(link);
+            self.forget_qdisc(link)
+        })
+    }
+
     /// Detaches every pinned tc program but these.
     pub(super) fn retain_filters(&self, kept: &BTreeSet<Place>) -> io::Result<()> {
         let unwanted = self.places()?.into_iter().filter(|place| !kept.contains(place));
         unwanted.into_iter().try_for_each(|place| detach(place, self))
     }
+}
+
+/// Whether somebody else's tc program or filter sees what arrives on a port of the underlay before
+/// Weir's does, or would.
+pub fn has_others_ahead(link: LinkIndex) -> bool {
+    if !has_tcx() {
+        return Program::Port.filter(link).has_earlier().unwrap_or(false);
+    }
+    let Some(&first) = sys::query(link, BPF_TCX_INGRESS).unwrap_or_default().first() else {
+        return false;
+    };
+    let found = loaded_programs().flatten().find(|it| it.id() == first);
+    found.is_some_and(|it| it.name_as_str() != Some(Program::Port.name()))
 }
 
 /// Whether what is pinned for a place runs there. An interface of another network namespace, or one
@@ -332,10 +354,8 @@ fn move_ahead(place @ (program, link): Place, datapath: &mut Datapath, pins: &Pi
 fn detach((program, link): Place, pins: &Pins) -> io::Result<()> {
     if !has_tcx() {
         // The filter has gone already if its interface has.
+        // The qdisc stays, since the kernel drops what an interface sends while it takes one off.
         let _ = program.filter(link).remove();
-        if pins.has_qdisc(link) && !clsact::remove_qdisc_if_empty(link).unwrap_or(false) {
-            pins.forget_qdisc(link)?;
-        }
     }
     Pins::release(&pins.filter(program.name(), link))
 }

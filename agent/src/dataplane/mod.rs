@@ -22,6 +22,7 @@ use aya::maps::{MapData, PerCpuArray, PerCpuValues};
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 pub use egress::Replica;
+pub use filters::has_others_ahead;
 pub use grace::{Grace, Stamp};
 pub use handover::Inheritance;
 pub use overlay::{Notice, Notices, OverlayTables};
@@ -131,12 +132,15 @@ impl Datapath {
     /// Checks that the kernel accepts the programs that these settings call for, on a host with or
     /// without VLANs that XDP serves.
     pub fn verify(&mut self, has_trunks: bool) -> Result<()> {
-        use filters::Program::{Host, Port, Segment, Tenant};
+        use filters::Program::{Guard, Host, Member, Mute, Port, Segment, Tenant};
         let Settings { vtep, segmenter_link, .. } = self.settings;
         let used = [
             (Port, true),
             (Host, self.has_host_program()),
             (Tenant, vtep != 0),
+            (Guard, vtep != 0),
+            (Member, vtep != 0),
+            (Mute, vtep != 0),
             (Segment, segmenter_link != 0),
         ];
         for (program, _) in used.into_iter().filter(|(_, is_used)| *is_used) {

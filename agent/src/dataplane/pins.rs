@@ -138,8 +138,8 @@ impl Pins {
         fs::create_dir_all(self.qdisc(link))
     }
 
-    pub(super) fn has_qdisc(&self, link: LinkIndex) -> bool {
-        self.qdisc(link).exists()
+    pub(super) fn qdiscs(&self) -> io::Result<Vec<LinkIndex>> {
+        self.numbered(QDISC)
     }
 
     pub(super) fn forget_qdisc(&self, link: LinkIndex) -> io::Result<()> {
@@ -159,8 +159,7 @@ impl Pins {
     pub fn clear(&self) -> io::Result<()> {
         self.links()?.into_iter().try_for_each(|link| self.detach(link))?;
         self.retain_filters(&Default::default())?;
-        // A qdisc that others have put filters on is theirs now.
-        self.numbered(QDISC)?.into_iter().try_for_each(|link| self.forget_qdisc(link))?;
+        self.remove_qdiscs()?;
         self.scratch();
         remove_directory(&self.tables())
     }

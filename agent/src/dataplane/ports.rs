@@ -41,6 +41,11 @@ impl Port {
         self.verdict.egress.as_ref().ok().copied().filter(|_| self.can_send)
     }
 
+    /// The interface that has its name, whether or not Weir forwards on it.
+    pub fn named(&self) -> Option<LinkIndex> {
+        self.plan.named
+    }
+
     /// The devices that XDP would use for it.
     pub fn stack(&self) -> Option<&Stack> {
         self.plan.stack.as_ref().ok()
@@ -148,6 +153,11 @@ impl Ports {
         })
     }
 
+    fn lent(&self) -> BTreeSet<String> {
+        let tenants = self.iter().filter(|port| port.settings.tenancy.is_some());
+        tenants.map(|port| port.settings.name.clone()).collect()
+    }
+
     /// The ports.
     pub fn iter(&self) -> impl Iterator<Item = &Port> {
         self.ports.iter()
@@ -207,6 +217,8 @@ impl Ports {
         host: &mut Host,
     ) -> Result<()> {
         self.devices = Devices::inherit(pins)?;
+        // Sessions can come up before this set takes over.
+        host.lent.extend(self.lent());
         for (program, _) in self.places(datapath, host) {
             datapath.classifier(program)?;
         }
@@ -241,6 +253,7 @@ impl Ports {
     ) -> Result<()> {
         datapath.pin(pins).context("cannot pin the tables")?;
         self.filters = Some(Filters::default());
+        host.lent = self.lent();
         self.follow(datapath, tables, pins, host)?;
         self.devices.sweep(pins)?;
         pins.retain_filters(&self.places(datapath, host))?;

@@ -1,9 +1,11 @@
 //! Telling the datapath which port each frame belongs to, and how to send through each.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use aya::maps::{HashMap, MapData};
+use nix::time::{ClockId, clock_gettime};
 use weir_common::next_hop::mac_word;
 use weir_common::port::{Ingress, Inlet, OPEN_TO_TENANT, Tag};
 use weir_common::{ingress_slot, ingress_word};
@@ -116,12 +118,29 @@ fn inlet_table(datapath: &mut Datapath) -> Result<HashMap<&mut MapData, u64, [u6
     Ok(datapath.ebpf.map_mut("INLETS").context("the object has no ingress table")?.try_into()?)
 }
 
+/// For how long XDP picks a bond's members after the agent's last sign of life.
+const LEASE: Duration = Duration::from_secs(3);
+
+fn after(time: Duration) -> u64 {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map(Duration::from);
+    (now.unwrap_or_default() + time).as_nanos() as u64
+}
+
 impl Datapath {
+    /// Says that the agent still follows the bonds' members.
+    pub fn renew_outlets(&self) {
+        let until = after(LEASE);
+        self.outlets.iter().for_each(|outlet| outlet.lapses_at.set(until));
+    }
+
     /// Writes how XDP sends through a port. Returns whether the port has a device to send on.
     pub(super) fn set_outlet(&self, number: usize, port: &Port, host: &Host) -> bool {
         let (outlet, stack) = (&self.outlets[number], port.stack().filter(|it| it.is_stacked()));
         let cells = stack.and_then(|stack| stack.cells(host));
         if let Some((stack, cells)) = stack.zip(cells) {
+            let bond = stack.bond.and(host.links.get(&cells[0]).and_then(|it| it.controller));
+            outlet.lapses_at.set(after(LEASE));
+            outlet.bond.set(bond.map_or(0, |bond| bond.0.into()));
             outlet.tag.set(stack.tag.0);
             outlet.cells.iter().zip(cells).for_each(|(cell, device)| cell.set(device.0));
         }

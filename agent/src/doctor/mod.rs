@@ -30,7 +30,8 @@ keywords! {
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Finding {
     /// `kernel`, `privileges`, `program`, `bpffs`, `forwarding`, `reverse-path`, `firewall`,
-    /// `routing-rules`, `interface`, `xdp`, `redirect`, `mtu` or `offloads`.
+    /// `routing-rules`, `interface`, `xdp`, `redirect`, `mtu`, `offloads`, `tc-filters` or
+    /// `bridge-netfilter`.
     pub check: &'static str,
     /// The interface, if it concerns one.
     pub interface: Option<String>,

@@ -6,7 +6,8 @@ use super::Finding;
 use crate::config::Config;
 use crate::control::report::{Counters, Hook, Verdict};
 use crate::control::{Request, ask};
-use crate::kernel::{Host, Link, sysctl};
+use crate::dataplane::has_others_ahead;
+use crate::kernel::{Host, Link, LinkKind, sysctl};
 use crate::net::LinkIndex;
 use crate::ports::{self, Obstacle, Settings};
 use crate::resolve::link_bandwidth;
@@ -38,7 +39,7 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
         let findings = match host.link_named(&name) {
             Some((index, link)) if ingress.hook != Hook::Kernel => {
                 let port = Port { config, host, index, link };
-                vec![
+                let mut findings = vec![
                     port.state(),
                     match admitted {
                         Ok(()) => finding("xdp", &ingress, "forwards what arrives", tense),
@@ -48,7 +49,12 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
                     port.mtu(largest.as_ref()),
                     port.offloads(ingress.hook == Hook::Xdp && !tense.is_empty()),
                     port.reverse_path(),
-                ]
+                ];
+                findings.extend(match settings.tenancy {
+                    None => port.filters(),
+                    Some(_) => port.bridge_filter(),
+                });
+                findings
             }
             _ => {
                 let (reason, cure) =
@@ -114,6 +120,30 @@ impl Port<'_> {
             ),
             (_, Some(rate)) => Finding::ok("interface", format!("it is up at {rate}")),
         }
+    }
+
+    fn filters(&self) -> Option<Finding> {
+        has_others_ahead(self.index).then(|| {
+            Finding::warning(
+                "tc-filters",
+                "other tc filters come before Weir's, and the kernel forwards what they accept",
+                "have them end in `continue`, or TC_ACT_UNSPEC, for packets that may pass",
+            )
+        })
+    }
+
+    /// br_netfilter shows a bridge's packets to the host's netfilter before tc sees them.
+    fn bridge_filter(&self) -> Option<Finding> {
+        let mut stack = ports::lower_links(self.index, self.host).into_iter().chain([self.index]);
+        let is_bridge = |it| self.host.links.get(&it).is_some_and(|it| it.kind == LinkKind::Bridge);
+        let is_on = |it| sysctl(&format!("bridge/bridge-nf-call-{it}")).is_ok_and(|it| it == "1");
+        (stack.any(is_bridge) && (is_on("iptables") || is_on("ip6tables"))).then(|| {
+            Finding::warning(
+                "bridge-netfilter",
+                "the host's netfilter sees the tenant's packets, and connection tracking joins their fragments into packets that are too big",
+                "run `sysctl net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-ip6tables=0`",
+            )
+        })
     }
 
     fn mtu(&self, largest: Option<&(u32, String)>) -> Finding {

@@ -95,6 +95,12 @@ impl Filter {
         }))
     }
 
+    /// Whether any filter has an earlier priority.
+    pub fn has_earlier(self) -> io::Result<bool> {
+        let all = filters(self.link, self.direction)?;
+        Ok(all.iter().any(|it| it.header.info >> 16 < u32::from(self.priority)))
+    }
+
     /// The identifiers of the programs on this side of the interface.
     pub fn programs(self) -> io::Result<Vec<u32>> {
         let attributes =
@@ -125,14 +131,14 @@ impl Filter {
     }
 }
 
-/// Removes an interface's clsact qdisc if it has no filter. Returns whether it has one.
-pub fn remove_qdisc_if_empty(link: LinkIndex) -> io::Result<bool> {
+/// Removes an interface's clsact qdisc if it has no filter.
+pub fn remove_qdisc_if_empty(link: LinkIndex) -> io::Result<()> {
     let is_in_use = !filters(link, Direction::Ingress)?.is_empty()
         || !filters(link, Direction::Egress)?.is_empty();
     if !is_in_use {
         Rtnl::open()?.execute(RouteNetlinkMessage::DelQueueDiscipline(qdisc(link)), 0)?;
     }
-    Ok(is_in_use)
+    Ok(())
 }
 
 fn qdisc(link: LinkIndex) -> TcMessage {

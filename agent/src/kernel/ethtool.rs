@@ -72,8 +72,10 @@ pub const VLAN_STRIPPING: [&str; 2] = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-pars
 /// The state of one offload.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Offload {
-    /// It is off.
+    /// The driver does not have it.
     #[default]
+    Absent,
+    /// It is off.
     Off,
     /// It is on.
     On,
@@ -88,12 +90,12 @@ pub struct Offloads(Vec<(&'static str, Offload)>);
 impl Offloads {
     /// One of them.
     pub fn get(&self, name: &str) -> Offload {
-        self.0.iter().find(|(own, _)| *own == name).map_or(Offload::Off, |&(_, state)| state)
+        self.0.iter().find(|(own, _)| *own == name).map_or(Offload::Absent, |&(_, state)| state)
     }
 
     /// Those that are on.
     pub fn on(&self) -> impl Iterator<Item = &'static str> {
-        self.0.iter().filter(|(_, state)| *state != Offload::Off).map(|&(name, _)| name)
+        self.0.iter().filter(|(_, state)| *state > Offload::Off).map(|&(name, _)| name)
     }
 }
 
@@ -122,7 +124,8 @@ pub fn offloads(interface: &str) -> io::Result<Offloads> {
     let bit =
         |word: usize, index: usize| state[2 + 4 * (index / 32) + word] >> (index % 32) & 1 == 1;
     let of = |index| match (bit(ACTIVE, index), bit(CHANGEABLE, index)) {
-        (false, _) => Offload::Off,
+        (false, false) => Offload::Absent,
+        (false, true) => Offload::Off,
         (true, true) => Offload::On,
         (true, false) => Offload::Fixed,
     };
@@ -136,7 +139,7 @@ pub fn set_offloads(interface: &str, wanted: &[&str], on: bool) -> io::Result<Ve
     let (mut change, mut changed) = (vec![0; 2 + 2 * blocks], Vec::new());
     change[..2].copy_from_slice(&[SET_FEATURES, blocks as u32]);
     for (index, &(name, state)) in before.iter().enumerate() {
-        if wanted.contains(&name) && (state != Offload::Off) != on {
+        if wanted.contains(&name) && (state > Offload::Off) != on {
             change[2 + 2 * (index / 32)] |= 1 << (index % 32);
             change[3 + 2 * (index / 32)] |= u32::from(on) << (index % 32);
             changed.push(name);
@@ -148,6 +151,6 @@ pub fn set_offloads(interface: &str, wanted: &[&str], on: bool) -> io::Result<Ve
     // SAFETY: the kernel only reads this request, which has the blocks that it declares.
     unsafe { request(interface, &change, change.len()) }?;
     let after = offloads(interface)?;
-    changed.retain(|name| (after.get(name) != Offload::Off) == on);
+    changed.retain(|name| (after.get(name) > Offload::Off) == on);
     if changed.is_empty() { Err(io::Error::other("the driver has it fixed")) } else { Ok(changed) }
 }

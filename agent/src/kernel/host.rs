@@ -1,6 +1,6 @@
 //! The kernel's network state, as plain data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use foldhash::HashMap;
@@ -109,6 +109,8 @@ pub struct Host {
     pub links: BTreeMap<LinkIndex, Link>,
     /// Their XDP features; `None` before Linux 6.3, which does not report them.
     pub features: Option<HashMap<LinkIndex, XdpFeatures>>,
+    /// The names of the tenants' ports.
+    pub lent: BTreeSet<String>,
     /// ARP and neighbour discovery.
     pub neighbors: HashMap<Adjacency, Reachability>,
     /// Addresses, primary ones first.
@@ -193,9 +195,20 @@ impl Host {
         self.local.get_lpm(&address.into()).is_some_and(|(_, route)| route.kind == RouteKind::Local)
     }
 
-    /// The interface that holds one of this host's addresses.
+    /// Whether an interface's addresses are the default routing table's: not a VRF's or a tenant's.
+    pub fn is_in_underlay(&self, index: LinkIndex) -> bool {
+        let is_vrf = |it| self.links.get(&it).is_some_and(|it| it.kind == LinkKind::Vrf);
+        self.links.get(&index).is_none_or(|link| {
+            !is_vrf(index)
+                && !link.controller.is_some_and(is_vrf)
+                && !self.lent.contains(&link.name)
+        })
+    }
+
+    /// The interface that holds one of the underlay's addresses.
     pub fn link_of(&self, address: IpAddr) -> Option<LinkIndex> {
-        self.addresses.iter().find(|held| held.address == address).map(|held| held.link)
+        let holders = self.addresses.iter().filter(|held| held.address == address);
+        holders.map(|held| held.link).find(|&link| self.is_in_underlay(link))
     }
 
     /// Whether an address is in one of a link's subnets.

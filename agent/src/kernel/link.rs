@@ -209,7 +209,8 @@ impl Link {
 
 fn vlan(details: &[InfoVlan], lower: Option<LinkIndex>) -> LinkKind {
     let (mut ether_type, mut id, mut maps_priority) = (libc::ETH_P_8021Q as u16, 0, false);
-    let mut keeps_tag = false;
+    // The kernel leaves the flags out when none is set.
+    let mut keeps_tag = true;
     for detail in details {
         match detail {
             InfoVlan::Id(value) => id = *value,

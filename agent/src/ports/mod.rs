@@ -154,6 +154,7 @@ pub fn plan(ports: &[Settings], host: &Host) -> (Vec<Plan>, BTreeMap<LinkIndex, 
     let index_of = |port: &Settings| by_name.get(&*port.name).copied();
     let tenants: Vec<_> =
         ports.iter().filter(|port| port.tenancy.is_some()).filter_map(index_of).collect();
+    let private = private_vlans(&tenants, host);
     let (mut devices, mut slots) = (BTreeMap::new(), BTreeMap::new());
     let plans = ports.iter().map(|port| {
         let link = index_of(port).ok_or(Obstacle::Absent);
@@ -163,7 +164,7 @@ pub fn plan(ports: &[Settings], host: &Host) -> (Vec<Plan>, BTreeMap<LinkIndex, 
             Err(obstacle) => Some(obstacle.clone()),
             Ok(stack) => stack.devices.iter().find_map(|&device| {
                 let is_first = || *slots.entry(ingress_slot(device.0)).or_insert(device) == device;
-                check_device(port, device, host, is_first).err()
+                check_device(port, device, private.get(&device), host, is_first).err()
             }),
         };
         if let (Ok(stack), None) = (&stack, &obstacle) {
@@ -182,6 +183,22 @@ pub fn plan(ports: &[Settings], host: &Host) -> (Vec<Plan>, BTreeMap<LinkIndex, 
     (plans.collect(), devices)
 }
 
+/// The kernel stacks no more interfaces than this on each other.
+const MAX_DEPTH: usize = 8;
+
+/// The devices that carry a VLAN which is a tenant's, or in a VRF or a bridge, each with its name.
+fn private_vlans(tenants: &[LinkIndex], host: &Host) -> BTreeMap<LinkIndex, String> {
+    let vlans = host.links.iter().filter(|(index, link)| {
+        matches!(link.kind, LinkKind::Vlan { .. })
+            && (tenants.contains(index) || link.controller.is_some())
+    });
+    let below = |(&index, link): (_, &Link)| {
+        let name = link.name.clone();
+        lower_links(index, host).into_iter().map(move |device| (device, name.clone()))
+    };
+    vlans.flat_map(below).collect()
+}
+
 /// Checks that Weir may forward on an interface at all.
 fn check_link(
     port: &Settings,
@@ -191,7 +208,11 @@ fn check_link(
 ) -> Result<LinkIndex, Obstacle> {
     let link = &host.links[&index];
     let owner = link.controller.filter(|_| port.tenancy.is_none());
-    let below = lower_links(index, host).into_iter().find(|lower| tenants.contains(lower));
+    // The members of a tenant's bridge or bond are that tenant's too.
+    let below = lower_links(index, host).into_iter().find(|&lower| {
+        let owners = std::iter::successors(Some(lower), |it| host.links.get(it)?.controller);
+        owners.take(MAX_DEPTH).any(|it| it != index && tenants.contains(&it))
+    });
     let mut stack = lower_links(index, host).into_iter().chain([index]);
     let shared = stack.find_map(|it| host.links.get(&it)?.kind.shares_frames());
     if let (Some(kind), Some(_)) = (shared, port.tenancy) {
@@ -216,6 +237,7 @@ fn check_link(
 fn check_device(
     port: &Settings,
     index: LinkIndex,
+    private_vlan: Option<&String>,
     host: &Host,
     has_its_slot: impl FnOnce() -> bool,
 ) -> Result<(), Obstacle> {
@@ -232,6 +254,12 @@ fn check_device(
             Obstacle::Jumbo { device, driver, mtu: link.mtu }
         }
         _ if link.strips_tags == Offload::Fixed && !sees_tags => Obstacle::StripsTags(device),
+        // Anybody can turn stripping on, and XDP would route that VLAN until the agent has noticed.
+        _ if let Some(vlan) =
+            private_vlan.filter(|_| link.strips_tags > Offload::Absent && !sees_tags) =>
+        {
+            Obstacle::PrivateVlan { device, vlan: vlan.clone() }
+        }
         _ if !has_its_slot() => Obstacle::SharedSlot(device),
         _ => return Ok(()),
     })
@@ -279,7 +307,7 @@ impl Plan {
         let receives = |&device: &LinkIndex| {
             let link = &host.links[&device];
             match attachment(device) {
-                Some(Attachment::Running(false)) if link.strips_tags != Offload::Off => {
+                Some(Attachment::Running(false)) if link.strips_tags > Offload::Off => {
                     Err(Obstacle::StripsTags(link.name.clone()))
                 }
                 Some(Attachment::Running(_) | Attachment::Foreseen) => Ok(()),

@@ -29,6 +29,7 @@ pub enum Obstacle {
     NoDriver { device: String, driver: String },
     Jumbo { device: String, driver: String, mtu: u32 },
     StripsTags(String),
+    PrivateVlan { device: String, vlan: String },
     SharedSlot(String),
     Taken(String),
     Refused { device: String, cause: String, mtu: u32, merges: bool },
@@ -98,6 +99,9 @@ impl Obstacle {
             Self::StripsTags(device) => {
                 format!("run `ethtool -K {device} rxvlan off`, if the driver allows that")
             }
+            Self::PrivateVlan { vlan, .. } => format!(
+                "for XDP's speed, put {vlan} on another NIC, or use a driver that reports tags to XDP"
+            ),
             Self::SharedSlot(device) => format!("for XDP's speed, create {device} again"),
             Self::Taken(device) => format!(
                 "stop its owner, run `weir unload` if it is Weir's, or remove it with `ip link set {device} xdp off`"
@@ -154,6 +158,12 @@ impl fmt::Display for Obstacle {
                 write!(f, "{device}'s driver, {driver}, cannot run XDP at an MTU of {mtu}")
             }
             Self::StripsTags(device) => write!(f, "{device} hides VLAN tags from XDP"),
+            Self::PrivateVlan { device, vlan } => {
+                write!(
+                    f,
+                    "{device} can hide the tag of {vlan}, which is not the underlay's, from XDP"
+                )
+            }
             Self::SharedSlot(device) => {
                 write!(f, "the index of {device} has the same low 16 bits as another port's")
             }

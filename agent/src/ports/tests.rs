@@ -1,7 +1,7 @@
 use weir_common::port::OUTLET_CELLS;
 
 use super::*;
-use crate::kernel::{BondPolicy, Change, Membership};
+use crate::kernel::{Address, BondPolicy, Change, Membership};
 
 const NIC: XdpFeatures = XdpFeatures {
     native: true,
@@ -149,4 +149,46 @@ fn a_vlan_and_its_bond_are_down_as_soon_as_the_last_member_is() {
         set_carrier(&mut host, member, has_carrier);
         assert_eq!([1, 2].map(|at| host.is_up(LinkIndex(at))), [is_up; 2]);
     }
+}
+
+fn tenant(ports: &[&str]) -> String {
+    format!(
+        "[evpn]\nvtep = '192.0.2.1'\n[[evpn.mac-vrf]]\nname = 'a'\nvni = 1\nroute-target = '1:1'\ninterfaces = {ports:?}"
+    )
+}
+
+#[test]
+fn no_port_runs_over_a_member_of_a_tenants_bridge() {
+    let member = Link { controller: Some(LinkIndex(1)), ..link("eth0", LinkKind::Device) };
+    let host = host([link("br", LinkKind::Bridge), member, vlan("eth0.10", 2)]);
+    let verdicts = foresee(&settings(&["eth0.10"], &tenant(&["br"])), &host, |_| false);
+    assert_eq!(verdicts[0].ingress, Err(Obstacle::OverTenant("eth0".into())));
+    assert_eq!(verdicts[1].ingress.as_ref().unwrap_err().hook(), Hook::Tc);
+}
+
+#[test]
+fn a_nic_that_can_hide_the_tag_of_a_tenant_or_a_vrf_is_left_to_tc() {
+    let private = Err(Obstacle::PrivateVlan { device: "eth0".into(), vlan: "eth0.10".into() });
+    for (strips_tags, expected) in [(Offload::Off, private), (Offload::Absent, Ok(()))] {
+        let nic = Link { strips_tags, ..link("eth0", LinkKind::Device) };
+        let lent = host([nic.clone(), vlan("eth0.10", 1)]);
+        assert_eq!(ingress(&lent, "eth0", &tenant(&["eth0.10"])), expected);
+        assert_eq!(ingress(&lent, "eth0", ""), Ok(()));
+        let managed = Link { controller: Some(LinkIndex(3)), ..vlan("eth0.10", 1) };
+        assert_eq!(
+            ingress(&host([nic, managed, link("mgmt", LinkKind::Vrf)]), "eth0", ""),
+            expected
+        );
+    }
+}
+
+#[test]
+fn an_address_in_a_vrf_is_not_the_underlays() {
+    let managed = Link { controller: Some(LinkIndex(2)), ..link("eth0", LinkKind::Device) };
+    let mut host = host([managed, link("mgmt", LinkKind::Vrf), link("eth1", LinkKind::Device)]);
+    let subnet: ipnet::IpNet = "10.0.0.1/24".parse().unwrap();
+    let held =
+        |link| Address { link: LinkIndex(link), address: subnet.addr(), subnet: subnet.trunc() };
+    host.apply(Change::Addresses([1, 2, 3].map(held).into()));
+    assert_eq!(host.link_of(subnet.addr()), Some(LinkIndex(3)));
 }

@@ -82,7 +82,7 @@ impl Router {
     pub(super) fn hide_tenant_routes(&mut self) {
         let platform = &self.platform;
         let ports = platform.ports.iter().filter(|port| port.settings.tenancy.is_some());
-        let links: BTreeSet<_> = ports.filter_map(|port| port.link).collect();
+        let links: BTreeSet<_> = ports.filter_map(|port| port.named()).collect();
         if let Err(error) =
             hide_routes(platform.host.addresses.iter().filter(|own| links.contains(&own.link)))
         {

@@ -14,6 +14,7 @@ use crate::config::Mode;
 use crate::control::Flow;
 use crate::control::report::evpn::{self as tenants, Destination};
 use crate::control::report::{self, Exit};
+use crate::dataplane::has_others_ahead;
 use crate::encapsulation::mapped;
 use crate::fib::Source;
 use crate::kernel::LinkKind;
@@ -51,6 +52,7 @@ impl Router {
             ingress: underlay
                 .map(|port| report::Ingress {
                     interface: port.settings.name.clone(),
+                    filtered_first: port.link.is_some_and(has_others_ahead),
                     verdict: (&port.verdict.ingress).into(),
                 })
                 .collect(),
@@ -109,7 +111,11 @@ impl Router {
                 reason: Some("the interface is not a port".into()),
                 cure: Some("add it to `interfaces` in [forwarding]".into()),
             };
-            explanation.ingress.push(report::Ingress { interface: interface.into(), verdict });
+            explanation.ingress.push(report::Ingress {
+                interface: interface.into(),
+                filtered_first: false,
+                verdict,
+            });
         }
         if explanation.ingress.iter().any(|ingress| ingress.verdict.hook == Hook::Kernel) {
             explanation.exit = None;

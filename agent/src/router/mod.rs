@@ -252,6 +252,7 @@ impl Router {
         let interval = self.config.forwarding.probe_interval.0;
         self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
         let Platform { datapath, host, ports, .. } = &mut self.platform;
+        datapath.renew_outlets();
         datapath.helpers().for_each(|(helper, _)| helper.maintain());
         if ports.is_overtaken() || !datapath.helpers().all(|(helper, _)| helper.is_up(host)) {
             self.links_changed(false);

@@ -65,14 +65,7 @@ impl Router {
         let subnets = host
             .addresses
             .iter()
-            .filter(|own| {
-                host.is_up(own.link)
-                    && self
-                        .platform
-                        .ports
-                        .on(own.link)
-                        .is_none_or(|port| port.settings.tenancy.is_none())
-            })
+            .filter(|own| host.is_up(own.link) && host.is_in_underlay(own.link))
             .map(|own| own.subnet);
         let old = std::mem::replace(&mut self.origination.subnets, subnets.collect());
         let prefixes: Vec<_> = old.iter().chain(self.origination.subnets.iter()).collect();

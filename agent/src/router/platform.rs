@@ -83,8 +83,7 @@ impl Platform {
                 has_changed = true;
             }
         }
-        let links = ports.blind_devices().chain(ports.iter().filter_map(|port| port.link));
-        let in_use: BTreeSet<_> = links.map(|link| host.link_name(link)).collect();
+        let in_use: BTreeSet<_> = ports.blind_devices().map(|link| host.link_name(link)).collect();
         tuning.restore_offloads(|name| in_use.contains(name));
         if *tuning != before {
             run_dir.save()?;

@@ -217,7 +217,7 @@ impl Router {
             ingress,
             egress: (&port.verdict.egress).into(),
             devices: devices.into_iter().map(|device| host.link_name(device)).collect(),
-            up: link.is_some_and(|link| host.is_up(link)),
+            up: port.named().is_some_and(|link| host.is_up(link)),
             redirect: port.verdict.egress.is_ok(),
             bandwidth: link
                 .and_then(|link| link_bandwidth(link, host, &self.config))

@@ -6,6 +6,7 @@ mod metadata;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_md};
+use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::helpers::generated::{
     bpf_redirect, bpf_redirect_map, bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
 };
@@ -107,8 +108,12 @@ impl Hook for Xdp {
         }
         // The barrier keeps the bounds check, which the verifier cannot infer from a remainder.
         let cell = outlet.cells.get(maps::opaque(&(pick as usize % OUTLET_CELLS)))?;
-        // SAFETY: the helper takes no pointer.
-        Some(unsafe { bpf_redirect(cell.get(), 0) } as u32)
+        let bond = outlet.bond.get() as u32;
+        // SAFETY: the helpers take no pointer.
+        Some(unsafe {
+            let has_lapsed = bond != 0 && bpf_ktime_get_coarse_ns() > outlet.lapses_at.get();
+            bpf_redirect(if has_lapsed { bond } else { cell.get() }, 0)
+        } as u32)
     }
 }
 

@@ -1,5 +1,6 @@
 //! A bond's members as they fail and return, and a bond that is a tenant's.
 
+use nix::sys::signal::Signal;
 use weir::control::report::Hook::Xdp;
 use weir_lab::Nic::Virtio;
 use weir_lab::frames::is_same;
@@ -16,7 +17,7 @@ fn a_member_that_fails_is_left_before_the_bond_notices_and_one_that_returns_lose
             members = [Virtio; 3].map(|nic| router.connect_unnumbered_by(other, nic)).into();
             if is_lacp { Link::lacp(&members) } else { Link::active_backup(&members) }.numbered()
         });
-        let (weir, _speakers) = star.start_with(&[1.0]);
+        let (mut weir, _speakers) = star.start_with(&[1.0]);
         let bond = &star.links[0].near;
         weir.wait_for_hooks(&bond.interface, Xdp, Xdp);
         let used = || weir.port(&bond.interface).devices;
@@ -56,6 +57,12 @@ fn a_member_that_fails_is_left_before_the_bond_notices_and_one_that_returns_lose
                 until(used, |used| used.len() == all);
             },
         );
+
+        // With no agent, the bond itself goes on failing over.
+        let lost = members.iter().find(|it| it.near.interface == used()[0]).unwrap();
+        weir.stop(Signal::SIGKILL);
+        lost.unplug();
+        until(|| send().all.iter().flatten().count(), |arrived| *arrived == 600);
         assert_eq!(star.host().kernel_forwarded(), 0);
     }
 }

@@ -83,7 +83,7 @@ fn jumbo_frames_cross_every_driver_and_doctors_advice_brings_xdp_back() {
 #[test]
 fn vlan_stripping_that_is_turned_on_again_routes_no_tagged_frame() {
     let star = star(Igb, &[Virtio]);
-    let (weir, _speakers) = star.start_with(&[1.0]);
+    let (mut weir, _speakers) = star.start_with(&[1.0]);
     let strips = || star.host().run("ethtool -k client").contains("rx-vlan-offload: on");
     assert!(!strips());
     // In promiscuous mode the NIC lets any tag in.
@@ -97,6 +97,11 @@ fn vlan_stripping_that_is_turned_on_again_routes_no_tagged_frame() {
     star.send_flows(TARGETS[0], 10).assert_complete();
     assert!(!watcher.drain().iter().any(|seen| is_same(seen, &stray)));
     assert_eq!(weir.passed("vlan"), 1);
+    weir.reload(&star.config().replace("[forwarding]", "[forwarding]\nxdp-mode = 'generic'"))
+        .unwrap();
+    assert!(strips());
+    weir.reload(&star.config()).unwrap();
+    assert!(!strips());
     weir.cli("unload");
     assert!(strips());
 }

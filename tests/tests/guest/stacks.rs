@@ -173,7 +173,7 @@ fn a_port_in_a_management_vrf_is_left_alone() {
         ip route add unreachable default table 10",
     );
     let state = || {
-        host.run("ip link show dev client | grep -o xdp || true; ethtool -k client; tc qdisc show dev client")
+        host.run("ip link show dev client | grep -o xdp || true; ethtool -k client; tc filter show dev client ingress")
     };
     let before = state();
     let (weir, _speakers) = star.start_with(&[1.0]);

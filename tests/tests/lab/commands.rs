@@ -53,7 +53,10 @@ fn each_failure_to_start_gets_one_message_with_the_cure_and_changes_nothing() {
         host.assert_refuses("", &in_tc, &["already has the tc program", "weir unload"]);
     } else {
         let _second = Weir::start(host, &in_tc.replace("run-dir = '/run/other'", ""));
-        assert_eq!(host.run("tc filter show dev s0 ingress").matches("weir_port id").count(), 1);
+        assert_eq!(
+            host.run("tc filter show dev s0 ingress").matches("weir_port direct-action").count(),
+            1
+        );
     }
 }
 

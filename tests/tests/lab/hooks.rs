@@ -216,7 +216,9 @@ fn a_port_that_is_renamed_or_enslaved_is_let_go_and_taken_again() {
     let (host, before) = (star.host(), star.host().snapshot());
     let (weir, _speakers) = star.start_with(&[1.0]);
     let index = star.uplink.far.index();
-    let programs = || host.run(&format!("ls /sys/fs/bpf/weir | grep -c -- -{index}$ || true"));
+    let programs = || {
+        host.run(&format!("ls /sys/fs/bpf/weir | grep -v clsact | grep -c -- -{index}$ || true"))
+    };
     let rename = |from: &str, to: &str| {
         format!("ip link set dev {from} down name {to}; ip link set dev {to} up")
     };
@@ -262,6 +264,22 @@ fn a_member_on_an_interface_that_is_no_port_keeps_its_group_in_the_kernel() {
         star.send_flows(target, 2000).assert_weights(&weights);
     }
     assert_eq!((star.host().kernel_forwarded(), weir.passed("kernel-route")), (4000, 4000));
+}
+
+#[test]
+fn doctor_and_explain_name_a_filter_that_takes_a_ports_packets_first() {
+    let mut star = Star::new(1);
+    star.forwarding = "xdp-mode = 'generic'".into();
+    let (weir, _speakers) = star.start_with(&[1.0]);
+    let is_reported = || {
+        let text = weir.cli(&format!("explain {} --ingress client", TARGETS[0]));
+        let findings = star.host().findings(Weir::CONFIG);
+        [text.contains("other tc filters"), findings.iter().any(|it| it["check"] == "tc-filters")]
+    };
+    assert_eq!(is_reported(), [false; 2]);
+    let _intruder = star.uplink.far.accept_ahead();
+    star.send_flows(TARGETS[0], 20).assert_complete();
+    assert_eq!((star.host().kernel_forwarded(), is_reported()), (20, [true; 2]));
 }
 
 #[test]

@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use nix::sys::signal::Signal;
+use weir::control::report::Hook;
 use weir::control::report::evpn::Segment;
 use weir_lab::frames::Packet;
-use weir_lab::{Arrivals, Pod, Tap, Tenant, deliver, parse, under_flows, until};
+use weir_lab::{Arrivals, Pod, Tap, Tenant, deliver, parse, under_flows, until, veth_hook};
 
 /// The PE of each of the host's links.
 const LINKS: [usize; 4] = [1, 1, 2, 3];
@@ -186,7 +187,8 @@ fn traffic_follows_the_links_and_their_failures() {
     };
     let before = by_kernel();
     site.check([2.0, 1.0, 1.0], [1.0; 4]);
-    assert!(by_kernel() < before + 200, "known unicast left XDP");
+    // For tc, the kernel's VXLAN device takes the outer headers off.
+    assert_eq!(by_kernel() < before + 200, veth_hook() == Hook::Xdp, "known unicast left XDP");
     let text = site.pod.pe(0).cli("explain --vrf tenant 10.1.0.10");
     assert!(
         ["Shares follow the PEs' weights", "20G", "50.00%", "The underlay to 10.255.0.13"]

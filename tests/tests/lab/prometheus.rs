@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
+use weir::control::report::Hook;
 use weir_lab::{
-    Host, Process, Star, Stream, TARGETS, contained, eventually, parse, until, workspace,
+    Host, Process, Star, Stream, TARGETS, contained, eventually, parse, until, veth_hook, workspace,
 };
 
 fn shipped(name: &str) -> String {
@@ -64,7 +65,11 @@ fn each_panel_has_data_and_alerts_follow_the_router() {
             let name = |one: &Value| one["metric"]["alertname"].as_str().unwrap().to_owned();
             series.iter().map(name).collect::<BTreeSet<_>>()
         };
-        until(alerts, |alerts| alerts.iter().eq(wanted));
+        // Where veths have no XDP, a running agent's ports are slow.
+        let is_slow = veth_hook() == Hook::Tc && wanted != ["WeirAgentDown"];
+        let wanted = wanted.iter().copied().chain(is_slow.then_some("WeirPortSlow"));
+        let wanted: BTreeSet<_> = wanted.map(String::from).collect();
+        until(alerts, |alerts| *alerts == wanted);
     };
     wait_for(&["WeirCollectorDown"]);
     star.links[1].far.set("down");

@@ -37,7 +37,7 @@ fn programs(star: &Star) -> String {
     // Where veths have no XDP, tc programs are filters.
     star.host().run(
         "(ip link; for it in client s0; do tc filter show dev $it ingress; done) |
-        grep -oE '(prog/xdp|weir_port) id [0-9]+'",
+        grep -oE '(prog/xdp|weir_port .*) id [0-9]+'",
     )
 }
 

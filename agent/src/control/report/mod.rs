@@ -366,6 +366,8 @@ impl<T> From<&Result<T, Obstacle>> for Verdict {
 pub struct Ingress {
     /// The interface.
     pub interface: String,
+    /// Whether others' tc filters come before Weir's there, and give the kernel what they accept.
+    pub filtered_first: bool,
     /// The verdict on it.
     #[serde(flatten)]
     pub verdict: Verdict,

@@ -125,6 +125,21 @@ fn a_tc_program_that_gets_ahead_on_a_tenants_port_is_put_behind() {
 }
 
 #[test]
+fn a_tenants_port_with_an_uplinks_address_gets_none_of_the_underlays_traffic() {
+    // The client's port is the older, and so the first holder that the kernel lists.
+    let star = Star::new(1);
+    let (uplink, tenant) = (&star.links[0].near, &star.uplink.far);
+    star.host().run(&format!(
+        "ip address flush dev client; ip address add {}/24 dev client metric 9",
+        uplink.v4
+    ));
+    assert!(tenant.index() < uplink.index());
+    let rig = Rig::on(star, &[100.0], "", &routed());
+    let looped = Packet::over(&rig.star.links[0].reversed(), PES[0]).flows(10);
+    deliver(&Tap::sender(&rig.star.links[0].far), &looped, &rig.star.taps()).assert_complete();
+}
+
+#[test]
 fn vxlan_from_a_tenant_enters_no_other_vni() {
     let star = Star::new(1);
     let victim = star.host().connect_unnumbered(&star.host().sibling("victim"));

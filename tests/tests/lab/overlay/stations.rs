@@ -23,9 +23,11 @@ fn only_known_vteps_in_known_vnis_are_decapsulated() {
     let tagged = rig.tunneled(PES[0], BRIDGE, &tagged(&inner.udp(18), 0x8100, 7));
     let cut: Vec<_> = (14..good.len()).map(|length| good[..length].to_vec()).collect();
     strays.iter().chain(&cut).chain([&tagged]).for_each(|frame| sender.send(frame));
+    // For tc the kernel takes the outer headers off, and itself refuses its own address as a source.
+    let in_xdp = weir_lab::veth_hook() == weir::control::report::Hook::Xdp;
     until(
         || [rig.weir.passed("unknown-tunnel"), rig.weir.passed("invalid")],
-        |counts| *counts == [refused.len() as u64, 1],
+        |counts| *counts == [refused.len() as u64 - u64::from(!in_xdp), 1],
     );
     assert!(tap[0].drain().iter().all(|frame| frame[6..12] != HOST));
 
@@ -40,7 +42,7 @@ fn only_known_vteps_in_known_vnis_are_decapsulated() {
             .zip(&frames)
             .all(|(arrival, sent)| arrival.as_ref().unwrap().frame == sent[50..])
     );
-    assert!(rig.weir.passed("local") < local + 100, "the kernel decapsulated them");
+    assert_eq!(rig.weir.passed("local") < local + 100, in_xdp, "the kernel decapsulated them");
 
     // Congestion in the underlay reaches the tenant.
     let marked = rig.tunneled(PES[0], BRIDGE, &weir_lab::frames::with_class(&inner.udp(18), 0xba));
