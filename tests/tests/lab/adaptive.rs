@@ -6,12 +6,17 @@ use nix::sys::signal::Signal;
 use weir_lab::frames::Packet;
 use weir_lab::{Fabric, SERVICE_V4, Star, Stream, TARGETS, Tap, bgp, next_hop, until};
 
+/// A rate, or the part of it that an emulated guest can keep up.
+fn scaled(rate: f64) -> f64 {
+    if weir_lab::guest_kernel().is_some() { rate / 8.0 } else { rate }
+}
+
 /// Two ports of 40 Mbit/s, and a prefix that only the first leads to.
 fn two_ports(more: &str) -> (Star, weir_lab::Weir, Vec<weir_lab::Speaker>) {
     let mut star = Star::new(2);
-    star.forwarding = format!(
-        "mode = 'adaptive'\n[interface.s0]\nbandwidth = '40M'\n[interface.s1]\nbandwidth = '40M'\n{more}"
-    );
+    let port = format!("bandwidth = '{}M'", scaled(40.0));
+    star.forwarding =
+        format!("mode = 'adaptive'\n[interface.s0]\n{port}\n[interface.s1]\n{port}\n{more}");
     let (weir, mut speakers) = star.start_with(&[1.0, 1.0]);
     speakers[0].announce("10.99.1.0/24", &[]);
     star.wait_for_target(&weir, "10.99.1.1", &[1.0, 0.0]);
@@ -26,8 +31,8 @@ fn is_even(shares: &[f64]) -> bool {
 fn free_flows_leave_a_busy_port_within_three_seconds_and_stay_away() {
     let (star, _weir, _speakers) = two_ports("");
     let (client, taps) = (&star.uplink.near, star.taps());
-    let pinned = Stream::start(client, 32.0, star.packet("10.99.1.1"), |_| 0);
-    let free = Stream::of_short_flows(client, 32.0, star.packet(TARGETS[0]));
+    let pinned = Stream::start(client, scaled(32.0), star.packet("10.99.1.1"), |_| 0);
+    let free = Stream::of_short_flows(client, scaled(32.0), star.packet(TARGETS[0]));
     for second in [2.0, 3.0, 4.0, 5.0, 6.0] {
         let shares = free.shares(&taps, free.between(second, second + 1.0));
         assert!(shares[1] >= 0.85, "from {second} s on the shares were {shares:?}");
@@ -40,14 +45,19 @@ fn free_flows_leave_a_busy_port_within_three_seconds_and_stay_away() {
 fn packets_avoid_a_port_that_the_kernel_keeps_busy() {
     let (star, weir, _speakers) = two_ports("[adaptive]\nunit = 'packet'");
     let (link, taps) = (&star.links[1], star.taps());
-    let _own = Stream::start(&link.near, 32.0, Packet::over(link, &link.far.v4.to_string()), |_| 0);
-    let free = Stream::start(&star.uplink.near, 16.0, star.packet(TARGETS[1]), |_| 0);
+    let _own = Stream::start(
+        &link.near,
+        scaled(32.0),
+        Packet::over(link, &link.far.v4.to_string()),
+        |_| 0,
+    );
+    let free = Stream::start(&star.uplink.near, scaled(16.0), star.packet(TARGETS[1]), |_| 0);
     until(|| free.shares(&taps, free.next(800)), |shares| shares[0] > 0.9);
     let group = weir.explain(TARGETS[1]).group.unwrap();
     assert!(group.members.iter().any(|member| member.adaptive_share > Some(0.85)), "{group:?}");
     let load =
         || weir.counters().ports.into_iter().find(|port| port.name == "s1").unwrap().load.unwrap();
-    until(load, |rate| (30e6..38e6).contains(rate));
+    until(load, |rate| (scaled(30e6)..scaled(38e6)).contains(rate));
 }
 
 #[test]

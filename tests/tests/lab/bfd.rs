@@ -105,14 +105,14 @@ fn bfd_and_keepalives_hold_over_an_unnumbered_link_while_a_full_table_crosses_it
     let (near, far) = (fabric.weir("near"), fabric.weir("far"));
     near.wait_for_bfd("far");
 
-    // These are only routes. Nothing is sent to them.
-
+    // These are only routes. Nothing is sent to them. Emulation is some twenty times slower.
+    let quarter = if weir_lab::guest_kernel().is_some() { 12_000 } else { 250_000 };
     let mut feeder = Speaker::connect(&feed, 7);
-    for (rate, some) in (1..).zip(prefixes::consecutive(32, 1_000_000).chunks(200)) {
+    for (rate, some) in (1..).zip(prefixes::consecutive(32, 4 * quarter).chunks(200)) {
         feeder.announce_all(some, &bgp::gigabits(rate.into()));
     }
     feeder.announce(SERVICES[0], &[]);
-    for count in [250_000, 500_000, 750_000, 1_000_000] {
+    for count in [1, 2, 3, 4].map(|quarters| quarters * quarter) {
         until(|| near.counters().bgp_prefixes, |now| *now >= count);
     }
     for (router, name) in [(near, "far"), (far, "near")] {

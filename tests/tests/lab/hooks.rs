@@ -220,7 +220,9 @@ fn a_port_that_is_renamed_or_enslaved_is_let_go_and_taken_again() {
         host.run(&format!("ls /sys/fs/bpf/weir | grep -v clsact | grep -c -- -{index}$ || true"))
     };
     let rename = |from: &str, to: &str| {
-        format!("ip link set dev {from} down name {to}; ip link set dev {to} up")
+        format!(
+            "ip link set dev {from} down; ip link set dev {from} name {to}; ip link set dev {to} up"
+        )
     };
     for (away, back) in [
         (rename("client", "other"), rename("other", "client")),

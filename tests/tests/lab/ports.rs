@@ -79,7 +79,7 @@ fn a_port_that_is_deleted_and_made_again_is_attached_again() {
     let (weir, mut speakers) = star.start_with(&[1.0, 3.0]);
     star.host().run("ip link delete s1");
     star.wait_for(&weir, &[1.0, 0.0]);
-    assert_eq!(weir.counters().ports[1].xdp, "detached");
+    until(|| weir.port("s1").xdp, |mode| mode == "detached");
 
     let link = &star.links[1];
     link.create();

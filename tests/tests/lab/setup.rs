@@ -98,7 +98,7 @@ fn doctor_finds_each_fault_and_its_cures_work() {
         ),
         ("ethtool -K s0 tx on".into(), None, "ethtool -K s0 tx off"),
         (
-            "ip link set s0 down name gone".into(),
+            "ip link set s0 down; ip link set s0 name gone".into(),
             Some("failure interface s0"),
             "ip link set gone name s0 up",
         ),
