@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use aya::programs::links::{FdLink, PinnedLink};
@@ -241,6 +242,12 @@ impl Datapath {
 }
 
 impl Pins {
+    /// [`has_others_ahead`], for the agent that has these pins.
+    pub fn has_others_ahead(&self, link: LinkIndex) -> bool {
+        let own = || linked_program(&self.filter(Program::Port.name(), link));
+        is_another_first(link, |first| own().is_ok_and(|own| own != first))
+    }
+
     /// The tc programs that have a pin.
     fn places(&self) -> io::Result<Vec<Place>> {
         let each = Program::ALL.map(|program| {
@@ -284,16 +291,23 @@ impl Pins {
 }
 
 /// Whether somebody else's tc program or filter sees what arrives on a port of the underlay before
-/// Weir's does, or would.
+/// Weir's does, or would. Reading a program's name takes CAP_SYS_ADMIN, which an agent gives up.
 pub fn has_others_ahead(link: LinkIndex) -> bool {
+    is_another_first(link, |first| {
+        let found = loaded_programs().flatten().find(|it| it.id() == first);
+        found.is_some_and(|it| it.name_as_str() != Some(Program::Port.name()))
+    })
+}
+
+fn is_another_first(link: LinkIndex, is_anothers: impl FnOnce(u32) -> bool) -> bool {
     if !has_tcx() {
         return Program::Port.filter(link).has_earlier().unwrap_or(false);
     }
-    let Some(&first) = sys::query(link, BPF_TCX_INGRESS).unwrap_or_default().first() else {
-        return false;
-    };
-    let found = loaded_programs().flatten().find(|it| it.id() == first);
-    found.is_some_and(|it| it.name_as_str() != Some(Program::Port.name()))
+    sys::query(link, BPF_TCX_INGRESS).unwrap_or_default().first().is_some_and(|&it| is_anothers(it))
+}
+
+fn linked_program(pin: &Path) -> Result<u32> {
+    Ok(FdLink::from(PinnedLink::from_pin(pin)?).info()?.program_id())
 }
 
 /// Whether what is pinned for a place runs there. An interface of another network namespace, or one
@@ -302,8 +316,7 @@ fn is_running((program, link): Place, pins: &Pins) -> bool {
     let path = pins.filter(program.name(), link);
     let found = || {
         anyhow::Ok(if has_tcx() {
-            let id = FdLink::from(PinnedLink::from_pin(&path)?).info()?.program_id();
-            sys::query(link, program.attach_type())?.contains(&id)
+            sys::query(link, program.attach_type())?.contains(&linked_program(&path)?)
         } else {
             program.filter(link).programs()?.contains(&ProgramInfo::from_pin(&path)?.id())
         })

@@ -14,7 +14,6 @@ use crate::config::Mode;
 use crate::control::Flow;
 use crate::control::report::evpn::{self as tenants, Destination};
 use crate::control::report::{self, Exit};
-use crate::dataplane::has_others_ahead;
 use crate::encapsulation::mapped;
 use crate::fib::Source;
 use crate::kernel::LinkKind;
@@ -52,7 +51,9 @@ impl Router {
             ingress: underlay
                 .map(|port| report::Ingress {
                     interface: port.settings.name.clone(),
-                    filtered_first: port.link.is_some_and(has_others_ahead),
+                    filtered_first: port
+                        .link
+                        .is_some_and(|link| self.platform.pins.has_others_ahead(link)),
                     verdict: (&port.verdict.ingress).into(),
                 })
                 .collect(),
