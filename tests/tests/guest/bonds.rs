@@ -62,7 +62,15 @@ fn a_member_that_fails_is_left_before_the_bond_notices_and_one_that_returns_lose
         let lost = members.iter().find(|it| it.near.interface == used()[0]).unwrap();
         weir.stop(Signal::SIGKILL);
         lost.unplug();
-        until(|| send().all.iter().flatten().count(), |arrived| *arrived == 600);
+        let (tap, sender) = (Tap::open(&star.links[0].far), Tap::sender(&star.uplink.near));
+        let mut missing = star.packet(TARGETS[0]).flows(40);
+        let offer = || {
+            let seen = tap.drain();
+            missing.retain(|sent| !seen.iter().any(|it| is_same(it, sent)));
+            missing.iter().for_each(|frame| sender.send(frame));
+            missing.len()
+        };
+        until(offer, |missing| *missing == 0);
         assert_eq!(star.host().kernel_forwarded(), 0);
     }
 }
