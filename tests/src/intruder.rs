@@ -18,25 +18,49 @@ impl End {
             self.host.run(&format!("tc filter add dev {} ingress {filter}", self.interface));
             return None;
         }
+        Some(self.attach_first().expect("room for a tcx program"))
+    }
+
+    /// Leaves no room for a program of Weir's at the front, until what this returns is called.
+    pub fn crowd(&self) -> impl FnOnce(&Self) + use<> {
+        let mut links = Vec::new();
+        if kernel() < (6, 6) {
+            self.host.run(&format!(
+                "tc qdisc add dev {0} clsact
+                tc filter add dev {0} ingress prio 1 protocol all u32 match u32 0 0 classid 1:1",
+                self.interface
+            ));
+        } else {
+            links.extend(std::iter::from_fn(|| self.attach_first().ok()));
+        }
+        move |end| {
+            if links.is_empty() {
+                end.host.run(&format!("tc filter delete dev {} ingress prio 1", end.interface));
+            }
+            drop(links);
+        }
+    }
+
+    fn attach_first(&self) -> nix::Result<OwnedFd> {
         let (index, code) = (self.index(), ACCEPT);
         let program = call(bpf_cmd::BPF_PROG_LOAD, |it| {
             it.__bindgen_anon_3.prog_type = bpf_prog_type::BPF_PROG_TYPE_SCHED_CLS as u32;
             it.__bindgen_anon_3.insn_cnt = code.len() as u32;
             it.__bindgen_anon_3.insns = code.as_ptr() as u64;
             it.__bindgen_anon_3.license = c"".as_ptr() as u64;
-        });
-        Some(self.host.enter(|| {
+        })?;
+        self.host.enter(|| {
             call(bpf_cmd::BPF_LINK_CREATE, |it| {
                 it.link_create.__bindgen_anon_1.prog_fd = program.as_raw_fd() as u32;
                 it.link_create.__bindgen_anon_2.target_ifindex = index;
                 it.link_create.attach_type = bpf_attach_type::BPF_TCX_INGRESS as u32;
                 it.link_create.flags = BEFORE;
             })
-        }))
+        })
     }
 }
 
-fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> OwnedFd {
+fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> nix::Result<OwnedFd> {
     // SAFETY: the attributes are integers, whose pointers outlive the call. Both commands return a
     // new descriptor.
     unsafe {
@@ -44,6 +68,6 @@ fn call(command: bpf_cmd, fill: impl FnOnce(&mut bpf_attr)) -> OwnedFd {
         fill(&mut attributes);
         let result =
             libc::syscall(libc::SYS_bpf, command, &raw const attributes, size_of::<bpf_attr>());
-        OwnedFd::from_raw_fd(nix::errno::Errno::result(result).expect("a BPF call") as i32)
+        nix::errno::Errno::result(result).map(|it| OwnedFd::from_raw_fd(it as i32))
     }
 }

@@ -4,17 +4,17 @@ use std::collections::HashMap;
 
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::frames::Packet;
 use crate::{End, Link, TARGETS, Tap, guest, normalised, patience};
 
 /// Frames under way at once. Fewer than a veth's or a NIC's ring holds, so that a burst loses none.
 const WINDOW: usize = 32;
-/// After this many milliseconds of silence, the frames under way count as lost.
-const SILENCE: u16 = 5000;
+/// When none of the frames under way has arrived for this long, they count as lost.
+const SILENCE: Duration = Duration::from_secs(5);
 
 /// A frame at a receiver.
 #[derive(Clone, Debug)]
@@ -37,8 +37,8 @@ pub fn deliver(sender: &Tap, frames: &[Vec<u8>], taps: &[Tap]) -> Arrivals {
     let tag_of = |frame: &[u8]| frame.last_chunk::<8>().copied();
     let index: HashMap<_, _> =
         frames.iter().enumerate().map(|(at, frame)| (tag_of(frame), at)).collect();
-    let mut all = vec![None; frames.len()];
-    let (mut sent, mut arrived) = (0, 0);
+    let (mut all, silence) = (vec![None; frames.len()], SILENCE * guest::slowdown().into());
+    let (mut sent, mut arrived, mut last_arrival) = (0, 0, Instant::now());
     while arrived < frames.len() {
         while sent < frames.len() && sent < arrived + WINDOW {
             sender.send(&frames[sent]);
@@ -46,9 +46,9 @@ pub fn deliver(sender: &Tap, frames: &[Vec<u8>], taps: &[Tap]) -> Arrivals {
         }
         let mut waits: Vec<_> =
             taps.iter().map(|tap| PollFd::new(tap.0.as_fd(), PollFlags::POLLIN)).collect();
-        if poll(&mut waits, SILENCE * guest::slowdown()) == Ok(0) {
-            break;
-        }
+        // Other frames, such as a bond's own, wake the wait without prolonging it.
+        let left = silence.saturating_sub(last_arrival.elapsed());
+        let _ = poll(&mut waits, PollTimeout::try_from(left).unwrap());
         for (tap, frame) in taps
             .iter()
             .enumerate()
@@ -59,8 +59,11 @@ pub fn deliver(sender: &Tap, frames: &[Vec<u8>], taps: &[Tap]) -> Arrivals {
                     all[at].replace(Arrival { tap, frame }).is_none(),
                     "frame {at} arrived twice"
                 );
-                arrived += 1;
+                (arrived, last_arrival) = (arrived + 1, Instant::now());
             }
+        }
+        if last_arrival.elapsed() >= silence {
+            break;
         }
     }
     Arrivals { all, taps: taps.len() }

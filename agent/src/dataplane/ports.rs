@@ -286,6 +286,14 @@ impl Ports {
         self.judge(datapath, tables, host)
     }
 
+    /// The interfaces of tenants that lack a program which they need.
+    pub fn unsealed(&self, datapath: &Datapath, host: &Host) -> BTreeSet<LinkIndex> {
+        let tenants = self.iter().filter(|port| port.settings.tenancy.is_some());
+        let has_failed = |&place: &Place| self.filters.iter().any(|it| it.failure(place).is_some());
+        let places = tenants.flat_map(|port| port.places(datapath, host));
+        places.filter(has_failed).map(|(_, link)| link).collect()
+    }
+
     /// Whether a helper's program is on it.
     pub fn is_guarding(&self, helper: Helper, host: &Host) -> Result<(), String> {
         let (filters, place) = (self.filters.as_ref(), helper_place(helper, host));

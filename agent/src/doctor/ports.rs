@@ -67,6 +67,9 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
                     (Some(Obstacle::NotEthernet), _) => {
                         Finding::failure("interface", "it is not Ethernet", cure)
                     }
+                    (_, Ok(())) if settings.tenancy.is_some() => {
+                        Finding::failure("interface", format!("it is closed, since {reason}"), cure)
+                    }
                     (_, Ok(())) => Finding::warning("interface", found, cure),
                     (_, refused) => Finding::of("interface", refused, ""),
                 }]

@@ -250,11 +250,22 @@ pub fn find(
 pub fn set_promiscuous(name: &str, on: bool) -> io::Result<bool> {
     let mut rtnl = Rtnl::open()?;
     let (index, _) = find(&mut rtnl, |all| all.match_name(name))?;
+    set_flag(&mut rtnl, index, LinkFlags::Promisc, on)
+}
+
+/// Brings an interface up, or takes it down. Returns whether that changed it.
+pub fn set_enabled(index: LinkIndex, on: bool) -> io::Result<bool> {
+    set_flag(&mut Rtnl::open()?, index, LinkFlags::Up, on)
+}
+
+fn set_flag(rtnl: &mut Rtnl, index: LinkIndex, flag: LinkFlags, on: bool) -> io::Result<bool> {
     let now = rtnl.list(|handle| handle.link().get().match_index(index.0).execute())?;
-    if now.iter().all(|link| link.header.flags.contains(LinkFlags::Promisc) == on) {
+    if now.iter().all(|link| link.header.flags.contains(flag) == on) {
         return Ok(false);
     }
-    let change = LinkUnspec::new_with_index(index.0).promiscuous(on).build();
+    let mut change = LinkUnspec::new_with_index(index.0).build();
+    change.header.change_mask = flag;
+    change.header.flags.set(flag, on);
     rtnl.run(|handle| handle.link().set(change).execute()).map(|()| true)
 }
 

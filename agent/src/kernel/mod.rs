@@ -31,7 +31,7 @@ pub use ethtool::Offload;
 pub use helpers::{Helper, Made};
 pub use host::{Address, Change, Host, KernelRoute, Reachability, RouteKind, Table, XdpFeatures};
 pub use injector::Injector;
-pub use link::{BondPolicy, Link, LinkKind, Membership, with_mtu};
+pub use link::{BondPolicy, Link, LinkKind, Membership, set_enabled, with_mtu};
 pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::Prober;
 use tokio::sync::{mpsc, watch};

@@ -88,8 +88,7 @@ impl Settings {
 
     /// Whether this is a tenant's port whose frames are all dropped for this obstacle.
     pub fn is_closed_by(&self, obstacle: &Obstacle) -> bool {
-        let is_open = matches!(obstacle, Obstacle::Absent | Obstacle::NoFilter(_));
-        self.tenancy.is_some() && obstacle.hook() == Hook::Kernel && !is_open
+        self.tenancy.is_some() && obstacle.hook() == Hook::Kernel && *obstacle != Obstacle::Absent
     }
 
     /// Checks that an agent may start with this obstacle on the port.

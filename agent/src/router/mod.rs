@@ -251,10 +251,12 @@ impl Router {
         let now = Instant::now();
         let interval = self.config.forwarding.probe_interval.0;
         self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
-        let Platform { datapath, host, ports, .. } = &mut self.platform;
+        let Platform { datapath, host, ports, quarantine, .. } = &mut self.platform;
         datapath.renew_outlets();
         datapath.helpers().for_each(|(helper, _)| helper.maintain());
-        if ports.is_overtaken() || !datapath.helpers().all(|(helper, _)| helper.is_up(host)) {
+        let lacks_helper = !datapath.helpers().all(|(helper, _)| helper.is_up(host));
+        // The kernel sends no news when a tcx program comes or goes.
+        if ports.is_overtaken() || quarantine.is_active() || lacks_helper {
             self.links_changed(false);
         }
         self.hide_tenant_routes();

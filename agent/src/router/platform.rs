@@ -6,7 +6,7 @@ use std::rc::Rc;
 use anyhow::{Result, anyhow};
 use tracing::warn;
 
-use crate::dataplane::{Datapath, Pins, Ports, Tables};
+use crate::dataplane::{Datapath, Pins, Ports, Quarantine, Tables};
 use crate::fib::{Fib, Surroundings};
 use crate::kernel::{Change, Helper, Host, Link, Offload};
 use crate::state::RunDir;
@@ -23,6 +23,8 @@ pub struct Platform {
     pub ports: Ports,
     /// Their pins.
     pub pins: Pins,
+    /// The tenants' interfaces that are kept down.
+    pub quarantine: Quarantine,
     /// The record of what has been changed on the host.
     pub run_dir: RunDir,
 }
@@ -58,6 +60,8 @@ impl Platform {
             outcome = outcome.and(guarded.and_then(|()| helper.raise(host)));
         }
         if self.ports.is_live() {
+            let unsealed = self.ports.unsealed(&self.datapath, &self.host);
+            outcome = outcome.and(self.quarantine.hold(&unsealed, &self.host));
             outcome = outcome.and(self.keep_tags_visible());
             self.ports.log();
         }
@@ -67,7 +71,7 @@ impl Platform {
     /// Turns VLAN stripping off where XDP cannot ask for the tag, and back on where XDP has gone.
     /// While a device strips, tc forwards for it.
     fn keep_tags_visible(&mut self) -> Result<()> {
-        let Self { host, datapath, tables, ports, pins, run_dir } = self;
+        let Self { host, datapath, tables, ports, pins, run_dir, .. } = self;
         let (before, tuning) = (run_dir.state.tuning.clone(), &mut run_dir.state.tuning);
         let mut has_changed = false;
         for device in ports.blind_devices() {

@@ -134,7 +134,10 @@ fn demo() -> Process {
 #[test]
 fn the_demo_shows_its_four_scenes() {
     let mut demo = demo();
-    demo.wait_for_log("$ weir explain");
+    // Each scene has the lab's patience to itself.
+    for heading in ["1. Flows", "2. spine1", "3. The link", "4. The link", "$ weir explain"] {
+        demo.wait_for_log(heading);
+    }
     assert!(demo.wait().success());
     let output = demo.log();
     assert_eq!(output.matches("26000 of 26000 packets arrived").count(), 4, "{output}");

@@ -15,7 +15,7 @@ const PICTURE: &str = r"
                       +- spine3 -+
 
    Five Weir routers in network namespaces, speaking eBGP. Each spine
-   advertises a link bandwidth, and leaf1 divides traffic by them in XDP.";
+   advertises a link bandwidth, and leaf1 divides traffic by them.";
 
 pub fn run() {
     println!("{PICTURE}");

@@ -125,6 +125,28 @@ fn a_tc_program_that_gets_ahead_on_a_tenants_port_is_put_behind() {
 }
 
 #[test]
+fn a_tenants_port_that_has_no_room_for_the_program_is_kept_down() {
+    let rig = Rig::build(&[100.0], "xdp-mode = 'generic'", &bridged(""));
+    let (link, port) = (&rig.star.uplink, &rig.star.uplink.far);
+    port.set("down");
+    port.set("name spare");
+    rig.weir.process.wait_for_log("client: the interface is absent");
+    let make_room = End { interface: "spare".into(), ..port.clone() }.crowd();
+    port.host.run("ip link set dev spare name client");
+    let count = |words| rig.weir.process.log().matches(words).count();
+    for attempt in 1..=2 {
+        port.set("up");
+        until(|| count("client: Weir keeps it down"), |count| *count == attempt);
+        until(|| link.near.has_carrier(), |has_carrier| !has_carrier);
+    }
+    assert_eq!(count("Weir leaves it to the kernel"), 0);
+
+    make_room(port);
+    until(|| link.near.has_carrier() && port.has_carrier(), |has_carrier| *has_carrier);
+    assert_sealed(link, &[port.mac()]);
+}
+
+#[test]
 fn a_tenants_port_with_an_uplinks_address_gets_none_of_the_underlays_traffic() {
     // The client's port is the older, and so the first holder that the kernel lists.
     let star = Star::new(1);
