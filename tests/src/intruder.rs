@@ -26,7 +26,7 @@ impl End {
         let mut links = Vec::new();
         if kernel() < (6, 6) {
             self.host.run(&format!(
-                "tc qdisc add dev {0} clsact
+                "tc qdisc replace dev {0} clsact
                 tc filter add dev {0} ingress prio 1 protocol all u32 match u32 0 0 classid 1:1",
                 self.interface
             ));

@@ -51,7 +51,8 @@ impl Stream {
                     sender.send(&packet.flow(flow(number)).udp_with(&payload));
                     count.store(number + 1, Ordering::Relaxed);
                 }
-                thread::sleep(PAUSE);
+                // Waking for nothing would starve an emulated guest.
+                thread::sleep(PAUSE.max(Duration::from_secs_f64(0.5 / rate)));
             }
         };
         Self { id, rate, sent, stop, thread: Some(thread::spawn(send)) }

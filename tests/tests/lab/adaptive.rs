@@ -88,7 +88,10 @@ fn clos(senders: &[&str], receivers: &[(&str, &str)]) -> Fabric {
         fabric.add_router_keys(leaf, &format!("announce = ['{prefix}']"));
         for spine in SPINES {
             fabric.peer((spine, ""), (leaf, ""));
-            fabric.add_sections(spine, &format!("[interface.{leaf}]\nbandwidth = '20M'"));
+            fabric.add_sections(
+                spine,
+                &format!("[interface.{leaf}]\nbandwidth = '{}M'", scaled(20.0)),
+            );
         }
     }
     fabric
@@ -101,7 +104,7 @@ fn taps(fabric: &Fabric, leaf: &str) -> [Tap; 2] {
 /// Has the first spine's own kernel send on its link to a leaf.
 fn fill(fabric: &Fabric, leaf: &str, megabits: f64) -> Stream {
     let link = fabric.link(SPINES[0], leaf);
-    Stream::start(&link.near, megabits, Packet::over(link, &link.far.v4.to_string()), |_| 0)
+    Stream::start(&link.near, scaled(megabits), Packet::over(link, &link.far.v4.to_string()), |_| 0)
 }
 
 #[test]
@@ -110,7 +113,7 @@ fn a_leaf_avoids_a_spine_only_for_the_leaf_whose_link_is_full_and_returns() {
     fabric.start();
     let [full, other] = ["10.99.2.1", "10.99.3.1"].map(|target| {
         fabric.weir("leaf1").wait_for_weights(target, &SPINES.map(|spine| (spine, 1.0)));
-        Stream::start(&fabric.uplink.near, 4.0, fabric.packet(target), |number| {
+        Stream::start(&fabric.uplink.near, scaled(4.0), fabric.packet(target), |number| {
             number as usize % 60_000
         })
     });
@@ -140,7 +143,7 @@ fn leaves_that_adapt_to_one_link_at_once_settle() {
         fabric
             .weir(link.far.host.name())
             .wait_for_weights(TARGETS[0], &SPINES.map(|spine| (spine, 1.0)));
-        Stream::start(&link.near, 8.0, Packet::over(link, TARGETS[0]), |number| {
+        Stream::start(&link.near, scaled(8.0), Packet::over(link, TARGETS[0]), |number| {
             number as usize % 60_000
         })
     };
@@ -223,7 +226,10 @@ fn path_bandwidth_can_follow_what_a_link_has_left() {
         fabric.peer((spine, ""), ("leaf2", ""));
         fabric.add_sections(
             spine,
-            "[interface.leaf2]\nbandwidth = '20M'\n[fare]\nsub-type = 0x21\navailable = true",
+            &format!(
+                "[interface.leaf2]\nbandwidth = '{}M'\n[fare]\nsub-type = 0x21\navailable = true",
+                scaled(20.0)
+            ),
         );
     }
     ["leaf1", "leaf2"].iter().for_each(|leaf| fabric.add_sections(leaf, "[fare]\nsub-type = 0x21"));

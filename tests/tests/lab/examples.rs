@@ -10,7 +10,8 @@ fn example(name: &str) -> String {
 fn wire((near, near_name): (&Host, &str), (far, far_name): (&Host, &str)) {
     let link = near.connect_unnumbered(far);
     for (end, name) in [(link.near, near_name), (link.far, far_name)] {
-        end.set(&format!("down name {name}"));
+        end.set("down");
+        end.set(&format!("name {name}"));
         end.host.run(&format!("ip link set {name} up"));
     }
 }

@@ -55,7 +55,7 @@ impl Rig {
         let name = format!("w{:x}{}", std::process::id(), RIGS.fetch_add(1, Ordering::Relaxed));
         let ingress = &mut star.uplink.far;
         ingress.host.run(&format!(
-            "ip link set dev {} down name {name}; ip link set dev {name} up",
+            "ip link set dev {0} down; ip link set dev {0} name {name}; ip link set dev {name} up",
             ingress.interface
         ));
         ingress.interface.clone_from(&name);
