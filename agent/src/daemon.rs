@@ -127,8 +127,7 @@ fn occupy(
     };
     run_dir.state.pin_dir = Some(pin_dir.clone());
     run_dir.state.namespace = state::namespace();
-    let (tables, quarantine) = (tables.into(), Default::default());
-    let mut platform = Platform { host, datapath, tables, ports, pins, quarantine, run_dir };
+    let mut platform = Platform { host, datapath, tables: tables.into(), ports, pins, run_dir };
     if let Err(error) = platform.attach() {
         let _ = platform.pins.remove_if_empty();
         platform.run_dir.leave();

@@ -33,14 +33,19 @@ pub fn unload(run_dir: &Path, pin_dir: Option<&Path>) -> Result<bool> {
 
 /// Detaches the programs, and undoes what the record lists.
 pub fn clean_up(pins: Option<Pins>, mut run_dir: RunDir) -> Result<()> {
+    let is_here = run_dir.state.namespace.is_none_or(|theirs| Some(theirs) == state::namespace());
+    if is_here {
+        // Without its program, it would give the kernel the frames of remote tenants.
+        kernel::Helper::Vxlan.remove();
+    }
     pins.as_ref().map_or(Ok(()), Pins::clear).context("cannot remove the pins")?;
     ensure!(
-        run_dir.state.namespace.is_none_or(|theirs| Some(theirs) == state::namespace()),
+        is_here,
         "the programs are detached, but the routes are in another network namespace; \
          run `weir unload` there, or remove the run directory if that namespace is gone"
     );
     kernel::remove_mirrored().context("cannot remove the routes")?;
-    kernel::Helper::ALL.into_iter().for_each(kernel::Helper::remove);
+    kernel::Helper::Segmenter.remove();
     std::mem::take(&mut run_dir.state.tuning).undo();
     run_dir.remove();
     Ok(())

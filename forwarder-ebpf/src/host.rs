@@ -6,10 +6,10 @@
 use aya_ebpf::bindings::tcx_action_base::TCX_NEXT;
 use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::programs::TcContext;
-use weir_common::Index;
 use weir_common::next_hop::{Egress, Neighbor};
 use weir_common::port::{Ingress, Tag};
 use weir_common::steering::FRAMING;
+use weir_common::{Index, ingress_word};
 
 use crate::exposed::Exposed;
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
@@ -36,7 +36,7 @@ pub fn leave(context: &TcContext) -> i32 {
     if mark != STEERED
         && setting!(steers_host) != 0
         && is_free(context)
-        && let Some(other) = reroute(context, index).filter(|&other| other != link)
+        && let Some(other) = reroute(context, index, link).filter(|&other| other != link)
     {
         set_mark(context, STEERED);
         // SAFETY: the helper takes no pointer.
@@ -77,7 +77,7 @@ fn is_free(context: &TcContext) -> bool {
 
 /// Gives a packet the MAC addresses of its next hop, and returns the interface.
 #[inline(always)]
-fn reroute(context: &TcContext, index: &Index) -> Option<u32> {
+fn reroute(context: &TcContext, index: &Index, link: u32) -> Option<u32> {
     let wanted = context.len().min(HEADERS);
     if Frame::of_buffer(context).is_shorter_than(wanted) {
         context.pull_data(wanted).ok()?;
@@ -122,6 +122,10 @@ fn reroute(context: &TcContext, index: &Index) -> Option<u32> {
     };
     // With these hop limits a packet is meant for one link. Connected subnets are not BGP's.
     if !is_spread || matches!(packet.ttl(), 1 | 255) || !leaf.target().is_learned() {
+        return None;
+    }
+    // A container on a macvlan sends through the port too, and has routes of its own.
+    if ingress_word(packet.frame.mac::<6>()) != ingress_word(maps::ingress(link, Tag::NONE)?.0) {
         return None;
     }
 

@@ -85,7 +85,7 @@ impl Host {
     }
 
     /// A path by which `ip` finds its network namespace.
-    pub(crate) fn namespace(&self) -> String {
+    pub fn namespace(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.network.as_raw_fd())
     }
 

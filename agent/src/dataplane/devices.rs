@@ -29,6 +29,15 @@ enum State {
     Failed(Obstacle, Role, Circumstances),
 }
 
+/// When the verifier checks the program of a device that has none.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// Before the call returns.
+    AtOnce,
+    /// On another thread, while tc forwards. A later call attaches it.
+    InBackground,
+}
+
 /// The devices that XDP runs on, or has been tried on.
 #[derive(Default)]
 pub struct Devices(BTreeMap<LinkIndex, State>);
@@ -98,6 +107,7 @@ impl Devices {
     pub fn set(
         &mut self,
         wanted: &BTreeMap<LinkIndex, Role>,
+        pace: Pace,
         datapath: &mut Datapath,
         pins: &Pins,
         host: &mut Host,
@@ -107,16 +117,19 @@ impl Devices {
         };
         let gone: Vec<_> = self.0.extract_if(.., goes).map(|(device, _)| device).collect();
         gone.iter().for_each(|&device| drop(pins.detach(device)));
+        // A program on a bond or a VLAN keeps the devices below from having one.
+        self.0.retain(|_, state| gone.is_empty() || !matches!(state, State::Failed(..)));
         for (&device, &role) in wanted {
             let is_settled = match self.0.get(&device) {
                 Some(State::Running { role: present, .. }) => *present == role,
-                // A program on a bond or a VLAN keeps the devices below from having one.
                 Some(State::Failed(_, tried, then)) => {
-                    gone.is_empty() && *tried == role && *then == circumstances(device, host)
+                    *tried == role && *then == circumstances(device, host)
                 }
                 Some(State::Inherited { .. }) | None => false,
             };
-            if !is_settled {
+            let can_wait = pace == Pace::InBackground
+                && matches!(self.0.get(&device), None | Some(State::Failed(..)));
+            if !is_settled && (!can_wait || datapath.prepare(role, binding(device, host))) {
                 self.attach(device, role, datapath, pins, host);
             }
         }

@@ -22,6 +22,9 @@ use crate::preflight::has_tcx;
 /// Has a tcx link go before all others.
 const BEFORE: u32 = 1 << 3;
 
+/// The most tcx programs that one side of an interface takes.
+const MOST_LINKS: usize = 63;
+
 /// The priorities of a filter that goes first, and of one that goes after those that `tc` numbers.
 const FIRST: u16 = 1;
 const LAST: u16 = 0xf000;
@@ -242,10 +245,10 @@ impl Datapath {
 }
 
 impl Pins {
-    /// [`has_others_ahead`], for the agent that has these pins.
+    /// Whether a port of the underlay has [`Bystanders`] ahead of the program that is pinned here.
     pub fn has_others_ahead(&self, link: LinkIndex) -> bool {
-        let own = || linked_program(&self.filter(Program::Port.name(), link));
-        is_another_first(link, |first| own().is_ok_and(|own| own != first))
+        let own = linked_program(&self.filter(Program::Port.name(), link)).ok();
+        bystanders_of((Program::Port, link), |id| Some(id) == own).ahead
     }
 
     /// The tc programs that have a pin.
@@ -285,25 +288,57 @@ impl Pins {
 
     /// Detaches every pinned tc program but these.
     pub(super) fn retain_filters(&self, kept: &BTreeSet<Place>) -> io::Result<()> {
-        let unwanted = self.places()?.into_iter().filter(|place| !kept.contains(place));
+        // Those that feed the segmenter go before the one that empties it.
+        let unwanted = self.places()?.into_iter().rev().filter(|place| !kept.contains(place));
         unwanted.into_iter().try_for_each(|place| detach(place, self))
     }
 }
 
-/// Whether somebody else's tc program or filter sees what arrives on a port of the underlay before
-/// Weir's does, or would. Reading a program's name takes CAP_SYS_ADMIN, which an agent gives up.
-pub fn has_others_ahead(link: LinkIndex) -> bool {
-    is_another_first(link, |first| {
-        let found = loaded_programs().flatten().find(|it| it.id() == first);
-        found.is_some_and(|it| it.name_as_str() != Some(Program::Port.name()))
+/// What of somebody else's keeps a program from its place, and the cure.
+pub(super) fn hindrance((program, link): Place) -> Option<String> {
+    if !has_tcx() {
+        return program.filter(link).hindrance().ok()?;
+    }
+    let is_full = sys::query(link, program.attach_type()).ok()?.len() >= MOST_LINKS;
+    is_full.then(|| format!("it has {MOST_LINKS} tcx programs, which is the most; remove one"))
+}
+
+/// Where other people's tc programs and filters are, on the ingress of a port.
+#[derive(Clone, Copy, Default)]
+pub struct Bystanders {
+    /// Some run before Weir's tc program, or would.
+    pub ahead: bool,
+    /// Some run after it.
+    pub behind: bool,
+}
+
+/// Those of a port. Reading a program's name takes CAP_SYS_ADMIN, which an agent gives up.
+pub fn bystanders(link: LinkIndex, is_tenants: bool) -> Bystanders {
+    let program = if is_tenants { Program::Tenant } else { Program::Port };
+    bystanders_of((program, link), |id| {
+        let found = loaded_programs().flatten().find(|it| it.id() == id);
+        found.is_none_or(|it| it.name_as_str() == Some(program.name()))
     })
 }
 
-fn is_another_first(link: LinkIndex, is_anothers: impl FnOnce(u32) -> bool) -> bool {
+fn bystanders_of((program, link): Place, is_own: impl Fn(u32) -> bool) -> Bystanders {
+    let filter = program.filter(link);
+    let others = filter.others(HANDLE..=SPARE).unwrap_or_default();
     if !has_tcx() {
-        return Program::Port.filter(link).has_earlier().unwrap_or(false);
+        let is_ahead = |&priority: &u16| priority < filter.priority;
+        return Bystanders {
+            ahead: others.iter().any(is_ahead),
+            behind: !others.iter().all(is_ahead),
+        };
     }
-    sys::query(link, BPF_TCX_INGRESS).unwrap_or_default().first().is_some_and(|&it| is_anothers(it))
+    // All tcx programs run before all filters.
+    let ids = sys::query(link, BPF_TCX_INGRESS).unwrap_or_default();
+    let place = if program.goes_first() { 0 } else { ids.len() };
+    let (ahead, rest) = ids.split_at(ids.iter().position(|&id| is_own(id)).unwrap_or(place));
+    Bystanders {
+        ahead: !ahead.is_empty(),
+        behind: !others.is_empty() || rest.iter().any(|&id| !is_own(id)),
+    }
 }
 
 fn linked_program(pin: &Path) -> Result<u32> {
@@ -328,6 +363,9 @@ fn attach(place @ (program, link): Place, code: BorrowedFd<'_>, pins: &Pins) -> 
     let path = pins.filter(program.name(), link);
     if !has_tcx() {
         let filter = program.filter(link);
+        if let Some(cause) = filter.hindrance()? {
+            return Err(io::Error::other(cause));
+        }
         if filter.ensure_qdisc()? {
             pins.note_qdisc(link)?;
         }

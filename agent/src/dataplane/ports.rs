@@ -10,12 +10,13 @@ use tracing::{info, warn};
 use weir_common::ingress_slot;
 use weir_common::next_hop::Redirect;
 
-use super::devices::Devices;
+use super::devices::{Devices, Pace};
 use super::filters::{Filters, Place, Program};
+use super::seals::{check_seals, seals};
 use super::wiring::Wiring;
 use super::{Datapath, Pins, Tables};
 use crate::config::Config;
-use crate::kernel::{Helper, Host, LinkKind};
+use crate::kernel::{Helper, Host, LinkKind, Tuning};
 use crate::net::LinkIndex;
 use crate::ports::{self, Hook, Obstacle, Plan, Role, Settings, Stack, Verdict, lower_links};
 
@@ -51,7 +52,7 @@ impl Port {
         self.plan.stack.as_ref().ok()
     }
 
-    /// The tc programs that it needs. It cannot do without any but [`Program::Host`].
+    /// The tc programs that it is to have.
     fn places(&self, datapath: &Datapath, host: &Host) -> Vec<Place> {
         if self.settings.tenancy.is_none() {
             let Ok(link) = self.plan.link else { return Vec::new() };
@@ -60,18 +61,7 @@ impl Port {
         }
         // A tenant's port that cannot be used keeps its programs, which then drop everything.
         let Some(link) = self.plan.named else { return Vec::new() };
-        let mut places = vec![(Program::Tenant, link), (Program::Guard, link)];
-        let below = lower_links(link, host);
-        let below = || below.iter().filter_map(|&index| Some((index, host.links.get(&index)?)));
-        let is_vlan = matches!(host.links[&link].kind, LinkKind::Vlan { .. });
-        // Below a VLAN, the kernel takes in no frame that has the tenant's tag. But a bridge can
-        // give that tag to frames that came without one.
-        let may_be_untagged = !is_vlan || below().any(|(_, it)| it.kind == LinkKind::Bridge);
-        for (member, _) in below().filter(|(_, it)| it.controller.is_some()) {
-            places.extend(may_be_untagged.then_some((Program::Member, member)));
-            places.extend((!is_vlan).then_some((Program::Mute, member)));
-        }
-        places
+        seals(link, host)
     }
 
     /// Logs the verdict, if it is news.
@@ -207,6 +197,17 @@ impl Ports {
         self.filters.is_some()
     }
 
+    /// Checks that each port which becomes a tenant's can be sealed. One that was a tenant's
+    /// already is kept down instead, so that it cannot hold a restart up.
+    pub fn check_room(&self, tuning: &Tuning, host: &Host) -> Result<()> {
+        let is_new =
+            |it: &&Port| it.settings.tenancy.is_some() && !tuning.has_lent(&it.settings.name);
+        self.iter()
+            .filter(is_new)
+            .filter_map(Port::named)
+            .try_for_each(|link| check_seals(link, host))
+    }
+
     /// Attaches XDP to every device that has no program of Weir's, or fails and leaves all as they
     /// were. The others keep theirs until [`Self::take_over`].
     pub fn claim(
@@ -217,8 +218,6 @@ impl Ports {
         host: &mut Host,
     ) -> Result<()> {
         self.devices = Devices::inherit(pins)?;
-        // Sessions can come up before this set takes over.
-        host.lent.extend(self.lent());
         for (program, _) in self.places(datapath, host) {
             datapath.classifier(program)?;
         }
@@ -239,7 +238,15 @@ impl Ports {
                 host.link_name(link)
             ));
         }
-        outcome.inspect_err(|_| self.devices.detach_fresh(pins))
+        outcome.inspect_err(|_| self.abandon(pins))?;
+        // Sessions can come up before this set takes over.
+        host.lent.extend(self.lent());
+        Ok(())
+    }
+
+    /// Detaches what [`Self::claim`] has attached.
+    pub fn abandon(&mut self, pins: &Pins) {
+        self.devices.detach_fresh(pins);
     }
 
     /// Puts these programs in the place of any earlier ones, each in one step, and pins their tables
@@ -254,19 +261,28 @@ impl Ports {
         datapath.pin(pins).context("cannot pin the tables")?;
         self.filters = Some(Filters::default());
         host.lent = self.lent();
-        self.follow(datapath, tables, pins, host)?;
+        self.arrange(Pace::AtOnce, datapath, tables, pins, host)?;
         self.devices.sweep(pins)?;
-        pins.retain_filters(&self.places(datapath, host))?;
-        let failed = self.ports.iter().find_map(|port| match &port.verdict.ingress {
-            Err(Obstacle::NoFilter(cause)) if port.settings.tenancy.is_some() => Some(cause),
-            _ => None,
-        });
-        failed.map_or(Ok(()), |cause| bail!("{cause}"))
+        // Without its program, a helper would give the kernel what comes out of it.
+        let is_needed = |helper: &Helper| datapath.helpers().any(|(it, _)| it == *helper);
+        Helper::ALL.into_iter().filter(|helper| !is_needed(helper)).for_each(Helper::remove);
+        Ok(pins.retain_filters(&self.places(datapath, host))?)
     }
 
     /// Follows a change in the host's interfaces.
     pub fn follow(
         &mut self,
+        datapath: &mut Datapath,
+        tables: &Tables,
+        pins: &Pins,
+        host: &mut Host,
+    ) -> Result<()> {
+        self.arrange(Pace::InBackground, datapath, tables, pins, host)
+    }
+
+    fn arrange(
+        &mut self,
+        pace: Pace,
         datapath: &mut Datapath,
         tables: &Tables,
         pins: &Pins,
@@ -278,27 +294,22 @@ impl Ports {
         self.ports.iter_mut().zip(plans).for_each(|(port, plan)| port.plan = plan);
         // What has failed or left is out of the tables before anything slow begins.
         self.judge(datapath, tables, host)?;
-        let places = self.places(datapath, host);
         let Some(filters) = &mut self.filters else { return Ok(()) };
+        // A port's program sends into the helpers from its first packet on.
+        let opened = open_helpers(filters, datapath, pins, host);
+        let places = self.places(datapath, host);
+        let Some(filters) = &mut self.filters else { return opened };
         filters.add(&places, datapath, pins, host);
-        self.devices.set(&self.wanted, datapath, pins, host);
+        self.devices.set(&self.wanted, pace, datapath, pins, host);
         filters.retain(&places, pins);
-        self.judge(datapath, tables, host)
+        self.judge(datapath, tables, host).and(opened)
     }
 
-    /// The interfaces of tenants that lack a program which they need.
-    pub fn unsealed(&self, datapath: &Datapath, host: &Host) -> BTreeSet<LinkIndex> {
+    /// The tenants' interfaces that lack a program which they need, each with the cause.
+    pub fn unsealed(&self, host: &Host) -> BTreeMap<LinkIndex, String> {
         let tenants = self.iter().filter(|port| port.settings.tenancy.is_some());
-        let has_failed = |&place: &Place| self.filters.iter().any(|it| it.failure(place).is_some());
-        let places = tenants.flat_map(|port| port.places(datapath, host));
-        places.filter(has_failed).map(|(_, link)| link).collect()
-    }
-
-    /// Whether a helper's program is on it.
-    pub fn is_guarding(&self, helper: Helper, host: &Host) -> Result<(), String> {
-        let (filters, place) = (self.filters.as_ref(), helper_place(helper, host));
-        let failure = filters.zip(place).and_then(|(filters, place)| filters.failure(place));
-        failure.map_or(Ok(()), |cause| Err(cause.into()))
+        let places = tenants.filter_map(Port::named).flat_map(|link| seals(link, host));
+        places.filter_map(|it| Some((it.1, self.filters.as_ref()?.failure(it)?.into()))).collect()
     }
 
     /// Logs each verdict that is news, and any program that a port has to do without.
@@ -313,6 +324,7 @@ impl Ports {
     pub fn forget(&mut self, link: LinkIndex, datapath: &mut Datapath, pins: &Pins) {
         self.devices.forget(link, pins);
         datapath.forget_port(link);
+        datapath.forget_instance(link);
         if let Some(filters) = &mut self.filters {
             filters.forget(link, pins);
         }
@@ -339,9 +351,10 @@ impl Ports {
     fn judge(&mut self, datapath: &mut Datapath, tables: &Tables, host: &Host) -> Result<()> {
         self.by_link.clear();
         for (number, port) in (0..).zip(&mut self.ports) {
-            let needed = port.places(datapath, host).into_iter().filter(|it| it.0 != Program::Host);
-            let failure =
-                needed.into_iter().find_map(|place| self.filters.as_ref()?.failure(place));
+            // A member that lacks its program is kept down, and its bridge or bond goes on.
+            let is_needed = |it: &Place| it.0 != Program::Host && Some(it.1) == port.named();
+            let mut needed = port.places(datapath, host).into_iter().filter(is_needed);
+            let failure = needed.find_map(|place| self.filters.as_ref()?.failure(place));
             port.verdict = match failure {
                 Some(cause) => Verdict::blocked(Obstacle::NoFilter(cause.into())),
                 None => {
@@ -360,6 +373,26 @@ impl Ports {
             .write(&self.ports, datapath, tables, host)
             .context("cannot write the ports' tables")
     }
+}
+
+/// Makes each helper that is missing or down, gives it its program, and brings it up.
+fn open_helpers(
+    filters: &mut Filters,
+    datapath: &mut Datapath,
+    pins: &Pins,
+    host: &mut Host,
+) -> Result<()> {
+    let lowered: Vec<_> = datapath.helpers().filter(|(helper, _)| !helper.is_up(host)).collect();
+    let mut open = |(helper, index): (Helper, LinkIndex)| {
+        helper.ensure(host, Some(index))?.keep();
+        let place = helper_place(helper, host).context("an interface of Weir's has gone")?;
+        filters.add(&[place].into(), datapath, pins, host);
+        filters.failure(place).map_or(Ok(()), |cause| Err(anyhow!("{cause}")))?;
+        helper.raise(host)
+    };
+    // One that fails does not keep the other down.
+    let outcomes: Vec<_> = lowered.into_iter().map(&mut open).collect();
+    outcomes.into_iter().collect()
 }
 
 fn helper_place(helper: Helper, host: &Host) -> Option<Place> {

@@ -6,7 +6,7 @@ use super::Finding;
 use crate::config::Config;
 use crate::control::report::{Counters, Hook, Verdict};
 use crate::control::{Request, ask};
-use crate::dataplane::has_others_ahead;
+use crate::dataplane::{Bystanders, bystanders, check_seals};
 use crate::kernel::{Host, Link, LinkKind, sysctl};
 use crate::net::LinkIndex;
 use crate::ports::{self, Obstacle, Settings};
@@ -50,10 +50,11 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
                     port.offloads(ingress.hook == Hook::Xdp && !tense.is_empty()),
                     port.reverse_path(),
                 ];
-                findings.extend(match settings.tenancy {
-                    None => port.filters(),
-                    Some(_) => port.bridge_filter(),
-                });
+                findings.extend(port.filters(ingress.hook, settings.tenancy.is_some()));
+                if settings.tenancy.is_some() {
+                    findings.extend(port.bridge_filter());
+                    findings.extend(port.seals());
+                }
                 findings
             }
             _ => {
@@ -125,14 +126,29 @@ impl Port<'_> {
         }
     }
 
-    fn filters(&self) -> Option<Finding> {
-        has_others_ahead(self.index).then(|| {
+    fn filters(&self, hook: Hook, is_tenants: bool) -> Option<Finding> {
+        let Bystanders { ahead, behind } = bystanders(self.index, is_tenants);
+        if behind || ahead && hook == Hook::Xdp {
+            let cure = if is_tenants {
+                "apply them on the switch or in the guest at the other end"
+            } else {
+                "set xdp-mode = \"generic\", and put them before Weir's: as tcx programs from Linux 6.6"
+            };
+            let found = "other tc filters do not see the packets that Weir forwards";
+            return Some(Finding::warning("tc-filters", found, cure));
+        }
+        (ahead && !is_tenants).then(|| {
             Finding::warning(
                 "tc-filters",
                 "other tc filters come before Weir's, and the kernel forwards what they accept",
                 "have them end in `continue`, or TC_ACT_UNSPEC, for packets that may pass",
             )
         })
+    }
+
+    fn seals(&self) -> Option<Finding> {
+        let refused = check_seals(self.index, self.host).err()?;
+        Some(Finding::of("isolation", Err(refused), ""))
     }
 
     /// br_netfilter shows a bridge's packets to the host's netfilter before tc sees them.

@@ -1,23 +1,30 @@
 //! The routes that the kernel makes for the host's addresses, which a tenant's port must not have.
 
+use std::collections::BTreeMap;
 use std::io;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use libc::{RTM_DELROUTE, RTM_NEWROUTE};
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
-use netlink_packet_route::AddressFamily;
+use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use netlink_packet_route::route::{
     RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType,
 };
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use super::netlink::{Netlink, Request, emit};
 use super::rtnl::Rtnl;
-use super::{Address, Link, routes};
+use super::{Address, Link, LinkKind, routes};
 use crate::net::is_link_local;
+
+/// The metric that the route to each of an interface's subnets had.
+pub type Metrics = BTreeMap<IpNet, u32>;
 
 /// Takes the routes that the kernel has made for these addresses out of its tables, which are the
 /// underlay's. A VRF device would have moved them.
 pub fn hide_routes<'a>(addresses: impl Iterator<Item = &'a Address>) -> io::Result<()> {
+    // A request that names no metric and no source matches any.
     let requests: Vec<_> = addresses
         .flat_map(automatic_routes)
         .map(|route| Request(RTM_DELROUTE, 0, emit(&route)))
@@ -30,14 +37,66 @@ pub fn hide_routes<'a>(addresses: impl Iterator<Item = &'a Address>) -> io::Resu
 }
 
 /// Puts those of an interface back.
-pub fn restore_routes(name: &str) -> io::Result<()> {
-    let (mut socket, (link, _)) = (Netlink::route()?, Link::read_named(name)?);
-    let addresses = routes::addresses(&mut Rtnl::open()?)?;
-    for route in addresses.iter().filter(|own| own.link == link).flat_map(automatic_routes) {
-        // One of a link that is down comes back with the link.
-        let _ = socket.execute(Request(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_APPEND, emit(&route)));
+pub fn restore_routes(name: &str, metrics: &Metrics) -> io::Result<()> {
+    let (mut socket, mut rtnl) = (Netlink::route()?, Rtnl::open()?);
+    let (link, Link { controller, .. }) = Link::read_named(name)?;
+    if controller.is_some_and(|it| Link::read(it).is_ok_and(|it| it.kind == LinkKind::Vrf)) {
+        return Ok(());
     }
-    Ok(())
+    let all = rtnl.list(|handle| handle.address().get().set_link_index_filter(link.0).execute())?;
+    let mut primaries = BTreeMap::new();
+    let mut renewed = Vec::new();
+    for message in all {
+        let Some(own) = routes::address(message.clone()).filter(|it| !is_link_local(it.address))
+        else {
+            continue;
+        };
+        let (flags, own_metric) = details(&message);
+        let source = *primaries.entry(own.subnet).or_insert(own.address);
+        // With this flag, a network manager has added the route in the kernel's name.
+        let is_managed = flags.contains(AddressFlags::Noprefixroute);
+        for mut route in automatic_routes(&own) {
+            let metric = match (route.header.kind, own.address) {
+                (RouteType::Unicast, _) if is_managed => metrics.get(&own.subnet).copied(),
+                (_, IpAddr::V6(_)) => None,
+                (RouteType::Local, _) => Some(0),
+                _ if source != own.address => None,
+                (RouteType::Unicast, _) => Some(own_metric),
+                _ => Some(0),
+            };
+            let Some(metric) = metric else { continue };
+            route.attributes.push(RouteAttribute::Priority(metric));
+            route
+                .attributes
+                .extend(source.is_ipv4().then(|| RouteAttribute::PrefSource(source.into())));
+            // One of a link that is down comes back with the link.
+            let _ =
+                socket.execute(Request(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_APPEND, emit(&route)));
+        }
+        // In IPv6 this flag marks a temporary address, which comes and goes with another.
+        if own.address.is_ipv6() && !flags.contains(AddressFlags::Secondary) {
+            renewed.push(message);
+        }
+    }
+    // An IPv6 address takes away only the routes that it has made itself, so it is added anew.
+    // The kernel lists the newest first.
+    renewed.into_iter().rev().try_for_each(|message| {
+        rtnl.execute(RouteNetlinkMessage::DelAddress(message.clone()), 0)?;
+        rtnl.execute(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE)
+    })
+}
+
+/// An address's flags, and the metric of its subnet's route.
+fn details(message: &AddressMessage) -> (AddressFlags, u32) {
+    let (mut flags, mut metric) = (AddressFlags::empty(), 0);
+    for attribute in &message.attributes {
+        match *attribute {
+            AddressAttribute::Flags(all) => flags = all,
+            AddressAttribute::RoutePriority(number) => metric = number,
+            _ => {}
+        }
+    }
+    (flags, metric)
 }
 
 fn automatic_routes(&Address { link, address, subnet }: &Address) -> Vec<RouteMessage> {
@@ -55,12 +114,8 @@ fn automatic_routes(&Address { link, address, subnet }: &Address) -> Vec<RouteMe
             header.address_family = AddressFamily::Inet;
             header.scope =
                 if kind == RouteType::Local { RouteScope::Host } else { RouteScope::Link };
-            message.attributes.push(RouteAttribute::PrefSource(address.into()));
         } else {
             header.address_family = AddressFamily::Inet6;
-            message
-                .attributes
-                .extend((kind == RouteType::Unicast).then_some(RouteAttribute::Priority(256)));
         }
         message
     };
@@ -69,10 +124,10 @@ fn automatic_routes(&Address { link, address, subnet }: &Address) -> Vec<RouteMe
         IpNet::V6(_) => (RouteType::Anycast, subnet.network().into()),
     };
     let host_bits = usize::from(subnet.max_prefix_len() - subnet.prefix_len());
+    // A subnet of one address has a route too, unless that is the host's own IPv4 address.
+    let count =
+        (host_bits + 1).max(if subnet.addr() == address && address.is_ipv4() { 1 } else { 2 });
     // The local route is first, since the others name its address as their source.
     let all = [(RouteType::Local, address.into()), (RouteType::Unicast, subnet), edge];
-    all.into_iter()
-        .take(if is_link_local(address) { 0 } else { host_bits + 1 })
-        .map(route)
-        .collect()
+    all.into_iter().take(if is_link_local(address) { 0 } else { count }).map(route).collect()
 }

@@ -1,9 +1,10 @@
 //! BPF filters on a clsact qdisc, which is how tc programs attach before Linux 6.6.
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, Nla};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::tc::{
     TcAttribute, TcBpfFlags, TcFilterBpfOption, TcHandle, TcMessage, TcOption,
@@ -14,6 +15,8 @@ use crate::net::LinkIndex;
 
 const CLSACT: &str = "clsact";
 const BPF: &str = "bpf";
+const TCA_INGRESS_BLOCK: u16 = 13;
+const TCA_EGRESS_BLOCK: u16 = 14;
 
 /// Which of an interface's packets a program sees.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,23 +41,43 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// Gives the interface a clsact qdisc, unless it has one that will do. Returns whether it did.
-    pub fn ensure_qdisc(self) -> io::Result<bool> {
-        let mut rtnl = Rtnl::open()?;
-        let message = RouteNetlinkMessage::NewQueueDiscipline(qdisc(self.link));
-        match rtnl.execute(message, NLM_F_CREATE | NLM_F_EXCL) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-            outcome => return outcome.map(|()| true),
-        }
+    /// What of somebody else's keeps it from its place, and the cure.
+    pub fn hindrance(self) -> io::Result<Option<String>> {
+        let qdiscs = Rtnl::open()?.list(|handle| handle.qdisc().get().execute())?;
+        let Some(present) = qdiscs.iter().find(|it| {
+            (it.header.index, it.header.parent) == (self.link.0 as i32, TcHandle::CLSACT)
+        }) else {
+            return Ok(None);
+        };
+        let is_egress = self.direction == Direction::Egress;
+        let block = if is_egress { TCA_EGRESS_BLOCK } else { TCA_INGRESS_BLOCK };
+        let is_in_the_way = |it: &TcMessage| {
+            let is_alike = has_kind(it, BPF) && it.header.info == self.message().header.info;
+            priority(it) == self.priority && !is_alike
+        };
         // The older ingress qdisc has the same place, and would take an egress filter for its own.
-        let is_clsact =
-            |qdisc: &TcMessage| qdisc.header.index == self.link.0 as i32 && has_kind(qdisc, CLSACT);
-        if self.direction == Direction::Egress
-            && !rtnl.list(|handle| handle.qdisc().get().execute())?.iter().any(is_clsact)
-        {
-            return Err(io::Error::other("it has an ingress qdisc; replace that with clsact"));
+        Ok(if is_egress && !has_kind(present, CLSACT) {
+            Some("it has an ingress qdisc; replace that with clsact".into())
+        } else if present.attributes.iter().any(|it| it.kind() == block) {
+            Some("its filters are in a shared block; give it filters of its own".into())
+        } else {
+            let is_taken = filters(self.link, self.direction)?
+                .iter()
+                .filter(is_first_chain)
+                .any(is_in_the_way);
+            is_taken.then(|| {
+                format!("another kind of filter has priority {}; give it another", self.priority)
+            })
+        })
+    }
+
+    /// Gives the interface a clsact qdisc, unless its place is taken. Returns whether it did.
+    pub fn ensure_qdisc(self) -> io::Result<bool> {
+        let message = RouteNetlinkMessage::NewQueueDiscipline(qdisc(self.link));
+        match Rtnl::open()?.execute(message, NLM_F_CREATE | NLM_F_EXCL) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+            outcome => outcome.map(|()| true),
         }
-        Ok(false)
     }
 
     /// Attaches a program, or puts it in the place of the one that is there in one step.
@@ -67,15 +90,7 @@ impl Filter {
         let mut message = self.message();
         message.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
         let message = RouteNetlinkMessage::NewTrafficFilter(message);
-        Rtnl::open()?.execute(message, NLM_F_CREATE | NLM_F_REPLACE).map_err(|error| {
-            let priority = self.priority;
-            match error.raw_os_error() {
-                Some(libc::EINVAL) => io::Error::other(format!(
-                    "another kind of filter has priority {priority}; give it another"
-                )),
-                _ => error,
-            }
-        })
+        Rtnl::open()?.execute(message, NLM_F_CREATE | NLM_F_REPLACE)
     }
 
     /// Detaches the program.
@@ -95,10 +110,15 @@ impl Filter {
         }))
     }
 
-    /// Whether any filter has an earlier priority.
-    pub fn has_earlier(self) -> io::Result<bool> {
+    /// The priorities of the filters on this side of the interface, but for BPF filters with these
+    /// handles.
+    pub fn others(self, own: RangeInclusive<u16>) -> io::Result<Vec<u16>> {
+        let is_anothers = |it: &&TcMessage| {
+            let handle = it.header.handle;
+            !has_kind(it, BPF) || handle != TcHandle::UNSPEC && !own.contains(&handle.minor)
+        };
         let all = filters(self.link, self.direction)?;
-        Ok(all.iter().any(|it| it.header.info >> 16 < u32::from(self.priority)))
+        Ok(all.iter().filter(is_first_chain).filter(is_anothers).map(priority).collect())
     }
 
     /// The identifiers of the programs on this side of the interface.
@@ -147,6 +167,15 @@ fn qdisc(link: LinkIndex) -> TcMessage {
     message.header.handle = TcHandle { minor: 0, ..TcHandle::CLSACT };
     message.attributes.push(TcAttribute::Kind(CLSACT.into()));
     message
+}
+
+fn priority(filter: &TcMessage) -> u16 {
+    (filter.header.info >> 16) as u16
+}
+
+/// A packet comes to any other chain only by a filter of the first.
+fn is_first_chain(filter: &&TcMessage) -> bool {
+    !filter.attributes.iter().any(|it| matches!(it, TcAttribute::Chain(1..)))
 }
 
 fn has_kind(message: &TcMessage, kind: &str) -> bool {

@@ -184,7 +184,10 @@ impl Link {
             LinkInfo::Kind(other) => self.kind = LinkKind::Other(other.to_string()),
             LinkInfo::Data(InfoData::Vlan(details)) => self.kind = vlan(&details, lower),
             LinkInfo::Data(InfoData::Bond(details)) => {
+                let watches_arp = details.iter().any(|it| matches!(it, InfoBond::ArpInterval(1..)));
                 self.kind = LinkKind::Bond(match details.first() {
+                    // That monitor holds a member alive by the frames which XDP would take away.
+                    Some(InfoBond::Mode(BondMode::BalanceXor)) if watches_arp => BondPolicy::Other,
                     Some(InfoBond::Mode(BondMode::ActiveBackup)) => BondPolicy::ActiveBackup,
                     Some(InfoBond::Mode(BondMode::Ieee8023Ad | BondMode::BalanceXor)) => {
                         BondPolicy::Hashed

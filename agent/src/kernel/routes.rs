@@ -257,7 +257,7 @@ pub fn addresses(rtnl: &mut Rtnl) -> io::Result<Vec<Address>> {
     Ok(messages.into_iter().filter_map(address).collect())
 }
 
-fn address(message: AddressMessage) -> Option<Address> {
+pub fn address(message: AddressMessage) -> Option<Address> {
     // On a point-to-point link the first is the peer's, and the second this host's.
     let (mut reachable, mut local) = (None, None);
     for attribute in message.attributes {

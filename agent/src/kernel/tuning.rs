@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::{fs, io};
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use super::automatic::restore_routes;
-use super::ethtool;
+use super::automatic::{Metrics, restore_routes};
 use super::link::set_promiscuous;
+use super::{Quarantine, ethtool};
 
 pub(super) const SYSCTL: &str = "/proc/sys/net";
 
@@ -27,6 +28,12 @@ pub struct Tuning {
     /// The tenants' ports, and whether Weir made each promiscuous.
     #[serde(default)]
     tenant_ports: BTreeMap<String, bool>,
+    /// What their subnets' routes were, before Weir took them away.
+    #[serde(default)]
+    tenant_metrics: BTreeMap<String, Metrics>,
+    /// The tenants' interfaces that are kept down.
+    #[serde(default)]
+    pub quarantine: Quarantine,
 }
 
 impl Tuning {
@@ -98,13 +105,31 @@ impl Tuning {
         if let Some(is_changed) = self.tenant_ports.remove(old) {
             self.tenant_ports.insert(new.into(), is_changed);
         }
+        if let Some(metrics) = self.tenant_metrics.remove(old) {
+            self.tenant_metrics.insert(new.into(), metrics);
+        }
+    }
+
+    /// Whether a port has been a tenant's until now.
+    pub fn has_lent(&self, name: &str) -> bool {
+        self.tenant_ports.contains_key(name)
+    }
+
+    /// Records the route to a subnet of a tenant's port. Returns whether that is news.
+    pub fn note_route(&mut self, port: String, subnet: IpNet, metric: u32) -> bool {
+        self.tenant_metrics.entry(port).or_default().insert(subnet, metric) != Some(metric)
     }
 
     /// Makes these the tenants' ports, and gives any others back to the host.
     pub fn lend(&mut self, ports: &BTreeSet<&String>) {
         for (name, is_changed) in self.tenant_ports.extract_if(.., |name, _| !ports.contains(name))
         {
-            let _ = restore_routes(&name);
+            match restore_routes(&name, &self.tenant_metrics.remove(&name).unwrap_or_default()) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                    warn!(interface = %name, "{name}: cannot put the routes of its addresses back: {error}");
+                }
+                _ => {}
+            }
             if is_changed {
                 let _ = set_promiscuous(&name, false);
             }
@@ -122,6 +147,7 @@ impl Tuning {
 
     /// Changes everything back, as far as it still exists.
     pub fn undo(mut self) {
+        self.quarantine.hold(&BTreeMap::new()).unwrap_or_else(|error| warn!("{error:#}"));
         self.lend(&BTreeSet::new());
         for (name, old) in self.sysctls.iter().rev() {
             match fs::write(Path::new(SYSCTL).join(name), old) {

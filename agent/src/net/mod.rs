@@ -163,7 +163,9 @@ impl<'de> Deserialize<'de> for Asn {
 pub type RouterId = Ipv4Addr;
 
 /// The kernel's number for an interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Deserialize, serde::Serialize,
+)]
 pub struct LinkIndex(pub u32);
 
 /// A neighbour on a link. The link is part of its identity: many neighbours are `fe80::1`.

@@ -87,7 +87,7 @@ impl Obstacle {
             Self::Virtual { .. } | Self::Owned { .. } | Self::TenantVlan => {
                 "for XDP's speed, use a NIC or a bond, or in the underlay a VLAN of one".into()
             }
-            Self::BondMode(_) => "for XDP's speed, use 802.3ad, active-backup or balance-xor".into(),
+            Self::BondMode(_) => "for XDP's speed, use 802.3ad, active-backup, or balance-xor with miimon".into(),
             Self::OldVeth(_) => "for XDP's speed, boot Linux 6.8 or later".into(),
             Self::UnknownDriver { .. } => {
                 "boot Linux 6.3 or later, or set xdp-mode = \"native\" if the driver can redirect".into()

@@ -14,7 +14,7 @@ use crate::control::{EvpnRequest, Reply};
 use crate::dataplane::Tables;
 use crate::evpn::{Pe, Reporter, Underlay};
 use crate::fib::Fib;
-use crate::kernel::hide_routes;
+use crate::kernel::{RouteKind, hide_routes};
 use crate::rib::{EvpnEntry, Rib};
 use crate::weights::evpn::claim;
 
@@ -80,12 +80,23 @@ impl Router {
 
     /// Keeps the kernel without routes to the addresses of the tenants' ports.
     pub(super) fn hide_tenant_routes(&mut self) {
-        let platform = &self.platform;
-        let ports = platform.ports.iter().filter(|port| port.settings.tenancy.is_some());
+        let Platform { host, ports, run_dir, .. } = &mut self.platform;
+        let ports = ports.iter().filter(|port| port.settings.tenancy.is_some());
         let links: BTreeSet<_> = ports.filter_map(|port| port.named()).collect();
-        if let Err(error) =
-            hide_routes(platform.host.addresses.iter().filter(|own| links.contains(&own.link)))
-        {
+        let addresses = || host.addresses.iter().filter(|own| links.contains(&own.link));
+        let mut is_news = false;
+        for own in addresses() {
+            let route = host.routes.get(&own.subnet);
+            if let Some(route) = route.filter(|it| it.kind == RouteKind::Connected(own.link)) {
+                let name = host.link_name(own.link);
+                is_news |= route.automatic
+                    && run_dir.state.tuning.note_route(name, own.subnet, route.metric);
+            }
+        }
+        if is_news {
+            run_dir.save().unwrap_or_else(|error| warn!("{error:#}"));
+        }
+        if let Err(error) = hide_routes(addresses()) {
             warn!("cannot take the tenants' routes out of the kernel: {error}");
         }
     }

@@ -53,6 +53,7 @@ impl Router {
                     interface: port.settings.name.clone(),
                     filtered_first: port
                         .link
+                        .filter(|_| port.verdict.ingress.is_err())
                         .is_some_and(|link| self.platform.pins.has_others_ahead(link)),
                     verdict: (&port.verdict.ingress).into(),
                 })

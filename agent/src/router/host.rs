@@ -16,8 +16,7 @@ impl Router {
             match change {
                 Change::Link(index, ref new) => {
                     // The kernel's copy of an encapsulated route has an MTU that follows the link's.
-                    let Platform { host, ports, datapath, pins, quarantine, run_dir, .. } =
-                        &mut self.platform;
+                    let Platform { host, ports, datapath, pins, run_dir, .. } = &mut self.platform;
                     let old = host.links.get(&index);
                     if old.zip(new.as_ref()).is_some_and(|(old, new)| old.mtu != new.mtu) {
                         self.rib.reconsider_all();
@@ -30,7 +29,7 @@ impl Router {
                         (Some(_), None) => {
                             retune |= ports.on(index).is_some();
                             ports.forget(index, datapath, pins);
-                            quarantine.forget(index);
+                            run_dir.state.tuning.quarantine.forget(index);
                             if let Some(features) = &mut host.features {
                                 features.remove(&index);
                             }

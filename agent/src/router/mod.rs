@@ -189,6 +189,7 @@ impl Router {
                 biased;
                 Some(changes) = self.changes.recv() => self.kernel_changed(changes),
                 Ok(()) = self.bfd.health.changed() => self.bfd_changed(),
+                () = self.platform.datapath.has_loaded() => self.links_changed(false),
                 _ = ticks.tick() => self.tick(),
                 Some(Call { request, reply }) = self.channels.calls.recv() => match request {
                     Request::Unload => return reply,
@@ -251,12 +252,12 @@ impl Router {
         let now = Instant::now();
         let interval = self.config.forwarding.probe_interval.0;
         self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
-        let Platform { datapath, host, ports, quarantine, .. } = &mut self.platform;
+        let Platform { datapath, host, ports, run_dir, .. } = &mut self.platform;
         datapath.renew_outlets();
         datapath.helpers().for_each(|(helper, _)| helper.maintain());
         let lacks_helper = !datapath.helpers().all(|(helper, _)| helper.is_up(host));
         // The kernel sends no news when a tcx program comes or goes.
-        if ports.is_overtaken() || quarantine.is_active() || lacks_helper {
+        if ports.is_overtaken() || run_dir.state.tuning.quarantine.is_active() || lacks_helper {
             self.links_changed(false);
         }
         self.hide_tenant_routes();

@@ -80,16 +80,26 @@ impl Router {
             "the datapath cannot change until the restart is over; try again then"
         );
         crate::preflight::kernel(config)?;
-        let Platform { host, pins, tables: old_tables, datapath: old, .. } = &mut self.platform;
+        let Platform { host, pins, tables: old_tables, datapath: old, run_dir, .. } =
+            &mut self.platform;
         let mut ports = Ports::new(config, host, &self.config.ports())?;
+        ports.check_room(&run_dir.state.tuning, host)?;
         let helpers = Helpers::ensure(config, host)?;
         // Nothing would read the new program's log.
         let settings = dataplane::settings(config, Some(old.settings.seed), false, &helpers)?;
         let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
         let tables = std::rc::Rc::new(tables);
+        let lent = host.lent.clone();
         ports.claim(&mut datapath, &tables, pins, host)?;
         let around = Surroundings { host, ports: &ports, datapath: &datapath };
-        let mut fib = Fib::new(tables.clone(), config, Legacy::read(old_tables), &around)?;
+        let mut fib = match Fib::new(tables.clone(), config, Legacy::read(old_tables), &around) {
+            Ok(fib) => fib,
+            Err(error) => {
+                ports.abandon(pins);
+                host.lent = lent;
+                return Err(error.into());
+            }
+        };
         fib.continue_from(&self.fib, &around);
 
         let old_tables = old_tables.clone();

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use tracing::warn;
 
-use crate::dataplane::{Datapath, Pins, Ports, Quarantine, Tables};
+use crate::dataplane::{Datapath, Pins, Ports, Tables};
 use crate::fib::{Fib, Surroundings};
-use crate::kernel::{Change, Helper, Host, Link, Offload};
+use crate::kernel::{Change, Host, Link, Offload};
 use crate::state::RunDir;
 
 /// The machine that the router runs on.
@@ -23,8 +23,6 @@ pub struct Platform {
     pub ports: Ports,
     /// Their pins.
     pub pins: Pins,
-    /// The tenants' interfaces that are kept down.
-    pub quarantine: Quarantine,
     /// The record of what has been changed on the host.
     pub run_dir: RunDir,
 }
@@ -32,46 +30,39 @@ pub struct Platform {
 impl Platform {
     /// Attaches XDP to every device that has no program of Weir's, or to none.
     pub fn attach(&mut self) -> Result<()> {
+        self.ports.check_room(&self.run_dir.state.tuning, &self.host)?;
         self.ports.claim(&mut self.datapath, &self.tables, &self.pins, &mut self.host)
     }
 
     /// Puts the programs in the place of any earlier ones.
     pub(super) fn take_over(&mut self) -> Result<()> {
         self.ports.take_over(&mut self.datapath, &self.tables, &self.pins, &mut self.host)?;
-        let is_needed = |helper: &Helper| self.datapath.helpers().any(|(it, _)| it == *helper);
-        Helper::ALL.into_iter().filter(|helper| !is_needed(helper)).for_each(Helper::remove);
         self.follow_ports()
     }
 
     /// Follows a change in the host's interfaces.
     pub(super) fn follow_ports(&mut self) -> Result<()> {
         let Self { host, datapath, tables, ports, pins, .. } = self;
-        let mut outcome = Ok(());
-        let lowered: Vec<_> = datapath
-            .helpers()
-            .filter(|(helper, _)| ports.is_live() && !helper.is_up(host))
-            .collect();
-        for &(helper, index) in &lowered {
-            outcome = outcome.and(helper.ensure(host, Some(index)).map(|made| made.keep()));
-        }
-        outcome = outcome.and(ports.follow(datapath, tables, pins, host));
-        for (helper, _) in lowered {
-            let guarded = ports.is_guarding(helper, host).map_err(|cause| anyhow!(cause));
-            outcome = outcome.and(guarded.and_then(|()| helper.raise(host)));
-        }
+        let mut outcome = ports.follow(datapath, tables, pins, host);
         if self.ports.is_live() {
-            let unsealed = self.ports.unsealed(&self.datapath, &self.host);
-            outcome = outcome.and(self.quarantine.hold(&unsealed, &self.host));
+            outcome = outcome.and(self.keep_unsealed_down());
             outcome = outcome.and(self.keep_tags_visible());
             self.ports.log();
         }
         outcome
     }
 
+    fn keep_unsealed_down(&mut self) -> Result<()> {
+        let quarantine = &mut self.run_dir.state.tuning.quarantine;
+        let before = quarantine.clone();
+        let outcome = quarantine.hold(&self.ports.unsealed(&self.host));
+        if *quarantine == before { outcome } else { outcome.and(self.run_dir.save()) }
+    }
+
     /// Turns VLAN stripping off where XDP cannot ask for the tag, and back on where XDP has gone.
     /// While a device strips, tc forwards for it.
     fn keep_tags_visible(&mut self) -> Result<()> {
-        let Self { host, datapath, tables, ports, pins, run_dir, .. } = self;
+        let Self { host, datapath, tables, ports, pins, run_dir } = self;
         let (before, tuning) = (run_dir.state.tuning.clone(), &mut run_dir.state.tuning);
         let mut has_changed = false;
         for device in ports.blind_devices() {

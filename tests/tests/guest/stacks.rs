@@ -192,3 +192,46 @@ fn a_port_in_a_management_vrf_is_left_alone() {
     host.run("ip link set dev client master mgmt");
     is_left_alone();
 }
+
+#[test]
+fn a_tenants_bridge_takes_its_own_vlan_of_the_uplinks_bond_and_no_more() {
+    let mut star = Star::wired(1, |router, other, server| match server {
+        Some(_) => {
+            Link::lacp(&[(); 2].map(|()| router.connect_unnumbered_by(other, Virtio))).numbered()
+        }
+        None => router.connect(other),
+    });
+    let access = star.links[0].vlan(100).bridged();
+    let (host, name) = (star.host().clone(), access.near.interface.clone());
+    host.run("ip address add 192.0.2.1/32 dev lo");
+    let tenants = |ports: &[String]| {
+        format!("[evpn]\nvtep = '192.0.2.1'\n{}", Pod::mac_vrf("lan", 100, ports))
+    };
+    star.forwarding = tenants(std::slice::from_ref(&name));
+    let (mut weir, _speakers) = star.start_with(&[1.0]);
+    for far in [star.links[0].far.v4.to_string(), star.links[0].far.v6.to_string()] {
+        host.run(&format!("ping -c1 -w30 {far}"));
+    }
+    star.send_flows(TARGETS[0], 50).assert_complete();
+
+    // A VLAN on a member would get its frames before the bridge does.
+    let member = host.connect_unnumbered(&host.sibling("member"));
+    let (bridge, side) = (member.bridged().near.interface, member.vlan(10));
+    star.forwarding = tenants(&[name, bridge]);
+    assert!(weir.reload(&star.config()).unwrap_err().contains("member.10 runs over member"));
+    host.run("ip link delete member.10");
+    weir.reload(&star.config()).unwrap();
+    host.run("ip link add link member name member.10 up type vlan id 10");
+    let (stack, sender) = (Tap::in_stack(&host, 0x0800), Tap::sender(&side.far));
+    let stray = || Packet { macs: (side.far.mac(), [0xff; 6]), ..star.packet("192.0.2.1") }.udp(18);
+    let dropped = || {
+        sender.send(&stray());
+        weir.passed("unknown-tunnel")
+    };
+    let before = until(dropped, |count| *count > 0);
+    stack.drain();
+    let last = stray();
+    sender.send(&last);
+    until(|| weir.passed("unknown-tunnel"), |count| *count > before);
+    assert!(!stack.drain().iter().any(|seen| is_same(seen, &last)));
+}

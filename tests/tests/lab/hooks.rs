@@ -285,6 +285,28 @@ fn doctor_and_explain_name_a_filter_that_takes_a_ports_packets_first() {
 }
 
 #[test]
+fn doctor_names_a_filter_that_weir_comes_before() {
+    for mode in ["auto", "generic"] {
+        let mut star = Star::new(1);
+        star.forwarding = format!("xdp-mode = '{mode}'");
+        let (weir, _speakers) = star.start_with(&[1.0]);
+        let said = || {
+            let findings = star.host().findings(Weir::CONFIG);
+            findings.iter().find(|it| it["check"] == "tc-filters").map(|it| it["found"].to_string())
+        };
+        assert_eq!(said(), None);
+        star.host().run(
+            "tc qdisc replace dev client clsact
+            tc filter add dev client ingress prio 65000 protocol all u32 match u32 0 0 classid 1:1",
+        );
+        star.send_flows(TARGETS[0], 20).assert_complete();
+        assert_eq!(star.host().kernel_forwarded(), 0);
+        assert!(said().unwrap().contains("do not see"));
+        assert!(!weir.cli(&format!("explain {}", TARGETS[0])).contains("other tc filters"));
+    }
+}
+
+#[test]
 fn the_segmenter_comes_back_when_it_is_deleted_and_goes_with_the_need_for_it() {
     let mut star = mixed();
     star.forwarding = "[interface.client]\nmpls = true".into();

@@ -121,3 +121,22 @@ fn connections_follow_the_weights_and_bgp_keeps_the_kernels_path() {
     }
     assert!(connections(&star, (parse(TARGETS[0]), 179), 60).contains(&0));
 }
+
+#[test]
+fn a_container_on_a_macvlan_keeps_the_gateway_that_it_has_chosen() {
+    let mut star = Star::new(2);
+    star.forwarding = format!("mode = 'packet'\n{}", opt_in());
+    let _running = star.start_with(&[1.0, 3.0]);
+    let (container, gateway) = (star.host().sibling("container"), star.links[0].far.v4);
+    let own = star.links[0].near.with_host(50).v4;
+    star.host().run(&format!(
+        "ip link add link s0 name eth0 netns {} type macvlan mode bridge",
+        container.namespace()
+    ));
+    container.run(&format!(
+        "ip link set eth0 up; ip address add {own}/24 dev eth0; ip route add default via {gateway}
+        ping -c1 -w30 {gateway}"
+    ));
+    let socket = container.enter(|| UdpSocket::bind((own, 0))).unwrap();
+    assert_eq!(counts(&star, &socket, (parse(TARGETS[0]), PORT)), [80, 0]);
+}

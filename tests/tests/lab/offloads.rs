@@ -132,3 +132,26 @@ fn tenants_that_are_containers_carry_tcp_bridged_and_routed() {
         assert_eq!([&a, &b, &c].map(|host| host.host().counter("TcpInCsumErrors")), [0; 3]);
     }
 }
+
+#[test]
+fn no_merged_buffer_is_lost_to_the_reload_that_first_needs_the_segmenter() {
+    let mut star = Star::wired(2, |router, other, server| match server {
+        Some(_) => router.connect(other),
+        None => router.connect(other).with_default_offloads(),
+    });
+    star.forwarding = "[interface.client]\nxdp-mode = 'generic'".into();
+    let (mut weir, _speakers) = star.start_with(&[1.0, 1.0]);
+    assert!(!star.host().run("ip link").contains("weir-gso"));
+    let socket = star.uplink.near.host.enter(|| std::net::UdpSocket::bind("0.0.0.0:0")).unwrap();
+    nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::UdpGsoSegment, &8).unwrap();
+    let (taps, config) =
+        (star.taps(), star.config().replace("[forwarding]", "[forwarding]\nmode = 'packet'"));
+    std::thread::scope(|scope| {
+        let reload = scope.spawn(|| weir.reload(&config).unwrap());
+        while !reload.is_finished() {
+            let tag = weir_lab::frames::tag();
+            socket.send_to(&[tag, tag].concat(), (TARGETS[0], weir_lab::frames::PORT)).unwrap();
+            until(|| taps.iter().flat_map(Tap::drain).any(|it| it.ends_with(&tag)), |seen| *seen);
+        }
+    });
+}

@@ -18,7 +18,7 @@ fn of_type(from: &End, to: [u8; 6], ether_type: u16, body: &[u8]) -> Vec<u8> {
 
 /// Sends what a hostile tenant might on a link, and checks that the PE's stack gets only the link's
 /// own protocols. `macs` are the PE's addresses.
-fn assert_sealed(link: &Link, macs: &[[u8; 6]]) {
+pub fn assert_sealed(link: &Link, macs: &[[u8; 6]]) {
     let (pe, sender) = (&link.far.host, Tap::sender(&link.near));
     let stack = [0x0800, 0x86dd, 0x0806, 0x8847, 0x8100, 0x88f7].map(|it| Tap::in_stack(pe, it));
     let mut destinations = vec![[0xff; 6], [1, 0, 0x5e, 0, 0, 1], [0x33, 0x33, 0, 0, 0, 1], [0; 6]];
@@ -122,28 +122,6 @@ fn a_tc_program_that_gets_ahead_on_a_tenants_port_is_put_behind() {
     rig.weir.process.wait_for_log("client: another tc program had got ahead");
     assert_sealed(&rig.star.uplink, &[rig.star.uplink.far.mac()]);
     assert_eq!(rig.weir.process.log().matches("had got ahead").count(), 1);
-}
-
-#[test]
-fn a_tenants_port_that_has_no_room_for_the_program_is_kept_down() {
-    let rig = Rig::build(&[100.0], "xdp-mode = 'generic'", &bridged(""));
-    let (link, port) = (&rig.star.uplink, &rig.star.uplink.far);
-    port.set("down");
-    port.set("name spare");
-    rig.weir.process.wait_for_log("client: the interface is absent");
-    let make_room = End { interface: "spare".into(), ..port.clone() }.crowd();
-    port.host.run("ip link set dev spare name client");
-    let count = |words| rig.weir.process.log().matches(words).count();
-    for attempt in 1..=2 {
-        port.set("up");
-        until(|| count("client: Weir keeps it down"), |count| *count == attempt);
-        until(|| link.near.has_carrier(), |has_carrier| !has_carrier);
-    }
-    assert_eq!(count("Weir leaves it to the kernel"), 0);
-
-    make_room(port);
-    until(|| link.near.has_carrier() && port.has_carrier(), |has_carrier| *has_carrier);
-    assert_sealed(link, &[port.mac()]);
 }
 
 #[test]

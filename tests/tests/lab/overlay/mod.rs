@@ -1,6 +1,7 @@
 //! One PE, and scripted peers that speak for the others.
 
 mod isolation;
+mod lending;
 mod paths;
 mod routes;
 mod stations;

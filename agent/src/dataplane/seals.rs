@@ -1,0 +1,69 @@
+//! The tc programs that keep a tenant's port and this host's kernel apart.
+
+use anyhow::{Result, bail};
+
+use super::filters::{Place, Program, hindrance};
+use crate::kernel::{Host, Link, LinkKind};
+use crate::net::LinkIndex;
+use crate::ports::lower_links;
+
+/// Where they go, for the port on this interface.
+pub fn seals(link: LinkIndex, host: &Host) -> Vec<Place> {
+    let (own, below) = (own_members(link, host), lower_links(link, host));
+    let mut places = vec![(Program::Tenant, link), (Program::Guard, link)];
+    places.extend(own.iter().flat_map(|&it| [(Program::Member, it), (Program::Mute, it)]));
+    // What lies below a VLAN carries others' traffic too. The kernel takes in no frame there that
+    // has the tenant's tag, but a bridge can give that tag to frames that came without one.
+    let is_bridge = |it| host.links.get(&it).is_some_and(|it| it.kind == LinkKind::Bridge);
+    let bridges = below.iter().filter(|&&it| is_bridge(it) && !own.contains(&it));
+    let shared = bridges.flat_map(|&bridge| own_members(bridge, host));
+    places.extend(shared.map(|member| (Program::Member, member)));
+    // On an interface that is no port, this program drops everything.
+    places.extend(side_doors(link, host).into_iter().map(|(vlan, _)| (Program::Tenant, vlan)));
+    places
+}
+
+/// The members of a bridge or a bond, and theirs. All their frames are its frames.
+fn own_members(link: LinkIndex, host: &Host) -> Vec<LinkIndex> {
+    let (mut all, mut next) = (vec![link], 0);
+    // The bound ends a loop, which news that is out of date could show.
+    while let Some(&owner) = all.get(next).filter(|_| next < host.links.len()) {
+        let is_owner = |it: &Link| !matches!(it.kind, LinkKind::Device | LinkKind::Veth);
+        if host.links.get(&owner).is_some_and(is_owner) {
+            all.extend(host.members(owner).map(|(member, _)| member));
+        }
+        next += 1;
+    }
+    all.split_off(1)
+}
+
+/// The VLANs on a port's members, each with its member. Such a VLAN gets its frames before the
+/// bridge or the bond does.
+fn side_doors(link: LinkIndex, host: &Host) -> Vec<(LinkIndex, LinkIndex)> {
+    let own = own_members(link, host);
+    if own.is_empty() {
+        return Vec::new();
+    }
+    let vlans = host.links.iter().filter_map(|(&index, it)| match it.kind {
+        LinkKind::Vlan { lower, .. } => Some((index, lower?)),
+        _ => None,
+    });
+    vlans.filter(|(vlan, lower)| own.contains(lower) && !own.contains(vlan)).collect()
+}
+
+/// Checks that nothing of somebody else's is in the way of any. Changes nothing.
+pub fn check_seals(link: LinkIndex, host: &Host) -> Result<()> {
+    if let Some(&(vlan, member)) = side_doors(link, host).first() {
+        let [vlan, member] = [vlan, member].map(|it| host.link_name(it));
+        bail!(
+            "{vlan} runs over {member}, whose frames are all a tenant's; remove it, or give the \
+             tenant a VLAN of {member} in its place"
+        );
+    }
+    for place in seals(link, host) {
+        if let Some(cause) = hindrance(place) {
+            bail!("cannot attach a tc program to {}: {cause}", host.link_name(place.1));
+        }
+    }
+    Ok(())
+}
