@@ -10,13 +10,11 @@ use netlink_packet_route::tc::{
     TcAttribute, TcBpfFlags, TcFilterBpfOption, TcHandle, TcMessage, TcOption,
 };
 
-use super::rtnl::Rtnl;
+use super::rtnl::{EGRESS_BLOCK, INGRESS_BLOCK, Rtnl};
 use crate::net::LinkIndex;
 
 const CLSACT: &str = "clsact";
 const BPF: &str = "bpf";
-const TCA_INGRESS_BLOCK: u16 = 13;
-const TCA_EGRESS_BLOCK: u16 = 14;
 
 /// Which of an interface's packets a program sees.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,7 +48,7 @@ impl Filter {
             return Ok(None);
         };
         let is_egress = self.direction == Direction::Egress;
-        let block = if is_egress { TCA_EGRESS_BLOCK } else { TCA_INGRESS_BLOCK };
+        let block = if is_egress { EGRESS_BLOCK } else { INGRESS_BLOCK };
         let is_in_the_way = |it: &TcMessage| {
             let is_alike = has_kind(it, BPF) && it.header.info == self.message().header.info;
             priority(it) == self.priority && !is_alike

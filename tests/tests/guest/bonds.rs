@@ -1,10 +1,10 @@
 //! A bond's members as they fail and return, and a bond that is a tenant's.
 
 use nix::sys::signal::Signal;
-use weir::control::report::Hook::Xdp;
+use weir::control::report::Hook::{Tc, Xdp};
 use weir_lab::Nic::Virtio;
 use weir_lab::frames::is_same;
-use weir_lab::{Link, Pod, Star, TARGETS, Tap, Tenant, deliver, under_traffic, until};
+use weir_lab::{Link, Pod, Star, TARGETS, Tap, Tenant, Weir, deliver, under_traffic, until};
 
 #[test]
 fn a_member_that_fails_is_left_before_the_bond_notices_and_one_that_returns_loses_nothing() {
@@ -107,4 +107,21 @@ fn a_tenant_on_a_bond_or_a_vlan_is_served_and_a_backup_member_leaks_nothing() {
     pe.run("ip link add link c name c.5 type vlan id 5");
     let config = pod.pe(0).config.replace("[\"spine\"", "[\"c.5\", \"spine\"");
     assert!(pod.pe_mut(0).reload(&config).unwrap_err().contains("c.5 cannot be a port"));
+}
+
+#[test]
+fn a_balance_xor_bond_that_watches_by_arp_keeps_its_frames_from_xdp() {
+    let star = Star::wired(1, |router, other, server| match server {
+        Some(_) => router.connect(other),
+        None => router.connect_unnumbered_by(other, Virtio),
+    });
+    star.host().run(
+        "ip link add name xor type bond mode balance-xor miimon 100
+        ip link set dev client down; ip link set dev client master xor; ip link set dev xor up",
+    );
+    let weir = Weir::start(star.host(), &star.config().replace("\"client\"", "'xor'"));
+    weir.wait_for_hooks("xor", Xdp, Xdp);
+    star.host()
+        .run("ip link set dev xor type bond miimon 0 arp_interval 1000 arp_ip_target 10.0.0.2");
+    weir.wait_for_hooks("xor", Tc, Tc);
 }

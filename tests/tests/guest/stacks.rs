@@ -220,7 +220,7 @@ fn a_tenants_bridge_takes_its_own_vlan_of_the_uplinks_bond_and_no_more() {
     star.forwarding = tenants(&[name, bridge]);
     assert!(weir.reload(&star.config()).unwrap_err().contains("member.10 runs over member"));
     host.run("ip link delete member.10");
-    weir.reload(&star.config()).unwrap();
+    until(|| weir.reload(&star.config()), Result::is_ok).unwrap();
     host.run("ip link add link member name member.10 up type vlan id 10");
     let (stack, sender) = (Tap::in_stack(&host, 0x0800), Tap::sender(&side.far));
     let stray = || Packet { macs: (side.far.mac(), [0xff; 6]), ..star.packet("192.0.2.1") }.udp(18);

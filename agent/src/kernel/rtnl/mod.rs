@@ -17,7 +17,7 @@ use rtnetlink::proto::Connection;
 use rtnetlink::sys::AsyncSocket;
 use rtnetlink::{Error, Handle};
 use socket::Socket;
-pub use trim::decode;
+pub use trim::{EGRESS_BLOCK, INGRESS_BLOCK, decode};
 
 /// A connection to the network namespace of the thread that opened it.
 pub struct Rtnl {

@@ -34,6 +34,8 @@ fn its_subnets_leave_the_underlay_and_come_back_as_they_were() {
             .map(String::from)
             .collect()
     };
+    let addresses = || host.run(&format!("ip -o address show dev {port} scope global"));
+    let held = addresses();
     let before =
         until(routes, |all| all.iter().filter(|it| it.starts_with("local fd99")).count() == 3);
     let section = Pod::ip_vrf("tenant", ROUTER, std::slice::from_ref(&port));
@@ -50,6 +52,7 @@ fn its_subnets_leave_the_underlay_and_come_back_as_they_were() {
     rig.star.neighbors.fill(String::new());
     rig.weir.restart(&rig.star.config());
     until(routes, |all| *all == before);
+    assert_eq!(addresses(), held);
     host.run(&format!(
         "ip address flush dev {port}; ip route flush dev {port}; ip -6 route flush dev {port}"
     ));
@@ -120,8 +123,16 @@ fn a_port_that_has_no_room_for_the_program_is_refused() {
     let mut star = Star::new(1);
     star.host().run(&format!("ip address add {OWN}/32 dev lo"));
     star.forwarding = format!("[evpn]\nvtep = '{OWN}'\n{}", bridged(""));
+    let refuses = |cause| star.host().assert_refuses("", &star.config(), &["to client: ", cause]);
+    if kernel() < (6, 6) {
+        for (qdisc, cause) in [("ingress", "ingress qdisc"), ("ingress_block 7 clsact", "block")] {
+            star.host().run(&format!("tc qdisc add dev client {qdisc}"));
+            refuses(cause);
+            star.host().run("tc qdisc delete dev client parent ffff:fff1");
+        }
+    }
     let _make_room = star.uplink.far.crowd();
-    star.host().assert_refuses("", &star.config(), &["cannot attach a tc program to client"]);
+    refuses(if kernel() < (6, 6) { "priority 1" } else { "tcx programs" });
     star.host().write(Weir::CONFIG, &star.config());
     let findings = star.host().findings(Weir::CONFIG);
     let is_it = |it: &serde_json::Value| it["found"].as_str().unwrap().contains("cannot attach");
