@@ -113,7 +113,7 @@ fn a_tenant_on_a_bond_or_a_vlan_is_served_and_a_backup_member_leaks_nothing() {
 fn a_balance_xor_bond_that_watches_by_arp_keeps_its_frames_from_xdp() {
     let star = Star::wired(1, |router, other, server| match server {
         Some(_) => router.connect(other),
-        None => router.connect_unnumbered_by(other, Virtio),
+        None => router.connect_by(other, Virtio),
     });
     star.host().run(
         "ip link add name xor type bond mode balance-xor miimon 100

@@ -33,10 +33,15 @@ fn weir_connects_and_resolves_a_collision_by_identifier() {
         let link = &star.links[0];
         let listener = link.far.host.enter(|| TcpListener::bind((link.far.v4, 179))).unwrap();
         let weir = Weir::start(star.host(), &star.config().replace("passive = true", ""));
-        let mut pair =
-            [Speaker::over(listener.accept().unwrap().0, &link.far), Speaker::dial(link)];
+        // Weir gives up a connection that it has not used yet if news of the link comes.
+        let opened = |mut speaker: Speaker| {
+            assert_eq!(speaker.read().ok()?.0, bgp::OPEN);
+            Some(speaker)
+        };
+        let mut accepted =
+            listener.incoming().take(5).map(|it| Speaker::over(it.unwrap(), &link.far));
+        let mut pair = [accepted.find_map(opened).unwrap(), opened(Speaker::dial(link)).unwrap()];
         for connection in &mut pair {
-            assert_eq!(connection.read().unwrap().0, bgp::OPEN);
             connection.send(&bgp::open(65001, id, 90, &[]));
         }
         let [weirs, ours] = &mut pair;
