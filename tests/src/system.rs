@@ -76,6 +76,10 @@ impl System {
 
 impl Drop for System {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = self.host.try_run("cat /run/services.log").unwrap_or_default();
+            eprintln!("---- the services ----\n{log}");
+        }
         self.manager.signal(nix::sys::signal::Signal::SIGKILL);
         let remove = format!(
             "mount -t cgroup2 none /sys/fs/cgroup; until find /sys/fs/cgroup/{} -type d -delete; do sleep 0.05; done",

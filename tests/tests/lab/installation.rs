@@ -49,7 +49,8 @@ fn the_package_runs_under_systemd_and_an_upgrade_drops_no_packet() {
     for revision in [1, 2] {
         package(&star, revision);
     }
-    assert!(system.run("dpkg -i /run/1/*.deb").contains("weir init"));
+    // Indexing the manual pages can take longer than a restart may.
+    assert!(system.run("dpkg --no-triggers -i /run/1/*.deb").contains("weir init"));
     system.run("weir check -c /usr/share/weir/examples/leaf.toml; ! systemctl is-active weir");
     assert!(system.run("zcat /usr/share/man/man1/weir-explain.1.gz").contains(r"\-\-source\-port"));
     let complete = "source /usr/share/bash-completion/completions/weir; COMP_WORDS=(weir doc); COMP_CWORD=1; _weir weir doc weir; echo $COMPREPLY";
@@ -71,13 +72,13 @@ fn the_package_runs_under_systemd_and_an_upgrade_drops_no_packet() {
         assert!(system.run("systemctl reload weir; weir show neighbors").contains("reloaded"));
         assert_eq!(agent(), first);
 
-        system.run("dpkg -i /run/2/*.deb; systemctl is-active weir");
+        system.run("dpkg --no-triggers -i /run/2/*.deb; systemctl is-active weir");
         assert_ne!(agent(), first);
         converge(&star, &system)
     });
     assert_forwards(&star);
 
-    system.run("dpkg --remove weir; ! systemctl is-active weir");
+    system.run("dpkg --no-triggers --remove weir; ! systemctl is-active weir");
     assert!(!star.host().run("ip link; ip route").contains("xdp"));
     assert_eq!(star.host().run("ip route show proto 87"), "");
 }
