@@ -107,6 +107,11 @@ impl World {
     fn state(&self) -> Vec<String> {
         let (weir, host) = (&self.weir, self.star.host());
         weir.wait_until_caught_up();
+        // A port that has just returned gets its XDP program in the background.
+        until(
+            || weir.counters().ports,
+            |all| all.iter().all(|it| it.ingress.hook == weir_lab::veth_hook()),
+        );
         let mut lines = Vec::new();
         for prefix in PREFIXES {
             let offered = (0..SERVERS).filter(|&server| self.wires[server] == Wire::Up).filter_map(
