@@ -131,10 +131,28 @@ fn demo() -> Process {
     Process::spawn("the demo", command)
 }
 
+fn is_agent(process: &std::path::Path) -> bool {
+    fs::read_link(process.join("exe")).is_ok_and(|exe| exe == weir_binary())
+}
+
+/// The directories in /proc of the agents that the demo runs.
+fn agents(demo: &Process) -> Vec<PathBuf> {
+    let parent = format!("PPid:\t{}\n", demo.id());
+    let is_child = |path: &PathBuf| {
+        fs::read_to_string(path.join("status")).is_ok_and(|status| status.contains(&parent))
+    };
+    let all = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
+    all.filter(|path| is_agent(path)).filter(is_child).collect()
+}
+
 #[test]
 fn the_demo_shows_its_four_scenes() {
     let mut demo = demo();
-    // Each scene has the lab's patience to itself.
+    // Each router's start and each scene has the lab's patience to itself.
+    for routers in 1..=5 {
+        let state = || (agents(&demo).len(), demo.log().contains("1. Flows"));
+        until(state, |&(count, has_begun)| count >= routers || has_begun);
+    }
     for heading in ["1. Flows", "2. spine1", "3. The link", "4. The link", "$ weir explain"] {
         demo.wait_for_log(heading);
     }
@@ -148,22 +166,8 @@ fn the_demo_shows_its_four_scenes() {
 fn an_interrupted_demo_leaves_no_agent() {
     let mut demo = demo();
     demo.wait_for_log("packets arrived");
-    let parent = format!("PPid:\t{}\n", demo.id());
-    let is_child = |path: &PathBuf| {
-        fs::read_to_string(path.join("status")).is_ok_and(|status| status.contains(&parent))
-    };
-    let children: Vec<_> = fs::read_dir("/proc")
-        .unwrap()
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(is_child)
-        .collect();
-    let alive = || {
-        children
-            .iter()
-            .filter(|path| fs::read_link(path.join("exe")).is_ok_and(|exe| exe == weir_binary()))
-            .count()
-    };
+    let children = agents(&demo);
+    let alive = || children.iter().filter(|path| is_agent(path)).count();
     assert!(alive() >= 4);
     demo.signal(nix::sys::signal::Signal::SIGINT);
     assert!(!demo.wait().success());
