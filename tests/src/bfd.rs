@@ -17,9 +17,7 @@ pub struct BfdPeer {
 impl BfdPeer {
     /// Starts to send every `interval` with this TTL, asking for a multiplier of three.
     pub fn start(link: &Link, interval: Duration, ttl: u32) -> Self {
-        let open = |port| {
-            link.far.host.enter(|| UdpSocket::bind((link.far.v4, port))).expect("a BFD socket")
-        };
+        let open = |port| link.far.host.when_free(|| UdpSocket::bind((link.far.v4, port)));
         let (inlet, outlet, to) = (open(3784), open(50_000), (link.near.v4, 3784));
         outlet.set_ttl(ttl).and(inlet.set_nonblocking(true)).expect("socket options");
         let stop = Arc::<AtomicBool>::default();

@@ -114,6 +114,13 @@ impl Host {
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
+    /// Binds a socket inside the host once its port is free. A socket that a test has closed lives on
+    /// in any child that another test has forked, until that child runs its program.
+    #[track_caller]
+    pub fn when_free<T: Send>(&self, bind: impl Fn() -> std::io::Result<T> + Sync) -> T {
+        crate::eventually(|| self.enter(&bind).map_err(|error| format!("cannot bind: {error}")))
+    }
+
     /// A command that runs inside the host, and is killed when the calling thread ends.
     pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let (mut command, host) = (Command::new(program), self.clone());

@@ -85,7 +85,7 @@ fn a_macvlan_that_is_a_port_on_a_port_carries_the_hosts_own_packets() {
 /// Opens connections that each carry a buffer of many segments, and counts them by server.
 fn connections(star: &Star, to: (IpAddr, u16), count: usize) -> Vec<usize> {
     let listen = |link: &weir_lab::Link| {
-        link.far.host.enter(|| TcpListener::bind((Ipv6Addr::UNSPECIFIED, to.1))).unwrap()
+        link.far.host.when_free(|| TcpListener::bind((Ipv6Addr::UNSPECIFIED, to.1)))
     };
     let listeners: Vec<_> = star.links.iter().map(listen).collect();
     listeners.iter().for_each(|listener| listener.set_nonblocking(true).unwrap());
