@@ -13,7 +13,8 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::{ProgramInfo, SchedClassifier, loaded_programs};
 use aya_obj::generated::bpf_attach_type::{self, BPF_TCX_EGRESS, BPF_TCX_INGRESS};
 
-use super::{Datapath, Pins, refusal, sys};
+use super::sys::{self, MOST_LINKS};
+use super::{Datapath, Pins, refusal};
 use crate::kernel::Host;
 use crate::kernel::clsact::{self, Direction, Filter};
 use crate::net::LinkIndex;
@@ -21,9 +22,6 @@ use crate::preflight::has_tcx;
 
 /// Has a tcx link go before all others.
 const BEFORE: u32 = 1 << 3;
-
-/// The most tcx programs that one side of an interface takes.
-const MOST_LINKS: usize = 63;
 
 /// The priorities of a filter that goes first, and of one that goes after those that `tc` numbers.
 const FIRST: u16 = 1;
@@ -192,6 +190,11 @@ impl Filters {
     /// Why a program is not on an interface, if it is wanted there.
     pub fn failure(&self, place: Place) -> Option<&str> {
         self.outcomes.get(&place)?.as_ref().err().map(String::as_str)
+    }
+
+    /// Whether a program that forwards or seals could not be attached.
+    pub fn has_failures(&self) -> bool {
+        self.outcomes.iter().any(|(place, outcome)| place.0 != Program::Host && outcome.is_err())
     }
 
     /// Looks for tcx links that have been overtaken, of which the kernel sends no news. Returns

@@ -307,9 +307,12 @@ impl Ports {
 
     /// The tenants' interfaces that lack a program which they need, each with the cause.
     pub fn unsealed(&self, host: &Host) -> BTreeMap<LinkIndex, String> {
+        let Some(filters) = self.filters.as_ref().filter(|it| it.has_failures()) else {
+            return BTreeMap::new();
+        };
         let tenants = self.iter().filter(|port| port.settings.tenancy.is_some());
         let places = tenants.filter_map(Port::named).flat_map(|link| seals(link, host));
-        places.filter_map(|it| Some((it.1, self.filters.as_ref()?.failure(it)?.into()))).collect()
+        places.filter_map(|it| Some((it.1, filters.failure(it)?.into()))).collect()
     }
 
     /// Logs each verdict that is news, and any program that a port has to do without.
@@ -336,10 +339,10 @@ impl Ports {
         self.filters.as_mut().is_some_and(|filters| filters.doubt(link))
     }
 
-    /// Whether another program has got ahead of one that guards a tenant's port, which
-    /// [`Self::follow`] then puts right.
-    pub fn is_overtaken(&mut self) -> bool {
-        self.filters.as_mut().is_some_and(Filters::find_overtaken)
+    /// Whether a tc program is missing, or another has got ahead of one that guards a tenant's port.
+    /// [`Self::follow`] then tries to put that right.
+    pub fn needs_repair(&mut self) -> bool {
+        self.filters.as_mut().is_some_and(|it| it.find_overtaken() || it.has_failures())
     }
 
     fn places(&self, datapath: &Datapath, host: &Host) -> BTreeSet<Place> {
@@ -352,9 +355,12 @@ impl Ports {
         self.by_link.clear();
         for (number, port) in (0..).zip(&mut self.ports) {
             // A member that lacks its program is kept down, and its bridge or bond goes on.
-            let is_needed = |it: &Place| it.0 != Program::Host && Some(it.1) == port.named();
-            let mut needed = port.places(datapath, host).into_iter().filter(is_needed);
-            let failure = needed.find_map(|place| self.filters.as_ref()?.failure(place));
+            let needed: &[_] = match port.settings.tenancy {
+                Some(_) => &[Program::Tenant, Program::Guard],
+                None => &[Program::Port],
+            };
+            let failure =
+                needed.iter().find_map(|&it| self.filters.as_ref()?.failure((it, port.named()?)));
             port.verdict = match failure {
                 Some(cause) => Verdict::blocked(Obstacle::NoFilter(cause.into())),
                 None => {

@@ -19,7 +19,7 @@ pub fn seals(link: LinkIndex, host: &Host) -> Vec<Place> {
     let shared = bridges.flat_map(|&bridge| own_members(bridge, host));
     places.extend(shared.map(|member| (Program::Member, member)));
     // On an interface that is no port, this program drops everything.
-    places.extend(side_doors(link, host).into_iter().map(|(vlan, _)| (Program::Tenant, vlan)));
+    places.extend(side_doors(&own, host).into_iter().map(|(vlan, _)| (Program::Tenant, vlan)));
     places
 }
 
@@ -39,8 +39,7 @@ fn own_members(link: LinkIndex, host: &Host) -> Vec<LinkIndex> {
 
 /// The VLANs on a port's members, each with its member. Such a VLAN gets its frames before the
 /// bridge or the bond does.
-fn side_doors(link: LinkIndex, host: &Host) -> Vec<(LinkIndex, LinkIndex)> {
-    let own = own_members(link, host);
+fn side_doors(own: &[LinkIndex], host: &Host) -> Vec<(LinkIndex, LinkIndex)> {
     if own.is_empty() {
         return Vec::new();
     }
@@ -53,7 +52,7 @@ fn side_doors(link: LinkIndex, host: &Host) -> Vec<(LinkIndex, LinkIndex)> {
 
 /// Checks that nothing of somebody else's is in the way of any. Changes nothing.
 pub fn check_seals(link: LinkIndex, host: &Host) -> Result<()> {
-    if let Some(&(vlan, member)) = side_doors(link, host).first() {
+    if let Some(&(vlan, member)) = side_doors(&own_members(link, host), host).first() {
         let [vlan, member] = [vlan, member].map(|it| host.link_name(it));
         bail!(
             "{vlan} runs over {member}, whose frames are all a tenant's; remove it, or give the \

@@ -111,15 +111,16 @@ pub fn detach(path: &Path) -> io::Result<()> {
     unsafe { bpf(bpf_cmd::BPF_LINK_DETACH, &mut attributes) }.map(drop)
 }
 
+/// The most tcx programs that one side of an interface takes.
+pub const MOST_LINKS: usize = 63;
+
 /// The identifiers of the tcx programs on one side of an interface.
 pub fn query(link: LinkIndex, kind: bpf_attach_type) -> io::Result<Vec<u32>> {
-    /// The most that the kernel allows there.
-    const MOST: usize = 64;
-    let (mut ids, mut attributes) = (vec![0; MOST], zeroed());
+    let (mut ids, mut attributes) = (vec![0; MOST_LINKS], zeroed());
     attributes.query.__bindgen_anon_1.target_ifindex = link.0;
     attributes.query.attach_type = kind as u32;
     attributes.query.prog_ids = ids.as_mut_ptr() as u64;
-    attributes.query.__bindgen_anon_2.prog_cnt = MOST as u32;
+    attributes.query.__bindgen_anon_2.prog_cnt = MOST_LINKS as u32;
     // SAFETY: the list has the length given, and outlives the call.
     unsafe { bpf(bpf_cmd::BPF_PROG_QUERY, &mut attributes) }?;
     ids.retain(|&id| id != 0);

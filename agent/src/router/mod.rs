@@ -257,7 +257,7 @@ impl Router {
         datapath.helpers().for_each(|(helper, _)| helper.maintain());
         let lacks_helper = !datapath.helpers().all(|(helper, _)| helper.is_up(host));
         // The kernel sends no news when a tcx program comes or goes.
-        if ports.is_overtaken() || run_dir.state.tuning.quarantine.is_active() || lacks_helper {
+        if ports.needs_repair() || run_dir.state.tuning.quarantine.is_active() || lacks_helper {
             self.links_changed(false);
         }
         self.hide_tenant_routes();

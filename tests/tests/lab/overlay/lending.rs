@@ -165,6 +165,29 @@ fn one_that_loses_its_room_is_kept_down() {
 }
 
 #[test]
+fn a_port_of_the_underlay_gets_its_program_once_there_is_room() {
+    let star = Star::new(1);
+    let (weir, _speakers) = star.start_with(&[1.0]);
+    let port = &star.uplink.far;
+    port.set("down");
+    port.set("name spare");
+    weir.process.wait_for_log("client: the interface is absent");
+    let make_room = End { interface: "spare".into(), ..port.clone() }.crowd();
+    // Among filters, the underlay's program has a place at the back.
+    let last = "ingress prio 0xf000";
+    if kernel() < (6, 6) {
+        port.host.run(&format!("tc filter add dev spare {last} protocol all u32 match u32 0 0"));
+    }
+    port.host.run("ip link set dev spare name client");
+    weir.process.wait_for_log("client: Weir leaves it to the kernel");
+    make_room(port);
+    if kernel() < (6, 6) {
+        port.host.run(&format!("tc filter delete dev client {last}"));
+    }
+    until(|| weir.port("client").ingress.hook, |hook| *hook != Hook::Kernel);
+}
+
+#[test]
 fn a_member_that_has_no_room_is_kept_down_alone_and_until_the_unload() {
     let star = Star::wired(1, |router, other, server| match server {
         Some(_) => router.connect(other),
