@@ -5,10 +5,11 @@ use std::os::fd::AsFd;
 
 use anyhow::Result;
 use aya_obj::generated::bpf_attach_type::BPF_XDP;
+use tracing::warn;
 
 use super::instances::Binding;
 use super::{Datapath, Pins, sys};
-use crate::kernel::{Change, Host, Link, LinkKind, XdpFeatures};
+use crate::kernel::{Change, Host, Link, LinkKind, Offload, XdpFeatures};
 use crate::net::LinkIndex;
 use crate::ports::{Attachment, Obstacle, Role, lower_links};
 
@@ -59,7 +60,7 @@ impl Devices {
             State::Inherited { is_generic: true } => None,
             // The tables are then ready for the program from its first frame on.
             State::Inherited { is_generic: false } => {
-                Some(Attachment::Running(binding(device, host) != Binding::None))
+                Some(Attachment::Running(binding(device, host).sees_tags()))
             }
             State::Running { sees_tags, .. } => Some(Attachment::Running(*sees_tags)),
             State::Failed(obstacle, ..) => Some(Attachment::Failed(obstacle.clone())),
@@ -169,11 +170,18 @@ impl Devices {
                 let link = sys::attach(program.as_fd(), device, BPF_XDP, IN_DRIVER)?;
                 sys::pin(link.as_fd(), &pins.link(device))?;
             }
-            anyhow::Ok(binding != Binding::None)
+            anyhow::Ok(binding.sees_tags())
         };
         // Without the kernel's type information a NIC can still keep its tags in the frame.
         let outcome = put(binding).or_else(|error| match binding {
-            Binding::Nic(_) => put(Binding::None),
+            Binding::Nic(_) | Binding::Offloads => put(Binding::None).inspect(|_| {
+                let name = host.link_name(device);
+                warn!(
+                    interface = %name,
+                    "{name}: XDP cannot check its frames for stripped VLAN tags ({error:#}); \
+                     leave its RX VLAN offload off, or set xdp-mode = \"generic\""
+                );
+            }),
             _ => Err(error),
         });
         // A driver may say something else once it has a program.
@@ -202,6 +210,7 @@ fn binding(device: LinkIndex, host: &Host) -> Binding {
     match host.features.as_ref().and_then(|all| all.get(&device)) {
         _ if host.links[&device].kind == LinkKind::Veth => Binding::Veth(device),
         Some(features) if features.vlan_tag => Binding::Nic(device),
+        _ if host.links[&device].strips_tags > Offload::Absent => Binding::Offloads,
         _ => Binding::None,
     }
 }

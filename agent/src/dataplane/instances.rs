@@ -13,27 +13,25 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
 use aya_obj::Object;
-use aya_obj::btf::{Btf, BtfKind};
-use aya_obj::generated::{BPF_ALU64, BPF_CALL, BPF_JMP, bpf_insn};
+use aya_obj::generated::bpf_insn;
 use tokio::sync::Notify;
 use weir_common::{TIMESTAMP_PLACEHOLDER, VLAN_TAG_PLACEHOLDER};
 
+use super::stripping::{CALL, KERNEL_FUNCTION, MOVE, OWN_FUNCTION, instruction, tag_reader};
 use super::{Datapath, sys};
+use crate::kernel::Btf;
 use crate::net::LinkIndex;
 use crate::ports::Role;
 
-const FUNCTIONS: [(i32, &str); 2] = [
-    (VLAN_TAG_PLACEHOLDER, "bpf_xdp_metadata_rx_vlan_tag"),
-    (TIMESTAMP_PLACEHOLDER, "bpf_xdp_metadata_rx_timestamp"),
-];
-const KERNEL_FUNCTION_CALL: u8 = 2;
-const MOVE: u32 = 0xb0;
+const FUNCTIONS: [&str; 2] = ["bpf_xdp_metadata_rx_vlan_tag", "bpf_xdp_metadata_rx_timestamp"];
 
 /// What a program asks of a device's driver.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Binding {
     /// Nothing, so that one instance serves many devices.
     None,
+    /// Only whether it strips VLAN tags, which one instance can ask of many devices too.
+    Offloads,
     /// A frame's VLAN tag.
     Nic(LinkIndex),
     /// That, and whether the kernel at the other end has sent the frame.
@@ -41,9 +39,14 @@ pub enum Binding {
 }
 
 impl Binding {
+    /// Whether the program learns a tag that the driver has stripped.
+    pub fn sees_tags(self) -> bool {
+        self.device().is_some()
+    }
+
     fn device(self) -> Option<LinkIndex> {
         match self {
-            Self::None => None,
+            Self::None | Self::Offloads => None,
             Self::Nic(device) | Self::Veth(device) => Some(device),
         }
     }
@@ -53,7 +56,7 @@ impl Binding {
 type Code = (Vec<bpf_insn>, CString);
 
 /// An instance that another thread is loading, or has loaded.
-struct Errand {
+struct Loading {
     subject: (Role, Binding),
     outcome: Arc<OnceLock<io::Result<OwnedFd>>>,
 }
@@ -63,8 +66,9 @@ struct Errand {
 pub struct Instances {
     code: BTreeMap<Role, Code>,
     functions: Option<[u32; 2]>,
-    unbound: BTreeMap<Role, OwnedFd>,
-    errand: Option<Errand>,
+    tag_reader: Option<Vec<bpf_insn>>,
+    unbound: BTreeMap<(Role, Binding), OwnedFd>,
+    loading: Option<Loading>,
     has_loaded: Arc<Notify>,
 }
 
@@ -72,14 +76,14 @@ impl Datapath {
     /// The XDP program for a device, which is loaded when it is first asked for.
     pub(super) fn instance(&mut self, role: Role, binding: Binding) -> Result<OwnedFd> {
         let device = binding.device();
-        if (role, device) == (Role::Untagged, None) {
+        if (role, binding) == (Role::Untagged, Binding::None) {
             return Ok(self.program()?.fd()?.as_fd().try_clone_to_owned()?);
         }
-        if let Some(shared) = self.instances.unbound.get(&role).filter(|_| device.is_none()) {
+        if let Some(shared) = self.instances.unbound.get(&(role, binding)) {
             return Ok(shared.try_clone()?);
         }
-        let errand = self.instances.errand.take_if(|it| it.subject == (role, binding));
-        let loaded = match errand.as_ref().and_then(|it| it.outcome.get()) {
+        let loading = self.instances.loading.take_if(|it| it.subject == (role, binding));
+        let loaded = match loading.as_ref().and_then(|it| it.outcome.get()) {
             Some(Ok(program)) => program.try_clone(),
             Some(Err(error)) => Err(io::Error::new(error.kind(), error.to_string())),
             None => {
@@ -89,7 +93,7 @@ impl Datapath {
         };
         let program = loaded.context("the kernel refused the XDP program")?;
         if device.is_none() {
-            self.instances.unbound.insert(role, program.try_clone()?);
+            self.instances.unbound.insert((role, binding), program.try_clone()?);
         }
         Ok(program)
     }
@@ -98,20 +102,20 @@ impl Datapath {
     /// time, since the verifier can take a good part of a second over each device's.
     pub(super) fn prepare(&mut self, role: Role, binding: Binding) -> bool {
         let (Some(device), subject) = (binding.device(), (role, binding)) else { return true };
-        match &self.instances.errand {
-            Some(errand) if errand.outcome.get().is_none() => return false,
-            Some(errand) if errand.subject == subject => return true,
+        match &self.instances.loading {
+            Some(loading) if loading.outcome.get().is_none() => return false,
+            Some(loading) if loading.subject == subject => return true,
             _ => {}
         }
         // The caller meets any failure again, and reports it.
         let Ok((code, license)) = self.code(role, binding) else { return true };
         let (outcome, has_loaded) = (Arc::new(OnceLock::new()), self.instances.has_loaded.clone());
-        let errand = Errand { subject, outcome: outcome.clone() };
+        let loading = Loading { subject, outcome: outcome.clone() };
         let thread = crate::process::spawn("verify", move || {
             outcome.get_or_init(|| sys::load_xdp(&code, &license, Some(device)));
             has_loaded.notify_one();
         });
-        self.instances.errand = thread.is_ok().then_some(errand);
+        self.instances.loading = thread.is_ok().then_some(loading);
         thread.is_err()
     }
 
@@ -123,38 +127,44 @@ impl Datapath {
 
     /// Drops what has been loaded for a device that has left. Another may come with its index.
     pub(super) fn forget_instance(&mut self, device: LinkIndex) {
-        self.instances.errand.take_if(|it| it.subject.1.device() == Some(device));
+        self.instances.loading.take_if(|it| it.subject.1.device() == Some(device));
     }
 
     fn code(&mut self, role: Role, binding: Binding) -> Result<Code> {
-        let asked = match binding {
-            Binding::None => 0,
-            Binding::Nic(_) => 1,
-            Binding::Veth(_) => 2,
-        };
         if self.instances.code.is_empty() {
             self.instances.code = self.link()?;
         }
-        if asked > 0 && self.instances.functions.is_none() {
-            let btf = Btf::from_sys_fs()?;
-            let [tag, time] =
-                FUNCTIONS.map(|(_, name)| btf.id_by_type_name_kind(name, BtfKind::Func));
-            self.instances.functions = Some([tag?, time?]);
+        let Instances { code, functions, tag_reader: reader, .. } = &mut self.instances;
+        let (mut code, license) = code[&role].clone();
+        if binding.sees_tags() && functions.is_none() {
+            let btf = Btf::read()?;
+            *functions = Some([btf.function(FUNCTIONS[0])?, btf.function(FUNCTIONS[1])?]);
         }
-        let (mut code, license) = self.instances.code[&role].clone();
-        for call in code.iter_mut().filter(|it| u32::from(it.code) == BPF_JMP | BPF_CALL) {
-            let is_it =
-                |(placeholder, _): &(i32, _)| call.src_reg() == 0 && call.imm == *placeholder;
-            let Some(at) = FUNCTIONS.iter().position(is_it) else { continue };
-            match self.instances.functions.filter(|_| at < asked) {
-                Some(functions) => {
-                    call.set_src_reg(KERNEL_FUNCTION_CALL);
-                    call.imm = functions[at] as i32;
+        if binding == Binding::Offloads && reader.is_none() {
+            *reader = Some(tag_reader(&Btf::read()?)?);
+        }
+        let ([tag, time], length) = (functions.unwrap_or_default(), code.len());
+        let call = |kind, target| instruction(CALL, 0, kind, 0, target as i32);
+        let helper_calls = code.iter_mut().enumerate();
+        for (at, it) in
+            helper_calls.filter(|(_, it)| u32::from(it.code) == CALL && it.src_reg() == 0)
+        {
+            *it = match (it.imm, binding) {
+                (VLAN_TAG_PLACEHOLDER, Binding::Offloads) => {
+                    call(OWN_FUNCTION, (length - at - 1) as u32)
                 }
+                (VLAN_TAG_PLACEHOLDER, Binding::Nic(_) | Binding::Veth(_)) => {
+                    call(KERNEL_FUNCTION, tag)
+                }
+                (TIMESTAMP_PLACEHOLDER, Binding::Veth(_)) => call(KERNEL_FUNCTION, time),
                 // The answer of a driver that cannot tell, for which the verifier drops the branch.
-                None => (call.code, call.imm) = ((BPF_ALU64 | MOVE) as u8, -libc::EOPNOTSUPP),
-            }
+                (VLAN_TAG_PLACEHOLDER | TIMESTAMP_PLACEHOLDER, _) => {
+                    instruction(MOVE, 0, 0, 0, -libc::EOPNOTSUPP)
+                }
+                _ => continue,
+            };
         }
+        code.extend(reader.iter().flatten().filter(|_| binding == Binding::Offloads));
         Ok((code, license))
     }
 

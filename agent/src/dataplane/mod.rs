@@ -12,6 +12,7 @@ mod ports;
 mod rules;
 mod seals;
 mod settings;
+mod stripping;
 mod sys;
 mod tables;
 mod wiring;

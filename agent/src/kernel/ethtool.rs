@@ -85,17 +85,31 @@ pub enum Offload {
 
 /// An interface's offloads, by their names in the kernel.
 #[derive(Default)]
-pub struct Offloads(Vec<(&'static str, Offload)>);
+pub struct Offloads(Vec<Feature>);
+
+struct Feature {
+    name: &'static str,
+    state: Offload,
+    /// Whether it has been asked for. The driver may hold it back, and turn it on later.
+    is_wanted: bool,
+}
 
 impl Offloads {
     /// One of them.
     pub fn get(&self, name: &str) -> Offload {
-        self.0.iter().find(|(own, _)| *own == name).map_or(Offload::Absent, |&(_, state)| state)
+        self.0.iter().find(|it| it.name == name).map_or(Offload::Absent, |it| it.state)
+    }
+
+    /// The state of VLAN stripping, which counts as on once it has been asked for.
+    pub fn stripping(&self) -> Offload {
+        let own = self.0.iter().filter(|it| VLAN_STRIPPING.contains(&it.name));
+        let state = |it: &Feature| if it.is_wanted { it.state.max(Offload::On) } else { it.state };
+        own.map(state).max().unwrap_or_default()
     }
 
     /// Those that are on.
     pub fn on(&self) -> impl Iterator<Item = &'static str> {
-        self.0.iter().filter(|(_, state)| *state > Offload::Off).map(|&(name, _)| name)
+        self.0.iter().filter(|it| it.state > Offload::Off).map(|it| it.name)
     }
 }
 
@@ -113,9 +127,16 @@ fn names(interface: &str) -> io::Result<&'static [String]> {
     Ok(NAMES.get_or_init(|| list[3..].chunks(NAME).map(name_in).collect()))
 }
 
+/// The bits that stand for [`VLAN_STRIPPING`] in this kernel's words of offloads.
+pub fn stripping_bits() -> io::Result<u64> {
+    let bits = (0..u64::BITS).zip(names("lo")?);
+    Ok(bits.filter(|(_, name)| VLAN_STRIPPING.contains(&name.as_str())).map(|it| 1 << it.0).sum())
+}
+
 /// Reads an interface's offloads.
 pub fn offloads(interface: &str) -> io::Result<Offloads> {
     const CHANGEABLE: usize = 0;
+    const WANTED: usize = 1;
     const ACTIVE: usize = 2;
     let names = names(interface)?;
     let blocks = names.len().div_ceil(32);
@@ -129,7 +150,12 @@ pub fn offloads(interface: &str) -> io::Result<Offloads> {
         (true, true) => Offload::On,
         (true, false) => Offload::Fixed,
     };
-    Ok(Offloads(names.iter().enumerate().map(|(index, name)| (name.as_str(), of(index))).collect()))
+    let features = names.iter().enumerate().map(|(index, name)| Feature {
+        name,
+        state: of(index),
+        is_wanted: bit(WANTED, index) && bit(CHANGEABLE, index),
+    });
+    Ok(Offloads(features.collect()))
 }
 
 /// Turns offloads on or off in one step, and returns those that this has changed.
@@ -138,8 +164,8 @@ pub fn set_offloads(interface: &str, wanted: &[&str], on: bool) -> io::Result<Ve
     let blocks = before.len().div_ceil(32);
     let (mut change, mut changed) = (vec![0; 2 + 2 * blocks], Vec::new());
     change[..2].copy_from_slice(&[SET_FEATURES, blocks as u32]);
-    for (index, &(name, state)) in before.iter().enumerate() {
-        if wanted.contains(&name) && (state > Offload::Off) != on {
+    for (index, &Feature { name, state, is_wanted }) in before.iter().enumerate() {
+        if wanted.contains(&name) && ((state > Offload::Off) != on || is_wanted && !on) {
             change[2 + 2 * (index / 32)] |= 1 << (index % 32);
             change[3 + 2 * (index / 32)] |= u32::from(on) << (index % 32);
             changed.push(name);

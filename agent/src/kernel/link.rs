@@ -124,12 +124,11 @@ impl Link {
     /// Adds what only the driver knows.
     pub(super) fn with_driver(self) -> Self {
         let offloads = ethtool::offloads(&self.name).unwrap_or_default();
-        let any = |names: &[&str]| names.iter().map(|name| offloads.get(name)).max();
         Self {
             speed: ethtool::speed(&self.name),
             driver: ethtool::driver(&self.name).unwrap_or_default(),
-            strips_tags: any(&ethtool::VLAN_STRIPPING).unwrap_or_default(),
-            merges: any(&["rx-lro", "rx-gro-hw"]) > Some(Offload::Off),
+            strips_tags: offloads.stripping(),
+            merges: ["rx-lro", "rx-gro-hw"].iter().any(|name| offloads.get(name) > Offload::Off),
             ..self
         }
     }

@@ -5,6 +5,7 @@
 //! Two more write to it: the [`Mirror`] and the [`Prober`]. Each uses a blocking socket.
 
 mod automatic;
+mod btf;
 pub mod clsact;
 mod ethtool;
 mod features;
@@ -28,7 +29,8 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 pub use automatic::hide_routes;
-pub use ethtool::Offload;
+pub use btf::Btf;
+pub use ethtool::{Offload, stripping_bits};
 pub use helpers::{Helper, Made};
 pub use host::{Address, Change, Host, KernelRoute, Reachability, RouteKind, Table, XdpFeatures};
 pub use injector::Injector;

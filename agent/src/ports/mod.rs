@@ -253,7 +253,7 @@ fn check_device(
             Obstacle::Jumbo { device, driver, mtu: link.mtu }
         }
         _ if link.strips_tags == Offload::Fixed && !sees_tags => Obstacle::StripsTags(device),
-        // Anybody can turn stripping on, and XDP would route that VLAN until the agent has noticed.
+        // Frames that wait in the NIC's ring while stripping is turned off have lost their tags.
         _ if let Some(vlan) =
             private_vlan.filter(|_| link.strips_tags > Offload::Absent && !sees_tags) =>
         {

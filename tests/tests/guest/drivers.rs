@@ -1,5 +1,6 @@
 //! Real drivers: their verdicts, their jumbo frames and their offloads.
 
+use nix::sys::signal::Signal;
 use weir::control::report::Hook::{Tc, Xdp};
 use weir_lab::Nic::{E1000e, Igb, Virtio};
 use weir_lab::frames::{Packet, is_same, tagged};
@@ -91,17 +92,30 @@ fn vlan_stripping_that_is_turned_on_again_routes_no_tagged_frame() {
     until(strips, |strips| !strips);
     weir.wait_for_hooks("client", Xdp, Xdp);
     star.uplink.plug();
-    let (watcher, stray) =
-        (star.taps().remove(0), tagged(&star.packet(TARGETS[0]).udp(18), 0x8100, 7));
-    Tap::sender(&star.uplink.near).send(&stray);
-    star.send_flows(TARGETS[0], 10).assert_complete();
-    assert!(!watcher.drain().iter().any(|seen| is_same(seen, &stray)));
-    assert_eq!(weir.passed("vlan"), 1);
+    // Returns how many of the untagged frames XDP has left to tc.
+    let routes_only_untagged = || {
+        let (watcher, beyond_xdp) = (star.taps().remove(0), Tap::open(&star.uplink.far));
+        let stray = tagged(&star.packet(TARGETS[0]).udp(18), 0x8100, 7);
+        let plain = star.packet(TARGETS[0]).flows(10);
+        Tap::sender(&star.uplink.near).send(&stray);
+        star.send(&plain).assert_complete();
+        assert!(!watcher.drain().iter().any(|seen| is_same(seen, &stray)));
+        beyond_xdp.drain().iter().filter(|seen| plain.iter().any(|it| is_same(seen, it))).count()
+    };
+    assert_eq!((routes_only_untagged(), weir.passed("vlan")), (0, 1));
     weir.reload(&star.config().replace("[forwarding]", "[forwarding]\nxdp-mode = 'generic'"))
         .unwrap();
     assert!(strips());
     weir.reload(&star.config()).unwrap();
     assert!(!strips());
+
+    // No agent is there to notice this time.
+    star.uplink.plug();
+    weir.stop(Signal::SIGKILL);
+    for (offload, left_to_tc) in [("on", 10), ("off", 0)] {
+        star.host().run(&format!("ethtool -K client rxvlan {offload}"));
+        assert_eq!((routes_only_untagged(), star.host().kernel_forwarded()), (left_to_tc, 0));
+    }
     weir.cli("unload");
     assert!(strips());
 }
