@@ -206,6 +206,11 @@ impl Devices {
     }
 }
 
+/// Whether XDP has to check for each frame that a device does not strip VLAN tags.
+pub fn checks_offloads(device: LinkIndex, host: &Host) -> bool {
+    binding(device, host) == Binding::Offloads
+}
+
 fn binding(device: LinkIndex, host: &Host) -> Binding {
     match host.features.as_ref().and_then(|all| all.get(&device)) {
         _ if host.links[&device].kind == LinkKind::Veth => Binding::Veth(device),

@@ -364,11 +364,14 @@ fn is_running((program, link): Place, pins: &Pins) -> bool {
 
 fn attach(place @ (program, link): Place, code: BorrowedFd<'_>, pins: &Pins) -> io::Result<()> {
     let path = pins.filter(program.name(), link);
+    if has_tcx() && is_running(place, pins) {
+        return sys::update(&path, code);
+    }
+    if let Some(cause) = hindrance(place) {
+        return Err(io::Error::other(cause));
+    }
     if !has_tcx() {
         let filter = program.filter(link);
-        if let Some(cause) = filter.hindrance()? {
-            return Err(io::Error::other(cause));
-        }
         if filter.ensure_qdisc()? {
             pins.note_qdisc(link)?;
         }
@@ -379,8 +382,6 @@ fn attach(place @ (program, link): Place, code: BorrowedFd<'_>, pins: &Pins) -> 
         filter.set(code, program.name())?;
         let draft = pins.scratch();
         return sys::pin(code, &draft).and_then(|()| std::fs::rename(draft, path));
-    } else if is_running(place, pins) {
-        return sys::update(&path, code);
     }
     Pins::release(&path)?;
     let flags = if program.goes_first() { BEFORE } else { 0 };

@@ -23,10 +23,12 @@ use anyhow::{Context, Result, anyhow};
 use aya::maps::{MapData, PerCpuArray, PerCpuValues};
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
+pub use devices::checks_offloads;
 pub use egress::Replica;
 pub use filters::{Bystanders, bystanders};
 pub use grace::{Grace, Stamp};
 pub use handover::Inheritance;
+use instances::Binding;
 pub use overlay::{Notice, Notices, OverlayTables};
 pub use pins::{Pins, is_bpf};
 pub use ports::{Port, Ports};
@@ -133,8 +135,8 @@ impl Datapath {
     }
 
     /// Checks that the kernel accepts the programs that these settings call for, on a host with or
-    /// without VLANs that XDP serves.
-    pub fn verify(&mut self, has_trunks: bool) -> Result<()> {
+    /// without VLANs that XDP serves, and devices for which [`checks_offloads`] holds.
+    pub fn verify(&mut self, has_trunks: bool, checks_offloads: bool) -> Result<()> {
         use filters::Program::{Guard, Host, Member, Mute, Port, Segment, Tenant};
         let Settings { vtep, segmenter_link, .. } = self.settings;
         let used = [
@@ -150,8 +152,9 @@ impl Datapath {
             self.classifier(program)?;
         }
         let roles = [(Role::Untagged, true), (Role::Trunk, has_trunks), (Role::Access, vtep != 0)];
+        let binding = if checks_offloads { Binding::Offloads } else { Binding::None };
         for (role, _) in roles.into_iter().filter(|(_, is_used)| *is_used) {
-            self.instance(role, instances::Binding::None)?;
+            self.instance(role, binding)?;
         }
         Ok(())
     }

@@ -88,14 +88,21 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
 }
 
 fn program(config: &Config, host: &Host) -> Finding {
-    let load = || {
+    let (_, devices) = plan(&Settings::all(config), host);
+    let has_trunks = devices.values().any(|it| *it == Role::Trunk);
+    let checks_offloads = devices.keys().any(|&it| dataplane::checks_offloads(it, host));
+    let load = |checks_offloads| {
         let mut settings = dataplane::settings(config, None, false, &Default::default())?;
         // The programs are only loaded, so any index stands for the interface that is not made.
         settings.segmenter_link = config.needs_segmenter().into();
-        let has_trunks = plan(&Settings::all(config), host).1.values().any(|it| *it == Role::Trunk);
-        Datapath::load(dataplane::OBJECT, settings, config)?.0.verify(has_trunks)
+        Datapath::load(dataplane::OBJECT, settings, config)?.0.verify(has_trunks, checks_offloads)
     };
-    match load() {
+    match load(checks_offloads) {
+        Err(error) if checks_offloads && load(false).is_ok() => Finding::warning(
+            "program",
+            format!("XDP cannot check frames for stripped VLAN tags ({error:#})"),
+            "leave RX VLAN offload off, set xdp-mode = \"generic\", or boot a kernel with BTF",
+        ),
         Ok(()) if sysctl("core/bpf_jit_enable").is_ok_and(|value| value == "0") => {
             Finding::warning(
                 "program",

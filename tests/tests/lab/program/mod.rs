@@ -239,5 +239,6 @@ fn the_verifier_accepts_every_program_with_every_feature_at_once() {
     ));
     let settings = weir::dataplane::settings(&config, None, true, &Default::default()).unwrap();
     let settings = Settings { segmenter_link: 1, vxlan_link: 2, ..settings };
-    Datapath::load(OBJECT, settings, &config).unwrap().0.verify(true).unwrap();
+    let (mut datapath, _) = Datapath::load(OBJECT, settings, &config).unwrap();
+    [false, true].into_iter().for_each(|it| datapath.verify(true, it).unwrap());
 }
