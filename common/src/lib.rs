@@ -119,6 +119,10 @@ pub const VLAN_TAG_PLACEHOLDER: i32 = 0x7fff_0001;
 /// the other end's kernel has sent, and not for one that XDP has redirected.
 pub const TIMESTAMP_PLACEHOLDER: i32 = 0x7fff_0002;
 
+/// The same for a function that the agent assembles. Its result is positive while the frame's
+/// device strips VLAN tags that it cannot report, and zero while it does not.
+pub const STRIPPING_PLACEHOLDER: i32 = 0x7fff_0003;
+
 /// Traffic that one CPU sent to one next hop.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]

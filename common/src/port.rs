@@ -92,3 +92,6 @@ pub struct Outlet {
 /// In [`Index::ingress`](crate::Index::ingress), lets XDP forward the frames of a tenant's device.
 /// No [`ingress_word`](crate::ingress_word) equals it, so the underlay routes none of them.
 pub const OPEN_TO_TENANT: u64 = 1;
+
+/// The entries of the table that says until when XDP drops a device's frames. Devices may share one.
+pub const DRAIN_SLOTS: u32 = 4096;

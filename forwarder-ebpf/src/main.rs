@@ -95,7 +95,13 @@ fn weir_member(context: TcContext) -> i32 {
     overlay::guard::member(Tc(context.skb.skb)) as i32
 }
 
-/// The program for their egress.
+/// The same for the members of a bridge on which an access port is a VLAN.
+#[classifier]
+fn weir_shared(context: TcContext) -> i32 {
+    overlay::guard::shared_member(Tc(context.skb.skb)) as i32
+}
+
+/// The program for the egress of an access port's own members.
 #[classifier]
 fn weir_mute(context: TcContext) -> i32 {
     overlay::guard::member_egress(Tc(context.skb.skb)) as i32

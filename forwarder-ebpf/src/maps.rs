@@ -5,7 +5,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, PerCpuArray};
 use weir_common::group::BucketRow;
 use weir_common::next_hop::NextHop;
-use weir_common::port::{Ingress, Inlet, Outlet, Tag};
+use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, Outlet, Tag};
 use weir_common::reason::Reason;
 use weir_common::trie::Node;
 use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
@@ -55,6 +55,10 @@ static INLETS: HashMap<u64, [u64; 2]> = HashMap::with_max_entries(1, BPF_F_NO_PR
 
 #[map]
 pub static OUTLETS: Array<Outlet> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// For each device, until when its ring may hold frames that have lost their tags, or zero.
+#[map]
+pub static DRAINING: Array<u64> = Array::with_max_entries(DRAIN_SLOTS, BPF_F_MMAPABLE);
 
 #[map]
 pub static LABELS: Array<LabelEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);

@@ -40,6 +40,8 @@ pub enum Program {
     Tenant,
     /// Keeps a tenant's frames from the kernel on the members of its bond or bridge.
     Member,
+    /// The same on the members of a bridge that a tenant has only a VLAN of.
+    SharedMember,
     /// Keeps the host's packets out of an access port.
     Guard,
     /// Keeps them out of its members.
@@ -54,10 +56,11 @@ pub enum Program {
 pub type Place = (Program, LinkIndex);
 
 impl Program {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Segment,
         Self::Tenant,
         Self::Member,
+        Self::SharedMember,
         Self::Guard,
         Self::Mute,
         Self::Port,
@@ -69,6 +72,7 @@ impl Program {
             Self::Segment => "weir_segment",
             Self::Tenant => "weir_tenant",
             Self::Member => "weir_member",
+            Self::SharedMember => "weir_shared",
             Self::Guard => "weir_guard",
             Self::Mute => "weir_mute",
             Self::Port => "weir_port",
@@ -83,7 +87,7 @@ impl Program {
 
     /// Whether a program ahead of it could give a tenant's frame to the kernel.
     fn stays_first(self) -> bool {
-        matches!(self, Self::Tenant | Self::Member)
+        matches!(self, Self::Tenant | Self::Member | Self::SharedMember)
     }
 
     fn direction(self) -> Direction {

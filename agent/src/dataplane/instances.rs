@@ -15,9 +15,9 @@ use anyhow::{Context, Result};
 use aya_obj::Object;
 use aya_obj::generated::bpf_insn;
 use tokio::sync::Notify;
-use weir_common::{TIMESTAMP_PLACEHOLDER, VLAN_TAG_PLACEHOLDER};
+use weir_common::{STRIPPING_PLACEHOLDER, TIMESTAMP_PLACEHOLDER, VLAN_TAG_PLACEHOLDER};
 
-use super::stripping::{CALL, KERNEL_FUNCTION, MOVE, OWN_FUNCTION, instruction, tag_reader};
+use super::stripping::{CALL, KERNEL_FUNCTION, MOVE, OWN_FUNCTION, instruction, offload_reader};
 use super::{Datapath, sys};
 use crate::kernel::Btf;
 use crate::net::LinkIndex;
@@ -66,7 +66,7 @@ struct Loading {
 pub struct Instances {
     code: BTreeMap<Role, Code>,
     functions: Option<[u32; 2]>,
-    tag_reader: Option<Vec<bpf_insn>>,
+    offload_reader: Option<Vec<bpf_insn>>,
     unbound: BTreeMap<(Role, Binding), OwnedFd>,
     loading: Option<Loading>,
     has_loaded: Arc<Notify>,
@@ -134,14 +134,14 @@ impl Datapath {
         if self.instances.code.is_empty() {
             self.instances.code = self.link()?;
         }
-        let Instances { code, functions, tag_reader: reader, .. } = &mut self.instances;
+        let Instances { code, functions, offload_reader: reader, .. } = &mut self.instances;
         let (mut code, license) = code[&role].clone();
         if binding.sees_tags() && functions.is_none() {
             let btf = Btf::read()?;
             *functions = Some([btf.function(FUNCTIONS[0])?, btf.function(FUNCTIONS[1])?]);
         }
         if binding == Binding::Offloads && reader.is_none() {
-            *reader = Some(tag_reader(&Btf::read()?)?);
+            *reader = Some(offload_reader(&Btf::read()?)?);
         }
         let ([tag, time], length) = (functions.unwrap_or_default(), code.len());
         let call = |kind, target| instruction(CALL, 0, kind, 0, target as i32);
@@ -150,7 +150,7 @@ impl Datapath {
             helper_calls.filter(|(_, it)| u32::from(it.code) == CALL && it.src_reg() == 0)
         {
             *it = match (it.imm, binding) {
-                (VLAN_TAG_PLACEHOLDER, Binding::Offloads) => {
+                (STRIPPING_PLACEHOLDER, Binding::Offloads) => {
                     call(OWN_FUNCTION, (length - at - 1) as u32)
                 }
                 (VLAN_TAG_PLACEHOLDER, Binding::Nic(_) | Binding::Veth(_)) => {
@@ -158,7 +158,7 @@ impl Datapath {
                 }
                 (TIMESTAMP_PLACEHOLDER, Binding::Veth(_)) => call(KERNEL_FUNCTION, time),
                 // The answer of a driver that cannot tell, for which the verifier drops the branch.
-                (VLAN_TAG_PLACEHOLDER | TIMESTAMP_PLACEHOLDER, _) => {
+                (VLAN_TAG_PLACEHOLDER | TIMESTAMP_PLACEHOLDER | STRIPPING_PLACEHOLDER, _) => {
                     instruction(MOVE, 0, 0, 0, -libc::EOPNOTSUPP)
                 }
                 _ => continue,

@@ -44,7 +44,7 @@ use weir_common::port::Outlet;
 use weir_common::reason::Reason;
 use weir_common::sample::{self, Ring, Sample};
 use weir_common::steering::{Lanes, Steering};
-use weir_common::{Settings, Traffic};
+use weir_common::{Settings, Shared, Traffic};
 
 use crate::config::Config;
 use crate::kernel::Helper;
@@ -82,6 +82,7 @@ pub struct Datapath {
     entries: egress::Entries,
     instances: instances::Instances,
     outlets: tables::Mapped<Outlet>,
+    draining: tables::Mapped<Shared<u64>>,
     /// How many samples each CPU had taken at the last reading.
     samples_read: Vec<u64>,
     /// What it was loaded with.
@@ -124,6 +125,7 @@ impl Datapath {
         rules::write(&tables.index().rules, config);
         let datapath = Self {
             outlets: tables::Mapped::new(map_data(&ebpf, "OUTLETS")?)?,
+            draining: tables::Mapped::new(map_data(&ebpf, "DRAINING")?)?,
             ebpf,
             object,
             entries: Default::default(),
@@ -137,7 +139,7 @@ impl Datapath {
     /// Checks that the kernel accepts the programs that these settings call for, on a host with or
     /// without VLANs that XDP serves, and devices for which [`checks_offloads`] holds.
     pub fn verify(&mut self, has_trunks: bool, checks_offloads: bool) -> Result<()> {
-        use filters::Program::{Guard, Host, Member, Mute, Port, Segment, Tenant};
+        use filters::Program::{Guard, Host, Member, Mute, Port, Segment, SharedMember, Tenant};
         let Settings { vtep, segmenter_link, .. } = self.settings;
         let used = [
             (Port, true),
@@ -145,6 +147,7 @@ impl Datapath {
             (Tenant, vtep != 0),
             (Guard, vtep != 0),
             (Member, vtep != 0),
+            (SharedMember, vtep != 0),
             (Mute, vtep != 0),
             (Segment, segmenter_link != 0),
         ];

@@ -300,6 +300,13 @@ impl Ports {
         let places = self.places(datapath, host);
         let Some(filters) = &mut self.filters else { return opened };
         filters.add(&places, datapath, pins, host);
+        // One that is up without its program is made anew when the news of its removal comes.
+        for (helper, index) in datapath.helpers().filter(|(helper, _)| helper.is_up(host)) {
+            if let Some(cause) = helper_place(helper, host).and_then(|it| filters.failure(it)) {
+                warn!("{cause}; Weir replaces that interface");
+                Helper::remove_at(index);
+            }
+        }
         self.devices.set(&self.wanted, pace, datapath, pins, host);
         filters.retain(&places, pins);
         self.judge(datapath, tables, host).and(opened)
@@ -390,6 +397,11 @@ fn open_helpers(
 ) -> Result<()> {
     let lowered: Vec<_> = datapath.helpers().filter(|(helper, _)| !helper.is_up(host)).collect();
     let mut open = |(helper, index): (Helper, LinkIndex)| {
+        if helper.is_renamed(index, host) {
+            // It is made anew when the news of this comes.
+            Helper::remove_at(index);
+            return Ok(());
+        }
         helper.ensure(host, Some(index))?.keep();
         let place = helper_place(helper, host).context("an interface of Weir's has gone")?;
         filters.add(&[place].into(), datapath, pins, host);

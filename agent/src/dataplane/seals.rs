@@ -3,9 +3,9 @@
 use anyhow::{Result, bail};
 
 use super::filters::{Place, Program, hindrance};
-use crate::kernel::{Host, Link, LinkKind};
+use crate::kernel::{Host, LinkKind};
 use crate::net::LinkIndex;
-use crate::ports::lower_links;
+use crate::ports::{lower_links, own_members};
 
 /// Where they go, for the port on this interface.
 pub fn seals(link: LinkIndex, host: &Host) -> Vec<Place> {
@@ -17,24 +17,10 @@ pub fn seals(link: LinkIndex, host: &Host) -> Vec<Place> {
     let is_bridge = |it| host.links.get(&it).is_some_and(|it| it.kind == LinkKind::Bridge);
     let bridges = below.iter().filter(|&&it| is_bridge(it) && !own.contains(&it));
     let shared = bridges.flat_map(|&bridge| own_members(bridge, host));
-    places.extend(shared.map(|member| (Program::Member, member)));
+    places.extend(shared.map(|member| (Program::SharedMember, member)));
     // On an interface that is no port, this program drops everything.
     places.extend(side_doors(&own, host).into_iter().map(|(vlan, _)| (Program::Tenant, vlan)));
     places
-}
-
-/// The members of a bridge or a bond, and theirs. All their frames are its frames.
-fn own_members(link: LinkIndex, host: &Host) -> Vec<LinkIndex> {
-    let (mut all, mut next) = (vec![link], 0);
-    // The bound ends a loop, which news that is out of date could show.
-    while let Some(&owner) = all.get(next).filter(|_| next < host.links.len()) {
-        let is_owner = |it: &Link| !matches!(it.kind, LinkKind::Device | LinkKind::Veth);
-        if host.links.get(&owner).is_some_and(is_owner) {
-            all.extend(host.members(owner).map(|(member, _)| member));
-        }
-        next += 1;
-    }
-    all.split_off(1)
 }
 
 /// The VLANs on a port's members, each with its member. Such a VLAN gets its frames before the

@@ -7,9 +7,7 @@
 
 use anyhow::Result;
 use aya_obj::generated::bpf_func_id::BPF_FUNC_probe_read_kernel;
-use aya_obj::generated::{
-    BPF_ALU64, BPF_CALL, BPF_DW, BPF_H, BPF_JMP, BPF_LD, BPF_LDX, BPF_ST, bpf_insn,
-};
+use aya_obj::generated::{BPF_ALU64, BPF_CALL, BPF_DW, BPF_JMP, BPF_LD, BPF_LDX, bpf_insn};
 
 use crate::kernel::{Btf, stripping_bits};
 
@@ -25,20 +23,13 @@ pub const MOVE: u32 = BPF_ALU64 | 0xb0;
 const MOVE_REGISTER: u32 = BPF_ALU64 | 0xb8;
 const LOAD: u32 = BPF_LDX | 0x60 | BPF_DW;
 const LOAD_CONSTANT: u32 = BPF_LD | BPF_DW;
-const STORE_HALF: u32 = BPF_ST | 0x60 | BPF_H;
-const JUMP_IF_UNEQUAL: u32 = BPF_JMP | 0x50;
 pub const CALL: u32 = BPF_JMP | BPF_CALL;
 const EXIT: u32 = BPF_JMP | 0x90;
 
 const RESULT: u8 = 0;
 const DEVICE: u8 = 6;
-const PROTOCOL: u8 = 7;
-const CONTROL: u8 = 8;
-const ACTIVE: u8 = 9;
+const ACTIVE: u8 = 7;
 const STACK: u8 = 10;
-
-/// IEEE 802.1Q reserves this identifier, so it is no port's.
-const NO_VLAN: i32 = 0xfff;
 
 pub fn instruction(code: u32, to: u8, from: u8, off: i16, imm: i32) -> bpf_insn {
     let registers = bpf_insn::new_bitfield_1(to, from);
@@ -53,9 +44,8 @@ fn with(code: u32, to: u8, operand: i32) -> bpf_insn {
     instruction(code, to, 0, 0, operand)
 }
 
-/// A function with the signature of `bpf_xdp_metadata_rx_vlan_tag`. While the device strips tags,
-/// it reports one that no port has, so that tc gets every frame. Otherwise it reports none.
-pub fn tag_reader(btf: &Btf) -> Result<Vec<bpf_insn>> {
+/// The function for [`STRIPPING_PLACEHOLDER`](weir_common::STRIPPING_PLACEHOLDER).
+pub fn offload_reader(btf: &Btf) -> Result<Vec<bpf_insn>> {
     // From Linux 6.2 a program may follow the context's pointers. Before, a helper copies each.
     let cast = btf.function("bpf_cast_to_kern_ctx").ok();
     let read = |from: u8, structure: &str, member: &str| {
@@ -77,7 +67,7 @@ pub fn tag_reader(btf: &Btf) -> Result<Vec<bpf_insn>> {
         cast.map_or(copy(RESULT, 1), |id| instruction(CALL, 0, KERNEL_FUNCTION, 0, id as i32));
     let stripping = stripping_bits()?;
     let parts = [
-        vec![copy(PROTOCOL, 2), copy(CONTROL, 3), buffer],
+        vec![buffer],
         read(RESULT, "xdp_buff", "rxq")?,
         read(RESULT, "xdp_rxq_info", "dev")?,
         vec![copy(DEVICE, RESULT)],
@@ -90,12 +80,6 @@ pub fn tag_reader(btf: &Btf) -> Result<Vec<bpf_insn>> {
             with(LOAD_CONSTANT, 1, stripping as i32),
             with(0, 0, (stripping >> 32) as i32),
             instruction(AND_REGISTER, RESULT, 1, 0, 0),
-            instruction(JUMP_IF_UNEQUAL, RESULT, 0, 2, 0),
-            with(MOVE, RESULT, -libc::ENODATA),
-            with(EXIT, 0, 0),
-            with(STORE_HALF, PROTOCOL, (libc::ETH_P_8021Q as u16).to_be().into()),
-            with(STORE_HALF, CONTROL, NO_VLAN),
-            with(MOVE, RESULT, 0),
             with(EXIT, 0, 0),
         ],
     ];

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use aya::maps::{HashMap, MapData};
 use nix::time::{ClockId, clock_gettime};
 use weir_common::next_hop::mac_word;
-use weir_common::port::{Ingress, Inlet, OPEN_TO_TENANT, Tag};
+use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, OPEN_TO_TENANT, Tag};
 use weir_common::{ingress_slot, ingress_word};
 
 use super::{Datapath, Port, Tables};
@@ -118,8 +118,11 @@ fn inlet_table(datapath: &mut Datapath) -> Result<HashMap<&mut MapData, u64, [u6
     Ok(datapath.ebpf.map_mut("INLETS").context("the object has no ingress table")?.try_into()?)
 }
 
-/// For how long XDP picks a bond's members after the agent's last sign of life.
+/// For how long XDP picks a bond's members, or empties a ring, after the agent's last sign of life.
 const LEASE: Duration = Duration::from_secs(3);
+
+/// Ten times the longest that igb can be told to delay an interrupt.
+const DRAIN_TIME: Duration = Duration::from_millis(100);
 
 fn after(time: Duration) -> u64 {
     let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map(Duration::from);
@@ -131,6 +134,20 @@ impl Datapath {
     pub fn renew_outlets(&self) {
         let until = after(LEASE);
         self.outlets.iter().for_each(|outlet| outlet.lapses_at.set(until));
+    }
+
+    /// Runs what turns a device's VLAN stripping off, and has XDP drop the frames in its ring. They
+    /// have lost their tags, and the driver no longer tells even the kernel of them.
+    pub fn draining<T, E>(
+        &self,
+        device: LinkIndex,
+        turn_off: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        let end = &self.draining[(device.0 % DRAIN_SLOTS) as usize];
+        end.set(after(LEASE));
+        let outcome = turn_off();
+        end.set(if outcome.is_ok() { after(DRAIN_TIME) } else { 0 });
+        outcome
     }
 
     /// Writes how XDP sends through a port. Returns whether the port has a device to send on.

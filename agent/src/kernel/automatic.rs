@@ -5,8 +5,8 @@ use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use libc::{RTM_DELROUTE, RTM_NEWROUTE};
-use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
+use libc::{RTA_PREFSRC, RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE};
+use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE};
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use netlink_packet_route::route::{
     RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType,
@@ -78,12 +78,51 @@ pub fn restore_routes(name: &str, metrics: &Metrics) -> io::Result<()> {
             renewed.push(message);
         }
     }
-    // An IPv6 address takes away only the routes that it has made itself, so it is added anew.
+    renew(renewed, &mut rtnl, &mut socket)
+}
+
+/// Removes and adds IPv6 addresses, since one takes away only the routes that it has made itself.
+fn renew(addresses: Vec<AddressMessage>, rtnl: &mut Rtnl, socket: &mut Netlink) -> io::Result<()> {
+    let own = addresses.iter().cloned().filter_map(routes::address);
+    let sourced = routes_from(&own.map(|it| it.address).collect::<Vec<_>>(), socket)?;
     // The kernel lists the newest first.
-    renewed.into_iter().rev().try_for_each(|message| {
+    for message in addresses.into_iter().rev() {
+        // An address that is being checked for duplicates again could be no route's source.
+        let mut at_once = message.clone();
+        for attribute in &mut at_once.attributes {
+            if let AddressAttribute::Flags(flags) = attribute
+                && !flags.contains(AddressFlags::Tentative)
+            {
+                flags.insert(AddressFlags::Nodad);
+            }
+        }
         rtnl.execute(RouteNetlinkMessage::DelAddress(message.clone()), 0)?;
-        rtnl.execute(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE)
-    })
+        rtnl.execute(RouteNetlinkMessage::NewAddress(at_once), NLM_F_CREATE)?;
+        rtnl.execute(RouteNetlinkMessage::NewAddress(message), NLM_F_REPLACE)?;
+    }
+    // The removal has taken these routes' source away.
+    let replace = |route| socket.execute(Request(RTM_NEWROUTE, NLM_F_REPLACE, route));
+    sourced.into_iter().map(replace).reduce(Result::and).unwrap_or(Ok(()))
+}
+
+/// The IPv6 routes that name one of these as their source, as the kernel has sent them. One with a
+/// next-hop object keeps its source, and is left out.
+fn routes_from(sources: &[IpAddr], socket: &mut Netlink) -> io::Result<Vec<Vec<u8>>> {
+    const HEADER: usize = 12;
+    let (mut found, mut header) = (Vec::new(), vec![0; HEADER]);
+    if sources.is_empty() {
+        return Ok(found);
+    }
+    header[0] = libc::AF_INET6 as u8;
+    socket.query(Request(RTM_GETROUTE, NLM_F_DUMP, header), |route| {
+        let source = route.attribute(HEADER, RTA_PREFSRC).and_then(|it| it.first_chunk::<16>());
+        if source.is_some_and(|&it| sources.contains(&it.into()))
+            && route.attribute(HEADER, routes::RTA_NH_ID).is_none()
+        {
+            found.push(route.payload.into());
+        }
+    })?;
+    Ok(found)
 }
 
 /// An address's flags, and the metric of its subnet's route.

@@ -4,6 +4,7 @@
 use anyhow::{Context, Result};
 
 const PATH: &str = "/sys/kernel/btf/vmlinux";
+const LOCKDOWN: &str = "/sys/kernel/security/lockdown";
 
 const STRUCT: u32 = 4;
 const FUNCTION: u32 = 12;
@@ -21,6 +22,12 @@ pub struct Btf {
 }
 
 impl Btf {
+    /// Whether the kernel has them, and lets a program read its structures.
+    pub fn is_usable() -> bool {
+        let lockdown = std::fs::read_to_string(LOCKDOWN).unwrap_or_default();
+        std::path::Path::new(PATH).exists() && !lockdown.contains("[confidentiality]")
+    }
+
     /// Reads them.
     pub fn read() -> Result<Self> {
         let bytes = std::fs::read(PATH).with_context(|| format!("cannot read {PATH}"))?;

@@ -62,6 +62,19 @@ impl Helper {
         self.names().iter().all(|name| host.link_named(name).is_some_and(|(_, link)| link.up))
     }
 
+    fn kind(self) -> LinkKind {
+        match self {
+            Self::Vxlan => LinkKind::Other("vxlan".into()),
+            Self::Segmenter => LinkKind::Veth,
+        }
+    }
+
+    /// Whether it is still at this index, but one of its interfaces has lost its name.
+    pub fn is_renamed(self, index: LinkIndex, host: &Host) -> bool {
+        host.links.get(&index).is_some_and(|link| link.kind == self.kind())
+            && self.names().iter().any(|name| host.link_named(name).is_none())
+    }
+
     /// Makes sure that it exists, and tells `host`. A new one gets the index `wanted`.
     pub fn ensure(self, host: &mut Host, wanted: Option<LinkIndex>) -> Result<Made> {
         let name = self.names()[0];
@@ -76,14 +89,15 @@ impl Helper {
         }
         let (link, found) = Link::read_named(name).with_context(|| format!("{name} has gone"))?;
         let made = Made { link, new: is_new.then_some(self) };
-        let kind = match self {
-            Self::Vxlan => LinkKind::Other("vxlan".into()),
-            Self::Segmenter => LinkKind::Veth,
-        };
-        ensure!(found.kind == kind, "the interface {name} is not Weir's; rename it or remove it");
+        ensure!(
+            found.kind == self.kind(),
+            "the interface {name} is not Weir's; rename it or remove it"
+        );
         match self {
-            // Only a device that is up finds its UDP port taken.
-            Self::Vxlan if !found.up => self.set_up(true).and_then(|()| self.set_up(false))?,
+            // Only a device that is up finds its UDP port taken, which must fail a start or a reload.
+            Self::Vxlan if !found.up && wanted.is_none() => {
+                self.set_up(true).and_then(|()| self.set_up(false))?
+            }
             Self::Vxlan => {}
             Self::Segmenter => {
                 prepare_segmenter().with_context(|| format!("cannot set {name} up"))?
@@ -138,9 +152,15 @@ impl Helper {
 
     /// Removes it, if it exists.
     pub fn remove(self) {
-        let _ = Link::read_named(self.names()[0]).and_then(|(index, _)| {
-            Rtnl::open()?.run(|handle| handle.link().del(index.0).execute())
-        });
+        if let Ok((index, _)) = Link::read_named(self.names()[0]) {
+            Self::remove_at(index);
+        }
+    }
+
+    /// The same for the one with this index, whatever its name.
+    pub fn remove_at(index: LinkIndex) {
+        let _ =
+            Rtnl::open().and_then(|mut it| it.run(|handle| handle.link().del(index.0).execute()));
     }
 }
 

@@ -109,6 +109,8 @@ pub struct Host {
     pub links: BTreeMap<LinkIndex, Link>,
     /// Their XDP features; `None` before Linux 6.3, which does not report them.
     pub features: Option<HashMap<LinkIndex, XdpFeatures>>,
+    /// Whether a BPF program can read the kernel's structures, by their BTF.
+    pub has_btf: bool,
     /// The names of the tenants' ports.
     pub lent: BTreeSet<String>,
     /// ARP and neighbour discovery.

@@ -38,6 +38,8 @@ pub struct Link {
     pub controller: Option<LinkIndex>,
     /// What it does in its bond, if it is in one.
     pub membership: Option<Membership>,
+    /// Whether it is a bond that probes its members by ARP or by neighbour solicitations.
+    pub watches_arp: bool,
     /// The speed that its driver reports.
     pub speed: Option<Bandwidth>,
     /// Whether it takes VLAN tags out of the frames that it receives.
@@ -183,10 +185,13 @@ impl Link {
             LinkInfo::Kind(other) => self.kind = LinkKind::Other(other.to_string()),
             LinkInfo::Data(InfoData::Vlan(details)) => self.kind = vlan(&details, lower),
             LinkInfo::Data(InfoData::Bond(details)) => {
-                let watches_arp = details.iter().any(|it| matches!(it, InfoBond::ArpInterval(1..)));
+                self.watches_arp =
+                    details.iter().any(|it| matches!(it, InfoBond::ArpInterval(1..)));
                 self.kind = LinkKind::Bond(match details.first() {
                     // That monitor holds a member alive by the frames which XDP would take away.
-                    Some(InfoBond::Mode(BondMode::BalanceXor)) if watches_arp => BondPolicy::Other,
+                    Some(InfoBond::Mode(BondMode::BalanceXor)) if self.watches_arp => {
+                        BondPolicy::Other
+                    }
                     Some(InfoBond::Mode(BondMode::ActiveBackup)) => BondPolicy::ActiveBackup,
                     Some(InfoBond::Mode(BondMode::Ieee8023Ad | BondMode::BalanceXor)) => {
                         BondPolicy::Hashed

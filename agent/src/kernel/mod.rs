@@ -96,7 +96,7 @@ impl Host {
     ) -> io::Result<Self> {
         let mut changes = read("links", Box::new(links))?;
         changes.extend(read("routes", Box::new(routes))?);
-        let mut host = Self::default();
+        let mut host = Self { has_btf: Btf::is_usable(), ..Self::default() };
         if let Some(features) = features::Features::new()? {
             host.features = Some(Default::default());
             changes.extend(read("features", Box::new(features))?);

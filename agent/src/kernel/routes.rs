@@ -31,7 +31,7 @@ use crate::net::{Adjacency, LinkIndex, Spread};
 pub const HEADER: usize = 12;
 const PROTOCOL_OFFSET: usize = 5;
 const RTA_VIA: u16 = 18;
-const RTA_NH_ID: u16 = 30;
+pub(super) const RTA_NH_ID: u16 = 30;
 
 const READ: [u16; 8] =
     [RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_MULTIPATH, RTA_TABLE, RTA_VIA, RTA_NH_ID];

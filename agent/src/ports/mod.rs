@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 
 use anyhow::bail;
 pub use obstacle::Obstacle;
-pub use stack::{Stack, lower_links};
+pub use stack::{Stack, lower_links, own_members};
 use weir_common::ingress_slot;
 use weir_common::next_hop::Redirect;
 use weir_common::overlay::AttachmentId;
@@ -217,6 +217,9 @@ fn check_link(
     if let (Some(kind), Some(_)) = (shared, port.tenancy) {
         return Err(Obstacle::SharesFrames(kind.into()));
     }
+    if let (Some(bond), Some(_)) = (probing_bond(index, host), port.tenancy) {
+        return Err(Obstacle::ArpMonitor(bond.into()));
+    }
     match (owner, below) {
         _ if link.mac.is_none() => Err(Obstacle::NotEthernet),
         _ if matches!(link.kind, LinkKind::Vlan { keeps_tag: true, .. }) => {
@@ -230,6 +233,12 @@ fn check_link(
         (_, Some(tenant)) => Err(Obstacle::OverTenant(host.link_name(tenant))),
         _ => Ok(index),
     }
+}
+
+/// A bond with an ARP monitor that an interface is, or has as a member.
+fn probing_bond(index: LinkIndex, host: &Host) -> Option<&str> {
+    let own = own_members(index, host).into_iter().chain([index]);
+    own.filter_map(|it| host.links.get(&it)).find(|it| it.watches_arp).map(|it| &*it.name)
 }
 
 /// Checks that XDP is worth trying on a device, and would forward correctly there.
@@ -253,9 +262,9 @@ fn check_device(
             Obstacle::Jumbo { device, driver, mtu: link.mtu }
         }
         _ if link.strips_tags == Offload::Fixed && !sees_tags => Obstacle::StripsTags(device),
-        // Frames that wait in the NIC's ring while stripping is turned off have lost their tags.
+        // Anybody can turn stripping on, and without BTF only the agent would notice.
         _ if let Some(vlan) =
-            private_vlan.filter(|_| link.strips_tags > Offload::Absent && !sees_tags) =>
+            private_vlan.filter(|_| link.strips_tags > Offload::Absent && !host.has_btf) =>
         {
             Obstacle::PrivateVlan { device, vlan: vlan.clone() }
         }

@@ -14,6 +14,7 @@ pub enum Obstacle {
     InVrf(String),
     OverTenant(String),
     SharesFrames(String),
+    ArpMonitor(String),
     KeepsTag(String),
     NoFilter(String),
     // tc forwards.
@@ -53,6 +54,7 @@ impl Obstacle {
             | Self::InVrf(_)
             | Self::OverTenant(_)
             | Self::SharesFrames(_)
+            | Self::ArpMonitor(_)
             | Self::KeepsTag(_)
             | Self::NoFilter(_) => Hook::Kernel,
             _ => Hook::Tc,
@@ -81,6 +83,7 @@ impl Obstacle {
                 format!("give the tenant a VLAN of {lower} in its place, or use another NIC")
             }
             Self::SharesFrames(_) => "give the tenant a NIC, a VLAN or a veth".into(),
+            Self::ArpMonitor(bond) => format!("run `ip link set {bond} type bond miimon 100`"),
             Self::KeepsTag(vlan) => format!("run `ip link set {vlan} type vlan reorder_hdr on`"),
             Self::NoFilter(_) => "remove that cause, and Weir tries again".into(),
             Self::Configured => "for XDP's speed, set xdp-mode = \"auto\"".into(),
@@ -100,7 +103,7 @@ impl Obstacle {
                 format!("run `ethtool -K {device} rxvlan off`, if the driver allows that")
             }
             Self::PrivateVlan { vlan, .. } => format!(
-                "for XDP's speed, put {vlan} on another NIC, or use a driver that reports tags to XDP"
+                "for XDP's speed, put {vlan} on another NIC, or boot a kernel with BTF"
             ),
             Self::SharedSlot(device) => format!("for XDP's speed, create {device} again"),
             Self::Taken(device) => format!(
@@ -135,6 +138,10 @@ impl fmt::Display for Obstacle {
             Self::SharesFrames(kind) => {
                 write!(f, "a {kind} device shares a tenant's frames with the interface below it")
             }
+            Self::ArpMonitor(bond) => write!(
+                f,
+                "the bond {bond} watches its members by ARP, which this host cannot send to a tenant"
+            ),
             Self::KeepsTag(vlan) => write!(f, "the VLAN {vlan} leaves its tag in each frame"),
             Self::NoFilter(cause) => write!(f, "{cause}"),
             Self::Pending => write!(f, "XDP is not attached yet"),

@@ -113,3 +113,17 @@ pub fn lower_links(port: LinkIndex, host: &Host) -> Vec<LinkIndex> {
     }
     all.split_off(1)
 }
+
+/// The members of a bridge or a bond, and theirs. All their frames are its frames.
+pub fn own_members(link: LinkIndex, host: &Host) -> Vec<LinkIndex> {
+    let (mut all, mut next) = (vec![link], 0);
+    // The bound ends a loop, which news that is out of date could show.
+    while let Some(&owner) = all.get(next).filter(|_| next < host.links.len()) {
+        let is_owner = |it: &Link| !matches!(it.kind, LinkKind::Device | LinkKind::Veth);
+        if host.links.get(&owner).is_some_and(is_owner) {
+            all.extend(host.members(owner).map(|(member, _)| member));
+        }
+        next += 1;
+    }
+    all.split_off(1)
+}

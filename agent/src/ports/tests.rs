@@ -167,13 +167,14 @@ fn no_port_runs_over_a_member_of_a_tenants_bridge() {
 }
 
 #[test]
-fn a_nic_that_can_hide_the_tag_of_a_tenant_or_a_vrf_is_left_to_tc() {
+fn without_btf_a_nic_that_can_hide_the_tag_of_a_tenant_or_a_vrf_is_left_to_tc() {
     let private = Err(Obstacle::PrivateVlan { device: "eth0".into(), vlan: "eth0.10".into() });
     for (strips_tags, expected) in [(Offload::Off, private), (Offload::Absent, Ok(()))] {
         let nic = Link { strips_tags, ..link("eth0", LinkKind::Device) };
         let lent = host([nic.clone(), vlan("eth0.10", 1)]);
         assert_eq!(ingress(&lent, "eth0", &tenant(&["eth0.10"])), expected);
         assert_eq!(ingress(&lent, "eth0", ""), Ok(()));
+        assert_eq!(ingress(&Host { has_btf: true, ..lent }, "eth0", &tenant(&["eth0.10"])), Ok(()));
         let managed = Link { controller: Some(LinkIndex(3)), ..vlan("eth0.10", 1) };
         assert_eq!(
             ingress(&host([nic, managed, link("mgmt", LinkKind::Vrf)]), "eth0", ""),

@@ -65,15 +65,17 @@ impl Platform {
         let Self { host, datapath, tables, ports, pins, run_dir } = self;
         let (before, tuning) = (run_dir.state.tuning.clone(), &mut run_dir.state.tuning);
         let mut has_changed = false;
+        let strips = |link: &Link| link.strips_tags == Offload::On;
         for device in ports.blind_devices() {
-            let Some(link) = host.links.get(&device).filter(|it| it.strips_tags == Offload::On)
-            else {
+            if !host.links.get(&device).is_some_and(strips) {
                 continue;
-            };
-            // The verdict says so if this fails.
-            if tuning.keep_vlan_tags(&link.name).is_ok()
-                && let Ok(link) = Link::read(device)
-            {
+            }
+            // The news may be out of date, and draining drops frames.
+            if let Some(link) = Link::read(device).ok().filter(strips) {
+                // The verdict says so if this fails.
+                let _ = datapath.draining(device, || tuning.keep_vlan_tags(&link.name));
+            }
+            if let Some(link) = Link::read(device).ok().filter(|it| !strips(it)) {
                 host.apply(Change::Link(device, Some(link)));
                 has_changed = true;
             }

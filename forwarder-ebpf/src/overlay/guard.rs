@@ -4,8 +4,9 @@ use weir_common::overlay::MARK;
 use weir_common::reason::Reason;
 
 use crate::forward::dropped;
-use crate::frame::{ARP, IPV4, IPV6, MPLS};
+use crate::frame::{ARP, ETHERNET, IPV4, IPV6, MPLS};
 use crate::hook::Hook;
+use crate::ipv6;
 use crate::tc::{NEXT, Tc, field};
 
 /// The 16 addresses that no bridge forwards to (IEEE 802.1Q), and the bits that they share.
@@ -16,6 +17,12 @@ const FIRST_TYPE: u16 = 0x0600;
 const LACP: u16 = 0x8809;
 const EAPOL: u16 = 0x888e;
 const LLDP: u16 = 0x88cc;
+const PTP: u16 = 0x88f7;
+
+const IGMP: u8 = 2;
+const IGMP_QUERY: u8 = 0x11;
+const HOP_BY_HOP: u8 = 0;
+const MLD_QUERY: u8 = 130;
 
 #[inline(always)]
 pub fn is_bridge_local(destination: u64) -> bool {
@@ -45,6 +52,12 @@ pub fn member(hook: Tc<false>) -> u32 {
     }
 }
 
+/// The same for a member that carries the underlay too, and perhaps its clock.
+#[inline(always)]
+pub fn shared_member(hook: Tc<false>) -> u32 {
+    if u16::from_be(field!(hook, protocol) as u16) == PTP { NEXT } else { member(hook) }
+}
+
 /// Keeps this host's own IP traffic, and what its kernel forwards, out of an access port.
 #[inline(always)]
 pub fn egress(hook: Tc<false>) -> u32 {
@@ -55,5 +68,25 @@ pub fn egress(hook: Tc<false>) -> u32 {
 /// The same for a member of an access port. What its bridge forwards has come in somewhere.
 #[inline(always)]
 pub fn member_egress(hook: Tc<false>) -> u32 {
-    if field!(hook, ingress_ifindex) == 0 { egress(hook) } else { NEXT }
+    if field!(hook, ingress_ifindex) == 0 && !is_query(hook) { egress(hook) } else { NEXT }
+}
+
+/// Whether this is a multicast query as a Linux bridge sends it, with a Router Alert option. Without
+/// its queries, a snooping bridge forgets who listens, and so stops neighbour discovery too.
+#[inline(always)]
+fn is_query(hook: Tc<false>) -> bool {
+    let byte = |at: u32| {
+        let mut value = 0;
+        // SAFETY: there is room for the one byte.
+        (unsafe { hook.load(ETHERNET as u32 + at, &raw mut value, 1) } == 0).then_some(value)
+    };
+    match field!(hook, protocol) as u16 {
+        IPV4 => byte(9) == Some(IGMP) && byte(24) == Some(IGMP_QUERY),
+        IPV6 => {
+            byte(6) == Some(HOP_BY_HOP)
+                && byte(40) == Some(ipv6::ICMP)
+                && byte(48) == Some(MLD_QUERY)
+        }
+        _ => false,
+    }
 }

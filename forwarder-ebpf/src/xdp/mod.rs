@@ -129,6 +129,9 @@ impl Xdp {
     /// what it holds beside the frame.
     #[inline(always)]
     pub fn untagged<const ASKS: bool>(self) -> u32 {
+        if ASKS && let Some(verdict) = metadata::if_tag_is_hidden(self) {
+            return verdict;
+        }
         let Some(index) = INDEX.get(0) else { return XDP_PASS };
         if ASKS && metadata::stripped_tag(self) != Tag::NONE {
             return XDP_PASS;
@@ -140,6 +143,9 @@ impl Xdp {
     /// The same for a device that also carries ports which are VLANs.
     #[inline(always)]
     pub fn trunk(self) -> u32 {
+        if let Some(verdict) = metadata::if_tag_is_hidden(self) {
+            return verdict;
+        }
         let (Some(index), Some(frame)) =
             (INDEX.get(0), self.frame().extend::<{ ETHERNET + TAG }>())
         else {
@@ -175,6 +181,9 @@ impl Xdp {
     /// Forwards the frames of a tenant's device. No path leads from here into the underlay's routing.
     #[inline(always)]
     pub fn access(self) -> u32 {
+        if let Some(verdict) = metadata::if_tag_is_hidden(self) {
+            return verdict;
+        }
         let Some(index) = INDEX.get(0) else { return XDP_PASS };
         let slot = ingress_slot(self.link());
         if index.ingress[slot].get() != OPEN_TO_TENANT || metadata::stripped_tag(self) != Tag::NONE

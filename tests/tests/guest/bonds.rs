@@ -103,6 +103,11 @@ fn a_tenant_on_a_bond_or_a_vlan_is_served_and_a_backup_member_leaks_nothing() {
         assert!(!stack.drain().iter().any(|seen| is_same(seen, &stray)));
     }
 
+    // An ARP monitor's probes would not reach the tenant, so it would fail every member.
+    pe.run("ip link add name probing type bond mode active-backup arp_interval 500");
+    let config = pod.pe(0).config.replace("\"c\"]", "'c', 'probing']");
+    assert!(pod.pe_mut(0).reload(&config).unwrap_err().contains("probing type bond miimon"));
+
     // A port cannot run over a tenant's, whose frames are all the tenant's.
     pe.run("ip link add link c name c.5 type vlan id 5");
     let config = pod.pe(0).config.replace("[\"spine\"", "[\"c.5\", \"spine\"");

@@ -1,5 +1,8 @@
 //! Real drivers: their verdicts, their jumbo frames and their offloads.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
 use nix::sys::signal::Signal;
 use weir::control::report::Hook::{Tc, Xdp};
 use weir_lab::Nic::{E1000e, Igb, Virtio};
@@ -87,22 +90,49 @@ fn vlan_stripping_that_is_turned_on_again_routes_no_tagged_frame() {
     let (mut weir, _speakers) = star.start_with(&[1.0]);
     let strips = || star.host().run("ethtool -k client").contains("rx-vlan-offload: on");
     assert!(!strips());
-    // In promiscuous mode the NIC lets any tag in.
-    star.host().run("ip link set dev client promisc on; ethtool -K client rxvlan on || true");
-    until(strips, |strips| !strips);
-    weir.wait_for_hooks("client", Xdp, Xdp);
     star.uplink.plug();
+    // In promiscuous mode the NIC lets any tag in. Frames then wait in its ring for 8 ms.
+    star.host().run("ip link set dev client promisc on; ethtool -C client rx-usecs 8000");
+    let (stray, done) =
+        (tagged(&star.packet(TARGETS[0]).udp(18), 0x8100, 7), AtomicBool::new(false));
+    let (sender, watcher) = (Tap::sender(&star.uplink.near), star.taps().remove(0));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for _ in (0..100_000).take_while(|_| !done.load(Ordering::Relaxed)) {
+                sender.offer(&stray);
+                std::thread::sleep(Duration::from_micros(500));
+            }
+        });
+        for _ in 0..3 {
+            star.host().run("ethtool -K client rxvlan on || true");
+            until(strips, |strips| !strips);
+        }
+        done.store(true, Ordering::Relaxed);
+    });
+    weir.wait_for_hooks("client", Xdp, Xdp);
     // Returns how many of the untagged frames XDP has left to tc.
     let routes_only_untagged = || {
-        let (watcher, beyond_xdp) = (star.taps().remove(0), Tap::open(&star.uplink.far));
-        let stray = tagged(&star.packet(TARGETS[0]).udp(18), 0x8100, 7);
+        let beyond_xdp = Tap::open(&star.uplink.far);
         let plain = star.packet(TARGETS[0]).flows(10);
-        Tap::sender(&star.uplink.near).send(&stray);
+        sender.send(&stray);
         star.send(&plain).assert_complete();
         assert!(!watcher.drain().iter().any(|seen| is_same(seen, &stray)));
         beyond_xdp.drain().iter().filter(|seen| plain.iter().any(|it| is_same(seen, it))).count()
     };
-    assert_eq!((routes_only_untagged(), weir.passed("vlan")), (0, 1));
+    star.uplink.plug();
+    assert_eq!(routes_only_untagged(), 0);
+    assert!(weir.passed("vlan") > 0);
+
+    // Somebody else's VLAN and bridge cost the NIC neither its program nor a reset.
+    let resets = || star.host().read("/sys/class/net/client/carrier_changes");
+    let before = resets();
+    star.host().run(
+        "ip link add link client name client.9 up type vlan id 9
+        ip link add name guests type bridge; ip link set dev client.9 master guests",
+    );
+    weir.wait_for_hooks("client", Xdp, Xdp);
+    assert_eq!(resets(), before);
+
     weir.reload(&star.config().replace("[forwarding]", "[forwarding]\nxdp-mode = 'generic'"))
         .unwrap();
     assert!(strips());
@@ -114,8 +144,9 @@ fn vlan_stripping_that_is_turned_on_again_routes_no_tagged_frame() {
     weir.stop(Signal::SIGKILL);
     for (offload, left_to_tc) in [("on", 10), ("off", 0)] {
         star.host().run(&format!("ethtool -K client rxvlan {offload}"));
-        assert_eq!((routes_only_untagged(), star.host().kernel_forwarded()), (left_to_tc, 0));
+        assert_eq!(routes_only_untagged(), left_to_tc);
     }
+    assert_eq!(star.host().kernel_forwarded(), 0);
     weir.cli("unload");
     assert!(strips());
 }

@@ -139,6 +139,10 @@ fn a_tenant_whose_tag_a_bridge_adds_gets_nothing_into_the_host() {
     lldp[12..14].copy_from_slice(&[0x88, 0xcc]);
     sender.send(&stray);
     deliver(&sender, &[lldp], &[Tap::in_stack(&pe, 0x88cc)]).assert_complete();
+    // The member is not the tenant's alone, and may carry the host's clock.
+    let mut ptp = packet.udp(18);
+    ptp[12..14].copy_from_slice(&[0x88, 0xf7]);
+    deliver(&sender, &[ptp], &[Tap::in_stack(&pe, 0x88f7)]).assert_complete();
     assert!(!stack.drain().iter().any(|seen| is_same(seen, &stray)));
 }
 
@@ -191,6 +195,25 @@ fn a_port_in_a_management_vrf_is_left_alone() {
     client.run(&format!("ping -c 1 -w 60 {}", TARGETS[0]));
     host.run("ip link set dev client master mgmt");
     is_left_alone();
+}
+
+#[test]
+fn a_vrfs_interface_that_has_been_a_tenants_brings_no_subnet_into_the_underlay() {
+    let mut star = Star::new(1);
+    let host = star.host().clone();
+    let _spare = host.connect_unnumbered(&host.sibling("spare"));
+    host.run(
+        "ip link add name mgmt up type vrf table 10; ip link set dev spare master mgmt
+        ip address add 10.99.0.5/24 dev spare; ip address add 192.0.2.1/32 dev lo",
+    );
+    let plain = star.config();
+    let tenant = Pod::mac_vrf("lan", 100, &["spare".into()]);
+    star.forwarding = format!("xdp-mode = 'generic'\n[evpn]\nvtep = '192.0.2.1'\n{tenant}");
+    let (mut weir, _speakers) = star.start_with(&[1.0]);
+    weir.reload(&plain).unwrap();
+    assert_eq!(host.run("ip -4 route show dev spare"), "");
+    assert!(host.run("ip route show vrf mgmt").contains("10.99.0.0/24"));
+    star.send_flows("10.99.0.9", 5).assert_complete();
 }
 
 #[test]

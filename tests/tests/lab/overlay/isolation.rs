@@ -96,6 +96,30 @@ fn nor_does_it_get_more_on_a_member_of_a_tenants_bridge() {
 }
 
 #[test]
+fn a_tenants_bridge_goes_on_asking_who_listens_to_multicast() {
+    let mut member = None;
+    let star = Star::wired(1, |router, other, server| match server {
+        Some(_) => router.connect(other),
+        None => member.insert(router.connect_unnumbered(other)).bridged().numbered(),
+    });
+    let rig = Rig::on(star, &[100.0], "", &Pod::mac_vrf("blue", BRIDGE, &["br-client".into()]));
+    let watcher = Tap::open(&member.unwrap().far);
+    rig.star.uplink.far.set(
+        "type bridge mcast_snooping 1 mcast_querier 1 mcast_query_interval 100 \
+         mcast_startup_query_interval 100",
+    );
+    let mut seen = Vec::new();
+    // IGMP's and MLD's queries, by their EtherTypes and the places of their own types.
+    for (ether_type, at, kind) in [([8, 0], 38, 0x11), ([0x86, 0xdd], 62, 130)] {
+        let has_come = || {
+            seen.extend(watcher.drain());
+            seen.iter().any(|frame| frame[12..14] == ether_type && frame.get(at) == Some(&kind))
+        };
+        until(has_come, |has_come| *has_come);
+    }
+}
+
+#[test]
 fn a_tenants_port_that_becomes_unusable_is_closed_and_a_macvlan_is_refused() {
     let star = Star::new(1);
     let other = star.host().connect_unnumbered(&star.host().sibling("other")).bridged();

@@ -23,7 +23,8 @@ fn its_subnets_leave_the_underlay_and_come_back_as_they_were() {
         ip address add fd99:0:1::1/64 dev {port} metric 7 nodad
         ip address add fd99:0:1::2/128 dev {port} nodad
         ip address add fd99:0:2::1/64 dev {port} noprefixroute nodad
-        ip route add fd99:0:2::/64 dev {port} proto kernel metric 100"
+        ip route add fd99:0:2::/64 dev {port} proto kernel metric 100
+        ip address add fd99:0:3::1/64 dev {port}"
     ));
     let host = star.host().clone();
     host.sysctl("ipv6/conf/all/forwarding", "1");
@@ -35,9 +36,12 @@ fn its_subnets_leave_the_underlay_and_come_back_as_they_were() {
             .collect()
     };
     let addresses = || host.run(&format!("ip -o address show dev {port} scope global"));
-    let held = addresses();
     let before =
-        until(routes, |all| all.iter().filter(|it| it.starts_with("local fd99")).count() == 3);
+        until(routes, |all| all.iter().filter(|it| it.starts_with("local fd99")).count() == 4);
+    let sourced = || host.run("ip -6 route show fd50::/64");
+    host.run("ip route add fd50::/64 dev s0 src fd99:0:3::1");
+    let route = sourced();
+    let held = addresses();
     let section = Pod::ip_vrf("tenant", ROUTER, std::slice::from_ref(&port));
     let mut rig = Rig::on(star, &[100.0], "", &section);
     until(routes, BTreeSet::is_empty);
@@ -52,7 +56,7 @@ fn its_subnets_leave_the_underlay_and_come_back_as_they_were() {
     rig.star.neighbors.fill(String::new());
     rig.weir.restart(&rig.star.config());
     until(routes, |all| *all == before);
-    assert_eq!(addresses(), held);
+    until(|| (addresses(), sourced()), |now| (&now.0, &now.1) == (&held, &route));
     host.run(&format!(
         "ip address flush dev {port}; ip route flush dev {port}; ip -6 route flush dev {port}"
     ));
@@ -116,6 +120,43 @@ fn no_remote_frame_reaches_the_host_while_its_vrf_goes() {
         });
         assert_eq!(leaked + stack.drain().iter().filter(|seen| **seen == inner).count(), 0);
     }
+}
+
+#[test]
+fn a_vxlan_device_that_loses_its_name_or_its_program_is_replaced() {
+    let mut rig = Rig::new(&bridged(""));
+    rig.announce(0, &pe(0).multicast(BRIDGE), &[target(BRIDGE)]);
+    until(|| rig.weir.cli("show evpn-routes"), |routes| routes.contains(PES[0]));
+    rig.weir.wait_until_settled();
+    let device = End { interface: "weir-vxlan".into(), ..rig.star.uplink.far.clone() };
+    let assert_is_guarded = |rig: &Rig| {
+        let list = || rig.star.host().run("ip -brief link show up type vxlan");
+        until(list, |all| all.starts_with("weir-vxlan") && all.lines().count() == 1);
+        let inner = rig.to([0xff; 6]).udp(18);
+        let (stack, client) =
+            (Tap::in_stack(&device.host, 0x0800), Tap::open(&rig.star.uplink.near));
+        // Only that device's program floods what comes out of a tunnel.
+        let sender = Tap::sender(&rig.star.links[0].far);
+        deliver(&sender, &[rig.tunneled(PES[0], BRIDGE, &inner)], &[client]).assert_complete();
+        assert!(!stack.drain().contains(&inner));
+    };
+    // The agent would bring it up again at once.
+    rig.weir.process.signal(Signal::SIGSTOP);
+    ["down", "name spare"].into_iter().for_each(|change| device.set(change));
+    device.host.run("ip link set dev spare up");
+    rig.weir.process.signal(Signal::SIGCONT);
+    assert_is_guarded(&rig);
+
+    rig.weir.stop(Signal::SIGKILL);
+    let pin = format!("/sys/fs/bpf/weir/*tenant*{}", device.index());
+    device.host.run(&format!("rm {pin}; tc qdisc delete dev weir-vxlan clsact || true"));
+    let _make_room = device.crowd();
+    let address = || device.host.try_run("cat /sys/class/net/weir-vxlan/address").ok();
+    let old = address();
+    rig.weir.restart(&rig.star.config());
+    rig.weir.process.wait_for_log("Weir replaces that interface");
+    until(address, |new| new.is_some() && *new != old);
+    assert_is_guarded(&rig);
 }
 
 #[test]
