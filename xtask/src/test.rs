@@ -89,30 +89,37 @@ fn in_guests(options: &Options) -> Result<()> {
     let messages = prepare(&options.guests, &["--test", "guest", "--test", "lab"])?;
     let (guest, lab) = (test_binary(&messages, "guest")?, test_binary(&messages, "lab")?);
     let given: Vec<_> = options.arguments.iter().filter(|word| *word != "--").cloned().collect();
-    let mut runs = vec![(&guest, given.clone())];
-    runs.extend(if options.chosen { chosen(&lab)? } else { Some(given) }.map(|rest| (&lab, rest)));
-
-    let mut commands = Vec::new();
-    for (binary, arguments) in runs {
-        if !list(binary, &arguments)?.is_empty() {
-            // Cargo runs a test in its package's directory.
-            let directory = quoted([workspace().join("tests")]);
-            commands.push(format!("cd {directory} && {} {}", quoted([binary]), quoted(arguments)));
+    options.guests.run_each(|kernel| {
+        let of_lab = if options.chosen { chosen(&lab, kernel)? } else { Some(given.clone()) };
+        let runs = [(&guest, given.clone())].into_iter().chain(of_lab.map(|rest| (&lab, rest)));
+        let mut commands = Vec::new();
+        for (binary, arguments) in runs {
+            if !list(binary, &arguments)?.is_empty() {
+                // Cargo runs a test in its package's directory.
+                let directory = quoted([workspace().join("tests")]);
+                commands.push(format!(
+                    "cd {directory} && {} {}",
+                    quoted([binary]),
+                    quoted(arguments)
+                ));
+            }
         }
-    }
-    ensure!(!commands.is_empty(), "no test matches `{}`", options.arguments.join(" "));
-    options.guests.run(&commands)
+        ensure!(!commands.is_empty(), "no test matches `{}`", options.arguments.join(" "));
+        Ok(commands)
+    })
 }
 
-/// The arguments that pick the chosen tests, if there are any.
-fn chosen(lab: &Path) -> Result<Option<Vec<String>>> {
+/// The arguments that pick the tests chosen for a kernel, if there are any.
+fn chosen(lab: &Path, kernel: &str) -> Result<Option<Vec<String>>> {
     let text = fs::read_to_string(workspace().join(CHOSEN)).context(CHOSEN)?;
-    let names =
+    let lines =
         text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
     let (known, mut arguments) = (list(lab, &[])?, vec!["--exact".to_owned()]);
-    for name in names.map(String::from) {
-        ensure!(known.contains(&name), "{CHOSEN}: the lab has no test `{name}`");
-        arguments.push(name);
+    for line in lines {
+        let (name, only) = line.split_once(' ').unwrap_or((line, kernel));
+        ensure!(known.iter().any(|it| it == name), "{CHOSEN}: the lab has no test `{name}`");
+        ensure!(guest::KERNELS.contains(&only), "{CHOSEN}: there is no guest with Linux `{only}`");
+        arguments.extend((only == kernel).then(|| name.into()));
     }
     Ok((arguments.len() > 1).then_some(arguments))
 }

@@ -13,11 +13,14 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+/// The series of Linux that a guest can run.
+pub const KERNELS: [&str; 2] = ["6.1", "6.12"];
+
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Options {
     /// Run in a guest with this series of Linux. Several run at the same time
-    #[arg(long = "kernel", value_name = "SERIES", value_parser = ["6.1", "6.12"])]
+    #[arg(long = "kernel", value_name = "SERIES", value_parser = KERNELS)]
     kernels: Vec<String>,
     /// A guest's processors. One is the fastest to emulate
     #[arg(long, default_value_t = 1, requires = "kernels", value_parser = clap::value_parser!(u8).range(1..))]
@@ -39,12 +42,17 @@ impl Options {
 
     /// Runs these shell commands in turn in each guest, and fails if any of them does.
     pub fn run(&self, commands: &[String]) -> Result<()> {
+        self.run_each(|_| Ok(commands.into()))
+    }
+
+    /// The same with commands that depend on the kernel.
+    pub fn run_each(&self, commands: impl Fn(&str) -> Result<Vec<String>> + Sync) -> Result<()> {
         self.fetch()?;
         let run = |kernel: &str| {
             let guest = qemu::Guest {
                 kernel,
                 cpus: self.cpus,
-                script: script::write(kernel, commands)?,
+                script: script::write(kernel, &commands(kernel)?)?,
                 prefix: if self.kernels.len() > 1 { format!("{kernel:4} | ") } else { "".into() },
                 timeout: Duration::from_secs(self.timeout.into()),
             };
