@@ -120,8 +120,8 @@ fn vlan_stripping_that_is_turned_on_again_routes_no_tagged_frame() {
         beyond_xdp.drain().iter().filter(|seen| plain.iter().any(|it| is_same(seen, it))).count()
     };
     star.uplink.plug();
-    assert_eq!(routes_only_untagged(), 0);
-    assert!(weir.passed("vlan") > 0);
+    let flooded = weir.passed("vlan");
+    assert_eq!((routes_only_untagged(), weir.passed("vlan") - flooded), (0, 1));
 
     // Somebody else's VLAN and bridge cost the NIC neither its program nor a reset.
     let resets = || star.host().read("/sys/class/net/client/carrier_changes");
