@@ -14,11 +14,13 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{Level, info};
 
+use crate::bypass::Watch;
 use crate::config::Config;
 use crate::dataplane::{self, Datapath, Helpers, Inheritance, Pins, Ports};
 use crate::kernel::{Host, Kernel};
 use crate::metrics::Endpoint;
 use crate::router::{Channels, Platform, Router};
+use crate::screen::Screening;
 use crate::session::{self, Listener, Supervisor};
 use crate::state::{self, RunDir, State};
 use crate::{control, preflight, process, unload};
@@ -26,8 +28,8 @@ use crate::{control, preflight, process, unload};
 /// Batches of UPDATEs that may wait for the router.
 const EVENTS: usize = 16;
 
-/// Routes until a signal or `weir unload`.
-pub fn run(config_file: &Path) -> Result<()> {
+/// Routes until a signal or `weir unload`. With `allow_absent`, a port need not exist yet.
+pub fn run(config_file: &Path, allow_absent: bool) -> Result<()> {
     let config = Arc::new(Config::load(config_file)?);
     let runtime = || Builder::new_current_thread().enable_all().build();
     let (routing, talking) = (runtime()?, runtime()?);
@@ -41,7 +43,8 @@ pub fn run(config_file: &Path) -> Result<()> {
     process::raise_descriptor_limit();
     let (mut host, kernel) =
         Kernel::open(config.kernel.metric.0).context("cannot read the kernel's network state")?;
-    let ports = Ports::new(&config, &host, &State::read(&config.router.run_dir)?.ports)?;
+    let known = State::read(&config.router.run_dir)?.ports;
+    let ports = Ports::new(&config, &host, &if allow_absent { config.ports() } else { known })?;
     let listener = listen(&config, &talking)?;
     let metrics = {
         let _inside = talking.enter();
@@ -77,16 +80,22 @@ pub fn run(config_file: &Path) -> Result<()> {
             }
         };
         process::tell_manager(NotifyState::Stopping);
+        // A Cease would defeat graceful restart, so it is sent only if forwarding ends too.
+        let is_final = reply.is_some() || process::is_host_stopping();
+        if !is_final {
+            router.retire().await;
+        }
         let Platform { pins, run_dir, .. } = router.into_platform();
+        if is_final {
+            let (done, wait) = oneshot::channel();
+            let _ = farewell.send(done);
+            let _ = wait.await;
+        }
         let Some(reply) = reply else {
-            // No Cease is sent, since it would defeat graceful restart.
             info!("stopping; forwarding goes on with the present tables until `weir unload`");
             run_dir.leave();
             return Ok(());
         };
-        let (done, wait) = oneshot::channel();
-        let _ = farewell.send(done);
-        let _ = wait.await;
         let outcome = unload::clean_up(Some(pins), run_dir);
         let answer =
             outcome.as_ref().map(|()| &config.router.pin_dir).map_err(|error| format!("{error:#}"));
@@ -117,6 +126,12 @@ fn occupy(
         tokio::spawn(datapath.log()?);
     }
 
+    // Without ports there is no packet to keep from the tables, but a reload can bring some.
+    let screening =
+        Screening::start().context("cannot read the host's IPsec policies and routing rules")?;
+    screening.add(datapath.screen()?);
+    let bypasses = Watch::start(pin_dir.clone())?;
+
     let mut run_dir = RunDir::open(&config.router.run_dir)?;
     let pins = match found.map_or_else(|| Pins::create(pin_dir), Ok) {
         Ok(pins) => pins,
@@ -127,7 +142,17 @@ fn occupy(
     };
     run_dir.state.pin_dir = Some(pin_dir.clone());
     run_dir.state.namespace = state::namespace();
-    let mut platform = Platform { host, datapath, tables: tables.into(), ports, pins, run_dir };
+    run_dir.state.tuning.follow_renames();
+    let mut platform = Platform {
+        host,
+        datapath,
+        tables: tables.into(),
+        ports,
+        pins,
+        run_dir,
+        screening,
+        bypasses,
+    };
     if let Err(error) = platform.attach() {
         let _ = platform.pins.remove_if_empty();
         platform.run_dir.leave();

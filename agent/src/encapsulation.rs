@@ -92,6 +92,8 @@ pub struct Encapsulation {
     pub dscp: Option<u8>,
     /// Whether the packet is copied to each such member of its group.
     pub is_replica: bool,
+    /// The MTU of the route that the next hop resolves over, if that is below the link's.
+    pub mtu: Option<u16>,
 }
 
 impl Encapsulation {
@@ -130,6 +132,7 @@ impl Encapsulation {
             srv6: self.srv6.or(inner.srv6),
             dscp: inner.dscp.or(self.dscp),
             is_replica: self.is_replica || inner.is_replica,
+            mtu: self.mtu.into_iter().chain(inner.mtu).min(),
             ..self
         };
         both.with_stack(entries.copied())
@@ -140,6 +143,16 @@ impl Encapsulation {
         *self == Self::default()
     }
 
+    /// Whether anything is done to packets, which an MTU alone does not call for.
+    pub fn reshapes(&self) -> bool {
+        !Self { mtu: None, ..*self }.is_plain()
+    }
+
+    /// The longest packet that fits a link with this MTU.
+    pub fn room(&self, link_mtu: u32) -> u32 {
+        self.mtu.map_or(link_mtu, |mtu| link_mtu.min(mtu.into())).saturating_sub(self.overhead())
+    }
+
     /// The bytes that a packet grows by.
     pub fn overhead(&self) -> u32 {
         self.shape().overhead()
@@ -147,6 +160,7 @@ impl Encapsulation {
 
     fn shape(&self) -> Shape {
         Shape::new(self.depth.into(), self.dscp, self.srv6.is_some(), self.is_replica)
+            .with_mtu(self.mtu)
     }
 
     /// Fills an entry that no packet can reach.
@@ -167,6 +181,7 @@ impl Encapsulation {
             srv6: shape.is_tunnel().then_some(srv6),
             dscp: shape.dscp(),
             is_replica: shape.is_replica(),
+            mtu: shape.mtu(),
             ..Self::default()
         };
         rest.with_stack(from.labels.get(..shape.labels())?.iter().map(|cell| cell.get()))
@@ -201,6 +216,7 @@ impl fmt::Display for Encapsulation {
             (self.depth > 0).then(|| format!("push {}", join(self.stack().iter().map(entry), "/"))),
             self.srv6.map(|srv6| format!("srv6 {}", srv6.sid)),
             self.dscp.map(|dscp| format!("dscp {dscp}")),
+            self.mtu.map(|mtu| format!("mtu {mtu}")),
         ];
         f.write_str(&join(parts.into_iter().flatten(), ", "))
     }

@@ -6,6 +6,8 @@
 mod bandwidth;
 pub mod bfd;
 mod bmp;
+mod bypass;
+mod capture;
 pub mod cli;
 pub mod config;
 pub mod control;
@@ -31,7 +33,9 @@ mod process;
 mod resolve;
 mod rib;
 mod router;
+mod screen;
 mod session;
+mod sflow;
 mod state;
 pub mod tenant;
 #[cfg(test)]

@@ -89,7 +89,8 @@ mod tests {
     fn groups_that_take_turns_on_one_next_hop_are_sampled_alike() {
         for groups in [2, 3, 16, 64] {
             let mut counts = vec![0u32; groups];
-            let taken = (1..=6400 * groups).filter(|&number| sample::is_taken(number as u64));
+            let taken = (1..=6400 * groups)
+                .filter(|&number| sample::draw(number as u64) < sample::threshold(sample::ONE_IN));
             taken.for_each(|number| counts[number % groups] += 1);
             assert!(counts.iter().all(|count| count.abs_diff(100) < 10), "{counts:?}");
         }

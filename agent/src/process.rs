@@ -60,6 +60,18 @@ pub fn tell_manager(state: sd_notify::NotifyState<'_>) {
     }
 }
 
+/// Whether systemd is shutting the host down. Its signal is the same as for a restart of the agent.
+pub fn is_host_stopping() -> bool {
+    let ask = || {
+        std::process::Command::new("systemctl")
+            .arg("is-system-running")
+            .env_remove("NOTIFY_SOCKET")
+            .output()
+    };
+    sd_notify::booted().unwrap_or(false)
+        && ask().is_ok_and(|answer| answer.stdout.trim_ascii() == b"stopping")
+}
+
 /// Allows as many sockets as the host does. The usual limit of 1,024 is too few for a spine.
 pub fn raise_descriptor_limit() {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {

@@ -4,15 +4,17 @@
 //! installed. So the outcome depends only on the paths that exist, and two routes that resolve over
 //! each other are found out at once instead of taking turns.
 
+use std::cell::RefCell;
 use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
 
+use foldhash::HashSet;
 use ipnet::IpNet;
 
 use crate::bandwidth::Bandwidth;
 use crate::config::Config;
 use crate::encapsulation::{Encapsulation, Srv6};
-use crate::kernel::{Host, KernelRoute, RouteKind};
+use crate::kernel::{Address, Host, KernelRoute, RouteKind};
 use crate::net::{Adjacency, Hop, LinkIndex, PrefixSet, Spread, is_link_local, is_reserved};
 use crate::rib::{
     Candidate, Constraints, Destination, Ends, NextHop, NextHopKey, Reach, Resolution, Rib,
@@ -31,13 +33,45 @@ const MAX_WORK: usize = 1 << 14;
 pub struct Resolver {
     /// The next-hop addresses that are not on a link, whose resolution a BGP route can change.
     distant: PrefixSet,
+    /// The others, whose resolution only a kernel route can change.
+    near: PrefixSet,
+    reliance: RefCell<Reliance>,
     is_stale: bool,
+}
+
+/// What of the host the resolutions have looked at. A change in anything else costs no work.
+#[derive(Default)]
+struct Reliance {
+    links: HashSet<LinkIndex>,
+    /// This end's addresses of the sessions.
+    addresses: HashSet<IpAddr>,
+    /// Whether any global IPv6 address could have become a tunnel's source.
+    has_sought_source: bool,
 }
 
 impl Resolver {
     /// Notes a change in the host that any next hop may depend on.
     pub fn host_changed(&mut self) {
         self.is_stale = true;
+    }
+
+    /// Notes a change in one interface.
+    pub fn link_changed(&mut self, link: LinkIndex) {
+        self.is_stale |= self.reliance.get_mut().links.contains(&link);
+    }
+
+    /// Notes that one of the host's addresses has come or gone.
+    pub fn address_changed(&mut self, Address { link, address, .. }: Address) {
+        let Reliance { addresses, has_sought_source, .. } = self.reliance.get_mut();
+        self.is_stale |= addresses.contains(&address)
+            || *has_sought_source && address.is_ipv6() && !is_link_local(address);
+        self.link_changed(link);
+    }
+
+    /// Notes that the kernel's route to a prefix has changed.
+    pub fn kernel_route_changed(&mut self, prefix: IpNet) {
+        self.is_stale |= self.near.children(&prefix).next().is_some();
+        self.prefix_changed(prefix);
     }
 
     /// Notes that a prefix's routes have changed.
@@ -57,7 +91,7 @@ impl Resolver {
             self.resolve(&next_hop, true, rib, host, config);
         }
         if std::mem::take(&mut self.is_stale) {
-            self.distant.clear();
+            *self = Self::default();
             for next_hop in rib.next_hops().cloned().collect::<Vec<Rc<NextHop>>>() {
                 self.resolve(&next_hop, false, rib, host, config);
             }
@@ -72,15 +106,19 @@ impl Resolver {
         host: &Host,
         config: &Config,
     ) {
-        let mut walk = Walk { rib, host, config, within: Vec::new(), work: 0 };
+        let mut walk =
+            Walk { rib, host, config, reliance: &self.reliance, within: Vec::new(), work: 0 };
         let key = next_hop.key;
         let color = key.constraints.and_then(|constraints| constraints.color);
         let tunnels = config.tunnels.iter().filter(|tunnel| Some(tunnel.color) == color);
         for tunnel in tunnels {
             self.distant.insert(tunnel.via.into());
         }
+        let address = key.addresses.address;
         if color.is_some() || walk.on_link(key).is_none() {
-            self.distant.insert(next_hop.key.addresses.address.into());
+            self.distant.insert(address.into());
+        } else if !is_link_local(address) {
+            self.near.insert(address.into());
         }
         let resolution = walk.resolve(next_hop.key);
         rib.set_resolution(next_hop, resolution, is_new);
@@ -96,13 +134,14 @@ pub fn session_link(ends: Ends, host: &Host) -> Option<LinkIndex> {
 /// What a link can carry: as configured, or else its speed.
 pub fn link_bandwidth(link: LinkIndex, host: &Host, config: &Config) -> Option<Bandwidth> {
     let link = host.links.get(&link)?;
-    config.interfaces.get(&link.name).and_then(|interface| interface.bandwidth).or(link.speed)
+    config.interface(link.names()).and_then(|interface| interface.bandwidth).or(link.speed)
 }
 
 struct Walk<'a> {
     rib: &'a Rib,
     host: &'a Host,
     config: &'a Config,
+    reliance: &'a RefCell<Reliance>,
     /// The BGP prefixes that are being followed.
     within: Vec<IpNet>,
     work: usize,
@@ -111,7 +150,9 @@ struct Walk<'a> {
 impl Walk<'_> {
     /// The next hop as a neighbour on the session's own link.
     fn on_link(&self, key: NextHopKey) -> Option<Adjacency> {
+        self.reliance.borrow_mut().addresses.insert(key.session.local);
         let link = session_link(key.session, self.host)?;
+        self.reliance.borrow_mut().links.insert(link);
         let global = key.addresses.address;
         let address = match key.addresses.link_local {
             _ if !is_link_local(global) && self.host.is_on_link(link, global) => global,
@@ -171,6 +212,7 @@ impl Walk<'_> {
     }
 
     fn source(&self, reach: &Reach) -> Option<Ipv6Addr> {
+        self.reliance.borrow_mut().has_sought_source |= self.config.srv6.source.is_none();
         let mut links =
             reach.spread.hops().map(|hop| hop.to.link).chain(self.host.links.keys().copied());
         let global = |link| self.host.ipv6_on(link, false).filter(|address| !address.is_loopback());
@@ -221,9 +263,23 @@ impl Walk<'_> {
     fn follow_kernel(&self, route: &KernelRoute, address: IpAddr) -> Option<Reach> {
         match route.kind {
             RouteKind::Connected(link) => self.direct(Adjacency { link, address }),
-            RouteKind::Via(ref spread) => self.reach(spread.divide(1.0), route.metric.into()),
+            RouteKind::Via(ref spread) => {
+                let hops = spread
+                    .divide(1.0)
+                    .filter_map(|(hop, share)| Some((self.over(route, hop.to)?, share)));
+                self.reach(hops, route.metric.into())
+            }
             RouteKind::Local | RouteKind::Multicast | RouteKind::Other => None,
         }
+    }
+
+    /// A neighbour with the MTU of the kernel's route. Weir cannot copy a route's encapsulation.
+    fn over(&self, route: &KernelRoute, to: Adjacency) -> Option<Hop> {
+        let is_lower =
+            |mtu: &u32| self.host.links.get(&to.link).is_some_and(|link| *mtu < link.mtu);
+        let mut hop = Hop::from(to);
+        hop.encapsulation.mtu = route.mtu.filter(is_lower).and_then(|mtu| mtu.try_into().ok());
+        Some(hop).filter(|_| !route.is_encapsulated)
     }
 
     /// Where a BGP prefix leads. Adds to `via` what that depends on.
@@ -283,17 +339,27 @@ impl Walk<'_> {
     }
 
     fn direct(&self, adjacency: Adjacency) -> Option<Reach> {
-        let interface = self.config.interfaces.get(&self.host.links.get(&adjacency.link)?.name);
+        self.reliance.borrow_mut().links.insert(adjacency.link);
+        let interface = self.config.interface(self.host.links.get(&adjacency.link)?.names());
+        let route = self.host.routes.get_lpm(&adjacency.address.into());
+        let route = route
+            .filter(|(prefix, _)| prefix.prefix_len() > 0 && !is_link_local(adjacency.address));
         self.reach(
-            [(adjacency.into(), 1.0)],
+            [(
+                route.map_or(Some(adjacency.into()), |(_, route)| self.over(route, adjacency))?,
+                1.0,
+            )],
             interface.map_or(0, |interface| interface.cost.0.into()),
         )
     }
 
     /// The hops whose links have carrier.
     fn reach(&self, weights: impl IntoIterator<Item = (Hop, f64)>, cost: u64) -> Option<Reach> {
-        let spread =
-            Spread::new(weights.into_iter().filter(|(hop, _)| self.host.is_up(hop.to.link)))?;
+        let is_up = |(hop, _): &(Hop, f64)| {
+            self.reliance.borrow_mut().links.insert(hop.to.link);
+            self.host.is_up(hop.to.link)
+        };
+        let spread = Spread::new(weights.into_iter().filter(is_up))?;
         let mut links: Vec<_> = spread.members().iter().map(|(hop, _)| hop.to.link).collect();
         links.dedup();
         let rate = |&link: &LinkIndex| link_bandwidth(link, self.host, self.config);

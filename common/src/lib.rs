@@ -12,6 +12,7 @@
 #![no_std]
 
 pub mod affinity;
+pub mod classifier;
 pub mod flow;
 pub mod group;
 pub mod next_hop;
@@ -19,8 +20,10 @@ pub mod overlay;
 pub mod port;
 pub mod reason;
 pub mod sample;
+pub mod screen;
 mod shared;
 pub mod steering;
+pub mod tap;
 pub mod trie;
 pub mod wrapper;
 
@@ -107,8 +110,26 @@ pub struct Settings {
     pub bgp_port: u16,
     /// Non-zero if a forwarded IPv4 packet's priority follows from its type of service.
     pub sets_priority: u16,
-    /// Fills the structure to a whole number of words.
-    pub padding: u32,
+    /// Non-zero if any rule has an action.
+    pub actions: u32,
+    /// The [`sample::threshold`] of sFlow's rate; zero without sFlow.
+    pub sflow_threshold: u64,
+    /// How to tell this host's devices in the kernel's tracepoints.
+    pub devices: Devices,
+}
+
+/// Where the running kernel keeps what identifies a device, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Devices {
+    /// The cookie of this network namespace; zero if the offsets are not known.
+    pub namespace: u64,
+    /// The offset of `ifindex` in a `net_device`.
+    pub index_at: u16,
+    /// The offset of `nd_net` in a `net_device`.
+    pub namespace_at: u16,
+    /// The offset of `net_cookie` in a `net`.
+    pub cookie_at: u32,
 }
 
 /// Stands in the object file for a call to `bpf_xdp_metadata_rx_vlan_tag`. aya cannot link kernel

@@ -57,6 +57,15 @@ reasons! {
     Invalid "invalid" "a tenant's frame was tagged, malformed or not one to forward, and was dropped",
     Undeliverable "undeliverable" "a tenant's packet had no live path or was too big, and was dropped",
     Offloaded "offloaded" "the sender may have left a checksum unfinished, so XDP left the packet to tc",
+    Announced "announced" "this router announces the destination, and has no route to it",
+    Ipsec "ipsec" "an IPsec policy may cover the packet",
+    RoutingRule "routing-rule" "an `ip rule` may route the packet by another table",
+    ForwardingOff "forwarding-off" "a sysctl turns forwarding off for the port that the packet came by",
+    ReversePath "reverse-path" "the source may fail the port's rp_filter",
+    RuleKernel "rule-kernel" "a forwarding rule gives the packet to the kernel",
+    RuleDrop "rule-drop" "a forwarding rule dropped the packet",
+    Stripped "stripped" "the frame may have lost its VLAN tag as the offload went off, and was dropped",
+    Refused "refused" "the egress driver refused the redirected frame, which was dropped",
 }
 
 impl Reason {

@@ -9,11 +9,17 @@ pub const ONE_IN: u32 = 64;
 /// The samples that each CPU keeps.
 pub const KEPT: usize = 2048;
 
-/// Whether a next hop's packet with this number is sampled. Steps of the golden ratio fall evenly,
-/// yet in no period that interleaved traffic could keep step with.
+/// A next hop's packet with this number is sampled if the result is below a [`threshold`]. Steps of
+/// the golden ratio fall evenly, yet in no period that interleaved traffic could keep step with.
 #[inline(always)]
-pub const fn is_taken(number: u64) -> bool {
-    (number as u32).wrapping_mul(0x9e37_79b9) < u32::MAX / ONE_IN
+pub const fn draw(number: u64) -> u32 {
+    (number as u32).wrapping_mul(0x9e37_79b9)
+}
+
+/// One packet in so many draws less than this.
+#[inline(always)]
+pub const fn threshold(one_in: u32) -> u32 {
+    u32::MAX / one_in
 }
 
 /// One packet's group, next hop and length.

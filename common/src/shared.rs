@@ -11,6 +11,13 @@ pub struct Shared<T>(UnsafeCell<T>);
 // SAFETY: the value is only ever accessed whole, by the atomic operations below.
 unsafe impl<T: Send> Sync for Shared<T> {}
 
+impl<T> Shared<T> {
+    /// A word that starts with this value.
+    pub const fn new(value: T) -> Self {
+        Self(UnsafeCell::new(value))
+    }
+}
+
 macro_rules! shared {
     ($($integer:ty, $atomic:ident;)*) => {$(
         #[cfg(target_arch = "bpf")]
@@ -20,6 +27,13 @@ macro_rules! shared {
             pub fn get(&self) -> $integer {
                 // SAFETY: the pointer comes from a reference.
                 unsafe { self.0.get().read_volatile() }
+            }
+
+            /// Stores a value.
+            #[inline(always)]
+            pub fn set(&self, value: $integer) {
+                // SAFETY: the pointer comes from a reference to a cell.
+                unsafe { self.0.get().write_volatile(value) }
             }
         }
 

@@ -50,6 +50,19 @@ impl Shape {
         )
     }
 
+    /// The same with an MTU below the link's. Only the next agent reads that.
+    pub const fn with_mtu(self, mtu: Option<u16>) -> Self {
+        match mtu {
+            Some(mtu) => Self(self.0 | (mtu as u64) << 32),
+            None => self,
+        }
+    }
+
+    /// That MTU.
+    pub fn mtu(self) -> Option<u16> {
+        Some((self.0 >> 32) as u16).filter(|&mtu| mtu != 0)
+    }
+
     /// How many labels are pushed.
     #[inline(always)]
     pub const fn labels(self) -> usize {

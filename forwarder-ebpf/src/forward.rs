@@ -15,7 +15,7 @@ use crate::hook::{Exit, Hook};
 use crate::maps::{self, FORWARDED, LOAD, NEXT_HOPS, SAMPLES, setting};
 use crate::mpls::Carried;
 use crate::steer::Choice;
-use crate::{ipv4, ipv6, log, mpls, replicate, steer, wrap};
+use crate::{ipv4, ipv6, log, mpls, replicate, screen, steer, tap, wrap};
 
 /// A packet that has its next hop and has been counted.
 #[derive(Clone, Copy)]
@@ -37,12 +37,14 @@ pub fn packet<H: Hook>(
     frame: Frame<ETHERNET>,
     index: &Index,
     takes_labels: impl FnOnce() -> bool,
+    port: impl Fn() -> u32,
 ) -> Result<u32, Pass> {
+    screen::arrival(hook, &port)?;
     let sent = match frame.read::<u16, 12>() {
         IPV4 => ipv4::forward(hook, frame, &index.ipv4),
         IPV6 => ipv6::forward(hook, frame, &index.ipv6),
         MPLS if setting!(takes_labels) == 0 || !takes_labels() => Err(Reason::Labelled.into()),
-        MPLS if H::RESHAPES => mpls::forward(hook, frame, index),
+        MPLS if H::RESHAPES => mpls::forward(hook, frame, index, port),
         MPLS => Err(Reason::NoRedirect.into()),
         CUSTOMER_TAG | SERVICE_TAG => Err(Reason::Vlan.into()),
         _ => Err(Reason::NotIp.into()),
@@ -90,6 +92,7 @@ pub fn dropped<H: Hook>(hook: H, reason: impl Into<Pass>) -> u32 {
 #[inline(always)]
 pub fn note(hook: impl Hook, Pass(reason): Pass) {
     maps::on_this_cpu(&maps::PASSED, reason, |count| *count += u64::from(hook.packets()));
+    tap::note(|record| record.reason = reason);
 }
 
 /// Picks the member of `group` for a packet of `length` bytes, which starts after `frame`'s
@@ -135,7 +138,11 @@ pub fn to_next_hop<H: Hook>(
             }
         },
     )?;
-    count(group, id, length, hook.packets());
+    count(hook, group, id, length, hook.packets());
+    tap::note(|record| {
+        let link = NEXT_HOPS.get(id).map_or(0, |next_hop| next_hop.link.get() as u32);
+        (record.group, record.next_hop, record.link) = (group.0, id, link);
+    });
     // What tc sends is counted as load on the port's egress.
     if H::IS_XDP {
         add_load(exit.neighbor.port(), length + ETHERNET as u32 + FRAMING);
@@ -162,9 +169,13 @@ fn aim(hook: impl Hook, id: u32, length: u32, multi_buffer: bool) -> Result<(u32
 
 /// Counts a buffer of so many packets against its next hop, and now and then against its group.
 #[inline(always)]
-pub fn count(group: GroupId, next_hop: u32, length: u32, packets: u32) {
-    if count_copy(next_hop, length, packets).is_some_and(sample::is_taken) {
+pub fn count(hook: impl Hook, group: GroupId, next_hop: u32, length: u32, packets: u32) {
+    let Some(draw) = count_copy(next_hop, length, packets).map(sample::draw) else { return };
+    if draw < sample::threshold(sample::ONE_IN) {
         maps::on_this_cpu(&SAMPLES, 0, |ring| ring.push(Sample::new(group, next_hop, length)));
+        if setting!(sflow_threshold) != 0 && u64::from(draw) < setting!(sflow_threshold) {
+            tap::sample(hook, group, next_hop);
+        }
     }
 }
 

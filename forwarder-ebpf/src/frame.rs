@@ -23,6 +23,12 @@ pub struct Frame<const N: usize> {
 }
 
 impl Frame<0> {
+    /// Puts a frame together again from its ends, which a call passes as two registers.
+    #[inline(always)]
+    pub fn between(start: usize, end: usize) -> Self {
+        Self { start, end }
+    }
+
     #[inline(always)]
     pub fn new(context: &XdpContext) -> Self {
         Self { start: context.data(), end: context.data_end() }
@@ -48,6 +54,16 @@ impl<const N: usize> Frame<N> {
     #[inline(always)]
     pub fn extend<const M: usize>(self) -> Option<Frame<M>> {
         (self.start + M <= self.end).then_some(Frame { start: self.start, end: self.end })
+    }
+
+    #[inline(always)]
+    pub fn start(self) -> usize {
+        self.start
+    }
+
+    #[inline(always)]
+    pub fn end(self) -> usize {
+        self.end
     }
 
     /// The length of the first buffer.

@@ -10,6 +10,7 @@
 
 use weir_common::next_hop::{Egress, Neighbor, NextHop};
 use weir_common::reason::Pass;
+use weir_common::tap::Fate;
 
 use crate::frame::{ETHERNET, Frame};
 
@@ -71,6 +72,9 @@ pub trait Hook: Copy {
 
     /// The verdict that sends the frame to a next hop's port.
     fn redirect(self, next_hop: &NextHop, neighbor: Neighbor) -> Result<u32, Pass>;
+
+    /// What a verdict does with the frame, unless it leaves that to another of Weir's programs.
+    fn fate(self, verdict: u32) -> Option<Fate>;
 
     /// Does what else the kernel would do for an IPv4 packet that it forwards.
     fn forwarded_ipv4(self, _type_of_service: u8) {}

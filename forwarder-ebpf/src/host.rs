@@ -14,7 +14,8 @@ use weir_common::{Index, ingress_word};
 use crate::exposed::Exposed;
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
 use crate::maps::{self, INDEX, NEXT_HOPS, NODES, setting};
-use crate::{forward, ipv4, ipv6, steer};
+use crate::tc::Tc;
+use crate::{forward, ipv4, ipv6, screen, steer, tap};
 
 /// The traffic-control index of a packet on its way from one port's hook to another's.
 const STEERED: u32 = 0x5752;
@@ -82,7 +83,10 @@ fn reroute(context: &TcContext, index: &Index, link: u32) -> Option<u32> {
     if Frame::of_buffer(context).is_shorter_than(wanted) {
         context.pull_data(wanted).ok()?;
     }
-    let packet = Exposed::of(Frame::of_buffer(context))?;
+    // A container on a macvlan or an ipvlan sends through the port too, and has routes of its own.
+    let hook = Tc::<false>(context.skb.skb);
+    let packet =
+        Exposed::of(Frame::of_buffer(context)).filter(|_| screen::is_free_and_own(hook))?;
     let length = context.len() - ETHERNET as u32;
     let (leaf, protocol, ports, steering) = match packet.ether_type {
         IPV4 => {
@@ -124,7 +128,7 @@ fn reroute(context: &TcContext, index: &Index, link: u32) -> Option<u32> {
     if !is_spread || matches!(packet.ttl(), 1 | 255) || !leaf.target().is_learned() {
         return None;
     }
-    // A container on a macvlan sends through the port too, and has routes of its own.
+    // A container on a macvlan may have one of the host's addresses all the same.
     if ingress_word(packet.frame.mac::<6>()) != ingress_word(maps::ingress(link, Tag::NONE)?.0) {
         return None;
     }
@@ -138,7 +142,8 @@ fn reroute(context: &TcContext, index: &Index, link: u32) -> Option<u32> {
         return None;
     }
     packet.frame.set_macs(neighbor.0, egress.0);
-    forward::count(group, id, length, 1);
+    tap::begin_own();
+    forward::count(hook, group, id, length, 1);
     Some(next_hop.link.get() as u32)
 }
 

@@ -2,8 +2,8 @@
 //!
 //! The same code runs in XDP and in tc, over the same maps; see [`hook`]. It never builds a packet.
 //! Whatever neither can forward correctly goes, counted by reason, to the kernel, which holds the
-//! same routes. Of the underlay's packets it drops only those that it has begun to encapsulate or
-//! copy.
+//! same routes. Of the underlay's packets it drops only those that a rule says to, and those that
+//! it has begun to encapsulate or copy.
 //!
 //! The kernel knows nothing of tenants, and gets none of their frames but those for the link.
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
@@ -15,19 +15,24 @@ mod hook;
 mod host;
 mod ipv4;
 mod ipv6;
+mod key;
 mod log;
 mod maps;
 mod mpls;
 mod overlay;
+mod refusals;
 mod replicate;
 mod runtime;
+mod screen;
 mod steer;
+mod tap;
 mod tc;
 mod wrap;
 mod xdp;
 
-use aya_ebpf::macros::{classifier, xdp};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::EbpfContext;
+use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
+use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 #[cfg(not(any(target_arch = "bpf", test)))]
 use runtime::main;
 use tc::Tc;
@@ -111,4 +116,20 @@ fn weir_mute(context: TcContext) -> i32 {
 #[classifier]
 fn weir_guard(context: TcContext) -> i32 {
     overlay::guard::egress(Tc(context.skb.skb)) as i32
+}
+
+/// The program for the tracepoint `xdp_devmap_xmit`.
+#[raw_tracepoint]
+fn weir_batch(context: RawTracePointContext) -> i32 {
+    // SAFETY: the context is the tracepoint's arguments, a word each.
+    refusals::batch(unsafe { &*context.as_ptr().cast() });
+    0
+}
+
+/// The program for the tracepoint `xdp_redirect_err`.
+#[raw_tracepoint]
+fn weir_failure(context: RawTracePointContext) -> i32 {
+    // SAFETY: as above.
+    refusals::failure(unsafe { &*context.as_ptr().cast() });
+    0
 }

@@ -7,6 +7,7 @@ use weir_common::group::BucketRow;
 use weir_common::next_hop::NextHop;
 use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, Outlet, Tag};
 use weir_common::reason::Reason;
+use weir_common::screen::Screen;
 use weir_common::trie::Node;
 use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
 use weir_common::{Index, MAX_PORTS, Settings, Shared, Traffic, sample};
@@ -24,6 +25,19 @@ macro_rules! setting {
 }
 
 pub(crate) use setting;
+
+// The agent opens and shuts these gates while the programs run. Each is a map of its own, which a
+// program reads with one load and no lookup.
+
+/// Open while the screen has anything to check.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.screen")]
+pub static SCREEN_GATE: Shared<u32> = Shared::new(0);
+
+/// Open while a capture runs.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.capture")]
+pub static CAPTURE_GATE: Shared<u32> = Shared::new(0);
 
 #[inline(always)]
 pub fn opaque<T: Copy>(value: &T) -> T {
@@ -45,6 +59,13 @@ pub static BUCKETS: Array<BucketRow> = Array::with_max_entries(1, BPF_F_MMAPABLE
 
 #[map]
 pub static NEXT_HOPS: Array<NextHop> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static SCREEN: Array<Screen> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// For each group, a bit for each of the first 64 ports that it leads through.
+#[map]
+pub static GROUP_PORTS: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(MAX_PORTS, 0);

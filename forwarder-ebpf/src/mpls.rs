@@ -14,7 +14,7 @@ use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6, MPLS};
 use crate::hook::Hook;
 use crate::maps::{LABELS, setting};
-use crate::{ipv4, ipv6};
+use crate::{ipv4, ipv6, screen};
 
 /// The most entries that come off one packet.
 const MAX_POPS: usize = 6;
@@ -41,7 +41,12 @@ impl Carried {
 }
 
 #[inline(always)]
-pub fn forward<H: Hook>(hook: H, frame: Frame<ETHERNET>, index: &Index) -> Result<Sent, Pass> {
+pub fn forward<H: Hook>(
+    hook: H,
+    frame: Frame<ETHERNET>,
+    index: &Index,
+    port: impl FnOnce() -> u32,
+) -> Result<Sent, Pass> {
     let top = frame.word_at(ETHERNET).ok_or(Reason::Malformed)?;
     let (mut carried, mut group) = (Carried(top & Carried::CLASS | 1), None::<GroupId>);
     let (mut popped, mut is_entropy, mut is_bottom) = (0, false, false);
@@ -88,6 +93,7 @@ pub fn forward<H: Hook>(hook: H, frame: Frame<ETHERNET>, index: &Index) -> Resul
     let ttl = below.ttl().min(top as u8);
     let Some(group) = group else {
         let frame = pop(ttl).and_then(Frame::extend).ok_or(Reason::Malformed)?;
+        screen::arrival(hook, port)?;
         return match ether_type {
             IPV4 => ipv4::forward(hook, frame, &index.ipv4),
             _ => ipv6::forward(hook, frame, &index.ipv6),

@@ -1,5 +1,8 @@
 //! Encapsulating a packet that is otherwise ready to leave: DSCP, SRv6 (RFC 8986), then labels.
 
+use weir_common::Shared;
+use weir_common::classifier::mark;
+use weir_common::reason::Reason;
 use weir_common::wrapper::{ENTROPY, FIRST_LABEL, MAX_LABELS, Shape, Wrapper};
 
 use crate::exposed::{BOTTOM, Exposed, push};
@@ -7,6 +10,8 @@ use crate::frame::{ETHERNET, IPV4, IPV6, MPLS};
 use crate::hook::Hook;
 use crate::maps::setting;
 use crate::mpls::Carried;
+use crate::screen;
+use crate::tc::segmenter;
 
 const OUTER_HOP_LIMIT: u8 = 64;
 
@@ -44,6 +49,15 @@ pub fn wrap(
             return None;
         }
         let next_header: u8 = if exposed.ether_type == IPV4 { 4 } else { 41 };
+        let halves = |[high, low]: &[Shared<u64>; 2]| [high.get().to_be(), low.get().to_be()];
+        let ends = || [halves(&wrapper.source), halves(&wrapper.sid)];
+        // The kernel's copy of the route has no encapsulation, so it could not protect this either.
+        // Without a segmenter no route has a SID, and the verifier is spared the check.
+        if segmenter::exists()
+            && screen::tunnel(ends, mark::IPV6, next_header, 0) == Err(Reason::Ipsec.into())
+        {
+            return None;
+        }
         let length = exposed.length(|| hook.length());
         push(hook, 40, IPV6)?;
         // With one segment the routing header is left out (H.Encaps.Red).

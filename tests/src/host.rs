@@ -183,7 +183,7 @@ impl Host {
         self.run(
             "ip -d link; tc qdisc show; ip route show table all; ip -6 route show table all; ip nexthop; ls /sys/fs/bpf/weir /run/weir 2>&1 || true
              for link in /sys/class/net/*/; do link=${link%/}; ethtool -k ${link##*/}; done
-             cd /proc/sys/net; grep . ipv?/conf/*/forwarding ipv6/conf/*/accept_ra ipv?/fib_multipath_*",
+             cd /proc/sys/net; grep . ipv?/conf/*/*forwarding ipv6/conf/*/accept_ra ipv4/conf/*/accept_redirects ipv?/fib_multipath_*",
         )
     }
 

@@ -1,4 +1,4 @@
-//! Somebody else's tc program, which gives every frame to the kernel.
+//! Somebody else's programs: one that gives every frame to the kernel, and a firewall for either hook.
 
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
@@ -19,6 +19,31 @@ impl End {
             return None;
         }
         Some(self.attach_first().expect("room for a tcx program"))
+    }
+
+    /// Attaches a program that drops IPv4 for a UDP port, and hands every other frame on: in XDP, or
+    /// as the first tcx program. It lasts as long as its descriptor.
+    pub fn block_port(&self, port: u16, is_xdp: bool) -> OwnedFd {
+        let step = |code: u8, to: u8, from: u8, offset: u16, value: i32| {
+            u64::from(code)
+                | u64::from(from << 4 | to) << 8
+                | u64::from(offset) << 16
+                | u64::from(value as u32) << 32
+        };
+        // The offsets of the frame's start and end in the context, and the two verdicts.
+        let (start, end, on, drop) = if is_xdp { (0, 4, 2, 1) } else { (76, 80, -1, 2) };
+        let code = [
+            step(0xb7, 0, 0, 0, on),
+            step(0x61, 2, 1, start, 0),
+            step(0x61, 3, 1, end, 0),
+            step(0x07, 2, 0, 0, 38),
+            step(0x2d, 2, 3, 3, 0),
+            step(0x69, 2, 2, -2i16 as u16, 0),
+            step(0x55, 2, 0, 1, port.to_be().into()),
+            step(0xb7, 0, 0, 0, drop),
+            step(0x95, 0, 0, 0, 0),
+        ];
+        self.attach(&code, is_xdp).expect("room for a program")
     }
 
     /// Leaves no room for a program of Weir's at the front, until what this returns is called.
@@ -42,9 +67,19 @@ impl End {
     }
 
     fn attach_first(&self) -> nix::Result<OwnedFd> {
-        let (index, code) = (self.index(), ACCEPT);
+        self.attach(&ACCEPT, false)
+    }
+
+    fn attach(&self, code: &[u64], is_xdp: bool) -> nix::Result<OwnedFd> {
+        let index = self.index();
+        let (kind, place, flags) = match is_xdp {
+            true => (bpf_prog_type::BPF_PROG_TYPE_XDP, bpf_attach_type::BPF_XDP, 0),
+            false => {
+                (bpf_prog_type::BPF_PROG_TYPE_SCHED_CLS, bpf_attach_type::BPF_TCX_INGRESS, BEFORE)
+            }
+        };
         let program = call(bpf_cmd::BPF_PROG_LOAD, |it| {
-            it.__bindgen_anon_3.prog_type = bpf_prog_type::BPF_PROG_TYPE_SCHED_CLS as u32;
+            it.__bindgen_anon_3.prog_type = kind as u32;
             it.__bindgen_anon_3.insn_cnt = code.len() as u32;
             it.__bindgen_anon_3.insns = code.as_ptr() as u64;
             it.__bindgen_anon_3.license = c"".as_ptr() as u64;
@@ -53,8 +88,8 @@ impl End {
             call(bpf_cmd::BPF_LINK_CREATE, |it| {
                 it.link_create.__bindgen_anon_1.prog_fd = program.as_raw_fd() as u32;
                 it.link_create.__bindgen_anon_2.target_ifindex = index;
-                it.link_create.attach_type = bpf_attach_type::BPF_TCX_INGRESS as u32;
-                it.link_create.flags = BEFORE;
+                it.link_create.attach_type = place as u32;
+                it.link_create.flags = flags;
             })
         })
     }

@@ -1,9 +1,10 @@
 //! One Weir router between a client and several servers, each of which is a scripted peer.
 
-use crate::frames::Packet;
+use crate::frames::{Packet, is_same, payload};
 use crate::next_hop::MNH;
 use crate::{
-    Arrivals, Host, Link, SERVICES, Speaker, TARGETS, Tap, Weir, bgp, deliver, under_traffic,
+    Arrival, Arrivals, End, Host, Link, SERVICES, Speaker, TARGETS, Tap, Weir, bgp, deliver,
+    under_traffic, until,
 };
 
 /// The hosts and links, and the configuration so far.
@@ -170,6 +171,47 @@ impl Star {
     /// Sends frames from the client, and waits for them at the servers.
     pub fn send(&self, frames: &[Vec<u8>]) -> Arrivals {
         deliver(&Tap::sender(&self.uplink.near), frames, &self.taps())
+    }
+
+    /// Sends frames from a link's far host, of which any may be dropped. Gives for each where it came
+    /// out: at a server, or after those at the client. The caller must stay on one CPU.
+    pub fn fates(&self, from: &End, frames: &[Vec<u8>]) -> Vec<Option<Arrival>> {
+        const EXPERIMENTAL: u16 = 0x88b5;
+        let links: Vec<_> = self.links.iter().cloned().chain([self.uplink.reversed()]).collect();
+        let (taps, stack) = (
+            links.iter().map(|link| Tap::open(&link.far)).collect::<Vec<_>>(),
+            [Tap::in_stack(self.host(), EXPERIMENTAL)],
+        );
+        // Frames keep their order on one CPU, so one that has arrived shows that all before it are done.
+        let marker =
+            || [&[0xff; 6][..], &[2; 6], &EXPERIMENTAL.to_be_bytes(), &payload(46)].concat();
+        let sender = Tap::sender(from);
+        for batch in frames.chunks(32) {
+            batch.iter().for_each(|frame| sender.send(frame));
+            deliver(&sender, &[marker()], &stack).assert_complete();
+        }
+        let mut fates = vec![None; frames.len()];
+        for (tap, link) in links.iter().enumerate() {
+            let (last, mut seen) = (marker(), Vec::new());
+            Tap::sender(&link.near).send(&last);
+            until(
+                || {
+                    seen.extend(taps[tap].drain());
+                    seen.contains(&last)
+                },
+                |has| *has,
+            );
+            for frame in seen {
+                // An ICMP error quotes the whole of a short packet.
+                if let Some(at) = frames
+                    .iter()
+                    .position(|sent| sent.len() == frame.len() && is_same(sent, &frame))
+                {
+                    fates[at] = Some(Arrival { tap, frame });
+                }
+            }
+        }
+        fates
     }
 
     /// Runs `action` under traffic, of which no packet may be lost and no flow may move.

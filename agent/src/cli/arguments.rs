@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 
 use tracing::level_filters::LevelFilter;
 use weir_common::flow::has_ports;
+use weir_common::tap::CAPTURED_BYTES;
 
 use crate::bandwidth::Bandwidth;
 use crate::config::{DEFAULT_FILE, DEFAULT_RUN_DIR, Interval, Prefix, Protocol};
@@ -68,6 +69,9 @@ pub enum Command {
         /// Log what the datapath does with every packet (slow)
         #[arg(long)]
         log_packets: bool,
+        /// Start although a port does not exist, and attach when it appears
+        #[arg(long)]
+        allow_absent: bool,
     },
     /// Watch shares, port rates, sessions and passed packets live
     Top {
@@ -98,6 +102,8 @@ pub enum Command {
         #[command(flatten)]
         flow: FlowArguments,
     },
+    /// Write the frames that Weir handles as pcapng, each with its verdict and its path
+    Capture(Capture),
     /// Print the Prometheus metrics
     Metrics,
     /// Apply the configuration file as it is now
@@ -158,6 +164,24 @@ pub enum Command {
     /// Write the manual pages
     #[command(hide = true)]
     Manual { directory: PathBuf },
+}
+
+#[derive(Args)]
+pub struct Capture {
+    /// The port; by default what arrives on any
+    #[arg(long, short, value_name = "INTERFACE")]
+    pub interface: Option<String>,
+    /// Stop after this many frames
+    #[arg(long, short, value_parser = value_parser!(u64).range(1..))]
+    pub count: Option<u64>,
+    /// Write to this file, and not to standard output
+    #[arg(long, short = 'w', short_alias = 'o', value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// The most bytes of each frame
+    #[arg(long, short, value_name = "BYTES", default_value_t = CAPTURED_BYTES as u32, value_parser = value_parser!(u32).range(14..=CAPTURED_BYTES as i64))]
+    pub snap_length: u32,
+    /// Which packets, as in tcpdump: "udp and dst net 10.1.0.0/16"
+    pub filter: Vec<String>,
 }
 
 #[derive(Args)]

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod arguments;
+mod capture;
 mod details;
 mod evpn;
 mod logging;
@@ -54,9 +55,9 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
         Command::Init { asn, output } => setup::init(asn, output.as_deref(), out)?,
         Command::Check { file, format } => setup::check(&file.config, format, out)?,
         Command::Doctor { config, format } => setup::doctor(config.as_deref(), format, out)?,
-        Command::Run { file, log_level, log_format, log_packets } => {
+        Command::Run { file, log_level, log_format, log_packets, allow_absent } => {
             logging::start(log_level, log_format, log_packets);
-            daemon::run(&file.config)?;
+            daemon::run(&file.config, allow_absent)?;
         }
         Command::Top { interval } => top::run(run_dir, interval.0)?,
         Command::Show { subject, format } => Show { run_dir, format, out }.subject(subject)?,
@@ -68,6 +69,7 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
                 flow.to(destination)?,
             )?;
         }
+        Command::Capture(arguments) => capture::run(run_dir, arguments)?,
         Command::Metrics => {
             out.write_all(metrics::render(&ask(run_dir, &Request::Overview)?)?.as_bytes())?
         }

@@ -72,6 +72,7 @@ pub fn routes(routes: &[Route]) -> Table {
         ">BANDWIDTH",
         ">SHARE",
         "AS PATH",
+        "",
     ]);
     for route in routes {
         for (index, path) in route.paths.iter().enumerate() {
@@ -88,10 +89,15 @@ pub fn routes(routes: &[Route]) -> Table {
                         .map(|_| percent(path.wanted_share))
                 ),
                 path.as_path,
+                once(index, overruling(route).unwrap_or_default()),
             );
         }
     }
     table
+}
+
+fn overruling(route: &Route) -> Option<String> {
+    route.overruled_by.as_ref().map(|winner| format!("the kernel's `{winner}` wins"))
 }
 
 pub fn advertised(paths: &[Advertised]) -> Table {
@@ -211,11 +217,23 @@ pub fn counters(counters: &Counters) -> String {
         ),
         false => String::new(),
     };
+    let refusals = counters.ports.iter().filter(|port| port.refused > 0);
+    let notes: String = (refusals
+        .map(|port| format!("{}: the driver has refused {} frames\n", port.name, port.refused)))
+    .chain(counters.exceptions.iter().map(|it| format!("the kernel gets {it}\n")))
+    .chain(counters.bypasses.iter().map(|it| format!("{it}\n")))
+    .chain(
+        counters
+            .overruling_routes
+            .iter()
+            .map(|it| format!("the kernel's `{it}` wins over BGP's route\n")),
+    )
+    .collect();
     format!(
         "{ports}\n{next_hops}\n{passed}\n{tables}\n\
          mode {mode}; {bgp_prefixes} BGP prefixes, {datapath_prefixes} in the datapath, \
          {mirror_backlog} waiting for the kernel\n\
-         {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n{restart}"
+         {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n{restart}{notes}"
     )
 }
 
@@ -249,15 +267,22 @@ pub fn explanation(explanation: &Explanation) -> String {
             Some("bgp") => "learned over BGP",
             Some("stale") => "kept from before the agent restarted",
             Some("neighbor") => "a host on a connected subnet",
+            Some("announced") => "a prefix that this router announces",
             Some("reserved") => "a reserved range",
             _ => "a route of the kernel's",
         };
         text += &format!(" matches {prefix}, {whose}, and");
     }
     text += &match &explanation.passed {
+        Some(reason) if reason == Reason::RuleDrop.name() => {
+            " is dropped by a forwarding rule.\n".into()
+        }
         Some(reason) => format!(" is passed to the kernel ({reason}): {}.\n", meaning(reason)),
         None => hooks(explanation, *mode),
     };
+    for reason in &explanation.exceptions {
+        text += &format!("Some of its packets are not ({reason}): {}.\n", meaning(reason));
+    }
     for route in &explanation.routes {
         text += &format!("\n{}", weighing(route));
     }
@@ -332,7 +357,8 @@ fn weighing(route: &Route) -> String {
     };
     let label = route.local_label.map(|label| format!(" Its label here is {}.", label.get()));
     let details: String = route.paths.iter().map(super::details::of).collect();
-    format!("{}: {summary}.{}\n{table}{details}", route.prefix, label.unwrap_or_default())
+    let winner = overruling(route).map(|text| format!(" But {text}.")).unwrap_or_default();
+    format!("{}: {summary}.{}{winner}\n{table}{details}", route.prefix, label.unwrap_or_default())
 }
 
 fn verdict(path: &Path) -> String {

@@ -31,6 +31,9 @@ impl<W: Write> Show<'_, W> {
             Subject::Neighbors { neighbor } => {
                 let mut all: Vec<report::Neighbor> = ask(self.run_dir, &Request::Neighbors)?;
                 if let Some(name) = neighbor {
+                    // An agent of an earlier version does not know this request.
+                    let name =
+                        ask(self.run_dir, &Request::NeighborName(name.clone())).unwrap_or(name);
                     all.retain(|neighbor| neighbor.name == name);
                     ensure!(!all.is_empty(), no_such_neighbor(&name));
                 }

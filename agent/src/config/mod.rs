@@ -14,13 +14,13 @@ mod tests;
 mod validate;
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
 pub use error::ConfigError;
 pub use evpn::{DfAlgorithm, Evpn, IpVrf, MacVrf, Redundancy, Segment, StaticRoute};
 pub use layout::Layout;
-pub use monitoring::{Bmp, Metrics};
+pub use monitoring::{Bmp, Metrics, Sflow};
 pub use neighbor::{
     AddPath, AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Division, FareRole,
     IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
@@ -29,7 +29,7 @@ pub use next_hop::{
     Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srv6, Tunnel,
 };
 use serde::{Deserialize, Serialize};
-pub use steering::{Adaptive, Mode, ModeRule, PortRange, Protocol, Unit};
+pub use steering::{Action, Adaptive, ForwardingRule, Mode, PortRange, Protocol, Unit};
 
 use crate::bandwidth::Bandwidth;
 use crate::net::{Asn, MAX_PATHS, RouterId};
@@ -89,6 +89,8 @@ pub struct Config {
     pub metrics: Option<Metrics>,
     /// `[bmp]`, which is off until configured.
     pub bmp: Option<Bmp>,
+    /// `[sflow]`, which is off until configured.
+    pub sflow: Option<Sflow>,
     /// `[[tunnel]]`
     #[serde(default, rename = "tunnel", skip_serializing_if = "Vec::is_empty")]
     pub tunnels: Vec<Tunnel>,
@@ -127,6 +129,11 @@ impl Config {
     /// Whether an interface belongs to a tenant.
     pub fn is_tenant_port(&self, name: &str) -> bool {
         self.evpn.iter().flat_map(Evpn::ports).any(|port| port == name)
+    }
+
+    /// The `[interface.NAME]` that has one of an interface's names.
+    pub fn interface<'a>(&self, mut names: impl Iterator<Item = &'a String>) -> Option<&Interface> {
+        names.find_map(|name| self.interfaces.get(name))
     }
 
     /// Whether any port takes labelled packets.
@@ -188,6 +195,8 @@ pub struct Router {
     /// How long a new agent waits for its neighbours before it removes its predecessor's routes.
     #[serde(default = "two_minutes")]
     pub restart_timeout: Interval,
+    /// Whether an agent that is stopped withdraws what it originates; by default if it has no ports.
+    pub withdraw_on_stop: Option<bool>,
 }
 
 fn default_run_dir() -> PathBuf {
@@ -241,9 +250,9 @@ section! {
         flowlet_gap: Interval = Interval(std::time::Duration::from_micros(256)),
         /// Whether the host's own TCP and UDP are spread too; by default if the kernel allows.
         host_traffic: Option<bool> = None,
-        /// `[[forwarding.rule]]`, of which the first to apply gives a packet its mode.
+        /// `[[forwarding.rule]]`, of which the first to apply gives a packet its mode or its action.
         #[serde(rename = "rule", skip_serializing_if = "Vec::is_empty")]
-        rules: Vec<ModeRule> = Vec::new(),
+        rules: Vec<ForwardingRule> = Vec::new(),
     }
 }
 
@@ -293,6 +302,8 @@ section! {
         metric: Bounded<1, { u32::MAX }> = Bounded(2000),
         /// Whether to turn on forwarding and per-flow multipath hashing.
         manage_sysctls: bool = true,
+        /// The preferred source of mirrored routes, for each family.
+        source: Vec<IpAddr> = Vec::new(),
     }
 }
 

@@ -1,4 +1,4 @@
-//! `[metrics]` and `[bmp]`, each of which is off until it is configured.
+//! `[metrics]`, `[bmp]` and `[sflow]`, each of which is off until it is configured.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -27,6 +27,30 @@ pub struct Bmp {
     /// The time between statistics; zero for none.
     #[serde(default = "one_minute")]
     pub statistics_interval: Interval,
+}
+
+/// An sFlow collector.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Sflow {
+    /// Its address.
+    pub address: IpAddr,
+    /// Its UDP port.
+    #[serde(default = "sflow_port")]
+    pub port: Bounded<1, 65535>,
+    /// One packet in so many is sampled.
+    #[serde(default = "usual_rate")]
+    pub sampling_rate: Bounded<{ weir_common::sample::ONE_IN }, { 1 << 24 }>,
+    /// The address that the collector knows this router by; its identifier by default.
+    pub agent_address: Option<IpAddr>,
+}
+
+fn sflow_port() -> Bounded<1, 65535> {
+    Bounded(6343)
+}
+
+fn usual_rate() -> Bounded<{ weir_common::sample::ONE_IN }, { 1 << 24 }> {
+    Bounded(4096)
 }
 
 fn one_minute() -> Interval {

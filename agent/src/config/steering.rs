@@ -1,4 +1,4 @@
-//! The modes: `[[forwarding.rule]]`, which chooses one, and `[adaptive]`.
+//! The modes: `[[forwarding.rule]]`, which chooses one or an action, and `[adaptive]`.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use weir_common::steering::{Lanes, Steering};
 
 use super::{Bounded, Config, Interval, Percent, Prefix, section};
+use crate::net::{ANY_PORT, Selection};
 use crate::text::{keywords, serde_as_text};
 
 keywords! {
@@ -49,12 +50,24 @@ section! {
     }
 }
 
-/// Gives some packets another mode. Every key that is given must hold.
+keywords! {
+    /// What a rule does with its packets in the place of forwarding them.
+    pub enum Action {
+        /// The kernel gets them, with its firewall.
+        Kernel = "kernel",
+        /// They are dropped.
+        Drop = "drop",
+    }
+}
+
+/// Gives some packets another mode, or keeps them from being forwarded. Every key that is given must hold.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
-pub struct ModeRule {
+pub struct ForwardingRule {
     /// The destination is in one of these.
     pub prefix: Option<Vec<Prefix>>,
+    /// The source is in one of these.
+    pub source_prefix: Option<Vec<Prefix>>,
     /// The DSCP is one of these.
     pub dscp: Option<Vec<Bounded<0, 63>>>,
     /// The IP protocol.
@@ -64,7 +77,37 @@ pub struct ModeRule {
     /// The source port.
     pub source_port: Option<PortRange>,
     /// The mode.
-    pub mode: Mode,
+    pub mode: Option<Mode>,
+    /// The action.
+    pub action: Option<Action>,
+}
+
+impl ForwardingRule {
+    /// Its packets: a selection for each pair of a source and a destination prefix of one family.
+    pub fn selections(&self) -> impl Iterator<Item = Selection> {
+        let each = |list: &Option<Vec<Prefix>>| match list {
+            Some(list) => list.iter().map(|prefix| Some(prefix.0)).collect(),
+            None => vec![None],
+        };
+        let ports = |range: &Option<PortRange>| range.clone().map_or(ANY_PORT, |range| range.0);
+        let rest = Selection {
+            dscps: self
+                .dscp
+                .as_ref()
+                .map_or(u64::MAX, |list| list.iter().fold(0, |bits, dscp| bits | 1 << dscp.0)),
+            protocol: self.protocol.map(|protocol| protocol.0),
+            source_ports: ports(&self.source_port),
+            destination_ports: ports(&self.port),
+            ..Selection::ALL
+        };
+        let sources = each(&self.source_prefix);
+        let pairs = each(&self.prefix)
+            .into_iter()
+            .flat_map(move |to| sources.clone().into_iter().map(move |from| (from, to)));
+        pairs
+            .map(move |(source, destination)| Selection { source, destination, ..rest.clone() })
+            .filter(|it| it.families() != 0)
+    }
 }
 
 /// An IP protocol, by name or by number.
@@ -141,8 +184,13 @@ impl Config {
     /// Whether the default mode, or that of any rule, passes a test.
     pub fn uses(&self, test: impl Fn(Steering) -> bool) -> bool {
         let modes =
-            self.forwarding.rules.iter().map(|rule| rule.mode).chain([self.forwarding.mode]);
+            self.forwarding.rules.iter().filter_map(|rule| rule.mode).chain([self.forwarding.mode]);
         modes.map(|mode| self.steering(mode)).any(test)
+    }
+
+    /// Whether any rule has an action.
+    pub fn has_actions(&self) -> bool {
+        self.forwarding.rules.iter().any(|rule| rule.action.is_some())
     }
 
     /// Whether a group's first buckets are interleaved, and not laid out so that flows stay put.

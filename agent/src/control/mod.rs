@@ -11,7 +11,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-pub use request::{EvpnRequest, Flow, Page, Query, Refresh, Request, no_such_neighbor};
+pub use request::{
+    CaptureRequest, EvpnRequest, Flow, Page, Query, Refresh, Request, no_such_neighbor,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};

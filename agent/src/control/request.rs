@@ -35,6 +35,12 @@ pub enum Request {
     ExplainFrom(String, IpNet, Option<Flow>),
     /// Something about EVPN.
     Evpn(EvpnRequest),
+    /// Start or go on with a capture, and give the frames so far.
+    Capture(CaptureRequest),
+    /// End the capture with this serial number.
+    EndCapture(u32),
+    /// The name under which a neighbour is listed, given any name of its interface.
+    NeighborName(String),
     /// Read the configuration file again.
     Reload,
     /// Reset a neighbour's session, or refresh its routes.
@@ -47,6 +53,31 @@ pub enum Request {
     Undrain(Option<String>),
     /// Stop, and remove everything from the host.
     Unload,
+}
+
+impl Request {
+    /// The neighbour that it names.
+    pub fn neighbor_mut(&mut self) -> Option<&mut String> {
+        match self {
+            Self::Routes(query) | Self::Advertised(query) => query.neighbor.as_mut(),
+            Self::Drain(name) | Self::Undrain(name) => name.as_mut(),
+            Self::Clear(name, _) | Self::NeighborName(name) => Some(name),
+            _ => None,
+        }
+    }
+}
+
+/// What is to be captured.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct CaptureRequest {
+    /// Tells the client from others. Never zero.
+    pub serial: u32,
+    /// The port; by default every port.
+    pub interface: Option<String>,
+    /// The filter, as it was typed.
+    pub filter: String,
+    /// The most bytes of each frame.
+    pub snap_length: u32,
 }
 
 /// The answer to a request that names a neighbour which there is not.

@@ -173,7 +173,11 @@ impl Devices {
             anyhow::Ok(binding.sees_tags())
         };
         // Without the kernel's type information a NIC can still keep its tags in the frame.
-        let outcome = put(binding).or_else(|error| match binding {
+        let can_check =
+            matches!(binding, Binding::Nic(_)) && host.links[&device].strips_tags > Offload::Absent;
+        let outcome = put(binding)
+            .or_else(|error| if can_check { put(Binding::Offloads) } else { Err(error) });
+        let outcome = outcome.or_else(|error| match binding {
             Binding::Nic(_) | Binding::Offloads => put(Binding::None).inspect(|_| {
                 let name = host.link_name(device);
                 warn!(

@@ -252,12 +252,6 @@ impl Datapath {
 }
 
 impl Pins {
-    /// Whether a port of the underlay has [`Bystanders`] ahead of the program that is pinned here.
-    pub fn has_others_ahead(&self, link: LinkIndex) -> bool {
-        let own = linked_program(&self.filter(Program::Port.name(), link)).ok();
-        bystanders_of((Program::Port, link), |id| Some(id) == own).ahead
-    }
-
     /// The tc programs that have a pin.
     fn places(&self) -> io::Result<Vec<Place>> {
         let each = Program::ALL.map(|program| {
@@ -302,15 +296,15 @@ impl Pins {
 }
 
 /// What of somebody else's keeps a program from its place, and the cure.
-pub(super) fn hindrance((program, link): Place) -> Option<String> {
+pub(super) fn hindrance((program, link): Place) -> io::Result<Option<String>> {
     if !has_tcx() {
-        return program.filter(link).hindrance().ok()?;
+        return program.filter(link).hindrance();
     }
-    let is_full = sys::query(link, program.attach_type()).ok()?.len() >= MOST_LINKS;
-    is_full.then(|| format!("it has {MOST_LINKS} tcx programs, which is the most; remove one"))
+    let is_full = sys::query(link, program.attach_type())?.len() >= MOST_LINKS;
+    Ok(is_full.then(|| format!("it has {MOST_LINKS} tcx programs, which is the most; remove one")))
 }
 
-/// Where other people's tc programs and filters are, on the ingress of a port.
+/// Where other people's tc programs and filters are, on one side of an interface.
 #[derive(Clone, Copy, Default)]
 pub struct Bystanders {
     /// Some run before Weir's tc program, or would.
@@ -319,16 +313,18 @@ pub struct Bystanders {
     pub behind: bool,
 }
 
-/// Those of a port. Reading a program's name takes CAP_SYS_ADMIN, which an agent gives up.
-pub fn bystanders(link: LinkIndex, is_tenants: bool) -> Bystanders {
-    let program = if is_tenants { Program::Tenant } else { Program::Port };
-    bystanders_of((program, link), |id| {
-        let found = loaded_programs().flatten().find(|it| it.id() == id);
-        found.is_none_or(|it| it.name_as_str() == Some(program.name()))
-    })
-}
-
-fn bystanders_of((program, link): Place, is_own: impl Fn(u32) -> bool) -> Bystanders {
+/// Those of an interface. Weir's own programs are the ones that are pinned in `pin_dir`.
+pub fn bystanders(
+    link: LinkIndex,
+    direction: Direction,
+    is_tenants: bool,
+    pin_dir: &Path,
+) -> Bystanders {
+    let program = match direction {
+        Direction::Ingress if is_tenants => Program::Tenant,
+        Direction::Ingress => Program::Port,
+        Direction::Egress => Program::Host,
+    };
     let filter = program.filter(link);
     let others = filter.others(HANDLE..=SPARE).unwrap_or_default();
     if !has_tcx() {
@@ -339,12 +335,18 @@ fn bystanders_of((program, link): Place, is_own: impl Fn(u32) -> bool) -> Bystan
         };
     }
     // All tcx programs run before all filters.
-    let ids = sys::query(link, BPF_TCX_INGRESS).unwrap_or_default();
+    let ids = sys::query(link, program.attach_type()).unwrap_or_default();
+    let pinned = |it: Program| linked_program(&Pins::filter_in(pin_dir, it.name(), link)).ok();
+    let own: Vec<_> = Program::ALL
+        .into_iter()
+        .filter(|it| it.direction() == direction)
+        .filter_map(pinned)
+        .collect();
     let place = if program.goes_first() { 0 } else { ids.len() };
-    let (ahead, rest) = ids.split_at(ids.iter().position(|&id| is_own(id)).unwrap_or(place));
+    let (ahead, rest) = ids.split_at(ids.iter().position(|id| own.contains(id)).unwrap_or(place));
     Bystanders {
         ahead: !ahead.is_empty(),
-        behind: !others.is_empty() || rest.iter().any(|&id| !is_own(id)),
+        behind: !others.is_empty() || rest.iter().any(|id| !own.contains(id)),
     }
 }
 
@@ -371,7 +373,7 @@ fn attach(place @ (program, link): Place, code: BorrowedFd<'_>, pins: &Pins) -> 
     if has_tcx() && is_running(place, pins) {
         return sys::update(&path, code);
     }
-    if let Some(cause) = hindrance(place) {
+    if let Some(cause) = hindrance(place)? {
         return Err(io::Error::other(cause));
     }
     if !has_tcx() {

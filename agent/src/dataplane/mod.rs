@@ -1,20 +1,25 @@
 //! The XDP and tc programs, and their maps. No other module knows aya.
 
+pub(crate) mod classifier;
 mod devices;
 mod egress;
 mod filters;
+mod gate;
 mod grace;
 mod handover;
 mod instances;
 mod overlay;
 mod pins;
 mod ports;
+mod refusals;
 mod rules;
+mod screen;
 mod seals;
 mod settings;
 mod stripping;
 mod sys;
 mod tables;
+mod taps;
 mod wiring;
 
 use std::os::fd::AsRawFd;
@@ -32,9 +37,11 @@ use instances::Binding;
 pub use overlay::{Notice, Notices, OverlayTables};
 pub use pins::{Pins, is_bpf};
 pub use ports::{Port, Ports};
+pub use screen::{CLOSED, ScreenTable};
 pub use seals::check_seals;
 pub use settings::{Helpers, settings};
 pub use tables::Tables;
+pub use taps::{Aim, Ring, Tap};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use weir_common::group::BUCKETS_PER_ROW;
@@ -42,7 +49,7 @@ use weir_common::next_hop::NextHopId;
 use weir_common::overlay::StationEntry;
 use weir_common::port::Outlet;
 use weir_common::reason::Reason;
-use weir_common::sample::{self, Ring, Sample};
+use weir_common::sample::{self, Sample};
 use weir_common::steering::{Lanes, Steering};
 use weir_common::{Settings, Shared, Traffic};
 
@@ -60,6 +67,12 @@ const MAX_SAMPLES: usize = 1 << 14;
 /// Room in the ingress table for a port, and for its VLAN on each member of a bond.
 const INLETS_PER_PORT: u32 = 64;
 
+/// The ring of sFlow's samples, which holds some 2,700.
+const SAMPLED_BYTES: u32 = 1 << 19;
+
+/// For each group, a bit for each of the first 64 ports that it leads through.
+pub type GroupPorts = std::rc::Rc<tables::Mapped<Shared<u64>>>;
+
 /// Lets aya copy a plain structure of the shared crate.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
@@ -73,7 +86,7 @@ unsafe impl Pod for Plain<Traffic> {}
 // SAFETY: as above.
 unsafe impl Pod for Plain<StationEntry> {}
 // SAFETY: as above.
-unsafe impl Pod for Plain<Ring> {}
+unsafe impl Pod for Plain<sample::Ring> {}
 
 /// A loaded program, with the maps that are not in [`Tables`].
 pub struct Datapath {
@@ -83,6 +96,7 @@ pub struct Datapath {
     instances: instances::Instances,
     outlets: tables::Mapped<Outlet>,
     draining: tables::Mapped<Shared<u64>>,
+    group_ports: GroupPorts,
     /// How many samples each CPU had taken at the last reading.
     samples_read: Vec<u64>,
     /// What it was loaded with.
@@ -101,6 +115,9 @@ impl Datapath {
         let words = turns.max(steered).max(members) + sizes.groups.0;
         overlay::size(&mut loader, &settings, sizes, &config.layout(), config.ports().len());
         let ports = (config.ports().len() as u32).max(1);
+        if settings.sflow_threshold != 0 {
+            loader.map_max_entries("SAMPLED", SAMPLED_BYTES);
+        }
         let ebpf = loader
             .override_global("SETTINGS", &constants, true)
             .map_max_entries("NODES", sizes.trie_nodes.0)
@@ -108,6 +125,9 @@ impl Datapath {
             .map_max_entries("FLOWLETS", settings.flowlets.max(1))
             .map_max_entries("LOAD", ports)
             .map_max_entries("OUTLETS", ports)
+            .map_max_entries("REFUSED", ports)
+            .map_max_entries("SENDERS", ports * INLETS_PER_PORT)
+            .map_max_entries("GROUP_PORTS", sizes.groups.0)
             .map_max_entries("INLETS", ports * INLETS_PER_PORT)
             .map_max_entries(
                 "CURSORS",
@@ -126,6 +146,7 @@ impl Datapath {
         let datapath = Self {
             outlets: tables::Mapped::new(map_data(&ebpf, "OUTLETS")?)?,
             draining: tables::Mapped::new(map_data(&ebpf, "DRAINING")?)?,
+            group_ports: tables::Mapped::new(map_data(&ebpf, "GROUP_PORTS")?)?.into(),
             ebpf,
             object,
             entries: Default::default(),
@@ -133,7 +154,13 @@ impl Datapath {
             samples_read: Vec::new(),
             settings,
         };
+        datapath.screen()?.start(config);
         Ok((datapath, tables))
+    }
+
+    /// The table that the strict reverse-path check reads.
+    pub fn group_ports(&self) -> GroupPorts {
+        self.group_ports.clone()
     }
 
     /// Checks that the kernel accepts the programs that these settings call for, on a host with or
@@ -201,7 +228,7 @@ impl Datapath {
 
     /// The packets that were passed to the kernel for a reason.
     pub fn passed(&self, reason: Reason) -> u64 {
-        self.per_cpu::<u64>("PASSED", reason as u32).map_or(0, |counts| counts.iter().sum())
+        self.sum("PASSED", reason as u32)
     }
 
     /// All that has been sent through an entry of the next-hop table.
@@ -216,7 +243,9 @@ impl Datapath {
 
     /// Some of the samples since the last call, each with how many it stands for.
     pub fn take_samples(&mut self) -> Vec<(Sample, f64)> {
-        let Some(rings) = self.per_cpu::<Plain<Ring>>("SAMPLES", 0) else { return Vec::new() };
+        let Some(rings) = self.per_cpu::<Plain<sample::Ring>>("SAMPLES", 0) else {
+            return Vec::new();
+        };
         self.samples_read.resize(rings.len(), 0);
         let news = rings
             .iter()
@@ -233,7 +262,11 @@ impl Datapath {
 
     /// The bytes that a port has been given to send, by XDP and by the kernel.
     pub fn port_bytes(&self, port: u32) -> u64 {
-        self.per_cpu::<u64>("LOAD", port).map_or(0, |counts| counts.iter().sum())
+        self.sum("LOAD", port)
+    }
+
+    fn sum(&self, name: &str, index: u32) -> u64 {
+        self.per_cpu::<u64>(name, index).map_or(0, |counts| counts.iter().sum())
     }
 
     fn per_cpu<T: Pod>(&self, name: &str, index: u32) -> Option<PerCpuValues<T>> {

@@ -155,7 +155,7 @@ fn set<V: aya::Pod>(map: &RefCell<HashMap<MapData, u64, V>>, key: u64, value: Op
     map.borrow_mut().insert(key, value, 0).is_ok()
 }
 
-fn duplicate(map: &MapData) -> Result<Map> {
+pub(super) fn duplicate(map: &MapData) -> Result<Map> {
     Ok(Map::from_map_data(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?)?)
 }
 

@@ -126,7 +126,11 @@ impl Pins {
     }
 
     pub(super) fn filter(&self, program: &str, link: LinkIndex) -> PathBuf {
-        self.directory.join(format!("{}{}", Self::filter_prefix(program), link.0))
+        Self::filter_in(&self.directory, program, link)
+    }
+
+    pub(super) fn filter_in(directory: &Path, program: &str, link: LinkIndex) -> PathBuf {
+        directory.join(format!("{}{}", Self::filter_prefix(program), link.0))
     }
 
     fn qdisc(&self, link: LinkIndex) -> PathBuf {

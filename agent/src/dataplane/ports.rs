@@ -3,6 +3,7 @@
 //! [`crate::ports`] decides what each port is to have. This attaches it, in an order that loses no
 //! packet: tc is in place before XDP goes, and a table names a device only while it has its program.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -16,7 +17,7 @@ use super::seals::{check_seals, seals};
 use super::wiring::Wiring;
 use super::{Datapath, Pins, Tables};
 use crate::config::Config;
-use crate::kernel::{Helper, Host, LinkKind, Tuning};
+use crate::kernel::{Helper, Host, Link, LinkKind, Tuning};
 use crate::net::LinkIndex;
 use crate::ports::{self, Hook, Obstacle, Plan, Role, Settings, Stack, Verdict, lower_links};
 
@@ -34,6 +35,17 @@ pub struct Port {
     can_send: bool,
     /// The verdict that the log has last given.
     logged: Option<Verdict>,
+    tally: Cell<Tally>,
+}
+
+/// What has last been reported of a port's packets.
+#[derive(Clone, Copy, Debug, Default)]
+struct Tally {
+    link: Option<LinkIndex>,
+    accepted: u64,
+    refused: u64,
+    /// The refusals of the interfaces that the port had before this one.
+    refused_earlier: u64,
 }
 
 impl Port {
@@ -105,6 +117,8 @@ pub struct Ports {
     devices: Devices,
     /// `None` until this set has taken over from any earlier one.
     filters: Option<Filters>,
+    /// The interfaces that the ports are or run over.
+    footprint: BTreeSet<LinkIndex>,
     wiring: Wiring,
 }
 
@@ -112,7 +126,7 @@ impl Ports {
     /// Checks that each interface can be a port. Changes nothing. One that is `known` from before a
     /// restart or reload may be absent, since that is a failure and not a mistake.
     pub fn new(config: &Config, host: &Host, known: &[String]) -> Result<Self> {
-        let settings = Settings::all(config);
+        let settings = Settings::all(config, host);
         let (plans, wanted) = ports::plan(&settings, host);
         let port = |(settings, plan): (Settings, Plan)| {
             let name = &settings.name;
@@ -124,14 +138,22 @@ impl Ports {
                     )
                 }
                 Some(Obstacle::Absent) if !known.contains(name) => bail!(
-                    "there is no interface {name}; create it or correct {section} interfaces (this host has {})",
+                    "there is no interface {name}; create it, correct {section} interfaces, or start with --allow-absent (this host has {})",
                     crate::text::join(host.links.values().map(|link| &link.name).take(32), ", ")
                 ),
                 Some(obstacle) => settings.admit(obstacle)?,
                 None => {}
             }
             let verdict = Verdict::blocked(Obstacle::Pending);
-            Ok(Port { link: None, verdict, plan, settings, can_send: false, logged: None })
+            Ok(Port {
+                link: None,
+                verdict,
+                plan,
+                settings,
+                can_send: false,
+                logged: None,
+                tally: Cell::default(),
+            })
         };
         Ok(Self {
             ports: settings.into_iter().zip(plans).map(port).collect::<Result<_>>()?,
@@ -139,6 +161,7 @@ impl Ports {
             wanted,
             devices: Devices::default(),
             filters: None,
+            footprint: BTreeSet::new(),
             wiring: Wiring::default(),
         })
     }
@@ -162,6 +185,48 @@ impl Ports {
     pub fn in_underlay(&self, link: LinkIndex) -> Option<(u16, &Port)> {
         let port = self.on(link).filter(|port| port.settings.tenancy.is_none())?;
         Some((self.by_link[&link], port))
+    }
+
+    /// How many of the packets that a port has been given were not refused. A frame is refused a
+    /// moment after it is counted, and this never falls for that.
+    pub fn accepted(&self, number: usize, given: u64, refused: u64) -> u64 {
+        let (port, first_device) =
+            (&self.ports[number], |it: &Port| it.stack()?.devices.first().copied());
+        // The refusals of a device that several VLANs share are not all this port's.
+        if refused > 0
+            && self.iter().filter(|it| first_device(it) == first_device(port)).count() > 1
+        {
+            return given;
+        }
+        let mut tally = port.tally.get();
+        if tally.link != port.link {
+            tally = Tally { link: port.link, accepted: 0, refused, refused_earlier: tally.refused };
+        }
+        let accepted = given.saturating_sub(refused - tally.refused_earlier).max(tally.accepted);
+        port.tally.set(Tally { accepted, refused, ..tally });
+        accepted
+    }
+
+    /// The number of the port that has this name, or whose interface has.
+    pub fn number_of(&self, name: &str, host: &Host) -> Option<usize> {
+        let link = host.link_named(name).map(|(index, _)| index);
+        self.iter()
+            .position(|port| port.settings.name == name || link.is_some() && port.named() == link)
+    }
+
+    /// An interface's name: as the configuration writes it, if it is a port.
+    pub fn name_of(&self, link: LinkIndex, host: &Host) -> String {
+        self.on(link).map_or_else(|| host.link_name(link), |port| port.settings.name.clone())
+    }
+
+    /// Whether an interface, as it was or as it has become, can matter to a port.
+    pub fn are_concerned_with(&self, index: LinkIndex, link: &Link) -> bool {
+        let lower = if let LinkKind::Vlan { lower, .. } = link.kind { lower } else { None };
+        let helpers = Helper::ALL.into_iter().flat_map(|helper| helper.names().iter().copied());
+        [Some(index), link.controller, lower].iter().flatten().any(|it| self.footprint.contains(it))
+            // Whether a VLAN is private depends on what owns it, however far up it is stacked.
+            || lower.is_some() && link.controller.is_some()
+            || self.iter().map(|port| port.settings.name.as_str()).chain(helpers).any(|name| link.is_named(name))
     }
 
     /// Whether XDP can copy packets. Its copies leave by the device map, which sees only ports that
@@ -292,6 +357,9 @@ impl Ports {
         let plans;
         (plans, self.wanted) = ports::plan(&settings, host);
         self.ports.iter_mut().zip(plans).for_each(|(port, plan)| port.plan = plan);
+        let named = self.ports.iter().filter_map(Port::named);
+        self.footprint =
+            named.flat_map(|link| lower_links(link, host).into_iter().chain([link])).collect();
         // What has failed or left is out of the tables before anything slow begins.
         self.judge(datapath, tables, host)?;
         let Some(filters) = &mut self.filters else { return Ok(()) };

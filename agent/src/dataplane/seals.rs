@@ -46,7 +46,7 @@ pub fn check_seals(link: LinkIndex, host: &Host) -> Result<()> {
         );
     }
     for place in seals(link, host) {
-        if let Some(cause) = hindrance(place) {
+        if let Ok(Some(cause)) = hindrance(place) {
             bail!("cannot attach a tc program to {}: {cause}", host.link_name(place.1));
         }
     }

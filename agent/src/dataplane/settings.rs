@@ -3,11 +3,12 @@
 use std::fs::File;
 use std::io::{self, Read};
 
-use weir_common::Settings;
 use weir_common::steering::{Flowlet, Steering};
+use weir_common::{Settings, sample};
 
+use super::refusals;
 use crate::config::Config;
-use crate::kernel::{Helper, Host, Made, sysctl};
+use crate::kernel::{Btf, Helper, Host, Made, sysctl};
 
 /// The interfaces that a configuration needs Weir to make. Dropping this removes those that are new.
 #[derive(Default)]
@@ -57,7 +58,8 @@ pub fn settings(
         rules: forwarding
             .rules
             .iter()
-            .map(|rule| rule.prefix.as_ref().map_or(1, Vec::len) as u16)
+            .filter(|rule| rule.mode.is_some())
+            .map(|rule| rule.selections().count() as u16)
             .sum(),
         hash_flow_label: forwarding.hash_flow_label.into(),
         hash_queue_pair: forwarding.hash_roce_qp.into(),
@@ -67,6 +69,14 @@ pub fn settings(
         steers_host: forwarding.host_traffic.unwrap_or_else(crate::preflight::has_tcx).into(),
         bgp_port: config.router.port.0 as u16,
         sets_priority: sysctl("ipv4/ip_forward_update_priority").is_ok_and(|it| it != "0").into(),
-        padding: 0,
+        actions: config.has_actions().into(),
+        sflow_threshold: config
+            .sflow
+            .as_ref()
+            .map_or(0, |it| sample::threshold(it.sampling_rate.0).into()),
+        devices: (!config.ports().is_empty() && Btf::is_usable())
+            .then(refusals::devices)
+            .and_then(Result::ok)
+            .unwrap_or_default(),
     })
 }

@@ -20,6 +20,8 @@ pub struct Wiring {
     inlets: BTreeMap<Inlet, Ingress>,
     /// The devices whose untagged frames XDP forwards.
     open: Vec<LinkIndex>,
+    /// The devices that XDP may send on, each with the first port that uses it.
+    senders: BTreeMap<LinkIndex, u16>,
 }
 
 impl Wiring {
@@ -91,6 +93,17 @@ impl Wiring {
             }
         }
 
+        let mut senders = BTreeMap::new();
+        for (number, port) in (0..).zip(ports) {
+            for &device in
+                port.stack().iter().flat_map(|stack| stack.devices.iter().chain(&port.link))
+            {
+                senders.entry(device).or_insert(number);
+            }
+        }
+        datapath.set_senders(&self.senders, &senders)?;
+        self.senders = senders;
+
         let mut map = inlet_table(datapath)?;
         for (gone, _) in self.inlets.extract_if(.., |inlet, _| !inlets.contains_key(inlet)) {
             map.remove(&gone.0)?;
@@ -110,6 +123,7 @@ pub fn open_loopback(datapath: &mut Datapath, tables: &Tables, mac: [u8; 6]) -> 
     const LOOPBACK: u32 = 1;
     let (mac, inlet) = (mac_word(mac), Inlet::new(LOOPBACK, Tag::NONE));
     datapath.set_port(0, LinkIndex(LOOPBACK))?;
+    datapath.screen()?.write(&[0], &[]);
     tables.index().ingress[ingress_slot(LOOPBACK)].set(ingress_word(mac));
     Ok(inlet_table(datapath)?.insert(inlet.0, [Ingress::new(mac, 0, 0).0, inlet.0], 0)?)
 }
@@ -124,7 +138,7 @@ const LEASE: Duration = Duration::from_secs(3);
 /// Ten times the longest that igb can be told to delay an interrupt.
 const DRAIN_TIME: Duration = Duration::from_millis(100);
 
-fn after(time: Duration) -> u64 {
+pub(super) fn after(time: Duration) -> u64 {
     let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map(Duration::from);
     (now.unwrap_or_default() + time).as_nanos() as u64
 }

@@ -1,18 +1,23 @@
 //! `weir doctor`: what on this host would stop Weir, slow it down or surprise its operator. It
 //! changes nothing.
 
+mod drivers;
+mod policy;
 mod ports;
+mod routes;
 
 use anyhow::Result;
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::config::Config;
+use crate::control::report::{Bypass, BypassKind, Counters};
+use crate::control::{Request, ask};
 use crate::dataplane::{self, Datapath};
-use crate::kernel::{Host, filters, sysctl};
+use crate::kernel::{Host, sysctl};
 use crate::ports::{Role, Settings, plan};
 use crate::preflight;
-use crate::text::{join, keywords};
+use crate::text::keywords;
 
 keywords! {
     /// How bad a finding is.
@@ -30,8 +35,9 @@ keywords! {
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Finding {
     /// `kernel`, `privileges`, `program`, `bpffs`, `forwarding`, `reverse-path`, `firewall`,
-    /// `routing-rules`, `interface`, `xdp`, `redirect`, `mtu`, `offloads`, `tc-filters` or
-    /// `bridge-netfilter`.
+    /// `routing-rules`, `ipsec`, `routes`, `source`, `neighbor-table`, `networkd`, `interface`,
+    /// `xdp`, `redirect`, `mtu`, `offloads`, `tc-filters`, `qdisc`, `queues`, `restart`, `refusals`,
+    /// `isolation` or `bridge-netfilter`.
     pub check: &'static str,
     /// The interface, if it concerns one.
     pub interface: Option<String>,
@@ -65,6 +71,17 @@ impl Finding {
     }
 }
 
+impl From<Bypass> for Finding {
+    fn from(Bypass { kind, interface, found, cure }: Bypass) -> Self {
+        let check = match kind {
+            BypassKind::Netfilter | BypassKind::Flowtable | BypassKind::Ipvs => "firewall",
+            BypassKind::TcFilter => "tc-filters",
+            BypassKind::Qdisc => "qdisc",
+        };
+        Self { interface, ..Self::warning(check, found, cure) }
+    }
+}
+
 /// Checks the host for a configuration.
 pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
     let mut findings = vec![
@@ -82,13 +99,16 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
     if findings.iter().all(|finding| finding.severity == Severity::Ok) {
         findings.push(program(config, host));
     }
-    findings.extend([file_system(config), forwarding(config), firewall(), routing_rules()]);
-    findings.extend(ports::examine(config, host));
+    let agent = ask::<Counters>(&config.router.run_dir, &Request::Counters).ok();
+    findings.push(file_system(config));
+    findings.extend(policy::examine(config, host));
+    findings.extend(routes::examine(config, host, agent.as_ref()));
+    findings.extend(ports::examine(config, host, agent.as_ref().map_or(&[], |it| &it.ports)));
     findings
 }
 
 fn program(config: &Config, host: &Host) -> Finding {
-    let (_, devices) = plan(&Settings::all(config), host);
+    let (_, devices) = plan(&Settings::all(config, host), host);
     let has_trunks = devices.values().any(|it| *it == Role::Trunk);
     let checks_offloads = devices.keys().any(|&it| dataplane::checks_offloads(it, host));
     let load = |checks_offloads| {
@@ -142,62 +162,5 @@ fn file_system(config: &Config) -> Finding {
             found,
             "run `mount -t bpf bpf /sys/fs/bpf`, and keep pin-dir below that",
         )
-    }
-}
-
-fn forwarding(config: &Config) -> Finding {
-    let names = ["ipv4/ip_forward", "ipv6/conf/all/forwarding"];
-    let off: Vec<_> =
-        names.into_iter().filter(|name| sysctl(name).is_ok_and(|value| value == "0")).collect();
-    if off.is_empty() {
-        Finding::ok("forwarding", "the kernel forwards what XDP passes to it")
-    } else if config.kernel.manage_sysctls {
-        Finding::ok("forwarding", "it is off, and Weir turns it on")
-    } else {
-        let settings = join(off.iter().map(|name| format!("net/{name}=1")), " ");
-        Finding::failure(
-            "forwarding",
-            "the kernel would drop what XDP passes to it",
-            format!("run `sysctl {settings}`, or set manage-sysctls = true"),
-        )
-    }
-}
-
-fn firewall() -> Finding {
-    let cure = "filter or translate on another router, or take the interfaces that need it out of [forwarding]";
-    match (filters::chains(), filters::legacy_tables()) {
-        (Err(error), _) => Finding::warning(
-            "firewall",
-            format!("cannot read the rules: {error}"),
-            "run `weir doctor` as root",
-        ),
-        (Ok(chains), _) if !chains.is_empty() => Finding::warning(
-            "firewall",
-            format!("XDP bypasses these chains: {}", join(chains, ", ")),
-            cure,
-        ),
-        (_, tables) if !tables.is_empty() => {
-            let found = format!(
-                "XDP bypasses any rules for forwarded packets in these tables of iptables-legacy: {}",
-                join(tables, ", ")
-            );
-            Finding::warning("firewall", found, cure)
-        }
-        _ => Finding::ok("firewall", "no rule applies to forwarded packets"),
-    }
-}
-
-fn routing_rules() -> Finding {
-    match filters::routing_rules() {
-        Ok(priorities) if !priorities.is_empty() => {
-            let found =
-                format!("XDP bypasses the `ip rule`s with priority {}", join(priorities, ", "));
-            Finding::warning(
-                "routing-rules",
-                found,
-                "route by the main table, or take the interfaces that need them out of [forwarding]",
-            )
-        }
-        _ => Finding::ok("routing-rules", "only the main table routes"),
     }
 }

@@ -1,12 +1,15 @@
 //! The checks on each port.
 
 use weir_common::overlay::OVERHEAD;
+use weir_common::screen::port_flag;
 
-use super::Finding;
+use super::{Finding, drivers};
+use crate::bypass::{self, Exposure};
 use crate::config::Config;
-use crate::control::report::{Counters, Hook, Verdict};
-use crate::control::{Request, ask};
-use crate::dataplane::{Bystanders, bystanders, check_seals};
+use crate::control::report::{self, Hook, Verdict};
+use crate::dataplane::{bystanders, check_seals};
+use crate::kernel::clsact::Direction;
+use crate::kernel::policy::port_flags;
 use crate::kernel::{Host, Link, LinkKind, sysctl};
 use crate::net::LinkIndex;
 use crate::ports::{self, Obstacle, Settings};
@@ -21,14 +24,13 @@ struct Port<'a> {
 }
 
 /// A running agent has attached, so its verdicts are given. Without one they are foreseen.
-pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
+pub fn examine(config: &Config, host: &Host, running: &[report::Port]) -> Vec<Finding> {
     let run_dir = &config.router.run_dir;
     let ours = State::read(run_dir).map(|state| state.ports).unwrap_or_default();
-    let running =
-        ask::<Counters>(run_dir, &Request::Counters).map(|it| it.ports).unwrap_or_default();
-    let (settings, largest) = (Settings::all(config), largest_packet(config, host));
+    let (settings, largest) = (Settings::all(config, host), largest_packet(config, host));
     let foreseen = ports::foresee(&settings, host, |name| ours.iter().any(|own| own == name));
-    let of_port = |(settings, verdict): (Settings, ports::Verdict)| {
+    let ((plans, _), mut exposures) = (ports::plan(&settings, host), Vec::new());
+    let of_port = |((settings, verdict), plan): ((Settings, ports::Verdict), ports::Plan)| {
         let name = settings.name.clone();
         let (ingress, egress, tense) = match running.iter().find(|port| port.name == name) {
             Some(port) => (port.ingress.clone(), port.egress.clone(), ""),
@@ -50,8 +52,18 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
                     port.offloads(ingress.hook == Hook::Xdp && !tense.is_empty()),
                     port.reverse_path(),
                 ];
-                findings.extend(port.filters(ingress.hook, settings.tenancy.is_some()));
-                if settings.tenancy.is_some() {
+                exposures.push(Exposure {
+                    name: name.clone(),
+                    link: index,
+                    below: bypass::below(index, plan.stack.as_ref().ok(), host),
+                    receives_by_xdp: ingress.hook == Hook::Xdp,
+                    sends_by_xdp: egress.hook == Hook::Xdp,
+                    is_tenants: settings.tenancy.is_some(),
+                });
+                findings.extend(running.iter().filter(|it| it.name == name).filter_map(refusals));
+                if settings.tenancy.is_none() {
+                    findings.extend(port.filters_ahead().filter(|_| ingress.hook == Hook::Tc));
+                } else {
                     findings.extend(port.bridge_filter());
                     findings.extend(port.seals());
                 }
@@ -80,7 +92,16 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
             .into_iter()
             .map(move |finding| Finding { interface: Some(name.clone()), ..finding })
     };
-    settings.into_iter().zip(foreseen).flat_map(of_port).collect()
+    let mut findings: Vec<_> =
+        settings.into_iter().zip(foreseen).zip(plans).flat_map(of_port).collect();
+    findings.extend(
+        bypass::of_ports(&exposures, &config.router.pin_dir)
+            .unwrap_or_default()
+            .into_iter()
+            .map(Finding::from),
+    );
+    findings.extend(of_devices(&exposures, host));
+    findings
 }
 
 /// Qualifies a verdict for XDP that no agent has tried.
@@ -126,24 +147,17 @@ impl Port<'_> {
         }
     }
 
-    fn filters(&self, hook: Hook, is_tenants: bool) -> Option<Finding> {
-        let Bystanders { ahead, behind } = bystanders(self.index, is_tenants);
-        if behind || ahead && hook == Hook::Xdp {
-            let cure = if is_tenants {
-                "apply them on the switch or in the guest at the other end"
-            } else {
-                "set xdp-mode = \"generic\", and put them before Weir's: as tcx programs from Linux 6.6"
-            };
-            let found = "other tc filters do not see the packets that Weir forwards";
-            return Some(Finding::warning("tc-filters", found, cure));
-        }
-        (ahead && !is_tenants).then(|| {
-            Finding::warning(
-                "tc-filters",
-                "other tc filters come before Weir's, and the kernel forwards what they accept",
-                "have them end in `continue`, or TC_ACT_UNSPEC, for packets that may pass",
-            )
-        })
+    /// Filters that run before tc's program see every packet, and keep from Weir what they accept.
+    fn filters_ahead(&self) -> Option<Finding> {
+        bystanders(self.index, Direction::Ingress, false, &self.config.router.pin_dir).ahead.then(
+            || {
+                Finding::warning(
+                    "tc-filters",
+                    "other tc filters come before Weir's, and the kernel forwards what they accept",
+                    "have them end in `continue`, or TC_ACT_UNSPEC, for packets that may pass",
+                )
+            },
+        )
     }
 
     fn seals(&self) -> Option<Finding> {
@@ -194,22 +208,66 @@ impl Port<'_> {
         }
     }
 
-    /// The kernel goes by the higher of the two settings.
     fn reverse_path(&self) -> Finding {
-        let name = &self.link.name;
-        let settings =
-            ["all", name].map(|scope| sysctl(&format!("ipv4/conf/{scope}/rp_filter")).ok());
-        if settings.into_iter().flatten().max().is_some_and(|value| value == "1") {
-            let found = "the strict filter drops passed packets that come by another path than replies take, and XDP applies none";
-            Finding::warning(
-                "reverse-path",
-                found,
-                format!("run `sysctl net/ipv4/conf/{name}/rp_filter=2`"),
-            )
+        let (name, has_address) = (&self.link.name, self.host.ipv4_on(self.index).is_some());
+        let flags = if self.link.names().any(|it| self.config.is_tenant_port(it)) {
+            0
         } else {
-            Finding::ok("reverse-path", "packets may come by any path")
+            port_flags(name, has_address)
+        };
+        let found = "drops the packets that come by another path than replies would take";
+        let turn_off =
+            format!("run `sysctl net/ipv4/conf/all/rp_filter=0 net/ipv4/conf/{name}/rp_filter=0`");
+        match flags & (port_flag::LOOSE | port_flag::STRICT) {
+            0 => Finding::ok("reverse-path", "packets may come by any path"),
+            port_flag::LOOSE => Finding::ok(
+                "reverse-path",
+                "packets may come by any path if their source has a route, which costs a second lookup",
+            ),
+            _ if has_address => Finding::warning(
+                "reverse-path",
+                format!("the strict filter {found}"),
+                format!("run `sysctl net/ipv4/conf/{name}/rp_filter=2`"),
+            ),
+            _ => Finding::warning(
+                "reverse-path",
+                format!("on a port without an IPv4 address, any rp_filter {found}"),
+                turn_off,
+            ),
         }
     }
+}
+
+/// What the devices of the ports that XDP uses call for.
+fn of_devices(exposures: &[Exposure], host: &Host) -> Vec<Finding> {
+    let devices = |port: &Exposure| {
+        let all = port.below.iter().chain([&port.link]).filter_map(|it| host.links.get(it));
+        all.filter(|link| link.kind == LinkKind::Device).collect::<Vec<_>>()
+    };
+    let receiving = exposures.iter().filter(|port| port.receives_by_xdp);
+    let cpus = receiving.flat_map(devices).flat_map(drivers::receiving_cpus).collect();
+    let of_port = |port: &Exposure| {
+        let queues = |link| {
+            drivers::queues(link, drivers::queue_count(link), &cpus).filter(|_| port.sends_by_xdp)
+        };
+        let each = devices(port).into_iter().flat_map(|link| {
+            [queues(link), drivers::restart(link).filter(|_| port.receives_by_xdp)]
+        });
+        each.flatten()
+            .map(|finding| Finding { interface: Some(port.name.clone()), ..finding })
+            .collect::<Vec<_>>()
+    };
+    exposures.iter().flat_map(of_port).collect()
+}
+
+fn refusals(port: &report::Port) -> Option<Finding> {
+    (port.refused > 0).then(|| {
+        Finding::warning(
+            "refusals",
+            format!("its driver has dropped {} frames that XDP sent to it", port.refused),
+            "lower its load or raise its ring by `ethtool -G`; if all are dropped, set redirect = \"never\"",
+        )
+    })
 }
 
 #[cfg(test)]

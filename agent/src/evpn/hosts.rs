@@ -54,8 +54,7 @@ impl Pe {
                 own.extend(
                     underlay
                         .config
-                        .interfaces
-                        .get(name)
+                        .interface(link.names())
                         .iter()
                         .flat_map(|port| &port.addresses)
                         .map(|address| address.0),

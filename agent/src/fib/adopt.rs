@@ -70,6 +70,8 @@ impl Fib {
 
     /// Takes from the tables that these replace what only their agent knew: BGP's true spreads.
     pub fn continue_from(&mut self, earlier: &Self, around: &Surroundings<'_>) {
+        self.overruled.clone_from(&earlier.overruled);
+        earlier.announced.iter().for_each(|prefix| self.set_announced(prefix, true, around));
         for (prefix, spread) in &earlier.bgp {
             self.set_bgp(prefix, Some(spread.clone()), around);
         }

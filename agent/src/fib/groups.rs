@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use weir_common::group::{GroupId, Span};
-use weir_common::next_hop::NextHopId;
+use weir_common::next_hop::{Neighbor, NextHopId};
 use weir_common::wrapper::Shape;
 
 use super::buckets::{self, Wanted};
@@ -19,7 +19,7 @@ use super::next_hops::NextHops;
 use super::pool::{Full, Runs, Slots, Usage};
 use super::{Surroundings, sequence};
 use crate::config::Config;
-use crate::dataplane::{Grace, Tables};
+use crate::dataplane::{Grace, GroupPorts, Tables};
 use crate::net::{Hop, Share, Spread};
 use crate::ports::Hook;
 
@@ -60,6 +60,7 @@ struct Version(u64);
 
 pub struct Groups {
     tables: Rc<Tables>,
+    ports: GroupPorts,
     /// Whether the first buckets are in turn, and not laid out so that flows stay put.
     is_interleaved: bool,
     pub next_hops: NextHops,
@@ -75,8 +76,9 @@ pub struct Groups {
 }
 
 impl Groups {
-    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>, config: &Config) -> Self {
+    pub fn new(tables: Rc<Tables>, ports: GroupPorts, grace: Rc<Grace>, config: &Config) -> Self {
         Self {
+            ports,
             is_interleaved: config.is_interleaved(),
             next_hops: NextHops::new(tables.clone(), grace.clone()),
             slots: Slots::new(config.tables.groups.0 as usize, grace.clone()),
@@ -196,6 +198,7 @@ impl Groups {
             let group = &self.groups[&id];
             let (old, live) = (group.span, self.live(&group.spread));
             let is_in_kernel = self.is_in_kernel(&group.spread, &live);
+            self.note_ports(id, &live);
             let table = match live == group.live {
                 true if is_in_kernel == group.is_in_kernel => continue,
                 true => self.tables.buckets_of(id),
@@ -262,6 +265,16 @@ impl Groups {
         true
     }
 
+    /// Tells the strict reverse-path check which ports a group leads through.
+    fn note_ports(&self, id: GroupId, live: &Wanted) {
+        let neighbors = live
+            .iter()
+            .map(|(id, _)| Neighbor(self.tables.next_hops[usize::from(id.0)].neighbor.get()));
+        let bits =
+            neighbors.filter(|it| it.is_on_port()).filter_map(|it| 1u64.checked_shl(it.port()));
+        self.ports[id.0 as usize].set(bits.fold(0, |all, bit| all | bit));
+    }
+
     fn is_in_kernel(&self, spread: &Spread, live: &Wanted) -> bool {
         let mut entries = spread.hops().filter_map(|hop| self.next_hops.get(hop));
         entries
@@ -317,6 +330,7 @@ impl Groups {
         let span = self.lanes.write(table).ok_or(Full::Buckets)?;
         let id = GroupId(self.slots.allocate().ok_or(Full::Groups)?);
         let is_in_kernel = self.is_in_kernel(spread, &live);
+        self.note_ports(id, &live);
         let held = self.lanes.program(id, span, &live, is_in_kernel);
         let version = self.next_version();
         self.groups.insert(

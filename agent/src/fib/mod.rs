@@ -33,6 +33,7 @@ pub use source::Source;
 pub use trie::Trie;
 use weir_common::Traffic;
 use weir_common::group::GroupId;
+use weir_common::next_hop::NextHopId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
 
@@ -67,6 +68,11 @@ pub struct Fib {
     metric: u32,
     bgp: PrefixMap<Arc<Spread>>,
     reserved: PrefixMap<Reason>,
+    /// The prefixes that this router originates.
+    announced: PrefixSet,
+    /// See [`Self::overruled`].
+    overruled: BTreeSet<IpNet>,
+    overrulings: Throttle,
     /// The addresses of the resolved neighbours.
     neighbors: PrefixSet,
     /// The prefixes that an earlier agent had from BGP, and that this one has not decided yet.
@@ -92,13 +98,21 @@ impl Fib {
         let grace = Rc::new(Grace::start()?);
         let mut fib = Self {
             trie: Trie::new(tables.clone(), grace.clone()),
-            groups: Groups::new(tables.clone(), grace.clone(), config),
+            groups: Groups::new(
+                tables.clone(),
+                around.datapath.group_ports(),
+                grace.clone(),
+                config,
+            ),
             grace,
             labels: Labels::new(tables.clone()),
             tables,
             metric: config.kernel.metric.0,
             bgp: PrefixMap::new(),
             reserved: reserved_prefixes().collect(),
+            announced: PrefixSet::new(),
+            overruled: BTreeSet::new(),
+            overrulings: Throttle::default(),
             neighbors: PrefixSet::new(),
             stale: PrefixSet::new(),
             homeless: BTreeSet::new(),
@@ -140,6 +154,14 @@ impl Fib {
             self.refresh_neighbors_in(prefix, around);
         }
         is_news
+    }
+
+    /// Says whether this router originates a prefix.
+    pub fn set_announced(&mut self, prefix: IpNet, is_announced: bool, around: &Surroundings<'_>) {
+        if if is_announced { self.announced.insert(prefix) } else { self.announced.remove(&prefix) }
+        {
+            self.refresh(prefix, around);
+        }
     }
 
     /// Gives a prefix a label outside the SRGB, or takes it away. Returns whether that is a change.
@@ -304,7 +326,11 @@ impl Fib {
         let on_port = |adjacency: &Adjacency| around.ports.in_underlay(adjacency.link).is_some();
         let source = self.source(prefix, around.host);
         let is_learned = matches!(source, Some(Source::Bgp(_)));
+        if matches!(source, Some(Source::Kernel(_))) || !self.overruled.is_empty() {
+            self.note_overruling(prefix, around.host);
+        }
         let wanted = source.map(|source| match source {
+            Source::Announced => Err(Reason::Announced),
             Source::Reserved(reason) => Err(reason),
             Source::Bgp(spread) => Ok(spread),
             Source::Neighbor(adjacency) if on_port(&adjacency) => {
@@ -404,6 +430,16 @@ impl Fib {
     /// The entry for a hop.
     pub fn next_hop(&self, hop: Hop) -> Option<&NextHop> {
         self.groups.next_hops.get(hop)
+    }
+
+    /// Whose an entry is, or last was.
+    pub fn hop_at(&self, id: NextHopId) -> Option<Hop> {
+        next_hops::hop_of(&self.tables, id)
+    }
+
+    /// Whether any entry is on a link.
+    pub fn has_next_hops_on(&self, link: LinkIndex) -> bool {
+        self.groups.next_hops.has_any_on(link)
     }
 
     /// Every entry, in order.

@@ -106,6 +106,12 @@ impl NextHops {
         onward.take_while(|hop| hop.to == adjacency).collect()
     }
 
+    /// Whether any hop is on a link.
+    pub fn has_any_on(&self, link: LinkIndex) -> bool {
+        let first = Adjacency { link, address: std::net::Ipv4Addr::UNSPECIFIED.into() };
+        self.entries.range(Hop::from(first)..).next().is_some_and(|(hop, _)| hop.to.link == link)
+    }
+
     /// The ports that copies leave through, if they may have changed since the last call.
     pub fn take_replicas(&mut self) -> Option<BTreeSet<Replica>> {
         if !std::mem::take(&mut self.replicas_changed) {
@@ -190,7 +196,11 @@ impl NextHops {
         }
 
         let entry = &self.tables.next_hops[usize::from(next_hop.id.0)];
-        let source = link.and_then(|link| Some((link.mac?, link.mtu)));
+        // IPv4 over such a next hop is held to it too, and the kernel forwards what lies between.
+        let ipv6_mtu =
+            around.host.ipv6_mtus.get(&adjacency.link).filter(|_| adjacency.address.is_ipv6());
+        let source = link
+            .and_then(|link| Some((link.mac?, ipv6_mtu.map_or(link.mtu, |&it| it.min(link.mtu)))));
         let (number, port) = around.ports.in_underlay(adjacency.link).unzip();
         let redirect = source.and(port).and_then(|port| port.redirect());
         let redirect = match encapsulation.is_replica {
@@ -202,13 +212,11 @@ impl NextHops {
         };
         // A packet reads these in the other order, so one that may be sent has a real source.
         if let Some((source_mac, mtu)) = source {
-            entry
-                .egress
-                .set(Egress::new(source_mac, mtu.saturating_sub(encapsulation.overhead())).0);
+            entry.egress.set(Egress::new(source_mac, encapsulation.room(mtu)).0);
         }
         entry
             .neighbor
-            .set(Neighbor::new(mac, number, redirect).wrapped(!encapsulation.is_plain()).0);
+            .set(Neighbor::new(mac, number, redirect).wrapped(encapsulation.reshapes()).0);
 
         next_hop.mac = mac;
         next_hop.failed = failed;

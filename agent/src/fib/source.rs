@@ -1,5 +1,6 @@
 //! Whose route a prefix follows: the choice that the kernel would make.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -8,6 +9,7 @@ use weir_common::reason::Reason;
 use super::Fib;
 use crate::kernel::{Host, KernelRoute, Reachability, RouteKind};
 use crate::net::{Adjacency, Spread};
+use crate::throttle::warn_throttled;
 
 /// Whose route a prefix follows.
 #[derive(Clone, Debug, PartialEq)]
@@ -16,6 +18,8 @@ pub enum Source {
     Reserved(Reason),
     /// Someone else's route in the kernel.
     Kernel(KernelRoute),
+    /// This router announces it and has no route to it, so only the kernel can know what it is for.
+    Announced,
     /// BGP's.
     Bgp(Arc<Spread>),
     /// It is a resolved neighbour on a connected subnet.
@@ -44,7 +48,34 @@ impl Fib {
                 self.neighbor(prefix, host).or_else(|| Some(Source::Kernel(route.clone())))
             }
             (None, Some(spread)) => Some(Source::Bgp(spread.clone())),
-            (None, None) => self.neighbor(prefix, host),
+            (None, None) => self
+                .neighbor(prefix, host)
+                .or_else(|| self.announced.contains(&prefix).then_some(Source::Announced)),
+        }
+    }
+
+    /// The kernel's route to a prefix, if it wins over one of BGP's.
+    pub fn overruling<'a>(&self, prefix: IpNet, host: &'a Host) -> Option<&'a KernelRoute> {
+        host.routes
+            .get(&prefix)
+            .filter(|route| route.metric <= self.metric && self.bgp.contains_key(&prefix))
+    }
+
+    /// The prefixes for which that is so, but for the host's own subnets.
+    pub fn overruled(&self) -> &BTreeSet<IpNet> {
+        &self.overruled
+    }
+
+    /// Keeps that list up to date for one prefix, and logs what joins it.
+    pub(super) fn note_overruling(&mut self, prefix: IpNet, host: &Host) {
+        match self.overruling(prefix, host).filter(|route| !route.is_automatic()) {
+            Some(route) if self.overruled.insert(prefix) => warn_throttled!(
+                self.overrulings,
+                %prefix, "{prefix}: the kernel's route `{}` wins over BGP's, whose metric is {}",
+                route.describe(prefix, host), self.metric
+            ),
+            Some(_) => {}
+            None => drop(self.overruled.remove(&prefix)),
         }
     }
 

@@ -15,7 +15,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use super::netlink::{Netlink, Request, emit};
 use super::rtnl::Rtnl;
-use super::{Address, Link, LinkKind, routes};
+use super::{Address, Link, LinkKind, addresses, routes};
 use crate::net::is_link_local;
 
 /// The metric that the route to each of an interface's subnets had.
@@ -47,7 +47,7 @@ pub fn restore_routes(name: &str, metrics: &Metrics) -> io::Result<()> {
     let mut primaries = BTreeMap::new();
     let mut renewed = Vec::new();
     for message in all {
-        let Some(own) = routes::address(message.clone()).filter(|it| !is_link_local(it.address))
+        let Some(own) = addresses::parse(message.clone()).filter(|it| !is_link_local(it.address))
         else {
             continue;
         };
@@ -83,7 +83,7 @@ pub fn restore_routes(name: &str, metrics: &Metrics) -> io::Result<()> {
 
 /// Removes and adds IPv6 addresses, since one takes away only the routes that it has made itself.
 fn renew(addresses: Vec<AddressMessage>, rtnl: &mut Rtnl, socket: &mut Netlink) -> io::Result<()> {
-    let own = addresses.iter().cloned().filter_map(routes::address);
+    let own = addresses.iter().cloned().filter_map(addresses::parse);
     let sourced = routes_from(&own.map(|it| it.address).collect::<Vec<_>>(), socket)?;
     // The kernel lists the newest first.
     for message in addresses.into_iter().rev() {

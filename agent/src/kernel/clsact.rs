@@ -1,5 +1,6 @@
 //! BPF filters on a clsact qdisc, which is how tc programs attach before Linux 6.6.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -157,6 +158,27 @@ pub fn remove_qdisc_if_empty(link: LinkIndex) -> io::Result<()> {
         Rtnl::open()?.execute(RouteNetlinkMessage::DelQueueDiscipline(qdisc(link)), 0)?;
     }
     Ok(())
+}
+
+/// The kind of a qdisc that somebody has given each interface for what it sends. The kernel's own
+/// defaults have no handle.
+pub fn chosen_qdiscs() -> io::Result<BTreeMap<LinkIndex, String>> {
+    let all = Rtnl::open()?.list(|handle| handle.qdisc().get().execute())?;
+    let chosen = all
+        .into_iter()
+        .filter(|it| it.header.handle != TcHandle::UNSPEC && it.header.parent != TcHandle::CLSACT);
+    let kind = |qdisc: TcMessage| {
+        let kind = qdisc
+            .attributes
+            .into_iter()
+            .find_map(|it| if let TcAttribute::Kind(kind) = it { Some(kind) } else { None });
+        Some((
+            LinkIndex(qdisc.header.index as u32),
+            kind.filter(|kind| !["noqueue", "mq"].contains(&kind.as_str()))?,
+        ))
+    };
+    // The root comes first, and is to be the one that is kept.
+    Ok(chosen.rev().filter_map(kind).collect())
 }
 
 fn qdisc(link: LinkIndex) -> TcMessage {

@@ -107,6 +107,14 @@ impl Offloads {
         own.map(state).max().unwrap_or_default()
     }
 
+    /// The offloads that make it so.
+    pub fn stripping_offloads(&self) -> Vec<&'static str> {
+        let is_on = |it: &&Feature| {
+            VLAN_STRIPPING.contains(&it.name) && (it.is_wanted || it.state == Offload::On)
+        };
+        self.0.iter().filter(is_on).map(|it| it.name).collect()
+    }
+
     /// Those that are on.
     pub fn on(&self) -> impl Iterator<Item = &'static str> {
         self.0.iter().filter(|it| it.state > Offload::Off).map(|it| it.name)

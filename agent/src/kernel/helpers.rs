@@ -12,7 +12,7 @@ use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth, LinkVxlan};
 use weir_common::overlay::VXLAN_PORT;
 
 use super::rtnl::Rtnl;
-use super::tuning::SYSCTL;
+use super::sysctls::SYSCTL;
 use super::{Change, Host, Link, LinkKind, ethtool};
 use crate::net::LinkIndex;
 

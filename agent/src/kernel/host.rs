@@ -5,9 +5,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
+use netlink_packet_route::route::RouteProtocol;
 
+use super::policy::{Authority, Exception};
 use super::{Link, LinkKind};
-use crate::net::{Adjacency, LinkIndex, PrefixMap, Spread};
+use crate::net::{Adjacency, Hop, LinkIndex, PrefixMap, Spread};
 
 /// What a driver says that it can do for XDP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +29,7 @@ pub struct XdpFeatures {
 }
 
 /// One of the host's addresses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
     /// The interface.
     pub link: LinkIndex,
@@ -64,8 +66,35 @@ pub struct KernelRoute {
     pub metric: u32,
     /// Whether it has nothing, such as an MTU or an encapsulation, that only the kernel applies.
     pub plain: bool,
+    /// The number of whoever added it.
+    pub protocol: u8,
+    /// Its own MTU.
+    pub mtu: Option<u32>,
+    /// Whether it puts a header around packets.
+    pub is_encapsulated: bool,
+}
+
+impl KernelRoute {
     /// Whether the kernel made it for one of the host's addresses.
-    pub automatic: bool,
+    pub fn is_automatic(&self) -> bool {
+        self.protocol == libc::RTPROT_KERNEL
+    }
+
+    /// The route much as `ip route` would print it.
+    pub fn describe(&self, prefix: IpNet, host: &Host) -> String {
+        let via = |hop: Hop| format!(" via {} dev {}", hop.to.address, host.link_name(hop.to.link));
+        let target = match &self.kind {
+            RouteKind::Via(spread) => spread.hops().take(4).map(via).collect(),
+            RouteKind::Connected(link) => format!(" dev {}", host.link_name(*link)),
+            RouteKind::Local => " local".into(),
+            RouteKind::Multicast | RouteKind::Other => String::new(),
+        };
+        format!(
+            "{prefix}{target} proto {} metric {}",
+            RouteProtocol::from(self.protocol).to_string().to_lowercase(),
+            self.metric
+        )
+    }
 }
 
 /// What a kernel route does.
@@ -98,6 +127,14 @@ pub enum Change {
     Route(Table, IpNet, Option<KernelRoute>),
     /// Something that Weir mirrored may have been removed.
     MirrorDisturbed,
+    /// The kernel may have dropped Weir's next hops on this interface, or may take them again.
+    NextHopsDisturbed(LinkIndex),
+    /// The route tables had to be read again.
+    Reread,
+    /// These are now the packets that one part of the host's policy has a say in.
+    Exceptions(Authority, Vec<Exception>),
+    /// The forwarding sysctls of this interface, or of any, have changed.
+    Sysctls(Option<LinkIndex>),
     /// A tc filter may have been removed from this interface, or from any.
     FiltersDisturbed(Option<LinkIndex>),
 }
@@ -121,6 +158,8 @@ pub struct Host {
     pub local: PrefixMap<KernelRoute>,
     /// The main table, without Weir's routes.
     pub routes: PrefixMap<KernelRoute>,
+    /// The IPv6 MTU of each port on which that is below the link's. The agent asks for it.
+    pub ipv6_mtus: HashMap<LinkIndex, u32>,
     /// The part of each busy port's bandwidth that FARE advertises. The agent measures it.
     pub headroom: HashMap<LinkIndex, f64>,
 }
@@ -147,7 +186,12 @@ impl Host {
             Change::Addresses(addresses) => self.addresses = addresses,
             Change::Route(Table::Local, prefix, route) => put!(self.local, prefix, route),
             Change::Route(Table::Main, prefix, route) => put!(self.routes, prefix, route),
-            Change::MirrorDisturbed | Change::FiltersDisturbed(_) => {}
+            Change::MirrorDisturbed
+            | Change::NextHopsDisturbed(_)
+            | Change::Reread
+            | Change::Exceptions(..)
+            | Change::Sysctls(_)
+            | Change::FiltersDisturbed(_) => {}
         }
     }
 
@@ -177,9 +221,9 @@ impl Host {
         owned.map(|(&index, link)| (index, link))
     }
 
-    /// The interface of this name.
+    /// The interface with this name, or this alternative name.
     pub fn link_named(&self, name: &str) -> Option<(LinkIndex, &Link)> {
-        self.links.iter().find(|(_, link)| link.name == name).map(|(&index, link)| (index, link))
+        self.links.iter().find(|(_, link)| link.is_named(name)).map(|(&index, link)| (index, link))
     }
 
     /// An interface's name, or its number if it has gone.
@@ -203,7 +247,7 @@ impl Host {
         self.links.get(&index).is_none_or(|link| {
             !is_vrf(index)
                 && !link.controller.is_some_and(is_vrf)
-                && !self.lent.contains(&link.name)
+                && !link.names().any(|name| self.lent.contains(name))
         })
     }
 

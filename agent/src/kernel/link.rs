@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use netlink_packet_core::DefaultNla;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::link::{
     BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
     LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
-    MiiStatus, VlanFlags, XdpAttached,
+    MiiStatus, Prop, VlanFlags, XdpAttached,
 };
 use rtnetlink::{LinkGetRequest, LinkUnspec};
 use weir_common::port::Tag;
@@ -22,6 +23,8 @@ use crate::net::LinkIndex;
 pub struct Link {
     /// Its name.
     pub name: String,
+    /// Its alternative names.
+    pub other_names: Vec<String>,
     /// What kind of interface it is.
     pub kind: LinkKind,
     /// The name of its driver.
@@ -112,6 +115,16 @@ pub enum Membership {
 }
 
 impl Link {
+    /// Its name, and then its alternative names.
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.name).chain(&self.other_names)
+    }
+
+    /// Whether it has this among them.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.names().any(|own| own == name)
+    }
+
     /// Reads an interface as it is now.
     pub fn read(index: LinkIndex) -> io::Result<Self> {
         Ok(find(&mut Rtnl::open()?, |all| all.match_index(index.0))?.1.with_driver())
@@ -119,7 +132,7 @@ impl Link {
 
     /// The same by its name.
     pub(super) fn read_named(name: &str) -> io::Result<(LinkIndex, Self)> {
-        let (index, link) = find(&mut Rtnl::open()?, |all| all.match_name(name))?;
+        let (index, link) = find(&mut Rtnl::open()?, |all| by_name(all, name))?;
         Ok((index, link.with_driver()))
     }
 
@@ -152,6 +165,10 @@ impl Link {
         for attribute in attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::PropList(list) => {
+                    let name = |it| if let Prop::AltIfName(name) = it { Some(name) } else { None };
+                    link.other_names = list.into_iter().filter_map(name).collect();
+                }
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::Controller(index) => {
                     link.controller = (index != 0).then_some(LinkIndex(index))
@@ -253,10 +270,26 @@ pub fn find(
     }
 }
 
-/// Has an interface take frames for any address, or not. Returns whether that changed it.
+/// The kernel looks up any of an interface's names, and takes a long one only in this attribute.
+fn by_name(all: LinkGetRequest, name: &str) -> LinkGetRequest {
+    let mut one = all.match_name("");
+    let attributes = &mut one.message_mut().attributes;
+    attributes.retain(|it| !matches!(it, LinkAttribute::IfName(_)));
+    let value = [name.as_bytes(), &[0]].concat();
+    attributes.push(LinkAttribute::Other(DefaultNla::new(libc::IFLA_ALT_IFNAME, value)));
+    one
+}
+
+/// Whether somebody has asked an interface to take frames for any address.
+pub fn is_promiscuous(name: &str) -> io::Result<bool> {
+    let found = Rtnl::open()?.list(|handle| by_name(handle.link().get(), name).execute())?;
+    Ok(found.iter().all(|link| link.header.flags.contains(LinkFlags::Promisc)))
+}
+
+/// Has an interface do so, or not. Returns whether that changed it.
 pub fn set_promiscuous(name: &str, on: bool) -> io::Result<bool> {
     let mut rtnl = Rtnl::open()?;
-    let (index, _) = find(&mut rtnl, |all| all.match_name(name))?;
+    let (index, _) = find(&mut rtnl, |all| by_name(all, name))?;
     set_flag(&mut rtnl, index, LinkFlags::Promisc, on)
 }
 

@@ -90,14 +90,14 @@ impl Subject for Links {
         Ok(())
     }
 
-    fn patience(&self) -> Option<Duration> {
+    fn period(&self) -> Option<Duration> {
         let ports = self.watched.borrow().len() as u32;
         Some((CARRIER_POLL / 20 * ports).max(CARRIER_POLL))
     }
 
     /// The kernel announces most changes of carrier at most once a second, and not every change in
     /// a bond, but tells when asked.
-    fn idle(&mut self, changes: &mut Vec<Change>) {
+    fn poll(&mut self, changes: &mut Vec<Change>) {
         let watched = self.watched.borrow().clone();
         for index in watched {
             let can_change = |link: &&Link| link.has_carrier || link.membership.is_some();

@@ -3,11 +3,13 @@
 //! The kernel is far slower than the BPF maps, so a thread of its own does this. The router
 //! leaves the newest state of each changed prefix in a table, and never waits.
 
+use std::net::IpAddr;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
+use foldhash::HashSet;
 use ipnet::IpNet;
 use libc::{RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
@@ -19,7 +21,7 @@ use netlink_packet_route::route::{
 use super::netlink::{Netlink, Request, emit};
 use super::next_hops::{ObjectId, Objects};
 use super::{PROTOCOL, RouteLock, Table, routes};
-use crate::net::{PrefixMap, PrefixSet, Spread};
+use crate::net::{LinkIndex, PrefixMap, PrefixSet, Spread};
 use crate::throttle::{Throttle, warn_throttled};
 
 /// Routes in one system call.
@@ -44,6 +46,9 @@ type Wanted = PrefixMap<Option<Mirrored>>;
 struct Inbox {
     routes: Wanted,
     audit: bool,
+    /// The links whose next hops the kernel may have dropped, or may now take.
+    links: HashSet<LinkIndex>,
+    sources: Vec<IpAddr>,
     sweep: bool,
     stop: bool,
     /// Routes that the thread has taken and not yet written.
@@ -110,6 +115,16 @@ impl Mirror {
         self.exchange.post(|inbox| inbox.audit = true);
     }
 
+    /// The same for the next hops on one link, and for the routes only if they have lost all theirs.
+    pub fn audit_link(&self, link: LinkIndex) {
+        self.exchange.post(|inbox| _ = inbox.links.insert(link));
+    }
+
+    /// Makes these the routes' preferred sources. The kernel takes only addresses that the host has.
+    pub fn set_sources(&self, sources: Vec<IpAddr>) {
+        self.exchange.post(|inbox| inbox.sources = sources);
+    }
+
     /// Has whatever an earlier agent left removed, once the routes set so far are written.
     pub fn sweep(&mut self) {
         self.flush();
@@ -147,6 +162,7 @@ struct Route {
 struct Writer {
     metric: u32,
     lock: RouteLock,
+    sources: Vec<IpAddr>,
     objects: Objects,
     routes: PrefixMap<Route>,
     /// An earlier agent's routes, which stay until they are replaced or swept.
@@ -160,6 +176,7 @@ impl Writer {
         Ok(Self {
             metric,
             lock,
+            sources: Vec::new(),
             objects: Objects::new(Netlink::route()?),
             routes: PrefixMap::new(),
             inherited: PrefixSet::new(),
@@ -180,10 +197,13 @@ impl Writer {
             inbox.taken = left;
             let sweep = left == 0 && mem::take(&mut inbox.sweep);
             let retry = retry_at.take_if(|at| *at <= Instant::now()).is_some();
-            let audit = mem::take(&mut inbox.audit) || sweep || retry;
+            let audit =
+                mem::take(&mut inbox.audit) || sweep || retry || self.sources != inbox.sources;
+            let links = mem::take(&mut inbox.links);
+            self.sources.clone_from(&inbox.sources);
             if inbox.stop {
                 return;
-            } else if left == 0 && !audit {
+            } else if left == 0 && !audit && links.is_empty() {
                 let rest = retry_at.map_or(Duration::MAX, |at| at - Instant::now());
                 drop(exchange.wake.wait_timeout(inbox, rest));
                 continue;
@@ -193,6 +213,8 @@ impl Writer {
             self.sweeping |= sweep;
             let batch: Vec<_> = work.by_ref().take(BATCH).collect();
             left -= batch.len();
+            let audit =
+                audit || self.objects.uses_any(&links) && self.objects.audit(false).unwrap_or(true);
             let audited = if audit { self.audit() } else { Ok(()) };
             let outcome = self.write(batch).and(audited);
             if let Some(error) = self.objects.error.take().or(outcome.err()) {
@@ -209,9 +231,7 @@ impl Writer {
         let (mut prefixes, mut requests, mut replaced) = (Vec::new(), Vec::new(), Vec::new());
         for (prefix, wanted) in changes {
             wanted.iter().for_each(|wanted| self.objects.acquire(&wanted.spread));
-            let group = wanted
-                .as_ref()
-                .and_then(|wanted| Some((self.objects.id_of(&wanted.spread)?, wanted.mtu)));
+            let group = wanted.as_ref().and_then(|wanted| self.target(prefix, wanted));
             let old = match wanted {
                 Some(wanted) => {
                     self.routes.insert(prefix, Route { wanted, present: group.is_some() })
@@ -232,6 +252,13 @@ impl Writer {
         outcome
     }
 
+    /// `None` while the kernel has none of the route's next hops.
+    fn target(&self, prefix: IpNet, wanted: &Mirrored) -> Option<Target> {
+        let source =
+            self.sources.iter().copied().find(|it| it.is_ipv4() == prefix.addr().is_ipv4());
+        Some(Target { group: self.objects.id_of(&wanted.spread)?, mtu: wanted.mtu, source })
+    }
+
     fn send(&mut self, prefixes: &[IpNet], requests: &[Request]) -> io::Result<()> {
         let _quiet = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         let mut outcome = Ok(());
@@ -250,28 +277,26 @@ impl Writer {
     /// Compares the kernel's copy with what it should be, and mends the differences.
     fn audit(&mut self) -> io::Result<()> {
         self.objects.audit(false)?;
-        let mut found = PrefixMap::<Option<ObjectId>>::new();
+        let mut found = PrefixMap::<(Option<ObjectId>, Option<IpAddr>)>::new();
         let mut strays = Vec::new();
         self.objects.socket().dump(RTM_GETROUTE, routes::HEADER, |message| {
             let ours = Some(message).filter(|&message| routes::is_ours(message));
-            let Some(routes::Parsed { key: (Table::Main, prefix), metric, next_hop_id, .. }) =
-                ours.and_then(routes::parse)
-            else {
-                return;
-            };
-            if metric == self.metric && self.routes.contains_key(&prefix) {
-                found.insert(prefix, next_hop_id);
+            let Some(((Table::Main, prefix), entry)) = ours.and_then(routes::parse) else { return };
+            if entry.metric == self.metric && self.routes.contains_key(&prefix) {
+                found.insert(prefix, (entry.object, entry.preferred_source));
             } else {
-                strays.push((prefix, metric));
+                strays.push((prefix, entry.metric));
             }
         })?;
 
         let mut stale = Vec::new();
         for (prefix, route) in self.routes.iter_mut() {
-            let has = found.get(&prefix).copied();
-            route.present = has.is_some();
-            if has != self.objects.id_of(&route.wanted.spread).map(Some) {
-                stale.push((prefix, Some(route.wanted.clone())));
+            route.present = found.contains_key(&prefix);
+        }
+        for (prefix, Route { wanted, .. }) in self.routes.iter() {
+            let target = self.target(prefix, wanted).map(|it| (Some(it.group), it.source));
+            if found.get(&prefix) != target.as_ref() {
+                stale.push((prefix, Some(wanted.clone())));
             }
         }
         let inherited =
@@ -294,13 +319,16 @@ impl Writer {
     }
 }
 
-/// Points a prefix at a group with an MTU, or deletes it. Only a route known to be Weir's is replaced.
-fn request(
-    prefix: IpNet,
-    metric: u32,
-    group: Option<(ObjectId, Option<u32>)>,
-    present: bool,
-) -> Request {
+/// What a route in the kernel says.
+#[derive(Clone, Copy)]
+struct Target {
+    group: ObjectId,
+    mtu: Option<u32>,
+    source: Option<IpAddr>,
+}
+
+/// Points a prefix at a target, or deletes it. Only a route known to be Weir's is replaced.
+fn request(prefix: IpNet, metric: u32, target: Option<Target>, present: bool) -> Request {
     let mut message = RouteMessage::default();
     let header = &mut message.header;
     header.address_family =
@@ -310,12 +338,13 @@ fn request(
     header.protocol = PROTOCOL.into();
     message.attributes =
         vec![RouteAttribute::Destination(prefix.addr().into()), RouteAttribute::Priority(metric)];
-    let Some((group, mtu)) = group else {
+    let Some(Target { group, mtu, source }) = target else {
         message.header.scope = RouteScope::NoWhere;
         return Request(RTM_DELROUTE, 0, emit(&message));
     };
     message.header.kind = RouteType::Unicast;
     message.attributes.push(RouteAttribute::NhId(group.0));
+    message.attributes.extend(source.map(|source| RouteAttribute::PrefSource(source.into())));
     if let Some(mtu) = mtu {
         // IPv6 forwarding heeds only a locked MTU.
         let lock = prefix.addr().is_ipv6().then_some(RouteMetric::Lock(LOCK_MTU));

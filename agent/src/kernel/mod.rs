@@ -2,8 +2,10 @@
 //!
 //! Three threads follow the kernel and report [`Change`]s, from which the router keeps a [`Host`].
 //! They are separate so that reading a large route table never delays news of a lost carrier.
+//! Two others follow the host's [`policy`], and never wait for the router.
 //! Two more write to it: the [`Mirror`] and the [`Prober`]. Each uses a blocking socket.
 
+mod addresses;
 mod automatic;
 mod btf;
 pub mod clsact;
@@ -17,12 +19,15 @@ mod link;
 mod links;
 mod mirror;
 mod monitor;
+pub mod neighbor_table;
 mod netlink;
 mod next_hops;
+pub mod policy;
 mod prober;
 mod quarantine;
 mod routes;
 mod rtnl;
+mod sysctls;
 mod tuning;
 
 use std::io;
@@ -36,10 +41,11 @@ pub use host::{Address, Change, Host, KernelRoute, Reachability, RouteKind, Tabl
 pub use injector::Injector;
 pub use link::{BondPolicy, Link, LinkKind, Membership, with_mtu};
 pub use mirror::{Mirror, Mirrored, remove_mirrored};
-pub use prober::Prober;
+pub use prober::{Check, Prober};
 pub use quarantine::Quarantine;
+pub use sysctls::{apply_sysctls, sysctl};
 use tokio::sync::{mpsc, watch};
-pub use tuning::{Tuning, sysctl};
+pub use tuning::Tuning;
 
 use crate::net::{LinkIndex, is_link_local};
 
@@ -72,7 +78,10 @@ impl Kernel {
         let host = Host::gather(
             links::Links::new(watched.subscribe())?,
             routes::Routes::new(mirror.port(), lock)?,
-            |name, subject| monitor::start(name, subject, sender.clone()),
+            |name, subject| {
+                let sender = sender.clone();
+                monitor::start(name, subject, move |changes| sender.blocking_send(changes).is_ok())
+            },
         )?;
         Ok((host, Self { changes, mirror, prober: Prober::start()?, watched }))
     }

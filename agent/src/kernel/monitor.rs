@@ -7,7 +7,6 @@ use std::{io, thread};
 
 use foldhash::HashMap;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use tokio::sync::mpsc;
 
 use super::Change;
 use super::netlink::{Message, Netlink};
@@ -34,13 +33,13 @@ pub trait Subject: Send + 'static {
     /// [`Self::read_all`].
     fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Track;
 
-    /// How long to wait for a notification before [`Self::idle`]; by default for ever.
-    fn patience(&self) -> Option<Duration> {
+    /// The time between two calls of [`Self::poll`]; by default there are none.
+    fn period(&self) -> Option<Duration> {
         None
     }
 
-    /// Nothing has been heard for a while.
-    fn idle(&mut self, _changes: &mut Vec<Change>) {}
+    /// Asks for what the kernel does not announce. Notifications do not put this off.
+    fn poll(&mut self, _changes: &mut Vec<Change>) {}
 
     /// Notifications were lost.
     fn overrun(&self, _changes: &mut Vec<Change>) {}
@@ -57,20 +56,26 @@ pub fn read(subject: &mut dyn Subject) -> io::Result<Vec<Change>> {
     Ok(changes)
 }
 
-/// Returns the present state, and sends later changes from a new thread.
+/// Returns the present state, and gives later changes to `sink` on a new thread, for as long as
+/// that returns `true`.
 pub fn start(
     name: &'static str,
     mut subject: Box<dyn Subject>,
-    sender: mpsc::Sender<Vec<Change>>,
+    mut sink: impl FnMut(Vec<Change>) -> bool + Send + 'static,
 ) -> io::Result<Vec<Change>> {
     let mut events = subject.subscribe()?;
     let initial = read(&mut *subject)?;
     crate::process::spawn(name, move || {
-        let (mut sync, mut racing) = (Track::Kept, true);
+        let (mut sync, mut racing, mut polled) = (Track::Kept, true, Instant::now());
         loop {
             let (mut changes, mut pause) = (Vec::new(), Duration::ZERO);
             if sync == Track::Kept {
-                sync = follow(name, &mut *subject, &mut events, racing, &mut changes);
+                let due = subject.period().map(|period| polled + period);
+                sync = follow(name, &mut *subject, &mut events, racing, due, &mut changes);
+                if due.is_some_and(|due| due <= Instant::now()) {
+                    subject.poll(&mut changes);
+                    polled = Instant::now();
+                }
                 racing = false;
             } else {
                 // What is queued is older than what is about to be read.
@@ -88,7 +93,7 @@ pub fn start(
                 // Under constant churn, this leaves the kernel half of the time.
                 pause = pause.max(started.elapsed());
             }
-            if !changes.is_empty() && sender.blocking_send(changes).is_err() {
+            if !changes.is_empty() && !sink(changes) {
                 return;
             }
             thread::sleep(pause);
@@ -102,14 +107,14 @@ fn follow(
     subject: &mut dyn Subject,
     events: &mut Netlink,
     racing: bool,
+    due: Option<Instant>,
     changes: &mut Vec<Change>,
 ) -> Track {
     let mut sync = Track::Kept;
-    let timeout = PollTimeout::from(subject.patience().map(|time| time.as_millis() as u16));
-    if !racing
-        && poll(&mut [PollFd::new(events.socket.as_fd(), PollFlags::POLLIN)], timeout) == Ok(0)
-    {
-        subject.idle(changes);
+    let left = due.map(|due| due.saturating_duration_since(Instant::now()));
+    let timeout = PollTimeout::from(left.map(|left| left.as_micros().div_ceil(1000) as u16));
+    if !racing {
+        let _ = poll(&mut [PollFd::new(events.socket.as_fd(), PollFlags::POLLIN)], timeout);
     }
     for _ in 0..BATCH {
         let more = events.receive(false, |message| {
@@ -118,8 +123,8 @@ fn follow(
             }
         });
         match more {
-            Ok(true) => {}
-            Ok(false) => break,
+            Ok(true) if due.is_none_or(|due| Instant::now() < due) => {}
+            Ok(_) => break,
             Err(error) => {
                 tracing::warn!(
                     "lost notifications of the kernel's {name} ({error}); resynchronising"

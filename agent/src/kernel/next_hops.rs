@@ -8,18 +8,21 @@ use foldhash::{HashMap, HashSet};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 
 use super::PROTOCOL;
-use super::netlink::{Netlink, Request, number, put_attribute};
-use crate::net::{Adjacency, Spread, exact_total, octets};
+use super::netlink::{Message, Netlink, Request, number, put_attribute};
+use super::routes::Gateway;
+use crate::net::{Adjacency, LinkIndex, Spread, exact_total, from_octets, octets};
 
 // From include/uapi/linux/nexthop.h and rtnetlink.h; netlink-packet-route has none of this.
-const NEW: u16 = 104;
-const DELETE: u16 = 105;
-const GET: u16 = 106;
-const HEADER: usize = 8;
+pub const NEW: u16 = 104;
+pub const DELETE: u16 = 105;
+pub const GET: u16 = 106;
+pub const HEADER: usize = 8;
 const ID: u16 = 1;
 const GROUP: u16 = 2;
 const INTERFACE: u16 = 5;
 const GATEWAY: u16 = 6;
+const ENCAPSULATION: u16 = 8;
+const PROTOCOL_OFFSET: usize = 2;
 const ON_LINK: u32 = 4;
 
 /// Weights have 16 bits since Linux 6.12, and 8 before.
@@ -32,6 +35,37 @@ const FIRST_ID: u32 = (PROTOCOL as u32) << 24;
 /// The number of a next-hop object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ObjectId(pub u32);
+
+/// Somebody else's next-hop object.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Object {
+    Single(Gateway),
+    /// Its members, each with its weight.
+    Group(Vec<(ObjectId, u32)>),
+    /// It has no interface.
+    Blackhole,
+}
+
+/// Reads an object, unless it is Weir's.
+pub fn foreign(message: Message<'_>) -> Option<(ObjectId, Object)> {
+    let field = |kind| message.attribute(HEADER, kind);
+    let member = |&[a, b, c, d, low, high, ..]: &[u8; 8]| {
+        (ObjectId(u32::from_ne_bytes([a, b, c, d])), u32::from(u16::from_le_bytes([low, high])) + 1)
+    };
+    let object = match (field(GROUP), field(INTERFACE).and_then(number)) {
+        _ if message.payload.get(PROTOCOL_OFFSET) == Some(&PROTOCOL) => return None,
+        (Some(members), _) => Object::Group(members.as_chunks().0.iter().map(member).collect()),
+        (None, Some(link)) => Object::Single(Gateway {
+            link: LinkIndex(link),
+            address: field(GATEWAY).and_then(from_octets),
+            weight: 1,
+            is_dead: false,
+            is_encapsulated: field(ENCAPSULATION).is_some(),
+        }),
+        (None, None) => Object::Blackhole,
+    };
+    Some((ObjectId(number(field(ID)?)?), object))
+}
 
 struct Hop {
     id: ObjectId,
@@ -80,6 +114,11 @@ impl Objects {
         self.groups.get(spread).filter(|group| !group.members.is_empty()).map(|group| group.id)
     }
 
+    /// Whether any next hop is on one of these links.
+    pub fn uses_any(&self, links: &HashSet<LinkIndex>) -> bool {
+        !links.is_empty() && self.hops.keys().any(|hop| links.contains(&hop.link))
+    }
+
     /// Counts one more route on a spread, creating its objects if it is the first.
     pub fn acquire(&mut self, spread: &Arc<Spread>) {
         if let Some(group) = self.groups.get_mut(spread) {
@@ -123,8 +162,8 @@ impl Objects {
     }
 
     /// Restores what the kernel has dropped, as it does when a link loses carrier. With `sweep`,
-    /// also removes what an earlier agent left.
-    pub fn audit(&mut self, sweep: bool) -> io::Result<()> {
+    /// also removes what an earlier agent left. Returns whether a group was missing, and so its routes.
+    pub fn audit(&mut self, sweep: bool) -> io::Result<bool> {
         let mut ours = HashMap::<ObjectId, Vec<ObjectId>>::default();
         let mut taken = HashSet::default();
         self.socket.dump(GET, HEADER, |message| {
@@ -133,7 +172,7 @@ impl Objects {
                 return;
             };
             taken.insert(id);
-            if message.payload.get(2) == Some(&PROTOCOL) {
+            if message.payload.get(PROTOCOL_OFFSET) == Some(&PROTOCOL) {
                 let members = field(GROUP).unwrap_or_default().chunks(8);
                 ours.insert(id, members.filter_map(number).map(ObjectId).collect());
             }
@@ -150,12 +189,13 @@ impl Objects {
             self.taken.insert(group.id);
             group.members = ours.remove(&group.id).unwrap_or_default();
         }
+        let was_missing = self.groups.values().any(|group| group.members.is_empty());
         let spreads: Vec<_> = self.groups.keys().cloned().collect();
         spreads.iter().for_each(|spread| self.write_group(spread));
         if sweep {
             ours.into_keys().for_each(|id| self.delete(id));
         }
-        Ok(())
+        Ok(was_missing)
     }
 
     fn fresh_id(&mut self) -> ObjectId {

@@ -15,18 +15,35 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use super::rtnl::Rtnl;
 use crate::net::Adjacency;
+use crate::throttle::{Throttle, warn_throttled};
+
+/// What is done about a neighbour's entry.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Check {
+    /// The neighbour has to answer ARP or a solicitation.
+    Ask,
+    /// It has just shown in another way that it gets what is sent to its address (RFC 4861
+    /// section 7.3.1). Asking could only cost the host an entry that works.
+    Confirm,
+}
 
 /// The router's end of the thread that probes.
-pub struct Prober(SyncSender<Vec<Adjacency>>);
+pub struct Prober(SyncSender<Vec<(Adjacency, Check)>>);
 
 impl Prober {
     pub(super) fn start() -> io::Result<Self> {
-        let (sender, batches) = mpsc::sync_channel::<Vec<Adjacency>>(256);
+        let (sender, batches) = mpsc::sync_channel::<Vec<(Adjacency, Check)>>(256);
         let mut socket = Rtnl::open()?;
         crate::process::spawn("prober", move || {
-            for adjacency in batches.iter().flatten() {
-                if let Err(error) = probe(&mut socket, adjacency) {
-                    tracing::debug!("cannot probe {}: {error}", adjacency.address);
+            let mut warnings = Throttle::default();
+            for (adjacency @ Adjacency { address, .. }, check) in batches.iter().flatten() {
+                match probe(&mut socket, adjacency, check) {
+                    Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => warn_throttled!(
+                        warnings,
+                        "cannot resolve {address}, since the kernel's neighbour table is full; raise its gc_thresh3"
+                    ),
+                    Err(error) => tracing::debug!("cannot probe {address}: {error}"),
+                    Ok(()) => {}
                 }
             }
         })?;
@@ -34,14 +51,14 @@ impl Prober {
     }
 
     /// Probes these neighbours, unless the thread is far behind; the router asks again regularly.
-    pub fn probe(&self, adjacencies: Vec<Adjacency>) {
-        if !adjacencies.is_empty() {
-            let _ = self.0.try_send(adjacencies);
+    pub fn probe(&self, checks: Vec<(Adjacency, Check)>) {
+        if !checks.is_empty() {
+            let _ = self.0.try_send(checks);
         }
     }
 }
 
-fn probe(socket: &mut Rtnl, adjacency: Adjacency) -> io::Result<()> {
+fn probe(socket: &mut Rtnl, adjacency: Adjacency, check: Check) -> io::Result<()> {
     let mut message = NeighbourMessage::default();
     let (family, address) = match adjacency.address {
         IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
@@ -63,6 +80,15 @@ fn probe(socket: &mut Rtnl, adjacency: Adjacency) -> io::Result<()> {
     match state {
         _ if flags.contains(NeighbourFlags::ExtLearned) => return Ok(()),
         NeighbourState::None | NeighbourState::Failed => message.header.flags = NeighbourFlags::Use,
+        NeighbourState::Reachable
+        | NeighbourState::Stale
+        | NeighbourState::Delay
+        | NeighbourState::Probe
+            if check == Check::Confirm =>
+        {
+            message.header.state = NeighbourState::Reachable;
+            message.header.flags = flags;
+        }
         // The address stays usable while the kernel asks the neighbour to confirm it.
         NeighbourState::Reachable | NeighbourState::Stale | NeighbourState::Delay => {
             message.header.state = NeighbourState::Probe;

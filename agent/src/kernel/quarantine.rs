@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use super::Link;
 use super::link::set_enabled;
-use super::tuning::SYSCTL;
+use super::sysctls::SYSCTL;
 use crate::net::LinkIndex;
 
 /// The interfaces that Weir has taken down, and is to bring up again.

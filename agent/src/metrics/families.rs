@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::bfd;
-use crate::control::report::{Counters, Group, Neighbor, Overview, Port, Table};
+use crate::control::report::{BypassKind, Counters, Group, Neighbor, Overview, Port, Table};
 
 /// With fewer samples, a group's error would be mostly that of sampling.
 const ENOUGH_SAMPLES: u64 = 200;
@@ -52,6 +52,9 @@ const PORTS: &[Row<Port>] = &[
         Some(it.packets as f64)
     }),
     ("port_sent_bytes_total", "Their bytes, from the IP header on.", |it| Some(it.bytes as f64)),
+    ("port_refused_packets_total", "The redirected frames that its driver has dropped.", |it| {
+        Some(it.refused as f64)
+    }),
 ];
 
 const TABLES: &[Row<Table>] = &[
@@ -83,6 +86,15 @@ const ROUTER: &[Row<Counters>] = &[
     ("restarting", "Whether the agent waits for its neighbours after a restart.", |it| {
         flag(it.restarting)
     }),
+    ("overruled_prefixes", "The BGP prefixes for which a route of the kernel's wins.", |it| {
+        Some(it.overruled_prefixes as f64)
+    }),
+    ("kernel_rereads_total", "How often the kernel's route tables were read again.", |it| {
+        Some(it.kernel_rereads as f64)
+    }),
+    ("lost_samples_total", "The samples that sFlow could not send.", |it| {
+        Some(it.lost_samples? as f64)
+    }),
     ("bmp_up", "Whether the BMP collector is connected.", |it| flag(it.bmp_connected?)),
 ];
 
@@ -100,6 +112,16 @@ pub fn render(Overview { neighbors, counters, groups }: &Overview) -> Result<Str
         "The packets that XDP passed to the kernel, or dropped.",
         &["reason"],
         passed,
+    )?;
+    let kinds = BypassKind::ALL.map(|kind| {
+        (kind.to_string(), counters.bypasses.iter().filter(|it| it.kind == kind).count())
+    });
+    let kinds = kinds.iter().map(|(kind, count)| (&**kind, *count as f64));
+    metrics.add(
+        "bypassed",
+        "The things on the host that Weir's packets do not meet.",
+        &["kind"],
+        kinds,
     )?;
     metrics.shares(groups, &counters.ports)?;
     TextEncoder::new().encode_to_string(&metrics.0.gather())

@@ -1,5 +1,6 @@
 //! The vocabulary that every stage shares: families, prefixes and adjacencies.
 
+mod selection;
 mod spread;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -8,6 +9,7 @@ use std::{fmt, io};
 
 use ipnet::IpNet;
 use schemars::JsonSchema;
+pub use selection::{ANY_PORT, Selection};
 use serde::{Deserialize, Serialize};
 pub use spread::{Beyond, FINEST, Hop, MAX_PATHS, Share, Spread, exact_total};
 use weir_common::reason::Reason;
@@ -195,6 +197,12 @@ pub fn octets(address: IpAddr) -> Vec<u8> {
     }
 }
 
+/// The address with these bytes.
+pub fn from_octets(bytes: &[u8]) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+    ipv4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
+
 /// The outcome of reading or writing a socket; `None` if it was not ready.
 pub fn if_ready<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
@@ -224,7 +232,12 @@ pub fn reserved_prefixes() -> impl Iterator<Item = (IpNet, Reason)> {
     ALL.into_iter()
 }
 
-/// Whether a prefix is inside one of those.
+/// The prefix of every IPv4 address, and that of every IPv6 address.
+pub fn default_prefixes() -> [IpNet; 2] {
+    [IpNet::V4(Default::default()), IpNet::V6(Default::default())]
+}
+
+/// Whether a prefix is inside one of the [`reserved_prefixes`].
 pub fn is_reserved(prefix: IpNet) -> bool {
     reserved_prefixes().any(|(reserved, _)| reserved.contains(&prefix))
 }

@@ -71,10 +71,12 @@ pub struct Settings {
 
 impl Settings {
     /// Those of every port, each at its number.
-    pub fn all(config: &Config) -> Vec<Self> {
+    pub fn all(config: &Config, host: &Host) -> Vec<Self> {
         let layout = config.layout();
         let of = |name: String| {
-            let own = config.interfaces.get(&name).cloned().unwrap_or_default();
+            let others = host.link_named(&name).into_iter().flat_map(|(_, link)| link.names());
+            let own =
+                config.interface([&name].into_iter().chain(others)).cloned().unwrap_or_default();
             Self {
                 tenancy: layout.attachment_on(&name),
                 mode: own.xdp_mode.unwrap_or(config.forwarding.xdp_mode),
@@ -96,7 +98,9 @@ impl Settings {
         let (name, cure) = (&self.name, obstacle.cure().unwrap_or_default());
         match obstacle {
             Obstacle::Taken(device) if device == name => bail!("{obstacle}; {cure}"),
-            _ if matches!(obstacle, Obstacle::OverTenant(_)) || self.is_closed_by(obstacle) => {
+            _ if matches!(obstacle, Obstacle::OverTenant(_) | Obstacle::Twice(_))
+                || self.is_closed_by(obstacle) =>
+            {
                 bail!("{name} cannot be a port, since {obstacle}; {cure}")
             }
             _ if self.mode == XdpMode::Native && obstacle.denies_native() => {
@@ -149,14 +153,26 @@ impl Verdict {
 
 /// Plans every port, and gives the devices that are to run XDP.
 pub fn plan(ports: &[Settings], host: &Host) -> (Vec<Plan>, BTreeMap<LinkIndex, Role>) {
-    let by_name: BTreeMap<_, _> = host.links.iter().map(|(&at, link)| (&*link.name, at)).collect();
+    let names =
+        host.links.iter().flat_map(|(&at, link)| link.names().map(move |name| (&**name, at)));
+    let by_name: BTreeMap<_, _> = names.collect();
     let index_of = |port: &Settings| by_name.get(&*port.name).copied();
     let tenants: Vec<_> =
         ports.iter().filter(|port| port.tenancy.is_some()).filter_map(index_of).collect();
     let private = private_vlans(&tenants, host);
     let (mut devices, mut slots) = (BTreeMap::new(), BTreeMap::new());
+    let mut owners = BTreeMap::new();
+    // A tenant's name for an interface comes first, so that a mistake cannot open it to the underlay.
+    for port in ports.iter().filter(|it| it.tenancy.is_some()).chain(ports) {
+        owners.entry(index_of(port)).or_insert(&port.name);
+    }
     let plans = ports.iter().map(|port| {
-        let link = index_of(port).ok_or(Obstacle::Absent);
+        let link = match (index_of(port), owners[&index_of(port)]) {
+            (None, _) => Err(Obstacle::Absent),
+            (Some(_), first) if *first != port.name => Err(Obstacle::Twice(first.clone())),
+            (Some(index), _) => Ok(index),
+        };
+        let named = link.clone().ok();
         let link = link.and_then(|index| check_link(port, index, &tenants, host));
         let stack = link.clone().and_then(|index| Stack::of(index, port.tenancy.is_some(), host));
         let obstacle = match &stack {
@@ -177,7 +193,7 @@ pub fn plan(ports: &[Settings], host: &Host) -> (Vec<Plan>, BTreeMap<LinkIndex, 
                 *known = role.max(*known);
             }
         }
-        Plan { named: index_of(port), link, stack, obstacle }
+        Plan { named, link, stack, obstacle }
     });
     (plans.collect(), devices)
 }
@@ -217,7 +233,7 @@ fn check_link(
     if let (Some(kind), Some(_)) = (shared, port.tenancy) {
         return Err(Obstacle::SharesFrames(kind.into()));
     }
-    if let (Some(bond), Some(_)) = (probing_bond(index, host), port.tenancy) {
+    if let Some(bond) = port.tenancy.and_then(|_| probing_bond(index, host)) {
         return Err(Obstacle::ArpMonitor(bond.into()));
     }
     match (owner, below) {

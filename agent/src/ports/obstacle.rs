@@ -10,6 +10,7 @@ pub enum Obstacle {
     // Weir leaves the port alone.
     Absent,
     NotEthernet,
+    Twice(String),
     Member(String),
     InVrf(String),
     OverTenant(String),
@@ -50,6 +51,7 @@ impl Obstacle {
         match self {
             Self::Absent
             | Self::NotEthernet
+            | Self::Twice(_)
             | Self::Member(_)
             | Self::InVrf(_)
             | Self::OverTenant(_)
@@ -76,7 +78,7 @@ impl Obstacle {
         let lower_mtu = |device| format!("run `ip link set {device} mtu {SAFE_MTU}`");
         Some(match self {
             Self::Absent => "create it, or correct the configuration".into(),
-            Self::NotEthernet => "take it out of the configuration".into(),
+            Self::NotEthernet | Self::Twice(_) => "take it out of the configuration".into(),
             Self::Member(owner) => format!("list {owner} in its place"),
             Self::InVrf(_) => "take it out of [forwarding], or out of the VRF".into(),
             Self::OverTenant(lower) => {
@@ -107,7 +109,7 @@ impl Obstacle {
             ),
             Self::SharedSlot(device) => format!("for XDP's speed, create {device} again"),
             Self::Taken(device) => format!(
-                "stop its owner, run `weir unload` if it is Weir's, or remove it with `ip link set {device} xdp off`"
+                "to forward what it passes, set xdp-mode = \"generic\"; or stop its owner, run `weir unload` if it is Weir's, or remove it with `ip link set {device} xdp off`"
             ),
             Self::Refused { device, mtu, .. } if *mtu > SAFE_MTU => {
                 format!("for XDP's speed, {}", lower_mtu(device))
@@ -130,6 +132,7 @@ impl fmt::Display for Obstacle {
         match self {
             Self::Absent => write!(f, "the interface does not exist"),
             Self::NotEthernet => write!(f, "the interface is not Ethernet"),
+            Self::Twice(other) => write!(f, "the same interface is a port under the name {other}"),
             Self::Member(owner) => write!(f, "the interface belongs to {owner}"),
             Self::InVrf(vrf) => write!(f, "the interface routes by the VRF {vrf}"),
             Self::OverTenant(lower) => {

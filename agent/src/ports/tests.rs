@@ -41,7 +41,7 @@ fn settings(ports: &[&str], more: &str) -> Vec<Settings> {
     let text = format!(
         "[router]\nasn = 1\nid = '192.0.2.1'\n[forwarding]\ninterfaces = {ports:?}\n{more}"
     );
-    Settings::all(&text.parse().unwrap())
+    Settings::all(&text.parse().unwrap(), &Host::default())
 }
 
 fn ingress(host: &Host, port: &str, more: &str) -> Result<(), Obstacle> {

@@ -164,19 +164,14 @@ impl Router {
 
     /// What the kernel can hold of a spread. It has no IPv6 route over an IPv4 neighbour.
     fn strip(&mut self, prefix: IpNet, spread: &Spread) -> Option<Mirrored> {
-        let room =
-            spread.members().iter().filter(|(hop, _)| hop.encapsulation.overhead() > 0).filter_map(
-                |(hop, _)| {
-                    Some(
-                        self.platform
-                            .host
-                            .links
-                            .get(&hop.to.link)?
-                            .mtu
-                            .saturating_sub(hop.encapsulation.overhead()),
-                    )
-                },
-            );
+        let limited = spread
+            .members()
+            .iter()
+            .map(|(hop, _)| hop)
+            .filter(|hop| hop.encapsulation.overhead() > 0 || hop.encapsulation.mtu.is_some());
+        let room = limited.filter_map(|hop| {
+            Some(hop.encapsulation.room(self.platform.host.links.get(&hop.to.link)?.mtu))
+        });
         let mtu = room.min();
         let neighbors = spread.divide(1.0).map(|(hop, share)| (hop.to, share));
         let plain = Spread::new(

@@ -89,7 +89,7 @@ impl Router {
             let route = host.routes.get(&own.subnet);
             if let Some(route) = route.filter(|it| it.kind == RouteKind::Connected(own.link)) {
                 let name = host.link_name(own.link);
-                is_news |= route.automatic
+                is_news |= route.is_automatic()
                     && run_dir.state.tuning.note_route(name, own.subnet, route.metric);
             }
         }

@@ -1,5 +1,6 @@
 //! Saying where traffic goes, from the tables that packets use.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -14,14 +15,63 @@ use crate::config::Mode;
 use crate::control::Flow;
 use crate::control::report::evpn::{self as tenants, Destination};
 use crate::control::report::{self, Exit};
+use crate::dataplane::bystanders;
 use crate::encapsulation::mapped;
 use crate::fib::Source;
 use crate::kernel::LinkKind;
-use crate::net::is_reserved;
+use crate::kernel::clsact::Direction;
+use crate::net::{Selection, is_reserved};
 use crate::ports::Hook;
 
 impl Router {
-    pub(super) fn explain(&self, destination: IpNet) -> report::Explanation {
+    /// Why traffic goes where it goes: all that is for a destination, or one flow; and from any
+    /// port, or from the one with this number.
+    pub(super) fn explain(
+        &self,
+        destination: IpNet,
+        flow: Option<&Flow>,
+        port: Option<usize>,
+    ) -> report::Explanation {
+        let mut explanation =
+            flow.map_or_else(|| self.explain_route(destination), |flow| self.explain_flow(flow));
+        if [Reason::Local, Reason::Multicast, Reason::Martian]
+            .iter()
+            .any(|it| explanation.passed.as_deref() == Some(it.name()))
+        {
+            return explanation;
+        }
+        let underlay = self
+            .platform
+            .ports
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| it.link.is_some() && it.settings.tenancy.is_none());
+        let numbers =
+            underlay.map(|(number, _)| number).filter(|&number| port.is_none_or(|it| it == number));
+        let packets = |number: usize| Selection {
+            ingress: Some(number as u16),
+            ..selection(destination, flow)
+        };
+        let outcomes: Vec<_> = numbers
+            .map(|number| self.platform.screening.reasons(&packets(number), &self.config))
+            .collect();
+        let certain = outcomes
+            .first()
+            .and_then(|it| it.certain)
+            .filter(|&first| outcomes.iter().all(|it| it.certain == Some(first)));
+        if let Some(reason) = certain {
+            (explanation.passed, explanation.exit) = (Some(reason.name().into()), None);
+        }
+        let others = outcomes
+            .iter()
+            .flat_map(|it| it.possible.iter().chain(&it.certain))
+            .filter(|&&it| Some(it) != certain);
+        explanation.exceptions =
+            others.map(|it| it.name().to_owned()).collect::<BTreeSet<_>>().into_iter().collect();
+        explanation
+    }
+
+    fn explain_route(&self, destination: IpNet) -> report::Explanation {
         let (prefix, outcome) = self.fib.lookup(destination);
         let source = prefix.and_then(|prefix| self.fib.source(prefix, &self.platform.host));
         let shortest = prefix.map_or(0, |prefix| prefix.prefix_len());
@@ -40,6 +90,7 @@ impl Router {
             Source::Kernel(_) => "kernel",
             Source::Neighbor(_) => "neighbor",
             Source::Reserved(_) => "reserved",
+            Source::Announced => "announced",
         });
         let underlay = self.platform.ports.iter().filter(|port| port.settings.tenancy.is_none());
         report::Explanation {
@@ -54,11 +105,15 @@ impl Router {
                     filtered_first: port
                         .link
                         .filter(|_| port.verdict.ingress.is_err())
-                        .is_some_and(|link| self.platform.pins.has_others_ahead(link)),
+                        .is_some_and(|link| {
+                            bystanders(link, Direction::Ingress, false, &self.config.router.pin_dir)
+                                .ahead
+                        }),
                     verdict: (&port.verdict.ingress).into(),
                 })
                 .collect(),
             exit: None,
+            exceptions: Vec::new(),
             group,
             routes: routes
                 .into_iter()
@@ -67,8 +122,8 @@ impl Router {
         }
     }
 
-    pub(super) fn explain_flow(&self, flow: &Flow) -> report::Explanation {
-        let mut explanation = self.explain(flow.destination.ip().into());
+    fn explain_flow(&self, flow: &Flow) -> report::Explanation {
+        let mut explanation = self.explain_route(flow.destination.ip().into());
         let settings = &self.platform.datapath.settings;
         let rule = classify(&self.fib.tables().index().rules, settings.rules.into(), &traits(flow));
         let steering = rule.unwrap_or(settings.steering);
@@ -93,11 +148,14 @@ impl Router {
         destination: IpNet,
         flow: Option<&Flow>,
     ) -> Result<report::Explanation, String> {
+        let number = self.platform.ports.number_of(interface, &self.platform.host);
+        let interface = number
+            .and_then(|it| self.platform.ports.iter().nth(it))
+            .map_or(interface, |port| &port.settings.name);
         if self.config.is_tenant_port(interface) {
             return Err(format!("{interface} is a tenant's port; name its VRF with --vrf"));
         }
-        let mut explanation =
-            flow.map_or_else(|| self.explain(destination), |flow| self.explain_flow(flow));
+        let mut explanation = self.explain(destination, flow, Some(number.unwrap_or(usize::MAX)));
         explanation.ingress.retain(|ingress| ingress.interface == interface);
         if explanation.ingress.is_empty() {
             let host = &self.platform.host;
@@ -171,7 +229,7 @@ impl Router {
             .next_hops()
             .find(|(hop, entry)| entry.id == id && !hop.encapsulation.is_replica)?;
         Some(Exit {
-            interface: self.platform.host.link_name(hop.to.link),
+            interface: self.platform.ports.name_of(hop.to.link, &self.platform.host),
             next_hop: Some(hop.to.address),
             vtep: None,
         })
@@ -197,6 +255,19 @@ impl Router {
             [flow.source, flow.destination].map(|end| halves(end.ip()).map(u64::swap_bytes));
         let label = if settings.hash_flow_label != 0 { flow.label } else { 0 };
         flow::Flow { source, destination, protocol, ports }.hash(settings.seed, label ^ more)
+    }
+}
+
+fn selection(destination: IpNet, flow: Option<&Flow>) -> Selection {
+    let any = Selection { destination: Some(destination), ..Selection::ALL };
+    let Some(&Flow { source, destination, protocol, dscp, .. }) = flow else { return any };
+    Selection {
+        source: Some(source.ip().into()),
+        dscps: 1 << (dscp % 64),
+        protocol: Some(protocol),
+        source_ports: source.port()..=source.port(),
+        destination_ports: destination.port()..=destination.port(),
+        ..any
     }
 }
 

@@ -88,6 +88,12 @@ impl Router {
         Ok(Page { items, next })
     }
 
+    /// The kernel's route that wins over BGP's to a prefix, in words.
+    pub(super) fn overruling(&self, prefix: IpNet) -> Option<String> {
+        let host = &self.platform.host;
+        Some(self.fib.overruling(prefix, host)?.describe(prefix, host))
+    }
+
     /// A prefix with those of its paths that pass a test.
     pub(super) fn route(
         &self,
@@ -132,6 +138,7 @@ impl Router {
             report::Route {
                 prefix,
                 group: group.map(|id| id.0),
+                overruled_by: self.overruling(prefix),
                 local_label: self.fib.labels.get(prefix),
                 basis: weighing.basis,
                 total_bandwidth: weighing

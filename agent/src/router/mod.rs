@@ -24,6 +24,8 @@ mod platform;
 mod probe;
 mod recovery;
 mod reports;
+mod stop;
+mod taps;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -46,7 +48,7 @@ use crate::evpn::Pe;
 use crate::export::Export;
 use crate::fib::{Fib, Legacy};
 use crate::intern::Interner;
-use crate::kernel::{Change, Kernel, Mirror, Prober};
+use crate::kernel::{Change, Check, Kernel, Mirror, Prober};
 use crate::meter::Meter;
 use crate::net::{LinkIndex, Spread};
 use crate::process;
@@ -105,6 +107,11 @@ pub struct Router {
     meter: Meter,
     monitor: monitor::Monitor,
     adaptation: adapt::Adaptation,
+    taps: taps::Taps,
+    /// The port whose sysctls are read next.
+    polled: usize,
+    /// How often the kernel's route tables have had to be read again.
+    rereads: u64,
     unused_paths: Throttle,
     port_faults: Throttle,
     /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
@@ -157,6 +164,9 @@ impl Router {
             meter: Meter::new(Instant::now()),
             monitor: Default::default(),
             adaptation: Default::default(),
+            taps: Default::default(),
+            polled: 0,
+            rereads: 0,
             unused_paths: Throttle::default(),
             port_faults: Throttle::default(),
             condemned_until: None,
@@ -164,6 +174,11 @@ impl Router {
             decisions: 0,
         };
         router.start_pe(earlier.as_ref())?;
+        router.open_taps(true)?;
+        router.choose_sources();
+        // From its first packet on, the program knows what is announced and what the host's policy is.
+        router.originate_all();
+        router.poll_ports();
         if defers_switch {
             warn!(
                 "the running program's tables cannot be adopted; it stays until new ones are built beside it"
@@ -173,8 +188,9 @@ impl Router {
         }
         router.monitor.configure(router.config.bmp.as_ref());
         router.tune_host();
+        router.platform.screen_ports();
         router.publish_links();
-        router.originate_all();
+        router.originate_subnets();
         Ok(router)
     }
 
@@ -184,7 +200,13 @@ impl Router {
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             let is_busy = self.work();
-            let due = self.export.deadline().into_iter().chain(self.adaptation.due).min();
+            let due = self
+                .export
+                .deadline()
+                .into_iter()
+                .chain(self.adaptation.due)
+                .chain(self.taps.due)
+                .min();
             tokio::select! {
                 biased;
                 Some(changes) = self.changes.recv() => self.kernel_changed(changes),
@@ -226,7 +248,9 @@ impl Router {
         if self.rib.needs_sweep() {
             self.sweep(now);
         }
-        self.prober.probe(self.fib.settle(&self.platform.surroundings()));
+        let unresolved = self.fib.settle(&self.platform.surroundings());
+        self.prober.probe(unresolved.into_iter().map(|it| (it, Check::Ask)).collect());
+        self.export_samples(now);
         self.platform.follow_replicas(&mut self.fib);
         self.mirror.flush();
         let more_to_send = self.export.flush(&self.rib, &self.fib.labels, &self.config, now);
@@ -250,8 +274,8 @@ impl Router {
 
     fn tick(&mut self) {
         let now = Instant::now();
-        let interval = self.config.forwarding.probe_interval.0;
-        self.prober.probe(self.probes.due(&self.fib, &self.platform, interval, now));
+        self.probe(now);
+        self.poll_ports();
         let Platform { datapath, host, ports, run_dir, .. } = &mut self.platform;
         datapath.renew_outlets();
         datapath.helpers().for_each(|(helper, _)| helper.maintain());

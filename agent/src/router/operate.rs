@@ -8,7 +8,7 @@ use tracing::{error, info};
 
 use super::peers::{Established, section};
 use super::{Platform, Router};
-use crate::config::Config;
+use crate::config::{Config, Neighbor};
 use crate::control::{Refresh, no_such_neighbor};
 use crate::dataplane::{self, Datapath, Helpers, Ports};
 use crate::fib::{Fib, Legacy, Surroundings};
@@ -38,10 +38,15 @@ impl Router {
         ] {
             ensure!(is_same, "`{key}` cannot change while the agent runs; restart it");
         }
-        if datapath_keys(&old) != datapath_keys(&new) {
+        let ports = Settings::all(&new, &self.platform.host);
+        let has_same_ports = self.platform.ports.iter().map(|port| &port.settings).eq(&ports);
+        let is_rebuilt = !has_same_ports || datapath_keys(&old) != datapath_keys(&new);
+        if is_rebuilt {
             self.rebuild_datapath(&new)?;
         }
         self.config = new.clone();
+        self.open_taps(is_rebuilt).unwrap_or_else(|error| error!("cannot start sFlow: {error:#}"));
+        self.choose_sources();
         self.with_pe(|pe, _, underlay| pe.host_changed(underlay));
         self.fib.has_changed = true;
         self.labeling = super::Labeling::new(&new);
@@ -88,7 +93,7 @@ impl Router {
         // Nothing would read the new program's log.
         let settings = dataplane::settings(config, Some(old.settings.seed), false, &helpers)?;
         let (mut datapath, tables) = Datapath::load(dataplane::OBJECT, settings, config)?;
-        let tables = std::rc::Rc::new(tables);
+        let (tables, screen) = (std::rc::Rc::new(tables), datapath.screen()?);
         let lent = host.lent.clone();
         ports.claim(&mut datapath, &tables, pins, host)?;
         let around = Surroundings { host, ports: &ports, datapath: &datapath };
@@ -110,6 +115,7 @@ impl Router {
         self.platform.datapath = datapath;
         self.platform.tables = tables;
         self.platform.ports = ports;
+        self.platform.screening.add(screen);
         self.platform.follow_replicas(&mut self.fib);
         // Past this point there is no way back, so a failure is only reported.
         self.start_pe(Some(&old_tables))
@@ -127,6 +133,18 @@ impl Router {
             return Err(format!("{name} has no session; `weir show neighbors` says why"));
         }
         Ok(found)
+    }
+
+    /// The name that a neighbour is configured under, given any name of its interface.
+    pub(super) fn neighbor_name(&self, name: String) -> String {
+        let (address, interface) = name
+            .split_once('%')
+            .map_or((None, &*name), |(address, interface)| (address.parse().ok(), interface));
+        let Some((_, link)) = self.platform.host.link_named(interface) else { return name };
+        let is_meant = |it: &&Neighbor| {
+            it.address == address && it.interface.as_ref().is_some_and(|own| link.is_named(own))
+        };
+        self.config.neighbors.iter().find(is_meant).map_or(name, Neighbor::name)
     }
 
     pub(super) fn check_neighbor(&self, name: &str) -> Result<(), String> {
@@ -211,7 +229,7 @@ impl Router {
 fn datapath_keys(config: &Config) -> impl PartialEq {
     let forwarding = &config.forwarding;
     (
-        Settings::all(config),
+        config.sflow.as_ref().map(|sflow| sflow.sampling_rate),
         config.needs_segmenter(),
         forwarding.mode,
         forwarding.hash_seed,

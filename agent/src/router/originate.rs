@@ -24,6 +24,8 @@ pub struct Origination {
     announced: PrefixSet,
     /// The subnets of the links that are up. A loopback address has no route to stand for it.
     subnets: PrefixSet,
+    /// Whether the agent is stopping, and originates nothing.
+    has_ended: bool,
 }
 
 impl Origination {
@@ -33,6 +35,7 @@ impl Origination {
             rules: Import::originating(config),
             announced: config.router.announce.iter().map(|prefix| prefix.0).collect(),
             subnets: PrefixSet::new(),
+            has_ended: false,
         }
     }
 }
@@ -68,15 +71,39 @@ impl Router {
             .filter(|own| host.is_up(own.link) && host.is_in_underlay(own.link))
             .map(|own| own.subnet);
         let old = std::mem::replace(&mut self.origination.subnets, subnets.collect());
-        let prefixes: Vec<_> = old.iter().chain(self.origination.subnets.iter()).collect();
-        for prefix in prefixes {
+        let new = &self.origination.subnets;
+        let changed = old
+            .iter()
+            .filter(|it| !new.contains(it))
+            .chain(new.iter().filter(|it| !old.contains(it)));
+        for prefix in changed.collect::<Vec<_>>() {
             self.originate(prefix);
         }
+    }
+
+    /// Withdraws every originated route, and leaves the record of services for the next agent.
+    pub(super) fn stop_originating(&mut self) {
+        self.origination.has_ended = true;
+        let Origination { announced, subnets, .. } = &self.origination;
+        let services = self.platform.run_dir.state.services.keys().copied();
+        let all = announced
+            .iter()
+            .chain(subnets.iter())
+            .chain(self.platform.host.routes.keys())
+            .chain(services);
+        for prefix in all.collect::<Vec<_>>() {
+            self.originate(prefix);
+        }
+    }
+
+    fn is_originated(&self, prefix: IpNet) -> bool {
+        self.rib.path(PeerId::LOCAL, Nlri { prefix, path_id: 0, label: None }).is_some()
     }
 
     /// Originates a prefix, or stops doing so.
     pub(super) fn originate(&mut self, prefix: IpNet) {
         let attributes = match self.platform.run_dir.state.services.get(&prefix) {
+            _ if self.origination.has_ended => None,
             None => self
                 .configured_origin(prefix)
                 .map(|origin| Attributes { origin, ..Attributes::default() }),
@@ -94,6 +121,13 @@ impl Router {
         };
         let Origination { peer, rules, .. } = &self.origination;
         rules.originate(&mut self.rib, peer, prefix, attributes.as_ref());
+        if !self.origination.has_ended {
+            self.fib.set_announced(
+                prefix,
+                self.is_originated(prefix),
+                &self.platform.surroundings(),
+            );
+        }
     }
 
     /// `None` unless the configuration has a prefix originated.
@@ -101,7 +135,7 @@ impl Router {
         let wants = |kind| self.config.router.redistribute.contains(&kind);
         // A route that BGP's would outrank in the kernel must not outrank it here.
         let is_in_kernel = self.platform.host.routes.get(&prefix).is_some_and(|route| {
-            let is_subnet = route.automatic && matches!(route.kind, RouteKind::Connected(_));
+            let is_subnet = route.is_automatic() && matches!(route.kind, RouteKind::Connected(_));
             route.metric <= self.config.kernel.metric.0 && !is_subnet
         });
         let is_redistributed = wants(Redistribute::Connected)
@@ -128,9 +162,7 @@ impl Router {
             ));
         }
         let old = self.set_service(prefix, new);
-        if is_announced
-            && self.rib.path(PeerId::LOCAL, Nlri { prefix, path_id: 0, label: None }).is_none()
-        {
+        if is_announced && !self.is_originated(prefix) {
             self.set_service(prefix, old);
             return Err(format!("the policy {:?} rejects {prefix}", self.config.router.originate));
         }

@@ -74,6 +74,14 @@ impl Peers {
         self.up.get_mut(&id)
     }
 
+    /// Whether a session runs over a link, or routes are kept from one that did.
+    pub fn has_any_on(&self, link: LinkIndex) -> bool {
+        self.iter()
+            .map(|up| up.link)
+            .chain(self.retained.values().map(|kept| kept.link))
+            .any(|it| it == Some(link))
+    }
+
     /// The directly connected neighbours.
     pub fn partners(&self) -> Vec<Partner> {
         let partner = |up: &Established| {

@@ -6,9 +6,11 @@ use std::rc::Rc;
 use anyhow::Result;
 use tracing::warn;
 
-use crate::dataplane::{Datapath, Pins, Ports, Tables};
+use crate::bypass::{self, Exposure, Watch};
+use crate::dataplane::{Datapath, Pins, Port, Ports, Tables};
 use crate::fib::{Fib, Surroundings};
-use crate::kernel::{Change, Host, Link, Offload};
+use crate::kernel::{Change, Host, Link, Offload, Tuning};
+use crate::screen::{Inlet, Screening};
 use crate::state::RunDir;
 
 /// The machine that the router runs on.
@@ -25,6 +27,10 @@ pub struct Platform {
     pub pins: Pins,
     /// The record of what has been changed on the host.
     pub run_dir: RunDir,
+    /// Follows the host's policy for packets.
+    pub screening: Screening,
+    /// Looks for what the programs bypass.
+    pub bypasses: Watch,
 }
 
 impl Platform {
@@ -36,8 +42,38 @@ impl Platform {
 
     /// Puts the programs in the place of any earlier ones.
     pub(super) fn take_over(&mut self) -> Result<()> {
+        self.screen_ports();
         self.ports.take_over(&mut self.datapath, &self.tables, &self.pins, &mut self.host)?;
+        self.screening.retire();
+        if self.ports.iter().next().is_some()
+            && let Err(error) = self.datapath.count_refusals()
+        {
+            warn!("frames that a driver refuses are not counted, since {error:#}");
+        }
         self.follow_ports()
+    }
+
+    /// Has the host's policy applied to the ports as they are now.
+    pub(super) fn screen_ports(&self) {
+        let inlet =
+            |port: &Port| Inlet::new(port.named(), port.settings.tenancy.is_some(), &self.host);
+        self.screening.set_ports(self.ports.iter().map(inlet).collect());
+    }
+
+    /// Has what they bypass looked for, once the programs are in place.
+    pub(super) fn watch_ports(&mut self) {
+        let exposure = |port: &Port| {
+            let link = port.link.filter(|_| self.ports.is_live())?;
+            Some(Exposure {
+                name: port.settings.name.clone(),
+                link,
+                below: bypass::below(link, port.stack(), &self.host),
+                receives_by_xdp: port.verdict.ingress.is_ok(),
+                sends_by_xdp: port.verdict.egress.is_ok(),
+                is_tenants: port.settings.tenancy.is_some(),
+            })
+        };
+        self.bypasses.set_ports(self.ports.iter().filter_map(exposure).collect());
     }
 
     /// Follows a change in the host's interfaces.
@@ -62,8 +98,7 @@ impl Platform {
     /// Turns VLAN stripping off where XDP cannot ask for the tag, and back on where XDP has gone.
     /// While a device strips, tc forwards for it.
     fn keep_tags_visible(&mut self) -> Result<()> {
-        let Self { host, datapath, tables, ports, pins, run_dir } = self;
-        let (before, tuning) = (run_dir.state.tuning.clone(), &mut run_dir.state.tuning);
+        let Self { host, datapath, tables, ports, pins, run_dir, .. } = self;
         let mut has_changed = false;
         let strips = |link: &Link| link.strips_tags == Offload::On;
         for device in ports.blind_devices() {
@@ -72,8 +107,10 @@ impl Platform {
             }
             // The news may be out of date, and draining drops frames.
             if let Some(link) = Link::read(device).ok().filter(strips) {
+                run_dir.state.tuning.note_stripping(&link.name);
+                run_dir.save().unwrap_or_else(|error| warn!("{error:#}"));
                 // The verdict says so if this fails.
-                let _ = datapath.draining(device, || tuning.keep_vlan_tags(&link.name));
+                let _ = datapath.draining(device, || Tuning::keep_vlan_tags(&link.name));
             }
             if let Some(link) = Link::read(device).ok().filter(|it| !strips(it)) {
                 host.apply(Change::Link(device, Some(link)));
@@ -81,8 +118,7 @@ impl Platform {
             }
         }
         let in_use: BTreeSet<_> = ports.blind_devices().map(|link| host.link_name(link)).collect();
-        tuning.restore_offloads(|name| in_use.contains(name));
-        if *tuning != before {
+        if run_dir.state.tuning.restore_offloads(|name| in_use.contains(name)) {
             run_dir.save()?;
         }
         if has_changed { ports.follow(datapath, tables, pins, host) } else { Ok(()) }

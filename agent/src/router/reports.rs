@@ -23,9 +23,14 @@ use crate::tenant::Mac;
 pub const PAGE: usize = 512;
 /// The most groups in an overview.
 const BUSIEST: usize = 64;
+/// The most routes that are named as winning over BGP's.
+const NAMED: usize = 8;
 
 impl Router {
-    pub(super) fn answer(&mut self, request: Request, reply: Reply) {
+    pub(super) fn answer(&mut self, mut request: Request, reply: Reply) {
+        if let Some(name) = request.neighbor_mut() {
+            *name = self.neighbor_name(std::mem::take(name));
+        }
         drop(match request {
             Request::Neighbors => reply.send(Ok(self.neighbors())),
             Request::Routes(query) => reply.send(self.list_routes(&query)),
@@ -39,17 +44,25 @@ impl Router {
             }
             Request::Counters => reply.send(Ok(self.counters())),
             Request::Overview => reply.send(Ok(self.overview())),
-            Request::ExplainFlow(None, flow) => reply.send(Ok(self.explain_flow(&flow))),
+            Request::ExplainFlow(None, flow) => {
+                reply.send(Ok(self.explain(flow.destination.ip().into(), Some(&flow), None)))
+            }
             Request::ExplainFlow(Some(vrf), flow) => {
                 reply.send(self.explain_tenant_flow(&vrf, &flow))
             }
             Request::Clear(name, refresh) => reply.send(self.clear(&name, refresh)),
             Request::Serve(prefix, service) => reply.send(self.serve(prefix, service)),
-            Request::Explain(destination) => reply.send(Ok(self.explain(destination))),
+            Request::Explain(destination) => reply.send(Ok(self.explain(destination, None, None))),
             Request::ExplainFrom(interface, destination, flow) => {
                 reply.send(self.explain_from(&interface, destination, flow.as_ref()))
             }
             Request::Evpn(request) => return self.answer_evpn(request, reply),
+            Request::Capture(request) => reply.send(self.capture(&request)),
+            Request::EndCapture(serial) => {
+                self.end_capture(serial);
+                reply.send(Ok(()))
+            }
+            Request::NeighborName(name) => reply.send(Ok(name)),
             Request::Reload => reply.send(self.reload().map_err(|error| format!("{error:#}"))),
             Request::Drain(name) => reply.send(self.drain(name, true)),
             Request::Undrain(name) => reply.send(self.drain(name, false)),
@@ -186,7 +199,7 @@ impl Router {
         };
         report::NextHop {
             address: hop.to.address,
-            interface: self.platform.host.link_name(hop.to.link),
+            interface: self.platform.ports.name_of(hop.to.link, &self.platform.host),
             mac: next_hop.mac.map(|mac| Mac(mac).to_string()),
             encapsulation: (!hop.encapsulation.is_plain()).then(|| hop.encapsulation.to_string()),
             state: state.into(),
@@ -196,7 +209,12 @@ impl Router {
         }
     }
 
-    fn port(&self, port: &Port, traffic: &HashMap<LinkIndex, Traffic>) -> report::Port {
+    fn port(
+        &self,
+        number: usize,
+        port: &Port,
+        traffic: &HashMap<LinkIndex, Traffic>,
+    ) -> report::Port {
         let host = &self.platform.host;
         let link = port.link;
         let sent = link.and_then(|link| traffic.get(&link).copied()).unwrap_or_default();
@@ -209,8 +227,10 @@ impl Router {
         let stack = port.stack().filter(|stack| stack.is_stacked() && port.redirect().is_some());
         let devices: BTreeSet<_> =
             stack.and_then(|it| it.cells(host)).into_iter().flatten().collect();
+        let refused = self.platform.datapath.refused(number);
         report::Port {
-            packets: sent.packets,
+            packets: self.platform.ports.accepted(number, sent.packets, refused),
+            refused,
             bytes: sent.bytes,
             name: port.settings.name.clone(),
             xdp: xdp.into(),
@@ -231,7 +251,11 @@ impl Router {
         let (overlay, way_writes) = self.pe.as_ref().map(|pe| pe.statistics()).unzip();
         let forwarded = self.fib.forwarded(&platform.datapath);
         let traffic = self.fib.traffic_by_link(&forwarded);
-        let ports = platform.ports.iter().map(|port| self.port(port, &traffic));
+        let ports = platform
+            .ports
+            .iter()
+            .enumerate()
+            .map(|(number, port)| self.port(number, port, &traffic));
         let table = |(key, fib::Usage { used, size }): (&str, _)| {
             (key.into(), report::Table { used, size })
         };
@@ -267,6 +291,18 @@ impl Router {
                 + self.pe.as_ref().map_or(0, |pe| pe.stale_count()),
             mirror_backlog: self.mirror.backlog(),
             bmp_connected: self.monitor.is_connected(),
+            exceptions: platform.screening.report(),
+            bypasses: platform.bypasses.found(),
+            overruled_prefixes: self.fib.overruled().len(),
+            overruling_routes: self
+                .fib
+                .overruled()
+                .iter()
+                .take(NAMED)
+                .filter_map(|&it| self.overruling(it))
+                .collect(),
+            kernel_rereads: self.rereads,
+            lost_samples: self.lost_samples(),
         }
     }
 }

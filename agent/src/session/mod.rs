@@ -18,6 +18,7 @@ mod discovery;
 mod machine;
 mod negotiate;
 mod plan;
+mod pulse;
 mod socket;
 mod supervisor;
 mod task;
@@ -30,6 +31,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 pub use machine::{Farewell, State};
 pub use negotiate::Agreement;
+pub use pulse::Pulse;
 pub use supervisor::{Listener, Supervisor};
 use tokio::sync::{Notify, mpsc, watch};
 
@@ -80,6 +82,8 @@ pub struct Session {
     pub outbox: mpsc::Sender<Bytes>,
     /// Ends the session.
     pub closer: Closer,
+    /// Tells whether the peer gets what it is sent.
+    pub pulse: Pulse,
 }
 
 /// Why the router ends a session.
@@ -105,7 +109,7 @@ impl Closer {
     }
 }
 
-/// The interfaces that have carrier, by name. It is also announced when addresses change.
+/// The interfaces that have carrier, by each of their names. It is also announced when addresses change.
 pub type LiveLinks = BTreeMap<String, LinkIndex>;
 
 /// How this agent began, which its OPENs tell peers (RFC 4724).

@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 use std::future::pending;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, OwnedFd};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -19,7 +21,7 @@ use super::connection::Connection;
 use super::machine::{Action, Direction, Machine, Slot, State};
 use super::negotiate::Agreement;
 use super::plan::Plan;
-use super::{Closer, Closure, Event, Session, SessionId, Shared, Start, Status, discovery};
+use super::{Closer, Closure, Event, Pulse, Session, SessionId, Shared, Start, Status, discovery};
 use crate::net::LinkIndex;
 use crate::throttle::{Throttle, warn_throttled};
 use crate::wire::Notification;
@@ -44,6 +46,8 @@ struct Established {
     closures: mpsc::Receiver<Closure>,
     hold_time: Duration,
     send_hold_time: Duration,
+    /// The descriptor that the session's [`Pulse`] reads.
+    _socket: Option<Arc<OwnedFd>>,
 }
 
 type Connecting = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;
@@ -362,8 +366,19 @@ impl Task {
         let (hold_time, send_hold_time) =
             (agreement.hold_time, self.plan.send_hold_time(agreement.hold_time));
         self.has_been_up = true;
-        self.established =
-            Some(Established { id, slot, outbox, closures, hold_time, send_hold_time });
+        let socket = self.connections[slot]
+            .as_ref()
+            .and_then(|it| it.stream.as_fd().try_clone_to_owned().ok().map(Arc::new));
+        let pulse = Pulse(socket.as_ref().map(Arc::downgrade).unwrap_or_default());
+        self.established = Some(Established {
+            id,
+            slot,
+            outbox,
+            closures,
+            hold_time,
+            send_hold_time,
+            _socket: socket,
+        });
         self.connecting = None;
         self.unsent.push_back(Event::Up(Box::new(Session {
             id,
@@ -377,6 +392,7 @@ impl Task {
             agreement,
             outbox: sender,
             closer: Closer(closer),
+            pulse,
         })));
         self.note(|status| {
             status.since = now;

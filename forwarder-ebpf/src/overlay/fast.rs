@@ -12,6 +12,7 @@ use crate::exposed::Exposed;
 use crate::forward::dropped;
 use crate::hook::Hook;
 use crate::maps::{OUTLETS, PORTS, setting};
+use crate::tap;
 use crate::xdp::Xdp;
 
 const CONGESTED: u8 = 3;
@@ -82,6 +83,7 @@ fn to_port<const OFFSET: usize>(
         packet.set_congested();
     }
     let verdict = PORTS.redirect(plan.number, 0).map_err(|_| Reason::NoRedirect)?;
+    tap::note(|record| record.link = port.link.get());
     plan.rewrite(hook, packet);
     let is_bare = OFFSET == 0 || hook.shrink(OFFSET as u32, packet.ether_type).is_some();
     let verdict = match OUTLETS.get(plan.number) {

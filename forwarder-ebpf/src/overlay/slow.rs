@@ -6,6 +6,7 @@ use weir_common::overlay::{Errand, Instance, MARK};
 use weir_common::port::{Ingress, Tag};
 use weir_common::reason::{Pass, Reason};
 use weir_common::steering::Steering;
+use weir_common::tap::NONE;
 
 use super::maps::ACCESS;
 use super::origin::{NOWHERE, Origin};
@@ -16,6 +17,7 @@ use crate::forward::{dropped, note};
 use crate::frame::Frame;
 use crate::hook::Hook;
 use crate::maps::{self, setting};
+use crate::tap;
 use crate::tc::{Tc, field, redirect, segmenter};
 
 /// Forwards a frame from an access port, or from the VXLAN device.
@@ -26,14 +28,18 @@ pub fn frame(hook: Tc<false>) -> u32 {
     if is_sprayed && hook.is_merged() && origin.attachment != NOWHERE && hook.tag() == Tag::NONE {
         return segmenter::send(hook);
     }
-    forward(hook, origin)
+    tap::begin(hook, || maps::ingress(hook.link(), Tag::NONE).map_or(NONE, Ingress::port));
+    tap::end(hook, forward(hook, origin))
 }
 
 /// Forwards a frame that an access port has sent through the segmenter.
 #[inline(always)]
 pub fn segment(hook: Tc<true>, port: Ingress) -> u32 {
     match Origin::of_port(port.port()).filter(|_| setting!(vtep) != 0) {
-        Some(origin) => forward(hook, origin),
+        Some(origin) => {
+            tap::begin(hook, || port.port());
+            forward(hook, origin)
+        }
         None => Tc::<true>::DROP,
     }
 }
@@ -92,7 +98,9 @@ fn forward<const SEGMENTED: bool>(hook: Tc<SEGMENTED>, origin: Origin) -> u32 {
         }
     };
     context.set_mark(MARK);
-    link.map_or(Tc::<SEGMENTED>::DROP, redirect)
+    let Some(link) = link else { return Tc::<SEGMENTED>::DROP };
+    tap::note(|record| record.link = link);
+    redirect(link)
 }
 
 #[inline(always)]

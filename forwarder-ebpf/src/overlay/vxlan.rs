@@ -1,5 +1,6 @@
 //! VXLAN's headers (RFC 7348).
 
+use weir_common::classifier::mark;
 use weir_common::flow::rehash;
 use weir_common::overlay::{OVERHEAD, VXLAN_PORT};
 use weir_common::reason::{Pass, Reason};
@@ -13,7 +14,7 @@ use crate::frame::{ETHERNET, Frame, IPV4};
 use crate::hook::Hook;
 use crate::maps::{INDEX, NODES, setting};
 use crate::steer::Turn;
-use crate::{ipv4, steer};
+use crate::{ipv4, screen, steer};
 
 pub const IP: usize = ETHERNET;
 const UDP: usize = IP + 20;
@@ -53,6 +54,13 @@ pub fn encapsulate(
 ) -> Result<u32, Pass> {
     let tunnel = TUNNELS.get(plan.number).ok_or(Reason::NoRoute)?;
     let (vtep, size) = (tunnel.vtep.get(), length + OVERHEAD - ETHERNET as u32);
+    let ports = u32::from(plan.hash as u16 | DYNAMIC_PORTS) << 16 | u32::from(VXLAN_PORT);
+    screen::tunnel(
+        || [setting!(vtep), vtep].map(|it| [it.to_be().into(), 0]),
+        mark::IPV4,
+        PROTOCOL,
+        ports,
+    )?;
     let root = &INDEX.get(0).ok_or(Reason::NoRoute)?.ipv4;
     let group = root.lookup_v4(vtep, |node| NODES.get(node)).target().get()?;
     let steering = setting!(steering);

@@ -16,17 +16,21 @@ use aya_ebpf::programs::TcContext;
 use weir_common::next_hop::{Neighbor, NextHop};
 use weir_common::port::{Ingress, Tag};
 use weir_common::reason::{Pass, Reason};
+use weir_common::tap::Fate;
 
 use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4};
 use crate::hook::Hook;
 use crate::maps::{self, INDEX, setting};
-use crate::{forward, log};
+use crate::{forward, log, tap};
 
 /// The verdict that lets a frame go on, to the next program or to the kernel.
 pub const NEXT: u32 = TCX_NEXT as u32;
 
 /// As much as is ever read of a frame: an ICMPv6 error with what it quotes, below some labels.
 const HEADERS: u32 = 128;
+
+/// The most that a segment of a merged buffer has before its payload: IPv6, and TCP with options.
+const LONGEST_HEADERS: u32 = 100;
 
 const PACKET_HOST: u32 = 0;
 const PACKET_OTHERHOST: u32 = 3;
@@ -109,7 +113,11 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
         let each_fits = || unsafe {
             bpf_check_mtu(self.0.cast(), link(), &raw mut found, 0, BPF_MTU_CHK_SEGS.into()) == 0
         };
-        length <= mtu || self.is_merged() && each_fits()
+        // The kernel holds the segments against the interface's MTU, and a route's may be lower.
+        length <= mtu
+            || self.is_merged()
+                && each_fits()
+                && (found <= mtu || field!(self, gso_size) + LONGEST_HEADERS <= mtu)
     }
 
     #[inline(always)]
@@ -126,6 +134,16 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
     #[inline(always)]
     fn redirect(self, next_hop: &NextHop, _: Neighbor) -> Result<u32, Pass> {
         Ok(redirect(next_hop.link.get() as u32))
+    }
+
+    #[inline(always)]
+    fn fate(self, verdict: u32) -> Option<Fate> {
+        match (verdict, field!(self, tc_index)) {
+            (NEXT, _) | (_, segmenter::RETURNED) => Some(Fate::Punted),
+            (_, segmenter::SENT) => None,
+            _ if verdict == Self::DROP => Some(Fate::Dropped),
+            _ => Some(Fate::Sent),
+        }
     }
 
     /// Qdiscs and a VLAN's egress map go by the priority.
@@ -228,7 +246,13 @@ impl<const SEGMENTED: bool> Tc<SEGMENTED> {
     fn route(self, port: Ingress) -> Result<u32, Pass> {
         let frame = self.headers().ok_or(Reason::Malformed)?;
         let index = INDEX.get(0).ok_or(Reason::NoRoute)?;
-        forward::packet(self, frame, index, || port.has(Ingress::LABELS))
+        tap::begin(self, || port.port());
+        match forward::packet(self, frame, index, || port.has(Ingress::LABELS), || port.port()) {
+            Err(pass) if setting!(actions) != 0 && pass == Reason::RuleDrop.into() => {
+                Ok(forward::dropped(self, pass))
+            }
+            outcome => outcome,
+        }
     }
 
     /// Counts a frame that is left to the kernel.
@@ -255,16 +279,19 @@ pub fn port(hook: Tc<false>) -> u32 {
     let Some(port) = port.filter(|port| !port.has(Ingress::TENANT)) else { return NEXT };
     let outcome = match field!(hook, pkt_type) {
         PACKET_HOST => hook.route(port),
-        PACKET_OTHERHOST => Err(Reason::OtherMac.into()),
-        _ => Err(Reason::Multicast.into()),
+        kind => {
+            tap::begin(hook, || port.port());
+            Err(if kind == PACKET_OTHERHOST { Reason::OtherMac } else { Reason::Multicast }.into())
+        }
     };
-    match outcome {
+    let verdict = match outcome {
         Ok(verdict) => verdict,
         Err(pass) if pass == Reason::NoRedirect.into() && segmenter::exists() => {
             segmenter::send(hook)
         }
         Err(pass) => hook.punt(pass),
-    }
+    };
+    tap::end(hook, verdict)
 }
 
 /// The verdict that sends a frame out through an interface.

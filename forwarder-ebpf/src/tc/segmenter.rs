@@ -16,13 +16,13 @@ use crate::frame::ETHERNET;
 use crate::hook::Hook;
 use crate::maps::{self, GROUPS, NEXT_HOPS, setting};
 use crate::steer::{self, each};
-use crate::{forward, overlay, replicate};
+use crate::{forward, overlay, replicate, tap};
 
 /// Values of a packet's traffic-control index: it is on its way in; it is one member's copy; or it
 /// has come out, and goes back to its port for the kernel.
-const SENT: u32 = 0x5753;
+pub const SENT: u32 = 0x5753;
 const COPY: u32 = 0x5754;
-const RETURNED: u32 = 0x5755;
+pub const RETURNED: u32 = 0x5755;
 
 #[inline(always)]
 pub fn exists() -> bool {
@@ -60,14 +60,15 @@ pub fn receive(hook: Tc<true>) -> u32 {
         return Tc::<true>::DROP;
     };
     if port.has(Ingress::TENANT) {
-        return overlay::slow::segment(hook, port);
+        return tap::end(hook, overlay::slow::segment(hook, port));
     }
-    hook.route(port).unwrap_or_else(|pass| {
+    let verdict = hook.route(port).unwrap_or_else(|pass| {
         hook.punt(pass);
         hook.set_index(RETURNED);
         // SAFETY: the helper takes no pointer.
         unsafe { bpf_redirect(link, BPF_F_INGRESS.into()) as u32 }
-    })
+    });
+    tap::end(hook, verdict)
 }
 
 /// Sends a copy for each member through the segmenter once more, since each needs headers of its

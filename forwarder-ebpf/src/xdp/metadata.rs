@@ -4,13 +4,15 @@
 //! the same signature, or makes it fail where the driver has nothing to tell. The verifier refuses
 //! the program otherwise.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use weir_common::port::{DRAIN_SLOTS, Tag};
+use weir_common::reason::Reason;
 use weir_common::{STRIPPING_PLACEHOLDER, TIMESTAMP_PLACEHOLDER, VLAN_TAG_PLACEHOLDER};
 
 use super::Xdp;
+use crate::forward::dropped;
 use crate::hook::Hook;
 use crate::maps::DRAINING;
 
@@ -42,7 +44,7 @@ pub fn if_tag_is_hidden(hook: Xdp) -> Option<u32> {
     unsafe {
         let until = Some(end.read_volatile()).filter(|until| *until != 0)?;
         if bpf_ktime_get_coarse_ns() < until {
-            return Some(XDP_DROP);
+            return Some(dropped(hook, Reason::Stripped));
         }
         // Later frames need not read the clock.
         end.write_volatile(0);

@@ -14,12 +14,13 @@ use aya_ebpf::programs::XdpContext;
 use weir_common::next_hop::{Neighbor, NextHop};
 use weir_common::port::{Ingress, OPEN_TO_TENANT, OUTLET_CELLS, Tag};
 use weir_common::reason::{Pass, Reason};
+use weir_common::tap::Fate;
 use weir_common::{Index, ingress_slot, ingress_word};
 
 use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, SERVICE_TAG};
 use crate::hook::Hook;
 use crate::maps::{self, INDEX, OUTLETS, PORTS, REPLICAS, setting};
-use crate::{exposed, forward, overlay};
+use crate::{exposed, forward, overlay, tap};
 
 /// The length of a VLAN tag.
 const TAG: usize = 4;
@@ -93,6 +94,15 @@ impl Hook for Xdp {
     }
 
     #[inline(always)]
+    fn fate(self, verdict: u32) -> Option<Fate> {
+        match verdict {
+            XDP_PASS => None,
+            XDP_DROP => Some(Fate::Dropped),
+            _ => Some(Fate::Sent),
+        }
+    }
+
+    #[inline(always)]
     fn replicate(self) -> Option<u32> {
         let map = (&raw const REPLICAS).cast_mut().cast();
         // SAFETY: a map's address is that of its definition, which is all that the type holds.
@@ -137,7 +147,13 @@ impl Xdp {
             return XDP_PASS;
         }
         let slot = ingress_slot(self.link());
-        self.route::<ASKS>(index, index.ingress[slot].get(), || index.takes_labels[slot].get() != 0)
+        let port = || index.ports[ingress_slot(self.link())].get().into();
+        self.route::<ASKS>(
+            index,
+            index.ingress[slot].get(),
+            || index.takes_labels[slot].get() != 0,
+            port,
+        )
     }
 
     /// The same for a device that also carries ports which are VLANs.
@@ -156,13 +172,17 @@ impl Xdp {
             CUSTOMER_TAG | SERVICE_TAG if stripped == Tag::NONE => Tag(frame.read::<u32, 12>()),
             _ => Tag::NONE,
         };
-        let (ours, takes_labels) = match Tag(stripped.0 | in_frame.0) {
+        let (ours, takes_labels, port) = match Tag(stripped.0 | in_frame.0) {
             Tag::NONE => {
                 let slot = ingress_slot(self.link());
-                (index.ingress[slot].get(), index.takes_labels[slot].get() != 0)
+                (
+                    index.ingress[slot].get(),
+                    index.takes_labels[slot].get() != 0,
+                    index.ports[slot].get().into(),
+                )
             }
             tag => match maps::ingress(self.link(), tag).filter(|port| port.has(Ingress::XDP)) {
-                Some(port) => (ingress_word(port.0), port.has(Ingress::LABELS)),
+                Some(port) => (ingress_word(port.0), port.has(Ingress::LABELS), port.port()),
                 None => return XDP_PASS,
             },
         };
@@ -171,7 +191,7 @@ impl Xdp {
         {
             return XDP_PASS;
         }
-        let verdict = self.route::<true>(index, ours, || takes_labels);
+        let verdict = self.route::<true>(index, ours, || takes_labels, || port);
         if verdict == XDP_PASS && in_frame != Tag::NONE && self.push_tag(in_frame).is_none() {
             return XDP_DROP;
         }
@@ -193,8 +213,9 @@ impl Xdp {
         if checksum::may_be_unfinished(self) {
             return self.pass(Reason::Offloaded.into());
         }
-        let outcome = overlay::fast::from_port(self, index.ports[slot].get().into());
-        outcome.unwrap_or_else(|pass| self.pass(pass))
+        let port = index.ports[slot].get().into();
+        tap::begin(self, || port);
+        tap::end(self, overlay::fast::from_port(self, port).unwrap_or_else(|pass| self.pass(pass)))
     }
 
     /// `ours` is the ingress word of the port that the frame has come in by.
@@ -204,6 +225,7 @@ impl Xdp {
         index: &Index,
         ours: u64,
         takes_labels: impl FnOnce() -> bool,
+        port: impl Fn() -> u32,
     ) -> u32 {
         if ASKS && checksum::may_be_unfinished(self) {
             return self.pass(Reason::Offloaded.into());
@@ -212,11 +234,16 @@ impl Xdp {
         let Some(frame) = frame.filter(|frame| ingress_word(frame.read::<u64, 0>()) == ours) else {
             return XDP_PASS;
         };
-        match forward::packet(self, frame, index, takes_labels) {
+        tap::begin(self, &port);
+        let verdict = match forward::packet(self, frame, index, takes_labels, port) {
             Ok(verdict) => verdict,
             Err(pass) if setting!(vtep) != 0 && pass == Reason::Local.into() => decapsulate(self.0),
+            Err(pass) if setting!(actions) != 0 && pass == Reason::RuleDrop.into() => {
+                forward::dropped(self, pass)
+            }
             Err(pass) => self.pass(pass),
-        }
+        };
+        tap::end(self, verdict)
     }
 
     #[inline(always)]

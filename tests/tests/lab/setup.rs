@@ -92,9 +92,30 @@ fn doctor_finds_each_fault_and_its_cures_work() {
             "nft flush ruleset",
         ),
         (
-            "ip rule add from 10.9.9.9 table 7".into(),
+            "ip rule add fwmark 7 prohibit".into(),
             Some("warning routing-rules"),
-            "ip rule del from 10.9.9.9",
+            "ip rule del fwmark 7",
+        ),
+        ("ip rule add from 10.9.9.9 prohibit".into(), None, "ip rule del from 10.9.9.9"),
+        (
+            "ip xfrm policy add src 0.0.0.0/0 dst 0.0.0.0/0 dir fwd action block".into(),
+            Some("warning ipsec"),
+            "ip xfrm policy flush",
+        ),
+        (
+            "sysctl -qw net.ipv4.conf.s1.forwarding=0".into(),
+            Some("warning forwarding"),
+            "sysctl -qw net.ipv4.conf.s1.forwarding=1",
+        ),
+        (
+            "ip route add default via 10.0.1.2 metric 100".into(),
+            Some("warning routes"),
+            "ip route del default",
+        ),
+        (
+            "mkdir -p /run/systemd/netif; touch /run/systemd/netif/state".into(),
+            Some("warning networkd"),
+            "mkdir /run/systemd/networkd.conf.d; echo 'ManageForeignRoutes = no' > /run/systemd/networkd.conf.d/weir.conf",
         ),
         ("ethtool -K s0 tx on".into(), None, "ethtool -K s0 tx off"),
         (

@@ -12,7 +12,7 @@ use weir_common::steering::{MAX_RULES, Steering};
 use weir_common::wrapper::MAX_LABELS;
 
 use super::{AdvertiseBandwidth, AdvertiseMnh, Config, Division, FareRole, Neighbor, RemoteAsn};
-use crate::net::{Family, is_link_local, is_reserved};
+use crate::net::{Family, is_host_address, is_link_local, is_reserved};
 
 /// The most `[[neighbor]]` sections.
 const MAX_NEIGHBORS: usize = 4096;
@@ -86,10 +86,10 @@ fn has_policy(config: &Config, name: &str) -> bool {
     is_built_in(name) || config.policies.contains_key(name)
 }
 
-/// The kernel's rule.
+/// The kernel's rule, with the length of an alternative name.
 fn is_interface_name(name: &str) -> bool {
     let forbidden = |c: char| c == '/' || c == ':' || c.is_whitespace() || c.is_control();
-    (1..16).contains(&name.len()) && !name.contains(forbidden) && !matches!(name, "." | "..")
+    (1..128).contains(&name.len()) && !name.contains(forbidden) && !matches!(name, "." | "..")
 }
 
 fn router(config: &Config) -> Result<(), Problem> {
@@ -119,6 +119,25 @@ fn router(config: &Config) -> Result<(), Problem> {
         ["router", "originate"],
         "there is no policy {originate:?}"
     );
+    for (index, &source) in config.kernel.source.iter().enumerate() {
+        require!(
+            !is_reserved(source.into()),
+            ["kernel", "source", index],
+            "{source} cannot be the source of routed packets"
+        );
+        require!(
+            config.kernel.source[..index].iter().all(|other| other.is_ipv4() != source.is_ipv4()),
+            ["kernel", "source", index],
+            "give one source for each family"
+        );
+    }
+    if let Some(collector) = config.sflow.as_ref().map(|sflow| sflow.address) {
+        require!(
+            is_host_address(collector) && !is_link_local(collector),
+            ["sflow", "address"],
+            "{collector} cannot be a collector's address"
+        );
+    }
     require!(
         config.bandwidth.extended_type.0 != 1,
         ["bandwidth", "extended-type"],
@@ -169,17 +188,32 @@ fn steering(config: &Config) -> Result<(), Problem> {
     );
     let mut count = 0;
     for (index, rule) in config.forwarding.rules.iter().enumerate() {
-        count += rule.prefix.as_ref().map_or(1, Vec::len);
+        require!(
+            rule.mode.is_some() != rule.action.is_some(),
+            ["forwarding", "rule", index],
+            "a rule needs `mode` or `action`, and not both"
+        );
+        require!(
+            rule.source_prefix.is_none() || rule.action.is_some(),
+            ["forwarding", "rule", index, "source-prefix"],
+            "only a rule with an `action` takes source-prefix"
+        );
+        count += rule.selections().take(MAX_RULES + 1).count();
         require!(
             count <= MAX_RULES,
             ["forwarding", "rule", index],
             "there may be at most {MAX_RULES} rules, each counted once for each of its prefixes"
         );
         require!(
-            rule.prefix.as_ref().is_none_or(|list| !list.is_empty())
+            [&rule.prefix, &rule.source_prefix].into_iter().flatten().all(|list| !list.is_empty())
                 && rule.dscp.as_ref().is_none_or(|list| !list.is_empty()),
             ["forwarding", "rule", index],
             "an empty list matches nothing; leave the key out to match anything"
+        );
+        require!(
+            rule.selections().next().is_some(),
+            ["forwarding", "rule", index, "source-prefix"],
+            "no source prefix is of the same family as a destination prefix, so the rule matches nothing"
         );
         require!(
             rule.port.is_none() && rule.source_port.is_none()

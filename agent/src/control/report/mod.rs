@@ -3,10 +3,12 @@
 //! Rates are bits a second, and shares are fractions of one.
 
 pub mod evpn;
+mod host;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+pub use host::{Bypass, BypassKind, Captured, CapturedFrame, Exception};
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -96,6 +98,8 @@ pub struct Route {
     pub prefix: IpNet,
     /// Its group, while the datapath follows this route.
     pub group: Option<u32>,
+    /// The kernel's route that is followed in its place, as `ip route` would print it.
+    pub overruled_by: Option<String>,
     /// The label that this router has given it.
     pub local_label: Option<Label>,
     /// Why its shares are what they are.
@@ -310,6 +314,23 @@ pub struct Counters {
     pub mirror_backlog: usize,
     /// Whether the BMP collector is connected, if there is one.
     pub bmp_connected: Option<bool>,
+    /// The packets that the host's policy keeps in the kernel.
+    #[serde(default)]
+    pub exceptions: Vec<Exception>,
+    /// What on the host Weir's packets do not meet.
+    #[serde(default)]
+    pub bypasses: Vec<Bypass>,
+    /// The BGP prefixes for which one of the kernel's routes wins, but for the host's own subnets.
+    #[serde(default)]
+    pub overruled_prefixes: usize,
+    /// The first few of those routes.
+    #[serde(default)]
+    pub overruling_routes: Vec<String>,
+    /// How often the kernel's route tables have had to be read again.
+    #[serde(default)]
+    pub kernel_rereads: u64,
+    /// The samples that sFlow has had no room for or could not send, if it is on.
+    pub lost_samples: Option<u64>,
 }
 
 /// A port.
@@ -335,8 +356,11 @@ pub struct Port {
     pub load: Option<f64>,
     /// The packets that Weir has sent through it.
     pub packets: u64,
-    /// Their bytes, from the IP header on.
+    /// The bytes of those and of the refused ones, from the IP header on.
     pub bytes: u64,
+    /// The frames that XDP has redirected to it and that its driver has dropped.
+    #[serde(default)]
+    pub refused: u64,
 }
 
 /// What handles a port's packets in one direction.
@@ -391,7 +415,7 @@ pub struct Explanation {
     /// The prefix that the datapath matches.
     #[schemars(with = "Option<String>")]
     pub prefix: Option<IpNet>,
-    /// Whose route that is: `bgp`, `stale`, `kernel`, `neighbor` or `reserved`.
+    /// Whose route that is: `bgp`, `stale`, `kernel`, `neighbor`, `announced` or `reserved`.
     pub source: Option<String>,
     /// How traffic is spread; for one flow, how that is.
     pub mode: Mode,
@@ -401,6 +425,9 @@ pub struct Explanation {
     pub exit: Option<Exit>,
     /// Why packets are passed to the kernel, if they are.
     pub passed: Option<String>,
+    /// Why some of them are kept from the group all the same, by their source, protocol or port.
+    #[serde(default)]
+    pub exceptions: Vec<String>,
     /// The group that they are forwarded by.
     pub group: Option<Group>,
     /// The BGP prefix that is followed, and any longer ones that are not; longest first.

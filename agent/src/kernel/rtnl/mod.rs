@@ -1,4 +1,4 @@
-//! Requests about links, addresses, neighbours, rules and qdiscs, through `rtnetlink`.
+//! Requests about links, addresses, neighbours and qdiscs, through `rtnetlink`.
 //!
 //! The kernel answers a request before the system call that carries it returns. So the library's
 //! futures need no runtime: [`Rtnl`] polls them to their end on the calling thread.

@@ -8,21 +8,28 @@ use libc::{
     IFLA_INFO_KIND, IFLA_INFO_SLAVE_DATA, IFLA_INFO_SLAVE_KIND, IFLA_LINK, IFLA_LINK_NETNSID,
     IFLA_LINKINFO, IFLA_MASTER, IFLA_MTU, IFLA_XDP, NDA_DST, NDA_LLADDR, RTM_DELADDR, RTM_DELLINK,
     RTM_DELNEIGH, RTM_DELQDISC, RTM_DELTFILTER, RTM_NEWADDR, RTM_NEWLINK, RTM_NEWNEIGH,
-    RTM_NEWQDISC, RTM_NEWRULE, RTM_NEWTFILTER, TCA_KIND, TCA_OPTIONS,
+    RTM_NEWQDISC, RTM_NEWTFILTER, TCA_KIND, TCA_OPTIONS,
 };
 use netlink_packet_core::ParseableParametrized;
 use netlink_packet_route::RouteNetlinkMessage;
 
 use crate::kernel::netlink::{Message, attribute, keep, put_attribute};
 
-const LINK: [u16; 7] =
-    [IFLA_ADDRESS, IFLA_IFNAME, IFLA_MTU, IFLA_MASTER, IFLA_XDP, IFLA_LINK, IFLA_LINK_NETNSID];
+const LINK: [u16; 8] = [
+    IFLA_ADDRESS,
+    IFLA_IFNAME,
+    IFLA_MTU,
+    IFLA_MASTER,
+    IFLA_XDP,
+    IFLA_LINK,
+    IFLA_LINK_NETNSID,
+    libc::IFLA_PROP_LIST,
+];
 
-// From include/uapi/linux/if_link.h, if_addr.h, rtnetlink.h and fib_rules.h.
+// From include/uapi/linux/if_link.h, if_addr.h and rtnetlink.h.
 const VLAN_ID_FLAGS_EGRESS_MAP_AND_PROTOCOL: [u16; 4] = [1, 2, 3, 5];
 const BOND_MODE_AND_ARP_INTERVAL: [u16; 2] = [1, 7];
 const MEMBER_STATE_AND_MII_STATUS: [u16; 2] = [1, 2];
-const RULE_PRIORITY: u16 = 6;
 const ADDRESS_METRIC: u16 = 9;
 const ADDRESS_PROTOCOL: u16 = 11;
 const FILTER_CHAIN: u16 = 11;
@@ -47,7 +54,6 @@ pub fn trimmed(message: Message<'_>) -> Vec<u8> {
         RTM_NEWLINK | RTM_DELLINK => (16, &LINK),
         RTM_NEWADDR | RTM_DELADDR => (8, &ADDRESS),
         RTM_NEWNEIGH | RTM_DELNEIGH => (12, &[NDA_DST, NDA_LLADDR]),
-        RTM_NEWRULE => (12, &[RULE_PRIORITY]),
         RTM_NEWTFILTER if is_bpf() => (20, &[TCA_KIND, FILTER_CHAIN, TCA_OPTIONS]),
         RTM_NEWTFILTER | RTM_DELTFILTER => (20, &[TCA_KIND, FILTER_CHAIN]),
         RTM_NEWQDISC | RTM_DELQDISC => (20, &[TCA_KIND, INGRESS_BLOCK, EGRESS_BLOCK]),

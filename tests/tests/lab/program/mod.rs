@@ -227,12 +227,14 @@ fn logging_that_is_off_leaves_no_instruction_and_the_program_stays_small() {
     };
     let (off, on) = (size(0), size(1));
     // XDP's one record takes about 350 instructions.
-    assert!(off + 300 < on && off < 2200, "{off} instructions, and {on} with logging");
+    // About 1,150 of the others are the screen's and the capture's, which run only behind their gates.
+    assert!(off + 300 < on && off < 2200 + 1150, "{off} instructions, and {on} with logging");
 }
 
 #[test]
 fn the_verifier_accepts_every_program_with_every_feature_at_once() {
-    let rule = "[[forwarding.rule]]\nport = 1\nmode = 'packet'\n".repeat(MAX_RULES);
+    let rule = "[[forwarding.rule]]\nport = 1\nmode = 'packet'\n".repeat(MAX_RULES - 1)
+        + "[[forwarding.rule]]\naction = 'drop'\n[sflow]\naddress = '127.0.0.1'\n";
     let config = config(&format!(
         "[forwarding]\ninterfaces = ['a']\nmode = 'adaptive'\nhash-roce-qp = true\nhost-traffic = true
         {rule}[interface.a]\nmpls = true\n[evpn]\nvtep = '192.0.2.1'"

@@ -1,0 +1,188 @@
+//! One route, as the kernel reports it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use libc::{
+    RTA_CACHEINFO, RTA_DST, RTA_FLOW, RTA_GATEWAY, RTA_METRICS, RTA_MULTIPATH, RTA_OIF, RTA_PREF,
+    RTA_PREFSRC, RTA_PRIORITY, RTA_SRC, RTA_TABLE,
+};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteNextHopFlags, RouteScope,
+    RouteType, RouteVia,
+};
+use smallvec::SmallVec;
+
+use crate::kernel::Table;
+use crate::kernel::netlink::{Message, attribute, number};
+use crate::kernel::next_hops::ObjectId;
+use crate::net::LinkIndex;
+
+pub const HEADER: usize = 12;
+const RTA_VIA: u16 = 18;
+pub const RTA_NH_ID: u16 = 30;
+const RTAX_MTU: u16 = 2;
+
+/// The attributes that give a route its place, and then those that say where it leads.
+const READ: [u16; 10] = [
+    RTA_DST,
+    RTA_SRC,
+    RTA_PRIORITY,
+    RTA_TABLE,
+    RTA_NH_ID,
+    RTA_PREFSRC,
+    RTA_OIF,
+    RTA_GATEWAY,
+    RTA_MULTIPATH,
+    RTA_VIA,
+];
+const PLACE: usize = 6;
+/// Attributes that add nothing to a forwarded packet.
+const HARMLESS: [u16; 4] = [RTA_METRICS, RTA_CACHEINFO, RTA_PREF, RTA_FLOW];
+
+/// A table and a prefix, which can have several routes.
+pub type Key = (Table, IpNet);
+
+/// One of a route's next hops.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Gateway {
+    pub link: LinkIndex,
+    /// `None` if the destination itself is on the link.
+    pub address: Option<IpAddr>,
+    pub weight: u32,
+    /// Whether the kernel does not use it now.
+    pub is_dead: bool,
+    pub is_encapsulated: bool,
+}
+
+impl Gateway {
+    pub fn is_same(&self, other: &Self) -> bool {
+        (self.link, self.address) == (other.link, other.address)
+    }
+}
+
+/// A route of the main or the local table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub metric: u32,
+    /// The type of service and the source prefix that it is limited to.
+    pub qualifier: (u8, Option<IpNet>),
+    pub kind: RouteType,
+    pub protocol: u8,
+    /// Whether it stays while its link is down, as IPv4's routes to the host itself do.
+    pub outlasts_link: bool,
+    /// The next-hop object that stands in the place of `gateways`.
+    pub object: Option<ObjectId>,
+    pub gateways: SmallVec<[Gateway; 1]>,
+    pub preferred_source: Option<IpAddr>,
+    pub mtu: Option<u32>,
+}
+
+/// A route's table number and prefix, unless it is of another family or only cached.
+pub fn place(raw: Message<'_>) -> Option<(u32, IpNet)> {
+    locate(&raw.parse(HEADER, &[RTA_DST, RTA_TABLE])?)
+}
+
+fn locate(message: &RouteMessage) -> Option<(u32, IpNet)> {
+    let header = &message.header;
+    let mut destination = match header.address_family {
+        _ if header.flags.contains(RouteFlags::Cloned) => return None,
+        AddressFamily::Inet => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+        AddressFamily::Inet6 => IpAddr::from(Ipv6Addr::UNSPECIFIED),
+        _ => return None,
+    };
+    let mut table = header.table.into();
+    for attribute in &message.attributes {
+        match *attribute {
+            RouteAttribute::Destination(ref address) => destination = ip(address)?,
+            RouteAttribute::Table(number) => table = number,
+            _ => {}
+        }
+    }
+    Some((table, IpNet::new(destination, header.destination_prefix_length).ok()?.trunc()))
+}
+
+pub fn parse(raw: Message<'_>) -> Option<(Key, Entry)> {
+    if !matches!(raw.payload.first()?.to_owned().into(), AddressFamily::Inet | AddressFamily::Inet6)
+    {
+        return None;
+    }
+    // A route whose next hops cannot be read must still keep its place.
+    let message: RouteMessage =
+        raw.parse(HEADER, &READ).or_else(|| raw.parse(HEADER, &READ[..PLACE]))?;
+    let ((table, prefix), header) = (locate(&message)?, &message.header);
+    let table = match u8::try_from(table).ok()? {
+        libc::RT_TABLE_MAIN => Table::Main,
+        libc::RT_TABLE_LOCAL => Table::Local,
+        _ => return None,
+    };
+    let mtu = raw.attribute(HEADER, RTA_METRICS).and_then(|all| number(attribute(all, RTAX_MTU)?));
+    let mut entry = Entry {
+        metric: 0,
+        qualifier: (header.tos, None),
+        kind: header.kind,
+        protocol: header.protocol.into(),
+        outlasts_link: header.scope == RouteScope::Host && prefix.addr().is_ipv4(),
+        object: None,
+        gateways: SmallVec::new(),
+        preferred_source: None,
+        mtu: mtu.filter(|&mtu| mtu != 0),
+    };
+    // Whatever Weir does not know of counts as an encapsulation.
+    let is_encapsulated =
+        raw.attributes(HEADER).any(|(kind, _)| !READ.contains(&kind) && !HARMLESS.contains(&kind));
+    for attribute in &message.attributes {
+        match *attribute {
+            RouteAttribute::Priority(number) => entry.metric = number,
+            RouteAttribute::NhId(id) => entry.object = Some(ObjectId(id)),
+            RouteAttribute::PrefSource(ref address) => entry.preferred_source = ip(address),
+            RouteAttribute::Source(ref address) => {
+                entry.qualifier.1 = IpNet::new(ip(address)?, header.source_prefix_length).ok()
+            }
+            RouteAttribute::Oif(index) => entry.gateways.push(Gateway {
+                link: LinkIndex(index),
+                address: gateway(&message.attributes),
+                weight: 1,
+                is_dead: false,
+                is_encapsulated,
+            }),
+            RouteAttribute::MultiPath(ref hops) => entry.gateways.extend(hops.iter().map(|hop| {
+                let address = gateway(&hop.attributes);
+                Gateway {
+                    link: LinkIndex(hop.interface_index),
+                    address,
+                    weight: u32::from(hop.hops) + 1,
+                    is_dead: hop.flags.contains(RouteNextHopFlags::Dead),
+                    is_encapsulated: is_encapsulated
+                        || hop.attributes.len() > address.is_some().into(),
+                }
+            })),
+            _ => {}
+        }
+    }
+    // The kernel repeats what the object holds, or not, as `nexthop_compat_mode` says.
+    if entry.object.is_some() {
+        entry.gateways.clear();
+        if entry.kind == RouteType::BlackHole {
+            entry.kind = RouteType::Unicast;
+        }
+    }
+    Some(((table, prefix), entry))
+}
+
+fn gateway(attributes: &[RouteAttribute]) -> Option<IpAddr> {
+    attributes.iter().find_map(|attribute| match *attribute {
+        RouteAttribute::Gateway(ref address) => ip(address),
+        RouteAttribute::Via(RouteVia::Inet6(address)) => Some(address.into()),
+        _ => None,
+    })
+}
+
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
+}

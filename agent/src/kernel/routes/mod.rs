@@ -1,0 +1,257 @@
+//! Following addresses, and the routes and next-hop objects that Weir did not add.
+//!
+//! Reading the tables takes time for each of Weir's own routes too. So each change is applied by
+//! itself, and the tables are read again only for a link that a multipath route of others uses.
+
+mod entry;
+mod table;
+
+use std::io;
+use std::sync::PoisonError;
+
+use entry::Key;
+pub use entry::{Gateway, HEADER, RTA_NH_ID, parse, place};
+use foldhash::HashMap;
+use libc::{
+    RTM_DELADDR, RTM_DELLINK, RTM_DELROUTE, RTM_GETLINK, RTM_GETROUTE, RTM_NEWADDR, RTM_NEWLINK,
+    RTM_NEWROUTE,
+};
+use netlink_packet_core::{NLM_F_APPEND, NLM_F_DUMP};
+use netlink_packet_route::RouteNetlinkMessage;
+use socket2::{SockFilter, SockRef};
+use table::Foreign;
+
+use super::monitor::{Known, Subject, Track};
+use super::netlink::{Message, Netlink, Request, number, put_attribute};
+use super::next_hops::{self, Object, ObjectId};
+use super::rtnl::{Rtnl, decode};
+use super::{Address, Change, KernelRoute, PROTOCOL, RouteLock, addresses};
+use crate::net::LinkIndex;
+
+const PROTOCOL_OFFSET: usize = 5;
+
+/// The flags of a link that routes and next-hop objects depend on.
+const LINK_STATE: u32 = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
+const SKIP_STATISTICS: u32 = 1 << 3;
+
+pub struct Routes {
+    requests: Netlink,
+    rtnl: Rtnl,
+    mirror_port: u32,
+    lock: RouteLock,
+    addresses: Vec<Address>,
+    links: HashMap<LinkIndex, u32>,
+    foreign: Foreign,
+    best: Known<Key, KernelRoute>,
+}
+
+impl Routes {
+    pub fn new(mirror_port: u32, lock: RouteLock) -> io::Result<Self> {
+        Ok(Self {
+            requests: Netlink::route()?,
+            rtnl: Rtnl::open()?,
+            mirror_port,
+            lock,
+            addresses: Vec::new(),
+            links: HashMap::default(),
+            foreign: Foreign::default(),
+            best: Known::new(|(table, prefix), route| Change::Route(table, prefix, route)),
+        })
+    }
+
+    fn read_objects(&mut self) -> io::Result<HashMap<ObjectId, Object>> {
+        let mut all = HashMap::default();
+        self.requests.dump(next_hops::GET, next_hops::HEADER, |message| {
+            all.extend(next_hops::foreign(message))
+        })?;
+        Ok(all)
+    }
+
+    /// `state` is `None` for a link that has gone.
+    fn link_changed(
+        &mut self,
+        link: LinkIndex,
+        state: Option<u32>,
+        changes: &mut Vec<Change>,
+    ) -> Track {
+        let old = match state {
+            Some(state) => self.links.insert(link, state),
+            None => self.links.remove(&link),
+        };
+        if old == state {
+            return Track::Kept;
+        }
+        changes.push(Change::NextHopsDisturbed(link));
+        if self.foreign.has_multipath_on(link) {
+            return Track::Lost;
+        }
+        let is_up =
+            |state: Option<u32>| state.is_some_and(|flags| flags & libc::IFF_UP as u32 != 0);
+        if state.is_none() || is_up(old) && !is_up(state) {
+            self.foreign.flush_link(link, |_, entry| state.is_none() || !entry.outlasts_link);
+        }
+        if self.foreign.has_object_on(link) {
+            let Ok(objects) = self.read_objects() else { return Track::Lost };
+            self.foreign.set_objects(objects);
+        }
+        Track::Kept
+    }
+
+    fn address_changed(&mut self, own: Address, exists: bool, changes: &mut Vec<Change>) -> Track {
+        let had_ipv4 = self.has_ipv4(own.link);
+        match (self.addresses.iter().position(|&known| known == own), exists) {
+            (None, true) => addresses::insert(&mut self.addresses, own),
+            (Some(at), false) => drop(self.addresses.remove(at)),
+            _ => return Track::Kept,
+        }
+        changes.extend([
+            Change::Addresses(self.addresses.clone()),
+            Change::NextHopsDisturbed(own.link),
+        ]);
+        if !exists && self.addresses.iter().all(|other| other.address != own.address) {
+            self.foreign.flush_source(own.address);
+        }
+        // Without an address, IPv4 is off on a link.
+        if had_ipv4 != self.has_ipv4(own.link) && self.foreign.has_multipath_on(own.link) {
+            return Track::Lost;
+        } else if had_ipv4 && !self.has_ipv4(own.link) {
+            self.foreign.flush_link(own.link, |(_, prefix), _| prefix.addr().is_ipv4());
+        }
+        Track::Kept
+    }
+
+    fn has_ipv4(&self, link: LinkIndex) -> bool {
+        self.addresses.iter().any(|own| own.link == link && own.address.is_ipv4())
+    }
+
+    fn route_changed(
+        &mut self,
+        message: Message<'_>,
+        racing: bool,
+        changes: &mut Vec<Change>,
+    ) -> Track {
+        if is_ours(message) {
+            changes.push(Change::MirrorDisturbed);
+            return Track::Kept;
+        }
+        match parse(message) {
+            Some((key, entry)) if message.kind == RTM_NEWROUTE => {
+                self.foreign.add(key, entry, message.flags)
+            }
+            // The kernel resumes an IPv6 dump by counting entries, so this may have made it skip one.
+            Some(((_, prefix), _)) if racing && prefix.addr().is_ipv6() => return Track::Lost,
+            Some((key, entry)) => self.foreign.remove(key, &entry),
+            None => {}
+        }
+        Track::Kept
+    }
+}
+
+impl Subject for Routes {
+    fn subscribe(&self) -> io::Result<Netlink> {
+        let events = Netlink::route()?;
+        SockRef::from(&events.socket).attach_filter(&ignore_own_changes(self.mirror_port))?;
+        events.subscribed(&[
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_NEXTHOP,
+        ])
+    }
+
+    fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()> {
+        // The kernel announces a link's change before it has flushed the routes. This waits for that.
+        let (mut links, mut request) = (HashMap::default(), vec![0; 16]);
+        put_attribute(&mut request, libc::IFLA_EXT_MASK, &SKIP_STATISTICS.to_ne_bytes());
+        self.requests
+            .query(Request(RTM_GETLINK, NLM_F_DUMP, request), |it| links.extend(link_state(it)))?;
+        let (addresses, mut foreign) = (addresses::list(&mut self.rtnl)?, Foreign::default());
+        foreign.set_objects(self.read_objects()?);
+        let _still = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
+        self.requests.dump(RTM_GETROUTE, HEADER, |message| {
+            if let Some((key, entry)) = Some(message).filter(|&it| !is_ours(it)).and_then(parse) {
+                foreign.add(key, entry, NLM_F_APPEND);
+            }
+        })?;
+        if addresses != self.addresses {
+            self.addresses.clone_from(&addresses);
+            changes.push(Change::Addresses(addresses));
+        }
+        self.best.replace(
+            foreign.keys().filter_map(|key| Some((key, foreign.best(key)?))).collect(),
+            changes,
+        );
+        foreign.changed = Default::default();
+        (self.links, self.foreign) = (links, foreign);
+        Ok(())
+    }
+
+    fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Track {
+        let track = match message.kind {
+            RTM_NEWROUTE | RTM_DELROUTE => self.route_changed(message, racing, changes),
+            RTM_NEWLINK | RTM_DELLINK => {
+                link_state(message).map_or(Track::Kept, |(link, state)| {
+                    self.link_changed(link, (message.kind == RTM_NEWLINK).then_some(state), changes)
+                })
+            }
+            RTM_NEWADDR | RTM_DELADDR => match decode(message) {
+                Some(RouteNetlinkMessage::NewAddress(it) | RouteNetlinkMessage::DelAddress(it)) => {
+                    addresses::parse(it).map_or(Track::Kept, |own| {
+                        self.address_changed(own, message.kind == RTM_NEWADDR, changes)
+                    })
+                }
+                _ => Track::Lost,
+            },
+            next_hops::NEW | next_hops::DELETE => {
+                match next_hops::foreign(message) {
+                    Some((id, object)) => self
+                        .foreign
+                        .set_object(id, (message.kind == next_hops::NEW).then_some(object)),
+                    None => changes.push(Change::MirrorDisturbed),
+                }
+                Track::Kept
+            }
+            _ => Track::Kept,
+        };
+        for key in std::mem::take(&mut self.foreign.changed) {
+            self.best.set(key, self.foreign.best(key), changes);
+        }
+        track
+    }
+
+    fn overrun(&self, changes: &mut Vec<Change>) {
+        changes.extend([Change::MirrorDisturbed, Change::Reread]);
+    }
+}
+
+/// A link's index and its [`LINK_STATE`]. A bridge reports on its ports in another family.
+fn link_state(message: Message<'_>) -> Option<(LinkIndex, u32)> {
+    let word = |at: usize| number(message.payload.get(at..)?);
+    (message.payload.first() == Some(&0)).then_some((LinkIndex(word(4)?), word(8)? & LINK_STATE))
+}
+
+/// A socket filter that drops the echo of the mirror's work, which would overrun any buffer.
+fn ignore_own_changes(mirror_port: u32) -> [SockFilter; 8] {
+    use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+    let load =
+        |size: u32, offset: u32| SockFilter::new((BPF_LD | BPF_ABS | size) as u16, 0, 0, offset);
+    let equals = |value: u32, yes, no| SockFilter::new((BPF_JMP | BPF_JEQ) as u16, yes, no, value);
+    let keep = |bytes: u32| SockFilter::new(BPF_RET as u16, 0, 0, bytes);
+    // Loads are big-endian, and netlink is not.
+    [
+        load(BPF_W, 12),
+        equals(mirror_port.to_be(), 4, 0),
+        load(BPF_H, 4),
+        equals(RTM_NEWROUTE.to_be().into(), 0, 3),
+        load(BPF_B, 16 + PROTOCOL_OFFSET as u32),
+        equals(PROTOCOL.into(), 0, 1),
+        keep(0),
+        keep(u32::MAX),
+    ]
+}
+
+pub fn is_ours(message: Message<'_>) -> bool {
+    message.payload.get(PROTOCOL_OFFSET) == Some(&PROTOCOL)
+}

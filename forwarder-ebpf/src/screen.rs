@@ -1,0 +1,160 @@
+//! Keeping from the tables the packets that a rule, or the host's own policy, has a say in.
+//!
+//! The checks are out of line and behind a gate, which is shut while there is nothing to check.
+
+use weir_common::classifier::{Key, NO_PORT, mark};
+use weir_common::next_hop::Neighbor;
+use weir_common::reason::{Pass, Reason};
+use weir_common::screen::port_flag;
+use weir_common::trie::Target;
+
+use crate::frame::{ETHERNET, IPV4, IPV6};
+use crate::hook::Hook;
+use crate::maps::{GROUP_PORTS, INDEX, NEXT_HOPS, NODES, SCREEN, SCREEN_GATE, setting};
+use crate::{key, steer};
+
+/// Stands for no reason, where a function has to return a plain number.
+const CLEAR: u32 = Reason::SLOTS;
+
+#[inline(always)]
+fn outcome(number: u32) -> Result<(), Pass> {
+    if number == CLEAR { Ok(()) } else { Err(Pass(number)) }
+}
+
+#[inline(always)]
+fn number(pass: Option<Pass>) -> u32 {
+    pass.map_or(CLEAR, |pass| pass.0)
+}
+
+/// Checks a frame that has arrived on the port with this number.
+#[inline(always)]
+pub fn arrival(hook: impl Hook, port: impl FnOnce() -> u32) -> Result<(), Pass> {
+    if SCREEN_GATE.get() != 0 { outcome(examine(hook, port())) } else { Ok(()) }
+}
+
+/// Whether a packet that leaves by a port has one of this host's addresses as its source, and none of
+/// the host's policy has a say in it.
+#[inline(never)]
+pub fn is_free_and_own(hook: impl Hook) -> bool {
+    let Some(key) = key::of(hook.frame(), NO_PORT, mark::OWN) else { return false };
+    (SCREEN_GATE.get() == 0 || by_rules(key) == CLEAR)
+        && route(&key.source, key.marks).get() == Err(Reason::Local.into())
+}
+
+/// Checks the outer header that a packet is about to get. `ports` has the source's in its upper half.
+#[inline(always)]
+pub fn tunnel(
+    ends: impl FnOnce() -> [[u64; 2]; 2],
+    family: u16,
+    protocol: u8,
+    ports: u32,
+) -> Result<(), Pass> {
+    if SCREEN_GATE.get() == 0 {
+        return Ok(());
+    }
+    let [source, destination] = ends();
+    let key = key::holding(Key {
+        source,
+        destination,
+        protocol: protocol.into(),
+        source_port: (ports >> 16) as u16,
+        destination_port: ports as u16,
+        ingress: NO_PORT,
+        marks: family | mark::OWN,
+        ..Key::default()
+    });
+    key.map_or(Ok(()), |key| outcome(exception(key)))
+}
+
+#[inline(never)]
+fn exception(key: &Key) -> u32 {
+    number(SCREEN.get(0).and_then(|screen| screen.exception(key)))
+}
+
+/// The operator's rules, and then the host's exceptions.
+#[inline(always)]
+fn by_rules(key: &Key) -> u32 {
+    let action =
+        SCREEN.get(0).filter(|_| setting!(actions) != 0).and_then(|screen| screen.action(key));
+    action.map_or_else(|| exception(key), |pass| pass.0)
+}
+
+#[inline(never)]
+fn examine(hook: impl Hook, port: u32) -> u32 {
+    number(find_reason(hook, port as u16))
+}
+
+#[inline(always)]
+fn find_reason<H: Hook>(hook: H, port: u16) -> Option<Pass> {
+    let (screen, frame) = (SCREEN.get(0)?, hook.frame().extend::<ETHERNET>()?);
+    let family = match frame.read::<u16, 12>() {
+        IPV4 => mark::IPV4,
+        IPV6 => mark::IPV6,
+        _ => 0,
+    };
+    if screen.families.get() as u16 & family == 0 {
+        return None;
+    }
+    let key = key::of(frame, port, 0)?;
+    let vtep = u64::from(setting!(vtep).to_be());
+    let is_for_vtep = vtep != 0 && key.marks & mark::IPV4 != 0 && key.destination[0] == vtep;
+    key.marks |= if is_for_vtep { mark::LOCAL } else { mark::TRANSIT };
+    let flags = screen.flags(key);
+    let pass = match outcome(by_rules(key)) {
+        Err(pass) => pass,
+        Ok(()) if flags & family != 0 && !is_for_vtep => Reason::ForwardingOff.into(),
+        Ok(()) if !has_reverse_path(key, flags) => Reason::ReversePath.into(),
+        Ok(()) => return None,
+    };
+    // What is for this host goes to the kernel anyway, under its own reason, and no rule drops it.
+    // XDP leaves the reason to tc.
+    let is_settled =
+        is_for_vtep || H::IS_XDP && (setting!(actions) == 0 || pass != Reason::RuleDrop.into());
+    let is_routed = || {
+        let target = route(&key.destination, key.marks).get();
+        target != Err(Reason::Local.into())
+            && target != Err(Reason::Multicast.into())
+            && target != Err(Reason::Martian.into())
+    };
+    // The verifier would otherwise follow the lookup once for each reason.
+    key.note.set(pass.0);
+    (is_settled || is_routed()).then(|| Pass(key.note.get()))
+}
+
+#[inline(never)]
+fn route(address: &[u64; 2], marks: u16) -> Target {
+    let Some(index) = INDEX.get(0) else { return Target::pass(Reason::NoRoute) };
+    match marks & mark::IPV4 {
+        0 => index.ipv6.lookup_v6(address.map(u64::from_be), |node| NODES.get(node)).target(),
+        _ => route_ipv4(address),
+    }
+}
+
+#[inline(always)]
+fn route_ipv4(address: &[u64; 2]) -> Target {
+    let leaf = INDEX
+        .get(0)
+        .map(|index| index.ipv4.lookup_v4(u32::from_be(address[0] as u32), |node| NODES.get(node)));
+    leaf.map_or(Target::pass(Reason::NoRoute), |leaf| leaf.target())
+}
+
+/// Whether a packet is sure to pass its port's `rp_filter`. The kernel decides on any other.
+#[inline(never)]
+fn has_reverse_path(key: &Key, flags: u16) -> bool {
+    if flags & (port_flag::LOOSE | port_flag::STRICT) == 0 || key.marks & mark::IPV4 == 0 {
+        return true;
+    }
+    let is_loose = flags & port_flag::STRICT == 0;
+    let group = match route_ipv4(&key.source).get() {
+        Ok(group) => group,
+        Err(pass) => return is_loose && pass == Reason::Connected.into(),
+    };
+    let (Some(span), port) = (steer::lane(group.0), u32::from(key.ingress)) else { return false };
+    let is_first = || {
+        let neighbor = Neighbor(NEXT_HOPS.get(steer::bucket(span.start)?)?.neighbor.get());
+        Some(neighbor.is_on_port() && neighbor.port() == port)
+    };
+    is_loose
+        || port < 64 && GROUP_PORTS.get(group.0).is_some_and(|ports| ports >> port & 1 == 1)
+        || is_first() == Some(true)
+}

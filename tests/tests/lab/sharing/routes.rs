@@ -1,0 +1,188 @@
+//! Routes from router advertisements, from DHCP and from other daemons.
+
+use std::net::{Ipv6Addr, SocketAddrV6};
+
+use socket2::{Domain, Protocol, Socket, Type};
+use weir_lab::{End, Star, TARGETS, Weir, until};
+
+use super::{fates, wait_for_fate};
+
+fn advertise_router(end: &End) {
+    let socket =
+        end.host.enter(|| Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6))).unwrap();
+    socket.set_multicast_hops_v6(255).unwrap();
+    let all_nodes =
+        SocketAddrV6::new(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1), 0, 0, end.index());
+    // A hop limit of 64, and a lifetime of half an hour.
+    socket
+        .send_to(&[134, 0, 0, 0, 64, 0, 7, 8, 0, 0, 0, 0, 0, 0, 0, 0], &all_nodes.into())
+        .unwrap();
+}
+
+#[test]
+fn defaults_from_advertisements_and_dhcp_stay_and_the_route_that_wins_is_named() {
+    let star = Star::new(2);
+    let (host, management) = (star.host(), star.host().connect(&star.host().sibling("office")));
+    host.run("ip route add default via 10.0.3.2 proto dhcp metric 100");
+    let advertised = || {
+        advertise_router(&star.links[1].far);
+        host.run("ip -6 route show proto ra")
+    };
+    until(advertised, |routes| routes.contains("dev s1"));
+    host.write("/run/c.toml", &star.config());
+    let named = || {
+        host.findings("/run/c.toml")
+            .into_iter()
+            .filter(|it| it["check"] == "routes")
+            .map(|it| it["found"].to_string())
+            .collect::<String>()
+    };
+    assert!(named().contains("dev office proto dhcp metric 100` would win"), "{}", named());
+
+    let (weir, mut speakers) = star.start();
+    assert!(host.run("ip -6 route show proto ra").contains("dev s1"));
+    wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(1), None);
+    for (default, winner) in [
+        ("0.0.0.0/0", "via 10.0.3.2 dev office proto dhcp metric 100"),
+        ("::/0", "dev s1 proto ra metric 1024"),
+    ] {
+        speakers[0].announce(default, &[]);
+        weir.process.wait_for_log(&format!("{winner}` wins over BGP's"));
+        assert!(weir.cli("show routes").contains(winner) && named().contains(winner));
+        assert!(weir.cli(&format!("explain {default}")).contains(winner));
+    }
+    assert!(weir.cli("metrics").contains("weir_overruled_prefixes 2"));
+
+    management.near.set("down");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[0]), Some(0), None);
+    assert_eq!(weir.counters().overruled_prefixes, 1);
+}
+
+#[test]
+fn next_hops_resolve_over_the_next_hop_objects_of_others() {
+    for mode in ["0", "1"] {
+        let star = Star::internal(2);
+        let host = star.host();
+        host.sysctl("ipv4/nexthop_compat_mode", mode);
+        host.run(
+            "ip nexthop add id 1 via 10.0.1.2 dev s0; ip nexthop add id 2 via 10.0.2.2 dev s1; ip nexthop add id 9 group 1/2,3
+            ip route add 10.50.0.1 nhid 9 proto zebra",
+        );
+        let (weir, mut speakers) = star.start();
+        speakers[0].announce_via("10.99.0.0/16", "10.50.0.1", &[]);
+        for (change, weights) in [
+            ("true", [1.0, 3.0]),
+            ("ip nexthop replace id 9 group 1,3/2", [3.0, 1.0]),
+            ("ip nexthop replace id 1 via 10.0.2.2 dev s1", [0.0, 1.0]),
+            (
+                "ip nexthop replace id 1 via 10.0.1.2 dev s0; ip link set s1 down; ip link set s1 up",
+                [1.0, 0.0],
+            ),
+        ] {
+            host.run(change);
+            star.wait_for_target(&weir, TARGETS[0], &weights);
+            star.send_flows(TARGETS[0], 600).assert_weights(&weights);
+        }
+        host.run("ip nexthop delete id 1");
+        until(|| weir.explain(TARGETS[0]).passed, |passed| passed.as_deref() == Some("no-route"));
+    }
+}
+
+#[test]
+fn a_path_inherits_the_mtu_of_the_route_to_its_next_hop_and_is_unusable_over_an_encapsulation() {
+    let star = Star::internal(1);
+    let host = star.host();
+    host.run(
+        "ip route add 10.50.0.1 via 10.0.1.2 mtu 1300; ip route add fd50::1 via fd00:1::2 mtu 1300",
+    );
+    let (mut weir, mut speakers) = star.start();
+    speakers[0].announce_via("10.99.0.0/16", "10.50.0.1", &[]);
+    speakers[0].announce_via("fd99::/32", "fd50::1", &[]);
+    star.wait_for(&weir, &[1.0]);
+    let check = |weir: &Weir| {
+        for packet in TARGETS.map(|target| star.packet(target)) {
+            assert_eq!(fates(&star, &[packet.sized(1300), packet.sized(1301)]), [Some(0), None]);
+        }
+        assert_eq!(weir.passed("mtu"), 2);
+    };
+    check(&weir);
+    assert_eq!((host.counter("IcmpOutDestUnreachs"), host.counter("Icmp6OutPktTooBigs")), (1, 1));
+    weir.restart(&star.config());
+    check(&weir);
+
+    let mut speakers = star.speakers();
+    speakers[0].announce_via("10.99.0.0/16", "10.50.0.1", &[]);
+    speakers[0].finish();
+    host.run("ip route replace 10.50.0.1 encap ip id 7 dst 10.0.1.2 via 10.0.1.2");
+    until(|| weir.explain(TARGETS[0]).passed, |passed| passed.as_deref() == Some("no-route"));
+    assert_eq!(fates(&star, &star.packet(TARGETS[0]).flows(5)), [None; 5]);
+    host.run("ip route replace 10.50.0.1 via 10.0.1.2 initcwnd 20");
+    star.wait_for_target(&weir, TARGETS[0], &[1.0]);
+    assert_eq!(fates(&star, &[star.packet(TARGETS[0]).sized(1500)]), [Some(0)]);
+}
+
+/// Changes that the kernel announces only in part.
+const CHANGES: &[&str] = &[
+    "route add 10.99.P.0/24 via 10.0.L.2 metric M",
+    "route append 10.99.P.0/24 via 10.0.L.2 metric M",
+    "route prepend 10.99.P.0/24 via 10.0.L.2 metric M",
+    "route replace 10.99.P.0/24 via 10.0.L.2 metric M",
+    "route add 10.99.P.0/24 via 10.0.L.2 src 10.96.0.L metric M",
+    "route add 10.99.P.0/24 metric M nexthop via 10.0.1.2 nexthop via 10.0.2.2",
+    "route add blackhole 10.99.P.0/24 metric M",
+    "route add 10.99.P.0/24 nhid L metric M",
+    "route add 10.99.P.0/24 nhid 9 metric M",
+    "route delete 10.99.P.0/24",
+    "route add fd99:0:P::/48 via fd00:L::2 metric M",
+    "route append fd99:0:P::/48 via fd00:L::2 metric M",
+    "route replace fd99:0:P::/48 via fd00:L::2 metric M",
+    "route delete fd99:0:P::/48 via fd00:L::2",
+    "route delete fd99:0:P::/48",
+    "nexthop replace id L via 10.0.L.2 dev sK",
+    "nexthop replace id 9 group 1/2",
+    "nexthop delete id L",
+    "address add 10.96.0.L/32 dev lo",
+    "address delete 10.96.0.L/32 dev lo",
+    "address delete 10.0.L.1/24 dev sK\naddress add 10.0.L.1/24 dev sK",
+    "link set sK down\nlink set sK up",
+];
+
+#[test]
+fn weir_follows_the_same_routes_as_the_kernel_through_random_changes() {
+    let star = Star::new(2);
+    let (host, weir, mut random) =
+        (star.host(), Weir::start(star.host(), &star.config()), fastrand::Rng::with_seed(7));
+    for _ in 0..40 {
+        let change = |_| {
+            let (change, link) = (random.choice(CHANGES).unwrap(), random.u8(1..=2));
+            let values =
+                [('P', random.u8(1..=3)), ('M', random.u8(1..=2)), ('L', link), ('K', link - 1)];
+            values.iter().fold(format!("{change}\n"), |text, (name, value)| {
+                text.replace(*name, &value.to_string())
+            })
+        };
+        let batch: String = (0..12).map(change).collect();
+        host.write("/run/batch", &batch);
+        // Many of the changes do not apply.
+        host.run("ip -force -batch /run/batch 2>/dev/null || true");
+        for target in (1..=3).flat_map(|it| [format!("10.99.{it}.1"), format!("fd99:0:{it}::1")]) {
+            let both = || {
+                let route =
+                    host.run(&format!("ip route get fibmatch {target} 2>/dev/null || true"));
+                let members =
+                    weir.explain(&target).group.into_iter().flat_map(|group| group.members);
+                let ours: Vec<_> = members.map(|it| it.next_hop.interface).collect();
+                (
+                    ["s0", "s1"]
+                        .into_iter()
+                        .filter(|name| route.contains(&format!("dev {name}")))
+                        .collect::<Vec<_>>(),
+                    ours,
+                    route,
+                    &batch,
+                )
+            };
+            until(both, |(theirs, ours, ..)| theirs == ours);
+        }
+    }
+}
