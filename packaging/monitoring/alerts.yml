@@ -37,6 +37,22 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.port }} is over 90% full"
+      - alert: WeirPortRefusing
+        expr: increase(weir_port_refused_packets_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The driver of {{ $labels.port }} drops frames that XDP sends to it; `weir doctor` gives the cure"
+      - alert: WeirBypassGrew
+        expr: weir_bypassed > weir_bypassed offset 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Forwarded packets do not meet a new {{ $labels.kind }} on this host; `weir doctor` names it"
+      - alert: WeirRouteOverruled
+        expr: weir_overruled_prefixes > 0
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: "A route of the kernel's wins over BGP's; `weir show routes` names it"
       - alert: WeirSharesOff
         expr: weir_share_error_ratio > 0.1
         for: 10m

@@ -121,6 +121,16 @@ impl Host {
         crate::eventually(|| self.enter(&bind).map_err(|error| format!("cannot bind: {error}")))
     }
 
+    /// Waits until no such child holds a listening TCP socket of the host's any more.
+    #[track_caller]
+    pub fn wait_for_no_listener(&self) {
+        let is_listening = |line: &str| line.split_whitespace().nth(3) == Some("0A");
+        crate::until(
+            || self.read("/proc/thread-self/net/tcp"),
+            |table| !table.lines().any(is_listening),
+        );
+    }
+
     /// A command that runs inside the host, and is killed when the calling thread ends.
     pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let (mut command, host) = (Command::new(program), self.clone());

@@ -69,7 +69,7 @@ fn through_tenants(config: &Config, host: &Host) -> Option<Finding> {
     Some(Finding::warning(
         "routes",
         found,
-        "remove it, and list it in the `routes` of the tenant's IP-VRF",
+        "remove it, and list it as a `route` of the tenant's IP-VRF",
     ))
 }
 

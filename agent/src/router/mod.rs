@@ -189,6 +189,7 @@ impl Router {
         router.monitor.configure(router.config.bmp.as_ref());
         router.tune_host();
         router.platform.screen_ports();
+        router.platform.screening.start_logging();
         router.publish_links();
         router.originate_subnets();
         Ok(router)

@@ -195,8 +195,8 @@ struct State {
     policy: Policy,
     /// The newest program is last. Earlier ones may still run on some ports.
     programs: Vec<(Survey, ScreenTable)>,
-    /// What the log has last said.
-    logged: Vec<report::Exception>,
+    /// What the log has last said; `None` until Weir has set its own sysctls.
+    logged: Option<Vec<report::Exception>>,
     news: Throttle,
 }
 
@@ -206,15 +206,22 @@ impl State {
             survey.compile(&self.policy);
             table.write(&survey.flags, &survey.exceptions);
         }
-        let Some((survey, _)) = self.programs.last().filter(|it| !it.0.ports.is_empty()) else {
-            return;
-        };
-        let before = std::mem::replace(&mut self.logged, survey.report());
-        for new in self.logged.iter().filter(|it| !before.contains(it)) {
+        self.log();
+    }
+
+    fn report(&self) -> Vec<report::Exception> {
+        self.programs.last().map(|(survey, _)| survey.report()).unwrap_or_default()
+    }
+
+    fn log(&mut self) {
+        let all = self.report();
+        let Some(logged) = &mut self.logged else { return };
+        for new in all.iter().filter(|it| !logged.contains(it)) {
             if self.news.admit(Instant::now()).is_some() {
                 info!("the kernel gets {new}");
             }
         }
+        *logged = all;
     }
 
     /// Reads the sysctls of the ports for which `is_meant` holds. Returns whether any has changed.
@@ -292,6 +299,13 @@ impl Screening {
         self.lock().take(vec![Change::Sysctls(link)]);
     }
 
+    /// Logs what the kernel gets, now and whenever that grows.
+    pub fn start_logging(&self) {
+        let mut state = self.lock();
+        state.logged = Some(Vec::new());
+        state.log();
+    }
+
     /// Why the newest program would keep some forwarded packets of one port from its tables.
     pub fn reasons(&self, packets: &Selection, config: &Config) -> Reasons {
         let (state, mut reasons) = (self.lock(), Reasons::default());
@@ -320,6 +334,6 @@ impl Screening {
 
     /// What the newest program leaves to the kernel.
     pub fn report(&self) -> Vec<report::Exception> {
-        self.lock().logged.clone()
+        self.lock().report()
     }
 }

@@ -35,6 +35,7 @@ fn each_failure_to_start_gets_one_message_with_the_cure_and_changes_nothing() {
     let taken = host.enter(|| std::net::TcpListener::bind("0.0.0.0:179")).unwrap();
     host.assert_refuses("", &config, &["port 179 is in use", "other BGP daemon"]);
     drop(taken);
+    host.wait_for_no_listener();
 
     let mut first = Weir::start(host, &config);
     host.assert_refuses("", &config, &["another agent is using /run/weir"]);

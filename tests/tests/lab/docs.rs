@@ -35,7 +35,8 @@ fn the_reasons_and_the_metrics_are_those_that_are_listed() {
     assert_eq!(listed(&page("forwarding"), "## What goes to the kernel"), reasons);
 
     let mut star = Star::new(1);
-    star.forwarding = "[bmp]\naddress = '127.0.0.1'\nport = 1790".into();
+    star.forwarding =
+        "[bmp]\naddress = '127.0.0.1'\nport = 1790\n[sflow]\naddress = '127.0.0.1'".into();
     star.neighbors[0] = "bfd = true".into();
     let (weir, _speakers) = star.start_with(&[1.0]);
     let metrics = weir.cli("metrics");
@@ -91,6 +92,7 @@ const EVERY_SECTION: &str = "
     interface.a = {}
     metrics = {}
     bmp = { address = '192.0.2.3', port = 1 }
+    sflow.address = '192.0.2.3'
     ametric = {}
     path-record.code = 254
     [evpn]

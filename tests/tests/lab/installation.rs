@@ -111,6 +111,19 @@ fn the_tarball_runs_a_pe_under_systemd_whose_watchdog_replaces_a_stuck_agent() {
     until(|| show("NRestarts"), |count| count == "1\n");
     eventually(|| system.try_run("systemctl is-active weir"));
     assert_forwards(&star);
+
+    // Only a stop of the whole host ends the sessions with a Cease.
+    let ends = |command: &str| {
+        let mut speakers = converge(&star, &system);
+        system.run(command);
+        speakers[0].last_words()
+    };
+    assert_eq!(ends("systemctl restart weir"), None);
+    star.host().write(
+        "/run/units/off.target",
+        "[Unit]\nDefaultDependencies=no\nRequires=shutdown.target\nAfter=shutdown.target",
+    );
+    assert_eq!(ends("systemctl daemon-reload; systemctl start off.target").unwrap()[..2], [6, 2]);
 }
 
 /// Commits the checkout's files to a repository elsewhere, and installs from that without

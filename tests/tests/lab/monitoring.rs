@@ -91,6 +91,7 @@ fn the_endpoint_is_off_by_default_and_survives_bad_clients() {
     let taken = star.host().enter(|| std::net::TcpListener::bind("127.0.0.1:9587")).unwrap();
     star.host().assert_refuses("", &star.config(), &["127.0.0.1:9587", "[metrics]"]);
     drop(taken);
+    star.host().wait_for_no_listener();
 
     let _weir = Weir::start(star.host(), &star.config());
     let _silent: Vec<_> = (0..20).map(|_| connect(star.host())).collect();

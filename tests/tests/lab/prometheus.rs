@@ -83,7 +83,7 @@ fn each_panel_has_data_and_alerts_follow_the_router() {
 /// Each series, with its values in health and in trouble, a minute apart in promtool's notation.
 type Inputs<'a> = &'a [(&'a str, &'a str, &'a str)];
 
-const CASES: [(&str, Inputs<'static>); 10] = [
+const CASES: [(&str, Inputs<'static>); 13] = [
     ("WeirAgentDown", &[("up{job='weir'}", "1x20", "0x20")]),
     (
         "WeirSessionDown",
@@ -106,6 +106,9 @@ const CASES: [(&str, Inputs<'static>); 10] = [
             ("weir_port_bandwidth_bytes_per_second", "100x20", "100x20"),
         ],
     ),
+    ("WeirPortRefusing", &[("weir_port_refused_packets_total", "7x20", "0+1x20")]),
+    ("WeirBypassGrew", &[("weir_bypassed", "1x20", "1x10 2x10")]),
+    ("WeirRouteOverruled", &[("weir_overruled_prefixes", "0x20", "1x20")]),
     ("WeirSharesOff", &[("weir_share_error_ratio", "0.05x20", "0.2x20")]),
     (
         "WeirTableFilling",

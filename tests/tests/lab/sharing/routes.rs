@@ -8,6 +8,8 @@ use weir_lab::{End, Star, TARGETS, Weir, until};
 use super::{fates, wait_for_fate};
 
 fn advertise_router(end: &End) {
+    // Its neighbour advertisements must say that it is a router too.
+    end.host.sysctl(&format!("ipv6/conf/{}/forwarding", end.interface), "1");
     let socket =
         end.host.enter(|| Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6))).unwrap();
     socket.set_multicast_hops_v6(255).unwrap();

@@ -23,6 +23,10 @@ pub enum Contender {
     Wide,
     /// Weir in flow mode in tc, behind an XDP program that only passes.
     InTc,
+    /// Weir in flow mode, on a host with 64 IPsec policies for other packets and `rp_filter`.
+    Screened,
+    /// Weir in flow mode, with sFlow at its default rate.
+    Sampling,
 }
 
 impl fmt::Display for Contender {
@@ -34,6 +38,8 @@ impl fmt::Display for Contender {
             Self::Weir(mode) => write!(f, "Weir, {mode} mode"),
             Self::Labelled => f.write_str("Weir, MPLS push"),
             Self::InTc => f.write_str("Weir in tc"),
+            Self::Screened => f.write_str("Weir, IPsec and rp_filter"),
+            Self::Sampling => f.write_str("Weir, sFlow"),
             Self::Wide => f.write_str("Weir, 256 paths"),
         }
     }
@@ -73,6 +79,16 @@ pub fn route_in_weir(star: &mut Star, table: &[IpNet]) -> (Weir, Vec<Speaker>) {
     Star::offer(&mut speakers, &GIGABITS);
     star.wait_for(&weir, &GIGABITS);
     (weir, speakers)
+}
+
+/// Gives the host a policy that every packet has to be checked against, and that holds none back.
+pub fn add_policy(star: &Star) {
+    let policies = (0..32)
+        .flat_map(|n| [format!("0.0.0.0/0 dst 10.98.{n}.0/24"), format!("::/0 dst fd98:{n}::/32")]);
+    let lines =
+        policies.map(|selector| format!("xfrm policy add src {selector} dir out action block\n"));
+    star.host().write("/run/policies", &lines.collect::<String>());
+    star.host().run("ip -batch /run/policies; sysctl -qw net.ipv4.conf.all.rp_filter=2");
 }
 
 pub fn push_labels(star: &mut Star) -> (Weir, Vec<Speaker>) {

@@ -9,7 +9,9 @@ use anyhow::Result;
 use weir_lab::prefixes::consecutive;
 use weir_lab::{TARGETS, parse};
 
-use super::contender::Contender::{self, FibLookup, Floor, InTc, Kernel, Labelled, Weir, Wide};
+use super::contender::Contender::{
+    self, FibLookup, Floor, InTc, Kernel, Labelled, Sampling, Screened, Weir, Wide,
+};
 use super::report::{Report, Samples, progress};
 use super::rig::{Job, Rig};
 use super::{Options, tables};
@@ -79,6 +81,8 @@ pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
         Weir("adaptive"),
         Labelled,
         Wide,
+        Screened,
+        Sampling,
         InTc,
     ];
     let race = Race::new(options, Job::Route(&[]), &contenders)?;
@@ -95,7 +99,7 @@ pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
                     report.target(&what("the floor's cost"), &cost.over(floor), ..=1.3);
                 }
                 Wide => report.target(&what("the cost of 4"), &cost.over(flow), ..=1.15),
-                Weir(_) | Labelled => {
+                Weir(_) | Labelled | Screened | Sampling => {
                     report.target(&what("flow mode's cost"), &cost.over(flow), ..=1.5)
                 }
             }

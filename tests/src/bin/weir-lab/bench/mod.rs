@@ -6,6 +6,7 @@ mod convergence;
 mod cost;
 mod daemon;
 mod fabric;
+mod host;
 mod machine;
 mod repair;
 mod replay;
@@ -37,6 +38,8 @@ enum Case {
     Fabric,
     /// The time from a failure until traffic avoids it
     Repair,
+    /// What containers, changing neighbours and new IPsec policies cost
+    Host,
     /// The time and memory to take in full tables, beside BIRD and FRR
     Convergence,
     /// The time to pass routes on among 256 sessions, beside FRR
@@ -81,6 +84,7 @@ pub fn run(options: &Options) -> Result<()> {
             Case::Tcp => tcp::run,
             Case::Fabric => fabric::run,
             Case::Repair => repair::run,
+            Case::Host => host::run,
             Case::Convergence => convergence::run,
             Case::Sessions => sessions::run,
         };

@@ -48,7 +48,7 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-fn load(star: &Star, weir: &Weir, server: usize, prefixes: &[IpNet]) -> Speaker {
+pub fn load(star: &Star, weir: &Weir, server: usize, prefixes: &[IpNet]) -> Speaker {
     let mut speaker = Speaker::connect(&star.links[server], star.asns[server]);
     speaker.announce_all(prefixes, &bgp::gigabits(100.0));
     speaker.announce(SERVICE_V4, &bgp::gigabits(100.0));
@@ -58,7 +58,7 @@ fn load(star: &Star, weir: &Weir, server: usize, prefixes: &[IpNet]) -> Speaker 
 }
 
 /// For BFD, the time is counted from the end of the detection time.
-fn measure(star: &Star, weir: &Weir, prefixes: &[IpNet], by_bfd: bool) -> Result<Duration> {
+pub fn measure(star: &Star, weir: &Weir, prefixes: &[IpNet], by_bfd: bool) -> Result<Duration> {
     let link = &star.links[1];
     let mut bfd = BfdPeer::start(link, INTERVAL, 255);
     let _second = load(star, weir, 1, prefixes);

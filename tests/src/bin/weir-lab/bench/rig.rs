@@ -86,6 +86,16 @@ impl Rig {
             }
             Contender::Labelled => agent = Some(contender::push_labels(&mut star)),
             Contender::Wide => agent = Some(contender::spread_widely(&mut star)),
+            Contender::Screened => {
+                contender::add_policy(&star);
+                // The sources are behind the ingress.
+                star.host().run(&format!("ip route add default via {}", star.uplink.near.v4));
+                agent = Some(contender::route_in_weir(&mut star, table));
+            }
+            Contender::Sampling => {
+                star.forwarding = "[sflow]\naddress = '127.0.0.1'".into();
+                agent = Some(contender::route_in_weir(&mut star, table));
+            }
             Contender::InTc => {
                 star.forwarding = "xdp-mode = 'generic'".into();
                 agent = Some(contender::route_in_weir(&mut star, table));
