@@ -84,9 +84,9 @@ fn reroute(context: &TcContext, index: &Index, link: u32) -> Option<u32> {
         context.pull_data(wanted).ok()?;
     }
     // A container on a macvlan or an ipvlan sends through the port too, and has routes of its own.
-    let hook = Tc::<false>(context.skb.skb);
-    let packet =
-        Exposed::of(Frame::of_buffer(context)).filter(|_| screen::is_free_and_own(hook))?;
+    let (hook, port) = (Tc::<false>(context.skb.skb), maps::ingress(link, Tag::NONE)?);
+    let packet = Exposed::of(Frame::of_buffer(context))
+        .filter(|_| screen::is_free_and_own(hook, port.port()))?;
     let length = context.len() - ETHERNET as u32;
     let (leaf, protocol, ports, steering) = match packet.ether_type {
         IPV4 => {
@@ -129,7 +129,7 @@ fn reroute(context: &TcContext, index: &Index, link: u32) -> Option<u32> {
         return None;
     }
     // A container on a macvlan may have one of the host's addresses all the same.
-    if ingress_word(packet.frame.mac::<6>()) != ingress_word(maps::ingress(link, Tag::NONE)?.0) {
+    if ingress_word(packet.frame.mac::<6>()) != ingress_word(port.0) {
         return None;
     }
 

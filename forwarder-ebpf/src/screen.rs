@@ -32,11 +32,11 @@ pub fn arrival(hook: impl Hook, port: impl FnOnce() -> u32) -> Result<(), Pass> 
     if SCREEN_GATE.get() != 0 { outcome(examine(hook, port())) } else { Ok(()) }
 }
 
-/// Whether a packet that leaves by a port has one of this host's addresses as its source, and none of
-/// the host's policy has a say in it.
+/// Whether a packet that leaves by the port with this number has one of this host's addresses as its
+/// source, and none of the host's policy has a say in it.
 #[inline(never)]
-pub fn is_free_and_own(hook: impl Hook) -> bool {
-    let Some(key) = key::of(hook.frame(), NO_PORT, mark::OWN) else { return false };
+pub fn is_free_and_own(hook: impl Hook, port: u32) -> bool {
+    let Some(key) = key::of(hook.frame(), port as u16, mark::OWN) else { return false };
     (SCREEN_GATE.get() == 0 || by_rules(key) == CLEAR)
         && route(&key.source, key.marks).get() == Err(Reason::Local.into())
 }

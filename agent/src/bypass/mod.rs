@@ -7,13 +7,17 @@ mod watch;
 use std::io;
 use std::path::Path;
 
+use ipnet::IpNet;
 pub use watch::Watch;
+use weir_common::reason::Reason;
 
+use crate::config::Config;
 use crate::control::report::Bypass;
 use crate::dataplane::{Bystanders, bystanders};
+use crate::kernel::Host;
 use crate::kernel::clsact::{self, Direction};
-use crate::kernel::{Host, filters};
-use crate::net::LinkIndex;
+use crate::kernel::filters::{self, Traffic};
+use crate::net::{LinkIndex, PrefixSet};
 use crate::ports::Stack;
 use crate::text::{join, keywords};
 
@@ -30,13 +34,21 @@ keywords! {
         TcFilter = "tc-filter",
         /// A qdisc that is not the default.
         Qdisc = "qdisc",
+        /// The encapsulation of a route of Weir's, which the packets that the kernel gets do not meet.
+        Encapsulation = "encapsulation",
     }
 }
 
 impl Kind {
     /// Every kind.
-    pub const ALL: [Self; 5] =
-        [Self::Netfilter, Self::Flowtable, Self::Ipvs, Self::TcFilter, Self::Qdisc];
+    pub const ALL: [Self; 6] = [
+        Self::Netfilter,
+        Self::Flowtable,
+        Self::Ipvs,
+        Self::TcFilter,
+        Self::Qdisc,
+        Self::Encapsulation,
+    ];
 }
 
 /// The most names in one finding.
@@ -73,29 +85,77 @@ fn listed(names: impl ExactSizeIterator<Item = String>) -> String {
     join(names.take(LISTED).chain(more.map(|more| format!("and {more} more"))), ", ")
 }
 
-/// What netfilter does to forwarded packets. Reading that takes privileges.
-pub fn of_netfilter() -> io::Result<Vec<Bypass>> {
-    let names = |chains: Vec<filters::Chain>| chains.into_iter().map(|chain| chain.name).collect();
-    let lists: [(_, _, Vec<String>); 4] = [
-        (Kind::Netfilter, "these chains:", names(filters::chains()?)),
-        (Kind::Netfilter, "the rules for forwarded packets in", names(filters::legacy_tables())),
-        (Kind::Flowtable, "these flowtables:", filters::flowtables()?),
-        (
-            Kind::Ipvs,
-            "the translation of replies by",
-            filters::has_virtual_servers().then(|| "IPVS".into()).into_iter().collect(),
-        ),
-    ];
-    let found =
-        lists.into_iter().filter(|(.., names)| !names.is_empty()).map(|(kind, what, names)| {
-            Bypass {
-                kind,
-                interface: None,
-                found: format!("Weir bypasses {what} {}", listed(names.into_iter())),
-                cure: GIVE_TO_KERNEL.into(),
-            }
-        });
-    Ok(found.collect())
+/// The packets beside forwarded ones that Weir handles.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Reach {
+    has_vxlan: bool,
+    steers_host: bool,
+}
+
+impl Reach {
+    /// Under a configuration.
+    pub fn of(config: &Config) -> Self {
+        Self { has_vxlan: config.evpn.is_some(), steers_host: config.steers_host() }
+    }
+}
+
+/// What netfilter does to Weir's packets. Reading that takes privileges.
+pub fn of_netfilter(reach: Reach) -> io::Result<Vec<Bypass>> {
+    let mut all = Vec::new();
+    let mut add = |kind, what: &str, names: Vec<String>, cure: &str| {
+        all.extend((!names.is_empty()).then(|| Bypass {
+            kind,
+            interface: None,
+            found: format!("{what} {}", listed(names.into_iter())),
+            cure: cure.into(),
+        }))
+    };
+    let chains = |traffic: &[Traffic]| {
+        let all = filters::chains(traffic)?.into_iter().chain(filters::legacy_tables(traffic));
+        io::Result::Ok(all.map(|chain| chain.name).collect())
+    };
+    add(
+        Kind::Netfilter,
+        "Weir bypasses these chains:",
+        chains(&[Traffic::Forwarded])?,
+        GIVE_TO_KERNEL,
+    );
+    if reach.has_vxlan {
+        add(
+            Kind::Netfilter,
+            "the VXLAN that Weir sends and receives bypasses these chains:",
+            chains(&[Traffic::Input, Traffic::Output])?,
+            "Weir takes VXLAN only from the VTEPs that EVPN names, so filter their routes",
+        );
+    }
+    if reach.steers_host {
+        add(
+            Kind::Netfilter,
+            "the host's own packets may leave by another port than these chains see:",
+            chains(&[Traffic::Output])?,
+            "if a rule there tests the output interface, set host-traffic = false in [forwarding]",
+        );
+    }
+    add(Kind::Flowtable, "Weir bypasses these flowtables:", filters::flowtables()?, GIVE_TO_KERNEL);
+    let services = filters::has_virtual_servers().then(|| "IPVS".into()).into_iter().collect();
+    add(Kind::Ipvs, "Weir bypasses the translation of replies by", services, GIVE_TO_KERNEL);
+    Ok(all)
+}
+
+/// That the kernel gets packets for one of the `encapsulated` prefixes, and so sends them bare.
+pub fn of_encapsulation(encapsulated: &PrefixSet, punted: &[(IpNet, Reason)]) -> Option<Bypass> {
+    punted.iter().find_map(|(to, reason)| {
+        let prefix = encapsulated.get_lpm(to).or_else(|| encapsulated.children(to).next())?;
+        Some(Bypass {
+            kind: Kind::Encapsulation,
+            interface: None,
+            found: format!(
+                "the kernel gets packets to {to} ({}), and lacks the labels, SIDs, DSCP and copies of the route to {prefix}",
+                reason.name()
+            ),
+            cure: "limit that rule or policy to other destinations, unless it sends these packets elsewhere".into(),
+        })
+    })
 }
 
 /// What traffic control does to the ports' packets.

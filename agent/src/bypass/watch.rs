@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tracing::{debug, warn};
 
-use super::{Exposure, of_netfilter, of_ports};
+use super::{Exposure, Reach, of_netfilter, of_ports};
 use crate::control::report::Bypass;
 
 /// The least time between two looks. On a host with much to read, looking takes a 500th of the time.
@@ -18,21 +18,23 @@ const PERIOD: Duration = Duration::from_secs(2);
 const REST_FACTOR: u32 = 500;
 const LONGEST_PERIOD: Duration = Duration::from_secs(30);
 
+type Ports = (Vec<Exposure>, Reach);
+
 /// The router's end of the thread.
 pub struct Watch {
-    ports: Vec<Exposure>,
-    sender: mpsc::Sender<Vec<Exposure>>,
+    ports: Ports,
+    sender: mpsc::Sender<Ports>,
     found: Arc<Mutex<Vec<Bypass>>>,
 }
 
 impl Watch {
     /// Starts the thread, which finds nothing until there are ports.
     pub fn start(pin_dir: PathBuf) -> io::Result<Self> {
-        let (sender, news) = mpsc::channel::<Vec<Exposure>>();
+        let (sender, news) = mpsc::channel::<Ports>();
         let found = Arc::<Mutex<Vec<Bypass>>>::default();
         let theirs = found.clone();
         crate::process::spawn("bypasses", move || {
-            let (mut ports, mut rest) = (Vec::new(), LONGEST_PERIOD);
+            let (mut ports, mut rest) = (Ports::default(), LONGEST_PERIOD);
             loop {
                 match news.recv_timeout(rest) {
                     Ok(first) => ports = news.try_iter().last().unwrap_or(first),
@@ -51,11 +53,12 @@ impl Watch {
                 rest = ((cpu_time() - started) * REST_FACTOR).clamp(PERIOD, LONGEST_PERIOD);
             }
         })?;
-        Ok(Self { ports: Vec::new(), sender, found })
+        Ok(Self { ports: Ports::default(), sender, found })
     }
 
     /// Has the thread look at once, if these ports are news.
-    pub fn set_ports(&mut self, ports: Vec<Exposure>) {
+    pub fn set_ports(&mut self, ports: Vec<Exposure>, reach: Reach) {
+        let ports = (ports, reach);
         if ports != self.ports {
             self.ports.clone_from(&ports);
             let _ = self.sender.send(ports);
@@ -72,9 +75,9 @@ fn cpu_time() -> Duration {
     nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
 
-fn look(ports: &[Exposure], pin_dir: &Path) -> io::Result<Vec<Bypass>> {
+fn look((ports, reach): &Ports, pin_dir: &Path) -> io::Result<Vec<Bypass>> {
     if ports.is_empty() {
         return Ok(Vec::new());
     }
-    Ok([of_netfilter()?, of_ports(ports, pin_dir)?].concat())
+    Ok([of_netfilter(*reach)?, of_ports(ports, pin_dir)?].concat())
 }

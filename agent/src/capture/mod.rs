@@ -4,9 +4,10 @@ mod filter;
 
 use std::io::{self, Write};
 use std::path::Path;
-use std::time::Duration;
+use std::sync::mpsc;
+use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 pub use filter::Filter;
 use pcap_file::DataLink;
 use pcap_file::pcapng::PcapNgWriter;
@@ -27,17 +28,23 @@ const PAUSE: Duration = Duration::from_millis(20);
 const INBOUND: u32 = 1;
 const OUTBOUND: u32 = 2;
 
-/// How many frames were written, and for how many the agent had no room.
+/// The pages that may wait for a slow reader. Each has up to about 128 KiB of frames.
+const BACKLOG: usize = 128;
+
+/// What a capture has done.
+#[derive(Default)]
 pub struct Totals {
-    /// The first.
+    /// The frames that were written.
     pub written: u64,
-    /// The second.
+    /// Those for which there was no room.
     pub lost: u64,
+    /// How often it has had to be started again, and so may have missed frames that nothing counted.
+    pub gaps: u64,
 }
 
 /// Captures until `count` frames have been written, or a signal comes. `open` is called once the agent
 /// has accepted the request.
-pub fn run<W: Write>(
+pub fn run<W: Write + Send + 'static>(
     run_dir: &Path,
     request: &CaptureRequest,
     count: u64,
@@ -47,40 +54,70 @@ pub fn run<W: Write>(
     let outcome = runtime.block_on(async {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let fetch = || ask::<Captured>(run_dir, &Request::Capture(request.clone()));
-        let mut page = fetch()?;
-        let mut file = File {
-            bytes: PcapNgWriter::new(Vec::new())?,
-            interfaces: Vec::new(),
-            snap_length: request.snap_length,
+        let mut signalled = async || {
+            tokio::select! { _ = interrupt.recv() => {} _ = terminate.recv() => {} }
         };
-        let (mut out, mut totals, mut is_last) = (open()?, Totals { written: 0, lost: 0 }, false);
-        request.interface.iter().try_for_each(|name| file.interface(name).map(drop))?;
-        loop {
-            let pause = if page.frames.is_empty() { PAUSE } else { Duration::ZERO };
-            for frame in
-                page.frames.iter().take((count - totals.written).try_into().unwrap_or(usize::MAX))
-            {
-                file.add(frame)?;
-                totals.written += 1;
+        let fetch = || ask::<Captured>(run_dir, &Request::Capture(request.clone()));
+        let first = fetch()?;
+        // The agent ends a capture that it does not hear of, so a reader must not hold up the fetching.
+        let (pages, taken) = mpsc::sync_channel(BACKLOG);
+        let (out, theirs) = (open()?, request.clone());
+        let writer = tokio::task::spawn_blocking(move || write(&theirs, taken, out));
+        let pass_on = async {
+            let (mut page, mut totals, mut end) = (first, Totals::default(), None);
+            while !writer.is_finished() {
+                let pause = if page.frames.is_empty() { PAUSE } else { Duration::ZERO };
+                let is_last =
+                    end.is_some_and(|end| page.frames.last().is_none_or(|it| it.time > end));
+                page.frames.truncate((count - totals.written).try_into().unwrap_or(usize::MAX));
+                let frames = page.frames.len() as u64;
+                match frames == 0 || pages.try_send(page.frames).is_ok() {
+                    true => totals.written += frames,
+                    false => totals.lost += frames,
+                }
+                totals.lost += page.lost;
+                if is_last || totals.written == count {
+                    break;
+                } else if end.is_none() {
+                    end = tokio::select! {
+                        biased;
+                        () = signalled() => Some(UNIX_EPOCH.elapsed()?),
+                        () = tokio::time::sleep(pause) => None,
+                    };
+                }
+                page = fetch()?;
+                totals.gaps += u64::from(page.is_start);
             }
-            totals.lost += page.lost;
-            file.flush_to(&mut out)?;
-            if is_last || totals.written == count {
-                return Ok(totals);
-            }
-            is_last = tokio::select! {
-                biased;
-                _ = interrupt.recv() => true,
-                _ = terminate.recv() => true,
-                () = tokio::time::sleep(pause) => false,
-            };
-            page = fetch()?;
+            anyhow::Ok(totals)
+        };
+        let totals = pass_on.await;
+        drop(pages);
+        tokio::select! {
+            outcome = writer => outcome?.and(totals),
+            () = signalled() => bail!("stopped before the reader had taken all frames"),
         }
     });
+    runtime.shutdown_background();
     // Without this the capture would end by itself, a little later.
     let _ = ask::<()>(run_dir, &Request::EndCapture(request.serial));
     outcome
+}
+
+fn write(
+    request: &CaptureRequest,
+    pages: mpsc::Receiver<Vec<CapturedFrame>>,
+    mut out: impl Write,
+) -> Result<()> {
+    let mut file = File {
+        bytes: PcapNgWriter::new(Vec::new())?,
+        interfaces: Vec::new(),
+        snap_length: request.snap_length,
+    };
+    request.interface.iter().try_for_each(|name| file.interface(name).map(drop))?;
+    [Vec::new()].into_iter().chain(pages).try_for_each(|frames| {
+        frames.iter().try_for_each(|frame| file.add(frame))?;
+        Ok(file.flush_to(&mut out)?)
+    })
 }
 
 /// Blocks are gathered here, so that a reader never sees half of one.

@@ -25,7 +25,7 @@ pub fn run(
     let interface = interface.filter(|name| name != "any");
     let place = interface.clone().unwrap_or_else(|| "every port".into());
     let open = || {
-        let out: Box<dyn Write> = match output {
+        let out: Box<dyn Write + Send> = match output {
             None => Box::new(io::stdout()),
             Some(path) => {
                 // The frames are other people's traffic.
@@ -38,7 +38,13 @@ pub fn run(
         Ok(out)
     };
     let request = CaptureRequest { serial: fastrand::u32(1..), interface, filter, snap_length };
-    let Totals { written, lost } =
+    let Totals { written, lost, gaps } =
         capture::run(run_dir, &request, count.unwrap_or(u64::MAX), open)?;
+    if gaps > 0 {
+        writeln!(
+            io::stderr(),
+            "a reload or a pause interrupted the capture, so it may lack further frames"
+        )?;
+    }
     Ok(writeln!(io::stderr(), "{written} frames captured, and {lost} lost for want of room")?)
 }

@@ -188,6 +188,11 @@ impl Config {
         modes.map(|mode| self.steering(mode)).any(test)
     }
 
+    /// Whether Weir spreads the host's own packets.
+    pub fn steers_host(&self) -> bool {
+        self.forwarding.host_traffic.unwrap_or_else(crate::preflight::has_tcx)
+    }
+
     /// Whether any rule has an action.
     pub fn has_actions(&self) -> bool {
         self.forwarding.rules.iter().any(|rule| rule.action.is_some())

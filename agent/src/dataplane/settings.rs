@@ -66,7 +66,7 @@ pub fn settings(
         log_packets: log_packets.into(),
         takes_labels: config.takes_labels().into(),
         measures_load: config.measures_load().into(),
-        steers_host: forwarding.host_traffic.unwrap_or_else(crate::preflight::has_tcx).into(),
+        steers_host: config.steers_host().into(),
         bgp_port: config.router.port.0 as u16,
         sets_priority: sysctl("ipv4/ip_forward_update_priority").is_ok_and(|it| it != "0").into(),
         actions: config.has_actions().into(),

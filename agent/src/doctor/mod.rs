@@ -35,7 +35,7 @@ keywords! {
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Finding {
     /// `kernel`, `privileges`, `program`, `bpffs`, `forwarding`, `reverse-path`, `firewall`,
-    /// `routing-rules`, `ipsec`, `routes`, `source`, `neighbor-table`, `networkd`, `interface`,
+    /// `routing-rules`, `ipsec`, `encapsulation`, `routes`, `source`, `neighbor-table`, `networkd`, `interface`,
     /// `xdp`, `redirect`, `mtu`, `offloads`, `tc-filters`, `qdisc`, `queues`, `restart`, `refusals`,
     /// `isolation` or `bridge-netfilter`.
     pub check: &'static str,
@@ -77,6 +77,7 @@ impl From<Bypass> for Finding {
             BypassKind::Netfilter | BypassKind::Flowtable | BypassKind::Ipvs => "firewall",
             BypassKind::TcFilter => "tc-filters",
             BypassKind::Qdisc => "qdisc",
+            BypassKind::Encapsulation => "encapsulation",
         };
         Self { interface, ..Self::warning(check, found, cure) }
     }
@@ -102,6 +103,10 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
     let agent = ask::<Counters>(&config.router.run_dir, &Request::Counters).ok();
     findings.push(file_system(config));
     findings.extend(policy::examine(config, host));
+    // Only the agent knows which routes are encapsulated.
+    let bare =
+        agent.iter().flat_map(|it| &it.bypasses).filter(|it| it.kind == BypassKind::Encapsulation);
+    findings.extend(bare.cloned().map(Finding::from));
     findings.extend(routes::examine(config, host, agent.as_ref()));
     findings.extend(ports::examine(config, host, agent.as_ref().map_or(&[], |it| &it.ports)));
     findings

@@ -3,10 +3,11 @@
 use weir_common::reason::Reason;
 
 use super::Finding;
-use crate::bypass;
+use crate::bypass::{self, Reach};
 use crate::config::Config;
 use crate::control::report::Exception;
-use crate::kernel::{Host, filters};
+use crate::kernel::Host;
+use crate::kernel::filters::{self, Traffic};
 use crate::ports::Settings;
 use crate::screen::{Inlet, Survey};
 use crate::state::State;
@@ -33,7 +34,7 @@ pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
         exceptions.iter().filter(|it| it.reason == reason.name()).collect::<Vec<_>>()
     };
     let mut findings = vec![forwarding(config, host, &of(Reason::ForwardingOff))];
-    findings.extend(firewall());
+    findings.extend(firewall(config));
     let narrow_rule = "limit the rule by `from`, `to` or `iif`, since Weir cannot tell what mark a packet will get";
     findings.push(
         honoured("routing-rules", &of(Reason::RoutingRule), narrow_rule)
@@ -118,12 +119,16 @@ fn forwarding(config: &Config, host: &Host, off: &[&Exception]) -> Finding {
 
 /// A chain whose policy is to drop, as Docker makes it.
 fn dropping_chain() -> Option<String> {
-    let all = filters::chains().unwrap_or_default().into_iter().chain(filters::legacy_tables());
+    let traffic = &[Traffic::Forwarded];
+    let all = filters::chains(traffic)
+        .unwrap_or_default()
+        .into_iter()
+        .chain(filters::legacy_tables(traffic));
     all.filter(|chain| chain.drops).map(|chain| chain.name).next()
 }
 
-fn firewall() -> Vec<Finding> {
-    let mut findings: Vec<Finding> = match bypass::of_netfilter() {
+fn firewall(config: &Config) -> Vec<Finding> {
+    let mut findings: Vec<Finding> = match bypass::of_netfilter(Reach::of(config)) {
         Ok(found) if found.is_empty() => {
             return vec![Finding::ok("firewall", "no rule applies to forwarded packets")];
         }

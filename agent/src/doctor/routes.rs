@@ -74,7 +74,7 @@ fn through_tenants(config: &Config, host: &Host) -> Option<Finding> {
 }
 
 fn sources(config: &Config, host: &Host) -> Vec<Finding> {
-    let missing = config.kernel.source.iter().filter(|&&source| !host.is_local(source));
+    let missing = config.kernel.source.iter().filter(|&&source| !host.can_send_from(source));
     let lacks = |source| {
         Finding::warning(
             "source",

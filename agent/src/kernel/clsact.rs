@@ -42,12 +42,7 @@ pub struct Filter {
 impl Filter {
     /// What of somebody else's keeps it from its place, and the cure.
     pub fn hindrance(self) -> io::Result<Option<String>> {
-        let qdiscs = Rtnl::open()?.list(|handle| handle.qdisc().get().execute())?;
-        let Some(present) = qdiscs.iter().find(|it| {
-            (it.header.index, it.header.parent) == (self.link.0 as i32, TcHandle::CLSACT)
-        }) else {
-            return Ok(None);
-        };
+        let Some(present) = &self.present_qdisc()? else { return Ok(None) };
         let is_egress = self.direction == Direction::Egress;
         let block = if is_egress { EGRESS_BLOCK } else { INGRESS_BLOCK };
         let is_in_the_way = |it: &TcMessage| {
@@ -68,6 +63,12 @@ impl Filter {
                 format!("another kind of filter has priority {}; give it another", self.priority)
             })
         })
+    }
+
+    fn present_qdisc(self) -> io::Result<Option<TcMessage>> {
+        let all = Rtnl::open()?.list(|handle| handle.qdisc().get().execute())?;
+        let place = (self.link.0 as i32, TcHandle::CLSACT);
+        Ok(all.into_iter().find(|it| (it.header.index, it.header.parent) == place))
     }
 
     /// Gives the interface a clsact qdisc, unless its place is taken. Returns whether it did.
@@ -117,7 +118,13 @@ impl Filter {
             !has_kind(it, BPF) || handle != TcHandle::UNSPEC && !own.contains(&handle.minor)
         };
         let all = filters(self.link, self.direction)?;
-        Ok(all.iter().filter(is_first_chain).filter(is_anothers).map(priority).collect())
+        let others: Vec<_> =
+            all.iter().filter(is_first_chain).filter(is_anothers).map(priority).collect();
+        // The older ingress qdisc lists its filters for either side.
+        let is_mistaken = self.direction == Direction::Egress
+            && !others.is_empty()
+            && self.present_qdisc()?.is_some_and(|it| !has_kind(&it, CLSACT));
+        Ok(if is_mistaken { Vec::new() } else { others })
     }
 
     /// The identifiers of the programs on this side of the interface.

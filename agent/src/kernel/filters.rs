@@ -1,4 +1,4 @@
-//! The netfilter rules for forwarded packets, which Weir bypasses.
+//! The netfilter rules that Weir may bypass.
 
 use std::io::BufRead;
 use std::os::fd::AsRawFd;
@@ -10,8 +10,26 @@ use socket2::{Domain, Socket, Type};
 
 use super::netlink::{Message, Netlink, Request, attribute, number};
 
-/// The hooks of the IP families that see only the host's own packets.
-const OWN_HOOKS: [u32; 2] = [1, 3];
+/// The packets that a hook sees.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Traffic {
+    /// Those that are forwarded, and perhaps others.
+    Forwarded,
+    /// Only those for the host.
+    Input,
+    /// Only the host's own.
+    Output,
+}
+
+impl Traffic {
+    fn of_hook(number: u32) -> Self {
+        match number.cast_signed() {
+            libc::NF_INET_LOCAL_IN => Self::Input,
+            libc::NF_INET_LOCAL_OUT => Self::Output,
+            _ => Self::Forwarded,
+        }
+    }
+}
 
 // From include/uapi/linux/netfilter/nf_tables.h. Its numbers are big-endian.
 const HEADER: usize = 4;
@@ -26,11 +44,11 @@ const POLICY: u16 = 5;
 const USE: u16 = 6;
 const HOOK_NUMBER: u16 = 1;
 
-/// A chain or a table with rules for forwarded packets.
+/// A chain or a table with rules for some traffic.
 pub struct Chain {
     /// Its name, such as `inet filter forward`.
     pub name: String,
-    /// Whether it drops the forwarded packets that no rule accepts.
+    /// Whether it drops the packets that no rule accepts.
     pub drops: bool,
 }
 
@@ -53,15 +71,15 @@ fn list<T>(kind: u16, read: impl Fn(Message<'_>) -> Option<T>) -> io::Result<Vec
 }
 
 /// The nftables chains, iptables-nft's included.
-pub fn chains() -> io::Result<Vec<Chain>> {
+pub fn chains(traffic: &[Traffic]) -> io::Result<Vec<Chain>> {
     list(GET_CHAIN, |message| {
         let field = |kind| message.attribute(HEADER, kind);
         let count = |value| number(value).map(u32::from_be);
         let hook = count(attribute(field(HOOK)?, HOOK_NUMBER)?)?;
         let is_for_devices = i32::from(*message.payload.first()?) == libc::NFPROTO_NETDEV;
         let drops = count(field(POLICY)?)? == libc::NF_DROP as u32;
-        let acts =
-            (is_for_devices || !OWN_HOOKS.contains(&hook)) && (drops || count(field(USE)?)? > 0);
+        let seen = if is_for_devices { Traffic::Forwarded } else { Traffic::of_hook(hook) };
+        let acts = traffic.contains(&seen) && (drops || count(field(USE)?)? > 0);
         acts.then_some(Chain { name: full_name(message, NAME)?, drops })
     })
 }
@@ -88,13 +106,14 @@ fn full_name(message: Message<'_>, name: u16) -> Option<String> {
     Some(format!("{family} {} {}", text(TABLE)?, text(name)?))
 }
 
-/// The tables of legacy iptables that have rules for forwarded packets, or that cannot be read.
-pub fn legacy_tables() -> Vec<Chain> {
+/// The tables of legacy iptables that have rules for this traffic, or that cannot be read.
+pub fn legacy_tables(traffic: &[Traffic]) -> Vec<Chain> {
     let of_family = |(family, domain, level): (&str, Domain, i32)| {
         let names = fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"))
             .unwrap_or_default();
         let table = |name: &str| {
-            let (has_rules, drops) = legacy_table(domain, level, name).unwrap_or((true, false));
+            let (has_rules, drops) =
+                legacy_table(domain, level, name, traffic).unwrap_or((true, false));
             (has_rules || drops)
                 .then(|| Chain { name: format!("{family}tables-legacy {name}"), drops })
         };
@@ -104,9 +123,14 @@ pub fn legacy_tables() -> Vec<Chain> {
     families.into_iter().flat_map(of_family).collect()
 }
 
-/// Whether a table has rules on the hooks of forwarded packets, and whether a policy there drops. The
+/// Whether a table has rules on the hooks of this traffic, and whether a policy there drops. The
 /// layouts are those of include/uapi/linux/netfilter_ipv4/ip_tables.h, and of its IPv6 twin.
-fn legacy_table(domain: Domain, level: i32, name: &str) -> Option<(bool, bool)> {
+fn legacy_table(
+    domain: Domain,
+    level: i32,
+    name: &str,
+    traffic: &[Traffic],
+) -> Option<(bool, bool)> {
     const GET_INFO: i32 = 64;
     const GET_ENTRIES: i32 = 65;
     const NAME_BYTES: usize = 32;
@@ -144,7 +168,9 @@ fn legacy_table(domain: Domain, level: i32, name: &str) -> Option<(bool, bool)> 
     let verdict_at = 32 + if domain == Domain::IPV4 { 112 } else { 168 };
     let hooks = || {
         (0..5)
-            .filter(|hook| word(HOOKS) >> hook & 1 == 1 && !OWN_HOOKS.contains(hook))
+            .filter(|hook| {
+                word(HOOKS) >> hook & 1 == 1 && traffic.contains(&Traffic::of_hook(*hook))
+            })
             .map(|hook| hook as usize)
     };
     let verdict = |hook| number(rules.get(RULES + word(POLICIES + hook) as usize + verdict_at..)?);

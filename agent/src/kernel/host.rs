@@ -241,6 +241,14 @@ impl Host {
         self.local.get_lpm(&address.into()).is_some_and(|(_, route)| route.kind == RouteKind::Local)
     }
 
+    /// Whether the kernel takes an address as a route's source. IPv6 wants it on an interface, and
+    /// gives it a local route once it is no longer tentative.
+    pub fn can_send_from(&self, address: IpAddr) -> bool {
+        let is_assigned =
+            || self.link_of(address).is_some() && self.local.contains_key(&address.into());
+        self.is_local(address) && (address.is_ipv4() || is_assigned())
+    }
+
     /// Whether an interface's addresses are the default routing table's: not a VRF's or a tenant's.
     pub fn is_in_underlay(&self, index: LinkIndex) -> bool {
         let is_vrf = |it| self.links.get(&it).is_some_and(|it| it.kind == LinkKind::Vrf);

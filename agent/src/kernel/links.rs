@@ -1,7 +1,7 @@
 //! Following interfaces and neighbours.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use libc::{
     RTM_DELLINK, RTM_DELNEIGH, RTM_DELQDISC, RTM_DELTFILTER, RTM_NEWLINK, RTM_NEWNEIGH,
@@ -90,9 +90,9 @@ impl Subject for Links {
         Ok(())
     }
 
-    fn period(&self) -> Option<Duration> {
+    fn due(&self, polled: Instant) -> Option<Instant> {
         let ports = self.watched.borrow().len() as u32;
-        Some((CARRIER_POLL / 20 * ports).max(CARRIER_POLL))
+        Some(polled + (CARRIER_POLL / 20 * ports).max(CARRIER_POLL))
     }
 
     /// The kernel announces most changes of carrier at most once a second, and not every change in

@@ -43,6 +43,7 @@ pub use link::{BondPolicy, Link, LinkKind, Membership, with_mtu};
 pub use mirror::{Mirror, Mirrored, remove_mirrored};
 pub use prober::{Check, Prober};
 pub use quarantine::Quarantine;
+pub use routes::advertised_links;
 pub use sysctls::{apply_sysctls, sysctl};
 use tokio::sync::{mpsc, watch};
 pub use tuning::Tuning;

@@ -33,8 +33,8 @@ pub trait Subject: Send + 'static {
     /// [`Self::read_all`].
     fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Track;
 
-    /// The time between two calls of [`Self::poll`]; by default there are none.
-    fn period(&self) -> Option<Duration> {
+    /// When [`Self::poll`] is to be called next, given when it last was; by default never.
+    fn due(&self, _polled: Instant) -> Option<Instant> {
         None
     }
 
@@ -70,7 +70,7 @@ pub fn start(
         loop {
             let (mut changes, mut pause) = (Vec::new(), Duration::ZERO);
             if sync == Track::Kept {
-                let due = subject.period().map(|period| polled + period);
+                let due = subject.due(polled);
                 sync = follow(name, &mut *subject, &mut events, racing, due, &mut changes);
                 if due.is_some_and(|due| due <= Instant::now()) {
                     subject.poll(&mut changes);
@@ -112,7 +112,9 @@ fn follow(
 ) -> Track {
     let mut sync = Track::Kept;
     let left = due.map(|due| due.saturating_duration_since(Instant::now()));
-    let timeout = PollTimeout::from(left.map(|left| left.as_micros().div_ceil(1000) as u16));
+    let milliseconds =
+        |left: Duration| left.as_micros().div_ceil(1000).try_into().unwrap_or(u16::MAX);
+    let timeout = PollTimeout::from(left.map(milliseconds));
     if !racing {
         let _ = poll(&mut [PollFd::new(events.socket.as_fd(), PollFlags::POLLIN)], timeout);
     }

@@ -164,17 +164,34 @@ impl Netlink {
     /// Sends a request, passes on the replies, and waits for the outcome. A dump that the kernel
     /// marks as inconsistent ends in [`io::ErrorKind::Interrupted`].
     pub fn query(&mut self, request: Request, mut each: impl FnMut(Message<'_>)) -> io::Result<()> {
+        self.query_while(request, |message| {
+            each(message);
+            true
+        })
+    }
+
+    /// The same for as long as `each` returns `true`. Only closing the socket ends a dump early.
+    pub fn skim(
+        mut self,
+        request: Request,
+        each: impl FnMut(Message<'_>) -> bool,
+    ) -> io::Result<()> {
+        self.query_while(request, each)
+    }
+
+    fn query_while(
+        &mut self,
+        request: Request,
+        mut each: impl FnMut(Message<'_>) -> bool,
+    ) -> io::Result<()> {
         let Request(kind, flags, payload) = request;
         self.send(&[Request(kind, flags | NLM_F_ACK, payload)])?;
         let (sequence, mut outcome, mut torn) = (self.sequence, None, false);
         loop {
             self.receive(true, |message| {
-                if message.sequence == sequence {
+                if message.sequence == sequence && outcome.is_none() {
                     torn |= message.flags & NLM_F_DUMP_INTR != 0;
-                    outcome = message.outcome();
-                    if outcome.is_none() {
-                        each(message);
-                    }
+                    outcome = message.outcome().or_else(|| (!each(message)).then_some(Ok(())));
                 }
             })?;
             match outcome.take() {

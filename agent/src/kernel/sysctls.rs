@@ -59,10 +59,13 @@ impl Sysctls {
             needs(IPV6_FORWARDING, "ipv6", "force_forwarding"),
         );
         // With forwarding on, the kernel would drop the default routes that routers have advertised.
-        for name in hosts.iter().map(|name| format!("ipv6/conf/{name}/accept_ra")) {
-            let is_new =
-                self.written.contains_key(IPV6_FORWARDING) && !self.sysctls.contains_key(&name);
-            if ipv6 || is_new {
+        for host in hosts {
+            let name = format!("ipv6/conf/{host}/accept_ra");
+            let is_new = self.written.contains_key(IPV6_FORWARDING)
+                && !self.sysctls.contains_key(&name)
+                && !self.sysctls.contains_key(&format!("ipv6/conf/{host}/forwarding"));
+            // An interface that is a router already has not been heeding others.
+            if ipv6 && is(&format!("ipv6/conf/{host}/forwarding"), "0") || is_new {
                 self.plan(&name, "2", |old| old == "1", plan);
             }
         }
@@ -155,7 +158,10 @@ impl Sysctls {
     /// Records a setting of each interface on which it is on.
     fn keep_each(&mut self, family: &str, setting: &str) {
         for scope in scopes(family).filter(|scope| scope != "all") {
-            self.keep(format!("{family}/conf/{scope}/{setting}"), |old| old != "0");
+            let name = format!("{family}/conf/{scope}/{setting}");
+            if self.keep(name.clone(), |old| old != "0") {
+                self.written.insert(name, "1".into());
+            }
         }
     }
 

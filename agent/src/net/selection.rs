@@ -24,7 +24,7 @@ pub struct Selection {
     pub source_ports: RangeInclusive<u16>,
     /// The destination ports.
     pub destination_ports: RangeInclusive<u16>,
-    /// The number of the port that they arrive on.
+    /// The number of the port that they arrive on, or that the host's own leave by.
     pub ingress: Option<u16>,
     /// The [`mark`]s that a packet may not have.
     pub barred: u16,

@@ -149,6 +149,11 @@ impl Router {
             spread.standby().is_empty()
                 && spread.hops().all(|hop| hop.encapsulation.is_plain() && suits(&hop))
         };
+        if spread.is_some_and(|it| it.hops().any(|hop| hop.encapsulation.reshapes())) {
+            self.encapsulated.insert(prefix);
+        } else {
+            self.encapsulated.remove(&prefix);
+        }
         match spread {
             // Its MTU may be news though the spread is not.
             Some(spread) if !is_plain(spread) => {

@@ -7,7 +7,10 @@ use foldhash::HashSet;
 use tracing::warn;
 
 use super::{Platform, Router};
-use crate::kernel::{Address, Change, Link, LinkKind, Table, XdpFeatures, apply_sysctls, sysctl};
+use crate::bypass::{self, Reach};
+use crate::kernel::{
+    Address, Change, Link, LinkKind, Table, XdpFeatures, advertised_links, apply_sysctls, sysctl,
+};
 use crate::net::{LinkIndex, is_link_local};
 use crate::throttle::warn_throttled;
 
@@ -186,10 +189,20 @@ impl Router {
         }
     }
 
+    /// Warns when the kernel gets packets that it cannot encapsulate. Called each second.
+    pub(super) fn look_for_bare_packets(&mut self) {
+        let punted = self.platform.screening.destinations(&self.config);
+        let bare = bypass::of_encapsulation(&self.encapsulated, &punted);
+        if let Some(new) = bare.as_ref().filter(|_| self.bare.is_none()) {
+            warn!("{new}");
+        }
+        self.bare = bare;
+    }
+
     /// Gives the kernel's copy of the routes those of the configured sources that the host has.
     pub(super) fn choose_sources(&mut self) {
         let (held, missing): (Vec<IpAddr>, Vec<IpAddr>) =
-            self.config.kernel.source.iter().partition(|&&it| self.platform.host.is_local(it));
+            self.config.kernel.source.iter().partition(|&&it| self.platform.host.can_send_from(it));
         for source in missing {
             warn_throttled!(
                 self.port_faults,
@@ -229,7 +242,7 @@ impl Router {
         self.fib.links_changed(&self.platform.surroundings());
         self.platform.follow_replicas(&mut self.fib);
         self.platform.screen_ports();
-        self.platform.watch_ports();
+        self.platform.watch_ports(Reach::of(&self.config));
         self.watched.send_replace(self.platform.ports.watched(&self.platform.host));
     }
 
@@ -254,14 +267,21 @@ impl Router {
             let is_port =
                 |link: &Link| forwarding.interfaces.iter().any(|name| link.is_named(name));
             let is_first = !tuning.sysctls.has_forwarding;
-            let names = |test: &dyn Fn(&Link) -> bool| {
-                let own = host.links.values().filter(|link| {
+            let advertised =
+                is_first.then(advertised_links).and_then(Result::ok).unwrap_or_default();
+            let names = |test: &dyn Fn(&LinkIndex, &Link) -> bool| {
+                let own = host.links.iter().filter(|(_, link)| {
                     link.name != "lo" && !link.names().any(|it| self.config.is_tenant_port(it))
                 });
-                own.filter(|link| test(link)).map(|link| link.name.as_str()).collect::<Vec<_>>()
+                own.filter(|(index, link)| test(index, link))
+                    .map(|it| it.1.name.as_str())
+                    .collect::<Vec<_>>()
             };
-            let hosts = names(&|link| is_first || is_port(link) || may_hear_routers(link));
-            tuning.sysctls.plan_forwarding(&names(&is_port), &hosts, &mut plan);
+            // On any other port, one advertisement would take the default route from BGP.
+            let hosts = names(&|index, link| {
+                advertised.contains(index) || !is_port(link) && may_hear_routers(link)
+            });
+            tuning.sysctls.plan_forwarding(&names(&|_, link| is_port(link)), &hosts, &mut plan);
         }
         if self.config.kernel.manage_sysctls {
             tuning.sysctls.plan_hashing(seed, forwarding.hash_flow_label, &mut plan);
@@ -279,7 +299,7 @@ impl Router {
     }
 }
 
-/// Whether a new interface leads out of the host, and not to a container or a guest.
+/// Whether an interface leads out of the host, and not to a container or a guest.
 fn may_hear_routers(link: &Link) -> bool {
     matches!(link.kind, LinkKind::Device | LinkKind::Vlan { .. } | LinkKind::Bond(_))
 }

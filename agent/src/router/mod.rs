@@ -42,6 +42,7 @@ use tracing::{info, warn};
 
 use crate::bfd::Bfd;
 use crate::config::Config;
+use crate::control::report::Bypass;
 use crate::control::{Call, Reply, Request};
 use crate::dataplane::Inheritance;
 use crate::evpn::Pe;
@@ -50,7 +51,7 @@ use crate::fib::{Fib, Legacy};
 use crate::intern::Interner;
 use crate::kernel::{Change, Check, Kernel, Mirror, Prober};
 use crate::meter::Meter;
-use crate::net::{LinkIndex, Spread};
+use crate::net::{LinkIndex, PrefixSet, Spread};
 use crate::process;
 use crate::resolve::Resolver;
 use crate::rib::Rib;
@@ -108,6 +109,10 @@ pub struct Router {
     monitor: monitor::Monitor,
     adaptation: adapt::Adaptation,
     taps: taps::Taps,
+    /// The prefixes whose copy in the kernel lacks an encapsulation.
+    encapsulated: PrefixSet,
+    /// That the kernel gets packets for one of them.
+    bare: Option<Bypass>,
     /// The port whose sysctls are read next.
     polled: usize,
     /// How often the kernel's route tables have had to be read again.
@@ -165,6 +170,8 @@ impl Router {
             monitor: Default::default(),
             adaptation: Default::default(),
             taps: Default::default(),
+            encapsulated: PrefixSet::new(),
+            bare: None,
             polled: 0,
             rereads: 0,
             unused_paths: Throttle::default(),
@@ -277,6 +284,7 @@ impl Router {
         let now = Instant::now();
         self.probe(now);
         self.poll_ports();
+        self.look_for_bare_packets();
         let Platform { datapath, host, ports, run_dir, .. } = &mut self.platform;
         datapath.renew_outlets();
         datapath.helpers().for_each(|(helper, _)| helper.maintain());

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use anyhow::Result;
 use tracing::warn;
 
-use crate::bypass::{self, Exposure, Watch};
+use crate::bypass::{self, Exposure, Reach, Watch};
 use crate::dataplane::{Datapath, Pins, Port, Ports, Tables};
 use crate::fib::{Fib, Surroundings};
 use crate::kernel::{Change, Host, Link, Offload, Tuning};
@@ -61,7 +61,7 @@ impl Platform {
     }
 
     /// Has what they bypass looked for, once the programs are in place.
-    pub(super) fn watch_ports(&mut self) {
+    pub(super) fn watch_ports(&mut self, reach: Reach) {
         let exposure = |port: &Port| {
             let link = port.link.filter(|_| self.ports.is_live())?;
             Some(Exposure {
@@ -73,7 +73,7 @@ impl Platform {
                 is_tenants: port.settings.tenancy.is_some(),
             })
         };
-        self.bypasses.set_ports(self.ports.iter().filter_map(exposure).collect());
+        self.bypasses.set_ports(self.ports.iter().filter_map(exposure).collect(), reach);
     }
 
     /// Follows a change in the host's interfaces.

@@ -292,7 +292,7 @@ impl Router {
             mirror_backlog: self.mirror.backlog(),
             bmp_connected: self.monitor.is_connected(),
             exceptions: platform.screening.report(),
-            bypasses: platform.bypasses.found(),
+            bypasses: platform.bypasses.found().into_iter().chain(self.bare.clone()).collect(),
             overruled_prefixes: self.fib.overruled().len(),
             overruling_routes: self
                 .fib

@@ -84,6 +84,7 @@ impl Router {
                     Capturing { tap, serial, until: now, lost: platform.datapath.lost_captures() }
                 }
             };
+        let is_start = capturing.until <= now;
         capturing.tap.open(
             &Aim {
                 serial,
@@ -108,7 +109,7 @@ impl Router {
         let total = platform.datapath.lost_captures();
         let lost = total - std::mem::replace(&mut capturing.lost, total);
         self.taps.capturing = Some(capturing);
-        Ok(report::Captured { frames, lost })
+        Ok(report::Captured { frames, lost, is_start })
     }
 
     pub(super) fn end_capture(&mut self, serial: u32) {

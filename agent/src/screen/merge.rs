@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
-use crate::net::Selection;
+use crate::net::{Selection, around};
 
 /// At most `most` selections that hold every packet of `groups`. Each group is of one family and
 /// has both prefixes throughout, and no two groups are merged.
@@ -73,10 +73,7 @@ impl<T: Copy> Cluster<T> {
 }
 
 fn join(first: Selection, second: Selection) -> Selection {
-    let around = |one: Option<IpNet>, other: Option<IpNet>| {
-        let other = other?;
-        std::iter::successors(one, IpNet::supernet).find(|wider| wider.contains(&other))
-    };
+    let around = |one: Option<IpNet>, other: Option<IpNet>| Some(around(one?, other?));
     let span = |one: RangeInclusive<u16>, other: RangeInclusive<u16>| {
         *one.start().min(other.start())..=*one.end().max(other.end())
     };

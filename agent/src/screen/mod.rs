@@ -10,6 +10,7 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use ipnet::IpNet;
 use tracing::info;
 use weir_common::classifier::{MAX_SETS, mark};
 use weir_common::reason::Reason;
@@ -20,7 +21,7 @@ use crate::control::report;
 use crate::dataplane::{CLOSED, ScreenTable};
 use crate::kernel::policy::{self, Authority, Exception};
 use crate::kernel::{Change, Host};
-use crate::net::{LinkIndex, Selection};
+use crate::net::{LinkIndex, Selection, default_prefixes};
 use crate::text::join;
 use crate::throttle::Throttle;
 
@@ -113,7 +114,9 @@ impl Survey {
     /// `None` if no packet of Weir's can be among an exception's.
     fn place(&self, Exception { packets, interface }: &Exception) -> Option<Selection> {
         let number = |name: &String| self.ports.iter().position(|port| port.names.contains(name));
+        let scopes = mark::TRANSIT | mark::OWN | mark::LOCAL;
         let ingress = match interface {
+            _ if packets.barred & scopes == scopes => return None,
             Some(name) => Some(number(name)? as u16),
             None => None,
         };
@@ -132,10 +135,13 @@ impl Survey {
                 .iter()
                 .flatten()
                 .all(|it| it.prefix_len() == 0);
+            let mut interface = packets.ingress.and_then(|number| name(number.into()));
+            let way_out = interface.take_if(|_| packets.barred & mark::TRANSIT != 0);
+            let way_out = way_out.map(|name| format!(" that leave by {name}")).unwrap_or_default();
             report::Exception {
                 reason: reason.name().into(),
-                interface: packets.ingress.and_then(|number| name(number.into())),
-                packets: format!("{} packets {packets}", join(scopes, " and ")),
+                interface,
+                packets: format!("{} packets {packets}{way_out}", join(scopes, " and ")),
                 is_total: is_wide
                     && packets.protocol.is_none()
                     && !packets.has_ports()
@@ -330,6 +336,28 @@ impl Screening {
             reasons.possible.push(Reason::ReversePath);
         }
         reasons
+    }
+
+    /// The destinations of which the newest program leaves some forwarded packets to the kernel, each
+    /// with the reason.
+    pub fn destinations(&self, config: &Config) -> Vec<(IpNet, Reason)> {
+        let state = self.lock();
+        let of_host = state.programs.last().into_iter().flat_map(|(survey, _)| &survey.exceptions);
+        let rules = config.forwarding.rules.iter().filter(|it| it.action == Some(Action::Kernel));
+        let of_rules = rules.flat_map(|it| it.selections()).map(|it| (it, Reason::RuleKernel));
+        let transit =
+            of_host.filter(|(it, _)| it.barred & mark::TRANSIT == 0).cloned().chain(of_rules);
+        let prefixes = |(packets, reason): (Selection, Reason)| {
+            let to = packets.destination;
+            let is_held = move |&all: &IpNet| {
+                packets.overlaps(&Selection { destination: Some(all), ..Selection::ALL })
+            };
+            default_prefixes()
+                .into_iter()
+                .filter(is_held)
+                .map(move |all| (to.unwrap_or(all), reason))
+        };
+        transit.flat_map(prefixes).collect()
     }
 
     /// What the newest program leaves to the kernel.

@@ -1,5 +1,7 @@
 //! `weir capture` as tshark reads it, and sFlow as pmacct does.
 
+use std::time::{Duration, Instant};
+
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use weir_lab::frames::labels;
@@ -150,6 +152,7 @@ fn a_capture_outlasts_a_reload_and_ends_with_its_client() {
     let before = size();
     until(|| (star.send_flows(TARGETS[1], 1).counts(), size()).1, |size| *size > before + 60);
     running.signal(Signal::SIGINT);
+    running.wait_for_log("may lack further frames");
     let rows = read(star.host(), running, &["ip.dst", "ipv6.dst"]);
     assert_eq!((&*rows[0][0], &*rows.last().unwrap()[1]), (TARGETS[0], TARGETS[1]));
 
@@ -158,6 +161,42 @@ fn a_capture_outlasts_a_reload_and_ends_with_its_client() {
     until(
         || weir.try_cli("capture -w /run/none/x").unwrap_err(),
         |error| error.contains("cannot write"),
+    );
+}
+
+#[test]
+fn every_frame_is_written_or_counted_while_the_reader_stalls() {
+    let star = Star::new(1);
+    let (_weir, _speakers) = star.start_with(&[1.0]);
+    let host = star.host();
+    host.run("mkfifo /run/pipe /run/go");
+    let _reader = contained(
+        "reader",
+        host,
+        "exec </run/pipe; cat /run/go; cat >/run/c.pcapng; touch /run/done",
+    );
+    let mut command = host.command(weir_binary());
+    command.args(["capture", "--output", "/run/pipe", "udp port 9000"]);
+    let mut running = Process::spawn("capture", command);
+    running.wait_for_log("capturing on");
+
+    // These fill the pipe, and the traffic goes on for longer than the agent waits for a silent client.
+    let (packet, end, mut sent) =
+        (star.packet(TARGETS[0]), Instant::now() + Duration::from_secs(4), 0);
+    let send = || {
+        sent += star.send(&(0..20).map(|_| packet.sized(1500)).collect::<Vec<_>>()).counts()[0];
+        sent
+    };
+    until(send, |sent| *sent > 200 && Instant::now() > end);
+    host.run(": >/run/go");
+    running.signal(Signal::SIGINT);
+    assert!(running.wait().success());
+    weir_lab::eventually(|| host.try_run("test -e /run/done"));
+    let summary = running.wait_for_log("frames captured");
+    let counts: Vec<usize> = summary.split(' ').filter_map(|word| word.parse().ok()).collect();
+    assert_eq!(
+        (read(host, running, &["frame.len"]).len(), counts[0] + counts[1]),
+        (counts[0], sent)
     );
 }
 

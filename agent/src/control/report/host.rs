@@ -55,6 +55,8 @@ pub struct Captured {
     pub frames: Vec<CapturedFrame>,
     /// How many more there was no room for.
     pub lost: u64,
+    /// Whether nothing was being captured until this request.
+    pub is_start: bool,
 }
 
 /// One of them.

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ops::RangeInclusive;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 use ipnet::IpNet;
@@ -106,8 +106,8 @@ impl Subject for Ipsec {
         Track::Kept
     }
 
-    fn period(&self) -> Option<Duration> {
-        self.is_stale.then_some(SETTLING)
+    fn due(&self, polled: Instant) -> Option<Instant> {
+        self.is_stale.then_some(polled + SETTLING)
     }
 
     fn poll(&mut self, changes: &mut Vec<Change>) {

@@ -29,7 +29,7 @@ pub enum Authority {
 pub struct Exception {
     /// The packets. Both of their prefixes are given.
     pub packets: Selection,
-    /// The interface that they arrive on.
+    /// The interface that they arrive on, or that the host's own leave by.
     pub interface: Option<String>,
 }
 

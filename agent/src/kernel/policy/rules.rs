@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use libc::{
-    RT_TABLE_LOCAL, RT_TABLE_MAIN, RTM_DELROUTE, RTM_DELRULE, RTM_GETROUTE, RTM_GETRULE,
-    RTM_NEWROUTE, RTM_NEWRULE,
+    RT_TABLE_LOCAL, RT_TABLE_MAIN, RTM_DELROUTE, RTM_DELRULE, RTM_GETRULE, RTM_NEWROUTE,
+    RTM_NEWRULE,
 };
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
@@ -16,13 +16,14 @@ use weir_common::classifier::mark;
 
 use super::{Authority, Exception};
 use crate::kernel::monitor::{Subject, Track};
-use crate::kernel::netlink::{Message, Netlink, Request, number, put_attribute};
+use crate::kernel::netlink::{Message, Netlink, Request, number};
 use crate::kernel::{Change, routes};
-use crate::net::{ANY_PORT, LinkIndex, Selection, default_prefixes};
+use crate::net::{ANY_PORT, Selection, around, default_prefixes};
 
-// From include/uapi/linux/fib_rules.h and netconf.h.
+// From include/uapi/linux/fib_rules.h.
 const HEADER: usize = 12;
 const TABLE_OFFSET: u32 = 4;
+const FLAGS_OFFSET: usize = 8;
 /// The prefixes, interfaces, table, VRF, users, protocol and ports.
 const READ: [u16; 10] = [1, 2, 3, 15, 17, 19, 20, 22, 23, 24];
 /// The priority, the table, padding, and who added the rule.
@@ -30,11 +31,11 @@ const NO_CONDITION: [u16; 4] = [6, 15, 18, 21];
 /// The kernel reports these with all bits set where they are not in use.
 const SUPPRESSIONS: [u16; 2] = [13, 14];
 const PORT_MASKS: [u16; 2] = [28, 29];
-const NETCONF_HEADER: usize = 4;
-const NETCONF_LINK: u16 = 1;
 
 /// A table with more routes than this counts as having one for every destination.
 const MAX_ROUTES: usize = 256;
+/// About the most exceptions that the rules share between them. Each makes a change take longer.
+const MAX_EXCEPTIONS: usize = 2048;
 
 /// How often the tables are read for the routes that the kernel drops in silence, and how soon after
 /// it has announced a removal.
@@ -58,11 +59,8 @@ pub struct Rules {
 
 impl Rules {
     pub fn new() -> io::Result<Self> {
-        let requests = Netlink::route()?;
-        // Only then does the kernel dump one table, and not all.
-        requests.socket.set_netlink_get_strict_chk(true)?;
         Ok(Self {
-            requests,
+            requests: Netlink::route()?,
             diversions: Vec::new(),
             tables: BTreeMap::new(),
             has_lost_routes: false,
@@ -71,10 +69,14 @@ impl Rules {
 
     fn read_rules(&mut self, all: IpNet) -> io::Result<Vec<Diversion>> {
         let (mut found, mut has_reached_main) = (Vec::new(), false);
-        let outcome = self.requests.query(Request(RTM_GETRULE, NLM_F_DUMP, header(all)), |rule| {
+        let (mut header, mut settled) = (vec![0; HEADER], BTreeSet::new());
+        header[0] = family(all) as u8;
+        let outcome = self.requests.query(Request(RTM_GETRULE, NLM_F_DUMP, header), |rule| {
+            let conditions = Conditions::of(rule);
             match step(rule, all) {
-                _ if has_reached_main => {}
-                Step::Main => has_reached_main = true,
+                _ if has_reached_main || settled.contains(&conditions) => {}
+                Step::Main if conditions == Conditions::default() => has_reached_main = true,
+                Step::Main => drop(settled.insert(conditions)),
                 Step::Divert(diversion) => found.push(diversion),
                 Step::Skip => {}
             }
@@ -88,26 +90,8 @@ impl Rules {
         Ok(found)
     }
 
-    fn read_table(&mut self, table: u32) -> io::Result<BTreeSet<IpNet>> {
-        let mut prefixes = BTreeSet::new();
-        for all in default_prefixes() {
-            let mut request = header(all);
-            put_attribute(&mut request, libc::RTA_TABLE, &table.to_ne_bytes());
-            let outcome =
-                self.requests.query(Request(RTM_GETROUTE, NLM_F_DUMP, request), |route| {
-                    if prefixes.len() <= MAX_ROUTES {
-                        prefixes
-                            .extend(routes::place(route).filter(|it| it.0 == table).map(|it| it.1));
-                    }
-                });
-            outcome.or_else(|error| {
-                if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
-            })?;
-        }
-        Ok(prefixes)
-    }
-
     fn report(&self, changes: &mut Vec<Change>) {
+        let share = MAX_EXCEPTIONS / self.diversions.len().max(1);
         let narrow = |Diversion { exception, table }: &Diversion| {
             let Some(routes) =
                 table.and_then(|it| self.tables.get(&it)).filter(|it| it.len() <= MAX_ROUTES)
@@ -122,7 +106,11 @@ impl Rules {
                 packets: Selection { destination: Some(route), ..exception.packets.clone() },
                 ..exception.clone()
             };
-            routes.iter().filter(|&route| to.contains(route)).map(within).collect()
+            let inside = routes.iter().filter(|&route| to.contains(route));
+            if inside.clone().count() <= share {
+                return inside.map(within).collect();
+            }
+            inside.copied().reduce(around).iter().map(within).collect()
         };
         changes.retain(|change| !matches!(change, Change::Exceptions(..)));
         changes.push(Change::Exceptions(
@@ -153,9 +141,7 @@ impl Subject for Rules {
         }
         let mut tables = BTreeMap::new();
         for table in diversions.iter().filter_map(|it| it.table).collect::<BTreeSet<_>>() {
-            // Reading a large table again would hold up the news of a rule.
-            let large = self.tables.get(&table).filter(|it| it.len() > MAX_ROUTES).cloned();
-            tables.insert(table, large.map_or_else(|| self.read_table(table), Ok)?);
+            tables.insert(table, read_table(table)?);
         }
         (self.diversions, self.tables, self.has_lost_routes) = (diversions, tables, false);
         self.report(changes);
@@ -167,28 +153,24 @@ impl Subject for Rules {
             RTM_NEWRULE | RTM_DELRULE => return Track::Lost,
             RTM_NEWROUTE | RTM_DELROUTE => {
                 let Some((table, prefix)) = routes::place(message) else { return Track::Kept };
-                match self.tables.get_mut(&table).filter(|it| it.len() <= MAX_ROUTES) {
-                    Some(_) if message.kind == RTM_DELROUTE => self.has_lost_routes = true,
-                    Some(prefixes) => {
-                        prefixes.insert(prefix);
-                        self.report(changes);
-                    }
-                    None => {}
+                let Some(prefixes) = self.tables.get_mut(&table) else { return Track::Kept };
+                if message.kind == RTM_DELROUTE {
+                    self.has_lost_routes = true;
+                } else if prefixes.len() <= MAX_ROUTES && prefixes.insert(prefix) {
+                    self.report(changes);
                 }
             }
             libc::RTM_NEWNETCONF => {
-                // "All" and "default" have negative numbers.
-                let link = message.attribute(NETCONF_HEADER, NETCONF_LINK).and_then(number);
-                changes
-                    .push(Change::Sysctls(link.filter(|&it| it.cast_signed() > 0).map(LinkIndex)));
+                changes.push(Change::Sysctls(routes::reconfigured_link(message)))
             }
             _ => {}
         }
         Track::Kept
     }
 
-    fn period(&self) -> Option<Duration> {
-        (!self.tables.is_empty()).then_some(if self.has_lost_routes { SETTLING } else { REVIEW })
+    fn due(&self, polled: Instant) -> Option<Instant> {
+        let period = if self.has_lost_routes { SETTLING } else { REVIEW };
+        (!self.tables.is_empty()).then_some(polled + period)
     }
 
     fn poll(&mut self, changes: &mut Vec<Change>) {
@@ -201,15 +183,49 @@ impl Subject for Rules {
     }
 }
 
-fn header(all: IpNet) -> Vec<u8> {
-    let mut header = vec![0; HEADER];
-    header[0] = if all.addr().is_ipv4() { libc::AF_INET } else { libc::AF_INET6 } as u8;
-    header
+fn family(all: IpNet) -> i32 {
+    if all.addr().is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }
+}
+
+/// A table's prefixes, up to one more than [`MAX_ROUTES`].
+fn read_table(table: u32) -> io::Result<BTreeSet<IpNet>> {
+    let mut prefixes = BTreeSet::new();
+    for all in default_prefixes() {
+        routes::list(family(all), table, None, |route| {
+            prefixes.extend(routes::place(route).filter(|it| it.0 == table).map(|it| it.1));
+            prefixes.len() <= MAX_ROUTES
+        })?;
+    }
+    Ok(prefixes)
+}
+
+/// All that a rule asks of a packet, whether that is understood here or not.
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Conditions {
+    /// The lengths of its prefixes, and its type of service.
+    header: [u8; 3],
+    is_inverted: bool,
+    attributes: Vec<(u16, Vec<u8>)>,
+}
+
+impl Conditions {
+    fn of(raw: Message<'_>) -> Self {
+        let header = raw.payload.first_chunk().copied().unwrap_or([0; HEADER]);
+        let flags = number(&header[FLAGS_OFFSET..]).map(RuleFlags::from_bits_retain);
+        let attributes = raw
+            .attributes(HEADER)
+            .filter(|(kind, _)| !NO_CONDITION.contains(kind) && !SUPPRESSIONS.contains(kind));
+        Self {
+            header: [header[1], header[2], header[3]],
+            is_inverted: flags.is_some_and(|flags| flags.contains(RuleFlags::Invert)),
+            attributes: attributes.map(|(kind, value)| (kind, value.into())).collect(),
+        }
+    }
 }
 
 /// What a rule means for the packets that Weir routes by the main table.
 enum Step {
-    /// It sends every packet to the main table.
+    /// Its packets get the main table's route, and meet no later rule.
     Main,
     Divert(Diversion),
     Skip,
@@ -257,18 +273,21 @@ fn step(raw: Message<'_>, all: IpNet) -> Step {
             }
             // A forwarded packet counts as root's.
             RuleAttribute::UidRange(users) if users.start > 0 => packets.barred |= mark::TRANSIT,
-            // Weir leaves alone a port in a VRF, and a socket that is bound to an interface.
-            RuleAttribute::Oifname(_) | RuleAttribute::L3MDev(true) => return Step::Skip,
+            // Only a sender on this host names the interface to leave by.
+            RuleAttribute::Oifname(name) => {
+                packets.barred |= mark::TRANSIT;
+                *interface = Some(name);
+            }
+            // Weir leaves alone a port in a VRF.
+            RuleAttribute::L3MDev(true) => return Step::Skip,
             _ => {}
         }
     }
-    let is_no_condition = |(kind, value): (u16, &[u8])| {
-        NO_CONDITION.contains(&kind) || SUPPRESSIONS.contains(&kind) && value == [0xff; 4]
-    };
-    let is_unconditional =
-        !is_inverted && header.tos == 0 && raw.attributes(HEADER).all(is_no_condition);
+    let suppresses = raw
+        .attributes(HEADER)
+        .any(|(kind, value)| SUPPRESSIONS.contains(&kind) && value != [0xff; 4]);
     match (header.action, u8::try_from(table)) {
-        (RuleAction::ToTable, Ok(RT_TABLE_MAIN)) if is_unconditional => Step::Main,
+        (RuleAction::ToTable, Ok(RT_TABLE_MAIN)) if !suppresses => Step::Main,
         (RuleAction::ToTable, Ok(RT_TABLE_MAIN | RT_TABLE_LOCAL)) | (RuleAction::Nop, _) => {
             Step::Skip
         }

@@ -1,6 +1,8 @@
 //! One route, as the kernel reports it.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use libc::{
@@ -22,7 +24,11 @@ use crate::net::LinkIndex;
 pub const HEADER: usize = 12;
 const RTA_VIA: u16 = 18;
 pub const RTA_NH_ID: u16 = 30;
+const RTA_ENCAP: u16 = 22;
 const RTAX_MTU: u16 = 2;
+/// Where an `rta_cacheinfo` has the time that a route has left, and its unit.
+const EXPIRES: usize = 8;
+const TICK: Duration = Duration::from_millis(10);
 
 /// The attributes that give a route its place, and then those that say where it leads.
 const READ: [u16; 10] = [
@@ -62,6 +68,15 @@ impl Gateway {
     }
 }
 
+/// For how long the kernel uses a route. It removes one only some time after that.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lifetime {
+    Endless,
+    /// A router advertisement may change the time, which the kernel does not announce.
+    Until(Instant),
+    Over,
+}
+
 /// A route of the main or the local table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
@@ -77,6 +92,9 @@ pub struct Entry {
     pub gateways: SmallVec<[Gateway; 1]>,
     pub preferred_source: Option<IpAddr>,
     pub mtu: Option<u32>,
+    pub lifetime: Lifetime,
+    /// A hash of whatever else tells it from another route.
+    pub rest: u64,
 }
 
 /// A route's table number and prefix, unless it is of another family or only cached.
@@ -128,6 +146,8 @@ pub fn parse(raw: Message<'_>) -> Option<(Key, Entry)> {
         gateways: SmallVec::new(),
         preferred_source: None,
         mtu: mtu.filter(|&mtu| mtu != 0),
+        lifetime: lifetime(raw),
+        rest: rest(raw, &message),
     };
     // Whatever Weir does not know of counts as an encapsulation.
     let is_encapsulated =
@@ -169,6 +189,23 @@ pub fn parse(raw: Message<'_>) -> Option<(Key, Entry)> {
         }
     }
     Some(((table, prefix), entry))
+}
+
+fn lifetime(raw: Message<'_>) -> Lifetime {
+    let ticks = raw.attribute(HEADER, RTA_CACHEINFO).and_then(|it| number(it.get(EXPIRES..)?));
+    match ticks.map_or(0, u32::cast_signed) {
+        0 => Lifetime::Endless,
+        ..0 => Lifetime::Over,
+        // In the last tick the kernel would report no limit at all.
+        left => Lifetime::Until(Instant::now() + TICK * (left.cast_unsigned() + 3)),
+    }
+}
+
+fn rest(raw: Message<'_>, RouteMessage { header, .. }: &RouteMessage) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (u8::from(header.scope), header.flags.contains(RouteFlags::Onlink)).hash(&mut hasher);
+    [RTA_METRICS, RTA_FLOW, RTA_ENCAP].map(|kind| raw.attribute(HEADER, kind)).hash(&mut hasher);
+    hasher.finish()
 }
 
 fn gateway(attributes: &[RouteAttribute]) -> Option<IpAddr> {

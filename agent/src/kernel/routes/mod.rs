@@ -4,10 +4,13 @@
 //! itself, and the tables are read again only for a link that a multipath route of others uses.
 
 mod entry;
+mod listing;
 mod table;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::PoisonError;
+use std::time::{Duration, Instant};
 
 use entry::Key;
 pub use entry::{Gateway, HEADER, RTA_NH_ID, parse, place};
@@ -16,8 +19,10 @@ use libc::{
     RTM_DELADDR, RTM_DELLINK, RTM_DELROUTE, RTM_GETLINK, RTM_GETROUTE, RTM_NEWADDR, RTM_NEWLINK,
     RTM_NEWROUTE,
 };
+pub use listing::{advertised_links, list};
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_DUMP};
 use netlink_packet_route::RouteNetlinkMessage;
+use nix::net::if_::if_indextoname;
 use socket2::{SockFilter, SockRef};
 use table::Foreign;
 
@@ -25,10 +30,21 @@ use super::monitor::{Known, Subject, Track};
 use super::netlink::{Message, Netlink, Request, number, put_attribute};
 use super::next_hops::{self, Object, ObjectId};
 use super::rtnl::{Rtnl, decode};
-use super::{Address, Change, KernelRoute, PROTOCOL, RouteLock, addresses};
+use super::{Address, Change, KernelRoute, PROTOCOL, RouteLock, addresses, sysctl};
 use crate::net::LinkIndex;
 
 const PROTOCOL_OFFSET: usize = 5;
+/// The protocol of the routes from router advertisements.
+const ADVERTISED: u8 = 9;
+
+// From include/uapi/linux/netconf.h.
+const NETCONF_HEADER: usize = 4;
+const NETCONF_LINK: u16 = 1;
+const NETCONF_LINK_DOWN: u16 = 6;
+
+/// The least and the most time between two readings of the routes that have a lifetime.
+const RENEWAL: Duration = Duration::from_millis(500);
+const LONGEST_RENEWAL: Duration = Duration::from_secs(10);
 
 /// The flags of a link that routes and next-hop objects depend on.
 const LINK_STATE: u32 = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
@@ -82,6 +98,7 @@ impl Routes {
             return Track::Kept;
         }
         changes.push(Change::NextHopsDisturbed(link));
+        self.foreign.shun(link, shunned(link, state));
         if self.foreign.has_multipath_on(link) {
             return Track::Lost;
         }
@@ -97,6 +114,19 @@ impl Routes {
         Track::Kept
     }
 
+    /// `ignore_routes_with_linkdown` has changed for a link, or for any.
+    fn shunning_changed(&mut self, meant: Option<LinkIndex>) -> Track {
+        let mut track = Track::Kept;
+        for (&link, &state) in self.links.iter().filter(|it| meant.is_none_or(|own| own == *it.0)) {
+            if self.foreign.shun(link, shunned(link, Some(state)))
+                && self.foreign.has_multipath_on(link)
+            {
+                track = Track::Lost;
+            }
+        }
+        track
+    }
+
     fn address_changed(&mut self, own: Address, exists: bool, changes: &mut Vec<Change>) -> Track {
         let had_ipv4 = self.has_ipv4(own.link);
         match (self.addresses.iter().position(|&known| known == own), exists) {
@@ -108,8 +138,17 @@ impl Routes {
             Change::Addresses(self.addresses.clone()),
             Change::NextHopsDisturbed(own.link),
         ]);
-        if !exists && self.addresses.iter().all(|other| other.address != own.address) {
-            self.foreign.flush_source(own.address);
+        let mut left = self.addresses.iter().filter(|other| other.link == own.link);
+        if left.clone().all(|other| other.address != own.address) {
+            self.foreign.flush_source(own.address, own.link);
+        }
+        // IPv6 may have been turned off on the link.
+        if own.address.is_ipv6()
+            && left.all(|other| other.address.is_ipv4())
+            && self.foreign.has_ipv6_on(own.link)
+            && is_on("ipv6/route/skip_notify_on_dev_down")
+        {
+            return Track::Lost;
         }
         // Without an address, IPv4 is off on a link.
         if had_ipv4 != self.has_ipv4(own.link) && self.foreign.has_multipath_on(own.link) {
@@ -118,6 +157,12 @@ impl Routes {
             self.foreign.flush_link(own.link, |(_, prefix), _| prefix.addr().is_ipv4());
         }
         Track::Kept
+    }
+
+    fn report(&mut self, changes: &mut Vec<Change>) {
+        for key in std::mem::take(&mut self.foreign.changed) {
+            self.best.set(key, self.foreign.best(key), changes);
+        }
     }
 
     fn has_ipv4(&self, link: LinkIndex) -> bool {
@@ -158,6 +203,8 @@ impl Subject for Routes {
             libc::RTNLGRP_IPV4_ROUTE,
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_NEXTHOP,
+            libc::RTNLGRP_IPV4_NETCONF,
+            libc::RTNLGRP_IPV6_NETCONF,
         ])
     }
 
@@ -169,6 +216,9 @@ impl Subject for Routes {
             .query(Request(RTM_GETLINK, NLM_F_DUMP, request), |it| links.extend(link_state(it)))?;
         let (addresses, mut foreign) = (addresses::list(&mut self.rtnl)?, Foreign::default());
         foreign.set_objects(self.read_objects()?);
+        for (&link, &state) in &links {
+            foreign.shun(link, shunned(link, Some(state)));
+        }
         let _still = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         self.requests.dump(RTM_GETROUTE, HEADER, |message| {
             if let Some((key, entry)) = Some(message).filter(|&it| !is_ours(it)).and_then(parse) {
@@ -213,17 +263,59 @@ impl Subject for Routes {
                 }
                 Track::Kept
             }
+            libc::RTM_NEWNETCONF
+                if message.attribute(NETCONF_HEADER, NETCONF_LINK_DOWN).is_some() =>
+            {
+                self.shunning_changed(reconfigured_link(message))
+            }
             _ => Track::Kept,
         };
-        for key in std::mem::take(&mut self.foreign.changed) {
-            self.best.set(key, self.foreign.best(key), changes);
-        }
+        self.report(changes);
         track
+    }
+
+    fn due(&self, polled: Instant) -> Option<Instant> {
+        Some(self.foreign.deadline?.clamp(polled + RENEWAL, polled + LONGEST_RENEWAL))
+    }
+
+    fn poll(&mut self, changes: &mut Vec<Change>) {
+        let mut found = Vec::new();
+        for protocol in self.foreign.mortal().map(|it| it.protocol).collect::<BTreeSet<_>>() {
+            // After a failure the next poll tries again.
+            let _ = list(libc::AF_INET6, libc::RT_TABLE_MAIN.into(), Some(protocol), |message| {
+                found.extend(parse(message));
+                true
+            });
+        }
+        self.foreign.renew(found);
+        self.report(changes);
     }
 
     fn overrun(&self, changes: &mut Vec<Change>) {
         changes.extend([Change::MirrorDisturbed, Change::Reread]);
     }
+}
+
+/// The link whose sysctls a notification is about, unless they are `all` or `default`.
+pub fn reconfigured_link(message: Message<'_>) -> Option<LinkIndex> {
+    let link = number(message.attribute(NETCONF_HEADER, NETCONF_LINK)?)?;
+    (link.cast_signed() > 0).then_some(LinkIndex(link))
+}
+
+fn is_on(name: &str) -> bool {
+    sysctl(name).is_ok_and(|value| value != "0")
+}
+
+/// Whether the kernel ignores the routes of a link in this state, in IPv4 and in IPv6.
+fn shunned(link: LinkIndex, state: Option<u32>) -> [bool; 2] {
+    if state != Some(libc::IFF_UP as u32) {
+        return [false; 2];
+    }
+    let name = if_indextoname(link.0).unwrap_or_default();
+    let name = name.to_string_lossy();
+    let ignores =
+        |family, scope| is_on(&format!("{family}/conf/{scope}/ignore_routes_with_linkdown"));
+    [ignores("ipv4", "all") || ignores("ipv4", &name), ignores("ipv6", &name)]
 }
 
 /// A link's index and its [`LINK_STATE`]. A bridge reports on its ports in another family.

@@ -4,15 +4,17 @@
 //! is indexed by those, so that following such a change costs work only for the routes that it hits.
 
 use std::net::IpAddr;
+use std::time::Instant;
 
 use foldhash::{HashMap, HashSet};
+use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_REPLACE};
 use netlink_packet_route::route::RouteType;
 use smallvec::SmallVec;
 
-use super::entry::{Entry, Gateway, Key};
+use super::entry::{Entry, Gateway, Key, Lifetime};
 use crate::kernel::next_hops::{Object, ObjectId};
-use crate::kernel::{KernelRoute, RouteKind};
+use crate::kernel::{KernelRoute, RouteKind, Table};
 use crate::net::{Adjacency, LinkIndex, Spread};
 
 /// What a route can lose.
@@ -21,6 +23,7 @@ enum Need {
     Link(LinkIndex),
     Object(ObjectId),
     Source(IpAddr),
+    Time,
 }
 
 type Entries = SmallVec<[Entry; 1]>;
@@ -29,7 +32,10 @@ fn needs(entries: &Entries) -> impl Iterator<Item = Need> {
     entries.iter().flat_map(|entry| {
         let links = entry.gateways.iter().map(|gateway| Need::Link(gateway.link));
         let source = entry.preferred_source.filter(IpAddr::is_ipv4);
-        links.chain(entry.object.map(Need::Object)).chain(source.map(Need::Source))
+        let time = (entry.lifetime != Lifetime::Endless).then_some(Need::Time);
+        links.chain(
+            [entry.object.map(Need::Object), source.map(Need::Source), time].into_iter().flatten(),
+        )
     })
 }
 
@@ -39,6 +45,10 @@ pub struct Foreign {
     routes: HashMap<Key, Entries>,
     objects: HashMap<ObjectId, Object>,
     users: HashMap<Need, HashSet<Key>>,
+    /// The links without carrier whose routes the kernel ignores: in IPv4, and in IPv6.
+    shunned: HashMap<LinkIndex, [bool; 2]>,
+    /// The earliest time at which a route is to be asked after.
+    pub deadline: Option<Instant>,
     /// The prefixes whose best route may have changed since this was last taken.
     pub changed: HashSet<Key>,
 }
@@ -80,6 +90,7 @@ impl Foreign {
     /// Takes in a route that has been added with these flags. One that is known changes nothing.
     pub fn add(&mut self, key: Key, new: Entry, flags: u16) {
         let is_ipv6 = key.1.addr().is_ipv6();
+        self.deadline = self.deadline.into_iter().chain(deadline(&new)).min();
         self.edit(key, |entries| {
             let find = |test: &dyn Fn(&Entry) -> bool| {
                 entries.iter().position(|old| is_rival(old, &new) && test(old))
@@ -119,6 +130,41 @@ impl Foreign {
         });
     }
 
+    /// The routes that have a lifetime.
+    pub fn mortal(&self) -> impl Iterator<Item = &Entry> {
+        let keys = self.users.get(&Need::Time).into_iter().flatten();
+        keys.flat_map(|key| &self.routes[key]).filter(|it| it.lifetime != Lifetime::Endless)
+    }
+
+    /// Takes in the present lifetimes of known routes.
+    pub fn renew(&mut self, all: Vec<(Key, Entry)>) {
+        for (key, new) in all {
+            self.edit(key, |entries| {
+                let same =
+                    entries.iter_mut().filter(|old| is_rival(old, &new) && overlaps(old, &new));
+                same.for_each(|old| old.lifetime = new.lifetime);
+            });
+        }
+        self.deadline = self.mortal().filter_map(deadline).min();
+    }
+
+    /// Sets in which families the kernel ignores a link's routes, and returns whether that is news.
+    pub fn shun(&mut self, link: LinkIndex, families: [bool; 2]) -> bool {
+        let old = match families {
+            [false, false] => self.shunned.remove(&link),
+            _ => self.shunned.insert(link, families),
+        };
+        let is_news = old.unwrap_or_default() != families;
+        if is_news {
+            self.changed.extend(self.users_of(Need::Link(link)));
+        }
+        is_news
+    }
+
+    pub fn has_ipv6_on(&self, link: LinkIndex) -> bool {
+        self.users.get(&Need::Link(link)).into_iter().flatten().any(|key| key.1.addr().is_ipv6())
+    }
+
     /// Whether a route has a link among several. The kernel marks such gateways dead, and brings
     /// them back, by rules that only reading the tables again can follow.
     pub fn has_multipath_on(&self, link: LinkIndex) -> bool {
@@ -143,11 +189,23 @@ impl Foreign {
         });
     }
 
-    /// Removes the IPv4 routes that prefer an address as their source.
-    pub fn flush_source(&mut self, address: IpAddr) {
-        self.remove_where(Need::Source(address), |_, entry| {
-            entry.preferred_source == Some(address)
-        });
+    /// Removes the IPv4 routes that prefer an address as their source, now that a link has lost it,
+    /// unless another local route still makes it this host's.
+    pub fn flush_source(&mut self, address: IpAddr, link: LinkIndex) {
+        let own = IpNet::from(address);
+        let keeps_it = |prefix: IpNet| {
+            let is_lost = |entry: &Entry| {
+                (prefix, entry.protocol) == (own, libc::RTPROT_KERNEL)
+                    && entry.gateways.iter().any(|it| it.link == link)
+            };
+            let mut entries = self.routes.get(&(Table::Local, prefix)).into_iter().flatten();
+            entries.any(|entry| entry.kind == RouteType::Local && !is_lost(entry))
+        };
+        if !std::iter::successors(Some(own), IpNet::supernet).any(keeps_it) {
+            self.remove_where(Need::Source(address), |(table, _), entry| {
+                table == Table::Main && entry.preferred_source == Some(address)
+            });
+        }
     }
 
     /// Sets a next-hop object, or removes it with its routes.
@@ -182,7 +240,8 @@ impl Foreign {
 
     /// The route to a prefix that the kernel prefers.
     pub fn best(&self, key: Key) -> Option<KernelRoute> {
-        let entries = self.routes.get(&key)?;
+        let entries: SmallVec<[_; 2]> =
+            self.routes.get(&key)?.iter().filter(|entry| self.is_usable(key, entry)).collect();
         let best = entries.iter().min_by_key(|entry| entry.metric)?;
         let gateways = best.object.map_or_else(|| best.gateways.to_vec(), |id| self.expand(id));
         let kind = match best.kind {
@@ -208,6 +267,15 @@ impl Foreign {
         })
     }
 
+    fn is_usable(&self, (table, prefix): Key, entry: &Entry) -> bool {
+        let is_dead = |gateway: &Gateway| {
+            let families = self.shunned.get(&gateway.link).filter(|_| table == Table::Main);
+            gateway.is_dead || families.is_some_and(|it| it[usize::from(prefix.addr().is_ipv6())])
+        };
+        entry.lifetime != Lifetime::Over
+            && (entry.gateways.is_empty() || !entry.gateways.iter().all(is_dead))
+    }
+
     /// Empty for a blackhole.
     fn expand(&self, id: ObjectId) -> Vec<Gateway> {
         let single = |&(id, weight): &(ObjectId, u32)| match self.objects.get(&id)? {
@@ -218,6 +286,15 @@ impl Foreign {
             Some(Object::Group(members)) => members.iter().filter_map(single).collect(),
             _ => single(&(id, 1)).into_iter().collect(),
         }
+    }
+}
+
+/// A route that has expired may come back to life until the kernel removes it.
+fn deadline(entry: &Entry) -> Option<Instant> {
+    match entry.lifetime {
+        Lifetime::Endless => None,
+        Lifetime::Until(end) => Some(end),
+        Lifetime::Over => Some(Instant::now()),
     }
 }
 
@@ -245,6 +322,6 @@ fn overlaps(first: &Entry, second: &Entry) -> bool {
 
 /// Whether IPv6 would make a route part of a multipath route.
 fn can_be_joined(entry: &Entry) -> bool {
-    const ADVERTISED: u8 = 9;
-    entry.protocol != ADVERTISED && entry.gateways.iter().any(|gateway| gateway.address.is_some())
+    entry.protocol != super::ADVERTISED
+        && entry.gateways.iter().any(|gateway| gateway.address.is_some())
 }

@@ -273,3 +273,14 @@ fn a_multihomed_mac_is_bridged_to_in_the_vni_of_its_tag_or_else_of_its_route() {
     }
     expect(&rig, &[(0, 777)]);
 }
+
+#[test]
+fn the_chains_that_vxlan_bypasses_are_reported() {
+    let rig = Rig::new(&bridged(""));
+    let host = rig.star.host();
+    host.run("nft 'add table inet t; add chain inet t c { type filter hook input priority 0; }; add rule inet t c udp dport 4789 drop'");
+    let words = "the VXLAN that Weir sends and receives bypasses these chains: inet t c";
+    rig.weir.process.wait_for_log(words);
+    assert!(rig.weir.cli("metrics").contains("weir_bypassed{kind=\"netfilter\"} 1"));
+    assert!(host.findings(Weir::CONFIG).iter().any(|it| it["found"] == words));
+}

@@ -54,6 +54,33 @@ fn each_bypass_is_in_the_log_in_doctor_and_in_a_metric() {
 }
 
 #[test]
+fn an_output_chain_is_reported_while_the_hosts_own_packets_are_spread() {
+    let mut star = Star::new(1);
+    star.forwarding = "host-traffic = true".into();
+    star.host().run("iptables-legacy --wait -A OUTPUT -o s0 -d 10.99.9.9 -j DROP");
+    let mut weir = Weir::start(star.host(), &star.config());
+    weir.process.wait_for_log("another port than these chains see: iptables-legacy filter");
+    assert_eq!(counted(&weir), ["netfilter"]);
+    weir.reload(&star.config().replace("traffic = true", "traffic = false")).unwrap();
+    until(|| counted(&weir), Vec::is_empty);
+}
+
+#[test]
+fn the_filters_of_an_ingress_qdisc_are_not_taken_for_the_egress() {
+    let star = Star::new(1);
+    star.host().run(
+        "tc qdisc add dev s0 ingress; tc filter add dev s0 ingress u32 match u32 0 0 classid 1:1",
+    );
+    star.host().write("/run/c.toml", &star.config());
+    let said: String =
+        star.host().findings("/run/c.toml").iter().map(|it| it["found"].to_string()).collect();
+    assert!(
+        said.contains("other tc filters do not see") && !said.contains("on the egress"),
+        "{said}"
+    );
+}
+
+#[test]
 fn another_program_runs_first_and_hands_its_packets_on_to_weir() {
     for is_xdp in [true, false].into_iter().filter(|&is_xdp| is_xdp || kernel() >= (6, 6)) {
         let mut star = Star::new(2);

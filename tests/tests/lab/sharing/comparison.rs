@@ -28,6 +28,8 @@ const SETTINGS: &[&str] = &[
     "ip rule add lookup 101 priority 104",
     "ip rule add from 10.99.0.0/24 to 10.0.0.1 iif s0 unreachable priority 105",
     "ip rule add fwmark 7 lookup 100 priority 106; nft add rule inet t marks udp dport 9001 meta mark set 7",
+    "ip rule add to 10.99.0.1 lookup main priority 107; ip rule add to 10.99.0.1 prohibit priority 108",
+    "ip rule add to 10.99.200.1 lookup main suppress_prefixlength 20 priority 107; ip rule add to 10.99.200.1 prohibit priority 108",
     "ip -6 rule add from fd00::1 lookup 100 priority 100",
     "ip -6 rule add to fd99:0:8000::/48 prohibit priority 101",
     "ip -6 rule add iif client ipproto udp sport 1025 lookup 100 priority 102",

@@ -60,11 +60,5 @@ fn the_other_ports_forward_while_one_is_absent_from_the_start() {
     second.announce("10.99.0.0/16", &[]);
     star.wait_for_target(&weir, TARGETS[0], &[1.0, 1.0]);
     star.send_flows(TARGETS[0], 400).assert_weights(&[1.0, 1.0]);
-    assert_eq!(
-        (
-            star.host().kernel_forwarded(),
-            star.host().read("/proc/sys/net/ipv6/conf/s1/accept_ra").as_str()
-        ),
-        (0, "2")
-    );
+    assert_eq!(star.host().kernel_forwarded(), 0);
 }

@@ -1,6 +1,7 @@
 //! IPsec policies, routing rules and the forwarding sysctls.
 
 use nix::sys::signal::Signal;
+use weir_lab::frames::labels;
 use weir_lab::{Star, TARGETS, Weir, bgp, until};
 
 use super::{fates, from, wait_for_fate};
@@ -92,6 +93,55 @@ fn more_policies_and_rules_than_the_screen_holds_are_all_honoured() {
     };
     until(|| fates(&star, &frames()) == wanted, |is_right| *is_right);
     wait_for_fate(&star, &weir, packet, Some(0), None);
+}
+
+#[test]
+fn a_large_table_that_is_emptied_gives_the_packets_back() {
+    let star = Star::new(2);
+    let (weir, _speakers) = star.start_with(&[1.0]);
+    let routes = (0..300)
+        .map(|n| format!("route add 10.98.{}.{} via 10.0.2.2 table 100\n", n / 200, n % 200));
+    star.host().write("/run/batch", &routes.collect::<String>());
+    star.host().run("ip rule add lookup 100; ip -batch /run/batch");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[0]), Some(0), Some("routing-rule"));
+    star.host().run("ip route flush table 100");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[0]), Some(0), None);
+}
+
+#[test]
+fn a_label_outlasts_rules_that_cannot_apply_and_its_loss_to_the_kernel_is_reported() {
+    let mut star = Star::new(1);
+    star.neighbors.fill("families = ['ipv4-labeled']".into());
+    star.capabilities = vec![1, 4, 0, 1, 0, 4];
+    // These are Tailscale's. What has its mark gets the main table's route, if there is one.
+    star.host().run(
+        "for rest in '5210 lookup main' '5230 lookup default' '5250 unreachable'; do
+            ip rule add fwmark 0x80000/0xff0000 priority $rest
+        done
+        ip rule add priority 5270 lookup 52; ip route add 100.100.100.100 dev lo table 52",
+    );
+    let (mut weir, mut speakers) = star.start();
+    let (next_hop, path) = (speakers[0].end.v4.into(), bgp::as_path(&speakers[0].path));
+    speakers[0].send(&bgp::labeled("10.99.0.0/16", 100, next_hop, &path));
+    star.wait_for_target(&weir, TARGETS[0], &[1.0]);
+    let arrivals = star.send_flows(TARGETS[0], 10);
+    assert_eq!(arrivals.all.iter().flatten().filter(|it| labels(&it.frame) == [100]).count(), 10);
+
+    let wait_for = |weir: &Weir, count: usize| {
+        let line = format!("weir_bypassed{{kind=\"encapsulation\"}} {count}");
+        until(|| weir.cli("metrics"), |metrics| metrics.contains(&line));
+    };
+    star.host().run("ip rule add fwmark 7 to 10.99.5.0/24 prohibit");
+    weir.process.wait_for_log("to 10.99.5.0/24 (routing-rule), and lacks the labels");
+    wait_for(&weir, 1);
+    assert!(star.host().findings(Weir::CONFIG).iter().any(|it| it["check"] == "encapsulation"));
+    star.host().run("ip rule delete fwmark 7");
+    wait_for(&weir, 0);
+    weir.reload(&format!("{}[[forwarding.rule]]\nport = 22\naction = 'kernel'", star.config()))
+        .unwrap();
+    wait_for(&weir, 1);
+    speakers.clear();
+    wait_for(&weir, 0);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use weir_lab::{End, Star, TARGETS, Weir, until};
 
 use super::{fates, wait_for_fate};
 
-fn advertise_router(end: &End) {
+fn advertise_router(end: &End, seconds: u16) {
     // Its neighbour advertisements must say that it is a router too.
     end.host.sysctl(&format!("ipv6/conf/{}/forwarding", end.interface), "1");
     let socket =
@@ -15,9 +15,9 @@ fn advertise_router(end: &End) {
     socket.set_multicast_hops_v6(255).unwrap();
     let all_nodes =
         SocketAddrV6::new(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1), 0, 0, end.index());
-    // A hop limit of 64, and a lifetime of half an hour.
+    let [high, low] = seconds.to_be_bytes();
     socket
-        .send_to(&[134, 0, 0, 0, 64, 0, 7, 8, 0, 0, 0, 0, 0, 0, 0, 0], &all_nodes.into())
+        .send_to(&[134, 0, 0, 0, 64, 0, high, low, 0, 0, 0, 0, 0, 0, 0, 0], &all_nodes.into())
         .unwrap();
 }
 
@@ -27,7 +27,7 @@ fn defaults_from_advertisements_and_dhcp_stay_and_the_route_that_wins_is_named()
     let (host, management) = (star.host(), star.host().connect(&star.host().sibling("office")));
     host.run("ip route add default via 10.0.3.2 proto dhcp metric 100");
     let advertised = || {
-        advertise_router(&star.links[1].far);
+        advertise_router(&star.links[1].far, 1800);
         host.run("ip -6 route show proto ra")
     };
     until(advertised, |routes| routes.contains("dev s1"));
@@ -58,6 +58,79 @@ fn defaults_from_advertisements_and_dhcp_stay_and_the_route_that_wins_is_named()
     management.near.set("down");
     wait_for_fate(&star, &weir, star.packet(TARGETS[0]), Some(0), None);
     assert_eq!(weir.counters().overruled_prefixes, 1);
+}
+
+#[test]
+fn only_a_port_that_has_heeded_routers_goes_on_doing_so() {
+    let star = Star::new(2);
+    let host = star.host();
+    let advertised = |link: usize, seconds| {
+        advertise_router(&star.links[link].far, seconds);
+        host.run("ip -6 route show proto ra")
+    };
+    until(|| advertised(1, 1800), |routes| routes.contains("dev s1"));
+    let (weir, mut speakers) = star.start();
+    speakers[0].announce("::/0", &[]);
+    let (packet, heard) = (star.packet(TARGETS[1]), host.counter("Icmp6InRouterAdvertisements"));
+    advertised(0, 1800);
+    until(|| host.counter("Icmp6InRouterAdvertisements"), |count| *count > heard);
+    wait_for_fate(&star, &weir, packet, Some(1), None);
+    until(|| advertised(1, 0), String::is_empty);
+    wait_for_fate(&star, &weir, packet, Some(0), None);
+}
+
+#[test]
+fn a_route_that_the_kernel_keeps_but_does_not_use_is_not_followed() {
+    let star = Star::new(2);
+    let (weir, _speakers) = star.start_with(&[1.0]);
+    let (host, office) = (star.host(), star.host().connect(&star.host().sibling("office")));
+    let wait_for_office = || {
+        for target in TARGETS {
+            wait_for_fate(&star, &weir, star.packet(target), None, Some("kernel-route"));
+        }
+    };
+
+    // It has expired, and the kernel is in no hurry to remove it.
+    host.run("sysctl -qw net.ipv6.route.gc_interval=3600; ip route add fd99::/64 via fd00:2::2 expires 3600");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(1), None);
+    host.run("ip route replace fd99::/64 via fd00:2::2 expires 1");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(0), None);
+    assert!(host.run("ip -6 route show fd99::/64").contains("expires"));
+
+    // Its link has lost carrier, and the sysctl comes before that or after.
+    host.run(
+        "ip route add 10.99.0.0/24 via 10.0.3.2; ip route add 10.99.0.0/24 via 10.0.2.2 metric 9
+        ip route replace fd99::/64 via fd00:3::2; sysctl -qw net.ipv4.conf.all.ignore_routes_with_linkdown=1",
+    );
+    wait_for_office();
+    office.far.set("down");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[0]), Some(1), None);
+    host.sysctl("ipv6/conf/office/ignore_routes_with_linkdown", "1");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(0), None);
+    office.far.set("up");
+    wait_for_office();
+
+    // It has gone without a word.
+    host.run(
+        "sysctl -qw net.ipv6.route.skip_notify_on_dev_down=1 net.ipv6.conf.office.disable_ipv6=1",
+    );
+    wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(0), None);
+}
+
+#[test]
+fn a_route_outlasts_its_twin_and_a_source_that_stays_local() {
+    let star = Star::new(2);
+    let (weir, _speakers) = star.start_with(&[1.0]);
+    star.host().run(
+        "ip address add 10.96.0.1/32 dev lo; ip route add local 10.96.0.0/24 dev lo
+        ip route add 10.99.1.0/24 via 10.0.2.2 src 10.96.0.1; ip address delete 10.96.0.1/32 dev lo
+        ip route add 10.99.2.0/24 via 10.0.2.2; ip route append 10.99.2.0/24 via 10.0.2.2 initcwnd 20
+        ip route delete 10.99.2.0/24 via 10.0.2.2 initcwnd 20; ip route add 10.99.3.0/24 via 10.0.2.2",
+    );
+    for target in ["10.99.3.1", "10.99.2.1", "10.99.1.1"] {
+        wait_for_fate(&star, &weir, star.packet(target), Some(1), None);
+        assert!(star.host().run(&format!("ip route get {target}")).contains("dev s1"));
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! A server as an anycast or multi-rail node.
 
 use std::net::{IpAddr, UdpSocket};
+use std::os::fd::AsRawFd;
 
 use nix::sys::signal::Signal;
 use weir_lab::frames::{self, PORT};
@@ -19,12 +20,23 @@ fn sprayer() -> Star {
 
 /// Where the datagrams of 40 sockets arrive, and from which addresses.
 fn own_packets(star: &Star, from: Option<IpAddr>, to: IpAddr) -> (Vec<usize>, Vec<IpAddr>) {
+    own_packets_with(star, from, to, |_| {})
+}
+
+fn own_packets_with(
+    star: &Star,
+    from: Option<IpAddr>,
+    to: IpAddr,
+    prepare: impl Fn(&UdpSocket) + Sync,
+) -> (Vec<usize>, Vec<IpAddr>) {
     let (taps, tag) = (star.taps(), frames::tag());
     let any = parse(if to.is_ipv4() { "0.0.0.0" } else { "::" });
     star.host().enter(|| {
         stay_on_one_cpu();
         for _ in 0..40 {
-            UdpSocket::bind((from.unwrap_or(any), 0)).unwrap().send_to(&tag, (to, PORT)).unwrap();
+            let socket = UdpSocket::bind((from.unwrap_or(any), 0)).unwrap();
+            prepare(&socket);
+            socket.send_to(&tag, (to, PORT)).unwrap();
         }
     });
     let mut seen = vec![Vec::new(); taps.len()];
@@ -61,13 +73,41 @@ fn its_own_packets_keep_the_rail_that_a_rule_gives_them() {
 }
 
 #[test]
+fn its_own_packets_follow_a_rule_for_the_interface_that_they_ask_for() {
+    let star = sprayer();
+    let (weir, _speakers) = star.start_with(&[1.0, 3.0]);
+    star.host().run("ip route add default via 10.0.1.2 table 100; ip rule add oif s0 lookup 100");
+    weir.process.wait_for_log("that leave by s0 (routing-rule)");
+    let ask = |socket: &UdpSocket, index: u32| {
+        let index = index.to_be();
+        // SAFETY: the number has the length given, and outlives the call.
+        let outcome = unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_IP,
+                libc::IP_UNICAST_IF,
+                (&raw const index).cast(),
+                4,
+            )
+        };
+        assert_eq!(outcome, 0);
+    };
+    let index = star.links[0].near.index();
+    assert_eq!(
+        own_packets_with(&star, None, parse(TARGETS[0]), |socket| ask(socket, index)).0,
+        [40, 0]
+    );
+    wait_for_fate(&star, &weir, star.packet("10.0.1.2"), Some(0), None);
+}
+
+#[test]
 fn its_own_packets_come_from_the_configured_source_whenever_it_has_that() {
     let mut star = sprayer();
     let sources = ["192.0.2.1", "fd77::1"];
     star.router = "announce = ['192.0.2.1']".into();
     let add = "ip address add 192.0.2.1/32 dev lo; ip address add fd77::1/128 dev lo";
     star.host().run(add);
-    let (mut weir, _speakers) = star.start_with(&[1.0, 3.0]);
+    let (mut weir, mut speakers) = star.start_with(&[1.0, 3.0]);
     let host = star.host().clone();
     let advice = || {
         host.findings(Weir::CONFIG)
@@ -95,9 +135,13 @@ fn its_own_packets_come_from_the_configured_source_whenever_it_has_that() {
     wait_for(true);
     assert_eq!(advice(), None);
     // The kernel takes the routes along with their source.
-    star.host().run(&add.replace(" add ", " delete "));
+    // In IPv6 a local route does not make an address a source.
+    star.host()
+        .run(&format!("ip route add local fd77::/64 dev lo; {}", add.replace(" add ", " delete ")));
     wait_for(false);
     weir.process.wait_for_log("lacks the source 192.0.2.1");
+    speakers[0].announce("fd98::/32", &[]);
+    until(|| host.run("ip -6 route show fd98::/32"), |route| route.contains("proto 87"));
     star.host().run(add);
     wait_for(true);
 }

@@ -9,7 +9,8 @@ fn tuned() -> Star {
     star.host().run(
         "ip link add other type veth peer another; ip link add plain type veth peer simple
         sysctl -qw net.ipv4.conf.all.accept_redirects=0 net.ipv4.conf.other.forwarding=1 net.ipv6.conf.other.forwarding=1
-        sysctl -qw net.ipv6.conf.another.accept_ra=0 net.ipv4.conf.default.forwarding=1",
+        sysctl -qw net.ipv6.conf.another.accept_ra=0 net.ipv4.conf.default.forwarding=1
+        ip -6 route add fd77::/64 dev s0 proto ra",
     );
     star
 }
@@ -33,11 +34,12 @@ fn every_setting_is_put_back_after_a_crash_and_a_rename() {
 
 #[test]
 fn a_setting_that_the_owner_has_changed_since_stays() {
-    let star = Star::new(1);
+    let star = tuned();
     let weir = Weir::start(star.host(), &star.config());
-    star.host().run("sysctl -qw net.ipv4.fib_multipath_hash_policy=1 net.ipv6.conf.s0.accept_ra=0");
+    star.host()
+        .run("sysctl -qw net.ipv4.fib_multipath_hash_policy=1 net.ipv4.conf.other.forwarding=0");
     weir.cli("unload");
-    assert_eq!(star.host().run("sysctl -n net.ipv4.fib_multipath_hash_policy net.ipv6.conf.s0.accept_ra net.ipv4.ip_forward"), "1\n0\n0\n");
+    assert_eq!(star.host().run("sysctl -n net.ipv4.fib_multipath_hash_policy net.ipv4.conf.other.forwarding net.ipv4.ip_forward"), "1\n0\n0\n");
 }
 
 #[test]

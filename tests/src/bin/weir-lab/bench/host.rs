@@ -142,7 +142,7 @@ fn container(star: &Star, weir: &Weir) -> f64 {
     cpu_time(weir) - before
 }
 
-/// From the return of the system call that adds a blocking policy to the first frame that it stops.
+/// From the start of the system call that adds a blocking policy to the first frame that it stops.
 fn new_policy(star: &Star, weir: &Weir) -> Result<f64> {
     // A request for an `xfrm_userpolicy_info` that blocks all of IPv4 to the service on its way out.
     let mut request = [0; 16 + 168];
@@ -161,15 +161,16 @@ fn new_policy(star: &Star, weir: &Weir) -> Result<f64> {
     let time = std::thread::scope(|scope| {
         let measure = || {
             stay_on_one_cpu();
-            netlink.send(&request).ok()?;
-            let added = Instant::now();
             // A frame crosses the lab within the call that sends it.
-            (0..100_000).find_map(|_| {
-                let time = added.elapsed();
+            let crosses = || {
                 sender.send(&frame);
                 std::thread::sleep(Duration::from_micros(20));
-                (!tap.drain().iter().any(|seen| is_same(seen, &frame))).then_some(time)
-            })
+                tap.drain().iter().any(|seen| is_same(seen, &frame))
+            };
+            assert!(crosses(), "the frame does not arrive even without a policy");
+            let began = Instant::now();
+            netlink.send(&request).ok()?;
+            (0..100_000).find_map(|_| Some(began.elapsed()).filter(|_| !crosses()))
         };
         scope.spawn(measure).join().ok().flatten()
     });
