@@ -117,11 +117,6 @@ impl Classifier {
     /// A bit for each set that a packet is in.
     #[inline(never)]
     pub fn sets_of(&self, key: &Key) -> u64 {
-        let byte = |at: usize| {
-            let [source, destination] =
-                [key.source, key.destination].map(|address| address[at / 8] >> (at % 8 * 8));
-            self.addresses[at][0].at(source) & self.addresses[at][1].at(destination)
-        };
         let transport = self.protocols.at(key.protocol)
             & self.source_ports.at(key.source_port)
             & self.destination_ports.at(key.destination_port);
@@ -129,11 +124,23 @@ impl Classifier {
             & (transport | self.waivers.at(key.marks))
             & self.dscps.at(key.dscp)
             & self.ingress.at(key.ingress);
-        let sets = sets & byte(0) & byte(1) & byte(2) & byte(3);
+        let sets = sets & self.by_word::<0>(key);
         if sets == 0 || key.marks & mark::IPV4 != 0 {
             sets
         } else {
-            (4..16).fold(sets, |sets, at| sets & byte(at))
+            sets & self.by_word::<4>(key) & self.by_word::<8>(key) & self.by_word::<12>(key)
         }
+    }
+
+    /// The sets that allow four bytes of both addresses, from the one at `AT` on.
+    #[inline(always)]
+    fn by_word<const AT: usize>(&self, key: &Key) -> u64 {
+        let (source, destination) =
+            (key.source[AT / 8] >> (AT % 8 * 8), key.destination[AT / 8] >> (AT % 8 * 8));
+        let byte = |at: usize| {
+            let [by_source, by_destination] = &self.addresses[AT + at];
+            by_source.at(source >> (8 * at)) & by_destination.at(destination >> (8 * at))
+        };
+        byte(0) & byte(1) & byte(2) & byte(3)
     }
 }

@@ -147,7 +147,7 @@ pub fn to_next_hop<H: Hook>(
     if H::IS_XDP {
         add_load(exit.neighbor.port(), length + ETHERNET as u32 + FRAMING);
     }
-    log::forwarded(hook, length, id);
+    log::forwarded(length, id);
     let is_plain = exit.neighbor.is_plain();
     Ok((Sent { verdict, is_plain, next_hop: id, group, steering, carried: Carried::NOTHING }, exit))
 }

@@ -14,8 +14,8 @@ use weir_common::tap::{
 
 use crate::frame::bounded;
 use crate::hook::Hook;
-use crate::key;
 use crate::maps::{CAPTURE_GATE, on_this_cpu, setting};
+use crate::{key, log};
 
 /// The agent polls the rings, so that no packet pays for waking it.
 const NO_WAKEUP: u64 = 1;
@@ -66,6 +66,7 @@ pub fn note(change: impl FnOnce(&mut Record)) {
 /// Ends with that frame, and returns its verdict.
 #[inline(always)]
 pub fn end(hook: impl Hook, verdict: u32) -> u32 {
+    log::flush(hook);
     if CAPTURE_GATE.get() != 0 {
         hand_over(hook, verdict);
     }

@@ -191,7 +191,10 @@ impl Xdp {
         {
             return XDP_PASS;
         }
-        let verdict = self.route::<true>(index, ours, || takes_labels, || port);
+        // The verifier would go through all that follows once for each value that it knows of these.
+        let blur = |value: u32| maps::opaque(&(value ^ self.link())) ^ self.link();
+        let (in_frame, takes_labels) = (Tag(blur(in_frame.0)), blur(takes_labels.into()));
+        let verdict = self.route::<true>(index, ours, || takes_labels != 0, || port);
         if verdict == XDP_PASS && in_frame != Tag::NONE && self.push_tag(in_frame).is_none() {
             return XDP_DROP;
         }

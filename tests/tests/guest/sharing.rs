@@ -29,8 +29,10 @@ fn covered_packets_are_encrypted_and_a_container_on_an_ipvlan_is_not_steered() {
     for frame in star.packet("10.99.5.1").to_port(9001).flows(10) {
         sender.send(&frame);
         assert_eq!(service.recv(&mut [0; 100]).unwrap(), 18);
-        assert!(taps.iter().flat_map(Tap::drain).all(|seen| !frames::is_same(&seen, &frame)));
     }
+    // The server's policy takes only what was encrypted. Its tap sees that again once decrypted.
+    let is_esp = |frame: &&Vec<u8>| frame[12..14] == [8, 0] && frame[23] == 50;
+    assert_eq!(taps[0].drain().iter().filter(is_esp).count(), 10);
     assert_eq!(weir.passed("ipsec"), 10);
 
     let (container, own) = (host.sibling("container"), link.near.with_host(50).v4);
