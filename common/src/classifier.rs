@@ -124,22 +124,22 @@ impl Classifier {
             & (transport | self.waivers.at(key.marks))
             & self.dscps.at(key.dscp)
             & self.ingress.at(key.ingress);
-        let sets = sets & self.by_word::<0>(key);
+        let sets = sets & self.by_word(key, 0);
         if sets == 0 || key.marks & mark::IPV4 != 0 {
             sets
         } else {
-            sets & self.by_word::<4>(key) & self.by_word::<8>(key) & self.by_word::<12>(key)
+            (1..4).fold(sets, |sets, word| sets & self.by_word(key, word))
         }
     }
 
-    /// The sets that allow four bytes of both addresses, from the one at `AT` on.
-    #[inline(always)]
-    fn by_word<const AT: usize>(&self, key: &Key) -> u64 {
-        let (source, destination) =
-            (key.source[AT / 8] >> (AT % 8 * 8), key.destination[AT / 8] >> (AT % 8 * 8));
+    /// The sets that allow one of the four words of both addresses.
+    #[inline(never)]
+    fn by_word(&self, key: &Key, word: usize) -> u64 {
+        let of = |address: &[u64; 2]| address[word / 2 % 2] >> (word % 2 * 32);
+        let (source, destination) = (of(&key.source), of(&key.destination));
+        let tables = &self.addresses.as_chunks::<4>().0[word % 4];
         let byte = |at: usize| {
-            let [by_source, by_destination] = &self.addresses[AT + at];
-            by_source.at(source >> (8 * at)) & by_destination.at(destination >> (8 * at))
+            tables[at][0].at(source >> (8 * at)) & tables[at][1].at(destination >> (8 * at))
         };
         byte(0) & byte(1) & byte(2) & byte(3)
     }
