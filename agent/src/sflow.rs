@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Instant;
 
 use bytes::BufMut;
+use etherparse::{LaxSlicedPacket, TransportSlice};
 use foldhash::HashMap;
 
 use crate::config::Sflow;
@@ -18,7 +19,7 @@ const RAW_HEADER: u32 = 1;
 const EXTENDED_ROUTER: u32 = 1002;
 const ETHERNET: u32 = 1;
 /// Stands for the interface of a packet that the host itself has sent.
-const INTERNAL: u32 = 0x3fff_ffff;
+const INTERNAL: u32 = u32::MAX;
 /// The frame check sequence, which a frame's length includes.
 const CHECKSUM: u32 = 4;
 
@@ -123,7 +124,15 @@ impl Exporter {
         (*count, *pool) = (count.wrapping_add(1), pool.wrapping_add(rate));
 
         let (mut header, mut router, mut all) = (Vec::new(), Vec::new(), Vec::new());
-        let length = sample.length / packets;
+        // Each packet of a merged buffer has had headers of its own.
+        let headers =
+            match LaxSlicedPacket::from_ethernet(&sample.header).ok().and_then(|it| it.transport) {
+                Some(TransportSlice::Tcp(tcp)) => sample.header.len() - tcp.payload().len(),
+                Some(TransportSlice::Udp(udp)) => sample.header.len() - udp.payload().len(),
+                _ => 0,
+            };
+        let headers = (headers as u32).min(sample.length);
+        let length = headers + (sample.length - headers) / packets;
         let bytes = &sample.header[..sample.header.len().min(length as usize)];
         put_words(&mut header, [ETHERNET, length + CHECKSUM, CHECKSUM]);
         put_opaque(&mut header, bytes);

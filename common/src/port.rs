@@ -23,6 +23,12 @@ impl Tag {
     pub const fn vlan(self) -> Self {
         Self(self.0 & 0xff0f_ffff)
     }
+
+    /// Whether it is a tag that names no VLAN.
+    #[inline(always)]
+    pub const fn is_priority(self) -> bool {
+        self.vlan().0 == Self::new(0x8100, 0).0 || self.vlan().0 == Self::new(0x88a8, 0).0
+    }
 }
 
 /// An interface and a VLAN on it: the key of the ingress table.

@@ -170,7 +170,9 @@ fn aim(hook: impl Hook, id: u32, length: u32, multi_buffer: bool) -> Result<(u32
 /// Counts a buffer of so many packets against its next hop, and now and then against its group.
 #[inline(always)]
 pub fn count(hook: impl Hook, group: GroupId, next_hop: u32, length: u32, packets: u32) {
-    let Some(draw) = count_copy(next_hop, length, packets).map(sample::draw) else { return };
+    let Some(number) = count_copy(next_hop, length, packets) else { return };
+    // Each next hop has a stretch of the draws to itself, or none would have its first packets sampled.
+    let draw = sample::draw(number + u64::from(next_hop << 16));
     if draw < sample::threshold(sample::ONE_IN) {
         maps::on_this_cpu(&SAMPLES, 0, |ring| ring.push(Sample::new(group, next_hop, length)));
         if setting!(sflow_threshold) != 0 && u64::from(draw) < setting!(sflow_threshold) {

@@ -39,6 +39,13 @@ pub trait Hook: Copy {
     /// How many packets it stands for.
     fn packets(self) -> u32;
 
+    /// The interface through which the kernel's main table leads to an IPv4 address, given in network
+    /// order. XDP does not ask, and so leaves to tc whatever depends on that.
+    #[inline(always)]
+    fn kernel_route(self, _destination: u32) -> Option<u32> {
+        None
+    }
+
     /// The length of an IP packet whose header gives this one, and has so many bytes that it does
     /// not count. A merged buffer that is too long for the field has a zero there (BIG TCP).
     #[inline(always)]

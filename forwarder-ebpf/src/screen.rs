@@ -4,13 +4,14 @@
 
 use weir_common::classifier::{Key, NO_PORT, mark};
 use weir_common::next_hop::Neighbor;
+use weir_common::port::Tag;
 use weir_common::reason::{Pass, Reason};
 use weir_common::screen::port_flag;
 use weir_common::trie::Target;
 
 use crate::frame::{ETHERNET, IPV4, IPV6};
 use crate::hook::Hook;
-use crate::maps::{GROUP_PORTS, INDEX, NEXT_HOPS, NODES, SCREEN, SCREEN_GATE, setting};
+use crate::maps::{self, GROUP_PORTS, INDEX, NEXT_HOPS, NODES, SCREEN, SCREEN_GATE, setting};
 use crate::{key, steer};
 
 /// Stands for no reason, where a function has to return a plain number.
@@ -103,7 +104,9 @@ fn find_reason<H: Hook>(hook: H, port: u16) -> Option<Pass> {
     let pass = match outcome(by_rules(key)) {
         Err(pass) => pass,
         Ok(()) if flags & family != 0 && !is_for_vtep => Reason::ForwardingOff.into(),
-        Ok(()) if !has_reverse_path(key, flags) => Reason::ReversePath.into(),
+        Ok(()) if !has_reverse_path(key, flags) && !is_vouched_for(hook, key, flags) => {
+            Reason::ReversePath.into()
+        }
         Ok(()) => return None,
     };
     // What is for this host goes to the kernel anyway, under its own reason, and no rule drops it.
@@ -112,9 +115,7 @@ fn find_reason<H: Hook>(hook: H, port: u16) -> Option<Pass> {
         is_for_vtep || H::IS_XDP && (setting!(actions) == 0 || pass != Reason::RuleDrop.into());
     let is_routed = || {
         let target = route(&key.destination, key.marks).get();
-        target != Err(Reason::Local.into())
-            && target != Err(Reason::Multicast.into())
-            && target != Err(Reason::Martian.into())
+        target != Err(Reason::Local.into()) && target != Err(Reason::Multicast.into())
     };
     // The verifier would otherwise follow the lookup once for each reason.
     key.note.set(pass.0);
@@ -138,7 +139,20 @@ fn route_ipv4(address: &[u64; 2]) -> Target {
     leaf.map_or(Target::pass(Reason::NoRoute), |leaf| leaf.target())
 }
 
-/// Whether a packet is sure to pass its port's `rp_filter`. The kernel decides on any other.
+/// Whether the kernel's own table shows that a packet passes its port's `rp_filter`. Such a packet has
+/// to stay with Weir, or it would lose its labels.
+#[inline(always)]
+fn is_vouched_for<H: Hook>(hook: H, key: &Key, flags: u16) -> bool {
+    if H::IS_XDP || route(&key.source, key.marks).get() == Err(Reason::Local.into()) {
+        return false;
+    }
+    let is_own_port =
+        |link| maps::ingress(link, Tag::NONE).is_some_and(|it| it.port() == key.ingress.into());
+    hook.kernel_route(key.source[0] as u32)
+        .is_some_and(|link| flags & port_flag::STRICT == 0 || is_own_port(link))
+}
+
+/// Whether Weir's tables show that.
 #[inline(never)]
 fn has_reverse_path(key: &Key, flags: u16) -> bool {
     if flags & (port_flag::LOOSE | port_flag::STRICT) == 0 || key.marks & mark::IPV4 == 0 {

@@ -3,12 +3,13 @@
 //! The datapath applies it, so that rare packets are not lost among millions of others.
 
 use std::iter::Peekable;
+use std::ops::RangeInclusive;
 use std::str::{FromStr, SplitWhitespace};
 
 use weir_common::classifier::mark;
 use weir_common::tap::{Capture, MAX_TESTS};
 
-use crate::config::{PortRange, Protocol};
+use crate::config::Protocol;
 use crate::dataplane::classifier;
 use crate::net::Selection;
 use crate::values::address_or_prefix;
@@ -87,7 +88,7 @@ impl FromStr for Filter {
                 "a filter has at most {MAX_TESTS} tests, of which one for either direction counts as two"
             )
         };
-        let mut parser = Parser(spaced.split_whitespace().peekable());
+        let mut parser = Parser(spaced.split_whitespace().peekable(), (Selection::ALL, None, None));
         let expression = match parser.0.clone().count() {
             0 => return Ok(Self(None)),
             1..=MAX_WORDS => parser.expression()?,
@@ -105,7 +106,19 @@ fn unknown(word: &str) -> String {
     format!("the filter cannot have {word:?} there; {GRAMMAR}")
 }
 
-struct Parser<'a>(Peekable<SplitWhitespace<'a>>);
+/// The words before a value: those of its protocol, its direction and its kind.
+type Qualifiers<'a> = (Selection, Option<&'a str>, Option<&'a str>);
+
+/// The words that are left, and the last value's qualifiers, which a value without any takes over.
+struct Parser<'a>(Peekable<SplitWhitespace<'a>>, Qualifiers<'a>);
+
+fn ports(word: &str) -> Result<RangeInclusive<u16>, String> {
+    let (first, last) = word.split_once('-').unwrap_or((word, word));
+    match (first.parse::<u16>(), last.parse()) {
+        (Ok(first), Ok(last)) => Ok(first.min(last)..=first.max(last)),
+        _ => Err(format!("{word:?} is not a port by number, or a range such as 5000-5999")),
+    }
+}
 
 impl<'a> Parser<'a> {
     fn take(&mut self, words: &[&str]) -> Option<&'a str> {
@@ -155,11 +168,12 @@ impl<'a> Parser<'a> {
         if base != Selection::ALL && (side, kind) == (None, None) {
             return Ok(Expression::Test(base));
         }
-        let word = self.word()?;
+        if (side, kind) != (None, None) {
+            self.1 = (base, side, kind);
+        }
+        let ((base, side, kind), word) = (self.1.clone(), self.word()?);
         let to = match kind {
-            Some("port" | "portrange") => {
-                Selection { destination_ports: word.parse::<PortRange>()?.0, ..base }
-            }
+            Some("port" | "portrange") => Selection { destination_ports: ports(word)?, ..base },
             _ => Selection {
                 destination: Some(address_or_prefix(word).ok_or_else(|| unknown(word))?.trunc()),
                 ..base
@@ -212,6 +226,11 @@ mod tests {
             ("udp or tcp and port 22", false),
             ("udp or (tcp and port 22)", true),
             ("net ::/0", false),
+            ("dst host 10.9.9.9 or 10.0.0.1", false),
+            ("src host 10.0.0.1 and not 10.0.1.2", true),
+            ("udp port 80 or 53", true),
+            ("tcp port 80 or 53", false),
+            ("portrange 0-1023", true),
             ("port 1 or port 2 or port 3 or port 4 or dst port 9000", true),
             ("port 1 or port 2 or port 3 or port 4 or src port 9000", false),
             ("ip proto 17 && not (src 10.0.0.2 || dst 10.0.0.1)", true),

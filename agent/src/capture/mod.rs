@@ -24,6 +24,9 @@ use crate::control::{CaptureRequest, Request, ask};
 /// The wait after the agent has had nothing.
 const PAUSE: Duration = Duration::from_millis(20);
 
+/// The wait for a pipe to be opened, when there is no frame to write.
+const PATIENCE: Duration = Duration::from_secs(2);
+
 /// The directions in a packet's flags.
 const INBOUND: u32 = 1;
 const OUTBOUND: u32 = 2;
@@ -44,11 +47,11 @@ pub struct Totals {
 
 /// Captures until `count` frames have been written, or a signal comes. `open` is called once the agent
 /// has accepted the request.
-pub fn run<W: Write + Send + 'static>(
+pub fn run<W: Write>(
     run_dir: &Path,
     request: &CaptureRequest,
     count: u64,
-    open: impl FnOnce() -> Result<W>,
+    open: impl FnOnce() -> Result<W> + Send + 'static,
 ) -> Result<Totals> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
@@ -61,8 +64,8 @@ pub fn run<W: Write + Send + 'static>(
         let first = fetch()?;
         // The agent ends a capture that it does not hear of, so a reader must not hold up the fetching.
         let (pages, taken) = mpsc::sync_channel(BACKLOG);
-        let (out, theirs) = (open()?, request.clone());
-        let writer = tokio::task::spawn_blocking(move || write(&theirs, taken, out));
+        let theirs = request.clone();
+        let writer = tokio::task::spawn_blocking(move || write(&theirs, taken, open()?));
         let pass_on = async {
             let (mut page, mut totals, mut end) = (first, Totals::default(), None);
             while !writer.is_finished() {
@@ -91,10 +94,12 @@ pub fn run<W: Write + Send + 'static>(
             anyhow::Ok(totals)
         };
         let totals = pass_on.await;
+        let has_nothing = totals.as_ref().is_ok_and(|it| it.written == 0);
         drop(pages);
         tokio::select! {
             outcome = writer => outcome?.and(totals),
-            () = signalled() => bail!("stopped before the reader had taken all frames"),
+            () = tokio::time::sleep(PATIENCE), if has_nothing => bail!("nothing has read the output"),
+            () = signalled() => bail!("stopped before a reader had taken all frames"),
         }
     });
     runtime.shutdown_background();

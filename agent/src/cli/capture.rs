@@ -6,10 +6,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use weir_common::tap::CAPTURED_BYTES;
 
 use super::arguments::Capture;
 use crate::capture::{self, Filter, Totals};
 use crate::control::CaptureRequest;
+
+const ETHERNET_HEADER: u32 = 14;
 
 pub fn run(
     run_dir: &Path,
@@ -24,7 +27,10 @@ pub fn run(
     );
     let interface = interface.filter(|name| name != "any");
     let place = interface.clone().unwrap_or_else(|| "every port".into());
-    let open = || {
+    let most = CAPTURED_BYTES as u32;
+    let snap_length =
+        if snap_length == 0 { most } else { snap_length.clamp(ETHERNET_HEADER, most) };
+    let open = move || {
         let out: Box<dyn Write + Send> = match output {
             None => Box::new(io::stdout()),
             Some(path) => {

@@ -18,6 +18,11 @@ pub(super) const SYSCTL: &str = "/proc/sys/net";
 const IPV4_FORWARDING: &str = "ipv4/ip_forward";
 const IPV6_FORWARDING: &str = "ipv6/conf/all/forwarding";
 
+const REDIRECTS: &str = "ipv4/conf/all/accept_redirects";
+
+/// What the kernel gives an advertised default route.
+const ADVERTISED_METRIC: u32 = 1024;
+
 /// The offload that the kernel turns off on an interface that forwards.
 const LRO: &str = "rx-lro";
 
@@ -70,7 +75,7 @@ impl Sysctls {
             }
         }
         if ipv4 {
-            self.keep("ipv4/conf/all/accept_redirects".into(), |_| true);
+            self.keep(REDIRECTS.into(), |_| true);
             self.keep_each("ipv4", "forwarding");
             self.plan(IPV4_FORWARDING, "1", |_| true, plan);
         }
@@ -82,6 +87,19 @@ impl Sysctls {
         let has_lro =
             |name: &String| ethtool::offloads(name).is_ok_and(|it| it.get(LRO) == Offload::On);
         self.had_lro.extend(scopes("ipv4").filter(|name| (ipv4 || ipv6) && has_lro(name)));
+    }
+
+    /// Ranks the default routes that routers advertise on these links behind those with this metric.
+    pub fn plan_fallback(&mut self, links: &[&str], metric: u32, plan: &mut Plan) {
+        let behind = metric.saturating_add(1).to_string();
+        for name in links.iter().map(|link| format!("ipv6/conf/{link}/ra_defrtr_metric")) {
+            self.plan(
+                &name,
+                &behind,
+                |old| old.parse() == Ok(ADVERTISED_METRIC) && metric >= ADVERTISED_METRIC,
+                plan,
+            );
+        }
     }
 
     /// Has the kernel spread by flow, unless someone has already chosen how it hashes. Policy 1
@@ -128,7 +146,14 @@ impl Sysctls {
         let is_owners = |name: &String| {
             self.written.get(name).is_some_and(|ours| sysctl(name).is_ok_and(|now| now != *ours))
         };
-        let mut all: Vec<_> = self.sysctls.iter().filter(|(name, _)| !is_owners(name)).collect();
+        // The record of an older release lacks this. An owner who turns it off does so for new interfaces too.
+        let mut sysctls = self.sysctls.clone();
+        if sysctls.contains_key(IPV4_FORWARDING)
+            && let Ok(likely) = sysctl("ipv4/conf/default/accept_redirects")
+        {
+            sysctls.entry(REDIRECTS.into()).or_insert(likely);
+        }
+        let mut all: Vec<_> = sysctls.iter().filter(|(name, _)| !is_owners(name)).collect();
         // A global setting overwrites the interfaces', and any `forwarding` goes by `accept_ra`.
         all.sort_by_key(|(name, _)| {
             (

@@ -124,7 +124,9 @@ impl Router {
             if !is_held {
                 self.install(prefix, outcome.spread.as_ref());
             }
-            self.export.decided(id, prefix, outcome.advert.clone(), &self.config, now);
+            let advert = outcome.advert.clone().filter(|_| !self.origination.has_retired(prefix));
+            let is_advertised = advert.is_some();
+            self.export.decided(id, prefix, advert, &self.config, now);
             if (is_labeled || !is_held)
                 && self.fib.set_labeled(
                     prefix,
@@ -132,7 +134,7 @@ impl Router {
                     self.config.mpls.srgb,
                     &self.platform.surroundings(),
                 )
-                && outcome.advert.is_some()
+                && is_advertised
             {
                 self.export.relabel(id, prefix);
             }

@@ -130,6 +130,7 @@ impl Router {
                 if old.mtu != new.mtu && self.fib.has_next_hops_on(index) {
                     self.rib.reconsider_all();
                 }
+                due.retune |= old.controller != new.controller && may_hear_routers(new);
                 if old.name != new.name && run_dir.state.tuning.knows(&old.name) {
                     run_dir.state.tuning.follow_renames();
                     due.retune = true;
@@ -278,9 +279,21 @@ impl Router {
                     .collect::<Vec<_>>()
             };
             // On any other port, one advertisement would take the default route from BGP.
+            let leads_out = |index: &LinkIndex, link: &Link| {
+                may_hear_routers(link)
+                    || link.kind == LinkKind::Bridge
+                        && host.members(*index).any(|it| may_hear_routers(it.1))
+            };
             let hosts = names(&|index, link| {
-                advertised.contains(index) || !is_port(link) && may_hear_routers(link)
+                advertised.contains(index) || !is_port(link) && (is_first || leads_out(index, link))
             });
+            // An unnumbered neighbour advertises itself in order to be found, and BGP knows better.
+            let unnumbered = self.config.neighbors.iter().filter(|it| it.address.is_none());
+            let unnumbered: Vec<_> = unnumbered.filter_map(|it| it.interface.as_ref()).collect();
+            let peering = names(&|index, link| {
+                advertised.contains(index) && unnumbered.iter().any(|it| link.is_named(it))
+            });
+            tuning.sysctls.plan_fallback(&peering, self.config.kernel.metric.0, &mut plan);
             tuning.sysctls.plan_forwarding(&names(&|_, link| is_port(link)), &hosts, &mut plan);
         }
         if self.config.kernel.manage_sysctls {

@@ -24,8 +24,8 @@ pub struct Origination {
     announced: PrefixSet,
     /// The subnets of the links that are up. A loopback address has no route to stand for it.
     subnets: PrefixSet,
-    /// Whether the agent is stopping, and originates nothing.
-    has_ended: bool,
+    /// What it originated before it began to stop, if it has.
+    retired: Option<PrefixSet>,
 }
 
 impl Origination {
@@ -35,8 +35,14 @@ impl Origination {
             rules: Import::originating(config),
             announced: config.router.announce.iter().map(|prefix| prefix.0).collect(),
             subnets: PrefixSet::new(),
-            has_ended: false,
+            retired: None,
         }
+    }
+
+    /// Whether a prefix is being withdrawn. Another node's route to it must not take its place, since
+    /// that would go on drawing its packets to this host.
+    pub fn has_retired(&self, prefix: IpNet) -> bool {
+        self.retired.as_ref().is_some_and(|all| all.contains(&prefix))
     }
 }
 
@@ -83,7 +89,6 @@ impl Router {
 
     /// Withdraws every originated route, and leaves the record of services for the next agent.
     pub(super) fn stop_originating(&mut self) {
-        self.origination.has_ended = true;
         let Origination { announced, subnets, .. } = &self.origination;
         let services = self.platform.run_dir.state.services.keys().copied();
         let all = announced
@@ -91,7 +96,9 @@ impl Router {
             .chain(subnets.iter())
             .chain(self.platform.host.routes.keys())
             .chain(services);
-        for prefix in all.collect::<Vec<_>>() {
+        let all: Vec<_> = all.filter(|&prefix| self.is_originated(prefix)).collect();
+        self.origination.retired = Some(all.iter().copied().collect());
+        for prefix in all {
             self.originate(prefix);
         }
     }
@@ -103,7 +110,7 @@ impl Router {
     /// Originates a prefix, or stops doing so.
     pub(super) fn originate(&mut self, prefix: IpNet) {
         let attributes = match self.platform.run_dir.state.services.get(&prefix) {
-            _ if self.origination.has_ended => None,
+            _ if self.origination.retired.is_some() => None,
             None => self
                 .configured_origin(prefix)
                 .map(|origin| Attributes { origin, ..Attributes::default() }),
@@ -121,7 +128,7 @@ impl Router {
         };
         let Origination { peer, rules, .. } = &self.origination;
         rules.originate(&mut self.rib, peer, prefix, attributes.as_ref());
-        if !self.origination.has_ended {
+        if self.origination.retired.is_none() {
             self.fib.set_announced(
                 prefix,
                 self.is_originated(prefix),

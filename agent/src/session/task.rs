@@ -369,7 +369,7 @@ impl Task {
         let socket = self.connections[slot]
             .as_ref()
             .and_then(|it| it.stream.as_fd().try_clone_to_owned().ok().map(Arc::new));
-        let pulse = Pulse(socket.as_ref().map(Arc::downgrade).unwrap_or_default());
+        let pulse = Pulse::new(socket.as_ref().map(Arc::downgrade).unwrap_or_default());
         self.established = Some(Established {
             id,
             slot,

@@ -3,14 +3,17 @@
 
 pub mod segmenter;
 
-use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::bpf_check_mtu_flags::BPF_MTU_CHK_SEGS;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_MAC;
 use aya_ebpf::bindings::tcx_action_base::{TCX_DROP, TCX_NEXT};
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LOOKUP_DIRECT,
+};
 use aya_ebpf::helpers::generated::{
-    bpf_check_mtu, bpf_csum_update, bpf_redirect, bpf_skb_adjust_room, bpf_skb_change_head,
-    bpf_skb_load_bytes, bpf_skb_load_bytes_relative, bpf_skb_vlan_pop, bpf_skb_vlan_push,
+    bpf_check_mtu, bpf_csum_update, bpf_fib_lookup, bpf_redirect, bpf_skb_adjust_room,
+    bpf_skb_change_head, bpf_skb_load_bytes, bpf_skb_load_bytes_relative, bpf_skb_vlan_pop,
+    bpf_skb_vlan_push,
 };
 use aya_ebpf::programs::TcContext;
 use weir_common::next_hop::{Neighbor, NextHop};
@@ -21,7 +24,7 @@ use weir_common::tap::Fate;
 use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4};
 use crate::hook::Hook;
 use crate::maps::{self, INDEX, setting};
-use crate::{forward, log, tap};
+use crate::{forward, log, screen, tap};
 
 /// The verdict that lets a frame go on, to the next program or to the kernel.
 pub const NEXT: u32 = TCX_NEXT as u32;
@@ -32,6 +35,7 @@ const HEADERS: u32 = 128;
 /// The most that a segment of a merged buffer has before its payload: IPv6, and TCP with options.
 const LONGEST_HEADERS: u32 = 100;
 
+const AF_INET: u32 = 2;
 const PACKET_HOST: u32 = 0;
 const PACKET_OTHERHOST: u32 = 3;
 
@@ -146,6 +150,20 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
         }
     }
 
+    #[inline(always)]
+    fn kernel_route(self, destination: u32) -> Option<u32> {
+        // The words of a `struct bpf_fib_lookup`. Its packet of one byte fits any route.
+        let mut query = [0u32; 16];
+        (query[0], query[1], query[2], query[8]) = (AF_INET, 1 << 16, self.link(), destination);
+        // SAFETY: the context is the program's own, and the array has the length given.
+        let outcome = unsafe {
+            let length = size_of_val(&query) as i32;
+            bpf_fib_lookup(self.0.cast(), query.as_mut_ptr().cast(), length, BPF_FIB_LOOKUP_DIRECT)
+        };
+        matches!(outcome as u32, BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH)
+            .then_some(query[2])
+    }
+
     /// Qdiscs and a VLAN's egress map go by the priority.
     #[inline(always)]
     fn forwarded_ipv4(self, type_of_service: u8) {
@@ -255,6 +273,18 @@ impl<const SEGMENTED: bool> Tc<SEGMENTED> {
         }
     }
 
+    /// Whether a rule drops a tagged frame. The kernel routes one whose tags hold only a priority, so a
+    /// second such tag, behind which no rule can look, is enough.
+    #[inline(always)]
+    fn is_dropped_despite(self, tag: Tag, port: Ingress) -> bool {
+        if setting!(actions) == 0 || !tag.is_priority() {
+            return false;
+        }
+        let frame = self.headers().and_then(Frame::extend::<{ ETHERNET + 2 }>);
+        frame.is_some_and(|frame| Tag(frame.read::<u32, 12>()).is_priority())
+            || screen::arrival(self, || port.port()) == Err(Reason::RuleDrop.into())
+    }
+
     /// Counts a frame that is left to the kernel.
     #[inline(always)]
     pub fn punt(self, pass: Pass) -> u32 {
@@ -271,13 +301,22 @@ pub fn port(hook: Tc<false>) -> u32 {
         return NEXT;
     }
     let (link, tag) = (hook.link(), hook.tag());
-    let port = maps::ingress(link, tag);
-    if tag != Tag::NONE {
-        // A VLAN that is a port gets the frame next, on a hook of its own.
-        return if port.is_some() { NEXT } else { hook.punt(Reason::Vlan.into()) };
+    // A VLAN that is a port gets the frame next, on a hook of its own.
+    if tag != Tag::NONE && maps::ingress(link, tag).is_some() {
+        return NEXT;
     }
-    let Some(port) = port.filter(|port| !port.has(Ingress::TENANT)) else { return NEXT };
+    let Some(port) = maps::ingress(link, Tag::NONE).filter(|port| !port.has(Ingress::TENANT))
+    else {
+        return if tag == Tag::NONE { NEXT } else { hook.punt(Reason::Vlan.into()) };
+    };
     let outcome = match field!(hook, pkt_type) {
+        _ if tag != Tag::NONE => {
+            tap::begin(hook, || port.port());
+            match hook.is_dropped_despite(tag, port) {
+                true => Ok(forward::dropped(hook, Reason::RuleDrop)),
+                false => Err(Reason::Vlan.into()),
+            }
+        }
         PACKET_HOST => hook.route(port),
         kind => {
             tap::begin(hook, || port.port());

@@ -181,6 +181,10 @@ pub fn parse(raw: Message<'_>) -> Option<(Key, Entry)> {
             _ => {}
         }
     }
+    // Each gateway has a lifetime of its own, and the kernel uses it until it announces its removal.
+    if entry.gateways.len() > 1 {
+        entry.lifetime = Lifetime::Endless;
+    }
     // The kernel repeats what the object holds, or not, as `nexthop_compat_mode` says.
     if entry.object.is_some() {
         entry.gateways.clear();

@@ -45,6 +45,8 @@ const NETCONF_LINK_DOWN: u16 = 6;
 /// The least and the most time between two readings of the routes that have a lifetime.
 const RENEWAL: Duration = Duration::from_millis(500);
 const LONGEST_RENEWAL: Duration = Duration::from_secs(10);
+/// The kernel walks its whole table for such a reading, which may take a 100th of the time.
+const REST_FACTOR: u32 = 100;
 
 /// The flags of a link that routes and next-hop objects depend on.
 const LINK_STATE: u32 = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
@@ -59,6 +61,8 @@ pub struct Routes {
     links: HashMap<LinkIndex, u32>,
     foreign: Foreign,
     best: Known<Key, KernelRoute>,
+    /// The least time from the last renewal to the next.
+    rest: Duration,
 }
 
 impl Routes {
@@ -71,6 +75,7 @@ impl Routes {
             addresses: Vec::new(),
             links: HashMap::default(),
             foreign: Foreign::default(),
+            rest: RENEWAL,
             best: Known::new(|(table, prefix), route| Change::Route(table, prefix, route)),
         })
     }
@@ -275,11 +280,11 @@ impl Subject for Routes {
     }
 
     fn due(&self, polled: Instant) -> Option<Instant> {
-        Some(self.foreign.deadline?.clamp(polled + RENEWAL, polled + LONGEST_RENEWAL))
+        Some(self.foreign.deadline?.clamp(polled + self.rest, polled + LONGEST_RENEWAL))
     }
 
     fn poll(&mut self, changes: &mut Vec<Change>) {
-        let mut found = Vec::new();
+        let (mut found, started) = (Vec::new(), Instant::now());
         for protocol in self.foreign.mortal().map(|it| it.protocol).collect::<BTreeSet<_>>() {
             // After a failure the next poll tries again.
             let _ = list(libc::AF_INET6, libc::RT_TABLE_MAIN.into(), Some(protocol), |message| {
@@ -287,6 +292,7 @@ impl Subject for Routes {
                 true
             });
         }
+        self.rest = (started.elapsed() * REST_FACTOR).clamp(RENEWAL, LONGEST_RENEWAL);
         self.foreign.renew(found);
         self.report(changes);
     }

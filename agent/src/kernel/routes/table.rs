@@ -4,7 +4,7 @@
 //! is indexed by those, so that following such a change costs work only for the routes that it hits.
 
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
@@ -294,7 +294,7 @@ fn deadline(entry: &Entry) -> Option<Instant> {
     match entry.lifetime {
         Lifetime::Endless => None,
         Lifetime::Until(end) => Some(end),
-        Lifetime::Over => Some(Instant::now()),
+        Lifetime::Over => Some(Instant::now() + Duration::from_secs(2)),
     }
 }
 

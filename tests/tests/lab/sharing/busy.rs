@@ -75,3 +75,24 @@ fn a_live_neighbour_that_stops_answering_arp_loses_no_packet() {
         wait_for_rounds(3);
     });
 }
+
+#[test]
+fn a_neighbour_that_hears_nothing_is_left_though_it_goes_on_sending() {
+    let mut star = Star::new(2);
+    star.forwarding = "probe-interval = '1s'".into();
+    let deaf = &star.links[1].far.host;
+    // It repeats what is not acknowledged each second. Older kernels slow down, which hides less.
+    if weir_lab::kernel() >= (6, 15) {
+        deaf.run("sysctl -qw net.ipv4.tcp_rto_max_ms=1000 net.ipv4.tcp_retries2=255");
+    }
+    let (_weir, mut speakers) = star.start_with(&[1.0, 3.0]);
+    deaf.run(
+        "ip neighbor change 10.0.2.1 dev router nud permanent
+        nft 'add table netdev t; add chain netdev t c { type filter hook ingress device router priority 0; policy drop; }'",
+    );
+    speakers[1].announce("10.98.0.0/16", &[]);
+    until(
+        || super::fates(&star, &star.packet(TARGETS[0]).flows(40)),
+        |fates| *fates == [Some(0); 40],
+    );
+}

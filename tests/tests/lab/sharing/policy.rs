@@ -124,8 +124,28 @@ fn a_label_outlasts_rules_that_cannot_apply_and_its_loss_to_the_kernel_is_report
     let (next_hop, path) = (speakers[0].end.v4.into(), bgp::as_path(&speakers[0].path));
     speakers[0].send(&bgp::labeled("10.99.0.0/16", 100, next_hop, &path));
     star.wait_for_target(&weir, TARGETS[0], &[1.0]);
-    let arrivals = star.send_flows(TARGETS[0], 10);
-    assert_eq!(arrivals.all.iter().flatten().filter(|it| labels(&it.frame) == [100]).count(), 10);
+    // Only the kernel's table shows that the later sources pass the filter.
+    let _office = star.host().connect(&star.host().sibling("office"));
+    star.host()
+        .run("ip route add default via 10.0.2.2; ip route add 10.70.0.0/16 via 10.0.0.1 mtu 1400");
+    for (filter, source) in
+        [("0", "10.0.0.1"), ("2", "10.80.0.1"), ("1", "10.70.0.1"), ("1", "10.0.0.77")]
+    {
+        star.host().sysctl("ipv4/conf/all/rp_filter", filter);
+        wait_for_fate(
+            &star,
+            &weir,
+            from(star.packet("10.0.1.2"), "10.80.0.1"),
+            (filter != "1").then_some(0),
+            (filter == "1").then_some("reverse-path"),
+        );
+        let arrivals = star.send(&from(star.packet(TARGETS[0]), source).flows(10));
+        assert_eq!(
+            arrivals.all.iter().flatten().filter(|it| labels(&it.frame) == [100]).count(),
+            10
+        );
+    }
+    star.host().sysctl("ipv4/conf/all/rp_filter", "0");
 
     let wait_for = |weir: &Weir, count: usize| {
         let line = format!("weir_bypassed{{kind=\"encapsulation\"}} {count}");

@@ -80,6 +80,33 @@ fn only_a_port_that_has_heeded_routers_goes_on_doing_so() {
 }
 
 #[test]
+fn an_unnumbered_neighbours_advertisement_ranks_behind_bgp_and_a_bridge_goes_on_heeding_routers() {
+    let star = Star::new(2);
+    let (host, office) = (star.host(), star.host().connect(&star.host().sibling("office")));
+    host.run("ip link add br0 up type bridge; ip link set office master br0");
+    let wait_for = |end: &End, words: &str| {
+        let advertised = || {
+            advertise_router(end, 1800);
+            host.run("ip -6 route show proto ra")
+        };
+        until(advertised, |routes| routes.contains(words));
+    };
+    wait_for(&star.links[1].far, "dev s1 metric 1024");
+    let weir = Weir::start(
+        host,
+        &format!("{}[[neighbor]]\ninterface = 's1'\nremote-asn = 65009", star.config()),
+    );
+    let mut speakers = star.speakers();
+    wait_for(&star.links[1].far, "dev s1 metric 2001");
+    wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(1), None);
+    speakers[0].announce("::/0", &[]);
+    wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(0), None);
+    wait_for(&office.far, "dev br0");
+    weir.cli("unload");
+    assert_eq!(host.read("/proc/sys/net/ipv6/conf/s1/ra_defrtr_metric"), "1024");
+}
+
+#[test]
 fn a_route_that_the_kernel_keeps_but_does_not_use_is_not_followed() {
     let star = Star::new(2);
     let (weir, _speakers) = star.start_with(&[1.0]);
@@ -96,6 +123,11 @@ fn a_route_that_the_kernel_keeps_but_does_not_use_is_not_followed() {
     host.run("ip route replace fd99::/64 via fd00:2::2 expires 1");
     wait_for_fate(&star, &weir, star.packet(TARGETS[1]), Some(0), None);
     assert!(host.run("ip -6 route show fd99::/64").contains("expires"));
+
+    // One of its gateways has, and stays in use until it is removed.
+    host.run("ip route add fd99:0:7::/64 via fd00:2::2 expires 1; ip route append fd99:0:7::/64 via fd00:2::3");
+    until(|| host.run("ip -6 route show fd99:0:7::/64"), |route| route.contains("expires -2"));
+    assert_eq!(weir.explain("fd99:0:7::1").group.unwrap().members.len(), 2);
 
     // Its link has lost carrier, and the sysctl comes before that or after.
     host.run(

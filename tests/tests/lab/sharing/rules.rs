@@ -1,5 +1,6 @@
 //! Forwarding rules that have an action.
 
+use weir_lab::frames::tagged;
 use weir_lab::{Star, TARGETS};
 
 use super::{fates, from, wait_for_fate};
@@ -25,7 +26,7 @@ fn a_rule_drops_its_packets_whatever_their_form_but_none_for_the_host() {
         star.forwarding = format!(
             "xdp-mode = '{mode}'
             [[forwarding.rule]]\nprefix = ['10.99.5.7']\nmode = 'flow'
-            [[forwarding.rule]]\nprefix = ['10.99.5.0/24', 'fd99:0:5::/48', '10.0.0.0/23']\naction = 'drop'
+            [[forwarding.rule]]\nprefix = ['10.99.5.0/24', 'fd99:0:5::/48', '10.0.0.0/23', '0.0.0.0/8']\naction = 'drop'
             [[forwarding.rule]]\nprotocol = 'udp'\nport = 9001\naction = 'drop'"
         );
         let (weir, _speakers) = star.start_with(&[1.0]);
@@ -41,6 +42,18 @@ fn a_rule_drops_its_packets_whatever_their_form_but_none_for_the_host() {
                 [None; 6]
             );
         }
+        wait_for_fate(&star, &weir, star.packet("0.1.2.3"), None, Some("rule-drop"));
+        // The kernel would route what has only a priority in its tags.
+        let prioritised = |frame: &[u8]| tagged(frame, 0x8100, 3 << 13);
+        let (closed, before) =
+            (prioritised(&star.packet("10.99.5.1").udp(18)), weir.passed("rule-drop"));
+        let frames = [prioritised(&closed), closed, prioritised(&star.packet(TARGETS[0]).udp(18))];
+        let forwarded = star.host().kernel_forwarded();
+        fates(&star, &frames);
+        assert_eq!(
+            (weir.passed("rule-drop") - before, star.host().kernel_forwarded() - forwarded),
+            (2, 1)
+        );
         wait_for_fate(&star, &weir, star.packet("10.99.5.7"), Some(0), None);
         star.uplink.near.host.run("ping -c1 -w30 10.0.0.2");
         assert!(weir.cli("explain 10.99.5.1").contains("is dropped by a forwarding rule"));

@@ -176,7 +176,10 @@ fn a_server_without_ports_takes_its_route_along_and_leaves_those_that_it_passes_
     let mut weir = Weir::start(star.host(), &config);
     let mut speakers = star.speakers();
     speakers[0].announce("10.98.0.0/16", &[]);
-    speakers[1].route("10.98.0.0/16");
+    // Another node has the same address.
+    speakers[0].announce("10.99.7.7/32", &[]);
+    speakers[0].announce("10.97.0.0/16", &[]);
+    speakers[1].route("10.97.0.0/16");
     speakers.iter_mut().for_each(|speaker| drop(speaker.route("10.99.7.7/32")));
     weir.stop(Signal::SIGTERM);
     speakers[1].wait_for_withdrawal("10.99.7.7/32");

@@ -45,7 +45,10 @@ fn a_setting_that_the_owner_has_changed_since_stays() {
 #[test]
 fn what_the_last_release_changed_is_put_back_after_an_upgrade() {
     let star = Star::new(1);
-    star.host().run("ip link add other type veth peer another");
+    star.host().run(
+        "ip link add other type veth peer another
+        sysctl -qw net.ipv4.conf.all.accept_redirects=0 net.ipv4.conf.default.accept_redirects=0",
+    );
     let before = star.host().snapshot();
     let mut weir = Weir::start_with(star.host(), &star.config(), &released_binary(), &[]);
     weir.restart(&star.config());
