@@ -68,8 +68,12 @@ pub fn is_host_stopping() -> bool {
             .env_remove("NOTIFY_SOCKET")
             .output()
     };
+    // systemd sends that signal to the whole control group, and to any process that appears meanwhile.
+    let mut answers = std::iter::repeat_with(ask).take(10).map_while(Result::ok);
     sd_notify::booted().unwrap_or(false)
-        && ask().is_ok_and(|answer| answer.stdout.trim_ascii() == b"stopping")
+        && answers
+            .find(|answer| answer.status.code().is_some())
+            .is_some_and(|answer| answer.stdout.trim_ascii() == b"stopping")
 }
 
 /// Allows as many sockets as the host does. The usual limit of 1,024 is too few for a spine.

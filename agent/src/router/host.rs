@@ -9,7 +9,8 @@ use tracing::warn;
 use super::{Platform, Router};
 use crate::bypass::{self, Reach};
 use crate::kernel::{
-    Address, Change, Link, LinkKind, Table, XdpFeatures, advertised_links, apply_sysctls, sysctl,
+    Address, Change, Helper, Link, LinkKind, Table, XdpFeatures, advertised_links, apply_sysctls,
+    sysctl,
 };
 use crate::net::{LinkIndex, is_link_local};
 use crate::throttle::warn_throttled;
@@ -194,7 +195,7 @@ impl Router {
     pub(super) fn look_for_bare_packets(&mut self) {
         let punted = self.platform.screening.destinations(&self.config);
         let bare = bypass::of_encapsulation(&self.encapsulated, &punted);
-        if let Some(new) = bare.as_ref().filter(|_| self.bare.is_none()) {
+        if let Some(new) = bare.as_ref().filter(|_| bare != self.bare) {
             warn!("{new}");
         }
         self.bare = bare;
@@ -272,7 +273,11 @@ impl Router {
                 is_first.then(advertised_links).and_then(Result::ok).unwrap_or_default();
             let names = |test: &dyn Fn(&LinkIndex, &Link) -> bool| {
                 let own = host.links.iter().filter(|(_, link)| {
-                    link.name != "lo" && !link.names().any(|it| self.config.is_tenant_port(it))
+                    let is_helper =
+                        Helper::ALL.iter().any(|it| it.names().contains(&link.name.as_str()));
+                    link.name != "lo"
+                        && !is_helper
+                        && !link.names().any(|it| self.config.is_tenant_port(it))
                 });
                 own.filter(|(index, link)| test(index, link))
                     .map(|it| it.1.name.as_str())
