@@ -126,6 +126,15 @@ pub(crate) fn join<T: Display>(items: impl IntoIterator<Item = T>, separator: &s
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(separator)
 }
 
+/// The first `most` items with commas between them, and how many others there are.
+pub(crate) fn listed(items: &[impl Display], most: usize) -> String {
+    let first = join(items.iter().take(most), ", ");
+    match items.len().saturating_sub(most) {
+        0 => first,
+        more => format!("{first}, and {more} more"),
+    }
+}
+
 /// Text from the network, made safe for a terminal or a log line.
 pub(crate) fn escape(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).escape_debug().to_string()

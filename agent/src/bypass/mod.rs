@@ -19,7 +19,7 @@ use crate::kernel::clsact::{self, Direction};
 use crate::kernel::filters::{self, Traffic};
 use crate::net::{LinkIndex, PrefixSet};
 use crate::ports::Stack;
-use crate::text::{join, keywords};
+use crate::text::{keywords, listed};
 
 keywords! {
     /// A kind of thing that Weir bypasses.
@@ -80,11 +80,6 @@ pub fn below(port: LinkIndex, stack: Option<&Stack>, host: &Host) -> Vec<LinkInd
     devices.iter().copied().chain(bond).filter(|&link| link != port).collect()
 }
 
-fn listed(names: impl ExactSizeIterator<Item = String>) -> String {
-    let more = names.len().checked_sub(LISTED).filter(|&more| more > 0);
-    join(names.take(LISTED).chain(more.map(|more| format!("and {more} more"))), ", ")
-}
-
 /// The packets beside forwarded ones that Weir handles.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Reach {
@@ -106,13 +101,12 @@ pub fn of_netfilter(reach: Reach) -> io::Result<Vec<Bypass>> {
         all.extend((!names.is_empty()).then(|| Bypass {
             kind,
             interface: None,
-            found: format!("{what} {}", listed(names.into_iter())),
+            found: format!("{what} {}", listed(&names, LISTED)),
             cure: cure.into(),
         }))
     };
     let chains = |traffic: &[Traffic]| {
-        let all = filters::chains(traffic)?.into_iter().chain(filters::legacy_tables(traffic));
-        io::Result::Ok(all.map(|chain| chain.name).collect())
+        io::Result::Ok(filters::chains(traffic)?.into_iter().map(|chain| chain.name).collect())
     };
     add(
         Kind::Netfilter,
@@ -173,11 +167,12 @@ pub fn of_ports(ports: &[Exposure], pin_dir: &Path) -> io::Result<Vec<Bypass>> {
                 .map(|&link| others(link, direction))
                 .any(|Bystanders { ahead, behind }| ahead || behind)
         };
-        if if port.receives_by_xdp {
+        let skips_filters = if port.receives_by_xdp {
             has_any(Direction::Ingress)
         } else {
             others(port.link, Direction::Ingress).behind
-        } {
+        };
+        if skips_filters {
             let cure = match port.is_tenants {
                 true => "apply them on the switch or in the guest at the other end".into(),
                 false => format!(

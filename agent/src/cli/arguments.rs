@@ -178,7 +178,7 @@ pub struct Capture {
     #[arg(long, short = 'w', short_alias = 'o', value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// The most bytes of each frame; 0 stands for the default
-    #[arg(long, short, value_name = "BYTES", default_value_t = CAPTURED_BYTES as u32, value_parser = value_parser!(u32))]
+    #[arg(long, short, value_name = "BYTES", default_value_t = CAPTURED_BYTES as u32)]
     pub snap_length: u32,
     /// Which packets, as in tcpdump: "udp and dst net 10.1.0.0/16"
     pub filter: Vec<String>,

@@ -31,7 +31,7 @@ pub fn run(
     let snap_length =
         if snap_length == 0 { most } else { snap_length.clamp(ETHERNET_HEADER, most) };
     let open = move || {
-        let out: Box<dyn Write + Send> = match output {
+        let out: Box<dyn Write> = match output {
             None => Box::new(io::stdout()),
             Some(path) => {
                 // The frames are other people's traffic.

@@ -29,9 +29,14 @@ pub fn write(to: &Classifier, sets: &[&Selection]) {
     }
 }
 
+/// A bit for each item that passes a test.
+pub(super) fn bits<T>(all: &[T], test: impl Fn(&T) -> bool) -> u64 {
+    all.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(test(it)))
+}
+
 fn by_test(to: &ByByte, sets: &[&Selection], allows: impl Fn(&Selection, u8) -> bool) {
     for (value, entry) in ANY.zip(&to.0) {
-        entry.set(sets.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(allows(it, value))));
+        entry.set(bits(sets, |it| allows(it, value)));
     }
 }
 

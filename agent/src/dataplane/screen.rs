@@ -5,6 +5,7 @@ use weir_common::classifier::mark;
 use weir_common::reason::Reason;
 use weir_common::screen::{Screen, port_flag};
 
+use super::classifier::bits;
 use super::gate::Gate;
 use super::tables::Mapped;
 use super::{Datapath, classifier, map_data};
@@ -28,11 +29,6 @@ impl Datapath {
             gate: Gate::new(map_data(&self.ebpf, ".data.screen")?)?,
         })
     }
-}
-
-/// A bit for each item that passes a test.
-fn bits<T>(all: &[T], test: impl Fn(&T) -> bool) -> u64 {
-    all.iter().rev().fold(0, |bits, it| bits << 1 | u64::from(test(it)))
 }
 
 impl ScreenTable {

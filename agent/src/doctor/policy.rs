@@ -11,7 +11,7 @@ use crate::kernel::filters::{self, Traffic};
 use crate::ports::Settings;
 use crate::screen::{Inlet, Survey};
 use crate::state::State;
-use crate::text::join;
+use crate::text::{join, listed};
 
 /// The most exceptions in one finding.
 const LISTED: usize = 4;
@@ -56,14 +56,8 @@ fn honoured(check: &'static str, exceptions: &[&Exception], cure: &str) -> Optio
             cure,
         ));
     }
-    let more = exceptions
-        .len()
-        .checked_sub(LISTED)
-        .filter(|&more| more > 0)
-        .map(|more| format!("and {more} more"));
-    let listed = exceptions.iter().take(LISTED).map(ToString::to_string).chain(more);
     (!exceptions.is_empty())
-        .then(|| Finding::ok(check, format!("the kernel gets {}", join(listed, ", "))))
+        .then(|| Finding::ok(check, format!("the kernel gets {}", listed(exceptions, LISTED))))
 }
 
 fn forwarding(config: &Config, host: &Host, off: &[&Exception]) -> Finding {
@@ -119,12 +113,8 @@ fn forwarding(config: &Config, host: &Host, off: &[&Exception]) -> Finding {
 
 /// A chain whose policy is to drop, as Docker makes it.
 fn dropping_chain() -> Option<String> {
-    let traffic = &[Traffic::Forwarded];
-    let all = filters::chains(traffic)
-        .unwrap_or_default()
-        .into_iter()
-        .chain(filters::legacy_tables(traffic));
-    all.filter(|chain| chain.drops).map(|chain| chain.name).next()
+    let all = filters::chains(&[Traffic::Forwarded]).ok()?;
+    all.into_iter().find(|chain| chain.drops).map(|chain| chain.name)
 }
 
 fn firewall(config: &Config) -> Vec<Finding> {

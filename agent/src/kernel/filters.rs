@@ -70,8 +70,13 @@ fn list<T>(kind: u16, read: impl Fn(Message<'_>) -> Option<T>) -> io::Result<Vec
     }
 }
 
-/// The nftables chains, iptables-nft's included.
+/// The chains of nftables, and then the tables of legacy iptables.
 pub fn chains(traffic: &[Traffic]) -> io::Result<Vec<Chain>> {
+    Ok(nftables_chains(traffic)?.into_iter().chain(legacy_tables(traffic)).collect())
+}
+
+/// The nftables chains, iptables-nft's included.
+fn nftables_chains(traffic: &[Traffic]) -> io::Result<Vec<Chain>> {
     list(GET_CHAIN, |message| {
         let field = |kind| message.attribute(HEADER, kind);
         let count = |value| number(value).map(u32::from_be);
@@ -107,7 +112,7 @@ fn full_name(message: Message<'_>, name: u16) -> Option<String> {
 }
 
 /// The tables of legacy iptables that have rules for this traffic, or that cannot be read.
-pub fn legacy_tables(traffic: &[Traffic]) -> Vec<Chain> {
+fn legacy_tables(traffic: &[Traffic]) -> Vec<Chain> {
     let of_family = |(family, domain, level): (&str, Domain, i32)| {
         let names = fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"))
             .unwrap_or_default();

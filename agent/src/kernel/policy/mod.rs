@@ -1,7 +1,7 @@
 //! The host's own policy for packets: IPsec, routing rules and the forwarding sysctls.
 //!
 //! Weir applies none of it. It works out which packets the policy can have a say in, and leaves those
-//! to the kernel. Every doubt is settled by taking in more packets, which costs only speed.
+//! to the kernel. Every doubt is settled by taking in more packets.
 
 mod ipsec;
 mod rules;
