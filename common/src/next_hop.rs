@@ -3,7 +3,7 @@
 use crate::Shared;
 
 use crate::MAX_PORTS;
-use crate::wrapper::Wrapper;
+use crate::wrapper::EncapsulationEntry;
 
 /// An index into the next-hop table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -22,7 +22,7 @@ pub struct NextHop {
     /// The upper and lower half of the neighbour's IP address, with IPv4 mapped into IPv6.
     pub address: [Shared<u64>; 2],
     /// Its encapsulation, if [`Neighbor::is_wrapped`].
-    pub wrapper: Wrapper,
+    pub wrapper: EncapsulationEntry,
 }
 
 /// The destination MAC address in the low six bytes; above it the port and what it can do.
@@ -51,12 +51,12 @@ impl Neighbor {
         Self(mac | port | redirect)
     }
 
-    /// Marks the next hop as one with a [`Wrapper`], or not.
+    /// Marks the next hop as one with a [`EncapsulationEntry`], or not.
     pub fn wrapped(self, is_wrapped: bool) -> Self {
         Self(self.0 | if is_wrapped { Self::WRAPPED } else { 0 })
     }
 
-    /// Whether the next hop has a [`Wrapper`].
+    /// Whether the next hop has a [`EncapsulationEntry`].
     #[inline(always)]
     pub const fn is_wrapped(self) -> bool {
         self.0 & Self::WRAPPED != 0

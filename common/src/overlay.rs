@@ -61,15 +61,15 @@ ids! {
     DomainId;
     /// An index into the table of [`Vrf`]s.
     VrfId;
-    /// An index into the table of [`Way`]s.
-    WayId;
+    /// An index into the table of [`PathList`]s.
+    PathListId;
 }
 
 impl AttachmentId {
     /// The way to it, which has its index.
     #[inline(always)]
-    pub const fn way(self) -> WayId {
-        WayId(self.0)
+    pub const fn way(self) -> PathListId {
+        PathListId(self.0)
     }
 }
 
@@ -187,9 +187,9 @@ pub enum Kind {
 
 /// A MAC address in a domain; the key of the MAC table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Station(pub u64);
+pub struct MacKey(pub u64);
 
-impl Station {
+impl MacKey {
     /// From a domain and the low six bytes of a word.
     #[inline(always)]
     pub const fn new(domain: DomainId, mac: u64) -> Self {
@@ -206,7 +206,7 @@ impl Station {
 /// A value of the MAC table.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
-pub struct StationEntry {
+pub struct MacEntry {
     /// A [`Placement`].
     pub placement: u64,
     /// The tick in which it last sent, if it was learned here. The datapath writes this.
@@ -225,14 +225,14 @@ impl Placement {
 
     /// Packs the parts.
     #[inline(always)]
-    pub const fn new(domain: DomainId, way: WayId, is_learned: bool) -> Self {
+    pub const fn new(domain: DomainId, way: PathListId, is_learned: bool) -> Self {
         Self(way.0 as u64 | if is_learned { Self::LEARNED } else { 0 } | (domain.0 as u64) << 48)
     }
 
     /// The way, if this is a station of the domain.
     #[inline(always)]
-    pub const fn way(self, domain: DomainId) -> Option<WayId> {
-        if self.0 >> 48 == domain.0 as u64 { Some(WayId(self.0 as u32)) } else { None }
+    pub const fn way(self, domain: DomainId) -> Option<PathListId> {
+        if self.0 >> 48 == domain.0 as u64 { Some(PathListId(self.0 as u32)) } else { None }
     }
 
     /// Whether this router has seen it on an attachment.
@@ -274,16 +274,16 @@ impl Membership {
 
 /// One word of the way table. Its top four bits are its kind, and zero leads nowhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Way(pub u64);
+pub struct PathList(pub u64);
 
-impl Way {
+impl PathList {
     /// Buckets that hold ports.
     pub const PORTS: u64 = 1;
     /// Buckets that hold tunnels.
     pub const TUNNELS: u64 = 2;
     /// A list of tickets.
     pub const TICKETS: u64 = 3;
-    /// A host, by its [`Station`].
+    /// A host, by its [`MacKey`].
     pub const HOST: u64 = 4;
     /// A connected subnet, by its domain.
     pub const SUBNET: u64 = 5;

@@ -20,7 +20,7 @@ pub const ENTROPY: u32 = 1 << 20;
 
 /// The part of a next hop that says how to encapsulate. It never changes while the entry is in use.
 #[repr(C)]
-pub struct Wrapper {
+pub struct EncapsulationEntry {
     /// A [`Shape`].
     pub shape: Shared<u64>,
     /// The labels, outermost first.
@@ -31,7 +31,7 @@ pub struct Wrapper {
     pub sid: [Shared<u64>; 2],
 }
 
-/// Which parts of a [`Wrapper`] apply. Zero is none.
+/// Which parts of a [`EncapsulationEntry`] apply. Zero is none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape(pub u64);
 

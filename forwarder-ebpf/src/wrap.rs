@@ -3,7 +3,7 @@
 use weir_common::Shared;
 use weir_common::classifier::mark;
 use weir_common::reason::Reason;
-use weir_common::wrapper::{ENTROPY, FIRST_LABEL, MAX_LABELS, Shape, Wrapper};
+use weir_common::wrapper::{ENTROPY, EncapsulationEntry, FIRST_LABEL, MAX_LABELS, Shape};
 
 use crate::exposed::{BOTTOM, Exposed, push};
 use crate::frame::{ETHERNET, IPV4, IPV6, MPLS};
@@ -30,7 +30,7 @@ pub fn entropy(hook: impl Hook, packet: Exposed, carried: Carried) -> u32 {
 pub fn wrap(
     hook: impl Hook,
     exposed: Exposed,
-    wrapper: &Wrapper,
+    wrapper: &EncapsulationEntry,
     carried: Carried,
     entropy: u32,
 ) -> Option<()> {

@@ -3,11 +3,11 @@
 
 use std::time::{Duration, Instant};
 
-use weir::bfd::{Machine, Packet, Timers};
+use weir_routing::bfd::{Machine, Packet, Timers};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     // Capacity reports come in by the same kind of socket.
-    if let Some(report) = weir::load::Report::decode(input) {
+    if let Some(report) = weir::fib::adaptive::Report::decode(input) {
         assert_eq!(report.encode(), input);
     }
     let mut machine =

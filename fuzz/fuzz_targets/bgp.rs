@@ -2,16 +2,15 @@
 #![no_main]
 
 use bytes::BytesMut;
-use weir::net::Families;
-use weir::wire::{
-    Dialect, Message, Mnh, MnhForm, MnhHeader, Relation, Support, Update, encode_announcements,
-    encode_evpn_announcements,
+use weir_bgp::{
+    AnyNlri, Families, Message, Mnh, MnhForm, MnhHeader, NegotiatedOptions, Relation, Routes,
+    Support, Update, encode_announcements,
 };
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [options, more, kind, ref body @ ..] = *input else { return };
     let has = |bit: u8| options & 1 << bit != 0;
-    let dialect = Dialect {
+    let options = NegotiatedOptions {
         relation: [Relation::External, Relation::Confederation, Relation::Internal]
             [usize::from(options >> 6) % 3],
         families: Families::all(),
@@ -27,12 +26,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         }),
         path_record: (more & 4 != 0).then_some(254),
     };
-    let _ = Message::take(&mut body.into(), &dialect);
+    let _ = Message::take(&mut body.into(), &options);
     // With a sound header, the fuzzer's time goes into the body.
     let length = (19 + body.len() as u32).to_be_bytes();
     let mut framed = BytesMut::from(&[&[0xff; 16], &length[2..], &[kind], body].concat()[..]);
-    match Message::take(&mut framed, &dialect) {
-        Ok(Some(Message::Update(update))) => send_on(&update, &dialect),
+    match Message::take(&mut framed, &options) {
+        Ok(Some(Message::Update(update))) => send_on(&update, &options),
         Ok(Some(Message::Notification(error))) | Err(error) => {
             drop((error.to_string(), error.encode()))
         }
@@ -40,7 +39,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
 });
 
-fn send_on(update: &Update, dialect: &Dialect) {
+fn send_on(update: &Update, options: &NegotiatedOptions) {
     let attributes = &update.attributes;
     for fault in update.faults.iter() {
         fault.to_string();
@@ -51,39 +50,41 @@ fn send_on(update: &Update, dialect: &Dialect) {
     if let Some(rate) = attributes.link_bandwidth() {
         rate.to_string();
     }
-    if let Some((next_hop, routes)) = &update.evpn_announced {
-        let _ =
-            (attributes.mobility(), attributes.df_election(), attributes.evpn_weights().count());
-        for route in routes.iter() {
-            assert_eq!(route.0.rd.to_string().parse(), Ok(route.0.rd));
-        }
-        let mut out = Vec::new();
-        if encode_evpn_announcements(&mut out, dialect, (*next_hop, attributes), routes).is_ok() {
-            let again = read_back(&out, dialect).into_iter().filter_map(|part| part.evpn_announced);
-            assert_eq!(&again.flat_map(|(_, routes)| routes).collect::<Vec<_>>(), routes);
-        }
+    for route in update.evpn.named() {
+        assert_eq!(route.key.rd.to_string().parse(), Ok(route.key.rd));
     }
-    for (next_hop, routes) in &update.announced {
-        if let Some(mnh) = &attributes.mnh {
-            let srgb = [16_000, 23_999].map(|label| label.try_into().unwrap()).try_into().ok();
-            read_legs(
-                mnh,
-                Support { next_hop: next_hop.address, is_labeled: routes[0].label.is_some(), srgb },
+    let _ = (attributes.mobility(), attributes.df_election(), attributes.evpn_weights().count());
+    for (mnh, (to, routes)) in attributes.mnh.iter().cycle().zip(&update.prefixes.announced) {
+        let srgb = [16_000, 23_999].map(|label| label.try_into().unwrap()).try_into().ok();
+        read_legs(
+            mnh,
+            Support { next_hop: to.address, is_labeled: routes[0].label.is_some(), srgb },
+        );
+    }
+    write_again(update, options, |it| &it.prefixes);
+    write_again(update, options, |it| &it.evpn);
+}
+
+/// The routes of one kind are read back as they were written.
+fn write_again<N: AnyNlri + PartialEq>(
+    update: &Update,
+    options: &NegotiatedOptions,
+    kind: fn(&Update) -> &Routes<N>,
+) {
+    for (next_hop, routes) in &kind(update).announced {
+        let (mut out, reach) = (Vec::new(), (*next_hop, &update.attributes));
+        if encode_announcements(&mut out, options, routes[0].family(), reach, routes).is_ok() {
+            let again = read_back(&out, options);
+            assert!(
+                again.iter().flat_map(|it| &kind(it).announced).flat_map(|it| &it.1).eq(routes)
             );
         }
-        let (mut out, family) = (Vec::new(), routes[0].family());
-        if encode_announcements(&mut out, dialect, family, (*next_hop, attributes), routes).is_err()
-        {
-            continue;
-        }
-        let again = read_back(&out, dialect).into_iter().flat_map(|part| part.announced);
-        assert_eq!(&again.flat_map(|(_, routes)| routes).collect::<Vec<_>>(), routes);
     }
 }
 
-fn read_back(messages: &[u8], dialect: &Dialect) -> Vec<Update> {
+fn read_back(messages: &[u8], options: &NegotiatedOptions) -> Vec<Update> {
     let (mut messages, mut updates) = (BytesMut::from(messages), Vec::new());
-    while let Some(message) = Message::take(&mut messages, dialect).expect("our own message") {
+    while let Some(message) = Message::take(&mut messages, options).expect("our own message") {
         let Message::Update(update) = message else { panic!("not an UPDATE") };
         assert_eq!(update.faults, []);
         updates.push(*update);

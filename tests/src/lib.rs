@@ -120,8 +120,8 @@ pub fn stay_on_one_cpu() {
 }
 
 /// The hook that forwards for a prepared veth: XDP, but for kernels on which it cannot see a tag.
-pub fn veth_hook() -> weir::control::report::Hook {
-    use weir::control::report::Hook;
+pub fn veth_hook() -> weir::api::report::Hook {
+    use weir::api::report::Hook;
     if kernel() >= (6, 8) { Hook::Xdp } else { Hook::Tc }
 }
 

@@ -6,9 +6,9 @@ use std::path::Path;
 use ipnet::IpNet;
 use nix::sys::signal::Signal;
 use serde::de::DeserializeOwned;
-use weir::config::DEFAULT_RUN_DIR;
-use weir::control::report::evpn::Destination;
-use weir::control::{EvpnRequest, Request, ask, is_running, report};
+use weir::api::report::evpn::Destination;
+use weir::api::{EvpnRequest, Request, ask, is_running, report};
+use weir_routing::config::DEFAULT_RUN_DIR;
 
 use crate::{Host, Process, eventually, normalised, parse, until, weir_binary};
 
@@ -246,7 +246,7 @@ impl Weir {
     #[track_caller]
     pub fn wait_for_bfd(&self, neighbor: impl ToString + Copy) {
         let state = || self.neighbor(neighbor).session.and_then(|session| session.bfd);
-        until(state, |state| *state == Some(weir::bfd::State::Up));
+        until(state, |state| *state == Some(weir_routing::bfd::State::Up));
     }
 
     /// Waits until the members that are ready for a destination have these encapsulations.

@@ -70,7 +70,7 @@ impl Tenant {
 
     /// That, as text.
     pub fn mac_text(&self) -> String {
-        weir::tenant::Mac(self.mac()).to_string()
+        weir_bgp::Mac(self.mac()).to_string()
     }
 
     /// The ports that it has on a PE.

@@ -5,19 +5,17 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
-
 use tracing::level_filters::LevelFilter;
+use weir_bgp::{AnyCommunity, Asn, Bandwidth};
 use weir_common::flow::has_ports;
 use weir_common::tap::CAPTURED_BYTES;
+use weir_routing::Refresh;
+use weir_routing::config::{DEFAULT_FILE, DEFAULT_RUN_DIR, Interval, Prefix, Protocol};
+use weir_routing::policy::{Condition, PathPattern, PrefixRange};
+use weir_routing::values::address_or_prefix;
 
-use crate::bandwidth::Bandwidth;
-use crate::config::{DEFAULT_FILE, DEFAULT_RUN_DIR, Interval, Prefix, Protocol};
-use crate::control::report::evpn::Destination;
-use crate::control::{Flow, Query, Refresh};
-use crate::net::Asn;
-use crate::policy::{Condition, PathPattern, PrefixRange};
-use crate::values::address_or_prefix;
-use crate::wire::AnyCommunity;
+use crate::api::report::evpn::Destination;
+use crate::api::{Flow, Query};
 
 /// A BGP router that forwards in XDP, in proportion to what each path can carry
 #[derive(Parser)]

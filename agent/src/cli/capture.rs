@@ -9,8 +9,9 @@ use anyhow::{Context, Result, ensure};
 use weir_common::tap::CAPTURED_BYTES;
 
 use super::arguments::Capture;
-use crate::capture::{self, Filter, Totals};
-use crate::control::CaptureRequest;
+use super::pcapng::{self, Totals};
+use crate::api::CaptureRequest;
+use crate::linux::bpf::Filter;
 
 const ETHERNET_HEADER: u32 = 14;
 
@@ -45,7 +46,7 @@ pub fn run(
     };
     let request = CaptureRequest { serial: fastrand::u32(1..), interface, filter, snap_length };
     let Totals { written, lost, gaps } =
-        capture::run(run_dir, &request, count.unwrap_or(u64::MAX), open)?;
+        pcapng::run(run_dir, &request, count.unwrap_or(u64::MAX), open)?;
     if gaps > 0 {
         writeln!(
             io::stderr(),

@@ -1,10 +1,11 @@
 //! What `weir explain` says about a path's label, legs, characteristics and record.
 
+use weir_bgp::Nhc;
+use weir_bgp::text::join;
+use weir_routing::route::LegState;
+
 use super::render::percent;
-use crate::control::report::{Leg, Path};
-use crate::rib::LegState;
-use crate::text::join;
-use crate::wire::Nhc;
+use crate::api::report::{Leg, Path};
 
 /// A paragraph, or nothing for a path that has none of those.
 pub fn of(path: &Path) -> String {

@@ -1,14 +1,14 @@
 //! The EVPN reports as people read them.
 
+use weir_bgp::text::join;
+use weir_bgp::{Bandwidth, EvpnWeight, Units, WHOLE_SEGMENT};
+use weir_routing::decision::weights::evpn::PeBasis;
+
 use super::render::{self, once, or_dash, percent};
 use super::table::{Table, row};
-use crate::bandwidth::Bandwidth;
-use crate::control::report::evpn::{
+use crate::api::report::evpn::{
     Destination, Explanation, Member, Route, Segment, Station, TenantRoute, Way,
 };
-use crate::text::join;
-use crate::weights::evpn::PeBasis;
-use crate::wire::{EvpnWeight, Units, WHOLE_SEGMENT};
 
 fn weight(weight: Option<EvpnWeight>) -> String {
     or_dash(weight.map(|weight| match weight.units {

@@ -3,8 +3,11 @@
 mod arguments;
 mod capture;
 mod details;
+mod doctor;
 mod evpn;
+mod init;
 mod logging;
+mod pcapng;
 mod render;
 mod schema;
 mod setup;
@@ -22,12 +25,12 @@ use arguments::{Cli, Command, LogFormat};
 use clap::{CommandFactory, Parser};
 use show::Show;
 use tracing::level_filters::LevelFilter;
+use weir_bgp::Bandwidth;
+use weir_routing::Service;
 
-use crate::bandwidth::Bandwidth;
-use crate::config::Config;
-use crate::control::{Request, ask, is_running};
-use crate::state::Service;
-use crate::{daemon, metrics, unload};
+use crate::api::{Request, ask, is_running, metrics};
+use crate::daemon::{self, unload};
+use crate::io::config_file;
 
 /// Runs the command that the process was given.
 pub fn main() -> ExitCode {
@@ -109,7 +112,7 @@ fn unload(
     out: &mut impl Write,
 ) -> Result<()> {
     logging::start(LevelFilter::WARN, LogFormat::Text, false);
-    let router = file.map(Config::read).transpose()?.map(|config| config.router);
+    let router = file.map(config_file::read).transpose()?.map(|config| config.router);
     let run_dir = router.as_ref().map_or(run_dir, |router| &router.run_dir);
     if if_stopped && is_running(run_dir) {
         writeln!(out, "an agent is running, so nothing is unloaded")?;

@@ -2,16 +2,16 @@
 
 use std::fmt::Display;
 
+use weir_bgp::Bandwidth;
+use weir_bgp::text::join;
 use weir_common::reason::Reason;
+use weir_routing::config::Mode;
 
 use super::table::{Table, row};
-use crate::bandwidth::Bandwidth;
-use crate::config::Mode;
-use crate::control::Flow;
-use crate::control::report::{
+use crate::api::Flow;
+use crate::api::report::{
     Advertised, Counters, Exit, Explanation, Group, Hook, Ingress, Neighbor, NextHop, Path, Route,
 };
-use crate::text::join;
 
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())

@@ -5,8 +5,8 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 
 use super::show::pretty;
-use crate::control::report::{self, evpn as tenants};
-use crate::doctor::Finding;
+use crate::api::report::{self, evpn as tenants};
+use crate::cli::doctor::Finding;
 
 /// What each command prints with `--json`. Rates are bits a second, and shares are fractions of
 /// one. A later release may add fields.

@@ -5,15 +5,16 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use weir_bgp::Asn;
+use weir_routing::config::DEFAULT_FILE;
 
 use super::arguments::Format;
 use super::show::pretty;
 use super::table::{Table, row};
-use crate::config::{Config, DEFAULT_FILE};
-use crate::doctor::{self, Finding, Severity};
-use crate::init;
-use crate::kernel::Host;
-use crate::net::Asn;
+use crate::cli::doctor::{self, Finding, Severity};
+use crate::cli::init;
+use crate::io::config_file;
+use crate::linux::kernel::Host;
 
 fn host() -> Result<Host> {
     Host::read().context("cannot read the kernel's network state")
@@ -40,9 +41,9 @@ pub fn init(asn: Option<Asn>, file: Option<&Path>, out: &mut impl Write) -> Resu
 }
 
 pub fn check(file: &Path, format: Format, out: &mut impl Write) -> Result<()> {
-    let config = Config::read(file)?;
+    let config = config_file::read(file)?;
     // The passwords may be for root alone, or on another machine.
-    if let Err(error) = config.clone().with_passwords(file) {
+    if let Err(error) = config_file::with_passwords(config.clone(), file) {
         writeln!(io::stderr(), "weir: warning: {error}")?;
     }
     Ok(out.write_all(if format.json { pretty(&config)? } else { config.to_toml()? }.as_bytes())?)
@@ -51,7 +52,8 @@ pub fn check(file: &Path, format: Format, out: &mut impl Write) -> Result<()> {
 pub fn doctor(file: Option<&Path>, format: Format, out: &mut impl Write) -> Result<()> {
     let host = host()?;
     let file = file.or(Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists()));
-    let config = file.map_or_else(|| init::configuration(&host, None).parse(), Config::read)?;
+    let config =
+        file.map_or_else(|| init::configuration(&host, None).parse(), config_file::read)?;
     let findings = doctor::examine(&config, &host);
     out.write_all(if format.json { pretty(&findings)? } else { describe(&findings) }.as_bytes())?;
     out.flush()?;

@@ -4,15 +4,15 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::arguments::{Format, Subject};
 use super::table::Table;
 use super::{evpn, render};
-use crate::control::report::evpn::{self as tenants, Destination};
-use crate::control::{EvpnRequest, Flow, Page, Query, Request, ask, no_such_neighbor, report};
+use crate::api::report;
+use crate::api::report::evpn::{self as tenants, Destination};
+use crate::api::{EvpnRequest, Flow, Page, Query, Request, ask, no_such_neighbor};
 
 pub fn pretty(value: &impl Serialize) -> Result<String> {
     Ok(serde_json::to_string_pretty(value)? + "\n")

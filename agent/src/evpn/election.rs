@@ -4,12 +4,10 @@
 use std::cmp::Reverse;
 use std::net::IpAddr;
 
+use weir_bgp::{DfElection, Esi};
 use weir_common::affinity::{Digest, MAX_TICKETS, Ticket, subject};
-
-use crate::config::DfAlgorithm;
-use crate::tenant::Esi;
-use crate::weights::evpn::{Claim, PeBasis, agree, lowest_terms};
-use crate::wire::DfElection;
+use weir_routing::config::DfAlgorithm;
+use weir_routing::decision::weights::evpn::{Claim, PeBasis, agree, lowest_terms};
 
 /// The numbers that IANA has assigned.
 const NUMBERS: [(DfAlgorithm, u8); 3] =
@@ -135,8 +133,9 @@ fn scale(algorithm: DfAlgorithm, weights: Vec<u64>) -> Result<Vec<u64>, PeBasis>
 
 #[cfg(test)]
 mod tests {
+    use weir_bgp::{EvpnWeight, Units};
+
     use super::*;
-    use crate::wire::{EvpnWeight, Units};
 
     const ESI: Esi = Esi([0x00, 0x11, 0x22, 0x33, 0x44, 0x55, 0x66, 0x77, 0x88, 0x99]);
     const BW: u16 = DfElection::BANDWIDTH;

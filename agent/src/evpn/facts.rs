@@ -1,29 +1,29 @@
 //! What follows from another PE's route, and marking what a change in one may affect.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
+use weir_bgp::{EvpnKey, Mac, Subject, Vtep};
 use weir_common::overlay::{DomainId, Instance, Kind, Membership};
+use weir_routing::rib::EvpnPath;
 
 use super::imports::{Fact, Remote, affected};
 use super::{Due, Pe, Underlay};
 use crate::fib::overlay::{Content, Tunnel};
-use crate::rib::{EvpnPath, Rib};
-use crate::tenant::{Mac, Vtep};
-use crate::throttle::warn_throttled;
-use crate::wire::{EvpnKey, Subject};
+use crate::io::warn_throttled;
 
 impl Pe {
     /// Takes the outcome of a decision on a route.
-    pub fn route_changed(
-        &mut self,
-        key: &EvpnKey,
-        old: &[EvpnPath],
-        new: &[EvpnPath],
-        underlay: &Underlay<'_>,
-    ) {
+    pub fn route_changed(&mut self, key: EvpnKey, new: Vec<EvpnPath>, underlay: &Underlay<'_>) {
+        let table = Rc::make_mut(&mut self.table);
+        let old = if new.is_empty() { table.remove(&key) } else { table.insert(key, new.clone()) };
+        let old = old.unwrap_or_default();
+        if old == new {
+            return;
+        }
         for (paths, take) in [(new, Self::assert as fn(&mut _, _, &_)), (old, Self::retract)] {
             for path in paths {
-                let Some(remote) = self.imports.remote(*key, path) else { continue };
+                let Some(remote) = self.imports.remote(key, &path) else { continue };
                 for fact in self.consequences(remote) {
                     take(self, fact, underlay);
                 }
@@ -140,7 +140,7 @@ impl Pe {
                 let lists = self
                     .overlay
                     .ways
-                    .path_lists(None)
+                    .of_segment(None)
                     .filter(|(_, list)| list.instance.vrf() == Some(vrf));
                 for esi in lists.map(|(_, list)| list.esi).collect::<BTreeSet<_>>() {
                     self.due.insert(Due::Segment(esi));
@@ -166,10 +166,10 @@ impl Pe {
     }
 
     /// Sets whom a domain floods to, and asks the other PEs to flood to it.
-    pub(super) fn decide_flood(&mut self, domain: DomainId, rib: &mut Rib) {
+    pub(super) fn decide_flood(&mut self, domain: DomainId) {
         let mut tunnels: Vec<_> = self.imports.floods(domain).collect();
         tunnels.dedup_by_key(|tunnel| tunnel.vtep);
         self.overlay.ways.set(self.layout.flood_way(domain), Content::Flood(tunnels));
-        self.advertise_domain(domain, rib);
+        self.advertise_domain(domain);
     }
 }

@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use weir_common::overlay::{Errand, Instance, Station, VrfId};
+use weir_bgp::Mac;
+use weir_common::overlay::{Errand, Instance, MacKey, VrfId};
 
 use super::Pe;
 use super::packets::{self, Complaint, Packet};
-use crate::dataplane::Notice;
-use crate::rib::EvpnTable;
-use crate::tenant::Mac;
+use super::table::EvpnTable;
+use crate::linux::bpf::Notice;
 
 /// The most hosts that one IP-VRF looks for at once, the most in all, and the packets that wait for each.
 const SEARCHES_IN_VRF: usize = 256;
@@ -31,7 +31,7 @@ impl Pe {
             Errand::Snoop => {
                 self.learn(source, notice.attachment?, table, now)?;
                 let (mac, address) = packets::claim(&notice.frame)?;
-                let station = Station::new(notice.instance.domain()?, mac.word());
+                let station = MacKey::new(notice.instance.domain()?, mac.word());
                 if Some(self.stations.get(&station)?.attachment) != notice.attachment {
                     return None;
                 }

@@ -4,15 +4,15 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
-use weir_common::overlay::{DomainId, Instance, Station, VrfId};
+use weir_bgp::Mac;
+use weir_common::overlay::{DomainId, Instance, MacKey, VrfId};
+use weir_routing::net::is_reserved;
 
 use super::imports::Remote;
 use super::stations::rank;
+use super::table::EvpnTable;
 use super::{Due, Pe, Underlay};
 use crate::fib::overlay::Content;
-use crate::net::is_reserved;
-use crate::rib::EvpnTable;
-use crate::tenant::Mac;
 
 /// One of a gateway's addresses.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,12 +24,12 @@ pub struct Subnet {
 
 /// A host's address that this PE has heard it claim.
 pub struct Binding {
-    pub station: Station,
+    pub station: MacKey,
     heard: Instant,
 }
 
 /// The routes that give an address to another station than this one.
-fn rivals<'a>(offers: &'a [Remote<'a>], station: Station) -> impl Iterator<Item = &'a Remote<'a>> {
+fn rivals<'a>(offers: &'a [Remote<'a>], station: MacKey) -> impl Iterator<Item = &'a Remote<'a>> {
     let own = Mac::from_word(station.0);
     offers.iter().filter(move |remote| remote.mac().is_some_and(|mac| mac != own))
 }
@@ -98,7 +98,7 @@ impl Pe {
     }
 
     /// Notes that a local station has claimed an address, if that is on its subnet.
-    pub(super) fn bind(&mut self, station: Station, address: IpAddr, now: Instant) {
+    pub(super) fn bind(&mut self, station: MacKey, address: IpAddr, now: Instant) {
         let Some(vrf) =
             self.layout.vrf_of(station.domain()).filter(|_| self.stations.contains_key(&station))
         else {
@@ -122,7 +122,7 @@ impl Pe {
     /// address takes a higher sequence number than it had (RFC 9721).
     pub(super) fn claim_address(
         &mut self,
-        station: Station,
+        station: MacKey,
         address: IpAddr,
         table: &EvpnTable,
         now: Instant,
@@ -153,7 +153,7 @@ impl Pe {
         vrf: VrfId,
         address: IpAddr,
         offers: &[Remote<'_>],
-    ) -> Option<Station> {
+    ) -> Option<MacKey> {
         let station = self.hosts.get(&(vrf, address))?.station;
         let own = self.own_rank(self.stations.get(&station)?.sequence);
         if rivals(offers, station).map(rank).max() > Some(own)
@@ -197,7 +197,7 @@ impl Pe {
     }
 
     /// The station that a host's packets are handed to by this PE.
-    pub(super) fn station_at(&self, vrf: VrfId, address: IpAddr) -> Option<Station> {
+    pub(super) fn station_at(&self, vrf: VrfId, address: IpAddr) -> Option<MacKey> {
         match self.overlay.ways.get(self.overlay.route(vrf, address.into())?)?.content {
             Content::Host(station) => Some(station),
             _ => None,

@@ -6,15 +6,14 @@ use std::net::{IpAddr, Ipv4Addr};
 use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
-use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, Membership, Station, VrfId};
+use weir_bgp::{Attributes, Distinguisher, Esi, EvpnKey, Mac, RouteTarget, Subject, Vtep};
+use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, MacKey, Membership, VrfId};
+use weir_routing::config::{Layout, MacVrf};
+use weir_routing::rib::EvpnPath;
 
 use super::Due;
-use crate::config::{Layout, MacVrf};
+use super::table::EvpnTable;
 use crate::fib::overlay::Tunnel;
-use crate::rib::{EvpnPath, EvpnTable};
-use crate::tenant::{Esi, Mac, Vtep};
-
-use crate::wire::{Attributes, Distinguisher, EvpnKey, RouteTarget, Subject};
 
 /// The key that sorts before all others.
 const FIRST_KEY: EvpnKey = first_of(Subject::Discovery { esi: Esi([0; 10]) });
@@ -159,7 +158,7 @@ impl Imports {
         table: &'a EvpnTable,
         key: EvpnKey,
     ) -> impl Iterator<Item = Remote<'a>> {
-        table.chosen(&key).iter().filter_map(move |path| self.remote(key, path))
+        table.get(&key).into_iter().flatten().filter_map(move |path| self.remote(key, path))
     }
 
     /// Those of the routes from one subject on, for as long as their subjects pass a test.
@@ -169,10 +168,10 @@ impl Imports {
         first: Subject,
         test: impl Fn(&Subject) -> bool,
     ) -> impl Iterator<Item = Remote<'a>> {
-        let entries =
-            table.range(first_of(first)..).take_while(move |entry| test(&entry.key.subject));
-        entries
-            .flat_map(|entry| entry.chosen.iter().filter_map(|path| self.remote(entry.key, path)))
+        let entries = table.range(first_of(first)..).take_while(move |(key, _)| test(&key.subject));
+        entries.flat_map(move |(&key, paths)| {
+            paths.iter().filter_map(move |path| self.remote(key, path))
+        })
     }
 
     /// The facts from one on, for as long as `pick` finds something in them.
@@ -252,7 +251,7 @@ impl Imports {
 pub fn affected(subject: Subject, instance: Instance) -> Option<Due> {
     match (subject, instance.kind()) {
         (Subject::MacIp { mac, .. }, Kind::Bridged(domain)) => {
-            Some(Due::Station(Station::new(domain, mac.word())))
+            Some(Due::MacKey(MacKey::new(domain, mac.word())))
         }
         (_, Kind::Bridged(_)) => None,
         (_, Kind::Routed(vrf)) => Some(Due::Prefix(vrf, subject.prefix()?)),

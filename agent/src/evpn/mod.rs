@@ -21,8 +21,9 @@ mod prefixes;
 mod reports;
 mod segments;
 mod stations;
+mod table;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Instant;
@@ -33,17 +34,21 @@ use imports::{Fact, Imports};
 use ipnet::IpNet;
 use originate::Originator;
 pub use reports::Reporter;
+use table::EvpnTable;
 use tracing::warn;
-use weir_common::overlay::{AttachmentId, DomainId, Placement, Station, VrfId};
+use weir_bgp::{Esi, EvpnKey, RouterId, Vtep};
+use weir_common::overlay::{AttachmentId, DomainId, MacKey, Placement, VrfId};
+use weir_routing::Event;
+use weir_routing::config::{Config, Evpn, Layout};
+use weir_routing::decision::Rules;
+use weir_routing::rib::{EvpnPath, Table};
+use weir_routing::throttle::Throttle;
 
-use crate::config::{Config, Evpn, Layout};
-use crate::dataplane::{Notices, Tables};
 use crate::fib::overlay::Overlay;
-use crate::fib::{Fib, Surroundings};
-use crate::kernel::Injector;
-use crate::rib::{Peer, Rib};
-use crate::tenant::{Esi, Vtep};
-use crate::throttle::{Throttle, warn_throttled};
+use crate::fib::{Fib, FibContext};
+use crate::io::warn_throttled;
+use crate::linux::bpf::{Notices, Tables};
+use crate::linux::kernel::Injector;
 
 /// The decisions in one slice.
 const SLICE: usize = 512;
@@ -51,8 +56,9 @@ const SLICE: usize = 512;
 /// What the PE reads, besides the EVPN table.
 pub struct Underlay<'a> {
     pub fib: &'a Fib,
-    pub around: Surroundings<'a>,
+    pub around: FibContext<'a>,
     pub config: &'a Config,
+    pub rules: &'a Rules,
 }
 
 impl Underlay<'_> {
@@ -67,12 +73,13 @@ enum Due {
     Segment(Esi),
     Attachment(AttachmentId),
     Flood(DomainId),
-    Station(Station),
+    MacKey(MacKey),
     Prefix(VrfId, IpNet),
 }
 
 /// The state of this router's tenants.
 pub struct Pe {
+    table: Rc<EvpnTable>,
     settings: Evpn,
     layout: Layout,
     overlay: Overlay,
@@ -88,8 +95,8 @@ pub struct Pe {
     attachments: Vec<segments::State>,
     /// For each segment that is known, what decides which list its hosts use.
     modes: HashMap<Esi, paths::Mode>,
-    stations: HashMap<Station, stations::Local>,
-    moves: HashMap<Station, stations::Moves>,
+    stations: HashMap<MacKey, stations::Local>,
+    moves: HashMap<MacKey, stations::Moves>,
     /// The gateways' addresses, by IP-VRF.
     subnets: Vec<Vec<hosts::Subnet>>,
     hosts: BTreeMap<(VrfId, IpAddr), hosts::Binding>,
@@ -103,19 +110,19 @@ impl Pe {
     /// Fills the tenants' tables with what earlier ones hold. Those stand until [`Self::release`].
     pub fn new(
         settings: &Evpn,
-        local: Rc<Peer>,
         earlier: Option<&Tables>,
-        rib: &mut Rib,
+        rib: &Table<EvpnKey>,
         underlay: &Underlay<'_>,
     ) -> Result<Self> {
         let (layout, now) = (underlay.config.layout(), Instant::now());
         let mut overlay = Overlay::new(underlay.fib, &layout, underlay.config);
-        let heritage = earlier
+        let adopted = earlier
             .map(|tables| overlay.adopt(tables, &layout, |vtep| underlay.reach(vtep)))
             .unwrap_or_default();
         let mut pe = Self {
             imports: Imports::new(&layout, settings.vtep),
-            originator: Originator::new(local, &rib.evpn),
+            originator: Originator::new(underlay.config.router.id, rib),
+            table: Rc::default(),
             notices: underlay.around.datapath.notices()?,
             injector: Injector::new(settings.vtep)
                 .context("cannot open a socket for the gateways")?,
@@ -123,7 +130,7 @@ impl Pe {
                 .attachment_ids()
                 .map(|id| {
                     segments::State::new(
-                        heritage.attachments.contains(&id).then(|| overlay.role(id)),
+                        adopted.attachments.contains(&id).then(|| overlay.role(id)),
                         now,
                     )
                 })
@@ -144,11 +151,10 @@ impl Pe {
             warnings: Throttle::default(),
         };
         let members =
-            heritage.members.into_iter().map(|(member, instance)| Fact::Member(member, instance));
-        let floods =
-            heritage.floods.into_iter().map(|(domain, tunnel)| Fact::Flood(domain, tunnel));
+            adopted.members.into_iter().map(|(member, instance)| Fact::Member(member, instance));
+        let floods = adopted.floods.into_iter().map(|(domain, tunnel)| Fact::Flood(domain, tunnel));
         let facts: Vec<_> =
-            heritage.vteps.into_iter().map(Fact::Vtep).chain(members).chain(floods).collect();
+            adopted.vteps.into_iter().map(Fact::Vtep).chain(members).chain(floods).collect();
         facts.iter().for_each(|&fact| pe.assert(fact, underlay));
         pe.inherited = Some(facts);
 
@@ -160,30 +166,37 @@ impl Pe {
                 pe.stations.insert(station, local);
             }
         }
-        for (address, station) in heritage.hosts {
+        for (address, station) in adopted.hosts {
             pe.bind(station, address, now);
         }
-        pe.due.extend(pe.stations.keys().map(|&station| Due::Station(station)));
+        pe.due.extend(pe.stations.keys().map(|&station| Due::MacKey(station)));
         pe.due.extend(pe.layout.domain_ids().map(Due::Flood));
-        for entry in rib.evpn.after(None) {
-            pe.route_changed(&entry.key, &[], &entry.chosen, underlay);
+        for (_, destination) in rib.after(None) {
+            pe.route_changed(destination.key, EvpnPath::chosen(destination), underlay);
         }
         // Ports and flooding are complete before the first packet meets these tables.
-        while pe.due.first().is_some_and(|due| *due < Due::Station(Station(0))) {
-            pe.decide_next(rib, underlay, now);
+        while pe.due.first().is_some_and(|due| *due < Due::MacKey(MacKey(0))) {
+            pe.decide_next(underlay, now);
         }
         Ok(pe)
     }
 
     /// Withdraws every route that a PE has originated.
-    pub fn abandon(local: Rc<Peer>, rib: &mut Rib) {
-        Originator::new(local, &rib.evpn).sweep(rib);
+    pub fn abandon(rib: &Table<EvpnKey>) -> VecDeque<Event> {
+        let mut originator = Originator::new(RouterId::UNSPECIFIED, rib);
+        originator.sweep();
+        originator.events
+    }
+
+    /// The next thing to tell routing.
+    pub fn poll(&mut self) -> Option<Event> {
+        self.originator.events.pop_front()
     }
 
     /// Ends the hold on an earlier agent's entries, once the neighbours have said all.
     pub fn release(&mut self, underlay: &Underlay<'_>) {
         let Some(facts) = self.inherited.take() else { return };
-        self.due.extend(self.overlay.stale_stations.iter().map(|&station| Due::Station(station)));
+        self.due.extend(self.overlay.stale_stations.iter().map(|&station| Due::MacKey(station)));
         self.due.extend(
             self.overlay.stale_routes.iter().map(|&(vrf, prefix)| Due::Prefix(vrf, prefix)),
         );
@@ -197,7 +210,8 @@ impl Pe {
         self.imports.leaving = vteps;
     }
 
-    fn is_holding(&self) -> bool {
+    /// Whether an earlier agent's entries still stand.
+    pub fn is_holding(&self) -> bool {
         self.inherited.is_some()
     }
 
@@ -217,17 +231,17 @@ impl Pe {
     }
 
     /// Does one slice of what is due. Returns whether notices may still be waiting.
-    pub fn work(&mut self, rib: &mut Rib, underlay: &Underlay<'_>, now: Instant) -> bool {
+    pub fn work(&mut self, underlay: &Underlay<'_>, now: Instant) -> bool {
         let notices: Vec<_> = std::iter::from_fn(|| self.notices.take()).take(SLICE).collect();
         let has_more = notices.len() == SLICE;
         for notice in notices {
-            self.attend(notice, &rib.evpn, now);
+            self.attend(notice, &self.table.clone(), now);
         }
         for _ in 0..SLICE.min(self.due.len()) {
-            self.decide_next(rib, underlay, now);
+            self.decide_next(underlay, now);
         }
         if self.due.is_empty() && !self.is_holding() {
-            self.originator.sweep(rib);
+            self.originator.sweep();
             for fact in std::mem::take(&mut self.imports.leaving) {
                 self.retract(fact, underlay);
             }
@@ -235,16 +249,16 @@ impl Pe {
         has_more
     }
 
-    fn decide_next(&mut self, rib: &mut Rib, underlay: &Underlay<'_>, now: Instant) {
+    fn decide_next(&mut self, underlay: &Underlay<'_>, now: Instant) {
         let Some(due) = self.due.pop_first() else { return };
-        let mut fits = true;
+        let (table, mut fits) = (&self.table.clone(), true);
         match due {
-            Due::Segment(esi) => self.decide_segment(esi, &rib.evpn),
-            Due::Attachment(id) => self.decide_attachment(id, rib, underlay, now),
-            Due::Flood(domain) => self.decide_flood(domain, rib),
-            Due::Station(station) => fits = self.decide_station(station, rib),
+            Due::Segment(esi) => self.decide_segment(esi, table),
+            Due::Attachment(id) => self.decide_attachment(id, table, underlay, now),
+            Due::Flood(domain) => self.decide_flood(domain),
+            Due::MacKey(station) => fits = self.decide_station(station, table),
             Due::Prefix(vrf, prefix) => {
-                fits = self.decide_prefix(vrf, prefix, rib, underlay.config)
+                fits = self.decide_prefix(vrf, prefix, table, underlay.rules)
             }
         }
         if fits {
@@ -312,7 +326,7 @@ impl Pe {
     }
 
     /// When a station that is learned here last sent, in the datapath's ticks.
-    fn last_seen(&self, station: Station) -> Option<u32> {
+    fn last_seen(&self, station: MacKey) -> Option<u32> {
         let entry = self.overlay.tables().station(station)?;
         Placement(entry.placement).is_learned().then_some(entry.seen)
     }

@@ -1,69 +1,66 @@
 //! This PE's own routes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
-use std::rc::Rc;
 
-use foldhash::HashSet;
 use ipnet::IpNet;
-use weir_common::overlay::{AttachmentId, DomainId, Station, VrfId};
+use weir_bgp::{
+    Attributes, DfElection, Distinguisher, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute,
+    EvpnWeight, Mac, Mobility, Pmsi, RouteTarget, RouterId, Subject, Units, WHOLE_SEGMENT,
+};
+use weir_common::overlay::{AttachmentId, DomainId, MacKey, VrfId};
+use weir_routing::Event;
+use weir_routing::config::{Redundancy, Segment};
+use weir_routing::rib::Table;
+use weir_routing::route::PeerId;
 
 use super::segments::Phase;
 use super::{Due, Pe};
-use crate::config::{Redundancy, Segment};
-use crate::net::RouterId;
-use crate::rib::{EvpnTable, Peer, PeerId, Rib};
-use crate::tenant::Mac;
-use crate::wire::{
-    Attributes, DfElection, Distinguisher, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute,
-    EvpnWeight, Mobility, Pmsi, RouteTarget, Subject, Units, WHOLE_SEGMENT,
-};
 
 pub type Advertisement = (EvpnRoute, Attributes);
 
-/// The routes in the table that are this PE's, by the decision that makes them.
+/// The routes in the RIB that are this PE's, by the decision that makes them.
 pub struct Originator {
-    local: Rc<Peer>,
+    router_id: RouterId,
     current: BTreeMap<Due, Vec<EvpnKey>>,
     /// Those from before a reload, which no decision has made again yet.
-    leftover: HashSet<EvpnKey>,
+    leftover: BTreeSet<EvpnKey>,
+    /// What routing has yet to be told.
+    pub events: VecDeque<Event>,
 }
 
 impl Originator {
-    pub fn new(local: Rc<Peer>, table: &EvpnTable) -> Self {
-        let own = table.after(None).filter(|entry| {
-            entry.paths.iter().any(|(path, _)| path.route.peer.id == PeerId::LOCAL)
-        });
-        Self { local, current: BTreeMap::new(), leftover: own.map(|entry| entry.key).collect() }
+    pub fn new(router_id: RouterId, rib: &Table<EvpnKey>) -> Self {
+        let all = rib.after(None).map(|(_, it)| it);
+        let own = all.filter(|it| it.paths.iter().any(|path| path.route.peer.id == PeerId::LOCAL));
+        let leftover = own.map(|it| it.key).collect();
+        Self { router_id, current: BTreeMap::new(), leftover, events: VecDeque::new() }
     }
 
     /// Makes these the routes of a decision.
-    pub(super) fn set(&mut self, owner: Due, routes: Vec<Advertisement>, rib: &mut Rib) {
-        let keys: Vec<_> = routes.iter().map(|(route, _)| route.0).collect();
+    pub(super) fn set(&mut self, owner: Due, routes: Vec<Advertisement>) {
+        let keys: Vec<_> = routes.iter().map(|(route, _)| route.key).collect();
         let old = if keys.is_empty() {
             self.current.remove(&owner)
         } else {
             self.current.insert(owner, keys.clone())
         };
-        for key in old.into_iter().flatten().filter(|key| !keys.contains(key)) {
-            self.withdraw(key, rib);
-        }
+        self.events
+            .extend(old.into_iter().flatten().filter(|it| !keys.contains(it)).map(withdrawal));
         for (route, attributes) in routes {
-            self.leftover.remove(&route.0);
-            rib.originate_evpn(&self.local, route, Some(attributes));
+            self.leftover.remove(&route.key);
+            self.events.push_back(Event::Originate(route, Some(attributes.into())));
         }
-    }
-
-    fn withdraw(&self, key: EvpnKey, rib: &mut Rib) {
-        rib.originate_evpn(&self.local, EvpnRoute(key, EvpnFields::default()), None);
     }
 
     /// Withdraws what is left over.
-    pub fn sweep(&mut self, rib: &mut Rib) {
-        for key in std::mem::take(&mut self.leftover) {
-            self.withdraw(key, rib);
-        }
+    pub fn sweep(&mut self) {
+        self.events.extend(std::mem::take(&mut self.leftover).into_iter().map(withdrawal));
     }
+}
+
+fn withdrawal(key: EvpnKey) -> Event {
+    Event::Originate(EvpnRoute::new(key, EvpnFields::default()), None)
 }
 
 fn attributes(
@@ -83,11 +80,11 @@ fn attributes(
 
 impl Pe {
     fn id(&self) -> RouterId {
-        self.originator.local.router_id
+        self.originator.router_id
     }
 
     /// Type 3.
-    pub(super) fn advertise_domain(&mut self, domain: DomainId, rib: &mut Rib) {
+    pub(super) fn advertise_domain(&mut self, domain: DomainId) {
         let Some(bridge) = self.layout.bridge(domain) else { return };
         let key = EvpnKey {
             subject: Subject::Multicast { originator: self.settings.vtep.into() },
@@ -96,19 +93,22 @@ impl Pe {
         };
         let pmsi = Some(Pmsi::replicating(self.settings.vtep, bridge.vni.0).into());
         let route = (
-            EvpnRoute(key, EvpnFields::default()),
+            EvpnRoute::new(key, EvpnFields::default()),
             Attributes { pmsi, ..attributes(&[bridge.route_target], []) },
         );
-        self.originator.set(Due::Flood(domain), vec![route], rib);
+        self.originator.set(Due::Flood(domain), vec![route]);
     }
 
     /// Types 1 and 4. The weight is the segment's, so the per-EVI route does not have it.
-    pub(super) fn advertise_segment(&mut self, id: AttachmentId, segment: &Segment, rib: &mut Rib) {
+    pub(super) fn advertise_segment(&mut self, id: AttachmentId, segment: &Segment) {
         let (state, esi, mut routes) = (&self.attachments[id.index()], segment.esi, Vec::new());
         let own = Distinguisher::new(self.id(), 0);
         let weight = state.weight.map(EvpnCommunity::Weight);
         let route = |subject, tag, rd, vni| {
-            EvpnRoute(EvpnKey { subject, tag, rd }, EvpnFields { vni, ..EvpnFields::default() })
+            EvpnRoute::new(
+                EvpnKey { subject, tag, rd },
+                EvpnFields { vni, ..EvpnFields::default() },
+            )
         };
         let bridge = self.layout.bridge(self.layout[id].domain);
         if let Some(bridge) = bridge.filter(|_| state.phase != Phase::Down) {
@@ -135,11 +135,11 @@ impl Pe {
                 attributes(&[], communities),
             ));
         }
-        self.originator.set(Due::Attachment(id), routes, rib);
+        self.originator.set(Due::Attachment(id), routes);
     }
 
     /// Type 2, for a local station of a MAC-VRF. With an address, it can be routed to as well.
-    pub(super) fn host_route(&self, station: Station, ip: Option<IpAddr>) -> Option<Advertisement> {
+    pub(super) fn host_route(&self, station: MacKey, ip: Option<IpAddr>) -> Option<Advertisement> {
         let (local, bridge) = (self.stations.get(&station)?, self.layout.bridge(station.domain())?);
         let router = ip.and(self.layout.vrf_of(station.domain())).map(|vrf| &self.layout[vrf]);
         let key = EvpnKey {
@@ -161,7 +161,7 @@ impl Pe {
             sequence: local.sequence,
         }));
         Some((
-            EvpnRoute(key, fields),
+            EvpnRoute::new(key, fields),
             attributes(
                 &targets,
                 [moved, router.map(|_| EvpnCommunity::RouterMac(self.settings.router_mac()))],
@@ -169,12 +169,9 @@ impl Pe {
         ))
     }
 
-    pub(super) fn advertise_station(&mut self, station: Station, rib: &mut Rib) {
-        self.originator.set(
-            Due::Station(station),
-            self.host_route(station, None).into_iter().collect(),
-            rib,
-        );
+    pub(super) fn advertise_station(&mut self, station: MacKey) {
+        self.originator
+            .set(Due::MacKey(station), self.host_route(station, None).into_iter().collect());
     }
 
     /// Type 5, for a prefix that this PE leads to.
@@ -195,7 +192,7 @@ impl Pe {
         });
         let communities = [Some(EvpnCommunity::RouterMac(self.settings.router_mac())), weight];
         (
-            EvpnRoute(key, EvpnFields { vni: settings.vni.0, ..EvpnFields::default() }),
+            EvpnRoute::new(key, EvpnFields { vni: settings.vni.0, ..EvpnFields::default() }),
             attributes(&[settings.route_target], communities),
         )
     }

@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use etherparse::{
     ArpEthIpv4Packet, ArpOperation, IpNumber, LaxNetSlice, LaxSlicedPacket, PacketBuilder,
 };
-
-use crate::tenant::Mac;
+use weir_bgp::Mac;
 
 const ETHERNET: usize = 14;
 const TTL: u8 = 64;

@@ -3,17 +3,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use weir_bgp::{Esi, RouteTarget, Subject, Vtep, WHOLE_SEGMENT};
 use weir_common::overlay::{DomainId, Instance, Kind};
+use weir_routing::decision::weights::evpn::{PeBasis, agree, claim, settle};
 
 use super::imports::Remote;
 use super::stations::rank;
+use super::table::EvpnTable;
 use super::{Due, Pe};
-use crate::fib::overlay::{Content, PathList, Tunnel, WayKey};
-use crate::rib::EvpnTable;
-use crate::tenant::{Esi, Vtep};
-use crate::throttle::warn_throttled;
-use crate::weights::evpn::{PeBasis, agree, claim, settle};
-use crate::wire::{RouteTarget, Subject, WHOLE_SEGMENT};
+use crate::fib::overlay::{Content, PathListKey, SegmentPaths, Tunnel};
+use crate::io::warn_throttled;
 
 /// What decides which list a segment's hosts use. While it stays, they are not looked at again.
 #[derive(Default, PartialEq)]
@@ -26,8 +25,8 @@ pub struct Mode {
 }
 
 /// The way through one tunnel.
-pub fn only(tunnel: Tunnel) -> WayKey {
-    WayKey::Constant(Content::Tunnels(vec![(tunnel, 1)], PeBasis::NoWeights))
+pub fn only(tunnel: Tunnel) -> PathListKey {
+    PathListKey::Constant(Content::Tunnels(vec![(tunnel, 1)], PeBasis::NoWeights))
 }
 
 impl Pe {
@@ -62,7 +61,7 @@ impl Pe {
             self.modes.insert(esi, mode);
         }
         let lists: Vec<_> =
-            self.overlay.ways.path_lists(Some(esi)).map(|(id, list)| (id, list.clone())).collect();
+            self.overlay.ways.of_segment(Some(esi)).map(|(id, list)| (id, list.clone())).collect();
         for (id, list) in lists {
             let before = self.overlay.ways.get(id).and_then(|way| way.content.basis());
             let content = self.paths(&list, table);
@@ -87,13 +86,13 @@ impl Pe {
     }
 
     /// The list for hosts on a segment. `domain` is the MAC-VRF that they are in, if this PE has it.
-    pub(super) fn path_list(
+    pub(super) fn segment_paths(
         &self,
         esi: Esi,
         instance: Instance,
         domain: Option<DomainId>,
         advertisers: &[Remote<'_>],
-    ) -> PathList {
+    ) -> SegmentPaths {
         let bridge = domain.and_then(|domain| self.layout.bridge(domain));
         let mut targets: Vec<_> = match bridge {
             Some(bridge) => bridge.targets().collect(),
@@ -136,11 +135,11 @@ impl Pe {
                 .into_iter()
                 .collect()
         });
-        PathList { esi, instance, targets, tag, routed, exceptions, among }
+        SegmentPaths { esi, instance, targets, tag, routed, exceptions, among }
     }
 
     /// Where a list leads now.
-    pub(super) fn paths(&self, list: &PathList, table: &EvpnTable) -> Content {
+    pub(super) fn paths(&self, list: &SegmentPaths, table: &EvpnTable) -> Content {
         let mut attached = BTreeMap::new();
         let mut serving = BTreeMap::new();
         let mut draining = Vec::new();
@@ -194,9 +193,9 @@ impl Pe {
     }
 
     /// What a way is to hold if it is new.
-    pub(super) fn content_for(&mut self, key: Option<&WayKey>, table: &EvpnTable) -> Content {
+    pub(super) fn content_for(&mut self, key: Option<&PathListKey>, table: &EvpnTable) -> Content {
         match key {
-            Some(key @ WayKey::Segment(list)) if !self.overlay.ways.has(key) => {
+            Some(key @ PathListKey::Segment(list)) if !self.overlay.ways.has(key) => {
                 let content = self.paths(list, table);
                 self.report_weights(&content, None, || format!("segment {}", list.esi));
                 content

@@ -1,20 +1,19 @@
 //! Where each of an IP-VRF's hosts (RFC 9135) and prefixes (RFC 9136) is routed.
 
 use ipnet::IpNet;
-use weir_common::overlay::{DomainId, Instance, Station, VrfId};
+use weir_bgp::{MAX_PATHS, Mac, Units};
+use weir_common::overlay::{DomainId, Instance, MacKey, VrfId};
 use weir_common::reason::Reason;
+use weir_routing::decision::weights::evpn::{agree, claim, settle};
+use weir_routing::decision::{Candidate, Rules, select};
+use weir_routing::net::is_reserved;
 
 use super::imports::Remote;
 use super::paths::only;
 use super::stations::{is_on, rank};
+use super::table::EvpnTable;
 use super::{Due, Pe};
-use crate::config::Config;
-use crate::fib::overlay::{Content, WayKey};
-use crate::net::{MAX_PATHS, is_reserved};
-use crate::rib::{EvpnTable, Rib, select};
-use crate::tenant::Mac;
-use crate::weights::evpn::{agree, claim, settle};
-use crate::wire::Units;
+use crate::fib::overlay::{Content, PathListKey};
 
 impl Pe {
     /// What other PEs say of a prefix.
@@ -53,15 +52,15 @@ impl Pe {
         &mut self,
         vrf: VrfId,
         prefix: IpNet,
-        rib: &mut Rib,
-        config: &Config,
+        table: &EvpnTable,
+        rules: &Rules,
     ) -> bool {
         if is_reserved(prefix) {
             return true;
         }
         let address =
             Some(prefix.addr()).filter(|_| prefix.prefix_len() == prefix.max_prefix_len());
-        let offers = self.offers(vrf, prefix, &rib.evpn);
+        let offers = self.offers(vrf, prefix, table);
         let host = address.and_then(|address| self.defend(vrf, address, &offers));
         let subnet = self.subnets[vrf.index()]
             .iter()
@@ -77,7 +76,7 @@ impl Pe {
         let own = if address.is_some_and(|address| self.is_own(vrf, address)) {
             Some(Err(Reason::Local))
         } else {
-            own.map(|content| Ok(WayKey::Constant(content)))
+            own.map(|content| Ok(PathListKey::Constant(content)))
         };
         let mut fits = true;
         if own.is_some()
@@ -86,11 +85,10 @@ impl Pe {
         {
             let key = own.or_else(|| {
                 self.way_by_host(vrf, &offers)
-                    .or_else(|| self.way_by_prefix(vrf, prefix, &offers, config))
+                    .or_else(|| self.way_by_prefix(vrf, prefix, &offers, rules))
                     .map(Ok)
             });
-            let content =
-                self.content_for(key.as_ref().and_then(|key| key.as_ref().ok()), &rib.evpn);
+            let content = self.content_for(key.as_ref().and_then(|key| key.as_ref().ok()), table);
             let was_at = address.and_then(|address| self.station_at(vrf, address));
             let is_gone = key.is_none();
             fits = self.overlay.set_route((vrf, prefix), key, content);
@@ -109,12 +107,12 @@ impl Pe {
             let weight = route.and_then(|(route, _)| route.weight).or(self.layout[vrf].weight);
             routes.push(self.prefix_route(vrf, prefix, weight.map(|weight| weight.0)));
         }
-        self.originator.set(Due::Prefix(vrf, prefix), routes, rib);
+        self.originator.set(Due::Prefix(vrf, prefix), routes);
         fits
     }
 
     /// The way by MAC/IP routes.
-    fn way_by_host(&self, vrf: VrfId, offers: &[Remote<'_>]) -> Option<WayKey> {
+    fn way_by_host(&self, vrf: VrfId, offers: &[Remote<'_>]) -> Option<PathListKey> {
         let best = offers
             .iter()
             .filter(|remote| remote.mac().is_some())
@@ -126,7 +124,7 @@ impl Pe {
             .is_some_and(|(esi, domain)| self.own_segment(esi, domain).is_some());
         // Without a VNI for routing, the packet is routed here and bridged to the other PE.
         if is_here || !self.is_routed_in(best, vrf) {
-            return Some(WayKey::Constant(Content::Host(Station::new(domain?, mac.word()))));
+            return Some(PathListKey::Constant(Content::Host(MacKey::new(domain?, mac.word()))));
         }
         let Some(esi) = best.esi() else { return best.routed().map(only) };
         let advertisers: Vec<_> = offers
@@ -134,7 +132,12 @@ impl Pe {
             .copied()
             .filter(|remote| remote.mac() == Some(mac) && is_on(remote, Some(esi)))
             .collect();
-        Some(WayKey::Segment(self.path_list(esi, Instance::routed(vrf), domain, &advertisers)))
+        Some(PathListKey::Segment(self.segment_paths(
+            esi,
+            Instance::routed(vrf),
+            domain,
+            &advertisers,
+        )))
     }
 
     /// The way by IP prefix routes: BGP's multipath set, by generalised weights.
@@ -143,8 +146,8 @@ impl Pe {
         vrf: VrfId,
         prefix: IpNet,
         offers: &[Remote<'_>],
-        config: &Config,
-    ) -> Option<WayKey> {
+        rules: &Rules,
+    ) -> Option<PathListKey> {
         let usable: Vec<_> = offers
             .iter()
             .filter(|remote| {
@@ -152,8 +155,11 @@ impl Pe {
             })
             .collect();
         let verdicts = select(
-            &usable.iter().map(|remote| remote.path.candidate()).collect::<Vec<_>>(),
-            config,
+            &usable
+                .iter()
+                .map(|remote| Candidate::new(&remote.path.route, 0, None, None))
+                .collect::<Vec<_>>(),
+            rules,
         );
         let members = usable.iter().zip(verdicts).filter(|(_, verdict)| verdict.is_member());
         let mut members: Vec<_> = members
@@ -171,6 +177,6 @@ impl Pe {
             .and_then(|id| self.overlay.ways.get(id)?.content.basis());
         let name = self.layout.name(Instance::routed(vrf)).to_owned();
         self.report_weights(&content, before, || format!("{name}: {prefix}"));
-        Some(WayKey::Constant(content))
+        Some(PathListKey::Constant(content))
     }
 }

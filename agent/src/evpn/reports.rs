@@ -5,21 +5,19 @@ use std::net::IpAddr;
 use std::ops::Bound;
 
 use ipnet::IpNet;
-use weir_common::overlay::{DomainId, Instance, Station, VrfId, WayId};
+use weir_bgp::text::join;
+use weir_bgp::{Esi, Mac, WHOLE_SEGMENT};
+use weir_common::overlay::{DomainId, Instance, MacKey, PathListId, VrfId};
 use weir_common::reason::Reason;
+use weir_routing::config::{DfAlgorithm, Redundancy};
+use weir_routing::decision::weights::evpn::claim;
 
 use super::segments::{Phase, role_name};
 use super::stations::rank;
 use super::{Pe, Underlay};
-use crate::config::{DfAlgorithm, Redundancy};
-use crate::control::report::evpn::{self as report, Destination};
+use crate::api::report::evpn::{self as report, Destination};
 use crate::fib::Usage;
-use crate::fib::overlay::{Content, WayKey};
-use crate::rib::EvpnTable;
-use crate::tenant::{Esi, Mac};
-use crate::text::join;
-use crate::weights::evpn::claim;
-use crate::wire::WHOLE_SEGMENT;
+use crate::fib::overlay::{Content, PathListKey};
 
 /// The VLANs that there can be.
 const TAGS: std::ops::RangeInclusive<u32> = 1..=4094;
@@ -27,7 +25,6 @@ const TAGS: std::ops::RangeInclusive<u32> = 1..=4094;
 /// Answers questions about a PE.
 pub struct Reporter<'a> {
     pub pe: &'a Pe,
-    pub table: &'a EvpnTable,
     pub underlay: &'a Underlay<'a>,
 }
 
@@ -39,7 +36,7 @@ impl Pe {
 }
 
 impl Reporter<'_> {
-    fn way(&self, id: WayId) -> Option<report::Way> {
+    fn way(&self, id: PathListId) -> Option<report::Way> {
         let (pe, mut counts) = (self.pe, BTreeMap::<u32, f64>::new());
         let (way, cells) = (pe.overlay.ways.get(id)?, pe.overlay.tables().cells(id));
         cells.iter().for_each(|&cell| *counts.entry(cell).or_default() += 1.0);
@@ -85,7 +82,7 @@ impl Reporter<'_> {
         };
         let total: f64 = members.iter().map(|member| member.wanted_share).sum();
         members.iter_mut().for_each(|member| member.wanted_share /= total);
-        let vrf = if let WayKey::Segment(list) = &way.key {
+        let vrf = if let PathListKey::Segment(list) = &way.key {
             Some(pe.layout.name(list.instance).into())
         } else {
             None
@@ -110,7 +107,7 @@ impl Reporter<'_> {
         let state = id.map(|id| &pe.attachments[id.index()]);
         let election = state.and_then(|state| state.election.as_ref());
         let others =
-            pe.discoveries(self.table, esi).filter(|remote| remote.key.tag == WHOLE_SEGMENT);
+            pe.discoveries(&self.pe.table, esi).filter(|remote| remote.key.tag == WHOLE_SEGMENT);
         let own = state
             .filter(|state| state.phase != Phase::Down)
             .map(|state| (pe.settings.vtep, state.weight));
@@ -165,7 +162,7 @@ impl Reporter<'_> {
         let ways = id
             .map(|id| id.way())
             .into_iter()
-            .chain(pe.overlay.ways.path_lists(Some(esi)).map(|(id, _)| id));
+            .chain(pe.overlay.ways.of_segment(Some(esi)).map(|(id, _)| id));
         report::Segment {
             esi,
             mode: configured.or(heard).unwrap_or_default(),
@@ -177,7 +174,7 @@ impl Reporter<'_> {
 
     /// The MAC tables in order, from the start or from after a key.
     pub fn stations(&self, last: Option<u64>) -> impl Iterator<Item = report::Station> {
-        let start = last.map_or(Bound::Unbounded, |key| Bound::Excluded(Station(key)));
+        let start = last.map_or(Bound::Unbounded, |key| Bound::Excluded(MacKey(key)));
         self.pe
             .overlay
             .stations()
@@ -185,11 +182,11 @@ impl Reporter<'_> {
             .filter_map(|(&station, _)| self.station(station))
     }
 
-    fn station(&self, station: Station) -> Option<report::Station> {
+    fn station(&self, station: MacKey) -> Option<report::Station> {
         let pe = self.pe;
         let place = pe.overlay.stations().get(&station)?;
         let local = pe.stations.get(&station);
-        let claims = pe.claims(station, self.table);
+        let claims = pe.claims(station, &self.pe.table);
         let best = claims.iter().max_by_key(|remote| rank(remote));
         let mobility = best.map(|remote| remote.attributes().mobility()).unwrap_or_default();
         let addresses =
@@ -235,11 +232,11 @@ impl Reporter<'_> {
             trie.after(prefix.filter(|_| vrf.index() == first))
                 .map(move |(prefix, _)| (vrf, prefix))
         });
-        all.filter(|&(_, prefix)| !crate::net::is_reserved(prefix))
+        all.filter(|&(_, prefix)| !weir_routing::net::is_reserved(prefix))
             .map(|(vrf, prefix)| self.route(vrf, prefix).0)
     }
 
-    fn route(&self, vrf: VrfId, prefix: IpNet) -> (report::TenantRoute, Option<Station>) {
+    fn route(&self, vrf: VrfId, prefix: IpNet) -> (report::TenantRoute, Option<MacKey>) {
         let (pe, id) = (self.pe, self.pe.overlay.route(vrf, prefix));
         let reason = pe.overlay.tries[vrf.index()]
             .get(prefix)
@@ -297,7 +294,7 @@ impl Reporter<'_> {
                 let candidates = layout
                     .domain_ids()
                     .filter(is_meant)
-                    .map(|domain| Station::new(domain, mac.word()));
+                    .map(|domain| MacKey::new(domain, mac.word()));
                 match candidates
                     .filter(|station| pe.overlay.stations().contains_key(station))
                     .collect::<Vec<_>>()[..]
@@ -320,7 +317,11 @@ impl Reporter<'_> {
                         .route(vrf, prefix)
                         .and_then(|id| pe.overlay.ways.get(id))
                         .map(|way| &way.key);
-                    esi = if let Some(WayKey::Segment(list)) = key { Some(list.esi) } else { None };
+                    esi = if let Some(PathListKey::Segment(list)) = key {
+                        Some(list.esi)
+                    } else {
+                        None
+                    };
                     route = Some(found);
                     station = at;
                 }

@@ -4,20 +4,17 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
 use tracing::info;
+use weir_bgp::{Bandwidth, DfElection, Esi, EvpnWeight, Subject, Units};
 use weir_common::overlay::{AttachmentId, Instance, Role};
+use weir_routing::config::{DfAlgorithm, Redundancy, Segment};
+use weir_routing::decision::weights::evpn::{PeBasis, claim, lowest_terms};
 
 use super::election::{Candidate, Election, number_of};
 use super::imports::Remote;
+use super::table::EvpnTable;
 use super::{Pe, Underlay};
-use crate::bandwidth::Bandwidth;
-use crate::config::{DfAlgorithm, Redundancy, Segment};
-use crate::fib::overlay::{Content, PathList};
-use crate::resolve::link_bandwidth;
-use crate::rib::{EvpnTable, Rib};
-use crate::tenant::Esi;
-use crate::throttle::warn_throttled;
-use crate::weights::evpn::{PeBasis, claim, lowest_terms};
-use crate::wire::{DfElection, EvpnWeight, Subject, Units};
+use crate::fib::overlay::{Content, SegmentPaths};
+use crate::io::warn_throttled;
 
 /// How far an attachment is on its way into elections (RFC 8584 section 2.1).
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -85,14 +82,14 @@ impl Pe {
             .filter_map(|(slot, port)| Some((slot, port.link?)));
         links
             .filter(|&(_, link)| host.is_up(link))
-            .map(|(slot, link)| (slot, link_bandwidth(link, host, underlay.config)))
+            .map(|(slot, link)| (slot, host.bandwidth(link, underlay.config)))
             .collect()
     }
 
     pub(super) fn decide_attachment(
         &mut self,
         id: AttachmentId,
-        rib: &mut Rib,
+        table: &EvpnTable,
         underlay: &Underlay<'_>,
         now: Instant,
     ) {
@@ -122,8 +119,8 @@ impl Pe {
             value: all.iter().sum::<u64>().min(EvpnWeight::MAX),
         });
         self.attachments[id.index()].weight = configured.or(summed).filter(|_| !live.is_empty());
-        self.advance(id, &segment, !live.is_empty(), &rib.evpn, now);
-        let role = self.elect(id, &segment, &rib.evpn);
+        self.advance(id, &segment, !live.is_empty(), table, now);
+        let role = self.elect(id, &segment, table);
         if role != self.overlay.role(id) {
             info!("segment {}: this PE is now {}", segment.esi, role_name(role, !live.is_empty()));
             self.overlay.set_role(id, role);
@@ -133,7 +130,7 @@ impl Pe {
         } else if !self.is_holding()
             || self.overlay.ways.get(id.way()).is_some_and(|way| way.content.basis().is_none())
         {
-            let detour = self.paths(&self.detour(id, &segment, &rib.evpn), &rib.evpn);
+            let detour = self.paths(&self.detour(id, &segment, table), table);
             self.overlay.ways.set(id.way(), detour);
         }
         // Those of a segment that is down stay until they age, and keep the other PEs' aliases
@@ -141,11 +138,11 @@ impl Pe {
         if role == Role::Blocked && !live.is_empty() {
             self.forget_stations_on(id);
         }
-        self.advertise_segment(id, &segment, rib);
+        self.advertise_segment(id, &segment);
     }
 
     /// The other PEs, for frames to hosts on a segment that this one cannot send on.
-    fn detour(&self, id: AttachmentId, segment: &Segment, table: &EvpnTable) -> PathList {
+    fn detour(&self, id: AttachmentId, segment: &Segment, table: &EvpnTable) -> SegmentPaths {
         let domain = self.layout[id].domain;
         let forwarder = self.attachments[id.index()]
             .election
@@ -159,7 +156,7 @@ impl Pe {
             .standing(table, segment.esi)
             .filter(|remote| is_wanted(remote.key.subject))
             .collect();
-        self.path_list(segment.esi, Instance::bridged(domain), Some(domain), &others)
+        self.segment_paths(segment.esi, Instance::bridged(domain), Some(domain), &others)
     }
 
     /// The other PEs' Ethernet segment routes.

@@ -5,16 +5,15 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use weir_common::overlay::{AttachmentId, DomainId, Instance, Station, TICK_SHIFT};
+use weir_bgp::{Esi, Mac, Mobility, Subject, Vtep};
+use weir_common::overlay::{AttachmentId, DomainId, Instance, MacKey, TICK_SHIFT};
 
 use super::imports::Remote;
 use super::paths::only;
+use super::table::EvpnTable;
 use super::{Due, Pe};
-use crate::fib::overlay::{WayKey, tick};
-use crate::rib::{EvpnTable, Rib};
-use crate::tenant::{Esi, Mac, Vtep};
-use crate::throttle::warn_throttled;
-use crate::wire::{Mobility, Subject};
+use crate::fib::overlay::{PathListKey, tick};
+use crate::io::warn_throttled;
 
 /// An address that moves here this often in this time is a duplicate, and for as long again is
 /// not learned (section 15.1).
@@ -57,7 +56,7 @@ pub fn is_on(remote: &Remote<'_>, esi: Option<Esi>) -> bool {
 
 impl Pe {
     /// What other PEs say of a station.
-    pub(super) fn claims<'a>(&self, station: Station, table: &'a EvpnTable) -> Vec<Remote<'a>> {
+    pub(super) fn claims<'a>(&self, station: MacKey, table: &'a EvpnTable) -> Vec<Remote<'a>> {
         let (mac, domain) = (Mac::from_word(station.0), station.domain());
         let is_it =
             |subject: &Subject| matches!(subject, Subject::MacIp { mac: own, .. } if *own == mac);
@@ -73,7 +72,7 @@ impl Pe {
         (Mobility { is_sticky: false, sequence }, Reverse(self.settings.vtep))
     }
 
-    pub(super) fn is_duplicate(&self, station: Station) -> bool {
+    pub(super) fn is_duplicate(&self, station: MacKey) -> bool {
         self.moves.get(&station).is_some_and(|moves| moves.count >= MOVES)
     }
 
@@ -84,9 +83,9 @@ impl Pe {
         attachment: AttachmentId,
         table: &EvpnTable,
         now: Instant,
-    ) -> Option<Station> {
+    ) -> Option<MacKey> {
         let domain = self.layout.attachments.get(attachment.index())?.domain;
-        let (station, esi) = (Station::new(domain, mac.word()), self.layout.esi(attachment));
+        let (station, esi) = (MacKey::new(domain, mac.word()), self.layout.esi(attachment));
         let before = self.stations.get(&station).map(|local| (local.attachment, local.sequence));
         if before.is_some_and(|(was, _)| was == attachment) {
             return Some(station);
@@ -125,7 +124,7 @@ impl Pe {
         Some(station)
     }
 
-    fn count_move(&mut self, station: Station, now: Instant) {
+    fn count_move(&mut self, station: MacKey, now: Instant) {
         if self.moves.len() >= self.overlay.most_stations() && !self.moves.contains_key(&station) {
             return;
         }
@@ -143,8 +142,8 @@ impl Pe {
     }
 
     /// Marks a local station and its IP addresses.
-    pub(super) fn station_changed(&mut self, station: Station) {
-        self.due.insert(Due::Station(station));
+    pub(super) fn station_changed(&mut self, station: MacKey) {
+        self.due.insert(Due::MacKey(station));
         if let Some((vrf, local)) =
             self.layout.vrf_of(station.domain()).zip(self.stations.get(&station))
         {
@@ -153,7 +152,7 @@ impl Pe {
         }
     }
 
-    fn forget_station(&mut self, station: Station) {
+    fn forget_station(&mut self, station: MacKey) {
         self.station_changed(station);
         let addresses =
             self.stations.remove(&station).map(|local| local.addresses).unwrap_or_default();
@@ -196,8 +195,8 @@ impl Pe {
     }
 
     /// Returns `false` if the station did not fit into the tables.
-    pub(super) fn decide_station(&mut self, station: Station, rib: &mut Rib) -> bool {
-        let claims = self.claims(station, &rib.evpn);
+    pub(super) fn decide_station(&mut self, station: MacKey, table: &EvpnTable) -> bool {
+        let claims = self.claims(station, table);
         if let Some(&Local { attachment, sequence, .. }) = self.stations.get(&station) {
             let (peers, rivals): (Vec<&Remote<'_>>, Vec<_>) =
                 claims.iter().partition(|remote| is_on(remote, self.layout.esi(attachment)));
@@ -216,7 +215,7 @@ impl Pe {
         let local = self
             .stations
             .get(&station)
-            .map(|local| (WayKey::Fixed(local.attachment.way()), local.sequence));
+            .map(|local| (PathListKey::Fixed(local.attachment.way()), local.sequence));
         let was_local =
             self.overlay.stations().get(&station).is_some_and(|place| place.learned.is_some());
         if local.is_none()
@@ -228,13 +227,13 @@ impl Pe {
         }
         let learned = local.as_ref().map(|(_, sequence)| *sequence);
         let key = local.map(|(key, _)| key).or_else(|| self.way_to(station.domain(), &claims));
-        let content = self.content_for(key.as_ref(), &rib.evpn);
+        let content = self.content_for(key.as_ref(), table);
         let fits = self.overlay.set_station(station, key, learned, content);
-        self.advertise_station(station, rib);
+        self.advertise_station(station);
         fits
     }
 
-    fn way_to(&self, domain: DomainId, claims: &[Remote<'_>]) -> Option<WayKey> {
+    fn way_to(&self, domain: DomainId, claims: &[Remote<'_>]) -> Option<PathListKey> {
         let best = claims.iter().max_by_key(|remote| rank(remote))?;
         let Some(esi) = best.esi() else {
             return Some(only(self.bridged(domain, best.vtep, best.path.fields.vni)));
@@ -242,7 +241,7 @@ impl Pe {
         let advertisers: Vec<_> =
             claims.iter().copied().filter(|remote| is_on(remote, Some(esi))).collect();
         let through_others = || {
-            WayKey::Segment(self.path_list(
+            PathListKey::Segment(self.segment_paths(
                 esi,
                 Instance::bridged(domain),
                 Some(domain),
@@ -250,7 +249,8 @@ impl Pe {
             ))
         };
         Some(
-            self.own_segment(esi, domain).map_or_else(through_others, |id| WayKey::Fixed(id.way())),
+            self.own_segment(esi, domain)
+                .map_or_else(through_others, |id| PathListKey::Fixed(id.way())),
         )
     }
 

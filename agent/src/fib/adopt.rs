@@ -4,29 +4,28 @@
 //! Tables are valid after every word written, so even those of an agent that was killed in the
 //! middle of an update are.
 
-use std::sync::Arc;
-
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use ipnet::IpNet;
+use weir_bgp::Label;
 use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
+use weir_routing::Adopted;
+use weir_routing::net::{PrefixMap, ResolvedNextHop};
 
 use super::next_hops::hop_of;
 use super::trie::read_prefixes;
-use super::{Fib, Surroundings, labels};
-use crate::dataplane::Tables;
-use crate::encapsulation::Label;
-use crate::net::{Adjacency, Hop, PrefixMap, Spread};
+use super::{Fib, FibContext, labels};
+use crate::linux::bpf::Tables;
 
 /// The contents of other tables.
-pub struct Legacy {
+pub struct AdoptedFib {
     prefixes: PrefixMap<Target>,
-    buckets: HashMap<GroupId, Vec<Hop>>,
+    buckets: HashMap<GroupId, Vec<ResolvedNextHop>>,
     labels: Vec<(Label, IpNet)>,
 }
 
-impl Legacy {
+impl AdoptedFib {
     /// `None` if the tables are not consistent.
     pub fn read(tables: &Tables) -> Option<Self> {
         let (prefixes, mut buckets) = (read_prefixes(tables, None)?, HashMap::default());
@@ -41,17 +40,16 @@ impl Legacy {
 }
 
 impl Fib {
-    pub(super) fn adopt(&mut self, legacy: Legacy, around: &Surroundings<'_>) {
+    pub(super) fn adopt(&mut self, adopted: AdoptedFib, around: &FibContext<'_>) {
         let adopt = |(old, buckets): (_, Vec<_>)| Some((old, self.groups.adopt(&buckets, around)?));
         let groups: HashMap<GroupId, GroupId> =
-            legacy.buckets.into_iter().filter_map(adopt).collect();
-        for (prefix, target) in &legacy.prefixes {
+            adopted.buckets.into_iter().filter_map(adopt).collect();
+        for (prefix, target) in &adopted.prefixes {
             let group = target.get().ok().and_then(|old| groups.get(&old)).copied();
-            if target.is_learned() {
-                self.stale.insert(prefix);
-                if let Some(group) = group.and_then(|id| self.groups.get(id)) {
-                    self.bgp.insert(prefix, group.spread.clone());
-                }
+            match group.and_then(|id| self.groups.get(id)) {
+                _ if !target.is_learned() => {}
+                Some(group) => _ = self.bgp.insert(prefix, group.weighted.clone()),
+                None => _ = self.held.insert(prefix),
             }
             if let Some(group) = group {
                 self.groups.retain(group);
@@ -59,64 +57,30 @@ impl Fib {
             self.trie
                 .set(prefix, Some(group.map_or(Target::pass(Reason::TableFull), Target::group)));
         }
-        for (label, prefix) in legacy.labels {
-            self.labels.adopt(label, prefix);
+        for (label, prefix) in adopted.labels {
+            self.labels.set(prefix, Some(label));
         }
         // The host may have changed while no agent watched. Each prefix starts from its old group.
         self.groups.repair();
-        legacy.prefixes.keys().for_each(|prefix| self.refresh(prefix, around));
+        adopted.prefixes.keys().for_each(|prefix| self.refresh(prefix, around));
         groups.into_values().for_each(|group| self.groups.release(group));
     }
 
     /// Takes from the tables that these replace what only their agent knew: BGP's true spreads.
-    pub fn continue_from(&mut self, earlier: &Self, around: &Surroundings<'_>) {
+    pub fn continue_from(&mut self, earlier: &Self, around: &FibContext<'_>) {
         self.overruled.clone_from(&earlier.overruled);
         earlier.announced.iter().for_each(|prefix| self.set_announced(prefix, true, around));
-        for (prefix, spread) in &earlier.bgp {
-            self.set_bgp(prefix, Some(spread.clone()), around);
+        for (prefix, weighted) in &earlier.bgp {
+            self.set_bgp(prefix, Some(weighted.clone()), around);
         }
-        self.labels.inherited.clone_from(&earlier.labels.inherited);
-        let copied = std::mem::replace(&mut self.stale, earlier.stale.clone());
+        let copied = std::mem::replace(&mut self.held, earlier.held.clone());
         copied.iter().for_each(|prefix| self.refresh(prefix, around));
     }
 
-    /// Whether a prefix is still as an earlier agent left it.
-    pub fn is_stale(&self, prefix: IpNet) -> bool {
-        self.stale.contains(&prefix)
-    }
-
-    /// How many prefixes are.
-    pub fn stale_count(&self) -> usize {
-        self.stale.len()
-    }
-
-    /// The next hops of those prefixes.
-    pub fn stale_next_hops(&self) -> HashSet<Adjacency> {
-        let groups: HashSet<_> =
-            self.stale.iter().filter_map(|prefix| self.group_of(prefix)).collect();
-        let members = groups
-            .into_iter()
-            .filter_map(|id| self.groups.get(id))
-            .flat_map(|group| group.spread.members());
-        members.map(|(hop, _)| hop.to).collect()
-    }
-
-    /// BGP's route to a prefix.
-    pub fn spread_of(&self, prefix: IpNet) -> Option<&Arc<Spread>> {
-        self.bgp.get(&prefix)
-    }
-
-    /// Frees an earlier agent's labels that this one has found no use for.
-    pub fn remove_stale_labels(&mut self) {
-        for prefix in std::mem::take(&mut self.labels.inherited) {
-            self.labels.unbind(prefix);
-        }
-    }
-
-    /// Removes up to this many stale prefixes.
-    pub fn remove_stale(&mut self, most: usize, around: &Surroundings<'_>) {
-        for prefix in self.stale.iter().take(most).collect::<Vec<_>>() {
-            self.set_bgp(prefix, None, around);
-        }
+    /// What routing has to know of the adopted tables, before it has decided anything.
+    pub fn adopted(&self) -> Adopted {
+        let fitted = self.bgp.iter().map(|(prefix, weighted)| (prefix, Some(weighted.clone())));
+        let routes = fitted.chain(self.held.iter().map(|prefix| (prefix, None))).collect();
+        Adopted { routes, labels: self.labels.all() }
     }
 }

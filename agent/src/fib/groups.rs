@@ -12,16 +12,16 @@ use foldhash::HashMap;
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{Neighbor, NextHopId};
 use weir_common::wrapper::Shape;
+use weir_routing::config::Config;
+use weir_routing::net::{ResolvedNextHop, Share, WeightedNextHops};
 
 use super::buckets::{self, Wanted};
 use super::lanes::{Held, Lanes};
 use super::next_hops::NextHops;
 use super::pool::{Full, Runs, Slots, Usage};
-use super::{Surroundings, sequence};
-use crate::config::Config;
-use crate::dataplane::{Grace, GroupPorts, Tables};
-use crate::net::{Hop, Share, Spread};
-use crate::ports::Hook;
+use super::{FibContext, sequence};
+use crate::linux::bpf::{Grace, GroupPorts, Tables};
+use crate::linux::ports::Hook;
 
 /// The most groups for one spread. Paths arrive in any order when sessions start, so gaining a
 /// path has a lower bound, which leaves room for the changes that come under traffic.
@@ -38,7 +38,7 @@ const NOTICEABLE: f64 = 0.01;
 #[derive(Debug)]
 pub struct Group {
     /// What it is meant to do.
-    pub spread: Arc<Spread>,
+    pub weighted: Arc<WeightedNextHops>,
     /// How many prefixes use it.
     pub prefixes: u32,
     /// The shares of the live members, which its table was made for.
@@ -67,9 +67,9 @@ pub struct Groups {
     slots: Slots,
     pub lanes: Lanes,
     groups: HashMap<GroupId, Group>,
-    by_spread: HashMap<Arc<Spread>, Vec<GroupId>>,
+    by_next_hops: HashMap<Arc<WeightedNextHops>, Vec<GroupId>>,
     /// Where prefixes went from a table, so that only the first of them compares tables.
-    transitions: HashMap<(Version, Arc<Spread>), (GroupId, Version)>,
+    transitions: HashMap<(Version, Arc<WeightedNextHops>), (GroupId, Version)>,
     versions: u64,
     /// How often a prefix joined a group that moved more of its flows than necessary.
     pub compromises: u64,
@@ -89,7 +89,7 @@ impl Groups {
             ),
             tables,
             groups: HashMap::default(),
-            by_spread: HashMap::default(),
+            by_next_hops: HashMap::default(),
             transitions: HashMap::default(),
             versions: 0,
             compromises: 0,
@@ -113,20 +113,20 @@ impl Groups {
     pub fn acquire(
         &mut self,
         from: Option<GroupId>,
-        spread: &Arc<Spread>,
-        around: &Surroundings<'_>,
+        weighted: &Arc<WeightedNextHops>,
+        around: &FibContext<'_>,
     ) -> Result<GroupId, Full> {
-        let from = from.filter(|_| !self.is_interleaved && spread.members().len() > 1);
+        let from = from.filter(|_| !self.is_interleaved && weighted.members().len() > 1);
         let id = match from.and_then(|id| Some((id, self.groups.get(&id)?))) {
-            Some((id, group)) if group.spread == *spread => id,
+            Some((id, group)) if group.weighted == *weighted => id,
             Some((id, group)) => {
-                let key = (group.version, spread.clone());
+                let key = (group.version, weighted.clone());
                 let current =
                     |&&(to, version): &&_| self.get(to).is_some_and(|g| g.version == version);
                 match self.transitions.get(&key).filter(current) {
                     Some(&(to, _)) => to,
                     None => {
-                        let to = self.derive(Some(id), spread, around)?;
+                        let to = self.derive(Some(id), weighted, around)?;
                         if self.transitions.len() == TRANSITIONS {
                             self.transitions.clear();
                         }
@@ -135,9 +135,9 @@ impl Groups {
                     }
                 }
             }
-            None => match self.by_spread.get(spread) {
+            None => match self.by_next_hops.get(weighted) {
                 Some(variants) => variants[0],
-                None => self.derive(None, spread, around)?,
+                None => self.derive(None, weighted, around)?,
             },
         };
         self.retain(id);
@@ -145,21 +145,27 @@ impl Groups {
     }
 
     /// Makes a group with an earlier agent's buckets, and counts one prefix on it.
-    pub fn adopt(&mut self, buckets: &[Hop], around: &Surroundings<'_>) -> Option<GroupId> {
+    pub fn adopt(
+        &mut self,
+        buckets: &[ResolvedNextHop],
+        around: &FibContext<'_>,
+    ) -> Option<GroupId> {
         let runs = buckets.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as f64));
-        let spread = Arc::new(Spread::new(runs)?);
-        self.acquire_members(&spread, around).ok()?;
+        let weighted = Arc::new(WeightedNextHops::new(runs)?);
+        self.acquire_members(&weighted, around).ok()?;
         let id_of = |hop| self.next_hops.get(hop).map(|next_hop| next_hop.id);
-        let shares =
-            spread.members().iter().filter_map(|&(to, share)| Some((id_of(to)?, share.fraction())));
+        let shares = weighted
+            .members()
+            .iter()
+            .filter_map(|&(to, share)| Some((id_of(to)?, share.fraction())));
         let mut shares: Vec<_> = shares.collect();
         shares.sort_unstable_by_key(|(id, _)| *id);
         let table = match self.is_interleaved {
             false => buckets.iter().map(|&hop| id_of(hop)).collect(),
             true => Some(self.table(None, &shares, buckets::resolution(&shares))),
         };
-        let Some(id) = table.and_then(|table| self.create(&spread, shares, &table).ok()) else {
-            self.release_members(&spread);
+        let Some(id) = table.and_then(|table| self.create(&weighted, shares, &table).ok()) else {
+            self.release_members(&weighted);
             return None;
         };
         self.groups.entry(id).and_modify(|group| (group.prefixes, group.is_adopted) = (1, true));
@@ -178,15 +184,15 @@ impl Groups {
         if group.prefixes > 0 {
             return;
         }
-        let Some(Group { spread, span, held, .. }) = self.groups.remove(&id) else { return };
+        let Some(Group { weighted, span, held, .. }) = self.groups.remove(&id) else { return };
         self.slots.retire(id.0);
         self.lanes.retire(span);
         self.lanes.release(held);
-        self.release_members(&spread);
-        if let Some(variants) = self.by_spread.get_mut(&spread) {
+        self.release_members(&weighted);
+        if let Some(variants) = self.by_next_hops.get_mut(&weighted) {
             variants.retain(|&other| other != id);
             if variants.is_empty() {
-                self.by_spread.remove(&spread);
+                self.by_next_hops.remove(&weighted);
             }
         }
     }
@@ -196,8 +202,8 @@ impl Groups {
         let ids: Vec<_> = self.groups.keys().copied().collect();
         for id in ids {
             let group = &self.groups[&id];
-            let (old, live) = (group.span, self.live(&group.spread));
-            let is_in_kernel = self.is_in_kernel(&group.spread, &live);
+            let (old, live) = (group.span, self.live(&group.weighted));
+            let is_in_kernel = self.is_in_kernel(&group.weighted, &live);
             self.note_ports(id, &live);
             let table = match live == group.live {
                 true if is_in_kernel == group.is_in_kernel => continue,
@@ -233,28 +239,32 @@ impl Groups {
 
     /// Divides a group's adaptive traffic anew: each share is multiplied by `e` to the minus its
     /// member's price. Returns whether that took a new table.
-    pub fn steer(&mut self, id: GroupId, price: impl Fn(&Spread, Hop) -> f64) -> bool {
+    pub fn steer(
+        &mut self,
+        id: GroupId,
+        penalty: impl Fn(&WeightedNextHops, ResolvedNextHop) -> f64,
+    ) -> bool {
         let Some(group) = self.groups.get_mut(&id).filter(|group| group.live.len() > 1) else {
             return false;
         };
-        let prices = group
-            .spread
+        let penalties = group
+            .weighted
             .hops()
-            .filter_map(|hop| Some((self.next_hops.get(hop)?.id, price(&group.spread, hop))));
-        let prices: HashMap<_, _> = prices.collect();
-        let price_of = |id: &NextHopId| prices.get(id).copied().unwrap_or(0.0);
-        let least = group.live.iter().map(|(id, _)| price_of(id)).fold(f64::MAX, f64::min);
+            .filter_map(|hop| Some((self.next_hops.get(hop)?.id, penalty(&group.weighted, hop))));
+        let penalties: HashMap<_, _> = penalties.collect();
+        let penalty_of = |id: &NextHopId| penalties.get(id).copied().unwrap_or(0.0);
+        let least = group.live.iter().map(|(id, _)| penalty_of(id)).fold(f64::MAX, f64::min);
         let mut shares: Vec<_> = group
             .live
             .iter()
-            .map(|(id, share)| (*id, share * (least - price_of(id)).exp()))
+            .map(|(id, share)| (*id, share * (least - penalty_of(id)).exp()))
             .collect();
         let total: f64 = shares.iter().map(|(_, share)| share).sum();
         shares.iter_mut().for_each(|(_, share)| *share /= total);
         let distance = |other: &Wanted| {
             shares.iter().zip(other).map(|(a, b)| (a.1 - b.1).abs()).sum::<f64>() / 2.0
         };
-        let is_level = group.live.iter().all(|(id, _)| price_of(id) == least);
+        let is_level = group.live.iter().all(|(id, _)| penalty_of(id) == least);
         if is_level && group.steered.is_none()
             || !is_level && distance(group.steered.as_ref().unwrap_or(&group.live)) < NOTICEABLE
         {
@@ -275,8 +285,8 @@ impl Groups {
         self.ports[id.0 as usize].set(bits.fold(0, |all, bit| all | bit));
     }
 
-    fn is_in_kernel(&self, spread: &Spread, live: &Wanted) -> bool {
-        let mut entries = spread.hops().filter_map(|hop| self.next_hops.get(hop));
+    fn is_in_kernel(&self, weighted: &WeightedNextHops, live: &Wanted) -> bool {
+        let mut entries = weighted.hops().filter_map(|hop| self.next_hops.get(hop));
         entries
             .any(|entry| entry.hook == Hook::Kernel && live.iter().any(|(id, _)| *id == entry.id))
     }
@@ -285,21 +295,21 @@ impl Groups {
     fn derive(
         &mut self,
         from: Option<GroupId>,
-        spread: &Arc<Spread>,
-        around: &Surroundings<'_>,
+        weighted: &Arc<WeightedNextHops>,
+        around: &FibContext<'_>,
     ) -> Result<GroupId, Full> {
-        self.acquire_members(spread, around)?;
-        let live = self.live(spread);
+        self.acquire_members(weighted, around)?;
+        let live = self.live(weighted);
         let table = self.table(from, &live, buckets::resolution(&live));
 
         let old = from.map(|id| self.tables.buckets_of(id)).unwrap_or_default();
-        let variants = self.by_spread.get(spread).map_or(&[][..], Vec::as_slice);
+        let variants = self.by_next_hops.get(weighted).map_or(&[][..], Vec::as_slice);
         let costs =
             variants.iter().map(|&id| (id, buckets::moved(&old, &self.tables.buckets_of(id))));
         let nearest = costs.min_by(|a, b| a.1.total_cmp(&b.1));
         let is_free = nearest.is_some_and(|(_, cost)| cost <= buckets::moved(&old, &table));
-        let grows =
-            from.is_some_and(|id| self.groups[&id].spread.members().len() < spread.members().len());
+        let grows = from
+            .is_some_and(|id| self.groups[&id].weighted.members().len() < weighted.members().len());
         let crowded = |usage: Usage| usage.used > usage.size / 4 * 3;
         let is_bounded = variants.len() >= if grows { VARIANTS_BY_GROWTH } else { VARIANTS }
             || nearest.is_some()
@@ -308,10 +318,10 @@ impl Groups {
         let made = if is_free || is_bounded {
             Err(Full::Groups)
         } else {
-            self.create(spread, live, &table)
+            self.create(weighted, live, &table)
         };
         made.or_else(|full| {
-            self.release_members(spread);
+            self.release_members(weighted);
             let (id, _) = nearest.ok_or(full)?;
             self.compromises += u64::from(!is_free);
             Ok(id)
@@ -320,7 +330,7 @@ impl Groups {
 
     fn create(
         &mut self,
-        spread: &Arc<Spread>,
+        weighted: &Arc<WeightedNextHops>,
         live: Vec<(NextHopId, f64)>,
         table: &[NextHopId],
     ) -> Result<GroupId, Full> {
@@ -329,14 +339,14 @@ impl Groups {
         }
         let span = self.lanes.write(table).ok_or(Full::Buckets)?;
         let id = GroupId(self.slots.allocate().ok_or(Full::Groups)?);
-        let is_in_kernel = self.is_in_kernel(spread, &live);
+        let is_in_kernel = self.is_in_kernel(weighted, &live);
         self.note_ports(id, &live);
         let held = self.lanes.program(id, span, &live, is_in_kernel);
         let version = self.next_version();
         self.groups.insert(
             id,
             Group {
-                spread: spread.clone(),
+                weighted: weighted.clone(),
                 prefixes: 0,
                 live,
                 is_in_kernel,
@@ -347,7 +357,7 @@ impl Groups {
                 is_adopted: false,
             },
         );
-        self.by_spread.entry(spread.clone()).or_default().push(id);
+        self.by_next_hops.entry(weighted.clone()).or_default().push(id);
         Ok(id)
     }
 
@@ -373,12 +383,12 @@ impl Groups {
 
     /// The members that are alive, with the dead ones' shares divided among them. Failing that,
     /// the same of those on standby.
-    fn live(&self, spread: &Spread) -> Vec<(NextHopId, f64)> {
-        let members = self.live_among(spread.members());
-        if members.is_empty() { self.live_among(spread.standby()) } else { members }
+    fn live(&self, weighted: &WeightedNextHops) -> Vec<(NextHopId, f64)> {
+        let members = self.live_among(weighted.members());
+        if members.is_empty() { self.live_among(weighted.standby()) } else { members }
     }
 
-    fn live_among(&self, hops: &[(Hop, Share)]) -> Vec<(NextHopId, f64)> {
+    fn live_among(&self, hops: &[(ResolvedNextHop, Share)]) -> Vec<(NextHopId, f64)> {
         let alive = hops.iter().filter_map(|&(hop, share)| {
             Some((self.next_hops.get(hop).filter(|next_hop| next_hop.alive)?, share))
         });
@@ -390,18 +400,22 @@ impl Groups {
         live
     }
 
-    fn acquire_members(&mut self, spread: &Spread, around: &Surroundings<'_>) -> Result<(), Full> {
-        for (held, hop) in spread.hops().enumerate() {
+    fn acquire_members(
+        &mut self,
+        weighted: &WeightedNextHops,
+        around: &FibContext<'_>,
+    ) -> Result<(), Full> {
+        for (held, hop) in weighted.hops().enumerate() {
             if let Err(full) = self.next_hops.acquire(hop, around) {
-                spread.hops().take(held).for_each(|hop| self.next_hops.release(hop));
+                weighted.hops().take(held).for_each(|hop| self.next_hops.release(hop));
                 return Err(full);
             }
         }
         Ok(())
     }
 
-    fn release_members(&mut self, spread: &Spread) {
-        spread.hops().for_each(|hop| self.next_hops.release(hop));
+    fn release_members(&mut self, weighted: &WeightedNextHops) {
+        weighted.hops().for_each(|hop| self.next_hops.release(hop));
     }
 
     fn next_version(&mut self) -> Version {

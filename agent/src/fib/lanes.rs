@@ -9,7 +9,7 @@ use weir_common::steering::Lanes as Offsets;
 use super::buckets::{self, Wanted};
 use super::pool::Runs;
 use super::sequence::interleave;
-use crate::dataplane::Tables;
+use crate::linux::bpf::Tables;
 
 /// The length of a table that follows the load. It is rewritten often, and need not be exact.
 const STEERED: usize = 256;

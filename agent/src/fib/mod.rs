@@ -4,11 +4,13 @@
 //! the kernel would. Prefixes share groups, so a next hop that dies costs work for each group and
 //! none for each prefix.
 
+pub mod adaptive;
 mod adopt;
 mod buckets;
 mod groups;
 mod labels;
 mod lanes;
+pub(crate) mod meter;
 mod next_hops;
 pub mod overlay;
 mod pool;
@@ -21,11 +23,16 @@ use std::ops::Bound;
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub use adopt::Legacy;
+use weir_bgp::Label;
+use weir_common::tap::Record;
+
+use crate::linux::platform::Platform;
+
+pub use adopt::AdoptedFib;
 pub use groups::Group;
 use groups::Groups;
 use ipnet::IpNet;
-pub use labels::Labels;
+use labels::Labels;
 pub use next_hops::NextHop;
 use pool::Full;
 pub use pool::Usage;
@@ -36,19 +43,23 @@ use weir_common::group::GroupId;
 use weir_common::next_hop::NextHopId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
+use weir_routing::config::Config;
+use weir_routing::host::{KernelTable, RouteKind};
+use weir_routing::net::{
+    Adjacency, LinkIndex, PrefixMap, PrefixSet, ResolvedNextHop, WeightedNextHops,
+    reserved_prefixes,
+};
+use weir_routing::throttle::Throttle;
 
-use crate::config::Config;
-use crate::dataplane::{Datapath, Grace, Ports, Replica, Tables};
-use crate::encapsulation::Srgb;
-use crate::kernel::{Host, Reachability, RouteKind, Table};
-use crate::net::{Adjacency, Hop, LinkIndex, PrefixMap, PrefixSet, Spread, reserved_prefixes};
-use crate::throttle::{Throttle, warn_throttled};
+use crate::io::warn_throttled;
+use crate::linux::bpf::{Datapath, Grace, Ports, Replica, Tables};
+use crate::linux::kernel::{Host, Reachability};
 
 /// How many prefixes may fail to find a group before the rest wait for more room.
 const RETRY_FAILURES: usize = 64;
 
 /// What the tables are made from, besides BGP.
-pub struct Surroundings<'a> {
+pub struct FibContext<'a> {
     /// The kernel's state.
     pub host: &'a Host,
     /// The ports.
@@ -57,16 +68,21 @@ pub struct Surroundings<'a> {
     pub datapath: &'a Datapath,
 }
 
+impl<'a> From<&'a Platform> for FibContext<'a> {
+    fn from(Platform { host, ports, datapath, .. }: &'a Platform) -> Self {
+        Self { host, ports, datapath }
+    }
+}
+
 /// The tables, and what they are made from.
 pub struct Fib {
     tables: Rc<Tables>,
     grace: Rc<Grace>,
     trie: Trie,
     groups: Groups,
-    /// This router's labels.
-    pub labels: Labels,
+    labels: Labels,
     metric: u32,
-    bgp: PrefixMap<Arc<Spread>>,
+    bgp: PrefixMap<Arc<WeightedNextHops>>,
     reserved: PrefixMap<Reason>,
     /// The prefixes that this router originates.
     announced: PrefixSet,
@@ -75,8 +91,8 @@ pub struct Fib {
     overrulings: Throttle,
     /// The addresses of the resolved neighbours.
     neighbors: PrefixSet,
-    /// The prefixes that an earlier agent had from BGP, and that this one has not decided yet.
-    stale: PrefixSet,
+    /// The prefixes that an earlier agent had from BGP and left to the kernel, until they are decided.
+    held: PrefixSet,
     /// The prefixes for which no group could be made.
     homeless: BTreeSet<IpNet>,
     /// The usage of the group tables when one of those last failed.
@@ -92,8 +108,8 @@ impl Fib {
     pub fn new(
         tables: Rc<Tables>,
         config: &Config,
-        legacy: Option<Legacy>,
-        around: &Surroundings<'_>,
+        adopted: Option<AdoptedFib>,
+        around: &FibContext<'_>,
     ) -> std::io::Result<Self> {
         let grace = Rc::new(Grace::start()?);
         let mut fib = Self {
@@ -114,7 +130,7 @@ impl Fib {
             overruled: BTreeSet::new(),
             overrulings: Throttle::default(),
             neighbors: PrefixSet::new(),
-            stale: PrefixSet::new(),
+            held: PrefixSet::new(),
             homeless: BTreeSet::new(),
             short_at: [0; 3],
             overflows: 0,
@@ -124,8 +140,8 @@ impl Fib {
         let host = around.host;
         let resolved = host.neighbors.iter().filter(|(_, state)| **state != Reachability::Failed);
         fib.neighbors = resolved.map(|(adjacency, _)| adjacency.address.into()).collect();
-        if let Some(legacy) = legacy {
-            fib.adopt(legacy, around);
+        if let Some(adopted) = adopted {
+            fib.adopt(adopted, around);
         }
         let prefixes = reserved_prefixes().map(|(prefix, _)| prefix);
         for prefix in prefixes.chain(host.local.keys()).chain(host.routes.keys()) {
@@ -139,52 +155,37 @@ impl Fib {
     pub fn set_bgp(
         &mut self,
         prefix: IpNet,
-        spread: Option<Arc<Spread>>,
-        around: &Surroundings<'_>,
+        weighted: Option<Arc<WeightedNextHops>>,
+        around: &FibContext<'_>,
     ) -> bool {
-        let old = match spread.clone() {
-            Some(spread) => self.bgp.insert(prefix, spread),
+        let old = match weighted.clone() {
+            Some(weighted) => self.bgp.insert(prefix, weighted),
             None => self.bgp.remove(&prefix),
         };
-        let is_news = !self.stale.is_empty() && self.stale.remove(&prefix) || old != spread;
+        let is_news = !self.held.is_empty() && self.held.remove(&prefix) || old != weighted;
         if is_news {
             self.refresh(prefix, around);
         }
-        if old.is_some() != spread.is_some() {
+        if old.is_some() != weighted.is_some() {
             self.refresh_neighbors_in(prefix, around);
         }
         is_news
     }
 
     /// Says whether this router originates a prefix.
-    pub fn set_announced(&mut self, prefix: IpNet, is_announced: bool, around: &Surroundings<'_>) {
+    pub fn set_announced(&mut self, prefix: IpNet, is_announced: bool, around: &FibContext<'_>) {
         if if is_announced { self.announced.insert(prefix) } else { self.announced.remove(&prefix) }
         {
             self.refresh(prefix, around);
         }
     }
 
-    /// Gives a prefix a label outside the SRGB, or takes it away. Returns whether that is a change.
-    pub fn set_labeled(
-        &mut self,
-        prefix: IpNet,
-        is_labeled: bool,
-        srgb: Option<Srgb>,
-        around: &Surroundings<'_>,
-    ) -> bool {
-        let before = self.labels.get(prefix);
-        if !is_labeled {
-            self.labels.unbind(prefix);
-        } else if self.labels.bind(prefix, srgb).is_none() {
-            self.overflows += 1;
-            warn_throttled!(
-                self.warnings,
-                "no label is free, so {prefix} is advertised with implicit null; raise `labels` in [tables]"
-            );
-        } else if before.is_none() {
+    /// Sets or removes this router's label for a prefix.
+    pub fn set_label(&mut self, prefix: IpNet, label: Option<Label>, around: &FibContext<'_>) {
+        self.labels.set(prefix, label);
+        if label.is_some() {
             self.refresh(prefix, around);
         }
-        before != self.labels.get(prefix)
     }
 
     /// The ports that copies leave through, if they may have changed since the last call.
@@ -193,10 +194,15 @@ impl Fib {
     }
 
     /// Follows a change in one of the kernel's routes.
-    pub fn kernel_route_changed(&mut self, table: Table, prefix: IpNet, around: &Surroundings<'_>) {
+    pub fn kernel_route_changed(
+        &mut self,
+        table: KernelTable,
+        prefix: IpNet,
+        around: &FibContext<'_>,
+    ) {
         self.refresh(prefix, around);
         self.refresh_neighbors_in(prefix, around);
-        if table == Table::Local {
+        if table == KernelTable::Local {
             let kernel = around.host.routes.children(&prefix).map(|(inside, _)| inside);
             let shadowed: Vec<_> =
                 kernel.chain(self.bgp.children(&prefix).map(|(inside, _)| inside)).collect();
@@ -207,7 +213,7 @@ impl Fib {
     }
 
     /// Follows a change in what the kernel knows of a neighbour.
-    pub fn neighbor_changed(&mut self, adjacency: Adjacency, around: &Surroundings<'_>) {
+    pub fn neighbor_changed(&mut self, adjacency: Adjacency, around: &FibContext<'_>) {
         let prefix = IpNet::from(adjacency.address);
         let is_resolved = |&link| {
             let state = around.host.neighbors.get(&Adjacency { link, ..adjacency });
@@ -230,7 +236,7 @@ impl Fib {
     }
 
     /// Follows a change in the interfaces. Every group is rid of dead ports when this returns.
-    pub fn links_changed(&mut self, around: &Surroundings<'_>) {
+    pub fn links_changed(&mut self, around: &FibContext<'_>) {
         self.has_changed = true;
         let all: Vec<_> = self.next_hops().map(|(hop, _)| hop).collect();
         let mut flipped = false;
@@ -243,27 +249,27 @@ impl Fib {
     }
 
     /// Takes a dead neighbour out of every group, under each address that it has on its link.
-    pub fn condemn(&mut self, neighbor: Adjacency, around: &Surroundings<'_>) {
+    pub fn bfd_down(&mut self, neighbor: Adjacency, around: &FibContext<'_>) {
         let known = around.host.neighbors.get(&neighbor);
-        let is_it = |(hop, next_hop): &(Hop, &NextHop)| {
+        let is_it = |(hop, next_hop): &(ResolvedNextHop, &NextHop)| {
             let same_mac = next_hop.mac.is_some_and(|mac| known == Some(&Reachability::At(mac)));
             hop.to == neighbor || hop.to.link == neighbor.link && same_mac
         };
         let addresses: Vec<_> = self.next_hops().filter(is_it).map(|(hop, _)| hop.to).collect();
-        self.groups.next_hops.condemned.extend(addresses);
+        self.groups.next_hops.held_down.extend(addresses);
         self.links_changed(around);
     }
 
     /// Whether a neighbour with this address has been taken out in that way.
-    pub fn is_condemned(&self, address: std::net::IpAddr) -> bool {
-        self.groups.next_hops.condemned.iter().any(|to| to.address == address)
+    pub fn is_held_down(&self, address: std::net::IpAddr) -> bool {
+        self.groups.next_hops.held_down.iter().any(|to| to.address == address)
     }
 
     /// Ends that, once no route from those neighbours' sessions is left. Other routers' legs may still
     /// lead to one. It then stays out while `is_fresh`, which gives the probes time to judge it.
-    pub fn pardon(&mut self, is_fresh: bool, around: &Surroundings<'_>) {
+    pub fn end_hold_down(&mut self, is_fresh: bool, around: &FibContext<'_>) {
         let next_hops = &mut self.groups.next_hops;
-        let before = std::mem::take(&mut next_hops.condemned);
+        let before = std::mem::take(&mut next_hops.held_down);
         // A connected host is in one group for its own address.
         let is_routed_to = |&adjacency: &Adjacency| {
             next_hops
@@ -274,15 +280,15 @@ impl Fib {
                 .sum::<u32>()
                 > 1
         };
-        next_hops.condemned =
+        next_hops.held_down =
             before.iter().copied().filter(|to| is_fresh && is_routed_to(to)).collect();
-        if next_hops.condemned.len() < before.len() {
+        if next_hops.held_down.len() < before.len() {
             self.links_changed(around);
         }
     }
 
     /// Follows a change in which interfaces are ports.
-    pub fn ports_changed(&mut self, around: &Surroundings<'_>) {
+    pub fn ports_changed(&mut self, around: &FibContext<'_>) {
         let prefixes: Vec<_> = around.host.routes.keys().chain(self.neighbors.iter()).collect();
         for prefix in prefixes {
             self.refresh(prefix, around);
@@ -291,7 +297,7 @@ impl Fib {
 
     /// Ends a batch of changes: brings back what overflowed, if there is room now. Returns the
     /// adjacencies that need resolving.
-    pub fn settle(&mut self, around: &Surroundings<'_>) -> Vec<Adjacency> {
+    pub fn settle(&mut self, around: &FibContext<'_>) -> Vec<Adjacency> {
         self.trie.retry();
         if self.group_usage().iter().zip(self.short_at).any(|(now, then)| *now < then) {
             self.groups.repair();
@@ -313,7 +319,7 @@ impl Fib {
         [groups.used, buckets.used, self.groups.next_hops.usage().used]
     }
 
-    fn refresh_neighbors_in(&mut self, prefix: IpNet, around: &Surroundings<'_>) {
+    fn refresh_neighbors_in(&mut self, prefix: IpNet, around: &FibContext<'_>) {
         let inside: Vec<_> = self.neighbors.children(&prefix).collect();
         for neighbor in inside {
             self.refresh(neighbor, around);
@@ -321,7 +327,7 @@ impl Fib {
     }
 
     /// Brings one prefix of the trie into line with its source.
-    fn refresh(&mut self, prefix: IpNet, around: &Surroundings<'_>) {
+    fn refresh(&mut self, prefix: IpNet, around: &FibContext<'_>) {
         self.has_changed = true;
         let on_port = |adjacency: &Adjacency| around.ports.in_underlay(adjacency.link).is_some();
         let source = self.source(prefix, around.host);
@@ -332,16 +338,17 @@ impl Fib {
         let wanted = source.map(|source| match source {
             Source::Announced => Err(Reason::Announced),
             Source::Reserved(reason) => Err(reason),
-            Source::Bgp(spread) => Ok(spread),
+            Source::Bgp(weighted) => Ok(weighted),
             Source::Neighbor(adjacency) if on_port(&adjacency) => {
-                Ok(Spread::single(adjacency).into())
+                Ok(WeightedNextHops::single(adjacency).into())
             }
             Source::Neighbor(_) => Err(Reason::KernelRoute),
-            Source::Kernel(route) => match route.kind {
-                RouteKind::Via(spread)
-                    if route.plain && spread.members().iter().any(|(hop, _)| on_port(&hop.to)) =>
+            Source::Kernel(route) => match &route.kind {
+                RouteKind::Via(weighted)
+                    if route.plain
+                        && weighted.members().iter().any(|(hop, _)| on_port(&hop.to)) =>
                 {
-                    Ok(spread.into())
+                    Ok(weighted.clone().into())
                 }
                 RouteKind::Local => Err(Reason::Local),
                 RouteKind::Multicast => Err(Reason::Multicast),
@@ -351,14 +358,13 @@ impl Fib {
         });
 
         // Of such a prefix only the kernel has the route, and a shorter one must not take over.
-        let is_held =
-            wanted.is_none() && self.stale.contains(&prefix) && !self.bgp.contains_key(&prefix);
+        let is_held = wanted.is_none() && self.held.contains(&prefix);
         let wanted = if is_held { Some(Err(Reason::TableFull)) } else { wanted };
 
         let was_homeless = !self.homeless.is_empty() && self.homeless.remove(&prefix);
         let old = self.trie.get(prefix).and_then(|target| target.get().ok());
         let target = wanted.map(|wanted| {
-            match wanted.map(|spread| self.groups.acquire(old, &spread, around)) {
+            match wanted.map(|weighted| self.groups.acquire(old, &weighted, around)) {
                 Ok(Ok(group)) => Target::group(group),
                 Err(reason) => Target::pass(reason),
                 Ok(Err(full)) => {
@@ -413,8 +419,12 @@ impl Fib {
     }
 
     /// Divides a group's adaptive traffic by its members' prices. Returns whether that wrote a table.
-    pub fn steer(&mut self, id: GroupId, price: impl Fn(&Spread, Hop) -> f64) -> bool {
-        self.steered_lane(id).is_some() && self.groups.steer(id, price)
+    pub fn steer(
+        &mut self,
+        id: GroupId,
+        penalty: impl Fn(&WeightedNextHops, ResolvedNextHop) -> f64,
+    ) -> bool {
+        self.steered_lane(id).is_some() && self.groups.steer(id, penalty)
     }
 
     /// Where a group's word for adaptive traffic is, if that mode is in use.
@@ -428,13 +438,13 @@ impl Fib {
     }
 
     /// The entry for a hop.
-    pub fn next_hop(&self, hop: Hop) -> Option<&NextHop> {
+    pub fn next_hop(&self, hop: ResolvedNextHop) -> Option<&NextHop> {
         self.groups.next_hops.get(hop)
     }
 
-    /// Whose an entry is, or last was.
-    pub fn hop_at(&self, id: NextHopId) -> Option<Hop> {
-        next_hops::hop_of(&self.tables, id)
+    /// The next hop that a copied frame was sent to.
+    pub fn next_hop_of(&self, record: &Record) -> Option<ResolvedNextHop> {
+        next_hops::hop_of(&self.tables, NextHopId(record.next_hop.try_into().ok()?))
     }
 
     /// Whether any entry is on a link.
@@ -443,7 +453,7 @@ impl Fib {
     }
 
     /// Every entry, in order.
-    pub fn next_hops(&self) -> impl Iterator<Item = (Hop, &NextHop)> {
+    pub fn next_hops(&self) -> impl Iterator<Item = (ResolvedNextHop, &NextHop)> {
         self.groups.next_hops.iter()
     }
 

@@ -7,21 +7,22 @@ use foldhash::{HashMap, HashSet};
 use weir_common::Traffic;
 use weir_common::next_hop::{Egress, Neighbor, NextHopId, Redirect};
 use weir_common::wrapper::MAX_REPLICAS;
+use weir_routing::net::{
+    Adjacency, Encapsulation, LinkIndex, ResolvedNextHop, load_address, mapped, store_address,
+};
 
-use super::Surroundings;
+use super::FibContext;
 use super::pool::{Full, Slots, Usage};
-use crate::dataplane::{Datapath, Grace, Replica, Tables};
-use crate::encapsulation::{Encapsulation, load_address, mapped, store_address};
-use crate::kernel::Reachability;
-use crate::net::{Adjacency, Hop, LinkIndex};
-use crate::ports::Hook;
+use crate::linux::bpf::{Datapath, Grace, Replica, Tables};
+use crate::linux::kernel::Reachability;
+use crate::linux::ports::Hook;
 
 /// Whose entry this is, in any agent's tables.
-pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<Hop> {
+pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<ResolvedNextHop> {
     let entry = tables.next_hops.get(usize::from(id.0))?;
     let link = LinkIndex(entry.link.get().try_into().ok()?);
     let address = load_address(&entry.address).to_canonical();
-    Some(Hop {
+    Some(ResolvedNextHop {
         to: Adjacency { link, address },
         encapsulation: Encapsulation::read(&entry.wrapper)?,
     })
@@ -49,7 +50,7 @@ pub struct NextHop {
 pub struct NextHops {
     tables: Rc<Tables>,
     slots: Slots,
-    entries: BTreeMap<Hop, NextHop>,
+    entries: BTreeMap<ResolvedNextHop, NextHop>,
     /// For each slot that was ever used, its last hop's link and what it had counted before that.
     owners: Vec<(LinkIndex, Traffic)>,
     /// What slots counted for earlier hops.
@@ -58,7 +59,7 @@ pub struct NextHops {
     /// Adjacencies that have newly come to need resolving.
     pub unresolved: Vec<Adjacency>,
     /// Adjacencies that BFD has found dead.
-    pub condemned: HashSet<Adjacency>,
+    pub held_down: HashSet<Adjacency>,
 }
 
 impl NextHops {
@@ -72,7 +73,7 @@ impl NextHops {
             settled: HashMap::default(),
             replicas_changed: false,
             unresolved: Vec::new(),
-            condemned: HashSet::default(),
+            held_down: HashSet::default(),
         }
     }
 
@@ -80,11 +81,11 @@ impl NextHops {
         self.slots.usage()
     }
 
-    pub fn get(&self, hop: Hop) -> Option<&NextHop> {
+    pub fn get(&self, hop: ResolvedNextHop) -> Option<&NextHop> {
         self.entries.get(&hop)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Hop, &NextHop)> {
+    pub fn iter(&self) -> impl Iterator<Item = (ResolvedNextHop, &NextHop)> {
         self.entries.iter().map(|(&hop, next_hop)| (hop, next_hop))
     }
 
@@ -101,15 +102,18 @@ impl NextHops {
     }
 
     /// The hops to one neighbour.
-    pub fn to(&self, adjacency: Adjacency) -> Vec<Hop> {
-        let onward = self.entries.range(Hop::from(adjacency)..).map(|(hop, _)| *hop);
+    pub fn to(&self, adjacency: Adjacency) -> Vec<ResolvedNextHop> {
+        let onward = self.entries.range(ResolvedNextHop::from(adjacency)..).map(|(hop, _)| *hop);
         onward.take_while(|hop| hop.to == adjacency).collect()
     }
 
     /// Whether any hop is on a link.
     pub fn has_any_on(&self, link: LinkIndex) -> bool {
         let first = Adjacency { link, address: std::net::Ipv4Addr::UNSPECIFIED.into() };
-        self.entries.range(Hop::from(first)..).next().is_some_and(|(hop, _)| hop.to.link == link)
+        self.entries
+            .range(ResolvedNextHop::from(first)..)
+            .next()
+            .is_some_and(|(hop, _)| hop.to.link == link)
     }
 
     /// The ports that copies leave through, if they may have changed since the last call.
@@ -131,7 +135,7 @@ impl NextHops {
     }
 
     /// Counts one more group on a hop. A new entry is complete before this returns.
-    pub fn acquire(&mut self, hop: Hop, around: &Surroundings<'_>) -> Result<(), Full> {
+    pub fn acquire(&mut self, hop: ResolvedNextHop, around: &FibContext<'_>) -> Result<(), Full> {
         if let Some(known) = self.entries.get_mut(&hop) {
             known.groups += 1;
             return Ok(());
@@ -169,7 +173,7 @@ impl NextHops {
         Ok(())
     }
 
-    pub fn release(&mut self, hop: Hop) {
+    pub fn release(&mut self, hop: ResolvedNextHop) {
         let Some(known) = self.entries.get_mut(&hop) else { return };
         known.groups -= 1;
         if known.groups == 0 {
@@ -180,7 +184,7 @@ impl NextHops {
     }
 
     /// Rewrites an entry from the host's state. Returns whether its groups need repair.
-    pub fn refresh(&mut self, hop: Hop, around: &Surroundings<'_>) -> bool {
+    pub fn refresh(&mut self, hop: ResolvedNextHop, around: &FibContext<'_>) -> bool {
         let Some(next_hop) = self.entries.get_mut(&hop) else { return false };
         let (adjacency, encapsulation) = (hop.to, hop.encapsulation);
         self.replicas_changed |= encapsulation.is_replica;
@@ -190,7 +194,7 @@ impl NextHops {
             Some(Reachability::Failed) => (None, true),
             None => (None, next_hop.failed && link.is_some()),
         };
-        let alive = link.is_some() && !failed && !self.condemned.contains(&adjacency);
+        let alive = link.is_some() && !failed && !self.held_down.contains(&adjacency);
         if alive && mac.is_none() && (next_hop.mac.is_some() || !next_hop.alive) {
             self.unresolved.push(adjacency);
         }

@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 
-use crate::dataplane::{Grace, Stamp};
+use crate::linux::bpf::{Grace, Stamp};
 
 /// A table has no room left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use weir_common::reason::Reason;
+use weir_routing::host::{KernelRoute, RouteKind};
+use weir_routing::net::{Adjacency, WeightedNextHops};
 
 use super::Fib;
-use crate::kernel::{Host, KernelRoute, Reachability, RouteKind};
-use crate::net::{Adjacency, Spread};
-use crate::throttle::warn_throttled;
+use crate::io::warn_throttled;
+use crate::linux::kernel::{Host, Reachability};
 
 /// Whose route a prefix follows.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,11 +18,11 @@ pub enum Source {
     /// None may be forwarded to it.
     Reserved(Reason),
     /// Someone else's route in the kernel.
-    Kernel(KernelRoute),
+    Kernel(Arc<KernelRoute>),
     /// This router announces it and has no route to it, so only the kernel can know what it is for.
     Announced,
     /// BGP's.
-    Bgp(Arc<Spread>),
+    Bgp(Arc<WeightedNextHops>),
     /// It is a resolved neighbour on a connected subnet.
     Neighbor(Adjacency),
 }
@@ -38,8 +39,8 @@ impl Fib {
             return None;
         }
         match (host.routes.get(&prefix), self.bgp.get(&prefix)) {
-            (Some(route), Some(spread)) if route.metric > self.metric => {
-                Some(Source::Bgp(spread.clone()))
+            (Some(route), Some(weighted)) if route.metric > self.metric => {
+                Some(Source::Bgp(weighted.clone()))
             }
             (Some(route), _) if !matches!(route.kind, RouteKind::Connected(_)) => {
                 Some(Source::Kernel(route.clone()))
@@ -47,7 +48,7 @@ impl Fib {
             (Some(route), _) => {
                 self.neighbor(prefix, host).or_else(|| Some(Source::Kernel(route.clone())))
             }
-            (None, Some(spread)) => Some(Source::Bgp(spread.clone())),
+            (None, Some(weighted)) => Some(Source::Bgp(weighted.clone())),
             (None, None) => self
                 .neighbor(prefix, host)
                 .or_else(|| self.announced.contains(&prefix).then_some(Source::Announced)),
@@ -55,7 +56,7 @@ impl Fib {
     }
 
     /// The kernel's route to a prefix, if it wins over one of BGP's.
-    pub fn overruling<'a>(&self, prefix: IpNet, host: &'a Host) -> Option<&'a KernelRoute> {
+    pub fn overruling<'a>(&self, prefix: IpNet, host: &'a Host) -> Option<&'a Arc<KernelRoute>> {
         host.routes
             .get(&prefix)
             .filter(|route| route.metric <= self.metric && self.bgp.contains_key(&prefix))
@@ -72,7 +73,7 @@ impl Fib {
             Some(route) if self.overruled.insert(prefix) => warn_throttled!(
                 self.overrulings,
                 %prefix, "{prefix}: the kernel's route `{}` wins over BGP's, whose metric is {}",
-                route.describe(prefix, host), self.metric
+                host.describe(prefix, route), self.metric
             ),
             Some(_) => {}
             None => drop(self.overruled.remove(&prefix)),

@@ -4,7 +4,7 @@
 use aya_ebpf::programs::TcContext;
 use weir_common::affinity::{Digest, Ticket};
 use weir_common::group::Span;
-use weir_common::overlay::{Attachment, AttachmentId, Membership, Role, Way};
+use weir_common::overlay::{Attachment, AttachmentId, Membership, PathList, Role};
 
 use super::device;
 use super::maps::{self, ACCESS, ATTACHMENTS, DOMAINS, MEMBERS};
@@ -21,7 +21,7 @@ pub fn flood(context: &TcContext, origin: Origin, hash: u32, class: u8) -> Optio
     let flow = if origin.vtep == 0 { None } else { multicast_flow(context) };
     each(attachments, |id| {
         let (attachment, way) = (ATTACHMENTS.get(id)?, maps::way(id));
-        if id == origin.attachment || way.kind() != Way::PORTS {
+        if id == origin.attachment || way.kind() != PathList::PORTS {
             return None;
         }
         // The PE that has the frame first sends it to all its own segments, forwarder or not.

@@ -5,7 +5,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, RingBuf};
 use weir_common::Shared;
 use weir_common::overlay::{
-    Attachment, CELLS_PER_ROW, Domain, Port, StationEntry, Tunnel, Vrf, VrfId, Way,
+    Attachment, CELLS_PER_ROW, Domain, MacEntry, PathList, Port, Tunnel, Vrf, VrfId,
 };
 use weir_common::trie::Entry;
 
@@ -42,7 +42,7 @@ pub static LISTS: Array<[Shared<u32>; CELLS_PER_ROW as usize]> =
 pub static TUNNELS: Array<Tunnel> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
-pub static STATIONS: HashMap<u64, StationEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+pub static STATIONS: HashMap<u64, MacEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static MEMBERS: HashMap<u64, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
@@ -65,8 +65,8 @@ pub static NOTICES: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
 
 /// A way; one that leads nowhere if there is none.
 #[inline(always)]
-pub fn way(id: u32) -> Way {
-    Way(WAYS.get(id).map_or(0, |word| word.get()))
+pub fn way(id: u32) -> PathList {
+    PathList(WAYS.get(id).map_or(0, |word| word.get()))
 }
 
 #[inline(always)]

@@ -4,8 +4,8 @@ use weir_common::flow::Flow;
 use weir_common::group::GroupId;
 
 use weir_common::overlay::{
-    Domain, DomainId, Errand, Instance, MAC_BITS, Placement, Role, Station, StationEntry, VrfId,
-    Way, WayId,
+    Domain, DomainId, Errand, Instance, MAC_BITS, MacEntry, MacKey, PathList, PathListId,
+    Placement, Role, VrfId,
 };
 use weir_common::reason::{Pass, Reason};
 use weir_common::steering::Steering;
@@ -83,7 +83,7 @@ impl Plan {
         if matches!(packet.ether_type, CUSTOMER_TAG | SERVICE_TAG) {
             return None;
         }
-        let mut station = Station::new(DomainId(origin.instance.0), destination);
+        let mut station = MacKey::new(DomainId(origin.instance.0), destination);
         let mut vrf = origin.instance.vrf();
         if vrf.is_some() {
             if destination != setting!(router_mac) {
@@ -113,17 +113,17 @@ impl Plan {
             };
             let way = maps::way(id);
             self.source = setting!(router_mac);
-            if way.kind() == Way::SUBNET {
+            if way.kind() == PathList::SUBNET {
                 return Some(self.tell(Errand::Resolve, way.body() as u32));
-            } else if way.kind() == Way::HOST {
-                station = Station(way.body());
+            } else if way.kind() == PathList::HOST {
+                station = MacKey(way.body());
                 id = NOWHERE;
                 self.destination = station.0 & MAC_BITS;
                 self.source = DOMAINS.get(station.domain().0)?.gateway.get();
             }
         }
         if id == NOWHERE && station.0 & 1 == 0 {
-            let read = |entry: *const StationEntry| {
+            let read = |entry: *const MacEntry| {
                 // SAFETY: the element is valid while the program runs.
                 Placement(unsafe { (&raw const (*entry).placement).read_volatile() })
             };
@@ -143,10 +143,10 @@ impl Plan {
         if source == 0 || source & 1 != 0 || source == domain.gateway.get() {
             return None;
         }
-        let here = Placement::new(DomainId(instance.0), WayId(attachment), true);
+        let here = Placement::new(DomainId(instance.0), PathListId(attachment), true);
         // SAFETY: the element is valid while the program runs, and its words are aligned.
         unsafe {
-            match STATIONS.get_ptr_mut(Station::new(DomainId(instance.0), source).0) {
+            match STATIONS.get_ptr_mut(MacKey::new(DomainId(instance.0), source).0) {
                 Some(entry) if (&raw const (*entry).placement).read_volatile() == here.0 => {
                     // A store with each frame would have the CPUs contend for the line.
                     let (seen, now) = (&raw mut (*entry).seen, notice::tick());
@@ -218,7 +218,7 @@ impl Plan {
         if way.kind() == 0 {
             return Some(if is_routed { self.drop(Reason::Undeliverable) } else { Step::Flood });
         }
-        let is_back = if way.kind() == Way::PORTS {
+        let is_back = if way.kind() == PathList::PORTS {
             id == self.origin.attachment
         } else {
             self.origin.vtep != 0
@@ -235,7 +235,7 @@ impl Plan {
         };
         self.number = maps::cell(bucket)?;
         let length = length - ETHERNET as u32;
-        let (step, mtu, fits) = if way.kind() == Way::PORTS {
+        let (step, mtu, fits) = if way.kind() == PathList::PORTS {
             let port = ACCESS.get(self.number)?;
             let mtu = port.mtu.get();
             (Step::Port, mtu, hook.fits(length, mtu, || port.link.get()))

@@ -1,7 +1,7 @@
 //! A bond's members as they fail and return, and a bond that is a tenant's.
 
 use nix::sys::signal::Signal;
-use weir::control::report::Hook::{Tc, Xdp};
+use weir::api::report::Hook::{Tc, Xdp};
 use weir_lab::Nic::Virtio;
 use weir_lab::frames::is_same;
 use weir_lab::{Link, Pod, Star, TARGETS, Tap, Tenant, Weir, deliver, under_traffic, until};

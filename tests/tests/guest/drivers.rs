@@ -4,10 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use weir::control::report::Hook::{Tc, Xdp};
-use weir_lab::Nic::{E1000e, Igb, Virtio};
+use weir::api::report::Hook::{Tc, Xdp};
+use weir_lab::Nic::{self, E1000e, Igb, Virtio};
 use weir_lab::frames::{Packet, is_same, tagged};
-use weir_lab::{Nic, Pod, Star, TARGETS, Tap, Weir, deliver, kernel, until};
+use weir_lab::{Pod, Star, TARGETS, Tap, Weir, deliver, kernel, until};
 
 fn star(client: Nic, servers: &[Nic]) -> Star {
     Star::wired(servers.len(), |router, other, server| {

@@ -1,6 +1,6 @@
 //! VLANs, bonds, bridges and VRFs as ports, beside what Linux alone does with them.
 
-use weir::control::report::Hook::{Kernel, Tc, Xdp};
+use weir::api::report::Hook::{Kernel, Tc, Xdp};
 use weir_lab::Nic::{E1000e, Igb, Virtio};
 use weir_lab::frames::{Packet, is_same, tagged};
 use weir_lab::{

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use weir::bfd::State;
 use weir_lab::peers::{Bird, Frr, bird_session, frr_config};
 use weir_lab::{
     BfdPeer, Fabric, Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, bgp, prefixes, until,
 };
+use weir_routing::bfd::State;
 
 const BFD: &str = "bfd = true\nbfd-interval = '200ms'";
 

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use weir::control::report::Hook;
+use weir::api::report::Hook;
 use weir_lab::{Host, Star, TARGETS, Weir, kernel, parse, veth_hook, weir_binary};
 
 #[test]

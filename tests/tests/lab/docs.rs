@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
-use weir::preflight::FEATURES;
+use weir::linux::preflight::FEATURES;
 use weir_common::reason::Reason;
 use weir_lab::{Host, Star, Weir, parse, workspace};
 

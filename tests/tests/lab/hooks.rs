@@ -1,6 +1,6 @@
 //! tc beside XDP: ports that XDP cannot use, and ports that change while Weir runs.
 
-use weir::control::report::Hook::{Kernel, Tc};
+use weir::api::report::Hook::{Kernel, Tc};
 use weir_lab::frames::{Packet, is_same, labeled, labels, tagged};
 use weir_lab::next_hop::{REPLICATE, leg, mnh, stack, to};
 use weir_lab::{
@@ -256,7 +256,7 @@ fn a_member_on_an_interface_that_is_no_port_keeps_its_group_in_the_kernel() {
     Star::offer(&mut speakers, &weights);
     for (target, service) in TARGETS.into_iter().zip(SERVICES) {
         weir.wait_for_paths(service, 2);
-        let is_resolved = |it: &weir::control::report::Member| it.next_hop.mac.is_some();
+        let is_resolved = |it: &weir::api::report::Member| it.next_hop.mac.is_some();
         until(
             || weir.explain(target).group,
             |it| it.as_ref().is_some_and(|it| it.members.iter().all(is_resolved)),

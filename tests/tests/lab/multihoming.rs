@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use nix::sys::signal::Signal;
-use weir::control::report::Hook;
-use weir::control::report::evpn::Segment;
+use weir::api::report::Hook;
+use weir::api::report::evpn::Segment;
 use weir_lab::frames::Packet;
 use weir_lab::{Arrivals, Pod, Tap, Tenant, deliver, parse, under_flows, until, veth_hook};
 

@@ -1,6 +1,6 @@
 //! Ports and neighbours that are limited, change or fail.
 
-use weir::control::report::Hook;
+use weir::api::report::Hook;
 use weir_lab::frames::is_same;
 use weir_lab::{Fabric, SERVICE_V4, Star, TARGETS, until, veth_hook};
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
-use weir::control::report::Hook;
+use weir::api::report::Hook;
 use weir_lab::{
     Host, Process, Star, Stream, TARGETS, contained, eventually, parse, until, veth_hook, workspace,
 };

@@ -1,7 +1,7 @@
 //! The first run: `weir init`, `weir doctor`, and passwords in files.
 
 use serde_json::Value;
-use weir::control::report::Hook;
+use weir::api::report::Hook;
 use weir_lab::{Host, Star, Weir, parse, veth_hook};
 
 #[test]

@@ -157,7 +157,7 @@ fn no_packet_is_lost_or_misaddressed_during_2000_changes() {
             // The first speaker keeps the two services reachable. All else comes and goes.
             let (speaker, choice) = (random.usize(..4), random.usize(..4));
             let prefix = [SERVICES[0], SERVICES[1], "10.99.0.0/27", "fd99::/90"][choice];
-            let offered = |paths: &[weir::control::report::Path]| {
+            let offered = |paths: &[weir::api::report::Path]| {
                 paths
                     .iter()
                     .find(|path| path.neighbor == star.links[speaker].far.v4.to_string())

@@ -1,9 +1,8 @@
 //! Tenants' hosts behind two PEs: isolation, gateways, and the ways around XDP.
 
 use nix::sys::signal::Signal;
-use weir::control::report::Hook;
-use weir_lab::frames::Packet;
-use weir_lab::frames::is_same;
+use weir::api::report::Hook;
+use weir_lab::frames::{Packet, is_same};
 use weir_lab::{Pod, Tap, Tenant, until, veth_hook};
 
 /// One tenant's hosts: on subnet 1 behind each PE, and on subnet 2 behind the second.

@@ -14,7 +14,7 @@ use crossterm::{cursor, execute, queue};
 use picture::{Line, Moment};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::control::{Request, ask};
+use crate::api::{Request, ask};
 
 /// How often signals are looked for.
 const POLL: Duration = Duration::from_millis(100);

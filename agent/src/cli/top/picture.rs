@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
+use crate::api::report::{Counters, Group, Member, Overview};
 use crate::cli::render::{self, or_dash, percent};
 use crate::cli::table::{Table, row};
-use crate::control::report::{Counters, Group, Member, Overview};
 
 /// What the agent said, and when.
 pub struct Moment {

@@ -10,8 +10,7 @@ mod tests;
 use std::iter::repeat_n;
 
 use weir_common::next_hop::NextHopId;
-
-use crate::net::{FINEST, exact_total};
+use weir_routing::net::{FINEST, exact_total};
 
 /// Next hops, in order, with their parts of the traffic. The parts add up to one.
 pub type Wanted = [(NextHopId, f64)];

@@ -6,25 +6,25 @@
 use std::net::IpAddr;
 
 use foldhash::HashMap;
+use weir_bgp::Vtep;
 use weir_common::group::GroupId;
 use weir_common::overlay::{
-    AttachmentId, DomainId, Instance, Membership, Placement, Station, VrfId, Way, WayId,
+    AttachmentId, DomainId, Instance, MacKey, Membership, PathList, PathListId, Placement, VrfId,
 };
+use weir_routing::config::Layout;
+use weir_routing::decision::weights::evpn::PeBasis;
 
-use super::{Content, Overlay, Tunnel, WayKey};
-use crate::config::Layout;
-use crate::dataplane::{OverlayTables, Tables};
+use super::{Content, Overlay, PathListKey, Tunnel};
 use crate::fib::trie::read_prefixes;
-use crate::tenant::Vtep;
-use crate::weights::evpn::PeBasis;
+use crate::linux::bpf::{OverlayTables, Tables};
 
 /// What the PE has to take over itself.
 #[derive(Default)]
-pub struct Heritage {
+pub struct AdoptedOverlay {
     /// The attachments that have their old role.
     pub attachments: Vec<AttachmentId>,
     /// The hosts that were routed to.
-    pub hosts: Vec<(IpAddr, Station)>,
+    pub hosts: Vec<(IpAddr, MacKey)>,
     /// The PEs that were known.
     pub members: Vec<(Membership, Instance)>,
     /// The tunnels that each domain flooded to.
@@ -81,12 +81,12 @@ impl<'a> Numbers<'a> {
         Some(())
     }
 
-    fn station(&self, old: Station) -> Option<Station> {
-        Some(Station::new(*self.domains.get(&old.domain())?, old.0))
+    fn station(&self, old: MacKey) -> Option<MacKey> {
+        Some(MacKey::new(*self.domains.get(&old.domain())?, old.0))
     }
 
     /// A list's members, weighed by their buckets, and the member in each bucket.
-    fn list(&self, id: WayId) -> Option<(Content, Vec<usize>)> {
+    fn list(&self, id: PathListId) -> Option<(Content, Vec<usize>)> {
         let cells = self.old.cells(id);
         let mut distinct = cells.clone();
         distinct.sort_unstable();
@@ -95,13 +95,13 @@ impl<'a> Numbers<'a> {
         let buckets =
             cells.iter().map(|cell| counts.partition_point(|(other, _)| other < cell)).collect();
         let content = match self.old.way(id).kind() {
-            Way::PORTS => Content::Ports(
+            PathList::PORTS => Content::Ports(
                 counts
                     .iter()
                     .map(|(slot, count)| Some((*self.ports.get(slot)?, *count)))
                     .collect::<Option<_>>()?,
             ),
-            Way::TUNNELS => {
+            PathList::TUNNELS => {
                 let members =
                     counts.iter().map(|&(id, count)| Some((Tunnel::read(self.old, id)?, count)));
                 Content::Tunnels(members.collect::<Option<_>>()?, PeBasis::NoWeights)
@@ -119,7 +119,7 @@ impl Overlay {
         earlier: &Tables,
         layout: &Layout,
         reach: impl Fn(Vtep) -> Option<u32>,
-    ) -> Heritage {
+    ) -> AdoptedOverlay {
         let (old, tables) = (&earlier.overlay, self.tables.clone());
         let by_vni: HashMap<_, _> =
             layout.instances().map(|instance| (layout.vni(instance), instance)).collect();
@@ -132,8 +132,8 @@ impl Overlay {
             .collect();
         vteps.sort_unstable();
         vteps.dedup();
-        let mut heritage = Heritage { vteps, ..Heritage::default() };
-        for &vtep in &heritage.vteps {
+        let mut adopted = AdoptedOverlay { vteps, ..AdoptedOverlay::default() };
+        for &vtep in &adopted.vteps {
             self.ways.tunnels.set_reach(vtep, reach(vtep));
         }
 
@@ -142,16 +142,16 @@ impl Overlay {
             tables.overlay.attachments[id.index()].role.set(attachment.role.get());
             self.ways.set(
                 layout.ticket_way(id),
-                Content::Tickets(old.cells(WayId(attachment.tickets.get() as u32))),
+                Content::Tickets(old.cells(PathListId(attachment.tickets.get() as u32))),
             );
             if let Some((content, buckets)) = numbers.list(was.way()) {
                 self.ways.inherit(id.way(), content, &buckets);
             }
-            heritage.attachments.push(id);
+            adopted.attachments.push(id);
         }
         for (&was, &id) in &numbers.domains {
-            let cells = old.cells(WayId(old.domains[was.index()].flood.get() as u32));
-            heritage
+            let cells = old.cells(PathListId(old.domains[was.index()].flood.get() as u32));
+            adopted
                 .floods
                 .extend(cells.into_iter().filter_map(|cell| Some((id, Tunnel::read(old, cell)?))));
         }
@@ -162,7 +162,7 @@ impl Overlay {
                 Instance(0),
             )),
         };
-        heritage.members = old.members().into_iter().filter_map(renumber).collect();
+        adopted.members = old.members().into_iter().filter_map(renumber).collect();
 
         for (was, entry) in old.stations() {
             let placement = Placement(entry.placement);
@@ -170,7 +170,7 @@ impl Overlay {
                 continue;
             };
             let Some(key) = self.key_for(&numbers, way) else { continue };
-            let learned = (placement.is_learned() && matches!(key, WayKey::Fixed(_)))
+            let learned = (placement.is_learned() && matches!(key, PathListKey::Fixed(_)))
                 .then_some(entry.sequence);
             self.set_station(station, Some(key), learned, Content::NOWHERE);
             self.fill(&numbers, way, self.stations.get(&station).map(|place| place.way));
@@ -183,42 +183,42 @@ impl Overlay {
                 continue;
             };
             for (prefix, target) in read_prefixes(earlier, Some(was)).iter().flatten() {
-                let Ok(way) = target.get().map(|GroupId(id)| WayId(id)) else { continue };
+                let Ok(way) = target.get().map(|GroupId(id)| PathListId(id)) else { continue };
                 let Some(key) = self.key_for(&numbers, way) else { continue };
-                if let WayKey::Constant(Content::Host(station)) = key
+                if let PathListKey::Constant(Content::Host(station)) = key
                     && prefix.prefix_len() == prefix.max_prefix_len()
                 {
-                    heritage.hosts.push((prefix.addr(), station));
+                    adopted.hosts.push((prefix.addr(), station));
                 }
                 self.set_route((vrf, prefix), Some(Ok(key)), Content::NOWHERE);
                 self.fill(&numbers, way, self.route(vrf, prefix));
                 self.stale_routes.insert((vrf, prefix));
             }
         }
-        heritage
+        adopted
     }
 
-    fn key_for(&self, numbers: &Numbers<'_>, id: WayId) -> Option<WayKey> {
+    fn key_for(&self, numbers: &Numbers<'_>, id: PathListId) -> Option<PathListKey> {
         let way = numbers.old.way(id);
         Some(match (numbers.attachments.get(&AttachmentId(id.0)), way.kind()) {
-            (Some(&attachment), _) => WayKey::Fixed(attachment.way()),
-            (_, Way::HOST) => {
-                WayKey::Constant(Content::Host(numbers.station(Station(way.body()))?))
+            (Some(&attachment), _) => PathListKey::Fixed(attachment.way()),
+            (_, PathList::HOST) => {
+                PathListKey::Constant(Content::Host(numbers.station(MacKey(way.body()))?))
             }
-            (_, Way::SUBNET) => WayKey::Constant(Content::Subnet(
+            (_, PathList::SUBNET) => PathListKey::Constant(Content::Subnet(
                 *numbers.domains.get(&DomainId(way.body() as u32))?,
             )),
-            (_, Way::TUNNELS) => WayKey::Inherited(id),
+            (_, PathList::TUNNELS) => PathListKey::Inherited(id),
             _ => return None,
         })
     }
 
     /// Gives an inherited way its buckets, when it has just been made.
-    fn fill(&mut self, numbers: &Numbers<'_>, was: WayId, id: Option<WayId>) {
-        let is_empty = |&id: &WayId| {
+    fn fill(&mut self, numbers: &Numbers<'_>, was: PathListId, id: Option<PathListId>) {
+        let is_empty = |&id: &PathListId| {
             self.ways
                 .get(id)
-                .is_some_and(|way| way.key == WayKey::Inherited(was) && !way.is_inherited)
+                .is_some_and(|way| way.key == PathListKey::Inherited(was) && !way.is_inherited)
         };
         if let Some(id) = id.filter(is_empty)
             && let Some((content, buckets)) = numbers.list(was)

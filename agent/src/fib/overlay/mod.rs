@@ -11,31 +11,30 @@ mod ways;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-pub use adopt::Heritage;
+pub use adopt::AdoptedOverlay;
 use ipnet::IpNet;
 pub use tunnels::Tunnel;
-pub use ways::{Content, PathList, Way, WayKey, Ways};
+pub use ways::{Content, PathList, PathListKey, PathLists, SegmentPaths};
+use weir_bgp::Mac;
 use weir_common::affinity::subject;
 use weir_common::group::{GroupId, Span};
 use weir_common::overlay::{
-    AttachmentId, DomainId, Instance, Placement, Role, Station, StationEntry, TICK_SHIFT, VrfId,
-    WayId,
+    AttachmentId, DomainId, Instance, MacEntry, MacKey, PathListId, Placement, Role, TICK_SHIFT,
+    VrfId,
 };
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
+use weir_routing::config::{Config, Layout};
+use weir_routing::net::reserved_prefixes;
 
 use super::{Fib, Trie, Usage};
-use crate::config::{Config, Layout};
-use crate::dataplane::{OverlayTables, Tables};
-
-use crate::net::reserved_prefixes;
-use crate::tenant::Mac;
+use crate::linux::bpf::{OverlayTables, Tables};
 
 /// An entry of the MAC table.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Place {
     /// Its way.
-    pub way: WayId,
+    pub way: PathListId,
     /// Its sequence number, if this router has seen it on an attachment.
     pub learned: Option<u32>,
 }
@@ -44,13 +43,13 @@ pub struct Place {
 pub struct Overlay {
     tables: Rc<Tables>,
     /// The ways.
-    pub ways: Ways,
+    pub ways: PathLists,
     /// One for each IP-VRF.
     pub tries: Vec<Trie>,
-    stations: BTreeMap<Station, Place>,
+    stations: BTreeMap<MacKey, Place>,
     most_stations: u32,
     /// What an earlier agent had, and this one has not decided yet.
-    pub stale_stations: BTreeSet<Station>,
+    pub stale_stations: BTreeSet<MacKey>,
     /// The same of prefixes, by IP-VRF.
     pub stale_routes: BTreeSet<(VrfId, IpNet)>,
 }
@@ -94,7 +93,7 @@ impl Overlay {
         }
         Self {
             tables: fib.tables.clone(),
-            ways: Ways::new(
+            ways: PathLists::new(
                 fib.tables.clone(),
                 fib.grace.clone(),
                 config.forwarding.mode,
@@ -138,7 +137,7 @@ impl Overlay {
     }
 
     /// The MAC table, in order.
-    pub fn stations(&self) -> &BTreeMap<Station, Place> {
+    pub fn stations(&self) -> &BTreeMap<MacKey, Place> {
         &self.stations
     }
 
@@ -148,7 +147,7 @@ impl Overlay {
     }
 
     /// Whether it has a station, or room for it.
-    pub fn has_room_for(&self, station: Station) -> bool {
+    pub fn has_room_for(&self, station: MacKey) -> bool {
         self.stations.len() < self.most_stations() || self.stations.contains_key(&station)
     }
 
@@ -156,8 +155,8 @@ impl Overlay {
     /// fit, and is then unknown.
     pub fn set_station(
         &mut self,
-        station: Station,
-        to: Option<WayKey>,
+        station: MacKey,
+        to: Option<PathListKey>,
         learned: Option<u32>,
         content: Content,
     ) -> bool {
@@ -168,7 +167,7 @@ impl Overlay {
             .and_then(|key| self.ways.acquire(old.map(|old| old.way), key, content));
         let mut new = way.map(|way| Place { way, learned });
         if new != old {
-            let entry = |Place { way, learned }| StationEntry {
+            let entry = |Place { way, learned }| MacEntry {
                 placement: Placement::new(station.domain(), way, learned.is_some()).0,
                 seen: tick(),
                 sequence: learned.unwrap_or(0),
@@ -191,15 +190,15 @@ impl Overlay {
     }
 
     /// The way of exactly this prefix.
-    pub fn route(&self, vrf: VrfId, prefix: IpNet) -> Option<WayId> {
-        self.tries[vrf.index()].get(prefix)?.get().ok().map(|GroupId(id)| WayId(id))
+    pub fn route(&self, vrf: VrfId, prefix: IpNet) -> Option<PathListId> {
+        self.tries[vrf.index()].get(prefix)?.get().ok().map(|GroupId(id)| PathListId(id))
     }
 
     /// Sets or removes a prefix. Returns `false` if it did not fit, and is then unreachable.
     pub fn set_route(
         &mut self,
         (vrf, prefix): (VrfId, IpNet),
-        to: Option<Result<WayKey, Reason>>,
+        to: Option<Result<PathListKey, Reason>>,
         content: Content,
     ) -> bool {
         self.stale_routes.remove(&(vrf, prefix));

@@ -1,13 +1,14 @@
 //! Whether the underlay reaches a VTEP, and with how large a packet.
 
 use ipnet::IpNet;
+use weir_bgp::Vtep;
 use weir_common::overlay::OVERHEAD;
 use weir_common::reason::Reason;
+use weir_routing::config::Config;
+use weir_routing::host::RouteKind;
 
-use crate::config::Config;
 use crate::fib::Fib;
-use crate::kernel::{Host, RouteKind};
-use crate::tenant::Vtep;
+use crate::linux::kernel::Host;
 
 impl Fib {
     /// The longest packet of a tenant's that reaches a VTEP whole, if any does.
@@ -24,7 +25,7 @@ impl Fib {
             Ok(group) => {
                 let alive = self
                     .group(group)?
-                    .spread
+                    .weighted
                     .hops()
                     .filter(|&hop| self.next_hop(hop).is_some_and(|to| to.alive));
                 alive
@@ -36,8 +37,8 @@ impl Fib {
             Err(Reason::Connected | Reason::KernelRoute) => {
                 match &host.routes.get_lpm(&address)?.1.kind {
                     RouteKind::Connected(link) => mtu(*link),
-                    RouteKind::Via(spread) => {
-                        spread.hops().filter_map(|hop| mtu(hop.to.link)).min()
+                    RouteKind::Via(weighted) => {
+                        weighted.hops().filter_map(|hop| mtu(hop.to.link)).min()
                     }
                     _ => None,
                 }

@@ -3,11 +3,11 @@
 use std::rc::Rc;
 
 use foldhash::HashMap;
+use weir_bgp::{Mac, Vtep};
 use weir_common::next_hop::NextHopId;
 
-use crate::dataplane::{Grace, OverlayTables, Tables};
 use crate::fib::pool::{Slots, Usage};
-use crate::tenant::{Mac, Vtep};
+use crate::linux::bpf::{Grace, OverlayTables, Tables};
 
 /// How frames are sent to another PE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -6,26 +6,25 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use foldhash::HashMap;
+use weir_bgp::{Esi, RouteTarget, Vtep};
 use weir_common::affinity::Ticket;
 use weir_common::group::Span;
 use weir_common::next_hop::NextHopId;
-use weir_common::overlay::{DomainId, Instance, Station, Way as Word, WayId};
+use weir_common::overlay::{DomainId, Instance, MacKey, PathList as Word, PathListId};
+use weir_routing::config::Mode;
+use weir_routing::decision::weights::evpn::PeBasis;
 
 use super::tunnels::{Tunnel, Tunnels};
-use crate::config::Mode;
-use crate::dataplane::{Grace, Tables};
 use crate::fib::pool::{Runs, Slots, Usage};
 use crate::fib::{buckets, sequence};
-use crate::tenant::{Esi, Vtep};
-use crate::weights::evpn::PeBasis;
-use crate::wire::RouteTarget;
+use crate::linux::bpf::{Grace, Tables};
 
 /// The length of a table that is made when there is no room for the right one.
 const COARSE: usize = 64;
 
 /// The PEs of a segment, as some VRF's hosts are reached through them.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PathList {
+pub struct SegmentPaths {
     /// The segment.
     pub esi: Esi,
     /// The VRF.
@@ -45,15 +44,15 @@ pub struct PathList {
 
 /// What a way is for. Those who name the same share it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum WayKey {
+pub enum PathListKey {
     /// A segment's PEs, whoever they are at the time.
-    Segment(PathList),
+    Segment(SegmentPaths),
     /// Exactly this.
     Constant(Content),
     /// One of the ways that always exist.
-    Fixed(WayId),
+    Fixed(PathListId),
     /// An earlier agent's way of this number.
-    Inherited(WayId),
+    Inherited(PathListId),
 }
 
 /// Where a way leads.
@@ -68,7 +67,7 @@ pub enum Content {
     /// Nowhere; it only lists the words of [`Ticket`]s.
     Tickets(Vec<u32>),
     /// To a station.
-    Host(Station),
+    Host(MacKey),
     /// To hosts of a domain that have yet to be found.
     Subnet(DomainId),
 }
@@ -98,9 +97,9 @@ impl Content {
 
 /// A way in use.
 #[derive(Debug)]
-pub struct Way {
+pub struct PathList {
     /// What it is for.
-    pub key: WayKey,
+    pub key: PathListKey,
     /// Where it is meant to lead.
     pub content: Content,
     /// How many MAC addresses and prefixes lead to it.
@@ -116,22 +115,22 @@ pub struct Way {
 }
 
 /// All ways.
-pub struct Ways {
+pub struct PathLists {
     tables: Rc<Tables>,
     mode: Mode,
     /// The tunnels that they lead to.
     pub tunnels: Tunnels,
     slots: Slots,
     runs: Runs,
-    ways: HashMap<WayId, Way>,
-    by_key: BTreeMap<WayKey, WayId>,
+    ways: HashMap<PathListId, PathList>,
+    by_key: BTreeMap<PathListKey, PathListId>,
     /// Those that a full table has kept from being as they should.
-    short: BTreeSet<WayId>,
+    short: BTreeSet<PathListId>,
     /// How often a way has been written.
     pub writes: u64,
 }
 
-impl Ways {
+impl PathLists {
     pub(super) fn new(tables: Rc<Tables>, grace: Rc<Grace>, mode: Mode, fixed: u32) -> Self {
         let mut ways = Self {
             mode,
@@ -145,8 +144,8 @@ impl Ways {
             writes: 0,
         };
         // New slots are handed out in order.
-        for id in (0..fixed).map(WayId) {
-            ways.acquire(None, WayKey::Fixed(id), Content::NOWHERE);
+        for id in (0..fixed).map(PathListId) {
+            ways.acquire(None, PathListKey::Fixed(id), Content::NOWHERE);
         }
         ways.ways.values_mut().for_each(|way| way.users = 0);
         ways
@@ -158,18 +157,21 @@ impl Ways {
     }
 
     /// A way.
-    pub fn get(&self, id: WayId) -> Option<&Way> {
+    pub fn get(&self, id: PathListId) -> Option<&PathList> {
         self.ways.get(&id)
     }
 
     /// Whether there is a way for this.
-    pub fn has(&self, key: &WayKey) -> bool {
+    pub fn has(&self, key: &PathListKey) -> bool {
         self.by_key.contains_key(key)
     }
 
     /// The lists of a segment's PEs, or of all segments'.
-    pub fn path_lists(&self, esi: Option<Esi>) -> impl Iterator<Item = (WayId, &PathList)> {
-        let first = PathList {
+    pub fn of_segment(
+        &self,
+        esi: Option<Esi>,
+    ) -> impl Iterator<Item = (PathListId, &SegmentPaths)> {
+        let first = SegmentPaths {
             tag: 0,
             routed: None,
             exceptions: Vec::new(),
@@ -178,8 +180,8 @@ impl Ways {
             targets: Vec::new(),
             among: None,
         };
-        self.by_key.range(WayKey::Segment(first)..).map_while(move |(key, &id)| match key {
-            WayKey::Segment(list) if esi.is_none_or(|esi| esi == list.esi) => Some((id, list)),
+        self.by_key.range(PathListKey::Segment(first)..).map_while(move |(key, &id)| match key {
+            PathListKey::Segment(list) if esi.is_none_or(|esi| esi == list.esi) => Some((id, list)),
             _ => None,
         })
     }
@@ -193,21 +195,21 @@ impl Ways {
     /// whose key does not say. `None` if no way is free.
     pub(super) fn acquire(
         &mut self,
-        from: Option<WayId>,
-        key: WayKey,
+        from: Option<PathListId>,
+        key: PathListKey,
         content: Content,
-    ) -> Option<WayId> {
+    ) -> Option<PathListId> {
         let is_heir = from
             .and_then(|id| self.ways.get(&id))
-            .is_some_and(|way| matches!(way.key, WayKey::Inherited(_)));
+            .is_some_and(|way| matches!(way.key, PathListKey::Inherited(_)));
         let Some(&id) = self.by_key.get(&key) else {
-            let id = WayId(self.slots.allocate()?);
-            let content = if let WayKey::Constant(own) = &key { own.clone() } else { content };
+            let id = PathListId(self.slots.allocate()?);
+            let content = if let PathListKey::Constant(own) = &key { own.clone() } else { content };
             self.by_key.insert(key.clone(), id);
             let (held, live) = Default::default();
             self.ways.insert(
                 id,
-                Way {
+                PathList {
                     key,
                     content,
                     users: 1,
@@ -231,11 +233,11 @@ impl Ways {
     }
 
     /// Counts one user less, which no longer leads here.
-    pub(super) fn release(&mut self, id: WayId) {
+    pub(super) fn release(&mut self, id: PathListId) {
         let Some(way) = self.ways.get_mut(&id) else { return };
         way.users -= 1;
         if way.users == 0
-            && !matches!(way.key, WayKey::Fixed(_))
+            && !matches!(way.key, PathListKey::Fixed(_))
             && let Some(way) = self.ways.remove(&id)
         {
             self.by_key.remove(&way.key);
@@ -249,7 +251,7 @@ impl Ways {
     }
 
     /// Changes where a way leads.
-    pub fn set(&mut self, id: WayId, content: Content) {
+    pub fn set(&mut self, id: PathListId, content: Content) {
         if let Some(way) =
             self.ways.get_mut(&id).filter(|way| way.content != content || way.is_inherited)
         {
@@ -260,7 +262,7 @@ impl Ways {
     }
 
     /// Gives a way an earlier agent's buckets, which are of this content's members.
-    pub(super) fn inherit(&mut self, id: WayId, content: Content, buckets: &[usize]) {
+    pub(super) fn inherit(&mut self, id: PathListId, content: Content, buckets: &[usize]) {
         self.set(id, content);
         let (_, members) = self.members(id);
         let Some(way) = self.ways.get_mut(&id) else { return };
@@ -275,7 +277,8 @@ impl Ways {
 
     /// Rewrites the ways to VTEPs that have become reachable or ceased to be.
     pub fn repair(&mut self, vteps: &BTreeSet<Vtep>) {
-        let is_affected = |way: &Way| way.held.iter().any(|tunnel| vteps.contains(&tunnel.vtep));
+        let is_affected =
+            |way: &PathList| way.held.iter().any(|tunnel| vteps.contains(&tunnel.vtep));
         let ids: Vec<_> =
             self.ways.iter().filter(|(_, way)| is_affected(way)).map(|(&id, _)| id).collect();
         for id in ids {
@@ -291,7 +294,7 @@ impl Ways {
     }
 
     /// A way's kind, and each member with its cell if it is alive.
-    fn members(&self, id: WayId) -> (u64, Vec<(Option<NextHopId>, u64)>) {
+    fn members(&self, id: PathListId) -> (u64, Vec<(Option<NextHopId>, u64)>) {
         let cell = |tunnel: &Tunnel| self.tunnels.live(tunnel);
         match self.ways.get(&id).map(|way| &way.content) {
             Some(Content::Ports(ports)) => (
@@ -309,7 +312,7 @@ impl Ways {
     }
 
     /// Brings a way's word into line with its content, moving the fewest of `from`'s flows.
-    fn program(&mut self, id: WayId, from: WayId) {
+    fn program(&mut self, id: PathListId, from: PathListId) {
         let Some(way) = self.ways.get_mut(&id) else { return };
         let wanted = way.content.tunnels();
         let held: Vec<_> =
@@ -329,7 +332,7 @@ impl Ways {
                     .collect();
                 fits &= self.write(id, Word::TUNNELS, &cells);
             }
-            Content::Ports(_) | Content::Tunnels(..) => fits &= self.spread(id, from),
+            Content::Ports(_) | Content::Tunnels(..) => fits &= self.weighted(id, from),
         }
         for tunnel in before {
             self.tunnels.release(tunnel);
@@ -339,7 +342,7 @@ impl Ways {
         }
     }
 
-    fn spread(&mut self, id: WayId, from: WayId) -> bool {
+    fn weighted(&mut self, id: PathListId, from: PathListId) -> bool {
         let (kind, members) = self.members(id);
         let total: u64 = members.iter().filter_map(|&(cell, weight)| cell.and(Some(weight))).sum();
         let mut live: Vec<_> = members
@@ -374,7 +377,7 @@ impl Ways {
 
     /// Puts cells where no packet looks yet, and switches to them. Without room, the way leads
     /// nowhere, since its old cells may name tunnels that are about to be freed.
-    fn write(&mut self, id: WayId, kind: u64, cells: &[u32]) -> bool {
+    fn write(&mut self, id: PathListId, kind: u64, cells: &[u32]) -> bool {
         let (overlay, len) = (&self.tables.overlay, cells.len() as u32);
         if overlay.way(id).kind() == kind && overlay.cells(id) == cells {
             return true;
@@ -390,7 +393,7 @@ impl Ways {
         start.is_some() || len == 0
     }
 
-    fn switch(&mut self, id: WayId, word: Word) {
+    fn switch(&mut self, id: PathListId, word: Word) {
         let old = self.tables.overlay.way(id);
         if old != word {
             self.tables.overlay.ways[id.index()].set(word.0);

@@ -23,10 +23,10 @@ use weir_common::group::GroupId;
 use weir_common::overlay::VrfId;
 use weir_common::reason::Reason;
 use weir_common::trie::{Entry, Node, ROOT_NIBBLES, Target};
+use weir_routing::net::{PrefixMap, PrefixSet};
 
 use super::pool::Usage;
-use crate::dataplane::{Grace, Tables};
-use crate::net::{PrefixMap, PrefixSet};
+use crate::linux::bpf::{Grace, Tables};
 
 /// Longer than any prefix, so that no update overwrites it.
 const OVERFLOW: Entry = Entry::leaf(u8::MAX, Target::pass(Reason::TableFull));

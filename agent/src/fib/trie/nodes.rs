@@ -8,8 +8,8 @@ use weir_common::trie::{Entry, Node};
 
 use super::OVERFLOW;
 use super::key::{Key, mask};
-use crate::dataplane::{Grace, Tables};
 use crate::fib::pool::{Slots, Usage};
+use crate::linux::bpf::{Grace, Tables};
 
 /// The fields of a guard.
 #[derive(Clone, Copy)]

@@ -3,12 +3,12 @@
 use ipnet::IpNet;
 use weir_common::overlay::VrfId;
 use weir_common::trie::{Entry, ROOT_NIBBLES, Target};
+use weir_routing::net::PrefixMap;
 
 use super::OVERFLOW;
 use super::key::Key;
 use super::nodes::Guard;
-use crate::dataplane::Tables;
-use crate::net::PrefixMap;
+use crate::linux::bpf::Tables;
 
 /// Every prefix that some address matches, and each region that had overflowed. `None` if the
 /// nodes are not a trie.

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::signal::Signal;
-use weir::control::report::Hook;
+use weir::api::report::Hook;
 use weir_lab::{End, kernel, veth_hook};
 
 use super::isolation::assert_sealed;

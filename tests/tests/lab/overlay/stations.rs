@@ -9,7 +9,7 @@ fn only_known_vteps_in_known_vnis_are_decapsulated() {
     rig.announce(1, &pe(1).multicast(200), &[target(200)]);
     let client = rig.star.uplink.near.mac();
     rig.speak_as(client);
-    rig.weir.wait_for_way("blue", &weir::tenant::Mac(client).to_string(), &[("client", 1.0)]);
+    rig.weir.wait_for_way("blue", &weir_bgp::Mac(client).to_string(), &[("client", 1.0)]);
     until(|| rig.weir.cli("show evpn-routes"), |text| text.contains(PES[1]));
 
     let inner = rig.to(HOST).reversed();
@@ -24,7 +24,7 @@ fn only_known_vteps_in_known_vnis_are_decapsulated() {
     let cut: Vec<_> = (14..good.len()).map(|length| good[..length].to_vec()).collect();
     strays.iter().chain(&cut).chain([&tagged]).for_each(|frame| sender.send(frame));
     // For tc the kernel takes the outer headers off, and itself refuses its own address as a source.
-    let in_xdp = weir_lab::veth_hook() == weir::control::report::Hook::Xdp;
+    let in_xdp = weir_lab::veth_hook() == weir::api::report::Hook::Xdp;
     until(
         || [rig.weir.passed("unknown-tunnel"), rig.weir.passed("invalid")],
         |counts| *counts == [refused.len() as u64 - u64::from(!in_xdp), 1],

@@ -7,9 +7,8 @@ use std::rc::Rc;
 
 use etherparse::Ipv4Header;
 use ipnet::IpNet;
-
-use weir::dataplane::{Datapath, Grace, OBJECT};
 use weir::fib::Trie;
+use weir::linux::bpf::{Datapath, Grace, OBJECT};
 use weir_common::Settings;
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{Egress, Neighbor, Redirect};
@@ -28,7 +27,7 @@ const GROUPS: u8 = 32;
 const INGRESS: [u8; 6] = [0; 6];
 const EGRESS: [u8; 6] = [2, 1, 2, 3, 4, 0xbb];
 
-fn config(sections: &str) -> weir::config::Config {
+fn config(sections: &str) -> weir_routing::config::Config {
     parse(&format!("[router]\nasn = 65000\nid = '192.0.2.1'\n{sections}"))
 }
 
@@ -239,7 +238,7 @@ fn the_verifier_accepts_every_program_with_every_feature_at_once() {
         "[forwarding]\ninterfaces = ['a']\nmode = 'adaptive'\nhash-roce-qp = true\nhost-traffic = true
         {rule}[interface.a]\nmpls = true\n[evpn]\nvtep = '192.0.2.1'"
     ));
-    let settings = weir::dataplane::settings(&config, None, true, &Default::default()).unwrap();
+    let settings = weir::linux::bpf::settings(&config, None, true, &Default::default()).unwrap();
     let settings = Settings { segmenter_link: 1, vxlan_link: 2, ..settings };
     let (mut datapath, _) = Datapath::load(OBJECT, settings, &config).unwrap();
     [false, true].into_iter().for_each(|it| datapath.verify(true, it).unwrap());

@@ -1,6 +1,6 @@
 //! What Weir bypasses and says so, and other people's programs on its ports.
 
-use weir::control::report::Hook;
+use weir::api::report::Hook;
 use weir_lab::{Star, TARGETS, Weir, kernel, until, veth_hook};
 
 use super::fates;

@@ -62,7 +62,7 @@ pub fn run(file: &Path, report: &mut Report) -> Result<()> {
 
 /// The lab's own subnets, and what no router forwards to.
 fn is_special(prefix: IpNet) -> bool {
-    weir::net::is_reserved(prefix)
+    weir_routing::net::is_reserved(prefix)
         || ["10.0.0.0/16", "fd00::/16"].iter().any(|own| parse::<IpNet>(own).contains(&prefix))
 }
 

@@ -11,7 +11,7 @@ const VNI: u32 = 100;
 
 /// A bridge and a VXLAN device, as FRR would program them.
 pub fn in_kernel(star: &Star) {
-    let (port, mac) = (&star.uplink.far.interface, weir::tenant::Mac(STATION));
+    let (port, mac) = (&star.uplink.far.interface, weir_bgp::Mac(STATION));
     star.host().run(&format!(
         "ip address add {OWN}/32 dev lo
         ip link add br0 up type bridge; ip link add vx0 up master br0 type vxlan id {VNI} local {OWN} dstport 4789 nolearning noudpcsum
@@ -42,6 +42,6 @@ pub fn in_weir(star: &mut Star, gigabits: &[f64]) -> (Weir, Vec<Speaker>) {
         &[target(VNI)],
     );
     speakers[0].send(&route);
-    weir.wait_for_way("blue", &weir::tenant::Mac(STATION).to_string(), &[(TARGETS[0], 1.0)]);
+    weir.wait_for_way("blue", &weir_bgp::Mac(STATION).to_string(), &[(TARGETS[0], 1.0)]);
     (weir, speakers)
 }

@@ -1,0 +1,71 @@
+//! Describing the EVPN routes and the tenants' tables.
+
+use weir_bgp::EvpnKey;
+use weir_routing::decision::weights::evpn::claim;
+use weir_routing::rib::Destination;
+
+use super::groups::group;
+use super::state::State;
+use crate::api::report::evpn as report;
+use crate::api::{EvpnRequest, Reply, paged};
+use crate::evpn::{Reporter, Underlay};
+
+fn with_reporter<T>(
+    state: &State<'_>,
+    report: impl FnOnce(Reporter<'_>) -> T,
+) -> Result<T, String> {
+    let pe = state.pe.ok_or("this router has no [evpn] section, and so no tenants")?;
+    let (around, rules) = (state.platform.into(), state.router.rules());
+    let underlay = Underlay { fib: state.fib, around, config: state.config, rules };
+    Ok(report(Reporter { pe, underlay: &underlay }))
+}
+
+pub fn answer(state: &State<'_>, request: EvpnRequest, reply: Reply) {
+    drop(match request {
+        EvpnRequest::Routes(after) => {
+            let entries =
+                paged(state.router.rib().evpn.after(after).map(|it| it.1), |it| it.paths.len());
+            reply.send(Ok(entries.map(describe).collect::<Vec<_>>()))
+        }
+        EvpnRequest::Segments(after) => reply
+            .send(with_reporter(state, |pe| paged(pe.segments(after), |_| 32).collect::<Vec<_>>())),
+        EvpnRequest::Macs(after) => reply
+            .send(with_reporter(state, |pe| paged(pe.stations(after), |_| 1).collect::<Vec<_>>())),
+        EvpnRequest::TenantRoutes(after) => reply
+            .send(with_reporter(state, |pe| paged(pe.routes(after), |_| 1).collect::<Vec<_>>())),
+        EvpnRequest::Explain(vrf, destination) => {
+            reply.send(explain_tenant(state, vrf.as_deref(), destination))
+        }
+    });
+}
+
+pub fn explain_tenant(
+    state: &State<'_>,
+    vrf: Option<&str>,
+    destination: report::Destination,
+) -> Result<report::Explanation, String> {
+    let mut explanation = with_reporter(state, |pe| pe.explain(vrf, destination))??;
+    let vteps =
+        explanation.way().into_iter().flat_map(|way| &way.members).filter_map(|member| member.vtep);
+    let group = |vtep| group(state, state.fib.lookup(std::net::IpAddr::V4(vtep).into()).1.ok()?);
+    explanation.underlay = vteps.map(|vtep| (vtep, group(vtep))).collect();
+    Ok(explanation)
+}
+
+fn describe(entry: &Destination<EvpnKey>) -> report::Route {
+    let paths = entry.ranked().into_iter().map(|path| report::Path {
+        neighbor: path.route.peer.name.clone(),
+        next_hop: path.route.next_hop_address().map(|it| it.to_canonical()),
+        verdict: path.verdict.name().into(),
+        vnis: [path.fields.vni]
+            .into_iter()
+            .chain(path.fields.routed_vni)
+            .filter(|&vni| vni != 0)
+            .collect(),
+        esi: path.fields.esi.segment(),
+        weight: claim(&path.route.attributes).ok(),
+        as_path: path.route.attributes.as_path.to_string(),
+        communities: path.route.attributes.all_communities().collect(),
+    });
+    report::Route { key: entry.key, paths: paths.collect() }
+}

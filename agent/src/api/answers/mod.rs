@@ -1,0 +1,71 @@
+//! Answering the questions that come by the control socket.
+
+mod capture;
+mod counters;
+mod evpn;
+mod explain;
+mod groups;
+mod neighbors;
+mod routes;
+mod state;
+
+use std::cmp::Reverse;
+
+pub use capture::Capture;
+use counters::counters;
+use explain::{explain, explain_from, explain_tenant_flow};
+use groups::group;
+use neighbors::neighbors;
+pub use state::State;
+
+use crate::api::{Reply, Request, paged, report};
+
+/// The most groups in an overview.
+const BUSIEST: usize = 64;
+
+/// Answers a request that changes nothing.
+pub fn answer(state: &State<'_>, request: Request, reply: Reply) {
+    drop(match request {
+        Request::Neighbors => reply.send(Ok(neighbors(state))),
+        Request::NeighborName(name) => reply.send(Ok(name)),
+        Request::Routes(query) => reply.send(routes::list_routes(state, &query)),
+        Request::Advertised(query) => reply.send(routes::list_advertised(state, &query)),
+        Request::Groups(after) => {
+            let mut groups: Vec<_> =
+                state.fib.groups().filter(|(id, _)| Some(id.0) > after).collect();
+            groups.sort_unstable_by_key(|(id, _)| *id);
+            let page = paged(groups.into_iter(), |(_, group)| group.weighted.members().len());
+            reply.send(Ok(page.filter_map(|(id, _)| group(state, id)).collect::<Vec<_>>()))
+        }
+        Request::Counters => reply.send(Ok(counters(state))),
+        Request::Overview => reply.send(Ok(overview(state))),
+        Request::Explain(destination) => reply.send(Ok(explain(state, destination, None, None))),
+        Request::ExplainFlow(None, flow) => {
+            reply.send(Ok(explain(state, flow.destination.ip().into(), Some(&flow), None)))
+        }
+        Request::ExplainFlow(Some(vrf), flow) => {
+            reply.send(explain_tenant_flow(state, &vrf, &flow))
+        }
+        Request::ExplainFrom(interface, destination, flow) => {
+            reply.send(explain_from(state, &interface, destination, flow.as_ref()))
+        }
+        Request::Evpn(request) => return evpn::answer(state, request, reply),
+        _ => reply.send::<()>(Err("the request is no question".into())),
+    });
+}
+
+fn overview(state: &State<'_>) -> report::Overview {
+    let ranks = state.fib.groups().filter_map(|(id, group)| {
+        let rate = state.meter.rate(id).map(|rate| rate as u64);
+        (rate.is_some() || group.weighted.members().len() > 1)
+            .then_some((Reverse((rate, group.prefixes)), id))
+    });
+    let mut ranks: Vec<_> = ranks.collect();
+    ranks.sort_unstable();
+    let groups = ranks.into_iter().take(BUSIEST).filter_map(|(_, id)| group(state, id));
+    report::Overview {
+        neighbors: neighbors(state),
+        counters: counters(state),
+        groups: paged(groups, |group| group.members.len() / 4).collect(),
+    }
+}

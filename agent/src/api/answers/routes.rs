@@ -1,0 +1,183 @@
+//! Listing routes, as they are received and as they are advertised.
+
+use ipnet::IpNet;
+use weir_bgp::Relation;
+use weir_routing::decision::weights::{Part, with_weighing};
+use weir_routing::rib::{Destination, Path};
+use weir_routing::route::DestinationId;
+
+use super::groups::programmed_shares;
+use super::state::State;
+use crate::api::{PAGE, Page, Query, report};
+use crate::fib::Source;
+
+/// The paths that one page looks at, however few of them it shows.
+const SEARCHED: usize = 8 * PAGE;
+
+/// The prefixes of one page, and where the next begins. `shown` counts a prefix's lines.
+fn search<'a>(
+    state: &State<'a>,
+    after: Option<IpNet>,
+    shown: impl Fn(&Destination<IpNet>) -> usize,
+) -> Page<(DestinationId, &'a Destination<IpNet>)> {
+    let (mut items, mut filled, mut searched) = (Vec::new(), 0, 0);
+    let last = state.router.rib().prefixes.after(after).find(|&(id, destination)| {
+        let lines = shown(destination);
+        items.extend((lines > 0).then_some((id, destination)));
+        filled += lines;
+        searched += destination.paths.len().max(1);
+        filled >= PAGE || searched >= SEARCHED
+    });
+    Page { items, next: last.map(|(_, destination)| destination.key) }
+}
+
+pub fn list_routes(state: &State<'_>, query: &Query) -> Result<Page<report::Route>, String> {
+    let sender = query.neighbor.as_deref();
+    sender
+        .filter(|&name| name != state.router.local().name)
+        .map_or(Ok(()), |name| state.check_neighbor(name))?;
+    let range = sender.and_then(|name| name.parse::<IpNet>().ok());
+    let is_shown = |prefix: IpNet, Path { route, verdict, .. }: &Path<IpNet>| {
+        let is_in_range = range.is_some_and(|range| range.contains(&route.peer.ends.remote));
+        (is_in_range || sender.is_none_or(|name| route.peer.name == name))
+            && (!query.in_use || verdict.is_member())
+            && query.condition.holds(prefix.into(), &route.attributes)
+    };
+    let Page { items, next } =
+        search(state, query.after, |to| to.current().filter(|path| is_shown(to.key, path)).count());
+    let routes = items.into_iter().map(|(_, to)| route(state, to, |path| is_shown(to.key, path)));
+    Ok(Page { items: routes.collect(), next })
+}
+
+pub fn list_advertised(
+    state: &State<'_>,
+    query: &Query,
+) -> Result<Page<report::Advertised>, String> {
+    let name = query.neighbor.as_deref().unwrap_or_default();
+    let [to] = state.sessions_named(name)?[..] else {
+        return Err(format!("{name} has several sessions; name one"));
+    };
+    let Page { items, next } = search(state, query.after, |_| 1);
+    let ids: Vec<_> = items.into_iter().map(|(id, _)| id).collect();
+    let mut items = Vec::new();
+    for (paths, (next_hop, attributes)) in state.router.sent(&to.peer, ids) {
+        let shown =
+            paths.into_iter().filter(|path| query.condition.holds(path.prefix.into(), &attributes));
+        items.extend(shown.map(|path| report::Advertised {
+            prefix: path.prefix,
+            path_id: path.path_id,
+            next_hop: next_hop.address,
+            bandwidth: attributes.link_bandwidth().map(|rate| rate.bits()),
+            as_path: attributes.as_path.to_string(),
+            origin: attributes.origin,
+            local_preference:
+                (to.peer.relation != Relation::External).then(|| attributes.preference()),
+            med: attributes.med,
+            communities: attributes.all_communities().collect(),
+            label: path.label,
+        }));
+    }
+    items.sort_by_key(|path| (path.prefix, path.path_id));
+    Ok(Page { items, next })
+}
+
+/// The kernel's route that wins over BGP's to a prefix, in words.
+pub fn overruling(state: &State<'_>, prefix: IpNet) -> Option<String> {
+    let host = &state.platform.host;
+    Some(host.describe(prefix, state.fib.overruling(prefix, host)?))
+}
+
+/// A prefix with those of its paths that pass a test.
+pub fn route(
+    state: &State<'_>,
+    destination: &Destination<IpNet>,
+    is_shown: impl Fn(&Path<IpNet>) -> bool,
+) -> report::Route {
+    let prefix = destination.key;
+    let is_followed =
+        matches!(state.fib.source(prefix, &state.platform.host), Some(Source::Bgp(_)));
+    let group = state.fib.group_of(prefix).filter(|_| is_followed);
+    let shares = group.and_then(|id| programmed_shares(state, id));
+    let paths = destination.ranked();
+    let members = paths.iter().filter(|path| path.verdict.is_member()).map(|path| &*path.route);
+
+    with_weighing(members, state.router.rules(), |members, weighing| {
+        let wanted = weighing.weighted(members);
+        // A hop's buckets are divided among the paths that lead to it.
+        let programmed = |at: usize| {
+            let (shares, wanted) = (shares.as_ref()?, wanted.as_ref()?.members());
+            let through = members.get(at).and_then(|member| member.reach).into_iter();
+            let parts = through.flat_map(|reach| reach.weighted.divide(weighing.parts[at].share));
+            let programmed = parts.filter_map(|(hop, part)| {
+                let (_, whole) = wanted.iter().find(|(member, _)| *member == hop)?;
+                Some(shares.get(&hop)? * part / whole.fraction())
+            });
+            Some(programmed.fold(0.0, |sum, share| sum + share))
+        };
+        let paths =
+            paths.iter().enumerate().filter(|(_, path)| is_shown(path)).map(|(at, path)| {
+                let alone = || {
+                    with_weighing([&*path.route].into_iter(), state.router.rules(), |_, w| {
+                        w.parts[0]
+                    })
+                };
+                let part = weighing
+                    .parts
+                    .get(at)
+                    .copied()
+                    .unwrap_or_else(|| Part { share: 0.0, ..alone() });
+                describe(path, part, programmed(at))
+            });
+        report::Route {
+            prefix,
+            group: group.map(|id| id.0),
+            overruled_by: overruling(state, prefix),
+            local_label: state.router.label(prefix),
+            basis: weighing.basis,
+            total_bandwidth: weighing
+                .total
+                .filter(|_| !members.is_empty())
+                .map(|total| total.bits()),
+            paths: paths.collect(),
+        }
+    })
+}
+
+fn describe(path: &Path<IpNet>, part: Part, programmed_share: Option<f64>) -> report::Path {
+    let (route, attributes) = (&path.route, &path.route.attributes);
+    let instructions = route.instructions.as_deref();
+    let standings =
+        instructions.into_iter().flat_map(|own| own.standings(|to| to.resolution().clone()));
+    report::Path {
+        neighbor: route.peer.name.clone(),
+        path_id: path.path_id,
+        next_hop: route.next_hop_address(),
+        resolved_via: route.resolution().map(|to| to.via.clone()).unwrap_or_default(),
+        verdict: path.verdict.name().into(),
+        reason: path.verdict.meaning().into(),
+        bandwidth: part.bandwidth.map(|(rate, _)| rate.bits()),
+        bandwidth_source: part.bandwidth.map(|(_, source)| source),
+        invalid_bandwidth: attributes.has_invalid_link_bandwidth(),
+        wanted_share: part.share,
+        programmed_share,
+        as_path: attributes.as_path.to_string(),
+        origin: attributes.origin,
+        local_preference: route.preference(),
+        med: attributes.med,
+        aigp: attributes.aigp_metric(),
+        originator: attributes.originator,
+        cluster_list: attributes.clusters.to_vec(),
+        communities: attributes.all_communities().collect(),
+        label: route.label,
+        legs: standings
+            .map(|leg| report::Leg {
+                state: leg.state,
+                share: leg.share,
+                instruction: leg.bound.leg.clone(),
+            })
+            .collect(),
+        mnh_problem: instructions.and_then(|own| own.problem).map(String::from),
+        nhc: attributes.nhc.as_deref().cloned(),
+        path_record: attributes.path_record.to_vec(),
+    }
+}

@@ -1,0 +1,72 @@
+//! All that answers are made from.
+
+use weir_routing::config::{Config, Neighbor};
+use weir_routing::{Established, View};
+
+use crate::api::no_such_neighbor;
+use crate::api::report::Bypass;
+use crate::evpn::Pe;
+use crate::fib::Fib;
+use crate::fib::adaptive::Load;
+use crate::fib::meter::Meter;
+use crate::io::bmp::Monitor;
+use crate::io::session::PeerStatus;
+use crate::io::sflow::Sampler;
+use crate::linux::kernel::KernelRoutes;
+use crate::linux::platform::Platform;
+
+/// The agent's state at one moment.
+pub struct State<'a> {
+    pub config: &'a Config,
+    pub router: View<'a>,
+    pub status: &'a PeerStatus,
+    pub platform: &'a Platform,
+    pub fib: &'a Fib,
+    pub pe: Option<&'a Pe>,
+    pub load: &'a Load,
+    pub meter: &'a Meter,
+    pub bmp: &'a Monitor,
+    pub sflow: &'a Sampler,
+    pub kernel_routes: &'a KernelRoutes,
+    /// That the kernel gets packets which it cannot encapsulate.
+    pub bare: Option<&'a Bypass>,
+    /// How often the kernel's route tables have had to be read again.
+    pub rereads: u64,
+}
+
+impl<'a> State<'a> {
+    /// Whether routing or the PE has decisions still to make.
+    pub fn is_converging(&self) -> bool {
+        self.router.is_converging() || self.pe.is_some_and(Pe::is_busy)
+    }
+
+    /// The sessions of a neighbour or of a range, or why there is none.
+    pub fn sessions_named(&self, name: &str) -> Result<Vec<&'a Established>, String> {
+        let is_meant = |up: &&Established| up.session.name == name || up.session.section == name;
+        let found: Vec<_> = self.router.sessions().filter(is_meant).collect();
+        if found.is_empty() {
+            self.check_neighbor(name)?;
+            return Err(format!("{name} has no session; `weir show neighbors` says why"));
+        }
+        Ok(found)
+    }
+
+    /// The name that a neighbour is configured under, given any name of its interface.
+    pub fn neighbor_name(&self, name: String) -> String {
+        let (address, interface) = name
+            .split_once('%')
+            .map_or((None, &*name), |(address, interface)| (address.parse().ok(), interface));
+        let Some((_, link)) = self.platform.host.link_named(interface) else { return name };
+        let is_meant = |it: &&Neighbor| {
+            it.address == address && it.interface.as_ref().is_some_and(|own| link.is_named(own))
+        };
+        self.config.neighbors.iter().find(is_meant).map_or(name, Neighbor::name)
+    }
+
+    /// Refuses a name that no neighbour has.
+    pub fn check_neighbor(&self, name: &str) -> Result<(), String> {
+        let is_known =
+            self.config.neighbor(name).is_some() || self.status.lock().contains_key(name);
+        if is_known { Ok(()) } else { Err(no_such_neighbor(name)) }
+    }
+}

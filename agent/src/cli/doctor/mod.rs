@@ -1,0 +1,171 @@
+//! `weir doctor`: what on this host would stop Weir, slow it down or surprise its operator. It
+//! changes nothing.
+
+mod drivers;
+mod policy;
+mod ports;
+mod routes;
+
+use anyhow::Result;
+use schemars::JsonSchema;
+use serde::Serialize;
+use weir_bgp::keywords;
+use weir_routing::config::Config;
+
+use crate::api::report::{Bypass, BypassKind, Counters};
+use crate::api::{Request, ask};
+use crate::linux::bpf::{self, Datapath};
+use crate::linux::kernel::{Host, sysctl};
+use crate::linux::ports::{Role, Settings, plan};
+use crate::linux::preflight;
+
+keywords! {
+    /// How bad a finding is.
+    pub enum Severity {
+        /// Nothing needs doing.
+        Ok = "ok",
+        /// Weir runs, but not as well as it could, or not as one might expect.
+        Warning = "warning",
+        /// Weir does not start, or loses traffic.
+        Failure = "failure",
+    }
+}
+
+/// The outcome of one check.
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Finding {
+    /// `kernel`, `privileges`, `program`, `bpffs`, `forwarding`, `reverse-path`, `firewall`,
+    /// `routing-rules`, `ipsec`, `encapsulation`, `routes`, `source`, `neighbor-table`, `networkd`, `interface`,
+    /// `xdp`, `redirect`, `mtu`, `offloads`, `tc-filters`, `qdisc`, `queues`, `restart`, `refusals`,
+    /// `isolation` or `bridge-netfilter`.
+    pub check: &'static str,
+    /// The interface, if it concerns one.
+    pub interface: Option<String>,
+    /// How bad it is.
+    pub severity: Severity,
+    /// What was found.
+    pub found: String,
+    /// What to do about it.
+    pub cure: Option<String>,
+}
+
+impl Finding {
+    fn ok(check: &'static str, found: impl Into<String>) -> Self {
+        Self { check, interface: None, severity: Severity::Ok, found: found.into(), cure: None }
+    }
+
+    fn warning(check: &'static str, found: impl Into<String>, cure: impl Into<String>) -> Self {
+        Self { severity: Severity::Warning, cure: Some(cure.into()), ..Self::ok(check, found) }
+    }
+
+    fn failure(check: &'static str, found: impl Into<String>, cure: impl Into<String>) -> Self {
+        Self { severity: Severity::Failure, ..Self::warning(check, found, cure) }
+    }
+
+    /// From one of the checks that `weir run` makes, whose errors end in their cure.
+    fn of(check: &'static str, outcome: Result<()>, fine: impl Into<String>) -> Self {
+        let Err(error) = outcome else { return Self::ok(check, fine) };
+        let text = format!("{error:#}");
+        let (found, cure) = text.split_once("; ").unwrap_or((&text, "see the cause"));
+        Self::failure(check, found, cure)
+    }
+}
+
+impl From<Bypass> for Finding {
+    fn from(Bypass { kind, interface, found, cure }: Bypass) -> Self {
+        let check = match kind {
+            BypassKind::Netfilter | BypassKind::Flowtable | BypassKind::Ipvs => "firewall",
+            BypassKind::TcFilter => "tc-filters",
+            BypassKind::Qdisc => "qdisc",
+            BypassKind::Encapsulation => "encapsulation",
+        };
+        Self { interface, ..Self::warning(check, found, cure) }
+    }
+}
+
+/// Checks the host for a configuration.
+pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
+    let mut findings = vec![
+        Finding::of(
+            "kernel",
+            preflight::kernel(config),
+            format!("Linux {} is new enough", preflight::release()),
+        ),
+        Finding::of(
+            "privileges",
+            preflight::privileges(),
+            "this user may load programs and change routes",
+        ),
+    ];
+    if findings.iter().all(|finding| finding.severity == Severity::Ok) {
+        findings.push(program(config, host));
+    }
+    let agent = ask::<Counters>(&config.router.run_dir, &Request::Counters).ok();
+    findings.push(file_system(config));
+    findings.extend(policy::examine(config, host));
+    // Only the agent knows which routes are encapsulated.
+    let bare =
+        agent.iter().flat_map(|it| &it.bypasses).filter(|it| it.kind == BypassKind::Encapsulation);
+    findings.extend(bare.cloned().map(Finding::from));
+    findings.extend(routes::examine(config, host, agent.as_ref()));
+    findings.extend(ports::examine(config, host, agent.as_ref().map_or(&[], |it| &it.ports)));
+    findings
+}
+
+fn program(config: &Config, host: &Host) -> Finding {
+    let (_, devices) = plan(&Settings::all(config, host), host);
+    let has_trunks = devices.values().any(|it| *it == Role::Trunk);
+    let checks_offloads = devices.keys().any(|&it| bpf::checks_offloads(it, host));
+    let load = |checks_offloads| {
+        let mut settings = bpf::settings(config, None, false, &Default::default())?;
+        // The programs are only loaded, so any index stands for the interface that is not made.
+        settings.segmenter_link = config.needs_segmenter().into();
+        Datapath::load(bpf::OBJECT, settings, config)?.0.verify(has_trunks, checks_offloads)
+    };
+    match load(checks_offloads) {
+        Err(error) if checks_offloads && load(false).is_ok() => Finding::warning(
+            "program",
+            format!("XDP cannot check frames for stripped VLAN tags ({error:#})"),
+            "leave RX VLAN offload off, set xdp-mode = \"generic\", or boot a kernel with BTF",
+        ),
+        Ok(()) if sysctl("core/bpf_jit_enable").is_ok_and(|value| value == "0") => {
+            Finding::warning(
+                "program",
+                "programs are interpreted, which is slow",
+                "run `sysctl net.core.bpf_jit_enable=1`",
+            )
+        }
+        Ok(()) => Finding::ok("program", "the kernel accepts Weir's programs and tables"),
+        outcome => Finding::of("program", outcome, ""),
+    }
+}
+
+fn file_system(config: &Config) -> Finding {
+    let directory = &config.router.pin_dir;
+    let known = std::fs::read_to_string("/proc/filesystems").unwrap_or_default();
+    let name = directory.display();
+    if directory.ancestors().find(|path| path.exists()).is_some_and(bpf::is_bpf) {
+        Finding::ok("bpffs", format!("{name} is on a BPF file system"))
+    } else if !known.split_whitespace().any(|kind| kind == "bpf") {
+        Finding::failure(
+            "bpffs",
+            "the kernel has no BPF file system",
+            "boot a kernel with CONFIG_BPF_SYSCALL",
+        )
+    } else if std::fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_some()) {
+        Finding::failure(
+            "bpffs",
+            format!("{name} holds files that a mount would hide"),
+            "choose another pin-dir",
+        )
+    } else {
+        let found = format!(
+            "{name} is not on a BPF file system; `weir run` mounts one, but the systemd unit is not allowed to"
+        );
+        Finding::warning(
+            "bpffs",
+            found,
+            "run `mount -t bpf bpf /sys/fs/bpf`, and keep pin-dir below that",
+        )
+    }
+}

@@ -1,0 +1,486 @@
+//! The loop that gives the router its events, and carries out what it asks.
+//!
+//! It works in slices of a millisecond or so, and between two always takes the kernel's news and BFD's
+//! first. So a dead link is acted on at once, however many routes are waiting.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use sd_notify::NotifyState;
+use tokio::sync::mpsc;
+use tracing::{error, info, warn};
+use weir_bgp::Cease;
+use weir_routing::config::Config;
+use weir_routing::host::KernelTable;
+use weir_routing::session::{Closure, Plans, Start};
+use weir_routing::{Established, Event, Output, Router};
+
+use super::adapt::Adaptation;
+use super::commands::{self, Operator};
+use super::forwarding::Forwarding;
+use super::kernel_copy::KernelCopy;
+use super::probe::Probes;
+use super::reload;
+use super::sessions::Sessions;
+use crate::api::answers::{self, Capture, State};
+use crate::api::{Call, Reply, Request};
+use crate::evpn::{Pe, Underlay};
+use crate::fib::AdoptedFib;
+use crate::fib::meter::Meter;
+use crate::io::bfd::Bfd;
+use crate::io::bmp::Monitor;
+use crate::io::session::{self, Pulse};
+use crate::io::sflow::Sampler;
+use crate::io::{config_file, maybe, until};
+use crate::linux::bpf::{PinnedState, Tables};
+use crate::linux::kernel::{Change, Kernel};
+use crate::linux::platform::Platform;
+use crate::linux::process;
+
+const TICK: Duration = Duration::from_secs(1);
+/// The decisions after which there is memory worth giving back.
+const MANY_DECISIONS: usize = 50_000;
+/// The longest wait for a stopping router's withdrawals to be sent.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// The time that a peer gets to act on those, before the connection closes.
+const GRACE: Duration = Duration::from_millis(250);
+
+/// The router, and all that it is connected to.
+pub struct Agent {
+    config_file: PathBuf,
+    router: Router,
+    sessions: Sessions,
+    bfd: Bfd,
+    changes: mpsc::Receiver<Vec<Change>>,
+    forwarding: Forwarding,
+    probes: Probes,
+    pe: Option<Pe>,
+    adaptation: Adaptation,
+    observers: Observers,
+    /// Whether an earlier agent's program forwards until the restart is over, because its tables could
+    /// not be read.
+    defers_switch: bool,
+    /// The prefixes decided since memory was last given back.
+    decisions: usize,
+}
+
+/// What watches routes and packets, and changes neither.
+struct Observers {
+    meter: Meter,
+    bmp: Monitor,
+    sflow: Sampler,
+    capture: Capture,
+}
+
+fn underlay<'a>(forwarding: &'a Forwarding, router: &'a Router) -> Underlay<'a> {
+    let Forwarding { config, platform, fib, .. } = forwarding;
+    Underlay { fib, around: platform.into(), config, rules: router.view().rules() }
+}
+
+impl Agent {
+    /// Fills the tables with what it adopts and with the kernel's routes, and takes over.
+    pub fn start(
+        (config, config_file): (Arc<Config>, PathBuf),
+        platform: Platform,
+        pinned: Option<PinnedState>,
+        kernel: Kernel,
+        sessions: Sessions,
+    ) -> Result<Self> {
+        let (is_restart, earlier) = (pinned.is_some(), pinned.and_then(|pinned| pinned.tables));
+        let adopted = earlier.as_ref().and_then(AdoptedFib::read);
+        let (defers_switch, now) = (is_restart && adopted.is_none(), Instant::now());
+        let channels = (KernelCopy::new(kernel.routes), kernel.watched);
+        let forwarding = Forwarding::new(config.clone(), platform, adopted, channels)?;
+        let router = Router::new(config.clone(), is_restart.then(|| forwarding.fib.adopted()), now);
+        if is_restart {
+            info!("restarting with {} inherited prefixes", router.view().stale_prefixes());
+            sessions.start.send_replace(Start::Restarting);
+        }
+        let (bmp, sflow, capture, pe, adaptation, decisions) = Default::default();
+        let (bfd, changes, probes) = (Bfd::start()?, kernel.changes, Probes::new(kernel.prober));
+        let observers = Observers { meter: Meter::new(now), bmp, sflow, capture };
+        let mut agent = Self {
+            config_file,
+            router,
+            sessions,
+            bfd,
+            changes,
+            forwarding,
+            probes,
+            pe,
+            adaptation,
+            observers,
+            defers_switch,
+            decisions,
+        };
+        agent.start_pe(earlier.as_ref())?;
+        agent.observers.sflow.open(&config, &agent.forwarding.platform.datapath)?;
+        // From its first packet on, the program knows what is announced and what the host's policy is.
+        agent.operator().restore();
+        for table in [KernelTable::Local, KernelTable::Main] {
+            for (prefix, route) in agent.forwarding.platform.host.table(table) {
+                agent.router.handle(Event::KernelRoute(table, prefix, Some(route.clone())), now);
+            }
+        }
+        agent.publish_interfaces();
+        if defers_switch {
+            warn!(
+                "the running program's tables cannot be adopted; it stays until new ones are built beside it"
+            );
+        } else {
+            agent.forwarding.take_over()?;
+        }
+        agent.observers.bmp.configure(config.bmp.as_ref());
+        agent.forwarding.tune();
+        agent.forwarding.platform.screen_ports();
+        agent.forwarding.platform.screening.start_logging();
+        agent.publish_interfaces();
+        Ok(agent)
+    }
+
+    /// Routes until it is asked to unload, and returns the way to answer that. Can be cancelled.
+    pub async fn run(&mut self) -> Reply {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            let is_busy = self.work();
+            let timers =
+                [Some(self.router.deadline()), self.adaptation.due, self.observers.sflow.due];
+            tokio::select! {
+                biased;
+                Some(changes) = self.changes.recv() => self.kernel_changed(changes),
+                Ok(()) = self.bfd.health.changed() => {
+                    let health = self.bfd.health.borrow_and_update().clone();
+                    health.into_iter().for_each(|(key, health)| self.tell(Event::Bfd(key, health)));
+                }
+                () = self.forwarding.platform.datapath.has_loaded() => {
+                    self.forwarding.links_changed(false);
+                    self.publish_interfaces();
+                }
+                _ = ticks.tick() => self.tick(),
+                Some(Call { request, reply }) = self.sessions.calls.recv() => match request {
+                    Request::Unload => return reply,
+                    request => self.answer(request, reply),
+                },
+                Some(event) = self.sessions.events.recv() => self.session_event(event),
+                Some(id) = self.sessions.room.recv() => self.tell(Event::Room(id)),
+                () = self.observers.bmp.ready() => {}
+                () = maybe(self.pe.as_mut().map(Pe::noticed)) => {}
+                () = tokio::task::yield_now(), if is_busy => {}
+                () = until(timers.into_iter().flatten().min()), if !is_busy => {}
+            }
+        }
+    }
+
+    /// Gives up the host, leaving the datapath as it is.
+    pub fn into_platform(self) -> Platform {
+        self.forwarding.platform
+    }
+
+    /// Gives the router an event, and carries out what it then asks.
+    fn tell(&mut self, event: Event) {
+        self.router.handle(event, Instant::now());
+        while let Some(output) = self.router.poll() {
+            let ((fib, around), handles) = (self.forwarding.fib(), &self.sessions.handles);
+            match output {
+                Output::Route { prefix, next_hops, was_stale } => {
+                    self.decisions += 1;
+                    self.forwarding.install(prefix, next_hops, was_stale);
+                }
+                Output::Label(prefix, label) => fib.set_label(prefix, label, &around),
+                Output::Announced(prefix, is_own) => fib.set_announced(prefix, is_own, &around),
+                Output::Evpn(route) => {
+                    _ = self.with_pe(|pe, it| pe.route_changed(route.0, route.1, it))
+                }
+                Output::Send(id, bytes) => _ = handles.get(&id).map(|to| to.outbox.send(bytes)),
+                Output::Close(id, how) => _ = handles.get(&id).map(|to| to.closer.try_send(how)),
+                Output::Bfd(settings) => self.bfd.configure(settings),
+                Output::BfdDown(neighbor) => self.probes.bfd_down(neighbor, &mut self.forwarding),
+                Output::CaughtUp => self.caught_up(),
+            }
+        }
+    }
+
+    /// Does one slice of what is due, and returns whether more is.
+    fn work(&mut self) -> bool {
+        while let Ok(id) = self.sessions.room.try_recv() {
+            self.tell(Event::Room(id));
+        }
+        let is_originating = self.pe.as_ref().is_some_and(|pe| pe.is_busy() || pe.is_holding());
+        self.tell(Event::Originating(is_originating));
+        self.tell(Event::Timer);
+        let now = Instant::now();
+        let mut is_busy = self.work_on_evpn(now);
+        is_busy |= is_originating && !self.pe.as_ref().is_some_and(Pe::is_holding);
+        is_busy |= self.adaptation.work(&mut self.forwarding, &mut self.router, now);
+        let is_converging = self.state().is_converging();
+        self.probes.settle(&mut self.forwarding, is_converging, now);
+        self.observers.sflow.work(&self.forwarding.platform, &self.forwarding.fib, now);
+        self.forwarding.follow_replicas();
+        self.forwarding.kernel.routes.flush();
+        is_busy |= self.observers.bmp.work(self.router.view(), now);
+        is_busy || is_converging || self.router.deadline() <= Instant::now()
+    }
+
+    /// Returns whether the datapath's notices may still be waiting.
+    fn work_on_evpn(&mut self, now: Instant) -> bool {
+        let has_changed = std::mem::take(&mut self.forwarding.fib.has_changed);
+        let is_incomplete = self.router.view().is_incomplete();
+        let has_more = self.with_pe(|pe, underlay| {
+            if has_changed {
+                pe.underlay_changed(underlay);
+            }
+            if !is_incomplete {
+                pe.release(underlay);
+            }
+            pe.work(underlay, now)
+        });
+        while let Some(event) = self.pe.as_mut().and_then(Pe::poll) {
+            self.tell(event);
+        }
+        has_more == Some(true)
+    }
+
+    /// Runs something on the PE, if this router is one.
+    fn with_pe<R>(&mut self, work: impl FnOnce(&mut Pe, &Underlay<'_>) -> R) -> Option<R> {
+        Some(work(self.pe.as_mut()?, &underlay(&self.forwarding, &self.router)))
+    }
+
+    /// Makes the PE anew for the present tables and configuration, from what earlier tables hold.
+    fn start_pe(&mut self, earlier: Option<&Tables>) -> Result<()> {
+        let (underlay, routes) =
+            (underlay(&self.forwarding, &self.router), &self.router.view().rib().evpn);
+        self.pe = None;
+        match &underlay.config.evpn {
+            Some(settings) => self.pe = Some(Pe::new(settings, earlier, routes, &underlay)?),
+            None => Pe::abandon(routes).into_iter().for_each(|event| self.tell(event)),
+        }
+        Ok(())
+    }
+
+    fn tick(&mut self) {
+        let now = Instant::now();
+        self.probes.tick(&self.forwarding, &pulses(&self.router, &self.sessions), now);
+        if self.forwarding.tick() {
+            self.publish_interfaces();
+        }
+        self.with_pe(|pe, _| pe.tick(now));
+        self.operator().expire_services();
+        let Forwarding { platform, fib, kernel, .. } = &mut self.forwarding;
+        self.observers.meter.add(
+            &platform.datapath.take_samples(),
+            |id| fib.group(id).is_some(),
+            now,
+        );
+        process::tell_manager(NotifyState::Watchdog);
+        if self.decisions > MANY_DECISIONS
+            && kernel.routes.backlog() == 0
+            && !self.state().is_converging()
+        {
+            self.decisions = 0;
+            self.tell(Event::Sweep);
+            self.forwarding.kernel.plain.sweep();
+            process::release_free_memory();
+        }
+    }
+
+    fn kernel_changed(&mut self, changes: Vec<Change>) {
+        let due = self.forwarding.kernel_changed(changes);
+        if due.any || due.links {
+            self.publish_interfaces();
+        }
+        for (table, prefix) in due.routes {
+            let route = self.forwarding.platform.host.table(table).get(&prefix).cloned();
+            self.tell(Event::KernelRoute(table, prefix, route));
+        }
+        if due.links || due.addresses {
+            self.with_pe(|pe, underlay| pe.host_changed(underlay));
+        }
+    }
+
+    /// Tells the sessions and the router of the host's interfaces.
+    fn publish_interfaces(&mut self) {
+        let interfaces = self.forwarding.platform.host.interfaces();
+        let up = interfaces.links.iter().filter(|(_, link)| link.is_up);
+        let names =
+            up.flat_map(|(&index, link)| link.names.iter().map(move |it| (it.clone(), index)));
+        self.sessions.links.send_replace(names.collect());
+        self.tell(Event::Interfaces(interfaces));
+    }
+
+    fn session_event(&mut self, event: session::Event) {
+        let events = match event {
+            session::Event::Up(session, handle) => {
+                self.probes.session_up(session.ends.remote, &self.forwarding);
+                self.sessions.handles.insert(session.id, handle);
+                vec![Event::Up(session)]
+            }
+            session::Event::Others(events) => events,
+        };
+        for event in events {
+            if let Event::Down(id, _) = event {
+                self.sessions.handles.remove(&id);
+            }
+            let pending = self.observers.bmp.before(&event, self.router.view());
+            self.tell(event);
+            pending.inspect(|pending| self.observers.bmp.after(pending, self.router.view()));
+        }
+    }
+
+    /// Removes what is left of an earlier agent.
+    fn caught_up(&mut self) {
+        self.forwarding.kernel.routes.sweep();
+        if std::mem::take(&mut self.defers_switch) {
+            self.forwarding.take_over().unwrap_or_else(|error| error!("{error:#}"));
+            self.forwarding.tune();
+        }
+        if *self.sessions.start.borrow() == Start::Restarting {
+            self.sessions.start.send_replace(Start::Restarted);
+            info!("caught up with the neighbours after the restart");
+        }
+    }
+
+    fn operator(&mut self) -> Operator<'_> {
+        Operator { router: &mut self.router, run_dir: &mut self.forwarding.platform.run_dir }
+    }
+
+    fn state(&self) -> State<'_> {
+        let Forwarding { config, platform, fib, kernel, rereads, .. } = &self.forwarding;
+        State {
+            config,
+            router: self.router.view(),
+            status: &self.sessions.status,
+            platform,
+            fib,
+            pe: self.pe.as_ref(),
+            load: &self.adaptation.load,
+            meter: &self.observers.meter,
+            bmp: &self.observers.bmp,
+            sflow: &self.observers.sflow,
+            kernel_routes: &kernel.routes,
+            bare: kernel.bare.as_ref(),
+            rereads: *rereads,
+        }
+    }
+
+    fn answer(&mut self, mut request: Request, reply: Reply) {
+        if let Some(name) = request.neighbor_mut() {
+            *name = self.state().neighbor_name(std::mem::take(name));
+        }
+        let (config, is_drain) =
+            (self.forwarding.config.clone(), matches!(request, Request::Drain(_)));
+        let outcome = match request {
+            Request::Clear(name, refresh) => {
+                let events =
+                    self.state().sessions_named(&name).and_then(|it| commands::clear(it, refresh));
+                events.map(|events| events.into_iter().for_each(|event| self.tell(event)))
+            }
+            Request::Drain(name) | Request::Undrain(name) => {
+                // A neighbour that is no longer configured can still be undrained.
+                let drained = &self.forwarding.platform.run_dir.state.drained.neighbors;
+                let named = name.as_ref().filter(|&it| is_drain || !drained.contains(it));
+                let known = named.map_or(Ok(()), |name| self.state().check_neighbor(name));
+                known.and_then(|()| self.operator().drain(name, is_drain))
+            }
+            Request::Serve(prefix, how) => {
+                self.operator().serve(prefix, how, &config.router.originate)
+            }
+            Request::Reload => self.reload().map_err(|error| format!("{error:#}")),
+            Request::EndCapture(serial) => {
+                self.observers.capture.end(serial);
+                Ok(())
+            }
+            Request::Capture(request) => {
+                let Forwarding { platform, fib, .. } = &self.forwarding;
+                return drop(reply.send(self.observers.capture.take(&request, platform, fib)));
+            }
+            question => return answers::answer(&self.state(), question, reply),
+        };
+        drop(reply.send(outcome));
+    }
+
+    /// Applies the configuration file as it is now, or logs why not and changes nothing.
+    pub fn reload(&mut self) -> Result<()> {
+        let outcome = self.try_reload().context("the configuration was not applied");
+        match &outcome {
+            Ok(()) => info!("reloaded {}", self.config_file.display()),
+            Err(error) => error!("{error:#}"),
+        }
+        outcome
+    }
+
+    fn try_reload(&mut self) -> Result<()> {
+        let new = Arc::new(config_file::load(&self.config_file)?);
+        reload::check_claims(&self.forwarding.config, &new)?;
+        if reload::needs_rebuild(&self.forwarding.platform, &self.forwarding.config, &new) {
+            ensure!(
+                !self.defers_switch,
+                "the datapath cannot change until the restart is over; try again then"
+            );
+            let old = self.forwarding.rebuild(&new)?;
+            // A client's next request starts its capture again.
+            (self.observers.meter, self.observers.capture) =
+                (Meter::new(Instant::now()), Capture::default());
+            // Past this point there is no way back, so a failure is only reported.
+            let outcome = self.start_pe(Some(&old)).and(self.forwarding.take_over());
+            outcome.unwrap_or_else(|error| error!("{error:#}"));
+        }
+        let sampling = self.observers.sflow.open(&new, &self.forwarding.platform.datapath);
+        sampling.unwrap_or_else(|error| error!("cannot start sFlow: {error:#}"));
+        self.observers.bmp.configure(new.bmp.as_ref());
+        self.forwarding.configure(new.clone());
+        self.tell(Event::Configure(new.clone()));
+        self.with_pe(|pe, underlay| pe.host_changed(underlay));
+        self.publish_interfaces();
+        self.sessions.plans.send_replace(Plans::new(&new));
+        Ok(())
+    }
+
+    /// Withdraws what this router originates, if it is to. The routes that it passes on stay.
+    ///
+    /// A peer with graceful restart takes a closed connection for a restart, and keeps the routes. That
+    /// is right while the tables go on forwarding, and wrong for an address that only this host serves.
+    pub async fn retire(&mut self) {
+        let config = &self.forwarding.config;
+        let withdraws = config.router.withdraw_on_stop.unwrap_or(config.ports().is_empty());
+        if !withdraws || self.router.view().local().paths.get() == 0 {
+            return;
+        }
+        info!("withdrawing this host's own prefixes");
+        self.tell(Event::Retire);
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            if self.work() {
+                continue;
+            }
+            tokio::time::sleep(Duration::from_millis(5)).await;
+            if !self.work() && self.has_sent_all() {
+                break;
+            }
+        }
+        // A peer that is left with nothing also drops what it has kept from before a restart.
+        let view = self.router.view();
+        let emptied =
+            view.sessions().filter(|up| view.advertised(&up.peer) == 0 && self.pe.is_none());
+        for id in emptied.map(|up| up.session.id).collect::<Vec<_>>() {
+            let closure = Closure::new(Cease::Shutdown, "the agent is stopping");
+            self.tell(Event::Close(id, Closure { pause: PATIENCE, ..closure }));
+        }
+        tokio::time::sleep(GRACE).await;
+    }
+
+    fn has_sent_all(&self) -> bool {
+        pulses(&self.router, &self.sessions).into_iter().all(|(up, pulse)| {
+            self.sessions.handles[&up.session.id].outbox.is_closed()
+                || self.router.view().is_flushed(&up.peer) && !pulse.is_awaiting()
+        })
+    }
+}
+
+/// Each session, with what its connection shows.
+fn pulses<'a>(router: &'a Router, sessions: &'a Sessions) -> Vec<(&'a Established, &'a Pulse)> {
+    let with_pulse = |up: &'a Established| Some((up, &sessions.handles.get(&up.session.id)?.pulse));
+    router.view().sessions().filter_map(with_pulse).collect()
+}

@@ -1,0 +1,99 @@
+//! The kernel's copy of BGP's routes, for the host's own packets and for those that are punted.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use weir_common::reason::Reason;
+use weir_routing::intern::Interner;
+use weir_routing::net::{PrefixSet, ResolvedNextHop, WeightedNextHops};
+use weir_routing::throttle::Throttle;
+
+use crate::api::report::Bypass;
+use crate::io::warn_throttled;
+use crate::linux::bypass;
+use crate::linux::kernel::{Host, InstalledRoute, KernelRoutes};
+
+/// What the kernel is given of each route.
+pub struct KernelCopy {
+    pub routes: KernelRoutes,
+    /// The next hops of the routes that the kernel cannot hold as they are.
+    pub plain: Interner<Arc<WeightedNextHops>>,
+    /// The prefixes whose copy lacks an encapsulation.
+    encapsulated: PrefixSet,
+    /// That the kernel gets packets for one of those.
+    pub bare: Option<Bypass>,
+    warnings: Throttle,
+}
+
+impl KernelCopy {
+    pub fn new(routes: KernelRoutes) -> Self {
+        let (plain, encapsulated, bare, warnings) = Default::default();
+        Self { routes, plain, encapsulated, bare, warnings }
+    }
+
+    /// Takes the outcome of a decision.
+    pub fn set(
+        &mut self,
+        prefix: IpNet,
+        to: Option<Arc<WeightedNextHops>>,
+        is_news: bool,
+        host: &Host,
+    ) {
+        // The kernel has no IPv6 route over an IPv4 neighbour.
+        let suits = |hop: &ResolvedNextHop| prefix.addr().is_ipv4() || hop.to.address.is_ipv6();
+        let is_plain = |to: &WeightedNextHops| {
+            to.standby().is_empty()
+                && to.hops().all(|hop| hop.encapsulation.is_plain() && suits(&hop))
+        };
+        if to.as_ref().is_some_and(|it| it.hops().any(|hop| hop.encapsulation.reshapes())) {
+            self.encapsulated.insert(prefix);
+        } else {
+            self.encapsulated.remove(&prefix);
+        }
+        match to {
+            // The MTU may be news though the next hops are not.
+            Some(to) if !is_plain(&to) => {
+                let hops = to.members().iter().map(|(hop, _)| hop);
+                let limited = hops
+                    .filter(|it| it.encapsulation.overhead() > 0 || it.encapsulation.mtu.is_some());
+                let room = |it: &ResolvedNextHop| {
+                    Some(it.encapsulation.room(host.links.get(&it.to.link)?.mtu))
+                };
+                let mtu = limited.filter_map(room).min();
+                let neighbors = to.divide(1.0).filter(|(hop, _)| suits(hop));
+                let plain = WeightedNextHops::new(neighbors.map(|(hop, share)| (hop.to, share)));
+                self.routes.set(
+                    prefix,
+                    plain.map(|it| InstalledRoute { weighted: self.plain.intern(it), mtu }),
+                );
+            }
+            _ if is_news => {
+                self.routes.set(prefix, to.map(|weighted| InstalledRoute { weighted, mtu: None }))
+            }
+            _ => {}
+        }
+    }
+
+    /// Gives the routes those of the configured sources that the host has.
+    pub fn choose_sources(&mut self, wanted: &[IpAddr], host: &Host) {
+        let (held, missing): (Vec<IpAddr>, Vec<IpAddr>) =
+            wanted.iter().partition(|&&it| host.can_send_from(it));
+        for source in missing {
+            warn_throttled!(
+                self.warnings,
+                "this host lacks the source {source}, so its routes have none; run `ip address add {source} dev lo`"
+            );
+        }
+        self.routes.set_sources(held);
+    }
+
+    /// Warns when the kernel gets packets that it cannot encapsulate.
+    pub fn look_for_bare_packets(&mut self, punted: &[(IpNet, Reason)]) {
+        let bare = bypass::of_encapsulation(&self.encapsulated, punted);
+        if let Some(new) = bare.as_ref().filter(|_| bare != self.bare) {
+            tracing::warn!("{new}");
+        }
+        self.bare = bare;
+    }
+}

@@ -1,0 +1,111 @@
+//! Finding out whether next hops are alive: which to probe, and how long to keep out the dead.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+use weir_routing::Established;
+use weir_routing::net::{Adjacency, ResolvedNextHop};
+
+use super::forwarding::Forwarding;
+use crate::io::session::Pulse;
+use crate::linux::kernel::{Check, Prober, Reachability};
+
+/// How much earlier than a round the sessions are sent a TCP keepalive, which is a little over a tick.
+const LEAD: Duration = Duration::from_millis(1100);
+/// More than the kernel takes to give up on a neighbour that it probes.
+const PROBE_TIME: Duration = Duration::from_secs(5);
+
+/// When next hops were last probed, and how much traffic each had carried by then.
+pub struct Probes {
+    prober: Prober,
+    round_at: Option<Instant>,
+    /// When the sessions were last sent a TCP keepalive, if the round that it was for is still to come.
+    knocked_at: Option<Instant>,
+    packets: HashMap<ResolvedNextHop, u64>,
+    /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
+    hold_down: Option<Instant>,
+}
+
+impl Probes {
+    pub fn new(prober: Prober) -> Self {
+        let (round_at, knocked_at, packets, hold_down) = Default::default();
+        Self { prober, round_at, knocked_at, packets, hold_down }
+    }
+
+    /// Takes a neighbour out of every group, and keeps it out until the probes have judged it.
+    pub fn bfd_down(&mut self, neighbor: Adjacency, forwarding: &mut Forwarding) {
+        let probing = forwarding.config.forwarding.probe_interval.0 + PROBE_TIME;
+        self.hold_down = Some(Instant::now() + probing);
+        let (fib, around) = forwarding.fib();
+        fib.bfd_down(neighbor, &around);
+    }
+
+    /// A neighbour that has a session again is alive.
+    pub fn session_up(&mut self, remote: IpAddr, forwarding: &Forwarding) {
+        self.hold_down.take_if(|_| forwarding.fib.is_held_down(remote));
+    }
+
+    /// Ends a batch of changes to the FIB, and asks for the neighbours that it lacks.
+    pub fn settle(&mut self, forwarding: &mut Forwarding, is_converging: bool, now: Instant) {
+        let (fib, around) = forwarding.fib();
+        if !is_converging {
+            fib.end_hold_down(self.hold_down.is_some_and(|until| now < until), &around);
+        }
+        self.prober.probe(fib.settle(&around).into_iter().map(|it| (it, Check::Ask)).collect());
+    }
+
+    /// Probes the neighbours without an address, always. In each interval also those that XDP has sent
+    /// to since the last, and those in several groups, which are routers and should be known good before
+    /// they are used. Idle hosts are left alone, and the kernel forgets them in time.
+    ///
+    /// A BGP neighbour that acknowledges a TCP keepalive is not asked. A router under load may drop ARP long
+    /// before it drops BGP.
+    pub fn tick(
+        &mut self,
+        forwarding: &Forwarding,
+        sessions: &[(&Established, &Pulse)],
+        now: Instant,
+    ) {
+        let Forwarding { config, platform, fib, .. } = forwarding;
+        let reachable = || fib.next_hops().filter(|(hop, _)| platform.host.is_up(hop.to.link));
+        let unresolved = reachable().filter(|(_, to)| to.mac.is_none());
+        let mut due: HashMap<_, _> = unresolved.map(|(hop, _)| (hop.to, Check::Ask)).collect();
+        if self.round_at.is_none_or(|at| at <= now) {
+            // Ticks are a second apart, and one that is a moment early should count.
+            self.round_at =
+                Some(now + config.forwarding.probe_interval.0 - Duration::from_millis(100));
+            let since = self.knocked_at.take().map(|at| at.elapsed());
+            let mac_of = |(up, pulse): &(&Established, &Pulse)| {
+                let to =
+                    up.adjacency().filter(|_| since.is_some_and(|it| pulse.has_answered(it)))?;
+                match platform.host.neighbors.get(&to)? {
+                    &Reachability::At(mac) => Some((to.link, mac)),
+                    Reachability::Failed => None,
+                }
+            };
+            let heard: HashSet<_> = sessions.iter().filter_map(mac_of).collect();
+            let before = std::mem::take(&mut self.packets);
+            for (hop, next_hop) in reachable() {
+                let packets = platform.datapath.forwarded(next_hop.id).packets;
+                self.packets.insert(hop, packets);
+                if next_hop.mac.is_some_and(|mac| heard.contains(&(hop.to.link, mac))) {
+                    due.insert(hop.to, Check::Confirm);
+                } else if next_hop.groups > 1
+                    || !hop.encapsulation.is_plain()
+                    || packets != before.get(&hop).copied().unwrap_or(next_hop.baseline.packets)
+                {
+                    due.insert(hop.to, Check::Ask);
+                }
+            }
+        }
+        if self.knocked_at.is_none() && self.round_at.is_some_and(|at| at <= now + LEAD) {
+            self.knocked_at = Some(now);
+            let direct = sessions
+                .iter()
+                .filter(|(up, _)| up.link.is_some_and(|it| fib.has_next_hops_on(it)));
+            direct.for_each(|(_, pulse)| pulse.knock());
+        }
+        self.prober.probe(due.into_iter().collect());
+    }
+}

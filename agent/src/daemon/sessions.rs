@@ -1,0 +1,123 @@
+//! The router's side of the I/O thread, which has the sessions, the control socket and the metrics.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use anyhow::{Context, Result, anyhow};
+use tokio::net::UnixListener;
+use tokio::runtime::Runtime;
+use tokio::sync::{mpsc, oneshot, watch};
+use weir_routing::config::Config;
+use weir_routing::session::{Plans, SessionId, Start};
+
+use crate::api::metrics::Endpoint;
+use crate::api::{self, Call};
+use crate::io::session::{Event, Handle, Listener, LiveLinks, PeerStatus, Shared, Supervisor};
+use crate::linux::process;
+
+/// Batches of UPDATEs that may wait for the router.
+const EVENTS: usize = 16;
+
+/// The router's ends of the channels.
+pub struct Sessions {
+    pub handles: BTreeMap<SessionId, Handle>,
+    pub events: mpsc::Receiver<Event>,
+    /// Each session is named here at most as often as it has been sent batches.
+    pub room: mpsc::UnboundedReceiver<SessionId>,
+    pub calls: mpsc::Receiver<Call>,
+    pub links: watch::Sender<LiveLinks>,
+    pub plans: watch::Sender<Plans>,
+    pub start: watch::Sender<Start>,
+    pub status: PeerStatus,
+}
+
+/// The I/O thread, before it starts.
+pub struct IoThread {
+    runtime: Runtime,
+    plans: watch::Receiver<Plans>,
+    listener: Listener,
+    shared: Shared,
+    metrics: Option<Endpoint>,
+    calls: mpsc::Sender<Call>,
+}
+
+impl IoThread {
+    /// Takes the TCP ports, and makes the channels.
+    pub fn bind(config: &Config, runtime: Runtime) -> Result<(Self, Sessions)> {
+        let (inside, plans) = (runtime.enter(), watch::Sender::new(Plans::new(config)));
+        let listener = listen(config, &plans.borrow())?;
+        let metrics = config.metrics.as_ref().map(Endpoint::bind).transpose()?;
+        drop(inside);
+        let (events, room, calls) =
+            (mpsc::channel(EVENTS), mpsc::unbounded_channel(), mpsc::channel(1));
+        let (handles, links, start, status) = Default::default();
+        let ours = Sessions {
+            handles,
+            events: events.1,
+            room: room.1,
+            calls: calls.1,
+            links,
+            plans,
+            start,
+            status,
+        };
+        let (links, start, plans) =
+            (ours.links.subscribe(), ours.start.subscribe(), ours.plans.subscribe());
+        let shared =
+            Shared { events: events.0, room: room.0, links, start, status: ours.status.clone() };
+        Ok((Self { runtime, plans, listener, shared, metrics, calls: calls.0 }, ours))
+    }
+
+    /// Creates the control socket.
+    pub fn control_socket(&self, config: &Config) -> Result<UnixListener> {
+        let _inside = self.runtime.enter();
+        api::listen(&config.router.run_dir).context("cannot create the control socket")
+    }
+
+    /// Starts the thread. Sending on the result ends the sessions, which the thread confirms.
+    pub fn start(self, socket: UnixListener) -> io::Result<oneshot::Sender<oneshot::Sender<()>>> {
+        let Self { runtime, mut plans, listener, shared, metrics, calls } = self;
+        let (stop, mut asked) = oneshot::channel::<oneshot::Sender<()>>();
+        let talk = async move {
+            let latest = |plans: &mut watch::Receiver<Plans>| plans.borrow_and_update().clone();
+            let mut supervisor = Supervisor::start(latest(&mut plans), listener, shared).await;
+            if let Some(endpoint) = metrics {
+                tokio::spawn(endpoint.serve(calls.clone()));
+            }
+            tokio::spawn(api::serve(socket, calls));
+            let asked = loop {
+                tokio::select! {
+                    () = supervisor.serve() => {}
+                    Ok(()) = plans.changed() => supervisor.apply(latest(&mut plans)).await,
+                    asked = &mut asked => break asked,
+                }
+            };
+            if let Ok(done) = asked {
+                supervisor.shut_down().await;
+                let _ = done.send(());
+            }
+            // The control socket may still have an answer to write.
+            std::future::pending::<()>().await;
+        };
+        process::spawn("sessions", move || runtime.block_on(talk))?;
+        Ok(stop)
+    }
+}
+
+fn listen(config: &Config, plans: &Plans) -> Result<Listener> {
+    let port = config.router.port.0 as u16;
+    Listener::bind(port, plans).map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse if api::is_running(&config.router.run_dir) => {
+            anyhow!("another agent is using {}; stop it first", config.router.run_dir.display())
+        }
+        io::ErrorKind::AddrInUse => {
+            anyhow!(
+                "TCP port {port} is in use; stop the other BGP daemon, or set `port` in [router]"
+            )
+        }
+        io::ErrorKind::PermissionDenied => anyhow!(
+            "missing privileges (CAP_NET_BIND_SERVICE) for TCP port {port}; run weir as root"
+        ),
+        _ => anyhow!("cannot listen on TCP port {port}: {error}"),
+    })
+}

@@ -1,0 +1,121 @@
+//! The thread that drives the BFD sessions with sockets and the clock.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use tokio::sync::watch;
+use weir_routing::bfd::{Action, Health, Input, Key, Packet, Sessions, Settings};
+
+use super::one_hop::{Inlet, Outlet};
+use super::{maybe, until};
+use crate::linux::process;
+
+const PORT: u16 = 3784;
+
+/// The most packets that are read from one socket before the timers run.
+const BURST: usize = 1024;
+
+/// The router's end of the thread. Dropping it tells every peer that BFD is being switched off.
+pub struct Bfd {
+    settings: Option<watch::Sender<Settings>>,
+    /// The health of each session.
+    pub health: watch::Receiver<BTreeMap<Key, Health>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Bfd {
+    /// Starts the thread, which opens no socket until a session needs it.
+    pub fn start() -> io::Result<Self> {
+        let (settings, wanted) = watch::channel(Settings::new());
+        let (report, health) = watch::channel(BTreeMap::new());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (sessions, (outlets, inlets)) = (Sessions::new(fastrand::u64(..)), Default::default());
+        let driver = Driver { sessions, outlets, inlets, report };
+        let thread = process::spawn("bfd", move || runtime.block_on(driver.run(wanted)))?;
+        Ok(Self { settings: Some(settings), health, thread: Some(thread) })
+    }
+
+    /// Says which sessions there should be.
+    pub fn configure(&self, wanted: Settings) {
+        let replace = |present: &mut Settings| std::mem::replace(present, wanted) != *present;
+        self.settings.as_ref().map(|settings| settings.send_if_modified(replace));
+    }
+}
+
+impl Drop for Bfd {
+    fn drop(&mut self) {
+        self.settings = None;
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+struct Driver {
+    sessions: Sessions,
+    outlets: BTreeMap<Key, Outlet>,
+    /// For IPv6 and for IPv4.
+    inlets: [Option<Inlet>; 2],
+    report: watch::Sender<BTreeMap<Key, Health>>,
+}
+
+impl Driver {
+    async fn run(mut self, mut settings: watch::Receiver<Settings>) {
+        loop {
+            // What came in time must count, even if this thread is late to read it.
+            let now = Instant::now();
+            for inlet in self.inlets.iter().flatten() {
+                let datagrams = (0..BURST).map_while(|_| inlet.receive(Packet::decode).ok());
+                for (sender, packet) in datagrams.flatten() {
+                    self.sessions.handle(Input::Received(sender, packet), Instant::now());
+                }
+            }
+            self.handle(Input::Timer, now);
+            let readable = |at: usize| maybe(self.inlets[at].as_ref().map(|it| it.0.readable()));
+            let changed = tokio::select! {
+                changed = settings.changed() => changed,
+                () = until(self.sessions.deadline()) => continue,
+                _ = readable(0) => continue,
+                _ = readable(1) => continue,
+            };
+            match changed {
+                Ok(()) => self.configure(settings.borrow_and_update().clone()),
+                Err(_) => return self.configure(Settings::new()),
+            }
+        }
+    }
+
+    fn configure(&mut self, mut settings: Settings) {
+        settings.retain(|&key, _| {
+            let address = key.neighbor.address;
+            let complain = |error: &io::Error| {
+                tracing::error!(
+                    "no BFD with {address}: {error}; is another daemon using UDP port 3784?"
+                );
+            };
+            self.outlets.contains_key(&key) || self.open(key).inspect_err(complain).is_ok()
+        });
+        self.report.send_modify(|health| health.retain(|key, _| settings.contains_key(key)));
+        self.handle(Input::Configure(settings.clone()), Instant::now());
+        self.outlets.retain(|key, _| settings.contains_key(key));
+    }
+
+    fn open(&mut self, key: Key) -> io::Result<()> {
+        let ipv4 = key.local.is_ipv4();
+        if let inlet @ None = &mut self.inlets[usize::from(ipv4)] {
+            *inlet = Some(Inlet::open(ipv4, PORT)?);
+        }
+        self.outlets.insert(key, Outlet::open(key.neighbor, key.local, PORT)?);
+        Ok(())
+    }
+
+    fn handle(&mut self, input: Input, now: Instant) {
+        self.sessions.handle(input, now);
+        while let Some(action) = self.sessions.poll() {
+            match action {
+                Action::Send(key, packet) => self.outlets[&key].send(&packet.encode()),
+                Action::Report(key, new) => self.report.send_modify(|all| all.extend([(key, new)])),
+            }
+        }
+    }
+}

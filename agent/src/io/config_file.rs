@@ -1,0 +1,58 @@
+//! Reading the configuration file, and the passwords that it names.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use weir_routing::config::{Config, ConfigError, Secret, decode};
+
+/// The largest file that is read.
+const MAX_BYTES: u64 = 16 << 20;
+
+/// Reads and checks a file, and the passwords that it names.
+pub fn load(path: &Path) -> Result<Config, ConfigError> {
+    with_passwords(read(path)?, path)
+}
+
+/// Reads and checks a file alone.
+pub fn read(path: &Path) -> Result<Config, ConfigError> {
+    let bytes = read_start(path, MAX_BYTES + 1).map_err(|error| {
+        let is_missing = error.kind() == io::ErrorKind::NotFound;
+        let cure = if is_missing { "; `weir init` writes one" } else { "" };
+        refusal(path, format!("cannot read the configuration: {error}{cure}"))
+    })?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(refusal(path, "a configuration is at most 16 MiB; is this the file?".into()));
+    }
+    decode(&bytes).parse().map_err(|error| ConfigError { file: Some(path.into()), ..error })
+}
+
+/// Reads each `password-file` of the configuration that came from `path`.
+pub fn with_passwords(mut config: Config, path: &Path) -> Result<Config, ConfigError> {
+    for neighbor in &mut config.neighbors {
+        let Some(name) = &neighbor.password_file else { continue };
+        let (name, file) = (neighbor.name(), path.with_file_name("").join(name));
+        neighbor.password = Some(read_password(&file).map_err(|cause| {
+            refusal(path, format!("neighbour {name}: password-file {}: {cause}", file.display()))
+        })?);
+    }
+    Ok(config)
+}
+
+fn refusal(path: &Path, cause: String) -> ConfigError {
+    ConfigError { file: Some(path.into()), line: None, cause }
+}
+
+fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(most).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn read_password(file: &Path) -> Result<Secret, String> {
+    let text = decode(&read_start(file, 1024).map_err(|error| error.to_string())?);
+    if text.trim().contains(['\n', '\u{fffd}']) {
+        return Err("it must hold one line of text".into());
+    }
+    text.trim().parse().map_err(String::from)
+}

@@ -1,0 +1,96 @@
+//! BGP sessions.
+//!
+//! Each neighbour has a task that drives its state machine with sockets and the clock, and a
+//! [`Supervisor`] hands incoming connections to those tasks.
+//!
+//! ```text
+//!                    Event (bounded, shared)
+//! neighbour task  ---------------------------->  router
+//!                 <----------------------------
+//!                    encoded UPDATEs (bounded), Closure
+//! ```
+//!
+//! The tasks run on another thread than the router, so keepalives do not wait for it. When the
+//! router falls behind, a task stops reading; when a peer does, the router stops encoding for it.
+
+mod connection;
+mod discovery;
+mod pulse;
+mod socket;
+mod supervisor;
+mod task;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use bytes::Bytes;
+pub use pulse::Pulse;
+pub use supervisor::{Listener, Supervisor};
+use tokio::sync::{mpsc, watch};
+use weir_routing::net::LinkIndex;
+use weir_routing::session::{Closure, Session, SessionId, Start, State};
+
+/// What a neighbour's task tells the router.
+#[derive(Debug)]
+pub enum Event {
+    /// A session was established.
+    Up(Box<Session>, Handle),
+    /// What sessions have brought since.
+    Others(Vec<weir_routing::Event>),
+}
+
+/// The router's end of one session. It has no effect on a later one.
+#[derive(Debug)]
+pub struct Handle {
+    /// Takes batches of messages. The router sends only as many as it has been given room for.
+    pub outbox: mpsc::UnboundedSender<Bytes>,
+    /// Ends the session. If it is full or closed, the session is ending already.
+    pub closer: mpsc::Sender<Closure>,
+    /// Tells whether the peer gets what it is sent.
+    pub pulse: Pulse,
+}
+
+/// The interfaces that have carrier, by each of their names. It is also announced when addresses change.
+pub type LiveLinks = BTreeMap<String, LinkIndex>;
+
+/// What all neighbour tasks share with the router.
+#[derive(Clone)]
+pub struct Shared {
+    /// To the router.
+    pub events: mpsc::Sender<Event>,
+    /// Names a session each time that it takes a batch out of its outbox.
+    pub room: mpsc::UnboundedSender<SessionId>,
+    /// From the router.
+    pub links: watch::Receiver<LiveLinks>,
+    /// From the router.
+    pub start: watch::Receiver<Start>,
+    /// The state of each neighbour.
+    pub status: PeerStatus,
+}
+
+/// A neighbour's state, whether or not it has a session.
+#[derive(Clone, Debug)]
+pub struct Status {
+    /// The name of its `[[neighbor]]` section.
+    pub section: String,
+    /// The state machine's state.
+    pub state: State,
+    /// When it last became, or ceased to be, established.
+    pub since: Instant,
+    /// How often it has been established.
+    pub establishments: u64,
+    /// Why the last connection failed or ended.
+    pub last_error: Option<String>,
+}
+
+/// The [`Status`] of each neighbour, by name.
+#[derive(Clone, Default)]
+pub struct PeerStatus(Arc<Mutex<BTreeMap<String, Status>>>);
+
+impl PeerStatus {
+    /// Locks the table.
+    pub fn lock(&self) -> MutexGuard<'_, BTreeMap<String, Status>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,381 @@
+//! The task that drives one neighbour's state machine with sockets and the clock.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, OwnedFd};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::io::Ready;
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use tracing::info;
+use weir_bgp::Notification;
+use weir_routing::net::{Ends, LinkIndex};
+use weir_routing::session::{
+    Action, Agreement, Closure, Direction, Input, Machine, Plan, Session, SessionId, Slot, State,
+};
+use weir_routing::throttle::Throttle;
+
+use super::connection::Connection;
+use super::{Event, Handle, Pulse, Shared, Status, discovery, socket};
+use crate::io::{maybe, until, warn_throttled};
+
+/// What the supervisor tells a task.
+pub enum Order {
+    Accept(TcpStream),
+    /// Take a plan that needs no new session.
+    Retune(Box<Plan>),
+    /// End the task, telling the peer why.
+    Quit(Notification),
+}
+
+/// The parts of a task that exist while it has a session.
+struct Established {
+    id: SessionId,
+    slot: Slot,
+    outbox: mpsc::UnboundedReceiver<Bytes>,
+    closures: mpsc::Receiver<Closure>,
+    hold_time: Duration,
+    /// The descriptor that the session's [`Pulse`] reads.
+    _socket: Option<Arc<OwnedFd>>,
+}
+
+type Connecting = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;
+
+pub struct Task {
+    name: String,
+    plan: Plan,
+    shared: Shared,
+    machine: Machine,
+    connections: [Option<Connection>; 2],
+    connecting: Option<Connecting>,
+    established: Option<Established>,
+    /// A new connection, until the machine has taken or refused it.
+    offered: Option<TcpStream>,
+    /// Events that the router has no room for yet. Nothing is read while there are any.
+    unsent: VecDeque<Event>,
+    discovered: watch::Receiver<Option<Ipv6Addr>>,
+    discovery: JoinSet<()>,
+    lingering: JoinSet<()>,
+    faults: Throttle,
+    news: Throttle,
+}
+
+/// What woke the task.
+enum Wake {
+    Timer,
+    Order(Option<Order>),
+    Connected(io::Result<TcpStream>),
+    Ready(Slot, io::Result<Ready>),
+    Outgoing(Bytes),
+    Closure(Closure),
+    NetworkChanged,
+    RouterGone,
+}
+
+impl Task {
+    pub fn new(name: String, plan: Plan, shared: Shared) -> Self {
+        let now = Instant::now();
+        let (found, discovered) = watch::channel(None);
+        let mut discovery = JoinSet::new();
+        if let (None, Some(interface)) = (plan.address, &plan.interface) {
+            discovery.spawn(discovery::run(interface.clone(), shared.links.clone(), found));
+        }
+        let machine = Machine::new(&plan, fastrand::u64(..), now);
+        let status = Status {
+            section: plan.section.clone(),
+            state: machine.state(),
+            since: now,
+            establishments: 0,
+            last_error: None,
+        };
+        shared.status.lock().insert(name.clone(), status);
+        Self {
+            name,
+            plan,
+            shared,
+            machine,
+            connections: [None, None],
+            connecting: None,
+            established: None,
+            offered: None,
+            unsent: VecDeque::new(),
+            discovered,
+            discovery,
+            lingering: JoinSet::new(),
+            faults: Throttle::default(),
+            news: Throttle::default(),
+        }
+    }
+
+    pub async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
+        loop {
+            let was_reading = self.unsent.is_empty();
+            let wake = self.wait(&mut orders).await;
+            let now = Instant::now();
+            if !was_reading {
+                self.machine.handle(Input::Resumed, now);
+            }
+            let go_on = self.handle(wake, now);
+            if go_on {
+                self.check_send_hold(now);
+                self.machine.handle(Input::Timer, now);
+            }
+            self.act(now);
+            let abandoned = self.plan.is_dynamic() && self.machine.state() == State::Active;
+            if !go_on || abandoned && orders.is_empty() {
+                break;
+            }
+            // Readiness is not subject to tokio's budget, and one busy peer must not starve all.
+            tokio::task::yield_now().await;
+        }
+        orders.close();
+        self.discovery.abort_all();
+        for event in self.unsent {
+            let _ = self.shared.events.send(event).await;
+        }
+        while self.lingering.join_next().await.is_some() {}
+        self.shared.status.lock().remove(&self.name);
+    }
+
+    async fn wait(&mut self, orders: &mut mpsc::Receiver<Order>) -> Wake {
+        let deadline = self.machine.deadline().into_iter().chain(self.stall_deadline()).min();
+        let read = self.unsent.is_empty();
+        let [first, second] = &self.connections;
+        let has_room =
+            |slot: Slot| self.connections[slot].as_ref().is_some_and(Connection::has_room);
+        let (outbox, closures) = match &mut self.established {
+            Some(up) => (has_room(up.slot).then_some(&mut up.outbox), Some(&mut up.closures)),
+            None => (None, None),
+        };
+        tokio::select! {
+            () = until(deadline) => Wake::Timer,
+            order = orders.recv() => Wake::Order(order),
+            result = maybe(self.connecting.as_mut()) => Wake::Connected(result),
+            ready = maybe(first.as_ref().map(|c| c.ready(read))) => Wake::Ready(0, ready),
+            ready = maybe(second.as_ref().map(|c| c.ready(read))) => Wake::Ready(1, ready),
+            Some(bytes) = maybe(outbox.map(mpsc::UnboundedReceiver::recv)) => Wake::Outgoing(bytes),
+            Some(closure) = maybe(closures.map(mpsc::Receiver::recv)) => Wake::Closure(closure),
+            Ok(()) = self.shared.links.changed() => Wake::NetworkChanged,
+            Ok(()) = self.discovered.changed() => Wake::NetworkChanged,
+            permit = self.shared.events.reserve(), if !read => match (permit, self.unsent.pop_front()) {
+                (Ok(permit), Some(event)) => {
+                    permit.send(event);
+                    Wake::Timer
+                }
+                _ => Wake::RouterGone,
+            },
+        }
+    }
+
+    /// Returns whether the task goes on.
+    fn handle(&mut self, wake: Wake, now: Instant) -> bool {
+        match wake {
+            Wake::Timer => {}
+            Wake::NetworkChanged => self.machine.handle(Input::NetworkChanged, now),
+            Wake::Order(Some(Order::Accept(stream))) => {
+                self.adopt(stream, Direction::Incoming, now)
+            }
+            Wake::Order(Some(Order::Retune(plan))) => {
+                self.machine.handle(Input::Revised(&plan), now);
+                self.plan = *plan;
+            }
+            Wake::Order(Some(Order::Quit(notification))) => {
+                let (reason, pause) = (format!("sent {notification}"), Duration::ZERO);
+                let closure = Closure { notification: Some(notification), reason, pause };
+                self.machine.handle(Input::Close(closure), now);
+                return false;
+            }
+            Wake::Order(None) | Wake::RouterGone => return false,
+            Wake::Connected(result) => {
+                self.connecting = None;
+                match result {
+                    Ok(stream) => self.adopt(stream, Direction::Outgoing, now),
+                    Err(error) => self.connect_failed(&error.to_string(), now),
+                }
+            }
+            Wake::Ready(slot, ready) => {
+                if let Err(error) = ready.and_then(|ready| self.transfer(slot, ready, now)) {
+                    self.machine.handle(Input::Lost(slot, error.to_string()), now);
+                }
+            }
+            Wake::Outgoing(bytes) => {
+                if let Some(Established { id, slot, .. }) = self.established {
+                    self.queue(slot, &bytes, now);
+                    let _ = self.shared.room.send(id);
+                }
+            }
+            Wake::Closure(closure) => self.machine.handle(Input::Close(closure), now),
+        }
+        true
+    }
+
+    fn adopt(&mut self, stream: TcpStream, direction: Direction, now: Instant) {
+        self.machine.handle(Input::Connected(direction, *self.shared.start.borrow()), now);
+        self.offered = Some(stream);
+        self.act(now);
+        self.offered = None;
+    }
+
+    fn transfer(&mut self, slot: Slot, ready: Ready, now: Instant) -> io::Result<()> {
+        let Some(connection) = &mut self.connections[slot] else { return Ok(()) };
+        // Reading comes first: a NOTIFICATION says more than the failed write that follows it.
+        if ready.is_readable() {
+            connection.read(|input| self.machine.handle(Input::Received(slot, input), now))?;
+        }
+        if ready.is_writable() { connection.write(now) } else { Ok(()) }
+    }
+
+    fn queue(&mut self, slot: Slot, bytes: &[u8], now: Instant) {
+        if let Some(connection) = &mut self.connections[slot] {
+            connection.queue(bytes, now);
+        }
+    }
+
+    fn stall_deadline(&self) -> Option<Instant> {
+        let up = self.established.as_ref()?;
+        let since = self.connections[up.slot].as_ref()?.stalled_since()?;
+        Some(since + self.plan.send_hold_time(up.hold_time))
+    }
+
+    fn check_send_hold(&mut self, now: Instant) {
+        if let Some(up) = &self.established
+            && self.stall_deadline().is_some_and(|at| at <= now)
+        {
+            self.machine.handle(Input::Stalled(up.slot), now);
+        }
+    }
+
+    fn act(&mut self, now: Instant) {
+        while let Some(action) = self.machine.poll() {
+            self.perform(action, now);
+        }
+        let state = self.machine.state();
+        self.note(|status| status.state = state);
+    }
+
+    fn perform(&mut self, action: Action, now: Instant) {
+        let session = self.established.as_ref().map(|up| up.id);
+        match (action, session) {
+            (Action::Connect, _) => self.connect(now),
+            (Action::Adopt(slot), _) => {
+                self.connections[slot] = self.offered.take().map(|it| Connection::new(it, now))
+            }
+            (Action::Send(slot, bytes), _) => self.queue(slot, &bytes, now),
+            (Action::Close(slot), _) => self.close(slot),
+            (Action::Report(reason), _) => {
+                warn_throttled!(self.news, neighbor = %self.name, "neighbour {}: {reason}", self.name);
+                self.note(|status| status.last_error = Some(reason));
+            }
+            (Action::Up(slot, agreement, opens), _) => self.up(slot, *agreement, opens, now),
+            (Action::Update(mut update), Some(id)) => {
+                for fault in update.faults.drain(..) {
+                    warn_throttled!(self.faults, neighbor = %self.name, "neighbour {}: {fault}", self.name);
+                }
+                self.tell(weir_routing::Event::Update(id, update));
+            }
+            (Action::Refresh(family), Some(id)) => {
+                self.tell(weir_routing::Event::Refresh(id, family))
+            }
+            (Action::Down(reason), Some(id)) => {
+                self.established = None;
+                self.tell(weir_routing::Event::Down(id, reason));
+                self.note(|status| status.since = now);
+            }
+            (Action::Update(_) | Action::Refresh(_) | Action::Down(_), None) => {}
+        }
+    }
+
+    fn tell(&mut self, event: weir_routing::Event) {
+        match self.unsent.back_mut() {
+            Some(Event::Others(events)) => events.push(event),
+            _ => self.unsent.push_back(Event::Others(vec![event])),
+        }
+    }
+
+    fn connect(&mut self, now: Instant) {
+        let scope = match &self.plan.interface {
+            Some(name) => self.shared.links.borrow().get(name).copied().map(Some),
+            None => Some(None),
+        };
+        let address = self.plan.address.or(self.discovered.borrow().map(IpAddr::from));
+        self.connecting = None;
+        match (scope, address) {
+            (Some(scope), Some(address)) => {
+                let transport = self.plan.transport.clone();
+                self.connecting = Some(Box::pin(socket::connect(transport, address, scope)));
+            }
+            (None, _) => self.connect_failed("the interface is missing or has no carrier", now),
+            (_, None) => self.connect_failed("no router advertisement has been heard", now),
+        }
+    }
+
+    fn connect_failed(&mut self, cause: &str, now: Instant) {
+        tracing::debug!(neighbor = %self.name, "neighbour {}: cannot connect: {cause}", self.name);
+        // What ended the last session says more than the refusals that follow it.
+        self.note(|status| {
+            status.last_error.get_or_insert_with(|| format!("cannot connect: {cause}"));
+        });
+        self.machine.handle(Input::ConnectFailed, now);
+    }
+
+    fn close(&mut self, slot: Slot) {
+        let Some(connection) = self.connections[slot].take() else { return };
+        while self.lingering.try_join_next().is_some() {}
+        if connection.stalled_since().is_some() && self.lingering.len() < 4 {
+            self.lingering.spawn(connection.linger());
+        }
+    }
+
+    fn up(&mut self, slot: Slot, agreement: Agreement, opens: [Bytes; 2], now: Instant) {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let ends =
+            self.connections[slot].as_ref().map(|c| (c.stream.local_addr(), c.stream.peer_addr()));
+        let Some((Ok(local), Ok(remote))) = ends else {
+            let lost = Input::Lost(slot, "the peer reset the connection".into());
+            return self.machine.handle(lost, now);
+        };
+        if self.news.admit(now).is_some() {
+            info!(neighbor = %self.name, "neighbour {}: established with AS {}", self.name, agreement.peer.asn);
+        }
+        let id = SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed));
+        let (sender, outbox) = mpsc::unbounded_channel();
+        let (closer, closures) = mpsc::channel(1);
+        let hold_time = agreement.hold_time;
+        let socket = self.connections[slot]
+            .as_ref()
+            .and_then(|it| it.stream.as_fd().try_clone_to_owned().ok().map(Arc::new));
+        let pulse = Pulse::new(socket.as_ref().map(Arc::downgrade).unwrap_or_default());
+        self.established =
+            Some(Established { id, slot, outbox, closures, hold_time, _socket: socket });
+        self.connecting = None;
+        let ends = Ends { local: local.ip(), remote: remote.ip(), scope: scope_of(remote) };
+        let (name, section) = (self.name.clone(), self.plan.section.clone());
+        let ports = [local.port(), remote.port()];
+        let session = Session { id, name, section, ends, ports, opens, agreement };
+        self.unsent.push_back(Event::Up(session.into(), Handle { outbox: sender, closer, pulse }));
+        self.note(|status| {
+            status.since = now;
+            status.establishments += 1;
+            status.last_error.take_if(|error| error.starts_with("cannot connect"));
+        });
+    }
+
+    fn note(&self, change: impl FnOnce(&mut Status)) {
+        self.shared.status.lock().get_mut(&self.name).map(change);
+    }
+}
+
+/// The link of a link-local address.
+pub fn scope_of(address: SocketAddr) -> Option<LinkIndex> {
+    match address {
+        SocketAddr::V6(v6) if v6.scope_id() != 0 => Some(LinkIndex(v6.scope_id())),
+        _ => None,
+    }
+}

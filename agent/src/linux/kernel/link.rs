@@ -1,0 +1,337 @@
+//! An interface: what it is, and reading that from the kernel.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use netlink_packet_core::DefaultNla;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::link::{
+    BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    MiiStatus, Prop, VlanFlags, XdpAttached,
+};
+use rtnetlink::{LinkGetRequest, LinkUnspec};
+use weir_bgp::Bandwidth;
+use weir_common::port::Tag;
+use weir_routing::net::LinkIndex;
+
+use super::ethtool::{self, Offload};
+use super::rtnl::Rtnl;
+
+/// An interface.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Link {
+    /// Its name.
+    pub name: String,
+    /// Its alternative names.
+    pub other_names: Vec<String>,
+    /// What kind of interface it is.
+    pub kind: LinkKind,
+    /// The name of its driver.
+    pub driver: String,
+    /// Its address, if it is Ethernet.
+    pub mac: Option<[u8; 6]>,
+    /// Its MTU.
+    pub mtu: u32,
+    /// Whether the kernel says that it is enabled and has carrier.
+    pub has_carrier: bool,
+    /// Whether the same is also true of what it runs over. A VLAN or a bond learns that late.
+    pub up: bool,
+    /// The bridge, bond or VRF that owns its frames.
+    pub controller: Option<LinkIndex>,
+    /// What it does in its bond, if it is in one.
+    pub membership: Option<Membership>,
+    /// Whether it is a bond that probes its members by ARP or by neighbour solicitations.
+    pub watches_arp: bool,
+    /// The speed that its driver reports.
+    pub speed: Option<Bandwidth>,
+    /// Whether it takes VLAN tags out of the frames that it receives.
+    pub strips_tags: Offload,
+    /// Whether it merges the packets that it receives, by LRO or by hardware GRO.
+    pub merges: bool,
+    /// The identifier of the XDP program on it.
+    pub xdp_program: Option<u32>,
+    /// Whether that program runs in generic mode.
+    pub xdp_generic: bool,
+}
+
+/// What kind of interface a [`Link`] is.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum LinkKind {
+    /// A NIC.
+    #[default]
+    Device,
+    /// One end of a veth pair.
+    Veth,
+    /// A VLAN.
+    Vlan {
+        /// The interface that carries it, unless that is in another network namespace.
+        lower: Option<LinkIndex>,
+        /// The tag of its frames.
+        tag: Tag,
+        /// Whether an egress map sets the tag's priority.
+        maps_priority: bool,
+        /// Whether its frames arrive with the tag put back, since `reorder_hdr` is off.
+        keeps_tag: bool,
+    },
+    /// A bond.
+    Bond(BondPolicy),
+    /// A bridge.
+    Bridge,
+    /// A VRF.
+    Vrf,
+    /// Any other, by the kernel's name for the kind.
+    Other(String),
+}
+
+impl LinkKind {
+    /// The name of a kind whose frames are the lower interface's too, with no tag to tell them by.
+    pub fn shares_frames(&self) -> Option<&str> {
+        let Self::Other(kind) = self else { return None };
+        ["macvlan", "macvtap", "ipvlan", "ipvtap"].into_iter().find(|it| it == kind)
+    }
+}
+
+/// How a bond uses its members.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum BondPolicy {
+    /// One at a time.
+    ActiveBackup,
+    /// By a hash of the flow: 802.3ad or balance-xor.
+    Hashed,
+    /// In a way that only the bond can follow.
+    Other,
+}
+
+/// What a member does in its bond.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Membership {
+    /// It carries traffic.
+    Active,
+    /// The bond holds it to be working, and does not use it.
+    Backup,
+    /// The bond holds it to have failed.
+    Failed,
+}
+
+impl Link {
+    /// Its name, and then its alternative names.
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.name).chain(&self.other_names)
+    }
+
+    /// Whether it has this among them.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.names().any(|own| own == name)
+    }
+
+    /// Reads an interface as it is now.
+    pub fn read(index: LinkIndex) -> io::Result<Self> {
+        Ok(find(&mut Rtnl::open()?, |all| all.match_index(index.0))?.1.with_driver())
+    }
+
+    /// The same by its name.
+    pub(super) fn read_named(name: &str) -> io::Result<(LinkIndex, Self)> {
+        let (index, link) = find(&mut Rtnl::open()?, |all| by_name(all, name))?;
+        Ok((index, link.with_driver()))
+    }
+
+    /// Adds what only the driver knows.
+    pub(super) fn with_driver(self) -> Self {
+        let offloads = ethtool::offloads(&self.name).unwrap_or_default();
+        Self {
+            speed: ethtool::speed(&self.name),
+            driver: ethtool::driver(&self.name).unwrap_or_default(),
+            strips_tags: offloads.stripping(),
+            merges: ["rx-lro", "rx-gro-hw"].iter().any(|name| offloads.get(name) > Offload::Off),
+            ..self
+        }
+    }
+
+    /// Reads what netlink tells of an interface.
+    pub(super) fn of(message: LinkMessage) -> Option<(LinkIndex, Self)> {
+        let LinkMessage { header, attributes, .. } = message;
+        // A bridge reports on its ports in messages of the same type.
+        if header.interface_family != AddressFamily::Unspec {
+            return None;
+        }
+        let up = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
+        let mut link = Self { up, has_carrier: up, ..Self::default() };
+        let is_foreign = attributes.iter().any(|it| matches!(it, LinkAttribute::LinkNetNsId(_)));
+        let lower = attributes.iter().find_map(|attribute| match *attribute {
+            LinkAttribute::Link(index) if !is_foreign => Some(LinkIndex(index)),
+            _ => None,
+        });
+        for attribute in attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::PropList(list) => {
+                    let name = |it| if let Prop::AltIfName(name) = it { Some(name) } else { None };
+                    link.other_names = list.into_iter().filter_map(name).collect();
+                }
+                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::Controller(index) => {
+                    link.controller = (index != 0).then_some(LinkIndex(index))
+                }
+                LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
+                    link.mac = mac.try_into().ok();
+                }
+                LinkAttribute::Xdp(details) => {
+                    link.xdp_generic =
+                        details.contains(&LinkXdp::Attached(XdpAttached::SocketBuffer));
+                    link.xdp_program = details.iter().find_map(|detail| match detail {
+                        LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) => Some(*id),
+                        _ => None,
+                    });
+                }
+                LinkAttribute::LinkInfo(infos) => {
+                    infos.into_iter().for_each(|info| link.take_info(info, lower))
+                }
+                _ => {}
+            }
+        }
+        Some((LinkIndex(header.index), link))
+    }
+
+    /// The kernel gives a kind before its details.
+    fn take_info(&mut self, info: LinkInfo, lower: Option<LinkIndex>) {
+        match info {
+            LinkInfo::Kind(InfoKind::Veth) => self.kind = LinkKind::Veth,
+            LinkInfo::Kind(InfoKind::Bridge) => self.kind = LinkKind::Bridge,
+            LinkInfo::Kind(InfoKind::Vrf) => self.kind = LinkKind::Vrf,
+            LinkInfo::Kind(other) => self.kind = LinkKind::Other(other.to_string()),
+            LinkInfo::Data(InfoData::Vlan(details)) => self.kind = vlan(&details, lower),
+            LinkInfo::Data(InfoData::Bond(details)) => {
+                self.watches_arp =
+                    details.iter().any(|it| matches!(it, InfoBond::ArpInterval(1..)));
+                self.kind = LinkKind::Bond(match details.first() {
+                    // That monitor holds a member alive by the frames which XDP would take away.
+                    Some(InfoBond::Mode(BondMode::BalanceXor)) if self.watches_arp => {
+                        BondPolicy::Other
+                    }
+                    Some(InfoBond::Mode(BondMode::ActiveBackup)) => BondPolicy::ActiveBackup,
+                    Some(InfoBond::Mode(BondMode::Ieee8023Ad | BondMode::BalanceXor)) => {
+                        BondPolicy::Hashed
+                    }
+                    _ => BondPolicy::Other,
+                })
+            }
+            LinkInfo::PortData(InfoPortData::BondPort(details)) => {
+                let works = details.contains(&InfoBondPort::MiiStatus(MiiStatus::Up));
+                let is_active =
+                    details.contains(&InfoBondPort::BondPortState(BondPortState::Active));
+                self.membership = Some(match (works, is_active) {
+                    (true, true) => Membership::Active,
+                    (true, false) => Membership::Backup,
+                    (false, _) => Membership::Failed,
+                });
+            }
+            _ => {}
+        }
+    }
+}
+
+fn vlan(details: &[InfoVlan], lower: Option<LinkIndex>) -> LinkKind {
+    let (mut ether_type, mut id, mut maps_priority) = (libc::ETH_P_8021Q as u16, 0, false);
+    // The kernel leaves the flags out when none is set.
+    let mut keeps_tag = true;
+    for detail in details {
+        match detail {
+            InfoVlan::Id(value) => id = *value,
+            InfoVlan::Protocol(protocol) => ether_type = (*protocol).into(),
+            InfoVlan::Flags((flags, _)) => keeps_tag = !flags.contains(VlanFlags::ReorderHdr),
+            InfoVlan::EgressQos(map) => maps_priority = !map.is_empty(),
+            _ => {}
+        }
+    }
+    LinkKind::Vlan { lower, tag: Tag::new(ether_type, id), maps_priority, keeps_tag }
+}
+
+/// The interfaces that a request selects, without what only their drivers know.
+pub fn list(
+    rtnl: &mut Rtnl,
+    select: impl FnOnce(LinkGetRequest) -> LinkGetRequest,
+) -> io::Result<impl Iterator<Item = (LinkIndex, Link)>> {
+    let messages = rtnl.list(|handle| {
+        let lean = vec![LinkExtentMask::SkipStats];
+        select(handle.link().get().set_filter_mask(AddressFamily::Unspec, lean)).execute()
+    })?;
+    Ok(messages.into_iter().filter_map(Link::of))
+}
+
+/// The same for one interface.
+pub fn find(
+    rtnl: &mut Rtnl,
+    select: impl FnOnce(LinkGetRequest) -> LinkGetRequest,
+) -> io::Result<(LinkIndex, Link)> {
+    match list(rtnl, select) {
+        Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
+        found => found.into_iter().flatten().next().ok_or(io::ErrorKind::NotFound.into()),
+    }
+}
+
+/// The kernel looks up any of an interface's names, and takes a long one only in this attribute.
+fn by_name(all: LinkGetRequest, name: &str) -> LinkGetRequest {
+    let mut one = all.match_name("");
+    let attributes = &mut one.message_mut().attributes;
+    attributes.retain(|it| !matches!(it, LinkAttribute::IfName(_)));
+    let value = [name.as_bytes(), &[0]].concat();
+    attributes.push(LinkAttribute::Other(DefaultNla::new(libc::IFLA_ALT_IFNAME, value)));
+    one
+}
+
+/// Whether somebody has asked an interface to take frames for any address.
+pub fn is_promiscuous(name: &str) -> io::Result<bool> {
+    let found = Rtnl::open()?.list(|handle| by_name(handle.link().get(), name).execute())?;
+    Ok(found.iter().all(|link| link.header.flags.contains(LinkFlags::Promisc)))
+}
+
+/// Has an interface do so, or not. Returns whether that changed it.
+pub fn set_promiscuous(name: &str, on: bool) -> io::Result<bool> {
+    let mut rtnl = Rtnl::open()?;
+    let (index, _) = find(&mut rtnl, |all| by_name(all, name))?;
+    set_flag(&mut rtnl, index, LinkFlags::Promisc, on)
+}
+
+/// Brings an interface up, or takes it down. Returns whether that changed it.
+pub fn set_enabled(index: LinkIndex, on: bool) -> io::Result<bool> {
+    set_flag(&mut Rtnl::open()?, index, LinkFlags::Up, on)
+}
+
+fn set_flag(rtnl: &mut Rtnl, index: LinkIndex, flag: LinkFlags, on: bool) -> io::Result<bool> {
+    let now = rtnl.list(|handle| handle.link().get().match_index(index.0).execute())?;
+    if now.iter().all(|link| link.header.flags.contains(flag) == on) {
+        return Ok(false);
+    }
+    let mut change = LinkUnspec::new_with_index(index.0).build();
+    change.header.change_mask = flag;
+    change.header.flags.set(flag, on);
+    rtnl.run(|handle| handle.link().set(change).execute()).map(|()| true)
+}
+
+/// Runs `action` while an interface has a lower MTU. Every MTU that followed it down is put back.
+pub fn with_mtu<T>(
+    index: LinkIndex,
+    mtu: u32,
+    action: impl FnOnce() -> io::Result<T>,
+) -> io::Result<T> {
+    let set = |rtnl: &mut Rtnl, index: LinkIndex, mtu| {
+        let change = LinkUnspec::new_with_index(index.0).mtu(mtu).build();
+        rtnl.run(|handle| handle.link().set(change).execute())
+    };
+    let mut rtnl = Rtnl::open()?;
+    let mut before: BTreeMap<_, _> =
+        list(&mut rtnl, |all| all)?.map(|(at, it)| (at, it.mtu)).collect();
+    set(&mut rtnl, index, mtu)?;
+    let outcome = action();
+    // A VLAN can have its MTU back only after the interface below it. A bridge takes it by itself.
+    set(&mut rtnl, index, before[&index])?;
+    loop {
+        let now: Vec<_> = list(&mut rtnl, |all| all)?.collect();
+        let mut is_raised = |(at, link): &&(LinkIndex, Link)| {
+            link.mtu == mtu && before.get(at).is_some_and(|&own| set(&mut rtnl, *at, own).is_ok())
+        };
+        let Some((raised, _)) = now.iter().find(&mut is_raised) else { return outcome };
+        before.remove(raised);
+    }
+}

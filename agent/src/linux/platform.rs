@@ -1,0 +1,211 @@
+//! The machine that the router runs on, and keeping its ports, helpers and offloads in step.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+use tracing::{Level, warn};
+use weir_routing::config::Config;
+
+use crate::linux::bpf::{self, Datapath, Helpers, PinnedState, Pins, Port, Ports, Tables};
+use crate::linux::bypass::{self, Exposure, Reach, Watch};
+use crate::linux::kernel::{Change, Host, Link, Offload, Tuning, sysctl};
+use crate::linux::screen::{Inlet, Screening};
+use crate::linux::state::{self, RunDir};
+
+/// The ports whose unannounced sysctls are read in one second.
+const POLLED: usize = 32;
+
+/// The machine that the router runs on.
+pub struct Platform {
+    /// The kernel's state.
+    pub host: Host,
+    /// The programs.
+    pub datapath: Datapath,
+    /// Their tables.
+    pub tables: Rc<Tables>,
+    /// Their ports.
+    pub ports: Ports,
+    /// Their pins.
+    pub pins: Pins,
+    /// The record of what has been changed on the host.
+    pub run_dir: RunDir,
+    /// Follows the host's policy for packets.
+    pub screening: Screening,
+    /// Looks for what the programs bypass.
+    pub bypasses: Watch,
+}
+
+impl Platform {
+    /// Loads the program, claims the two directories and attaches, or leaves the host as it was.
+    pub fn occupy(
+        config: &Config,
+        host: Host,
+        ports: Ports,
+        helpers: &Helpers,
+    ) -> Result<(Self, Option<PinnedState>)> {
+        let pin_dir = &config.router.pin_dir;
+        let found = Pins::open(pin_dir)?;
+        let pinned = found.as_ref().map(|pins| pins.inherit(&host)).transpose()?.flatten();
+        let log_packets = tracing::enabled!(target: "forwarder", Level::DEBUG);
+        let settings = bpf::settings(
+            config,
+            pinned.as_ref().and_then(|earlier| earlier.seed),
+            log_packets,
+            helpers,
+        )?;
+        let (mut datapath, tables) = Datapath::load(bpf::OBJECT, settings, config)?;
+        if log_packets {
+            tokio::spawn(datapath.log()?);
+        }
+
+        // Without ports there is no packet to keep from the tables, but a reload can bring some.
+        let screening = Screening::start()
+            .context("cannot read the host's IPsec policies and routing rules")?;
+        screening.add(datapath.screen()?);
+        let bypasses = Watch::start(pin_dir.clone())?;
+
+        let mut run_dir = RunDir::open(&config.router.run_dir)?;
+        let pins = match found.map_or_else(|| Pins::create(pin_dir), Ok) {
+            Ok(pins) => pins,
+            Err(error) => {
+                run_dir.leave();
+                return Err(error);
+            }
+        };
+        run_dir.state.pin_dir = Some(pin_dir.clone());
+        run_dir.state.namespace = state::namespace();
+        run_dir.state.tuning.follow_renames();
+        let mut platform = Self {
+            host,
+            datapath,
+            tables: tables.into(),
+            ports,
+            pins,
+            run_dir,
+            screening,
+            bypasses,
+        };
+        let Self { host, datapath, tables, ports, pins, run_dir, .. } = &mut platform;
+        let has_room = ports.check_room(&run_dir.state.tuning, host);
+        if let Err(error) = has_room.and_then(|()| ports.claim(datapath, tables, pins, host)) {
+            let _ = platform.pins.remove_if_empty();
+            platform.run_dir.leave();
+            return Err(error);
+        }
+        platform.run_dir.save()?;
+        Ok((platform, pinned))
+    }
+
+    /// Puts the programs in the place of any earlier ones.
+    pub fn take_over(&mut self) -> Result<()> {
+        self.screen_ports();
+        self.ports.take_over(&mut self.datapath, &self.tables, &self.pins, &mut self.host)?;
+        self.screening.retire();
+        if self.ports.iter().next().is_some()
+            && let Err(error) = self.datapath.count_refusals()
+        {
+            warn!("frames that a driver refuses are not counted, since {error:#}");
+        }
+        self.follow_ports()
+    }
+
+    /// Has the host's policy applied to the ports as they are now.
+    pub fn screen_ports(&self) {
+        let inlet =
+            |port: &Port| Inlet::new(port.named(), port.settings.tenancy.is_some(), &self.host);
+        self.screening.set_ports(self.ports.iter().map(inlet).collect());
+    }
+
+    /// Has what they bypass looked for, once the programs are in place.
+    pub fn watch_ports(&mut self, reach: Reach) {
+        let exposure = |port: &Port| {
+            let link = port.link.filter(|_| self.ports.is_live())?;
+            Some(Exposure {
+                name: port.settings.name.clone(),
+                link,
+                below: bypass::below(link, port.stack(), &self.host),
+                receives_by_xdp: port.verdict.ingress.is_ok(),
+                sends_by_xdp: port.verdict.egress.is_ok(),
+                is_tenants: port.settings.tenancy.is_some(),
+            })
+        };
+        self.bypasses.set_ports(self.ports.iter().filter_map(exposure).collect(), reach);
+    }
+
+    /// Follows a change in the host's interfaces.
+    pub fn follow_ports(&mut self) -> Result<()> {
+        let Self { host, datapath, tables, ports, pins, .. } = self;
+        let mut outcome = ports.follow(datapath, tables, pins, host);
+        if self.ports.is_live() {
+            outcome = outcome.and(self.keep_unsealed_down());
+            outcome = outcome.and(self.keep_tags_visible());
+            self.ports.log();
+        }
+        outcome
+    }
+
+    fn keep_unsealed_down(&mut self) -> Result<()> {
+        let quarantine = &mut self.run_dir.state.tuning.quarantine;
+        let before = quarantine.clone();
+        let outcome = quarantine.hold(&self.ports.unsealed(&self.host));
+        if *quarantine == before { outcome } else { outcome.and(self.run_dir.save()) }
+    }
+
+    /// Turns VLAN stripping off where XDP cannot ask for the tag, and back on where XDP has gone.
+    /// While a device strips, tc forwards for it.
+    fn keep_tags_visible(&mut self) -> Result<()> {
+        let Self { host, datapath, tables, ports, pins, run_dir, .. } = self;
+        let mut has_changed = false;
+        let strips = |link: &Link| link.strips_tags == Offload::On;
+        for device in ports.blind_devices() {
+            if !host.links.get(&device).is_some_and(strips) {
+                continue;
+            }
+            // The news may be out of date, and draining drops frames.
+            if let Some(link) = Link::read(device).ok().filter(strips) {
+                run_dir.state.tuning.note_stripping(&link.name);
+                run_dir.save_or_warn();
+                // The verdict says so if this fails.
+                let _ = datapath.draining(device, || Tuning::keep_vlan_tags(&link.name));
+            }
+            if let Some(link) = Link::read(device).ok().filter(|it| !strips(it)) {
+                host.apply(Change::Link(device, Some(link)));
+                has_changed = true;
+            }
+        }
+        let in_use: BTreeSet<_> = ports.blind_devices().map(|link| host.link_name(link)).collect();
+        if run_dir.state.tuning.restore_offloads(|name| in_use.contains(name)) {
+            run_dir.save()?;
+        }
+        if has_changed { ports.follow(datapath, tables, pins, host) } else { Ok(()) }
+    }
+
+    /// Reads the sysctls of some ports, of which the kernel announces no change. `first` counts through
+    /// the ports from call to call. Returns whether an MTU has changed.
+    pub fn poll_ports(&mut self, first: &mut usize) -> bool {
+        let Self { host, ports, screening, .. } = self;
+        let links: Vec<_> = ports.iter().filter_map(|port| port.link).collect();
+        let mut has_changed = false;
+        for &index in links.iter().cycle().skip(*first).take(links.len().min(POLLED)) {
+            let Some(link) = host.links.get(&index) else { continue };
+            let mtu = sysctl(&format!("ipv6/conf/{}/mtu", link.name)).ok();
+            let mtu = mtu.and_then(|it| it.parse().ok()).filter(|&mtu| mtu < link.mtu);
+            has_changed |= mtu != host.ipv6_mtus.remove(&index);
+            host.ipv6_mtus.extend(mtu.map(|mtu| (index, mtu)));
+            screening.review(Some(index));
+        }
+        *first = (*first + POLLED) % links.len().max(1);
+        has_changed
+    }
+
+    /// Looks after what the kernel sends no news of. Returns whether the ports need following.
+    pub fn maintain(&mut self) -> bool {
+        let Self { datapath, host, ports, run_dir, .. } = self;
+        datapath.renew_outlets();
+        datapath.helpers().for_each(|(helper, _)| helper.maintain());
+        let lacks_helper = !datapath.helpers().all(|(helper, _)| helper.is_up(host));
+        // The kernel sends no news when a tcx program comes or goes.
+        ports.needs_repair() || run_dir.state.tuning.quarantine.is_active() || lacks_helper
+    }
+}

@@ -1,0 +1,113 @@
+//! The run directory, and the record in it of what `weir unload` has to undo.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use weir_routing::{Drained, Service};
+
+use crate::linux::kernel::Tuning;
+
+/// The control socket's name in the directory.
+pub const SOCKET: &str = "control.sock";
+const FILE: &str = "state.json";
+const VERSION: u32 = 1;
+
+/// What an agent has done to the host.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct State {
+    version: u32,
+    /// Where its pins are.
+    pub pin_dir: Option<PathBuf>,
+    /// The inode of its network namespace.
+    pub namespace: Option<u64>,
+    /// The names of its ports.
+    #[serde(default)]
+    pub ports: Vec<String>,
+    /// What the operator has drained, which a restart must not undo.
+    #[serde(default)]
+    pub drained: Drained,
+    /// What `weir announce` and `weir withdraw` have said, which a restart must not undo either.
+    #[serde(default)]
+    pub services: BTreeMap<IpNet, Service>,
+    /// The settings that it changed.
+    pub tuning: Tuning,
+}
+
+impl State {
+    /// The record in a run directory; an empty one if there is none.
+    pub fn read(directory: &Path) -> Result<Self> {
+        let path = directory.join(FILE);
+        let unreadable = || {
+            format!("cannot read {}; run the version that wrote it, or remove it", path.display())
+        };
+        let state = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Self { version: VERSION, ..Self::default() }
+            }
+            read => {
+                serde_json::from_slice(&read.with_context(unreadable)?).with_context(unreadable)?
+            }
+        };
+        ensure!(state.version == VERSION, unreadable());
+        Ok(state)
+    }
+}
+
+/// The run directory, locked against other agents.
+pub struct RunDir {
+    directory: PathBuf,
+    _lock: File,
+    /// The record, as an earlier agent left it or as this one has changed it.
+    pub state: State,
+}
+
+impl RunDir {
+    /// Creates the directory if need be, locks it and reads the record.
+    pub fn open(directory: &Path) -> Result<Self> {
+        let name = directory.display();
+        let lock = (DirBuilder::new().recursive(true).mode(0o700).create(directory))
+            .and_then(|()| File::open(directory))
+            .with_context(|| format!("cannot use {name}; choose another run-dir"))?;
+        if lock.try_lock().is_err() {
+            bail!("another agent is using {name}; stop it, or give this one its own run-dir");
+        }
+        Ok(Self { directory: directory.into(), _lock: lock, state: State::read(directory)? })
+    }
+
+    /// Writes the record, all or nothing.
+    pub fn save(&self) -> Result<()> {
+        let path = self.directory.join(FILE);
+        let draft = path.with_extension("new");
+        (fs::write(&draft, serde_json::to_vec_pretty(&self.state)?)
+            .and_then(|()| fs::rename(&draft, &path)))
+        .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// The same, where a failure can only be logged.
+    pub fn save_or_warn(&self) {
+        self.save().unwrap_or_else(|error| tracing::warn!("{error:#}"));
+    }
+
+    /// Removes Weir's files, and the directory if it then is empty.
+    pub fn remove(self) {
+        let _ = fs::remove_file(self.directory.join(FILE));
+        self.leave();
+    }
+
+    /// Removes the socket, and the directory if it then is empty.
+    pub fn leave(self) {
+        let _ = fs::remove_file(self.directory.join(SOCKET));
+        let _ = fs::remove_dir(&self.directory);
+    }
+}
+
+/// Identifies the network namespace of the calling thread.
+pub fn namespace() -> Option<u64> {
+    fs::metadata("/proc/thread-self/ns/net").ok().map(|file| file.ino())
+}

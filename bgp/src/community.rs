@@ -1,0 +1,182 @@
+//! Communities of each size, and how they are written.
+
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::str::FromStr;
+
+use crate::{Attributes, serde_as_text};
+
+/// A four-byte community (RFC 1997).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Community(pub u32);
+
+impl Community {
+    /// The route is about to go away (RFC 8326).
+    pub const GRACEFUL_SHUTDOWN: Self = Self(0xffff_0000);
+    /// Not to be sent outside the AS or confederation.
+    pub const NO_EXPORT: Self = Self(0xffff_ff01);
+    /// Not to be sent to any peer.
+    pub const NO_ADVERTISE: Self = Self(0xffff_ff02);
+    /// Not to be sent outside the member AS.
+    pub const NO_EXPORT_SUBCONFED: Self = Self(0xffff_ff03);
+
+    const NAMES: [(Self, &str); 6] = [
+        (Self::GRACEFUL_SHUTDOWN, "graceful-shutdown"),
+        (Self(0xffff_029a), "blackhole"),
+        (Self::NO_EXPORT, "no-export"),
+        (Self::NO_ADVERTISE, "no-advertise"),
+        (Self::NO_EXPORT_SUBCONFED, "no-export-subconfed"),
+        (Self(0xffff_ff04), "no-peer"),
+    ];
+}
+
+/// An eight-byte community (RFC 4360).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ExtendedCommunity(pub [u8; 8]);
+
+/// A 20-byte community (RFC 5701).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct WideCommunity(pub [u8; 20]);
+
+/// A twelve-byte community (RFC 8092).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct LargeCommunity(pub [u32; 3]);
+
+/// In an extended community's type, keeps it inside the AS.
+pub(super) const NON_TRANSITIVE: u8 = 0x40;
+
+/// Extended communities with a name, by sub-type.
+const NAMED: [(u8, &str); 2] = [(2, "target"), (3, "origin")];
+
+/// A community that a policy can name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AnyCommunity {
+    /// `65000:1`, or a well-known name.
+    Standard(Community),
+    /// `target:65000:1`, `origin:192.0.2.1:1`, or `0x` and 16 hex digits.
+    Extended(ExtendedCommunity),
+    /// `65000:1:2`.
+    Large(LargeCommunity),
+}
+
+impl Attributes {
+    /// The standard, extended and large communities.
+    pub fn all_communities(&self) -> impl Iterator<Item = AnyCommunity> {
+        let standard = self.communities.iter().copied().map(AnyCommunity::Standard);
+        let extended = self.extended.iter().copied().map(AnyCommunity::Extended);
+        standard.chain(extended).chain(self.large.iter().copied().map(AnyCommunity::Large))
+    }
+
+    /// Adds a community, unless the route has it.
+    pub fn add_community(&mut self, community: AnyCommunity) {
+        self.remove_community(community);
+        match community {
+            AnyCommunity::Standard(new) => self.communities.push(new),
+            AnyCommunity::Extended(new) => self.extended.push(new),
+            AnyCommunity::Large(new) => self.large.push(new),
+        }
+    }
+
+    /// Removes a community.
+    pub fn remove_community(&mut self, community: AnyCommunity) {
+        match community {
+            AnyCommunity::Standard(old) => self.communities.retain(|&held| held != old),
+            AnyCommunity::Extended(old) => self.extended.retain(|&held| held != old),
+            AnyCommunity::Large(old) => self.large.retain(|&held| held != old),
+        }
+    }
+
+    /// Removes the extended communities that may not leave the AS.
+    pub fn strip_non_transitive(&mut self) {
+        self.extended.retain(|community| community.0[0] & NON_TRANSITIVE == 0);
+        self.wide.retain(|community| community.0[0] & NON_TRANSITIVE == 0);
+    }
+}
+
+impl ExtendedCommunity {
+    /// Chooses the two-byte AS, IPv4 or four-byte AS type by the administrator's form.
+    fn named(name: &str, administrator: &str, value: &str) -> Option<Self> {
+        let subtype = u64::from(NAMED.iter().find(|(_, known)| *known == name)?.0);
+        let wide = |kind: u64, administrator: u32| {
+            Some((kind, u64::from(administrator) << 16 | u64::from(value.parse::<u16>().ok()?)))
+        };
+        let (kind, body) = if let Ok(asn) = administrator.parse::<u16>() {
+            (0, u64::from(asn) << 32 | u64::from(value.parse::<u32>().ok()?))
+        } else if let Ok(address) = administrator.parse::<Ipv4Addr>() {
+            wide(1, address.into())?
+        } else {
+            wide(2, administrator.parse().ok()?)?
+        };
+        Some(Self((kind << 56 | subtype << 48 | body).to_be_bytes()))
+    }
+}
+
+impl AnyCommunity {
+    fn parse(text: &str) -> Option<Self> {
+        Some(match *text.split(':').collect::<Vec<_>>() {
+            [word] => match word.strip_prefix("0x").filter(|digits| digits.len() == 16) {
+                Some(digits) => Self::Extended(ExtendedCommunity(
+                    u64::from_str_radix(digits, 16).ok()?.to_be_bytes(),
+                )),
+                None => Self::Standard(Community::NAMES.iter().find(|(_, name)| *name == word)?.0),
+            },
+            [high, low] => Self::Standard(Community(
+                u32::from(high.parse::<u16>().ok()?) << 16 | u32::from(low.parse::<u16>().ok()?),
+            )),
+            [first, second, third] => match first.parse() {
+                Ok(first) => {
+                    Self::Large(LargeCommunity([first, second.parse().ok()?, third.parse().ok()?]))
+                }
+                Err(_) => Self::Extended(ExtendedCommunity::named(first, second, third)?),
+            },
+            _ => return None,
+        })
+    }
+}
+
+impl FromStr for AnyCommunity {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(&text.to_ascii_lowercase()).ok_or_else(|| {
+            format!(
+                "{text:?} is not a community such as \"65000:1\", \"no-export\", \
+                 \"65000:1:2\" or \"target:65000:1\""
+            )
+        })
+    }
+}
+
+impl fmt::Display for AnyCommunity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Standard(community) => {
+                match Community::NAMES.iter().find(|(known, _)| *known == community) {
+                    Some((_, name)) => f.write_str(name),
+                    None => write!(f, "{}:{}", community.0 >> 16, community.0 as u16),
+                }
+            }
+            Self::Large(LargeCommunity([first, second, third])) => {
+                write!(f, "{first}:{second}:{third}")
+            }
+            Self::Extended(ExtendedCommunity(bytes)) => {
+                let all = u64::from_be_bytes(bytes);
+                let (administrator, value) = ((all >> 16) as u32, all as u16);
+                match (bytes[0], NAMED.iter().find(|(subtype, _)| *subtype == bytes[1])) {
+                    (0, Some((_, name))) => {
+                        write!(f, "{name}:{}:{}", (all >> 32) as u16, all as u32)
+                    }
+                    (1, Some((_, name))) => {
+                        write!(f, "{name}:{}:{value}", Ipv4Addr::from(administrator))
+                    }
+                    (2, Some((_, name))) if administrator > 0xffff => {
+                        write!(f, "{name}:{administrator}:{value}")
+                    }
+                    _ => write!(f, "{all:#018x}"),
+                }
+            }
+        }
+    }
+}
+
+serde_as_text!(AnyCommunity);

@@ -1,0 +1,274 @@
+//! EVPN routes (RFC 7432 section 7, RFC 9136 section 3.1). Each label is a VNI (RFC 8365).
+
+mod communities;
+pub(crate) mod ids;
+mod pmsi;
+mod target;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use bytes::BufMut;
+
+use crate::Family;
+use crate::nlri::{AnyNlri, Form};
+pub use communities::{DfElection, EvpnCommunity, EvpnWeight, Mobility, Units};
+use ipnet::IpNet;
+pub use pmsi::Pmsi;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+pub use target::{Distinguisher, RouteTarget};
+
+use super::reader::{Malformed, Reader, WRONG_LENGTH, exactly};
+use crate::{Esi, Mac, octets};
+
+/// The tag of an auto-discovery route that is about a whole segment.
+pub const WHOLE_SEGMENT: u32 = u32::MAX;
+
+const MAC_BITS: u8 = 48;
+
+/// What a route is about. Those that one decision rests on sort together.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
+)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+pub enum Subject {
+    /// Type 1: a PE is on a segment, as a whole or in one MAC-VRF.
+    Discovery {
+        /// The segment.
+        esi: Esi,
+    },
+    /// Type 2.
+    MacIp {
+        /// The station.
+        mac: Mac,
+        /// One of its addresses.
+        ip: Option<IpAddr>,
+    },
+    /// Type 3: a PE wants a MAC-VRF's flooded frames.
+    Multicast {
+        /// The PE.
+        originator: IpAddr,
+    },
+    /// Type 4: a PE stands for election.
+    Segment {
+        /// The segment.
+        esi: Esi,
+        /// The PE.
+        originator: IpAddr,
+    },
+    /// Type 5.
+    Prefix {
+        /// The prefix.
+        #[schemars(with = "String")]
+        prefix: IpNet,
+    },
+}
+
+/// The fields that tell one route from another.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
+)]
+pub struct EvpnKey {
+    /// What it is about.
+    #[serde(flatten)]
+    pub subject: Subject,
+    /// Its Ethernet tag; zero for type 4, which has none.
+    pub tag: u32,
+    /// Its route distinguisher.
+    pub rd: Distinguisher,
+}
+
+/// The other fields.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct EvpnFields {
+    /// Of types 2 and 5, the segment.
+    pub esi: Esi,
+    /// Of type 5, the gateway.
+    pub gateway: Option<IpAddr>,
+    /// Of types 1, 2 and 5, the label.
+    pub vni: u32,
+    /// Of type 2, the label for routed packets.
+    pub routed_vni: Option<u32>,
+}
+
+/// One of a peer's paths of an EVPN route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EvpnRoute {
+    /// What identifies the route.
+    pub key: EvpnKey,
+    /// The rest of the NLRI.
+    pub fields: EvpnFields,
+    /// Zero unless ADD-PATH is in use.
+    pub path_id: u32,
+}
+
+impl Subject {
+    /// The route type.
+    pub fn kind(&self) -> u8 {
+        match self {
+            Self::Discovery { .. } => 1,
+            Self::MacIp { .. } => 2,
+            Self::Multicast { .. } => 3,
+            Self::Segment { .. } => 4,
+            Self::Prefix { .. } => 5,
+        }
+    }
+
+    /// The tenant's addresses that it leads to.
+    pub fn prefix(&self) -> Option<IpNet> {
+        match *self {
+            Self::MacIp { ip, .. } => ip.map(IpNet::from),
+            Self::Prefix { prefix } => Some(prefix),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for EvpnKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.subject.fmt(f)
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Discovery { esi } => esi.fmt(f),
+            Self::MacIp { mac, ip: None } => mac.fmt(f),
+            Self::MacIp { mac, ip: Some(ip) } => write!(f, "{mac} {ip}"),
+            Self::Multicast { originator } => originator.fmt(f),
+            Self::Segment { esi, originator } => write!(f, "{esi} {originator}"),
+            Self::Prefix { prefix } => prefix.fmt(f),
+        }
+    }
+}
+
+impl EvpnRoute {
+    /// A route without a path identifier.
+    pub fn new(key: EvpnKey, fields: EvpnFields) -> Self {
+        Self { key, fields, path_id: 0 }
+    }
+
+    /// Reads a list. A route of an unknown type is left out (RFC 7606 section 5.4), and so is one
+    /// that is malformed within its length, which sets `skipped`.
+    pub(super) fn decode_all(
+        field: &[u8],
+        add_path: bool,
+        skipped: &mut Option<Malformed>,
+    ) -> Result<Vec<Self>, Malformed> {
+        let (mut field, mut all) = (Reader(field), Vec::new());
+        while !field.is_empty() {
+            let path_id = if add_path { field.u32()? } else { 0 };
+            match Self::decode(field.u8()?, Reader(field.short_field()?)) {
+                Ok(route) => all.extend(route.map(|route| Self { path_id, ..route })),
+                Err(_) => *skipped = Some(Malformed("a malformed EVPN route")),
+            }
+        }
+        Ok(all)
+    }
+
+    fn decode(kind: u8, mut body: Reader<'_>) -> Result<Option<Self>, Malformed> {
+        if !(1..=5).contains(&kind) {
+            return Ok(None);
+        }
+        let (rd, mut fields) = (Distinguisher(body.array()?), EvpnFields::default());
+        let esi = if kind == 3 { Esi::default() } else { Esi(body.array()?) };
+        let tag = if kind == 4 { 0 } else { body.u32()? };
+        let subject = match kind {
+            1 => Subject::Discovery { esi },
+            2 if body.u8()? != MAC_BITS => return Err(WRONG_LENGTH),
+            2 => Subject::MacIp { mac: Mac(body.array()?), ip: sized_address(&mut body)? },
+            3 => Subject::Multicast { originator: sized_address(&mut body)?.ok_or(WRONG_LENGTH)? },
+            4 => {
+                Subject::Segment { esi, originator: sized_address(&mut body)?.ok_or(WRONG_LENGTH)? }
+            }
+            _ => {
+                // Two addresses of one family, and a label.
+                let (length, size) = (body.u8()?, body.0.len().saturating_sub(3) / 2);
+                let prefix =
+                    IpNet::new(address(body.bytes(size)?)?, length).map_err(|_| WRONG_LENGTH)?;
+                fields.gateway =
+                    Some(address(body.bytes(size)?)?).filter(|gateway| !gateway.is_unspecified());
+                Subject::Prefix { prefix: prefix.trunc() }
+            }
+        };
+        if matches!(kind, 2 | 5) {
+            fields.esi = esi;
+        }
+        if matches!(kind, 1 | 2 | 5) {
+            fields.vni = body.u24()?;
+        }
+        if kind == 2 && !body.is_empty() {
+            fields.routed_vni = Some(body.u24()?);
+        }
+        exactly::<0>(body.0)?;
+        Ok(Some(Self::new(EvpnKey { subject, tag, rd }, fields)))
+    }
+}
+
+impl AnyNlri for EvpnRoute {
+    const LONGEST: usize = 64;
+
+    fn family(&self) -> Family {
+        Family::Evpn
+    }
+
+    fn encode(&self, form: Form, out: &mut Vec<u8>) {
+        let Self { key: EvpnKey { subject, tag, rd }, fields, path_id } = *self;
+        if form.add_path {
+            out.put_u32(path_id);
+        }
+        let start = out.len();
+        out.put_slice(&[subject.kind(), 0]);
+        out.put_slice(&rd.0);
+        match subject {
+            Subject::Discovery { esi } | Subject::Segment { esi, .. } => out.put_slice(&esi.0),
+            Subject::MacIp { .. } | Subject::Prefix { .. } => out.put_slice(&fields.esi.0),
+            Subject::Multicast { .. } => {}
+        }
+        if !matches!(subject, Subject::Segment { .. }) {
+            out.put_u32(tag);
+        }
+        let sized = |address: Option<IpAddr>| {
+            let bytes = address.map(octets).unwrap_or_default();
+            [vec![8 * bytes.len() as u8], bytes].concat()
+        };
+        match subject {
+            Subject::Discovery { .. } => {}
+            Subject::MacIp { mac, ip } => {
+                out.extend([&[MAC_BITS], &mac.0[..], &sized(ip)].concat())
+            }
+            Subject::Multicast { originator } | Subject::Segment { originator, .. } => {
+                out.extend(sized(Some(originator)))
+            }
+            Subject::Prefix { prefix } => {
+                let own = octets(prefix.addr());
+                let gateway = fields.gateway.map_or(vec![0; own.len()], octets);
+                out.extend([vec![prefix.prefix_len()], own, gateway].concat());
+            }
+        }
+        if !matches!(subject, Subject::Multicast { .. } | Subject::Segment { .. }) {
+            for vni in [fields.vni].into_iter().chain(fields.routed_vni) {
+                out.put_uint(vni.into(), 3);
+            }
+        }
+        out[start + 1] = (out.len() - start - 2) as u8;
+    }
+}
+
+fn address(bytes: &[u8]) -> Result<IpAddr, Malformed> {
+    let ipv4 = exactly::<4>(bytes).map(|bytes| Ipv4Addr::from(bytes).into());
+    ipv4.or_else(|_| exactly::<16>(bytes).map(|bytes| Ipv6Addr::from(bytes).into()))
+}
+
+/// An address that follows its length in bits, which may be zero.
+fn sized_address(body: &mut Reader<'_>) -> Result<Option<IpAddr>, Malformed> {
+    match body.u8()? {
+        0 => Ok(None),
+        bits @ (32 | 128) => address(body.bytes((bits / 8).into())?).map(Some),
+        _ => Err(WRONG_LENGTH),
+    }
+}

@@ -1,0 +1,53 @@
+//! The attribute by which a PE asks for flooded frames.
+
+use bytes::BufMut;
+use thin_vec::ThinVec;
+
+use crate::Vtep;
+use crate::reader::{Malformed, Reader, exactly};
+
+/// The PMSI tunnel attribute (RFC 6514 section 5).
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Pmsi {
+    flags: u8,
+    kind: u8,
+    vni: u32,
+    identifier: ThinVec<u8>,
+}
+
+impl Pmsi {
+    const INGRESS_REPLICATION: u8 = 6;
+
+    /// Asks for a copy of each flooded frame.
+    pub fn replicating(vtep: Vtep, vni: u32) -> Self {
+        Self { flags: 0, kind: Self::INGRESS_REPLICATION, vni, identifier: vtep.octets().into() }
+    }
+
+    /// Where such a copy goes, and with which VNI.
+    pub fn replica(&self) -> Option<(Vtep, u32)> {
+        let vtep = exactly::<4>(&self.identifier)
+            .ok()
+            .filter(|_| self.kind == Self::INGRESS_REPLICATION)?;
+        Some((vtep.into(), self.vni))
+    }
+
+    pub(crate) fn heap_size(&self) -> usize {
+        self.identifier.len()
+    }
+
+    pub(crate) fn decode(value: &[u8]) -> Result<Self, Malformed> {
+        let mut value = Reader(value);
+        Ok(Self {
+            flags: value.u8()?,
+            kind: value.u8()?,
+            vni: value.u24()?,
+            identifier: value.0.into(),
+        })
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_slice(&[self.flags, self.kind]);
+        out.put_uint(self.vni.into(), 3);
+        out.put_slice(&self.identifier);
+    }
+}

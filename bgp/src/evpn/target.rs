@@ -1,0 +1,102 @@
+//! Route targets and route distinguishers, which are written alike.
+
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::str::FromStr;
+
+use crate::evpn::ids::hex_bytes;
+use crate::{AnyCommunity, ExtendedCommunity, serde_as_text};
+
+/// A route target (RFC 4360 section 4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RouteTarget([u8; 8]);
+
+impl RouteTarget {
+    /// The community, if it is one.
+    pub fn of(community: ExtendedCommunity) -> Option<Self> {
+        matches!(community.0, [0..=2, 2, ..]).then_some(Self(community.0))
+    }
+
+    /// The community.
+    pub fn community(self) -> ExtendedCommunity {
+        ExtendedCommunity(self.0)
+    }
+}
+
+impl FromStr for RouteTarget {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match format!("target:{}", text.trim_start_matches("target:")).parse() {
+            Ok(AnyCommunity::Extended(community)) => Ok(Self(community.0)),
+            _ => Err(format!(
+                "{text:?} is not AS:NUMBER or ADDRESS:NUMBER; after an address or a four-byte AS, the number is at most 65535"
+            )),
+        }
+    }
+}
+
+impl fmt::Display for RouteTarget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            AnyCommunity::Extended(self.community()).to_string().trim_start_matches("target:"),
+        )
+    }
+}
+
+/// A route distinguisher (RFC 4364 section 4.2). It is written as a route target is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Distinguisher(pub [u8; 8]);
+
+impl Distinguisher {
+    /// One of type 1.
+    pub fn new(address: Ipv4Addr, number: u16) -> Self {
+        Self((1 << 48 | u64::from(address.to_bits()) << 16 | u64::from(number)).to_be_bytes())
+    }
+}
+
+impl FromStr for Distinguisher {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(bytes) = text.strip_prefix("0x").and_then(hex_bytes) {
+            return Ok(Self(bytes));
+        }
+        let RouteTarget([kind, _, a, b, c, d, e, f]) = text.parse()?;
+        Ok(Self([0, kind, a, b, c, d, e, f]))
+    }
+}
+
+impl fmt::Display for Distinguisher {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            [0, kind @ 0..=2, a, b, c, d, e, f] if (kind, a, b) != (2, 0, 0) => {
+                RouteTarget([kind, 2, a, b, c, d, e, f]).fmt(out)
+            }
+            bytes => write!(out, "{:#018x}", u64::from_be_bytes(bytes)),
+        }
+    }
+}
+
+serde_as_text!(RouteTarget, Distinguisher);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_distinguisher_is_read_back_as_it_is_printed() {
+        for (bytes, text) in [
+            ([0, 0, 0xfd, 0xe8, 0, 0, 0, 7], "65000:7"),
+            ([0, 1, 192, 0, 2, 1, 0, 7], "192.0.2.1:7"),
+            ([0, 2, 0, 1, 0, 0, 0, 7], "65536:7"),
+            ([0, 2, 0, 0, 0, 1, 0, 7], "0x0002000000010007"),
+            ([9; 8], "0x0909090909090909"),
+        ] {
+            assert_eq!(
+                (Distinguisher(bytes).to_string().as_str(), text.parse()),
+                (text, Ok(Distinguisher(bytes)))
+            );
+        }
+    }
+}

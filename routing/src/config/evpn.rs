@@ -1,0 +1,212 @@
+//! `[evpn]`: the tenants, and the segments that they are attached by.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+use weir_bgp::{Distinguisher, Esi, Mac, RouteTarget, RouterId, Vni, Vtep, keywords};
+
+use super::{Bounded, Interval, Prefix, SubnetAddress};
+
+/// What makes this router a PE. Passing EVPN routes on needs none of it.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Evpn {
+    /// The address of its tunnels, which the host holds.
+    pub vtep: Vtep,
+    /// The MAC address that other PEs route to; by default made from the VTEP's address.
+    pub router_mac: Option<Mac>,
+    /// The MAC address of the MAC-VRFs' gateways, which is the same on all PEs.
+    #[serde(default = "anycast_mac")]
+    pub gateway_mac: Mac,
+    /// How long a silent host is remembered.
+    #[serde(default = "five_minutes")]
+    pub mac_age: Interval,
+    /// How long a segment that has come up waits for the other PEs before it elects.
+    #[serde(default = "three_seconds")]
+    pub df_wait: Interval,
+    /// The number of the algorithm `hrw-per-flow`, which IANA has not assigned.
+    #[serde(default = "per_flow_code")]
+    pub df_per_flow_code: Bounded<4, 31>,
+    /// `[[evpn.ip-vrf]]`
+    #[serde(default, rename = "ip-vrf", skip_serializing_if = "Vec::is_empty")]
+    pub ip_vrfs: Vec<IpVrf>,
+    /// `[[evpn.mac-vrf]]`
+    #[serde(default, rename = "mac-vrf", skip_serializing_if = "Vec::is_empty")]
+    pub mac_vrfs: Vec<MacVrf>,
+    /// `[[evpn.segment]]`
+    #[serde(default, rename = "segment", skip_serializing_if = "Vec::is_empty")]
+    pub segments: Vec<Segment>,
+}
+
+fn anycast_mac() -> Mac {
+    Mac(*b"\x02WEIR\x01")
+}
+
+fn five_minutes() -> Interval {
+    Interval::seconds(300)
+}
+
+fn three_seconds() -> Interval {
+    Interval::seconds(3)
+}
+
+fn per_flow_code() -> Bounded<4, 31> {
+    Bounded(4)
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn middle_preference() -> u16 {
+    32767
+}
+
+impl Evpn {
+    /// The MAC address that other PEs route to.
+    pub fn router_mac(&self) -> Mac {
+        let [a, b, c, d] = self.vtep.octets();
+        self.router_mac.unwrap_or(Mac([0x06, b'W', a, b, c, d]))
+    }
+
+    /// The interfaces of all tenants.
+    pub fn ports(&self) -> impl Iterator<Item = &String> {
+        let bridged = self.mac_vrfs.iter().flat_map(|vrf| &vrf.interfaces);
+        bridged.chain(self.ip_vrfs.iter().flat_map(|vrf| &vrf.interfaces))
+    }
+}
+
+/// Declares a section with the keys that both kinds of VRF have.
+macro_rules! vrf {
+    ($(#[$meta:meta])* pub struct $name:ident { $($own:tt)* }) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+        #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+        pub struct $name {
+            /// What commands call it.
+            pub name: String,
+            /// Its VNI.
+            pub vni: Vni,
+            /// The target that its routes are sent with, and imported by.
+            pub route_target: RouteTarget,
+            /// More targets to import by.
+            #[serde(default)]
+            pub import_targets: Vec<RouteTarget>,
+            /// By default the router's identifier and the low 16 bits of the VNI.
+            pub rd: Option<Distinguisher>,
+            /// Its ports.
+            #[serde(default)]
+            pub interfaces: Vec<String>,
+            $($own)*
+        }
+
+        impl $name {
+            /// The targets that it imports by.
+            pub fn targets(&self) -> impl Iterator<Item = RouteTarget> {
+                [self.route_target].into_iter().chain(self.import_targets.iter().copied())
+            }
+
+            /// The distinguisher of its routes.
+            pub fn distinguisher(&self, router: RouterId) -> Distinguisher {
+                self.rd.unwrap_or(Distinguisher::new(router, self.vni.0 as u16))
+            }
+        }
+    };
+}
+
+vrf! {
+    /// A tenant's routing table.
+    pub struct IpVrf {
+        /// The generalised weight of its prefix routes.
+        pub weight: Option<Weight>,
+        /// `[[evpn.ip-vrf.route]]`
+        #[serde(default, rename = "route", skip_serializing_if = "Vec::is_empty")]
+        pub routes: Vec<StaticRoute>,
+    }
+}
+
+vrf! {
+    /// A tenant's broadcast domain.
+    pub struct MacVrf {
+        /// The IP-VRF that routes for it.
+        pub ip_vrf: Option<String>,
+        /// That router's addresses here.
+        #[serde(default)]
+        pub gateway: Vec<SubnetAddress>,
+        /// Whether a PE on a segment gets traffic for hosts that only another has seen there.
+        #[serde(default = "yes")]
+        pub aliasing: bool,
+        /// Its Ethernet tag in DF elections; by default its VNI.
+        pub df_tag: Option<u32>,
+    }
+}
+
+/// A generalised weight.
+pub type Weight = Bounded<1, { u32::MAX }>;
+
+/// A prefix behind one of a tenant's hosts.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct StaticRoute {
+    /// The prefix.
+    pub prefix: Prefix,
+    /// The host. The route exists while that answers.
+    pub via: IpAddr,
+    /// Its generalised weight; by default the IP-VRF's.
+    pub weight: Option<Weight>,
+}
+
+/// This PE's links to a multihomed host.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Segment {
+    /// Its identifier, which is the same on all its PEs.
+    pub esi: Esi,
+    /// Its member ports, or one bond. All are in one MAC-VRF.
+    pub interfaces: Vec<String>,
+    /// Which PEs carry its traffic.
+    #[serde(default)]
+    pub mode: Redundancy,
+    /// A generalised weight, in the place of the live members' bandwidth.
+    pub weight: Option<Weight>,
+    /// How its designated forwarder is elected.
+    #[serde(default)]
+    pub df_algorithm: DfAlgorithm,
+    /// Whether the election follows the weights.
+    #[serde(default)]
+    pub df_bandwidth: bool,
+    /// For `preference`; the highest wins.
+    #[serde(default = "middle_preference")]
+    pub df_preference: u16,
+    /// For `preference`, whether a PE that returns leaves the role where it is.
+    #[serde(default)]
+    pub df_dont_preempt: bool,
+}
+
+keywords! {
+    /// Which PEs carry a segment's traffic.
+    #[derive(Default)]
+    pub enum Redundancy {
+        /// All.
+        #[default]
+        AllActive = "all-active",
+        /// The designated forwarder.
+        SingleActive = "single-active",
+    }
+}
+
+keywords! {
+    /// How a designated forwarder is elected.
+    #[derive(Default)]
+    pub enum DfAlgorithm {
+        /// By the tag modulo the number of PEs (RFC 7432 section 8.5).
+        #[default]
+        Modulo = "modulo",
+        /// By highest random weight (RFC 8584).
+        Hrw = "hrw",
+        /// By highest preference (RFC 9785).
+        Preference = "preference",
+        /// By highest random weight, for each multicast source and group.
+        HrwPerFlow = "hrw-per-flow",
+    }
+}

@@ -1,0 +1,189 @@
+//! The numbers that the datapath knows the tenants' VRFs and ports by.
+
+use std::ops::{Index, Range};
+
+use weir_bgp::Esi;
+use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, PathListId, VrfId};
+
+use super::{Config, Evpn, IpVrf, MacVrf, Segment};
+
+/// A MAC-VRF, or a routed port on its own.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Domain {
+    /// The MAC-VRF, if it is one.
+    pub bridge: Option<MacVrf>,
+    /// The IP-VRF that routes for it.
+    pub vrf: Option<VrfId>,
+    /// Its attachments.
+    pub attachments: Range<u32>,
+}
+
+/// An access port, or all the member ports of a segment.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Attachment {
+    /// Its domain.
+    pub domain: DomainId,
+    /// Its interfaces.
+    pub ports: Vec<String>,
+    /// The segment, if it is one.
+    pub segment: Option<Segment>,
+}
+
+/// Each list is indexed by those numbers. All are empty without `[evpn]`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Layout {
+    /// The IP-VRFs.
+    pub vrfs: Vec<IpVrf>,
+    /// The domains.
+    pub domains: Vec<Domain>,
+    /// The attachments.
+    pub attachments: Vec<Attachment>,
+}
+
+impl Config {
+    /// Numbers the tenants.
+    pub fn layout(&self) -> Layout {
+        self.evpn.as_ref().map(Layout::new).unwrap_or_default()
+    }
+}
+
+impl Layout {
+    fn new(evpn: &Evpn) -> Self {
+        let mut layout = Self { vrfs: evpn.ip_vrfs.clone(), ..Self::default() };
+        for bridge in &evpn.mac_vrfs {
+            let vrf = evpn.ip_vrfs.iter().position(|vrf| Some(&vrf.name) == bridge.ip_vrf.as_ref());
+            layout.add(Some(bridge), vrf, &bridge.interfaces, &evpn.segments);
+        }
+        for (index, vrf) in evpn.ip_vrfs.iter().enumerate() {
+            vrf.interfaces.chunks(1).for_each(|port| layout.add(None, Some(index), port, &[]));
+        }
+        layout
+    }
+
+    fn add(
+        &mut self,
+        bridge: Option<&MacVrf>,
+        vrf: Option<usize>,
+        ports: &[String],
+        segments: &[Segment],
+    ) {
+        let (domain, first) = (DomainId(self.domains.len() as u32), self.attachments.len() as u32);
+        for port in ports {
+            let segment = segments.iter().find(|segment| segment.interfaces.contains(port));
+            let ports = segment.map_or(vec![port.clone()], |segment| segment.interfaces.clone());
+            if ports[0] == *port {
+                self.attachments.push(Attachment { domain, ports, segment: segment.cloned() });
+            }
+        }
+        let attachments = first..self.attachments.len() as u32;
+        self.domains.push(Domain {
+            bridge: bridge.cloned(),
+            vrf: vrf.map(|vrf| VrfId(vrf as u32)),
+            attachments,
+        });
+    }
+
+    /// The number of each attachment.
+    pub fn attachment_ids(&self) -> impl Iterator<Item = AttachmentId> + use<> {
+        AttachmentId::all().take(self.attachments.len())
+    }
+
+    /// The number of each domain.
+    pub fn domain_ids(&self) -> impl Iterator<Item = DomainId> + use<> {
+        DomainId::all().take(self.domains.len())
+    }
+
+    /// The number of each IP-VRF.
+    pub fn vrf_ids(&self) -> impl Iterator<Item = VrfId> + use<> {
+        VrfId::all().take(self.vrfs.len())
+    }
+
+    /// The attachment that an interface is in.
+    pub fn attachment_on(&self, port: &str) -> Option<AttachmentId> {
+        self.attachment_ids().find(|&id| self[id].ports.iter().any(|own| own == port))
+    }
+
+    /// The segment that an attachment is.
+    pub fn esi(&self, attachment: AttachmentId) -> Option<Esi> {
+        Some(self[attachment].segment.as_ref()?.esi)
+    }
+
+    /// The MAC-VRF that a domain is.
+    pub fn bridge(&self, domain: DomainId) -> Option<&MacVrf> {
+        self.domains.get(domain.index())?.bridge.as_ref()
+    }
+
+    /// The IP-VRF that routes for a domain.
+    pub fn vrf_of(&self, domain: DomainId) -> Option<VrfId> {
+        self.domains.get(domain.index())?.vrf
+    }
+
+    /// The Ethernet tag that a domain is elected for.
+    pub fn tag(&self, domain: DomainId) -> u32 {
+        self.bridge(domain).map_or(0, |bridge| bridge.df_tag.unwrap_or(bridge.vni.0))
+    }
+
+    /// The MAC-VRFs, and then the IP-VRFs.
+    pub fn instances(&self) -> impl Iterator<Item = Instance> {
+        let bridges = self.domain_ids().filter(|&domain| self.bridge(domain).is_some());
+        bridges.map(Instance::bridged).chain(self.vrf_ids().map(Instance::routed))
+    }
+
+    /// An instance's VNI; zero for a routed port.
+    pub fn vni(&self, instance: Instance) -> u32 {
+        match instance.kind() {
+            Kind::Routed(vrf) => self[vrf].vni.0,
+            Kind::Bridged(domain) => self.bridge(domain).map_or(0, |bridge| bridge.vni.0),
+        }
+    }
+
+    /// An instance's name; for a routed port that of its interface.
+    pub fn name(&self, instance: Instance) -> &str {
+        match instance.kind() {
+            Kind::Routed(vrf) => &self[vrf].name,
+            Kind::Bridged(domain) => match &self[domain] {
+                Domain { bridge: Some(bridge), .. } => &bridge.name,
+                Domain { attachments, .. } => &self[AttachmentId(attachments.start)].ports[0],
+            },
+        }
+    }
+
+    /// How many ways always exist. Those to the attachments come first.
+    pub fn fixed_ways(&self) -> u32 {
+        (2 * self.attachments.len() + self.domains.len()) as u32
+    }
+
+    /// The way that lists an attachment's tickets.
+    pub fn ticket_way(&self, attachment: AttachmentId) -> PathListId {
+        PathListId(self.attachments.len() as u32 + attachment.0)
+    }
+
+    /// The way that lists the tunnels that a domain floods to.
+    pub fn flood_way(&self, domain: DomainId) -> PathListId {
+        PathListId(2 * self.attachments.len() as u32 + domain.0)
+    }
+}
+
+impl Index<AttachmentId> for Layout {
+    type Output = Attachment;
+
+    fn index(&self, id: AttachmentId) -> &Attachment {
+        &self.attachments[id.index()]
+    }
+}
+
+impl Index<DomainId> for Layout {
+    type Output = Domain;
+
+    fn index(&self, id: DomainId) -> &Domain {
+        &self.domains[id.index()]
+    }
+}
+
+impl Index<VrfId> for Layout {
+    type Output = IpVrf;
+
+    fn index(&self, id: VrfId) -> &IpVrf {
+        &self.vrfs[id.index()]
+    }
+}

@@ -1,0 +1,458 @@
+//! The configuration file: its sections, their defaults, and the checks that need no host.
+
+mod encoding;
+mod error;
+mod evpn;
+mod layout;
+mod monitoring;
+mod neighbor;
+mod next_hop;
+mod parse;
+mod steering;
+#[cfg(test)]
+mod tests;
+mod validate;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
+
+pub use encoding::decode;
+pub use error::ConfigError;
+pub use evpn::{DfAlgorithm, Evpn, IpVrf, MacVrf, Redundancy, Segment, StaticRoute};
+pub use layout::Layout;
+pub use monitoring::{Bmp, Metrics, Sflow};
+pub use neighbor::{
+    AddPath, AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Division, FareRole,
+    IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
+};
+pub use next_hop::{
+    Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srv6, Tunnel,
+};
+use serde::{Deserialize, Serialize};
+pub use steering::{Action, Adaptive, ForwardingRule, Mode, PortRange, Protocol, Unit};
+
+use weir_bgp::{Asn, Bandwidth, Bounded, MAX_PATHS, RouterId, keywords, section};
+
+use crate::policy::{Policy, Rule};
+pub use crate::values::{Interval, Percent, Prefix, Secret, SubnetAddress};
+
+/// The file that commands read unless they are given another.
+pub const DEFAULT_FILE: &str = "/etc/weir/weir.toml";
+/// Where the control socket and the state are kept, unless configured otherwise.
+pub const DEFAULT_RUN_DIR: &str = "/run/weir";
+
+/// A whole configuration. Neighbour groups have been merged into their members.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    /// `[router]`
+    pub router: Router,
+    /// `[forwarding]`
+    #[serde(default)]
+    pub forwarding: Forwarding,
+    /// `[adaptive]`
+    #[serde(default)]
+    pub adaptive: Adaptive,
+    /// `[tables]`
+    #[serde(default)]
+    pub tables: TableSizes,
+    /// `[kernel]`
+    #[serde(default)]
+    pub kernel: Kernel,
+    /// `[multipath]`
+    #[serde(default)]
+    pub multipath: Multipath,
+    /// `[bandwidth]`
+    #[serde(default)]
+    pub bandwidth: BandwidthRules,
+    /// `[fare]`, which is off until configured.
+    pub fare: Option<Fare>,
+    /// `[confederation]`
+    pub confederation: Option<Confederation>,
+    /// `[mnh]`
+    #[serde(default)]
+    pub mnh: MnhRules,
+    /// `[mpls]`
+    #[serde(default)]
+    pub mpls: Mpls,
+    /// `[srv6]`
+    #[serde(default)]
+    pub srv6: Srv6,
+    /// `[ametric]`, which is off until configured.
+    pub ametric: Option<Ametric>,
+    /// `[path-record]`, which is off until configured.
+    pub path_record: Option<PathRecord>,
+    /// `[evpn]`, which is off until configured.
+    pub evpn: Option<Evpn>,
+    /// `[metrics]`, which is off until configured.
+    pub metrics: Option<Metrics>,
+    /// `[bmp]`, which is off until configured.
+    pub bmp: Option<Bmp>,
+    /// `[sflow]`, which is off until configured.
+    pub sflow: Option<Sflow>,
+    /// `[[tunnel]]`
+    #[serde(default, rename = "tunnel", skip_serializing_if = "Vec::is_empty")]
+    pub tunnels: Vec<Tunnel>,
+    /// `[interface.NAME]`
+    #[serde(default, rename = "interface", skip_serializing_if = "BTreeMap::is_empty")]
+    pub interfaces: BTreeMap<String, Interface>,
+    /// `[[policy.NAME]]`
+    #[serde(default, rename = "policy", skip_serializing_if = "BTreeMap::is_empty")]
+    pub policies: BTreeMap<String, Vec<Rule>>,
+    /// `[[neighbor]]`
+    #[serde(default, rename = "neighbor", skip_serializing_if = "Vec::is_empty")]
+    pub neighbors: Vec<Neighbor>,
+}
+
+impl Config {
+    /// The policy of this name; one that rejects everything if there is none.
+    pub fn policy(&self, name: &str) -> Policy {
+        match name {
+            "all" => Policy::accept_all(),
+            _ => Policy::new(self.policies.get(name).map_or(&[], Vec::as_slice)),
+        }
+    }
+
+    /// The `[[neighbor]]` section of this name.
+    pub fn neighbor(&self, name: &str) -> Option<&Neighbor> {
+        self.neighbors.iter().find(|neighbor| neighbor.name() == name)
+    }
+
+    /// The AS that routers outside the confederation see.
+    pub fn public_asn(&self) -> Asn {
+        self.confederation.as_ref().map_or(self.router.asn, |confederation| confederation.id)
+    }
+
+    /// Every port: those of `[forwarding]`, and then the tenants' others.
+    pub fn ports(&self) -> Vec<String> {
+        let listed = &self.forwarding.interfaces;
+        let others = self.evpn.iter().flat_map(Evpn::ports).filter(|port| !listed.contains(port));
+        listed.iter().chain(others).cloned().collect()
+    }
+
+    /// Whether an interface belongs to a tenant.
+    pub fn is_tenant_port(&self, name: &str) -> bool {
+        self.evpn.iter().flat_map(Evpn::ports).any(|port| port == name)
+    }
+
+    /// The `[interface.NAME]` that has one of an interface's names.
+    pub fn interface<'a>(&self, mut names: impl Iterator<Item = &'a String>) -> Option<&Interface> {
+        names.find_map(|name| self.interfaces.get(name))
+    }
+
+    /// Whether any port takes labelled packets.
+    pub fn takes_labels(&self) -> bool {
+        self.interfaces.values().any(|interface| interface.mpls)
+    }
+
+    /// Whether tc may have to spray, encapsulate, copy or take labels off, for which it needs
+    /// single packets with finished checksums.
+    pub fn needs_segmenter(&self) -> bool {
+        let brings_labels = |neighbor: &Neighbor| {
+            !neighbor.mnh.is_empty() || neighbor.families.iter().any(|family| family.is_labeled())
+        };
+        !self.ports().is_empty()
+            && (self.evpn.is_some()
+                || self.takes_labels()
+                || self.uses(weir_common::steering::Steering::is_per_packet)
+                || self.neighbors.iter().any(brings_labels)
+                || self.policies.values().flatten().any(|rule| rule.set.mnh.is_some()))
+    }
+
+    /// The configuration as TOML, with every default filled in and passwords hidden.
+    pub fn to_toml(&self) -> Result<String, toml::ser::Error> {
+        toml::to_string(self)
+    }
+
+    /// This router's identity as a route reflector.
+    pub fn cluster_id(&self) -> Ipv4Addr {
+        self.router.cluster_id.unwrap_or(self.router.id)
+    }
+}
+
+/// Who the router is and what it originates.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Router {
+    /// The AS; in a confederation, the member AS.
+    pub asn: Asn,
+    /// The BGP identifier.
+    pub id: RouterId,
+    /// Holds the control socket and the state.
+    #[serde(default = "default_run_dir")]
+    pub run_dir: PathBuf,
+    /// Holds the BPF pins.
+    #[serde(default = "default_pin_dir")]
+    pub pin_dir: PathBuf,
+    /// The TCP port to listen on.
+    #[serde(default = "bgp_port")]
+    pub port: Bounded<1, 65535>,
+    /// Prefixes to originate.
+    #[serde(default)]
+    pub announce: Vec<Prefix>,
+    /// Kinds of kernel route to originate.
+    #[serde(default)]
+    pub redistribute: Vec<Redistribute>,
+    /// The policy that originated routes pass through.
+    #[serde(default = "all")]
+    pub originate: String,
+    /// The route-reflection cluster; the identifier by default.
+    pub cluster_id: Option<Ipv4Addr>,
+    /// Whether a default route may resolve a next hop.
+    #[serde(default)]
+    pub resolve_via_default: bool,
+    /// How long a new agent waits for its neighbours before it removes its predecessor's routes.
+    #[serde(default = "two_minutes")]
+    pub restart_timeout: Interval,
+    /// Whether an agent that is stopped withdraws what it originates; by default if it has no ports.
+    pub withdraw_on_stop: Option<bool>,
+}
+
+fn default_run_dir() -> PathBuf {
+    DEFAULT_RUN_DIR.into()
+}
+
+fn default_pin_dir() -> PathBuf {
+    "/sys/fs/bpf/weir".into()
+}
+
+fn bgp_port() -> Bounded<1, 65535> {
+    Bounded(179)
+}
+
+fn two_minutes() -> Interval {
+    Interval::seconds(120)
+}
+
+fn all() -> String {
+    "all".into()
+}
+
+keywords! {
+    /// A kind of kernel route.
+    pub enum Redistribute {
+        /// The subnets of the host's addresses.
+        Connected = "connected",
+        /// Every other route of the main table that Weir did not add.
+        Kernel = "kernel",
+    }
+}
+
+section! {
+    /// Where and how XDP forwards.
+    pub struct Forwarding {
+        /// The ports that XDP attaches to and sends through.
+        interfaces: Vec<String> = Vec::new(),
+        /// How traffic is spread.
+        mode: Mode = Mode::Flow,
+        /// How the program attaches.
+        xdp_mode: XdpMode = XdpMode::Auto,
+        /// Keys the flow hash; random by default.
+        hash_seed: Option<u64> = None,
+        /// Whether the IPv6 flow label is hashed.
+        hash_flow_label: bool = true,
+        /// How often a next hop in use must confirm its MAC address.
+        probe_interval: Interval = Interval::seconds(5),
+        /// Whether the destination queue pair of RoCE packets is hashed.
+        hash_roce_qp: bool = false,
+        /// The pause after which a flow may take another path.
+        flowlet_gap: Interval = Interval(std::time::Duration::from_micros(256)),
+        /// Whether the host's own TCP and UDP are spread too; by default if the kernel allows.
+        host_traffic: Option<bool> = None,
+        /// `[[forwarding.rule]]`, of which the first to apply gives a packet its mode or its action.
+        #[serde(rename = "rule", skip_serializing_if = "Vec::is_empty")]
+        rules: Vec<ForwardingRule> = Vec::new(),
+    }
+}
+
+keywords! {
+    /// How the program attaches to a port.
+    pub enum XdpMode {
+        /// In the driver if it can, else in tc with a warning.
+        Auto = "auto",
+        /// In the driver.
+        Native = "native",
+        /// In tc.
+        Generic = "generic",
+    }
+}
+
+section! {
+    /// The sizes of the BPF maps, which the kernel allocates whole.
+    pub struct TableSizes {
+        /// Trie nodes for both families, of 64 bytes each.
+        trie_nodes: Bounded<64, { weir_common::trie::MAX_NODES }> = Bounded(1 << 18),
+        /// Distinct sets of weighted paths.
+        groups: Bounded<1, { weir_common::trie::MAX_GROUPS }> = Bounded(1 << 14),
+        /// Buckets for all groups, of two bytes each.
+        buckets: Bounded<64, { 1 << 30 }> = Bounded(3 << 20),
+        /// Next hops and directly connected hosts.
+        next_hops: Bounded<1, { 1 << 16 }> = Bounded(1 << 13),
+        /// One more than the highest label that this router gives out, of 24 bytes each.
+        labels: Bounded<17, { 1 << 20 }> = Bounded(1 << 14),
+        /// Slots for flowlets, of eight bytes each.
+        flowlets: Bounded<1, { 1 << 24 }> = Bounded(1 << 14),
+        /// The tenants' MAC addresses, local and remote; and as many IP addresses of local hosts.
+        macs: Bounded<1, { 1 << 24 }> = Bounded(1 << 16),
+        /// Lists of PEs, hosts that are routed to, and subnets, of eight bytes each.
+        ways: Bounded<1, { 1 << 21 }> = Bounded(1 << 16),
+        /// Buckets for all such lists, of four bytes each.
+        way_buckets: Bounded<64, { 1 << 28 }> = Bounded(1 << 20),
+        /// Pairs of another PE and a VNI.
+        tunnels: Bounded<1, { 1 << 16 }> = Bounded(1 << 14),
+    }
+}
+
+section! {
+    /// How Weir shares the host with the kernel.
+    pub struct Kernel {
+        /// The metric of mirrored routes. Another route to the same prefix wins unless its metric
+        /// is higher.
+        metric: Bounded<1, { u32::MAX }> = Bounded(2000),
+        /// Whether to turn on forwarding and per-flow multipath hashing.
+        manage_sysctls: bool = true,
+        /// The preferred source of mirrored routes, for each family.
+        source: Vec<IpAddr> = Vec::new(),
+    }
+}
+
+section! {
+    /// Which paths may share a prefix's traffic (draft-lapukhov-bgp-ecmp-considerations-12).
+    pub struct Multipath {
+        /// The most paths, when the best is external.
+        max_paths_ebgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(MAX_PATHS as u32),
+        /// The most paths, when the best is internal.
+        max_paths_ibgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(MAX_PATHS as u32),
+        /// How AS paths must resemble the best path's.
+        as_path: AsPathRule = AsPathRule::Relaxed,
+        /// How the parts inside the confederation must resemble the best path's.
+        confederation_path: ConfederationRule = ConfederationRule::Relaxed,
+        /// Whether a shorter path inside the confederation wins.
+        compare_confederation_length: bool = false,
+        /// Whether MEDs from different systems are compared.
+        always_compare_med: bool = false,
+        /// Whether the cost of reaching the next hop is ignored.
+        skip_igp_check: bool = false,
+        /// Whether paths must also have the shortest CLUSTER_LIST.
+        compare_cluster_length: bool = false,
+        /// Whether external and internal paths may be mixed.
+        mix_ebgp_ibgp: bool = false,
+        /// Whether the lowest AIGP metric wins before AS paths are compared.
+        aigp_first: bool = true,
+        /// Whether paths without bandwidths are weighed by their count of next-next hops.
+        weigh_by_nnhn: bool = false,
+    }
+}
+
+keywords! {
+    /// How the AS paths of a multipath set must agree, beyond their length.
+    pub enum AsPathRule {
+        /// They are the same.
+        Strict = "strict",
+        /// They start with the same AS.
+        SamePeerAs = "same-peer-as",
+        /// They need not.
+        Relaxed = "relaxed",
+    }
+}
+
+keywords! {
+    /// How the confederation segments of a multipath set must agree.
+    pub enum ConfederationRule {
+        /// They are the same.
+        Strict = "strict",
+        /// They start with the same member AS.
+        SameMemberAs = "same-member-as",
+        /// They need not.
+        Relaxed = "relaxed",
+    }
+}
+
+section! {
+    /// How bandwidths become shares, and how changes are passed on.
+    pub struct BandwidthRules {
+        /// What a path with a bandwidth of zero does.
+        zero: ZeroBandwidth = ZeroBandwidth::Equal,
+        /// What a path with no bandwidth does.
+        missing: MissingBandwidth = MissingBandwidth::Equal,
+        /// The least relative change in a sum that is advertised.
+        update_threshold: Percent = Percent::default(),
+        /// The least time between two changes of one prefix's sum.
+        hold_down: Interval = Interval::seconds(0),
+        /// The type with which the extended form is sent: 0 (IANA), 2 (FRR) or 3 (the draft).
+        extended_type: Bounded<0, 3> = Bounded(0),
+    }
+}
+
+keywords! {
+    /// What a path with a bandwidth of zero does.
+    pub enum ZeroBandwidth {
+        /// It makes all shares equal.
+        Equal = "equal",
+        /// It gets no traffic while another path has a bandwidth.
+        Drain = "drain",
+    }
+}
+
+keywords! {
+    /// What a path with no bandwidth does.
+    pub enum MissingBandwidth {
+        /// It makes all shares equal.
+        Equal = "equal",
+        /// It gets no traffic while another path has a bandwidth.
+        Skip = "skip",
+    }
+}
+
+/// Path bandwidth (draft-xu-idr-fare-01).
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Fare {
+    /// The community's sub-type, which IANA has not assigned.
+    pub sub_type: u8,
+    /// Whether what the links have left is advertised, and not what they can carry.
+    #[serde(default)]
+    pub available: bool,
+}
+
+/// The confederation that this router's AS is a member of (RFC 5065).
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Confederation {
+    /// The AS that the outside sees.
+    pub id: Asn,
+    /// The other member systems.
+    #[serde(default)]
+    pub members: Vec<Asn>,
+}
+
+section! {
+    /// One interface.
+    pub struct Interface {
+        /// What the link can carry; its speed by default.
+        bandwidth: Option<Bandwidth> = None,
+        /// Whether it runs XDP; by default as `[forwarding]` says.
+        xdp_mode: Option<XdpMode> = None,
+        /// Whether XDP sends through it.
+        redirect: Redirect = Redirect::Auto,
+        /// The IGP cost of a next hop on the link.
+        cost: Bounded<0, { u32::MAX }> = Bounded(0),
+        /// Whether labelled packets are accepted on it.
+        mpls: bool = false,
+        /// On a tenant's routed port, the router's addresses.
+        addresses: Vec<SubnetAddress> = Vec::new(),
+    }
+}
+
+keywords! {
+    /// Whether XDP sends through a port, or leaves that to tc.
+    pub enum Redirect {
+        /// If the driver says that it takes redirected frames.
+        Auto = "auto",
+        /// Yes, for kernels that cannot say.
+        Always = "always",
+        /// No, so that the port's qdisc applies.
+        Never = "never",
+    }
+}

@@ -1,0 +1,333 @@
+//! `[[neighbor]]`, whose keys are also those of `[group.NAME]`.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use weir_bgp::text::Parser;
+use weir_bgp::{Asn, Bandwidth, Characteristic, Family, MnhHeader, keywords, serde_as_text};
+
+use super::{Bounded, Interval, Prefix, Secret, all, bgp_port, section};
+
+section! {
+    /// One neighbour, or a range of them.
+    pub struct Neighbor {
+        /// Its address.
+        address: Option<IpAddr> = None,
+        /// The interface that it is on. With no address, it is found by router advertisement.
+        interface: Option<String> = None,
+        /// The addresses from which connections are accepted, in place of an address.
+        range: Option<Prefix> = None,
+        /// The most neighbours that a range holds at once.
+        range_limit: Bounded<1, 4096> = Bounded(256),
+        /// Its AS. Required.
+        remote_asn: Option<RemoteAsn> = None,
+        /// A note for `weir show neighbors`.
+        description: Option<String> = None,
+        /// Whether to wait for it to connect.
+        passive: bool = false,
+        /// Its TCP port.
+        port: Bounded<1, 65535> = bgp_port(),
+        /// The address to connect from.
+        local_address: Option<IpAddr> = None,
+        /// How many hops away it may be. By default 1, and for an internal neighbour any number.
+        multihop: Option<Bounded<1, 255>> = None,
+        /// Whether its packets must have started with a TTL of 255 (RFC 5082).
+        ttl_security: bool = false,
+        /// The TCP-MD5 key (RFC 2385).
+        password: Option<Secret> = None,
+        /// A file that holds that key, from the configuration's directory.
+        password_file: Option<std::path::PathBuf> = None,
+        /// The hold time to propose. Keepalives are sent at a third of the agreed one.
+        hold_time: Interval = Interval::seconds(90),
+        /// How long it may refuse to read; twice the agreed hold time by default (RFC 9687).
+        send_hold_time: Option<Interval> = None,
+        /// The longest wait between attempts to connect.
+        connect_retry: Interval = Interval::seconds(10),
+        /// Whether either side's routes are kept while it restarts (RFC 4724).
+        graceful_restart: bool = true,
+        /// How long it is asked to keep this router's routes without a session.
+        restart_time: Interval = Interval::seconds(120),
+        /// How long its old routes are kept once it is back, unless End-of-RIB comes first.
+        stale_time: Interval = Interval::seconds(360),
+        /// Whether BFD watches the link to it (RFC 5881).
+        bfd: bool = false,
+        /// The time between BFD packets, in both directions.
+        bfd_interval: Interval = Interval(Duration::from_millis(300)),
+        /// How many of this router's BFD packets it may miss.
+        bfd_multiplier: Bounded<1, 255> = Bounded(3),
+        /// The families to offer.
+        families: Vec<Family> = vec![Family::Ipv4Unicast, Family::Ipv6Unicast],
+        /// The policy for routes from it.
+        import: String = all(),
+        /// The policy for routes to it.
+        export: String = all(),
+        /// The most paths accepted from it before the session is closed.
+        max_prefixes: Bounded<1, { u32::MAX }> = Bounded(4_000_000),
+        /// How long the session then stays closed.
+        max_prefixes_restart: Interval = Interval::seconds(60),
+        /// How often this router's AS may be in a path from it.
+        allow_own_as: Bounded<0, 10> = Bounded(0),
+        /// Whether a path from an external neighbour must start with its AS.
+        enforce_first_as: bool = false,
+        /// The next hop of routes sent to it.
+        next_hop: NextHopRule = NextHopRule::Auto,
+        /// Whether routes are reflected to and from it (RFC 4456).
+        route_reflector_client: bool = false,
+        /// In which directions several paths to a prefix may pass (RFC 7911).
+        add_path: AddPath = AddPath::None,
+        /// Which paths are then sent.
+        add_path_send: AddPathSend = AddPathSend::Multipath,
+        /// Whether to offer messages of up to 65,535 bytes (RFC 8654).
+        extended_messages: bool = true,
+        /// Whether AIGP passes. By default it does, but not on external sessions.
+        aigp: Option<bool> = None,
+        /// The bandwidth of every path from it, whatever the path says.
+        bandwidth: Option<IngressBandwidth> = None,
+        /// The bandwidth of paths from it that have none.
+        default_bandwidth: Option<IngressBandwidth> = None,
+        /// The bandwidth of routes sent to it with this router as their next hop.
+        advertise_bandwidth: AdvertiseBandwidth = AdvertiseBandwidth::Keep,
+        /// How a cumulative bandwidth is shared with the other neighbours that set this.
+        divide_bandwidth: Division = Division::None,
+        /// Whether a bandwidth that this router attaches is transitive.
+        bandwidth_transitive: bool = true,
+        /// The AS field of such a bandwidth; this router's by default.
+        bandwidth_asn: Option<Asn> = None,
+        /// How link bandwidth is written on this session.
+        bandwidth_encoding: BandwidthEncoding = BandwidthEncoding::Float,
+        /// Whether a received non-transitive bandwidth is passed on to it though it is external.
+        send_non_transitive_bandwidth: bool = false,
+        /// The part that this router plays in FARE for routes from it.
+        fare_role: FareRole = FareRole::Sum,
+        /// The families in which MultiNexthop is sent and accepted.
+        mnh: Vec<Family> = Vec::new(),
+        /// The attribute's header on this session.
+        mnh_header: MnhHeader = MnhHeader::Draft01,
+        /// The most distinct legs that its routes may have in all.
+        max_mnh_legs: Bounded<1, 65536> = Bounded(4096),
+        /// The legs that routes are sent with.
+        advertise_mnh: AdvertiseMnh = AdvertiseMnh::Keep,
+        /// The characteristics that are accepted from it.
+        nhc_accept: Vec<Characteristic> = Characteristic::ALL.into(),
+        /// Those that are sent to it.
+        nhc_send: Vec<Characteristic> = Characteristic::ALL.into(),
+        /// Whether an NHC that names no next hop is accepted, as FRR sends it.
+        nhc_zero_next_hop: bool = false,
+        /// Whether it is told the next-next hops of routes with this router as their next hop.
+        send_nnhn: bool = false,
+        /// Whether next-next hops are accepted only if it lists them itself.
+        nnhn_hop_by_hop: bool = false,
+        /// Whether it is told how much capacity is left toward each of this router's neighbours.
+        send_capacity: bool = false,
+        /// Whether such reports from it steer adaptive traffic.
+        accept_capacity: bool = false,
+        /// Whether it is in this router's AMetric domain. By default it is, unless it is external.
+        ametric: Option<bool> = None,
+        /// Whether it is sent NEXTHOP_PATH_RECORD.
+        send_path_record: bool = true,
+        /// Whether it is sent the EVPN link bandwidth community, which GoBGP takes for an error.
+        send_evpn_bandwidth: bool = true,
+    }
+}
+
+impl Neighbor {
+    /// What identifies it: `192.0.2.2`, `eth1`, `fe80::1%eth1` or `192.0.2.0/24`.
+    pub fn name(&self) -> String {
+        match (self.address, &self.interface, self.range) {
+            (Some(address), Some(interface), _) => format!("{address}%{interface}"),
+            (Some(address), None, _) => address.to_string(),
+            (None, Some(interface), _) => interface.clone(),
+            (None, None, range) => range.map(|range| range.to_string()).unwrap_or_default(),
+        }
+    }
+}
+
+/// The AS that a neighbour must be in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RemoteAsn {
+    /// This one.
+    Exactly(Asn),
+    /// Any but this router's.
+    External,
+    /// This router's.
+    Internal,
+}
+
+impl FromStr for RemoteAsn {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "external" => Ok(Self::External),
+            "internal" => Ok(Self::Internal),
+            _ => text.parse().map(Self::Exactly).map_err(|cause| {
+                format!("{cause}; write an AS number, \"external\" or \"internal\"")
+            }),
+        }
+    }
+}
+
+impl Serialize for RemoteAsn {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Exactly(asn) => asn.serialize(serializer),
+            Self::External => serializer.serialize_str("external"),
+            Self::Internal => serializer.serialize_str("internal"),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for RemoteAsn {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_any(Parser(std::marker::PhantomData))
+    }
+}
+
+/// Declares an enum that is one of some words, or a rate.
+macro_rules! word_or_rate {
+    ($(#[$meta:meta])* pub enum $name:ident {
+        $($(#[$variant_meta:meta])* $variant:ident = $word:literal,)*
+    }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$variant_meta])* $variant,)*
+            /// This rate.
+            Fixed(Bandwidth),
+        }
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                match text.to_ascii_lowercase().as_str() {
+                    $($word => Ok(Self::$variant),)*
+                    _ if text.starts_with(char::is_alphabetic) => {
+                        Err(format!("{text:?} is neither a rate nor one of {:?}", [$($word),*]))
+                    }
+                    _ => text.parse().map(Self::Fixed),
+                }
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match self {
+                    $(Self::$variant => f.write_str($word),)*
+                    Self::Fixed(rate) => rate.fmt(f),
+                }
+            }
+        }
+
+        serde_as_text!($name);
+    };
+}
+
+word_or_rate! {
+    /// A bandwidth that this router gives to a neighbour's paths.
+    pub enum IngressBandwidth {
+        /// That of the link to the next hop.
+        Link = "link",
+    }
+}
+
+word_or_rate! {
+    /// The bandwidth that routes are sent with.
+    pub enum AdvertiseBandwidth {
+        /// The best path's.
+        Keep = "keep",
+        /// None.
+        None = "none",
+        /// The sum over the multipath set (draft-ietf-bess-ebgp-dmz-05).
+        Cumulative = "cumulative",
+    }
+}
+
+keywords! {
+    /// How a sum is divided among the neighbours that it is sent to.
+    pub enum Division {
+        /// Each is told the whole.
+        None = "none",
+        /// Equally.
+        Equal = "equal",
+        /// By the bandwidth of their links.
+        Capacity = "capacity",
+    }
+}
+
+keywords! {
+    /// How link bandwidth is written.
+    pub enum BandwidthEncoding {
+        /// The standard's 32-bit float.
+        Float = "float",
+        /// The 64-bit form in attribute 25.
+        Extended = "extended",
+        /// A 32-bit integer in the float's place, as in FRR 7.4 to 8.0.
+        Integer = "u32",
+    }
+}
+
+keywords! {
+    /// What a router does with path bandwidth (draft-xu-idr-fare-01 section 4).
+    #[derive(Default)]
+    pub enum FareRole {
+        /// Weigh by the lesser of link and advertised value, and advertise the sum.
+        #[default]
+        Sum = "sum",
+        /// Pass the value on unchanged, and add the link's as a non-transitive copy.
+        SuperSpine = "super-spine",
+        /// Pass the value on unchanged, and weigh by the non-transitive copy.
+        RemoteSpine = "remote-spine",
+    }
+}
+
+keywords! {
+    /// The next hop of advertised routes.
+    pub enum NextHopRule {
+        /// This router for an external neighbour, and unchanged for others.
+        Auto = "auto",
+        /// This router.
+        ThisRouter = "self",
+        /// The route's own.
+        Unchanged = "unchanged",
+    }
+}
+
+keywords! {
+    /// The directions in which ADD-PATH is offered.
+    pub enum AddPath {
+        /// Neither.
+        None = "none",
+        /// From the neighbour.
+        Receive = "receive",
+        /// To the neighbour.
+        Send = "send",
+        /// Both.
+        Both = "both",
+    }
+}
+
+keywords! {
+    /// The paths that are sent with ADD-PATH.
+    pub enum AddPathSend {
+        /// Those that carry traffic.
+        Multipath = "multipath",
+        /// All that are usable.
+        All = "all",
+    }
+}
+
+keywords! {
+    /// The MultiNexthop attribute that routes are sent with.
+    pub enum AdvertiseMnh {
+        /// The route's own, while its next hop is unchanged.
+        Keep = "keep",
+        /// A leg for each path in use, with its share.
+        Multipath = "multipath",
+        /// One leg to this router, with the accumulated metrics.
+        ThisRouter = "self",
+    }
+}

@@ -1,0 +1,171 @@
+use std::path::Path;
+
+use super::*;
+use crate::testing::{config, config_text};
+
+const NEIGHBOR: &str = "[[neighbor]]\naddress = '192.0.2.2'\nremote-asn = 65001\n";
+
+/// The line is counted from the first of `more`.
+#[track_caller]
+fn assert_refused(more: &str, line: usize, cause: &str) {
+    let error = config_text(more).parse::<Config>().unwrap_err();
+    assert!(error.line == Some(3 + line) && error.cause.contains(cause), "{more:?} gave {error}");
+}
+
+fn examples() -> impl Iterator<Item = PathBuf> {
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples");
+    std::fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path())
+}
+
+#[test]
+fn every_example_is_valid_and_survives_being_printed() {
+    assert!(examples().count() >= 2);
+    for example in examples() {
+        let config = std::fs::read_to_string(&example).unwrap().parse::<Config>().unwrap();
+        assert_eq!(config.to_toml().unwrap().parse(), Ok(config), "{}", example.display());
+    }
+}
+
+#[test]
+fn a_bad_value_gets_its_line_and_cause() {
+    assert_refused("announce = ['10.1.0.1/24']", 1, "did you mean 10.1.0.0/24");
+    assert_refused(
+        "\n[forwarding]\nmode = 'spray'",
+        3,
+        r#"["flow", "packet", "flowlet", "adaptive"]"#,
+    );
+    assert_refused("[[forwarding.rule]]\nmode = 'flow'\nport = '9-1'", 3, "a range such as");
+    assert_refused(
+        "[[forwarding.rule]]\nmode = 'flow'\nport = 1\nprotocol = 'ICMP'",
+        4,
+        "no ports",
+    );
+    assert_refused(&"[[forwarding.rule]]\nmode = 'flow'\n".repeat(33), 65, "at most 32");
+    assert_refused(&format!("{NEIGHBOR}accept-capacity = true"), 4, "adaptive");
+    assert_refused("[interface.eth0]\nbandwidth = 400", 2, "no unit");
+    assert_refused("[tables]\ngroups = 0", 2, "from 1 to");
+    assert_refused("[forwarding]\nprobe-interval = 5", 2, "with a unit");
+    assert_refused("port =\u{a0}179", 1, "U+00A0");
+    assert_refused("[forwarding\n", 1, "]");
+    assert_refused("[[policy.p]]\nmatch.as-path = '('", 2, "regular expression");
+    assert_refused("[[policy.p]]\nmatch.prefix = ['10.0.0.0/8 le 7']", 2, "lengths from 8 to 32");
+}
+
+#[test]
+fn values_that_disagree_get_the_line_of_the_one_at_fault() {
+    assert_refused("[forwarding]\ninterfaces = [\n'a',\n'a']", 4, "listed twice");
+    assert_refused("[interface.eth0]\nmpls = true", 2, "only a port");
+    assert_refused("[mpls]\nsrgb = [200, 100]", 2, "[first, last]");
+    assert_refused("[path-record]\ncode = 255", 2, "MultiNexthop has this code");
+    assert_refused("[ametric]\noriginate = [1]", 2, "neither");
+    assert_refused("[[policy.p]]\nset.mnh = [{ factor = 1 }]", 1, "no endpoint");
+    assert_refused(&format!("{NEIGHBOR}mnh = ['ipv4-labeled']"), 4, "not in `families`");
+    assert_refused(&format!("{NEIGHBOR}{NEIGHBOR}"), 4, "listed twice");
+    assert_refused(&format!("{NEIGHBOR}export = 'mine'"), 4, "no policy \"mine\"");
+    assert_refused(&format!("{NEIGHBOR}hold-time = '2s'"), 4, "from 3s");
+    assert_refused(&format!("{NEIGHBOR}route-reflector-client = true"), 4, "internal");
+    assert_refused(&format!("{NEIGHBOR}divide-bandwidth = 'equal'"), 4, "cumulative");
+    assert_refused("\n[[neighbor]]\naddress = '192.0.2.2'", 2, "remote-asn");
+    assert_refused("[[neighbor]]\nremote-asn = 1", 1, "needs `address`");
+    assert_refused("[[neighbor]]\nremote-asn = 1\naddress = 'fe80::1'", 3, "needs `interface`");
+    assert_refused(
+        "[[policy.p]]\n[[policy.p]]\naction = 'reject'\nset.med = 1",
+        2,
+        "cannot also set",
+    );
+}
+
+#[test]
+fn tenants_that_cannot_work_get_the_line_at_fault() {
+    let vrf = |kind: &str, name: &str, vni: u32| {
+        format!("[[evpn.{kind}-vrf]]\nname = '{name}'\nvni = {vni}\nroute-target = '1:1'\n")
+    };
+    let head =
+        format!("[evpn]\nvtep = '192.0.2.1'\n{}interfaces = ['a']\n", vrf("mac", "blue", 100));
+    let segment = "[[evpn.segment]]\nesi = '00:11:22:33:44:55:66:77:88:99'\ninterfaces";
+    for (more, line, cause) in [
+        (vrf("mac", "red", 100), 3, "blue has this VNI"),
+        (vrf("mac", "blue", 101), 2, "another VRF"),
+        (vrf("mac", "red", 65636), 1, "`rd` of its own"),
+        (vrf("mac", "red", 1 << 24), 3, "from 1 to 16777215"),
+        (vrf("mac", "red", 101) + "interfaces = ['a']", 5, "already in blue"),
+        (vrf("ip", "red", 101).replace("1:1", "70000:70000"), 4, "at most 65535"),
+        ("gateway = ['10.1.0.0/24']".into(), 1, "a host's address"),
+        ("ip-vrf = 'red'\ngateway = ['10.1.0.1/24']".into(), 1, "no IP-VRF"),
+        (format!("{segment} = ['a', 'b']"), 3, "one MAC-VRF"),
+        (format!("{segment} = ['a']\ndf-preference = 1"), 1, "need df-algorithm"),
+        (segment.replace(":99", "") + " = ['a']", 2, "ten bytes"),
+        ("[interface.a]\naddresses = ['10.1.0.1/24']".into(), 2, "routed port"),
+        ("[[neighbor]]\ninterface = 'a'\nremote-asn = 1".into(), 2, "only in the underlay"),
+    ] {
+        assert_refused(&(head.clone() + &more), 7 + line, cause);
+    }
+}
+
+#[test]
+fn an_unknown_key_gets_the_nearest_valid_one() {
+    assert_refused(&format!("{NEIGHBOR}remote_as = 1"), 4, "nearest valid key is `remote-asn`");
+    assert_refused("[[neighbour]]", 1, "nearest valid key is `neighbor`");
+    assert_refused("[interface.bond0.10]\nmpls = true", 1, "`[interface.\"bond0.10\"]`");
+}
+
+#[test]
+fn a_group_gives_its_members_the_keys_that_they_lack() {
+    let members = "[[neighbor]]\ninterface = 'a'\ngroup = 'g'\n[[neighbor]]\ninterface = 'b'\ngroup = 'g'\npassive = false";
+    let config = config(&format!("[group.g]\nremote-asn = 'External'\npassive = true\n{members}"));
+    let facts: Vec<_> = config.neighbors.iter().map(|n| (n.remote_asn, n.passive)).collect();
+    assert_eq!(facts, [(Some(RemoteAsn::External), true), (Some(RemoteAsn::External), false)]);
+
+    assert_refused(members, 3, "no `[group.g]`");
+    assert_refused(&format!("[group.g]\nremote-asn = 1\nimport = 'x'\n{members}"), 3, "no policy");
+    assert_refused("[group.unused]\npassiv = true", 2, "`passive`");
+}
+
+#[test]
+fn a_password_is_never_printed() {
+    let config = config(&format!("{NEIGHBOR}password = 'sesame'"));
+    assert!(!format!("{config:?}{}", config.to_toml().unwrap()).contains("sesame"));
+    assert!(
+        config.to_toml().unwrap().parse::<Config>().is_err(),
+        "the placeholder became the password"
+    );
+    for unquoted in ["12.75", "true", "['sesame']", "2012-07-05"] {
+        let error =
+            config_text(&format!("{NEIGHBOR}password = {unquoted}")).parse::<Config>().unwrap_err();
+        assert_eq!((error.line, &*error.cause), (Some(7), "put the password in quotes"));
+    }
+    assert_refused(&format!("{NEIGHBOR}password = 'a'\npassword-file = 'b'"), 5, "not both");
+}
+
+#[test]
+fn keywords_are_of_either_case() {
+    for word in ["packet", "Packet", "PACKET"] {
+        let config = config(&format!("[forwarding]\nmode = '{word}'"));
+        assert_eq!(config.forwarding.mode.to_string(), "packet");
+    }
+}
+
+#[test]
+fn every_way_of_saving_a_file_reads_the_same() {
+    let text = format!("# Zürich\n{}", config_text(NEIGHBOR));
+    let utf16 = |mark: &str, unit: fn(u16) -> [u8; 2]| {
+        format!("{mark}{text}").encode_utf16().flat_map(unit).collect()
+    };
+    let files: [Vec<u8>; 7] = [
+        format!("\u{feff}{text}").into(),
+        text.replace('\n', "\r\n").into(),
+        text.replace('\n', "\r").into(),
+        text.chars().map(|latin1| latin1 as u8).collect(),
+        utf16("\u{feff}", u16::to_le_bytes),
+        utf16("\u{feff}", u16::to_be_bytes),
+        utf16("", u16::to_le_bytes),
+    ];
+    for file in files {
+        assert_eq!(encoding::decode(&file).parse(), Ok(config(NEIGHBOR)), "{file:x?}");
+    }
+    assert_refused(
+        &(NEIGHBOR.to_owned() + &encoding::decode(b"password = 'Z\xfcrich'")),
+        4,
+        "UTF-8",
+    );
+}

@@ -1,0 +1,81 @@
+//! The paths to one destination, as the steps of selection narrow them down.
+
+use ipnet::IpNet;
+use smallvec::SmallVec;
+
+use crate::rib::Verdict;
+use crate::route::{Ending, Resolution, Route};
+
+/// A path as selection sees it.
+#[derive(Clone, Copy)]
+pub struct Candidate<'a> {
+    /// The route.
+    pub route: &'a Route,
+    /// Its ADD-PATH identifier.
+    pub path_id: u32,
+    /// The IGP cost of its next hop, or why it cannot be used.
+    pub cost: Result<u64, Verdict>,
+}
+
+impl<'a> Candidate<'a> {
+    /// A path whose route resolves as given. `prefix` is its destination, if the underlay has that.
+    pub fn new(
+        route: &'a Route,
+        path_id: u32,
+        to: Option<&Resolution>,
+        prefix: Option<IpNet>,
+    ) -> Self {
+        let cost = to.map_or(Ok(0), |to| match (&to.reach, to.ending) {
+            _ if prefix.is_some_and(|it| to.via.contains(&it)) => Err(Verdict::ResolutionLoop),
+            (Some(reach), _) => Ok(reach.cost),
+            (None, Some(Ending::Lookup)) => Ok(0),
+            (None, Some(Ending::Invalid)) => Err(Verdict::InvalidMnh),
+            (None, None) => Err(Verdict::Unresolved),
+        });
+        Self { route, path_id, cost }
+    }
+}
+
+/// One verdict for each candidate.
+pub type Verdicts = SmallVec<[Verdict; 16]>;
+
+pub struct Contest<'a> {
+    pub candidates: &'a [Candidate<'a>],
+    pub verdicts: Verdicts,
+    pub standing: SmallVec<[usize; 16]>,
+}
+
+impl Contest<'_> {
+    /// Keeps the paths with the least key.
+    pub fn keep_least<K: Ord>(&mut self, step: Verdict, key: impl Fn(&Candidate<'_>) -> K) {
+        if self.standing.len() > 1 {
+            let least = self.standing.iter().map(|&at| key(&self.candidates[at])).min();
+            self.keep(step, |path| Some(key(path)) == least);
+        }
+    }
+
+    pub fn keep(&mut self, step: Verdict, test: impl Fn(&Candidate<'_>) -> bool) {
+        self.standing.retain(|&mut at| {
+            let stays = test(&self.candidates[at]);
+            if !stays {
+                self.verdicts[at] = step;
+            }
+            stays
+        });
+    }
+
+    /// A path loses only to a lower MED from the same neighbouring AS.
+    pub fn compare_med(&mut self, always: bool) {
+        let key = |path: &Candidate<'_>| {
+            let attributes = &path.route.attributes;
+            (attributes.as_path.neighbor().filter(|_| !always), attributes.med.unwrap_or(0))
+        };
+        let mut lowest: SmallVec<[_; 16]> =
+            self.standing.iter().map(|&at| key(&self.candidates[at])).collect();
+        if lowest.iter().any(|(_, med)| *med > 0) {
+            lowest.sort_unstable();
+            lowest.dedup_by_key(|(neighbor, _)| *neighbor);
+            self.keep(Verdict::Med, |path| lowest.binary_search(&key(path)).is_ok());
+        }
+    }
+}

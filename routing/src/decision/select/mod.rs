@@ -1,0 +1,133 @@
+//! Choosing the best path (RFC 4271 section 9.1.2) and those that may join it
+//! (draft-lapukhov-bgp-ecmp-considerations-12).
+//!
+//! Each step removes paths from the whole set, and none looks at a path's age, so the outcome does
+//! not depend on the order of arrival.
+
+mod contest;
+mod metric;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+
+use smallvec::SmallVec;
+use weir_bgp::Relation;
+
+pub use contest::Candidate;
+use contest::{Contest, Verdicts};
+use metric::compare_metrics;
+
+use super::Rules;
+use crate::config::{AsPathRule, ConfederationRule, Multipath};
+use crate::rib::{Destination, Verdict};
+use crate::route::{Key, Route};
+
+/// Gives each path of a destination its verdict.
+pub fn judge<K: Key>(destination: &mut Destination<K>, rules: &Rules) {
+    let prefix = destination.key.underlay();
+    let paths = destination.paths.iter();
+    let mut candidates: SmallVec<[_; 8]> = paths
+        .map(|it| Candidate::new(&it.route, it.path_id, it.route.resolution().as_deref(), prefix))
+        .collect();
+    // A spine or a reflector passes tunnels' routes on without sending by them, and may have no route
+    // to their ends. A PE sends only to the VTEPs that its own FIB reaches.
+    if prefix.is_none() && candidates.iter().all(|path| path.cost.is_err()) {
+        candidates.iter_mut().for_each(|path| path.cost = Ok(0));
+    }
+    let verdicts = select(&candidates, rules);
+    drop(candidates);
+    destination.paths.iter_mut().zip(verdicts).for_each(|(path, verdict)| path.verdict = verdict);
+}
+
+/// Judges the paths to one destination.
+pub fn select(
+    candidates: &[Candidate<'_>],
+    Rules { multipath: rules, ametric, .. }: &Rules,
+) -> Verdicts {
+    let verdicts: Verdicts =
+        candidates.iter().map(|path| path.cost.err().unwrap_or(Verdict::Multipath)).collect();
+    let standing = (0..candidates.len()).filter(|&at| verdicts[at].is_member()).collect();
+    let mut contest = Contest { candidates, verdicts, standing };
+    let cost = |path: &Candidate<'_>| path.cost.unwrap_or_default();
+
+    contest.keep_least(Verdict::NotLocal, |path| path.route.next_hop.is_some());
+    contest.keep_least(Verdict::LocalPreference, |path| Reverse(path.route.preference()));
+    compare_metrics(&mut contest, rules.aigp_first, ametric.as_ref());
+    contest.keep_least(Verdict::AsPathLength, |path| path.route.attributes.as_path.length());
+    if rules.compare_confederation_length {
+        let length = |path: &Candidate<'_>| path.route.attributes.as_path.confederation_length();
+        contest.keep_least(Verdict::ConfederationLength, length);
+    }
+    contest.keep_least(Verdict::Origin, |path| path.route.attributes.origin);
+
+    // Section 5 of the draft: a mixed set is taken before MEDs are compared.
+    let mixed = rules.mix_ebgp_ibgp.then(|| contest.standing.clone());
+    contest.compare_med(rules.always_compare_med);
+    contest.keep_least(Verdict::Internal, |path| !is_external(path));
+    if !rules.skip_igp_check {
+        contest.keep_least(Verdict::IgpCost, cost);
+    }
+    if rules.compare_cluster_length {
+        contest.keep_least(Verdict::ClusterLength, |path| path.route.attributes.clusters.len());
+    }
+
+    let Some(&best) = contest.standing.iter().min_by_key(|&&at| tie_break(&candidates[at])) else {
+        return contest.verdicts;
+    };
+    contest.standing = mixed.unwrap_or(contest.standing);
+    admit_members(&mut contest, best, rules);
+    contest.verdicts
+}
+
+/// Narrows the standing paths to those that may share traffic with the best.
+fn admit_members(contest: &mut Contest<'_>, best: usize, rules: &Multipath) {
+    let candidates = contest.candidates;
+    let model = &candidates[best].route.attributes.as_path;
+    contest.keep(Verdict::AsPathDiffers, |path| {
+        let as_path = &path.route.attributes.as_path;
+        match rules.as_path {
+            AsPathRule::Strict => as_path.outside().eq(model.outside()),
+            AsPathRule::SamePeerAs => as_path.neighbor() == model.neighbor(),
+            AsPathRule::Relaxed => true,
+        }
+    });
+    contest.keep(Verdict::ConfederationDiffers, |path| {
+        let as_path = &path.route.attributes.as_path;
+        match rules.confederation_path {
+            ConfederationRule::Strict => as_path.inside().eq(model.inside()),
+            ConfederationRule::SameMemberAs => {
+                as_path.confederation_neighbor() == model.confederation_neighbor()
+            }
+            ConfederationRule::Relaxed => true,
+        }
+    });
+
+    let limit = if is_external(&candidates[best]) {
+        rules.max_paths_ebgp.0
+    } else {
+        rules.max_paths_ibgp.0
+    };
+    if contest.standing.len() > limit as usize {
+        let verdicts = &contest.verdicts;
+        contest
+            .standing
+            .sort_by_key(|&at| (at != best, Reverse(verdicts[at]), tie_break(&candidates[at])));
+    }
+    for (rank, &at) in (0..).zip(&contest.standing) {
+        contest.verdicts[at] = if rank < limit { Verdict::Multipath } else { Verdict::MaxPaths };
+    }
+    contest.verdicts[best] = Verdict::Best;
+}
+
+/// RFC 5065 section 5.3: a path from another member AS counts as internal.
+fn is_external(path: &Candidate<'_>) -> bool {
+    path.route.peer.relation == Relation::External
+}
+
+/// RFC 4271 steps f and g, with RFC 4456 section 9, and then enough to make the order total.
+fn tie_break(path: &Candidate<'_>) -> impl Ord + use<> {
+    let Route { peer, attributes, .. } = path.route;
+    let identifier = attributes.originator.unwrap_or(peer.router_id);
+    (identifier, attributes.clusters.len(), peer.ends.remote, peer.ends.scope, path.path_id)
+}

@@ -1,0 +1,154 @@
+//! What there is to say about a destination, before it is rewritten for any one peer.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use weir_bgp::{Asn, Attributes, Bandwidth, LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
+
+use super::onward::Onward;
+use crate::config::{AdvertiseMnh, Config, FareRole};
+use crate::decision::Rules;
+use crate::decision::weights::{Member, Source, Weighing};
+use crate::route::{PeerId, Reach, Route};
+
+/// All that adverts take from the configuration. When it changes, they are all made again.
+#[derive(PartialEq)]
+pub struct AdvertRules {
+    pub decision: Rules,
+    /// Whether a neighbour is sent something that grows by the distance to the next hop.
+    needs_distance: bool,
+    /// Whether a neighbour is sent a leg for each path.
+    needs_legs: bool,
+    /// The least relative change in a sum that is advertised.
+    pub(super) threshold: f64,
+    /// The least time between two changes of one destination's sums.
+    pub(super) hold_down: Duration,
+}
+
+impl AdvertRules {
+    pub fn new(config: &Config) -> Self {
+        let is_sent = |legs| config.neighbors.iter().any(|to| to.advertise_mnh == legs);
+        Self {
+            decision: config.into(),
+            needs_distance: config.ametric.is_some() || is_sent(AdvertiseMnh::ThisRouter),
+            needs_legs: is_sent(AdvertiseMnh::Multipath),
+            threshold: config.bandwidth.update_threshold.fraction(),
+            hold_down: config.bandwidth.hold_down.0,
+        }
+    }
+}
+
+/// The best path, and what the rest of the multipath set adds to it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Advert {
+    pub(super) route: Rc<Route>,
+    /// The bandwidth that this router's configuration gives to the best path.
+    pub(super) assigned: Option<Bandwidth>,
+    /// The distance to its next hop, where an accumulated metric needs it.
+    pub(super) distance: u64,
+    /// The peers that this router sends the prefix's traffic to.
+    pub(super) downstream: Box<[PeerId]>,
+    pub(super) onward: Onward,
+    pub(super) sums: Sums,
+}
+
+/// The figures whose changes are damped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Sums {
+    /// For `advertise-bandwidth = "cumulative"`.
+    pub link: Option<Bandwidth>,
+    pub path: PathBandwidth,
+}
+
+/// What to send as path bandwidth (draft-xu-idr-fare-01 section 4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum PathBandwidth {
+    /// This transitive value, or none.
+    Replace(Option<Bandwidth>),
+    /// The received transitive value, and this non-transitive one or none.
+    Keep(Option<Bandwidth>),
+}
+
+impl Advert {
+    /// The advert for a weighed set whose best member has the route `best`.
+    pub fn new(
+        best: &Rc<Route>,
+        members: &[Member<'_>],
+        weighing: &Weighing,
+        rules: &AdvertRules,
+    ) -> Self {
+        let weighed = || members.iter().zip(&weighing.parts);
+        let own = weighed().find(|(member, _)| std::ptr::eq(member.route, &**best));
+        let assigned = own.and_then(|(_, part)| part.bandwidth);
+        let in_use = || weighed().filter(|(_, part)| part.share > 0.0).map(|(member, _)| member);
+        let left = || {
+            let rates =
+                weighed().filter_map(|(member, part)| Some((part.bandwidth?.0, member.reach)));
+            let spare = |reach: &Reach| reach.available.filter(|_| reach.available != reach.link);
+            rates
+                .map(|(rate, reach)| reach.and_then(spare).map_or(rate, |spare| spare.min(rate)))
+                .sum()
+        };
+        let path = match best.peer.weights.get().fare_role {
+            _ if rules.decision.fare.is_none() => PathBandwidth::Keep(None),
+            _ if best.next_hop.is_none() => {
+                PathBandwidth::Replace(Bandwidth::from_bytes(MAX_PATH_BANDWIDTH))
+            }
+            FareRole::Sum => {
+                PathBandwidth::Replace(weighing.total.filter(|_| weighing.is_fare).map(|_| left()))
+            }
+            FareRole::SuperSpine => {
+                PathBandwidth::Keep(in_use().map(|member| member.reach?.available).sum())
+            }
+            FareRole::RemoteSpine => PathBandwidth::Keep(None),
+        };
+        let distance = own.and_then(|(member, _)| member.reach).map_or(0, |reach| reach.cost);
+        Self {
+            route: best.clone(),
+            assigned: assigned
+                .filter(|(_, from)| matches!(from, Source::Neighbor | Source::Link))
+                .map(|(rate, _)| rate),
+            distance: if best.attributes.aigp.is_some() || rules.needs_distance {
+                distance
+            } else {
+                0
+            },
+            downstream: in_use().map(|member| member.route.peer.id).collect(),
+            onward: Onward::new(members, weighing, rules.needs_legs),
+            sums: Sums { link: weighing.total, path },
+        }
+    }
+
+    /// The best path's own link bandwidth.
+    pub(super) fn link_bandwidth(&self) -> Option<Bandwidth> {
+        self.assigned.or_else(|| self.route.attributes.link_bandwidth())
+    }
+
+    /// Whether two adverts differ in nothing but bandwidths and the members beside the best.
+    pub(super) fn resembles(&self, other: &Self, fare: Option<u8>) -> bool {
+        let (ours, theirs) = (&self.route, &other.route);
+        let same_source = ours.peer == theirs.peer
+            && ours.next_hop == theirs.next_hop
+            && ours.label == theirs.label;
+        self.distance == other.distance
+            && (Rc::ptr_eq(ours, theirs)
+                || same_source && self.essence(fare) == other.essence(fare))
+    }
+
+    /// The attributes without the bandwidths that a new next hop may replace.
+    fn essence(&self, fare: Option<u8>) -> Attributes {
+        let mut attributes = self.route.attributes.clone();
+        let transitivity = Transitivity::Transitive;
+        attributes.set_link_bandwidth(
+            None,
+            LinkBandwidthForm { asn: Asn(0), transitivity, extended_type: None },
+        );
+        if let Some(sub_type) = fare {
+            attributes.set_path_bandwidth(sub_type, Transitivity::NonTransitive, None);
+            if matches!(self.sums.path, PathBandwidth::Replace(_)) {
+                attributes.set_path_bandwidth(sub_type, transitivity, None);
+            }
+        }
+        attributes
+    }
+}

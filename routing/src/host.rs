@@ -1,0 +1,198 @@
+//! The machine that the router runs on, as far as routing depends on it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use weir_bgp::Bandwidth;
+
+use crate::config::Config;
+use crate::net::{Ends, LinkIndex, PrefixMap, WeightedNextHops};
+
+/// The protocol number of the routes that Linux makes by itself.
+const RTPROT_KERNEL: u8 = 2;
+
+/// A network interface.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Interface {
+    /// The interface's name, and then its alternative names.
+    pub names: Vec<String>,
+    /// Whether the interface is enabled and has carrier.
+    pub is_up: bool,
+    /// Whether its addresses are the default routing table's, and not a VRF's or a tenant's.
+    pub is_in_underlay: bool,
+    /// The MTU.
+    pub mtu: u32,
+    /// The speed that the driver reports.
+    pub speed: Option<Bandwidth>,
+}
+
+/// All interfaces and addresses.
+#[derive(Clone, Debug, Default)]
+pub struct Interfaces {
+    /// The interfaces.
+    pub links: BTreeMap<LinkIndex, Interface>,
+    /// The addresses, primary ones first.
+    pub addresses: Vec<Address>,
+}
+
+impl Interfaces {
+    /// The interfaces that differ in `other`, and the addresses that only one of the two has.
+    pub(crate) fn differences(&self, other: &Self) -> (BTreeSet<LinkIndex>, Vec<Address>) {
+        let links = self.links.keys().chain(other.links.keys());
+        let [ours, theirs] = [self, other].map(|it| BTreeSet::from_iter(&it.addresses));
+        (
+            links.filter(|&link| self.links.get(link) != other.links.get(link)).copied().collect(),
+            ours.symmetric_difference(&theirs).map(|&&address| address).collect(),
+        )
+    }
+}
+
+/// One of the host's addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Address {
+    /// The interface.
+    pub link: LinkIndex,
+    /// The address.
+    pub address: IpAddr,
+    /// What it makes directly reachable.
+    pub subnet: IpNet,
+}
+
+/// The kernel's tables that decide where a packet goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum KernelTable {
+    /// The host's own addresses, which come first.
+    Local,
+    /// Everything else.
+    Main,
+}
+
+/// A route that Weir did not add.
+#[derive(Clone, Debug, PartialEq)]
+pub struct KernelRoute {
+    /// What it does.
+    pub kind: RouteKind,
+    /// Its metric.
+    pub metric: u32,
+    /// Whether it has nothing, such as an MTU or an encapsulation, that only the kernel applies.
+    pub plain: bool,
+    /// The number of whoever added it.
+    pub protocol: u8,
+    /// Its own MTU.
+    pub mtu: Option<u32>,
+    /// Whether it puts a header around packets.
+    pub is_encapsulated: bool,
+}
+
+impl KernelRoute {
+    /// Whether the kernel made it for one of the host's addresses.
+    pub fn is_automatic(&self) -> bool {
+        self.protocol == RTPROT_KERNEL
+    }
+}
+
+/// What a kernel route does.
+#[derive(Clone, Debug, PartialEq)]
+pub enum RouteKind {
+    /// Delivers to this host.
+    Local,
+    /// Is for broadcast or multicast.
+    Multicast,
+    /// Sends to the destination itself, on a link.
+    Connected(LinkIndex),
+    /// Sends to gateways.
+    Via(WeightedNextHops),
+    /// Discards, or does something that Weir cannot follow.
+    Other,
+}
+
+/// The configured bandwidth and the IGP cost of interfaces, by name.
+#[derive(Default, PartialEq)]
+pub(crate) struct LinkSettings(BTreeMap<String, (Option<Bandwidth>, u64)>);
+
+impl LinkSettings {
+    pub fn new(config: &Config) -> Self {
+        let all = config.interfaces.iter();
+        Self(all.map(|(name, it)| (name.clone(), (it.bandwidth, it.cost.0.into()))).collect())
+    }
+}
+
+/// What the router has been told of its host.
+#[derive(Default)]
+pub(crate) struct Host {
+    pub interfaces: Interfaces,
+    pub settings: LinkSettings,
+    /// The local table.
+    pub local: PrefixMap<Arc<KernelRoute>>,
+    /// The main table, without Weir's routes.
+    pub routes: PrefixMap<Arc<KernelRoute>>,
+    /// The part of each busy port's bandwidth that FARE advertises.
+    pub headroom: BTreeMap<LinkIndex, f64>,
+}
+
+impl Host {
+    pub fn link(&self, link: LinkIndex) -> Option<&Interface> {
+        self.interfaces.links.get(&link)
+    }
+
+    pub fn is_up(&self, link: LinkIndex) -> bool {
+        self.link(link).is_some_and(|link| link.is_up)
+    }
+
+    fn configured(&self, link: LinkIndex) -> (Option<Bandwidth>, u64) {
+        let mut names = self.link(link).into_iter().flat_map(|link| &link.names);
+        names.find_map(|name| self.settings.0.get(name)).copied().unwrap_or_default()
+    }
+
+    /// What a link can carry: as configured, or else its speed.
+    pub fn bandwidth(&self, link: LinkIndex) -> Option<Bandwidth> {
+        self.configured(link).0.or(self.link(link)?.speed)
+    }
+
+    /// The IGP cost of a next hop on a link.
+    pub fn cost(&self, link: LinkIndex) -> u64 {
+        self.configured(link).1
+    }
+
+    /// Whether an address is this host's.
+    pub fn is_local(&self, address: IpAddr) -> bool {
+        self.local.get_lpm(&address.into()).is_some_and(|(_, route)| route.kind == RouteKind::Local)
+    }
+
+    /// The interface that holds one of the underlay's addresses.
+    pub fn link_of(&self, address: IpAddr) -> Option<LinkIndex> {
+        let mut holders = self.interfaces.addresses.iter().filter(|own| own.address == address);
+        Some(holders.find(|own| self.link(own.link).is_none_or(|it| it.is_in_underlay))?.link)
+    }
+
+    /// The interface that a session runs over, if the peer is directly connected.
+    pub fn session_link(&self, ends: Ends) -> Option<LinkIndex> {
+        let own = || self.link_of(ends.local).filter(|&link| self.is_on_link(link, ends.remote));
+        ends.scope.or_else(own)
+    }
+
+    /// The addresses of one interface.
+    pub fn addresses_on(&self, link: LinkIndex) -> impl Iterator<Item = &Address> {
+        self.interfaces.addresses.iter().filter(move |own| own.link == link)
+    }
+
+    /// Whether an address is in one of a link's subnets.
+    pub fn is_on_link(&self, link: LinkIndex, address: IpAddr) -> bool {
+        self.addresses_on(link).any(|own| own.subnet.contains(&address))
+    }
+
+    /// A link's first IPv4 address.
+    pub fn ipv4_on(&self, link: LinkIndex) -> Option<IpAddr> {
+        self.addresses_on(link).map(|own| own.address).find(IpAddr::is_ipv4)
+    }
+
+    /// A link's first IPv6 address that is link-local, or that is not.
+    pub fn ipv6_on(&self, link: LinkIndex, link_local: bool) -> Option<Ipv6Addr> {
+        self.addresses_on(link).find_map(|own| match own.address {
+            IpAddr::V6(address) if address.is_unicast_link_local() == link_local => Some(address),
+            _ => None,
+        })
+    }
+}

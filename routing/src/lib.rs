@@ -1,0 +1,54 @@
+//! Weir's routing logic, with no I/O and no clock.
+//!
+//! This library exists for Weir. It is not a stable API.
+//!
+//! [`Router`] takes events and the time through `handle`, and gives back outputs through `poll` and
+//! the time of its next timer through `deadline`. [`session::Machine`] and [`bfd::Sessions`] work in
+//! the same way. The same events give the same outputs, byte for byte.
+//!
+//! The modules are listed in the order in which a route passes through them. Each uses only those
+//! above it.
+
+#![forbid(unsafe_code)]
+#![warn(clippy::iter_over_hash_type)]
+
+// What every stage shares.
+pub mod intern;
+
+pub mod throttle;
+
+pub mod values;
+
+pub mod net;
+
+pub mod policy;
+
+pub mod config;
+
+pub mod host;
+
+pub mod route;
+
+// The stages.
+pub mod session;
+
+pub mod bfd;
+
+mod import;
+
+pub mod rib;
+
+pub mod decision;
+
+mod labels;
+
+mod export;
+
+// What moves routes from each stage to the next.
+mod router;
+
+#[cfg(test)]
+mod testing;
+
+pub use import::Service;
+pub use router::{Adopted, Drained, Established, Event, Output, Refresh, Router, View};

@@ -1,0 +1,29 @@
+//! Links, and the neighbours on them.
+
+use std::net::IpAddr;
+
+/// The kernel's number for an interface.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Deserialize, serde::Serialize,
+)]
+pub struct LinkIndex(pub u32);
+
+/// A neighbour on a link. The link is part of its identity: many neighbours are `fe80::1`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Adjacency {
+    /// The interface that reaches it.
+    pub link: LinkIndex,
+    /// Its address there.
+    pub address: IpAddr,
+}
+
+/// The two ends of a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Ends {
+    /// This router's address.
+    pub local: IpAddr,
+    /// The peer's.
+    pub remote: IpAddr,
+    /// The link, if they are link-local.
+    pub scope: Option<LinkIndex>,
+}

@@ -1,0 +1,94 @@
+use weir_bgp::ExtendedCommunity;
+
+use super::*;
+use crate::testing::{as_path, bytes, config};
+
+/// Runs a route with the path 65001 65002, the community 1:1 and a non-transitive 400G through a
+/// policy whose rules are separated by `;`.
+fn run(rules: &str, prefix: &str) -> Option<Attributes> {
+    let text: String = rules.split(';').map(|rule| format!("[[policy.test]]\n{rule}\n")).collect();
+    let policy = config(&text).policy("test");
+    let mut attributes = Attributes { as_path: as_path("65001 65002"), ..Attributes::default() };
+    attributes.add_community("1:1".parse().unwrap());
+    attributes.extended.push(ExtendedCommunity(bytes("4004 0001 513a43b7").try_into().unwrap()));
+    let accepted = policy.evaluate(Topic::Prefix(prefix.parse().unwrap()), &attributes)?;
+    let form = LinkBandwidthForm {
+        asn: Asn(65000),
+        transitivity: Transitivity::Transitive,
+        extended_type: None,
+    };
+    policy.apply(&accepted, &mut attributes, form);
+    Some(attributes)
+}
+
+fn set(changes: &str) -> Attributes {
+    run(&format!("set = {{ {changes} }}"), "10.1.0.0/16").unwrap()
+}
+
+fn communities(attributes: &Attributes) -> String {
+    weir_bgp::text::join(attributes.all_communities(), " ")
+}
+
+#[test]
+fn each_condition_accepts_and_refuses() {
+    for (holds, fails) in [
+        ("prefix = ['10.1.0.0/16']", "prefix = ['10.0.0.0/8']"),
+        (
+            "prefix = ['::/0 le 128', '10.0.0.0/8 le 16']",
+            "prefix = ['10.0.0.0/8 le 15', '::/0 le 128']",
+        ),
+        ("prefix = ['10.0.0.0/8 ge 16']", "prefix = ['10.0.0.0/8 ge 17 le 24']"),
+        ("as-path = '^65001_'", "as-path = '^65002_'"),
+        ("as-path = '_65002$'", "as-path = '_5002$'"),
+        ("as-path = '_65001_65002_'", "as-path = '^$'"),
+        ("community = ['2:2', '1:1']", "community = ['1:1:1', 'no-export']"),
+        ("has-bandwidth = true", "has-bandwidth = false"),
+        ("min-bandwidth = '400G'", "min-bandwidth = '401G'"),
+        ("max-bandwidth = '400G'", "max-bandwidth = '399G'"),
+        ("has-bandwidth = true, as-path = '1'", "has-bandwidth = true, as-path = '9'"),
+    ] {
+        assert!(run(&format!("match = {{ {holds} }}"), "10.1.0.0/16").is_some(), "{holds}");
+        assert!(run(&format!("match = {{ {fails} }}"), "10.1.0.0/16").is_none(), "{fails}");
+    }
+}
+
+#[test]
+fn the_first_rule_that_decides_ends_the_policy() {
+    let rules = "set.med = 1\naction = 'next'; match.prefix = ['10.1.0.0/16']\naction = 'reject'; set.local-preference = 2; set.med = 3";
+    assert_eq!(run(rules, "10.1.0.0/16"), None);
+    let accepted = run(rules, "10.2.0.0/16").unwrap();
+    assert_eq!((accepted.med, accepted.local_preference), (Some(1), Some(2)));
+    assert_eq!(run("action = 'next'", "10.2.0.0/16"), None);
+}
+
+#[test]
+fn prepends_keep_their_order() {
+    assert_eq!(set("prepend = [7, 8]").as_path.to_string(), "7 8 65001 65002");
+}
+
+#[test]
+fn communities_of_each_size_are_added_removed_and_replaced() {
+    let added = set(
+        "add-communities = ['1:1', 'no-export', '1:2:3', 'target:70000:5'], bandwidth = 'none'",
+    );
+    assert_eq!(communities(&added), "1:1 no-export target:70000:5 1:2:3");
+    assert_eq!(communities(&set("remove-communities = ['1:1', '0x40040001513a43b7']")), "");
+    assert_eq!(communities(&set("communities = ['2:2']")), "2:2 0x40040001513a43b7");
+}
+
+#[test]
+fn a_new_bandwidth_leaves_none_of_the_other_transitivity() {
+    assert_eq!(communities(&set("bandwidth = '10G'")), "1:1 0x0004fde84e9502f9");
+}
+
+#[test]
+fn transitivity_and_the_as_field_can_be_set_without_the_value() {
+    assert_eq!(
+        communities(&set("bandwidth-transitive = true, bandwidth-asn = 70000")),
+        "1:1 0x00045ba0513a43b7"
+    );
+    assert_eq!(
+        communities(&set("bandwidth = '10G', bandwidth-transitive = false")),
+        "1:1 0x4004fde84e9502f9"
+    );
+}

@@ -1,0 +1,120 @@
+//! Routes, and what they refer to. Each value is shared by every path that has it.
+
+mod key;
+mod legs;
+mod next_hop;
+mod peer;
+
+use std::cell::Ref;
+use std::net::IpAddr;
+use std::ops::Deref;
+use std::rc::Rc;
+
+pub use key::{DestinationId, Index, Key};
+pub use legs::{BoundLeg, Instructions, LegState};
+pub use next_hop::{Constraints, Ending, NextHop, NextHopKey, Reach, Resolution};
+pub use peer::{Peer, PeerId, PeerRole, PeerWeights};
+use weir_bgp::{Attributes, Label};
+
+use crate::net::Encapsulation;
+
+/// Everything about a path but its prefix, after import policy.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Route {
+    /// Who sent it.
+    pub peer: Rc<Peer>,
+    /// Its next hop; `None` if this router originates it.
+    pub next_hop: Option<Rc<NextHop>>,
+    /// Its attributes.
+    pub attributes: Attributes,
+    /// Whether a policy set its link bandwidth.
+    pub bandwidth_by_policy: bool,
+    /// Its label, if it came in a labelled family.
+    pub label: Option<Label>,
+    /// What came of its MultiNexthop attribute.
+    pub instructions: Option<Box<Instructions>>,
+}
+
+impl Route {
+    /// A route with no label and no legs.
+    pub fn plain(peer: Rc<Peer>, next_hop: Option<Rc<NextHop>>, attributes: Attributes) -> Self {
+        Self {
+            peer,
+            next_hop,
+            attributes,
+            bandwidth_by_policy: false,
+            label: None,
+            instructions: None,
+        }
+    }
+
+    /// The local preference that selection uses (RFC 8326 section 4).
+    pub fn preference(&self) -> u32 {
+        if self.peer.role.get().is_drained { 0 } else { self.attributes.preference() }
+    }
+
+    /// The address of its next hop; `None` if this router originates it.
+    pub fn next_hop_address(&self) -> Option<IpAddr> {
+        Some(self.next_hop.as_ref()?.key.addresses.address)
+    }
+
+    /// Where it leads now; `None` if this router originates it.
+    pub fn resolution(&self) -> Option<Resolved<'_>> {
+        if self.label.is_none() && self.instructions.is_none() {
+            return Some(Resolved::Shared(self.next_hop.as_ref()?.resolution()));
+        }
+        Some(Resolved::Own(self.resolution_by(|to| to.resolution().clone())?.into()))
+    }
+
+    /// The same, with next hops resolved by the caller.
+    pub fn resolution_by(
+        &self,
+        mut resolve: impl FnMut(&NextHop) -> Resolution,
+    ) -> Option<Resolution> {
+        let next_hop = self.next_hop.as_ref()?;
+        Some(match self.instructions.as_deref() {
+            Some(Instructions { is_fatal: true, .. }) => {
+                Resolution { ending: Some(Ending::Invalid), ..Resolution::default() }
+            }
+            Some(instructions) if !instructions.legs.is_empty() => instructions.resolution(resolve),
+            _ => {
+                let resolution = resolve(next_hop);
+                let inner = Encapsulation::of_labels(self.label, self.takes_entropy_labels())?;
+                Resolution {
+                    reach: resolution.reach.and_then(|reach| reach.carrying(inner)),
+                    ..resolution
+                }
+            }
+        })
+    }
+
+    /// Whether its next hop has said that it does.
+    pub fn takes_entropy_labels(&self) -> bool {
+        self.attributes.nhc.as_ref().is_some_and(|nhc| nhc.entropy_labels)
+    }
+
+    /// Every next hop that it depends on.
+    pub fn next_hops(&self) -> impl Iterator<Item = &Rc<NextHop>> {
+        let legs = self.instructions.iter().flat_map(|instructions| &instructions.legs);
+        self.next_hop.iter().chain(legs.filter_map(|bound| bound.next_hop.as_ref()))
+    }
+}
+
+/// A route's resolution. That of a plain route is its next hop's, and costs no copy.
+pub enum Resolved<'a> {
+    /// The next hop's.
+    Shared(Ref<'a, Resolution>),
+    /// One made for the route.
+    Own(Box<Resolution>),
+}
+
+impl Deref for Resolved<'_> {
+    type Target = Resolution;
+
+    fn deref(&self) -> &Resolution {
+        match self {
+            Self::Shared(shared) => shared,
+            Self::Own(own) => own,
+        }
+    }
+}

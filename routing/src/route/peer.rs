@@ -1,0 +1,110 @@
+//! The sources of routes.
+
+use std::cell::Cell;
+use std::hash::{Hash, Hasher};
+use std::net::Ipv4Addr;
+
+use weir_bgp::{Asn, Families, Relation, RouterId};
+
+use crate::config::{FareRole, IngressBandwidth, Neighbor};
+use crate::net::Ends;
+
+/// Names a neighbour across its sessions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct PeerId(pub u64);
+
+impl PeerId {
+    /// This router, as the source of the routes that it originates.
+    pub const LOCAL: Self = Self(0);
+}
+
+/// What weights take from a neighbour's configuration.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct PeerWeights {
+    /// The bandwidth of all the neighbour's paths.
+    pub bandwidth: Option<IngressBandwidth>,
+    /// The bandwidth of those that have none.
+    pub default_bandwidth: Option<IngressBandwidth>,
+    /// What is done with their path bandwidths.
+    pub fare_role: FareRole,
+    /// Whether the neighbour's capacity reports are taken.
+    pub reports_capacity: bool,
+}
+
+impl From<&Neighbor> for PeerWeights {
+    fn from(neighbor: &Neighbor) -> Self {
+        let Neighbor { bandwidth, default_bandwidth, fare_role, .. } = *neighbor;
+        Self { bandwidth, default_bandwidth, fare_role, reports_capacity: neighbor.accept_capacity }
+    }
+}
+
+/// What selection and export take from the neighbour that a route came from.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct PeerRole {
+    /// Whether the neighbour is a route-reflector client.
+    pub is_client: bool,
+    /// Whether the operator is moving traffic off the neighbour.
+    pub is_drained: bool,
+}
+
+/// The source of routes: one session with a neighbour, or this router.
+#[derive(Debug)]
+pub struct Peer {
+    /// The neighbour.
+    pub id: PeerId,
+    /// The neighbour's name.
+    pub name: String,
+    /// The neighbour's address, and this router's.
+    pub ends: Ends,
+    /// The neighbour's BGP identifier.
+    pub router_id: RouterId,
+    pub(crate) asn: Asn,
+    /// How the neighbour is related to this router.
+    pub relation: Relation,
+    pub(crate) weights: Cell<PeerWeights>,
+    pub(crate) role: Cell<PeerRole>,
+    /// The families whose paths are void, and only wait to be removed.
+    pub(crate) void: Cell<Families>,
+    /// The families in which the neighbour has sent End-of-RIB.
+    pub complete: Cell<Families>,
+    /// The number of its paths in the RIB.
+    pub paths: Cell<u32>,
+    /// The size of their attributes, as if no two shared any.
+    pub(crate) bytes: Cell<u64>,
+}
+
+impl Peer {
+    /// This router. A neighbour that has sent nothing yet differs from it only in who it is.
+    pub(crate) fn local(router_id: RouterId) -> Self {
+        let nowhere = Ipv4Addr::UNSPECIFIED.into();
+        Self {
+            id: PeerId::LOCAL,
+            name: "local".into(),
+            ends: Ends { local: nowhere, remote: nowhere, scope: None },
+            router_id,
+            asn: Asn(0),
+            relation: Relation::Internal,
+            weights: Cell::default(),
+            role: Cell::default(),
+            void: Cell::default(),
+            complete: Cell::default(),
+            paths: Cell::default(),
+            bytes: Cell::default(),
+        }
+    }
+}
+
+/// Each session is a peer of its own.
+impl PartialEq for Peer {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+impl Eq for Peer {}
+
+impl Hash for Peer {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id.hash(state);
+    }
+}

@@ -1,0 +1,122 @@
+//! What goes into a router, and what comes out.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use weir_bgp::{Attributes, EvpnKey, EvpnRoute, Family, Label, Update, keywords};
+
+use crate::bfd;
+use crate::config::Config;
+use crate::host::{Interfaces, KernelRoute, KernelTable};
+use crate::import::Service;
+use crate::net::{Adjacency, LinkIndex, WeightedNextHops};
+use crate::rib::EvpnPath;
+use crate::session::{CloseReason, Closure, Session, SessionId};
+
+/// Something that happens to a router.
+#[derive(Debug)]
+pub enum Event {
+    /// The deadline has come, and the router does one slice of its work.
+    Timer,
+    /// The configuration has changed.
+    Configure(Arc<Config>),
+
+    /// These are now the host's interfaces and addresses.
+    Interfaces(Interfaces),
+    /// This is now the best of other people's routes to a prefix.
+    KernelRoute(KernelTable, IpNet, Option<Arc<KernelRoute>>),
+    /// This is now the part of each busy port's bandwidth that FARE advertises.
+    Headroom(BTreeMap<LinkIndex, f64>),
+
+    /// A session has been established.
+    Up(Box<Session>),
+    /// A peer has sent an UPDATE.
+    Update(SessionId, Box<Update>),
+    /// A peer asks for a family again.
+    Refresh(SessionId, Family),
+    /// A session has taken one [`Output::Send`], and has room for another.
+    Room(SessionId),
+    /// A session has ended.
+    Down(SessionId, CloseReason),
+    /// This is now the health of a BFD session.
+    Bfd(bfd::Key, bfd::Health),
+
+    /// The PE originates an EVPN route, or without attributes stops doing so.
+    Originate(EvpnRoute, Option<Box<Attributes>>),
+    /// Whether the PE has routes still to originate. A restart does not end while it has.
+    Originating(bool),
+
+    /// The operator announces or withdraws a prefix, or leaves it to the configuration again.
+    Serve(IpNet, Option<Service>),
+    /// This is now what the operator has drained.
+    Drain(Drained),
+    /// The operator has a session's routes sent again.
+    Resend(SessionId, Refresh),
+    /// The operator ends a session.
+    Close(SessionId, Closure),
+    /// The router is about to stop, and withdraws the prefixes that it originates.
+    Retire,
+    /// Memory that no path uses any more is to be freed now, and not in its turn.
+    Sweep,
+}
+
+/// Something that a router needs done. The order matters: the FIB has a route before a peer does.
+#[derive(Debug, PartialEq)]
+pub enum Output {
+    /// A prefix has been decided, perhaps as before.
+    Route {
+        /// The prefix.
+        prefix: IpNet,
+        /// Where BGP sends the prefix's traffic, if anywhere.
+        next_hops: Option<Arc<WeightedNextHops>>,
+        /// Whether the FIB has had the prefix from before a restart until now.
+        was_stale: bool,
+    },
+    /// This is now the router's label for a prefix.
+    Label(IpNet, Option<Label>),
+    /// The router has begun, or ceased, to originate a prefix.
+    Announced(IpNet, bool),
+    /// An EVPN route has been decided, perhaps as before. See [`EvpnPath::chosen`].
+    Evpn(Box<(EvpnKey, Vec<EvpnPath>)>),
+    /// Send whole messages to a peer.
+    Send(SessionId, Bytes),
+    /// End a session.
+    Close(SessionId, Closure),
+    /// These are now the BFD sessions that there should be.
+    Bfd(bfd::Settings),
+    /// BFD has found a neighbour dead. Take it out of every next-hop group at once.
+    BfdDown(Adjacency),
+    /// The start is over: all neighbours have been heard or given up, and nothing is stale.
+    CaughtUp,
+}
+
+/// What traffic is being moved off.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub struct Drained {
+    /// The whole router.
+    pub router: bool,
+    /// These neighbours, by name.
+    pub neighbors: BTreeSet<String>,
+}
+
+impl Drained {
+    /// Whether a neighbour is drained by its own name or by its range's.
+    pub fn has(&self, name: &str, section: &str) -> bool {
+        self.neighbors.contains(name) || self.neighbors.contains(section)
+    }
+}
+
+keywords! {
+    /// The direction in which routes are sent again.
+    pub enum Refresh {
+        /// From the neighbour.
+        In = "in",
+        /// To the neighbour.
+        Out = "out",
+        /// Both.
+        Both = "both",
+    }
+}

@@ -1,0 +1,247 @@
+//! The front of routing: events and the time go in, and outputs and a deadline come out.
+
+mod event;
+mod peers;
+mod pipeline;
+mod restart;
+mod view;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use event::{Drained, Event, Output, Refresh};
+pub use peers::Established;
+use peers::Peers;
+pub use pipeline::Adopted;
+use pipeline::Pipeline;
+use restart::CatchUp;
+pub use view::View;
+use weir_bgp::{Update, is_link_local};
+
+use crate::config::Config;
+use crate::export::Hold;
+use crate::host::{Interfaces, KernelTable};
+use crate::route::{PeerId, Route};
+use crate::session::{Agreement, SessionId};
+
+/// The time between two sweeps of what no path uses any more.
+const SWEEP: Duration = Duration::from_secs(10);
+/// The time between two looks at whether a start is over.
+const CHECK: Duration = Duration::from_secs(1);
+
+/// A BGP router, from established sessions to weighted routes and back.
+///
+/// An event only marks what depends on it. The work is done in slices of a millisecond or so, one for
+/// each [`Event::Timer`], so that a driver can take more urgent events in between.
+pub struct Router {
+    config: Arc<Config>,
+    peers: Peers,
+    pipeline: Pipeline,
+    catch_up: Option<CatchUp>,
+    /// See [`Event::Originating`].
+    is_originating: bool,
+    /// The time of the last event, if there may be work to do at once.
+    busy_since: Option<Instant>,
+    check_at: Instant,
+    sweep_at: Instant,
+}
+
+impl Router {
+    /// A router that knows nothing of its host yet. With `adopted` it is restarting (RFC 4724).
+    pub fn new(config: Arc<Config>, adopted: Option<Adopted>, now: Instant) -> Self {
+        Self {
+            catch_up: Some(CatchUp::new(&config, adopted.as_ref(), now)),
+            pipeline: Pipeline::new(&config, adopted.unwrap_or_default()),
+            config,
+            peers: Peers::default(),
+            is_originating: false,
+            busy_since: Some(now),
+            check_at: now,
+            sweep_at: now + SWEEP,
+        }
+    }
+
+    /// Takes one event. The time must never go back.
+    pub fn handle(&mut self, event: Event, now: Instant) {
+        self.busy_since = Some(now);
+        let Self { config, peers, pipeline, catch_up, .. } = self;
+        let peer_of = |id| peers.up.get(&id).map(|up| (up.peer.id, up.session.agreement.send));
+        match event {
+            Event::Timer => self.work(now),
+            Event::Configure(new) => {
+                *config = new;
+                pipeline.configure(config);
+                peers.configure(config, pipeline);
+            }
+            Event::Interfaces(new) => self.set_interfaces(new),
+            Event::KernelRoute(table, prefix, route) => {
+                let host = &mut pipeline.host;
+                let routes =
+                    if table == KernelTable::Main { &mut host.routes } else { &mut host.local };
+                match route {
+                    Some(route) => routes.insert(prefix, route),
+                    None => routes.remove(&prefix),
+                };
+                pipeline.resolver.kernel_route_changed(prefix);
+                pipeline.originate((table == KernelTable::Main).then_some(prefix));
+            }
+            Event::Headroom(new) if new == pipeline.host.headroom => {}
+            Event::Headroom(new) => {
+                pipeline.host.headroom = new;
+                pipeline.resolver.host_changed();
+            }
+            Event::Up(session) => {
+                let hold = hold(catch_up, &session.agreement);
+                peers.add(*session, hold, config, pipeline, now);
+            }
+            Event::Update(id, update) => self.receive(id, *update, now),
+            Event::Refresh(id, family) => {
+                peer_of(id).inspect(|&(peer, _)| pipeline.export.refresh(peer, family));
+            }
+            Event::Room(id) => {
+                _ = peer_of(id).inspect(|&(peer, _)| pipeline.export.make_room(peer))
+            }
+            Event::Down(id, reason) => peers.remove(id, reason, pipeline, now),
+            Event::Bfd(key, health) => peers.bfd_changed(key, health, pipeline),
+            Event::Originate(path, attributes) => {
+                let route =
+                    attributes.map(|it| Route::plain(pipeline.origination.peer.clone(), None, *it));
+                let route = route.map(|route| pipeline.rib.store.intern(route));
+                pipeline.rib.evpn.set(PeerId::LOCAL, path, route);
+            }
+            Event::Originating(is_originating) => self.is_originating = is_originating,
+            Event::Serve(prefix, service) => {
+                pipeline.origination.services.remove(&prefix);
+                pipeline.origination.services.extend(service.map(|it| (prefix, it)));
+                pipeline.originate([prefix]);
+            }
+            Event::Drain(drained) => {
+                peers.drained = drained;
+                peers.configure(config, pipeline);
+            }
+            Event::Resend(id, direction) => {
+                let Some((peer, options)) = peer_of(id) else { return };
+                let families = options.families.iter().filter(|_| direction != Refresh::In);
+                families.for_each(|family| pipeline.export.refresh(peer, family));
+                if direction != Refresh::Out {
+                    pipeline.export.ask_for_refresh(peer);
+                }
+            }
+            Event::Close(id, closure) => {
+                _ = peers.up.entry(id).and_modify(|up| up.close(closure, pipeline))
+            }
+            Event::Retire => pipeline.retire(),
+            Event::Sweep => self.sweep(now),
+        }
+    }
+
+    /// The next thing to do.
+    pub fn poll(&mut self) -> Option<Output> {
+        self.pipeline.outputs.pop_front()
+    }
+
+    /// When [`Event::Timer`] is next due. That is in the past while there is work to do.
+    pub fn deadline(&self) -> Instant {
+        let check =
+            self.catch_up.as_ref().and_then(|it| it.deadline).map(|at| at.min(self.check_at));
+        let timers =
+            [self.busy_since, check, self.peers.deadline(), self.pipeline.export.deadline()];
+        timers.into_iter().flatten().fold(self.sweep_at, Instant::min)
+    }
+
+    /// The router's state, for reports.
+    pub fn view(&self) -> View<'_> {
+        View { peers: &self.peers, pipeline: &self.pipeline, catch_up: self.catch_up.as_ref() }
+    }
+
+    fn receive(&mut self, id: SessionId, update: Update, now: Instant) {
+        let Self { peers, pipeline, .. } = self;
+        match update.end_of_rib {
+            None => peers.receive(id, update, pipeline),
+            Some(family) if peers.complete(id, family, &mut pipeline.rib) => {
+                if !pipeline.stale.is_empty() {
+                    pipeline.rib.reconsider_all();
+                }
+                self.check_at = now;
+            }
+            Some(_) => {}
+        }
+    }
+
+    /// An interface that the router has nothing to do with, such as a container's, calls for no work
+    /// that grows with the tables or with the sessions.
+    fn set_interfaces(&mut self, new: Interfaces) {
+        let Self { config, peers, pipeline, .. } = self;
+        let old = std::mem::replace(&mut pipeline.host.interfaces, new);
+        let (links, addresses) = old.differences(&pipeline.host.interfaces);
+        let mut concerns_peers = false;
+        for link in links {
+            let is_used = pipeline.resolver.link_changed(link);
+            concerns_peers |= peers.has_any_on(link);
+            let Some((old, new)) = old.links.get(&link).zip(pipeline.host.link(link)) else {
+                continue;
+            };
+            if old.is_in_underlay != new.is_in_underlay {
+                pipeline.resolver.host_changed();
+                concerns_peers = true;
+            }
+            // The kernel's copy of an encapsulated route has an MTU that follows the link's.
+            if old.mtu != new.mtu && is_used {
+                pipeline.rib.reconsider_all();
+            }
+        }
+        for own in addresses {
+            pipeline.resolver.address_changed(own);
+            concerns_peers |= !is_link_local(own.address) || peers.has_any_on(own.link);
+        }
+        if concerns_peers {
+            peers.host_changed(config, pipeline);
+        }
+        let subnets = pipeline.origination.follow_subnets(&pipeline.host);
+        pipeline.originate(subnets);
+    }
+
+    /// Does one slice of what is due.
+    fn work(&mut self, now: Instant) {
+        let Self { config, peers, pipeline, catch_up, .. } = self;
+        peers.expire(&mut pipeline.rib, now);
+        if let Some(start) =
+            catch_up.as_mut().filter(|it| Some(now) >= it.deadline || now >= self.check_at)
+        {
+            self.check_at = now + CHECK;
+            if start.check(config, peers, now) && !pipeline.stale.is_empty() {
+                pipeline.rib.reconsider_all();
+            }
+        }
+        let is_waiting = catch_up.as_ref().is_some_and(|it| it.deadline.is_some());
+        pipeline.decide(is_waiting, now);
+
+        // A start goes a step further once all that is known has been decided. While it still waits,
+        // the PE holds back what it has adopted, and so is not waited for.
+        let mut is_busy = pipeline.is_busy();
+        if catch_up.is_some() && !is_busy && (is_waiting || !self.is_originating) {
+            is_busy = !is_waiting && pipeline.remove_stale();
+            if catch_up.take_if(|_| !is_waiting && !is_busy).is_some() {
+                pipeline.outputs.push_back(Output::CaughtUp);
+            }
+            for up in peers.up.values() {
+                pipeline.export.set_hold(up.peer.id, hold(catch_up, &up.session.agreement));
+            }
+        }
+        let Pipeline { export, rib, labels, outputs, .. } = pipeline;
+        is_busy |= export.flush(rib, labels, now, |to, it| outputs.push_back(Output::Send(to, it)));
+        if rib.needs_sweep() || now >= self.sweep_at {
+            self.sweep(now);
+        }
+        self.busy_since = is_busy.then_some(now);
+    }
+
+    fn sweep(&mut self, now: Instant) {
+        self.sweep_at = now + SWEEP;
+        self.pipeline.sweep();
+    }
+}
+
+fn hold(catch_up: &Option<CatchUp>, agreement: &Agreement) -> Hold {
+    catch_up.as_ref().map_or(Hold::Nothing, |catch_up| catch_up.hold(agreement))
+}

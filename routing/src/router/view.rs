@@ -1,0 +1,117 @@
+//! Reading a router's state.
+
+use ipnet::IpNet;
+use weir_bgp::{Attributes, Label, NextHop, Nlri};
+
+use super::peers::{Established, Peers};
+use super::pipeline::Pipeline;
+use super::restart::CatchUp;
+use crate::decision::Rules;
+use crate::rib::Rib;
+use crate::route::{DestinationId, Peer};
+use crate::session::SessionId;
+
+/// A router's state at one moment.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub(super) peers: &'a Peers,
+    pub(super) pipeline: &'a Pipeline,
+    pub(super) catch_up: Option<&'a CatchUp>,
+}
+
+impl<'a> View<'a> {
+    /// The routes.
+    pub fn rib(self) -> &'a Rib {
+        &self.pipeline.rib
+    }
+
+    /// The rules by which paths are selected and weighed.
+    pub fn rules(self) -> &'a Rules {
+        &self.pipeline.export.rules.decision
+    }
+
+    /// The established sessions, oldest first.
+    pub fn sessions(self) -> impl Iterator<Item = &'a Established> {
+        self.peers.up.values()
+    }
+
+    /// One established session.
+    pub fn session(self, id: SessionId) -> Option<&'a Established> {
+        self.peers.up.get(&id)
+    }
+
+    /// The number of paths that are kept from a neighbour's last session.
+    pub fn stale_paths(self, name: &str) -> u32 {
+        self.peers.stale_paths(name)
+    }
+
+    /// The number of destinations that a peer has been sent.
+    pub fn advertised(self, peer: &Peer) -> usize {
+        self.pipeline.export.advertised(peer.id)
+    }
+
+    /// A peer's Adj-RIB-Out for some prefixes: the paths that share a next hop and attributes.
+    pub fn sent(
+        self,
+        peer: &Peer,
+        ids: Vec<DestinationId>,
+    ) -> Vec<(Vec<Nlri>, (NextHop, Attributes))> {
+        self.pipeline.export.sent(peer.id, ids, self.rib(), &self.pipeline.labels)
+    }
+
+    /// Whether a peer's session has taken all that it has been given.
+    pub fn is_flushed(self, peer: &Peer) -> bool {
+        self.pipeline.export.is_taken(peer.id)
+    }
+
+    /// This router, as the source of the routes that it originates.
+    pub fn local(self) -> &'a Peer {
+        &self.pipeline.origination.peer
+    }
+
+    /// Whether this router originates a prefix.
+    pub fn is_originated(self, prefix: IpNet) -> bool {
+        self.pipeline.is_originated(prefix)
+    }
+
+    /// Whether the configuration announces or redistributes a prefix.
+    pub fn is_configured(self, prefix: IpNet) -> bool {
+        self.pipeline.origination.configured_origin(prefix, &self.pipeline.host).is_some()
+    }
+
+    /// This router's label for a prefix.
+    pub fn label(self, prefix: IpNet) -> Option<Label> {
+        self.pipeline.labels.get(prefix)
+    }
+
+    /// How often a prefix has found no free label.
+    pub fn label_overflows(self) -> u64 {
+        self.pipeline.labels.overflows
+    }
+
+    /// Whether decisions are still to be made.
+    pub fn is_converging(self) -> bool {
+        self.pipeline.is_busy()
+    }
+
+    /// Whether the router is catching up after a restart.
+    pub fn is_restarting(self) -> bool {
+        self.catch_up.is_some_and(|it| it.is_restart)
+    }
+
+    /// Whether, after a restart, routes may still be missing that the neighbours have.
+    pub fn is_incomplete(self) -> bool {
+        self.catch_up
+            .is_some_and(|it| it.is_restart && (it.deadline.is_some() || self.is_converging()))
+    }
+
+    /// Whether the FIB still has a prefix as it was before a restart.
+    pub fn is_stale(self, prefix: IpNet) -> bool {
+        self.pipeline.stale.contains_key(&prefix)
+    }
+
+    /// The number of such prefixes.
+    pub fn stale_prefixes(self) -> usize {
+        self.pipeline.stale.len()
+    }
+}
