@@ -4,7 +4,10 @@ use std::fmt;
 use std::net::Ipv4Addr;
 use std::str::FromStr;
 
-use crate::{Attributes, serde_as_text};
+use crate::link_bandwidth::{
+    EXTENDED_LINK_BANDWIDTH, IPV4_ADDRESS_SPECIFIC, LINK_BANDWIDTH, NON_TRANSITIVE,
+};
+use crate::{Bandwidth, Transitivity, serde_as_text};
 
 /// A four-byte community (RFC 1997).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,9 +45,6 @@ pub struct WideCommunity(pub [u8; 20]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LargeCommunity(pub [u32; 3]);
 
-/// In an extended community's type, keeps it inside the AS.
-pub(super) const NON_TRANSITIVE: u8 = 0x40;
-
 /// Extended communities with a name, by sub-type.
 const NAMED: [(u8, &str); 2] = [(2, "target"), (3, "origin")];
 
@@ -59,41 +59,53 @@ pub enum AnyCommunity {
     Large(LargeCommunity),
 }
 
-impl Attributes {
-    /// The standard, extended and large communities.
-    pub fn all_communities(&self) -> impl Iterator<Item = AnyCommunity> {
-        let standard = self.communities.iter().copied().map(AnyCommunity::Standard);
-        let extended = self.extended.iter().copied().map(AnyCommunity::Extended);
-        standard.chain(extended).chain(self.large.iter().copied().map(AnyCommunity::Large))
+impl WideCommunity {
+    /// IANA, FRR and the draft give it the types 0, 2 and 3.
+    pub(crate) fn is_link_bandwidth(&self) -> bool {
+        matches!(self.0[0] & !NON_TRANSITIVE, 0 | 2 | 3) && self.0[1] == EXTENDED_LINK_BANDWIDTH
     }
 
-    /// Adds a community, unless the route has it.
-    pub fn add_community(&mut self, community: AnyCommunity) {
-        self.remove_community(community);
-        match community {
-            AnyCommunity::Standard(new) => self.communities.push(new),
-            AnyCommunity::Extended(new) => self.extended.push(new),
-            AnyCommunity::Large(new) => self.large.push(new),
-        }
-    }
-
-    /// Removes a community.
-    pub fn remove_community(&mut self, community: AnyCommunity) {
-        match community {
-            AnyCommunity::Standard(old) => self.communities.retain(|&held| held != old),
-            AnyCommunity::Extended(old) => self.extended.retain(|&held| held != old),
-            AnyCommunity::Large(old) => self.large.retain(|&held| held != old),
-        }
-    }
-
-    /// Removes the extended communities that may not leave the AS.
-    pub fn strip_non_transitive(&mut self) {
-        self.extended.retain(|community| community.0[0] & NON_TRANSITIVE == 0);
-        self.wide.retain(|community| community.0[0] & NON_TRANSITIVE == 0);
+    pub(crate) fn link_bandwidth(&self) -> Option<Bandwidth> {
+        let value = self.0[4..].first_chunk().filter(|_| self.is_link_bandwidth())?;
+        Bandwidth::from_bytes(u64::from_be_bytes(*value) as f64)
     }
 }
 
 impl ExtendedCommunity {
+    /// The four value bytes, if this is a link bandwidth of either transitivity.
+    pub(crate) fn link_bandwidth_value(&mut self) -> Option<&mut [u8; 4]> {
+        if self.is_link_bandwidth() { self.0.last_chunk_mut() } else { None }
+    }
+
+    pub(crate) fn is_link_bandwidth(&self) -> bool {
+        self.0[0] & !NON_TRANSITIVE == 0 && self.0[1] == LINK_BANDWIDTH
+    }
+
+    /// The link bandwidth, if this is one and it is valid.
+    pub fn link_bandwidth(mut self) -> Option<Bandwidth> {
+        Bandwidth::from_float(f32::from_be_bytes(*self.link_bandwidth_value()?))
+    }
+
+    /// Converts from the integer that FRR 7.4 to 8.0 send in place of the float.
+    pub(super) fn integer_to_float(mut self) -> Self {
+        if let Some(value) = self.link_bandwidth_value() {
+            *value = (u32::from_be_bytes(*value) as f32).to_be_bytes();
+        }
+        self
+    }
+
+    /// Converts to that integer, which stops at 34 Gbit/s.
+    pub(super) fn float_to_integer(mut self) -> Self {
+        if let Some(value) = self.link_bandwidth_value() {
+            *value = (f32::from_be_bytes(*value) as u32).to_be_bytes();
+        }
+        self
+    }
+
+    pub(crate) fn is_path_bandwidth(&self, subtype: u8, transitivity: Transitivity) -> bool {
+        self.0[..2] == [IPV4_ADDRESS_SPECIFIC | transitivity.bit(), subtype]
+    }
+
     /// Chooses the two-byte AS, IPv4 or four-byte AS type by the administrator's form.
     fn named(name: &str, administrator: &str, value: &str) -> Option<Self> {
         let subtype = u64::from(NAMED.iter().find(|(_, known)| *known == name)?.0);

@@ -56,14 +56,13 @@ pub use header::{keepalive, route_refresh};
 pub use label::{Label, Srgb};
 pub use link_bandwidth::{LinkBandwidthForm, MAX_PATH_BANDWIDTH, Transitivity};
 pub use message::Message;
-pub use mnh::{
-    Advertiser, Leg, LegAction, LegMetric, Legs, Mnh, MnhForm, MnhHeader, Proximity, Support,
-};
+pub use mnh::{Advertiser, Leg, LegAction, LegMetric, Legs, Mnh, Proximity, Support};
 pub use nhc::{Characteristic, Metric, NextNextHops, Nhc};
 pub use nlri::{AnyNlri, NextHop, Nlri};
 pub use notification::{Cease, Notification};
 pub use open::{Capabilities, GracefulRestart, Open};
-pub use options::{MAX_PATHS, NegotiatedOptions, Relation};
-pub use update::{Fault, Outcome, Routes, Update};
+pub use options::{MAX_PATHS, MnhForm, MnhHeader, NegotiatedOptions, Relation};
+pub use table::Outcome;
+pub use update::{Fault, Routes, Update};
 #[cfg(test)]
 extern crate self as weir_bgp;

@@ -1,6 +1,6 @@
 //! What a session has negotiated.
 
-use crate::{Families, MnhForm};
+use crate::{Families, keywords};
 
 /// The most paths that share one prefix's traffic.
 pub const MAX_PATHS: usize = 256;
@@ -49,4 +49,24 @@ impl NegotiatedOptions {
     pub(crate) fn limit(&self) -> usize {
         if self.extended_messages { u16::MAX.into() } else { PLAIN_LIMIT }
     }
+}
+
+keywords! {
+    /// The revision of the MultiNexthop draft whose header a session uses. Both say version 0.
+    pub enum MnhHeader {
+        /// The header holds the next hop.
+        Draft01 = "draft-01",
+        /// The header holds a router ID.
+        Draft05 = "draft-05",
+    }
+}
+
+/// How a session carries MultiNexthop. Whether it is enabled is for import and export to say, so
+/// that changing that resets no session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MnhForm {
+    /// The attribute's type code, which IANA has not assigned.
+    pub code: u8,
+    /// The header.
+    pub header: MnhHeader,
 }

@@ -6,8 +6,8 @@ use std::net::Ipv4Addr;
 use crate::reader::{Malformed, Reader, exactly, list};
 use crate::{
     Aggregator, Aigp, AsPath, Asn, Attributes, Community, ExtendedCommunity, Family,
-    LargeCommunity, Mnh, NegotiatedOptions, NextHop, Nhc, Origin, Outcome, Pmsi, Relation,
-    WideCommunity, as_path, path_record,
+    LargeCommunity, Mnh, NegotiatedOptions, NextHop, Nhc, Origin, Pmsi, Relation, WideCommunity,
+    as_path, path_record,
 };
 
 pub const OPTIONAL: u8 = 0x80;
@@ -416,4 +416,15 @@ fn decode_aggregator(value: &[u8], four_bytes: bool) -> Result<Option<Aggregator
 fn put_aggregator(out: &mut Vec<u8>, by: Aggregator, four_bytes: bool) -> Option<()> {
     as_path::put_asn(out, by.asn, four_bytes);
     put(out, [by.id.octets()])
+}
+
+/// What an error costs, short of the session. Later is stronger.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Outcome {
+    /// A part of the attribute is dropped.
+    Skip,
+    /// The attribute is dropped and the routes stand.
+    Discard,
+    /// The message's routes are treated as withdrawn.
+    Withdraw,
 }

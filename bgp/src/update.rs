@@ -5,20 +5,9 @@ use std::fmt;
 use crate::reader::{Malformed, Reader};
 use crate::table::{self, LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, Received, TRANSITIVE};
 use crate::{
-    Attributes, EvpnRoute, Family, NegotiatedOptions, NextHop, Nlri, Notification,
+    Attributes, EvpnRoute, Family, NegotiatedOptions, NextHop, Nlri, Notification, Outcome,
     UnknownAttribute, is_host_address,
 };
-
-/// What an error costs, short of the session. Later is stronger.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Outcome {
-    /// A part of the attribute is dropped.
-    Skip,
-    /// The attribute is dropped and the routes stand.
-    Discard,
-    /// The message's routes are treated as withdrawn.
-    Withdraw,
-}
 
 /// An error in an UPDATE that the session survives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

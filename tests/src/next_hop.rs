@@ -132,3 +132,9 @@ pub fn nhc(safi: u8, next_hop: impl Into<IpAddr>, characteristics: &[(u8, &[u8])
 pub fn ametric(kind: u8, flags: u8, value: u64) -> Vec<u8> {
     [&[kind, flags][..], &value.to_be_bytes()].concat()
 }
+
+/// One segment of NEXTHOP_PATH_RECORD.
+pub fn segment(address: IpAddr) -> Vec<u8> {
+    let bytes = octets(address);
+    [&[if address.is_ipv4() { 1 } else { 2 }, 0, 4 + bytes.len() as u8, 0][..], &bytes].concat()
+}

@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use nix::sys::signal::Signal;
 use serde::de::DeserializeOwned;
 use weir::api::report::evpn::Destination;
-use weir::api::{EvpnRequest, Request, ask, is_running, report};
+use weir::api::{EvpnRequest, Page, Request, ask, is_running, report};
+use weir_bgp::Esi;
 use weir_routing::config::DEFAULT_RUN_DIR;
 
 use crate::{Host, Process, eventually, normalised, parse, until, weir_binary};
@@ -182,7 +183,7 @@ impl Weir {
 
     /// The first page of `weir show segments`.
     pub fn segments(&self) -> Vec<report::evpn::Segment> {
-        self.ask(Request::Evpn(EvpnRequest::Segments(None)))
+        self.ask::<Page<_, Esi>>(Request::Evpn(EvpnRequest::Segments(None))).items
     }
 
     /// Waits until a tenant's destination is sent to these VTEPs or ports with these weights, and

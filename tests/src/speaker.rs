@@ -1,6 +1,6 @@
 //! A BGP peer that says exactly what a test tells it to.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
 
@@ -21,9 +21,9 @@ pub struct Speaker {
     /// The body of Weir's OPEN.
     pub open: Vec<u8>,
     /// The last announcement of each prefix that has been read and not withdrawn.
-    pub table: HashMap<IpNet, Received>,
+    pub table: BTreeMap<IpNet, Received>,
     /// The same of each EVPN route, by its bytes.
-    pub evpn: HashMap<Vec<u8>, Received>,
+    pub evpn: BTreeMap<Vec<u8>, Received>,
 }
 
 impl Speaker {
@@ -50,8 +50,8 @@ impl Speaker {
             end: end.clone(),
             path: Vec::new(),
             open: Vec::new(),
-            table: HashMap::new(),
-            evpn: HashMap::new(),
+            table: BTreeMap::new(),
+            evpn: BTreeMap::new(),
         }
     }
 
@@ -139,21 +139,7 @@ impl Speaker {
                 Ok((bgp::KEEPALIVE | bgp::ROUTE_REFRESH, _)) => {}
                 Ok((bgp::UPDATE, body)) => {
                     let update = Received::parse(&body);
-                    self.table.retain(|prefix, _| !update.withdrawn.contains(prefix));
-                    let attributes = Received {
-                        attributes: update.attributes.clone(),
-                        labels: update.labels.iter().copied().take(1).collect(),
-                        ..Received::default()
-                    };
-                    self.table.extend(
-                        update.announced.iter().map(|&prefix| (prefix, attributes.clone())),
-                    );
-                    for route in &update.evpn {
-                        match update.attribute(14) {
-                            Some(_) => self.evpn.insert(route.clone(), attributes.clone()),
-                            None => self.evpn.remove(route),
-                        };
-                    }
+                    update.apply(&mut self.table, &mut self.evpn);
                     return update;
                 }
                 other => panic!(

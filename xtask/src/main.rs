@@ -97,7 +97,7 @@ fn run(task: Task) -> Result<()> {
             apt::ensure(apt::LAB)?;
             bpf::update_embedded_if_stale()?;
             // A guest is slow either way, and the tests have already compiled this profile.
-            test::build().args(["--bin", "weir", "--bin", "weir-lab"]).run()?;
+            shell::build().args(["--bin", "weir", "--bin", "weir-lab"]).run()?;
             guests.run(&["weir-lab demo".into()])
         }
         Task::Demo(_) => {

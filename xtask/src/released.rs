@@ -5,8 +5,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::shell;
 use crate::shell::{Run, target_directory, workspace};
-use crate::test;
 
 const COMMIT: &str = include_str!("../../tests/released.txt").trim_ascii();
 
@@ -34,7 +34,7 @@ pub fn ensure() -> Result<()> {
 
     // One build directory shares the compiled dependencies. Cargo keeps what a workspace wrapper
     // compiled apart, so the old crates do not take the places of the present ones.
-    test::build()
+    shell::build()
         .args(["--bin", "weir", "--target-dir", "target"])
         .args(["--config", "profile.dev.package.weir.opt-level = 0"])
         .args(["--config", "profile.dev.package.weir.debug = false"])

@@ -78,3 +78,15 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
     command.arg(program);
     command
 }
+
+/// Selecting the same packages every time lets all commands share their dependencies.
+pub const PACKAGES: [&str; 6] =
+    ["--locked", "--workspace", "--exclude", "forwarder-ebpf", "--exclude", "weir-fuzz"];
+
+/// `cargo build`, with the features that dependencies have in the tests.
+pub fn build() -> Command {
+    let mut build = cargo();
+    // There are no examples, but asking for them brings in the dev-dependencies' features.
+    build.arg("build").args(PACKAGES).arg("--examples");
+    build
+}

@@ -6,12 +6,10 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{Run, as_root, cargo, is_root, quoted, target_directory, workspace};
+use crate::shell::{
+    PACKAGES, Run, as_root, build, cargo, is_root, quoted, target_directory, workspace,
+};
 use crate::{apt, bpf, guest, released};
-
-/// Selecting the same packages every time lets all commands share their dependencies.
-const PACKAGES: [&str; 6] =
-    ["--locked", "--workspace", "--exclude", "forwarder-ebpf", "--exclude", "weir-fuzz"];
 
 /// The lab's tests that `--chosen` runs.
 const CHOSEN: &str = "tests/guest-set.txt";
@@ -31,14 +29,6 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     if options.guests.are_wanted() { in_guests(options) } else { here(options) }
-}
-
-/// `cargo build`, with the features that dependencies have in the tests.
-pub fn build() -> Command {
-    let mut build = cargo();
-    // There are no examples, but asking for them brings in the dev-dependencies' features.
-    build.arg("build").args(PACKAGES).arg("--examples");
-    build
 }
 
 /// Builds these targets and gets all else that the tests need. Returns cargo's messages in JSON.

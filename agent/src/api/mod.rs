@@ -6,6 +6,6 @@ pub mod report;
 mod request;
 mod socket;
 
+use request::LINE;
 pub use request::{CaptureRequest, EvpnRequest, Flow, Page, Query, Request, no_such_neighbor};
-pub(crate) use request::{PAGE, paged};
 pub use socket::{Call, Reply, ask, ask_within, is_running, listen, serve};

@@ -115,11 +115,37 @@ pub struct Query {
 
 /// Part of a list. It may be empty though more follows.
 #[derive(Debug, Deserialize, Serialize)]
-pub struct Page<T> {
+pub struct Page<T, K> {
     /// The items.
     pub items: Vec<T>,
-    /// The prefix to go on after, unless this is the end.
-    pub next: Option<IpNet>,
+    /// The key to go on after, unless this is the end.
+    pub next: Option<K>,
+}
+
+/// The work of one page. Looking at a path costs one, and showing a line [`LINE`].
+const PAGE: usize = 512 * LINE;
+pub const LINE: usize = 8;
+
+impl<T, K> Page<T, K> {
+    /// Takes entries, each with its key, its item if that is shown, and its cost, until the page is full.
+    pub(crate) fn fill(mut entries: impl Iterator<Item = (K, Option<T>, usize)>) -> Self {
+        let (mut items, mut spent) = (Vec::new(), 0);
+        let next = entries.find_map(|(key, item, cost)| {
+            items.extend(item);
+            spent += cost.max(1);
+            (spent >= PAGE).then_some(key)
+        });
+        Self { items, next }
+    }
+
+    /// The same where every item is shown. `describe` gives an item's key and its lines.
+    pub(crate) fn of(items: impl Iterator<Item = T>, describe: impl Fn(&T) -> (K, usize)) -> Self {
+        Self::fill(
+            items
+                .map(|item| (describe(&item), item))
+                .map(|((key, lines), it)| (key, Some(it), lines.max(1) * LINE)),
+        )
+    }
 }
 
 /// All that the datapath reads of a packet to choose its path.
@@ -137,19 +163,4 @@ pub struct Flow {
     pub label: u32,
     /// RoCE's destination queue pair.
     pub queue_pair: u32,
-}
-
-/// The paths, or the group members, in one page of an answer.
-pub const PAGE: usize = 512;
-
-/// The first items whose sizes fill a page.
-pub fn paged<T>(
-    items: impl Iterator<Item = T>,
-    size: impl Fn(&T) -> usize,
-) -> impl Iterator<Item = T> {
-    items.scan(0, move |filled, item| {
-        let has_room = *filled < PAGE;
-        *filled += size(&item).max(1);
-        has_room.then_some(item)
-    })
 }

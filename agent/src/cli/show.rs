@@ -41,36 +41,30 @@ impl<W: Write> Show<'_, W> {
             }
             Subject::Counters => self.one(&Request::Counters, render::counters),
             Subject::Routes { filter, in_use } => {
-                self.search(Request::Routes, Query { in_use, ..filter.query(None) }, render::routes)
+                let query = filter.query(None);
+                self.list(
+                    |after| Request::Routes(Query { after, in_use, ..query.clone() }),
+                    render::routes,
+                )
             }
             Subject::Received { neighbor, filter } => {
-                self.search(Request::Routes, filter.query(Some(neighbor)), render::routes)
+                let query = filter.query(Some(neighbor));
+                self.list(|after| Request::Routes(Query { after, ..query.clone() }), render::routes)
             }
             Subject::Advertised { neighbor, filter } => {
-                self.search(Request::Advertised, filter.query(Some(neighbor)), render::advertised)
+                let query = filter.query(Some(neighbor));
+                self.list(
+                    |after| Request::Advertised(Query { after, ..query.clone() }),
+                    render::advertised,
+                )
             }
-            Subject::Groups => self.list(
-                |last: Option<&report::Group>| Request::Groups(last.map(|it| it.id)),
-                render::groups,
-            ),
-            Subject::Segments => self.list(
-                |last: Option<&tenants::Segment>| Request::Evpn(Segments(last.map(|it| it.esi))),
-                evpn::segments,
-            ),
-            Subject::Macs => self.list(
-                |last: Option<&tenants::Station>| Request::Evpn(Macs(last.map(|it| it.key))),
-                evpn::macs,
-            ),
-            Subject::TenantRoutes => self.list(
-                |last: Option<&tenants::TenantRoute>| {
-                    Request::Evpn(TenantRoutes(last.map(|it| (it.vrf.clone(), it.prefix))))
-                },
-                evpn::tenant_routes,
-            ),
-            Subject::EvpnRoutes => self.list(
-                |last: Option<&tenants::Route>| Request::Evpn(Routes(last.map(|it| it.key))),
-                evpn::routes,
-            ),
+            Subject::Groups => self.list(Request::Groups, render::groups),
+            Subject::Segments => self.list(|it| Request::Evpn(Segments(it)), evpn::segments),
+            Subject::Macs => self.list(|it| Request::Evpn(Macs(it)), evpn::macs),
+            Subject::TenantRoutes => {
+                self.list(|it| Request::Evpn(TenantRoutes(it)), evpn::tenant_routes)
+            }
+            Subject::EvpnRoutes => self.list(|it| Request::Evpn(Routes(it)), evpn::routes),
         }
     }
 
@@ -120,47 +114,16 @@ impl<W: Write> Show<'_, W> {
         Ok(self.out.write_all(text.as_bytes())?)
     }
 
-    /// A list whose pages each go on after the last item, until one is empty.
-    fn list<T: Serialize + DeserializeOwned>(
-        &mut self,
-        after: fn(Option<&T>) -> Request,
-        render: fn(&[T]) -> Table,
-    ) -> Result<()> {
-        let run_dir = self.run_dir;
-        let fetch = |request| {
-            let page: Vec<T> = ask(run_dir, &request)?;
-            let next = page.last().map(|last| after(Some(last)));
-            Ok((page, next))
-        };
-        self.pages(after(None), fetch, render)
-    }
-
-    /// A list whose pages say where to go on.
-    fn search<T: Serialize + DeserializeOwned>(
-        &mut self,
-        kind: fn(Query) -> Request,
-        query: Query,
-        render: fn(&[T]) -> Table,
-    ) -> Result<()> {
-        let (run_dir, from) = (self.run_dir, |after| kind(Query { after, ..query.clone() }));
-        let fetch = |request| {
-            let Page { items, next } = ask(run_dir, &request)?;
-            Ok((items, next.map(|last| from(Some(last)))))
-        };
-        self.pages(from(None), fetch, render)
-    }
-
     /// Prints a list as its pages come. JSON is one array, with an item on each line.
-    fn pages<T: Serialize>(
+    fn list<T: Serialize + DeserializeOwned, K: DeserializeOwned>(
         &mut self,
-        first: Request,
-        fetch: impl Fn(Request) -> Result<(Vec<T>, Option<Request>)>,
+        after: impl Fn(Option<K>) -> Request,
         render: fn(&[T]) -> Table,
     ) -> Result<()> {
-        let (mut next, mut separator, mut widths) = (Some(first), "[\n", Vec::new());
+        let (mut next, mut separator, mut widths) = (Some(after(None)), "[\n", Vec::new());
         while let Some(request) = next {
-            let page;
-            (page, next) = fetch(request)?;
+            let Page { items: page, next: last } = ask(self.run_dir, &request)?;
+            next = last.map(|last| after(Some(last)));
             if self.format.json {
                 for item in &page {
                     write!(self.out, "{separator}{}", serde_json::to_string(item)?)?;

@@ -2,19 +2,18 @@
 
 use schemars::JsonSchema;
 
-use super::RouteTarget;
-use crate::{Attributes, Esi, ExtendedCommunity, Mac, keywords};
+use crate::{Esi, ExtendedCommunity, Mac, keywords};
 
-const EVPN: u8 = 0x06;
-const MOBILITY: u8 = 0x00;
-const ESI_LABEL: u8 = 0x01;
-const ES_IMPORT: u8 = 0x02;
-const ROUTER_MAC: u8 = 0x03;
-const DF_ELECTION: u8 = 0x06;
-const WEIGHT: u8 = 0x10;
+pub(crate) const EVPN: u8 = 0x06;
+pub(crate) const MOBILITY: u8 = 0x00;
+pub(crate) const ESI_LABEL: u8 = 0x01;
+pub(crate) const ES_IMPORT: u8 = 0x02;
+pub(crate) const ROUTER_MAC: u8 = 0x03;
+pub(crate) const DF_ELECTION: u8 = 0x06;
+pub(crate) const WEIGHT: u8 = 0x10;
 /// The type and sub-type of the encapsulation community (RFC 9012 section 4.1).
-const ENCAPSULATION: [u8; 2] = [0x03, 0x0c];
-const VXLAN: u8 = 8;
+pub(crate) const ENCAPSULATION: [u8; 2] = [0x03, 0x0c];
+pub(crate) const VXLAN: u8 = 8;
 
 /// How often a MAC address has moved (RFC 7432 section 7.7).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -99,81 +98,16 @@ impl From<EvpnCommunity> for ExtendedCommunity {
             EvpnCommunity::SingleActive(flag) => ([EVPN, ESI_LABEL], u64::from(flag) << 40),
             EvpnCommunity::Import(esi) => ([EVPN, ES_IMPORT], bytes(&esi.0[1..7])),
             EvpnCommunity::RouterMac(mac) => ([EVPN, ROUTER_MAC], bytes(&mac.0)),
-            EvpnCommunity::Election(wish) => (
+            EvpnCommunity::Election(election) => (
                 [EVPN, DF_ELECTION],
-                u64::from(wish.algorithm) << 40
-                    | u64::from(wish.capabilities) << 24
-                    | u64::from(wish.preference),
+                u64::from(election.algorithm) << 40
+                    | u64::from(election.capabilities) << 24
+                    | u64::from(election.preference),
             ),
             EvpnCommunity::Weight(weight) => {
                 ([EVPN, WEIGHT], (weight.units as u64) << 40 | weight.value.min(EvpnWeight::MAX))
             }
         };
         Self((bytes(&kind) << 48 | value).to_be_bytes())
-    }
-}
-
-impl Attributes {
-    fn evpn_values(&self, subtype: u8) -> impl Iterator<Item = [u8; 6]> {
-        self.extended.iter().filter_map(move |community| match community.0 {
-            [EVPN, kind, value @ ..] if kind == subtype => Some(value),
-            _ => None,
-        })
-    }
-
-    /// Its route targets.
-    pub fn targets(&self) -> impl Iterator<Item = RouteTarget> {
-        self.extended.iter().copied().filter_map(RouteTarget::of)
-    }
-
-    /// Whether it names VXLAN, or no encapsulation at all (RFC 8365 section 6).
-    pub fn takes_vxlan(&self) -> bool {
-        let mut named =
-            self.extended.iter().filter(|community| community.0[..2] == ENCAPSULATION).peekable();
-        named.peek().is_none() || named.any(|community| community.0[6..] == [0, VXLAN])
-    }
-
-    /// The greatest of its mobility communities.
-    pub fn mobility(&self) -> Mobility {
-        let read = |[flags, _, sequence @ ..]: [u8; 6]| Mobility {
-            is_sticky: flags & 1 != 0,
-            sequence: u32::from_be_bytes(sequence),
-        };
-        self.evpn_values(MOBILITY).map(read).max().unwrap_or_default()
-    }
-
-    /// Whether it says that its segment is single-active.
-    pub fn is_single_active(&self) -> bool {
-        self.evpn_values(ESI_LABEL).any(|value| value[0] & 1 != 0)
-    }
-
-    /// The first of its router MAC addresses.
-    pub fn router_mac(&self) -> Option<Mac> {
-        self.evpn_values(ROUTER_MAC).next().map(Mac).filter(|mac| mac.is_station())
-    }
-
-    /// None, or several, stand for the default algorithm (RFC 8584 section 2.2).
-    pub fn df_election(&self) -> DfElection {
-        match self.evpn_values(DF_ELECTION).collect::<Vec<_>>()[..] {
-            [[algorithm, a, b, _, c, d]] => DfElection {
-                algorithm: algorithm & 0x1f,
-                capabilities: u16::from_be_bytes([a, b]),
-                preference: u16::from_be_bytes([c, d]),
-            },
-            _ => DfElection::default(),
-        }
-    }
-
-    /// Each of its EVPN link bandwidths; `None` for one of unknown units.
-    pub fn evpn_weights(&self) -> impl Iterator<Item = Option<EvpnWeight>> {
-        self.evpn_values(WEIGHT).map(|[units, a, b, c, d, e]| {
-            let units = *[Units::Megabits, Units::Generalized].get(usize::from(units))?;
-            Some(EvpnWeight { units, value: u64::from_be_bytes([0, 0, 0, a, b, c, d, e]) })
-        })
-    }
-
-    /// Removes those.
-    pub fn remove_evpn_weights(&mut self) {
-        self.extended.retain(|community| community.0[..2] != [EVPN, WEIGHT]);
     }
 }

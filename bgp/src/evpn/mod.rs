@@ -1,6 +1,6 @@
 //! EVPN routes (RFC 7432 section 7, RFC 9136 section 3.1). Each label is a VNI (RFC 8365).
 
-mod communities;
+pub(crate) mod communities;
 pub(crate) mod ids;
 mod pmsi;
 mod target;

@@ -89,7 +89,7 @@ fn a_bad_or_unknown_route_costs_only_itself() {
 #[test]
 fn communities_have_their_layouts() {
     let weight = EvpnWeight { units: Units::Generalized, value: EvpnWeight::MAX };
-    let wish = DfElection { algorithm: 2, capabilities: 0x8800, preference: 32767 };
+    let election = DfElection { algorithm: 2, capabilities: 0x8800, preference: 32767 };
     let moved = Mobility { is_sticky: true, sequence: 5 };
     let mut attributes = Attributes::default();
     for (community, digits) in [
@@ -98,14 +98,14 @@ fn communities_have_their_layouts() {
         (EvpnCommunity::SingleActive(true), "0601 01 0000 000000"),
         (EvpnCommunity::Import(ESI.parse().unwrap()), "0602 112233445566"),
         (EvpnCommunity::RouterMac(Mac([2, 0, 0, 0, 0, 1])), "0603 020000000001"),
-        (EvpnCommunity::Election(wish), "0606 02 8800 00 7fff"),
+        (EvpnCommunity::Election(election), "0606 02 8800 00 7fff"),
         (EvpnCommunity::Weight(weight), "0610 01 ffffffffff"),
     ] {
         assert_eq!(ExtendedCommunity::from(community).0[..], bytes(digits));
         attributes.extended.push(community.into());
     }
     assert!(attributes.takes_vxlan() && attributes.is_single_active());
-    assert_eq!((attributes.mobility(), attributes.df_election()), (moved, wish));
+    assert_eq!((attributes.mobility(), attributes.df_election()), (moved, election));
     assert_eq!(attributes.evpn_weights().collect::<Vec<_>>(), [Some(weight)]);
 }
 

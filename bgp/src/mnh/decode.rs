@@ -6,9 +6,10 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use super::*;
-use crate::reader::{WRONG_LENGTH, exactly, list};
-use crate::{MAX_PATHS, Srgb};
+use super::codes::*;
+use super::{Leg, LegAction, LegMetric, Proximity};
+use crate::reader::{Malformed, Reader, WRONG_LENGTH, exactly, list};
+use crate::{Bandwidth, Bounded, Label, MAX_PATHS, Srgb, is_host_address};
 
 /// The most legs in one NFI.
 const MAX_LEGS: u16 = MAX_PATHS as u16;
@@ -39,20 +40,14 @@ struct Decoder<'a> {
     skipped: Option<&'static str>,
 }
 
-impl Mnh {
-    /// The legs, or why the attribute is invalid. A leg that `admit` refuses is one too many.
-    pub fn legs(
-        &self,
-        support: Support,
-        admit: &mut dyn FnMut(&Leg) -> bool,
-    ) -> Result<Legs, &'static str> {
-        if self.advertiser == Advertiser::Garbled {
-            return Err("the header is malformed");
-        }
-        let mut decoder = Decoder { support, admit, skipped: None };
-        let legs = decoder.tlvs(Reader(&self.tlvs)).map_err(|Malformed(problem)| problem)?;
-        Ok(Legs { legs, skipped: decoder.skipped })
-    }
+/// The legs in the TLVs of an attribute. A leg that `admit` refuses is one too many.
+pub fn legs(
+    tlvs: &[u8],
+    support: Support,
+    admit: &mut dyn FnMut(&Leg) -> bool,
+) -> Result<Legs, Malformed> {
+    let mut decoder = Decoder { support, admit, skipped: None };
+    Ok(Legs { legs: decoder.tlvs(Reader(tlvs))?, skipped: decoder.skipped })
 }
 
 impl Decoder<'_> {

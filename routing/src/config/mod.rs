@@ -26,6 +26,7 @@ pub use neighbor::{
     AddPath, AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Division, FareRole,
     IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
 };
+use neighbor::{all, bgp_port};
 pub use next_hop::{
     Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srv6, Tunnel,
 };
@@ -217,16 +218,8 @@ fn default_pin_dir() -> PathBuf {
     "/sys/fs/bpf/weir".into()
 }
 
-fn bgp_port() -> Bounded<1, 65535> {
-    Bounded(179)
-}
-
 fn two_minutes() -> Interval {
     Interval::seconds(120)
-}
-
-fn all() -> String {
-    "all".into()
 }
 
 keywords! {

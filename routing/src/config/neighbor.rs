@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use weir_bgp::text::Parser;
 use weir_bgp::{Asn, Bandwidth, Characteristic, Family, MnhHeader, keywords, serde_as_text};
 
-use super::{Bounded, Interval, Prefix, Secret, all, bgp_port, section};
+use super::{Bounded, Interval, Prefix, Secret, section};
 
 section! {
     /// One neighbour, or a range of them.
@@ -330,4 +330,12 @@ keywords! {
         /// One leg to this router, with the accumulated metrics.
         ThisRouter = "self",
     }
+}
+
+pub(super) fn bgp_port() -> Bounded<1, 65535> {
+    Bounded(179)
+}
+
+pub(super) fn all() -> String {
+    "all".into()
 }

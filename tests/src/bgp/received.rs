@@ -1,5 +1,6 @@
 //! Reading Weir's UPDATEs.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -55,6 +56,20 @@ impl Received {
             update.attributes.push((flags, code, value.into()));
         }
         update
+    }
+
+    /// Brings a peer's tables of prefixes and of EVPN routes up to date.
+    pub fn apply(&self, table: &mut BTreeMap<IpNet, Self>, evpn: &mut BTreeMap<Vec<u8>, Self>) {
+        let labels = self.labels.iter().copied().take(1).collect();
+        let route = Self { attributes: self.attributes.clone(), labels, ..Self::default() };
+        self.withdrawn.iter().for_each(|prefix| _ = table.remove(prefix));
+        table.extend(self.announced.iter().map(|&prefix| (prefix, route.clone())));
+        for key in &self.evpn {
+            match self.attribute(14) {
+                Some(_) => evpn.insert(key.clone(), route.clone()),
+                None => evpn.remove(key),
+            };
+        }
     }
 
     /// The value of an attribute.

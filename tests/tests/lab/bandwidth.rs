@@ -1,7 +1,5 @@
 //! Bandwidth across tiers: the drafts' topologies in counted packets, and what is advertised.
 
-use std::time::{Duration, Instant};
-
 use weir_lab::bgp::{self, attribute};
 use weir_lab::{Fabric, SERVICE_V4, Speaker, Star, TARGETS, until};
 
@@ -204,63 +202,6 @@ fn fare_steers_around_degraded_links_in_five_stages() {
     assert!((share - 0.2).abs() < 0.02, "{share}");
 }
 
-fn gigabits(route: &bgp::Received) -> Vec<f32> {
-    route.link_bandwidths().iter().map(|(_, bytes)| (bytes * 8.0 / 1e6).round() / 1e3).collect()
-}
-
-#[test]
-fn a_sum_follows_members_that_are_not_the_best() {
-    let mut star = Star::new(4);
-    star.neighbors[3] = SUM.into();
-    let (weir, mut speakers) = star.start_with(&[100.0, 400.0, 204_800.0]);
-    speakers[3].wait_for(SERVICE_V4, |route| {
-        gigabits(route).first().is_some_and(|sum| (sum - 205_300.0).abs() < 0.1)
-    });
-    speakers[2].withdraw(SERVICE_V4);
-    speakers[3].wait_for(SERVICE_V4, |route| gigabits(route) == [500.0]);
-    assert_eq!(weir.paths(SERVICE_V4)[0].neighbor, star.links[0].far.v4.to_string());
-    // A sum that lacks a term is not sent.
-    speakers[2].announce(SERVICE_V4, &[]);
-    speakers[3].wait_for(SERVICE_V4, |route| gigabits(route).is_empty());
-}
-
-#[test]
-fn each_neighbour_is_sent_the_bandwidth_in_its_own_way() {
-    let mut star = Star::new(8);
-    let by_capacity = format!("{SUM}\ndivide-bandwidth = 'capacity'");
-    star.neighbors = [
-        "",
-        "send-non-transitive-bandwidth = true",
-        "advertise-bandwidth = '16G'\nbandwidth-transitive = false\nbandwidth-asn = 9",
-        "advertise-bandwidth = 'cumulative'\nbandwidth-encoding = 'u32'",
-        "advertise-bandwidth = '800G'\nbandwidth-encoding = 'extended'",
-        "",
-        &by_capacity,
-        &by_capacity,
-    ]
-    .map(String::from)
-    .into();
-    star.forwarding = "[interface.s7]\nbandwidth = '30G'\n[bandwidth]\nextended-type = 2".into();
-    let (_weir, mut speakers) = star.start();
-    speakers[0].announce(SERVICE_V4, &attribute(0xc0, 16, &bgp::link_bandwidth(false, 1e9)));
-    let mut sent = |to: usize, code| speakers[to].route(SERVICE_V4).attribute(code).map(Vec::from);
-    assert_eq!(sent(1, 16), Some(bgp::link_bandwidth(false, 1e9)));
-    assert_eq!(sent(2, 16), Some([[0x40, 4, 0, 9], 2e9f32.to_be_bytes()].concat()));
-    assert_eq!(sent(3, 16), Some([[0, 4, 0xfd, 0xe8], 1_000_000_000u32.to_be_bytes()].concat()));
-    assert_eq!(
-        sent(4, 25),
-        Some(
-            [&[2, 6, 0, 0][..], &100_000_000_000u64.to_be_bytes(), &[0, 0, 0xfd, 0xe8, 0, 0, 0, 0]]
-                .concat()
-        )
-    );
-    assert_eq!((sent(4, 16), sent(5, 16)), (None, None));
-    // A veth reports 10G.
-    assert_eq!([6, 7].map(|to| gigabits(&speakers[to].route(SERVICE_V4))), [[2.0], [6.0]]);
-    speakers.pop();
-    speakers[6].wait_for(SERVICE_V4, |route| gigabits(route) == [8.0]);
-}
-
 #[test]
 fn bandwidth_can_come_from_the_neighbour_the_link_or_either_wire_form() {
     let mut star = Star::new(5);
@@ -295,45 +236,4 @@ fn bandwidth_can_come_from_the_neighbour_the_link_or_either_wire_form() {
         .map(|path| path.bandwidth_source.unwrap().to_string())
         .collect();
     assert_eq!(sources, ["neighbor", "link", "link", "link-bandwidth", "extended-link-bandwidth"]);
-}
-
-#[test]
-fn a_threshold_holds_back_small_changes_until_they_add_up() {
-    let mut star = Star::new(3);
-    star.neighbors[2] = SUM.into();
-    star.forwarding = "[bandwidth]\nupdate-threshold = '10%'".into();
-    let (weir, mut speakers) = star.start_with(&[50.0, 50.0]);
-    speakers[2].wait_for(SERVICE_V4, |route| gigabits(route) == [100.0]);
-    for (from, weights) in [(0, [54.0, 50.0]), (1, [54.0, 55.0]), (0, [57.0, 55.0])] {
-        speakers[from].announce(SERVICE_V4, &bgp::gigabits(weights[from]));
-        star.wait_for_target(&weir, TARGETS[0], &weights);
-    }
-    assert_eq!(
-        gigabits(&speakers[2].wait_for(SERVICE_V4, |route| gigabits(route) != [100.0])),
-        [112.0]
-    );
-}
-
-#[test]
-fn a_hold_down_bounds_the_rate_of_updates_and_ends_on_the_true_sum() {
-    let mut star = Star::new(2);
-    star.neighbors[1] = SUM.into();
-    star.forwarding = "[bandwidth]\nhold-down = '1s'".into();
-    let (weir, mut speakers) = star.start_with(&[1.0]);
-    speakers[1].route(SERVICE_V4);
-    let start = Instant::now();
-    for rate in (2..=100).map(f64::from) {
-        speakers[0].announce(SERVICE_V4, &bgp::gigabits(rate));
-        until(|| weir.paths(SERVICE_V4)[0].bandwidth, |now| *now > Some((rate - 0.5) * 1e9));
-    }
-    let mut updates = 0;
-    while gigabits(&speakers[1].route(SERVICE_V4)) != [100.0] {
-        updates +=
-            u32::from(speakers[1].next_update().announced.contains(&weir_lab::parse(SERVICE_V4)));
-    }
-    assert!(
-        Duration::from_secs(1) * (updates - 1) <= start.elapsed(),
-        "{updates} updates in {:?}",
-        start.elapsed()
-    );
 }

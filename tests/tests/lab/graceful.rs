@@ -39,39 +39,6 @@ fn a_helper_keeps_routes_until_end_of_rib_and_then_only_those_that_came_again() 
     });
 }
 
-#[test]
-fn a_helper_gives_routes_up_when_the_rules_say_so() {
-    let mut star = Star::new(1);
-    star.neighbors[0] = "stale-time = '1s'".into();
-    let weir = Weir::start(star.host(), &star.config());
-    let after_loss = |speaker: Speaker| {
-        drop(speaker);
-        wait_for_stale(&weir, 1);
-    };
-    type Ending<'a> = &'a dyn Fn(Speaker) -> Option<Speaker>;
-    let endings: [(u8, Ending<'_>); 5] = [
-        // The restart time runs out.
-        (1, &|_| None),
-        (200, &|mut speaker| {
-            speaker.send(&bgp::message(bgp::NOTIFICATION, &[6, 2]));
-            Some(speaker)
-        }),
-        // It comes back without its forwarding state, or without End-of-RIB.
-        (200, &|speaker| (after_loss(speaker), Some(restartable(&star, 200, false))).1),
-        (200, &|speaker| (after_loss(speaker), Some(restartable(&star, 200, true))).1),
-        (200, &|speaker| (after_loss(speaker), star.links[0].far.set("down"), None).2),
-    ];
-    for (seconds, end) in endings {
-        let mut speaker = restartable(&star, seconds, false);
-        speaker.announce(SERVICE_V4, &[]);
-        weir.wait_for_paths(SERVICE_V4, 1);
-        let held = end(speaker);
-        weir.wait_for_paths(SERVICE_V4, 0);
-        drop(held);
-        weir.wait_for_sessions(0);
-    }
-}
-
 /// The flags of the graceful restart capability in Weir's OPEN: restarting, and preserved.
 fn flags(speaker: &Speaker) -> (bool, bool) {
     let at = speaker.open.windows(2).position(|pair| pair == [64, 10]).unwrap();

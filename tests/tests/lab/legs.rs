@@ -190,56 +190,6 @@ fn an_invalid_attribute_hides_the_route_only_if_it_is_mandatory() {
 }
 
 #[test]
-fn legs_are_made_from_the_multipath_set_and_from_policy() {
-    let mut star = Star::internal(4);
-    star.neighbors[2] += "\nadvertise-mnh = 'multipath'";
-    star.router = "announce = ['10.9.0.0/16']\noriginate = 'legs'".into();
-    star.forwarding = "[[policy.legs]]\nset.mnh = [{ endpoint = '10.0.0.1', factor = 70 }, { endpoint = '10.0.0.2', repair = true, dscp = 46 }]".into();
-    let (_weir, mut speakers) = star.start();
-    let configured = speakers[3].route("10.9.0.0/16");
-    let primary = [leg(0, FORWARD, &[to([10, 0, 0, 1]), factor(70)])];
-    let mut expected = mnh_value(
-        star.links[3].near.v4,
-        &primary,
-        &[leg(0, FORWARD, &[to([10, 0, 0, 2]), dscp(46)])],
-    );
-    // Neither plain legs nor a repair path are worth losing the route for.
-    (expected[0], expected[6 + 7 + primary[0].len()]) = (0, 0);
-    assert_eq!(configured.attribute(255), Some(&expected[..]));
-
-    for (rates, factors) in [([3.0, 1.0], [75, 25]), ([3.0, 2.0], [60, 40])] {
-        Star::offer(&mut speakers[..2], &rates);
-        let legs = [0, 1].map(|at| {
-            leg(0, FORWARD, &[to(star.links[at].far.v4), proximity(false), factor(factors[at])])
-        });
-        let expected = mnh_value(star.links[0].far.v4, &legs, &[]);
-        speakers[2].wait_for(SERVICE_V4, |update| {
-            update.attribute(255).is_some_and(|value| value[1..] == expected[1..])
-        });
-    }
-}
-
-#[test]
-fn a_cumulative_metric_grows_and_keeps_its_bits_or_is_left_out() {
-    let mut star = Star::internal(2);
-    star.neighbors[1] += "\nnext-hop = 'self'\nadvertise-mnh = 'self'";
-    star.router = "announce = ['10.9.0.0/16']".into();
-    star.forwarding = "[interface.s0]\ncost = 7".into();
-    let (_weir, mut speakers) = star.start();
-    let own = |metric| {
-        let legs = [leg(0, FORWARD, &[to(star.links[1].near.v4), proximity(false), metric])];
-        [&[0], &mnh_value(star.links[1].near.v4, &legs, &[])[1..]].concat()
-    };
-    let (cumulative, from_egress) = (2, 6);
-    speakers[1].wait_for_attribute("10.9.0.0/16", 255, Some(&own(metric(from_egress, 0, 0))));
-    for flags in [cumulative, from_egress] {
-        let arguments = [to(star.links[0].far.v4), metric(flags, 0, 30), metric(flags, 1, 5)];
-        instruct(&star, &mut speakers[0], &[leg(0, FORWARD, &arguments)], &[]);
-        speakers[1].wait_for_attribute(SERVICE_V4, 255, Some(&own(metric(flags, 0, 37))));
-    }
-}
-
-#[test]
 fn add_path_keeps_paths_that_differ_only_in_their_legs() {
     let mut fabric = Fabric::new("in");
     fabric.set_asn("rr", Star::ASN);

@@ -7,7 +7,7 @@ use weir_routing::rib::Destination;
 use super::groups::group;
 use super::state::State;
 use crate::api::report::evpn as report;
-use crate::api::{EvpnRequest, Reply, paged};
+use crate::api::{EvpnRequest, Page, Reply};
 use crate::evpn::{Reporter, Underlay};
 
 fn with_reporter<T>(
@@ -23,16 +23,18 @@ fn with_reporter<T>(
 pub fn answer(state: &State<'_>, request: EvpnRequest, reply: Reply) {
     drop(match request {
         EvpnRequest::Routes(after) => {
-            let entries =
-                paged(state.router.rib().evpn.after(after).map(|it| it.1), |it| it.paths.len());
-            reply.send(Ok(entries.map(describe).collect::<Vec<_>>()))
+            let routes = state.router.rib().evpn.after(after).map(|(_, it)| describe(it));
+            reply.send(Ok(Page::of(routes, |it| (it.key, it.paths.len()))))
         }
-        EvpnRequest::Segments(after) => reply
-            .send(with_reporter(state, |pe| paged(pe.segments(after), |_| 32).collect::<Vec<_>>())),
-        EvpnRequest::Macs(after) => reply
-            .send(with_reporter(state, |pe| paged(pe.stations(after), |_| 1).collect::<Vec<_>>())),
-        EvpnRequest::TenantRoutes(after) => reply
-            .send(with_reporter(state, |pe| paged(pe.routes(after), |_| 1).collect::<Vec<_>>())),
+        EvpnRequest::Segments(after) => {
+            reply.send(with_reporter(state, |pe| Page::of(pe.segments(after), |it| (it.esi, 32))))
+        }
+        EvpnRequest::Macs(after) => {
+            reply.send(with_reporter(state, |pe| Page::of(pe.stations(after), |it| (it.key, 1))))
+        }
+        EvpnRequest::TenantRoutes(after) => reply.send(with_reporter(state, |pe| {
+            Page::of(pe.routes(after), |it| ((it.vrf.clone(), it.prefix), 1))
+        })),
         EvpnRequest::Explain(vrf, destination) => {
             reply.send(explain_tenant(state, vrf.as_deref(), destination))
         }

@@ -18,7 +18,7 @@ use groups::group;
 use neighbors::neighbors;
 pub use state::State;
 
-use crate::api::{Reply, Request, paged, report};
+use crate::api::{Page, Reply, Request, report};
 
 /// The most groups in an overview.
 const BUSIEST: usize = 64;
@@ -34,8 +34,8 @@ pub fn answer(state: &State<'_>, request: Request, reply: Reply) {
             let mut groups: Vec<_> =
                 state.fib.groups().filter(|(id, _)| Some(id.0) > after).collect();
             groups.sort_unstable_by_key(|(id, _)| *id);
-            let page = paged(groups.into_iter(), |(_, group)| group.weighted.members().len());
-            reply.send(Ok(page.filter_map(|(id, _)| group(state, id)).collect::<Vec<_>>()))
+            let groups = groups.into_iter().filter_map(|(id, _)| group(state, id));
+            reply.send(Ok(Page::of(groups, |it| (it.id, it.members.len()))))
         }
         Request::Counters => reply.send(Ok(counters(state))),
         Request::Overview => reply.send(Ok(overview(state))),
@@ -66,6 +66,6 @@ fn overview(state: &State<'_>) -> report::Overview {
     report::Overview {
         neighbors: neighbors(state),
         counters: counters(state),
-        groups: paged(groups, |group| group.members.len() / 4).collect(),
+        groups: Page::of(groups, |group| ((), group.members.len() / 4)).items,
     }
 }

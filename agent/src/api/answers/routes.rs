@@ -4,34 +4,13 @@ use ipnet::IpNet;
 use weir_bgp::Relation;
 use weir_routing::decision::weights::{Part, with_weighing};
 use weir_routing::rib::{Destination, Path};
-use weir_routing::route::DestinationId;
 
 use super::groups::programmed_shares;
 use super::state::State;
-use crate::api::{PAGE, Page, Query, report};
+use crate::api::{LINE, Page, Query, report};
 use crate::fib::Source;
 
-/// The paths that one page looks at, however few of them it shows.
-const SEARCHED: usize = 8 * PAGE;
-
-/// The prefixes of one page, and where the next begins. `shown` counts a prefix's lines.
-fn search<'a>(
-    state: &State<'a>,
-    after: Option<IpNet>,
-    shown: impl Fn(&Destination<IpNet>) -> usize,
-) -> Page<(DestinationId, &'a Destination<IpNet>)> {
-    let (mut items, mut filled, mut searched) = (Vec::new(), 0, 0);
-    let last = state.router.rib().prefixes.after(after).find(|&(id, destination)| {
-        let lines = shown(destination);
-        items.extend((lines > 0).then_some((id, destination)));
-        filled += lines;
-        searched += destination.paths.len().max(1);
-        filled >= PAGE || searched >= SEARCHED
-    });
-    Page { items, next: last.map(|(_, destination)| destination.key) }
-}
-
-pub fn list_routes(state: &State<'_>, query: &Query) -> Result<Page<report::Route>, String> {
+pub fn list_routes(state: &State<'_>, query: &Query) -> Result<Page<report::Route, IpNet>, String> {
     let sender = query.neighbor.as_deref();
     sender
         .filter(|&name| name != state.router.local().name)
@@ -43,22 +22,24 @@ pub fn list_routes(state: &State<'_>, query: &Query) -> Result<Page<report::Rout
             && (!query.in_use || verdict.is_member())
             && query.condition.holds(prefix.into(), &route.attributes)
     };
-    let Page { items, next } =
-        search(state, query.after, |to| to.current().filter(|path| is_shown(to.key, path)).count());
-    let routes = items.into_iter().map(|(_, to)| route(state, to, |path| is_shown(to.key, path)));
-    Ok(Page { items: routes.collect(), next })
+    Ok(Page::fill(state.router.rib().prefixes.after(query.after).map(|(_, to)| {
+        let lines = to.current().filter(|path| is_shown(to.key, path)).count();
+        let shown = (lines > 0).then(|| route(state, to, |path| is_shown(to.key, path)));
+        (to.key, shown, lines * LINE + to.paths.len() - lines)
+    })))
 }
 
 pub fn list_advertised(
     state: &State<'_>,
     query: &Query,
-) -> Result<Page<report::Advertised>, String> {
+) -> Result<Page<report::Advertised, IpNet>, String> {
     let name = query.neighbor.as_deref().unwrap_or_default();
     let [to] = state.sessions_named(name)?[..] else {
         return Err(format!("{name} has several sessions; name one"));
     };
-    let Page { items, next } = search(state, query.after, |_| 1);
-    let ids: Vec<_> = items.into_iter().map(|(id, _)| id).collect();
+    let all = state.router.rib().prefixes.after(query.after);
+    let Page { items: ids, next } =
+        Page::fill(all.map(|(id, to)| (to.key, Some(id), LINE.max(to.paths.len()))));
     let mut items = Vec::new();
     for (paths, (next_hop, attributes)) in state.router.sent(&to.peer, ids) {
         let shown =

@@ -7,7 +7,7 @@ use std::time::Duration;
 use weir_bgp::Distinguisher;
 use weir_common::overlay::MAX_DOMAINS;
 
-use super::{Problem, is_interface_name, require};
+use super::problem::{Problem, is_interface_name, require};
 use crate::config::{Config, DfAlgorithm, Evpn, Redundancy};
 use crate::net::is_reserved;
 

@@ -1,11 +1,14 @@
 //! The checks that involve more than one value.
 
 mod evpn;
+mod problem;
 
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
+pub use problem::Problem;
+use problem::{is_interface_name, require};
 use weir_bgp::{Family, is_host_address, is_link_local};
 use weir_common::MAX_PORTS;
 use weir_common::flow::has_ports;
@@ -19,24 +22,6 @@ use crate::net::is_reserved;
 const MAX_NEIGHBORS: usize = 4096;
 /// What fits into a socket address with the control socket's name.
 const MAX_RUN_DIR: usize = 90;
-
-/// A cause, and the keys that lead to the value at fault.
-pub struct Problem {
-    pub path: Vec<String>,
-    pub cause: String,
-}
-
-/// Returns a [`Problem`] at a path unless the condition holds.
-macro_rules! require {
-    ($condition:expr, [$($step:expr),*], $($cause:tt)*) => {
-        let holds: bool = $condition;
-        if !holds {
-            return Err(Problem { path: vec![$($step.to_string()),*], cause: format!($($cause)*) });
-        }
-    };
-}
-
-use require;
 
 pub fn validate(config: &Config) -> Result<(), Problem> {
     router(config)?;
@@ -85,12 +70,6 @@ fn is_built_in(policy: &str) -> bool {
 
 fn has_policy(config: &Config, name: &str) -> bool {
     is_built_in(name) || config.policies.contains_key(name)
-}
-
-/// The kernel's rule, with the length of an alternative name.
-fn is_interface_name(name: &str) -> bool {
-    let forbidden = |c: char| c == '/' || c == ':' || c.is_whitespace() || c.is_control();
-    (1..128).contains(&name.len()) && !name.contains(forbidden) && !matches!(name, "." | "..")
 }
 
 fn router(config: &Config) -> Result<(), Problem> {

@@ -1,0 +1,211 @@
+//! The attributes that describe a next hop: NHC with NNHN and AMetric, the path record, and legs.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use weir_routing::rib::Verdict;
+
+use crate::network::Network;
+use crate::next_hop::*;
+use crate::star::Star;
+use crate::{SERVICE_V4, SERVICE_V6, bgp, parse};
+
+#[test]
+fn nhc_is_accepted_only_for_its_next_hop_and_as_the_neighbour_allows() {
+    let keys = ["", "nhc-zero-next-hop = true", "nnhn-hop-by-hop = true", "nhc-accept = ['elc']"];
+    let mut star = Star::external(&keys, "");
+    let links = star.links.clone();
+    let far = |at: usize| links[at].far.v4;
+    let (zero, stranger) = (Ipv4Addr::UNSPECIFIED, Ipv4Addr::new(9, 9, 9, 9));
+    let cases = [
+        (0, far(0), stranger, true),
+        (0, stranger, far(0), false),
+        (0, zero, far(0), false),
+        (1, zero, far(1), true),
+        (2, far(2), far(2), true),
+        (2, far(2), stranger, false),
+        (3, far(3), far(3), false),
+    ];
+    for (case, (from, named, sender, is_accepted)) in cases.into_iter().enumerate() {
+        let prefix = format!("10.7.{case}.0/24");
+        star.announce(from, &prefix, &nhc(1, named, &[(2, &[sender.octets(), [1; 4]].concat())]));
+        assert_eq!(
+            star.paths(&prefix)[0].route.attributes.nhc.is_some(),
+            is_accepted,
+            "case {case}"
+        );
+    }
+
+    let (id, asn) = (far(0).octets(), 65001u32.to_be_bytes());
+    let identities = [
+        (vec![], false),
+        ([id, asn].concat(), true),
+        (id.into(), true),
+        ([id, [0, 0, 0, 7]].concat(), false),
+    ];
+    for (case, (identity, is_accepted)) in identities.into_iter().enumerate() {
+        let prefix = format!("2001:db8:{case}::/48");
+        let characteristics = nhc(1, parse::<IpAddr>("fe80::77"), &[(2, &[1; 8]), (3, &identity)]);
+        star.announce_via(0, &prefix, "fe80::77", &characteristics);
+        assert_eq!(
+            star.paths(&prefix)[0].route.attributes.nhc.is_some(),
+            is_accepted,
+            "identity {case}"
+        );
+    }
+}
+
+#[test]
+fn an_unnumbered_neighbour_is_told_whose_next_hop_it_is() {
+    let mut network = Network::new(["in", "mid", "out"], 1);
+    let (_, onward) = (network.connect(0, 1), network.connect(1, 2));
+    network.links[0].is_numbered = false;
+    let by =
+        |key: String| format!("[[neighbor]]\n{key}\nremote-asn = 'external'\nsend-nnhn = true\n");
+    let sections = [
+        by("interface = 'mid'".into()),
+        by("interface = 'in'".into()) + &by(format!("address = '{}'", onward.far.v4)),
+        format!("announce = ['{SERVICE_V4}']\n") + &by(format!("address = '{}'", onward.near.v4)),
+    ];
+    (0..)
+        .zip(sections)
+        .for_each(|(host, it)| network.start(host, &(Network::identity(host) + &it)));
+    network.run(1000);
+    let nhc = network.paths(0, SERVICE_V4)[0].route.attributes.nhc.clone().unwrap();
+    assert_eq!(
+        nhc.speaker.map(|(id, asn)| (id, asn.unwrap().0)),
+        Some((parse("192.0.2.2"), 65001))
+    );
+    assert_eq!(nhc.next_next_hops.unwrap().nodes, [parse::<Ipv4Addr>("192.0.2.3")]);
+}
+
+/// Section 10 of the draft, with one router for each domain. The path through d2 has the lower
+/// delay, and the path through d3 the lower IGP cost.
+#[test]
+fn the_three_ametric_scenarios_choose_the_drafts_paths() {
+    const COUNTS_COST: &str = "normalize = [{ type = 1, factor = 0.01 }]";
+    const COUNTS_DELAY: &str = "igp-type = 1\nnormalize = [{ type = 0, factor = 0.5 }]";
+    let mut network = Network::new(["d1", "d2", "d3", "d4"], 1);
+    [(0, 1), (0, 2), (1, 3), (2, 3)]
+        .into_iter()
+        .for_each(|(near, far)| _ = network.connect(near, far));
+    let more = [
+        "[interface.d2]\ncost = 10\n[interface.d3]\ncost = 10".into(),
+        "[interface.d4]\ncost = 100".into(),
+        "[interface.d4]\ncost = 40".into(),
+        format!("announce = ['{SERVICE_V4}']"),
+    ];
+    let configs: [_; 4] = std::array::from_fn(|host| {
+        let keys = |other| if other > host { "export = 'none'" } else { "ametric = true" }.into();
+        format!("{}{}\n{}", Network::identity(host), more[host], network.neighbors(host, keys))
+    });
+    (0..4).for_each(|host| network.start(host, &configs[host]));
+
+    let scenarios = [
+        (1, COUNTS_COST, "", "d2", [(1, true, false), (40, false, false)]),
+        (0, COUNTS_COST, "", "d3", [(20, true, false), (100, false, false)]),
+        (1, "", "", "d3", [(40, false, false), (0, false, true)]),
+        (1, "", "discontinuous = 'use'", "d2", [(0, false, true), (40, false, false)]),
+    ];
+    for (kind, in_d2, policy, winner, expected) in scenarios {
+        let origin = format!("{COUNTS_DELAY}\noriginate = [{kind}]");
+        for (host, rules) in
+            (0..).zip([&format!("{COUNTS_COST}\n{policy}"), in_d2, COUNTS_DELAY, &origin])
+        {
+            network.reload(host, &format!("{}[ametric]\n{rules}", configs[host]));
+        }
+        network.run(1000);
+        let paths = network.paths(0, SERVICE_V4);
+        let metrics =
+            paths.iter().flat_map(|path| &path.route.attributes.nhc).flat_map(|nhc| &nhc.metrics);
+        let seen = metrics
+            .filter(|it| it.kind == kind)
+            .map(|it| (it.value, it.normalized, it.discontinuous));
+        assert_eq!(seen.collect::<Vec<_>>(), expected);
+        assert_eq!(
+            (network.shares(0, SERVICE_V4), paths[1].verdict),
+            (vec![(winner, 100.0)], Verdict::Ametric)
+        );
+    }
+}
+
+#[test]
+fn a_metric_follows_an_igp_cost_only_past_the_threshold() {
+    let client = "route-reflector-client = true";
+    let neighbors = [(Star::ASN, client), (Star::ASN, "next-hop = 'self'"), (65002, "")];
+    let mut star = Star::new(&neighbors, "[ametric]\nupdate-threshold = 10");
+    star.announce_via(
+        0,
+        SERVICE_V4,
+        "198.51.100.1",
+        &nhc(1, [198, 51, 100, 1], &[(5, &ametric(0, 0, 1000))]),
+    );
+    for (cost, sent) in [(50, 1050), (45, 1050), (40, 1040)] {
+        star.network.add_route(star.links[0], "198.51.100.1", cost);
+        star.run(20);
+        assert!(star.attribute(1, SERVICE_V4, 39).unwrap().ends_with(&ametric(0, 0, sent)));
+    }
+    assert_eq!(star.attribute(2, SERVICE_V4, 39), None, "the metric has left its domain");
+}
+
+#[test]
+fn the_record_is_started_appended_to_kept_and_discarded() {
+    let keys = ["", "", "next-hop = 'self'", "send-path-record = false"];
+    let mut star = Star::internal(&keys, "[path-record]\ncode = 254");
+    let (first, near) = (segment(parse("192.0.2.7")), star.links[2].near);
+    for (prefix, own) in
+        [(SERVICE_V4, segment(near.v4.into())), (SERVICE_V6, segment(near.v6.into()))]
+    {
+        for (sent, kept) in [(&first[..], Some(first.clone())), (&first[..7], None)] {
+            star.announce(0, prefix, &bgp::attribute(0xc0, 254, sent));
+            let longer = [kept.clone().unwrap_or_default(), own.clone()].concat();
+            assert_eq!(
+                [1, 2, 3].map(|to| star.attribute(to, prefix, 254)),
+                [kept, Some(longer), None]
+            );
+        }
+    }
+}
+
+#[test]
+fn legs_are_made_from_the_multipath_set_and_from_policy() {
+    let more = "announce = ['10.9.0.0/16']\noriginate = 'legs'\n[[policy.legs]]\n\
+        set.mnh = [{ endpoint = '10.0.0.1', factor = 70 }, { endpoint = '10.0.0.2', repair = true, dscp = 46 }]";
+    let mut star = Star::internal(&["", "", "advertise-mnh = 'multipath'", ""], more);
+    let configured = star.route(3, "10.9.0.0/16");
+    let primary = [leg(0, FORWARD, &[to([10, 0, 0, 1]), factor(70)])];
+    let mut expected = mnh_value(
+        star.links[3].near.v4,
+        &primary,
+        &[leg(0, FORWARD, &[to([10, 0, 0, 2]), dscp(46)])],
+    );
+    // Neither plain legs nor a repair path are worth losing the route for.
+    (expected[0], expected[6 + 7 + primary[0].len()]) = (0, 0);
+    assert_eq!(configured.attribute(255), Some(&expected[..]));
+
+    for (rates, factors) in [([3.0, 1.0], [75, 25]), ([3.0, 2.0], [60, 40])] {
+        (0..2).for_each(|at| star.announce(at, SERVICE_V4, &bgp::gigabits(rates[at])));
+        let legs = [0, 1].map(|at| {
+            leg(0, FORWARD, &[to(star.links[at].far.v4), proximity(false), factor(factors[at])])
+        });
+        let expected = mnh_value(star.links[0].far.v4, &legs, &[]);
+        assert_eq!(star.attribute(2, SERVICE_V4, 255).unwrap()[1..], expected[1..]);
+    }
+}
+
+#[test]
+fn a_cumulative_metric_grows_and_keeps_its_bits_or_is_left_out() {
+    let more = "announce = ['10.9.0.0/16']\n[interface.s0]\ncost = 7";
+    let mut star = Star::internal(&["", "next-hop = 'self'\nadvertise-mnh = 'self'"], more);
+    let (near, source) = (star.links[1].near.v4, star.links[0].far.v4);
+    let own = |metric| {
+        let legs = [leg(0, FORWARD, &[to(near), proximity(false), metric])];
+        Some([&[0], &mnh_value(near, &legs, &[])[1..]].concat())
+    };
+    let (cumulative, from_egress) = (2, 6);
+    assert_eq!(star.attribute(1, "10.9.0.0/16", 255), own(metric(from_egress, 0, 0)));
+    for flags in [cumulative, from_egress] {
+        let arguments = [to(source), metric(flags, 0, 30), metric(flags, 1, 5)];
+        star.announce(0, SERVICE_V4, &mnh(source, &[leg(0, FORWARD, &arguments)], &[]));
+        assert_eq!(star.attribute(1, SERVICE_V4, 255), own(metric(flags, 0, 37)));
+    }
+}

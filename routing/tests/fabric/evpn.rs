@@ -1,0 +1,104 @@
+//! EVPN routes pass through the same RIB and the same export as prefixes.
+
+use weir_bgp::{Attributes, EvpnFields, EvpnKey, EvpnRoute, Subject};
+use weir_routing::Event;
+use weir_routing::rib::Verdict::{self, *};
+
+use crate::network::{Condition, Network, loopback};
+use crate::parse;
+
+pub const FAMILIES: &str = "families = ['ipv4-unicast', 'ipv6-unicast', 'l2vpn-evpn']";
+
+/// A PE originates a tenant's prefix, or stops doing so. Every PE has the same distinguisher.
+pub fn originate(network: &mut Network, host: usize, prefix: &str, is_on: bool) {
+    let key =
+        EvpnKey { subject: Subject::Prefix { prefix: parse(prefix) }, tag: 0, rd: parse("1:1") };
+    let route =
+        EvpnRoute::new(key, EvpnFields { vni: 5000 + host as u32, ..EvpnFields::default() });
+    network.tell(host, Event::Originate(route, is_on.then(|| Attributes::default().into())));
+}
+
+/// The PEs `a` and `b` originate one route, which the spine passes on to `leaf`. The spine has `keys`
+/// for every neighbour, and so has each of those for the spine. `routed` are the PEs that announce
+/// their VTEPs.
+fn fabric(keys: &str, routed: &[usize]) -> (Network, Vec<String>) {
+    let mut network = Network::new(["a", "b", "leaf", "spine"], 1);
+    (0..3).for_each(|host| _ = network.connect(host, 3));
+    let config = |host| {
+        let (vtep, neighbors) =
+            (loopback(host), network.neighbors(host, |_| format!("{FAMILIES}\n{keys}")));
+        let own = Vec::from_iter(routed.contains(&host).then(|| format!("{vtep}/32")));
+        format!(
+            "{}announce = {own:?}\n[evpn]\nvtep = '{vtep}'\n{neighbors}",
+            Network::identity(host)
+        )
+    };
+    let configs: Vec<_> = (0..4).map(config).collect();
+    (0..4).for_each(|host| network.start(host, &configs[host]));
+    (0..2).for_each(|host| originate(&mut network, host, "10.1.0.0/24", true));
+    network.run(1000);
+    (network, configs)
+}
+
+/// The VNI and the verdict of each of a router's paths, the best first.
+fn paths(network: &Network, host: usize) -> Vec<(u32, Verdict)> {
+    let all = network.view(host).rib().evpn.after(None).flat_map(|(_, route)| route.ranked());
+    all.map(|path| (path.fields.vni, path.verdict)).collect()
+}
+
+#[test]
+fn add_path_sends_each_pes_path_and_withdraws_it_alone() {
+    assert_eq!(paths(&fabric("", &[0, 1]).0, 2), [(5000, Best)]);
+    let (mut network, _) = fabric("add-path = 'both'", &[0, 1]);
+    assert_eq!(paths(&network, 2), [(5000, Best), (5001, Multipath)]);
+    let vteps = network.node(2).fib.evpn.values().flatten().map(|path| path.next_hop().unwrap());
+    assert_eq!(vteps.collect::<Vec<_>>(), [0, 1].map(loopback));
+    originate(&mut network, 0, "10.1.0.0/24", false);
+    network.run(1000);
+    assert_eq!(paths(&network, 2), [(5001, Best)]);
+}
+
+#[test]
+fn a_path_whose_vtep_is_unreachable_loses_unless_every_one_is() {
+    let (mut network, configs) = fabric("", &[1]);
+    assert_eq!(
+        [3, 2].map(|it| paths(&network, it)),
+        [vec![(5001, Best), (5000, Unresolved)], vec![(5001, Best)]]
+    );
+    network.reload(1, &configs[1].replace("announce", "#"));
+    network.run(1000);
+    assert_eq!(
+        [3, 2].map(|it| paths(&network, it)),
+        [vec![(5000, Best), (5001, Multipath)], vec![(5000, Best)]]
+    );
+}
+
+#[test]
+fn a_restarting_spine_costs_the_leaf_no_route_and_a_lost_link_does() {
+    let (mut network, configs) = fabric("", &[0, 1]);
+    network.start(3, &configs[3]);
+    for _ in 0..2000 {
+        network.run(1);
+        assert_eq!(paths(&network, 2), [(5000, Best)]);
+    }
+    assert!(!network.view(3).is_restarting());
+    network.set_condition(0, Condition::Cut);
+    network.run(100);
+    assert_eq!(paths(&network, 2), [(5001, Best)]);
+}
+
+#[test]
+fn a_neighbours_settings_hold_but_none_replaces_the_vtep() {
+    let sent = |keys: &str| {
+        let (network, _) = fabric(keys, &[0, 1]);
+        let best = network.node(2).fib.evpn.values().flatten().next().cloned();
+        best.map(|it| {
+            (it.next_hop().unwrap(), it.route.attributes.link_bandwidth().map(|it| it.bits()))
+        })
+    };
+    let vtep = loopback(0).into();
+    assert_eq!(sent("next-hop = 'self'"), Some((vtep, None)));
+    assert_eq!(sent("advertise-bandwidth = '8G'"), Some((vtep, Some(8e9))));
+    assert_eq!(sent("bandwidth = '16G'"), Some((vtep, Some(16e9))));
+    assert_eq!((sent("export = 'none'"), sent("import = 'none'")), (None, None));
+}

@@ -1,0 +1,43 @@
+//! Graceful restart (RFC 4724), as the helper.
+
+use crate::network::Condition;
+use crate::star::Star;
+use crate::{SERVICE_V4, bgp};
+
+#[test]
+fn a_helper_gives_routes_up_when_the_rules_say_so() {
+    // What the peer does once its connection is lost, and the milliseconds for which its route stays.
+    type Step = fn(&mut Star);
+    let cases: [(Step, u64); 5] = [
+        (|_| {}, 9000),
+        (|star| star.connect(0, &bgp::graceful_restart(9, false)), 0),
+        (|star| star.connect(0, &bgp::graceful_restart(9, true)), 3000),
+        (
+            |star| {
+                (star.connect(0, &bgp::graceful_restart(9, true)), star.send(0, &bgp::end_of_rib()))
+                    .1
+            },
+            0,
+        ),
+        (|star| star.network.set_condition(0, Condition::Cut), 0),
+    ];
+    let started = || {
+        let mut star = Star::external(&["stale-time = '3s'"], "");
+        star.connect(0, &bgp::graceful_restart(9, false));
+        star.announce(0, SERVICE_V4, &[]);
+        star
+    };
+    for (step, kept) in cases {
+        let mut star = started();
+        star.hang_up(0);
+        assert_eq!(star.network.view(0).stale_paths("10.0.1.2"), 1);
+        step(&mut star);
+        star.run(kept.saturating_sub(100));
+        assert_eq!(star.paths(SERVICE_V4).len(), usize::from(kept > 0));
+        star.run(100);
+        assert_eq!(star.network.shares(0, SERVICE_V4), []);
+    }
+    let mut star = started();
+    star.send(0, &bgp::message(bgp::NOTIFICATION, &[6, 2]));
+    assert_eq!(star.network.shares(0, SERVICE_V4), [], "a NOTIFICATION is no restart");
+}

@@ -1,0 +1,266 @@
+//! One router of the fabric: routing's three machines, joined as the agent joins them.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::{Bytes, BytesMut};
+use ipnet::IpNet;
+use weir_bgp::{EvpnKey, Label};
+use weir_routing::config::Config;
+use weir_routing::net::{Ends, PrefixMap, WeightedNextHops};
+use weir_routing::rib::EvpnPath;
+use weir_routing::session::{
+    Action, Closure, Direction, Input, Machine, Plan, Plans, Session, SessionId, Slot, Start,
+};
+use weir_routing::{Adopted, Event, Output, Router, bfd};
+
+/// One end of a TCP connection. The other end's number differs in the lowest bit.
+pub type Socket = usize;
+
+/// What a node asks of the network.
+#[derive(Debug)]
+pub enum Request {
+    Connect(String, Box<Plan>),
+    /// With a session, the router is to hear when the bytes have arrived.
+    Send(Socket, Bytes, Option<SessionId>),
+    Close(Socket),
+    Bfd(bfd::Key, bfd::Packet),
+}
+
+struct Neighbor {
+    plan: Plan,
+    machine: Machine,
+    connections: [Option<(Socket, Ends, BytesMut)>; 2],
+    session: Option<(SessionId, Slot)>,
+}
+
+/// What routing has programmed, which outlasts a restart.
+#[derive(Debug, Default)]
+pub struct Fib {
+    pub routes: PrefixMap<Arc<WeightedNextHops>>,
+    pub labels: BTreeMap<IpNet, Label>,
+    pub evpn: BTreeMap<EvpnKey, Vec<EvpnPath>>,
+}
+
+pub struct Node {
+    pub router: Router,
+    pub fib: Fib,
+    pub requests: Vec<Request>,
+    plans: Plans,
+    neighbors: BTreeMap<String, Neighbor>,
+    bfd: bfd::Sessions,
+    start: Start,
+    sessions: u64,
+    seeds: fastrand::Rng,
+    /// The network sets this before it calls anything.
+    pub now: Instant,
+}
+
+impl Node {
+    /// With a FIB it is restarting.
+    pub fn new(
+        config: Arc<Config>,
+        fib: Option<Fib>,
+        mut seeds: fastrand::Rng,
+        now: Instant,
+    ) -> Self {
+        let adopted = fib.as_ref().map(|Fib { routes, labels, .. }| Adopted {
+            routes: routes.iter().map(|(prefix, to)| (prefix, Some(to.clone()))).collect(),
+            labels: labels.iter().map(|(&prefix, &label)| (label, prefix)).collect(),
+        });
+        let mut node = Self {
+            start: if fib.is_some() { Start::Restarting } else { Start::Cold },
+            router: Router::new(config.clone(), adopted, now),
+            fib: Fib { evpn: BTreeMap::new(), ..fib.unwrap_or_default() },
+            requests: Vec::new(),
+            plans: Plans::new(&config),
+            neighbors: BTreeMap::new(),
+            bfd: bfd::Sessions::new(seeds.u64(..)),
+            sessions: 0,
+            seeds,
+            now,
+        };
+        node.follow_plans();
+        node
+    }
+
+    pub fn configure(&mut self, config: Arc<Config>) {
+        self.plans = Plans::new(&config);
+        self.tell(Event::Configure(config));
+        self.follow_plans();
+    }
+
+    fn follow_plans(&mut self) {
+        for name in self.names() {
+            match self.plans.revise(&name, &self.neighbors[&name].plan).cloned() {
+                Ok(plan) => self.drive(&name, Input::Revised(&plan), None),
+                Err(cease) => {
+                    self.drive(&name, Input::Close(Closure::new(cease, "reloaded")), None);
+                    self.neighbors.remove(&name);
+                }
+            }
+        }
+        for (name, plan) in self.plans.0.clone().into_iter().filter(|it| !it.1.is_dynamic()) {
+            self.add(name, plan);
+        }
+    }
+
+    fn add(&mut self, name: String, plan: Plan) {
+        let machine = Machine::new(&plan, self.seeds.u64(..), self.now);
+        let new = Neighbor { plan, machine, connections: [None, None], session: None };
+        self.neighbors.entry(name).or_insert(new);
+    }
+
+    fn names(&self) -> Vec<String> {
+        self.neighbors.keys().cloned().collect()
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let machines = self.neighbors.values().filter_map(|it| it.machine.deadline());
+        machines.chain(self.bfd.deadline()).fold(self.router.deadline(), Instant::min)
+    }
+
+    pub fn run_timers(&mut self) {
+        self.names().iter().for_each(|name| self.drive(name, Input::Timer, None));
+        self.tell_bfd(bfd::Input::Timer);
+        self.tell(Event::Timer);
+    }
+
+    pub fn network_changed(&mut self) {
+        self.names().iter().for_each(|name| self.drive(name, Input::NetworkChanged, None));
+    }
+
+    /// Takes an incoming connection, if a neighbour is configured for it.
+    pub fn accept(&mut self, socket: Socket, ends: Ends, interface: Option<&str>) {
+        let Some(plan) = self.plans.find(ends.remote, |it| it == interface).cloned() else {
+            return self.requests.push(Request::Close(socket));
+        };
+        let name = if plan.is_dynamic() { ends.remote.to_string() } else { plan.section.clone() };
+        self.add(name.clone(), plan);
+        self.drive(&name, Input::Connected(Direction::Incoming, self.start), Some((socket, ends)));
+    }
+
+    /// Takes the outcome of an attempt to connect.
+    pub fn connected(&mut self, name: &str, outcome: Option<(Socket, Ends)>) {
+        let made = Input::Connected(Direction::Outgoing, self.start);
+        self.drive(name, if outcome.is_some() { made } else { Input::ConnectFailed }, outcome);
+    }
+
+    /// Takes bytes from a connection, or with `None` its end.
+    pub fn receive(&mut self, socket: Socket, bytes: Option<Bytes>) {
+        let mut all = self.neighbors.iter_mut();
+        let Some((name, slot, mut buffer)) = all.find_map(|(name, it)| {
+            let mut open = it.connections.iter_mut().enumerate();
+            open.find_map(|(slot, it)| {
+                Some((name.clone(), slot, it.as_mut().filter(|it| it.0 == socket)?.2.split()))
+            })
+        }) else {
+            return;
+        };
+        let Some(bytes) = bytes else {
+            return self.drive(&name, Input::Lost(slot, "closed".into()), None);
+        };
+        buffer.extend(bytes);
+        self.drive(&name, Input::Received(slot, &mut buffer), None);
+        if let Some((_, _, rest)) = &mut self.neighbors.get_mut(&name).unwrap().connections[slot] {
+            *rest = buffer;
+        }
+    }
+
+    /// Gives a neighbour's machine an input, and perhaps a connection to adopt.
+    fn drive(&mut self, name: &str, input: Input<'_>, mut offered: Option<(Socket, Ends)>) {
+        self.neighbors.get_mut(name).map(|it| it.machine.handle(input, self.now));
+        while let Some(Neighbor { plan, machine, connections, session }) =
+            self.neighbors.get_mut(name)
+            && let Some(action) = machine.poll()
+        {
+            let (id, socket) =
+                (session.map(|it| it.0), |slot: Slot| connections[slot].as_ref().unwrap().0);
+            match action {
+                Action::Connect => {
+                    self.requests.push(Request::Connect(name.into(), plan.clone().into()))
+                }
+                Action::Adopt(slot) => {
+                    connections[slot] = offered.take().map(|it| (it.0, it.1, BytesMut::new()))
+                }
+                Action::Send(slot, bytes) => {
+                    self.requests.push(Request::Send(socket(slot), bytes, None))
+                }
+                Action::Close(slot) => {
+                    self.requests.extend(connections[slot].take().map(|it| Request::Close(it.0)))
+                }
+                Action::Report(_) => {}
+                Action::Up(slot, agreement, opens) => {
+                    self.sessions += 1;
+                    let (id, ends) =
+                        (SessionId(self.sessions), connections[slot].as_ref().unwrap().1);
+                    let (name, section, agreement) =
+                        (name.into(), plan.section.clone(), *agreement);
+                    *session = Some((id, slot));
+                    self.tell(Event::Up(
+                        Session { id, name, section, ends, ports: [179; 2], opens, agreement }
+                            .into(),
+                    ));
+                }
+                Action::Update(update) => self.tell(Event::Update(id.unwrap(), update)),
+                Action::Refresh(family) => self.tell(Event::Refresh(id.unwrap(), family)),
+                Action::Down(reason) => {
+                    *session = None;
+                    self.tell(Event::Down(id.unwrap(), reason));
+                }
+            }
+        }
+        self.requests.extend(offered.map(|(socket, _)| Request::Close(socket)));
+    }
+
+    pub fn tell_bfd(&mut self, input: bfd::Input) {
+        self.bfd.handle(input, self.now);
+        self.bfd.handle(bfd::Input::Timer, self.now);
+        while let Some(action) = self.bfd.poll() {
+            match action {
+                bfd::Action::Send(key, packet) => self.requests.push(Request::Bfd(key, packet)),
+                bfd::Action::Report(key, health) => self.tell(Event::Bfd(key, health)),
+            }
+        }
+    }
+
+    /// Gives the router an event, and carries out what it then asks.
+    pub fn tell(&mut self, event: Event) {
+        self.router.handle(event, self.now);
+        while let Some(output) = self.router.poll() {
+            let of = |id| {
+                self.neighbors.iter().find_map(|(name, it)| {
+                    let (_, slot) = it.session.filter(|session| session.0 == id)?;
+                    Some((name.clone(), it.connections[slot].as_ref()?.0))
+                })
+            };
+            let Fib { routes, labels, evpn } = &mut self.fib;
+            match output {
+                Output::Route { prefix, next_hops: Some(to), .. } => _ = routes.insert(prefix, to),
+                Output::Route { prefix, .. } => _ = routes.remove(&prefix),
+                Output::Label(prefix, Some(label)) => _ = labels.insert(prefix, label),
+                Output::Label(prefix, None) => _ = labels.remove(&prefix),
+                Output::Evpn(route) if route.1.is_empty() => _ = evpn.remove(&route.0),
+                Output::Evpn(route) => _ = evpn.insert(route.0, route.1),
+                Output::Send(id, bytes) => {
+                    self.requests.extend(of(id).map(|it| Request::Send(it.1, bytes, Some(id))))
+                }
+                Output::Close(id, how) => {
+                    _ = of(id).map(|it| self.drive(&it.0, Input::Close(how), None))
+                }
+                Output::Bfd(settings) => self.tell_bfd(bfd::Input::Configure(settings)),
+                Output::CaughtUp if self.start == Start::Restarting => {
+                    self.start = Start::Restarted
+                }
+                Output::CaughtUp | Output::Announced(..) | Output::BfdDown(_) => {}
+            }
+        }
+    }
+
+    /// Where the FIB sends an address, with the length of the prefix that says so.
+    pub fn lookup(&self, address: IpAddr) -> Option<(u8, &WeightedNextHops)> {
+        self.fib.routes.get_lpm(&address.into()).map(|(prefix, to)| (prefix.prefix_len(), &**to))
+    }
+}
