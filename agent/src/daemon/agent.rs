@@ -269,11 +269,8 @@ impl Agent {
         self.with_pe(|pe, _| pe.tick(now));
         self.operator().expire_services();
         let Forwarding { platform, fib, kernel, .. } = &mut self.forwarding;
-        self.observers.meter.add(
-            &platform.datapath.take_samples(),
-            |id| fib.group(id).is_some(),
-            now,
-        );
+        let samples = platform.datapath.take_samples();
+        self.observers.meter.add(&samples, |id| fib.group(id).is_some(), now);
         process::tell_manager(NotifyState::Watchdog);
         if self.decisions > MANY_DECISIONS
             && kernel.routes.backlog() == 0

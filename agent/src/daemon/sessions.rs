@@ -48,24 +48,20 @@ impl IoThread {
         let listener = listen(config, &plans.borrow())?;
         let metrics = config.metrics.as_ref().map(Endpoint::bind).transpose()?;
         drop(inside);
-        let (events, room, calls) =
-            (mpsc::channel(EVENTS), mpsc::unbounded_channel(), mpsc::channel(1));
+        let (to_router, events) = mpsc::channel(EVENTS);
+        let ((make_room, room), (ask, calls)) = (mpsc::unbounded_channel(), mpsc::channel(1));
         let (handles, links, start, status) = Default::default();
-        let ours = Sessions {
-            handles,
-            events: events.1,
-            room: room.1,
-            calls: calls.1,
-            links,
-            plans,
-            start,
-            status,
-        };
+        let ours = Sessions { handles, events, room, calls, links, plans, start, status };
         let (links, start, plans) =
             (ours.links.subscribe(), ours.start.subscribe(), ours.plans.subscribe());
-        let shared =
-            Shared { events: events.0, room: room.0, links, start, status: ours.status.clone() };
-        Ok((Self { runtime, plans, listener, shared, metrics, calls: calls.0 }, ours))
+        let shared = Shared {
+            events: to_router,
+            room: make_room,
+            links,
+            start,
+            status: ours.status.clone(),
+        };
+        Ok((Self { runtime, plans, listener, shared, metrics, calls: ask }, ours))
     }
 
     /// Creates the control socket.

@@ -115,6 +115,10 @@ impl Config {
         }
     }
 
+    fn has_policy(&self, name: &str) -> bool {
+        Policy::BUILT_IN.contains(&name) || self.policies.contains_key(name)
+    }
+
     /// The `[[neighbor]]` section of this name.
     pub fn neighbor(&self, name: &str) -> Option<&Neighbor> {
         self.neighbors.iter().find(|neighbor| neighbor.name() == name)

@@ -189,14 +189,9 @@ impl Walk<'_> {
 
     /// Over the usable tunnel of a colour that has the longest prefix for the endpoint.
     fn through_tunnel(&mut self, key: NextHopKey, color: Option<u32>) -> Option<Resolution> {
-        let mut tunnels: Vec<_> = self
-            .rules
-            .tunnels
-            .iter()
-            .filter(|tunnel| {
-                Some(tunnel.color) == color && tunnel.to.0.contains(&key.addresses.address)
-            })
-            .collect();
+        let leads_there = |it: &&Tunnel| it.to.0.contains(&key.addresses.address);
+        let colored = self.rules.tunnels.iter().filter(|tunnel| Some(tunnel.color) == color);
+        let mut tunnels: Vec<_> = colored.filter(leads_there).collect();
         tunnels.sort_by_key(|tunnel| std::cmp::Reverse(tunnel.to.0.prefix_len()));
         tunnels.into_iter().find_map(|tunnel| {
             let resolution = self
@@ -212,11 +207,8 @@ impl Walk<'_> {
 
     fn source(&self, reach: &Reach) -> Option<Ipv6Addr> {
         self.reliance.borrow_mut().has_sought_source |= self.rules.srv6_source.is_none();
-        let mut links = reach
-            .weighted
-            .hops()
-            .map(|hop| hop.to.link)
-            .chain(self.host.interfaces.links.keys().copied());
+        let others = self.host.interfaces.links.keys().copied();
+        let mut links = reach.weighted.hops().map(|hop| hop.to.link).chain(others);
         let global = |link| self.host.ipv6_on(link, false).filter(|address| !address.is_loopback());
         self.rules.srv6_source.or_else(|| links.find_map(global))
     }
@@ -234,11 +226,8 @@ impl Walk<'_> {
 
         let (table, target) = (self.table, IpNet::from(address));
         let allowed = |prefix: IpNet| prefix.prefix_len() > 0 || self.rules.via_default;
-        let kernel = self
-            .host
-            .routes
-            .get_lpm(&target)
-            .filter(|(prefix, _)| allowed(*prefix) && color.is_none());
+        let kernel =
+            self.host.routes.get_lpm(&target).filter(|it| allowed(it.0) && color.is_none());
         let outranks_kernel = |bgp: IpNet| {
             kernel.is_none_or(|(prefix, route)| {
                 bgp.prefix_len() > prefix.prefix_len()
@@ -290,11 +279,7 @@ impl Walk<'_> {
     ) -> Option<Reach> {
         let prefix = destination.key;
         via.push(prefix);
-        self.work += destination
-            .paths
-            .iter()
-            .map(|path| path.route.next_hops().count().max(1))
-            .sum::<usize>();
+        self.work += destination.weight();
         if self.within.contains(&prefix) || self.within.len() == MAX_DEPTH || self.work > MAX_WORK {
             return None;
         }
@@ -321,10 +306,7 @@ impl Walk<'_> {
 
         let members: Vec<_> = judged()
             .filter(|(_, verdict)| verdict.is_member())
-            .map(|((path, r), _)| Member {
-                route: &path.route,
-                reach: r.as_ref().and_then(|r| r.reach.as_ref()),
-            })
+            .map(|((path, to), _)| Member::new(&path.route, to.as_ref()))
             .collect();
         let (best, resolution) = &paths[best?];
         // RFC 7311 section 4.2: the distance includes the AIGP metric of the resolving route.
@@ -340,13 +322,8 @@ impl Walk<'_> {
         let route = self.host.routes.get_lpm(&adjacency.address.into());
         let route = route
             .filter(|(prefix, _)| prefix.prefix_len() > 0 && !is_link_local(adjacency.address));
-        self.reach(
-            [(
-                route.map_or(Some(adjacency.into()), |(_, route)| self.over(route, adjacency))?,
-                1.0,
-            )],
-            self.host.cost(adjacency.link),
-        )
+        let hop = route.map_or(Some(adjacency.into()), |(_, it)| self.over(it, adjacency))?;
+        self.reach([(hop, 1.0)], self.host.cost(adjacency.link))
     }
 
     /// The hops whose links have carrier.
@@ -365,12 +342,7 @@ impl Walk<'_> {
         let rate = |&link: &LinkIndex| self.host.bandwidth(link);
         let left =
             |link| Some(rate(link)?.part(self.host.headroom.get(link).copied().unwrap_or(1.0)));
-        Some(Reach {
-            weighted,
-            cost,
-            link: links.iter().map(rate).sum(),
-            available: links.iter().map(left).sum(),
-            source: None,
-        })
+        let (link, available) = (links.iter().map(rate).sum(), links.iter().map(left).sum());
+        Some(Reach { weighted, cost, link, available, source: None })
     }
 }

@@ -240,17 +240,16 @@ impl<K: Key> AdjRibOut<K> {
                 is_whole = false;
                 continue;
             }
-            let outcome =
-                bundle.rewrite(&to, sources.context.labels).map(|(next_hop, attributes)| {
-                    let reach = (next_hop, &attributes);
-                    encode_announcements(
-                        &mut batch.bytes,
-                        &to.options,
-                        family,
-                        reach,
-                        &bundle.paths,
-                    )
-                });
+            let (rewritten, out) = (bundle.rewrite(&to, sources.context.labels), &mut batch.bytes);
+            let outcome = rewritten.map(|(next_hop, attributes)| {
+                encode_announcements(
+                    out,
+                    &to.options,
+                    family,
+                    (next_hop, &attributes),
+                    &bundle.paths,
+                )
+            });
             if let Some(Err(_)) = outcome {
                 let (name, key) = (&to.peer.name, K::split(bundle.paths[0]).0);
                 warn_throttled!(

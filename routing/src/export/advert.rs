@@ -79,7 +79,8 @@ impl Advert {
     ) -> Self {
         let weighed = || members.iter().zip(&weighing.parts);
         let own = weighed().find(|(member, _)| std::ptr::eq(member.route, &**best));
-        let assigned = own.and_then(|(_, part)| part.bandwidth);
+        let is_assigned = |(_, from): &(_, Source)| matches!(from, Source::Neighbor | Source::Link);
+        let assigned = own.and_then(|(_, part)| part.bandwidth.filter(is_assigned)).map(|it| it.0);
         let in_use = || weighed().filter(|(_, part)| part.share > 0.0).map(|(member, _)| member);
         let left = || {
             let rates =
@@ -102,17 +103,12 @@ impl Advert {
             }
             FareRole::RemoteSpine => PathBandwidth::Keep(None),
         };
-        let distance = own.and_then(|(member, _)| member.reach).map_or(0, |reach| reach.cost);
+        let needs_distance = best.attributes.aigp.is_some() || rules.needs_distance;
+        let reach = own.and_then(|(member, _)| member.reach).filter(|_| needs_distance);
         Self {
             route: best.clone(),
-            assigned: assigned
-                .filter(|(_, from)| matches!(from, Source::Neighbor | Source::Link))
-                .map(|(rate, _)| rate),
-            distance: if best.attributes.aigp.is_some() || rules.needs_distance {
-                distance
-            } else {
-                0
-            },
+            assigned,
+            distance: reach.map_or(0, |reach| reach.cost),
             downstream: in_use().map(|member| member.route.peer.id).collect(),
             onward: Onward::new(members, weighing, rules.needs_legs),
             sums: Sums { link: weighing.total, path },

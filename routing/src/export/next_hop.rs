@@ -121,12 +121,8 @@ impl Describer<'_> {
             Some(LegMetric { value: metric.value.saturating_add(own), ..metric })
         };
         let metrics = metrics.into_iter().filter_map(accumulate).collect();
-        Leg {
-            endpoint: Some(self.next_hop),
-            proximity: Some(Proximity::Multihop),
-            metrics,
-            ..Leg::default()
-        }
+        let (endpoint, proximity) = (Some(self.next_hop), Some(Proximity::Multihop));
+        Leg { endpoint, proximity, metrics, ..Leg::default() }
     }
 
     /// Nothing that was true of the old next hop is passed on, unless it is true of this router.

@@ -67,20 +67,13 @@ impl WeightedNextHops {
         weights: impl IntoIterator<Item = (impl Into<ResolvedNextHop>, f64)>,
     ) -> Option<Self> {
         let members = shares(weights.into_iter().map(|(hop, weight)| (hop.into(), weight)));
-        (!members.is_empty()).then(|| Self {
-            members,
-            standby: Box::default(),
-            beyond: Box::default(),
-        })
+        (!members.is_empty()).then(|| Self { members, standby: [].into(), beyond: [].into() })
     }
 
     /// All traffic to one neighbour.
     pub fn single(adjacency: Adjacency) -> Self {
-        Self {
-            members: [(adjacency.into(), Share::new(1.0))].into(),
-            standby: Box::default(),
-            beyond: Box::default(),
-        }
+        let members = [(adjacency.into(), Share::new(1.0))].into();
+        Self { members, standby: [].into(), beyond: [].into() }
     }
 
     /// Sets the hops that take over once every member is dead.
@@ -137,10 +130,8 @@ impl WeightedNextHops {
     /// The spread for packets that get `inner` first, without the hops that cannot do both.
     pub fn carrying(&self, inner: Encapsulation) -> Option<Self> {
         let carry = |(hop, weight): (ResolvedNextHop, f64)| {
-            Some((
-                ResolvedNextHop { encapsulation: hop.encapsulation.around(inner)?, ..hop },
-                weight,
-            ))
+            let encapsulation = hop.encapsulation.around(inner)?;
+            Some((ResolvedNextHop { encapsulation, ..hop }, weight))
         };
         let members = Self::new(self.divide(1.0).filter_map(carry))?;
         Some(members.with_standby(self.divide_standby(1.0).filter_map(carry)))

@@ -170,6 +170,9 @@ pub struct Policy(Arc<[Rule]>);
 pub struct Accepted(SmallVec<[u32; 4]>);
 
 impl Policy {
+    /// The names of the policies that need no rules.
+    pub const BUILT_IN: [&str; 2] = ["all", "none"];
+
     /// A policy of these rules.
     pub fn new(rules: &[Rule]) -> Self {
         Self(rules.into())

@@ -68,6 +68,11 @@ impl<K: Key> Destination<K> {
         paths
     }
 
+    /// The work that looking at every path and leg takes.
+    pub(crate) fn weight(&self) -> usize {
+        self.paths.iter().map(|path| path.route.next_hops().count().max(1)).sum()
+    }
+
     /// The multipath set.
     pub(crate) fn members(&self) -> impl Iterator<Item = &Path<K>> {
         self.paths.iter().filter(|path| path.verdict.is_member())

@@ -38,14 +38,8 @@ pub struct Route {
 impl Route {
     /// A route with no label and no legs.
     pub fn plain(peer: Rc<Peer>, next_hop: Option<Rc<NextHop>>, attributes: Attributes) -> Self {
-        Self {
-            peer,
-            next_hop,
-            attributes,
-            bandwidth_by_policy: false,
-            label: None,
-            instructions: None,
-        }
+        let (bandwidth_by_policy, label, instructions) = (false, None, None);
+        Self { peer, next_hop, attributes, bandwidth_by_policy, label, instructions }
     }
 
     /// The local preference that selection uses (RFC 8326 section 4).

@@ -57,8 +57,7 @@ impl<K: Key> Decider<'_, K> {
     /// Selects among a destination's paths, and weighs those that are chosen.
     fn decide(&mut self, destination: &mut Destination<K>) {
         judge(destination, &self.rules.decision);
-        let legs = destination.paths.iter().map(|path| path.route.next_hops().count().max(1));
-        self.work += 2 + legs.sum::<usize>();
+        self.work += 2 + destination.weight();
         let known =
             self.outcome.members.iter().map(|(route, verdict)| (Rc::as_ptr(route), *verdict));
         if !known.eq(destination.members().map(|path| (Rc::as_ptr(&path.route), path.verdict))) {

@@ -15,6 +15,7 @@ fn nhc_is_accepted_only_for_its_next_hop_and_as_the_neighbour_allows() {
     let mut star = Star::external(&keys, "");
     let links = star.links.clone();
     let far = |at: usize| links[at].far.v4;
+    let has_nhc = |star: &Star, it: &str| star.paths(it)[0].route.attributes.nhc.is_some();
     let (zero, stranger) = (Ipv4Addr::UNSPECIFIED, Ipv4Addr::new(9, 9, 9, 9));
     let cases = [
         (0, far(0), stranger, true),
@@ -28,11 +29,7 @@ fn nhc_is_accepted_only_for_its_next_hop_and_as_the_neighbour_allows() {
     for (case, (from, named, sender, is_accepted)) in cases.into_iter().enumerate() {
         let prefix = format!("10.7.{case}.0/24");
         star.announce(from, &prefix, &nhc(1, named, &[(2, &[sender.octets(), [1; 4]].concat())]));
-        assert_eq!(
-            star.paths(&prefix)[0].route.attributes.nhc.is_some(),
-            is_accepted,
-            "case {case}"
-        );
+        assert_eq!(has_nhc(&star, &prefix), is_accepted, "case {case}");
     }
 
     let (id, asn) = (far(0).octets(), 65001u32.to_be_bytes());
@@ -46,11 +43,7 @@ fn nhc_is_accepted_only_for_its_next_hop_and_as_the_neighbour_allows() {
         let prefix = format!("2001:db8:{case}::/48");
         let characteristics = nhc(1, parse::<IpAddr>("fe80::77"), &[(2, &[1; 8]), (3, &identity)]);
         star.announce_via(0, &prefix, "fe80::77", &characteristics);
-        assert_eq!(
-            star.paths(&prefix)[0].route.attributes.nhc.is_some(),
-            is_accepted,
-            "identity {case}"
-        );
+        assert_eq!(has_nhc(&star, &prefix), is_accepted, "identity {case}");
     }
 }
 
@@ -133,12 +126,8 @@ fn a_metric_follows_an_igp_cost_only_past_the_threshold() {
     let client = "route-reflector-client = true";
     let neighbors = [(Star::ASN, client), (Star::ASN, "next-hop = 'self'"), (65002, "")];
     let mut star = Star::new(&neighbors, "[ametric]\nupdate-threshold = 10");
-    star.announce_via(
-        0,
-        SERVICE_V4,
-        "198.51.100.1",
-        &nhc(1, [198, 51, 100, 1], &[(5, &ametric(0, 0, 1000))]),
-    );
+    let metric = nhc(1, [198, 51, 100, 1], &[(5, &ametric(0, 0, 1000))]);
+    star.announce_via(0, SERVICE_V4, "198.51.100.1", &metric);
     for (cost, sent) in [(50, 1050), (45, 1050), (40, 1040)] {
         star.network.add_route(star.links[0], "198.51.100.1", cost);
         star.run(20);
@@ -173,11 +162,8 @@ fn legs_are_made_from_the_multipath_set_and_from_policy() {
     let mut star = Star::internal(&["", "", "advertise-mnh = 'multipath'", ""], more);
     let configured = star.route(3, "10.9.0.0/16");
     let primary = [leg(0, FORWARD, &[to([10, 0, 0, 1]), factor(70)])];
-    let mut expected = mnh_value(
-        star.links[3].near.v4,
-        &primary,
-        &[leg(0, FORWARD, &[to([10, 0, 0, 2]), dscp(46)])],
-    );
+    let repair = [leg(0, FORWARD, &[to([10, 0, 0, 2]), dscp(46)])];
+    let mut expected = mnh_value(star.links[3].near.v4, &primary, &repair);
     // Neither plain legs nor a repair path are worth losing the route for.
     (expected[0], expected[6 + 7 + primary[0].len()]) = (0, 0);
     assert_eq!(configured.attribute(255), Some(&expected[..]));

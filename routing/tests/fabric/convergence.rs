@@ -9,8 +9,10 @@ use weir_routing::session::Closure;
 use weir_routing::{Drained, Event, Service};
 
 use crate::evpn::{FAMILIES, originate};
+use crate::network::Condition::*;
 use crate::network::{Condition, Network, loopback};
 use crate::parse;
+use Setting::*;
 
 const PREFIXES: [&str; 3] = ["10.91.0.0/16", "10.92.0.0/16", "fd93::/32"];
 const TIMERS: &str =
@@ -50,9 +52,9 @@ enum Setting {
     Section(usize),
     NeighborKey(usize),
     Labels,
-    Service(usize),
+    Served(usize),
     Tenant(usize),
-    Drained,
+    Drain,
 }
 
 /// What happens to the router or the link with some number.
@@ -77,17 +79,12 @@ impl Model {
         let chosen = |all: &[&str], kind: fn(usize) -> Setting| -> String {
             (0..all.len()).filter(|&at| has(kind(at))).map(|at| format!("{}\n", all[at])).collect()
         };
-        let families = if has(Setting::Labels) {
-            FAMILIES.replace('[', "['ipv4-labeled', ")
-        } else {
-            FAMILIES.into()
-        };
+        let families = FAMILIES.replace('[', if has(Labels) { "['ipv4-labeled', " } else { "[" });
         let lines = BTreeSet::from_iter(
-            chosen(&NEIGHBOR_KEYS, Setting::NeighborKey).lines().map(|it| format!("{it}\n")),
+            chosen(&NEIGHBOR_KEYS, NeighborKey).lines().map(|it| format!("{it}\n")),
         );
         let keys = format!("{families}\n{TIMERS}\n{}", String::from_iter(lines));
-        let (own, sections) =
-            (chosen(&ROUTER_KEYS, Setting::RouterKey), chosen(&SECTIONS, Setting::Section));
+        let (own, sections) = (chosen(&ROUTER_KEYS, RouterKey), chosen(&SECTIONS, Section));
         let (identity, neighbors) =
             (Network::identity(host), network.neighbors(host, |_| keys.clone()));
         let vtep = loopback(host);
@@ -99,13 +96,13 @@ impl Model {
     fn apply(&self, network: &mut Network, host: usize, setting: Setting) {
         let is_on = self.routers[host].contains(&setting);
         match setting {
-            Setting::Service(at) => {
+            Served(at) => {
                 let bandwidth = Some(parse(&format!("{}G", 10 + host)));
                 let service = is_on.then_some(Service::Announced { bandwidth, until: None });
                 network.tell(host, Event::Serve(parse(PREFIXES[at]), service));
             }
-            Setting::Tenant(at) => originate(network, host, PREFIXES[at], is_on),
-            Setting::Drained => {
+            Tenant(at) => originate(network, host, PREFIXES[at], is_on),
+            Drain => {
                 network.tell(host, Event::Drain(Drained { router: is_on, ..Drained::default() }))
             }
             _ => network.reload(host, &self.config(network, host)),
@@ -114,7 +111,7 @@ impl Model {
 
     fn start(&self, network: &mut Network, host: usize) {
         network.start(host, &self.config(network, host));
-        let commands = self.routers[host].iter().filter(|&&it| it > Setting::Labels);
+        let commands = self.routers[host].iter().filter(|&&it| it > Labels);
         commands.for_each(|&setting| self.apply(network, host, setting));
     }
 
@@ -183,11 +180,8 @@ fn holdings(network: &Network, host: usize) -> BTreeSet<String> {
     let tunnels = fib.evpn.iter().map(|(key, all)| {
         format!("{key} {:?}", Vec::from_iter(all.iter().map(|it| it.next_hop())))
     });
-    paths
-        .chain(routes)
-        .chain(tunnels)
-        .chain(fib.labels.keys().map(|it| format!("{it} has a label")))
-        .collect()
+    let labels = fib.labels.keys().map(|prefix| format!("{prefix} has a label"));
+    paths.chain(routes).chain(tunnels).chain(labels).collect()
 }
 
 /// Follows every next hop for a prefix from the last router of `path` on, until it is delivered.
@@ -206,18 +200,17 @@ fn follow(network: &Network, prefix: &str, path: Vec<usize>) {
 
 fn setting() -> impl Strategy<Value = Setting> {
     prop_oneof![
-        2 => (0..ROUTER_KEYS.len()).prop_map(Setting::RouterKey),
-        3 => (0..SECTIONS.len()).prop_map(Setting::Section),
-        5 => (0..NEIGHBOR_KEYS.len()).prop_map(Setting::NeighborKey),
-        4 => (0..PREFIXES.len()).prop_map(Setting::Service),
-        2 => (0..PREFIXES.len()).prop_map(Setting::Tenant),
-        2 => prop::sample::select(vec![Setting::Labels, Setting::Drained]),
+        2 => (0..ROUTER_KEYS.len()).prop_map(RouterKey),
+        3 => (0..SECTIONS.len()).prop_map(Section),
+        5 => (0..NEIGHBOR_KEYS.len()).prop_map(NeighborKey),
+        4 => (0..PREFIXES.len()).prop_map(Served),
+        2 => (0..PREFIXES.len()).prop_map(Tenant),
+        2 => prop::sample::select(vec![Labels, Drain]),
     ]
 }
 
 fn steps() -> impl Strategy<Value = Vec<(Step, usize, u64)>> {
-    let conditions =
-        prop::sample::select(vec![Condition::Working, Condition::Cut, Condition::Silent]);
+    let conditions = prop::sample::select(vec![Working, Cut, Silent]);
     let others = prop::sample::select(vec![Step::Restart, Step::Clear]);
     let step = prop_oneof![6 => setting().prop_map(Step::Toggle), 2 => conditions.prop_map(Step::Link), 2 => others];
     prop::collection::vec(
@@ -230,14 +223,10 @@ fn steps() -> impl Strategy<Value = Vec<(Step, usize, u64)>> {
 fn model() -> impl Strategy<Value = Model> {
     let routers = prop::collection::vec(prop::collection::btree_set(setting(), 0..12), 3..7);
     (routers, any::<u64>()).prop_map(|(routers, bits)| {
-        let pairs = (0..routers.len())
-            .flat_map(|far| (0..far).map(move |near| (near, far, Condition::Working)));
-        Model {
-            links: pairs
-                .filter(|it| it.0 + 1 == it.1 || bits >> (it.0 * 8 + it.1) & 1 == 1)
-                .collect(),
-            routers,
-        }
+        let pairs = (0..routers.len()).flat_map(|far| (0..far).map(move |near| (near, far)));
+        let laid =
+            pairs.filter(|(near, far)| near + 1 == *far || bits >> (near * 8 + far) & 1 == 1);
+        Model { links: laid.map(|(near, far)| (near, far, Working)).collect(), routers }
     })
 }
 
@@ -257,17 +246,10 @@ proptest! {
 
 #[test]
 fn the_same_events_give_the_same_bytes_at_the_same_times() {
-    let all = [
-        Setting::RouterKey(1),
-        Setting::NeighborKey(1),
-        Setting::Labels,
-        Setting::Tenant(0),
-        Setting::Section(3),
-    ];
-    let links = (0..4).flat_map(|spine| (4..16).map(move |leaf| (spine, leaf, Condition::Working)));
+    let all = [RouterKey(1), NeighborKey(1), Labels, Tenant(0), Section(3)];
+    let links = (0..4).flat_map(|spine| (4..16).map(move |leaf| (spine, leaf, Working)));
     let model = Model { routers: vec![all.into(); 16], links: links.collect() };
-    let steps =
-        [(Step::Restart, 1, 700), (Step::Link(Condition::Silent), 5, 0), (Step::Clear, 9, 0)];
+    let steps = [(Step::Restart, 1, 700), (Step::Link(Silent), 5, 0), (Step::Clear, 9, 0)];
     let [first, again, other] = [1, 1, 2].map(|seed| model.clone().live(&steps, seed).trace);
     assert!(first.len() > 1000 && first == again && first != other);
 }

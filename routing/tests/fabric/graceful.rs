@@ -8,17 +8,15 @@ use crate::{SERVICE_V4, bgp};
 fn a_helper_gives_routes_up_when_the_rules_say_so() {
     // What the peer does once its connection is lost, and the milliseconds for which its route stays.
     type Step = fn(&mut Star);
+    let finish: Step = |star| {
+        star.connect(0, &bgp::graceful_restart(9, true));
+        star.send(0, &bgp::end_of_rib());
+    };
     let cases: [(Step, u64); 5] = [
         (|_| {}, 9000),
         (|star| star.connect(0, &bgp::graceful_restart(9, false)), 0),
         (|star| star.connect(0, &bgp::graceful_restart(9, true)), 3000),
-        (
-            |star| {
-                (star.connect(0, &bgp::graceful_restart(9, true)), star.send(0, &bgp::end_of_rib()))
-                    .1
-            },
-            0,
-        ),
+        (finish, 0),
         (|star| star.network.set_condition(0, Condition::Cut), 0),
     ];
     let started = || {

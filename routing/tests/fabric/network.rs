@@ -124,14 +124,9 @@ impl Network {
             v6: Ipv6Addr::new(0xfd00, n, 0, 0, 0, 0, 0, last.into()),
             link_local: Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, last.into()),
         };
-        let (index, condition) = (LinkIndex(n.into()), Condition::Working);
-        *self.links.push_mut(Link {
-            index,
-            near: end(near, 1),
-            far: end(far, 2),
-            condition,
-            is_numbered: true,
-        })
+        let (index, near, far) = (LinkIndex(n.into()), end(near, 1), end(far, 2));
+        let condition = Condition::Working;
+        *self.links.push_mut(Link { index, near, far, condition, is_numbered: true })
     }
 
     /// A host's links, each with the host at its near end.
@@ -174,11 +169,8 @@ impl Network {
     pub fn add_route(&mut self, link: Link, to: &str, metric: u32) {
         let via =
             WeightedNextHops::single(Adjacency { link: link.index, address: link.far.v4.into() });
-        self.set_route(
-            link.near.host,
-            parse::<IpAddr>(to).into(),
-            Some(kernel_route(RouteKind::Via(via), 4, metric)),
-        );
+        let route = kernel_route(RouteKind::Via(via), 4, metric);
+        self.set_route(link.near.host, parse::<IpAddr>(to).into(), Some(route));
     }
 
     fn set_route(&mut self, host: usize, prefix: IpNet, route: Option<Arc<KernelRoute>>) {
@@ -288,17 +280,10 @@ impl Network {
                 RouteKind::Via(via) => Some((prefix.prefix_len(), via)),
                 _ => None,
             });
-            let longest = node
-                .as_ref()
-                .and_then(|it| it.lookup(to))
-                .into_iter()
-                .chain(fixed)
-                .max_by_key(|it| it.0);
-            let routed = || {
-                self.links_of(at).find(|it| {
-                    longest.is_some_and(|(_, via)| via.members()[0].0.to.link == it.index)
-                })
-            };
+            let learned = node.as_ref().and_then(|it| it.lookup(to));
+            let longest = learned.into_iter().chain(fixed).max_by_key(|it| it.0);
+            let egress = longest.map(|(_, via)| via.members()[0].0.to.link);
+            let routed = || self.links_of(at).find(|it| Some(it.index) == egress);
             let link = attached.or_else(routed).filter(|it| it.condition == Condition::Working)?;
             (at, first) = (link.far.host, first.or(Some(link)));
             if to == loopback(at) || self.links_of(at).any(|it| is_there(it.near)) {
@@ -317,21 +302,13 @@ impl Network {
         scope: Option<LinkIndex>,
     ) -> Option<(Socket, Ends)> {
         let (link, target) = self.trace_route(from, to, scope)?;
-        let local = local.unwrap_or(if scope.is_some() {
-            link.near.link_local.into()
-        } else {
-            link.near.address_like(to)
-        });
+        let link_local = scope.map(|_| link.near.link_local.into());
+        let local = local.or(link_local).unwrap_or(link.near.address_like(to));
         self.trace_route(target, local, scope)?;
         let (ours, theirs) =
             (Ends { local, remote: to, scope }, Ends { local: to, remote: local, scope });
         for (from, ends) in [(from, ours), (target, theirs)] {
-            self.streams.push(Stream {
-                from,
-                ends,
-                in_flight: VecDeque::new(),
-                received: Vec::new(),
-            });
+            self.streams.push(Stream { from, ends, in_flight: [].into(), received: Vec::new() });
         }
         let (socket, interface) =
             (self.streams.len() - 2, scope.map(|_| self.hosts[from].name.clone()));
@@ -376,11 +353,8 @@ impl Network {
     pub fn run(&mut self, milliseconds: u64) {
         let end = self.now + Duration::from_millis(milliseconds);
         loop {
-            let nodes = self
-                .hosts
-                .iter()
-                .enumerate()
-                .filter_map(|(at, it)| Some((it.node.as_ref()?.deadline(), Some(at))));
+            let hosts = self.hosts.iter().enumerate();
+            let nodes = hosts.filter_map(|(at, it)| Some((it.node.as_ref()?.deadline(), Some(at))));
             let next = nodes.chain(self.agenda.keys().next().map(|key| (key.0, None))).min();
             let Some((time, host)) = next.filter(|it| it.0 <= end) else { return self.now = end };
             self.now = self.now.max(time);
@@ -401,13 +375,8 @@ impl Network {
 
     /// A router's paths to a prefix, the best first.
     pub fn paths(&self, host: usize, prefix: &str) -> Vec<&Path<IpNet>> {
-        let exact = self
-            .view(host)
-            .rib()
-            .prefixes
-            .covering(parse(prefix))
-            .find(|it| it.key == parse(prefix));
-        exact.map(|it| it.ranked()).unwrap_or_default()
+        let mut covering = self.view(host).rib().prefixes.covering(parse(prefix));
+        covering.find(|it| it.key == parse(prefix)).map(|it| it.ranked()).unwrap_or_default()
     }
 
     /// The hosts that a router sends a prefix's traffic to, each with its percentage.
@@ -415,13 +384,8 @@ impl Network {
         let name = |index| {
             &*self.hosts[self.links_of(host).find(|it| it.index == index).unwrap().far.host].name
         };
-        let all = self
-            .node(host)
-            .fib
-            .routes
-            .get(&parse(prefix))
-            .into_iter()
-            .flat_map(|it| it.divide(100.0));
+        let route = self.node(host).fib.routes.get(&parse(prefix));
+        let all = route.into_iter().flat_map(|it| it.divide(100.0));
         all.map(|(hop, share)| (name(hop.to.link), share.round())).collect()
     }
 
@@ -432,13 +396,11 @@ impl Network {
 
     /// A `[[neighbor]]` for each of a host's links, with the keys for the host at the other end.
     pub fn neighbors(&self, host: usize, keys: impl Fn(usize) -> String) -> String {
-        let section = |far: End| {
-            format!(
-                "[[neighbor]]\naddress = '{}'\nremote-asn = 'external'\n{}\n",
-                far.v4,
-                keys(far.host)
-            )
-        };
-        self.links_of(host).map(|link| section(link.far)).collect()
+        let links = self.links_of(host).map(|link| (link.far.v4, keys(link.far.host)));
+        links
+            .map(|(to, keys)| {
+                format!("[[neighbor]]\naddress = '{to}'\nremote-asn = 'external'\n{keys}\n")
+            })
+            .collect()
     }
 }

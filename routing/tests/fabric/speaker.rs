@@ -61,20 +61,11 @@ fn a_route_refresh_brings_the_family_again() {
 
 #[test]
 fn internal_peers_get_external_routes_unchanged_and_nothing_from_each_other() {
-    let mut star = Star::new(
-        &[
-            (65001, ""),
-            (65000, "advertise-bandwidth = '1G'"),
-            (65000, "next-hop = 'self'\nadvertise-bandwidth = '8k'"),
-        ],
-        "",
-    );
-    star.announce(
-        0,
-        SERVICE_V4,
-        &[attribute(0x80, 4, &words(&[50])), attribute(0xc0, 16, &bgp::link_bandwidth(false, 5e9))]
-            .concat(),
-    );
+    let (kept, own) =
+        ("advertise-bandwidth = '1G'", "next-hop = 'self'\nadvertise-bandwidth = '8k'");
+    let mut star = Star::new(&[(65001, ""), (65000, kept), (65000, own)], "");
+    let bandwidth = attribute(0xc0, 16, &bgp::link_bandwidth(false, 5e9));
+    star.announce(0, SERVICE_V4, &[attribute(0x80, 4, &words(&[50])), bandwidth].concat());
     let route = star.route(1, SERVICE_V4);
     assert_eq!(route.attribute(2).unwrap(), sequence(2, &[65001]));
     assert_eq!(route.attribute(3).unwrap(), star.links[0].far.v4.octets());

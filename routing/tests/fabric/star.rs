@@ -47,9 +47,9 @@ impl Star {
         let mut network = Network::new(["router".into()].into_iter().chain(names), 1);
         let links: Vec<_> = (1..=neighbors.len()).map(|host| network.connect(0, host)).collect();
         let sections = links.iter().zip(neighbors).map(|(link, (asn, keys))| {
+            let address = link.far.v4;
             format!(
-                "[[neighbor]]\naddress = '{}'\nremote-asn = {asn}\npassive = true\n{keys}\n",
-                link.far.v4
+                "[[neighbor]]\naddress = '{address}'\nremote-asn = {asn}\npassive = true\n{keys}\n"
             )
         });
         network
@@ -82,11 +82,8 @@ impl Star {
         let (path, has_path_ids) =
             (Vec::from_iter((asn != Self::ASN).then_some(asn)), capabilities.starts_with(&[69]));
         self.speakers[at] = Speaker { socket, path, has_path_ids, ..Speaker::default() };
-        self.send(
-            at,
-            &[bgp::open(asn, far.v4.octets(), 0, capabilities), bgp::message(bgp::KEEPALIVE, &[])]
-                .concat(),
-        );
+        let open = bgp::open(asn, far.v4.octets(), 0, capabilities);
+        self.send(at, &[open, bgp::message(bgp::KEEPALIVE, &[])].concat());
         assert_eq!([0, 1].map(|it| self.speakers[at].messages[it].0), [bgp::OPEN, bgp::KEEPALIVE]);
     }
 

@@ -57,12 +57,8 @@ pub struct Collector {
 
 impl Collector {
     pub fn new(settings: Bmp) -> Self {
-        Self {
-            settings,
-            link: Link::Waiting(Instant::now()),
-            retry: RETRY[0],
-            warnings: Throttle::default(),
-        }
+        let link = Link::Waiting(Instant::now());
+        Self { settings, link, retry: RETRY[0], warnings: Throttle::default() }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -86,12 +82,13 @@ impl Collector {
             Link::Connecting(attempt) => match attempt.await {
                 Ok(stream) => {
                     tracing::info!("BMP: connected to {socket}");
-                    let (since, messages) = (Instant::now(), Messages::default());
+                    let (since, messages, progress) =
+                        (Instant::now(), Messages::default(), Progress::Nothing);
                     self.link = Link::Up(Stream {
                         stream,
                         since,
                         messages,
-                        progress: Progress::Nothing,
+                        progress,
                         statistics_at: since,
                     });
                 }

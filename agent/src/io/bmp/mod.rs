@@ -99,11 +99,8 @@ impl Monitor {
             return stream.messages.peer_up(session, Some(SystemTime::now()));
         };
         let (rib, mut out) = (router.rib(), Vec::new());
-        routes::encode(
-            &mut out,
-            session,
-            prefixes.iter().map(|&it| (it, rib.prefixes.route(peer.id, it))),
-        );
+        let prefixes = prefixes.iter().map(|&it| (it, rib.prefixes.route(peer.id, it)));
+        routes::encode(&mut out, session, prefixes);
         routes::encode(&mut out, session, evpn.iter().map(|&it| (it, rib.evpn.route(peer.id, it))));
         stream.messages.routes(session, Some(SystemTime::now()), &out);
     }
@@ -148,12 +145,8 @@ fn catch_up(stream: &mut Stream, router: View<'_>) -> Progress {
             }
             // RFC 7854 section 3.3 asks for the marker, whether or not the peer sends its own.
             for Established { session, .. } in router.sessions() {
-                session
-                    .agreement
-                    .receive
-                    .families
-                    .iter()
-                    .for_each(|it| tell_end(stream, session, it));
+                let families = session.agreement.receive.families;
+                families.iter().for_each(|family| tell_end(stream, session, family));
             }
         }
     }

@@ -22,11 +22,8 @@ pub fn encode<'a, N: AnyNlri>(
     let options = NegotiatedOptions { relation, four_byte_as: true, ..received };
     let mut alike = HashMap::default();
     for (path, route) in paths {
-        alike
-            .entry((path.family(), route.map(Rc::as_ptr)))
-            .or_insert((route, Vec::new()))
-            .1
-            .push(path);
+        let kind = (path.family(), route.map(Rc::as_ptr));
+        alike.entry(kind).or_insert((route, Vec::new())).1.push(path);
     }
     for ((family, _), (route, paths)) in alike {
         let told = route.and_then(|route| {

@@ -1,25 +1,40 @@
 //! What the checks have in common.
 
+use std::fmt::Display;
+
 /// A cause, and the keys that lead to the value at fault.
 pub struct Problem {
     pub path: Vec<String>,
     pub cause: String,
 }
 
-/// Returns a [`Problem`] at a path unless the condition holds.
-macro_rules! require {
-    ($condition:expr, [$($step:expr),*], $($cause:tt)*) => {
-        let holds: bool = $condition;
-        if !holds {
-            return Err(Problem { path: vec![$($step.to_string()),*], cause: format!($($cause)*) });
-        }
-    };
+/// The outcome of a check.
+pub type Checked = Result<(), Problem>;
+
+/// A place in the file, as the keys and indexes that lead to it.
+pub struct Place(Vec<String>);
+
+/// The place of a section.
+pub fn section(name: &str) -> Place {
+    Place(vec![name.into()])
 }
 
-pub(super) use require;
+impl Place {
+    /// A key or an item within this place.
+    pub fn at(&self, step: impl Display) -> Self {
+        Self([&self.0[..], &[step.to_string()]].concat())
+    }
 
-/// The kernel's rule, with the length of an alternative name.
-pub fn is_interface_name(name: &str) -> bool {
-    let forbidden = |c: char| c == '/' || c == ':' || c.is_whitespace() || c.is_control();
-    (1..128).contains(&name.len()) && !name.contains(forbidden) && !matches!(name, "." | "..")
+    /// Gives a problem here, unless a condition holds.
+    pub fn require(&self, holds: bool, cause: impl Display) -> Checked {
+        if holds { Ok(()) } else { Err(Problem { path: self.0.clone(), cause: cause.to_string() }) }
+    }
+
+    /// Requires a name to meet the kernel's rule, with the length of an alternative name.
+    pub fn require_interface(&self, name: &str) -> Checked {
+        let forbidden = |c: char| c == '/' || c == ':' || c.is_whitespace() || c.is_control();
+        let is_word = !name.contains(forbidden) && !matches!(name, "." | "..");
+        let cause = format_args!("{name:?} is not an interface name");
+        self.require(is_word && (1..128).contains(&name.len()), cause)
+    }
 }

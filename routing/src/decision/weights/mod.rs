@@ -16,12 +16,12 @@ pub mod evpn;
 mod tests;
 
 use smallvec::SmallVec;
-use weir_bgp::{Bandwidth, Transitivity, keywords};
+use weir_bgp::{Bandwidth, NextNextHops, Transitivity, keywords};
 
 use super::Rules;
 use crate::config::{FareRole, IngressBandwidth, MissingBandwidth, ZeroBandwidth};
 use crate::net::{Adjacency, Beyond, ResolvedNextHop, WeightedNextHops};
-use crate::route::{Reach, Route};
+use crate::route::{Reach, Resolution, Route};
 
 keywords! {
     /// Where a path's bandwidth came from.
@@ -130,11 +130,8 @@ pub fn weigh(members: &[Member<'_>], rules: &Rules) -> Weighing {
 
     let skips = rules.missing == MissingBandwidth::Skip && subtype.is_none();
     let drains = rules.zero == ZeroBandwidth::Drain;
-    let fan_out = rules
-        .multipath
-        .weigh_by_nnhn
-        .then(|| members.iter().map(Member::fan_out).sum::<Option<f64>>())
-        .flatten();
+    let fan_outs = members.iter().map(|it| it.fan_out().filter(|_| rules.multipath.weigh_by_nnhn));
+    let fan_out: Option<f64> = fan_outs.sum();
     let basis = match (any(None), any(Some(0.0))) {
         (true, _) if subtype.is_some() => Basis::MissingPathBandwidth,
         _ if parts.iter().all(|part| part.bandwidth.is_none()) => {
@@ -173,15 +170,17 @@ impl Weighing {
             reached.clone().flat_map(|(reach, share)| reach.weighted.divide(share)),
         )?;
         let standby = reached.flat_map(|(reach, share)| reach.weighted.divide_standby(share));
-        Some(
-            weighted
-                .with_standby(standby)
-                .with_beyond(members.iter().filter_map(Member::beyond).collect()),
-        )
+        let beyond = members.iter().filter_map(Member::beyond).collect();
+        Some(weighted.with_standby(standby).with_beyond(beyond))
     }
 }
 
-impl Member<'_> {
+impl<'a> Member<'a> {
+    /// A path whose route resolves as given.
+    pub fn new(route: &'a Route, to: Option<&'a Resolution>) -> Self {
+        Self { route, reach: to.and_then(|to| to.reach.as_ref()) }
+    }
+
     /// The bandwidth of the links to its next hop.
     pub fn link(&self) -> Option<Bandwidth> {
         self.reach?.link
@@ -190,27 +189,19 @@ impl Member<'_> {
     /// Where its next hop sends on, if that is a neighbour whose capacity reports are taken.
     fn beyond(&self) -> Option<(ResolvedNextHop, Beyond)> {
         let peer = Some(&self.route.peer).filter(|peer| peer.weights.get().reports_capacity)?;
-        let nnhn = self
-            .route
-            .attributes
-            .nhc
-            .as_ref()?
-            .next_next_hops
-            .as_ref()
-            .filter(|nnhn| nnhn.sender == peer.router_id)?;
+        let nnhn = self.next_next_hops().filter(|nnhn| nnhn.sender == peer.router_id)?;
         let &[(hop, _)] = self.reach?.weighted.members() else { return None };
-        Some((
-            hop,
-            Beyond {
-                reporter: Adjacency { link: hop.to.link, address: peer.ends.remote },
-                nodes: nnhn.nodes[..].into(),
-            },
-        ))
+        let reporter = Adjacency { link: hop.to.link, address: peer.ends.remote };
+        Some((hop, Beyond { reporter, nodes: nnhn.nodes[..].into() }))
     }
 
     /// How many routers its next hop spreads over.
     fn fan_out(&self) -> Option<f64> {
-        Some(self.route.attributes.nhc.as_ref()?.next_next_hops.as_ref()?.nodes.len() as f64)
+        Some(self.next_next_hops()?.nodes.len() as f64)
+    }
+
+    fn next_next_hops(&self) -> Option<&NextNextHops> {
+        self.route.attributes.nhc.as_ref()?.next_next_hops.as_ref()
     }
 
     fn bandwidth(&self, fare_subtype: Option<u8>) -> Option<(Bandwidth, Source)> {
@@ -244,12 +235,7 @@ pub fn with_weighing<'a, R>(
     then: impl FnOnce(&[Member<'_>], &Weighing) -> R,
 ) -> R {
     let held: SmallVec<[_; 8]> = routes.map(|route| (route, route.resolution())).collect();
-    let members: SmallVec<[_; 8]> = held
-        .iter()
-        .map(|(route, resolution)| Member {
-            route,
-            reach: resolution.as_ref().and_then(|r| r.reach.as_ref()),
-        })
-        .collect();
+    let members: SmallVec<[_; 8]> =
+        held.iter().map(|(route, to)| Member::new(route, to.as_deref())).collect();
     then(&members, &weigh(&members, rules))
 }
