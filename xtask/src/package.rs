@@ -34,7 +34,7 @@ install -D -m 644 -t "$2/lib/systemd/system" packaging/weir.service
 install -D -m 644 -t "$share/weir/examples" examples/*
 install -D -m 644 -t "$share/weir/monitoring" packaging/monitoring/*
 install -D -m 644 -t "$share/doc/weir" README.md LICENSE-*
-install -D -m 644 -t "$share/doc/weir/docs" docs/*
+find docs -type f -exec install -D -m 644 {} "$share/doc/weir/{}" \;
 cp LICENSE-MIT "$share/doc/weir/copyright"
 cd "$share"
 mkdir -p man/man1 bash-completion/completions zsh/vendor-completions fish/vendor_completions.d
