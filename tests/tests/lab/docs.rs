@@ -1,15 +1,30 @@
 //! The reference pages, held against the program.
 
-use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
 use serde_json::Value;
-use weir::linux::preflight::FEATURES;
+use weir::config::Config;
+use weir::preflight::FEATURES;
 use weir_common::reason::Reason;
-use weir_lab::{Host, Star, Weir, parse, workspace};
+use weir_lab::{Host, Star, workspace};
+
+/// The README and every page under `docs/`, each with its text.
+pub fn pages() -> BTreeMap<PathBuf, String> {
+    let (mut pages, mut rest) = (BTreeMap::new(), vec![workspace().join("README.md")]);
+    rest.push(workspace().join("docs"));
+    while let Some(path) = rest.pop() {
+        if let Ok(entries) = path.read_dir() {
+            rest.extend(entries.map(|entry| entry.unwrap().path()));
+        } else if path.extension() == Some("md".as_ref()) {
+            pages.insert(path.clone(), std::fs::read_to_string(path).unwrap());
+        }
+    }
+    pages
+}
 
 fn page(name: &str) -> String {
-    std::fs::read_to_string(workspace().join(format!("docs/{name}.md"))).unwrap()
+    std::fs::read_to_string(workspace().join(format!("docs/reference/{name}.md"))).unwrap()
 }
 
 /// The cells of each row of a page's tables.
@@ -32,7 +47,7 @@ fn listed<'a>(page: &'a str, heading: &str) -> BTreeSet<&'a str> {
 #[test]
 fn the_reasons_and_the_metrics_are_those_that_are_listed() {
     let reasons: BTreeSet<_> = Reason::ALL.iter().map(|reason| reason.name()).collect();
-    assert_eq!(listed(&page("forwarding"), "## What goes to the kernel"), reasons);
+    assert_eq!(listed(&page("forwarding"), "## Punt and drop reasons"), reasons);
 
     let mut star = Star::new(1);
     star.forwarding =
@@ -42,7 +57,7 @@ fn the_reasons_and_the_metrics_are_those_that_are_listed() {
     let metrics = weir.cli("metrics");
     let served =
         metrics.lines().filter_map(|line| line.strip_prefix("# TYPE weir_")?.split(' ').next());
-    assert_eq!(listed(&page("monitoring"), "## Metrics"), served.collect());
+    assert_eq!(listed(&page("metrics"), "# Metrics"), served.collect());
 }
 
 #[test]
@@ -60,7 +75,7 @@ fn the_oldest_kernel_of_each_feature_is_the_one_that_the_agent_asks_for() {
 #[test]
 fn each_command_and_flag_is_documented() {
     let host = Host::new("laptop");
-    let text = page("commands") + &page("monitoring");
+    let text = page("commands");
     let mut commands = vec![String::new()];
     let mut count = 0;
     while let Some(command) = commands.pop() {
@@ -85,60 +100,72 @@ fn each_command_and_flag_is_documented() {
     assert!(count > 20, "only {count} commands were found");
 }
 
-/// Every section, with only the keys that it must have.
-const EVERY_SECTION: &str = "
-    router = { asn = 1, id = '192.0.2.1' }
-    neighbor = [{ address = '192.0.2.2', remote-asn = 2 }]
-    interface.a = {}
-    metrics = {}
-    bmp = { address = '192.0.2.3', port = 1 }
-    sflow.address = '192.0.2.3'
-    ametric = {}
-    path-record.code = 254
-    [evpn]
-    vtep = '192.0.2.1'
-    ip-vrf = [{ name = 'red', vni = 1, route-target = '1:1' }]
-    mac-vrf = [{ name = 'blue', vni = 2, route-target = '1:2', interfaces = ['a'] }]
-    segment = [{ esi = '00:11:22:33:44:55:66:77:88:99', interfaces = ['a'] }]";
+/// Every section, with only the keys that its type requires.
+const EVERY_SECTION: &str = r#"{
+    "router": { "asn": 1, "id": "192.0.2.1" }, "forwarding": { "rule": [{}] },
+    "neighbor": [{}], "interface": { "NAME": {} }, "confederation": { "id": 2 },
+    "policy": { "NAME": [{ "set": { "mnh": [{ "metrics": [{}] }] } }] },
+    "metrics": {}, "bmp": { "address": "::1", "port": 1 }, "sflow": { "address": "::1" },
+    "fare": { "sub-type": 33 }, "path-record": { "code": 254 },
+    "ametric": { "normalize": [{ "type": 1, "factor": 2 }] },
+    "tunnel": [{ "color": 1, "to": "::/0", "via": "::1" }],
+    "evpn": { "vtep": "192.0.2.1",
+        "ip-vrf": [{ "name": "a", "vni": 1, "route-target": "1:1", "route": [{ "prefix": "::/0", "via": "::1" }] }],
+        "mac-vrf": [{ "name": "b", "vni": 2, "route-target": "1:2" }],
+        "segment": [{ "esi": "00:11:22:33:44:55:66:77:88:99", "interfaces": [] }] } }"#;
 
-/// The keys of a configuration that hold no table, with their values.
-fn settings<'a>(table: &'a Value, found: &mut Vec<(&'a str, &'a Value)>) {
-    for (key, value) in table.as_object().unwrap() {
-        match value.get(0).unwrap_or(value) {
-            inner if inner.is_object() => settings(inner, found),
-            _ => found.push((key, value)),
+/// The keys of the table that this start of a JSON text opens, or `None` if no table belongs there.
+/// The configuration's types list their keys when they are given one that they do not know.
+fn accepted_keys(start: &str) -> Option<Vec<String>> {
+    let error = serde_json::from_str::<Config>(&format!(r#"{start}"?":0"#)).unwrap_err();
+    Some(names(error.to_string().strip_prefix("unknown field `?`")?).map(String::from).collect())
+}
+
+/// A line for each key of the section at `pointer` and of those inside it, with the key's default.
+fn defaults(config: &Value, start: &str, pointer: &str) -> Vec<String> {
+    let path = pointer.replace("/0", "").trim_start_matches('/').replace('/', ".");
+    let heading = if pointer.ends_with("/0") { format!("[[{path}]]") } else { format!("[{path}]") };
+    let describe = |key: String| {
+        for (open, step) in
+            [("{", ""), ("[{", "/0"), (r#"{"":{"#, "/NAME"), (r#"{"":[{"#, "/NAME/0")]
+        {
+            let start = format!(r#"{start}"{key}":{open}"#);
+            if accepted_keys(&start).is_some() {
+                return defaults(config, &start, &format!("{pointer}/{key}{step}"));
+            }
         }
-    }
+        let mut rest = config.clone();
+        let section = rest.pointer_mut(pointer).and_then(Value::as_object_mut);
+        let value = section.expect("a section that EVERY_SECTION has").remove(&key);
+        let default = match value.unwrap_or_default().to_string() {
+            _ if serde_json::from_value::<Config>(rest).is_err() => "required".into(),
+            value if value == "null" || value == "[]" => "unset".into(),
+            value => format!("`{}`", value.replace(',', ", ")),
+        };
+        vec![format!("{heading} {key}: {default}")]
+    };
+    accepted_keys(start).unwrap().into_iter().flat_map(describe).collect()
 }
 
 #[test]
-fn each_key_is_documented_with_its_default() {
-    let host = Host::new("laptop");
-    host.write(Weir::CONFIG, EVERY_SECTION);
-    let config = parse(&host.weir("", &format!("check --json -c {}", Weir::CONFIG)).unwrap());
-    let mut all = Vec::new();
-    settings(&config, &mut all);
-    assert!(all.len() > 150, "only {} keys were found", all.len());
+fn each_section_lists_exactly_its_keys_with_their_defaults() {
+    let config: Config = serde_json::from_str(EVERY_SECTION).unwrap();
+    let mut real = BTreeSet::from_iter(defaults(&serde_json::to_value(config).unwrap(), "{", ""));
+    // The parser resolves peer groups before the types see the file.
+    real.insert("[[neighbor]] group: unset".into());
+    assert!(real.len() > 200, "only {} keys were found", real.len());
 
-    let page = page("configuration");
-    for (key, value) in all {
-        let is_it = |name: &str| name.trim_matches(['[', ']']).rsplit('.').next() == Some(key);
-        assert!(names(&page).any(is_it), "`{key}` is not documented");
-        // Several sections may have a key of one name.
-        let cells = rows(&page)
-            .filter(|row| names(row[0]).any(is_it))
-            .map(|row| row[1].replace([',', '"'], ""));
-        let defaults: Vec<_> = cells.collect();
-        let printed = value.to_string().replace('"', "");
-        let has_it = |cell: &String| {
-            cell.split(['`', ' ']).any(|word| word == printed || word == "required")
-        };
-        let has_default = !value.is_null() && !value.is_array() && key != "range-limit";
-        assert!(
-            !has_default || defaults.iter().any(has_it),
-            "`{key}` is {value}, not {defaults:?}"
-        );
+    let (text, mut documented) = (page("configuration") + &page("policy"), BTreeSet::new());
+    for (heading, section) in text.split("\n## `").skip(1).filter_map(|it| it.split_once('`')) {
+        for row in rows(section.split("\n## ").next().unwrap()) {
+            // A key without a value of its own says in words what applies instead.
+            let is_value = row[1] == "required" || row[1].starts_with('`');
+            let default = if is_value { row[1] } else { "unset" };
+            documented.extend(names(row[0]).map(|key| format!("{heading} {key}: {default}")));
+        }
     }
+    let (missing, wrong) = (&real - &documented, &documented - &real);
+    assert!(real == documented, "the pages lack {missing:#?}, and wrongly have {wrong:#?}");
 }
 
 /// A heading as a link names it.
@@ -147,12 +174,11 @@ fn anchor(heading: &str) -> String {
         .trim_start_matches('#')
         .trim()
         .chars()
-        .filter(|c| c.is_alphanumeric() || " -".contains(*c));
+        .filter(|c| c.is_alphanumeric() || " -_".contains(*c));
     kept.collect::<String>().to_lowercase().replace(' ', "-")
 }
 
-fn assert_links_lead_somewhere(file: &Path) -> usize {
-    let text = std::fs::read_to_string(file).unwrap();
+fn assert_links_lead_somewhere((file, text): (&PathBuf, &String)) -> usize {
     let links: Vec<_> =
         text.split("](").skip(1).filter_map(|rest| rest.split(')').next()).collect();
     for link in &links {
@@ -160,7 +186,8 @@ fn assert_links_lead_somewhere(file: &Path) -> usize {
         let target = if path.is_empty() { file.into() } else { file.with_file_name(path) };
         let has_heading = || {
             let text = std::fs::read_to_string(&target).unwrap();
-            text.lines().any(|line| line.starts_with('#') && anchor(line) == heading)
+            let mut prose = text.split("```").step_by(2).flat_map(str::lines);
+            prose.any(|line| line.starts_with('#') && anchor(line) == heading)
         };
         assert!(target.exists() && (heading.is_empty() || has_heading()), "{file:?}: {link}");
     }
@@ -169,9 +196,5 @@ fn assert_links_lead_somewhere(file: &Path) -> usize {
 
 #[test]
 fn each_link_leads_somewhere() {
-    let docs =
-        std::fs::read_dir(workspace().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages = docs.filter(|path| path.extension() == Some("md".as_ref()));
-    let files: Vec<PathBuf> = pages.chain([workspace().join("README.md")]).collect();
-    assert!(files.iter().map(|file| assert_links_lead_somewhere(file)).sum::<usize>() > 50);
+    assert!(pages().iter().map(assert_links_lead_somewhere).sum::<usize>() > 50);
 }
