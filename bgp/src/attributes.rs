@@ -37,9 +37,9 @@ keywords! {
 /// Who formed an aggregate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Aggregator {
-    /// Its AS.
+    /// The AS of the router that aggregated.
     pub asn: Asn,
-    /// Its identifier.
+    /// The BGP identifier of the router that aggregated.
     pub id: RouterId,
 }
 

@@ -29,7 +29,7 @@ impl Bandwidth {
         Self::from_bits(bytes * 8.0)
     }
 
-    /// From the wire's 32-bit float of bytes a second. That cannot hold a rate such as 400G, so
+    /// Reads the wire's 32-bit float of bytes a second. A float cannot hold a rate such as 400G, so
     /// where it is the rounding of a number with six digits, that number is taken. Sums and
     /// ratios are then exact, and 100G:300G is the same spread as 1G:3G.
     pub fn from_float(bytes: f32) -> Option<Self> {

@@ -36,12 +36,12 @@ impl Family {
         }
     }
 
-    /// Whether its prefixes are IPv4.
+    /// Whether the family's prefixes are IPv4.
     pub fn is_ipv4(self) -> bool {
         matches!(self, Self::Ipv4Unicast | Self::Ipv4Labeled)
     }
 
-    /// Whether its routes have a label.
+    /// Whether the family's routes have a label.
     pub fn is_labeled(self) -> bool {
         matches!(self, Self::Ipv4Labeled | Self::Ipv6Labeled)
     }
@@ -67,7 +67,7 @@ impl Families {
         Family::ALL.into_iter().collect()
     }
 
-    /// Those that are not in `other`.
+    /// The families of this set that are not in `other`.
     pub fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }

@@ -20,13 +20,13 @@ impl Label {
         Self(u32::from_be_bytes([0, a, b, c]) >> 4)
     }
 
-    /// Those bytes.
+    /// The label's three bytes in an NLRI.
     pub fn to_bytes(self, is_last: bool) -> [u8; 3] {
         let [_, bytes @ ..] = (self.0 << 4 | u32::from(is_last)).to_be_bytes();
         bytes
     }
 
-    /// Its number.
+    /// The label's number.
     pub fn get(self) -> u32 {
         self.0
     }

@@ -29,7 +29,7 @@ keywords! {
         Nnhn = "nnhn",
         /// Accumulated metrics.
         Ametric = "ametric",
-        /// Those that Weir does not know.
+        /// Any characteristic that Weir does not know.
         Other = "other",
     }
 }
@@ -62,7 +62,7 @@ pub struct Nhc {
 pub struct NextNextHops {
     /// The next hop's identifier.
     pub sender: RouterId,
-    /// Those of its next hops, ascending.
+    /// The BGP identifiers of the next hop's own next hops, ascending.
     pub nodes: Vec<RouterId>,
 }
 

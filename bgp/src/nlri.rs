@@ -32,10 +32,10 @@ pub trait AnyNlri: Copy {
     /// The most bytes that one takes, with its path identifier.
     const LONGEST: usize;
 
-    /// The family that it is in.
+    /// The route's address family.
     fn family(&self) -> Family;
 
-    /// Appends it to a list of routes.
+    /// Appends the route to a list of routes.
     fn encode(&self, form: Form, out: &mut Vec<u8>);
 }
 
@@ -140,7 +140,7 @@ impl NextHop {
         if suits || family == Family::Evpn { Self::decode_any(field) } else { Err(WRONG_NEXT_HOP) }
     }
 
-    /// The same, whatever the family.
+    /// Reads a next hop field, whatever the route's family.
     pub(super) fn decode_any(field: &[u8]) -> Result<Self, Malformed> {
         match field.as_chunks::<16>() {
             ([], &[a, b, c, d]) => Ok(Self::new(Ipv4Addr::new(a, b, c, d).into())),

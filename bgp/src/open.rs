@@ -30,13 +30,13 @@ const IPV4_OVER_IPV6: [u8; 6] = [0, 1, 0, 1, 0, 2];
 /// What a speaker says of itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Open {
-    /// Its AS, from the four-byte capability if it has one.
+    /// The speaker's AS, from the four-byte capability if there is one.
     pub asn: Asn,
     /// The hold time that it proposes, in seconds.
     pub hold_time: u16,
-    /// Its identifier.
+    /// The speaker's BGP identifier.
     pub id: RouterId,
-    /// What it can do.
+    /// The speaker's capabilities.
     pub capabilities: Capabilities,
 }
 
@@ -49,7 +49,7 @@ pub struct Capabilities {
     pub route_refresh: bool,
     /// RFC 8950, for IPv4 unicast.
     pub extended_next_hop: bool,
-    /// The same for labelled routes.
+    /// Whether labelled IPv4 routes may have an IPv6 next hop (RFC 8950).
     pub extended_labeled_next_hop: bool,
     /// RFC 8654.
     pub extended_messages: bool,
@@ -61,20 +61,20 @@ pub struct Capabilities {
     pub add_path_receive: Families,
     /// The families in which it offers several paths.
     pub add_path_send: Families,
-    /// Its host name, escaped. Received only.
+    /// The speaker's host name, escaped. Received only.
     pub hostname: Option<String>,
 }
 
 /// The graceful restart capability.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct GracefulRestart {
-    /// It has restarted, and may be waiting for End-of-RIB before it advertises.
+    /// Whether the speaker has restarted, and may wait for End-of-RIB before it advertises.
     pub restarting: bool,
     /// The seconds for which its routes should be kept without a session.
     pub restart_time: u16,
     /// The families that it can go on forwarding through a restart.
     pub families: Families,
-    /// Those that it did go on forwarding.
+    /// The families in which the speaker did go on forwarding.
     pub preserved: Families,
 }
 

@@ -4,7 +4,7 @@
 use proptest::test_runner::{Config as Cases, RngSeed};
 use weir_bgp::{AsPath, Asn, Segment, SegmentKind};
 
-/// The same cases on every run.
+/// Makes a property test run the same cases every time.
 pub fn seeded(cases: u32) -> Cases {
     Cases { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Cases::default() }
 }

@@ -16,7 +16,7 @@ pub struct Fault {
     pub code: u8,
     /// What is wrong.
     pub problem: &'static str,
-    /// What it cost.
+    /// How the UPDATE was treated for the fault (RFC 7606).
     pub outcome: Outcome,
 }
 

@@ -56,7 +56,7 @@ pub struct Address {
     pub link: LinkIndex,
     /// The address.
     pub address: IpAddr,
-    /// What it makes directly reachable.
+    /// The subnet that the address makes directly reachable.
     pub subnet: IpNet,
 }
 
@@ -72,17 +72,17 @@ pub enum KernelTable {
 /// A route that Weir did not add.
 #[derive(Clone, Debug, PartialEq)]
 pub struct KernelRoute {
-    /// What it does.
+    /// What the route does with packets.
     pub kind: RouteKind,
-    /// Its metric.
+    /// The route's metric.
     pub metric: u32,
     /// Whether it has nothing, such as an MTU or an encapsulation, that only the kernel applies.
     pub plain: bool,
-    /// The number of whoever added it.
+    /// The number of the routing protocol that added the route.
     pub protocol: u8,
-    /// Its own MTU.
+    /// The route's own MTU.
     pub mtu: Option<u32>,
-    /// Whether it puts a header around packets.
+    /// Whether the route encapsulates packets.
     pub is_encapsulated: bool,
 }
 

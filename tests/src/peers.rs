@@ -94,7 +94,8 @@ pub struct GoBgp {
 }
 
 impl GoBgp {
-    /// Starts it with these neighbours, each with its AS. With no families it has its default.
+    /// Starts it with these neighbours, each with its AS. It offers ADD-PATH in each family,
+    /// and with no families has its defaults.
     pub fn start(
         host: &Host,
         (asn, id): (u32, &str),
@@ -108,7 +109,8 @@ impl GoBgp {
             );
             for name in families {
                 config += &format!(
-                    "[[neighbors.afi-safis]]\n[neighbors.afi-safis.config]\nafi-safi-name = '{name}'\n"
+                    "[[neighbors.afi-safis]]\n[neighbors.afi-safis.config]\nafi-safi-name = '{name}'\n\
+                     [neighbors.afi-safis.add-paths.config]\nreceive = true\nsend-max = 8\n"
                 );
             }
         }

@@ -24,11 +24,11 @@ pub enum Request {
     Groups(Option<u32>),
     /// The counters.
     Counters,
-    /// Those, the neighbours and the busiest groups.
+    /// The counters, the neighbours and the busiest groups.
     Overview,
     /// Why traffic to a destination goes where it goes.
     Explain(IpNet),
-    /// The same for one flow, of a tenant's VRF or of the underlay.
+    /// Where one flow goes and why, in a tenant's VRF or in the underlay.
     ExplainFlow(Option<String>, Flow),
     /// Either, for the underlay's packets that arrive on an interface.
     ExplainFrom(String, IpNet, Option<Flow>),
@@ -55,7 +55,7 @@ pub enum Request {
 }
 
 impl Request {
-    /// The neighbour that it names.
+    /// The neighbour that the request names.
     pub fn neighbor_mut(&mut self) -> Option<&mut String> {
         match self {
             Self::Routes(query) | Self::Advertised(query) => query.neighbor.as_mut(),
@@ -103,13 +103,13 @@ pub enum EvpnRequest {
 /// Which paths to list.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Query {
-    /// Those to the prefixes after this one.
+    /// Only paths to the prefixes after this one.
     pub after: Option<IpNet>,
-    /// Those from or to this neighbour.
+    /// Only paths from or to this neighbour.
     pub neighbor: Option<String>,
-    /// Only those of a multipath set.
+    /// Only paths that are in a multipath set.
     pub in_use: bool,
-    /// Those that meet this.
+    /// Only paths that meet this condition.
     pub condition: Box<Condition>,
 }
 
@@ -138,7 +138,7 @@ impl<T, K> Page<T, K> {
         Self { items, next }
     }
 
-    /// The same where every item is shown. `describe` gives an item's key and its lines.
+    /// A page that leaves no item out. `describe` gives an item's key and its lines.
     pub(crate) fn of(items: impl Iterator<Item = T>, describe: impl Fn(&T) -> (K, usize)) -> Self {
         Self::fill(
             items

@@ -25,7 +25,7 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long the agent may take to answer.
 const AGENT_PATIENCE: Duration = Duration::from_secs(60);
 
-/// A request and the way back to its client.
+/// A request, and the channel for its answer.
 pub struct Call {
     /// The request.
     pub request: Request,
@@ -33,7 +33,7 @@ pub struct Call {
     pub reply: Reply,
 }
 
-/// The way back to a client.
+/// The channel for the answer to one request.
 pub struct Reply(oneshot::Sender<(Vec<u8>, oneshot::Sender<()>)>);
 
 impl Reply {

@@ -21,7 +21,7 @@ pub struct KernelCopy {
     pub plain: Interner<Arc<WeightedNextHops>>,
     /// The prefixes whose copy lacks an encapsulation.
     encapsulated: PrefixSet,
-    /// That the kernel gets packets for one of those.
+    /// The warning that the kernel gets packets for a prefix in `encapsulated`.
     pub bare: Option<Bypass>,
     warnings: Throttle,
 }

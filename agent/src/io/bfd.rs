@@ -8,7 +8,7 @@ use std::time::Instant;
 use tokio::sync::watch;
 use weir_routing::bfd::{Action, Health, Input, Key, Packet, Sessions, Settings};
 
-use super::one_hop::{Inlet, Outlet};
+use super::one_hop::{Receiver, Sender};
 use super::{maybe, until};
 use crate::linux::process;
 
@@ -31,8 +31,9 @@ impl Bfd {
         let (settings, wanted) = watch::channel(Settings::new());
         let (report, health) = watch::channel(BTreeMap::new());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (sessions, (outlets, inlets)) = (Sessions::new(fastrand::u64(..)), Default::default());
-        let driver = Driver { sessions, outlets, inlets, report };
+        let (sessions, (senders, receivers)) =
+            (Sessions::new(fastrand::u64(..)), Default::default());
+        let driver = Driver { sessions, senders, receivers, report };
         let thread = process::spawn("bfd", move || runtime.block_on(driver.run(wanted)))?;
         Ok(Self { settings: Some(settings), health, thread: Some(thread) })
     }
@@ -53,9 +54,9 @@ impl Drop for Bfd {
 
 struct Driver {
     sessions: Sessions,
-    outlets: BTreeMap<Key, Outlet>,
+    senders: BTreeMap<Key, Sender>,
     /// For IPv6 and for IPv4.
-    inlets: [Option<Inlet>; 2],
+    receivers: [Option<Receiver>; 2],
     report: watch::Sender<BTreeMap<Key, Health>>,
 }
 
@@ -64,14 +65,14 @@ impl Driver {
         loop {
             // What came in time must count, even if this thread is late to read it.
             let now = Instant::now();
-            for inlet in self.inlets.iter().flatten() {
-                let datagrams = (0..BURST).map_while(|_| inlet.receive(Packet::decode).ok());
+            for receiver in self.receivers.iter().flatten() {
+                let datagrams = (0..BURST).map_while(|_| receiver.receive(Packet::decode).ok());
                 for (sender, packet) in datagrams.flatten() {
                     self.sessions.handle(Input::Received(sender, packet), Instant::now());
                 }
             }
             self.handle(Input::Timer, now);
-            let readable = |at: usize| maybe(self.inlets[at].as_ref().map(|it| it.0.readable()));
+            let readable = |at: usize| maybe(self.receivers[at].as_ref().map(|it| it.0.readable()));
             let changed = tokio::select! {
                 changed = settings.changed() => changed,
                 () = until(self.sessions.deadline()) => continue,
@@ -93,19 +94,19 @@ impl Driver {
                     "no BFD with {address}: {error}; is another daemon using UDP port 3784?"
                 );
             };
-            self.outlets.contains_key(&key) || self.open(key).inspect_err(complain).is_ok()
+            self.senders.contains_key(&key) || self.open(key).inspect_err(complain).is_ok()
         });
         self.report.send_modify(|health| health.retain(|key, _| settings.contains_key(key)));
         self.handle(Input::Configure(settings.clone()), Instant::now());
-        self.outlets.retain(|key, _| settings.contains_key(key));
+        self.senders.retain(|key, _| settings.contains_key(key));
     }
 
     fn open(&mut self, key: Key) -> io::Result<()> {
         let ipv4 = key.local.is_ipv4();
-        if let inlet @ None = &mut self.inlets[usize::from(ipv4)] {
-            *inlet = Some(Inlet::open(ipv4, PORT)?);
+        if let receiver @ None = &mut self.receivers[usize::from(ipv4)] {
+            *receiver = Some(Receiver::open(ipv4, PORT)?);
         }
-        self.outlets.insert(key, Outlet::open(key.neighbor, key.local, PORT)?);
+        self.senders.insert(key, Sender::open(key.neighbor, key.local, PORT)?);
         Ok(())
     }
 
@@ -113,7 +114,7 @@ impl Driver {
         self.sessions.handle(input, now);
         while let Some(action) = self.sessions.poll() {
             match action {
-                Action::Send(key, packet) => self.outlets[&key].send(&packet.encode()),
+                Action::Send(key, packet) => self.senders[&key].send(&packet.encode()),
                 Action::Report(key, new) => self.report.send_modify(|all| all.extend([(key, new)])),
             }
         }

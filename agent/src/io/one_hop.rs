@@ -25,9 +25,9 @@ fn open(ipv4: bool) -> io::Result<Socket> {
 }
 
 /// The socket on which one family's packets arrive.
-pub struct Inlet(pub UdpSocket);
+pub struct Receiver(pub UdpSocket);
 
-impl Inlet {
+impl Receiver {
     pub fn open(ipv4: bool, port: u16) -> io::Result<Self> {
         let socket = open(ipv4)?;
         let any = if ipv4 {
@@ -88,9 +88,9 @@ impl Inlet {
 }
 
 /// The socket from which one session sends.
-pub struct Outlet(Socket, SocketAddr);
+pub struct Sender(Socket, SocketAddr);
 
-impl Outlet {
+impl Sender {
     pub fn open(neighbor: Adjacency, local: IpAddr, port: u16) -> io::Result<Self> {
         let (socket, link) = (open(local.is_ipv4())?, neighbor.link.0);
         let at = |address, port| match address {

@@ -18,7 +18,7 @@ pub(crate) const VXLAN: u8 = 8;
 /// How often a MAC address has moved (RFC 7432 section 7.7).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mobility {
-    /// It is configured, and may not move.
+    /// Whether the MAC address is configured, and may not move.
     pub is_sticky: bool,
     /// Later is greater.
     pub sequence: u32,
@@ -39,7 +39,7 @@ keywords! {
     Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize, serde::Serialize, JsonSchema,
 )]
 pub struct EvpnWeight {
-    /// Its units.
+    /// The units of the weight.
     pub units: Units,
     /// At most [`Self::MAX`].
     pub value: u64,
@@ -57,7 +57,7 @@ pub struct DfElection {
     pub algorithm: u8,
     /// The bitmap.
     pub capabilities: u16,
-    /// For the preference algorithm.
+    /// The PE's preference, under the preference algorithm.
     pub preference: u16,
 }
 

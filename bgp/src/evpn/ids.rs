@@ -23,18 +23,18 @@ impl Mac {
     /// Everyone.
     pub const BROADCAST: Self = Self([0xff; 6]);
 
-    /// From the low six bytes of a word of the tables.
+    /// Reads an address from the low six bytes of a word of the tables.
     pub fn from_word(word: u64) -> Self {
         let [bytes @ .., _, _] = word.to_le_bytes();
         Self(bytes)
     }
 
-    /// That word.
+    /// The address as a word of the tables.
     pub fn word(self) -> u64 {
         mac_word(self.0)
     }
 
-    /// Whether one station can have it.
+    /// Whether the address can be one host's: it is neither zero nor a group's.
     pub fn is_station(self) -> bool {
         self.0[0] & 1 == 0 && self != Self::default()
     }
@@ -68,12 +68,12 @@ pub(crate) fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
 }
 
 macro_rules! written_in_hex {
-    ($($name:ident $complaint:literal,)*) => {$(
+    ($($name:ident $expected:literal,)*) => {$(
         impl FromStr for $name {
             type Err = String;
 
             fn from_str(text: &str) -> Result<Self, String> {
-                hex_bytes(text).map(Self).ok_or_else(|| format!("{text:?} is not {}", $complaint))
+                hex_bytes(text).map(Self).ok_or_else(|| format!("{text:?} is not {}", $expected))
             }
         }
 

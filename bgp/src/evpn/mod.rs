@@ -42,9 +42,9 @@ pub enum Subject {
     },
     /// Type 2.
     MacIp {
-        /// The station.
+        /// The host's MAC address.
         mac: Mac,
-        /// One of its addresses.
+        /// One of the host's IP addresses.
         ip: Option<IpAddr>,
     },
     /// Type 3: a PE wants a MAC-VRF's flooded frames.
@@ -72,12 +72,12 @@ pub enum Subject {
     Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
 )]
 pub struct EvpnKey {
-    /// What it is about.
+    /// What the route advertises.
     #[serde(flatten)]
     pub subject: Subject,
-    /// Its Ethernet tag; zero for type 4, which has none.
+    /// The route's Ethernet tag; zero for type 4, which has none.
     pub tag: u32,
-    /// Its route distinguisher.
+    /// The route distinguisher.
     pub rd: Distinguisher,
 }
 
@@ -117,7 +117,7 @@ impl Subject {
         }
     }
 
-    /// The tenant's addresses that it leads to.
+    /// The tenant's addresses that the route leads to.
     pub fn prefix(&self) -> Option<IpNet> {
         match *self {
             Self::MacIp { ip, .. } => ip.map(IpNet::from),

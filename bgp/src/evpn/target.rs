@@ -12,7 +12,7 @@ use crate::{AnyCommunity, ExtendedCommunity, serde_as_text};
 pub struct RouteTarget([u8; 8]);
 
 impl RouteTarget {
-    /// The community, if it is one.
+    /// Reads an extended community, if it is a route target.
     pub fn of(community: ExtendedCommunity) -> Option<Self> {
         matches!(community.0, [0..=2, 2, ..]).then_some(Self(community.0))
     }

@@ -42,15 +42,15 @@ section! {
     pub struct Leg {
         /// Where packets go.
         endpoint: Option<IpAddr> = None,
-        /// What is done with them.
+        /// What is done with the packets.
         action: LegAction = LegAction::Forward,
         /// Whether it is used only when no primary leg can be.
         repair: bool = false,
         /// Of the usable legs, those with the lowest carry the traffic.
         preference: u16 = 0,
-        /// Its weight among those.
+        /// The leg's weight among the legs of its preference.
         factor: Option<u16> = None,
-        /// Its weight where factors are missing.
+        /// The leg's weight where factors are missing.
         bandwidth: Option<Bandwidth> = None,
         /// By default direct on an external session, and multihop on others.
         proximity: Option<Proximity> = None,
@@ -58,7 +58,7 @@ section! {
         color: Option<u32> = None,
         /// The labels to push, outermost first.
         labels: Vec<Label> = Vec::new(),
-        /// Whether an entropy label may follow them.
+        /// Whether an entropy label may follow the labels.
         entropy_label: bool = false,
         /// An index into the SRGB, whose label goes above those.
         sr_index: Option<u32> = None,

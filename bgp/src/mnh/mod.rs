@@ -29,9 +29,9 @@ const VERSION: u8 = 0xc0;
 pub enum Advertiser {
     /// The next hop that the attribute was made for.
     NextHop(IpAddr),
-    /// The router that made it.
+    /// The router that made the attribute.
     Router(RouterId),
-    /// Nobody yet: this router made it.
+    /// Nobody yet: this router made the attribute.
     Local,
     /// The header is cut short.
     Garbled,

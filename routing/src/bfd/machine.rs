@@ -57,17 +57,17 @@ impl Machine {
         }
     }
 
-    /// Its state.
+    /// The session's state.
     pub fn state(&self) -> State {
         self.state
     }
 
-    /// Its timers.
+    /// The session's timers.
     pub fn timers(&self) -> Timers {
         self.timers
     }
 
-    /// The number by which the peer names it.
+    /// The number by which the peer names the session.
     pub fn discriminator(&self) -> u32 {
         self.discriminator
     }

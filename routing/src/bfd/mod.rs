@@ -34,7 +34,7 @@ pub type Settings = BTreeMap<Key, (Timers, SessionId)>;
 /// How a session is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Health {
-    /// The BGP session that it serves.
+    /// The BGP session that the BFD session serves.
     pub owner: SessionId,
     /// The BFD state.
     pub state: State,

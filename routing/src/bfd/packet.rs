@@ -34,9 +34,9 @@ pub struct Packet {
     pub diagnostic: u8,
     /// The sender's state.
     pub state: State,
-    /// It asks for an answer at once.
+    /// The Poll bit, which asks for an answer at once.
     pub poll: bool,
-    /// It is that answer.
+    /// The Final bit, which marks the answer to a poll.
     pub is_final: bool,
     /// The sender wants no periodic packets.
     pub demand: bool,
@@ -48,7 +48,7 @@ pub struct Packet {
     pub yours: u32,
     /// How often the sender would like to send.
     pub transmit: Duration,
-    /// How often it can receive.
+    /// The shortest interval at which the sender can receive.
     pub receive: Duration,
 }
 

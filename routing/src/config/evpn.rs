@@ -83,9 +83,9 @@ macro_rules! vrf {
         #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
         #[serde(deny_unknown_fields, rename_all = "kebab-case")]
         pub struct $name {
-            /// What commands call it.
+            /// The VRF's name in commands.
             pub name: String,
-            /// Its VNI.
+            /// The VRF's VNI.
             pub vni: Vni,
             /// The target that its routes are sent with, and imported by.
             pub route_target: RouteTarget,
@@ -94,19 +94,19 @@ macro_rules! vrf {
             pub import_targets: Vec<RouteTarget>,
             /// By default the router's identifier and the low 16 bits of the VNI.
             pub rd: Option<Distinguisher>,
-            /// Its ports.
+            /// The VRF's access ports.
             #[serde(default)]
             pub interfaces: Vec<String>,
             $($own)*
         }
 
         impl $name {
-            /// The targets that it imports by.
+            /// The route targets that the VRF imports by.
             pub fn targets(&self) -> impl Iterator<Item = RouteTarget> {
                 [self.route_target].into_iter().chain(self.import_targets.iter().copied())
             }
 
-            /// The distinguisher of its routes.
+            /// The distinguisher of the VRF's routes.
             pub fn distinguisher(&self, router: RouterId) -> Distinguisher {
                 self.rd.unwrap_or(Distinguisher::new(router, self.vni.0 as u16))
             }
@@ -128,15 +128,15 @@ vrf! {
 vrf! {
     /// A tenant's broadcast domain.
     pub struct MacVrf {
-        /// The IP-VRF that routes for it.
+        /// The IP-VRF that routes for this MAC-VRF.
         pub ip_vrf: Option<String>,
-        /// That router's addresses here.
+        /// The addresses of that IP-VRF's gateway in this MAC-VRF.
         #[serde(default)]
         pub gateway: Vec<SubnetAddress>,
         /// Whether a PE on a segment gets traffic for hosts that only another has seen there.
         #[serde(default = "yes")]
         pub aliasing: bool,
-        /// Its Ethernet tag in DF elections; by default its VNI.
+        /// The Ethernet tag in DF elections; by default the VNI.
         pub df_tag: Option<u32>,
     }
 }
@@ -152,7 +152,7 @@ pub struct StaticRoute {
     pub prefix: Prefix,
     /// The host. The route exists while that answers.
     pub via: IpAddr,
-    /// Its generalised weight; by default the IP-VRF's.
+    /// The route's generalised weight; by default the IP-VRF's.
     pub weight: Option<Weight>,
 }
 
@@ -160,16 +160,16 @@ pub struct StaticRoute {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Segment {
-    /// Its identifier, which is the same on all its PEs.
+    /// The segment's identifier, which is the same on all its PEs.
     pub esi: Esi,
-    /// Its member ports, or one bond. All are in one MAC-VRF.
+    /// The segment's member ports, or one bond. All are in one MAC-VRF.
     pub interfaces: Vec<String>,
-    /// Which PEs carry its traffic.
+    /// Which PEs carry the segment's traffic.
     #[serde(default)]
     pub mode: Redundancy,
     /// A generalised weight, in the place of the live members' bandwidth.
     pub weight: Option<Weight>,
-    /// How its designated forwarder is elected.
+    /// How the segment's designated forwarder is elected.
     #[serde(default)]
     pub df_algorithm: DfAlgorithm,
     /// Whether the election follows the weights.

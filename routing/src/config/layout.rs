@@ -10,26 +10,26 @@ use super::{Config, Evpn, IpVrf, MacVrf, Segment};
 /// A MAC-VRF, or a routed port on its own.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Domain {
-    /// The MAC-VRF, if it is one.
+    /// The MAC-VRF; `None` for a routed port.
     pub bridge: Option<MacVrf>,
-    /// The IP-VRF that routes for it.
+    /// The IP-VRF that routes for the domain.
     pub vrf: Option<VrfId>,
-    /// Its attachments.
+    /// The numbers of the domain's attachments.
     pub attachments: Range<u32>,
 }
 
 /// An access port, or all the member ports of a segment.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Attachment {
-    /// Its domain.
+    /// The domain that the attachment is in.
     pub domain: DomainId,
-    /// Its interfaces.
+    /// The attachment's interfaces.
     pub ports: Vec<String>,
-    /// The segment, if it is one.
+    /// The Ethernet segment; `None` for a plain access port.
     pub segment: Option<Segment>,
 }
 
-/// Each list is indexed by those numbers. All are empty without `[evpn]`.
+/// The tenants' VRFs and ports, each at the index by which the datapath knows it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Layout {
     /// The IP-VRFs.

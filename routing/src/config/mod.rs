@@ -385,9 +385,9 @@ section! {
 keywords! {
     /// What a path with a bandwidth of zero does.
     pub enum ZeroBandwidth {
-        /// It makes all shares equal.
+        /// A path with no bandwidth left makes all shares equal.
         Equal = "equal",
-        /// It gets no traffic while another path has a bandwidth.
+        /// A path with no bandwidth left gets no traffic while another path has some.
         Drain = "drain",
     }
 }
@@ -395,9 +395,9 @@ keywords! {
 keywords! {
     /// What a path with no bandwidth does.
     pub enum MissingBandwidth {
-        /// It makes all shares equal.
+        /// A path that tells no bandwidth makes all shares equal.
         Equal = "equal",
-        /// It gets no traffic while another path has a bandwidth.
+        /// A path that tells no bandwidth gets no traffic while another path tells one.
         Skip = "skip",
     }
 }
@@ -431,7 +431,7 @@ section! {
         bandwidth: Option<Bandwidth> = None,
         /// Whether it runs XDP; by default as `[forwarding]` says.
         xdp_mode: Option<XdpMode> = None,
-        /// Whether XDP sends through it.
+        /// Whether XDP sends through the interface.
         redirect: Redirect = Redirect::Auto,
         /// The IGP cost of a next hop on the link.
         cost: Bounded<0, { u32::MAX }> = Bounded(0),

@@ -20,9 +20,9 @@ section! {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Bmp {
-    /// Its address.
+    /// The BMP collector's address.
     pub address: IpAddr,
-    /// Its TCP port, for which the RFC has no default.
+    /// The collector's TCP port, for which the RFC has no default.
     pub port: Bounded<1, 65535>,
     /// The time between statistics; zero for none.
     #[serde(default = "one_minute")]
@@ -33,9 +33,9 @@ pub struct Bmp {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Sflow {
-    /// Its address.
+    /// The sFlow collector's address.
     pub address: IpAddr,
-    /// Its UDP port.
+    /// The collector's UDP port.
     #[serde(default = "sflow_port")]
     pub port: Bounded<1, 65535>,
     /// One packet in so many is sampled.
@@ -58,14 +58,14 @@ fn one_minute() -> Interval {
 }
 
 impl Metrics {
-    /// Where it listens.
+    /// Where the metrics server listens.
     pub fn socket(&self) -> SocketAddr {
         (self.address, self.port.0 as u16).into()
     }
 }
 
 impl Bmp {
-    /// Where it listens.
+    /// Where the collector listens.
     pub fn socket(&self) -> SocketAddr {
         (self.address, self.port.0 as u16).into()
     }

@@ -14,25 +14,25 @@ use super::{Bounded, Interval, Prefix, Secret, section};
 section! {
     /// One neighbour, or a range of them.
     pub struct Neighbor {
-        /// Its address.
+        /// The neighbour's address.
         address: Option<IpAddr> = None,
-        /// The interface that it is on. With no address, it is found by router advertisement.
+        /// The neighbour's interface. With no address, it is found by router advertisement.
         interface: Option<String> = None,
         /// The addresses from which connections are accepted, in place of an address.
         range: Option<Prefix> = None,
         /// The most neighbours that a range holds at once.
         range_limit: Bounded<1, 4096> = Bounded(256),
-        /// Its AS. Required.
+        /// The neighbour's AS. Required.
         remote_asn: Option<RemoteAsn> = None,
         /// A note for `weir show neighbors`.
         description: Option<String> = None,
-        /// Whether to wait for it to connect.
+        /// Whether to wait for the neighbour to connect.
         passive: bool = false,
-        /// Its TCP port.
+        /// The neighbour's TCP port.
         port: Bounded<1, 65535> = bgp_port(),
         /// The address to connect from.
         local_address: Option<IpAddr> = None,
-        /// How many hops away it may be. By default 1, and for an internal neighbour any number.
+        /// The most hops to the neighbour. By default 1, and for an internal one any number.
         multihop: Option<Bounded<1, 255>> = None,
         /// Whether its packets must have started with a TTL of 255 (RFC 5082).
         ttl_security: bool = false,
@@ -60,9 +60,9 @@ section! {
         bfd_multiplier: Bounded<1, 255> = Bounded(3),
         /// The families to offer.
         families: Vec<Family> = vec![Family::Ipv4Unicast, Family::Ipv6Unicast],
-        /// The policy for routes from it.
+        /// The policy for routes from the neighbour.
         import: String = all(),
-        /// The policy for routes to it.
+        /// The policy for routes to the neighbour.
         export: String = all(),
         /// The most paths accepted from it before the session is closed.
         max_prefixes: Bounded<1, { u32::MAX }> = Bounded(4_000_000),
@@ -72,7 +72,7 @@ section! {
         allow_own_as: Bounded<0, 10> = Bounded(0),
         /// Whether a path from an external neighbour must start with its AS.
         enforce_first_as: bool = false,
-        /// The next hop of routes sent to it.
+        /// The next hop of routes sent to the neighbour.
         next_hop: NextHopRule = NextHopRule::Auto,
         /// Whether routes are reflected to and from it (RFC 4456).
         route_reflector_client: bool = false,
@@ -112,7 +112,7 @@ section! {
         advertise_mnh: AdvertiseMnh = AdvertiseMnh::Keep,
         /// The characteristics that are accepted from it.
         nhc_accept: Vec<Characteristic> = Characteristic::ALL.into(),
-        /// Those that are sent to it.
+        /// The next hop characteristics that are sent to the neighbour.
         nhc_send: Vec<Characteristic> = Characteristic::ALL.into(),
         /// Whether an NHC that names no next hop is accepted, as FRR sends it.
         nhc_zero_next_hop: bool = false,
@@ -126,7 +126,7 @@ section! {
         accept_capacity: bool = false,
         /// Whether it is in this router's AMetric domain. By default it is, unless it is external.
         ametric: Option<bool> = None,
-        /// Whether it is sent NEXTHOP_PATH_RECORD.
+        /// Whether the neighbour is sent NEXTHOP_PATH_RECORD.
         send_path_record: bool = true,
         /// Whether it is sent the EVPN link bandwidth community, which GoBGP takes for an error.
         send_evpn_bandwidth: bool = true,
@@ -148,7 +148,7 @@ impl Neighbor {
 /// The AS that a neighbour must be in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RemoteAsn {
-    /// This one.
+    /// Only this AS.
     Exactly(Asn),
     /// Any but this router's.
     External,
@@ -229,7 +229,7 @@ macro_rules! word_or_rate {
 word_or_rate! {
     /// A bandwidth that this router gives to a neighbour's paths.
     pub enum IngressBandwidth {
-        /// That of the link to the next hop.
+        /// The bandwidth of the link to the next hop.
         Link = "link",
     }
 }
@@ -301,9 +301,9 @@ keywords! {
     pub enum AddPath {
         /// Neither.
         None = "none",
-        /// From the neighbour.
+        /// Several paths are taken from the neighbour.
         Receive = "receive",
-        /// To the neighbour.
+        /// Several paths are sent to the neighbour.
         Send = "send",
         /// Both.
         Both = "both",
@@ -313,7 +313,7 @@ keywords! {
 keywords! {
     /// The paths that are sent with ADD-PATH.
     pub enum AddPathSend {
-        /// Those that carry traffic.
+        /// The paths that carry traffic.
         Multipath = "multipath",
         /// All that are usable.
         All = "all",

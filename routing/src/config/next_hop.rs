@@ -53,15 +53,15 @@ section! {
     }
 }
 
-/// One `[[tunnel]]`: a way to some endpoints for the legs of one colour.
+/// One `[[tunnel]]`: a path to some endpoints for the legs of one colour.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Tunnel {
     /// The colour.
     pub color: u32,
-    /// The endpoints that it leads to.
+    /// The endpoints that the tunnel leads to.
     pub to: Prefix,
-    /// Where its packets are sent.
+    /// Where the tunnel's packets are sent.
     pub via: IpAddr,
     /// The labels to push, outermost first.
     #[serde(default)]
@@ -75,7 +75,7 @@ section! {
     pub struct Ametric {
         /// The type of metric that this router's IGP costs are in.
         igp_type: u8 = 0,
-        /// The other types that it understands.
+        /// The other metric types that this router understands.
         normalize: Vec<Normalization> = Vec::new(),
         /// The types that it starts, on routes of its own AS.
         originate: Vec<u8> = Vec::new(),
@@ -92,7 +92,7 @@ section! {
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Normalization {
-    /// That type.
+    /// The metric type that is converted.
     #[serde(rename = "type")]
     pub kind: u8,
     /// What the cost is multiplied by.

@@ -12,11 +12,11 @@ const FINE_TOTAL: u32 = 10_000;
 /// What the paths in use say together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Onward {
-    /// Their peers' identifiers, ascending.
+    /// The BGP identifiers of the peers that the paths came from, ascending.
     pub nodes: Box<[RouterId]>,
     /// Whether each takes entropy labels.
     pub take_entropy_labels: bool,
-    /// Their next hops and legs, if any neighbour is sent those.
+    /// The paths' next hops and legs, if any neighbour is sent those.
     pub legs: Box<[Leg]>,
 }
 

@@ -20,7 +20,7 @@ use crate::route::{Key, Peer, Route};
 pub enum Service {
     /// The prefix is originated.
     Announced {
-        /// Its link bandwidth.
+        /// The link bandwidth that the prefix is announced with.
         bandwidth: Option<Bandwidth>,
         /// When the agent withdraws the prefix, unless it is announced again.
         until: Option<SystemTime>,

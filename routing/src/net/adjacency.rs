@@ -11,9 +11,9 @@ pub struct LinkIndex(pub u32);
 /// A neighbour on a link. The link is part of its identity: many neighbours are `fe80::1`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Adjacency {
-    /// The interface that reaches it.
+    /// The interface that reaches the neighbour.
     pub link: LinkIndex,
-    /// Its address there.
+    /// The neighbour's address on that interface.
     pub address: IpAddr,
 }
 

@@ -10,12 +10,12 @@ use crate::net::Encapsulation;
 /// 16th under 0.1 point.
 pub const FINEST: usize = 1 << 15;
 
-/// One way out of this router. Those to one neighbour sort together, the plain one first.
+/// A neighbour and an encapsulation. Those of one neighbour sort together, the plain one first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ResolvedNextHop {
     /// The neighbour.
     pub to: Adjacency,
-    /// What is done to packets for it.
+    /// What is done to packets before they are sent to the neighbour.
     pub encapsulation: Encapsulation,
 }
 
@@ -56,7 +56,7 @@ pub struct WeightedNextHops {
 pub struct Beyond {
     /// The neighbour's own address in the session.
     pub reporter: Adjacency,
-    /// Its next hops.
+    /// The BGP identifiers of the member's own next hops.
     pub nodes: Box<[RouterId]>,
 }
 
@@ -122,7 +122,7 @@ impl WeightedNextHops {
         parts(&self.members, weight)
     }
 
-    /// The same for those on standby.
+    /// Divides a weight among the next hops on standby.
     pub fn divide_standby(&self, weight: f64) -> impl Iterator<Item = (ResolvedNextHop, f64)> {
         parts(&self.standby, weight)
     }

@@ -12,9 +12,9 @@ pub const ANY_PORT: RangeInclusive<u16> = 0..=u16::MAX;
 /// The IP packets for which every field holds.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Selection {
-    /// The source is in this.
+    /// The prefix that the source address is in.
     pub source: Option<IpNet>,
-    /// The destination is in this.
+    /// The prefix that the destination address is in.
     pub destination: Option<IpNet>,
     /// A bit for each DSCP.
     pub dscps: u64,
@@ -56,7 +56,7 @@ impl Selection {
         own(self.source) & own(self.destination) & !self.barred
     }
 
-    /// Whether it holds only some ports.
+    /// Whether the selection holds only some ports.
     pub fn has_ports(&self) -> bool {
         self.source_ports != ANY_PORT || self.destination_ports != ANY_PORT
     }

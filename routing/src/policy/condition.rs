@@ -49,7 +49,7 @@ impl From<IpNet> for Topic {
 const ROUNDING: f64 = f32::EPSILON as f64 / 2.0;
 
 impl Condition {
-    /// Whether a route meets it.
+    /// Whether a route meets the condition.
     pub fn holds(&self, topic: Topic, attributes: &Attributes) -> bool {
         let bits = || attributes.link_bandwidth().map(Bandwidth::bits);
         let at_least = |min: Bandwidth| bits().is_some_and(|b| b >= min.bits() * (1.0 - ROUNDING));

@@ -40,9 +40,9 @@ section! {
 keywords! {
     /// What becomes of a route that matches a rule.
     pub enum Action {
-        /// It passes.
+        /// The route is accepted.
         Accept = "accept",
-        /// It does not.
+        /// The route is rejected.
         Reject = "reject",
         /// Later rules decide.
         Next = "next",

@@ -60,7 +60,7 @@ impl<K: Key> Destination<K> {
         self.paths.iter().filter(|path| !path.is_void(self.key))
     }
 
-    /// Those paths in order, the best first.
+    /// The current paths in order, the best first.
     pub fn ranked(&self) -> Vec<&Path<K>> {
         let mut paths: Vec<_> = self.current().collect();
         paths
@@ -87,7 +87,7 @@ impl<K: Key> Destination<K> {
 #[derive(Default)]
 struct Scan {
     position: usize,
-    /// Where it wraps around. Destinations beyond are newer than the scan.
+    /// Where the scan wraps around. Destinations beyond are newer than the scan.
     end: usize,
     left: usize,
     /// Whether it marks every destination, and not only those with a void path or a changed next hop.

@@ -101,7 +101,7 @@ impl Key for EvpnKey {
 pub trait Index<K>: Default {
     /// The destination with exactly this key.
     fn find(&self, key: K) -> Option<DestinationId>;
-    /// The same, made if there is none.
+    /// The number of a key's destination, which `make` provides if there is none.
     fn find_or_add(&mut self, key: K, make: impl FnOnce() -> DestinationId) -> DestinationId;
     /// Removes a key.
     fn forget(&mut self, key: K);

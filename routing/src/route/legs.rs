@@ -21,24 +21,24 @@ pub struct Instructions {
 /// A leg, ready to be resolved.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct BoundLeg {
-    /// As it was received.
+    /// The leg as it was received.
     pub leg: Leg,
-    /// Its endpoint; `None` if it pops and looks up.
+    /// The leg's endpoint; `None` if the leg pops and looks up.
     pub next_hop: Option<Rc<NextHop>>,
-    /// What it does to packets, but for the SRv6 header, whose source depends on the way.
+    /// The leg's encapsulation, but for the SRv6 header, whose source depends on the path.
     pub encapsulation: Encapsulation,
 }
 
 keywords! {
     /// What a leg is doing.
     pub enum LegState {
-        /// It carries traffic.
+        /// The leg carries traffic.
         Active = "active",
-        /// It is programmed, and takes over when the active legs are dead.
+        /// The leg is programmed, and takes over when the active legs are dead.
         Standby = "standby",
-        /// Others come before it.
+        /// Other legs are preferred.
         Idle = "idle",
-        /// Its endpoint cannot be reached within its constraints.
+        /// The leg's endpoint cannot be reached within its constraints.
         Unresolved = "unresolved",
     }
 }
@@ -47,11 +47,11 @@ keywords! {
 pub struct Standing<'a> {
     /// The leg.
     pub bound: &'a BoundLeg,
-    /// What it is doing.
+    /// Whether the leg carries traffic.
     pub state: LegState,
-    /// Its part of the traffic, now or once it takes over.
+    /// The leg's part of the traffic, now or once it takes over.
     pub share: f64,
-    /// Where it leads.
+    /// How the leg's endpoint is reached.
     pub resolution: Resolution,
 }
 

@@ -21,17 +21,17 @@ use crate::net::Encapsulation;
 /// Everything about a path but its prefix, after import policy.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Route {
-    /// Who sent it.
+    /// The peer that sent the route.
     pub peer: Rc<Peer>,
-    /// Its next hop; `None` if this router originates it.
+    /// The BGP next hop; `None` if this router originates the route.
     pub next_hop: Option<Rc<NextHop>>,
-    /// Its attributes.
+    /// The path attributes.
     pub attributes: Attributes,
-    /// Whether a policy set its link bandwidth.
+    /// Whether a policy set the link bandwidth.
     pub bandwidth_by_policy: bool,
-    /// Its label, if it came in a labelled family.
+    /// The label, if the route came in a labelled family.
     pub label: Option<Label>,
-    /// What came of its MultiNexthop attribute.
+    /// What came of the MultiNexthop attribute.
     pub instructions: Option<Box<Instructions>>,
 }
 
@@ -60,7 +60,7 @@ impl Route {
         Some(Resolved::Own(self.resolution_by(|to| to.resolution().clone())?.into()))
     }
 
-    /// The same, with next hops resolved by the caller.
+    /// How the route is reached, with its next hops resolved by the caller.
     pub fn resolution_by(
         &self,
         mut resolve: impl FnMut(&NextHop) -> Resolution,
@@ -87,7 +87,7 @@ impl Route {
         self.attributes.nhc.as_ref().is_some_and(|nhc| nhc.entropy_labels)
     }
 
-    /// Every next hop that it depends on.
+    /// Every next hop that the route depends on.
     pub fn next_hops(&self) -> impl Iterator<Item = &Rc<NextHop>> {
         let legs = self.instructions.iter().flat_map(|instructions| &instructions.legs);
         self.next_hop.iter().chain(legs.filter_map(|bound| bound.next_hop.as_ref()))

@@ -21,7 +21,7 @@ pub struct NextHopKey {
 }
 
 impl NextHopKey {
-    /// What it is counted against.
+    /// The account that the next hop is counted against.
     pub(crate) fn account(&self) -> (Ends, bool) {
         (self.session, self.constraints.is_some())
     }
@@ -32,7 +32,7 @@ impl NextHopKey {
 pub struct Constraints {
     /// Only over routes and tunnels of this colour.
     pub color: Option<u32>,
-    /// Only if it is on a connected subnet.
+    /// Whether the next hop has to be on a connected subnet.
     pub is_direct: bool,
 }
 
@@ -61,7 +61,7 @@ impl Reach {
 /// The outcome of resolving a next hop.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Resolution {
-    /// `None` if it cannot be reached.
+    /// The next hops that lead there; `None` if there are none.
     pub reach: Option<Reach>,
     /// The BGP prefixes that the outcome rests on. A path to one of them would resolve over itself.
     pub via: Vec<IpNet>,
@@ -72,9 +72,9 @@ pub struct Resolution {
 /// Why a route leads to no neighbour.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Ending {
-    /// Its packets lose their label here, and are looked up again.
+    /// The route's packets lose their label here, and are looked up again.
     Lookup,
-    /// Its MultiNexthop attribute is mandatory and invalid.
+    /// The route's MultiNexthop attribute is mandatory and invalid.
     Invalid,
 }
 
@@ -94,7 +94,7 @@ impl NextHop {
         Self { key, resolution: RefCell::default(), changed_in: Cell::new(0) }
     }
 
-    /// How it is reached.
+    /// How the next hop is reached.
     pub fn resolution(&self) -> Ref<'_, Resolution> {
         self.resolution.borrow()
     }

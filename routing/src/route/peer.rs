@@ -23,7 +23,7 @@ impl PeerId {
 pub struct PeerWeights {
     /// The bandwidth of all the neighbour's paths.
     pub bandwidth: Option<IngressBandwidth>,
-    /// The bandwidth of those that have none.
+    /// The bandwidth of the peer's paths that carry none.
     pub default_bandwidth: Option<IngressBandwidth>,
     /// What is done with their path bandwidths.
     pub fare_role: FareRole,
@@ -67,7 +67,7 @@ pub struct Peer {
     pub(crate) void: Cell<Families>,
     /// The families in which the neighbour has sent End-of-RIB.
     pub complete: Cell<Families>,
-    /// The number of its paths in the RIB.
+    /// The number of the peer's paths in the RIB.
     pub paths: Cell<u32>,
     /// The size of their attributes, as if no two shared any.
     pub(crate) bytes: Cell<u64>,

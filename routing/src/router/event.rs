@@ -24,7 +24,7 @@ pub enum Event {
     /// The configuration has changed.
     Configure(Arc<Config>),
 
-    /// These are now the host's interfaces and addresses.
+    /// The host's interfaces and addresses have changed to these.
     Interfaces(Interfaces),
     /// This is now the best of other people's routes to a prefix.
     KernelRoute(KernelTable, IpNet, Option<Arc<KernelRoute>>),
@@ -85,7 +85,7 @@ pub enum Output {
     Send(SessionId, Bytes),
     /// End a session.
     Close(SessionId, Closure),
-    /// These are now the BFD sessions that there should be.
+    /// The BFD sessions that there should be have changed to these.
     Bfd(bfd::Settings),
     /// BFD has found a neighbour dead. Take it out of every next-hop group at once.
     BfdDown(Adjacency),
@@ -98,7 +98,7 @@ pub enum Output {
 pub struct Drained {
     /// The whole router.
     pub router: bool,
-    /// These neighbours, by name.
+    /// The drained neighbours, by name.
     pub neighbors: BTreeSet<String>,
 }
 
@@ -112,9 +112,9 @@ impl Drained {
 keywords! {
     /// The direction in which routes are sent again.
     pub enum Refresh {
-        /// From the neighbour.
+        /// The neighbour is asked to send its routes again.
         In = "in",
-        /// To the neighbour.
+        /// The neighbour is sent this router's routes again.
         Out = "out",
         /// Both.
         Both = "both",

@@ -33,9 +33,9 @@ pub struct Agreement {
     pub hold_time: Duration,
     /// The peer's graceful restart capability, if both sides have one.
     pub graceful_restart: Option<GracefulRestart>,
-    /// How the peer writes.
+    /// How the peer's messages are encoded.
     pub receive: NegotiatedOptions,
-    /// How to write to it.
+    /// How messages to the peer are encoded.
     pub send: NegotiatedOptions,
 }
 

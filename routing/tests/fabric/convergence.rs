@@ -17,7 +17,7 @@ use Setting::*;
 const PREFIXES: [&str; 3] = ["10.91.0.0/16", "10.92.0.0/16", "fd93::/32"];
 const TIMERS: &str =
     "hold-time = '6s'\nconnect-retry = '1s'\nrestart-time = '4s'\nstale-time = '6s'";
-/// Longer than all those timers together.
+/// A time that is longer than all the routers' timers together.
 const CONVERGENCE: u64 = 40_000;
 
 /// What a reload can turn on or off: a key of `[router]`, a section, or a key of every neighbour.

@@ -59,7 +59,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// With a FIB it is restarting.
+    /// Starts a router, which is restarting if it is given a FIB.
     pub fn new(
         config: Arc<Config>,
         fib: Option<Fib>,

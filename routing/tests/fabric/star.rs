@@ -30,7 +30,7 @@ pub struct Speaker {
 
 pub struct Star {
     pub network: Network,
-    /// From the router to each peer, whose interfaces are `s0`, `s1` and so on.
+    /// The links from the router to each peer. Its interfaces are `s0`, `s1` and so on.
     pub links: Vec<Link>,
     pub speakers: Vec<Speaker>,
     asns: Vec<u32>,
@@ -60,12 +60,12 @@ impl Star {
         star
     }
 
-    /// The same with neighbours in AS 65001 and up.
+    /// A star whose neighbours are in AS 65001 and up.
     pub fn external(keys: &[&str], more: &str) -> Self {
         Self::new(&(65001..).zip(keys.iter().copied()).collect::<Vec<_>>(), more)
     }
 
-    /// The same with neighbours that are all reflector clients with MultiNexthop.
+    /// A star whose neighbours are all reflector clients with MultiNexthop.
     pub fn internal(keys: &[&str], more: &str) -> Self {
         let keys: Vec<_> =
             keys.iter().map(|it| format!("{MNH}\nroute-reflector-client = true\n{it}")).collect();
@@ -140,7 +140,7 @@ impl Star {
         self.speakers[at].table[&parse(prefix)].clone()
     }
 
-    /// One attribute of that.
+    /// One attribute of a prefix as a peer has it.
     #[track_caller]
     pub fn attribute(&self, at: usize, prefix: &str, code: u8) -> Option<Vec<u8>> {
         self.route(at, prefix).attribute(code).map(Vec::from)

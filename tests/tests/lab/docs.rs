@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use serde_json::Value;
-use weir::config::Config;
-use weir::preflight::FEATURES;
+use weir::linux::preflight::FEATURES;
 use weir_common::reason::Reason;
 use weir_lab::{Host, Star, workspace};
+use weir_routing::config::Config;
 
 /// The README and every page under `docs/`, each with its text.
 pub fn pages() -> BTreeMap<PathBuf, String> {

@@ -1,6 +1,6 @@
 //! The example configurations, and every fenced block of the manual.
 
-use weir::control::report::Hook;
+use weir::api::report::Hook;
 use weir_lab::peers::Frr;
 use weir_lab::{
     Host, Star, System, Weir, contained, eventually, veth_hook, weir_binary, words, workspace,

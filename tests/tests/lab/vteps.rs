@@ -1,8 +1,8 @@
 //! EVPN with other people's daemons.
 
-use weir_lab::evpn::opened;
+use weir_lab::evpn::{self, opened};
 use weir_lab::peers::{Frr, GoBgp};
-use weir_lab::{Pod, Tap, Tenant, deliver, until};
+use weir_lab::{Pod, Speaker, Star, Tap, Tenant, Weir, deliver, until};
 
 const THEIRS: &str = "10.255.0.99";
 
@@ -151,4 +151,34 @@ fn gobgp_and_weir_read_each_others_routes_of_every_type() {
             (vni, &if vni == 100 { mac } else { [2, 0, 0, 0, 0, 0x99] }[..])
         );
     }
+}
+
+#[test]
+fn gobgp_and_weir_exchange_several_paths_of_one_route() {
+    let mut star = Star::new(3);
+    star.neighbors.fill(format!("{}\nadd-path = 'both'", evpn::FAMILIES));
+    let (weir, link) = (Weir::start(star.host(), &star.config()), &star.links[2]);
+    let gobgp =
+        GoBgp::start(&link.far.host, (65003, "9.9.9.9"), &[(link.near.v4, 65000)], &["l2vpn-evpn"]);
+    let vteps = [0, 1].map(|at| evpn::Vtep(star.links[at].far.v4));
+    let mut speakers = Vec::from_iter([0, 1].map(|at| {
+        let mut speaker = Speaker::connect_with(&star.links[at], star.asns[at], &evpn::FAMILY);
+        speaker.send(&vteps[at].announcement(
+            &speaker.path,
+            &vteps[0].prefix("10.8.0.0/16", 7),
+            &[],
+        ));
+        speaker
+    }));
+    let has = |text: &String| vteps.map(|vtep| text.contains(&format!(" {} ", vtep.0)));
+    until(|| gobgp.ask("global rib -a evpn"), |text| has(text) == [true, true]);
+    speakers.remove(0);
+    until(|| gobgp.ask("global rib -a evpn"), |text| has(text) == [false, true]);
+
+    for id in [1, 2] {
+        let route =
+            format!("prefix 10.9.0.0/16 gw 0.0.0.0 etag 0 label {id} rd 9:2 identifier {id}");
+        assert_eq!(gobgp.ask(&format!("global rib -a evpn add {route} nexthop 10.7.0.{id}")), "");
+    }
+    until(|| weir.cli("show evpn-routes"), |text| text.matches("10.7.0.").count() == 2);
 }

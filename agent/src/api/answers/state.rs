@@ -28,7 +28,7 @@ pub struct State<'a> {
     pub bmp: &'a Monitor,
     pub sflow: &'a Sampler,
     pub kernel_routes: &'a KernelRoutes,
-    /// That the kernel gets packets which it cannot encapsulate.
+    /// The warning that the kernel gets packets which it cannot encapsulate.
     pub bare: Option<&'a Bypass>,
     /// How often the kernel's route tables have had to be read again.
     pub rereads: u64,

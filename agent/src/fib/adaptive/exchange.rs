@@ -13,7 +13,7 @@ use weir_routing::throttle::Throttle;
 
 use super::penalty::Penalty;
 use super::report::{Capacity, Report};
-use crate::io::one_hop::{Inlet, Outlet};
+use crate::io::one_hop::{Receiver, Sender};
 use crate::io::warn_throttled;
 
 /// The intervals after which an entry that has not changed is sent again, and for which it holds.
@@ -56,8 +56,8 @@ pub struct Heard {
 pub struct Exchange {
     port: u16,
     /// For IPv6 and for IPv4.
-    inlets: [Option<Inlet>; 2],
-    outlets: HashMap<(Adjacency, IpAddr), Outlet>,
+    inlets: [Option<Receiver>; 2],
+    outlets: HashMap<(Adjacency, IpAddr), Sender>,
     /// Each node's last entry, and how many intervals ago it was sent.
     sent: HashMap<RouterId, (Capacity, u32)>,
     /// By neighbour, and then by node.
@@ -104,14 +104,15 @@ impl Exchange {
         for ends @ (remote, local) in told {
             if let Entry::Vacant(place) = self.outlets.entry(ends) {
                 outcome = outcome
-                    .and(Outlet::open(remote, local, port).map(|outlet| _ = place.insert(outlet)));
+                    .and(Sender::open(remote, local, port).map(|outlet| _ = place.insert(outlet)));
             }
         }
         for (inlet, ipv4) in self.inlets.iter_mut().zip([false, true]) {
             if !partners.iter().any(|partner| partner.is_heard && partner.local.is_ipv4() == ipv4) {
                 *inlet = None;
             } else if inlet.is_none() {
-                outcome = outcome.and(Inlet::open(ipv4, port).map(|opened| *inlet = Some(opened)));
+                outcome =
+                    outcome.and(Receiver::open(ipv4, port).map(|opened| *inlet = Some(opened)));
             }
         }
         if let Err(error) = outcome {

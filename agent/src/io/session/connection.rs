@@ -82,13 +82,13 @@ impl Connection {
 
     /// Writes the rest and closes, or gives up.
     pub async fn linger(mut self) {
-        let farewell = async {
+        let closing = async {
             self.stream.write_all(&self.output).await?;
             self.stream.shutdown().await?;
             // Closing with unread input would reset the connection and lose the message.
             while self.stream.read(&mut [0; 512]).await? > 0 {}
             io::Result::Ok(())
         };
-        let _ = tokio::time::timeout(LINGER, farewell).await;
+        let _ = tokio::time::timeout(LINGER, closing).await;
     }
 }

@@ -36,7 +36,7 @@ use weir_routing::session::{Closure, Session, SessionId, Start, State};
 pub enum Event {
     /// A session was established.
     Up(Box<Session>, Handle),
-    /// What sessions have brought since.
+    /// The events of established sessions, in order.
     Others(Vec<weir_routing::Event>),
 }
 
@@ -57,13 +57,13 @@ pub type LiveLinks = BTreeMap<String, LinkIndex>;
 /// What all neighbour tasks share with the router.
 #[derive(Clone)]
 pub struct Shared {
-    /// To the router.
+    /// The channel that takes the sessions' events to the router.
     pub events: mpsc::Sender<Event>,
     /// Names a session each time that it takes a batch out of its outbox.
     pub room: mpsc::UnboundedSender<SessionId>,
-    /// From the router.
+    /// The host's interfaces, as the router last published them.
     pub links: watch::Receiver<LiveLinks>,
-    /// From the router.
+    /// Whether the router is restarting, which an OPEN has to say.
     pub start: watch::Receiver<Start>,
     /// The state of each neighbour.
     pub status: PeerStatus,
@@ -72,13 +72,13 @@ pub struct Shared {
 /// A neighbour's state, whether or not it has a session.
 #[derive(Clone, Debug)]
 pub struct Status {
-    /// The name of its `[[neighbor]]` section.
+    /// The name of the neighbour's `[[neighbor]]` section.
     pub section: String,
     /// The state machine's state.
     pub state: State,
-    /// When it last became, or ceased to be, established.
+    /// When the neighbour last became, or ceased to be, established.
     pub since: Instant,
-    /// How often it has been established.
+    /// How often a session has been established.
     pub establishments: u64,
     /// Why the last connection failed or ended.
     pub last_error: Option<String>,

@@ -1,4 +1,4 @@
-//! What a session's TCP connection shows of the way to its peer.
+//! What a session's TCP connection shows of the path to its peer.
 
 use std::mem::offset_of;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -17,9 +17,9 @@ const MOST_UNANSWERED: u8 = 60;
 #[derive(Debug, Default)]
 pub struct Pulse {
     socket: Weak<OwnedFd>,
-    /// The segments that had come without data by the last knock.
+    /// The segments that had come without data by the last keepalive.
     bare: AtomicU32,
-    /// Those that had come with data by the last answer.
+    /// The segments that had come with data by the last answer.
     laden: AtomicU32,
 }
 

@@ -114,7 +114,7 @@ pub fn set_key(socket: &impl AsFd, remote: IpNet, key: Option<&Secret>) -> io::R
     set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG_EXT, &option)
 }
 
-/// For the options that socket2 lacks.
+/// Sets a socket option that socket2 lacks.
 pub fn set_option<T>(socket: &impl AsFd, level: i32, name: i32, value: &T) -> io::Result<()> {
     let (descriptor, length) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the kernel reads no more than `length` bytes, which `value` has.

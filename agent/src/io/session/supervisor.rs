@@ -22,12 +22,12 @@ use super::{Shared, socket};
 use crate::io::warn_throttled;
 
 /// A listening socket and the keys that have been set on it.
-struct Door {
+struct KeyedSocket {
     socket: TcpListener,
     keys: BTreeMap<IpNet, Secret>,
 }
 
-impl Door {
+impl KeyedSocket {
     fn new(socket: TcpListener) -> Self {
         Self { socket, keys: BTreeMap::new() }
     }
@@ -49,11 +49,11 @@ impl Door {
 
 /// The sockets on which neighbours connect.
 pub struct Listener {
-    ipv4: Door,
+    ipv4: KeyedSocket,
     /// Absent on a host without IPv6.
-    ipv6: Option<Door>,
-    /// For the links whose link-local neighbours have a password.
-    links: BTreeMap<LinkIndex, Door>,
+    ipv6: Option<KeyedSocket>,
+    /// A socket for each link whose link-local neighbours have a password.
+    links: BTreeMap<LinkIndex, KeyedSocket>,
 }
 
 impl Listener {
@@ -61,10 +61,13 @@ impl Listener {
     pub fn bind(port: u16, plans: &Plans) -> io::Result<Self> {
         let ipv6 = match socket::listen(false, port) {
             Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => None,
-            other => Some(Door::new(other?)),
+            other => Some(KeyedSocket::new(other?)),
         };
-        let mut listener =
-            Self { ipv4: Door::new(socket::listen(true, port)?), ipv6, links: BTreeMap::new() };
+        let mut listener = Self {
+            ipv4: KeyedSocket::new(socket::listen(true, port)?),
+            ipv6,
+            links: BTreeMap::new(),
+        };
         listener.set_keys(plans, |_| None)?;
         Ok(listener)
     }
@@ -93,13 +96,13 @@ impl Listener {
         ipv6.set_keys(global.clone())?;
         self.links.retain(|link, _| by_link.contains_key(link));
         for (link, mut keys) in by_link {
-            let mut door = match self.links.remove(&link) {
-                Some(door) => door,
-                None => Door::new(socket::listen_on_link(&ipv6.socket, link)?),
+            let mut listening = match self.links.remove(&link) {
+                Some(listening) => listening,
+                None => KeyedSocket::new(socket::listen_on_link(&ipv6.socket, link)?),
             };
             keys.extend(global.clone());
-            door.set_keys(keys)?;
-            self.links.insert(link, door);
+            listening.set_keys(keys)?;
+            self.links.insert(link, listening);
         }
         Ok(())
     }
@@ -107,11 +110,12 @@ impl Listener {
     /// The next connection, and whether its handshake was signed.
     async fn accept(&self) -> io::Result<(TcpStream, SocketAddr, bool)> {
         poll_fn(|context| {
-            // The quiet doors first, so that a flood at the general ones cannot starve them.
-            for door in self.links.values().chain(&self.ipv6).chain([&self.ipv4]) {
-                if let Poll::Ready(result) = door.socket.poll_accept(context) {
-                    let signed =
-                        |from: SocketAddr| door.keys.keys().any(|net| net.contains(&from.ip()));
+            // The quiet sockets first, so that a flood at the general ones cannot starve them.
+            for listening in self.links.values().chain(&self.ipv6).chain([&self.ipv4]) {
+                if let Poll::Ready(result) = listening.socket.poll_accept(context) {
+                    let signed = |from: SocketAddr| {
+                        listening.keys.keys().any(|net| net.contains(&from.ip()))
+                    };
                     return Poll::Ready(result.map(|(stream, from)| (stream, from, signed(from))));
                 }
             }

@@ -32,9 +32,9 @@ const PER_DATAGRAM: usize = 4;
 pub struct Sample {
     /// The port that it arrived on; none for the host's own.
     pub input: Option<LinkIndex>,
-    /// The port that it left by.
+    /// The port that the packet left by.
     pub output: LinkIndex,
-    /// Its next hop.
+    /// The next hop that the packet was sent to.
     pub next_hop: IpAddr,
     /// The lengths of the prefixes that its source and its destination match.
     pub prefix_lengths: [u8; 2],
@@ -42,13 +42,13 @@ pub struct Sample {
     pub packets: u32,
     /// The length of the frame or the buffer.
     pub length: u32,
-    /// Its start.
+    /// The first bytes of the packet.
     pub header: Vec<u8>,
 }
 
-/// The way to the collector.
+/// The socket to the collector.
 pub struct Exporter {
-    /// What it was opened with.
+    /// The settings that the socket was opened with.
     pub settings: Sflow,
     agent: IpAddr,
     socket: UdpSocket,

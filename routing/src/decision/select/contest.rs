@@ -11,7 +11,7 @@ use crate::route::{Ending, Resolution, Route};
 pub struct Candidate<'a> {
     /// The route.
     pub route: &'a Route,
-    /// Its ADD-PATH identifier.
+    /// The path's ADD-PATH identifier.
     pub path_id: u32,
     /// The IGP cost of its next hop, or why it cannot be used.
     pub cost: Result<u64, Verdict>,

@@ -10,7 +10,7 @@ keywords! {
     pub enum PeBasis {
         /// They are what the PEs advertise.
         Weighted = "weighted",
-        /// No PE advertises one.
+        /// No PE advertises a weight.
         #[default]
         NoWeights = "no-weights",
         /// Some PE does not, or uses unknown units.

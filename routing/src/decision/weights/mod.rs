@@ -82,7 +82,7 @@ impl Basis {
 /// A path of the multipath set.
 #[derive(Clone, Copy)]
 pub struct Member<'a> {
-    /// Its route.
+    /// The member's route.
     pub route: &'a Route,
     /// How its next hop is reached; `None` for a route that this router originates.
     pub reach: Option<&'a Reach>,
@@ -91,9 +91,9 @@ pub struct Member<'a> {
 /// What became of one member.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Part {
-    /// Its bandwidth, and where that came from.
+    /// The member's bandwidth, and where that came from.
     pub bandwidth: Option<(Bandwidth, Source)>,
-    /// Its part of the traffic, between zero and one.
+    /// The member's part of the traffic, between zero and one.
     pub share: f64,
 }
 
