@@ -76,7 +76,7 @@ struct Observers {
 
 fn underlay<'a>(forwarding: &'a Forwarding, router: &'a Router) -> Underlay<'a> {
     let Forwarding { config, platform, fib, .. } = forwarding;
-    Underlay { fib, around: platform.into(), config, rules: router.view().rules() }
+    Underlay { fib, platform, config, rules: router.view().rules() }
 }
 
 impl Agent {

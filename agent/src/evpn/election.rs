@@ -22,13 +22,14 @@ pub fn number_of(algorithm: DfAlgorithm, per_flow: u8) -> u8 {
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate {
     pub address: IpAddr,
-    pub wish: DfElection,
+    /// The DF election settings that the PE advertises.
+    pub settings: DfElection,
     pub claim: Claim,
 }
 
 impl Candidate {
-    pub fn holds_on(&self) -> bool {
-        self.wish.capabilities & DfElection::DONT_PREEMPT != 0
+    pub fn dont_preempt(&self) -> bool {
+        self.settings.capabilities & DfElection::DONT_PREEMPT != 0
     }
 }
 
@@ -36,27 +37,26 @@ impl Candidate {
 #[derive(Debug)]
 pub struct Election {
     esi: Esi,
-    /// By address, each with its weight.
+    /// The candidates in the order of their addresses, each with its weight.
     pub candidates: Vec<(Candidate, u64)>,
     pub algorithm: DfAlgorithm,
     /// Whether the PEs ask for different rules, so that the default applies.
     pub is_disputed: bool,
-    /// Present if all ask for the election to follow their weights.
+    /// What became of the weights, if all PEs ask for the election to follow them.
     pub basis: Option<PeBasis>,
 }
 
 impl Election {
-    /// `per_flow` is the number of the algorithm that has none assigned.
+    /// Holds an election. `per_flow` is the number of the algorithm that has none assigned.
     pub fn new(esi: Esi, mut candidates: Vec<Candidate>, per_flow: u8) -> Self {
         candidates.sort_by_key(|candidate| candidate.address);
         candidates.dedup_by_key(|candidate| candidate.address);
-        let rules = |candidate: &Candidate| {
-            (candidate.wish.algorithm, candidate.wish.capabilities & !DfElection::DONT_PREEMPT)
+        let rules = |Candidate { settings, .. }: &Candidate| {
+            (settings.algorithm, settings.capabilities & !DfElection::DONT_PREEMPT)
         };
         let (number, capabilities) = candidates.first().map(rules).unwrap_or_default();
-        let all = NUMBERS.into_iter().chain([(DfAlgorithm::HrwPerFlow, per_flow)]);
-        let named =
-            all.into_iter().find(|(_, known)| *known == number).map(|(algorithm, _)| algorithm);
+        let mut all = NUMBERS.into_iter().chain([(DfAlgorithm::HrwPerFlow, per_flow)]);
+        let named = all.find(|(_, known)| *known == number).map(|(algorithm, _)| algorithm);
         let agreed =
             named.filter(|_| candidates.iter().all(|other| rules(other) == (number, capabilities)));
         let algorithm = agreed.unwrap_or_default();
@@ -89,7 +89,7 @@ impl Election {
         })
     }
 
-    /// The forwarder for a tag.
+    /// The designated forwarder for an Ethernet tag.
     pub fn winner(&self, tag: u32) -> Option<IpAddr> {
         match self.algorithm {
             DfAlgorithm::Modulo => {
@@ -102,14 +102,13 @@ impl Election {
             }
             DfAlgorithm::Preference => {
                 let rank = |(pe, weight): &&(Candidate, u64)| {
-                    (pe.wish.preference, pe.holds_on(), *weight, Reverse(pe.address))
+                    (pe.settings.preference, pe.dont_preempt(), *weight, Reverse(pe.address))
                 };
                 self.candidates.iter().max_by_key(rank).map(|(candidate, _)| candidate.address)
             }
             DfAlgorithm::Hrw | DfAlgorithm::HrwPerFlow => {
                 let digest = Digest::EMPTY.finish(subject(tag, self.esi.0));
-                let tickets = self.tickets(std::net::Ipv4Addr::UNSPECIFIED.into());
-                tickets
+                self.tickets(std::net::Ipv4Addr::UNSPECIFIED.into())
                     .max_by_key(|&(address, ticket)| (ticket.affinity(digest), Reverse(address)))
                     .map(|(address, _)| address)
             }
@@ -117,7 +116,7 @@ impl Election {
     }
 }
 
-/// From bandwidths to ordinals, or to increments.
+/// Turns bandwidths into numbers of ordinals, or of increments.
 fn scale(algorithm: DfAlgorithm, weights: Vec<u64>) -> Result<Vec<u64>, PeBasis> {
     if matches!(algorithm, DfAlgorithm::Modulo | DfAlgorithm::Preference) {
         return Ok(lowest_terms(weights));
@@ -147,7 +146,7 @@ mod tests {
             (1..).zip(pes).map(|(number, &(algorithm, capabilities, preference, value))| {
                 Candidate {
                     address: [10, 0, 0, number].into(),
-                    wish: DfElection { algorithm, capabilities, preference },
+                    settings: DfElection { algorithm, capabilities, preference },
                     claim: Ok(EvpnWeight { units: Units::Megabits, value }),
                 }
             });

@@ -1,197 +1,209 @@
 //! Which VRFs import a route, and an index of what the imported routes say.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::rc::Rc;
 
 use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
-use weir_bgp::{Attributes, Distinguisher, Esi, EvpnKey, Mac, RouteTarget, Subject, Vtep};
+use weir_bgp::{Esi, EvpnKey, Mac, RouteTarget, Subject, Vtep};
 use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, MacKey, Membership, VrfId};
 use weir_routing::config::{Layout, MacVrf};
-use weir_routing::rib::EvpnPath;
 
-use super::Due;
-use super::table::EvpnTable;
+use super::due::{Due, Queue};
+use super::routes::{Remote, Routes, first_key};
 use crate::fib::overlay::Tunnel;
 
 /// The key that sorts before all others.
-const FIRST_KEY: EvpnKey = first_of(Subject::Discovery { esi: Esi([0; 10]) });
+const FIRST_KEY: EvpnKey = first_key(Subject::Discovery { esi: Esi([0; 10]) });
 
-const fn first_of(subject: Subject) -> EvpnKey {
-    EvpnKey { subject, tag: 0, rd: Distinguisher([0; 8]) }
-}
-
-/// Something that holds for as long as any route says so.
+/// Something that holds for as long as any imported route says so.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fact {
+pub enum Imported {
     /// A VTEP may be sent to.
     Vtep(Vtep),
-    /// It may send with a VNI, or is on one of this PE's segments.
+    /// A VTEP may send with a VNI, or is on one of this PE's segments.
     Member(Membership, Instance),
-    /// A domain floods to it.
-    Flood(DomainId, Tunnel),
-    /// An IP-VRF imports a route of its that names this tunnel, for a host of this MAC-VRF if any.
+    /// A domain floods BUM frames into a tunnel.
+    Flooding(DomainId, Tunnel),
+    /// An IP-VRF imports a route that names this tunnel, for a host of this MAC-VRF if any.
     Router(VrfId, Tunnel, Option<DomainId>),
     /// A route is about an address or a prefix of an IP-VRF.
-    Leads(VrfId, IpNet, EvpnKey),
+    Prefix(VrfId, IpNet, EvpnKey),
     /// A route's hosts are on a segment.
     Behind(Esi, EvpnKey, Instance),
 }
 
-/// A path from another PE that VXLAN can be sent by.
-#[derive(Clone, Copy)]
-pub struct Remote<'a> {
-    pub key: EvpnKey,
-    pub path: &'a EvpnPath,
-    pub vtep: Vtep,
-}
-
-impl<'a> Remote<'a> {
-    pub fn attributes(&self) -> &'a Attributes {
-        &self.path.route.attributes
-    }
-
-    pub fn esi(&self) -> Option<Esi> {
-        self.path.fields.esi.segment()
-    }
-
-    /// The station that it is about.
-    pub fn mac(&self) -> Option<Mac> {
-        if let Subject::MacIp { mac, .. } = self.key.subject { Some(mac) } else { None }
-    }
-
-    /// The tunnel for routed packets, if the route has all that takes.
-    pub fn routed(&self) -> Option<Tunnel> {
-        let fields = self.path.fields;
-        let vni = if matches!(self.key.subject, Subject::Prefix { .. }) {
-            fields.vni
-        } else {
-            fields.routed_vni?
-        };
-        (vni != 0).then_some(Tunnel {
-            vtep: self.vtep,
-            vni,
-            router: Some(self.attributes().router_mac()?),
-        })
-    }
-}
-
-/// What the routes in the table come to.
+/// The chosen routes, with an index of what they say to this PE's VRFs.
 pub struct Imports {
-    own: Vtep,
-    by_target: HashMap<RouteTarget, Vec<Instance>>,
+    pub routes: Routes,
     /// The attachment that each of this PE's segments is.
     pub segments: HashMap<Esi, AttachmentId>,
-    facts: BTreeMap<Fact, u32>,
-    /// Facts of an earlier agent's that go once nothing is due.
-    pub leaving: Vec<Fact>,
-    /// The members that the datapath's table had no room for.
-    pub unwritten: BTreeMap<Membership, Instance>,
+    own: Vtep,
+    layout: Rc<Layout>,
+    by_target: HashMap<RouteTarget, Vec<Instance>>,
+    /// How many routes say each thing.
+    index: BTreeMap<Imported, u32>,
 }
 
 impl Imports {
-    pub fn new(layout: &Layout, own: Vtep) -> Self {
+    pub fn new(layout: Rc<Layout>, own: Vtep) -> Self {
         let mut by_target = HashMap::<_, Vec<_>>::default();
         for instance in layout.instances() {
-            let targets: Vec<_> = match instance.kind() {
-                Kind::Routed(vrf) => layout[vrf].targets().collect(),
-                Kind::Bridged(domain) => {
-                    layout.bridge(domain).into_iter().flat_map(MacVrf::targets).collect()
-                }
-            };
-            for target in targets {
+            let bridge = instance.domain().and_then(|domain| layout.bridge(domain));
+            let routed = instance.vrf().into_iter().flat_map(|vrf| layout[vrf].targets());
+            for target in bridge.into_iter().flat_map(MacVrf::targets).chain(routed) {
                 by_target.entry(target).or_default().push(instance);
             }
         }
         let segments =
             layout.attachment_ids().filter_map(|id| Some((layout.esi(id)?, id))).collect();
-        Self {
-            own,
-            by_target,
-            segments,
-            facts: BTreeMap::new(),
-            leaving: Vec::new(),
-            unwritten: BTreeMap::new(),
-        }
+        Self { routes: Routes::new(own), segments, own, layout, by_target, index: BTreeMap::new() }
     }
 
-    /// Counts one more route that says so. Returns whether it is the first.
-    pub fn add(&mut self, fact: Fact) -> bool {
-        let count = self.facts.entry(fact).or_default();
+    /// Counts one more route that says something. Returns whether it is the first.
+    pub fn add(&mut self, imported: Imported) -> bool {
+        let count = self.index.entry(imported).or_default();
         *count += 1;
         *count == 1
     }
 
-    /// Counts one less. Returns whether it was the last.
-    pub fn remove(&mut self, fact: Fact) -> bool {
-        let Some(count) = self.facts.get_mut(&fact) else { return false };
+    /// Counts one route less that says something. Returns whether it was the last.
+    pub fn remove(&mut self, imported: Imported) -> bool {
+        let Some(count) = self.index.get_mut(&imported) else { return false };
         *count -= 1;
-        *count == 0 && self.facts.remove(&fact).is_some()
+        *count == 0 && self.index.remove(&imported).is_some()
     }
 
-    /// The VRFs that import a route.
-    pub fn importers(&self, attributes: &Attributes) -> SmallVec<[Instance; 2]> {
-        let mut all: SmallVec<_> = attributes
-            .targets()
-            .filter_map(|target| self.by_target.get(&target))
-            .flatten()
-            .copied()
-            .collect();
+    /// What a route says to this PE's VRFs. Marks the decisions that the route bears on.
+    pub fn interpret(&self, route: &Remote<'_>, due: &mut Queue) -> Vec<Imported> {
+        let (Remote { key, vtep, .. }, mut all) = (*route, Vec::new());
+        let mut instances = self.importers(route);
+        match key.subject {
+            Subject::Segment { esi, .. } => {
+                let Some(&id) = self.segments.get(&esi) else { return all };
+                due.insert(Due::Attachment(id));
+                return vec![Imported::Member(
+                    Membership::of_segment(id, vtep.into()),
+                    Instance(0),
+                )];
+            }
+            // An IP-VRF needs these too, whose targets they do not carry.
+            Subject::Discovery { esi } => {
+                due.insert(Due::Segment(esi));
+                all.push(Imported::Vtep(vtep));
+            }
+            Subject::Prefix { .. } => instances.retain(|instance| instance.vrf().is_some()),
+            _ => instances.retain(|it| it.domain().is_none_or(|domain| self.suits(route, domain))),
+        }
+        let routers = instances.iter().filter_map(|it| self.layout.vrf_of(it.domain()?));
+        for instance in instances.iter().copied().chain(routers.map(Instance::routed)) {
+            let member = |vtep: Vtep| {
+                let membership = Membership::of_vni(self.layout.vni(instance), vtep.into());
+                [Imported::Vtep(vtep), Imported::Member(membership, instance)]
+            };
+            all.extend(member(vtep));
+            match (key.subject, instance.kind()) {
+                (Subject::Multicast { .. }, Kind::Bridged(domain)) => {
+                    let replica = route.attributes().pmsi.as_ref().and_then(|pmsi| pmsi.replica());
+                    if let Some((vtep, vni)) = replica.filter(|&(vtep, _)| vtep != self.own) {
+                        all.extend(member(vtep));
+                        all.push(Imported::Flooding(domain, self.bridged(domain, vtep, vni)));
+                    }
+                }
+                (subject, Kind::Routed(vrf)) => {
+                    all.extend(subject.prefix().map(|prefix| Imported::Prefix(vrf, prefix, key)));
+                    if let Some(tunnel) = route.routed().filter(|_| instances.contains(&instance)) {
+                        all.push(Imported::Router(vrf, tunnel, self.domain_for(route, vrf)));
+                    }
+                }
+                _ => {}
+            }
+            all.extend(
+                route.mac().and(route.esi()).map(|esi| Imported::Behind(esi, key, instance)),
+            );
+            due.extend(affected(key.subject, instance));
+        }
+        all
+    }
+
+    /// The VRFs that import one of a route's targets.
+    fn importers(&self, route: &Remote<'_>) -> SmallVec<[Instance; 2]> {
+        let known = route.attributes().targets().filter_map(|target| self.by_target.get(&target));
+        let mut all: SmallVec<_> = known.flatten().copied().collect();
         all.sort_unstable();
         all.dedup();
         all
     }
 
-    pub fn remote<'a>(&self, key: EvpnKey, path: &'a EvpnPath) -> Option<Remote<'a>> {
-        let IpAddr::V4(vtep) = path.next_hop()? else { return None };
-        (vtep != self.own && path.route.attributes.takes_vxlan()).then_some(Remote {
-            key,
-            path,
-            vtep,
-        })
+    /// Whether a route's MAC address and tag suit a domain. One broadcast domain has one tag, which
+    /// some vendors set to the VNI.
+    fn suits(&self, route: &Remote<'_>, domain: DomainId) -> bool {
+        route.mac().is_none_or(Mac::is_station)
+            && [0, self.layout.vni(Instance::bridged(domain))].contains(&route.key.tag)
     }
 
-    /// The usable paths of one route.
-    pub fn paths<'a>(
-        &self,
-        table: &'a EvpnTable,
-        key: EvpnKey,
-    ) -> impl Iterator<Item = Remote<'a>> {
-        table.get(&key).into_iter().flatten().filter_map(move |path| self.remote(key, path))
+    /// Whether an IP-VRF imports a route, and can route by it.
+    pub fn is_routed_in(&self, route: &Remote<'_>, vrf: VrfId) -> bool {
+        route.routed().is_some() && self.importers(route).contains(&Instance::routed(vrf))
     }
 
-    /// Those of the routes from one subject on, for as long as their subjects pass a test.
-    pub fn scan<'a>(
-        &self,
-        table: &'a EvpnTable,
-        first: Subject,
-        test: impl Fn(&Subject) -> bool,
-    ) -> impl Iterator<Item = Remote<'a>> {
-        let entries = table.range(first_of(first)..).take_while(move |(key, _)| test(&key.subject));
-        entries.flat_map(move |(&key, paths)| {
-            paths.iter().filter_map(move |path| self.remote(key, path))
-        })
+    /// The MAC-VRF of an IP-VRF's that imports a host's route.
+    pub fn domain_for(&self, route: &Remote<'_>, vrf: VrfId) -> Option<DomainId> {
+        route.mac()?;
+        let mut domains = self.importers(route).into_iter().filter_map(Instance::domain);
+        domains.find(|&domain| self.layout.vrf_of(domain) == Some(vrf) && self.suits(route, domain))
     }
 
-    /// The facts from one on, for as long as `pick` finds something in them.
-    fn facts<T>(&self, first: Fact, pick: impl Fn(Fact) -> Option<T>) -> impl Iterator<Item = T> {
-        self.facts.range(first..).map_while(move |(&fact, _)| pick(fact))
+    /// This PE's attachment to a segment, in a domain.
+    pub fn own_segment(&self, esi: Esi, domain: DomainId) -> Option<AttachmentId> {
+        self.segments.get(&esi).copied().filter(|&id| self.layout[id].domain == domain)
     }
 
+    /// The tunnel for a domain's frames. A route that names no VNI means the domain's own.
+    pub fn bridged(&self, domain: DomainId, vtep: Vtep, vni: u32) -> Tunnel {
+        let vni = if vni == 0 { self.layout.vni(Instance::bridged(domain)) } else { vni };
+        Tunnel { vtep, vni, router: None }
+    }
+
+    /// The imported routes for a MAC address in a domain.
+    pub fn mac_routes(&self, key: MacKey) -> Vec<Remote<'_>> {
+        let (domain, all) = (key.domain(), self.routes.of_mac(Mac::from_word(key.0)));
+        all.filter(|route| self.importers(route).contains(&Instance::bridged(domain)))
+            .filter(|route| self.suits(route, domain))
+            .collect()
+    }
+
+    /// The imported routes to exactly this prefix of an IP-VRF.
+    pub fn prefix_routes(&self, vrf: VrfId, prefix: IpNet) -> Vec<Remote<'_>> {
+        let keys = self.since(Imported::Prefix(vrf, prefix, FIRST_KEY)).map_while(|it| match it {
+            Imported::Prefix(own, to, key) if (own, to) == (vrf, prefix) => Some(key),
+            _ => None,
+        });
+        keys.flat_map(|key| self.routes.get(key))
+            .filter(|route| self.is_routed_in(route, vrf) || self.domain_for(route, vrf).is_some())
+            .collect()
+    }
+
+    /// The index in order, from an entry on.
+    fn since(&self, first: Imported) -> impl Iterator<Item = Imported> {
+        self.index.range(first..).map(|(&imported, _)| imported)
+    }
+
+    /// The VTEPs that may be sent to.
     pub fn vteps(&self) -> impl Iterator<Item = Vtep> {
-        self.facts(Fact::Vtep(Ipv4Addr::UNSPECIFIED), |fact| match fact {
-            Fact::Vtep(vtep) => Some(vtep),
-            _ => None,
-        })
+        self.index.keys().map_while(|&it| if let Imported::Vtep(to) = it { Some(to) } else { None })
     }
 
-    /// The tunnels that a domain floods to, in order.
-    pub fn floods(&self, domain: DomainId) -> impl Iterator<Item = Tunnel> {
-        self.facts(Fact::Flood(domain, Tunnel::FIRST), move |fact| match fact {
-            Fact::Flood(own, tunnel) if own == domain => Some(tunnel),
+    /// The tunnels that a domain floods BUM frames into: one for each VTEP, in order.
+    pub fn flood_list(&self, domain: DomainId) -> Vec<Tunnel> {
+        let all = self.since(Imported::Flooding(domain, Tunnel::FIRST)).map_while(|it| match it {
+            Imported::Flooding(own, tunnel) if own == domain => Some(tunnel),
             _ => None,
-        })
+        });
+        let mut tunnels: Vec<_> = all.collect();
+        tunnels.dedup_by_key(|tunnel| tunnel.vtep);
+        tunnels
     }
 
     /// How a PE is sent packets for a host that it has not advertised itself. The host's route has
@@ -199,59 +211,47 @@ impl Imports {
     ///
     /// An IP-VRF may import routes of other VRFs, so only a route with the same VNI tells. Where each
     /// PE has VNIs of its own, one for another host of the same MAC-VRF does.
-    pub fn router(
-        &self,
-        vrf: VrfId,
-        vtep: Vtep,
-        (vni, domain): (u32, Option<DomainId>),
-    ) -> Option<Tunnel> {
-        let pick = |fact| match fact {
-            Fact::Router(own, tunnel, domain) if (own, tunnel.vtep) == (vrf, vtep) => {
-                Some((tunnel, domain))
+    pub fn router(&self, vrf: VrfId, vtep: Vtep, host: (u32, Option<DomainId>)) -> Option<Tunnel> {
+        let (vni, domain) = host;
+        let pick = |imported| match imported {
+            Imported::Router(own, to, domain) if (own, to.vtep) == (vrf, vtep) => {
+                Some((to, domain))
             }
             _ => None,
         };
-        let all = || self.facts(Fact::Router(vrf, Tunnel { vtep, ..Tunnel::FIRST }, None), pick);
+        let first = Imported::Router(vrf, Tunnel { vtep, ..Tunnel::FIRST }, None);
+        let all = || self.since(first).map_while(pick);
         let alike = all().find(|(tunnel, _)| tunnel.vni == vni);
         Some(alike.or_else(|| all().find(|&(_, own)| own.is_some() && own == domain))?.0)
     }
 
-    /// The routes to exactly this prefix.
-    pub fn leading_to(&self, vrf: VrfId, prefix: IpNet) -> impl Iterator<Item = EvpnKey> {
-        self.facts(Fact::Leads(vrf, prefix, FIRST_KEY), move |fact| match fact {
-            Fact::Leads(own, to, key) if (own, to) == (vrf, prefix) => Some(key),
-            _ => None,
-        })
-    }
-
-    /// The prefixes that have type-5 routes.
-    pub(super) fn prefixes(&self) -> impl Iterator<Item = Due> {
-        let all =
-            self.facts(Fact::Leads(VrfId(0), IpNet::default(), FIRST_KEY), |fact| match fact {
-                Fact::Leads(vrf, prefix, key) => Some(
-                    matches!(key.subject, Subject::Prefix { .. })
-                        .then_some(Due::Prefix(vrf, prefix)),
-                ),
-                _ => None,
-            });
-        all.flatten()
-    }
-
-    /// The stations and hosts on a segment.
-    pub(super) fn behind(&self, esi: Esi) -> impl Iterator<Item = Due> {
-        let all = self.facts(Fact::Behind(esi, FIRST_KEY, Instance(0)), move |fact| match fact {
-            Fact::Behind(own, key, instance) if own == esi => Some(affected(key.subject, instance)),
+    /// The decisions on the prefixes that have type-5 routes.
+    pub fn prefixes(&self) -> impl Iterator<Item = Due> {
+        let first = Imported::Prefix(VrfId(0), IpNet::default(), FIRST_KEY);
+        let all = self.since(first).map_while(|imported| match imported {
+            Imported::Prefix(vrf, prefix, key) => Some((key.subject, Due::Prefix(vrf, prefix))),
             _ => None,
         });
-        all.flatten()
+        all.filter(|(subject, _)| matches!(subject, Subject::Prefix { .. })).map(|(_, due)| due)
+    }
+
+    /// The decisions on the MAC and IP addresses behind a segment.
+    pub fn behind(&self, esi: Esi) -> impl Iterator<Item = Due> {
+        let pick = move |imported| match imported {
+            Imported::Behind(own, key, instance) if own == esi => {
+                Some(affected(key.subject, instance))
+            }
+            _ => None,
+        };
+        self.since(Imported::Behind(esi, FIRST_KEY, Instance(0))).map_while(pick).flatten()
     }
 }
 
-/// What a route that an instance has imported bears on.
-pub fn affected(subject: Subject, instance: Instance) -> Option<Due> {
+/// The decision that a route bears on in a VRF that has imported it.
+fn affected(subject: Subject, instance: Instance) -> Option<Due> {
     match (subject, instance.kind()) {
-        (Subject::MacIp { mac, .. }, Kind::Bridged(domain)) => {
-            Some(Due::MacKey(MacKey::new(domain, mac.word())))
+        (Subject::MacIp { mac, .. }, Kind::Bridged(id)) => {
+            Some(Due::Mac(MacKey::new(id, mac.word())))
         }
         (_, Kind::Bridged(_)) => None,
         (_, Kind::Routed(vrf)) => Some(Due::Prefix(vrf, subject.prefix()?)),

@@ -11,13 +11,15 @@ const ETHERNET: usize = 14;
 const TTL: u8 = 64;
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
+/// The prefix of the solicited-node multicast addresses (RFC 4291 section 2.7.1).
+const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0);
 /// The most of a packet that an error quotes (RFC 1812 section 4.3.2.3, RFC 4443 section 2.4).
 const QUOTED_V4: usize = 576 - 28;
 const QUOTED_V6: usize = 1280 - 48;
 
 /// What an ICMP error says.
 #[derive(Clone, Copy)]
-pub enum Complaint {
+pub enum IcmpError {
     NoRoute,
     NoHost,
     Expired,
@@ -34,9 +36,9 @@ pub struct Packet<'a> {
     pub source: IpAddr,
     pub destination: IpAddr,
     ttl: u8,
-    /// From the IP header on.
+    /// The packet from its IP header on.
     bytes: &'a [u8],
-    /// Its ICMP message, if it is one.
+    /// The ICMP message that the packet carries, if any.
     icmp: Option<&'a [u8]>,
     is_later_fragment: bool,
 }
@@ -44,48 +46,27 @@ pub struct Packet<'a> {
 impl<'a> Packet<'a> {
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
         let net = LaxSlicedPacket::from_ethernet(frame).ok()?.net?;
-        let (source, destination, ttl, length, is_later_fragment, protocol) = match &net {
+        let (source, destination, ttl, length): (IpAddr, _, _, _) = match &net {
             LaxNetSlice::Ipv4(ip) => {
-                let header = ip.header();
-                let is_later = header.fragments_offset().value() != 0;
-                (
-                    header.source().into(),
-                    header.destination().into(),
-                    header.ttl(),
-                    header.total_len().into(),
-                    is_later,
-                    IpNumber::ICMP,
-                )
+                let ip = ip.header();
+                (ip.source().into(), ip.destination().into(), ip.ttl(), ip.total_len().into())
             }
             LaxNetSlice::Ipv6(ip) => {
-                let header = ip.header();
-                let length = 40 + usize::from(header.payload_length());
-                (
-                    header.source().into(),
-                    header.destination().into(),
-                    header.hop_limit(),
-                    length,
-                    false,
-                    IpNumber::IPV6_ICMP,
-                )
+                let (ip, length) = (ip.header(), 40 + usize::from(ip.header().payload_length()));
+                (ip.source().into(), ip.destination().into(), ip.hop_limit(), length)
             }
             LaxNetSlice::Arp(_) => return None,
         };
-        let payload = net
-            .ip_payload_ref()
-            .filter(|payload| payload.ip_number == protocol && !payload.fragmented);
+        let is_later_fragment =
+            matches!(&net, LaxNetSlice::Ipv4(ip) if ip.header().fragments_offset().value() != 0);
+        let protocol = if source.is_ipv4() { IpNumber::ICMP } else { IpNumber::IPV6_ICMP };
+        let payload = net.ip_payload_ref().filter(|it| it.ip_number == protocol && !it.fragmented);
+        let icmp = payload.map(|payload| payload.payload);
         let bytes = &frame[ETHERNET..frame.len().min(ETHERNET + length)];
-        Some(Self {
-            source,
-            destination,
-            ttl,
-            bytes,
-            icmp: payload.map(|payload| payload.payload),
-            is_later_fragment,
-        })
+        Some(Self { source, destination, ttl, bytes, icmp, is_later_fragment })
     }
 
-    /// The answer, if it is an echo request.
+    /// The echo reply, if the packet is an echo request.
     pub fn echo(&self, macs: (Mac, Mac)) -> Option<Vec<u8>> {
         let (request, reply) = if self.source.is_ipv4() { (8, 0) } else { (128, 129) };
         let (&[kind, 0, _, _, ref rest @ ..], data) = self.icmp?.split_first_chunk::<8>()? else {
@@ -95,13 +76,8 @@ impl<'a> Packet<'a> {
             .then(|| icmp(macs, (self.destination, self.source), TTL, (reply, 0, *rest), data))?
     }
 
-    /// An error about it, unless it may not have one (RFC 1812 section 4.3.2.7).
-    pub fn complain(
-        &self,
-        complaint: Complaint,
-        from: IpAddr,
-        macs: (Mac, Mac),
-    ) -> Option<Vec<u8>> {
+    /// An ICMP error about the packet, unless it may not have one (RFC 1812 section 4.3.2.7).
+    pub fn error(&self, error: IcmpError, from: IpAddr, macs: (Mac, Mac)) -> Option<Vec<u8>> {
         let is_ipv4 = self.source.is_ipv4();
         let is_error = self.icmp.and_then(<[u8]>::first).is_some_and(|&kind| {
             if is_ipv4 { matches!(kind, 3..=5 | 11 | 12) } else { kind < 128 }
@@ -109,24 +85,19 @@ impl<'a> Packet<'a> {
         if is_error || self.is_later_fragment || self.destination.is_multicast() {
             return None;
         }
-        let ([v4, v6], detail) = match complaint {
-            Complaint::NoRoute => ([(3, 0), (1, 0)], 0),
-            Complaint::NoHost => ([(3, 1), (1, 3)], 0),
-            Complaint::Expired => ([(11, 0), (3, 0)], 0),
-            Complaint::TooBig(mtu) => ([(3, 4), (2, 0)], mtu.min(0xffff)),
+        let ([v4, v6], detail) = match error {
+            IcmpError::NoRoute => ([(3, 0), (1, 0)], 0),
+            IcmpError::NoHost => ([(3, 1), (1, 3)], 0),
+            IcmpError::Expired => ([(11, 0), (3, 0)], 0),
+            IcmpError::TooBig(mtu) => ([(3, 4), (2, 0)], mtu.min(0xffff)),
         };
         let ((kind, code), most) = if is_ipv4 { (v4, QUOTED_V4) } else { (v6, QUOTED_V6) };
-        icmp(
-            macs,
-            (from, self.source),
-            TTL,
-            (kind, code, detail.to_be_bytes()),
-            &self.bytes[..self.bytes.len().min(most)],
-        )
+        let quoted = &self.bytes[..self.bytes.len().min(most)];
+        icmp(macs, (from, self.source), TTL, (kind, code, detail.to_be_bytes()), quoted)
     }
 }
 
-/// `macs` are the destination and the source, and the addresses the other way round.
+/// Builds an ICMP frame. The MAC addresses are destination and source, and the IP addresses the reverse.
 fn icmp(
     (to, from): (Mac, Mac),
     addresses: (IpAddr, IpAddr),
@@ -155,7 +126,7 @@ pub fn claim(frame: &[u8]) -> Option<(Mac, IpAddr)> {
         let arp = arp.to_packet().try_eth_ipv4().ok()?;
         return Some((Mac(arp.sender_mac), arp.sender_ipv4.into()));
     }
-    // One that a router has forwarded has a lower hop limit (RFC 4861 section 7.1).
+    // A message that a router has forwarded has a lower hop limit (RFC 4861 section 7.1).
     let packet =
         Packet::parse(frame).filter(|packet| packet.source.is_ipv6() && packet.ttl == 255)?;
     let (&[kind, code, ..], body) = packet.icmp?.split_first_chunk::<8>()?;
@@ -167,7 +138,7 @@ pub fn claim(frame: &[u8]) -> Option<(Mac, IpAddr)> {
     Some((macs(frame)?.1, address))
 }
 
-/// Asks who has an address: everyone, or the station that is thought to.
+/// Asks who has an address: everyone, or the host that is thought to.
 pub fn solicitation(
     (own_mac, own): (Mac, IpAddr),
     target: IpAddr,
@@ -191,16 +162,8 @@ pub fn solicitation(
         }
         (_, IpAddr::V6(address)) => {
             let [.., a, b, c] = address.octets();
-            let group = Ipv6Addr::new(
-                0xff02,
-                0,
-                0,
-                0,
-                0,
-                1,
-                u16::from_be_bytes([0xff, a]),
-                u16::from_be_bytes([b, c]),
-            );
+            let group =
+                Ipv6Addr::from_bits(SOLICITED_NODES.to_bits() | address.to_bits() & 0xff_ffff);
             let (mac, to) =
                 known.map_or((Mac([0x33, 0x33, 0xff, a, b, c]), group.into()), |mac| (mac, target));
             let body = [&address.octets()[..], &[1, 1], &own_mac.0].concat();
@@ -239,7 +202,7 @@ mod tests {
             frame.truncate(length);
             claim(&frame);
             if let Some(packet) = Packet::parse(&frame) {
-                let answers = [packet.echo((mac, mac)), packet.complain(Complaint::Expired, address, (mac, mac))];
+                let answers = [packet.echo((mac, mac)), packet.error(IcmpError::Expired, address, (mac, mac))];
                 prop_assert!(answers.iter().flatten().all(|answer| Packet::parse(answer).is_some()));
             }
         }

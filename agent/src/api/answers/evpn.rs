@@ -1,5 +1,7 @@
 //! Describing the EVPN routes and the tenants' tables.
 
+use std::iter::once;
+
 use weir_bgp::EvpnKey;
 use weir_routing::decision::weights::evpn::claim;
 use weir_routing::rib::Destination;
@@ -10,31 +12,27 @@ use crate::api::report::evpn as report;
 use crate::api::{EvpnRequest, Page, Reply};
 use crate::evpn::{Reporter, Underlay};
 
-fn with_reporter<T>(
-    state: &State<'_>,
-    report: impl FnOnce(Reporter<'_>) -> T,
-) -> Result<T, String> {
-    let pe = state.pe.ok_or("this router has no [evpn] section, and so no tenants")?;
-    let (around, rules) = (state.platform.into(), state.router.rules());
-    let underlay = Underlay { fib: state.fib, around, config: state.config, rules };
-    Ok(report(Reporter { pe, underlay: &underlay }))
+fn reporter<'a>(state: &State<'a>) -> Result<Reporter<'a>, String> {
+    let State { fib, platform, config, router, pe, .. } = *state;
+    let pe = pe.ok_or("this router has no [evpn] section, and so no tenants")?;
+    Ok(Reporter::new(pe, Underlay { fib, platform, config, rules: router.rules() }))
 }
 
 pub fn answer(state: &State<'_>, request: EvpnRequest, reply: Reply) {
+    let pe = reporter(state);
     drop(match request {
         EvpnRequest::Routes(after) => {
             let routes = state.router.rib().evpn.after(after).map(|(_, it)| describe(it));
             reply.send(Ok(Page::of(routes, |it| (it.key, it.paths.len()))))
         }
         EvpnRequest::Segments(after) => {
-            reply.send(with_reporter(state, |pe| Page::of(pe.segments(after), |it| (it.esi, 32))))
+            reply.send(pe.map(|pe| Page::of(pe.segments(after), |it| (it.esi, 32))))
         }
         EvpnRequest::Macs(after) => {
-            reply.send(with_reporter(state, |pe| Page::of(pe.stations(after), |it| (it.key, 1))))
+            reply.send(pe.map(|pe| Page::of(pe.macs(after), |it| (it.key, 1))))
         }
-        EvpnRequest::TenantRoutes(after) => reply.send(with_reporter(state, |pe| {
-            Page::of(pe.routes(after), |it| ((it.vrf.clone(), it.prefix), 1))
-        })),
+        EvpnRequest::TenantRoutes(after) => reply
+            .send(pe.map(|pe| Page::of(pe.routes(after), |it| ((it.vrf.clone(), it.prefix), 1)))),
         EvpnRequest::Explain(vrf, destination) => {
             reply.send(explain_tenant(state, vrf.as_deref(), destination))
         }
@@ -46,11 +44,11 @@ pub fn explain_tenant(
     vrf: Option<&str>,
     destination: report::Destination,
 ) -> Result<report::Explanation, String> {
-    let mut explanation = with_reporter(state, |pe| pe.explain(vrf, destination))??;
-    let vteps =
-        explanation.way().into_iter().flat_map(|way| &way.members).filter_map(|member| member.vtep);
+    let mut explanation = reporter(state)?.explain(vrf, destination)?;
+    let members = explanation.way().into_iter().flat_map(|list| &list.members);
     let group = |vtep| group(state, state.fib.lookup(std::net::IpAddr::V4(vtep).into()).1.ok()?);
-    explanation.underlay = vteps.map(|vtep| (vtep, group(vtep))).collect();
+    explanation.underlay =
+        members.filter_map(|it| it.vtep).map(|vtep| (vtep, group(vtep))).collect();
     Ok(explanation)
 }
 
@@ -59,11 +57,7 @@ fn describe(entry: &Destination<EvpnKey>) -> report::Route {
         neighbor: path.route.peer.name.clone(),
         next_hop: path.route.next_hop_address().map(|it| it.to_canonical()),
         verdict: path.verdict.name().into(),
-        vnis: [path.fields.vni]
-            .into_iter()
-            .chain(path.fields.routed_vni)
-            .filter(|&vni| vni != 0)
-            .collect(),
+        vnis: once(path.fields.vni).chain(path.fields.routed_vni).filter(|&vni| vni != 0).collect(),
         esi: path.fields.esi.segment(),
         weight: claim(&path.route.attributes).ok(),
         as_path: path.route.attributes.as_path.to_string(),

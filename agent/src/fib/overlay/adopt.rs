@@ -3,6 +3,7 @@
 //! The configuration may have changed. A VRF is the same if its VNI is, and an attachment if it has
 //! a port of the old one's, in the same domain and on the same segment.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use foldhash::HashMap;
@@ -14,11 +15,11 @@ use weir_common::overlay::{
 use weir_routing::config::Layout;
 use weir_routing::decision::weights::evpn::PeBasis;
 
-use super::{Content, Overlay, PathListKey, Tunnel};
+use super::{Content, Overlay, PathListKey, PathLists, Tunnel};
 use crate::fib::trie::read_prefixes;
 use crate::linux::bpf::{OverlayTables, Tables};
 
-/// What the PE has to take over itself.
+/// The part of the adopted tables that the PE has to take over itself.
 #[derive(Default)]
 pub struct AdoptedOverlay {
     /// The attachments that have their old role.
@@ -27,32 +28,92 @@ pub struct AdoptedOverlay {
     pub hosts: Vec<(IpAddr, MacKey)>,
     /// The PEs that were known.
     pub members: Vec<(Membership, Instance)>,
-    /// The tunnels that each domain flooded to.
-    pub floods: Vec<(DomainId, Tunnel)>,
-    /// The VTEPs that any way led to.
-    pub vteps: Vec<Vtep>,
+    /// The tunnels that each domain flooded BUM frames into.
+    pub flooding: Vec<(DomainId, Tunnel)>,
+    /// The VTEPs that any path list led to.
+    pub vteps: BTreeSet<Vtep>,
 }
 
-/// The new numbers for the old.
-struct Numbers<'a> {
+impl AdoptedOverlay {
+    /// Copies into new tables what still has a place there. `mtu` tells the MTU to a VTEP.
+    pub fn copy(
+        earlier: &Tables,
+        overlay: &mut Overlay,
+        layout: &Layout,
+        mtu: impl Fn(Vtep) -> Option<u32>,
+    ) -> Self {
+        let (old, mut adopted) = (&earlier.overlay, Self::default());
+        let numbers = Renumbering::new(old, overlay.tables(), layout);
+        adopted.vteps = old.tunnels.iter().map(|entry| entry.vtep.get().into()).collect();
+        adopted.vteps.remove(&Vtep::UNSPECIFIED);
+        for &vtep in &adopted.vteps {
+            overlay.path_lists.tunnels.set_mtu(vtep, mtu(vtep));
+        }
+
+        for (&was, &id) in &numbers.attachments {
+            let attachment = &old.attachments[was.index()];
+            overlay.tables().attachments[id.index()].role.set(attachment.role.get());
+            let tickets = old.cells(PathListId(attachment.tickets.get() as u32));
+            overlay.path_lists.set(layout.ticket_way(id), Content::Tickets(tickets));
+            numbers.copy_buckets(was.way(), id.way(), &mut overlay.path_lists);
+            adopted.attachments.push(id);
+        }
+        for (&was, &id) in &numbers.domains {
+            let cells = old.cells(PathListId(old.domains[was.index()].flood.get() as u32));
+            let tunnels = cells.into_iter().filter_map(|cell| Tunnel::read(old, cell));
+            adopted.flooding.extend(tunnels.map(|tunnel| (id, tunnel)));
+        }
+        adopted.members = old.members().into_iter().filter_map(|it| numbers.member(it)).collect();
+
+        for (was, entry) in old.stations() {
+            let placement = Placement(entry.placement);
+            let Some((mac, list)) = numbers.mac(was).zip(placement.way(was.domain())) else {
+                continue;
+            };
+            let Some(key) = numbers.key(list) else { continue };
+            let is_learned = placement.is_learned() && matches!(key, PathListKey::Fixed(_));
+            overlay.set_mac(mac, Some(key), is_learned.then_some(entry.sequence), Content::NOWHERE);
+            let id = overlay.fdb().get(&mac).map(|entry| entry.path_list);
+            numbers.fill(list, id, &mut overlay.path_lists);
+            overlay.stale_macs.insert(mac);
+        }
+        for (was, entry) in VrfId::all().zip(old.vrfs.iter()) {
+            let instance = numbers.by_vni.get(&(entry.vni.get() as u32));
+            let Some(vrf) = instance.and_then(|instance| instance.vrf()) else { continue };
+            for (prefix, target) in read_prefixes(earlier, Some(was)).iter().flatten() {
+                let Ok(list) = target.get().map(|GroupId(id)| PathListId(id)) else { continue };
+                let Some(key) = numbers.key(list) else { continue };
+                if let PathListKey::Constant(Content::Host(mac)) = key
+                    && prefix.prefix_len() == prefix.max_prefix_len()
+                {
+                    adopted.hosts.push((prefix.addr(), mac));
+                }
+                overlay.set_route((vrf, prefix), Some(Ok(key)), Content::NOWHERE);
+                numbers.fill(list, overlay.route(vrf, prefix), &mut overlay.path_lists);
+                overlay.stale_routes.insert((vrf, prefix));
+            }
+        }
+        adopted
+    }
+}
+
+/// The numbers in the new tables for those in the old.
+struct Renumbering<'a> {
     old: &'a OverlayTables,
+    by_vni: HashMap<u32, Instance>,
     ports: HashMap<u32, u16>,
     attachments: HashMap<AttachmentId, AttachmentId>,
     domains: HashMap<DomainId, DomainId>,
 }
 
-impl<'a> Numbers<'a> {
-    fn new(old: &'a OverlayTables, new: &OverlayTables, by_vni: &HashMap<u32, Instance>) -> Self {
-        let bridge = |vni| by_vni.get(&vni)?.domain();
-        let domains = DomainId::all()
-            .zip(old.domains.iter())
-            .filter_map(|(id, domain)| Some((id, bridge(domain.vni.get())?)));
-        let mut numbers = Self {
-            old,
-            ports: HashMap::default(),
-            attachments: HashMap::default(),
-            domains: domains.collect(),
-        };
+impl<'a> Renumbering<'a> {
+    fn new(old: &'a OverlayTables, new: &OverlayTables, layout: &Layout) -> Self {
+        let by_vni: HashMap<_, _> = layout.instances().map(|it| (layout.vni(it), it)).collect();
+        let vnis = DomainId::all().zip(old.domains.iter().map(|domain| domain.vni.get()));
+        let domains =
+            vnis.filter_map(|(id, vni)| Some((id, by_vni.get(&vni)?.domain()?))).collect();
+        let (ports, attachments) = Default::default();
+        let mut numbers = Self { old, by_vni, ports, attachments, domains };
         for slot in 0..old.ports.len() as u32 {
             numbers.match_port(slot, new);
         }
@@ -81,149 +142,61 @@ impl<'a> Numbers<'a> {
         Some(())
     }
 
-    fn station(&self, old: MacKey) -> Option<MacKey> {
+    fn mac(&self, old: MacKey) -> Option<MacKey> {
         Some(MacKey::new(*self.domains.get(&old.domain())?, old.0))
     }
 
-    /// A list's members, weighed by their buckets, and the member in each bucket.
-    fn list(&self, id: PathListId) -> Option<(Content, Vec<usize>)> {
-        let cells = self.old.cells(id);
+    fn member(&self, old: Membership) -> Option<(Membership, Instance)> {
+        Some(match old.scope() {
+            Ok(vni) => (old, *self.by_vni.get(&vni)?),
+            Err(was) => {
+                (Membership::of_segment(*self.attachments.get(&was)?, old.vtep()), Instance(0))
+            }
+        })
+    }
+
+    /// The key in the new tables for an old path list.
+    fn key(&self, was: PathListId) -> Option<PathListKey> {
+        if let Some(attachment) = self.attachments.get(&AttachmentId(was.0)) {
+            return Some(PathListKey::Fixed(attachment.way()));
+        }
+        let word = self.old.way(was);
+        Some(PathListKey::Constant(match word.kind() {
+            PathList::HOST => Content::Host(self.mac(MacKey(word.body()))?),
+            PathList::SUBNET => Content::Subnet(*self.domains.get(&DomainId(word.body() as u32))?),
+            PathList::TUNNELS => return Some(PathListKey::Adopted(was)),
+            _ => return None,
+        }))
+    }
+
+    /// Gives an adopted path list its buckets, when it has just been made.
+    fn fill(&self, was: PathListId, id: Option<PathListId>, lists: &mut PathLists) {
+        if let Some(id) = id
+            && lists.get(id).is_some_and(|it| it.key == PathListKey::Adopted(was) && !it.is_adopted)
+        {
+            self.copy_buckets(was, id, lists);
+        }
+    }
+
+    /// Gives a path list an old one's buckets, and its members with the weights that those imply.
+    fn copy_buckets(&self, was: PathListId, id: PathListId, lists: &mut PathLists) -> Option<()> {
+        let cells = self.old.cells(was);
         let mut distinct = cells.clone();
         distinct.sort_unstable();
         let counts: Vec<_> =
             distinct.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as u64)).collect();
-        let buckets =
+        let buckets: Vec<_> =
             cells.iter().map(|cell| counts.partition_point(|(other, _)| other < cell)).collect();
-        let content = match self.old.way(id).kind() {
-            PathList::PORTS => Content::Ports(
-                counts
-                    .iter()
-                    .map(|(slot, count)| Some((*self.ports.get(slot)?, *count)))
-                    .collect::<Option<_>>()?,
-            ),
+        let ports = counts.iter().map(|(slot, count)| Some((*self.ports.get(slot)?, *count)));
+        let tunnels = counts.iter().map(|&(id, count)| Some((Tunnel::read(self.old, id)?, count)));
+        let content = match self.old.way(was).kind() {
+            PathList::PORTS => Content::Ports(ports.collect::<Option<_>>()?),
             PathList::TUNNELS => {
-                let members =
-                    counts.iter().map(|&(id, count)| Some((Tunnel::read(self.old, id)?, count)));
-                Content::Tunnels(members.collect::<Option<_>>()?, PeBasis::NoWeights)
+                Content::Tunnels(tunnels.collect::<Option<_>>()?, PeBasis::NoWeights)
             }
             _ => return None,
         };
-        Some((content, buckets))
-    }
-}
-
-impl Overlay {
-    /// Copies what still has a place. `reach` tells the MTU to a VTEP.
-    pub fn adopt(
-        &mut self,
-        earlier: &Tables,
-        layout: &Layout,
-        reach: impl Fn(Vtep) -> Option<u32>,
-    ) -> AdoptedOverlay {
-        let (old, tables) = (&earlier.overlay, self.tables.clone());
-        let by_vni: HashMap<_, _> =
-            layout.instances().map(|instance| (layout.vni(instance), instance)).collect();
-        let numbers = Numbers::new(old, &tables.overlay, &by_vni);
-        let mut vteps: Vec<_> = old
-            .tunnels
-            .iter()
-            .map(|entry| entry.vtep.get().into())
-            .filter(|vtep: &Vtep| !vtep.is_unspecified())
-            .collect();
-        vteps.sort_unstable();
-        vteps.dedup();
-        let mut adopted = AdoptedOverlay { vteps, ..AdoptedOverlay::default() };
-        for &vtep in &adopted.vteps {
-            self.ways.tunnels.set_reach(vtep, reach(vtep));
-        }
-
-        for (&was, &id) in &numbers.attachments {
-            let attachment = &old.attachments[was.index()];
-            tables.overlay.attachments[id.index()].role.set(attachment.role.get());
-            self.ways.set(
-                layout.ticket_way(id),
-                Content::Tickets(old.cells(PathListId(attachment.tickets.get() as u32))),
-            );
-            if let Some((content, buckets)) = numbers.list(was.way()) {
-                self.ways.inherit(id.way(), content, &buckets);
-            }
-            adopted.attachments.push(id);
-        }
-        for (&was, &id) in &numbers.domains {
-            let cells = old.cells(PathListId(old.domains[was.index()].flood.get() as u32));
-            adopted
-                .floods
-                .extend(cells.into_iter().filter_map(|cell| Some((id, Tunnel::read(old, cell)?))));
-        }
-        let renumber = |member: Membership| match member.scope() {
-            Ok(vni) => Some((member, *by_vni.get(&vni)?)),
-            Err(was) => Some((
-                Membership::of_segment(*numbers.attachments.get(&was)?, member.vtep()),
-                Instance(0),
-            )),
-        };
-        adopted.members = old.members().into_iter().filter_map(renumber).collect();
-
-        for (was, entry) in old.stations() {
-            let placement = Placement(entry.placement);
-            let Some((station, way)) = numbers.station(was).zip(placement.way(was.domain())) else {
-                continue;
-            };
-            let Some(key) = self.key_for(&numbers, way) else { continue };
-            let learned = (placement.is_learned() && matches!(key, PathListKey::Fixed(_)))
-                .then_some(entry.sequence);
-            self.set_station(station, Some(key), learned, Content::NOWHERE);
-            self.fill(&numbers, way, self.stations.get(&station).map(|place| place.way));
-            self.stale_stations.insert(station);
-        }
-        for (was, entry) in VrfId::all().zip(old.vrfs.iter()) {
-            let Some(vrf) =
-                by_vni.get(&(entry.vni.get() as u32)).and_then(|instance| instance.vrf())
-            else {
-                continue;
-            };
-            for (prefix, target) in read_prefixes(earlier, Some(was)).iter().flatten() {
-                let Ok(way) = target.get().map(|GroupId(id)| PathListId(id)) else { continue };
-                let Some(key) = self.key_for(&numbers, way) else { continue };
-                if let PathListKey::Constant(Content::Host(station)) = key
-                    && prefix.prefix_len() == prefix.max_prefix_len()
-                {
-                    adopted.hosts.push((prefix.addr(), station));
-                }
-                self.set_route((vrf, prefix), Some(Ok(key)), Content::NOWHERE);
-                self.fill(&numbers, way, self.route(vrf, prefix));
-                self.stale_routes.insert((vrf, prefix));
-            }
-        }
-        adopted
-    }
-
-    fn key_for(&self, numbers: &Numbers<'_>, id: PathListId) -> Option<PathListKey> {
-        let way = numbers.old.way(id);
-        Some(match (numbers.attachments.get(&AttachmentId(id.0)), way.kind()) {
-            (Some(&attachment), _) => PathListKey::Fixed(attachment.way()),
-            (_, PathList::HOST) => {
-                PathListKey::Constant(Content::Host(numbers.station(MacKey(way.body()))?))
-            }
-            (_, PathList::SUBNET) => PathListKey::Constant(Content::Subnet(
-                *numbers.domains.get(&DomainId(way.body() as u32))?,
-            )),
-            (_, PathList::TUNNELS) => PathListKey::Inherited(id),
-            _ => return None,
-        })
-    }
-
-    /// Gives an inherited way its buckets, when it has just been made.
-    fn fill(&mut self, numbers: &Numbers<'_>, was: PathListId, id: Option<PathListId>) {
-        let is_empty = |&id: &PathListId| {
-            self.ways
-                .get(id)
-                .is_some_and(|way| way.key == PathListKey::Inherited(was) && !way.is_inherited)
-        };
-        if let Some(id) = id.filter(is_empty)
-            && let Some((content, buckets)) = numbers.list(was)
-        {
-            self.ways.inherit(id, content, &buckets);
-        }
+        lists.adopt(id, content, &buckets);
+        Some(())
     }
 }

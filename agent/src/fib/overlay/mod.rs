@@ -1,20 +1,24 @@
-//! The tenants' forwarding tables: MAC address or prefix, to way, to port or tunnel.
+//! The tenants' forwarding tables: MAC address or prefix, to path list, to port or tunnel.
 //!
 //! A tunnel names only its VTEP. The datapath looks that up in the underlay's tables, so the two
 //! sets of weights multiply, and a change in the underlay costs nothing here.
 
 mod adopt;
-mod reach;
+mod content;
+mod path_lists;
 mod tunnels;
-mod ways;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::rc::Rc;
+use std::time::Duration;
 
 pub use adopt::AdoptedOverlay;
+pub use content::{Content, PathListKey, SegmentPaths};
 use ipnet::IpNet;
+use nix::time::{ClockId, clock_gettime};
+pub use path_lists::{PathList, PathLists};
 pub use tunnels::Tunnel;
-pub use ways::{Content, PathList, PathListKey, PathLists, SegmentPaths};
 use weir_bgp::Mac;
 use weir_common::affinity::subject;
 use weir_common::group::{GroupId, Span};
@@ -30,34 +34,33 @@ use weir_routing::net::reserved_prefixes;
 use super::{Fib, Trie, Usage};
 use crate::linux::bpf::{OverlayTables, Tables};
 
-/// An entry of the MAC table.
+/// An entry of the FDB.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Place {
-    /// Its way.
-    pub way: PathListId,
-    /// Its sequence number, if this router has seen it on an attachment.
+pub struct FdbEntry {
+    /// The path list that frames to the MAC address are sent by.
+    pub path_list: PathListId,
+    /// The mobility sequence number, if this router has learned the address on an attachment.
     pub learned: Option<u32>,
 }
 
-/// The tables.
+/// The tenants' tables in the datapath, with the agent's record of what they hold.
 pub struct Overlay {
     tables: Rc<Tables>,
-    /// The ways.
-    pub ways: PathLists,
-    /// One for each IP-VRF.
+    /// The path lists that the FDB and the tries lead to.
+    pub path_lists: PathLists,
+    /// The trie of each IP-VRF.
     pub tries: Vec<Trie>,
-    stations: BTreeMap<MacKey, Place>,
-    most_stations: u32,
-    /// What an earlier agent had, and this one has not decided yet.
-    pub stale_stations: BTreeSet<MacKey>,
-    /// The same of prefixes, by IP-VRF.
+    fdb: BTreeMap<MacKey, FdbEntry>,
+    fdb_size: u32,
+    /// The adopted MAC entries that have not been decided yet.
+    pub stale_macs: BTreeSet<MacKey>,
+    /// The adopted prefixes that have not been decided yet.
     pub stale_routes: BTreeSet<(VrfId, IpNet)>,
 }
 
 /// The datapath's clock.
-pub fn tick() -> u32 {
-    let now = nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC_COARSE)
-        .map(std::time::Duration::from);
+fn tick() -> u32 {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map(Duration::from);
     (now.unwrap_or_default().as_nanos() >> TICK_SHIFT) as u32
 }
 
@@ -72,42 +75,33 @@ impl Overlay {
                 trie.set(prefix, Some(Target::pass(reason)));
             }
         }
-        for ((id, domain), entry) in DomainId::all().zip(&layout.domains).zip(tables.domains.iter())
-        {
+        for (id, entry) in layout.domain_ids().zip(tables.domains.iter()) {
+            let own = &layout[id].attachments;
             entry.vni.set(layout.vni(Instance::bridged(id)));
-            entry.vrf.set(domain.vrf.map_or(0, |vrf| vrf.0 + 1));
-            entry.attachments.set(
-                Span { start: domain.attachments.start, len: domain.attachments.len() as u32 }
-                    .to_word(),
-            );
+            entry.vrf.set(layout[id].vrf.map_or(0, |vrf| vrf.0 + 1));
+            entry.attachments.set(Span { start: own.start, len: own.len() as u32 }.to_word());
             entry.flood.set(layout.flood_way(id).0.into());
         }
-        for ((id, attachment), entry) in
-            AttachmentId::all().zip(&layout.attachments).zip(tables.attachments.iter())
-        {
-            entry.domain.set(attachment.domain.0);
+        for (id, entry) in layout.attachment_ids().zip(tables.attachments.iter()) {
+            let domain = layout[id].domain;
+            entry.domain.set(domain.0);
             entry.tickets.set(layout.ticket_way(id).0.into());
-            let words =
-                subject(layout.tag(attachment.domain), layout.esi(id).unwrap_or_default().0);
+            let words = subject(layout.tag(domain), layout.esi(id).unwrap_or_default().0);
             entry.subject.iter().zip(words).for_each(|(cell, word)| cell.set(word));
         }
+        let (mode, fixed) = (config.forwarding.mode, layout.fixed_ways());
         Self {
             tables: fib.tables.clone(),
-            ways: PathLists::new(
-                fib.tables.clone(),
-                fib.grace.clone(),
-                config.forwarding.mode,
-                layout.fixed_ways(),
-            ),
+            path_lists: PathLists::new(fib.tables.clone(), fib.grace.clone(), mode, fixed),
             tries,
-            stations: BTreeMap::new(),
-            most_stations: config.tables.macs.0,
-            stale_stations: BTreeSet::new(),
+            fdb: BTreeMap::new(),
+            fdb_size: config.tables.macs.0,
+            stale_macs: BTreeSet::new(),
             stale_routes: BTreeSet::new(),
         }
     }
 
-    /// The tables themselves.
+    /// The datapath's maps.
     pub fn tables(&self) -> &OverlayTables {
         &self.tables.overlay
     }
@@ -117,7 +111,7 @@ impl Overlay {
         self.tables().domains[domain.index()].gateway.set(mac.word());
     }
 
-    /// That address.
+    /// The MAC address of a domain's gateway.
     pub fn gateway(&self, domain: DomainId) -> Mac {
         Mac::from_word(self.tables().domains[domain.index()].gateway.get())
     }
@@ -125,73 +119,89 @@ impl Overlay {
     /// What an attachment may do.
     pub fn role(&self, attachment: AttachmentId) -> Role {
         let word = self.tables().attachments[attachment.index()].role.get();
-        [Role::Member, Role::Forwarder]
-            .into_iter()
-            .find(|&role| role as u32 == word)
-            .unwrap_or(Role::Blocked)
+        let mut roles = [Role::Member, Role::Forwarder].into_iter();
+        roles.find(|&role| role as u32 == word).unwrap_or(Role::Blocked)
     }
 
-    /// Sets that.
+    /// Sets what an attachment may do.
     pub fn set_role(&self, attachment: AttachmentId, role: Role) {
         self.tables().attachments[attachment.index()].role.set(role as u32);
     }
 
-    /// The MAC table, in order.
-    pub fn stations(&self) -> &BTreeMap<MacKey, Place> {
-        &self.stations
+    /// The MAC entries of all domains, in order.
+    pub fn fdb(&self) -> &BTreeMap<MacKey, FdbEntry> {
+        &self.fdb
     }
 
-    /// Its size.
-    pub fn most_stations(&self) -> usize {
-        self.most_stations as usize
+    /// The most entries that the FDB can hold.
+    pub fn fdb_size(&self) -> usize {
+        self.fdb_size as usize
     }
 
-    /// Whether it has a station, or room for it.
-    pub fn has_room_for(&self, station: MacKey) -> bool {
-        self.stations.len() < self.most_stations() || self.stations.contains_key(&station)
+    /// Whether the FDB has an entry for a MAC address, or room for one.
+    pub fn has_room_for(&self, key: MacKey) -> bool {
+        self.fdb.len() < self.fdb_size() || self.fdb.contains_key(&key)
     }
 
-    /// Sets or removes a station. `content` fills a way that is new. Returns `false` if it did not
-    /// fit, and is then unknown.
-    pub fn set_station(
+    /// How long a learned MAC address has been silent at the least. Zero for any other address.
+    pub fn idle_time(&self, key: MacKey) -> Duration {
+        let entry = self.tables().station(key).filter(|it| Placement(it.placement).is_learned());
+        // A frame may have come at the end of its tick.
+        let ticks = entry.map_or(0, |entry| tick().saturating_sub(entry.seen).saturating_sub(1));
+        Duration::from_nanos(u64::from(ticks) << TICK_SHIFT)
+    }
+
+    /// Sets or removes a MAC entry. `content` fills a path list that is new. Returns `false` if the
+    /// entry did not fit, and the address is then unknown.
+    pub fn set_mac(
         &mut self,
-        station: MacKey,
+        key: MacKey,
         to: Option<PathListKey>,
         learned: Option<u32>,
         content: Content,
     ) -> bool {
-        self.stale_stations.remove(&station);
-        let (old, is_wanted) = (self.stations.get(&station).copied(), to.is_some());
-        let way = to
-            .filter(|_| self.has_room_for(station))
-            .and_then(|key| self.ways.acquire(old.map(|old| old.way), key, content));
-        let mut new = way.map(|way| Place { way, learned });
+        self.stale_macs.remove(&key);
+        let (old, is_wanted) = (self.fdb.get(&key).copied(), to.is_some());
+        let to = to.filter(|_| self.has_room_for(key));
+        let id = to.and_then(|to| self.path_lists.acquire(old.map(|it| it.path_list), to, content));
+        let mut new = id.map(|path_list| FdbEntry { path_list, learned });
         if new != old {
-            let entry = |Place { way, learned }| MacEntry {
-                placement: Placement::new(station.domain(), way, learned.is_some()).0,
+            let entry = id.map(|id| MacEntry {
+                placement: Placement::new(key.domain(), id, learned.is_some()).0,
                 seen: tick(),
                 sequence: learned.unwrap_or(0),
-            };
-            if !self.tables().set_station(station, new.map(entry)) {
-                self.tables().set_station(station, None);
-                if let Some(place) = new.take() {
-                    self.ways.release(place.way);
+            });
+            if !self.tables().set_station(key, entry) {
+                self.tables().set_station(key, None);
+                if let Some(entry) = new.take() {
+                    self.path_lists.release(entry.path_list);
                 }
             }
             match new {
-                Some(place) => self.stations.insert(station, place),
-                None => self.stations.remove(&station),
+                Some(entry) => self.fdb.insert(key, entry),
+                None => self.fdb.remove(&key),
             };
         }
         if let Some(old) = old {
-            self.ways.release(old.way);
+            self.path_lists.release(old.path_list);
         }
         new.is_some() == is_wanted
     }
 
-    /// The way of exactly this prefix.
+    /// The number of the path list of exactly this prefix.
     pub fn route(&self, vrf: VrfId, prefix: IpNet) -> Option<PathListId> {
         self.tries[vrf.index()].get(prefix)?.get().ok().map(|GroupId(id)| PathListId(id))
+    }
+
+    /// The path list of exactly this prefix.
+    pub fn path_list_to(&self, vrf: VrfId, prefix: IpNet) -> Option<&PathList> {
+        self.path_lists.get(self.route(vrf, prefix)?)
+    }
+
+    /// The MAC entry that this PE delivers a host's packets to.
+    pub fn host_at(&self, vrf: VrfId, address: IpAddr) -> Option<MacKey> {
+        let content = &self.path_list_to(vrf, address.into())?.content;
+        if let Content::Host(key) = *content { Some(key) } else { None }
     }
 
     /// Sets or removes a prefix. Returns `false` if it did not fit, and is then unreachable.
@@ -203,31 +213,25 @@ impl Overlay {
     ) -> bool {
         self.stale_routes.remove(&(vrf, prefix));
         let old = self.route(vrf, prefix);
-        let way = to.map(|to| self.ways.acquire(old, to?, content).ok_or(Reason::TableFull));
-        let target =
-            way.map(|way| way.map_or_else(Target::pass, |id| Target::group(GroupId(id.0))));
+        let id = to.map(|to| self.path_lists.acquire(old, to?, content).ok_or(Reason::TableFull));
+        let target = id.map(|id| id.map_or_else(Target::pass, |id| Target::group(GroupId(id.0))));
         let fits = self.tries[vrf.index()].set(prefix, target);
         if let Some(old) = old {
-            self.ways.release(old);
+            self.path_lists.release(old);
         }
-        fits && way != Some(Err(Reason::TableFull))
+        fits && id != Some(Err(Reason::TableFull))
     }
 
     /// Brings back what overflowed, as far as there is room now.
     pub fn retry(&mut self) {
         self.tries.iter_mut().for_each(Trie::retry);
-        self.ways.retry();
+        self.path_lists.retry();
     }
 
     /// How full each table is, by its key in `[tables]`.
     pub fn usage(&self) -> [(&'static str, Usage); 4] {
-        let (ways, buckets) = self.ways.usage();
-        let macs = Usage { used: self.stations.len() as u32, size: self.most_stations };
-        [
-            ("macs", macs),
-            ("ways", ways),
-            ("way-buckets", buckets),
-            ("tunnels", self.ways.tunnels.usage()),
-        ]
+        let (lists, buckets, tunnels) = self.path_lists.usage();
+        let macs = Usage { used: self.fdb.len() as u32, size: self.fdb_size };
+        [("macs", macs), ("ways", lists), ("way-buckets", buckets), ("tunnels", tunnels)]
     }
 }

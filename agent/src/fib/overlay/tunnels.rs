@@ -1,4 +1,4 @@
-//! The tunnel table: one entry for each VTEP and VNI that a way leads to.
+//! The tunnel table: one entry for each VTEP and VNI that a path list leads to.
 
 use std::rc::Rc;
 
@@ -12,16 +12,16 @@ use crate::linux::bpf::{Grace, OverlayTables, Tables};
 /// How frames are sent to another PE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Tunnel {
-    /// Its address.
+    /// The other PE's address.
     pub vtep: Vtep,
-    /// The VNI that it wants.
+    /// The VNI that the other PE wants.
     pub vni: u32,
-    /// For routed packets, its MAC address.
+    /// For routed packets, the other PE's MAC address.
     pub router: Option<Mac>,
 }
 
 impl Tunnel {
-    /// The one that sorts first.
+    /// The tunnel that sorts first.
     pub const FIRST: Self = Self { vtep: Vtep::UNSPECIFIED, vni: 0, router: None };
 
     /// Reads an entry of any agent's table.
@@ -36,16 +36,16 @@ impl Tunnel {
 pub struct Tunnels {
     tables: Rc<Tables>,
     slots: Slots,
-    /// Each one's entry, and how many ways have it.
+    /// Each tunnel's entry, and how many path lists use it.
     entries: HashMap<Tunnel, (u16, u32)>,
     /// The VTEPs that the underlay reaches, with the longest packet of a tenant's that fits.
-    reach: HashMap<Vtep, u32>,
+    mtus: HashMap<Vtep, u32>,
 }
 
 impl Tunnels {
     pub(super) fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
-        let (entries, reach) = Default::default();
-        Self { slots: Slots::new(tables.overlay.tunnels.len(), grace), tables, entries, reach }
+        let (entries, mtus) = Default::default();
+        Self { slots: Slots::new(tables.overlay.tunnels.len(), grace), tables, entries, mtus }
     }
 
     pub(super) fn usage(&self) -> Usage {
@@ -54,13 +54,13 @@ impl Tunnels {
 
     /// Whether the underlay reaches a VTEP.
     pub fn reaches(&self, vtep: Vtep) -> bool {
-        self.reach.contains_key(&vtep)
+        self.mtus.contains_key(&vtep)
     }
 
-    /// Records how the underlay reaches a VTEP. Returns whether the ways need repair.
-    pub fn set_reach(&mut self, vtep: Vtep, mtu: Option<u32>) -> bool {
-        let Some(mtu) = mtu else { return self.reach.remove(&vtep).is_some() };
-        let old = self.reach.insert(vtep, mtu);
+    /// Records the MTU to a VTEP, or that it is unreachable. Returns whether path lists need repair.
+    pub fn set_mtu(&mut self, vtep: Vtep, mtu: Option<u32>) -> bool {
+        let Some(mtu) = mtu else { return self.mtus.remove(&vtep).is_some() };
+        let old = self.mtus.insert(vtep, mtu);
         if old != Some(mtu) {
             let entries = self.entries.iter().filter(|(tunnel, _)| tunnel.vtep == vtep);
             for (_, &(id, _)) in entries {
@@ -75,10 +75,10 @@ impl Tunnels {
         self.entries.get(tunnel).filter(|_| self.reaches(tunnel.vtep)).map(|&(id, _)| NextHopId(id))
     }
 
-    /// Counts one more way on a tunnel. Returns `false` if the table is full.
+    /// Counts one more path list on a tunnel. Returns `false` if the table is full.
     pub(super) fn acquire(&mut self, tunnel: Tunnel) -> bool {
-        if let Some((_, ways)) = self.entries.get_mut(&tunnel) {
-            *ways += 1;
+        if let Some((_, users)) = self.entries.get_mut(&tunnel) {
+            *users += 1;
             return true;
         }
         let Some(id) = self.slots.allocate() else { return false };
@@ -86,15 +86,15 @@ impl Tunnels {
         entry.vtep.set(tunnel.vtep.into());
         entry.vni.set(tunnel.vni);
         entry.router.set(tunnel.router.map_or(0, Mac::word));
-        entry.mtu.set(self.reach.get(&tunnel.vtep).map_or(0, |&mtu| mtu.into()));
+        entry.mtu.set(self.mtus.get(&tunnel.vtep).map_or(0, |&mtu| mtu.into()));
         self.entries.insert(tunnel, (id as u16, 1));
         true
     }
 
     pub(super) fn release(&mut self, tunnel: Tunnel) {
-        let Some((id, ways)) = self.entries.get_mut(&tunnel) else { return };
-        *ways -= 1;
-        if *ways == 0 {
+        let Some((id, users)) = self.entries.get_mut(&tunnel) else { return };
+        *users -= 1;
+        if *users == 0 {
             self.slots.retire((*id).into());
             self.entries.remove(&tunnel);
         }
