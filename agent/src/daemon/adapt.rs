@@ -39,8 +39,7 @@ impl Adaptation {
         while written < SLICE
             && let Some(id) = self.waiting.pop()
         {
-            written +=
-                usize::from(forwarding.fib.steer(id, |all, hop| self.load.penalty(all, hop)));
+            written += usize::from(forwarding.fib.groups.steer(id, &self.load));
         }
         !self.waiting.is_empty()
     }
@@ -64,10 +63,11 @@ impl Adaptation {
         };
         let partners: Vec<_> = router.view().sessions().filter_map(partner).collect();
         self.load.measure(readings, &partners, config, now);
-        if self.waiting.is_empty() && config.uses(Steering::is_adaptive) {
+        if self.waiting.is_empty() && platform.datapath.config.modes.uses(Steering::is_adaptive) {
             let is_congested = self.load.is_congested();
             if std::mem::replace(&mut self.is_steering, is_congested) || is_congested {
-                let several = fib.groups().filter(|(_, group)| group.weighted.hops().count() > 1);
+                let several =
+                    fib.groups.iter().filter(|(_, group)| group.weighted.hops().count() > 1);
                 self.waiting = several.map(|(id, _)| id).collect();
             }
         }

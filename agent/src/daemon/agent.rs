@@ -22,7 +22,7 @@ use super::commands::{self, Operator};
 use super::forwarding::Forwarding;
 use super::kernel_copy::KernelCopy;
 use super::probe::Probes;
-use super::reload;
+use super::reload::{self, Claims};
 use super::sessions::Sessions;
 use crate::api::answers::{self, Capture, State};
 use crate::api::{Call, Reply, Request};
@@ -410,8 +410,8 @@ impl Agent {
 
     fn try_reload(&mut self) -> Result<()> {
         let new = Arc::new(config_file::load(&self.config_file)?);
-        reload::check_claims(&self.forwarding.config, &new)?;
-        if reload::needs_rebuild(&self.forwarding.platform, &self.forwarding.config, &new) {
+        Claims::new(&self.forwarding.config).check(Claims::new(&new))?;
+        if reload::needs_rebuild(&self.forwarding.platform, &new) {
             ensure!(
                 !self.defers_switch,
                 "the datapath cannot change until the restart is over; try again then"

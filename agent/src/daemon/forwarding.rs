@@ -16,7 +16,7 @@ use weir_routing::throttle::Throttle;
 use super::kernel_copy::KernelCopy;
 use crate::fib::{AdoptedFib, Fib, FibContext};
 use crate::io::warn_throttled;
-use crate::linux::bpf::{self, Datapath, Helpers, Ports, Tables};
+use crate::linux::bpf::{self, AttachContext, Datapath, DatapathConfig, Helpers, Ports, Tables};
 use crate::linux::bypass::Reach;
 use crate::linux::kernel::{Change, Link, LinkKind, XdpFeatures};
 use crate::linux::platform::Platform;
@@ -30,7 +30,7 @@ pub struct Due {
     pub any: bool,
     /// A changed interface matters to a port or to a next hop.
     pub links: bool,
-    /// A changed address may.
+    /// A changed address may matter to a port or to a next hop.
     pub addresses: bool,
     /// The kernel's routes that have changed.
     pub routes: Vec<(KernelTable, IpNet)>,
@@ -60,7 +60,7 @@ impl Forwarding {
         adopted: Option<AdoptedFib>,
         (kernel, watched): (KernelCopy, watch::Sender<Vec<LinkIndex>>),
     ) -> Result<Self> {
-        let fib = Fib::new(platform.tables.clone(), &config, adopted, &(&platform).into())?;
+        let fib = Fib::new(platform.tables.clone(), adopted, &(&platform).into())?;
         let (polled, rereads, port_faults) = Default::default();
         let mut new = Self { config, platform, fib, kernel, watched, polled, rereads, port_faults };
         new.follow_replicas();
@@ -87,22 +87,23 @@ impl Forwarding {
         let Platform { host, pins, tables: old, datapath, run_dir, .. } = &mut self.platform;
         let mut ports = Ports::new(config, host, &self.config.ports())?;
         ports.check_room(&run_dir.state.tuning, host)?;
-        let helpers = Helpers::ensure(config, host)?;
+        let wanted = DatapathConfig::new(config);
+        let helpers = Helpers::ensure(&wanted, host)?;
         // Nothing would read the new program's log.
-        let settings = bpf::settings(config, Some(datapath.settings.seed), false, &helpers)?;
-        let (mut datapath, tables) = Datapath::load(bpf::OBJECT, settings, config)?;
+        let settings = bpf::settings(&wanted, Some(datapath.settings.seed), false, &helpers)?;
+        let (mut datapath, tables) = Datapath::load(bpf::OBJECT, settings, &wanted)?;
         let (tables, screen, lent) = (Rc::new(tables), datapath.screen()?, host.lent.clone());
-        ports.claim(&mut datapath, &tables, pins, host)?;
-        let around = FibContext { host, ports: &ports, datapath: &datapath };
-        let mut fib = match Fib::new(tables.clone(), config, AdoptedFib::read(old), &around) {
+        ports.claim(&mut AttachContext { datapath: &mut datapath, tables: &tables, pins, host })?;
+        let context = FibContext { host, ports: &ports, datapath: &datapath };
+        let mut fib = match Fib::new(tables.clone(), AdoptedFib::read(old), &context) {
             Ok(fib) => fib,
             Err(error) => {
-                ports.abandon(pins);
+                ports.devices.detach_fresh(pins);
                 host.lent = lent;
                 return Err(error.into());
             }
         };
-        fib.continue_from(&self.fib, &around);
+        fib.continue_from(&self.fib, &context);
 
         helpers.keep();
         (self.fib, self.config) = (fib, config.clone());
@@ -136,7 +137,7 @@ impl Forwarding {
                     due.links |= self.is_concerned_with(index, host.links.get(&index));
                 }
                 Change::FiltersDisturbed(link) => {
-                    due.links |= self.platform.ports.doubt_filters(link)
+                    due.links |= self.platform.ports.filters.doubt(link)
                 }
                 Change::Addresses(ref new) => self.addresses_changing(new, &mut due),
                 Change::Neighbor(adjacency, _) => neighbors.push(adjacency),
@@ -165,12 +166,12 @@ impl Forwarding {
             hide_tenant_routes(&mut self.platform);
             self.platform.screen_ports();
         }
-        let (around, sources) = (FibContext::from(&self.platform), &self.config.kernel.source);
-        neighbors.into_iter().for_each(|adjacency| self.fib.neighbor_changed(adjacency, &around));
+        let (context, sources) = (FibContext::from(&self.platform), &self.config.kernel.source);
+        neighbors.into_iter().for_each(|adjacency| self.fib.neighbor_changed(adjacency, &context));
         for &(table, prefix) in &due.routes {
-            self.fib.kernel_route_changed(table, prefix, &around);
+            self.fib.route_changed(table, prefix, &context);
             if table == KernelTable::Local && sources.iter().any(|it| prefix.contains(it)) {
-                self.kernel.choose_sources(sources, around.host);
+                self.kernel.choose_sources(sources, context.host);
             }
         }
         due
@@ -183,7 +184,7 @@ impl Forwarding {
         let is_on_it =
             |it: &Link| matches!(it.kind, LinkKind::Vlan { lower, .. } if lower == Some(index));
         let is_below = |link: &Link| link.membership.is_some() || host.links.values().any(is_on_it);
-        self.fib.has_next_hops_on(index)
+        self.fib.groups.next_hops.has_any_on(index)
             || link.is_some_and(|link| ports.are_concerned_with(index, link) || is_below(link))
     }
 
@@ -280,7 +281,7 @@ impl Forwarding {
     }
 
     pub fn follow_replicas(&mut self) {
-        let ports = self.fib.take_replicas();
+        let ports = self.fib.groups.next_hops.take_replicas();
         if let Some(Err(error)) = ports.map(|it| self.platform.datapath.set_replicas(&it)) {
             tracing::warn!("some copies of replicated packets will not be sent: {error:#}");
         }

@@ -17,15 +17,17 @@ use std::sync::Arc;
 
 use agent::Agent;
 use anyhow::{Context, Result};
+use reload::Claims;
 use sd_notify::NotifyState;
 use sessions::IoThread;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tracing::info;
+use weir_routing::session::Plans;
 
 use crate::io::config_file;
-use crate::linux::bpf::{Helpers, Ports};
+use crate::linux::bpf::{DatapathConfig, Helpers, Ports};
 use crate::linux::kernel::Kernel;
 use crate::linux::platform::Platform;
 use crate::linux::state::State;
@@ -44,18 +46,20 @@ pub fn run(config_file: &Path, allow_absent: bool) -> Result<()> {
     preflight::kernel(&config)?;
     preflight::privileges()?;
     process::raise_descriptor_limit();
+    let (claims, datapath) = (Claims::new(&config), DatapathConfig::new(&config));
     let (mut host, kernel) =
-        Kernel::open(config.kernel.metric.0).context("cannot read the kernel's network state")?;
-    let known = State::read(&config.router.run_dir)?.ports;
+        Kernel::open(claims.metric).context("cannot read the kernel's network state")?;
+    let known = State::read(&claims.run_dir)?.ports;
     let ports = Ports::new(&config, &host, &if allow_absent { config.ports() } else { known })?;
-    let (io_thread, sessions) = IoThread::bind(&config, talking)?;
-    let helpers = Helpers::ensure(&config, &mut host)?;
-    let (platform, pinned) = Platform::occupy(&config, host, ports, &helpers)?;
+    let (io_thread, sessions) = IoThread::bind(&claims, Plans::new(&config), talking)?;
+    let helpers = Helpers::ensure(&datapath, &mut host)?;
+    let directories = (&*claims.run_dir, &*claims.pin_dir);
+    let (platform, pinned) = Platform::occupy(&datapath, directories, host, ports, &helpers)?;
     helpers.keep();
 
     let file = std::path::absolute(config_file)?;
     let mut agent = Agent::start((config.clone(), file), platform, pinned, kernel, sessions)?;
-    let socket = io_thread.control_socket(&config)?;
+    let socket = io_thread.control_socket(&claims)?;
     process::restrict();
     process::release_free_memory();
     let stop = io_thread.start(socket)?;
@@ -92,7 +96,7 @@ pub fn run(config_file: &Path, allow_absent: bool) -> Result<()> {
         };
         let outcome = unload::clean_up(Some(pins), run_dir);
         let answer =
-            outcome.as_ref().map(|()| &config.router.pin_dir).map_err(|error| format!("{error:#}"));
+            outcome.as_ref().map(|()| &claims.pin_dir).map_err(|error| format!("{error:#}"));
         let _ = reply.send(answer).await;
         outcome.inspect(|()| info!("unloaded"))
     })

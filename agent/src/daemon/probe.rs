@@ -43,7 +43,7 @@ impl Probes {
 
     /// A neighbour that has a session again is alive.
     pub fn session_up(&mut self, remote: IpAddr, forwarding: &Forwarding) {
-        self.hold_down.take_if(|_| forwarding.fib.is_held_down(remote));
+        self.hold_down.take_if(|_| forwarding.fib.groups.next_hops.is_held_down(remote));
     }
 
     /// Ends a batch of changes to the FIB, and asks for the neighbours that it lacks.
@@ -68,7 +68,8 @@ impl Probes {
         now: Instant,
     ) {
         let Forwarding { config, platform, fib, .. } = forwarding;
-        let reachable = || fib.next_hops().filter(|(hop, _)| platform.host.is_up(hop.to.link));
+        let reachable =
+            || fib.groups.next_hops.iter().filter(|(hop, _)| platform.host.is_up(hop.to.link));
         let unresolved = reachable().filter(|(_, to)| to.mac.is_none());
         let mut due: HashMap<_, _> = unresolved.map(|(hop, _)| (hop.to, Check::Ask)).collect();
         if self.round_at.is_none_or(|at| at <= now) {
@@ -103,7 +104,7 @@ impl Probes {
             self.knocked_at = Some(now);
             let direct = sessions
                 .iter()
-                .filter(|(up, _)| up.link.is_some_and(|it| fib.has_next_hops_on(it)));
+                .filter(|(up, _)| up.link.is_some_and(|it| fib.groups.next_hops.has_any_on(it)));
             direct.for_each(|(_, pulse)| pulse.knock());
         }
         self.prober.probe(due.into_iter().collect());

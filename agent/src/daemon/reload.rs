@@ -1,43 +1,54 @@
-//! What a reload cannot change, and what it can change only with a new program.
+//! What a reload cannot change, and what it can change only with a new datapath.
+
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use weir_routing::config::Config;
+use weir_routing::config::{Config, Metrics};
 
+use crate::linux::bpf::DatapathConfig;
 use crate::linux::platform::Platform;
 use crate::linux::ports::Settings;
 
-/// Refuses a change to what the agent claims when it starts.
-pub fn check_claims(old: &Config, new: &Config) -> Result<()> {
-    for (key, is_same) in [
-        ("run-dir", old.router.run_dir == new.router.run_dir),
-        ("pin-dir", old.router.pin_dir == new.router.pin_dir),
-        ("port", old.router.port == new.router.port),
-        ("[metrics]", old.metrics == new.metrics),
-        ("metric", old.kernel.metric == new.kernel.metric),
-    ] {
-        ensure!(is_same, "`{key}` cannot change while the agent runs; restart it");
+/// What the agent claims on the host when it starts, and keeps until it stops.
+pub struct Claims {
+    pub run_dir: PathBuf,
+    pub pin_dir: PathBuf,
+    /// The TCP port of BGP.
+    pub port: u16,
+    pub metrics: Option<Metrics>,
+    /// The metric of the agent's kernel routes.
+    pub metric: u32,
+}
+
+impl Claims {
+    pub fn new(Config { router, metrics, kernel, .. }: &Config) -> Self {
+        Self {
+            run_dir: router.run_dir.clone(),
+            pin_dir: router.pin_dir.clone(),
+            port: router.port.0 as u16,
+            metrics: metrics.clone(),
+            metric: kernel.metric.0,
+        }
     }
-    Ok(())
+
+    /// Refuses new claims that differ from these, by the key of the first difference.
+    pub fn check(self, new: Self) -> Result<()> {
+        let Self { run_dir, pin_dir, port, metrics, metric } = new;
+        for (key, is_same) in [
+            ("run-dir", self.run_dir == run_dir),
+            ("pin-dir", self.pin_dir == pin_dir),
+            ("port", self.port == port),
+            ("[metrics]", self.metrics == metrics),
+            ("metric", self.metric == metric),
+        ] {
+            ensure!(is_same, "`{key}` cannot change while the agent runs; restart it");
+        }
+        Ok(())
+    }
 }
 
-/// Whether the datapath has to be built again.
-pub fn needs_rebuild(platform: &Platform, old: &Config, new: &Config) -> bool {
-    let ports = Settings::all(new, &platform.host);
-    !platform.ports.iter().map(|port| &port.settings).eq(&ports)
-        || datapath_keys(old) != datapath_keys(new)
-}
-
-/// What is fixed when the program is loaded and attached.
-fn datapath_keys(config: &Config) -> impl PartialEq {
-    let forwarding = &config.forwarding;
-    (
-        config.sflow.as_ref().map(|sflow| sflow.sampling_rate),
-        config.needs_segmenter(),
-        forwarding.mode,
-        forwarding.hash_seed,
-        (forwarding.hash_flow_label, forwarding.hash_roce_qp, forwarding.host_traffic),
-        (&forwarding.rules, forwarding.flowlet_gap, config.adaptive.unit, config.measures_load()),
-        &config.tables,
-        config.evpn.as_ref().map(|evpn| (evpn, config.router.id)),
-    )
+/// Whether a configuration would give the datapath or its ports something other than they have.
+pub fn needs_rebuild(Platform { datapath, ports, host, .. }: &Platform, new: &Config) -> bool {
+    datapath.config != DatapathConfig::new(new)
+        || !ports.iter().map(|port| &port.settings).eq(&Settings::all(new, host))
 }

@@ -7,9 +7,9 @@ use anyhow::{Context, Result, anyhow};
 use tokio::net::UnixListener;
 use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, oneshot, watch};
-use weir_routing::config::Config;
 use weir_routing::session::{Plans, SessionId, Start};
 
+use super::reload::Claims;
 use crate::api::metrics::Endpoint;
 use crate::api::{self, Call};
 use crate::io::session::{Event, Handle, Listener, LiveLinks, PeerStatus, Shared, Supervisor};
@@ -43,10 +43,10 @@ pub struct IoThread {
 
 impl IoThread {
     /// Takes the TCP ports, and makes the channels.
-    pub fn bind(config: &Config, runtime: Runtime) -> Result<(Self, Sessions)> {
-        let (inside, plans) = (runtime.enter(), watch::Sender::new(Plans::new(config)));
-        let listener = listen(config, &plans.borrow())?;
-        let metrics = config.metrics.as_ref().map(Endpoint::bind).transpose()?;
+    pub fn bind(claims: &Claims, plans: Plans, runtime: Runtime) -> Result<(Self, Sessions)> {
+        let (inside, plans) = (runtime.enter(), watch::Sender::new(plans));
+        let listener = listen(claims, &plans.borrow())?;
+        let metrics = claims.metrics.as_ref().map(Endpoint::bind).transpose()?;
         drop(inside);
         let (to_router, events) = mpsc::channel(EVENTS);
         let ((make_room, room), (ask, calls)) = (mpsc::unbounded_channel(), mpsc::channel(1));
@@ -65,9 +65,9 @@ impl IoThread {
     }
 
     /// Creates the control socket.
-    pub fn control_socket(&self, config: &Config) -> Result<UnixListener> {
+    pub fn control_socket(&self, claims: &Claims) -> Result<UnixListener> {
         let _inside = self.runtime.enter();
-        api::listen(&config.router.run_dir).context("cannot create the control socket")
+        api::listen(&claims.run_dir).context("cannot create the control socket")
     }
 
     /// Starts the thread. Sending on the result ends the sessions, which the thread confirms.
@@ -100,11 +100,10 @@ impl IoThread {
     }
 }
 
-fn listen(config: &Config, plans: &Plans) -> Result<Listener> {
-    let port = config.router.port.0 as u16;
-    Listener::bind(port, plans).map_err(|error| match error.kind() {
-        io::ErrorKind::AddrInUse if api::is_running(&config.router.run_dir) => {
-            anyhow!("another agent is using {}; stop it first", config.router.run_dir.display())
+fn listen(Claims { port, run_dir, .. }: &Claims, plans: &Plans) -> Result<Listener> {
+    Listener::bind(*port, plans).map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse if api::is_running(run_dir) => {
+            anyhow!("another agent is using {}; stop it first", run_dir.display())
         }
         io::ErrorKind::AddrInUse => {
             anyhow!(

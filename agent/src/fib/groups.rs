@@ -1,8 +1,8 @@
-//! Groups: the bucket tables that prefixes with the same spread share.
+//! Next-hop groups: the bucket tables that prefixes with the same weighted next hops share.
 //!
 //! In flow mode a table also records history, since it is derived from the one before it so that
-//! flows stay put. Prefixes that reach one spread from different tables may therefore need
-//! different groups. They share one whenever that moves no extra flow, and otherwise get their
+//! flows stay put. Prefixes that reach the same next hops from different tables may therefore
+//! need different groups. They share one whenever that moves no extra flow, and otherwise get their
 //! own, up to a bound beyond which they join the nearest.
 
 use std::rc::Rc;
@@ -10,21 +10,22 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use weir_common::group::{GroupId, Span};
-use weir_common::next_hop::{Neighbor, NextHopId};
+use weir_common::next_hop::{Neighbor, NextHop, NextHopId};
 use weir_common::wrapper::Shape;
-use weir_routing::config::Config;
 use weir_routing::net::{ResolvedNextHop, Share, WeightedNextHops};
 
+use super::adaptive::Load;
+use super::bucket_tables::{BucketTables, Spans};
 use super::buckets::{self, Wanted};
-use super::lanes::{Held, Lanes};
-use super::next_hops::NextHops;
-use super::pool::{Full, Runs, Slots, Usage};
-use super::{FibContext, sequence};
-use crate::linux::bpf::{Grace, GroupPorts, Tables};
+use super::context::FibContext;
+use super::next_hops::{NextHopState, NextHops};
+use super::pool::{Full, Slots, Usage};
+use super::sequence;
+use crate::linux::bpf::{Datapath, Grace, GroupPorts, Tables};
 use crate::linux::ports::Hook;
 
-/// The most groups for one spread. Paths arrive in any order when sessions start, so gaining a
-/// path has a lower bound, which leaves room for the changes that come under traffic.
+/// The most groups for the same next hops. Paths arrive in any order when sessions start, so gaining
+/// a path has a lower bound, which leaves room for the changes that come under traffic.
 const VARIANTS: usize = 64;
 const VARIANTS_BY_GROWTH: usize = 8;
 
@@ -34,23 +35,25 @@ const TRANSITIONS: usize = 1 << 14;
 /// The least part of a group's adaptive traffic that is moved.
 const NOTICEABLE: f64 = 0.01;
 
-/// A group in use.
+/// Next hops with their parts of the traffic.
+type Shares = Vec<(NextHopId, f64)>;
+
+/// A next-hop group in use.
 #[derive(Debug)]
-pub struct Group {
-    /// What it is meant to do.
+pub struct NextHopGroup {
+    /// The next hops and weights that the group is meant to have.
     pub weighted: Arc<WeightedNextHops>,
-    /// How many prefixes use it.
+    /// How many prefixes use the group.
     pub prefixes: u32,
     /// The shares of the live members, which its table was made for.
-    live: Vec<(NextHopId, f64)>,
-    /// Whether one of those is on an interface that is no port.
-    pub is_in_kernel: bool,
-    /// The shares that adaptive traffic has now, if they are not those.
-    steered: Option<Vec<(NextHopId, f64)>>,
-    span: Span,
-    held: Held,
+    live: Shares,
+    /// Whether a live member is on an interface that is no port.
+    is_in_kernel: bool,
+    /// The shares that adaptive traffic has now, if they are not the live members' own.
+    steered: Option<Shares>,
+    spans: Spans,
     version: Version,
-    /// Whether its spread is only what an earlier agent's table implies.
+    /// Whether the weights are only what an earlier agent's table implies.
     is_adopted: bool,
 }
 
@@ -58,15 +61,17 @@ pub struct Group {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Version(u64);
 
+/// The next-hop groups in use.
 pub struct Groups {
     tables: Rc<Tables>,
     ports: GroupPorts,
-    /// Whether the first buckets are in turn, and not laid out so that flows stay put.
+    /// Whether the first buckets are a round-robin table, and not laid out so that flows stay put.
     is_interleaved: bool,
+    /// The next hops that the groups lead to.
     pub next_hops: NextHops,
     slots: Slots,
-    pub lanes: Lanes,
-    groups: HashMap<GroupId, Group>,
+    buckets: BucketTables,
+    groups: HashMap<GroupId, NextHopGroup>,
     by_next_hops: HashMap<Arc<WeightedNextHops>, Vec<GroupId>>,
     /// Where prefixes went from a table, so that only the first of them compares tables.
     transitions: HashMap<(Version, Arc<WeightedNextHops>), (GroupId, Version)>,
@@ -76,17 +81,13 @@ pub struct Groups {
 }
 
 impl Groups {
-    pub fn new(tables: Rc<Tables>, ports: GroupPorts, grace: Rc<Grace>, config: &Config) -> Self {
+    pub(super) fn new(tables: Rc<Tables>, grace: Rc<Grace>, datapath: &Datapath) -> Self {
         Self {
-            ports,
-            is_interleaved: config.is_interleaved(),
+            ports: datapath.group_ports.clone(),
+            is_interleaved: datapath.config.is_interleaved(),
             next_hops: NextHops::new(tables.clone(), grace.clone()),
-            slots: Slots::new(config.tables.groups.0 as usize, grace.clone()),
-            lanes: Lanes::new(
-                tables.clone(),
-                Runs::new(tables.buckets.len(), grace),
-                config.lanes(),
-            ),
+            slots: Slots::new(datapath.config.tables.groups.0 as usize, grace.clone()),
+            buckets: BucketTables::new(tables.clone(), grace, datapath.settings.lanes),
             tables,
             groups: HashMap::default(),
             by_next_hops: HashMap::default(),
@@ -96,25 +97,26 @@ impl Groups {
         }
     }
 
-    /// The groups and the buckets in use.
-    pub fn usage(&self) -> (Usage, Usage) {
-        (self.slots.usage(), self.lanes.runs.usage())
+    /// The groups, the buckets and the next hops in use.
+    pub fn usage(&self) -> [Usage; 3] {
+        [self.slots.usage(), self.buckets.runs.usage(), self.next_hops.usage()]
     }
 
-    pub fn get(&self, id: GroupId) -> Option<&Group> {
+    pub fn get(&self, id: GroupId) -> Option<&NextHopGroup> {
         self.groups.get(&id)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (GroupId, &Group)> {
+    /// Every group, in no order.
+    pub fn iter(&self) -> impl Iterator<Item = (GroupId, &NextHopGroup)> {
         self.groups.iter().map(|(&id, group)| (id, group))
     }
 
-    /// The group for a prefix that now has `spread` and so far used `from`. Counts the prefix.
-    pub fn acquire(
+    /// The group for a prefix that now has `weighted` and so far used `from`. Counts the prefix.
+    pub(super) fn acquire(
         &mut self,
         from: Option<GroupId>,
         weighted: &Arc<WeightedNextHops>,
-        around: &FibContext<'_>,
+        context: &FibContext<'_>,
     ) -> Result<GroupId, Full> {
         let from = from.filter(|_| !self.is_interleaved && weighted.members().len() > 1);
         let id = match from.and_then(|id| Some((id, self.groups.get(&id)?))) {
@@ -126,7 +128,7 @@ impl Groups {
                 match self.transitions.get(&key).filter(current) {
                     Some(&(to, _)) => to,
                     None => {
-                        let to = self.derive(Some(id), weighted, around)?;
+                        let to = self.derive(Some(id), weighted, context)?;
                         if self.transitions.len() == TRANSITIONS {
                             self.transitions.clear();
                         }
@@ -137,7 +139,7 @@ impl Groups {
             }
             None => match self.by_next_hops.get(weighted) {
                 Some(variants) => variants[0],
-                None => self.derive(None, weighted, around)?,
+                None => self.derive(None, weighted, context)?,
             },
         };
         self.retain(id);
@@ -145,27 +147,23 @@ impl Groups {
     }
 
     /// Makes a group with an earlier agent's buckets, and counts one prefix on it.
-    pub fn adopt(
+    pub(super) fn adopt(
         &mut self,
-        buckets: &[ResolvedNextHop],
-        around: &FibContext<'_>,
+        hops: &[ResolvedNextHop],
+        context: &FibContext<'_>,
     ) -> Option<GroupId> {
-        let runs = buckets.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as f64));
+        let runs = hops.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as f64));
         let weighted = Arc::new(WeightedNextHops::new(runs)?);
-        self.acquire_members(&weighted, around).ok()?;
+        self.next_hops.acquire(&weighted, context).ok()?;
         let id_of = |hop| self.next_hops.get(hop).map(|next_hop| next_hop.id);
-        let shares = weighted
-            .members()
-            .iter()
-            .filter_map(|&(to, share)| Some((id_of(to)?, share.fraction())));
-        let mut shares: Vec<_> = shares.collect();
+        let mut shares = self.shares(weighted.members(), |_| true);
         shares.sort_unstable_by_key(|(id, _)| *id);
         let table = match self.is_interleaved {
-            false => buckets.iter().map(|&hop| id_of(hop)).collect(),
+            false => hops.iter().map(|&hop| id_of(hop)).collect(),
             true => Some(self.table(None, &shares, buckets::resolution(&shares))),
         };
         let Some(id) = table.and_then(|table| self.create(&weighted, shares, &table).ok()) else {
-            self.release_members(&weighted);
+            self.next_hops.release(weighted.hops());
             return None;
         };
         self.groups.entry(id).and_modify(|group| (group.prefixes, group.is_adopted) = (1, true));
@@ -173,22 +171,21 @@ impl Groups {
     }
 
     /// Counts one more prefix on a group.
-    pub fn retain(&mut self, id: GroupId) {
+    pub(super) fn retain(&mut self, id: GroupId) {
         self.groups.entry(id).and_modify(|group| group.prefixes += 1);
     }
 
     /// Counts one prefix less, which the trie no longer leads here.
-    pub fn release(&mut self, id: GroupId) {
+    pub(super) fn release(&mut self, id: GroupId) {
         let Some(group) = self.groups.get_mut(&id) else { return };
         group.prefixes -= 1;
         if group.prefixes > 0 {
             return;
         }
-        let Some(Group { weighted, span, held, .. }) = self.groups.remove(&id) else { return };
+        let Some(NextHopGroup { weighted, spans, .. }) = self.groups.remove(&id) else { return };
         self.slots.retire(id.0);
-        self.lanes.retire(span);
-        self.lanes.release(held);
-        self.release_members(&weighted);
+        self.buckets.release(spans);
+        self.next_hops.release(weighted.hops());
         if let Some(variants) = self.by_next_hops.get_mut(&weighted) {
             variants.retain(|&other| other != id);
             if variants.is_empty() {
@@ -198,11 +195,11 @@ impl Groups {
     }
 
     /// Rewrites the groups whose members have died or come to life. Touches no prefix.
-    pub fn repair(&mut self) {
+    pub(super) fn repair(&mut self) {
         let ids: Vec<_> = self.groups.keys().copied().collect();
         for id in ids {
             let group = &self.groups[&id];
-            let (old, live) = (group.span, self.live(&group.weighted));
+            let (old, live) = (group.spans.first, self.live(&group.weighted));
             let is_in_kernel = self.is_in_kernel(&group.weighted, &live);
             self.note_ports(id, &live);
             let table = match live == group.live {
@@ -210,7 +207,7 @@ impl Groups {
                 true => self.tables.buckets_of(id),
                 false => self.table(Some(id), &live, buckets::resolution(&live)),
             };
-            let span = match self.lanes.write(&table) {
+            let span = match self.buckets.write(&table) {
                 Some(span) => span,
                 // Without room, buckets change in place; each is a word and is always valid.
                 None if old.len > 0 => {
@@ -221,74 +218,63 @@ impl Groups {
                 }
                 None => continue,
             };
-            let held = self.lanes.program(id, span, &live, is_in_kernel);
-            if span != old {
-                self.lanes.retire(old);
-            }
+            let spans = self.buckets.program(id, span, &live, is_in_kernel);
             let version = self.next_version();
-            if let Some(group) = self.groups.get_mut(&id) {
-                group.live = live;
-                group.span = span;
-                group.version = version;
-                group.is_in_kernel = is_in_kernel;
-                group.steered = None;
-                self.lanes.release(std::mem::replace(&mut group.held, held));
+            let Some(group) = self.groups.get_mut(&id) else { continue };
+            (group.live, group.is_in_kernel) = (live, is_in_kernel);
+            (group.version, group.steered) = (version, None);
+            let mut unused = std::mem::replace(&mut group.spans, spans);
+            if span == old {
+                unused.first = Span::default();
             }
+            self.buckets.release(unused);
         }
     }
 
+    /// The index of a group's word for adaptive traffic, if that mode is in use.
+    pub fn adaptive_word(&self, id: GroupId) -> Option<GroupId> {
+        let offset = self.buckets.offsets.steered;
+        (offset != 0).then_some(GroupId(id.0 + offset))
+    }
+
     /// Divides a group's adaptive traffic anew: each share is multiplied by `e` to the minus its
-    /// member's price. Returns whether that took a new table.
-    pub fn steer(
-        &mut self,
-        id: GroupId,
-        penalty: impl Fn(&WeightedNextHops, ResolvedNextHop) -> f64,
-    ) -> bool {
-        let Some(group) = self.groups.get_mut(&id).filter(|group| group.live.len() > 1) else {
-            return false;
-        };
-        let penalties = group
-            .weighted
-            .hops()
-            .filter_map(|hop| Some((self.next_hops.get(hop)?.id, penalty(&group.weighted, hop))));
-        let penalties: HashMap<_, _> = penalties.collect();
+    /// member's congestion penalty. Returns whether that took a new table.
+    pub fn steer(&mut self, id: GroupId, load: &Load) -> bool {
+        let is_adaptive = self.adaptive_word(id).is_some();
+        let group = self.groups.get_mut(&id).filter(|group| is_adaptive && group.live.len() > 1);
+        let Some(NextHopGroup { weighted, live, steered, spans, .. }) = group else { return false };
+        let with_penalty = |hop| Some((self.next_hops.get(hop)?.id, load.penalty(weighted, hop)));
+        let penalties: HashMap<_, _> = weighted.hops().filter_map(with_penalty).collect();
         let penalty_of = |id: &NextHopId| penalties.get(id).copied().unwrap_or(0.0);
-        let least = group.live.iter().map(|(id, _)| penalty_of(id)).fold(f64::MAX, f64::min);
-        let mut shares: Vec<_> = group
-            .live
-            .iter()
-            .map(|(id, share)| (*id, share * (least - penalty_of(id)).exp()))
-            .collect();
-        let total: f64 = shares.iter().map(|(_, share)| share).sum();
-        shares.iter_mut().for_each(|(_, share)| *share /= total);
-        let distance = |other: &Wanted| {
-            shares.iter().zip(other).map(|(a, b)| (a.1 - b.1).abs()).sum::<f64>() / 2.0
-        };
-        let is_level = group.live.iter().all(|(id, _)| penalty_of(id) == least);
-        if is_level && group.steered.is_none()
-            || !is_level && distance(group.steered.as_ref().unwrap_or(&group.live)) < NOTICEABLE
-        {
+        let least = live.iter().map(|(id, _)| penalty_of(id)).fold(f64::MAX, f64::min);
+        let scaled = live.iter().map(|(id, share)| (*id, share * (least - penalty_of(id)).exp()));
+        let shares = normalized(scaled.collect());
+        let present = steered.as_ref().unwrap_or(live);
+        let moved = shares.iter().zip(present).map(|(a, b)| (a.1 - b.1).abs()).sum::<f64>() / 2.0;
+        let is_level = live.iter().all(|(id, _)| penalty_of(id) == least);
+        if is_level && steered.is_none() || !is_level && moved < NOTICEABLE {
             return false;
         }
-        group.steered = (!is_level).then_some(shares);
-        self.lanes.steer(id, group.span, &mut group.held, group.steered.as_deref());
+        *steered = (!is_level).then_some(shares);
+        self.buckets.steer(id, spans, steered.as_deref());
         true
     }
 
     /// Tells the strict reverse-path check which ports a group leads through.
     fn note_ports(&self, id: GroupId, live: &Wanted) {
-        let neighbors = live
-            .iter()
-            .map(|(id, _)| Neighbor(self.tables.next_hops[usize::from(id.0)].neighbor.get()));
-        let bits =
-            neighbors.filter(|it| it.is_on_port()).filter_map(|it| 1u64.checked_shl(it.port()));
+        let neighbors = live.iter().map(|&(id, _)| Neighbor(self.entry(id).neighbor.get()));
+        let ports = neighbors.filter(|it| it.is_on_port()).map(|it| it.port());
+        let bits = ports.filter_map(|port| 1u64.checked_shl(port));
         self.ports[id.0 as usize].set(bits.fold(0, |all, bit| all | bit));
+    }
+
+    fn entry(&self, id: NextHopId) -> &NextHop {
+        &self.tables.next_hops[usize::from(id.0)]
     }
 
     fn is_in_kernel(&self, weighted: &WeightedNextHops, live: &Wanted) -> bool {
         let mut entries = weighted.hops().filter_map(|hop| self.next_hops.get(hop));
-        entries
-            .any(|entry| entry.hook == Hook::Kernel && live.iter().any(|(id, _)| *id == entry.id))
+        entries.any(|it| it.hook == Hook::Kernel && live.iter().any(|(id, _)| *id == it.id))
     }
 
     /// Finds or makes the group that moves the fewest flows from `from`.
@@ -296,9 +282,9 @@ impl Groups {
         &mut self,
         from: Option<GroupId>,
         weighted: &Arc<WeightedNextHops>,
-        around: &FibContext<'_>,
+        context: &FibContext<'_>,
     ) -> Result<GroupId, Full> {
-        self.acquire_members(weighted, around)?;
+        self.next_hops.acquire(weighted, context)?;
         let live = self.live(weighted);
         let table = self.table(from, &live, buckets::resolution(&live));
 
@@ -308,20 +294,16 @@ impl Groups {
             variants.iter().map(|&id| (id, buckets::moved(&old, &self.tables.buckets_of(id))));
         let nearest = costs.min_by(|a, b| a.1.total_cmp(&b.1));
         let is_free = nearest.is_some_and(|(_, cost)| cost <= buckets::moved(&old, &table));
-        let grows = from
-            .is_some_and(|id| self.groups[&id].weighted.members().len() < weighted.members().len());
+        let members = weighted.members().len();
+        let grows = from.is_some_and(|id| self.groups[&id].weighted.members().len() < members);
         let crowded = |usage: Usage| usage.used > usage.size / 4 * 3;
-        let is_bounded = variants.len() >= if grows { VARIANTS_BY_GROWTH } else { VARIANTS }
-            || nearest.is_some()
-                && (crowded(self.lanes.runs.usage()) || crowded(self.slots.usage()));
+        let is_crowded = crowded(self.buckets.runs.usage()) || crowded(self.slots.usage());
+        let most = if grows { VARIANTS_BY_GROWTH } else { VARIANTS };
+        let joins = is_free || variants.len() >= most || nearest.is_some() && is_crowded;
 
-        let made = if is_free || is_bounded {
-            Err(Full::Groups)
-        } else {
-            self.create(weighted, live, &table)
-        };
+        let made = if joins { Err(Full::Groups) } else { self.create(weighted, live, &table) };
         made.or_else(|full| {
-            self.release_members(weighted);
+            self.next_hops.release(weighted.hops());
             let (id, _) = nearest.ok_or(full)?;
             self.compromises += u64::from(!is_free);
             Ok(id)
@@ -331,39 +313,33 @@ impl Groups {
     fn create(
         &mut self,
         weighted: &Arc<WeightedNextHops>,
-        live: Vec<(NextHopId, f64)>,
+        live: Shares,
         table: &[NextHopId],
     ) -> Result<GroupId, Full> {
         if self.slots.available() == 0 {
             return Err(Full::Groups);
         }
-        let span = self.lanes.write(table).ok_or(Full::Buckets)?;
+        let span = self.buckets.write(table).ok_or(Full::Buckets)?;
         let id = GroupId(self.slots.allocate().ok_or(Full::Groups)?);
         let is_in_kernel = self.is_in_kernel(weighted, &live);
         self.note_ports(id, &live);
-        let held = self.lanes.program(id, span, &live, is_in_kernel);
-        let version = self.next_version();
-        self.groups.insert(
-            id,
-            Group {
-                weighted: weighted.clone(),
-                prefixes: 0,
-                live,
-                is_in_kernel,
-                steered: None,
-                span,
-                held,
-                version,
-                is_adopted: false,
-            },
-        );
+        let group = NextHopGroup {
+            weighted: weighted.clone(),
+            prefixes: 0,
+            spans: self.buckets.program(id, span, &live, is_in_kernel),
+            version: self.next_version(),
+            live,
+            is_in_kernel,
+            steered: None,
+            is_adopted: false,
+        };
+        self.groups.insert(id, group);
         self.by_next_hops.entry(weighted.clone()).or_default().push(id);
         Ok(id)
     }
 
     fn table(&self, from: Option<GroupId>, live: &Wanted, limit: usize) -> Vec<NextHopId> {
-        let shape =
-            |id: NextHopId| Shape(self.tables.next_hops[usize::from(id.0)].wrapper.shape.get());
+        let shape = |id| Shape(self.entry(id).wrapper.shape.get());
         match (self.is_interleaved, from) {
             _ if live.first().is_some_and(|&(id, _)| shape(id).is_replica()) => {
                 live.iter().map(|&(id, _)| id).collect()
@@ -382,44 +358,29 @@ impl Groups {
     }
 
     /// The members that are alive, with the dead ones' shares divided among them. Failing that,
-    /// the same of those on standby.
-    fn live(&self, weighted: &WeightedNextHops) -> Vec<(NextHopId, f64)> {
-        let members = self.live_among(weighted.members());
-        if members.is_empty() { self.live_among(weighted.standby()) } else { members }
+    /// the live ones of those on standby.
+    fn live(&self, weighted: &WeightedNextHops) -> Shares {
+        let alive = |hops| self.shares(hops, |next_hop| next_hop.alive);
+        let members = alive(weighted.members());
+        normalized(if members.is_empty() { alive(weighted.standby()) } else { members })
     }
 
-    fn live_among(&self, hops: &[(ResolvedNextHop, Share)]) -> Vec<(NextHopId, f64)> {
-        let alive = hops.iter().filter_map(|&(hop, share)| {
-            Some((self.next_hops.get(hop).filter(|next_hop| next_hop.alive)?, share))
-        });
-        let mut live: Vec<_> =
-            alive.map(|(next_hop, share)| (next_hop.id, share.fraction())).collect();
-        let total: f64 = live.iter().map(|(_, share)| share).sum();
-        live.iter_mut().for_each(|(_, share)| *share /= total);
-        live.sort_unstable_by_key(|(id, _)| *id);
-        live
-    }
-
-    fn acquire_members(
-        &mut self,
-        weighted: &WeightedNextHops,
-        around: &FibContext<'_>,
-    ) -> Result<(), Full> {
-        for (held, hop) in weighted.hops().enumerate() {
-            if let Err(full) = self.next_hops.acquire(hop, around) {
-                weighted.hops().take(held).for_each(|hop| self.next_hops.release(hop));
-                return Err(full);
-            }
-        }
-        Ok(())
-    }
-
-    fn release_members(&mut self, weighted: &WeightedNextHops) {
-        weighted.hops().for_each(|hop| self.next_hops.release(hop));
+    /// The shares of the hops that pass a test.
+    fn shares(&self, hops: &[(ResolvedNextHop, Share)], test: fn(&NextHopState) -> bool) -> Shares {
+        let id_of = |hop| Some(self.next_hops.get(hop).filter(|it| test(it))?.id);
+        hops.iter().filter_map(|&(hop, share)| Some((id_of(hop)?, share.fraction()))).collect()
     }
 
     fn next_version(&mut self) -> Version {
         self.versions += 1;
         Version(self.versions)
     }
+}
+
+/// Scales shares so that they add up to one, and puts them in order of identifier.
+fn normalized(mut shares: Shares) -> Shares {
+    let total: f64 = shares.iter().map(|(_, share)| share).sum();
+    shares.iter_mut().for_each(|(_, share)| *share /= total);
+    shares.sort_unstable_by_key(|(id, _)| *id);
+    shares
 }

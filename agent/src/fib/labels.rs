@@ -11,10 +11,10 @@ use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
 use weir_common::wrapper::LabelEntry;
-use weir_routing::net::{load_address, mapped, store_address};
+use weir_routing::net::mapped;
 
-use super::Usage;
-use crate::linux::bpf::Tables;
+use super::pool::Usage;
+use crate::linux::bpf::{Tables, load_address, store_address};
 
 const UNUSED: Target = Target::pass(Reason::NoRoute);
 const IPV6: u32 = 1 << 8;
@@ -63,9 +63,8 @@ impl Labels {
             return;
         };
         let entry = self.entry(label);
-        entry
-            .length
-            .set(u32::from(prefix.prefix_len()) | if prefix.addr().is_ipv6() { IPV6 } else { 0 });
+        let family = if prefix.addr().is_ipv6() { IPV6 } else { 0 };
+        entry.length.set(u32::from(prefix.prefix_len()) | family);
         store_address(&entry.address, mapped(prefix.addr()));
         self.by_prefix.insert(prefix, label);
         self.point(prefix, None);
@@ -74,9 +73,8 @@ impl Labels {
     /// Has a prefix's label, if it has one, lead to a group, or else to a lookup of the packet.
     pub(super) fn point(&self, prefix: IpNet, group: Option<GroupId>) {
         if let Some(&label) = self.by_prefix.get(&prefix) {
-            self.entry(label)
-                .target
-                .set(group.map_or(Target::pass(Reason::Local), Target::group).to_word());
+            let target = group.map_or(Target::pass(Reason::Local), Target::group);
+            self.entry(label).target.set(target.to_word());
         }
     }
 

@@ -42,12 +42,7 @@ impl Meter {
     }
 
     /// Takes in the samples since the last call, and forgets the groups that no longer exist.
-    pub fn add(
-        &mut self,
-        samples: &[(Sample, f64)],
-        exists: impl Fn(GroupId) -> bool,
-        now: Instant,
-    ) {
+    pub fn add(&mut self, new: &[(Sample, f64)], exists: impl Fn(GroupId) -> bool, now: Instant) {
         let elapsed = (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64();
         let kept = MEMORY.powf(elapsed);
         self.seconds = self.seconds * kept + elapsed;
@@ -57,7 +52,7 @@ impl Meter {
             reading.bytes.values_mut().for_each(|bytes| *bytes *= kept);
             reading.bytes.retain(|_, bytes| *bytes > reading.total * NEGLIGIBLE);
         }
-        for &(sample, weight) in samples {
+        for &(sample, weight) in new {
             let reading = self.groups.entry(sample.group()).or_default();
             let bytes = f64::from(sample.length()) * weight;
             reading.samples += 1.0;
@@ -67,7 +62,7 @@ impl Meter {
         self.groups.retain(|&id, reading| reading.samples > 0.1 && exists(id));
     }
 
-    /// `None` for an idle group.
+    /// A group's traffic; `None` for an idle group.
     pub fn reading(&self, group: GroupId) -> Option<&Reading> {
         self.groups.get(&group).filter(|reading| reading.samples >= FEWEST)
     }

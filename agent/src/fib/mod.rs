@@ -6,10 +6,11 @@
 
 pub mod adaptive;
 mod adopt;
+mod bucket_tables;
 mod buckets;
+mod context;
 mod groups;
 mod labels;
-mod lanes;
 pub(crate) mod meter;
 mod next_hops;
 pub mod overlay;
@@ -23,79 +24,51 @@ use std::ops::Bound;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use weir_bgp::Label;
-use weir_common::tap::Record;
-
-use crate::linux::platform::Platform;
-
 pub use adopt::AdoptedFib;
-pub use groups::Group;
+pub use context::FibContext;
+use foldhash::HashMap;
 use groups::Groups;
+pub use groups::NextHopGroup;
 use ipnet::IpNet;
 use labels::Labels;
-pub use next_hops::NextHop;
+pub use next_hops::NextHopState;
 use pool::Full;
 pub use pool::Usage;
 pub use source::Source;
+use source::Sources;
 pub use trie::Trie;
-use weir_common::Traffic;
+use weir_bgp::Label;
 use weir_common::group::GroupId;
-use weir_common::next_hop::NextHopId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
-use weir_routing::config::Config;
-use weir_routing::host::{KernelTable, RouteKind};
+use weir_routing::Adopted;
+use weir_routing::host::KernelTable;
 use weir_routing::net::{
-    Adjacency, LinkIndex, PrefixMap, PrefixSet, ResolvedNextHop, WeightedNextHops,
-    reserved_prefixes,
+    Adjacency, PrefixSet, ResolvedNextHop, WeightedNextHops, reserved_prefixes,
 };
 use weir_routing::throttle::Throttle;
 
 use crate::io::warn_throttled;
-use crate::linux::bpf::{Datapath, Grace, Ports, Replica, Tables};
-use crate::linux::kernel::{Host, Reachability};
+use crate::linux::bpf::{Grace, Tables};
 
 /// How many prefixes may fail to find a group before the rest wait for more room.
 const RETRY_FAILURES: usize = 64;
-
-/// What the tables are made from, besides BGP.
-pub struct FibContext<'a> {
-    /// The kernel's state.
-    pub host: &'a Host,
-    /// The ports.
-    pub ports: &'a Ports,
-    /// The counters.
-    pub datapath: &'a Datapath,
-}
-
-impl<'a> From<&'a Platform> for FibContext<'a> {
-    fn from(Platform { host, ports, datapath, .. }: &'a Platform) -> Self {
-        Self { host, ports, datapath }
-    }
-}
 
 /// The tables, and what they are made from.
 pub struct Fib {
     tables: Rc<Tables>,
     grace: Rc<Grace>,
     trie: Trie,
-    groups: Groups,
     labels: Labels,
-    metric: u32,
-    bgp: PrefixMap<Arc<WeightedNextHops>>,
-    reserved: PrefixMap<Reason>,
-    /// The prefixes that this router originates.
-    announced: PrefixSet,
-    /// See [`Self::overruled`].
-    overruled: BTreeSet<IpNet>,
-    overrulings: Throttle,
-    /// The addresses of the resolved neighbours.
-    neighbors: PrefixSet,
+    /// The next-hop groups, and their next hops.
+    pub groups: Groups,
+    /// The routes that compete for each prefix.
+    pub sources: Sources,
     /// The prefixes that an earlier agent had from BGP and left to the kernel, until they are decided.
-    held: PrefixSet,
+    undecided: PrefixSet,
     /// The prefixes for which no group could be made.
-    homeless: BTreeSet<IpNet>,
-    /// The usage of the group tables when one of those last failed.
+    without_group: BTreeSet<IpNet>,
+    /// The usage of the group tables when making a group last failed.
     short_at: [u32; 3],
     overflows: u64,
     /// Whether a prefix or a next hop has changed since this was last taken.
@@ -107,48 +80,75 @@ impl Fib {
     /// Fills empty tables with an earlier agent's routes and the host's.
     pub fn new(
         tables: Rc<Tables>,
-        config: &Config,
         adopted: Option<AdoptedFib>,
-        around: &FibContext<'_>,
+        context @ FibContext { host, datapath, .. }: &FibContext<'_>,
     ) -> std::io::Result<Self> {
         let grace = Rc::new(Grace::start()?);
         let mut fib = Self {
             trie: Trie::new(tables.clone(), grace.clone()),
-            groups: Groups::new(
-                tables.clone(),
-                around.datapath.group_ports(),
-                grace.clone(),
-                config,
-            ),
-            grace,
+            groups: Groups::new(tables.clone(), grace.clone(), datapath),
             labels: Labels::new(tables.clone()),
+            sources: Sources::new(datapath.config.metric, host),
+            grace,
             tables,
-            metric: config.kernel.metric.0,
-            bgp: PrefixMap::new(),
-            reserved: reserved_prefixes().collect(),
-            announced: PrefixSet::new(),
-            overruled: BTreeSet::new(),
-            overrulings: Throttle::default(),
-            neighbors: PrefixSet::new(),
-            held: PrefixSet::new(),
-            homeless: BTreeSet::new(),
+            undecided: PrefixSet::new(),
+            without_group: BTreeSet::new(),
             short_at: [0; 3],
             overflows: 0,
             has_changed: false,
             warnings: Throttle::default(),
         };
-        let host = around.host;
-        let resolved = host.neighbors.iter().filter(|(_, state)| **state != Reachability::Failed);
-        fib.neighbors = resolved.map(|(adjacency, _)| adjacency.address.into()).collect();
         if let Some(adopted) = adopted {
-            fib.adopt(adopted, around);
+            fib.adopt(adopted, context);
         }
-        let prefixes = reserved_prefixes().map(|(prefix, _)| prefix);
-        for prefix in prefixes.chain(host.local.keys()).chain(host.routes.keys()) {
-            fib.refresh(prefix, around);
-        }
-        host.neighbors.keys().for_each(|&adjacency| fib.neighbor_changed(adjacency, around));
+        let reserved = reserved_prefixes().map(|(prefix, _)| prefix);
+        fib.refresh_all(reserved.chain(host.local.keys()).chain(host.routes.keys()), context);
+        host.neighbors.keys().for_each(|&adjacency| fib.neighbor_changed(adjacency, context));
         Ok(fib)
+    }
+
+    fn adopt(&mut self, adopted: AdoptedFib, context: &FibContext<'_>) {
+        let adopt = |(old, hops): (_, Vec<_>)| Some((old, self.groups.adopt(&hops, context)?));
+        let groups: HashMap<_, _> = adopted.buckets.into_iter().filter_map(adopt).collect();
+        for (prefix, target) in &adopted.prefixes {
+            let group = target.get().ok().and_then(|old| groups.get(&old)).copied();
+            match group.and_then(|id| self.groups.get(id)) {
+                _ if !target.is_learned() => {}
+                Some(group) => _ = self.sources.bgp.insert(prefix, group.weighted.clone()),
+                None => _ = self.undecided.insert(prefix),
+            }
+            if let Some(group) = group {
+                self.groups.retain(group);
+            }
+            let target = group.map_or(Target::pass(Reason::TableFull), Target::group);
+            self.trie.set(prefix, Some(target));
+        }
+        for (label, prefix) in adopted.labels {
+            self.labels.set(prefix, Some(label));
+        }
+        // The host may have changed while no agent watched. Each prefix starts from its old group.
+        self.groups.repair();
+        self.refresh_all(adopted.prefixes.keys(), context);
+        groups.into_values().for_each(|group| self.groups.release(group));
+    }
+
+    /// Takes from the tables that these replace what only their agent knew: BGP's true weights.
+    pub fn continue_from(&mut self, earlier: &Self, context: &FibContext<'_>) {
+        let Sources { overruled, announced, bgp, .. } = &earlier.sources;
+        self.sources.overruled.clone_from(overruled);
+        announced.iter().for_each(|prefix| self.set_announced(prefix, true, context));
+        for (prefix, weighted) in bgp {
+            self.set_bgp(prefix, Some(weighted.clone()), context);
+        }
+        let copied = std::mem::replace(&mut self.undecided, earlier.undecided.clone());
+        self.refresh_all(copied.iter(), context);
+    }
+
+    /// What routing has to know of the adopted tables, before it has decided anything.
+    pub fn adopted(&self) -> Adopted {
+        let fitted = self.sources.bgp.iter().map(|(prefix, to)| (prefix, Some(to.clone())));
+        let routes = fitted.chain(self.undecided.iter().map(|prefix| (prefix, None))).collect();
+        Adopted { routes, labels: self.labels.all() }
     }
 
     /// Sets or removes BGP's route to a prefix. Returns whether that is a change.
@@ -156,231 +156,155 @@ impl Fib {
         &mut self,
         prefix: IpNet,
         weighted: Option<Arc<WeightedNextHops>>,
-        around: &FibContext<'_>,
+        context: &FibContext<'_>,
     ) -> bool {
         let old = match weighted.clone() {
-            Some(weighted) => self.bgp.insert(prefix, weighted),
-            None => self.bgp.remove(&prefix),
+            Some(weighted) => self.sources.bgp.insert(prefix, weighted),
+            None => self.sources.bgp.remove(&prefix),
         };
-        let is_news = !self.held.is_empty() && self.held.remove(&prefix) || old != weighted;
+        let is_news =
+            !self.undecided.is_empty() && self.undecided.remove(&prefix) || old != weighted;
         if is_news {
-            self.refresh(prefix, around);
+            self.refresh(prefix, context);
         }
         if old.is_some() != weighted.is_some() {
-            self.refresh_neighbors_in(prefix, around);
+            self.refresh_neighbors_in(prefix, context);
         }
         is_news
     }
 
     /// Says whether this router originates a prefix.
-    pub fn set_announced(&mut self, prefix: IpNet, is_announced: bool, around: &FibContext<'_>) {
-        if if is_announced { self.announced.insert(prefix) } else { self.announced.remove(&prefix) }
-        {
-            self.refresh(prefix, around);
+    pub fn set_announced(&mut self, prefix: IpNet, is_announced: bool, context: &FibContext<'_>) {
+        let all = &mut self.sources.announced;
+        let is_news = if is_announced { all.insert(prefix) } else { all.remove(&prefix) };
+        if is_news {
+            self.refresh(prefix, context);
         }
     }
 
     /// Sets or removes this router's label for a prefix.
-    pub fn set_label(&mut self, prefix: IpNet, label: Option<Label>, around: &FibContext<'_>) {
+    pub fn set_label(&mut self, prefix: IpNet, label: Option<Label>, context: &FibContext<'_>) {
         self.labels.set(prefix, label);
         if label.is_some() {
-            self.refresh(prefix, around);
+            self.refresh(prefix, context);
         }
     }
 
-    /// The ports that copies leave through, if they may have changed since the last call.
-    pub fn take_replicas(&mut self) -> Option<BTreeSet<Replica>> {
-        self.groups.next_hops.take_replicas()
-    }
-
     /// Follows a change in one of the kernel's routes.
-    pub fn kernel_route_changed(
-        &mut self,
-        table: KernelTable,
-        prefix: IpNet,
-        around: &FibContext<'_>,
-    ) {
-        self.refresh(prefix, around);
-        self.refresh_neighbors_in(prefix, around);
+    pub fn route_changed(&mut self, table: KernelTable, prefix: IpNet, context: &FibContext<'_>) {
+        self.refresh(prefix, context);
+        self.refresh_neighbors_in(prefix, context);
         if table == KernelTable::Local {
-            let kernel = around.host.routes.children(&prefix).map(|(inside, _)| inside);
-            let shadowed: Vec<_> =
-                kernel.chain(self.bgp.children(&prefix).map(|(inside, _)| inside)).collect();
-            for inside in shadowed {
-                self.refresh(inside, around);
-            }
+            let kernel = context.host.routes.children(&prefix).map(|(inside, _)| inside);
+            let bgp = self.sources.bgp.children(&prefix).map(|(inside, _)| inside);
+            self.refresh_all(kernel.chain(bgp).collect::<Vec<_>>(), context);
         }
     }
 
     /// Follows a change in what the kernel knows of a neighbour.
-    pub fn neighbor_changed(&mut self, adjacency: Adjacency, around: &FibContext<'_>) {
-        let prefix = IpNet::from(adjacency.address);
-        let is_resolved = |&link| {
-            let state = around.host.neighbors.get(&Adjacency { link, ..adjacency });
-            matches!(state, Some(Reachability::At(_)))
-        };
-        if is_resolved(&adjacency.link) || around.host.links.keys().any(is_resolved) {
-            self.neighbors.insert(prefix);
-        } else {
-            self.neighbors.remove(&prefix);
-        }
-        let mut flipped = false;
-        for hop in self.groups.next_hops.to(adjacency) {
-            flipped |= self.groups.next_hops.refresh(hop, around);
-        }
-        self.refresh(prefix, around);
+    pub fn neighbor_changed(&mut self, adjacency: Adjacency, context: &FibContext<'_>) {
+        self.sources.neighbor_changed(adjacency, context.host);
+        let hops = self.groups.next_hops.to(adjacency);
+        let needs_repair = self.groups.next_hops.refresh_all(&hops, context);
+        self.refresh(adjacency.address.into(), context);
         // A host that has just lost its entry was in no other group.
-        if flipped && !self.groups.next_hops.to(adjacency).is_empty() {
+        if needs_repair && !self.groups.next_hops.to(adjacency).is_empty() {
             self.groups.repair();
         }
     }
 
     /// Follows a change in the interfaces. Every group is rid of dead ports when this returns.
-    pub fn links_changed(&mut self, around: &FibContext<'_>) {
+    pub fn links_changed(&mut self, context: &FibContext<'_>) {
         self.has_changed = true;
-        let all: Vec<_> = self.next_hops().map(|(hop, _)| hop).collect();
-        let mut flipped = false;
-        for hop in all {
-            flipped |= self.groups.next_hops.refresh(hop, around);
-        }
-        if flipped {
+        let hops: Vec<_> = self.groups.next_hops.iter().map(|(hop, _)| hop).collect();
+        if self.groups.next_hops.refresh_all(&hops, context) {
             self.groups.repair();
         }
     }
 
     /// Takes a dead neighbour out of every group, under each address that it has on its link.
-    pub fn bfd_down(&mut self, neighbor: Adjacency, around: &FibContext<'_>) {
-        let known = around.host.neighbors.get(&neighbor);
-        let is_it = |(hop, next_hop): &(ResolvedNextHop, &NextHop)| {
-            let same_mac = next_hop.mac.is_some_and(|mac| known == Some(&Reachability::At(mac)));
-            hop.to == neighbor || hop.to.link == neighbor.link && same_mac
-        };
-        let addresses: Vec<_> = self.next_hops().filter(is_it).map(|(hop, _)| hop.to).collect();
-        self.groups.next_hops.held_down.extend(addresses);
-        self.links_changed(around);
+    pub fn bfd_down(&mut self, neighbor: Adjacency, context: &FibContext<'_>) {
+        self.groups.next_hops.hold_down(neighbor, context.host);
+        self.links_changed(context);
     }
 
-    /// Whether a neighbour with this address has been taken out in that way.
-    pub fn is_held_down(&self, address: std::net::IpAddr) -> bool {
-        self.groups.next_hops.held_down.iter().any(|to| to.address == address)
-    }
-
-    /// Ends that, once no route from those neighbours' sessions is left. Other routers' legs may still
-    /// lead to one. It then stays out while `is_fresh`, which gives the probes time to judge it.
-    pub fn end_hold_down(&mut self, is_fresh: bool, around: &FibContext<'_>) {
-        let next_hops = &mut self.groups.next_hops;
-        let before = std::mem::take(&mut next_hops.held_down);
-        // A connected host is in one group for its own address.
-        let is_routed_to = |&adjacency: &Adjacency| {
-            next_hops
-                .to(adjacency)
-                .into_iter()
-                .filter_map(|hop| next_hops.get(hop))
-                .map(|entry| entry.groups)
-                .sum::<u32>()
-                > 1
-        };
-        next_hops.held_down =
-            before.iter().copied().filter(|to| is_fresh && is_routed_to(to)).collect();
-        if next_hops.held_down.len() < before.len() {
-            self.links_changed(around);
+    /// Ends the hold-down, once no route from those neighbours' sessions is left. Other routers' legs
+    /// may still lead to one. It then stays out while `is_fresh`, which gives the probes time to judge it.
+    pub fn end_hold_down(&mut self, is_fresh: bool, context: &FibContext<'_>) {
+        if self.groups.next_hops.end_hold_down(is_fresh) {
+            self.links_changed(context);
         }
     }
 
     /// Follows a change in which interfaces are ports.
-    pub fn ports_changed(&mut self, around: &FibContext<'_>) {
-        let prefixes: Vec<_> = around.host.routes.keys().chain(self.neighbors.iter()).collect();
-        for prefix in prefixes {
-            self.refresh(prefix, around);
-        }
+    pub fn ports_changed(&mut self, context: &FibContext<'_>) {
+        let neighbors: Vec<_> = self.sources.neighbors.iter().collect();
+        self.refresh_all(context.host.routes.keys().chain(neighbors), context);
     }
 
     /// Ends a batch of changes: brings back what overflowed, if there is room now. Returns the
     /// adjacencies that need resolving.
-    pub fn settle(&mut self, around: &FibContext<'_>) -> Vec<Adjacency> {
+    pub fn settle(&mut self, context: &FibContext<'_>) -> Vec<Adjacency> {
         self.trie.retry();
         if self.group_usage().iter().zip(self.short_at).any(|(now, then)| *now < then) {
             self.groups.repair();
             let (mut after, mut failures) = (Bound::Unbounded, 0);
-            while let Some(&prefix) = self.homeless.range((after, Bound::Unbounded)).next()
+            while let Some(&prefix) = self.without_group.range((after, Bound::Unbounded)).next()
                 && failures < RETRY_FAILURES
             {
-                self.refresh(prefix, around);
-                failures += usize::from(self.homeless.contains(&prefix));
+                self.refresh(prefix, context);
+                failures += usize::from(self.without_group.contains(&prefix));
                 after = Bound::Excluded(prefix);
             }
-            self.short_at = if self.homeless.is_empty() { [0; 3] } else { self.group_usage() };
+            self.short_at = if self.without_group.is_empty() { [0; 3] } else { self.group_usage() };
         }
         std::mem::take(&mut self.groups.next_hops.unresolved)
     }
 
     fn group_usage(&self) -> [u32; 3] {
-        let (groups, buckets) = self.groups.usage();
-        [groups.used, buckets.used, self.groups.next_hops.usage().used]
+        self.groups.usage().map(|usage| usage.used)
     }
 
-    fn refresh_neighbors_in(&mut self, prefix: IpNet, around: &FibContext<'_>) {
-        let inside: Vec<_> = self.neighbors.children(&prefix).collect();
-        for neighbor in inside {
-            self.refresh(neighbor, around);
-        }
+    fn refresh_neighbors_in(&mut self, prefix: IpNet, context: &FibContext<'_>) {
+        self.refresh_all(self.sources.neighbors.children(&prefix).collect::<Vec<_>>(), context);
+    }
+
+    fn refresh_all(&mut self, prefixes: impl IntoIterator<Item = IpNet>, context: &FibContext<'_>) {
+        prefixes.into_iter().for_each(|prefix| self.refresh(prefix, context));
     }
 
     /// Brings one prefix of the trie into line with its source.
-    fn refresh(&mut self, prefix: IpNet, around: &FibContext<'_>) {
+    fn refresh(&mut self, prefix: IpNet, context: &FibContext<'_>) {
         self.has_changed = true;
-        let on_port = |adjacency: &Adjacency| around.ports.in_underlay(adjacency.link).is_some();
-        let source = self.source(prefix, around.host);
+        let source = self.sources.of(prefix, context.host);
         let is_learned = matches!(source, Some(Source::Bgp(_)));
-        if matches!(source, Some(Source::Kernel(_))) || !self.overruled.is_empty() {
-            self.note_overruling(prefix, around.host);
+        if matches!(source, Some(Source::Kernel(_))) || !self.sources.overruled.is_empty() {
+            self.sources.note_overruling(prefix, context.host);
         }
-        let wanted = source.map(|source| match source {
-            Source::Announced => Err(Reason::Announced),
-            Source::Reserved(reason) => Err(reason),
-            Source::Bgp(weighted) => Ok(weighted),
-            Source::Neighbor(adjacency) if on_port(&adjacency) => {
-                Ok(WeightedNextHops::single(adjacency).into())
-            }
-            Source::Neighbor(_) => Err(Reason::KernelRoute),
-            Source::Kernel(route) => match &route.kind {
-                RouteKind::Via(weighted)
-                    if route.plain
-                        && weighted.members().iter().any(|(hop, _)| on_port(&hop.to)) =>
-                {
-                    Ok(weighted.clone().into())
-                }
-                RouteKind::Local => Err(Reason::Local),
-                RouteKind::Multicast => Err(Reason::Multicast),
-                RouteKind::Connected(_) => Err(Reason::Connected),
-                RouteKind::Via(_) | RouteKind::Other => Err(Reason::KernelRoute),
-            },
-        });
+        let wanted = source.map(|source| source.next_hops(context.ports));
 
         // Of such a prefix only the kernel has the route, and a shorter one must not take over.
-        let is_held = wanted.is_none() && self.held.contains(&prefix);
-        let wanted = if is_held { Some(Err(Reason::TableFull)) } else { wanted };
+        let is_undecided = wanted.is_none() && self.undecided.contains(&prefix);
+        let wanted = if is_undecided { Some(Err(Reason::TableFull)) } else { wanted };
 
-        let was_homeless = !self.homeless.is_empty() && self.homeless.remove(&prefix);
+        let was_without = !self.without_group.is_empty() && self.without_group.remove(&prefix);
         let old = self.trie.get(prefix).and_then(|target| target.get().ok());
         let target = wanted.map(|wanted| {
-            match wanted.map(|weighted| self.groups.acquire(old, &weighted, around)) {
+            match wanted.map(|weighted| self.groups.acquire(old, &weighted, context)) {
                 Ok(Ok(group)) => Target::group(group),
                 Err(reason) => Target::pass(reason),
                 Ok(Err(full)) => {
-                    self.homeless.insert(prefix);
+                    self.without_group.insert(prefix);
                     self.short_at = self.group_usage();
-                    if !was_homeless {
+                    if !was_without {
                         self.overflowed(prefix, full);
                     }
                     Target::pass(Reason::TableFull)
                 }
             }
         });
-        let target =
-            target.map(|target| if is_learned || is_held { target.learned() } else { target });
-        self.labels
-            .point(prefix, target.filter(|_| is_learned).and_then(|target| target.get().ok()));
+        let target = target.map(|it| if is_learned || is_undecided { it.learned() } else { it });
+        self.labels.point(prefix, target.filter(|_| is_learned).and_then(|it| it.get().ok()));
         if !self.trie.set(prefix, target) {
             self.overflowed(prefix, Full::Nodes);
         }
@@ -408,28 +332,9 @@ impl Fib {
         self.trie.get(prefix)?.get().ok()
     }
 
-    /// A group.
-    pub fn group(&self, id: GroupId) -> Option<&Group> {
+    /// The next-hop group with this identifier.
+    pub fn group(&self, id: GroupId) -> Option<&NextHopGroup> {
         self.groups.get(id)
-    }
-
-    /// Every group, in no order.
-    pub fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
-        self.groups.iter()
-    }
-
-    /// Divides a group's adaptive traffic by its members' prices. Returns whether that wrote a table.
-    pub fn steer(
-        &mut self,
-        id: GroupId,
-        penalty: impl Fn(&WeightedNextHops, ResolvedNextHop) -> f64,
-    ) -> bool {
-        self.steered_lane(id).is_some() && self.groups.steer(id, penalty)
-    }
-
-    /// Where a group's word for adaptive traffic is, if that mode is in use.
-    pub fn steered_lane(&self, id: GroupId) -> Option<GroupId> {
-        self.groups.lanes.steered(id)
     }
 
     /// The tables themselves.
@@ -438,55 +343,30 @@ impl Fib {
     }
 
     /// The entry for a hop.
-    pub fn next_hop(&self, hop: ResolvedNextHop) -> Option<&NextHop> {
+    pub fn next_hop(&self, hop: ResolvedNextHop) -> Option<&NextHopState> {
         self.groups.next_hops.get(hop)
     }
 
-    /// The next hop that a copied frame was sent to.
-    pub fn next_hop_of(&self, record: &Record) -> Option<ResolvedNextHop> {
-        next_hops::hop_of(&self.tables, NextHopId(record.next_hop.try_into().ok()?))
-    }
-
-    /// Whether any entry is on a link.
-    pub fn has_next_hops_on(&self, link: LinkIndex) -> bool {
-        self.groups.next_hops.has_any_on(link)
-    }
-
-    /// Every entry, in order.
-    pub fn next_hops(&self) -> impl Iterator<Item = (ResolvedNextHop, &NextHop)> {
-        self.groups.next_hops.iter()
-    }
-
-    /// What each entry of the next-hop table that was ever used has counted, by its index.
-    pub fn forwarded(&self, datapath: &Datapath) -> Vec<Traffic> {
-        self.groups.next_hops.forwarded(datapath)
-    }
-
-    /// Adds those up by link, with what hops that have gone had sent.
-    pub fn traffic_by_link(&self, forwarded: &[Traffic]) -> foldhash::HashMap<LinkIndex, Traffic> {
-        self.groups.next_hops.traffic_by_link(forwarded)
-    }
-
-    /// How full the tables are, and how often that has cost something.
+    /// The tables' usage and overflows.
     pub fn statistics(&self) -> Statistics {
-        let (groups, buckets) = self.groups.usage();
+        let [groups, buckets, next_hops] = self.groups.usage();
         Statistics {
             tables: [
                 (Full::Nodes.key(), self.trie.usage()),
                 (Full::Groups.key(), groups),
                 (Full::Buckets.key(), buckets),
-                (Full::NextHops.key(), self.groups.next_hops.usage()),
+                (Full::NextHops.key(), next_hops),
                 ("labels", self.labels.usage()),
             ],
             prefixes: self.trie.prefixes(),
-            overflowed: self.trie.overflowed() + self.homeless.len(),
+            overflowed: self.trie.overflowed() + self.without_group.len(),
             overflows: self.overflows,
             compromises: self.groups.compromises,
         }
     }
 }
 
-/// See [`Fib::statistics`].
+/// How full the tables are, and how often that has cost something.
 pub struct Statistics {
     /// Each table, by its key in `[tables]`.
     pub tables: [(&'static str, Usage); 5],

@@ -1,69 +1,93 @@
 //! The next-hop table: one entry for each hop that a group uses.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 use weir_common::Traffic;
 use weir_common::next_hop::{Egress, Neighbor, NextHopId, Redirect};
-use weir_common::wrapper::MAX_REPLICAS;
+use weir_common::tap::Record;
+use weir_common::wrapper::{EncapsulationEntry, MAX_REPLICAS, Shape};
 use weir_routing::net::{
-    Adjacency, Encapsulation, LinkIndex, ResolvedNextHop, load_address, mapped, store_address,
+    Adjacency, Encapsulation, LinkIndex, ResolvedNextHop, Srv6, WeightedNextHops, mapped,
 };
 
-use super::FibContext;
+use super::context::FibContext;
 use super::pool::{Full, Slots, Usage};
-use crate::linux::bpf::{Datapath, Grace, Replica, Tables};
-use crate::linux::kernel::Reachability;
+use crate::linux::bpf::{Datapath, Grace, Replica, Tables, load_address, store_address};
+use crate::linux::kernel::{Host, Reachability};
 use crate::linux::ports::Hook;
 
-/// Whose entry this is, in any agent's tables.
+/// The next hop that an entry is for, in any agent's tables.
 pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<ResolvedNextHop> {
     let entry = tables.next_hops.get(usize::from(id.0))?;
     let link = LinkIndex(entry.link.get().try_into().ok()?);
-    let address = load_address(&entry.address).to_canonical();
-    Some(ResolvedNextHop {
-        to: Adjacency { link, address },
-        encapsulation: Encapsulation::read(&entry.wrapper)?,
-    })
+    let to = Adjacency { link, address: load_address(&entry.address).to_canonical() };
+    Some(ResolvedNextHop { to, encapsulation: read_encapsulation(&entry.wrapper)? })
 }
 
-/// An entry of the table.
+fn read_encapsulation(from: &EncapsulationEntry) -> Option<Encapsulation> {
+    let shape = Shape(from.shape.get());
+    let srv6 = Srv6 { source: load_address(&from.source), sid: load_address(&from.sid) };
+    let labels = from.labels.get(..shape.labels())?.iter().map(|cell| cell.get());
+    let mut found = Encapsulation::default().with_stack(labels)?;
+    found.srv6 = shape.is_tunnel().then_some(srv6);
+    (found.dscp, found.is_replica, found.mtu) = (shape.dscp(), shape.is_replica(), shape.mtu());
+    Some(found)
+}
+
+/// Fills an entry that no packet can reach.
+fn write_encapsulation(to: &EncapsulationEntry, encapsulation: &Encapsulation) {
+    to.shape.set(encapsulation.shape().0);
+    let labels = encapsulation.stack().iter().copied().chain(std::iter::repeat(0));
+    to.labels.iter().zip(labels).for_each(|(cell, label)| cell.set(label));
+    if let Some(Srv6 { source, sid }) = encapsulation.srv6 {
+        store_address(&to.source, source);
+        store_address(&to.sid, sid);
+    }
+}
+
+/// What is known of an entry of the next-hop table.
 #[derive(Debug)]
-pub struct NextHop {
-    /// Its index.
+pub struct NextHopState {
+    /// The entry's index.
     pub id: NextHopId,
-    /// Its MAC address, if that is known.
+    /// The neighbour's MAC address, if that is known.
     pub mac: Option<[u8; 6]>,
-    /// Whether it gets traffic: its link has carrier and it has not failed to answer.
+    /// Whether the next hop gets traffic: its link has carrier and it has not failed to answer.
     pub alive: bool,
-    /// What sends to it.
+    /// What sends to the next hop.
     pub hook: Hook,
     /// What the entry's counters held when it was given to this hop.
     pub baseline: Traffic,
     /// Stays set from a failed probe until an answer, through the attempts in between.
     failed: bool,
-    /// How many groups have it as a member.
+    /// How many groups have the next hop as a member.
     pub groups: u32,
 }
 
+/// The link of a slot's hop, and what the slot had counted before that hop.
+type Owner = (LinkIndex, Traffic);
+
+/// The next-hop table.
 pub struct NextHops {
     tables: Rc<Tables>,
     slots: Slots,
-    entries: BTreeMap<ResolvedNextHop, NextHop>,
-    /// For each slot that was ever used, its last hop's link and what it had counted before that.
-    owners: Vec<(LinkIndex, Traffic)>,
+    entries: BTreeMap<ResolvedNextHop, NextHopState>,
+    /// The last owner of each slot that was ever used.
+    owners: Vec<Owner>,
     /// What slots counted for earlier hops.
     settled: HashMap<LinkIndex, Traffic>,
     replicas_changed: bool,
     /// Adjacencies that have newly come to need resolving.
-    pub unresolved: Vec<Adjacency>,
+    pub(super) unresolved: Vec<Adjacency>,
     /// Adjacencies that BFD has found dead.
-    pub held_down: HashSet<Adjacency>,
+    held_down: HashSet<Adjacency>,
 }
 
 impl NextHops {
-    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
+    pub(super) fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
         let slots = Slots::new(tables.next_hops.len(), grace);
         Self {
             tables,
@@ -81,18 +105,21 @@ impl NextHops {
         self.slots.usage()
     }
 
-    pub fn get(&self, hop: ResolvedNextHop) -> Option<&NextHop> {
+    pub fn get(&self, hop: ResolvedNextHop) -> Option<&NextHopState> {
         self.entries.get(&hop)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (ResolvedNextHop, &NextHop)> {
+    /// Every entry, in order.
+    pub fn iter(&self) -> impl Iterator<Item = (ResolvedNextHop, &NextHopState)> {
         self.entries.iter().map(|(&hop, next_hop)| (hop, next_hop))
     }
 
+    /// What each entry that was ever used has counted, by its index.
     pub fn forwarded(&self, datapath: &Datapath) -> Vec<Traffic> {
         (0..self.owners.len()).map(|id| datapath.forwarded(NextHopId(id as u16))).collect()
     }
 
+    /// Adds the entries' counts up by link, with what hops that have gone had sent.
     pub fn traffic_by_link(&self, forwarded: &[Traffic]) -> HashMap<LinkIndex, Traffic> {
         let mut totals = self.settled.clone();
         for (&owner, &now) in self.owners.iter().zip(forwarded) {
@@ -101,19 +128,51 @@ impl NextHops {
         totals
     }
 
+    /// The next hop that a copied frame was sent to.
+    pub fn of_record(&self, record: &Record) -> Option<ResolvedNextHop> {
+        hop_of(&self.tables, NextHopId(record.next_hop.try_into().ok()?))
+    }
+
     /// The hops to one neighbour.
     pub fn to(&self, adjacency: Adjacency) -> Vec<ResolvedNextHop> {
-        let onward = self.entries.range(ResolvedNextHop::from(adjacency)..).map(|(hop, _)| *hop);
-        onward.take_while(|hop| hop.to == adjacency).collect()
+        self.onward_from(adjacency).take_while(|hop| hop.to == adjacency).collect()
+    }
+
+    fn onward_from(&self, first: Adjacency) -> impl Iterator<Item = ResolvedNextHop> {
+        self.entries.range(ResolvedNextHop::from(first)..).map(|(&hop, _)| hop)
     }
 
     /// Whether any hop is on a link.
     pub fn has_any_on(&self, link: LinkIndex) -> bool {
-        let first = Adjacency { link, address: std::net::Ipv4Addr::UNSPECIFIED.into() };
-        self.entries
-            .range(ResolvedNextHop::from(first)..)
-            .next()
-            .is_some_and(|(hop, _)| hop.to.link == link)
+        let first = Adjacency { link, address: Ipv4Addr::UNSPECIFIED.into() };
+        self.onward_from(first).next().is_some_and(|hop| hop.to.link == link)
+    }
+
+    /// Holds a neighbour down under each address that it has on its link.
+    pub(super) fn hold_down(&mut self, neighbor: Adjacency, host: &Host) {
+        let known = host.neighbors.get(&neighbor);
+        for (&ResolvedNextHop { to, .. }, entry) in &self.entries {
+            let has_its_mac = entry.mac.is_some_and(|mac| known == Some(&Reachability::At(mac)));
+            if to == neighbor || to.link == neighbor.link && has_its_mac {
+                self.held_down.insert(to);
+            }
+        }
+    }
+
+    /// Whether a neighbour with this address is held down.
+    pub fn is_held_down(&self, address: IpAddr) -> bool {
+        self.held_down.iter().any(|to| to.address == address)
+    }
+
+    /// Ends the hold-down, but with `keeps_routers` not of those that routes lead to. Returns whether
+    /// it has ended for any.
+    pub(super) fn end_hold_down(&mut self, keeps_routers: bool) -> bool {
+        let before = std::mem::take(&mut self.held_down);
+        // A connected host is in one group for its own address.
+        let is_router = |to| self.to(to).iter().map(|it| self.entries[it].groups).sum::<u32>() > 1;
+        self.held_down =
+            before.iter().copied().filter(|&to| keeps_routers && is_router(to)).collect();
+        self.held_down.len() < before.len()
     }
 
     /// The ports that copies leave through, if they may have changed since the last call.
@@ -122,20 +181,26 @@ impl NextHops {
             return None;
         }
         let mut replicas = BTreeSet::new();
-        for (hop, _) in self
-            .iter()
-            .filter(|(hop, entry)| hop.encapsulation.is_replica && entry.hook == Hook::Xdp)
-        {
-            let next = (0..MAX_REPLICAS)
-                .map(|rank| (hop.to.link, rank))
-                .find(|next| !replicas.contains(next));
-            replicas.extend(next);
+        let by_xdp = self.iter().filter(|(_, entry)| entry.hook == Hook::Xdp);
+        for (hop, _) in by_xdp.filter(|(hop, _)| hop.encapsulation.is_replica) {
+            let mut ranks = (0..MAX_REPLICAS).map(|rank| (hop.to.link, rank));
+            replicas.extend(ranks.find(|next| !replicas.contains(next)));
         }
         Some(replicas)
     }
 
-    /// Counts one more group on a hop. A new entry is complete before this returns.
-    pub fn acquire(&mut self, hop: ResolvedNextHop, around: &FibContext<'_>) -> Result<(), Full> {
+    /// Counts one more group on each hop, or on none. New entries are complete before this returns.
+    pub(super) fn acquire(
+        &mut self,
+        all: &WeightedNextHops,
+        context: &FibContext<'_>,
+    ) -> Result<(), Full> {
+        all.hops().enumerate().try_for_each(|(done, hop)| {
+            self.acquire_one(hop, context).inspect_err(|_| self.release(all.hops().take(done)))
+        })
+    }
+
+    fn acquire_one(&mut self, hop: ResolvedNextHop, context: &FibContext<'_>) -> Result<(), Full> {
         if let Some(known) = self.entries.get_mut(&hop) {
             known.groups += 1;
             return Ok(());
@@ -144,52 +209,53 @@ impl NextHops {
         let entry = &self.tables.next_hops[usize::from(id.0)];
         entry.link.set(hop.to.link.0.into());
         store_address(&entry.address, mapped(hop.to.address));
-        hop.encapsulation.write(&entry.wrapper);
-        let baseline = around.datapath.forwarded(id);
+        write_encapsulation(&entry.wrapper, &hop.encapsulation);
+        let baseline = context.datapath.forwarded(id);
+        let owner = (hop.to.link, baseline);
         match self.owners.get_mut(usize::from(id.0)) {
-            Some(owner) => credit(
-                &mut self.settled,
-                std::mem::replace(owner, (hop.to.link, baseline)),
-                baseline,
-            ),
-            None => self.owners.push((hop.to.link, baseline)),
+            Some(last) => credit(&mut self.settled, std::mem::replace(last, owner), baseline),
+            None => self.owners.push(owner),
         }
-        if self.settled.len() > around.host.links.len() {
-            self.settled.retain(|link, _| around.host.links.contains_key(link));
+        if self.settled.len() > context.host.links.len() {
+            self.settled.retain(|link, _| context.host.links.contains_key(link));
         }
-        self.entries.insert(
-            hop,
-            NextHop {
-                id,
-                mac: None,
-                alive: false,
-                hook: Hook::Kernel,
-                baseline,
-                failed: false,
-                groups: 1,
-            },
-        );
-        self.refresh(hop, around);
+        let (mac, alive, failed, hook) = (None, false, false, Hook::Kernel);
+        let state = NextHopState { id, mac, alive, hook, baseline, failed, groups: 1 };
+        self.entries.insert(hop, state);
+        self.refresh(hop, context);
         Ok(())
     }
 
-    pub fn release(&mut self, hop: ResolvedNextHop) {
-        let Some(known) = self.entries.get_mut(&hop) else { return };
-        known.groups -= 1;
-        if known.groups == 0 {
-            self.slots.retire(known.id.0.into());
-            self.entries.remove(&hop);
-            self.replicas_changed |= hop.encapsulation.is_replica;
+    /// Counts one group less on each of these hops.
+    pub(super) fn release(&mut self, hops: impl Iterator<Item = ResolvedNextHop>) {
+        for hop in hops {
+            let Some(known) = self.entries.get_mut(&hop) else { continue };
+            known.groups -= 1;
+            if known.groups == 0 {
+                self.slots.retire(known.id.0.into());
+                self.entries.remove(&hop);
+                self.replicas_changed |= hop.encapsulation.is_replica;
+            }
         }
     }
 
+    /// Rewrites these entries from the host's state. Returns whether any group needs repair.
+    pub(super) fn refresh_all(
+        &mut self,
+        hops: &[ResolvedNextHop],
+        context: &FibContext<'_>,
+    ) -> bool {
+        hops.iter().fold(false, |any, &hop| self.refresh(hop, context) | any)
+    }
+
     /// Rewrites an entry from the host's state. Returns whether its groups need repair.
-    pub fn refresh(&mut self, hop: ResolvedNextHop, around: &FibContext<'_>) -> bool {
+    fn refresh(&mut self, hop: ResolvedNextHop, context: &FibContext<'_>) -> bool {
         let Some(next_hop) = self.entries.get_mut(&hop) else { return false };
+        let FibContext { host, ports, .. } = context;
         let (adjacency, encapsulation) = (hop.to, hop.encapsulation);
         self.replicas_changed |= encapsulation.is_replica;
-        let link = around.host.links.get(&adjacency.link).filter(|link| link.up);
-        let (mac, failed) = match around.host.neighbors.get(&adjacency).filter(|_| link.is_some()) {
+        let link = host.links.get(&adjacency.link).filter(|link| link.up);
+        let (mac, failed) = match host.neighbors.get(&adjacency).filter(|_| link.is_some()) {
             Some(&Reachability::At(mac)) => (Some(mac), false),
             Some(Reachability::Failed) => (None, true),
             None => (None, next_hop.failed && link.is_some()),
@@ -201,26 +267,21 @@ impl NextHops {
 
         let entry = &self.tables.next_hops[usize::from(next_hop.id.0)];
         // IPv4 over such a next hop is held to it too, and the kernel forwards what lies between.
-        let ipv6_mtu =
-            around.host.ipv6_mtus.get(&adjacency.link).filter(|_| adjacency.address.is_ipv6());
-        let source = link
-            .and_then(|link| Some((link.mac?, ipv6_mtu.map_or(link.mtu, |&it| it.min(link.mtu)))));
-        let (number, port) = around.ports.in_underlay(adjacency.link).unzip();
-        let redirect = source.and(port).and_then(|port| port.redirect());
-        let redirect = match encapsulation.is_replica {
+        let ipv6_mtu = host.ipv6_mtus.get(&adjacency.link).filter(|_| adjacency.address.is_ipv6());
+        let source = link.and_then(|it| Some((it.mac?, it.mtu.min(*ipv6_mtu.unwrap_or(&it.mtu)))));
+        let (number, port) = ports.in_underlay(adjacency.link).unzip();
+        let mut redirect = source.and(port).and_then(|port| port.redirect());
+        if encapsulation.is_replica {
             // The kernel cannot copy a frame of several buffers.
-            true => redirect
-                .filter(|_| around.ports.can_replicate())
-                .map(|to| Redirect { multi_buffer: false, ..to }),
-            false => redirect,
-        };
+            let single = |to| Redirect { multi_buffer: false, ..to };
+            redirect = redirect.filter(|_| ports.can_replicate()).map(single);
+        }
         // A packet reads these in the other order, so one that may be sent has a real source.
         if let Some((source_mac, mtu)) = source {
             entry.egress.set(Egress::new(source_mac, encapsulation.room(mtu)).0);
         }
-        entry
-            .neighbor
-            .set(Neighbor::new(mac, number, redirect).wrapped(encapsulation.reshapes()).0);
+        let neighbor = Neighbor::new(mac, number, redirect).wrapped(encapsulation.reshapes());
+        entry.neighbor.set(neighbor.0);
 
         next_hop.mac = mac;
         next_hop.failed = failed;
@@ -235,11 +296,7 @@ impl NextHops {
     }
 }
 
-fn credit(
-    totals: &mut HashMap<LinkIndex, Traffic>,
-    (link, before): (LinkIndex, Traffic),
-    now: Traffic,
-) {
+fn credit(totals: &mut HashMap<LinkIndex, Traffic>, (link, before): Owner, now: Traffic) {
     if now.packets > before.packets {
         let total = totals.entry(link).or_default();
         total.packets += now.packets - before.packets;

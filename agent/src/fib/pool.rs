@@ -16,7 +16,7 @@ pub enum Full {
 }
 
 impl Full {
-    /// The key in `[tables]` that sizes it.
+    /// The key in `[tables]` that sizes the table.
     pub fn key(self) -> &'static str {
         match self {
             Self::Nodes => "trie-nodes",
@@ -71,11 +71,8 @@ pub struct Slots {
 
 impl Slots {
     pub fn new(size: usize, grace: Rc<Grace>) -> Self {
-        Self {
-            usage: Usage { used: 0, size: size as u32 },
-            untouched: 0..size as u32,
-            freed: Quarantine::new(grace),
-        }
+        let size = size as u32;
+        Self { usage: Usage { used: 0, size }, untouched: 0..size, freed: Quarantine::new(grace) }
     }
 
     pub fn usage(&self) -> Usage {
@@ -135,14 +132,11 @@ impl Runs {
             self.merge(run);
         }
         let (mut larger, start) = loop {
-            let smallest = (order..32).find_map(|at| Some((at, self.free[at].pop_first()?)));
-            match smallest {
-                Some(found) => break found,
-                None => {
-                    let run = self.freed.release(true)?;
-                    self.merge(run);
-                }
+            if let Some(run) = (order..32).find_map(|at| Some((at, self.free[at].pop_first()?))) {
+                break run;
             }
+            let run = self.freed.release(true)?;
+            self.merge(run);
         };
         while larger > order {
             larger -= 1;

@@ -1,13 +1,15 @@
 //! The machine that the router runs on, and keeping its ports, helpers and offloads in step.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use tracing::{Level, warn};
-use weir_routing::config::Config;
 
-use crate::linux::bpf::{self, Datapath, Helpers, PinnedState, Pins, Port, Ports, Tables};
+use crate::linux::bpf::{
+    self, AttachContext, Datapath, DatapathConfig, Helpers, PinnedState, Pins, Port, Ports, Tables,
+};
 use crate::linux::bypass::{self, Exposure, Reach, Watch};
 use crate::linux::kernel::{Change, Host, Link, Offload, Tuning, sysctl};
 use crate::linux::screen::{Inlet, Screening};
@@ -22,11 +24,11 @@ pub struct Platform {
     pub host: Host,
     /// The programs.
     pub datapath: Datapath,
-    /// Their tables.
+    /// The programs' forwarding tables.
     pub tables: Rc<Tables>,
-    /// Their ports.
+    /// The ports that the programs are attached to.
     pub ports: Ports,
-    /// Their pins.
+    /// The directory in which the programs and tables are pinned.
     pub pins: Pins,
     /// The record of what has been changed on the host.
     pub run_dir: RunDir,
@@ -39,21 +41,17 @@ pub struct Platform {
 impl Platform {
     /// Loads the program, claims the two directories and attaches, or leaves the host as it was.
     pub fn occupy(
-        config: &Config,
+        config: &DatapathConfig,
+        (run_dir, pin_dir): (&Path, &Path),
         host: Host,
         ports: Ports,
         helpers: &Helpers,
     ) -> Result<(Self, Option<PinnedState>)> {
-        let pin_dir = &config.router.pin_dir;
         let found = Pins::open(pin_dir)?;
-        let pinned = found.as_ref().map(|pins| pins.inherit(&host)).transpose()?.flatten();
+        let pinned = found.as_ref().map_or(Ok(None), |pins| PinnedState::read(pins, &host))?;
         let log_packets = tracing::enabled!(target: "forwarder", Level::DEBUG);
-        let settings = bpf::settings(
-            config,
-            pinned.as_ref().and_then(|earlier| earlier.seed),
-            log_packets,
-            helpers,
-        )?;
+        let seed = pinned.as_ref().and_then(|earlier| earlier.seed);
+        let settings = bpf::settings(config, seed, log_packets, helpers)?;
         let (mut datapath, tables) = Datapath::load(bpf::OBJECT, settings, config)?;
         if log_packets {
             tokio::spawn(datapath.log()?);
@@ -63,9 +61,9 @@ impl Platform {
         let screening = Screening::start()
             .context("cannot read the host's IPsec policies and routing rules")?;
         screening.add(datapath.screen()?);
-        let bypasses = Watch::start(pin_dir.clone())?;
+        let bypasses = Watch::start(pin_dir.into())?;
 
-        let mut run_dir = RunDir::open(&config.router.run_dir)?;
+        let mut run_dir = RunDir::open(run_dir)?;
         let pins = match found.map_or_else(|| Pins::create(pin_dir), Ok) {
             Ok(pins) => pins,
             Err(error) => {
@@ -73,34 +71,29 @@ impl Platform {
                 return Err(error);
             }
         };
-        run_dir.state.pin_dir = Some(pin_dir.clone());
+        run_dir.state.pin_dir = Some(pin_dir.into());
         run_dir.state.namespace = state::namespace();
         run_dir.state.tuning.follow_renames();
-        let mut platform = Self {
-            host,
-            datapath,
-            tables: tables.into(),
-            ports,
-            pins,
-            run_dir,
-            screening,
-            bypasses,
-        };
-        let Self { host, datapath, tables, ports, pins, run_dir, .. } = &mut platform;
-        let has_room = ports.check_room(&run_dir.state.tuning, host);
-        if let Err(error) = has_room.and_then(|()| ports.claim(datapath, tables, pins, host)) {
-            let _ = platform.pins.remove_if_empty();
-            platform.run_dir.leave();
+        let (has_room, tables) = (ports.check_room(&run_dir.state.tuning, &host), tables.into());
+        let mut new = Self { host, datapath, tables, ports, pins, run_dir, screening, bypasses };
+        if let Err(error) = has_room.and_then(|()| new.attach(Ports::claim)) {
+            let _ = new.pins.remove_if_empty();
+            new.run_dir.leave();
             return Err(error);
         }
-        platform.run_dir.save()?;
-        Ok((platform, pinned))
+        new.run_dir.save()?;
+        Ok((new, pinned))
+    }
+
+    fn attach(&mut self, step: fn(&mut Ports, &mut AttachContext<'_>) -> Result<()>) -> Result<()> {
+        let Self { host, datapath, tables, ports, pins, .. } = self;
+        step(ports, &mut AttachContext { datapath, tables, pins, host })
     }
 
     /// Puts the programs in the place of any earlier ones.
     pub fn take_over(&mut self) -> Result<()> {
         self.screen_ports();
-        self.ports.take_over(&mut self.datapath, &self.tables, &self.pins, &mut self.host)?;
+        self.attach(Ports::take_over)?;
         self.screening.retire();
         if self.ports.iter().next().is_some()
             && let Err(error) = self.datapath.count_refusals()
@@ -112,22 +105,21 @@ impl Platform {
 
     /// Has the host's policy applied to the ports as they are now.
     pub fn screen_ports(&self) {
-        let inlet =
-            |port: &Port| Inlet::new(port.named(), port.settings.tenancy.is_some(), &self.host);
+        let inlet = |port: &Port| Inlet::new(port.named(), port.is_tenants(), &self.host);
         self.screening.set_ports(self.ports.iter().map(inlet).collect());
     }
 
-    /// Has what they bypass looked for, once the programs are in place.
+    /// Has what the programs bypass looked for, once they are in place.
     pub fn watch_ports(&mut self, reach: Reach) {
         let exposure = |port: &Port| {
-            let link = port.link.filter(|_| self.ports.is_live())?;
+            let link = port.link.filter(|_| self.ports.is_live)?;
             Some(Exposure {
                 name: port.settings.name.clone(),
                 link,
                 below: bypass::below(link, port.stack(), &self.host),
                 receives_by_xdp: port.verdict.ingress.is_ok(),
                 sends_by_xdp: port.verdict.egress.is_ok(),
-                is_tenants: port.settings.tenancy.is_some(),
+                is_tenants: port.is_tenants(),
             })
         };
         self.bypasses.set_ports(self.ports.iter().filter_map(exposure).collect(), reach);
@@ -135,9 +127,8 @@ impl Platform {
 
     /// Follows a change in the host's interfaces.
     pub fn follow_ports(&mut self) -> Result<()> {
-        let Self { host, datapath, tables, ports, pins, .. } = self;
-        let mut outcome = ports.follow(datapath, tables, pins, host);
-        if self.ports.is_live() {
+        let mut outcome = self.attach(Ports::follow);
+        if self.ports.is_live {
             outcome = outcome.and(self.keep_unsealed_down());
             outcome = outcome.and(self.keep_tags_visible());
             self.ports.log();
@@ -155,10 +146,10 @@ impl Platform {
     /// Turns VLAN stripping off where XDP cannot ask for the tag, and back on where XDP has gone.
     /// While a device strips, tc forwards for it.
     fn keep_tags_visible(&mut self) -> Result<()> {
-        let Self { host, datapath, tables, ports, pins, run_dir, .. } = self;
+        let Self { host, datapath, ports, run_dir, .. } = self;
         let mut has_changed = false;
         let strips = |link: &Link| link.strips_tags == Offload::On;
-        for device in ports.blind_devices() {
+        for device in ports.devices.blind() {
             if !host.links.get(&device).is_some_and(strips) {
                 continue;
             }
@@ -167,18 +158,18 @@ impl Platform {
                 run_dir.state.tuning.note_stripping(&link.name);
                 run_dir.save_or_warn();
                 // The verdict says so if this fails.
-                let _ = datapath.draining(device, || Tuning::keep_vlan_tags(&link.name));
+                datapath.port_tables.drain(device, || Tuning::keep_vlan_tags(&link.name));
             }
             if let Some(link) = Link::read(device).ok().filter(|it| !strips(it)) {
                 host.apply(Change::Link(device, Some(link)));
                 has_changed = true;
             }
         }
-        let in_use: BTreeSet<_> = ports.blind_devices().map(|link| host.link_name(link)).collect();
+        let in_use: BTreeSet<_> = ports.devices.blind().map(|link| host.link_name(link)).collect();
         if run_dir.state.tuning.restore_offloads(|name| in_use.contains(name)) {
             run_dir.save()?;
         }
-        if has_changed { ports.follow(datapath, tables, pins, host) } else { Ok(()) }
+        if has_changed { self.attach(Ports::follow) } else { Ok(()) }
     }
 
     /// Reads the sysctls of some ports, of which the kernel announces no change. `first` counts through
@@ -202,10 +193,10 @@ impl Platform {
     /// Looks after what the kernel sends no news of. Returns whether the ports need following.
     pub fn maintain(&mut self) -> bool {
         let Self { datapath, host, ports, run_dir, .. } = self;
-        datapath.renew_outlets();
+        datapath.port_tables.renew_outlets();
         datapath.helpers().for_each(|(helper, _)| helper.maintain());
         let lacks_helper = !datapath.helpers().all(|(helper, _)| helper.is_up(host));
         // The kernel sends no news when a tcx program comes or goes.
-        ports.needs_repair() || run_dir.state.tuning.quarantine.is_active() || lacks_helper
+        ports.filters.needs_repair() || run_dir.state.tuning.quarantine.is_active() || lacks_helper
     }
 }

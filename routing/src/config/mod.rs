@@ -31,12 +31,13 @@ pub use next_hop::{
     Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srv6, Tunnel,
 };
 use serde::{Deserialize, Serialize};
-pub use steering::{Action, Adaptive, ForwardingRule, Mode, PortRange, Protocol, Unit};
+pub use steering::{Action, Adaptive, ForwardingRule, Mode, Modes, Unit};
 
 use weir_bgp::{Asn, Bandwidth, Bounded, MAX_PATHS, RouterId, keywords, section};
+use weir_common::steering::Steering;
 
 use crate::policy::{Policy, Rule};
-pub use crate::values::{Interval, Percent, Prefix, Secret, SubnetAddress};
+pub use crate::values::{Interval, Percent, PortRange, Prefix, Protocol, Secret, SubnetAddress};
 
 /// The file that commands read unless they are given another.
 pub const DEFAULT_FILE: &str = "/etc/weir/weir.toml";
@@ -151,6 +152,19 @@ impl Config {
         self.interfaces.values().any(|interface| interface.mpls)
     }
 
+    /// The keys that decide each packet's mode or action.
+    pub fn modes(&self) -> Modes {
+        let Forwarding { mode, rules, .. } = &self.forwarding;
+        Modes { default: *mode, rules: rules.clone(), unit: self.adaptive.unit }
+    }
+
+    /// Whether anything needs the ports' load.
+    pub fn measures_load(&self) -> bool {
+        self.modes().uses(Steering::is_adaptive)
+            || self.neighbors.iter().any(|neighbor| neighbor.send_capacity)
+            || self.fare.is_some_and(|fare| fare.available)
+    }
+
     /// Whether tc may have to spray, encapsulate, copy or take labels off, for which it needs
     /// single packets with finished checksums.
     pub fn needs_segmenter(&self) -> bool {
@@ -160,7 +174,7 @@ impl Config {
         !self.ports().is_empty()
             && (self.evpn.is_some()
                 || self.takes_labels()
-                || self.uses(weir_common::steering::Steering::is_per_packet)
+                || self.modes().uses(Steering::is_per_packet)
                 || self.neighbors.iter().any(brings_labels)
                 || self.policies.values().flatten().any(|rule| rule.set.mnh.is_some()))
     }

@@ -1,16 +1,13 @@
 //! The modes: `[[forwarding.rule]]`, which chooses one or an action, and `[adaptive]`.
 
-use std::fmt;
-use std::ops::RangeInclusive;
-use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use weir_bgp::{keywords, serde_as_text};
-use weir_common::steering::{Lanes, Steering};
+use weir_bgp::{Bounded, keywords, section};
+use weir_common::steering::Steering;
 
-use super::{Bounded, Config, Interval, Percent, Prefix, section};
 use crate::net::{ANY_PORT, Selection};
+use crate::values::{Interval, Percent, PortRange, Prefix, Protocol};
 
 keywords! {
     /// How traffic is spread over a group.
@@ -39,7 +36,7 @@ keywords! {
 section! {
     /// How load is measured, and what adaptive mode does about it.
     pub struct Adaptive {
-        /// What it steers.
+        /// What adaptive mode steers.
         unit: Unit = Unit::Flowlet,
         /// The utilisation up to which a link counts as idle.
         threshold: Percent = Percent::whole(30),
@@ -76,25 +73,23 @@ pub struct ForwardingRule {
     pub port: Option<PortRange>,
     /// The source port.
     pub source_port: Option<PortRange>,
-    /// The mode.
+    /// The mode that the packets get.
     pub mode: Option<Mode>,
-    /// The action.
+    /// What is done with the packets in the place of forwarding them.
     pub action: Option<Action>,
 }
 
 impl ForwardingRule {
-    /// Its packets: a selection for each pair of a source and a destination prefix of one family.
+    /// The rule's packets: a selection for each pair of a source and a destination prefix of one family.
     pub fn selections(&self) -> impl Iterator<Item = Selection> {
         let each = |list: &Option<Vec<Prefix>>| match list {
             Some(list) => list.iter().map(|prefix| Some(prefix.0)).collect(),
             None => vec![None],
         };
         let ports = |range: &Option<PortRange>| range.clone().map_or(ANY_PORT, |range| range.0);
+        let bits = |list: &[Bounded<0, 63>]| list.iter().fold(0, |bits, dscp| bits | 1 << dscp.0);
         let rest = Selection {
-            dscps: self
-                .dscp
-                .as_ref()
-                .map_or(u64::MAX, |list| list.iter().fold(0, |bits, dscp| bits | 1 << dscp.0)),
+            dscps: self.dscp.as_deref().map_or(u64::MAX, bits),
             protocol: self.protocol.map(|protocol| protocol.0),
             source_ports: ports(&self.source_port),
             destination_ports: ports(&self.port),
@@ -110,69 +105,21 @@ impl ForwardingRule {
     }
 }
 
-/// An IP protocol, by name or by number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Protocol(pub u8);
-
-const PROTOCOLS: [(&str, u8); 5] =
-    [("icmp", 1), ("tcp", 6), ("udp", 17), ("icmpv6", 58), ("sctp", 132)];
-
-impl FromStr for Protocol {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let named = PROTOCOLS
-            .iter()
-            .find(|(name, _)| name.eq_ignore_ascii_case(text))
-            .map(|(_, number)| *number);
-        let names = PROTOCOLS.map(|(name, _)| name);
-        named
-            .or(text.parse().ok())
-            .map(Self)
-            .ok_or_else(|| format!("{text:?} is neither a number up to 255 nor one of {names:?}"))
-    }
+/// What decides each packet's mode or action.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Modes {
+    /// The mode where no rule applies.
+    pub default: Mode,
+    /// The rules, of which the first to apply counts.
+    pub rules: Vec<ForwardingRule>,
+    /// What adaptive mode steers.
+    pub unit: Unit,
 }
 
-impl fmt::Display for Protocol {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match PROTOCOLS.iter().find(|(_, number)| *number == self.0) {
-            Some((name, _)) => f.write_str(name),
-            None => self.0.fmt(f),
-        }
-    }
-}
-
-/// One port, or `"first-last"`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct PortRange(pub RangeInclusive<u16>);
-
-impl FromStr for PortRange {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (first, last) = text.split_once('-').unwrap_or((text, text));
-        match (first.trim().parse(), last.trim().parse()) {
-            (Ok(first @ 1..), Ok(last)) if first <= last => Ok(Self(first..=last)),
-            _ => Err(format!(
-                "{text:?} is not a port from 1 to 65535, or a range such as \"5000-5999\""
-            )),
-        }
-    }
-}
-
-impl fmt::Display for PortRange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (first, last) = (self.0.start(), self.0.end());
-        if first == last { first.fmt(f) } else { write!(f, "{first}-{last}") }
-    }
-}
-
-serde_as_text!(Protocol, PortRange);
-
-impl Config {
+impl Modes {
     /// A mode as the datapath knows it.
     pub fn steering(&self, mode: Mode) -> Steering {
-        match (mode, self.adaptive.unit) {
+        match (mode, self.unit) {
             (Mode::Flow, _) => Steering::FLOW,
             (Mode::Packet, _) => Steering::PACKET,
             (Mode::Flowlet, _) => Steering::FLOWLET,
@@ -183,39 +130,12 @@ impl Config {
 
     /// Whether the default mode, or that of any rule, passes a test.
     pub fn uses(&self, test: impl Fn(Steering) -> bool) -> bool {
-        let modes =
-            self.forwarding.rules.iter().filter_map(|rule| rule.mode).chain([self.forwarding.mode]);
+        let modes = self.rules.iter().filter_map(|rule| rule.mode).chain([self.default]);
         modes.map(|mode| self.steering(mode)).any(test)
     }
 
     /// Whether any rule has an action.
     pub fn has_actions(&self) -> bool {
-        self.forwarding.rules.iter().any(|rule| rule.action.is_some())
-    }
-
-    /// Whether a group's first buckets are interleaved, and not laid out so that flows stay put.
-    pub fn is_interleaved(&self) -> bool {
-        !self.uses(|steering| !steering.is_per_packet())
-    }
-
-    /// The lanes of the group table.
-    pub fn lanes(&self) -> Lanes {
-        let mut last = 0;
-        let mut lane = |is_needed: bool| {
-            last += u32::from(is_needed) * self.tables.groups.0;
-            u32::from(is_needed) * last
-        };
-        Lanes {
-            turns: lane(self.uses(Steering::is_per_packet) && !self.is_interleaved()),
-            steered: lane(self.uses(Steering::is_adaptive)),
-            members: lane(self.uses(Steering::has_flowlets)),
-        }
-    }
-
-    /// Whether anything needs the ports' load.
-    pub fn measures_load(&self) -> bool {
-        self.uses(Steering::is_adaptive)
-            || self.neighbors.iter().any(|neighbor| neighbor.send_capacity)
-            || self.fare.is_some_and(|fare| fare.available)
+        self.rules.iter().any(|rule| rule.action.is_some())
     }
 }

@@ -5,14 +5,14 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use weir_bgp::Label;
 use weir_bgp::text::join;
-use weir_common::wrapper::{ENTROPY, ENTROPY_INDICATOR, EncapsulationEntry, MAX_LABELS, Shape};
+use weir_common::wrapper::{ENTROPY, ENTROPY_INDICATOR, MAX_LABELS, Shape};
 
 /// An outer IPv6 header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Srv6 {
-    /// Its source.
+    /// The source address.
     pub source: Ipv6Addr,
-    /// Its destination.
+    /// The segment identifier, which is the destination address.
     pub sid: Ipv6Addr,
 }
 
@@ -21,7 +21,7 @@ pub struct Srv6 {
 pub struct Encapsulation {
     stack: [u32; MAX_LABELS],
     depth: u8,
-    /// Goes inside the labels.
+    /// The SRv6 header, which goes inside the labels.
     pub srv6: Option<Srv6>,
     /// The DSCP that the packet is given first.
     pub dscp: Option<u8>,
@@ -41,7 +41,8 @@ impl Encapsulation {
         Some(plain.with_stack(plain.stack().iter().copied().chain(pair)).unwrap_or(plain))
     }
 
-    fn with_stack(mut self, entries: impl Iterator<Item = u32>) -> Option<Self> {
+    /// This encapsulation with other labels, given outermost first. `None` if they are too many.
+    pub fn with_stack(mut self, entries: impl Iterator<Item = u32>) -> Option<Self> {
         (self.stack, self.depth) = Default::default();
         for entry in entries {
             *self.stack.get_mut(usize::from(self.depth))? = entry;
@@ -50,11 +51,12 @@ impl Encapsulation {
         Some(self)
     }
 
-    fn stack(&self) -> &[u32] {
+    /// The labels that are pushed, outermost first.
+    pub fn stack(&self) -> &[u32] {
         &self.stack[..self.depth.into()]
     }
 
-    /// This, applied after `inner`. `None` if the datapath cannot do both.
+    /// This encapsulation, applied after `inner`. `None` if the datapath cannot do both.
     pub fn around(self, inner: Self) -> Option<Self> {
         if self.srv6.is_some() && inner.overhead() > 0 {
             return None;
@@ -93,33 +95,10 @@ impl Encapsulation {
         self.shape().overhead()
     }
 
-    fn shape(&self) -> Shape {
+    /// What the datapath does to a packet, without the labels and the addresses.
+    pub fn shape(&self) -> Shape {
         Shape::new(self.depth.into(), self.dscp, self.srv6.is_some(), self.is_replica)
             .with_mtu(self.mtu)
-    }
-
-    /// Fills an entry that no packet can reach.
-    pub fn write(&self, to: &EncapsulationEntry) {
-        to.shape.set(self.shape().0);
-        to.labels.iter().zip(self.stack).for_each(|(cell, entry)| cell.set(entry));
-        if let Some(Srv6 { source, sid }) = self.srv6 {
-            store_address(&to.source, source);
-            store_address(&to.sid, sid);
-        }
-    }
-
-    /// Reads any agent's entry.
-    pub fn read(from: &EncapsulationEntry) -> Option<Self> {
-        let shape = Shape(from.shape.get());
-        let srv6 = Srv6 { source: load_address(&from.source), sid: load_address(&from.sid) };
-        let rest = Self {
-            srv6: shape.is_tunnel().then_some(srv6),
-            dscp: shape.dscp(),
-            is_replica: shape.is_replica(),
-            mtu: shape.mtu(),
-            ..Self::default()
-        };
-        rest.with_stack(from.labels.get(..shape.labels())?.iter().map(|cell| cell.get()))
     }
 }
 
@@ -129,17 +108,6 @@ pub fn mapped(address: IpAddr) -> Ipv6Addr {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,
     }
-}
-
-/// Writes an address as the tables hold it.
-pub fn store_address([high, low]: &[weir_common::Shared<u64>; 2], address: Ipv6Addr) {
-    high.set((address.to_bits() >> 64) as u64);
-    low.set(address.to_bits() as u64);
-}
-
-/// Reads it back.
-pub fn load_address([high, low]: &[weir_common::Shared<u64>; 2]) -> Ipv6Addr {
-    Ipv6Addr::from_bits(u128::from(high.get()) << 64 | u128::from(low.get()))
 }
 
 impl fmt::Display for Encapsulation {

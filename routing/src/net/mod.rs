@@ -8,7 +8,7 @@ mod selection;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub use adjacency::{Adjacency, Ends, LinkIndex};
-pub use encapsulation::{Encapsulation, Srv6, load_address, mapped, store_address};
+pub use encapsulation::{Encapsulation, Srv6, mapped};
 use ipnet::IpNet;
 pub use next_hops::{Beyond, FINEST, ResolvedNextHop, Share, WeightedNextHops, exact_total};
 pub use selection::{ANY_PORT, Selection};

@@ -120,10 +120,10 @@ impl fmt::Display for Selection {
         ] {
             write!(f, "{word} {}", prefix.map_or("any".into(), |prefix| prefix.to_string()))?;
             if *ports != ANY_PORT {
-                write!(f, " port {}", crate::config::PortRange(ports.clone()))?;
+                write!(f, " port {}", crate::values::PortRange(ports.clone()))?;
             }
         }
         self.protocol
-            .map_or(Ok(()), |number| write!(f, " protocol {}", crate::config::Protocol(number)))
+            .map_or(Ok(()), |number| write!(f, " protocol {}", crate::values::Protocol(number)))
     }
 }

@@ -118,7 +118,7 @@ fn describe(
     let reason = Pass(record.reason).reason();
     let because =
         reason.map(|it| format!(" ({}): {}", it.name(), it.meaning())).unwrap_or_default();
-    let path = match fib.next_hop_of(record) {
+    let path = match fib.groups.next_hops.of_record(record) {
         Some(ResolvedNextHop { to, encapsulation }) if encapsulation.is_plain() => {
             format!("{} on {egress}, group {}", to.address, record.group)
         }

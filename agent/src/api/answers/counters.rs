@@ -55,8 +55,9 @@ fn port(
 pub fn counters(state: &State<'_>) -> report::Counters {
     let (statistics, platform) = (state.fib.statistics(), state.platform);
     let (overlay, way_writes) = state.pe.map(|pe| pe.statistics()).unzip();
-    let forwarded = state.fib.forwarded(&platform.datapath);
-    let traffic = state.fib.traffic_by_link(&forwarded);
+    let (next_hops, overruled) = (&state.fib.groups.next_hops, &state.fib.sources.overruled);
+    let forwarded = next_hops.forwarded(&platform.datapath);
+    let traffic = next_hops.traffic_by_link(&forwarded);
     let ports =
         platform.ports.iter().enumerate().map(|(number, it)| port(state, number, it, &traffic));
     let table =
@@ -64,14 +65,13 @@ pub fn counters(state: &State<'_>) -> report::Counters {
     report::Counters {
         mode: state.config.forwarding.mode,
         ports: ports.collect(),
-        next_hops: state
-            .fib
-            .next_hops()
+        next_hops: next_hops
+            .iter()
             .map(|(to, entry)| next_hop(state, to, entry, forwarded[usize::from(entry.id.0)]))
             .collect(),
         passed: Reason::ALL
             .iter()
-            .map(|&why| (why.name().into(), platform.datapath.passed(why)))
+            .map(|&why| (why.name().into(), platform.datapath.punted(why)))
             .collect(),
         tables: statistics
             .tables
@@ -94,10 +94,8 @@ pub fn counters(state: &State<'_>) -> report::Counters {
         bmp_connected: state.bmp.is_connected(),
         exceptions: platform.screening.report(),
         bypasses: platform.bypasses.found().into_iter().chain(state.bare.cloned()).collect(),
-        overruled_prefixes: state.fib.overruled().len(),
-        overruling_routes: state
-            .fib
-            .overruled()
+        overruled_prefixes: overruled.len(),
+        overruling_routes: overruled
             .iter()
             .take(NAMED)
             .filter_map(|&it| overruling(state, it))

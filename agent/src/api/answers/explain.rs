@@ -72,7 +72,7 @@ pub fn explain(
 
 fn explain_route(state: &State<'_>, destination: IpNet) -> report::Explanation {
     let (prefix, outcome) = state.fib.lookup(destination);
-    let source = prefix.and_then(|prefix| state.fib.source(prefix, &state.platform.host));
+    let source = prefix.and_then(|prefix| state.fib.sources.of(prefix, &state.platform.host));
     let shortest = prefix.map_or(0, |prefix| prefix.prefix_len());
     let mut routes: Vec<_> = state
         .router
@@ -130,7 +130,7 @@ fn explain_flow(state: &State<'_>, flow: &Flow) -> report::Explanation {
     let modes = [Mode::Flow, Mode::Packet, Mode::Flowlet, Mode::Adaptive];
     explanation.mode = modes
         .into_iter()
-        .find(|&mode| state.config.steering(mode) == steering)
+        .find(|&mode| state.platform.datapath.config.modes.steering(mode) == steering)
         .unwrap_or(explanation.mode);
     if explanation.passed.is_none() && is_reserved(flow.source.ip().into()) {
         explanation.passed = Some(Reason::Martian.name().into());
@@ -224,10 +224,9 @@ fn exit(state: &State<'_>, group: GroupId, steering: Steering, hash: u32) -> Opt
     let id = *buckets
         .get(Span { start: 0, len: buckets.len() as u32 }.bucket_of(hash) as usize)
         .filter(|_| is_fixed)?;
-    let (hop, _) = state
-        .fib
-        .next_hops()
-        .find(|(hop, entry)| entry.id == id && !hop.encapsulation.is_replica)?;
+    let mut next_hops = state.fib.groups.next_hops.iter();
+    let (hop, _) =
+        next_hops.find(|(hop, entry)| entry.id == id && !hop.encapsulation.is_replica)?;
     Some(Exit {
         interface: state.platform.ports.name_of(hop.to.link, &state.platform.host),
         next_hop: Some(hop.to.address),

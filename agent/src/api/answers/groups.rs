@@ -38,7 +38,7 @@ fn shares_in(
 
 pub fn group(state: &State<'_>, id: GroupId) -> Option<report::Group> {
     let (group, shares) = (state.fib.group(id)?, programmed_shares(state, id));
-    let adaptive = state.fib.steered_lane(id).and_then(|lane| shares_in(state, id, lane));
+    let adaptive = state.fib.groups.adaptive_word(id).and_then(|lane| shares_in(state, id, lane));
     let standby = group.weighted.divide_standby(0.0).map(|(hop, share)| (hop, share, true));
     let members = group.weighted.divide(1.0).map(|(hop, share)| (hop, share, false)).chain(standby);
     let reading = state
@@ -71,13 +71,13 @@ pub fn group(state: &State<'_>, id: GroupId) -> Option<report::Group> {
 pub fn next_hop(
     state: &State<'_>,
     hop: ResolvedNextHop,
-    next_hop: &fib::NextHop,
+    next_hop: &fib::NextHopState,
     traffic: Traffic,
 ) -> report::NextHop {
     let condition = match next_hop {
-        fib::NextHop { alive: false, .. } => "down",
-        fib::NextHop { hook: Hook::Kernel, .. } => "kernel",
-        fib::NextHop { mac: None, .. } => "unresolved",
+        fib::NextHopState { alive: false, .. } => "down",
+        fib::NextHopState { hook: Hook::Kernel, .. } => "kernel",
+        fib::NextHopState { mac: None, .. } => "unresolved",
         _ => "up",
     };
     report::NextHop {

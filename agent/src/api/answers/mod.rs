@@ -32,7 +32,7 @@ pub fn answer(state: &State<'_>, request: Request, reply: Reply) {
         Request::Advertised(query) => reply.send(routes::list_advertised(state, &query)),
         Request::Groups(after) => {
             let mut groups: Vec<_> =
-                state.fib.groups().filter(|(id, _)| Some(id.0) > after).collect();
+                state.fib.groups.iter().filter(|(id, _)| Some(id.0) > after).collect();
             groups.sort_unstable_by_key(|(id, _)| *id);
             let groups = groups.into_iter().filter_map(|(id, _)| group(state, id));
             reply.send(Ok(Page::of(groups, |it| (it.id, it.members.len()))))
@@ -55,7 +55,7 @@ pub fn answer(state: &State<'_>, request: Request, reply: Reply) {
 }
 
 fn overview(state: &State<'_>) -> report::Overview {
-    let ranks = state.fib.groups().filter_map(|(id, group)| {
+    let ranks = state.fib.groups.iter().filter_map(|(id, group)| {
         let rate = state.meter.rate(id).map(|rate| rate as u64);
         (rate.is_some() || group.weighted.members().len() > 1)
             .then_some((Reverse((rate, group.prefixes)), id))

@@ -65,7 +65,7 @@ pub fn list_advertised(
 /// The kernel's route that wins over BGP's to a prefix, in words.
 pub fn overruling(state: &State<'_>, prefix: IpNet) -> Option<String> {
     let host = &state.platform.host;
-    Some(host.describe(prefix, state.fib.overruling(prefix, host)?))
+    Some(host.describe(prefix, state.fib.sources.overruling(prefix, host)?))
 }
 
 /// A prefix with those of its paths that pass a test.
@@ -76,7 +76,7 @@ pub fn route(
 ) -> report::Route {
     let prefix = destination.key;
     let is_followed =
-        matches!(state.fib.source(prefix, &state.platform.host), Some(Source::Bgp(_)));
+        matches!(state.fib.sources.of(prefix, &state.platform.host), Some(Source::Bgp(_)));
     let group = state.fib.group_of(prefix).filter(|_| is_followed);
     let shares = group.and_then(|id| programmed_shares(state, id));
     let paths = destination.ranked();

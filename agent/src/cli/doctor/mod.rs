@@ -14,7 +14,7 @@ use weir_routing::config::Config;
 
 use crate::api::report::{Bypass, BypassKind, Counters};
 use crate::api::{Request, ask};
-use crate::linux::bpf::{self, Datapath};
+use crate::linux::bpf::{self, Datapath, DatapathConfig};
 use crate::linux::kernel::{Host, sysctl};
 use crate::linux::ports::{Role, Settings, plan};
 use crate::linux::preflight;
@@ -116,11 +116,12 @@ fn program(config: &Config, host: &Host) -> Finding {
     let (_, devices) = plan(&Settings::all(config, host), host);
     let has_trunks = devices.values().any(|it| *it == Role::Trunk);
     let checks_offloads = devices.keys().any(|&it| bpf::checks_offloads(it, host));
+    let wanted = DatapathConfig::new(config);
     let load = |checks_offloads| {
-        let mut settings = bpf::settings(config, None, false, &Default::default())?;
+        let mut settings = bpf::settings(&wanted, None, false, &Default::default())?;
         // The programs are only loaded, so any index stands for the interface that is not made.
         settings.segmenter_link = config.needs_segmenter().into();
-        Datapath::load(bpf::OBJECT, settings, config)?.0.verify(has_trunks, checks_offloads)
+        Datapath::load(bpf::OBJECT, settings, &wanted)?.0.verify(has_trunks, checks_offloads)
     };
     match load(checks_offloads) {
         Err(error) if checks_offloads && load(false).is_ok() => Finding::warning(

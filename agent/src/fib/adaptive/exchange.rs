@@ -29,24 +29,24 @@ const BURST: usize = 4096;
 /// A directly connected neighbour with an established session.
 #[derive(Clone, Copy, Debug)]
 pub struct Partner {
-    /// Its end of the session.
+    /// The neighbour's end of the session.
     pub remote: Adjacency,
-    /// This router's.
+    /// This router's end of the session.
     pub local: IpAddr,
-    /// Its identifier.
+    /// The neighbour's BGP identifier.
     pub id: RouterId,
-    /// Whether it is sent reports.
+    /// Whether the neighbour is sent reports.
     pub is_told: bool,
-    /// Whether its own are taken.
+    /// Whether the neighbour's reports are taken.
     pub is_heard: bool,
 }
 
 /// What a neighbour has said of its links to one node.
 #[derive(Clone, Copy, Debug)]
 pub struct Heard {
-    /// The last word.
+    /// The capacity that was last reported.
     pub capacity: Capacity,
-    /// What has come of it.
+    /// The congestion penalty that the reports have led to.
     pub penalty: Penalty,
     until: Instant,
 }
@@ -55,12 +55,12 @@ pub struct Heard {
 #[derive(Default)]
 pub struct Exchange {
     port: u16,
-    /// For IPv6 and for IPv4.
-    inlets: [Option<Receiver>; 2],
-    outlets: HashMap<(Adjacency, IpAddr), Sender>,
+    /// The sockets that receive, for IPv6 and for IPv4.
+    receivers: [Option<Receiver>; 2],
+    senders: HashMap<(Adjacency, IpAddr), Sender>,
     /// Each node's last entry, and how many intervals ago it was sent.
     sent: HashMap<RouterId, (Capacity, u32)>,
-    /// By neighbour, and then by node.
+    /// What has been reported, by neighbour and then by node.
     pub heard: BTreeMap<Adjacency, BTreeMap<RouterId, Heard>>,
     /// The datagrams that were not taken.
     pub refused: u64,
@@ -69,7 +69,7 @@ pub struct Exchange {
 
 impl Exchange {
     /// Does one interval's sending and receiving.
-    pub fn turn(
+    pub fn run(
         &mut self,
         partners: &[Partner],
         own: &BTreeMap<RouterId, Capacity>,
@@ -83,36 +83,31 @@ impl Exchange {
         self.open(partners);
         self.send(own, config);
         self.receive(partners, now);
+        let threshold = config.adaptive.threshold.fraction();
         for nodes in self.heard.values_mut() {
             nodes.retain(|_, heard| heard.until > now);
             for heard in nodes.values_mut() {
-                heard
-                    .penalty
-                    .update(heard.capacity.utilization(), config.adaptive.threshold.fraction())
+                heard.penalty.update(heard.capacity.utilization(), threshold);
             }
         }
     }
 
     fn open(&mut self, partners: &[Partner]) {
-        let told: Vec<_> = partners
-            .iter()
-            .filter(|partner| partner.is_told)
-            .map(|partner| (partner.remote, partner.local))
-            .collect();
-        self.outlets.retain(|ends, _| told.contains(ends));
+        let told = partners.iter().filter(|partner| partner.is_told);
+        let told: Vec<_> = told.map(|partner| (partner.remote, partner.local)).collect();
+        self.senders.retain(|ends, _| told.contains(ends));
         let (port, mut outcome) = (self.port, Ok(()));
         for ends @ (remote, local) in told {
-            if let Entry::Vacant(place) = self.outlets.entry(ends) {
-                outcome = outcome
-                    .and(Sender::open(remote, local, port).map(|outlet| _ = place.insert(outlet)));
+            if let Entry::Vacant(place) = self.senders.entry(ends) {
+                outcome =
+                    outcome.and(Sender::open(remote, local, port).map(|it| _ = place.insert(it)));
             }
         }
-        for (inlet, ipv4) in self.inlets.iter_mut().zip([false, true]) {
+        for (receiver, ipv4) in self.receivers.iter_mut().zip([false, true]) {
             if !partners.iter().any(|partner| partner.is_heard && partner.local.is_ipv4() == ipv4) {
-                *inlet = None;
-            } else if inlet.is_none() {
-                outcome =
-                    outcome.and(Receiver::open(ipv4, port).map(|opened| *inlet = Some(opened)));
+                *receiver = None;
+            } else if receiver.is_none() {
+                outcome = outcome.and(Receiver::open(ipv4, port).map(|opened| *receiver = Some(opened)));
             }
         }
         if let Err(error) = outcome {
@@ -132,63 +127,47 @@ impl Exchange {
             };
             *age < REFRESH && own.get(node).is_some_and(is_like)
         });
-        let due: Vec<_> = own
-            .iter()
-            .filter(|(node, _)| !self.sent.contains_key(node))
-            .map(|(&node, &capacity)| (node, capacity))
-            .collect();
+        let mut due = Vec::from_iter(own.clone());
+        due.retain(|(node, _)| !self.sent.contains_key(node));
         self.sent.extend(due.iter().map(|&(node, capacity)| (node, (capacity, 0))));
         let lifetime = (config.adaptive.interval.0 * LIFETIME).max(Duration::from_secs(1));
         for nodes in due.chunks(Report::ENTRIES) {
             let datagram =
                 Report { sender: config.router.id, lifetime, nodes: nodes.into() }.encode();
-            self.outlets.values().for_each(|outlet| outlet.send(&datagram));
+            self.senders.values().for_each(|sender| sender.send(&datagram));
         }
     }
 
     fn receive(&mut self, partners: &[Partner], now: Instant) {
-        let trusted: HashMap<_, _> = partners
-            .iter()
-            .filter(|partner| partner.is_heard)
-            .map(|partner| (partner.remote, partner.id))
-            .collect();
+        let heard = partners.iter().filter(|partner| partner.is_heard);
+        let trusted: HashMap<_, _> = heard.map(|partner| (partner.remote, partner.id)).collect();
         self.heard.retain(|neighbor, _| trusted.contains_key(neighbor));
-        for datagram in self
-            .inlets
-            .iter()
-            .flatten()
-            .flat_map(|inlet| (0..BURST).map_while(|_| inlet.receive(Report::decode).ok()))
-        {
-            let Some((neighbor, report)) =
-                datagram.filter(|(neighbor, report)| trusted.get(neighbor) == Some(&report.sender))
-            else {
+        let is_trusted = |(from, report): &(_, Report)| trusted.get(from) == Some(&report.sender);
+        let receivers = self.receivers.iter().flatten();
+        let receive = |receiver: &Receiver| receiver.receive(Report::decode).ok();
+        for datagram in receivers.flat_map(|receiver| (0..BURST).map_while(|_| receive(receiver))) {
+            let Some((neighbor, report)) = datagram.filter(is_trusted) else {
                 self.refused += 1;
                 continue;
             };
             let (nodes, until) = (self.heard.entry(neighbor).or_default(), now + report.lifetime);
             for (node, capacity) in report.nodes {
-                let penalty = nodes.get(&node).map(|old| old.penalty);
-                if penalty.is_some() || nodes.len() < NODES {
-                    nodes.insert(
-                        node,
-                        Heard { capacity, penalty: penalty.unwrap_or_default(), until },
-                    );
+                let penalty = nodes.get(&node).map(|old| old.penalty).unwrap_or_default();
+                if nodes.contains_key(&node) || nodes.len() < NODES {
+                    nodes.insert(node, Heard { capacity, penalty, until });
                 }
             }
         }
     }
 
-    /// The mean price of a neighbour's links onward, by their capacity.
+    /// The mean congestion penalty of a neighbour's links onward, by their capacity.
     pub fn penalty(&self, beyond: &Beyond) -> f64 {
         let nodes = self.heard.get(&beyond.reporter);
-        let known = beyond
-            .nodes
-            .iter()
-            .filter_map(|node| nodes?.get(node))
-            .map(|heard| (heard.penalty.get(), heard.capacity.total as f64));
-        let (sum, total) = known.fold((0.0, 0.0), |(sum, total), (penalty, weight)| {
-            (sum + penalty * weight, total + weight)
-        });
+        let (mut sum, mut total) = (0.0, 0.0);
+        for heard in beyond.nodes.iter().filter_map(|node| nodes?.get(node)) {
+            sum += heard.penalty.get() * heard.capacity.total as f64;
+            total += heard.capacity.total as f64;
+        }
         if total > 0.0 { sum / total } else { 0.0 }
     }
 }

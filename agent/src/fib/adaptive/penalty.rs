@@ -1,18 +1,18 @@
 //! From a link's utilisation to how much adaptive traffic avoids it.
 //!
-//! A path's share is its BGP weight times `e` to the minus its price. A price creeps toward a high
-//! multiple of the utilisation, so links that differ a little in load differ much in share, and
+//! A path's share is its BGP weight times `e` to the minus its congestion penalty. That creeps toward a
+//! high multiple of the utilisation, so links that differ a little in load differ much in share, and
 //! traffic moves until they are nearly even.
 //!
 //! That is a feedback loop, and [`GAIN`] times [`STEP`] is the part of an imbalance that one
 //! measurement removes. It does not depend on how many routers share the link, since their traffic
 //! together is at most what the link carries, and it is low enough for a delay of three intervals.
 
-/// The price of a link at 100% over the threshold.
+/// The penalty of a link at 100% over the threshold.
 const GAIN: f64 = 24.0;
-/// The part of the way that a price goes with each measurement.
+/// The part of the way that a penalty goes with each measurement.
 const STEP: f64 = 0.012;
-/// The same once the link has been idle for [`QUIET`] measurements, when there is no loop to upset.
+/// The step once the link has been idle for [`QUIET`] measurements, when there is no loop to upset.
 const IDLE_STEP: f64 = 0.15;
 const QUIET: u32 = 10;
 /// More than this counts as this, which bounds the loop's gain.
@@ -20,7 +20,7 @@ const OVERLOAD: f64 = 1.25;
 /// A smaller change is not acted on.
 const HYSTERESIS: f64 = 0.05;
 
-/// One link's price.
+/// One link's congestion penalty.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Penalty {
     smoothed: f64,
@@ -29,7 +29,7 @@ pub struct Penalty {
 }
 
 impl Penalty {
-    /// The price that traffic is steered by.
+    /// The penalty that traffic is steered by.
     pub fn get(self) -> f64 {
         self.current
     }
@@ -54,12 +54,12 @@ impl Penalty {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Headroom {
     smoothed: f64,
-    /// In tenths. The last tenth is never given up, since zero would mean equal shares.
+    /// The part in use, in tenths. The last tenth is never given up, since zero would mean equal shares.
     used: u8,
 }
 
 impl Headroom {
-    /// The part of the way that it goes each second.
+    /// The part of the way that the headroom goes each second.
     const STEP: f64 = 0.2;
 
     /// The part that is left.
@@ -126,7 +126,7 @@ mod tests {
     }
 
     #[test]
-    fn a_price_is_zero_under_the_threshold_and_returns_there() {
+    fn a_penalty_is_zero_under_the_threshold_and_returns_there() {
         let mut penalty = Penalty::default();
         for (load, intervals, is_free) in [(0.29, 500, true), (2.0, 500, false), (0.1, 60, true)] {
             for _ in 0..intervals {

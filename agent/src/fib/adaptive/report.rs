@@ -1,4 +1,4 @@
-//! The capacity report, which a router sends its neighbours. `docs/modes.md` has its layout.
+//! The capacity report, which a router sends its neighbours. `docs/reference/modes.md` has its layout.
 
 use std::time::Duration;
 
@@ -15,9 +15,9 @@ const ENTRY: usize = 20;
 /// What a router's links to one of its neighbours can carry, in bits a second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Capacity {
-    /// In all.
+    /// What the links can carry in all.
     pub total: u64,
-    /// Beyond what they do now.
+    /// What the links can carry beyond what they do now.
     pub available: u64,
 }
 
@@ -28,22 +28,22 @@ impl Capacity {
     }
 }
 
-/// One datagram.
+/// The capacity report in one datagram.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     /// The sender's BGP identifier.
     pub sender: RouterId,
-    /// How long its entries hold.
+    /// How long the entries hold.
     pub lifetime: Duration,
-    /// By the identifiers of some of the sender's neighbours.
+    /// The capacities, by the identifiers of some of the sender's neighbours.
     pub nodes: Vec<(RouterId, Capacity)>,
 }
 
 impl Report {
-    /// The most entries in one.
+    /// The most entries in one report.
     pub const ENTRIES: usize = (LONGEST - HEADER) / ENTRY;
 
-    /// `None` if it is malformed, or of another version.
+    /// Reads a datagram. `None` if it is malformed, or of another version.
     pub fn decode(datagram: &[u8]) -> Option<Self> {
         let (&[MAGIC, VERSION, high, low, ref sender @ ..], body) =
             datagram.split_first_chunk::<HEADER>()?
@@ -66,7 +66,7 @@ impl Report {
         })
     }
 
-    /// The datagram.
+    /// The report as a datagram.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = vec![MAGIC, VERSION];
         out.put_u16(self.lifetime.as_millis().try_into().unwrap_or(u16::MAX));

@@ -32,14 +32,11 @@ pub fn resolution(wanted: &Wanted) -> usize {
 /// The table for `wanted` that keeps the most flows where `old` has them. `before` is what `old`
 /// was made for. The result is no longer than `old` or `limit`, whichever is greater.
 pub fn assign(old: &[NextHopId], before: &Wanted, wanted: &Wanted, limit: usize) -> Vec<NextHopId> {
-    let (first, old) = match (wanted, old) {
-        ([], _) => return Vec::new(),
-        ([(only, _)], _) => return vec![*only],
-        ([(first, _), ..], []) => (Some([*first]), old),
-        _ => (None, old),
-    };
-    let is_new = first.is_some();
-    let old = first.as_ref().map_or(old, |first| first);
+    if wanted.len() < 2 {
+        return wanted.iter().map(|(id, _)| *id).collect();
+    }
+    let is_new = old.is_empty();
+    let old = if is_new { &[wanted[0].0] } else { old };
 
     let most = (limit / old.len()).max(1);
     let lengths = (1..=most).map(|parts| (parts * old.len()) as u32);
@@ -49,11 +46,11 @@ pub fn assign(old: &[NextHopId], before: &Wanted, wanted: &Wanted, limit: usize)
 
     let mut holders = Holder::list(&table, before, wanted);
     let least: f64 = holders.iter().map(|holder| holder.loss).sum();
-    let budget =
-        if is_new || exact.is_some() { length } else { (least * EXCESS * length as f64) as usize };
+    let anyone_gives = is_new || exact.is_some();
+    let budget = if anyone_gives { length } else { (least * EXCESS * length as f64) as usize };
     let tolerance = TOLERANCE * length as f64 * (16.0 / wanted.len() as f64).min(1.0);
     let held: Vec<_> = holders.iter().map(|holder| holder.count).collect();
-    balance(&mut holders, budget, tolerance, is_new || exact.is_some());
+    balance(&mut holders, budget, tolerance, anyone_gives);
 
     let mut surplus: Vec<_> =
         holders.iter().zip(&held).map(|(h, held)| held.saturating_sub(h.count)).collect();
@@ -88,7 +85,7 @@ struct Holder {
 }
 
 impl Holder {
-    /// In order of identifier.
+    /// The holders of a table, in order of identifier.
     fn list(table: &[NextHopId], before: &Wanted, wanted: &Wanted) -> Vec<Self> {
         let share = |of: &Wanted, id| {
             of.binary_search_by_key(&id, |(id, _)| *id).map_or(0.0, |at| of[at].1)

@@ -16,7 +16,7 @@ use std::rc::Rc;
 
 use ipnet::IpNet;
 use key::Key;
-use nodes::{Guard, Nodes};
+use nodes::{Guard, Nodes, OVERFLOW};
 pub use read::read_prefixes;
 use weir_common::Shared;
 use weir_common::group::GroupId;
@@ -28,19 +28,16 @@ use weir_routing::net::{PrefixMap, PrefixSet};
 use super::pool::Usage;
 use crate::linux::bpf::{Grace, Tables};
 
-/// Longer than any prefix, so that no update overwrites it.
-const OVERFLOW: Entry = Entry::leaf(u8::MAX, Target::pass(Reason::TableFull));
-
 /// The prefixes, and the trie that matches them.
 pub struct Trie {
     tables: Rc<Tables>,
-    /// `None` for the underlay.
+    /// The IP-VRF that the trie is of; `None` for the underlay.
     vrf: Option<VrfId>,
     nodes: Nodes,
     prefixes: PrefixMap<Target>,
     /// The regions that hold [`OVERFLOW`].
     overflowed: PrefixSet,
-    /// Those of them that have lost a prefix, and may now need no node at all.
+    /// The overflowed regions that have lost a prefix, and may now need no node at all.
     shrunk: BTreeSet<IpNet>,
     /// The fewest nodes that were available when a region last failed to fit.
     short_at: u32,
@@ -58,15 +55,8 @@ impl Trie {
     }
 
     fn on(tables: Rc<Tables>, vrf: Option<VrfId>, nodes: Nodes) -> Self {
-        Self {
-            nodes,
-            vrf,
-            tables,
-            prefixes: PrefixMap::new(),
-            overflowed: PrefixSet::new(),
-            shrunk: BTreeSet::new(),
-            short_at: 0,
-        }
+        let (prefixes, overflowed, shrunk, short_at) = Default::default();
+        Self { tables, vrf, nodes, prefixes, overflowed, shrunk, short_at }
     }
 
     /// What a prefix leads to.
@@ -153,12 +143,12 @@ impl Trie {
     }
 
     /// The leaf of the longest prefix that covers `prefix`.
-    pub fn leaf_covering(&self, prefix: IpNet) -> Entry {
+    fn leaf_covering(&self, prefix: IpNet) -> Entry {
         let found = self.prefixes.get_lpm(&prefix);
         found.map_or(Entry::EMPTY, |(cover, &target)| Entry::leaf(cover.prefix_len(), target))
     }
 
-    /// That leaf as the nodes hold it, which is without the default route.
+    /// The covering leaf as the nodes hold it, which is without the default route.
     fn background(&self, prefix: IpNet) -> Entry {
         Some(self.leaf_covering(prefix)).filter(|leaf| leaf.length() > 0).unwrap_or(Entry::EMPTY)
     }
@@ -218,12 +208,8 @@ impl Trie {
         if leaf == OVERFLOW {
             None
         } else if key.has_guards && whole_nibbles > depth {
-            self.nodes.new_guard(Guard {
-                key: key.bits,
-                depth: whole_nibbles,
-                hit: leaf,
-                miss: leaf,
-            })
+            let guard = Guard { key: key.bits, depth: whole_nibbles, hit: leaf, miss: leaf };
+            self.nodes.new_guard(guard)
         } else {
             self.nodes.new_branch(key, depth, [leaf; 16])
         }
@@ -318,12 +304,8 @@ impl Trie {
             return self.nodes.discard_all(entry);
         }
         let index = if entry.is_guard() { Node::HIT } else { region.cells(depth).start };
-        self.graft(
-            &tables.nodes[entry.node() as usize].0[index],
-            entry.nibble() + 1,
-            region,
-            subtree,
-        );
+        let below = &tables.nodes[entry.node() as usize].0[index];
+        self.graft(below, entry.nibble() + 1, region, subtree);
         if let Some(simpler) = self.nodes.simplify(entry, depth, region) {
             cell.set(simpler.0);
         }

@@ -4,12 +4,15 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use weir_common::Shared;
-use weir_common::trie::{Entry, Node};
+use weir_common::reason::Reason;
+use weir_common::trie::{Entry, Node, Target};
 
-use super::OVERFLOW;
 use super::key::{Key, mask};
 use crate::fib::pool::{Slots, Usage};
 use crate::linux::bpf::{Grace, Tables};
+
+/// The leaf of a region that did not fit. It is longer than any prefix, so no update overwrites it.
+pub const OVERFLOW: Entry = Entry::leaf(u8::MAX, Target::pass(Reason::TableFull));
 
 /// The fields of a guard.
 #[derive(Clone, Copy)]
@@ -23,10 +26,9 @@ pub struct Guard {
 
 impl Guard {
     pub fn read(entry: Entry, words: &[Shared<u32>; 16]) -> Self {
+        let key = words[Node::KEY..][..4].iter();
         Self {
-            key: words[Node::KEY..][..4]
-                .iter()
-                .fold(0, |key, word| key << 32 | u128::from(word.get())),
+            key: key.fold(0, |key, word| key << 32 | u128::from(word.get())),
             depth: entry.nibble() + 1,
             hit: Entry(words[Node::HIT].get()),
             miss: Entry(words[Node::MISS].get()),
@@ -49,11 +51,8 @@ pub struct Nodes {
 
 impl Nodes {
     pub fn new(tables: Rc<Tables>, grace: Rc<Grace>) -> Self {
-        Self {
-            slots: Rc::new(Slots::new(tables.nodes.len(), grace).into()),
-            tables,
-            garbage: Vec::new(),
-        }
+        let slots = Rc::new(Slots::new(tables.nodes.len(), grace).into());
+        Self { tables, slots, garbage: Vec::new() }
     }
 
     pub fn share(&self) -> Self {
@@ -74,11 +73,8 @@ impl Nodes {
 
     /// The cells of a node that hold entries.
     fn cells(&self, entry: Entry) -> &[Shared<u32>] {
-        if entry.is_guard() {
-            &self.words(entry)[Node::HIT..=Node::MISS]
-        } else {
-            self.words(entry)
-        }
+        let words = self.words(entry);
+        if entry.is_guard() { &words[Node::HIT..=Node::MISS] } else { words }
     }
 
     pub fn guard(&self, entry: Entry) -> Guard {
@@ -129,20 +125,13 @@ impl Nodes {
             if own.next().is_some() || hit != miss && !key.has_guards {
                 return None;
             }
-            Guard {
-                key: key.bits & mask(depth) | index << (124 - 4 * depth),
-                depth: depth + 1,
-                hit,
-                miss,
-            }
+            let key = key.bits & mask(depth) | index << (124 - 4 * depth);
+            Guard { key, depth: depth + 1, hit, miss }
         };
-        let simpler = if guard.hit == guard.miss && guard.miss != OVERFLOW {
-            guard.miss
-        } else if guard.hit.is_guard()
-            && self.guard(guard.hit).miss == guard.miss
-            && guard.miss != OVERFLOW
-        {
-            guard.hit
+        let Guard { hit, miss, .. } = guard;
+        let is_redundant = hit == miss || hit.is_guard() && self.guard(hit).miss == miss;
+        let simpler = if is_redundant && miss != OVERFLOW {
+            hit
         } else if entry.is_guard() {
             return None;
         } else {

@@ -5,9 +5,8 @@ use weir_common::overlay::VrfId;
 use weir_common::trie::{Entry, ROOT_NIBBLES, Target};
 use weir_routing::net::PrefixMap;
 
-use super::OVERFLOW;
 use super::key::Key;
-use super::nodes::Guard;
+use super::nodes::{Guard, OVERFLOW};
 use crate::linux::bpf::Tables;
 
 /// Every prefix that some address matches, and each region that had overflowed. `None` if the
@@ -18,10 +17,8 @@ pub fn read_prefixes(tables: &Tables, vrf: Option<VrfId>) -> Option<PrefixMap<Ta
     for (root, has_guards) in tables.roots(vrf).into_iter().zip([false, true]) {
         walk.visit(Entry(root.default.get()), Key { bits: 0, length: 0, has_guards })?;
         for (top, cell) in (0u128..).zip(&root.entries) {
-            walk.visit(
-                Entry(cell.get()),
-                Key { bits: top << 112, length: 4 * ROOT_NIBBLES as u8, has_guards },
-            )?;
+            let region = Key { bits: top << 112, length: 4 * ROOT_NIBBLES as u8, has_guards };
+            walk.visit(Entry(cell.get()), region)?;
         }
     }
     Some(walk.found)
@@ -64,10 +61,8 @@ impl Walk<'_> {
             self.visit(guard.miss, region)
         } else {
             (0u128..).zip(words).try_for_each(|(nibble, word)| {
-                self.visit(
-                    Entry(word.get()),
-                    Key { bits: region.bits | nibble << (128 - length), length, ..region },
-                )
+                let bits = region.bits | nibble << (128 - length);
+                self.visit(Entry(word.get()), Key { bits, length, ..region })
             })
         }
     }

@@ -63,7 +63,7 @@ impl Sampler {
 }
 
 fn sample(record: &Record, header: Vec<u8>, platform: &Platform, fib: &Fib) -> Option<Sample> {
-    let to = fib.next_hop_of(record)?.to;
+    let to = fib.groups.next_hops.of_record(record)?.to;
     let ends: [Option<std::net::IpAddr>; 2] = match LaxSlicedPacket::from_ethernet(&header)
         .ok()
         .and_then(|it| it.net)

@@ -29,18 +29,18 @@ enum Expression {
 }
 
 impl Expression {
-    /// Its tests, from left to right.
+    /// The expression's tests, from left to right.
     fn tests(&self) -> Vec<&Selection> {
         match self {
             Self::Test(packets) => vec![packets],
             Self::Not(inner) => inner.tests(),
-            Self::And(first, second) | Self::Or(first, second) => {
-                [first.tests(), second.tests()].concat()
+            Self::And(left, right) | Self::Or(left, right) => {
+                [left.tests(), right.tests()].concat()
             }
         }
     }
 
-    /// Its value for 64 packets at once. `tests` gives each test's, in that order.
+    /// The expression's value for 64 packets at once. `tests` gives each test's, in that order.
     fn evaluate(&self, tests: &mut impl Iterator<Item = u64>) -> u64 {
         match self {
             Self::Test(_) => tests.next().unwrap_or(0),
@@ -56,22 +56,17 @@ impl Expression {
 pub struct Filter(Option<Expression>);
 
 impl Filter {
-    /// Writes it for the datapath.
+    /// Writes the filter for the datapath.
     pub fn write(&self, to: &Capture) {
-        classifier::write(
-            &to.tests,
-            &self.0.iter().flat_map(Expression::tests).collect::<Vec<_>>(),
-        );
+        let tests: Vec<_> = self.0.iter().flat_map(Expression::tests).collect();
+        classifier::write(&to.tests, &tests);
         // The first six tests vary within a word of verdicts, and the others from word to word.
         let within = [0, 1, 2, 3, 4, 5]
             .map(|test| (0..64).fold(0u64, |bits, passed| bits | (passed >> test & 1) << passed));
         for (number, word) in (0u64..).zip(&to.verdicts) {
             let between = (0..).map(|test| (number >> test & 1).wrapping_neg());
-            word.set(
-                self.0
-                    .as_ref()
-                    .map_or(u64::MAX, |it| it.evaluate(&mut within.into_iter().chain(between))),
-            );
+            let mut outcomes = within.into_iter().chain(between);
+            word.set(self.0.as_ref().map_or(u64::MAX, |it| it.evaluate(&mut outcomes)));
         }
     }
 }
@@ -247,7 +242,7 @@ mod tests {
     #[test]
     fn anything_else_is_refused_by_name() {
         let long = ["port 1"; 9].join(" or ");
-        for (filter, complaint) in [
+        for (filter, message) in [
             ("ether host 1", "\"ether\""),
             ("(udp", "too soon"),
             ("udp tcp", "\"tcp\""),
@@ -256,7 +251,7 @@ mod tests {
             (&"(".repeat(5000), "at most 16"),
         ] {
             let error = filter.parse::<Filter>().unwrap_err();
-            assert!(error.contains(complaint), "{error}");
+            assert!(error.contains(message), "{error}");
         }
     }
 }

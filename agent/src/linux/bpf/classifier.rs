@@ -40,7 +40,7 @@ fn by_test(to: &ByByte, sets: &[&Selection], allows: impl Fn(&Selection, u8) -> 
     }
 }
 
-/// The same, and quicker, where each set allows one run of values.
+/// Does what [`by_test`] does, and more quickly, where each set allows one run of values.
 fn by_bounds(to: &ByByte, sets: &[&Selection], allowed: impl Fn(&Selection) -> RangeInclusive<u8>) {
     let mut flips = [0u64; 257];
     for (bit, run) in sets.iter().map(|it| allowed(it)).enumerate() {

@@ -9,37 +9,47 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use aya::maps::{Array, Map, MapData};
+use aya::maps::{Array, MapData};
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use weir_common::LAYOUT_VERSION;
 
-use super::{Datapath, Pins, Tables, map_data};
+use super::object::{Object, open};
+use super::pins::Pins;
+use super::tables::Tables;
 use crate::linux::kernel::Host;
 
 const LAYOUT: &str = "layout";
 
+/// The names of the maps of [`Tables`].
+fn names() -> impl Iterator<Item = &'static str> {
+    let underlay = ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS", "LABELS"];
+    let tenants = ["ACCESS", "ATTACHMENTS", "DOMAINS", "VRFS", "STATIONS", "MEMBERS"];
+    underlay.into_iter().chain(tenants).chain(["WAYS", "LISTS", "TUNNELS"])
+}
+
 /// What an earlier agent left running.
 #[derive(Default)]
 pub struct PinnedState {
-    /// The seed of its flow hash.
+    /// The seed of that agent's flow hash.
     pub seed: Option<u64>,
-    /// Its tables, if they are of this layout and whole.
+    /// That agent's tables, if they are of this layout and whole.
     pub tables: Option<Tables>,
 }
 
-impl Pins {
+impl PinnedState {
     /// What an earlier agent left forwarding in this network namespace, if anything.
-    pub fn inherit(&self, host: &Host) -> Result<Option<PinnedState>> {
-        let (directory, links) = (self.tables(), self.links()?);
+    pub fn read(pins: &Pins, host: &Host) -> Result<Option<Self>> {
+        let (directory, links) = (pins.tables(), pins.links()?);
         let is_running =
-            |&index: &_| host.links.get(&index).is_some_and(|link| self.is_running(index, link));
-        let filters = self.has_running_filters()?;
-        let has_programs = !links.is_empty() || filters.is_some();
-        let is_forwarding = links.iter().any(is_running) || filters == Some(true);
-        if !is_forwarding && (has_programs || !directory.exists()) {
+            |&index: &_| host.links.get(&index).is_some_and(|link| pins.is_running(index, link));
+        let places = pins.places()?;
+        let has_programs = !links.is_empty() || !places.is_empty();
+        let is_forwarding =
+            links.iter().any(is_running) || places.iter().any(|&place| pins.holds(place));
+        if !directory.exists() {
+            return Ok(is_forwarding.then(Self::default));
+        } else if has_programs && !is_forwarding {
             return Ok(None);
-        } else if !directory.exists() {
-            return Ok(Some(PinnedState::default()));
         }
         let [version, seed] = match read_layout(&directory.join(LAYOUT)) {
             Ok(layout @ [version, _]) if version <= LAYOUT_VERSION.into() => layout,
@@ -51,41 +61,35 @@ impl Pins {
             ),
         };
         let tables = (version == u64::from(LAYOUT_VERSION)).then(|| open_tables(&directory));
-        let report =
-            |error: &anyhow::Error| tracing::warn!("the pinned tables are damaged: {error:#}");
-        Ok(Some(PinnedState {
-            seed: Some(seed),
-            tables: tables.and_then(|opened| opened.inspect_err(report).ok()),
-        }))
+        let report = |error: &_| tracing::warn!("the pinned tables are damaged: {error:#}");
+        let tables = tables.and_then(|opened| opened.inspect_err(report).ok());
+        Ok(Some(Self { seed: Some(seed), tables }))
     }
 }
 
 fn read_layout(path: &Path) -> Result<[u64; 2]> {
-    Ok(Array::try_from(Map::from_map_data(MapData::from_pin(path)?)?)?.get(&0, 0)?)
+    Ok(open::<Array<_, _>>(&MapData::from_pin(path)?)?.get(&0, 0)?)
 }
 
 fn open_tables(directory: &Path) -> Result<Tables> {
     let open = |name| Ok((name, MapData::from_pin(directory.join(name)).context(name)?));
-    let maps = Tables::names().map(open).collect::<Result<HashMap<_, _>>>()?;
+    let maps = names().map(open).collect::<Result<HashMap<_, _>>>()?;
     Tables::map(|name| maps.get(name).context("a table is missing"))
 }
 
-impl Datapath {
-    /// Pins the tables in the place of any earlier ones.
-    pub(super) fn pin(&self, pins: &Pins) -> Result<()> {
-        let (draft, place) = (pins.scratch(), pins.tables());
-        fs::create_dir(&draft)?;
-        for name in Tables::names() {
-            map_data(&self.ebpf, name)?.pin(draft.join(name))?;
-        }
-        let mut layout = Array::<MapData, [u64; 2]>::create(1, 0)?;
-        layout.set(0, [LAYOUT_VERSION.into(), self.settings.seed], 0)?;
-        layout.pin(draft.join(LAYOUT))?;
-        let flags =
-            if place.exists() { RenameFlags::RENAME_EXCHANGE } else { RenameFlags::empty() };
-        renameat2(AT_FDCWD, &draft, AT_FDCWD, &place, flags)?;
-        // That removes the earlier tables, which are now there.
-        pins.scratch();
-        Ok(())
+/// Pins an object's tables in the place of any earlier ones.
+pub fn pin_tables(object: &Object, seed: u64, pins: &Pins) -> Result<()> {
+    let (draft, place) = (pins.scratch(), pins.tables());
+    fs::create_dir(&draft)?;
+    for name in names() {
+        object.map(name)?.pin(draft.join(name))?;
     }
+    let mut layout = Array::<MapData, [u64; 2]>::create(1, 0)?;
+    layout.set(0, [LAYOUT_VERSION.into(), seed], 0)?;
+    layout.pin(draft.join(LAYOUT))?;
+    let flags = if place.exists() { RenameFlags::RENAME_EXCHANGE } else { RenameFlags::empty() };
+    renameat2(AT_FDCWD, &draft, AT_FDCWD, &place, flags)?;
+    // That removes the earlier tables, which are now there.
+    pins.scratch();
+    Ok(())
 }

@@ -6,35 +6,37 @@
 //! that aya made.
 
 use std::collections::BTreeMap;
-use std::ffi::CString;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
-use aya_obj::Object;
+use aya::programs::Xdp;
 use aya_obj::generated::bpf_insn;
 use tokio::sync::Notify;
 use weir_common::{STRIPPING_PLACEHOLDER, TIMESTAMP_PLACEHOLDER, VLAN_TAG_PLACEHOLDER};
 use weir_routing::net::LinkIndex;
 
+use super::object::{Object, XDP_PROGRAM};
 use super::stripping::{CALL, KERNEL_FUNCTION, MOVE, OWN_FUNCTION, instruction, offload_reader};
-use super::{Datapath, sys};
+use super::sys::{self, Code};
 use crate::linux::kernel::Btf;
 use crate::linux::ports::Role;
 
+const PROGRAMS: [(Role, &str); 3] =
+    [(Role::Untagged, "weir_bound"), (Role::Trunk, "weir_trunk"), (Role::Access, "weir_access")];
 const FUNCTIONS: [&str; 2] = ["bpf_xdp_metadata_rx_vlan_tag", "bpf_xdp_metadata_rx_timestamp"];
 
 /// What a program asks of a device's driver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Binding {
-    /// Nothing, so that one instance serves many devices.
+    /// The program asks nothing, so that one instance serves many devices.
     None,
-    /// Only whether it strips VLAN tags, which one instance can ask of many devices too.
+    /// The program asks only whether VLAN tags are stripped, so one instance serves many too.
     Offloads,
-    /// A frame's VLAN tag.
+    /// The program asks for a frame's VLAN tag.
     Nic(LinkIndex),
-    /// That, and whether the kernel at the other end has sent the frame.
+    /// The program asks for the tag, and whether the kernel at the other end has sent the frame.
     Veth(LinkIndex),
 }
 
@@ -52,9 +54,6 @@ impl Binding {
     }
 }
 
-/// A program's instructions, and its licence.
-type Code = (Vec<bpf_insn>, CString);
-
 /// An instance that another thread is loading, or has loaded.
 struct Loading {
     subject: (Role, Binding),
@@ -69,72 +68,63 @@ pub struct Instances {
     offload_reader: Option<Vec<bpf_insn>>,
     unbound: BTreeMap<(Role, Binding), OwnedFd>,
     loading: Option<Loading>,
-    has_loaded: Arc<Notify>,
+    /// Is notified when a program has been loaded in the background.
+    pub has_loaded: Arc<Notify>,
 }
 
-impl Datapath {
+impl Instances {
     /// The XDP program for a device, which is loaded when it is first asked for.
-    pub(super) fn instance(&mut self, role: Role, binding: Binding) -> Result<OwnedFd> {
-        let device = binding.device();
+    pub fn get(&mut self, object: &mut Object, role: Role, binding: Binding) -> Result<OwnedFd> {
         if (role, binding) == (Role::Untagged, Binding::None) {
-            return Ok(self.program()?.fd()?.as_fd().try_clone_to_owned()?);
+            return Ok(object.program::<Xdp>(XDP_PROGRAM)?.fd()?.as_fd().try_clone_to_owned()?);
         }
-        if let Some(shared) = self.instances.unbound.get(&(role, binding)) {
+        if let Some(shared) = self.unbound.get(&(role, binding)) {
             return Ok(shared.try_clone()?);
         }
-        let loading = self.instances.loading.take_if(|it| it.subject == (role, binding));
+        let loading = self.loading.take_if(|it| it.subject == (role, binding));
         let loaded = match loading.as_ref().and_then(|it| it.outcome.get()) {
             Some(Ok(program)) => program.try_clone(),
             Some(Err(error)) => Err(io::Error::new(error.kind(), error.to_string())),
-            None => {
-                let (code, license) = self.code(role, binding)?;
-                sys::load_xdp(&code, &license, device)
-            }
+            None => sys::load_xdp(&self.code(object, role, binding)?, binding.device()),
         };
         let program = loaded.context("the kernel refused the XDP program")?;
-        if device.is_none() {
-            self.instances.unbound.insert((role, binding), program.try_clone()?);
+        if binding.device().is_none() {
+            self.unbound.insert((role, binding), program.try_clone()?);
         }
         Ok(program)
     }
 
-    /// Whether [`Self::instance`] is ready to answer. If not, another thread loads one program at a
+    /// Whether [`Self::get`] is ready to answer. If not, another thread loads one program at a
     /// time, since the verifier can take a good part of a second over each device's.
-    pub(super) fn prepare(&mut self, role: Role, binding: Binding) -> bool {
+    pub fn prepare(&mut self, object: &Object, role: Role, binding: Binding) -> bool {
         let (Some(device), subject) = (binding.device(), (role, binding)) else { return true };
-        match &self.instances.loading {
+        match &self.loading {
             Some(loading) if loading.outcome.get().is_none() => return false,
             Some(loading) if loading.subject == subject => return true,
             _ => {}
         }
         // The caller meets any failure again, and reports it.
-        let Ok((code, license)) = self.code(role, binding) else { return true };
-        let (outcome, has_loaded) = (Arc::new(OnceLock::new()), self.instances.has_loaded.clone());
+        let Ok(code) = self.code(object, role, binding) else { return true };
+        let (outcome, has_loaded) = (Arc::new(OnceLock::new()), self.has_loaded.clone());
         let loading = Loading { subject, outcome: outcome.clone() };
         let thread = crate::linux::process::spawn("verify", move || {
-            outcome.get_or_init(|| sys::load_xdp(&code, &license, Some(device)));
+            outcome.get_or_init(|| sys::load_xdp(&code, Some(device)));
             has_loaded.notify_one();
         });
-        self.instances.loading = thread.is_ok().then_some(loading);
+        self.loading = thread.is_ok().then_some(loading);
         thread.is_err()
     }
 
-    /// Ends when a program has been loaded in the background, for [`Ports::follow`](super::Ports::follow)
-    /// to attach.
-    pub async fn has_loaded(&self) {
-        self.instances.has_loaded.notified().await;
-    }
-
     /// Drops what has been loaded for a device that has left. Another may come with its index.
-    pub(super) fn forget_instance(&mut self, device: LinkIndex) {
-        self.instances.loading.take_if(|it| it.subject.1.device() == Some(device));
+    pub fn forget(&mut self, device: LinkIndex) {
+        self.loading.take_if(|it| it.subject.1.device() == Some(device));
     }
 
-    fn code(&mut self, role: Role, binding: Binding) -> Result<Code> {
-        if self.instances.code.is_empty() {
-            self.instances.code = self.link()?;
+    fn code(&mut self, object: &Object, role: Role, binding: Binding) -> Result<Code> {
+        if self.code.is_empty() {
+            self.code = link(object)?;
         }
-        let Instances { code, functions, offload_reader: reader, .. } = &mut self.instances;
+        let Self { code, functions, offload_reader: reader, .. } = self;
         let (mut code, license) = code[&role].clone();
         if binding.sees_tags() && functions.is_none() {
             let btf = Btf::read()?;
@@ -145,17 +135,14 @@ impl Datapath {
         }
         let ([tag, time], length) = (functions.unwrap_or_default(), code.len());
         let call = |kind, target| instruction(CALL, 0, kind, 0, target as i32);
-        let helper_calls = code.iter_mut().enumerate();
-        for (at, it) in
-            helper_calls.filter(|(_, it)| u32::from(it.code) == CALL && it.src_reg() == 0)
-        {
+        let to_end = |at: usize| (length - at - 1) as u32;
+        for (at, it) in code.iter_mut().enumerate() {
+            if u32::from(it.code) != CALL || it.src_reg() != 0 {
+                continue;
+            }
             *it = match (it.imm, binding) {
-                (STRIPPING_PLACEHOLDER, Binding::Offloads) => {
-                    call(OWN_FUNCTION, (length - at - 1) as u32)
-                }
-                (VLAN_TAG_PLACEHOLDER, Binding::Nic(_) | Binding::Veth(_)) => {
-                    call(KERNEL_FUNCTION, tag)
-                }
+                (STRIPPING_PLACEHOLDER, Binding::Offloads) => call(OWN_FUNCTION, to_end(at)),
+                (VLAN_TAG_PLACEHOLDER, _) if binding.sees_tags() => call(KERNEL_FUNCTION, tag),
                 (TIMESTAMP_PLACEHOLDER, Binding::Veth(_)) => call(KERNEL_FUNCTION, time),
                 // The answer of a driver that cannot tell, for which the verifier drops the branch.
                 (VLAN_TAG_PLACEHOLDER | TIMESTAMP_PLACEHOLDER | STRIPPING_PLACEHOLDER, _) => {
@@ -167,25 +154,21 @@ impl Datapath {
         code.extend(reader.iter().flatten().filter(|_| binding == Binding::Offloads));
         Ok((code, license))
     }
+}
 
-    fn link(&self) -> Result<BTreeMap<Role, Code>> {
-        let mut object = Object::parse(self.object)?;
-        let maps = std::mem::take(&mut object.maps);
-        let with_descriptors =
-            maps.iter().map(|(name, map)| Ok((name.as_str(), self.descriptor(name)?, map)));
-        let text = object.functions.keys().map(|(section, _)| *section).collect();
-        object.relocate_maps(with_descriptors.collect::<Result<Vec<_>>>()?.into_iter(), &text)?;
-        object.relocate_calls(&text)?;
-        let names = [
-            (Role::Untagged, "weir_bound"),
-            (Role::Trunk, "weir_trunk"),
-            (Role::Access, "weir_access"),
-        ];
-        let code = names.into_iter().map(|(role, name)| {
-            let program = object.programs.get(name).context("the object lacks an XDP program")?;
-            let code = object.functions[&program.function_key()].instructions.clone();
-            Ok((role, (code, program.license.clone())))
-        });
-        code.collect()
-    }
+/// Links each role's program against the maps of a loaded object.
+fn link(loaded: &Object) -> Result<BTreeMap<Role, Code>> {
+    let mut object = aya_obj::Object::parse(loaded.bytes)?;
+    let maps = std::mem::take(&mut object.maps);
+    let descriptor = |name| loaded.map(name).map(|map| map.fd().as_fd().as_raw_fd());
+    let with_descriptors = maps.iter().map(|(name, map)| Ok((&**name, descriptor(name)?, map)));
+    let text = object.functions.keys().map(|(section, _)| *section).collect();
+    object.relocate_maps(with_descriptors.collect::<Result<Vec<_>>>()?.into_iter(), &text)?;
+    object.relocate_calls(&text)?;
+    let code = PROGRAMS.into_iter().map(|(role, name)| {
+        let program = object.programs.get(name).context("the object lacks an XDP program")?;
+        let code = object.functions[&program.function_key()].instructions.clone();
+        Ok((role, (code, program.license.clone())))
+    });
+    code.collect()
 }

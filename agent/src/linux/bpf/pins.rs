@@ -1,20 +1,23 @@
 //! The directory in which attachments and tables outlive the agent.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File};
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use aya::programs::links::{FdLink, PinnedLink};
+use aya::programs::{ProgramInfo, loaded_programs};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use tracing::info;
 use weir_routing::net::LinkIndex;
 
 use super::sys;
-use crate::linux::kernel::{Link, with_mtu};
-use crate::linux::preflight::{self, Release};
+use super::tc::{BEFORE, Place, Program, linked_program};
+use crate::linux::kernel::{Link, clsact, with_mtu};
+use crate::linux::preflight::{self, Release, has_tcx};
 
 /// The largest MTU at which every virtio_net changes its XDP program.
 const VIRTIO_MTU: u32 = 3498;
@@ -22,7 +25,6 @@ const SYSTEM_MOUNT: &str = "/sys/fs/bpf";
 /// The source name of a file system that Weir mounted on the directory itself.
 const OWN_MOUNT: &str = "weir";
 const LINK: &str = "link-";
-const FILTER: &str = "tc-";
 const QDISC: &str = "clsact-";
 const TABLES: &str = "tables";
 const SCRATCH: &str = "scratch";
@@ -36,20 +38,15 @@ pub struct Pins {
 impl Pins {
     /// Creates the directory, mounting a BPF file system if it would not be on one.
     pub fn create(directory: &Path) -> Result<Self> {
-        let cure = || {
-            format!("cannot make {} a BPF directory; choose another pin-dir", directory.display())
-        };
+        let name = directory.display();
+        let cure = || format!("cannot make {name} a BPF directory; choose another pin-dir");
         if directory.starts_with(SYSTEM_MOUNT) && !is_bpf(SYSTEM_MOUNT.as_ref()) {
             mount_bpf("bpf", SYSTEM_MOUNT.as_ref()).with_context(cure)?;
         }
         DirBuilder::new().recursive(true).mode(0o700).create(directory).with_context(cure)?;
         if !is_bpf(directory) {
             let empty = fs::read_dir(directory).with_context(cure)?.next().is_none();
-            ensure!(
-                empty,
-                "{} holds files that a mount would hide; choose another pin-dir",
-                directory.display()
-            );
+            ensure!(empty, "{name} holds files that a mount would hide; choose another pin-dir");
             mount_bpf(OWN_MOUNT, directory).with_context(cure)?;
         }
         Self::open(directory)?.with_context(cure)
@@ -60,13 +57,10 @@ impl Pins {
         if !is_bpf(directory) {
             return Ok(None);
         }
-        let lock = File::open(directory)
-            .with_context(|| format!("cannot open {}", directory.display()))?;
+        let name = directory.display();
+        let lock = File::open(directory).with_context(|| format!("cannot open {name}"))?;
         if lock.try_lock().is_err() {
-            bail!(
-                "another agent is using {}; stop it, or give this one its own pin-dir",
-                directory.display()
-            );
+            bail!("another agent is using {name}; stop it, or give this one its own pin-dir");
         }
         Ok(Some(Self { directory: directory.into(), lock }))
     }
@@ -82,10 +76,7 @@ impl Pins {
     /// Whether an interface's pinned XDP link is what runs there. One from another network namespace
     /// can have the same index.
     pub(super) fn is_running(&self, index: LinkIndex, link: &Link) -> bool {
-        let pinned = PinnedLink::from_pin(self.link(index)).ok().map(FdLink::from);
-        pinned
-            .and_then(|it| it.info().ok())
-            .is_some_and(|it| Some(it.program_id()) == link.xdp_program)
+        linked_program(&self.link(index)).is_ok_and(|id| Some(id) == link.xdp_program)
     }
 
     /// A name that is free to use for a moment.
@@ -101,13 +92,13 @@ impl Pins {
     }
 
     /// The interfaces whose index follows this prefix in the name of a pin.
-    pub(super) fn numbered(&self, prefix: &str) -> io::Result<Vec<LinkIndex>> {
+    fn numbered(&self, prefix: &str) -> io::Result<Vec<LinkIndex>> {
         let number =
             |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(prefix)?.parse().ok();
         Ok(fs::read_dir(&self.directory)?.flatten().filter_map(number).map(LinkIndex).collect())
     }
 
-    /// Detaches the program from an interface.
+    /// Detaches the XDP program from an interface.
     pub(super) fn detach(&self, link: LinkIndex) -> io::Result<()> {
         let release = || Self::release(&self.link(link));
         // Before Linux 6.3, virtio_net accepts a jumbo MTU while it runs a program, and then
@@ -121,29 +112,84 @@ impl Pins {
         release()
     }
 
-    pub(super) fn filter_prefix(program: &str) -> String {
-        format!("{FILTER}{program}-")
+    /// The tc programs that have a pin.
+    pub(super) fn places(&self) -> io::Result<Vec<Place>> {
+        let mut places = Vec::new();
+        for program in Program::ALL {
+            let links = self.numbered(&program.pin_prefix())?;
+            places.extend(links.into_iter().map(|link| Place(program, link)));
+        }
+        Ok(places)
     }
 
-    pub(super) fn filter(&self, program: &str, link: LinkIndex) -> PathBuf {
-        Self::filter_in(&self.directory, program, link)
+    /// Whether what is pinned for a place runs there. An interface of another network namespace, or
+    /// one that has gone, can have had the same index.
+    pub(super) fn holds(&self, place: Place) -> bool {
+        let path = place.pin(&self.directory);
+        let (running, pinned) = match has_tcx() {
+            true => (place.tcx_programs(), linked_program(&path).ok()),
+            false => {
+                (place.filter().programs(), ProgramInfo::from_pin(path).ok().map(|it| it.id()))
+            }
+        };
+        running.is_ok_and(|running| pinned.is_some_and(|id| running.contains(&id)))
     }
 
-    pub(super) fn filter_in(directory: &Path, program: &str, link: LinkIndex) -> PathBuf {
-        directory.join(format!("{}{}", Self::filter_prefix(program), link.0))
+    /// Whether a Weir with other pins has this program there, which would run before this one's.
+    /// A clsact filter has one place, in which the later takes over from the earlier.
+    pub(super) fn has_rival(&self, place: Place) -> bool {
+        if !has_tcx() || self.holds(place) {
+            return false;
+        }
+        let (ids, name) = (place.tcx_programs().unwrap_or_default(), Some(place.0.name()));
+        let is_rival = |it: ProgramInfo| ids.contains(&it.id()) && it.name_as_str() == name;
+        !ids.is_empty() && loaded_programs().flatten().any(is_rival)
     }
 
+    /// Attaches and pins a tc program. An earlier agent's is replaced in one step.
+    pub(super) fn attach_filter(&self, place: Place, code: BorrowedFd<'_>) -> io::Result<()> {
+        let (Place(program, link), path) = (place, place.pin(&self.directory));
+        if has_tcx() && self.holds(place) {
+            return sys::update(&path, code);
+        } else if let Some(cause) = place.hindrance()? {
+            return Err(io::Error::other(cause));
+        } else if has_tcx() {
+            Self::release(&path)?;
+            let flags = if program.goes_first() { BEFORE } else { 0 };
+            return sys::pin(sys::attach(code, link, program.attach_type(), flags)?.as_fd(), &path);
+        }
+        if place.filter().ensure_qdisc()? {
+            fs::create_dir_all(self.qdisc(link))?;
+        }
+        // The record comes first, so that no filter is ever without one.
+        if !path.exists() {
+            sys::pin(code, &path)?;
+        }
+        place.filter().set(code, program.name())?;
+        let draft = self.scratch();
+        sys::pin(code, &draft).and_then(|()| fs::rename(draft, path))
+    }
+
+    pub(super) fn detach_filter(&self, place: Place) -> io::Result<()> {
+        if !has_tcx() {
+            // The filter has gone already if its interface has.
+            // The qdisc stays, since the kernel drops what an interface sends while it takes one off.
+            let _ = place.filter().remove();
+        }
+        Self::release(&place.pin(&self.directory))
+    }
+
+    /// Detaches every pinned tc program but these.
+    pub(super) fn retain_filters(&self, kept: &BTreeSet<Place>) -> io::Result<()> {
+        // Those that feed the segmenter go before the one that empties it.
+        let mut unwanted = self.places()?.into_iter().rev().filter(|place| !kept.contains(place));
+        unwanted.try_for_each(|place| self.detach_filter(place))
+    }
+
+    /// The directory that records that Weir has made an interface's clsact qdisc. This file system
+    /// holds no plain files.
     fn qdisc(&self, link: LinkIndex) -> PathBuf {
         self.directory.join(format!("{QDISC}{}", link.0))
-    }
-
-    /// Records that Weir has made an interface's clsact qdisc. This file system holds no plain files.
-    pub(super) fn note_qdisc(&self, link: LinkIndex) -> io::Result<()> {
-        fs::create_dir_all(self.qdisc(link))
-    }
-
-    pub(super) fn qdiscs(&self) -> io::Result<Vec<LinkIndex>> {
-        self.numbered(QDISC)
     }
 
     pub(super) fn forget_qdisc(&self, link: LinkIndex) -> io::Result<()> {
@@ -151,7 +197,7 @@ impl Pins {
     }
 
     /// Detaches and unpins a link, if it exists.
-    pub(super) fn release(path: &Path) -> io::Result<()> {
+    fn release(path: &Path) -> io::Result<()> {
         match sys::detach(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             // Should that have failed, the program still goes with its last reference.
@@ -163,7 +209,11 @@ impl Pins {
     pub fn clear(&self) -> io::Result<()> {
         self.links()?.into_iter().try_for_each(|link| self.detach(link))?;
         self.retain_filters(&Default::default())?;
-        self.remove_qdiscs()?;
+        for link in self.numbered(QDISC)? {
+            // A qdisc that others have put filters on is theirs now.
+            let _ = clsact::remove_qdisc_if_empty(link);
+            self.forget_qdisc(link)?;
+        }
         self.scratch();
         remove_directory(&self.tables())
     }

@@ -4,14 +4,20 @@ use std::ops::RangeInclusive;
 
 use weir_common::Shared;
 use weir_common::steering::Rule;
-use weir_routing::config::Config;
-use weir_routing::net::{mapped, store_address};
+use weir_routing::config::{Mode, Modes};
+use weir_routing::net::{Selection, mapped};
 
-/// Fills a table that no packet reads yet. A rule takes an entry for each of its prefixes.
-pub fn write(table: &[Rule], config: &Config) {
-    let rules = config.forwarding.rules.iter().filter_map(|rule| Some((rule, rule.mode?)));
-    let rows = rules.flat_map(|(rule, mode)| rule.selections().map(move |packets| (packets, mode)));
-    for (entry, (packets, mode)) in table.iter().zip(rows) {
+use super::tables::store_address;
+
+/// The rules that have a mode, each repeated for each of its prefixes.
+pub fn rows(modes: &Modes) -> impl Iterator<Item = (Selection, Mode)> {
+    let rules = modes.rules.iter().filter_map(|rule| Some((rule, rule.mode?)));
+    rules.flat_map(|(rule, mode)| rule.selections().map(move |packets| (packets, mode)))
+}
+
+/// Fills a table that no packet reads yet.
+pub fn write(table: &[Rule], modes: &Modes) {
+    for (entry, (packets, mode)) in table.iter().zip(rows(modes)) {
         if let Some(prefix) = packets.destination {
             let host_bits = u32::from(prefix.max_prefix_len() - prefix.prefix_len());
             store_address(&entry.address, mapped(prefix.addr()));
@@ -19,18 +25,15 @@ pub fn write(table: &[Rule], config: &Config) {
             entry.version.set(if prefix.addr().is_ipv4() { 4 } else { 6 });
         }
         entry.dscps.set(packets.dscps);
-        set_range(&entry.ports[..2], Some(packets.source_ports));
-        set_range(&entry.ports[2..], Some(packets.destination_ports));
-        set_range(
-            &entry.protocols,
-            packets.protocol.map(|protocol| protocol.into()..=protocol.into()),
-        );
-        entry.steering.set(config.steering(mode).0);
+        let protocols = packets.protocol.map_or(0..=u16::MAX, |only| only.into()..=only.into());
+        set_range(&entry.ports[..2], packets.source_ports);
+        set_range(&entry.ports[2..], packets.destination_ports);
+        set_range(&entry.protocols, protocols);
+        entry.steering.set(modes.steering(mode).0);
     }
 }
 
-fn set_range(cells: &[Shared<u16>], range: Option<RangeInclusive<u16>>) {
-    let (first, last) = range.unwrap_or(0..=u16::MAX).into_inner();
-    cells[0].set(first);
-    cells[1].set(last - first);
+fn set_range(cells: &[Shared<u16>], range: RangeInclusive<u16>) {
+    cells[0].set(*range.start());
+    cells[1].set(range.end() - range.start());
 }

@@ -4,13 +4,12 @@ use anyhow::Result;
 use weir_common::classifier::mark;
 use weir_common::reason::Reason;
 use weir_common::screen::{Screen, port_flag};
-use weir_routing::config::{Action, Config};
+use weir_routing::config::{Action, Modes};
 use weir_routing::net::Selection;
 
 use super::classifier::{self, bits};
-use super::gate::Gate;
-use super::tables::Mapped;
-use super::{Datapath, map_data};
+use super::mapped::Mapped;
+use super::object::{Gate, Object, open};
 
 /// The flags of a port that forwards nothing.
 pub const CLOSED: u16 = port_flag::NO_IPV4 | port_flag::NO_IPV6;
@@ -21,19 +20,14 @@ pub struct ScreenTable {
     gate: Gate,
 }
 
-impl Datapath {
-    /// Opens the screen for writing.
-    pub fn screen(&self) -> Result<ScreenTable> {
-        Ok(ScreenTable {
-            screen: Mapped::new(map_data(&self.ebpf, "SCREEN")?)?,
-            gate: Gate::new(map_data(&self.ebpf, ".data.screen")?)?,
-        })
-    }
-}
-
 impl ScreenTable {
+    pub(super) fn new(object: &Object) -> Result<Self> {
+        let gate = Gate(open(object.map(".data.screen")?)?);
+        Ok(Self { screen: Mapped::new(object.map("SCREEN")?)?, gate })
+    }
+
     /// Writes the operator's rules, and leaves every packet to the kernel until [`Self::write`].
-    pub(super) fn start(&mut self, config: &Config) {
+    pub(super) fn start(&mut self, modes: &Modes, ports: usize) {
         let unreadable = mark::FRAGMENT | mark::OPAQUE;
         let entry = |packets: Selection, action| {
             let (barred, waived) = match action {
@@ -44,18 +38,15 @@ impl ScreenTable {
             };
             (Selection { barred: barred | mark::LOCAL, waived, ..packets }, action)
         };
-        let rules = config
-            .forwarding
-            .rules
-            .iter()
-            .flat_map(|rule| rule.selections().map(|it| entry(it, rule.action)));
+        let rules =
+            modes.rules.iter().flat_map(|it| it.selections().map(|to| entry(to, it.action)));
         let (screen, rules) = (&self.screen[0], rules.collect::<Vec<_>>());
-        if config.has_actions() {
+        if modes.has_actions() {
             classifier::write(&screen.rules, &rules.iter().map(|it| &it.0).collect::<Vec<_>>());
             screen.dropping.set(bits(&rules, |it| it.1 == Some(Action::Drop)));
             screen.punting.set(bits(&rules, |it| it.1 == Some(Action::Kernel)));
         }
-        self.write(&vec![CLOSED; config.ports().len()], &[]);
+        self.write(&vec![CLOSED; ports], &[]);
     }
 
     /// Replaces the ports' flags and the host's exceptions.
@@ -77,12 +68,10 @@ impl ScreenTable {
         let has_action = |&family: &u16| {
             actions != 0 && screen.rules.marks.0[usize::from(family)].get() & actions != 0
         };
-        let needs = ports
-            .iter()
-            .map(of_port)
-            .chain([mark::IPV4, mark::IPV6].into_iter().filter(has_action));
-        let families =
-            needs.chain(exceptions.iter().map(|it| it.0.families())).fold(0, |all, one| all | one);
+        let acted_on = [mark::IPV4, mark::IPV6].into_iter().filter(has_action);
+        let excepted = exceptions.iter().map(|it| it.0.families());
+        let needs = ports.iter().map(of_port).chain(acted_on).chain(excepted);
+        let families = needs.fold(0, |all, one| all | one);
         screen.families.set(families.into());
         self.gate.set(families != 0);
     }

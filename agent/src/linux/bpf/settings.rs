@@ -2,13 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::fd::AsRawFd;
 
+use anyhow::{Result, ensure};
+use libc::{SO_NETNS_COOKIE, SOL_SOCKET, getsockopt};
 use weir_common::steering::{Flowlet, Steering};
-use weir_common::{Settings, sample};
-use weir_routing::config::Config;
+use weir_common::{Devices, Settings, sample};
 
-use super::refusals;
+use super::config::DatapathConfig;
+use super::rules;
 use crate::linux::kernel::{Btf, Helper, Host, Made, sysctl};
+use crate::linux::preflight::has_tcx;
 
 /// The interfaces that a configuration needs Weir to make. Dropping this removes those that are new.
 #[derive(Default)]
@@ -18,65 +22,69 @@ pub struct Helpers {
 }
 
 impl Helpers {
-    /// Makes those that are missing.
-    pub fn ensure(config: &Config, host: &mut Host) -> anyhow::Result<Self> {
-        let mut ensure = |helper: Helper, is_needed: bool| {
-            is_needed.then(|| helper.ensure(host, None)).transpose()
-        };
+    /// Makes the interfaces that are missing.
+    pub fn ensure(config: &DatapathConfig, host: &mut Host) -> Result<Self> {
+        let mut ensure = |it: Helper, is_needed: bool| is_needed.then(|| it.ensure(host, None));
         Ok(Self {
-            vxlan: ensure(Helper::Vxlan, config.evpn.is_some())?,
-            segmenter: ensure(Helper::Segmenter, config.needs_segmenter())?,
+            vxlan: ensure(Helper::Vxlan, config.evpn.is_some()).transpose()?,
+            segmenter: ensure(Helper::Segmenter, config.needs_segmenter).transpose()?,
         })
     }
 
-    /// Leaves them in place.
+    /// Leaves the interfaces in place.
     pub fn keep(self) {
         self.vxlan.into_iter().chain(self.segmenter).for_each(Made::keep);
     }
 }
 
-/// The seed is the configured one, else the inherited one, else new.
+/// The constants for a configuration. The seed is the configured one, else the adopted one, else new.
 pub fn settings(
-    config: &Config,
-    inherited_seed: Option<u64>,
+    config: &DatapathConfig,
+    adopted_seed: Option<u64>,
     log_packets: bool,
     helpers: &Helpers,
 ) -> io::Result<Settings> {
-    let (forwarding, mut random) = (&config.forwarding, [0; 8]);
+    let (modes, mut random) = (&config.modes, [0; 8]);
     File::open("/dev/urandom")?.read_exact(&mut random)?;
     let index = |made: &Option<Made>| made.as_ref().map_or(0, |made| made.link.0);
+    let devices = (config.ports > 0 && Btf::is_usable()).then(devices);
     Ok(Settings {
-        seed: forwarding.hash_seed.or(inherited_seed).unwrap_or(u64::from_ne_bytes(random)),
-        router_mac: config.evpn.as_ref().map_or(0, |evpn| evpn.router_mac().word()),
-        vtep: config.evpn.as_ref().map_or(0, |evpn| evpn.vtep.into()),
+        seed: config.hash_seed.or(adopted_seed).unwrap_or(u64::from_ne_bytes(random)),
+        router_mac: config.evpn.as_ref().map_or(0, |(evpn, _)| evpn.router_mac().word()),
+        vtep: config.evpn.as_ref().map_or(0, |(evpn, _)| evpn.vtep.into()),
         vxlan_link: index(&helpers.vxlan),
         segmenter_link: index(&helpers.segmenter),
-        lanes: config.lanes(),
-        flowlet_gap: forwarding.flowlet_gap.0.as_nanos().div_ceil(1 << Flowlet::CLOCK_SHIFT) as u32,
-        flowlets: if config.uses(Steering::has_flowlets) { config.tables.flowlets.0 } else { 0 },
-        steering: config.steering(forwarding.mode),
-        rules: forwarding
-            .rules
-            .iter()
-            .filter(|rule| rule.mode.is_some())
-            .map(|rule| rule.selections().count() as u16)
-            .sum(),
-        hash_flow_label: forwarding.hash_flow_label.into(),
-        hash_queue_pair: forwarding.hash_roce_qp.into(),
+        lanes: config.mode_offsets(),
+        flowlet_gap: config.flowlet_gap.0.as_nanos().div_ceil(1 << Flowlet::CLOCK_SHIFT) as u32,
+        flowlets: if modes.uses(Steering::has_flowlets) { config.tables.flowlets.0 } else { 0 },
+        steering: modes.steering(modes.default),
+        rules: rules::rows(modes).count() as u16,
+        hash_flow_label: config.hash_flow_label.into(),
+        hash_queue_pair: config.hash_queue_pair.into(),
         log_packets: log_packets.into(),
-        takes_labels: config.takes_labels().into(),
-        measures_load: config.measures_load().into(),
-        steers_host: crate::linux::preflight::steers_host(config).into(),
-        bgp_port: config.router.port.0 as u16,
+        takes_labels: config.takes_labels.into(),
+        measures_load: config.measures_load.into(),
+        steers_host: config.host_traffic.unwrap_or_else(has_tcx).into(),
+        bgp_port: config.bgp_port,
         sets_priority: sysctl("ipv4/ip_forward_update_priority").is_ok_and(|it| it != "0").into(),
-        actions: config.has_actions().into(),
-        sflow_threshold: config
-            .sflow
-            .as_ref()
-            .map_or(0, |it| sample::threshold(it.sampling_rate.0).into()),
-        devices: (!config.ports().is_empty() && Btf::is_usable())
-            .then(refusals::devices)
-            .and_then(Result::ok)
-            .unwrap_or_default(),
+        actions: modes.has_actions().into(),
+        sflow_threshold: config.sampling_rate.map_or(0, |rate| sample::threshold(rate).into()),
+        devices: devices.and_then(Result::ok).unwrap_or_default(),
+    })
+}
+
+/// How the programs tell the devices of this network namespace.
+fn devices() -> Result<Devices> {
+    let (btf, socket) = (Btf::read()?, std::os::unix::net::UnixDatagram::unbound()?);
+    let (mut namespace, mut length) = (0u64, size_of::<u64>() as libc::socklen_t);
+    let (socket, value) = (socket.as_raw_fd(), (&raw mut namespace).cast());
+    // SAFETY: the option is one word, and both pointers outlive the call.
+    let result = unsafe { getsockopt(socket, SOL_SOCKET, SO_NETNS_COOKIE, value, &raw mut length) };
+    ensure!(result == 0, io::Error::last_os_error());
+    Ok(Devices {
+        namespace,
+        index_at: btf.offset("net_device", "ifindex")?.try_into()?,
+        namespace_at: btf.offset("net_device", "nd_net")?.try_into()?,
+        cookie_at: btf.offset("net", "net_cookie")?.try_into()?,
     })
 }

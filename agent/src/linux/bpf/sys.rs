@@ -1,18 +1,25 @@
 //! The `bpf` system calls that aya does not offer.
 
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::Duration;
 
 use aya_obj::generated::{
     bpf_attach_type, bpf_attr, bpf_cmd, bpf_insn, bpf_map_type, bpf_prog_type,
 };
+use nix::time::{ClockId, clock_gettime};
 use weir_routing::net::LinkIndex;
+
+use super::object::XDP_PROGRAM;
 
 const HAS_FRAGMENTS: u32 = 1 << 5;
 const DEVICE_BOUND_ONLY: u32 = 1 << 6;
+
+/// A program's instructions, and its licence.
+pub type Code = (Vec<bpf_insn>, CString);
 
 fn zeroed() -> bpf_attr {
     // SAFETY: a union of structures of integers.
@@ -38,11 +45,7 @@ unsafe fn open(command: bpf_cmd, attributes: &mut bpf_attr) -> io::Result<OwnedF
 }
 
 /// Loads an XDP program. One that is bound to a device can call its driver's metadata functions.
-pub fn load_xdp(
-    code: &[bpf_insn],
-    license: &CStr,
-    device: Option<LinkIndex>,
-) -> io::Result<OwnedFd> {
+pub fn load_xdp((code, license): &Code, device: Option<LinkIndex>) -> io::Result<OwnedFd> {
     let mut attributes = zeroed();
     // SAFETY: the union is zeroed, and the code and licence outlive the call.
     unsafe {
@@ -54,7 +57,7 @@ pub fn load_xdp(
         load.license = license.as_ptr() as u64;
         load.prog_flags = HAS_FRAGMENTS | device.map_or(0, |_| DEVICE_BOUND_ONLY);
         load.prog_ifindex = device.map_or(0, |link| link.0);
-        for (to, from) in load.prog_name.iter_mut().zip(super::PROGRAM.bytes()) {
+        for (to, from) in load.prog_name.iter_mut().zip(XDP_PROGRAM.bytes()) {
             *to = from as _;
         }
         open(bpf_cmd::BPF_PROG_LOAD, &mut attributes)
@@ -164,10 +167,16 @@ impl Barrier {
 }
 
 /// Empties an entry of a device map.
-pub fn delete_element(map: std::os::fd::RawFd, index: u32) -> io::Result<()> {
+pub fn delete_element(map: BorrowedFd<'_>, index: u32) -> io::Result<()> {
     let mut attributes = zeroed();
-    attributes.__bindgen_anon_2.map_fd = map as u32;
+    attributes.__bindgen_anon_2.map_fd = map.as_raw_fd() as u32;
     attributes.__bindgen_anon_2.key = (&raw const index) as u64;
     // SAFETY: the key has the map's size, and outlives the call.
     unsafe { bpf(bpf_cmd::BPF_MAP_DELETE_ELEM, &mut attributes) }.map(drop)
+}
+
+/// The time so far from now, in nanoseconds of the clock that the programs read.
+pub fn after(time: Duration) -> u64 {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map(Duration::from);
+    (now.unwrap_or_default() + time).as_nanos() as u64
 }

@@ -1,66 +1,18 @@
-//! The maps that packets walk, mapped into memory so that an update is a store.
+//! The maps that packets walk, which one agent leaves for the next.
 
-use std::marker::PhantomData;
-use std::net::IpAddr;
-use std::ops::Deref;
-use std::os::fd::AsFd;
+use std::net::{IpAddr, Ipv6Addr};
 
-use anyhow::{Context, Result, ensure};
-use aya::maps::{MapData, MapType};
-use memmap2::{MmapOptions, MmapRaw};
+use anyhow::Result;
+use aya::maps::MapData;
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{NextHop, NextHopId};
-use weir_common::overlay::{self, VrfId};
-use weir_common::port::Outlet;
+use weir_common::overlay::VrfId;
 use weir_common::trie::{Entry, Node, Root};
 use weir_common::wrapper::LabelEntry;
 use weir_common::{Index, Shared};
 
-use super::OverlayTables;
-
-/// A type for which any bytes are valid, and which changes only through [`Shared`] words.
-///
-/// # Safety
-///
-/// Both must be true of it.
-pub unsafe trait Words {}
-macro_rules! words {
-    ($($name:ty),*) => {$(
-        // SAFETY: each of these is `Shared` words and nothing else.
-        unsafe impl Words for $name {}
-    )*};
-}
-
-words!(Index, Node, NextHop, LabelEntry, Outlet, Shared<u16>, Shared<u32>, Shared<u64>);
-words!(weir_common::screen::Screen, weir_common::tap::Capture);
-words!(overlay::Port, overlay::Attachment, overlay::Domain, overlay::Vrf, overlay::Tunnel);
-
-/// The contents of an array map.
-pub struct Mapped<T>(MmapRaw, PhantomData<T>);
-
-impl<T: Words> Mapped<T> {
-    pub(super) fn new(map: &MapData) -> Result<Self> {
-        let info = map.info()?;
-        ensure!(
-            info.map_type()? == MapType::Array
-                && info.value_size() as usize == size_of::<T>().max(8),
-            "a BPF table is not of the expected shape"
-        );
-        let bytes = info.max_entries() as usize * info.value_size() as usize;
-        let memory = MmapOptions::new().len(bytes).map_raw(&map.fd().as_fd());
-        Ok(Self(memory.context("cannot map a BPF table into memory")?, PhantomData))
-    }
-}
-
-impl<T: Words> Deref for Mapped<T> {
-    type Target = [T];
-
-    fn deref(&self) -> &[T] {
-        // SAFETY: the mapping is page-aligned, this long, and lives as long as `self`. `Words`
-        // vouches for its contents.
-        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / size_of::<T>()) }
-    }
-}
+use super::mapped::Mapped;
+use super::overlay::OverlayTables;
 
 /// The forwarding tables.
 pub struct Tables {
@@ -80,13 +32,6 @@ pub struct Tables {
 }
 
 impl Tables {
-    /// The names of its maps.
-    pub(super) fn names() -> impl Iterator<Item = &'static str> {
-        ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS", "LABELS"]
-            .into_iter()
-            .chain(OverlayTables::NAMES)
-    }
-
     pub(super) fn map<'a>(by_name: impl Fn(&str) -> Result<&'a MapData>) -> Result<Self> {
         Ok(Self {
             index: Mapped::new(by_name("INDEX")?)?,
@@ -122,16 +67,27 @@ impl Tables {
         let (root, node) = (self.root(vrf, address), |index| self.nodes.get(index as usize));
         match address {
             IpAddr::V4(v4) => root.lookup_v4(v4.into(), node),
-            IpAddr::V6(v6) => {
-                root.lookup_v6([(v6.to_bits() >> 64) as u64, v6.to_bits() as u64], node)
-            }
+            IpAddr::V6(v6) => root.lookup_v6(halves(v6), node),
         }
     }
 
     /// A copy of the buckets at an index of the group table.
     pub fn buckets_of(&self, group: GroupId) -> Vec<NextHopId> {
         let span = Span::from_word(self.groups.get(group.0 as usize).map_or(0, |word| word.get()));
-        let buckets = self.buckets.iter().skip(span.start as usize).take(span.len as usize);
-        buckets.map(|bucket| NextHopId(bucket.get())).collect()
+        self.buckets.within(span).map(|bucket| NextHopId(bucket.get())).collect()
     }
+}
+
+fn halves(address: Ipv6Addr) -> [u64; 2] {
+    [(address.to_bits() >> 64) as u64, address.to_bits() as u64]
+}
+
+/// Writes an address as the tables hold it.
+pub fn store_address(words: &[Shared<u64>; 2], address: Ipv6Addr) {
+    words.iter().zip(halves(address)).for_each(|(word, half)| word.set(half));
+}
+
+/// Reads an address as the tables hold it.
+pub fn load_address([high, low]: &[Shared<u64>; 2]) -> Ipv6Addr {
+    Ipv6Addr::from_bits(u128::from(high.get()) << 64 | u128::from(low.get()))
 }

@@ -4,18 +4,16 @@ use std::time::Duration;
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
-use weir_common::tap::{Capture, LOST_CAPTURES, LOST_SAMPLES, NONE, Record};
+use weir_common::tap::{Capture, NONE, Record};
 use weir_routing::net::LinkIndex;
 
-use super::gate::Gate;
-use super::overlay::duplicate;
-use super::tables::Mapped;
-use super::wiring::after;
-use super::{Datapath, map_data};
-use crate::linux::bpf::Filter;
+use super::capture_filter::Filter;
+use super::mapped::Mapped;
+use super::object::{Gate, Object, open};
+use super::sys::after;
 
-/// One of the two rings.
-pub struct Ring(RingBuf<MapData>);
+/// The ring of captured frames, or of sFlow's samples.
+pub struct Ring(pub(super) RingBuf<MapData>);
 
 impl Ring {
     /// The next record, with the bytes of its frame.
@@ -30,25 +28,33 @@ impl Ring {
 
 /// What a capture takes.
 pub struct Aim<'a> {
-    /// Marks its records. Never zero.
+    /// The number that marks the capture's records, which is never zero.
     pub serial: u32,
     /// The port's number and interface; by default every port.
     pub port: Option<(u32, Option<LinkIndex>)>,
-    /// The filter.
+    /// Which frames are taken.
     pub filter: &'a Filter,
     /// The most bytes of each frame.
     pub snap_length: u32,
 }
 
-/// The means to capture.
+/// The maps that control a capture and deliver its frames.
 pub struct Tap {
     capture: Mapped<Capture>,
     gate: Gate,
-    /// The frames.
+    /// The captured frames.
     pub ring: Ring,
 }
 
 impl Tap {
+    pub(super) fn new(object: &Object) -> Result<Self> {
+        Ok(Self {
+            capture: Mapped::new(object.map("CAPTURE")?)?,
+            gate: Gate(open(object.map(".data.capture")?)?),
+            ring: Ring(open(object.map("CAPTURED")?)?),
+        })
+    }
+
     /// Starts a capture, which ends by itself after so long unless this is called again.
     pub fn open(&mut self, aim: &Aim<'_>, lease: Duration) {
         let capture = &self.capture[0];
@@ -63,38 +69,8 @@ impl Tap {
         self.gate.set(true);
     }
 
-    /// Ends it now.
+    /// Ends the capture now.
     pub fn close(&mut self) {
         self.gate.set(false);
-    }
-}
-
-impl Datapath {
-    /// Opens the capture's maps.
-    pub fn tap(&self) -> Result<Tap> {
-        Ok(Tap {
-            capture: Mapped::new(map_data(&self.ebpf, "CAPTURE")?)?,
-            gate: Gate::new(map_data(&self.ebpf, ".data.capture")?)?,
-            ring: self.ring("CAPTURED")?,
-        })
-    }
-
-    /// Opens the ring of sFlow's samples.
-    pub fn sampled(&self) -> Result<Ring> {
-        self.ring("SAMPLED")
-    }
-
-    /// The captured frames for which the ring has had no room.
-    pub fn lost_captures(&self) -> u64 {
-        self.sum("LOST", LOST_CAPTURES)
-    }
-
-    /// The same of sFlow's samples.
-    pub fn lost_samples(&self) -> u64 {
-        self.sum("LOST", LOST_SAMPLES)
-    }
-
-    fn ring(&self, name: &str) -> Result<Ring> {
-        Ok(Ring(duplicate(map_data(&self.ebpf, name)?)?.try_into()?))
     }
 }

@@ -36,7 +36,7 @@ pub fn capacity_reports(config: &Config) -> Checked {
         let here = section("neighbor").at(index);
         let cause = "send-capacity needs send-nnhn, by which the neighbour joins it to routes";
         here.at("send-capacity").require(!neighbor.send_capacity || neighbor.send_nnhn, cause)?;
-        let is_used = !neighbor.accept_capacity || config.uses(Steering::is_adaptive);
+        let is_used = !neighbor.accept_capacity || config.modes().uses(Steering::is_adaptive);
         let cause = "accept-capacity needs mode = \"adaptive\", as the default or in a rule";
         here.at("accept-capacity").require(is_used, cause)
     })

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use etherparse::Ipv4Header;
 use ipnet::IpNet;
 use weir::fib::Trie;
-use weir::linux::bpf::{Datapath, Grace, OBJECT};
+use weir::linux::bpf::{Datapath, DatapathConfig, Grace, OBJECT};
 use weir_common::Settings;
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{Egress, Neighbor, Redirect};
@@ -27,8 +27,8 @@ const GROUPS: u8 = 32;
 const INGRESS: [u8; 6] = [0; 6];
 const EGRESS: [u8; 6] = [2, 1, 2, 3, 4, 0xbb];
 
-fn config(sections: &str) -> weir_routing::config::Config {
-    parse(&format!("[router]\nasn = 65000\nid = '192.0.2.1'\n{sections}"))
+fn config(sections: &str) -> DatapathConfig {
+    DatapathConfig::new(&parse(&format!("[router]\nasn = 65000\nid = '192.0.2.1'\n{sections}")))
 }
 
 /// A program whose group N has one next hop, with N as the last byte of its MAC address.
@@ -72,7 +72,7 @@ impl Rig {
     /// must do with any frame what XDP does.
     fn run(&mut self, frame: &[u8]) -> Result<Vec<u8>, Reason> {
         let counts = |rig: &Self| {
-            Reason::ALL.iter().map(|&why| rig.datapath.passed(why)).collect::<Vec<_>>()
+            Reason::ALL.iter().map(|&why| rig.datapath.punted(why)).collect::<Vec<_>>()
         };
         let (verdict, out) = self.datapath.test_run(frame).unwrap();
         if verdict == REDIRECT {

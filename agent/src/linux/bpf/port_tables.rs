@@ -3,36 +3,75 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use aya::Pod;
 use aya::maps::{HashMap, MapData};
-use nix::time::{ClockId, clock_gettime};
 use weir_common::next_hop::mac_word;
-use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, OPEN_TO_TENANT, Tag};
-use weir_common::{ingress_slot, ingress_word};
+use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, OPEN_TO_TENANT, Outlet, Tag};
+use weir_common::{Shared, ingress_slot, ingress_word};
 use weir_routing::net::LinkIndex;
 
-use super::{Datapath, Port, Tables};
+use super::mapped::Mapped;
+use super::object::{Object, open};
+use super::port::Port;
+use super::sys::after;
+use super::tables::Tables;
 use crate::linux::kernel::{Host, LinkKind};
 
-/// What has been written of the ports.
-#[derive(Default)]
-pub struct Wiring {
-    inlets: BTreeMap<Inlet, Ingress>,
-    /// The devices whose untagged frames XDP forwards.
-    open: Vec<LinkIndex>,
-    /// The devices that XDP may send on, each with the first port that uses it.
-    senders: BTreeMap<LinkIndex, u16>,
+/// The interface that the frames of a test run arrive on.
+pub const LOOPBACK: LinkIndex = LinkIndex(1);
+
+/// For how long XDP picks a bond's members, or empties a ring, after the agent's last sign of life.
+const LEASE: Duration = Duration::from_secs(3);
+
+/// Ten times the longest that igb can be told to delay an interrupt.
+const DRAIN_TIME: Duration = Duration::from_millis(100);
+
+/// A hash map, with a copy of what has been written to it.
+struct Tracked<K, V>(HashMap<MapData, K, V>, BTreeMap<K, V>);
+
+impl<K: Pod + Ord, V: Pod + PartialEq> Tracked<K, V> {
+    /// Writes what differs from these entries.
+    fn set(&mut self, wanted: BTreeMap<K, V>) -> Result<()> {
+        let Self(map, written) = self;
+        for (gone, _) in written.extract_if(.., |key, _| !wanted.contains_key(key)) {
+            map.remove(&gone)?;
+        }
+        for (key, value) in wanted {
+            if written.get(&key) != Some(&value) {
+                map.insert(key, value, 0)?;
+                written.insert(key, value);
+            }
+        }
+        Ok(())
+    }
 }
 
-impl Wiring {
+/// The maps that describe the ports.
+pub struct PortTables {
+    inlets: Tracked<u64, [u64; 2]>,
+    /// The devices that XDP may send on, each with the first port that uses it. A device's refusals
+    /// count against that port.
+    senders: Tracked<u32, u32>,
+    outlets: Mapped<Outlet>,
+    draining: Mapped<Shared<u64>>,
+    /// The devices whose untagged frames XDP forwards.
+    open: Vec<LinkIndex>,
+}
+
+impl PortTables {
+    pub(super) fn new(object: &Object) -> Result<Self> {
+        Ok(Self {
+            inlets: Tracked(open(object.map("INLETS")?)?, BTreeMap::new()),
+            senders: Tracked(open(object.map("SENDERS")?)?, BTreeMap::new()),
+            outlets: Mapped::new(object.map("OUTLETS")?)?,
+            draining: Mapped::new(object.map("DRAINING")?)?,
+            open: Vec::new(),
+        })
+    }
+
     /// Brings the tables into line with the ports.
-    pub fn write(
-        &mut self,
-        ports: &[Port],
-        datapath: &mut Datapath,
-        tables: &Tables,
-        host: &Host,
-    ) -> Result<()> {
+    pub(super) fn write(&mut self, ports: &[Port], tables: &Tables, host: &Host) -> Result<()> {
         let (mut inlets, mut words) = (BTreeMap::new(), BTreeMap::new());
         for (number, port) in (0..).zip(ports) {
             let found = port.link.and_then(|index| Some((index, host.links.get(&index)?)));
@@ -45,8 +84,7 @@ impl Wiring {
                 entry.attachment.set(attachment.0 + 1);
             }
             let Some((index, link)) = found else { continue };
-            let (mac, is_tenants) =
-                (mac_word(link.mac.unwrap_or_default()), port.settings.tenancy.is_some());
+            let (mac, is_tenants) = (mac_word(link.mac.unwrap_or_default()), port.is_tenants());
             let flag = |flag, is_set: bool| if is_set { flag } else { 0 };
             let flags = flag(Ingress::TENANT, is_tenants)
                 | flag(Ingress::SHARES, link.kind.shares_frames().is_some())
@@ -86,64 +124,32 @@ impl Wiring {
         self.open = words.into_keys().collect();
         // A copy that XDP has made finds its port here too, whatever receives on that port.
         let taken: BTreeSet<_> = self.open.iter().map(|device| ingress_slot(device.0)).collect();
+        let mut senders = BTreeMap::new();
         for (number, port) in (0..).zip(ports) {
             let slot = port.link.map(|link| ingress_slot(link.0));
             if let Some(slot) = slot.filter(|slot| !taken.contains(slot)) {
                 index.ports[slot].set(number);
             }
-        }
-
-        let mut senders = BTreeMap::new();
-        for (number, port) in (0..).zip(ports) {
-            for &device in
-                port.stack().iter().flat_map(|stack| stack.devices.iter().chain(&port.link))
-            {
-                senders.entry(device).or_insert(number);
+            for device in port.stack().iter().flat_map(|it| it.devices.iter().chain(&port.link)) {
+                senders.entry(device.0).or_insert(number.into());
             }
         }
-        datapath.set_senders(&self.senders, &senders)?;
-        self.senders = senders;
-
-        let mut map = inlet_table(datapath)?;
-        for (gone, _) in self.inlets.extract_if(.., |inlet, _| !inlets.contains_key(inlet)) {
-            map.remove(&gone.0)?;
-        }
-        for (inlet, ingress) in inlets {
-            if self.inlets.get(&inlet) != Some(&ingress) {
-                map.insert(inlet.0, [ingress.0, inlet.0], 0)?;
-                self.inlets.insert(inlet, ingress);
-            }
-        }
-        Ok(())
+        self.senders.set(senders)?;
+        self.set_inlets(inlets)
     }
-}
 
-/// Lets both hooks forward what a test run gives them, which arrives on the loopback interface.
-pub fn open_loopback(datapath: &mut Datapath, tables: &Tables, mac: [u8; 6]) -> Result<()> {
-    const LOOPBACK: u32 = 1;
-    let (mac, inlet) = (mac_word(mac), Inlet::new(LOOPBACK, Tag::NONE));
-    datapath.set_port(0, LinkIndex(LOOPBACK))?;
-    datapath.screen()?.write(&[0], &[]);
-    tables.index().ingress[ingress_slot(LOOPBACK)].set(ingress_word(mac));
-    Ok(inlet_table(datapath)?.insert(inlet.0, [Ingress::new(mac, 0, 0).0, inlet.0], 0)?)
-}
+    fn set_inlets(&mut self, inlets: BTreeMap<Inlet, Ingress>) -> Result<()> {
+        let entries = inlets.into_iter().map(|(inlet, ingress)| (inlet.0, [ingress.0, inlet.0]));
+        self.inlets.set(entries.collect())
+    }
 
-fn inlet_table(datapath: &mut Datapath) -> Result<HashMap<&mut MapData, u64, [u64; 2]>> {
-    Ok(datapath.ebpf.map_mut("INLETS").context("the object has no ingress table")?.try_into()?)
-}
+    /// Lets both hooks forward what a test run gives them.
+    pub(super) fn open_loopback(&mut self, tables: &Tables, mac: [u8; 6]) -> Result<()> {
+        let mac = mac_word(mac);
+        tables.index().ingress[ingress_slot(LOOPBACK.0)].set(ingress_word(mac));
+        self.set_inlets([(Inlet::new(LOOPBACK.0, Tag::NONE), Ingress::new(mac, 0, 0))].into())
+    }
 
-/// For how long XDP picks a bond's members, or empties a ring, after the agent's last sign of life.
-const LEASE: Duration = Duration::from_secs(3);
-
-/// Ten times the longest that igb can be told to delay an interrupt.
-const DRAIN_TIME: Duration = Duration::from_millis(100);
-
-pub(super) fn after(time: Duration) -> u64 {
-    let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).map(Duration::from);
-    (now.unwrap_or_default() + time).as_nanos() as u64
-}
-
-impl Datapath {
     /// Says that the agent still follows the bonds' members.
     pub fn renew_outlets(&self) {
         let until = after(LEASE);
@@ -152,16 +158,10 @@ impl Datapath {
 
     /// Runs what turns a device's VLAN stripping off, and has XDP drop the frames in its ring. They
     /// have lost their tags, and the driver no longer tells even the kernel of them.
-    pub fn draining<T, E>(
-        &self,
-        device: LinkIndex,
-        turn_off: impl FnOnce() -> Result<T, E>,
-    ) -> Result<T, E> {
+    pub fn drain<T, E>(&self, device: LinkIndex, turn_off: impl FnOnce() -> Result<T, E>) {
         let end = &self.draining[(device.0 % DRAIN_SLOTS) as usize];
         end.set(after(LEASE));
-        let outcome = turn_off();
-        end.set(if outcome.is_ok() { after(DRAIN_TIME) } else { 0 });
-        outcome
+        end.set(if turn_off().is_ok() { after(DRAIN_TIME) } else { 0 });
     }
 
     /// Writes how XDP sends through a port. Returns whether the port has a device to send on.

@@ -1,0 +1,128 @@
+//! The part of the configuration that is fixed when the programs are loaded.
+
+use weir_bgp::RouterId;
+use weir_common::Settings;
+use weir_common::group::BUCKETS_PER_ROW;
+use weir_common::overlay::CELLS_PER_ROW;
+use weir_common::steering::{Lanes, Steering};
+use weir_routing::config::{Config, Evpn, Interval, Layout, Modes, TableSizes};
+
+/// Room in the ingress table for a port, and for its VLAN on each member of a bond.
+const INLETS_PER_PORT: u32 = 64;
+/// The bytes of the ring of sFlow's samples, which holds some 2,700.
+const SAMPLED_BYTES: u32 = 1 << 19;
+/// The bytes of the ring of the tenants' notices.
+const NOTICE_BYTES: u32 = 1 << 21;
+
+/// All that the programs, their maps and the FIB are made from. A reload that changes this value
+/// builds a new datapath.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DatapathConfig {
+    /// The sizes of the maps.
+    pub tables: TableSizes,
+    /// What decides each packet's mode or action.
+    pub modes: Modes,
+    /// The metric of BGP's routes, which the kernel's own compete with.
+    pub metric: u32,
+    pub(super) ports: usize,
+    pub(super) hash_seed: Option<u64>,
+    pub(super) hash_flow_label: bool,
+    pub(super) hash_queue_pair: bool,
+    pub(super) flowlet_gap: Interval,
+    pub(super) host_traffic: Option<bool>,
+    pub(super) takes_labels: bool,
+    pub(super) measures_load: bool,
+    pub(super) needs_segmenter: bool,
+    pub(super) bgp_port: u16,
+    pub(super) sampling_rate: Option<u32>,
+    /// The PE is made with the tables, so all that it is made from is here.
+    pub(super) evpn: Option<(Evpn, RouterId)>,
+    layout: Layout,
+}
+
+impl DatapathConfig {
+    /// Takes the datapath's part of a configuration.
+    pub fn new(config: &Config) -> Self {
+        Self {
+            tables: config.tables.clone(),
+            modes: config.modes(),
+            metric: config.kernel.metric.0,
+            ports: config.ports().len(),
+            hash_seed: config.forwarding.hash_seed,
+            hash_flow_label: config.forwarding.hash_flow_label,
+            hash_queue_pair: config.forwarding.hash_roce_qp,
+            flowlet_gap: config.forwarding.flowlet_gap,
+            host_traffic: config.forwarding.host_traffic,
+            takes_labels: config.takes_labels(),
+            measures_load: config.measures_load(),
+            needs_segmenter: config.needs_segmenter(),
+            bgp_port: config.router.port.0 as u16,
+            sampling_rate: config.sflow.as_ref().map(|sflow| sflow.sampling_rate.0),
+            evpn: config.evpn.clone().map(|evpn| (evpn, config.router.id)),
+            layout: config.layout(),
+        }
+    }
+
+    /// Whether a group's first buckets are interleaved, and not laid out so that flows stay put.
+    pub fn is_interleaved(&self) -> bool {
+        !self.modes.uses(|steering| !steering.is_per_packet())
+    }
+
+    /// Where the words of the per-mode bucket tables are in the group table.
+    pub fn mode_offsets(&self) -> Lanes {
+        let mut last = 0;
+        let mut offset = |is_needed: bool| {
+            last += u32::from(is_needed) * self.tables.groups.0;
+            u32::from(is_needed) * last
+        };
+        Lanes {
+            turns: offset(self.modes.uses(Steering::is_per_packet) && !self.is_interleaved()),
+            steered: offset(self.modes.uses(Steering::is_adaptive)),
+            members: offset(self.modes.uses(Steering::has_flowlets)),
+        }
+    }
+
+    /// The entries that each map needs. One that is not listed keeps the object file's size.
+    pub(super) fn map_sizes(&self, settings: &Settings) -> Vec<(&'static str, u32)> {
+        let (sizes, layout, ports) = (&self.tables, &self.layout, self.ports.max(1) as u32);
+        let Lanes { turns, steered, members } = settings.lanes;
+        let words = turns.max(steered).max(members) + sizes.groups.0;
+        let mut maps = vec![
+            ("NODES", sizes.trie_nodes.0),
+            ("GROUPS", words),
+            ("FLOWLETS", settings.flowlets),
+            ("LOAD", ports),
+            ("OUTLETS", ports),
+            ("REFUSED", ports),
+            ("SENDERS", ports * INLETS_PER_PORT),
+            ("GROUP_PORTS", sizes.groups.0),
+            ("INLETS", ports * INLETS_PER_PORT),
+            ("CURSORS", if self.modes.uses(Steering::is_per_packet) { words } else { 0 }),
+            ("BUCKETS", sizes.buckets.0.div_ceil(BUCKETS_PER_ROW)),
+            ("NEXT_HOPS", sizes.next_hops.0),
+            ("FORWARDED", sizes.next_hops.0),
+            ("LABELS", sizes.labels.0),
+        ];
+        maps.extend((settings.sflow_threshold != 0).then_some(("SAMPLED", SAMPLED_BYTES)));
+        if settings.vtep != 0 {
+            let (path_lists, tunnels) = (sizes.ways.0 + layout.fixed_ways(), sizes.tunnels.0);
+            let attachments = layout.attachments.len() as u32;
+            maps.extend([
+                ("ACCESS", ports),
+                ("ATTACHMENTS", attachments),
+                ("DOMAINS", layout.domains.len() as u32),
+                ("VRFS", layout.vrfs.len() as u32),
+                ("WAYS", path_lists),
+                ("WAY_CURSORS", if settings.steering == Steering::PACKET { path_lists } else { 0 }),
+                ("LISTS", sizes.way_buckets.0.div_ceil(CELLS_PER_ROW)),
+                ("TUNNELS", tunnels),
+                ("TUNNEL_CURSORS", if settings.steering.is_per_packet() { tunnels } else { 0 }),
+                ("STATIONS", sizes.macs.0),
+                ("MEMBERS", 2 * tunnels),
+                ("BUDGETS", 2 * attachments + 2),
+                ("NOTICES", NOTICE_BYTES),
+            ]);
+        }
+        maps
+    }
+}
