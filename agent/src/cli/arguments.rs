@@ -32,7 +32,7 @@ pub struct Cli {
 pub enum Command {
     /// Write a commented configuration from this host's interfaces
     Init {
-        /// This router's AS; by default a private one made from its identifier
+        /// This router's AS number; by default a private one made from its router identifier
         #[arg(long)]
         asn: Option<Asn>,
         /// Write to this file, which must not exist, and not to standard output
@@ -48,7 +48,7 @@ pub enum Command {
     },
     /// Check that this host suits Weir, and give the cure where it does not
     Doctor {
-        /// The configuration; by default /etc/weir/weir.toml, or what `weir init` would write
+        /// The configuration file; by default /etc/weir/weir.toml, or what `weir init` would write
         #[arg(long, short, value_name = "FILE")]
         config: Option<PathBuf>,
         #[command(flatten)]
@@ -61,7 +61,7 @@ pub enum Command {
         /// The least severe messages to log: error, warn, info or debug
         #[arg(long, value_name = "LEVEL", default_value = "info")]
         log_level: LevelFilter,
-        /// How to write them
+        /// The format of the log's messages
         #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
         log_format: LogFormat,
         /// Log what the datapath does with every packet (slow)
@@ -71,9 +71,9 @@ pub enum Command {
         #[arg(long)]
         allow_absent: bool,
     },
-    /// Watch shares, port rates, sessions and passed packets live
+    /// Watch shares, port rates, sessions and punted packets live
     Top {
-        /// The time between two pictures
+        /// The time between two updates of the screen
         #[arg(long, value_name = "TIME", default_value = "1s")]
         interval: Interval,
     },
@@ -86,7 +86,7 @@ pub enum Command {
     },
     /// Say why traffic to a destination, or one flow, goes where it goes
     Explain {
-        /// An address, a prefix, a MAC address or a segment's identifier
+        /// An address, a prefix, a MAC address or an Ethernet segment identifier
         #[arg(value_parser = destination)]
         destination: Destination,
         /// The tenant's VRF to look in
@@ -106,9 +106,9 @@ pub enum Command {
     Metrics,
     /// Apply the configuration file as it is now
     Reload,
-    /// Reset a neighbour's session, or have its routes sent again
+    /// Reset a neighbour's session, or have the neighbour's routes sent again
     Clear {
-        /// Its name in `weir show neighbors`, or a range
+        /// The neighbour's name in `weir show neighbors`, or a range of neighbours
         neighbor: String,
         /// Keep the session, and refresh routes: in, out or both
         #[arg(long, value_name = "DIRECTION", num_args = 0..=1, default_missing_value = "both")]
@@ -116,31 +116,31 @@ pub enum Command {
     },
     /// Originate a prefix, or change its weight
     Announce {
-        /// The prefix, or one address
+        /// The prefix to originate, or one address
         prefix: Prefix,
-        /// Its link bandwidth, such as 40G
+        /// The prefix's link bandwidth, such as 40G
         #[arg(long, value_name = "RATE")]
         bandwidth: Option<Bandwidth>,
-        /// A plain weight, which is sent as so many Mbit/s
+        /// A plain weight for the prefix, which is sent as a link bandwidth of so many Mbit/s
         #[arg(long, conflicts_with = "bandwidth")]
         weight: Option<u32>,
-        /// Withdraw it after this long, unless it is announced again
+        /// Withdraw the prefix after this long, unless it is announced again
         #[arg(long = "for", value_name = "TIME")]
         lease: Option<Interval>,
     },
     /// Stop originating a prefix
     Withdraw {
-        /// The prefix, or one address
+        /// The prefix to withdraw, or one address
         prefix: Prefix,
     },
     /// Move traffic off a neighbour, or off the whole router (RFC 8326)
     Drain {
-        /// Its name in `weir show neighbors`
+        /// The neighbour's name in `weir show neighbors`; by default the whole router is drained
         neighbor: Option<String>,
     },
     /// End the drain of a neighbour, or every drain
     Undrain {
-        /// Its name in `weir show neighbors`
+        /// The neighbour's name in `weir show neighbors`; by default every drain ends
         neighbor: Option<String>,
     },
     /// Stop the agent, detach the programs, and remove the pins and routes
@@ -156,7 +156,7 @@ pub enum Command {
     Schema,
     /// Print a shell's completions
     Completions {
-        /// The shell
+        /// The shell to print completions for
         shell: clap_complete::Shell,
     },
     /// Write the manual pages
@@ -166,7 +166,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Capture {
-    /// The port; by default what arrives on any
+    /// The port to capture on; by default the frames that arrive on any port
     #[arg(long, short, value_name = "INTERFACE")]
     pub interface: Option<String>,
     /// Stop after this many frames
@@ -175,10 +175,10 @@ pub struct Capture {
     /// Write to this file, and not to standard output
     #[arg(long, short = 'w', short_alias = 'o', value_name = "FILE")]
     pub output: Option<PathBuf>,
-    /// The most bytes of each frame; 0 stands for the default
+    /// The most bytes to capture of each frame; 0 stands for the default
     #[arg(long, short, value_name = "BYTES", default_value_t = CAPTURED_BYTES as u32)]
     pub snap_length: u32,
-    /// Which packets, as in tcpdump: "udp and dst net 10.1.0.0/16"
+    /// The packets to capture, as in tcpdump: "udp and dst net 10.1.0.0/16"
     pub filter: Vec<String>,
 }
 
@@ -198,9 +198,9 @@ pub struct Format {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum LogFormat {
-    /// A line for people
+    /// A line of text for each message
     Text,
-    /// A JSON object on each line
+    /// A JSON object on a line for each message
     Json,
 }
 
@@ -209,7 +209,7 @@ pub enum Subject {
     /// BGP sessions
     #[command(alias = "neighbours")]
     Neighbors {
-        /// Only this one
+        /// Show only the neighbour with this name
         neighbor: Option<String>,
     },
     /// BGP prefixes and their paths
@@ -222,21 +222,21 @@ pub enum Subject {
     },
     /// The paths from a neighbour, as import policy has left them
     Received {
-        /// Its name in `weir show neighbors`, a range, or `local`
+        /// The neighbour's name in `weir show neighbors`, a range of neighbours, or `local`
         neighbor: String,
         #[command(flatten)]
         filter: Filter,
     },
-    /// The paths that a neighbour is sent
+    /// The paths that are advertised to a neighbour (Adj-RIB-Out)
     Advertised {
-        /// Its name in `weir show neighbors`
+        /// The neighbour's name in `weir show neighbors`
         neighbor: String,
         #[command(flatten)]
         filter: Filter,
     },
-    /// Sets of weighted next hops
+    /// Next-hop groups, with each member's wanted, programmed and measured share
     Groups,
-    /// Ports, traffic, reasons for passing to the kernel, and table usage
+    /// Ports, traffic, punted and dropped packets by reason, and table usage
     Counters,
     /// Ethernet segments, with their weights and DF roles
     Segments,
@@ -264,12 +264,8 @@ pub struct Filter {
 impl Filter {
     pub fn query(self, neighbor: Option<String>) -> Query {
         let Self { prefix, community, as_path } = self;
-        let condition = Condition {
-            prefix: prefix.map(|range| vec![range]),
-            community,
-            as_path,
-            ..Condition::default()
-        };
+        let prefix = prefix.map(|range| vec![range]);
+        let condition = Condition { prefix, community, as_path, ..Condition::default() };
         Query { neighbor, condition: condition.into(), ..Query::default() }
     }
 }
@@ -277,43 +273,39 @@ impl Filter {
 #[derive(Args)]
 #[command(next_help_heading = "One flow")]
 pub struct FlowArguments {
-    /// Its source address
+    /// The flow's source address
     #[arg(long, value_name = "ADDRESS", requires = "protocol")]
     source: Option<IpAddr>,
-    /// Its protocol: tcp, udp, sctp, icmp, icmpv6 or a number
+    /// The flow's protocol: tcp, udp, sctp, icmp, icmpv6 or a number
     #[arg(long, requires = "source")]
     protocol: Option<Protocol>,
-    /// Its source port
+    /// The flow's source port
     #[arg(long, value_name = "PORT", requires = "source")]
     source_port: Option<u16>,
-    /// Its destination port
+    /// The flow's destination port
     #[arg(long, requires = "source")]
     port: Option<u16>,
-    /// Its DSCP, for rules that choose a mode
+    /// The flow's DSCP, for rules that choose a mode
     #[arg(long, requires = "source", value_parser = value_parser!(u8).range(..64))]
     dscp: Option<u8>,
-    /// Its IPv6 flow label; 0 by default
+    /// The flow's IPv6 flow label; 0 by default
     #[arg(long, value_name = "LABEL", requires = "source", value_parser = |text: &str| bits(text, 20))]
     flow_label: Option<u32>,
-    /// Its RoCE destination queue pair; 0 by default
+    /// The flow's RoCE destination queue pair; 0 by default
     #[arg(long, value_name = "NUMBER", requires = "source", value_parser = |text: &str| bits(text, 24))]
     queue_pair: Option<u32>,
 }
 
 impl FlowArguments {
-    /// `None` if no flow is asked about.
+    /// The flow to a destination, or `None` if no flow is asked about.
     pub fn to(&self, destination: Destination) -> Result<Option<Flow>> {
         let Some((source, protocol)) = self.source.zip(self.protocol) else { return Ok(None) };
         let address = match destination {
-            Destination::Prefix(prefix) if prefix.prefix_len() == prefix.max_prefix_len() => {
-                prefix.addr()
-            }
+            Destination::Prefix(it) if it.prefix_len() == it.max_prefix_len() => it.addr(),
             _ => anyhow::bail!("a flow's destination is one IP address"),
         };
-        ensure!(
-            source.is_ipv4() == address.is_ipv4(),
-            "{source} and {address} are of different families"
-        );
+        let is_one_family = source.is_ipv4() == address.is_ipv4();
+        ensure!(is_one_family, "{source} and {address} are of different families");
         let ports = [self.source_port, self.port];
         match has_ports(protocol.0) {
             true => ensure!(!ports.contains(&None), "give --source-port and --port for {protocol}"),
@@ -332,13 +324,9 @@ impl FlowArguments {
 
 /// A number of so many bits, which tcpdump prints in hexadecimal.
 fn bits(text: &str, width: u32) -> Result<u32, String> {
-    let number = text
-        .strip_prefix("0x")
-        .map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16));
-    number
-        .ok()
-        .filter(|number| number >> width == 0)
-        .ok_or(format!("write a number of {width} bits"))
+    let (digits, radix) = text.strip_prefix("0x").map_or((text, 10), |digits| (digits, 16));
+    let number = u32::from_str_radix(digits, radix).ok().filter(|number| number >> width == 0);
+    number.ok_or(format!("write a number of {width} bits"))
 }
 
 fn prefixes(text: &str) -> Result<PrefixRange, String> {

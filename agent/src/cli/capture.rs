@@ -15,10 +15,8 @@ use crate::linux::bpf::Filter;
 
 const ETHERNET_HEADER: u32 = 14;
 
-pub fn run(
-    run_dir: &Path,
-    Capture { interface, count, output, snap_length, filter }: Capture,
-) -> Result<()> {
+pub fn run(run_dir: &Path, arguments: Capture) -> Result<()> {
+    let Capture { interface, count, output, snap_length, filter } = arguments;
     let filter = filter.join(" ");
     filter.parse::<Filter>().map_err(anyhow::Error::msg)?;
     let output = output.filter(|path| path != Path::new("-"));
@@ -48,10 +46,8 @@ pub fn run(
     let Totals { written, lost, gaps } =
         pcapng::run(run_dir, &request, count.unwrap_or(u64::MAX), open)?;
     if gaps > 0 {
-        writeln!(
-            io::stderr(),
-            "a reload or a pause interrupted the capture, so it may lack further frames"
-        )?;
+        let warning = "a reload or a pause interrupted the capture, so it may lack further frames";
+        writeln!(io::stderr(), "{warning}")?;
     }
     Ok(writeln!(io::stderr(), "{written} frames captured, and {lost} lost for want of room")?)
 }

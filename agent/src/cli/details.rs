@@ -4,24 +4,20 @@ use weir_bgp::Nhc;
 use weir_bgp::text::join;
 use weir_routing::route::LegState;
 
-use super::render::percent;
+use super::table::{notes, percent};
 use crate::api::report::{Leg, Path};
 
-/// A paragraph, or nothing for a path that has none of those.
+/// A paragraph on those details, or nothing for a path that has none.
 pub fn of(path: &Path) -> String {
-    let mut lines: Vec<_> =
-        path.label.iter().map(|label| format!("label {}", label.get())).collect();
+    let mut lines = Vec::from_iter(path.label.map(|label| format!("label {}", label.get())));
     lines.extend(path.legs.iter().map(leg));
     lines.extend(path.mnh_problem.iter().map(|problem| format!("MultiNexthop: {problem}")));
     lines.extend(path.nhc.iter().flat_map(characteristics));
     if !path.path_record.is_empty() {
         lines.push(format!("next hops from the origin: {}", join(&path.path_record, ", ")));
     }
-    if lines.is_empty() {
-        String::new()
-    } else {
-        format!("\nFrom {}:\n  {}\n", path.neighbor, lines.join("\n  "))
-    }
+    let body: String = lines.iter().map(|line| format!("  {line}\n")).collect();
+    if body.is_empty() { body } else { format!("\nFrom {}:\n{body}", path.neighbor) }
 }
 
 fn leg(Leg { state, share, instruction: leg }: &Leg) -> String {
@@ -42,34 +38,22 @@ fn leg(Leg { state, share, instruction: leg }: &Leg) -> String {
         let reach = if metric.from_egress { " to the egress" } else { "" };
         format!("metric {} of type {}{reach}", metric.value, metric.kind)
     });
-    format!(
-        "{} leg, {state}{}: {}{} ({})",
-        if leg.repair { "repair" } else { "primary" },
-        if *state <= LegState::Standby {
-            format!(" at {}", percent(*share))
-        } else {
-            String::new()
-        },
-        leg.action,
-        leg.endpoint.map(|address| format!(" to {address}")).unwrap_or_default(),
-        join(arguments.into_iter().flatten().chain(metrics), ", "),
-    )
+    let role = if leg.repair { "repair" } else { "primary" };
+    let share = notes([(*state <= LegState::Standby, &format!(" at {}", percent(*share)))]);
+    let endpoint = leg.endpoint.map(|address| format!(" to {address}")).unwrap_or_default();
+    let arguments = join(arguments.into_iter().flatten().chain(metrics), ", ");
+    format!("{role} leg, {state}{share}: {}{endpoint} ({arguments})", leg.action)
 }
 
 fn characteristics(nhc: &Nhc) -> Vec<String> {
-    let mut lines: Vec<_> =
-        nhc.entropy_labels.then(|| "takes entropy labels".into()).into_iter().collect();
-    lines.extend(
-        nhc.next_next_hops
-            .iter()
-            .map(|nnhn| format!("next-next hops of {}: {}", nnhn.sender, join(&nnhn.nodes, ", "))),
-    );
-    lines.extend(nhc.metrics.iter().map(|metric| {
-        let notes =
-            [(metric.normalized, ", normalised"), (metric.discontinuous, ", discontinuous")];
-        let notes = notes.into_iter().filter_map(|(is_set, note)| is_set.then_some(note));
-        format!("accumulated metric {} of type {}{}", metric.value, metric.kind, join(notes, ""))
-    }));
+    let mut lines = Vec::from_iter(nhc.entropy_labels.then(|| "takes entropy labels".into()));
+    if let Some(nnhn) = &nhc.next_next_hops {
+        lines.push(format!("next-next hops of {}: {}", nnhn.sender, join(&nnhn.nodes, ", ")));
+    }
+    for it in &nhc.metrics {
+        let notes = notes([(it.normalized, ", normalised"), (it.discontinuous, ", discontinuous")]);
+        lines.push(format!("accumulated metric {} of type {}{notes}", it.value, it.kind));
+    }
     lines.extend(nhc.others.iter().map(|(code, _)| format!("unknown characteristic {code}")));
     lines
 }

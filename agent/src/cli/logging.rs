@@ -19,12 +19,9 @@ pub fn start(level: LevelFilter, format: LogFormat, packets: bool) {
         "suppressed" => write!(out, " ({value:?} like it were not logged)"),
         _ => Ok(()),
     });
+    let is_ansi = io::stderr().is_terminal();
     let layer = match format {
-        LogFormat::Text => layer
-            .with_target(false)
-            .with_ansi(io::stderr().is_terminal())
-            .fmt_fields(fields)
-            .boxed(),
+        LogFormat::Text => layer.with_target(false).with_ansi(is_ansi).fmt_fields(fields).boxed(),
         LogFormat::Json => {
             layer.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
         }

@@ -38,10 +38,7 @@ pub fn main() -> ExitCode {
     let logs_json = matches!(cli.command, Command::Run { log_format: LogFormat::Json, .. });
     let Err(error) = execute(cli) else { return ExitCode::SUCCESS };
     // Whoever closed the pipe has read all that they wanted.
-    if error
-        .downcast_ref::<io::Error>()
-        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-    {
+    if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
     if logs_json {
@@ -65,12 +62,8 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
         Command::Top { interval } => top::run(run_dir, interval.0)?,
         Command::Show { subject, format } => Show { run_dir, format, out }.subject(subject)?,
         Command::Explain { destination, vrf, ingress, flow, format } => {
-            Show { run_dir, format, out }.explain(
-                destination,
-                vrf,
-                ingress,
-                flow.to(destination)?,
-            )?;
+            let flow = flow.to(destination)?;
+            Show { run_dir, format, out }.explain(destination, vrf, ingress, flow)?;
         }
         Command::Capture(arguments) => capture::run(run_dir, arguments)?,
         Command::Metrics => {
@@ -117,11 +110,8 @@ fn unload(
     if if_stopped && is_running(run_dir) {
         writeln!(out, "an agent is running, so nothing is unloaded")?;
     } else if !unload::unload(run_dir, router.as_ref().map(|router| router.pin_dir.as_path()))? {
-        writeln!(
-            out,
-            "nothing is recorded in {}, so there is nothing to unload",
-            run_dir.display()
-        )?;
+        let name = run_dir.display();
+        writeln!(out, "nothing is recorded in {name}, so there is nothing to unload")?;
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! `weir capture`: fetching frames from the agent, and writing them as pcapng.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::Path;
 use std::sync::mpsc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -36,9 +36,9 @@ const BACKLOG: usize = 128;
 pub struct Totals {
     /// The frames that were written.
     pub written: u64,
-    /// Those for which there was no room.
+    /// The frames that were lost for want of room.
     pub lost: u64,
-    /// How often it has had to be started again, and so may have missed frames that nothing counted.
+    /// How often the capture had to be started again, and so may have missed frames uncounted.
     pub gaps: u64,
 }
 
@@ -110,15 +110,13 @@ fn write(
     pages: mpsc::Receiver<Vec<CapturedFrame>>,
     mut out: impl Write,
 ) -> Result<()> {
-    let mut file = File {
-        bytes: PcapNgWriter::new(Vec::new())?,
-        interfaces: Vec::new(),
-        snap_length: request.snap_length,
-    };
+    let bytes = PcapNgWriter::new(Vec::new())?;
+    let mut file = File { bytes, interfaces: Vec::new(), snap_length: request.snap_length };
     request.interface.iter().try_for_each(|name| file.interface(name).map(drop))?;
     [Vec::new()].into_iter().chain(pages).try_for_each(|frames| {
         frames.iter().try_for_each(|frame| file.add(frame))?;
-        Ok(file.flush_to(&mut out)?)
+        out.write_all(&std::mem::take(file.bytes.get_mut()))?;
+        Ok(out.flush()?)
     })
 }
 
@@ -139,11 +137,8 @@ impl File {
             InterfaceDescriptionOption::IfName(name.into()),
             InterfaceDescriptionOption::IfTsResol(InterfaceTsResolution::new(false, 9)?),
         ];
-        self.bytes.write_pcapng_block(InterfaceDescriptionBlock {
-            linktype: DataLink::ETHERNET,
-            snaplen: self.snap_length,
-            options,
-        })?;
+        let (linktype, snaplen) = (DataLink::ETHERNET, self.snap_length);
+        self.bytes.write_pcapng_block(InterfaceDescriptionBlock { linktype, snaplen, options })?;
         self.interfaces.push(name.into());
         Ok(self.interfaces.len() as u32 - 1)
     }
@@ -160,9 +155,5 @@ impl File {
             ],
         };
         Ok(self.bytes.write_pcapng_block(block).map(drop)?)
-    }
-
-    fn flush_to(&mut self, out: &mut impl Write) -> io::Result<()> {
-        out.write_all(&std::mem::take(self.bytes.get_mut())).and_then(|()| out.flush())
     }
 }

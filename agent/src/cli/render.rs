@@ -1,29 +1,12 @@
 //! Reports as people read them.
 
-use std::fmt::Display;
-
-use weir_bgp::Bandwidth;
 use weir_bgp::text::join;
 use weir_common::reason::Reason;
 use weir_routing::config::Mode;
 
-use super::table::{Table, row};
+use super::table::{Table, nested, notes, once, or_dash, percent, rate, table};
 use crate::api::Flow;
-use crate::api::report::{
-    Advertised, Counters, Exit, Explanation, Group, Hook, Ingress, Neighbor, NextHop, Path, Route,
-};
-
-pub fn or_dash(value: Option<impl Display>) -> String {
-    value.map_or_else(|| "-".into(), |value| value.to_string())
-}
-
-pub fn percent(share: f64) -> String {
-    format!("{:.2}%", share * 100.0)
-}
-
-pub fn rate(bits: Option<f64>) -> String {
-    or_dash(bits.and_then(Bandwidth::from_bits))
-}
+use crate::api::report::{self, Counters, Exit, Explanation, Hook, Ingress, Neighbor, Path, Route};
 
 fn age(seconds: u64) -> String {
     match seconds {
@@ -32,132 +15,77 @@ fn age(seconds: u64) -> String {
     }
 }
 
-/// Shows a value on the first of its rows only.
-pub fn once(index: usize, value: impl Display) -> String {
-    if index == 0 { value.to_string() } else { String::new() }
-}
-
 pub fn neighbors(neighbors: &[Neighbor]) -> String {
-    let mut table =
-        Table::new(&["NEIGHBOR", ">AS", "STATE", ">FOR", ">ACCEPTED", ">ADVERTISED", "NOTE"]);
-    for neighbor in neighbors {
-        let session = neighbor.session.as_ref();
-        let said =
-            session.map_or(neighbor.last_error.as_ref(), |session| session.hostname.as_ref());
-        let notes = [
-            neighbor.drained.then(|| "drained".to_owned()),
-            (neighbor.stale > 0).then(|| format!("{} stale paths", neighbor.stale)),
-            session.and_then(|session| session.bfd).map(|state| format!("BFD {state}")),
-        ];
-        row!(
-            table,
-            neighbor.name,
-            or_dash(session.map(|session| session.asn)),
-            neighbor.state,
-            age(neighbor.since_seconds),
-            or_dash(session.map(|session| session.accepted)),
-            or_dash(session.map(|session| session.advertised)),
-            join(neighbor.description.iter().chain(said).chain(notes.iter().flatten()), "; "),
-        );
-    }
+    let table = table! { for it in neighbors;
+        "NEIGHBOR" => it.name,
+        ">AS" => or_dash(it.session.as_ref().map(|session| session.asn)),
+        "STATE" => it.state,
+        ">FOR" => age(it.since_seconds),
+        ">ACCEPTED" => or_dash(it.session.as_ref().map(|session| session.accepted)),
+        ">ADVERTISED" => or_dash(it.session.as_ref().map(|session| session.advertised)),
+        "NOTE" => note(it),
+    };
     table.to_string()
 }
 
+fn note(neighbor: &Neighbor) -> String {
+    let session = neighbor.session.as_ref();
+    let said = session.map_or(neighbor.last_error.as_ref(), |session| session.hostname.as_ref());
+    let notes = [
+        neighbor.drained.then(|| "drained".to_owned()),
+        (neighbor.stale > 0).then(|| format!("{} stale paths", neighbor.stale)),
+        session.and_then(|session| session.bfd).map(|state| format!("BFD {state}")),
+    ];
+    join(neighbor.description.iter().chain(said).chain(notes.iter().flatten()), "; ")
+}
+
 pub fn routes(routes: &[Route]) -> Table {
-    let mut table = Table::new(&[
-        "PREFIX",
-        "NEIGHBOR",
-        "NEXT HOP",
-        "VERDICT",
-        ">BANDWIDTH",
-        ">SHARE",
-        "AS PATH",
-        "",
-    ]);
-    for route in routes {
-        for (index, path) in route.paths.iter().enumerate() {
-            row!(
-                table,
-                once(index, route.prefix),
-                path.neighbor,
-                or_dash(path.next_hop),
-                path.verdict,
-                rate(path.bandwidth),
-                or_dash(
-                    path.next_hop
-                        .filter(|_| path.wanted_share > 0.0)
-                        .map(|_| percent(path.wanted_share))
-                ),
-                path.as_path,
-                once(index, overruling(route).unwrap_or_default()),
-            );
-        }
+    let is_used = |path: &Path| path.next_hop.is_some() && path.wanted_share > 0.0;
+    table! { for (route, (index, path)) in nested(routes, |it| &it.paths);
+        "PREFIX" => once(index, route.prefix),
+        "NEIGHBOR" => path.neighbor,
+        "NEXT HOP" => or_dash(path.next_hop),
+        "VERDICT" => path.verdict,
+        ">BANDWIDTH" => rate(path.bandwidth),
+        ">SHARE" => or_dash(is_used(path).then(|| percent(path.wanted_share))),
+        "AS PATH" => path.as_path,
+        "" => once(index, overruling(route).unwrap_or_default()),
     }
-    table
 }
 
 fn overruling(route: &Route) -> Option<String> {
     route.overruled_by.as_ref().map(|winner| format!("the kernel's `{winner}` wins"))
 }
 
-pub fn advertised(paths: &[Advertised]) -> Table {
-    let mut table =
-        Table::new(&["PREFIX", "NEXT HOP", ">BANDWIDTH", ">MED", "AS PATH", "COMMUNITIES"]);
-    for path in paths {
-        row!(
-            table,
-            path.prefix,
-            path.next_hop,
-            rate(path.bandwidth),
-            or_dash(path.med),
-            path.as_path,
-            join(&path.communities, " ")
-        );
+pub fn advertised(paths: &[report::Advertised]) -> Table {
+    table! { for path in paths;
+        "PREFIX" => path.prefix,
+        "NEXT HOP" => path.next_hop,
+        ">BANDWIDTH" => rate(path.bandwidth),
+        ">MED" => or_dash(path.med),
+        "AS PATH" => path.as_path,
+        "COMMUNITIES" => join(&path.communities, " "),
     }
-    table
 }
 
-pub fn groups(groups: &[Group]) -> Table {
-    let mut table = Table::new(&[
-        ">GROUP",
-        ">PREFIXES",
-        ">BUCKETS",
-        "NEXT HOP",
-        "INTERFACE",
-        "STATE",
-        ">WANTED",
-        ">PROGRAMMED",
-        ">MEASURED",
-        "",
-    ]);
-    for group in groups {
-        for (index, member) in group.members.iter().enumerate() {
-            row!(
-                table,
-                once(index, group.id),
-                once(index, group.prefixes),
-                once(index, group.buckets),
-                way(&member.next_hop),
-                member.next_hop.interface,
-                member.next_hop.state,
-                if member.standby { "standby".into() } else { percent(member.wanted_share) },
-                or_dash(member.programmed_share.map(percent)),
-                or_dash(member.measured_share.map(percent)),
-                member
-                    .adaptive_share
-                    .map(|share| format!("{} of adaptive traffic", percent(share)))
-                    .unwrap_or_default(),
-            );
-        }
+pub fn groups(groups: &[report::Group]) -> Table {
+    let adaptive = |share| format!("{} of adaptive traffic", percent(share));
+    table! { for (group, (index, member)) in nested(groups, |it| &it.members);
+        ">GROUP" => once(index, group.id),
+        ">PREFIXES" => once(index, group.prefixes),
+        ">BUCKETS" => once(index, group.buckets),
+        "NEXT HOP" => next_hop(&member.next_hop),
+        "INTERFACE" => member.next_hop.interface,
+        "STATE" => member.next_hop.state,
+        ">WANTED" => if member.standby { "standby".into() } else { percent(member.wanted_share) },
+        ">PROGRAMMED" => or_dash(member.programmed_share.map(percent)),
+        ">MEASURED" => or_dash(member.measured_share.map(percent)),
+        "" => member.adaptive_share.map(adaptive).unwrap_or_default(),
     }
-    table
 }
 
-pub fn way(next_hop: &NextHop) -> String {
-    match &next_hop.encapsulation {
-        Some(encapsulation) => format!("{} ({encapsulation})", next_hop.address),
-        None => next_hop.address.to_string(),
-    }
+pub fn next_hop(report::NextHop { address, encapsulation, .. }: &report::NextHop) -> String {
+    encapsulation.as_ref().map_or_else(|| address.to_string(), |it| format!("{address} ({it})"))
 }
 
 pub fn meaning(reason: &str) -> &'static str {
@@ -165,94 +93,70 @@ pub fn meaning(reason: &str) -> &'static str {
 }
 
 pub fn counters(counters: &Counters) -> String {
-    let mut ports =
-        Table::new(&["PORT", "XDP", "LINK", "SENDS BY", ">BANDWIDTH", ">LOAD", "BECAUSE"]);
-    for port in &counters.ports {
-        row!(
-            ports,
-            port.name,
-            port.xdp,
-            if port.up { "up" } else { "down" },
-            port.egress.hook,
-            rate(port.bandwidth),
-            rate(port.load.map(|load| (load / 1e3).round() * 1e3)),
-            port.ingress.reason.as_ref().or(port.egress.reason.as_ref()).map_or("", String::as_str)
-        );
-    }
-    let mut next_hops =
-        Table::new(&["NEXT HOP", "INTERFACE", "MAC", "STATE", ">PACKETS", ">BYTES"]);
-    for to in &counters.next_hops {
-        row!(
-            next_hops,
-            way(to),
-            to.interface,
-            or_dash(to.mac.as_ref()),
-            to.state,
-            to.packets,
-            to.bytes
-        );
-    }
-    let mut passed = Table::new(&["PASSED OR DROPPED", ">PACKETS", "BECAUSE"]);
-    for (reason, packets) in &counters.passed {
-        row!(passed, reason, packets, meaning(reason));
-    }
-    let mut tables = Table::new(&["TABLE", ">USED", ">SIZE"]);
-    for (name, table) in &counters.tables {
-        row!(tables, name, table.used, table.size);
-    }
-    let Counters {
-        mode,
-        bgp_prefixes,
-        datapath_prefixes,
-        overflowed,
-        overflows,
-        regroupings,
-        mirror_backlog,
-        ..
-    } = counters;
-    let restart = match counters.restarting {
-        true => format!(
-            "waiting for the neighbours after a restart, with {} stale prefixes\n",
-            counters.stale_prefixes
-        ),
-        false => String::new(),
+    let ports = table! { for port in &counters.ports;
+        "PORT" => port.name,
+        "XDP" => port.xdp,
+        "LINK" => if port.up { "up" } else { "down" },
+        "SENDS BY" => port.egress.hook,
+        ">BANDWIDTH" => rate(port.bandwidth),
+        ">LOAD" => rate(port.load.map(|load| (load / 1e3).round() * 1e3)),
+        "BECAUSE" => port.ingress.reason.as_deref().or(port.egress.reason.as_deref()).unwrap_or(""),
     };
-    let refusals = counters.ports.iter().filter(|port| port.refused > 0);
-    let notes: String = (refusals
-        .map(|port| format!("{}: the driver has refused {} frames\n", port.name, port.refused)))
-    .chain(counters.exceptions.iter().map(|it| format!("the kernel gets {it}\n")))
-    .chain(counters.bypasses.iter().map(|it| format!("{it}\n")))
-    .chain(
-        counters
-            .overruling_routes
-            .iter()
-            .map(|it| format!("the kernel's `{it}` wins over BGP's route\n")),
-    )
-    .collect();
-    format!(
-        "{ports}\n{next_hops}\n{passed}\n{tables}\n\
+    let next_hops = table! { for to in &counters.next_hops;
+        "NEXT HOP" => next_hop(to),
+        "INTERFACE" => to.interface,
+        "MAC" => or_dash(to.mac.as_ref()),
+        "STATE" => to.state,
+        ">PACKETS" => to.packets,
+        ">BYTES" => to.bytes,
+    };
+    let punted = table! { for (reason, packets) in &counters.passed;
+        "PASSED OR DROPPED" => reason,
+        ">PACKETS" => packets,
+        "BECAUSE" => meaning(reason),
+    };
+    let tables = table! { for (name, table) in &counters.tables;
+        "TABLE" => name,
+        ">USED" => table.used,
+        ">SIZE" => table.size,
+    };
+    let Counters { mode, bgp_prefixes, datapath_prefixes, mirror_backlog: backlog, .. } = counters;
+    let Counters { overflowed, overflows, regroupings, stale_prefixes: stale, .. } = counters;
+    let mut text = format!(
+        "{ports}\n{next_hops}\n{punted}\n{tables}\n\
          mode {mode}; {bgp_prefixes} BGP prefixes, {datapath_prefixes} in the datapath, \
-         {mirror_backlog} waiting for the kernel\n\
-         {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n{restart}{notes}"
-    )
+         {backlog} waiting for the kernel\n\
+         {overflowed} overflowed now, {overflows} overflows and {regroupings} regroupings in all\n"
+    );
+    if counters.restarting {
+        text +=
+            &format!("waiting for the neighbours after a restart, with {stale} stale prefixes\n");
+    }
+    for port in counters.ports.iter().filter(|port| port.refused > 0) {
+        text += &format!("{}: the driver has refused {} frames\n", port.name, port.refused);
+    }
+    text.extend(counters.exceptions.iter().map(|it| format!("the kernel gets {it}\n")));
+    text.extend(counters.bypasses.iter().map(|it| format!("{it}\n")));
+    for route in &counters.overruling_routes {
+        text += &format!("the kernel's `{route}` wins over BGP's route\n");
+    }
+    text
 }
 
-/// Where one flow goes.
+/// Says where one flow goes.
 pub fn exit(exit: Option<&Exit>, mode: Mode, flow: &Flow) -> String {
     let Some(Exit { interface, next_hop, vtep }) = exit else {
-        let cause = if mode == Mode::Flow {
-            "it is copied, or left to the kernel".into()
-        } else {
-            format!("it is in {mode} mode")
+        let cause = match mode {
+            Mode::Flow => "it is copied, or left to the kernel".into(),
+            _ => format!("it is in {mode} mode"),
         };
         return format!("The flow has no one port, since {cause}.\n\n");
     };
     let next_hop = next_hop.map(|address| format!(" for {address}")).unwrap_or_default();
     let vtep = vtep.map(|address| format!(", in VXLAN to {address}")).unwrap_or_default();
-    let label = if flow.source.is_ipv6() {
-        format!("With flow label {:#x}, the", flow.label)
-    } else {
-        "The".into()
+    let label = match flow.source.is_ipv6() {
+        true => format!("With flow label {:#x}, the", flow.label),
+        false => "The".into(),
     };
     format!("{label} flow leaves by {interface}{next_hop}{vtep}.\n\n")
 }
@@ -292,7 +196,7 @@ pub fn explanation(explanation: &Explanation) -> String {
     text
 }
 
-/// Which hook forwards the packets, and where that is not XDP, why.
+/// Says which hook forwards the packets, and why wherever that is not XDP.
 fn hooks(explanation: &Explanation, mode: Mode) -> String {
     let members = explanation.group.iter().flat_map(|group| &group.members);
     let used = members.filter(|member| member.programmed_share != Some(0.0));
@@ -318,35 +222,23 @@ fn hooks(explanation: &Explanation, mode: Mode) -> String {
         text += &format!("On {interface}, {hook} what arrives, since {reason}.\n");
     }
     if receives(Hook::Xdp) && !by_tc.is_empty() {
-        let next_hops =
-            join(by_tc.iter().map(|to| format!("{} on {}", way(to), to.interface)), ", ");
+        let name = |to: &&report::NextHop| format!("{} on {}", next_hop(to), to.interface);
+        let next_hops = join(by_tc.iter().map(name), ", ");
         text += &format!("XDP leaves the packets for {next_hops} to tc.\n");
     }
     text
 }
 
 fn weighing(route: &Route) -> String {
-    let mut table = Table::new(&[
-        "NEIGHBOR",
-        "NEXT HOP",
-        ">BANDWIDTH",
-        "SOURCE",
-        ">WANTED",
-        ">PROGRAMMED",
-        "VERDICT",
-    ]);
-    for path in &route.paths {
-        row!(
-            table,
-            path.neighbor,
-            or_dash(path.next_hop),
-            rate(path.bandwidth),
-            or_dash(path.bandwidth_source),
-            percent(path.wanted_share),
-            or_dash(path.programmed_share.map(percent)),
-            verdict(path),
-        );
-    }
+    let table = table! { for path in &route.paths;
+        "NEIGHBOR" => path.neighbor,
+        "NEXT HOP" => or_dash(path.next_hop),
+        ">BANDWIDTH" => rate(path.bandwidth),
+        "SOURCE" => or_dash(path.bandwidth_source),
+        ">WANTED" => percent(path.wanted_share),
+        ">PROGRAMMED" => or_dash(path.programmed_share.map(percent)),
+        "VERDICT" => verdict(path),
+    };
     let summary = match route.paths.first().filter(|best| best.verdict == "best") {
         None => "no path is usable",
         Some(Path { next_hop: None, .. }) => "this router originates it",
@@ -363,23 +255,14 @@ fn weighing(route: &Route) -> String {
 
 fn verdict(path: &Path) -> String {
     let is_member = matches!(path.verdict.as_str(), "best" | "multipath");
-    let mut notes =
-        vec![if is_member { path.verdict.clone() } else { format!("lost: {}", path.reason) }];
-    if is_member && path.wanted_share == 0.0 {
-        notes.push(
-            if path.bandwidth.is_some() {
-                "drained by its zero"
-            } else {
-                "skipped for want of a bandwidth"
-            }
-            .into(),
-        );
-    }
-    if path.invalid_bandwidth {
-        notes.push("an invalid bandwidth was ignored".into());
-    }
-    if is_member && !path.resolved_via.is_empty() {
-        notes.push(format!("resolved over {}", join(&path.resolved_via, ", ")));
-    }
-    notes.join("; ")
+    let is_unused = is_member && path.wanted_share == 0.0;
+    let resolved = format!("; resolved over {}", join(&path.resolved_via, ", "));
+    let verdict = if is_member { path.verdict.clone() } else { format!("lost: {}", path.reason) };
+    let notes = notes([
+        (is_unused && path.bandwidth.is_some(), "; drained by its zero"),
+        (is_unused && path.bandwidth.is_none(), "; skipped for want of a bandwidth"),
+        (path.invalid_bandwidth, "; an invalid bandwidth was ignored"),
+        (is_member && !path.resolved_via.is_empty(), &resolved),
+    ]);
+    verdict + &notes
 }

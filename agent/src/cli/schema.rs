@@ -14,39 +14,37 @@ use crate::cli::doctor::Finding;
 #[schemars(title = "Weir", rename_all = "kebab-case")]
 #[expect(dead_code, reason = "only its schema is used")]
 struct Outputs {
-    /// `weir show neighbors`
+    /// The output of `weir show neighbors`.
     neighbors: Vec<report::Neighbor>,
-    /// `weir show routes`
+    /// The output of `weir show routes`.
     routes: Vec<report::Route>,
-    /// `weir show received`
+    /// The output of `weir show received`.
     received: Vec<report::Route>,
-    /// `weir show advertised`
+    /// The output of `weir show advertised`.
     advertised: Vec<report::Advertised>,
-    /// `weir show groups`
+    /// The output of `weir show groups`.
     groups: Vec<report::Group>,
-    /// `weir show counters`
+    /// The output of `weir show counters`.
     counters: report::Counters,
-    /// `weir show segments`
+    /// The output of `weir show segments`.
     segments: Vec<tenants::Segment>,
-    /// `weir show macs`
+    /// The output of `weir show macs`.
     macs: Vec<tenants::Station>,
-    /// `weir show tenant-routes`
+    /// The output of `weir show tenant-routes`.
     tenant_routes: Vec<tenants::TenantRoute>,
-    /// `weir show evpn-routes`
+    /// The output of `weir show evpn-routes`.
     evpn_routes: Vec<tenants::Route>,
-    /// `weir explain`
+    /// The output of `weir explain`.
     explain: report::Explanation,
-    /// `weir explain` for a tenant's address, a MAC address or a segment
+    /// The output of `weir explain` for a tenant's address, a MAC address or a segment.
     explain_tenant: tenants::Explanation,
-    /// `weir doctor`
+    /// The output of `weir doctor`.
     doctor: Vec<Finding>,
 }
 
 pub fn schema() -> Result<String> {
-    let mut schema = SchemaSettings::draft2020_12()
-        .for_serialize()
-        .into_generator()
-        .into_root_schema_for::<Outputs>();
+    let generator = SchemaSettings::draft2020_12().for_serialize().into_generator();
+    let mut schema = generator.into_root_schema_for::<Outputs>();
     // An output is checked alone, under its own name.
     schema.remove("required");
     pretty(&schema)

@@ -10,7 +10,7 @@ use weir_routing::config::DEFAULT_FILE;
 
 use super::arguments::Format;
 use super::show::pretty;
-use super::table::{Table, row};
+use super::table::Table;
 use crate::cli::doctor::{self, Finding, Severity};
 use crate::cli::init;
 use crate::io::config_file;
@@ -27,17 +27,14 @@ pub fn init(asn: Option<Asn>, file: Option<&Path>, out: &mut impl Write) -> Resu
         file.parent().map_or(Ok(()), fs::create_dir_all)?;
         File::create_new(file)?.write_all(text.as_bytes())
     };
+    let name = file.display();
     write().map_err(|error| match error.kind() {
         io::ErrorKind::AlreadyExists => {
-            anyhow!("{} exists; move it away, or name another file", file.display())
+            anyhow!("{name} exists; move it away, or name another file")
         }
-        _ => anyhow!("cannot write {}: {error}", file.display()),
+        _ => anyhow!("cannot write {name}: {error}"),
     })?;
-    Ok(writeln!(
-        out,
-        "wrote {0}; read it through, then run `weir doctor --config {0}`",
-        file.display()
-    )?)
+    Ok(writeln!(out, "wrote {name}; read it through, then run `weir doctor --config {name}`")?)
 }
 
 pub fn check(file: &Path, format: Format, out: &mut impl Write) -> Result<()> {
@@ -63,12 +60,12 @@ pub fn doctor(file: Option<&Path>, format: Format, out: &mut impl Write) -> Resu
 }
 
 fn describe(findings: &[Finding]) -> String {
-    let mut table = Table::new(&["", "CHECK", "PORT", "FOUND"]);
+    let mut rows = Vec::new();
     for Finding { check, interface, severity, found, cure } in findings {
-        row!(table, severity, check, interface.as_deref().unwrap_or_default(), found);
-        if let Some(cure) = cure {
-            row!(table, "", "", "", format!("cure: {cure}"));
-        }
+        let port = interface.as_deref().unwrap_or_default();
+        rows.push([&severity.to_string(), *check, port, found].map(String::from).into());
+        let cure = cure.as_ref().map(|cure| format!("cure: {cure}"));
+        rows.extend(cure.map(|cure| ["", "", "", &cure].map(String::from).into()));
     }
-    table.to_string()
+    Table { headings: &["", "CHECK", "PORT", "FOUND"], rows }.to_string()
 }

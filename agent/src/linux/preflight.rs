@@ -10,7 +10,7 @@ const TCX: Release = Release(6, 6);
 /// Something that Weir can be asked for, whether a configuration does, and the oldest kernel for it.
 type Feature = (&'static str, fn(&Config) -> bool, Release);
 
-/// The table of kernels in the manual has a row for each.
+/// The features that need a certain kernel. The manual's table of kernels has a row for each.
 pub const FEATURES: [Feature; 4] = [
     // The first kernel whose XDP takes frames of several buffers.
     ("Weir", |_| true, Release(5, 18)),
@@ -32,7 +32,7 @@ impl std::fmt::Display for Release {
 const NET_ADMIN: (u32, &str) = (12, "CAP_NET_ADMIN");
 const PERFMON: (u32, &str) = (38, "CAP_PERFMON");
 const BPF: (u32, &str) = (39, "CAP_BPF");
-/// Implies the last two.
+/// CAP_SYS_ADMIN, which implies CAP_PERFMON and CAP_BPF.
 const SYS_ADMIN: u32 = 21;
 
 /// The running kernel's version.
@@ -41,16 +41,17 @@ pub fn release() -> Release {
     let release = name.as_ref().map(|name| name.release().to_string_lossy()).unwrap_or_default();
     let mut numbers =
         release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
-    numbers
-        .next()
-        .zip(numbers.next())
-        .map(|(major, minor)| Release(major, minor))
-        .unwrap_or_default()
+    numbers.next().zip(numbers.next()).map_or(Release(0, 0), |(major, minor)| Release(major, minor))
 }
 
 /// Whether tc programs attach by tcx links, and not as filters of a clsact qdisc.
 pub fn has_tcx() -> bool {
     release() >= TCX
+}
+
+/// Whether Weir spreads the host's own packets.
+pub fn steers_host(config: &Config) -> bool {
+    config.forwarding.host_traffic.unwrap_or_else(has_tcx)
 }
 
 /// Checks that the kernel is new enough for a configuration.
@@ -80,10 +81,8 @@ pub fn privileges() -> Result<()> {
     let missing: Vec<_> =
         [NET_ADMIN, BPF, PERFMON].into_iter().filter(|(bit, _)| held & 1 << bit == 0).collect();
     let names = join(missing.iter().map(|(_, name)| name), ", ");
-    ensure!(
-        missing.is_empty(),
-        "missing privileges ({names}); run weir as root, for example with sudo"
-    );
+    let cure = "run weir as root, for example with sudo";
+    ensure!(missing.is_empty(), "missing privileges ({names}); {cure}");
     Ok(())
 }
 
@@ -106,9 +105,4 @@ mod tests {
             assert!(error.contains(&format!("{name} needs {oldest} or later")), "{error}");
         }
     }
-}
-
-/// Whether Weir spreads the host's own packets.
-pub fn steers_host(config: &Config) -> bool {
-    config.forwarding.host_traffic.unwrap_or_else(has_tcx)
 }

@@ -62,18 +62,13 @@ pub fn tell_manager(state: sd_notify::NotifyState<'_>) {
 
 /// Whether systemd is shutting the host down. Its signal is the same as for a restart of the agent.
 pub fn is_host_stopping() -> bool {
-    let ask = || {
-        std::process::Command::new("systemctl")
-            .arg("is-system-running")
-            .env_remove("NOTIFY_SOCKET")
-            .output()
-    };
+    let mut systemctl = std::process::Command::new("systemctl");
+    systemctl.arg("is-system-running").env_remove("NOTIFY_SOCKET");
     // systemd sends that signal to the whole control group, and to any process that appears meanwhile.
-    let mut answers = std::iter::repeat_with(ask).take(10).map_while(Result::ok);
+    let mut answers = std::iter::repeat_with(|| systemctl.output()).take(10).map_while(Result::ok);
+    let is_stopping = |answer: std::process::Output| answer.stdout.trim_ascii() == b"stopping";
     sd_notify::booted().unwrap_or(false)
-        && answers
-            .find(|answer| answer.status.code().is_some())
-            .is_some_and(|answer| answer.stdout.trim_ascii() == b"stopping")
+        && answers.find(|answer| answer.status.code().is_some()).is_some_and(is_stopping)
 }
 
 /// Allows as many sockets as the host does. The usual limit of 1,024 is too few for a spine.

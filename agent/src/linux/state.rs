@@ -22,11 +22,11 @@ const VERSION: u32 = 1;
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct State {
     version: u32,
-    /// Where its pins are.
+    /// The directory of the agent's pins.
     pub pin_dir: Option<PathBuf>,
-    /// The inode of its network namespace.
+    /// The inode of the agent's network namespace.
     pub namespace: Option<u64>,
-    /// The names of its ports.
+    /// The names of the agent's ports.
     #[serde(default)]
     pub ports: Vec<String>,
     /// What the operator has drained, which a restart must not undo.
@@ -35,7 +35,7 @@ pub struct State {
     /// What `weir announce` and `weir withdraw` have said, which a restart must not undo either.
     #[serde(default)]
     pub services: BTreeMap<IpNet, Service>,
-    /// The settings that it changed.
+    /// The host's settings that the agent has changed.
     pub tuning: Tuning,
 }
 
@@ -46,14 +46,13 @@ impl State {
         let unreadable = || {
             format!("cannot read {}; run the version that wrote it, or remove it", path.display())
         };
-        let state = match fs::read(&path) {
+        let bytes = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                Self { version: VERSION, ..Self::default() }
+                return Ok(Self { version: VERSION, ..Self::default() });
             }
-            read => {
-                serde_json::from_slice(&read.with_context(unreadable)?).with_context(unreadable)?
-            }
+            read => read.with_context(unreadable)?,
         };
+        let state: Self = serde_json::from_slice(&bytes).with_context(unreadable)?;
         ensure!(state.version == VERSION, unreadable());
         Ok(state)
     }
@@ -89,7 +88,7 @@ impl RunDir {
         .with_context(|| format!("cannot write {}", path.display()))
     }
 
-    /// The same, where a failure can only be logged.
+    /// Writes the record, and logs a failure.
     pub fn save_or_warn(&self) {
         self.save().unwrap_or_else(|error| tracing::warn!("{error:#}"));
     }

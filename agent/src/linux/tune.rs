@@ -46,7 +46,7 @@ fn roles<'a>(host: &'a Host, config: &Config, is_first: bool) -> [Vec<&'a str>; 
     let names = |test: &dyn Fn(&LinkIndex, &Link) -> bool| {
         let own = host.links.iter().filter(|(_, link)| {
             let is_helper = Helper::ALL.iter().any(|it| it.names().contains(&link.name.as_str()));
-            link.name != "lo" && !is_helper && !link.names().any(|it| config.is_tenant_port(it))
+            link.name != "lo" && !is_helper && !link.is_tenant_port(config)
         });
         own.filter(|(index, link)| test(index, link)).map(|it| it.1.name.as_str()).collect()
     };

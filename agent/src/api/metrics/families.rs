@@ -11,193 +11,169 @@ use crate::api::report::{BypassKind, Counters, Group, Neighbor, Overview, Port, 
 /// With fewer samples, a group's error would be mostly that of sampling.
 const ENOUGH_SAMPLES: u64 = 200;
 
-struct Metrics(Registry);
-
-/// A metric's name, its help, and its value for one thing.
+/// A metric's name, its help, and its value for one thing. A name in `_total` is a counter's.
 type Row<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-fn flag(value: bool) -> Option<f64> {
-    Some(u8::from(value).into())
+/// Lists metrics. Each has its help as its comment, and has no sample where a `?` finds nothing.
+macro_rules! rows {
+    ($it:ident; $(#[doc = $help:literal] $name:ident = $value:expr,)*) => {
+        &[$((stringify!($name), $help.trim_ascii(), |$it| Some($value as f64))),*]
+    };
 }
 
-const NEIGHBORS: &[Row<Neighbor>] = &[
-    ("neighbor_up", "Whether the session is established.", |it| flag(it.session.is_some())),
-    ("neighbor_establishments_total", "How often it has been established.", |it| {
-        Some(it.establishments as f64)
-    }),
-    ("neighbor_drained", "Whether traffic is being moved off it.", |it| flag(it.drained)),
-    ("neighbor_accepted_paths", "Its paths in the table.", |it| {
-        Some(it.session.as_ref()?.accepted.into())
-    }),
-    ("neighbor_refused_paths_total", "Its paths that looped or were rejected.", |it| {
-        Some(it.session.as_ref()?.refused as f64)
-    }),
-    ("neighbor_stale_paths", "Its paths that are kept while it restarts.", |it| {
-        Some(it.stale.into())
-    }),
-    ("neighbor_advertised_prefixes", "The prefixes sent to it.", |it| {
-        Some(it.session.as_ref()?.advertised as f64)
-    }),
-    ("neighbor_bfd_up", "Whether its BFD session is up.", |it| {
-        flag(it.session.as_ref()?.bfd? == bfd::State::Up)
-    }),
-];
+const NEIGHBORS: &[Row<Neighbor>] = rows! { it;
+    /// Whether the neighbour's BGP session is established.
+    neighbor_up = u8::from(it.session.is_some()),
+    /// How often the neighbour's BGP session has been established.
+    neighbor_establishments_total = it.establishments,
+    /// Whether traffic is being drained from the neighbour.
+    neighbor_drained = u8::from(it.drained),
+    /// The paths from the neighbour that are in the RIB.
+    neighbor_accepted_paths = it.session.as_ref()?.accepted,
+    /// The paths from the neighbour that looped or that policy rejected.
+    neighbor_refused_paths_total = it.session.as_ref()?.refused,
+    /// The paths from the neighbour that are kept while it restarts.
+    neighbor_stale_paths = it.stale,
+    /// The prefixes that are advertised to the neighbour.
+    neighbor_advertised_prefixes = it.session.as_ref()?.advertised,
+    /// Whether the neighbour's BFD session is up.
+    neighbor_bfd_up = u8::from(it.session.as_ref()?.bfd? == bfd::State::Up),
+};
 
-const PORTS: &[Row<Port>] = &[
-    ("port_up", "Whether it has carrier and the program.", |it| flag(it.up)),
-    ("port_native", "Whether the program runs in its driver.", |it| flag(it.xdp == "native")),
-    ("port_redirect", "Whether XDP sends through it.", |it| flag(it.redirect)),
-    ("port_bandwidth_bytes_per_second", "What it can carry.", |it| Some(it.bandwidth? / 8.0)),
-    ("port_sent_packets_total", "The packets that Weir has sent through it.", |it| {
-        Some(it.packets as f64)
-    }),
-    ("port_sent_bytes_total", "Their bytes, from the IP header on.", |it| Some(it.bytes as f64)),
-    ("port_refused_packets_total", "The redirected frames that its driver has dropped.", |it| {
-        Some(it.refused as f64)
-    }),
-];
+const PORTS: &[Row<Port>] = rows! { it;
+    /// Whether the port has carrier and Weir's program.
+    port_up = u8::from(it.up),
+    /// Whether Weir's XDP program runs in the port's driver.
+    port_native = u8::from(it.xdp == "native"),
+    /// Whether XDP sends through the port.
+    port_redirect = u8::from(it.redirect),
+    /// The bandwidth of the port.
+    port_bandwidth_bytes_per_second = it.bandwidth? / 8.0,
+    /// The packets that Weir has sent through the port.
+    port_sent_packets_total = it.packets,
+    /// The bytes that Weir has sent through the port, from the IP header on.
+    port_sent_bytes_total = it.bytes,
+    /// The redirected frames that the port's driver has dropped.
+    port_refused_packets_total = it.refused,
+};
 
-const TABLES: &[Row<Table>] = &[
-    ("table_used_slots", "The slots in use.", |it| Some(it.used.into())),
-    ("table_slots", "All slots.", |it| Some(it.size.into())),
-];
+const PORT_SHARES: &[Row<[f64; 2]>] = rows! { shares;
+    /// The part of the busy next-hop groups' traffic that the port should carry.
+    port_wanted_share_ratio = shares[0],
+    /// The part of the busy next-hop groups' traffic that the port does carry.
+    port_measured_share_ratio = shares[1],
+};
 
-const ROUTER: &[Row<Counters>] = &[
-    ("bgp_prefixes", "The prefixes that BGP has.", |it| Some(it.bgp_prefixes as f64)),
-    ("evpn_routes", "The EVPN routes that BGP has.", |it| Some(it.evpn_routes as f64)),
-    ("datapath_prefixes", "The prefixes in the datapath.", |it| Some(it.datapath_prefixes as f64)),
-    (
-        "overflowed_prefixes",
-        "The prefixes and regions left to the kernel for want of room.",
-        |it| Some(it.overflowed as f64),
-    ),
-    ("regroupings_total", "How often a change moved more flows than necessary.", |it| {
-        Some(it.regroupings as f64)
-    }),
-    ("stale_prefixes", "The earlier agent's entries that are not confirmed yet.", |it| {
-        Some(it.stale_prefixes as f64)
-    }),
-    ("mirror_backlog_routes", "The changes that the kernel has yet to see.", |it| {
-        Some(it.mirror_backlog as f64)
-    }),
-    ("refused_capacity_reports_total", "The capacity reports that were not taken.", |it| {
-        Some(it.refused_reports as f64)
-    }),
-    ("restarting", "Whether the agent waits for its neighbours after a restart.", |it| {
-        flag(it.restarting)
-    }),
-    ("overruled_prefixes", "The BGP prefixes for which a route of the kernel's wins.", |it| {
-        Some(it.overruled_prefixes as f64)
-    }),
-    ("kernel_rereads_total", "How often the kernel's route tables were read again.", |it| {
-        Some(it.kernel_rereads as f64)
-    }),
-    ("lost_samples_total", "The samples that sFlow could not send.", |it| {
-        Some(it.lost_samples? as f64)
-    }),
-    ("bmp_up", "Whether the BMP collector is connected.", |it| flag(it.bmp_connected?)),
-];
+const TABLES: &[Row<Table>] = rows! { it;
+    /// The slots of the datapath table that are in use.
+    table_used_slots = it.used,
+    /// The slots that the datapath table has.
+    table_slots = it.size,
+};
+
+const ROUTER: &[Row<Counters>] = rows! { it;
+    /// The prefixes in the BGP RIB.
+    bgp_prefixes = it.bgp_prefixes,
+    /// The EVPN routes in the BGP RIB.
+    evpn_routes = it.evpn_routes,
+    /// The prefixes in the datapath's FIB.
+    datapath_prefixes = it.datapath_prefixes,
+    /// The prefixes and regions that are left to the kernel for want of room.
+    overflowed_prefixes = it.overflowed,
+    /// How often a change of a next-hop group has moved more flows than necessary.
+    regroupings_total = it.regroupings,
+    /// The entries adopted from the earlier agent that are not confirmed yet.
+    stale_prefixes = it.stale_prefixes,
+    /// The route changes that are waiting to be installed in the kernel.
+    mirror_backlog_routes = it.mirror_backlog,
+    /// The capacity reports that were malformed, or not from a neighbour that may send them.
+    refused_capacity_reports_total = it.refused_reports,
+    /// Whether the agent is waiting for its neighbours after a restart.
+    restarting = u8::from(it.restarting),
+    /// The BGP prefixes for which a route of the kernel's wins.
+    overruled_prefixes = it.overruled_prefixes,
+    /// How often the kernel's route tables have had to be read again.
+    kernel_rereads_total = it.kernel_rereads,
+    /// The samples that sFlow could not send.
+    lost_samples_total = it.lost_samples?,
+    /// Whether the BMP collector is connected.
+    bmp_up = u8::from(it.bmp_connected?),
+};
 
 /// The text of a scrape.
 pub fn render(Overview { neighbors, counters, groups }: &Overview) -> Result<String> {
     let metrics = Metrics(Registry::new());
-    metrics.add("build_info", "The version.", &["version"], [(env!("CARGO_PKG_VERSION"), 1.0)])?;
+    let version = [(env!("CARGO_PKG_VERSION"), 1.0)];
+    metrics.add("build_info", "The version of Weir that is running.", &["version"], version)?;
     metrics.rows(NEIGHBORS, &["neighbor"], neighbors.iter().map(|it| (&*it.name, it)))?;
     metrics.rows(PORTS, &["port"], counters.ports.iter().map(|it| (&*it.name, it)))?;
     metrics.rows(TABLES, &["table"], counters.tables.iter().map(|(name, it)| (&**name, it)))?;
-    metrics.rows(ROUTER, &[], [("", counters)].into_iter())?;
-    let passed = counters.passed.iter().map(|(reason, &count)| (&**reason, count as f64));
-    metrics.add(
-        "passed_packets_total",
-        "The packets that XDP passed to the kernel, or dropped.",
-        &["reason"],
-        passed,
-    )?;
-    let kinds = BypassKind::ALL.map(|kind| {
-        (kind.to_string(), counters.bypasses.iter().filter(|it| it.kind == kind).count())
-    });
-    let kinds = kinds.iter().map(|(kind, count)| (&**kind, *count as f64));
-    metrics.add(
-        "bypassed",
-        "The things on the host that Weir's packets do not meet.",
-        &["kind"],
-        kinds,
-    )?;
-    metrics.shares(groups, &counters.ports)?;
+    metrics.rows(ROUTER, &[], [("", counters)])?;
+
+    let help = "The packets that Weir has punted to the kernel or dropped, by reason.";
+    let punted = counters.passed.iter().map(|(reason, &count)| (reason, count as f64));
+    metrics.add("passed_packets_total", help, &["reason"], punted)?;
+
+    let help = "The filters, qdiscs and other things on the host that Weir's packets bypass.";
+    let count = |kind| counters.bypasses.iter().filter(|it| it.kind == kind).count() as f64;
+    metrics.add("bypassed", help, &["kind"], BypassKind::ALL.map(|kind| (kind, count(kind))))?;
+
+    let help = "The part of the worst busy next-hop group's traffic that is on the wrong member.";
+    let busy = groups.iter().filter(|it| it.samples >= ENOUGH_SAMPLES && it.members.len() > 1);
+    let worst = busy.clone().filter_map(Group::share_error).fold(0.0, f64::max);
+    metrics.add("share_error_ratio", help, &[], [("", worst)])?;
+    let shares = port_shares(&Vec::from_iter(busy), &counters.ports);
+    metrics.rows(PORT_SHARES, &["port"], shares.iter().map(|(&port, it)| (port, it)))?;
     TextEncoder::new().encode_to_string(&metrics.0.gather())
 }
 
+/// The part of the busy groups' traffic that each port should carry, and the part that it does.
+fn port_shares<'a>(busy: &[&Group], ports: &'a [Port]) -> BTreeMap<&'a str, [f64; 2]> {
+    let total: f64 = busy.iter().filter_map(|group| group.measured_rate).sum();
+    let mut shares: BTreeMap<_, _> = ports.iter().map(|port| (&*port.name, [0.0; 2])).collect();
+    for group in busy {
+        let weight = group.measured_rate.unwrap_or(0.0) / total;
+        for member in &group.members {
+            if let Some([wanted, measured]) = shares.get_mut(&*member.next_hop.interface) {
+                *wanted += weight * member.aim();
+                *measured += weight * member.measured_share.unwrap_or(0.0);
+            }
+        }
+    }
+    shares
+}
+
+struct Metrics(Registry);
+
 impl Metrics {
-    /// Adds a metric with one label or none. Its name says whether it is a counter.
-    fn add<'a>(
+    /// Adds a metric with one label or none.
+    fn add(
         &self,
         name: &str,
         help: &str,
         label: &[&str],
-        values: impl IntoIterator<Item = (&'a str, f64)>,
+        values: impl IntoIterator<Item = (impl ToString, f64)>,
     ) -> Result<()> {
-        let (options, values) = (Opts::new(name, help).namespace("weir"), values.into_iter());
+        let options = Opts::new(name, help).namespace("weir");
+        let values = values.into_iter().map(|(key, it)| (vec![key.to_string(); label.len()], it));
         if name.ends_with("_total") {
             let counter = CounterVec::new(options, label)?;
-            for (key, value) in values {
-                counter.with_label_values(&[key][..label.len()]).inc_by(value)
-            }
+            values.for_each(|(key, value)| counter.with_label_values(&key).inc_by(value));
             self.0.register(Box::new(counter))
         } else {
             let gauge = GaugeVec::new(options, label)?;
-            for (key, value) in values {
-                gauge.with_label_values(&[key][..label.len()]).set(value);
-            }
+            values.for_each(|(key, value)| gauge.with_label_values(&key).set(value));
             self.0.register(Box::new(gauge))
         }
     }
 
-    fn rows<'a, T: 'a>(
-        &self,
-        rows: &[Row<T>],
-        label: &[&str],
-        things: impl Iterator<Item = (&'a str, &'a T)> + Clone,
-    ) -> Result<()> {
+    fn rows<'a, T: 'a, I>(&self, rows: &[Row<T>], label: &[&str], things: I) -> Result<()>
+    where
+        I: IntoIterator<Item = (&'a str, &'a T)> + Clone,
+    {
         rows.iter().try_for_each(|(name, help, value)| {
-            self.add(
-                name,
-                help,
-                label,
-                things.clone().filter_map(|(key, thing)| Some((key, value(thing)?))),
-            )
+            let values = things.clone().into_iter().filter_map(|(key, it)| Some((key, value(it)?)));
+            self.add(name, help, label, values)
         })
-    }
-
-    fn shares(&self, groups: &[Group], ports: &[Port]) -> Result<()> {
-        let busy = || {
-            groups.iter().filter(|group| group.samples >= ENOUGH_SAMPLES && group.members.len() > 1)
-        };
-        let worst = busy().filter_map(Group::share_error).fold(0.0, f64::max);
-        self.add(
-            "share_error_ratio",
-            "The part of the worst busy group's traffic that is on the wrong member.",
-            &[],
-            [("", worst)],
-        )?;
-
-        let total: f64 = busy().filter_map(|group| group.measured_rate).sum();
-        let mut shares: BTreeMap<_, _> = ports.iter().map(|port| (&*port.name, [0.0; 2])).collect();
-        for group in busy() {
-            let weight = group.measured_rate.unwrap_or(0.0) / total;
-            for member in &group.members {
-                if let Some([wanted, measured]) = shares.get_mut(&*member.next_hop.interface) {
-                    *wanted += weight * member.aim();
-                    *measured += weight * member.measured_share.unwrap_or(0.0);
-                }
-            }
-        }
-        let column = |at: usize| shares.iter().map(move |(&port, both)| (port, both[at]));
-        self.add(
-            "port_wanted_share_ratio",
-            "The part of the busy groups' traffic that it should carry.",
-            &["port"],
-            column(0),
-        )?;
-        self.add("port_measured_share_ratio", "The part that it does carry.", &["port"], column(1))
     }
 }

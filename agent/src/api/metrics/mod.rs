@@ -5,7 +5,7 @@ mod families;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 pub use families::render;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -21,7 +21,7 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long an answer is reused, so that no rate of scrapes can keep the router busy.
 const FRESH: Duration = Duration::from_millis(250);
 
-/// A bound socket.
+/// The bound socket on which scrapes arrive.
 pub struct Endpoint(TcpListener);
 
 struct Source {
@@ -30,22 +30,18 @@ struct Source {
 }
 
 impl Endpoint {
-    /// Needs a tokio runtime.
+    /// Binds the socket, which needs a tokio runtime.
     pub fn bind(settings: &Metrics) -> Result<Self> {
-        let bind = || {
-            let listener = std::net::TcpListener::bind(settings.socket())?;
+        let address = settings.socket();
+        let listener = std::net::TcpListener::bind(address).and_then(|listener| {
             listener.set_nonblocking(true)?;
             TcpListener::from_std(listener)
-        };
-        bind().map(Self).map_err(|error| {
-            anyhow::anyhow!(
-                "cannot listen on {} ({error}); change `address` or `port` in [metrics]",
-                settings.socket()
-            )
-        })
+        });
+        let cure = "change `address` or `port` in [metrics]";
+        listener.map(Self).map_err(|error| anyhow!("cannot listen on {address} ({error}); {cure}"))
     }
 
-    /// Answers for as long as the future is polled.
+    /// Answers scrapes for as long as the future is polled.
     pub async fn serve(self, calls: mpsc::Sender<Call>) {
         let places = Arc::new(Semaphore::new(MAX_CLIENTS));
         let source = Arc::new(Source { calls, last: Mutex::default() });

@@ -11,126 +11,127 @@ use weir_routing::decision::weights::evpn::PeBasis;
 
 use super::Group;
 
-/// An Ethernet segment of this PE's or of others'.
+/// An Ethernet segment that this PE or other PEs are attached to.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Segment {
-    /// Its identifier.
+    /// The Ethernet segment identifier.
     pub esi: Esi,
-    /// Which PEs carry its traffic.
+    /// The segment's redundancy mode, which says which PEs carry its traffic.
     pub mode: Redundancy,
-    /// The PEs that are on it now, this one included.
+    /// The PEs that are attached to the segment now, this PE included.
     pub pes: Vec<Pe>,
-    /// Present if it is configured here.
+    /// This PE's attachment to the segment, if the segment is configured here.
     pub local: Option<Attachment>,
-    /// The ways that this PE sends to its hosts by.
+    /// The path lists by which this PE sends to the segment's hosts.
     pub ways: Vec<Way>,
 }
 
-/// A PE on a segment.
+/// A PE that is attached to an Ethernet segment.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Pe {
-    /// Its address.
+    /// The PE's VTEP address.
     pub vtep: IpAddr,
-    /// The weight that it advertises.
+    /// The EVPN link bandwidth that the PE advertises for the segment.
     pub weight: Option<EvpnWeight>,
-    /// For a segment of this PE's, of how many of the tags 1 to 4094 it would be the forwarder.
+    /// For how many of the tags 1 to 4094 the PE would be the DF, if the segment is configured here.
     pub df_tags: Option<u32>,
-    /// Its preference, where that algorithm is in use.
+    /// The PE's DF preference, where the preference algorithm is in use.
     pub df_preference: Option<u16>,
 }
 
-/// This PE's side of a segment.
+/// This PE's attachment to an Ethernet segment.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Attachment {
-    /// The MAC-VRF.
+    /// The MAC-VRF that the segment is in.
     pub vrf: String,
-    /// The member ports.
+    /// This PE's ports on the segment.
     pub interfaces: Vec<String>,
-    /// `df`, `non-df`, `standby`, `down`, or `waiting` before its first election.
+    /// This PE's role: `df`, `non-df`, `standby`, `down`, or `waiting` before the first election.
     pub role: String,
     /// The MAC-VRF's Ethernet tag.
     pub tag: u32,
-    /// The designated forwarder for that tag.
+    /// The designated forwarder for the MAC-VRF's Ethernet tag.
     pub df: Option<IpAddr>,
-    /// The algorithm in use.
+    /// The DF election algorithm in use.
     pub algorithm: DfAlgorithm,
-    /// Whether that is the default because the PEs disagree.
+    /// Whether the election has fallen back on the default algorithm because the PEs disagree.
     pub disputed: bool,
-    /// What became of the weights, if all PEs ask for the election to follow them.
+    /// Whether the election follows the PEs' weights, or why not, if all PEs ask for that.
     pub basis: Option<PeBasis>,
 }
 
-/// Where some MAC addresses and prefixes are sent.
+/// A path list: the weighted PEs or ports that some MAC addresses and prefixes are sent to.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Way {
-    /// Its number.
+    /// The path list's number.
     pub id: u32,
-    /// The VRF, if it is a segment's list of PEs.
+    /// The VRF of the path list, if it is a segment's list of PEs.
     pub vrf: Option<String>,
-    /// How many MAC addresses and prefixes share it.
+    /// The number of MAC addresses and prefixes that share the path list.
     pub users: u32,
-    /// Why its PEs have their shares.
+    /// The basis on which traffic is shared among the path list's PEs.
     pub basis: Option<PeBasis>,
-    /// Its PEs or ports.
+    /// The PEs or ports in the path list.
     pub members: Vec<Member>,
 }
 
-/// A PE or a port.
+/// A member of a path list: a remote PE or a local port.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[schemars(rename = "EvpnMember")]
 pub struct Member {
-    /// The port.
+    /// The name of the port, if the member is a local port.
     pub interface: Option<String>,
-    /// The PE.
+    /// The VTEP address of the PE, if the member is a remote PE.
     pub vtep: Option<Vtep>,
-    /// The VNI that it is sent.
+    /// The VNI of the packets that are sent to the member.
     pub vni: Option<u32>,
-    /// The share that the weights call for.
+    /// The share of the path list's traffic that the member's weight calls for.
     pub wanted_share: f64,
-    /// Its share of the buckets; zero if the underlay does not reach it.
+    /// The member's share of the buckets; zero if the underlay does not reach the member.
     pub programmed_share: f64,
 }
 
-/// An entry of a MAC table.
+/// A MAC entry in a tenant's forwarding database (FDB).
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Station {
-    /// The MAC-VRF, or the routed port.
+    /// The MAC-VRF, or the routed port, that the entry is in.
     pub vrf: String,
-    /// The address.
+    /// The entry's MAC address.
     pub mac: Mac,
-    /// `local`, `remote`, `segment` if another PE has seen it on a segment of this one's, or `stale`.
+    /// The entry's source: `local`, `remote`, `stale`, or `segment` if another PE has learned the
+    /// address on a segment of this PE's.
     pub source: String,
-    /// Its segment.
+    /// The Ethernet segment that the MAC address is on.
     pub esi: Option<Esi>,
-    /// Its mobility sequence number.
+    /// The entry's MAC mobility sequence number.
     pub sequence: u32,
-    /// Whether it is static.
+    /// Whether the MAC address is static, and so may not move.
     pub sticky: bool,
-    /// Whether it has moved so often that no further move here is followed.
+    /// Whether the MAC address has moved so often that no further move to this PE is followed.
     pub duplicate: bool,
-    /// Its IP addresses.
+    /// The IP addresses that are bound to the MAC address.
     pub addresses: Vec<IpAddr>,
-    /// Where it is sent.
+    /// The path list that frames for the MAC address are sent by.
     pub way: Option<Way>,
-    /// Its place in the table.
+    /// The entry's key in the MAC table, by which listings are ordered.
     pub key: u64,
 }
 
 /// An entry of an IP-VRF's table.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct TenantRoute {
-    /// The IP-VRF.
+    /// The IP-VRF that the route is in.
     pub vrf: String,
-    /// The prefix.
+    /// The route's destination prefix.
     #[schemars(with = "String")]
     pub prefix: IpNet,
-    /// `gateway`, `connected`, `host`, `evpn`, `stale`, `reserved` or `table-full`.
+    /// The route's source: `gateway`, `connected`, `host`, `evpn`, `stale`, `reserved` or `table-full`.
     pub source: String,
-    /// The MAC-VRF or routed port that this PE delivers it in.
+    /// The MAC-VRF or routed port in which this PE delivers the route's packets.
     pub domain: Option<String>,
-    /// The station that it is delivered to.
+    /// The MAC address that the route's packets are delivered to.
     pub mac: Option<Mac>,
-    /// Where it is sent.
+    /// The path list that the route's packets are sent by.
     pub way: Option<Way>,
 }
 
@@ -138,10 +139,10 @@ pub struct TenantRoute {
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[schemars(rename = "EvpnRoute")]
 pub struct Route {
-    /// Its type and the fields that identify it.
+    /// The route's type and the fields that identify it.
     #[serde(flatten)]
     pub key: EvpnKey,
-    /// Its paths, the best first.
+    /// The route's paths, the best first.
     pub paths: Vec<Path>,
 }
 
@@ -149,21 +150,21 @@ pub struct Route {
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[schemars(rename = "EvpnPath")]
 pub struct Path {
-    /// The neighbour that sent it, or `local`.
+    /// The neighbour that sent the path, or `local`.
     pub neighbor: String,
-    /// Its next hop.
+    /// The path's BGP next hop.
     pub next_hop: Option<IpAddr>,
-    /// `best`, `multipath`, or the step at which it lost.
+    /// The path's result: `best`, `multipath`, or the step of best-path selection at which it lost.
     pub verdict: String,
-    /// Its labels.
+    /// The VNIs in the path's label fields.
     pub vnis: Vec<u32>,
-    /// The segment that its host is on.
+    /// The Ethernet segment that the path's host is on.
     pub esi: Option<Esi>,
-    /// Its EVPN link bandwidth, if it has one that is sound.
+    /// The path's EVPN link bandwidth, if it has a valid one.
     pub weight: Option<EvpnWeight>,
-    /// AS_PATH.
+    /// The path's AS_PATH attribute.
     pub as_path: String,
-    /// Standard, extended and large communities.
+    /// The path's standard, extended and large communities.
     pub communities: Vec<AnyCommunity>,
 }
 
@@ -171,11 +172,11 @@ pub struct Path {
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(untagged)]
 pub enum Destination {
-    /// An address or a prefix.
+    /// An IP address or a prefix.
     Prefix(#[schemars(with = "String")] IpNet),
     /// A MAC address.
     Mac(Mac),
-    /// A segment.
+    /// An Ethernet segment identifier.
     Segment(Esi),
 }
 
@@ -183,24 +184,24 @@ pub enum Destination {
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[schemars(rename = "EvpnExplanation")]
 pub struct Explanation {
-    /// What was asked about.
+    /// The address, prefix or segment that was asked about.
     pub destination: Destination,
-    /// How traffic is spread.
+    /// The forwarding mode, by which traffic is spread over a path list's members.
     pub mode: Mode,
     /// Where the flow that was asked about leaves, if XDP gives it one path.
     pub exit: Option<super::Exit>,
-    /// The prefix that the datapath matches.
+    /// The IP-VRF's route that the datapath matches.
     pub route: Option<TenantRoute>,
-    /// The MAC address.
+    /// The MAC entry of the destination.
     pub station: Option<Station>,
-    /// The segment that it is on.
+    /// The Ethernet segment that the destination is on.
     pub segment: Option<Segment>,
-    /// The underlay's group for each PE that it is sent to.
+    /// The underlay's next-hop group for each PE that the traffic is sent to.
     pub underlay: Vec<(Vtep, Option<Group>)>,
 }
 
 impl Explanation {
-    /// Where it is sent.
+    /// The path list that the traffic is sent by.
     pub fn way(&self) -> Option<&Way> {
         let routed = self.route.as_ref().and_then(|route| route.way.as_ref());
         routed.or(self.station.as_ref().and_then(|station| station.way.as_ref()))

@@ -17,11 +17,8 @@ pub fn receiving_cpus(link: &Link) -> BTreeSet<u32> {
         .map(|it| fs::read_dir(format!("/sys/class/net/{}/{it}/msi_irqs", link.name)));
     let interrupts = lists.into_iter().find_map(Result::ok).into_iter().flatten().flatten();
     let affinity = |it: fs::DirEntry| {
-        fs::read_to_string(format!(
-            "/proc/irq/{}/effective_affinity_list",
-            it.file_name().display()
-        ))
-        .ok()
+        let path = format!("/proc/irq/{}/effective_affinity_list", it.file_name().display());
+        fs::read_to_string(path).ok()
     };
     interrupts.filter_map(affinity).flat_map(|list| cpus_in(&list)).collect()
 }
@@ -37,43 +34,29 @@ fn cpus_in(list: &str) -> Vec<u32> {
 
 /// How many receive queues a NIC has.
 pub fn queue_count(link: &Link) -> u32 {
-    let all = fs::read_dir(format!("/sys/class/net/{}/queues", link.name))
-        .into_iter()
-        .flatten()
-        .flatten();
+    let directory = fs::read_dir(format!("/sys/class/net/{}/queues", link.name));
+    let all = directory.into_iter().flatten().flatten();
     all.filter(|it| it.file_name().as_encoded_bytes().starts_with(b"rx-")).count() as u32
 }
 
-/// For a NIC that XDP sends on, from these CPUs.
-pub fn queues(
-    Link { name, driver, .. }: &Link,
-    count: u32,
-    cpus: &BTreeSet<u32>,
-) -> Option<Finding> {
-    let highest = *cpus
-        .last()
-        .filter(|&&cpu| cpu >= count && QUEUE_FOR_EACH_CPU.contains(&driver.as_str()))?;
-    Some(Finding::failure(
+/// Checks that a NIC with `count` queues takes the frames that XDP sends to it from these CPUs.
+pub fn queues(link: &Link, count: u32, cpus: &BTreeSet<u32>) -> Option<Finding> {
+    let (Link { name, driver, .. }, highest) = (link, *cpus.last()?);
+    let needed = highest + 1;
+    (needed > count && QUEUE_FOR_EACH_CPU.contains(&driver.as_str())).then(|| Finding::failure(
         "queues",
-        format!(
-            "{name} has {count} queues, so {driver} refuses every frame that XDP sends to it from CPU {highest}"
-        ),
-        format!(
-            "run `ethtool -L {name} combined {}`, or put all ports' interrupts on CPUs below {count}",
-            highest + 1
-        ),
+        format!("{name} has {count} queues, so {driver} refuses every frame that XDP sends to it from CPU {highest}"),
+        format!("run `ethtool -L {name} combined {needed}`, or put all ports' interrupts on CPUs below {count}"),
     ))
 }
 
-/// For a NIC that runs XDP.
+/// Checks whether a NIC that runs XDP is reset when its program is replaced.
 pub fn restart(Link { name, driver, .. }: &Link) -> Option<Finding> {
-    (driver == "bnxt_en").then(|| {
-        Finding::warning(
-            "restart",
-            format!("{driver} resets {name} whenever its XDP program is replaced, as by a restart or a reload that makes new tables"),
-            "run `weir drain` before either, or set xdp-mode = \"generic\"",
-        )
-    })
+    let found = format!(
+        "{driver} resets {name} whenever its XDP program is replaced, as by a restart or a reload that makes new tables"
+    );
+    let cure = "run `weir drain` before either, or set xdp-mode = \"generic\"";
+    (driver == "bnxt_en").then(|| Finding::warning("restart", found, cure))
 }
 
 #[cfg(test)]
@@ -86,10 +69,8 @@ mod tests {
             let link = Link { name: "eth0".into(), driver: driver.into(), ..Link::default() };
             queues(&link, count, &cpus_in(cpus).into_iter().collect()).and_then(|it| it.cure)
         };
-        assert_eq!(
-            [cure("mlx5_core", 4, "0-3\n"), cure("ice", 4, "16-19"), cure("i40e", 4, "")],
-            [None, None, None]
-        );
+        let fine = [cure("mlx5_core", 4, "0-3\n"), cure("ice", 4, "16-19"), cure("i40e", 4, "")];
+        assert_eq!(fine, [None, None, None]);
         assert!(cure("i40e", 4, "1,4").unwrap().contains("`ethtool -L eth0 combined 5`"));
         assert!(cure("mlx5_core", 4, "16-19").unwrap().contains("combined 20"));
     }

@@ -2,100 +2,28 @@
 //! changes nothing.
 
 mod drivers;
+mod finding;
 mod policy;
 mod ports;
 mod routes;
 
-use anyhow::Result;
-use schemars::JsonSchema;
-use serde::Serialize;
-use weir_bgp::keywords;
+pub use finding::{Finding, Severity};
 use weir_routing::config::Config;
 
-use crate::api::report::{Bypass, BypassKind, Counters};
+use crate::api::report::{BypassKind, Counters};
 use crate::api::{Request, ask};
 use crate::linux::bpf::{self, Datapath, DatapathConfig};
 use crate::linux::kernel::{Host, sysctl};
 use crate::linux::ports::{Role, Settings, plan};
 use crate::linux::preflight;
 
-keywords! {
-    /// How bad a finding is.
-    pub enum Severity {
-        /// Nothing needs doing.
-        Ok = "ok",
-        /// Weir runs, but not as well as it could, or not as one might expect.
-        Warning = "warning",
-        /// Weir does not start, or loses traffic.
-        Failure = "failure",
-    }
-}
-
-/// The outcome of one check.
-#[derive(Debug, Serialize, JsonSchema)]
-pub struct Finding {
-    /// `kernel`, `privileges`, `program`, `bpffs`, `forwarding`, `reverse-path`, `firewall`,
-    /// `routing-rules`, `ipsec`, `encapsulation`, `routes`, `source`, `neighbor-table`, `networkd`, `interface`,
-    /// `xdp`, `redirect`, `mtu`, `offloads`, `tc-filters`, `qdisc`, `queues`, `restart`, `refusals`,
-    /// `isolation` or `bridge-netfilter`.
-    pub check: &'static str,
-    /// The interface, if it concerns one.
-    pub interface: Option<String>,
-    /// How bad it is.
-    pub severity: Severity,
-    /// What was found.
-    pub found: String,
-    /// What to do about it.
-    pub cure: Option<String>,
-}
-
-impl Finding {
-    fn ok(check: &'static str, found: impl Into<String>) -> Self {
-        Self { check, interface: None, severity: Severity::Ok, found: found.into(), cure: None }
-    }
-
-    fn warning(check: &'static str, found: impl Into<String>, cure: impl Into<String>) -> Self {
-        Self { severity: Severity::Warning, cure: Some(cure.into()), ..Self::ok(check, found) }
-    }
-
-    fn failure(check: &'static str, found: impl Into<String>, cure: impl Into<String>) -> Self {
-        Self { severity: Severity::Failure, ..Self::warning(check, found, cure) }
-    }
-
-    /// From one of the checks that `weir run` makes, whose errors end in their cure.
-    fn of(check: &'static str, outcome: Result<()>, fine: impl Into<String>) -> Self {
-        let Err(error) = outcome else { return Self::ok(check, fine) };
-        let text = format!("{error:#}");
-        let (found, cure) = text.split_once("; ").unwrap_or((&text, "see the cause"));
-        Self::failure(check, found, cure)
-    }
-}
-
-impl From<Bypass> for Finding {
-    fn from(Bypass { kind, interface, found, cure }: Bypass) -> Self {
-        let check = match kind {
-            BypassKind::Netfilter | BypassKind::Flowtable | BypassKind::Ipvs => "firewall",
-            BypassKind::TcFilter => "tc-filters",
-            BypassKind::Qdisc => "qdisc",
-            BypassKind::Encapsulation => "encapsulation",
-        };
-        Self { interface, ..Self::warning(check, found, cure) }
-    }
-}
-
 /// Checks the host for a configuration.
 pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
+    let kernel = format!("Linux {} is new enough", preflight::release());
+    let privileges = "this user may load programs and change routes";
     let mut findings = vec![
-        Finding::of(
-            "kernel",
-            preflight::kernel(config),
-            format!("Linux {} is new enough", preflight::release()),
-        ),
-        Finding::of(
-            "privileges",
-            preflight::privileges(),
-            "this user may load programs and change routes",
-        ),
+        Finding::of("kernel", preflight::kernel(config), kernel),
+        Finding::of("privileges", preflight::privileges(), privileges),
     ];
     if findings.iter().all(|finding| finding.severity == Severity::Ok) {
         findings.push(program(config, host));
@@ -130,11 +58,8 @@ fn program(config: &Config, host: &Host) -> Finding {
             "leave RX VLAN offload off, set xdp-mode = \"generic\", or boot a kernel with BTF",
         ),
         Ok(()) if sysctl("core/bpf_jit_enable").is_ok_and(|value| value == "0") => {
-            Finding::warning(
-                "program",
-                "programs are interpreted, which is slow",
-                "run `sysctl net.core.bpf_jit_enable=1`",
-            )
+            let cure = "run `sysctl net.core.bpf_jit_enable=1`";
+            Finding::warning("program", "programs are interpreted, which is slow", cure)
         }
         Ok(()) => Finding::ok("program", "the kernel accepts Weir's programs and tables"),
         outcome => Finding::of("program", outcome, ""),
@@ -148,25 +73,16 @@ fn file_system(config: &Config) -> Finding {
     if directory.ancestors().find(|path| path.exists()).is_some_and(bpf::is_bpf) {
         Finding::ok("bpffs", format!("{name} is on a BPF file system"))
     } else if !known.split_whitespace().any(|kind| kind == "bpf") {
-        Finding::failure(
-            "bpffs",
-            "the kernel has no BPF file system",
-            "boot a kernel with CONFIG_BPF_SYSCALL",
-        )
+        let cure = "boot a kernel with CONFIG_BPF_SYSCALL";
+        Finding::failure("bpffs", "the kernel has no BPF file system", cure)
     } else if std::fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_some()) {
-        Finding::failure(
-            "bpffs",
-            format!("{name} holds files that a mount would hide"),
-            "choose another pin-dir",
-        )
+        let found = format!("{name} holds files that a mount would hide");
+        Finding::failure("bpffs", found, "choose another pin-dir")
     } else {
         let found = format!(
             "{name} is not on a BPF file system; `weir run` mounts one, but the systemd unit is not allowed to"
         );
-        Finding::warning(
-            "bpffs",
-            found,
-            "run `mount -t bpf bpf /sys/fs/bpf`, and keep pin-dir below that",
-        )
+        let cure = "run `mount -t bpf bpf /sys/fs/bpf`, and keep pin-dir below that";
+        Finding::warning("bpffs", found, cure)
     }
 }

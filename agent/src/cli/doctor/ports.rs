@@ -22,100 +22,88 @@ struct Port<'a> {
     link: &'a Link,
 }
 
-/// A running agent has attached, so its verdicts are given. Without one they are foreseen.
+/// Checks each port. A running agent's verdicts are `running`; without an agent they are foreseen.
 pub fn examine(config: &Config, host: &Host, running: &[report::Port]) -> Vec<Finding> {
-    let run_dir = &config.router.run_dir;
-    let ours = State::read(run_dir).map(|state| state.ports).unwrap_or_default();
+    let ours = State::read(&config.router.run_dir).map(|state| state.ports).unwrap_or_default();
     let (settings, largest) = (Settings::all(config, host), largest_packet(config, host));
     let foreseen = ports::foresee(&settings, host, |name| ours.iter().any(|own| own == name));
-    let ((plans, _), mut exposures) = (ports::plan(&settings, host), Vec::new());
-    let of_port = |((settings, verdict), plan): ((Settings, ports::Verdict), ports::Plan)| {
-        let name = settings.name.clone();
-        let (ingress, egress, tense) = match running.iter().find(|port| port.name == name) {
+    let (plans, _) = ports::plan(&settings, host);
+    let (mut all, mut exposures) = (Vec::new(), Vec::new());
+    for ((settings, verdict), plan) in settings.iter().zip(foreseen).zip(plans) {
+        let (name, is_tenants) = (&settings.name, settings.tenancy.is_some());
+        let live = running.iter().find(|port| port.name == *name);
+        let (ingress, egress, tense) = match live {
             Some(port) => (port.ingress.clone(), port.egress.clone(), ""),
             None => ((&verdict.ingress).into(), (&verdict.egress).into(), FORESEEN),
         };
         let obstacle = verdict.ingress.as_ref().err();
         let admitted = obstacle.map_or(Ok(()), |obstacle| settings.admit(obstacle));
-        let findings = match host.link_named(&name) {
-            Some((index, link)) if ingress.hook != Hook::Kernel => {
-                let port = Port { config, host, index, link };
-                let mut findings = vec![
-                    port.state(),
-                    match admitted {
-                        Ok(()) => finding("xdp", &ingress, "forwards what arrives", tense),
-                        refused => Finding::of("xdp", refused, ""),
-                    },
-                    finding("redirect", &egress, "sends what leaves", tense),
-                    port.mtu(largest.as_ref()),
-                    port.offloads(ingress.hook == Hook::Xdp && !tense.is_empty()),
-                    port.reverse_path(),
-                ];
-                exposures.push(Exposure {
-                    name: name.clone(),
-                    link: index,
-                    below: bypass::below(index, plan.stack.as_ref().ok(), host),
-                    receives_by_xdp: ingress.hook == Hook::Xdp,
-                    sends_by_xdp: egress.hook == Hook::Xdp,
-                    is_tenants: settings.tenancy.is_some(),
-                });
-                findings.extend(running.iter().filter(|it| it.name == name).filter_map(refusals));
-                if settings.tenancy.is_none() {
-                    findings.extend(port.filters_ahead().filter(|_| ingress.hook == Hook::Tc));
-                } else {
-                    findings.extend(port.bridge_filter());
-                    findings.extend(port.seals());
-                }
-                findings
-            }
-            _ => {
-                let (reason, cure) =
-                    (ingress.reason.unwrap_or_default(), ingress.cure.unwrap_or_default());
-                let found = format!("Weir leaves it to the kernel, since {reason}");
-                vec![match (obstacle, admitted) {
-                    (Some(Obstacle::Absent), _) => {
-                        Finding::failure("interface", "it does not exist", cure)
-                    }
-                    (Some(Obstacle::NotEthernet), _) => {
-                        Finding::failure("interface", "it is not Ethernet", cure)
-                    }
-                    (_, Ok(())) if settings.tenancy.is_some() => {
-                        Finding::failure("interface", format!("it is closed, since {reason}"), cure)
-                    }
-                    (_, Ok(())) => Finding::warning("interface", found, cure),
-                    (_, refused) => Finding::of("interface", refused, ""),
-                }]
-            }
+        let Some((index, link)) = host.link_named(name).filter(|_| ingress.hook != Hook::Kernel)
+        else {
+            all.push(left_alone(ingress, obstacle, admitted, is_tenants).on(name));
+            continue;
         };
-        findings
-            .into_iter()
-            .map(move |finding| Finding { interface: Some(name.clone()), ..finding })
-    };
-    let mut findings: Vec<_> =
-        settings.into_iter().zip(foreseen).zip(plans).flat_map(of_port).collect();
-    findings.extend(
-        bypass::of_ports(&exposures, &config.router.pin_dir)
-            .unwrap_or_default()
-            .into_iter()
-            .map(Finding::from),
-    );
-    findings.extend(of_devices(&exposures, host));
-    findings
+        let port = Port { config, host, index, link };
+        let mut findings = vec![
+            port.state(),
+            match admitted {
+                Ok(()) => finding("xdp", &ingress, "forwards what arrives", tense),
+                refused => Finding::of("xdp", refused, ""),
+            },
+            finding("redirect", &egress, "sends what leaves", tense),
+            port.mtu(largest.as_ref()),
+            port.offloads(ingress.hook == Hook::Xdp && live.is_none()),
+            port.reverse_path(),
+        ];
+        findings.extend(live.and_then(refusals));
+        if is_tenants {
+            findings.extend(port.bridge_filter().into_iter().chain(port.seals()));
+        } else if ingress.hook == Hook::Tc {
+            findings.extend(port.filters_ahead());
+        }
+        all.extend(findings.into_iter().map(|finding| finding.on(name)));
+        exposures.push(Exposure {
+            name: name.clone(),
+            link: index,
+            below: bypass::below(index, plan.stack.as_ref().ok(), host),
+            receives_by_xdp: ingress.hook == Hook::Xdp,
+            sends_by_xdp: egress.hook == Hook::Xdp,
+            is_tenants,
+        });
+    }
+    let bypasses = bypass::of_ports(&exposures, &config.router.pin_dir).unwrap_or_default();
+    all.extend(bypasses.into_iter().map(Finding::from).chain(of_devices(&exposures, host)));
+    all
+}
+
+/// The finding on a port that Weir does not forward on.
+fn left_alone(
+    ingress: Verdict,
+    obstacle: Option<&Obstacle>,
+    admitted: anyhow::Result<()>,
+    is_tenants: bool,
+) -> Finding {
+    let (reason, cure) = (ingress.reason.unwrap_or_default(), ingress.cure.unwrap_or_default());
+    let failure = |found: &str| Finding::failure("interface", found, &cure);
+    let left = format!("Weir leaves it to the kernel, since {reason}");
+    match (obstacle, admitted) {
+        (Some(Obstacle::Absent), _) => failure("it does not exist"),
+        (Some(Obstacle::NotEthernet), _) => failure("it is not Ethernet"),
+        (_, Ok(())) if is_tenants => failure(&format!("it is closed, since {reason}")),
+        (_, Ok(())) => Finding::warning("interface", left, &cure),
+        (_, refused) => Finding::of("interface", refused, ""),
+    }
 }
 
 /// Qualifies a verdict for XDP that no agent has tried.
 const FORESEEN: &str = ", if the driver agrees when Weir attaches";
 
 fn finding(check: &'static str, verdict: &Verdict, work: &str, tense: &str) -> Finding {
-    match verdict {
-        Verdict { reason: None, .. } => Finding::ok(check, format!("XDP {work}{tense}")),
-        Verdict { reason: Some(reason), cure, .. } => {
-            let found = format!("tc {work}, since {reason}");
-            cure.as_ref().map_or_else(
-                || Finding::ok(check, &found),
-                |cure| Finding::warning(check, &found, cure),
-            )
-        }
+    let by_tc = |reason| format!("tc {work}, since {reason}");
+    match (&verdict.reason, &verdict.cure) {
+        (None, _) => Finding::ok(check, format!("XDP {work}{tense}")),
+        (Some(reason), None) => Finding::ok(check, by_tc(reason)),
+        (Some(reason), Some(cure)) => Finding::warning(check, by_tc(reason), cure),
     }
 }
 
@@ -131,32 +119,21 @@ fn largest_packet(config: &Config, host: &Host) -> Option<(u32, String)> {
 impl Port<'_> {
     fn state(&self) -> Finding {
         let name = &self.link.name;
+        let enable = format!("run `ip link set {name} up`, and check the other end");
+        let configure = format!("set `bandwidth` in [interface.{name}]");
         match (self.link.up, self.host.bandwidth(self.index, self.config)) {
-            (false, _) => Finding::warning(
-                "interface",
-                "it is down or has no carrier",
-                format!("run `ip link set {name} up`, and check the other end"),
-            ),
-            (_, None) => Finding::warning(
-                "interface",
-                "its speed is unknown",
-                format!("set `bandwidth` in [interface.{name}]"),
-            ),
+            (false, _) => Finding::warning("interface", "it is down or has no carrier", enable),
+            (_, None) => Finding::warning("interface", "its speed is unknown", configure),
             (_, Some(rate)) => Finding::ok("interface", format!("it is up at {rate}")),
         }
     }
 
     /// Filters that run before tc's program see every packet, and keep from Weir what they accept.
     fn filters_ahead(&self) -> Option<Finding> {
-        bystanders(self.index, Direction::Ingress, false, &self.config.router.pin_dir).ahead.then(
-            || {
-                Finding::warning(
-                    "tc-filters",
-                    "other tc filters come before Weir's, and the kernel forwards what they accept",
-                    "have them end in `continue`, or TC_ACT_UNSPEC, for packets that may pass",
-                )
-            },
-        )
+        let others = bystanders(self.index, Direction::Ingress, false, &self.config.router.pin_dir);
+        let found = "other tc filters come before Weir's, and the kernel forwards what they accept";
+        let cure = "have them end in `continue`, or TC_ACT_UNSPEC, for packets that may pass";
+        others.ahead.then(|| Finding::warning("tc-filters", found, cure))
     }
 
     fn seals(&self) -> Option<Finding> {
@@ -169,13 +146,10 @@ impl Port<'_> {
         let mut stack = ports::lower_links(self.index, self.host).into_iter().chain([self.index]);
         let is_bridge = |it| self.host.links.get(&it).is_some_and(|it| it.kind == LinkKind::Bridge);
         let is_on = |it| sysctl(&format!("bridge/bridge-nf-call-{it}")).is_ok_and(|it| it == "1");
-        (stack.any(is_bridge) && (is_on("iptables") || is_on("ip6tables"))).then(|| {
-            Finding::warning(
-                "bridge-netfilter",
-                "the host's netfilter sees the tenant's packets, and connection tracking joins their fragments into packets that are too big",
-                "run `sysctl net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-ip6tables=0`",
-            )
-        })
+        let found = "the host's netfilter sees the tenant's packets, and connection tracking joins their fragments into packets that are too big";
+        let cure = "run `sysctl net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-ip6tables=0`";
+        let is_seen = stack.any(is_bridge) && (is_on("iptables") || is_on("ip6tables"));
+        is_seen.then(|| Finding::warning("bridge-netfilter", found, cure))
     }
 
     fn mtu(&self, largest: Option<&(u32, String)>) -> Finding {
@@ -192,53 +166,44 @@ impl Port<'_> {
         }
     }
 
-    /// Once XDP has been tried, its verdict names what is in the way.
+    /// Checks the offloads before XDP has been tried. Afterwards its verdict names any obstacle.
     fn offloads(&self, is_untried: bool) -> Finding {
         // These turn their merging off by themselves when they are given a program.
         let gives_way = ["virtio_net", "bnxt_en"].contains(&self.link.driver.as_str());
-        if is_untried && self.link.merges && !gives_way {
-            Finding::warning(
-                "offloads",
-                "it merges packets before XDP, and most drivers then refuse a program",
-                format!("run `ethtool -K {} lro off rx-gro-hw off`", self.link.name),
-            )
-        } else {
-            Finding::ok("offloads", "none is in Weir's way")
+        if !is_untried || !self.link.merges || gives_way {
+            return Finding::ok("offloads", "none is in Weir's way");
         }
+        let found = "it merges packets before XDP, and most drivers then refuse a program";
+        let cure = format!("run `ethtool -K {} lro off rx-gro-hw off`", self.link.name);
+        Finding::warning("offloads", found, cure)
     }
 
     fn reverse_path(&self) -> Finding {
-        let (name, has_address) =
-            (&self.link.name, self.host.addresses_on(self.index).any(|it| it.is_ipv4()));
-        let flags = if self.link.names().any(|it| self.config.is_tenant_port(it)) {
-            0
-        } else {
-            port_flags(name, has_address)
+        let name = &self.link.name;
+        let has_address = self.host.addresses_on(self.index).any(|it| it.is_ipv4());
+        let is_tenants = self.link.is_tenant_port(self.config);
+        let flags = if is_tenants { 0 } else { port_flags(name, has_address) };
+        let ok =
+            |proviso| Finding::ok("reverse-path", format!("packets may come by any path{proviso}"));
+        let own = format!("net/ipv4/conf/{name}/rp_filter");
+        let (filter, settings) = match flags & (port_flag::LOOSE | port_flag::STRICT) {
+            0 => return ok(""),
+            port_flag::LOOSE => {
+                return ok(" if their source has a route, which costs a second lookup");
+            }
+            _ if has_address => ("the strict filter", format!("{own}=2")),
+            _ => (
+                "on a port without an IPv4 address, any rp_filter",
+                format!("net/ipv4/conf/all/rp_filter=0 {own}=0"),
+            ),
         };
-        let found = "drops the packets that come by another path than replies would take";
-        let turn_off =
-            format!("run `sysctl net/ipv4/conf/all/rp_filter=0 net/ipv4/conf/{name}/rp_filter=0`");
-        match flags & (port_flag::LOOSE | port_flag::STRICT) {
-            0 => Finding::ok("reverse-path", "packets may come by any path"),
-            port_flag::LOOSE => Finding::ok(
-                "reverse-path",
-                "packets may come by any path if their source has a route, which costs a second lookup",
-            ),
-            _ if has_address => Finding::warning(
-                "reverse-path",
-                format!("the strict filter {found}"),
-                format!("run `sysctl net/ipv4/conf/{name}/rp_filter=2`"),
-            ),
-            _ => Finding::warning(
-                "reverse-path",
-                format!("on a port without an IPv4 address, any rp_filter {found}"),
-                turn_off,
-            ),
-        }
+        let found =
+            format!("{filter} drops the packets that come by another path than replies would take");
+        Finding::warning("reverse-path", found, format!("run `sysctl {settings}`"))
     }
 }
 
-/// What the devices of the ports that XDP uses call for.
+/// Checks the drivers of the devices that XDP uses.
 fn of_devices(exposures: &[Exposure], host: &Host) -> Vec<Finding> {
     let devices = |port: &Exposure| {
         let all = port.below.iter().chain([&port.link]).filter_map(|it| host.links.get(it));
@@ -246,28 +211,22 @@ fn of_devices(exposures: &[Exposure], host: &Host) -> Vec<Finding> {
     };
     let receiving = exposures.iter().filter(|port| port.receives_by_xdp);
     let cpus = receiving.flat_map(devices).flat_map(drivers::receiving_cpus).collect();
-    let of_port = |port: &Exposure| {
-        let queues = |link| {
-            drivers::queues(link, drivers::queue_count(link), &cpus).filter(|_| port.sends_by_xdp)
-        };
-        let each = devices(port).into_iter().flat_map(|link| {
-            [queues(link), drivers::restart(link).filter(|_| port.receives_by_xdp)]
-        });
-        each.flatten()
-            .map(|finding| Finding { interface: Some(port.name.clone()), ..finding })
-            .collect::<Vec<_>>()
-    };
-    exposures.iter().flat_map(of_port).collect()
+    let mut findings = Vec::new();
+    for port in exposures {
+        for link in devices(port) {
+            let queues = drivers::queues(link, drivers::queue_count(link), &cpus);
+            let restart = drivers::restart(link).filter(|_| port.receives_by_xdp);
+            let found = queues.filter(|_| port.sends_by_xdp).into_iter().chain(restart);
+            findings.extend(found.map(|finding| finding.on(&port.name)));
+        }
+    }
+    findings
 }
 
 fn refusals(port: &report::Port) -> Option<Finding> {
-    (port.refused > 0).then(|| {
-        Finding::warning(
-            "refusals",
-            format!("its driver has dropped {} frames that XDP sent to it", port.refused),
-            "lower its load or raise its ring by `ethtool -G`; if all are dropped, set redirect = \"never\"",
-        )
-    })
+    let found = format!("its driver has dropped {} frames that XDP sent to it", port.refused);
+    let cure = "lower its load or raise its ring by `ethtool -G`; if all are dropped, set redirect = \"never\"";
+    (port.refused > 0).then(|| Finding::warning("refusals", found, cure))
 }
 
 #[cfg(test)]
@@ -281,9 +240,8 @@ mod tests {
         let cure = |driver: &str, merges| {
             let link =
                 Link { name: "eth0".into(), driver: driver.into(), merges, ..Link::default() };
-            Port { config: &config, host: &host, index: LinkIndex(1), link: &link }
-                .offloads(true)
-                .cure
+            let port = Port { config: &config, host: &host, index: LinkIndex(1), link: &link };
+            port.offloads(true).cure
         };
         assert_eq!([cure("mlx5_core", false), cure("virtio_net", true)], [None, None]);
         assert_eq!(cure("mlx5_core", true).unwrap(), "run `ethtool -K eth0 lro off rx-gro-hw off`");

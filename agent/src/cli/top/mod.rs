@@ -36,11 +36,8 @@ impl Screen {
         let cut = |text: &str| text.chars().take(width).collect::<String>();
         let more = if lines.len() > room { ", arrows scroll" } else { "" };
         let mut out = Vec::new();
-        queue!(
-            out,
-            cursor::MoveTo(0, 0),
-            Print(cut(&format!("{:width$}", format!("{title} (q quits{more})"))).reverse())
-        )?;
+        let title = format!("{:width$}", format!("{title} (q quits{more})"));
+        queue!(out, cursor::MoveTo(0, 0), Print(cut(&title).reverse()))?;
         for (row, at) in (1..rows).zip(*top..) {
             queue!(out, cursor::MoveTo(0, row), Clear(ClearType::CurrentLine))?;
             match lines.get(at) {
@@ -79,11 +76,8 @@ pub fn run(run_dir: &Path, interval: Duration) -> Result<()> {
     let (mut top, mut trouble) = (0, None);
     loop {
         let title = trouble.clone().unwrap_or_else(|| picture::title(&now));
-        let room = screen.draw(
-            &title,
-            &picture::lines(before.as_ref(), &now, terminal::size()?.0.into()),
-            &mut top,
-        )?;
+        let lines = picture::lines(before.as_ref(), &now, terminal::size()?.0.into());
+        let room = screen.draw(&title, &lines, &mut top)?;
         let due = if trouble.is_some() { Instant::now() } else { now.time } + interval;
         while Instant::now() < due && !event::poll(POLL.min(due - Instant::now()))? {
             let signalled = async {
@@ -99,10 +93,8 @@ pub fn run(run_dir: &Path, interval: Duration) -> Result<()> {
         }
         if !event::poll(Duration::ZERO)? {
             // An agent that restarts is waited for.
-            trouble = fetch()
-                .map(|new| before = Some(std::mem::replace(&mut now, new)))
-                .err()
-                .map(|error| format!("Out of date: {error:#}"));
+            let outcome = fetch().map(|new| before = Some(std::mem::replace(&mut now, new)));
+            trouble = outcome.err().map(|error| format!("Out of date: {error:#}"));
         } else if let Event::Key(key) = event::read()? {
             top = match key.code {
                 KeyCode::Char('q' | 'Q') | KeyCode::Esc => return Ok(()),

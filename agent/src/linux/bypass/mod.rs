@@ -4,10 +4,14 @@
 
 mod watch;
 
-use std::io;
 use std::path::Path;
+use std::{fmt, io};
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::linux::preflight::steers_host;
 pub use watch::Watch;
 use weir_bgp::keywords;
 use weir_bgp::text::listed;
@@ -15,8 +19,7 @@ use weir_common::reason::Reason;
 use weir_routing::config::Config;
 use weir_routing::net::{LinkIndex, PrefixSet};
 
-use crate::api::report::Bypass;
-use crate::linux::bpf::{Bystanders, bystanders};
+use crate::linux::bpf::bystanders;
 use crate::linux::kernel::Host;
 use crate::linux::kernel::clsact::{self, Direction};
 use crate::linux::kernel::filters::{self, Traffic};
@@ -41,7 +44,7 @@ keywords! {
 }
 
 impl Kind {
-    /// Every kind.
+    /// Every kind, each of which the metrics count.
     pub const ALL: [Self; 6] = [
         Self::Netfilter,
         Self::Flowtable,
@@ -52,6 +55,26 @@ impl Kind {
     ];
 }
 
+/// Something on the host, such as a firewall chain, that the packets Weir forwards bypass.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Bypass {
+    /// The kind of thing that is bypassed.
+    pub kind: Kind,
+    /// The port that the bypass concerns, if there is one.
+    pub interface: Option<String>,
+    /// What is bypassed, in words.
+    pub found: String,
+    /// What the operator can do about the bypass.
+    pub cure: String,
+}
+
+impl fmt::Display for Bypass {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = self.interface.as_ref().map(|name| format!("{name}: "));
+        write!(f, "{}{}; {}", place.unwrap_or_default(), self.found, self.cure)
+    }
+}
+
 /// The most names in one finding.
 const LISTED: usize = 12;
 
@@ -60,17 +83,14 @@ const GIVE_TO_KERNEL: &str = "give the packets that need them, in both direction
 /// A port that Weir forwards on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Exposure {
-    /// Its name in the configuration.
+    /// The port's name in the configuration.
     pub name: String,
-    /// Its interface.
     pub link: LinkIndex,
-    /// The interfaces below it that XDP would skip as well.
+    /// The interfaces below the port that XDP would skip as well.
     pub below: Vec<LinkIndex>,
-    /// Whether XDP forwards what arrives on it.
+    /// Whether XDP forwards what arrives on the port.
     pub receives_by_xdp: bool,
-    /// Whether XDP can send through it.
     pub sends_by_xdp: bool,
-    /// Whether it is a tenant's.
     pub is_tenants: bool,
 }
 
@@ -89,12 +109,9 @@ pub struct Reach {
 }
 
 impl Reach {
-    /// Under a configuration.
+    /// The packets that Weir handles under a configuration.
     pub fn of(config: &Config) -> Self {
-        Self {
-            has_vxlan: config.evpn.is_some(),
-            steers_host: crate::linux::preflight::steers_host(config),
-        }
+        Self { has_vxlan: config.evpn.is_some(), steers_host: steers_host(config) }
     }
 }
 
@@ -102,22 +119,15 @@ impl Reach {
 pub fn of_netfilter(reach: Reach) -> io::Result<Vec<Bypass>> {
     let mut all = Vec::new();
     let mut add = |kind, what: &str, names: Vec<String>, cure: &str| {
-        all.extend((!names.is_empty()).then(|| Bypass {
-            kind,
-            interface: None,
-            found: format!("{what} {}", listed(&names, LISTED)),
-            cure: cure.into(),
-        }))
+        let found = format!("{what} {}", listed(&names, LISTED));
+        let bypass = Bypass { kind, interface: None, found, cure: cure.into() };
+        all.extend((!names.is_empty()).then_some(bypass))
     };
     let chains = |traffic: &[Traffic]| {
         io::Result::Ok(filters::chains(traffic)?.into_iter().map(|chain| chain.name).collect())
     };
-    add(
-        Kind::Netfilter,
-        "Weir bypasses these chains:",
-        chains(&[Traffic::Forwarded])?,
-        GIVE_TO_KERNEL,
-    );
+    let forwarded = chains(&[Traffic::Forwarded])?;
+    add(Kind::Netfilter, "Weir bypasses these chains:", forwarded, GIVE_TO_KERNEL);
     if reach.has_vxlan {
         add(
             Kind::Netfilter,
@@ -140,7 +150,7 @@ pub fn of_netfilter(reach: Reach) -> io::Result<Vec<Bypass>> {
     Ok(all)
 }
 
-/// That the kernel gets packets for one of the `encapsulated` prefixes, and so sends them bare.
+/// Finds punted packets for one of the `encapsulated` prefixes, which the kernel sends bare.
 pub fn of_encapsulation(encapsulated: &PrefixSet, punted: &[(IpNet, Reason)]) -> Option<Bypass> {
     punted.iter().find_map(|(to, reason)| {
         let prefix = encapsulated.get_lpm(to).or_else(|| encapsulated.children(to).next())?;
@@ -161,51 +171,37 @@ pub fn of_ports(ports: &[Exposure], pin_dir: &Path) -> io::Result<Vec<Bypass>> {
     let (qdiscs, mut all) = (clsact::chosen_qdiscs()?, Vec::new());
     let has_xdp = ports.iter().any(|port| port.receives_by_xdp);
     for port in ports {
-        let mut add = |kind, found: String, cure: String| {
-            all.push(Bypass { kind, interface: Some(port.name.clone()), found, cure })
+        let mut add = |kind, found: &str, cure: &str| {
+            let interface = Some(port.name.clone());
+            all.push(Bypass { kind, interface, found: found.into(), cure: cure.into() })
         };
         let links = || port.below.iter().chain([&port.link]);
         let others = |link, direction| bystanders(link, direction, port.is_tenants, pin_dir);
-        let has_any = |direction| {
-            links()
-                .map(|&link| others(link, direction))
-                .any(|Bystanders { ahead, behind }| ahead || behind)
-        };
-        let skips_filters = if port.receives_by_xdp {
-            has_any(Direction::Ingress)
-        } else {
-            others(port.link, Direction::Ingress).behind
+        let has_any = |side| links().map(|&it| others(it, side)).any(|it| it.ahead || it.behind);
+        let skips_filters = match port.receives_by_xdp {
+            true => has_any(Direction::Ingress),
+            false => others(port.link, Direction::Ingress).behind,
         };
         if skips_filters {
             let cure = match port.is_tenants {
-                true => "apply them on the switch or in the guest at the other end".into(),
-                false => format!(
+                true => "apply them on the switch or in the guest at the other end",
+                false => &format!(
                     "set xdp-mode = \"generic\", and put them before Weir's, from Linux 6.6 as tcx programs; or {GIVE_TO_KERNEL}"
                 ),
             };
-            add(
-                Kind::TcFilter,
-                "other tc filters do not see the packets that Weir forwards".into(),
-                cure,
-            );
+            add(Kind::TcFilter, "other tc filters do not see the packets that Weir forwards", cure);
         }
         if !(has_xdp && port.sends_by_xdp) {
             continue;
         }
-        let by_tc = || format!("set redirect = \"never\" in [interface.{}]", port.name);
+        let by_tc = format!("set redirect = \"never\" in [interface.{}]", port.name);
         if has_any(Direction::Egress) {
-            add(
-                Kind::TcFilter,
-                "other tc filters on the egress do not see the packets that XDP sends".into(),
-                by_tc(),
-            );
+            let found = "other tc filters on the egress do not see the packets that XDP sends";
+            add(Kind::TcFilter, found, &by_tc);
         }
         if let Some(kind) = links().find_map(|link| qdiscs.get(link)) {
-            add(
-                Kind::Qdisc,
-                format!("the packets that XDP sends bypass the {kind} qdisc"),
-                by_tc(),
-            );
+            let found = format!("the packets that XDP sends bypass the {kind} qdisc");
+            add(Kind::Qdisc, &found, &by_tc);
         }
     }
     Ok(all)

@@ -10,8 +10,7 @@ use std::time::Duration;
 
 use tracing::{debug, warn};
 
-use super::{Exposure, Reach, of_netfilter, of_ports};
-use crate::api::report::Bypass;
+use super::{Bypass, Exposure, Reach, of_netfilter, of_ports};
 
 /// The least time between two looks. On a host with much to read, looking takes a 500th of the time.
 const PERIOD: Duration = Duration::from_secs(2);
@@ -20,7 +19,7 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(30);
 
 type Ports = (Vec<Exposure>, Reach);
 
-/// The router's end of the thread.
+/// The router's end of the thread that looks for bypasses.
 pub struct Watch {
     ports: Ports,
     sender: mpsc::Sender<Ports>,
@@ -65,7 +64,7 @@ impl Watch {
         }
     }
 
-    /// What it has found.
+    /// The bypasses that the thread found when it last looked.
     pub fn found(&self) -> Vec<Bypass> {
         self.found.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }

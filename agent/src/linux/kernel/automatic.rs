@@ -5,13 +5,11 @@ use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use libc::{RTA_PREFSRC, RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE};
-use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE};
+use libc::{RT_TABLE_LOCAL, RT_TABLE_MAIN, RTA_PREFSRC, RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE};
+use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
-use netlink_packet_route::route::{
-    RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType,
-};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteScope, RouteType};
 use weir_bgp::is_link_local;
 use weir_routing::host::Address;
 
@@ -26,10 +24,8 @@ pub type Metrics = BTreeMap<IpNet, u32>;
 /// underlay's. A VRF device would have moved them.
 pub fn hide_routes<'a>(addresses: impl Iterator<Item = &'a Address>) -> io::Result<()> {
     // A request that names no metric and no source matches any.
-    let requests: Vec<_> = addresses
-        .flat_map(automatic_routes)
-        .map(|route| Request(RTM_DELROUTE, 0, emit(&route)))
-        .collect();
+    let deletion = |route| Request(RTM_DELROUTE, 0, emit(&route));
+    let requests: Vec<_> = addresses.flat_map(automatic_routes).map(deletion).collect();
     for batch in requests.chunks(256) {
         // Most are gone already.
         Netlink::route()?.execute_all(batch)?;
@@ -37,7 +33,7 @@ pub fn hide_routes<'a>(addresses: impl Iterator<Item = &'a Address>) -> io::Resu
     Ok(())
 }
 
-/// Puts those of an interface back.
+/// Puts the routes of an interface's addresses back.
 pub fn restore_routes(name: &str, metrics: &Metrics) -> io::Result<()> {
     let (mut socket, mut rtnl) = (Netlink::route()?, Rtnl::open()?);
     let (link, Link { controller, .. }) = Link::read_named(name)?;
@@ -48,10 +44,8 @@ pub fn restore_routes(name: &str, metrics: &Metrics) -> io::Result<()> {
     let mut primaries = BTreeMap::new();
     let mut renewed = Vec::new();
     for message in all {
-        let Some(own) = addresses::parse(message.clone()).filter(|it| !is_link_local(it.address))
-        else {
-            continue;
-        };
+        let own = addresses::parse(message.clone()).filter(|it| !is_link_local(it.address));
+        let Some(own) = own else { continue };
         let (flags, own_metric) = details(&message);
         let source = *primaries.entry(own.subnet).or_insert(own.address);
         // With this flag, a network manager has added the route in the kernel's name.
@@ -67,9 +61,8 @@ pub fn restore_routes(name: &str, metrics: &Metrics) -> io::Result<()> {
             };
             let Some(metric) = metric else { continue };
             route.attributes.push(RouteAttribute::Priority(metric));
-            route
-                .attributes
-                .extend(source.is_ipv4().then(|| RouteAttribute::PrefSource(source.into())));
+            let preferred = source.is_ipv4().then(|| RouteAttribute::PrefSource(source.into()));
+            route.attributes.extend(preferred);
             // One of a link that is down comes back with the link.
             let _ =
                 socket.execute(Request(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_APPEND, emit(&route)));
@@ -109,21 +102,14 @@ fn renew(addresses: Vec<AddressMessage>, rtnl: &mut Rtnl, socket: &mut Netlink) 
 /// The IPv6 routes that name one of these as their source, as the kernel has sent them. One with a
 /// next-hop object keeps its source, and is left out.
 fn routes_from(sources: &[IpAddr], socket: &mut Netlink) -> io::Result<Vec<Vec<u8>>> {
-    const HEADER: usize = 12;
-    let (mut found, mut header) = (Vec::new(), vec![0; HEADER]);
     if sources.is_empty() {
-        return Ok(found);
+        return Ok(Vec::new());
     }
-    header[0] = libc::AF_INET6 as u8;
-    socket.query(Request(RTM_GETROUTE, NLM_F_DUMP, header), |route| {
-        let source = route.attribute(HEADER, RTA_PREFSRC).and_then(|it| it.first_chunk::<16>());
-        if source.is_some_and(|&it| sources.contains(&it.into()))
-            && route.attribute(HEADER, routes::RTA_NH_ID).is_none()
-        {
-            found.push(route.payload.into());
-        }
-    })?;
-    Ok(found)
+    socket.collect(Request::dump(RTM_GETROUTE, routes::HEADER, &[libc::AF_INET6 as u8]), |route| {
+        let field = |kind| route.attribute(routes::HEADER, kind);
+        let is_sourced = sources.contains(&(*field(RTA_PREFSRC)?.first_chunk::<16>()?).into());
+        (is_sourced && field(routes::RTA_NH_ID).is_none()).then(|| route.payload.to_vec())
+    })
 }
 
 /// An address's flags, and the metric of its subnet's route.
@@ -141,21 +127,13 @@ fn details(message: &AddressMessage) -> (AddressFlags, u32) {
 
 fn automatic_routes(&Address { link, address, subnet }: &Address) -> Vec<RouteMessage> {
     let route = |(kind, prefix): (RouteType, IpNet)| {
-        let mut message = RouteMessage::default();
-        let header = &mut message.header;
-        header.kind = kind;
-        header.protocol = RouteProtocol::Kernel;
-        header.destination_prefix_length = prefix.prefix_len();
-        header.table =
-            if kind == RouteType::Unicast { libc::RT_TABLE_MAIN } else { libc::RT_TABLE_LOCAL };
-        message.attributes =
-            vec![RouteAttribute::Destination(prefix.addr().into()), RouteAttribute::Oif(link.0)];
+        let table = if kind == RouteType::Unicast { RT_TABLE_MAIN } else { RT_TABLE_LOCAL };
+        let mut message = routes::message(prefix, table, libc::RTPROT_KERNEL);
+        message.attributes.push(RouteAttribute::Oif(link.0));
+        message.header.kind = kind;
         if address.is_ipv4() {
-            header.address_family = AddressFamily::Inet;
-            header.scope =
+            message.header.scope =
                 if kind == RouteType::Local { RouteScope::Host } else { RouteScope::Link };
-        } else {
-            header.address_family = AddressFamily::Inet6;
         }
         message
     };

@@ -22,13 +22,12 @@ pub struct Btf {
 }
 
 impl Btf {
-    /// Whether the kernel has them, and lets a program read its structures.
+    /// Whether the kernel has BTF, and lets a program read its structures.
     pub fn is_usable() -> bool {
         let lockdown = std::fs::read_to_string(LOCKDOWN).unwrap_or_default();
         std::path::Path::new(PATH).exists() && !lockdown.contains("[confidentiality]")
     }
 
-    /// Reads them.
     pub fn read() -> Result<Self> {
         let bytes = std::fs::read(PATH).with_context(|| format!("cannot read {PATH}"))?;
         Self { bytes, records: Vec::new(), names: 0 }.indexed().context("unknown BTF format")

@@ -20,55 +20,47 @@ const BPF: &str = "bpf";
 /// Which of an interface's packets a program sees.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Direction {
-    /// Those that it receives.
     Ingress,
-    /// Those that it sends.
     Egress,
 }
 
 /// The place of one filter.
 #[derive(Clone, Copy, Debug)]
 pub struct Filter {
-    /// The interface.
     pub link: LinkIndex,
-    /// The side of its qdisc.
     pub direction: Direction,
     /// Filters run from the lowest priority on.
     pub priority: u16,
-    /// Tells it from others of that priority.
+    /// The handle, which tells the filter from others of its priority.
     pub handle: u16,
 }
 
 impl Filter {
-    /// What of somebody else's keeps it from its place, and the cure.
+    /// What of somebody else's keeps the filter from its place, and the cure.
     pub fn hindrance(self) -> io::Result<Option<String>> {
         let Some(present) = &self.present_qdisc()? else { return Ok(None) };
         let is_egress = self.direction == Direction::Egress;
         let block = if is_egress { EGRESS_BLOCK } else { INGRESS_BLOCK };
         let is_in_the_way = |it: &TcMessage| {
-            let is_alike = has_kind(it, BPF) && it.header.info == self.message().header.info;
+            let is_alike = kind(it) == Some(BPF) && it.header.info == self.message().header.info;
             priority(it) == self.priority && !is_alike
         };
         // The older ingress qdisc has the same place, and would take an egress filter for its own.
-        Ok(if is_egress && !has_kind(present, CLSACT) {
+        Ok(if is_egress && kind(present) != Some(CLSACT) {
             Some("it has an ingress qdisc; replace that with clsact".into())
         } else if present.attributes.iter().any(|it| it.kind() == block) {
             Some("its filters are in a shared block; give it filters of its own".into())
         } else {
-            let is_taken = filters(self.link, self.direction)?
-                .iter()
-                .filter(is_first_chain)
-                .any(is_in_the_way);
-            is_taken.then(|| {
-                format!("another kind of filter has priority {}; give it another", self.priority)
-            })
+            let all = filters(self.link, self.direction)?;
+            let found =
+                format!("another kind of filter has priority {}; give it another", self.priority);
+            all.iter().filter(is_first_chain).any(is_in_the_way).then_some(found)
         })
     }
 
     fn present_qdisc(self) -> io::Result<Option<TcMessage>> {
-        let all = Rtnl::open()?.list(|handle| handle.qdisc().get().execute())?;
         let place = (self.link.0 as i32, TcHandle::CLSACT);
-        Ok(all.into_iter().find(|it| (it.header.index, it.header.parent) == place))
+        Ok(qdiscs()?.into_iter().find(|it| (it.header.index, it.header.parent) == place))
     }
 
     /// Gives the interface a clsact qdisc, unless its place is taken. Returns whether it did.
@@ -98,7 +90,7 @@ impl Filter {
         Rtnl::open()?.execute(RouteNetlinkMessage::DelTrafficFilter(self.message()), 0)
     }
 
-    /// The handles of the filters of its priority that run before it, unless it is missing.
+    /// The handles of the filters of this priority that run before this one; `None` if it is missing.
     pub fn ahead(self) -> io::Result<Option<Vec<u16>>> {
         let (own, all) = (self.message().header, filters(self.link, self.direction)?);
         let found =
@@ -115,7 +107,7 @@ impl Filter {
     pub fn others(self, own: RangeInclusive<u16>) -> io::Result<Vec<u16>> {
         let is_anothers = |it: &&TcMessage| {
             let handle = it.header.handle;
-            !has_kind(it, BPF) || handle != TcHandle::UNSPEC && !own.contains(&handle.minor)
+            kind(it) != Some(BPF) || handle != TcHandle::UNSPEC && !own.contains(&handle.minor)
         };
         let all = filters(self.link, self.direction)?;
         let others: Vec<_> =
@@ -123,23 +115,21 @@ impl Filter {
         // The older ingress qdisc lists its filters for either side.
         let is_mistaken = self.direction == Direction::Egress
             && !others.is_empty()
-            && self.present_qdisc()?.is_some_and(|it| !has_kind(&it, CLSACT));
+            && self.present_qdisc()?.is_some_and(|it| kind(&it) != Some(CLSACT));
         Ok(if is_mistaken { Vec::new() } else { others })
     }
 
     /// The identifiers of the programs on this side of the interface.
     pub fn programs(self) -> io::Result<Vec<u32>> {
-        let attributes =
-            filters(self.link, self.direction)?.into_iter().flat_map(|it| it.attributes);
-        let options = attributes.flat_map(|attribute| match attribute {
-            TcAttribute::Options(options) => options,
-            _ => Vec::new(),
-        });
-        let ids = options.filter_map(|option| match option {
-            TcOption::Bpf(TcFilterBpfOption::ProgId(id)) => Some(id),
-            _ => None,
-        });
-        Ok(ids.collect())
+        let mut ids = Vec::new();
+        for attribute in filters(self.link, self.direction)?.iter().flat_map(|it| &it.attributes) {
+            let TcAttribute::Options(options) = attribute else { continue };
+            ids.extend(options.iter().filter_map(|option| match option {
+                TcOption::Bpf(TcFilterBpfOption::ProgId(id)) => Some(id),
+                _ => None,
+            }));
+        }
+        Ok(ids)
     }
 
     fn message(self) -> TcMessage {
@@ -170,22 +160,19 @@ pub fn remove_qdisc_if_empty(link: LinkIndex) -> io::Result<()> {
 /// The kind of a qdisc that somebody has given each interface for what it sends. The kernel's own
 /// defaults have no handle.
 pub fn chosen_qdiscs() -> io::Result<BTreeMap<LinkIndex, String>> {
-    let all = Rtnl::open()?.list(|handle| handle.qdisc().get().execute())?;
-    let chosen = all
-        .into_iter()
-        .filter(|it| it.header.handle != TcHandle::UNSPEC && it.header.parent != TcHandle::CLSACT);
-    let kind = |qdisc: TcMessage| {
-        let kind = qdisc
-            .attributes
-            .into_iter()
-            .find_map(|it| if let TcAttribute::Kind(kind) = it { Some(kind) } else { None });
-        Some((
-            LinkIndex(qdisc.header.index as u32),
-            kind.filter(|kind| !["noqueue", "mq"].contains(&kind.as_str()))?,
-        ))
-    };
-    // The root comes first, and is to be the one that is kept.
-    Ok(chosen.rev().filter_map(kind).collect())
+    let mut chosen = BTreeMap::new();
+    for qdisc @ TcMessage { header, .. } in &qdiscs()? {
+        let is_chosen = header.handle != TcHandle::UNSPEC && header.parent != TcHandle::CLSACT;
+        if let Some(kind) = kind(qdisc).filter(|it| is_chosen && !["noqueue", "mq"].contains(it)) {
+            // The root comes first, and is to be the one that is kept.
+            chosen.entry(LinkIndex(header.index as u32)).or_insert_with(|| kind.into());
+        }
+    }
+    Ok(chosen)
+}
+
+fn qdiscs() -> io::Result<Vec<TcMessage>> {
+    Rtnl::open()?.list(|handle| handle.qdisc().get().execute())
 }
 
 fn qdisc(link: LinkIndex) -> TcMessage {
@@ -205,8 +192,9 @@ fn is_first_chain(filter: &&TcMessage) -> bool {
     !filter.attributes.iter().any(|it| matches!(it, TcAttribute::Chain(1..)))
 }
 
-fn has_kind(message: &TcMessage, kind: &str) -> bool {
-    message.attributes.contains(&TcAttribute::Kind(kind.into()))
+fn kind(message: &TcMessage) -> Option<&str> {
+    let mut attributes = message.attributes.iter();
+    attributes.find_map(|it| if let TcAttribute::Kind(kind) = it { Some(&**kind) } else { None })
 }
 
 fn filters(link: LinkIndex, direction: Direction) -> io::Result<Vec<TcMessage>> {

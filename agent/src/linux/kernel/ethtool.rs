@@ -41,12 +41,8 @@ unsafe fn request(interface: &str, head: &[u32], words: usize) -> io::Result<Vec
 }
 
 fn name_in(words: &[u32]) -> String {
-    words
-        .iter()
-        .flat_map(|word| word.to_ne_bytes())
-        .take_while(|&byte| byte != 0)
-        .map(char::from)
-        .collect()
+    let bytes = words.iter().flat_map(|word| word.to_ne_bytes());
+    bytes.take_while(|&byte| byte != 0).map(char::from).collect()
 }
 
 /// The speed that the driver reports, if it knows one.
@@ -59,7 +55,6 @@ pub fn speed(interface: &str) -> Option<Bandwidth> {
     Bandwidth::from_bits(f64::from(megabits) * 1e6).filter(|_| !matches!(megabits, 0 | u32::MAX))
 }
 
-/// The name of an interface's driver.
 pub fn driver(interface: &str) -> Option<String> {
     // SAFETY: `struct ethtool_drvinfo` has 196 bytes.
     unsafe { request(interface, &[GET_DRIVER], 49) }.ok().map(|reply| name_in(&reply[1..=NAME]))
@@ -71,14 +66,12 @@ pub const VLAN_STRIPPING: [&str; 2] = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-pars
 /// The state of one offload.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Offload {
-    /// The driver does not have it.
+    /// The driver does not have the offload.
     #[default]
     Absent,
-    /// It is off.
     Off,
-    /// It is on.
     On,
-    /// It is on, and the driver does not let it be turned off.
+    /// The offload is on, and the driver does not let it be turned off.
     Fixed,
 }
 
@@ -94,7 +87,6 @@ struct Feature {
 }
 
 impl Offloads {
-    /// One of them.
     pub fn get(&self, name: &str) -> Offload {
         self.0.iter().find(|it| it.name == name).map_or(Offload::Absent, |it| it.state)
     }
@@ -106,7 +98,7 @@ impl Offloads {
         own.map(state).max().unwrap_or_default()
     }
 
-    /// The offloads that make it so.
+    /// The names of the offloads that strip VLAN tags, or have been asked to.
     pub fn stripping_offloads(&self) -> Vec<&'static str> {
         let is_on = |it: &&Feature| {
             VLAN_STRIPPING.contains(&it.name) && (it.is_wanted || it.state == Offload::On)
@@ -114,7 +106,7 @@ impl Offloads {
         self.0.iter().filter(is_on).map(|it| it.name).collect()
     }
 
-    /// Those that are on.
+    /// The names of the offloads that are on.
     pub fn on(&self) -> impl Iterator<Item = &'static str> {
         self.0.iter().filter(|it| it.state > Offload::Off).map(|it| it.name)
     }
@@ -140,7 +132,6 @@ pub fn stripping_bits() -> io::Result<u64> {
     Ok(bits.filter(|(_, name)| VLAN_STRIPPING.contains(&name.as_str())).map(|it| 1 << it.0).sum())
 }
 
-/// Reads an interface's offloads.
 pub fn offloads(interface: &str) -> io::Result<Offloads> {
     const CHANGEABLE: usize = 0;
     const WANTED: usize = 1;

@@ -1,4 +1,4 @@
-//! Following what drivers can do for XDP, through the `netdev` generic netlink family.
+//! What drivers can do for XDP, through the `netdev` generic netlink family.
 
 use std::io;
 
@@ -7,13 +7,10 @@ use libc::{
     CTRL_ATTR_FAMILY_ID, CTRL_ATTR_FAMILY_NAME, CTRL_ATTR_MCAST_GROUPS, CTRL_ATTR_MCAST_GRP_ID,
     CTRL_ATTR_MCAST_GRP_NAME, CTRL_CMD_GETFAMILY, GENL_ID_CTRL,
 };
-use netlink_packet_core::NLM_F_DUMP;
 use netlink_sys::protocols::NETLINK_GENERIC;
 use weir_routing::net::LinkIndex;
 
-use super::monitor::{Known, Subject, Track};
-use super::netlink::{Message, Netlink, Request, attribute, attributes, number, put_attribute};
-use super::{Change, XdpFeatures};
+use super::netlink::{Message, Netlink, Request, attribute, attributes, failure, number};
 
 // From include/uapi/linux/netdev.h.
 const HEADER: usize = 4;
@@ -29,52 +26,63 @@ const RX_SG: u64 = 32;
 const NDO_XMIT_SG: u64 = 64;
 const VLAN_TAG: u64 = 4;
 
-pub struct Features {
-    requests: Netlink,
-    family: u16,
-    group: u32,
-    known: Known<LinkIndex, XdpFeatures>,
-}
-
-impl Features {
-    /// `None` on a kernel without the family.
-    pub fn new() -> io::Result<Option<Self>> {
-        let mut requests = Netlink::open(NETLINK_GENERIC)?;
-        let mut payload = vec![CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
-        put_attribute(&mut payload, CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0");
-        let (mut family, mut group) = (None, None);
-        let outcome = requests.query(Request(GENL_ID_CTRL as u16, 0, payload), |message| {
-            for (kind, value) in message.attributes(HEADER) {
-                match kind.into() {
-                    CTRL_ATTR_FAMILY_ID => family = value.try_into().ok().map(u16::from_ne_bytes),
-                    CTRL_ATTR_MCAST_GROUPS => {
-                        group = attributes(value).find_map(|(_, entry)| management_group(entry));
-                    }
-                    _ => {}
-                }
-            }
-        });
-        match outcome {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok(family.zip(group).map(|(family, group)| Self {
-                requests,
-                family,
-                group,
-                known: Known::new(Change::Features),
-            })),
-        }
-    }
+/// What a driver says that it can do for XDP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct XdpFeatures {
+    /// The driver runs XDP programs itself.
+    pub native: bool,
+    /// The driver's programs can redirect frames.
+    pub redirects: bool,
+    /// The driver's programs can be given frames that span several buffers.
+    pub multi_buffer: bool,
+    /// The driver takes redirected frames.
+    pub redirect_target: bool,
+    /// The driver takes redirected frames that span several buffers.
+    pub multi_buffer_target: bool,
+    /// The driver tells a program of the VLAN tag that it removed.
+    pub vlan_tag: bool,
 }
 
 impl XdpFeatures {
     /// What a driver says at this moment; `None` if the kernel does not tell, or the interface has
     /// gone. Many drivers change their answer when a program is attached.
     pub fn read(index: LinkIndex) -> Option<Self> {
-        let Features { mut requests, family, .. } = Features::new().ok()??;
-        let (mut payload, mut found) = (vec![DEV_GET, 1, 0, 0], None);
-        put_attribute(&mut payload, INDEX, &index.0.to_ne_bytes());
-        requests.query(Request(family, 0, payload), |message| found = features(message)).ok()?;
-        Some(found?.1)
+        let Netdev { mut requests, family, .. } = Netdev::open().ok()??;
+        let request =
+            Request(family, 0, vec![DEV_GET, 1, 0, 0]).with(INDEX, &index.0.to_ne_bytes());
+        requests.collect::<_, Vec<_>>(request, parse).ok()?.pop()?.1
+    }
+}
+
+/// A connection to the `netdev` family.
+pub struct Netdev {
+    requests: Netlink,
+    family: u16,
+    group: u32,
+}
+
+impl Netdev {
+    /// Looks the family up; `None` on a kernel without it.
+    pub fn open() -> io::Result<Option<Self>> {
+        let mut requests = Netlink::open(NETLINK_GENERIC)?;
+        let request = Request(GENL_ID_CTRL as u16, 0, vec![CTRL_CMD_GETFAMILY as u8, 1, 0, 0]);
+        let request = request.with(CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0");
+        let (mut family, mut group) = (None, None);
+        let outcome = requests.query(request, |reply| {
+            let field = |kind: i32| reply.attribute(HEADER, kind as u16).unwrap_or_default();
+            family = field(CTRL_ATTR_FAMILY_ID).try_into().ok().map(u16::from_ne_bytes);
+            group = attributes(field(CTRL_ATTR_MCAST_GROUPS)).find_map(|it| management_group(it.1));
+        });
+        let found = family.zip(group).map(|(family, group)| Self { requests, family, group });
+        failure(outcome).map_or(Ok(found), Err)
+    }
+
+    pub fn subscribe(&self) -> io::Result<Netlink> {
+        Netlink::open(NETLINK_GENERIC)?.subscribed(&[self.group])
+    }
+
+    pub fn list(&mut self) -> io::Result<HashMap<LinkIndex, Option<XdpFeatures>>> {
+        self.requests.collect(Request::dump(self.family, HEADER, &[DEV_GET, 1]), parse)
     }
 }
 
@@ -83,29 +91,8 @@ fn management_group(entry: &[u8]) -> Option<u32> {
     number(attribute(entry, CTRL_ATTR_MCAST_GRP_ID as u16)?).filter(|_| is_management)
 }
 
-impl Subject for Features {
-    fn subscribe(&self) -> io::Result<Netlink> {
-        Netlink::open(NETLINK_GENERIC)?.subscribed(&[self.group])
-    }
-
-    fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()> {
-        let mut all = HashMap::default();
-        let request = Request(self.family, NLM_F_DUMP, vec![DEV_GET, 1, 0, 0]);
-        self.requests.query(request, |message| all.extend(features(message)))?;
-        self.known.replace(all, changes);
-        Ok(())
-    }
-
-    fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Track {
-        if let Some((index, features)) = features(message) {
-            let exists = message.payload.first() != Some(&DEV_DELETED);
-            self.known.set(index, exists.then_some(features), changes);
-        }
-        Track::Kept
-    }
-}
-
-fn features(message: Message<'_>) -> Option<(LinkIndex, XdpFeatures)> {
+/// The interface that a message is about, and its features unless it has gone.
+pub fn parse(message: Message<'_>) -> Option<(LinkIndex, Option<XdpFeatures>)> {
     let field = |kind| message.attribute(HEADER, kind);
     let bits =
         |kind| field(kind).and_then(|value| value.try_into().ok()).map_or(0, u64::from_ne_bytes);
@@ -117,5 +104,6 @@ fn features(message: Message<'_>) -> Option<(LinkIndex, XdpFeatures)> {
         multi_buffer_target: bits(XDP_FEATURES) & NDO_XMIT_SG != 0,
         vlan_tag: bits(RX_METADATA_FEATURES) & VLAN_TAG != 0,
     };
-    Some((LinkIndex(number(field(INDEX)?)?), features))
+    let exists = message.payload.first() != Some(&DEV_DELETED);
+    Some((LinkIndex(number(field(INDEX)?)?), exists.then_some(features)))
 }

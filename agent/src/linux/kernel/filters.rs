@@ -4,20 +4,21 @@ use std::fs;
 use std::io::{self, BufRead};
 use std::os::fd::AsRawFd;
 
-use netlink_packet_core::NLM_F_DUMP;
+use libc::{EINVAL, EPROTONOSUPPORT};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use socket2::{Domain, Socket, Type};
+use weir_bgp::text::escape;
 
 use super::netlink::{Message, Netlink, Request, attribute, number};
 
 /// The packets that a hook sees.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Traffic {
-    /// Those that are forwarded, and perhaps others.
+    /// The packets that are forwarded, and perhaps others.
     Forwarded,
-    /// Only those for the host.
+    /// Only the packets for the host.
     Input,
-    /// Only the host's own.
+    /// Only the host's own packets.
     Output,
 }
 
@@ -46,57 +47,43 @@ const HOOK_NUMBER: u16 = 1;
 
 /// A chain or a table with rules for some traffic.
 pub struct Chain {
-    /// Its name, such as `inet filter forward`.
+    /// The chain's full name, such as `inet filter forward`.
     pub name: String,
-    /// Whether it drops the packets that no rule accepts.
+    /// Whether the chain drops the packets that no rule accepts.
     pub drops: bool,
 }
 
 fn list<T>(kind: u16, read: impl Fn(Message<'_>) -> Option<T>) -> io::Result<Vec<T>> {
-    let mut found = Vec::new();
-    let outcome = Netlink::open(NETLINK_NETFILTER).and_then(|mut socket| {
-        socket.query(Request(kind, NLM_F_DUMP, vec![0; HEADER]), |message| {
-            found.extend(read(message))
-        })
-    });
-    match outcome {
+    let request = Request::dump(kind, HEADER, &[]);
+    match Netlink::open(NETLINK_NETFILTER).and_then(|mut socket| socket.collect(request, read)) {
         // The kernel has no nftables.
-        Err(error)
-            if matches!(error.raw_os_error(), Some(libc::EPROTONOSUPPORT | libc::EINVAL)) =>
-        {
-            Ok(found)
-        }
-        outcome => outcome.map(|()| found),
+        Err(error) if let Some(EPROTONOSUPPORT | EINVAL) = error.raw_os_error() => Ok(Vec::new()),
+        outcome => outcome,
     }
 }
 
-/// The chains of nftables, and then the tables of legacy iptables.
+/// The chains of nftables, iptables-nft's included, and then the tables of legacy iptables.
 pub fn chains(traffic: &[Traffic]) -> io::Result<Vec<Chain>> {
-    Ok(nftables_chains(traffic)?.into_iter().chain(legacy_tables(traffic)).collect())
-}
-
-/// The nftables chains, iptables-nft's included.
-fn nftables_chains(traffic: &[Traffic]) -> io::Result<Vec<Chain>> {
-    list(GET_CHAIN, |message| {
+    let nftables = list(GET_CHAIN, |message| {
         let field = |kind| message.attribute(HEADER, kind);
         let count = |value| number(value).map(u32::from_be);
         let hook = count(attribute(field(HOOK)?, HOOK_NUMBER)?)?;
-        let is_for_devices = i32::from(*message.payload.first()?) == libc::NFPROTO_NETDEV;
+        let is_for_devices = message.family() == libc::NFPROTO_NETDEV;
         let drops = count(field(POLICY)?)? == libc::NF_DROP as u32;
         let seen = if is_for_devices { Traffic::Forwarded } else { Traffic::of_hook(hook) };
         let acts = traffic.contains(&seen) && (drops || count(field(USE)?)? > 0);
         acts.then_some(Chain { name: full_name(message, NAME)?, drops })
-    })
+    })?;
+    Ok(nftables.into_iter().chain(legacy_tables(traffic)).collect())
 }
 
-/// The nftables flowtables.
 pub fn flowtables() -> io::Result<Vec<String>> {
     list(GET_FLOWTABLE, |message| full_name(message, FLOWTABLE_NAME))
 }
 
 /// An object's family, table and name, unless it is a bridge's or ARP's, which Weir does not bypass.
 fn full_name(message: Message<'_>, name: u16) -> Option<String> {
-    let family = match i32::from(*message.payload.first()?) {
+    let family = match message.family() {
         libc::NFPROTO_NETDEV => "netdev",
         libc::NFPROTO_INET => "inet",
         libc::NFPROTO_IPV4 => "ip",
@@ -104,38 +91,28 @@ fn full_name(message: Message<'_>, name: u16) -> Option<String> {
         _ => return None,
     };
     let text = |kind| {
-        message
-            .attribute(HEADER, kind)
-            .map(|name| weir_bgp::text::escape(name.strip_suffix(&[0]).unwrap_or(name)))
+        message.attribute(HEADER, kind).map(|it| escape(it.strip_suffix(&[0]).unwrap_or(it)))
     };
     Some(format!("{family} {} {}", text(TABLE)?, text(name)?))
 }
 
 /// The tables of legacy iptables that have rules for this traffic, or that cannot be read.
 fn legacy_tables(traffic: &[Traffic]) -> Vec<Chain> {
-    let of_family = |(family, domain, level): (&str, Domain, i32)| {
-        let names = fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"))
-            .unwrap_or_default();
-        let table = |name: &str| {
-            let (has_rules, drops) =
-                legacy_table(domain, level, name, traffic).unwrap_or((true, false));
-            (has_rules || drops)
-                .then(|| Chain { name: format!("{family}tables-legacy {name}"), drops })
-        };
-        names.lines().filter_map(table).collect::<Vec<_>>()
-    };
-    let families = [("ip", Domain::IPV4, libc::SOL_IP), ("ip6", Domain::IPV6, libc::SOL_IPV6)];
-    families.into_iter().flat_map(of_family).collect()
+    let mut found = Vec::new();
+    for (family, domain) in [("ip", Domain::IPV4), ("ip6", Domain::IPV6)] {
+        let names = fs::read_to_string(format!("/proc/thread-self/net/{family}_tables_names"));
+        for name in names.unwrap_or_default().lines() {
+            let (has_rules, drops) = legacy_table(domain, name, traffic).unwrap_or((true, false));
+            let name = format!("{family}tables-legacy {name}");
+            found.extend((has_rules || drops).then_some(Chain { name, drops }));
+        }
+    }
+    found
 }
 
 /// Whether a table has rules on the hooks of this traffic, and whether a policy there drops. The
 /// layouts are those of include/uapi/linux/netfilter_ipv4/ip_tables.h, and of its IPv6 twin.
-fn legacy_table(
-    domain: Domain,
-    level: i32,
-    name: &str,
-    traffic: &[Traffic],
-) -> Option<(bool, bool)> {
+fn legacy_table(domain: Domain, name: &str, traffic: &[Traffic]) -> Option<(bool, bool)> {
     const GET_INFO: i32 = 64;
     const GET_ENTRIES: i32 = 65;
     const NAME_BYTES: usize = 32;
@@ -147,22 +124,18 @@ fn legacy_table(
     const RULES: usize = 40;
     const DROP: u32 = u32::MAX;
 
+    let (level, rule_bytes) =
+        if domain == Domain::IPV4 { (libc::SOL_IP, 112) } else { (libc::SOL_IPV6, 168) };
     let socket = Socket::new(domain, Type::RAW, Some(libc::IPPROTO_RAW.into())).ok()?;
     let get = |option, tail: &[u8], length: usize| {
         let mut buffer = name.as_bytes().to_vec();
         buffer.resize(NAME_BYTES, 0);
         buffer.extend(tail);
         buffer.resize(length, 0);
-        let mut length = length as libc::socklen_t;
+        let (fd, mut length) = (socket.as_raw_fd(), length as libc::socklen_t);
         // SAFETY: the buffer has the length given, and both outlive the call.
         let result = unsafe {
-            libc::getsockopt(
-                socket.as_raw_fd(),
-                level,
-                option,
-                buffer.as_mut_ptr().cast(),
-                &raw mut length,
-            )
+            libc::getsockopt(fd, level, option, buffer.as_mut_ptr().cast(), &raw mut length)
         };
         (result == 0).then_some(buffer)
     };
@@ -170,19 +143,13 @@ fn legacy_table(
     let word = |at: usize| number(&info[NAME_BYTES + 4 * at..]).unwrap_or(0);
     let rules = get(GET_ENTRIES, &word(SIZE).to_ne_bytes(), RULES + word(SIZE) as usize)?;
     // A policy is a rule without matches, whose verdict follows the header of its target.
-    let verdict_at = 32 + if domain == Domain::IPV4 { 112 } else { 168 };
-    let hooks = || {
-        (0..5)
-            .filter(|hook| {
-                word(HOOKS) >> hook & 1 == 1 && traffic.contains(&Traffic::of_hook(*hook))
-            })
-            .map(|hook| hook as usize)
-    };
-    let verdict = |hook| number(rules.get(RULES + word(POLICIES + hook) as usize + verdict_at..)?);
-    Some((
-        hooks().any(|hook| word(FIRST_RULES + hook) != word(POLICIES + hook)),
-        hooks().any(|hook| verdict(hook) == Some(DROP)),
-    ))
+    let verdict_at = RULES + rule_bytes + 32;
+    let verdict = |hook| number(rules.get(verdict_at + word(POLICIES + hook) as usize..)?);
+    let is_asked =
+        |hook: u32| word(HOOKS) >> hook & 1 == 1 && traffic.contains(&Traffic::of_hook(hook));
+    let hooks = || (0..5).filter(|&hook| is_asked(hook as u32));
+    let has_rules = hooks().any(|hook| word(FIRST_RULES + hook) != word(POLICIES + hook));
+    Some((has_rules, hooks().any(|hook| verdict(hook) == Some(DROP))))
 }
 
 /// Whether IPVS has a service. It translates the replies of its servers as they are forwarded.

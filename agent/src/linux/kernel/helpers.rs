@@ -4,7 +4,6 @@
 //! it, which can be a tenant's.
 
 use std::io;
-use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use netlink_packet_route::link::LinkMessage;
@@ -13,7 +12,7 @@ use weir_common::overlay::VXLAN_PORT;
 use weir_routing::net::LinkIndex;
 
 use super::rtnl::Rtnl;
-use super::sysctls::SYSCTL;
+use super::sysctls::set_sysctl;
 use super::{Change, Host, Link, LinkKind, ethtool};
 
 const VXLAN: &str = "weir-vxlan";
@@ -23,7 +22,7 @@ const SEGMENTER: [&str; 2] = ["weir-gso", "weir-gso-peer"];
 const VXLAN_MTU: u32 = 65_485;
 const SEGMENTER_MTU: u32 = 65_535;
 
-/// One of those interfaces.
+/// An interface, or a pair of them, that Weir makes for its tc programs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Helper {
     /// The one VXLAN device, which takes each packet's VNI and VTEP from the tc program.
@@ -41,10 +40,9 @@ pub struct Made {
 }
 
 impl Helper {
-    /// Each one.
     pub const ALL: [Self; 2] = [Self::Vxlan, Self::Segmenter];
 
-    /// Its interfaces: first the one that packets go into, and last the one that they come out of.
+    /// The helper's interfaces: first the one that packets go into, last the one they come out of.
     pub fn names(self) -> &'static [&'static str] {
         match self {
             Self::Vxlan => &[VXLAN],
@@ -52,12 +50,12 @@ impl Helper {
         }
     }
 
-    /// The interface that its packets come out of, which has the program.
+    /// The interface that the helper's packets come out of, which has the program.
     pub fn outlet(self, host: &Host) -> Option<LinkIndex> {
         Some(host.link_named(self.names().last()?)?.0)
     }
 
-    /// Whether its interfaces exist and are up.
+    /// Whether the helper's interfaces exist and are up.
     pub fn is_up(self, host: &Host) -> bool {
         self.names().iter().all(|name| host.link_named(name).is_some_and(|(_, link)| link.up))
     }
@@ -69,13 +67,13 @@ impl Helper {
         }
     }
 
-    /// Whether it is still at this index, but one of its interfaces has lost its name.
+    /// Whether the helper is still at this index, but one of its interfaces has lost its name.
     pub fn is_renamed(self, index: LinkIndex, host: &Host) -> bool {
         host.links.get(&index).is_some_and(|link| link.kind == self.kind())
             && self.names().iter().any(|name| host.link_named(name).is_none())
     }
 
-    /// Makes sure that it exists, and tells `host`. A new one gets the index `wanted`.
+    /// Makes sure that the helper exists, and tells `host`. A new one gets the index `wanted`.
     pub fn ensure(self, host: &mut Host, wanted: Option<LinkIndex>) -> Result<Made> {
         let name = self.names()[0];
         let is_new = Link::read_named(name).is_err();
@@ -89,10 +87,8 @@ impl Helper {
         }
         let (link, found) = Link::read_named(name).with_context(|| format!("{name} has gone"))?;
         let made = Made { link, new: is_new.then_some(self) };
-        ensure!(
-            found.kind == self.kind(),
-            "the interface {name} is not Weir's; rename it or remove it"
-        );
+        let is_ours = found.kind == self.kind();
+        ensure!(is_ours, "the interface {name} is not Weir's; rename it or remove it");
         match self {
             // Only a device that is up finds its UDP port taken, which must fail a start or a reload.
             Self::Vxlan if !found.up && wanted.is_none() => {
@@ -121,7 +117,7 @@ impl Helper {
         }
     }
 
-    /// Undoes what a script that tunes every interface may have done to it.
+    /// Undoes what a script that tunes every interface may have done to the helper.
     pub fn maintain(self) {
         if self == Self::Segmenter {
             // One that has gone is made again.
@@ -129,7 +125,7 @@ impl Helper {
         }
     }
 
-    /// Lets packets through it, once it has its program.
+    /// Brings the helper up, once it has its program.
     pub fn raise(self, host: &mut Host) -> Result<()> {
         self.set_up(true).map(|()| self.tell(host))
     }
@@ -150,14 +146,14 @@ impl Helper {
         }
     }
 
-    /// Removes it, if it exists.
+    /// Removes the helper, if it exists.
     pub fn remove(self) {
         if let Ok((index, _)) = Link::read_named(self.names()[0]) {
             Self::remove_at(index);
         }
     }
 
-    /// The same for the one with this index, whatever its name.
+    /// Removes the helper with this index, whatever its name.
     pub fn remove_at(index: LinkIndex) {
         let _ =
             Rtnl::open().and_then(|mut it| it.run(|handle| handle.link().del(index.0).execute()));
@@ -165,15 +161,14 @@ impl Helper {
 }
 
 fn change(link: LinkMessageBuilder<LinkUnspec>) -> io::Result<()> {
-    Rtnl::open()?.run(|handle| handle.link().set(link.build()).execute())
+    Rtnl::open()?.set_link(link.build())
 }
 
 fn prepare_segmenter() -> io::Result<()> {
     for name in SEGMENTER {
         change(LinkUnspec::new_with_name(name).mtu(SEGMENTER_MTU).arp(false))?;
         // Without IPv6 in the kernel there is no such setting.
-        let _ =
-            std::fs::write(Path::new(SYSCTL).join(format!("ipv6/conf/{name}/disable_ipv6")), "1");
+        let _ = set_sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), "1");
     }
     bare_segmenter()
 }
@@ -190,7 +185,7 @@ fn bare_segmenter() -> io::Result<()> {
 }
 
 impl Made {
-    /// Leaves it in place.
+    /// Leaves the helper in place.
     pub fn keep(mut self) {
         self.new = None;
     }

@@ -1,6 +1,7 @@
 //! The kernel's network state, as plain data.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -12,76 +13,25 @@ use weir_routing::config::Config;
 use weir_routing::host::{Address, Interface, Interfaces, KernelRoute, KernelTable, RouteKind};
 use weir_routing::net::{Adjacency, LinkIndex, PrefixMap, ResolvedNextHop};
 
-use super::policy::{Authority, Exception};
-use super::{Link, LinkKind};
-
-/// What a driver says that it can do for XDP.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct XdpFeatures {
-    /// It runs programs itself.
-    pub native: bool,
-    /// Those can redirect frames.
-    pub redirects: bool,
-    /// They can be given frames that span several buffers.
-    pub multi_buffer: bool,
-    /// It takes redirected frames.
-    pub redirect_target: bool,
-    /// It takes those that span several buffers.
-    pub multi_buffer_target: bool,
-    /// It tells a program of the VLAN tag that it removed.
-    pub vlan_tag: bool,
-}
-
-/// What the kernel knows of a neighbour, when it knows anything.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reachability {
-    /// Its MAC address.
-    At([u8; 6]),
-    /// It did not answer.
-    Failed,
-}
-
-/// Something that happened in the kernel.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Change {
-    /// An interface came, changed or went.
-    Link(LinkIndex, Option<Link>),
-    /// An interface's XDP features changed.
-    Features(LinkIndex, Option<XdpFeatures>),
-    /// A neighbour's state changed.
-    Neighbor(Adjacency, Option<Reachability>),
-    /// These are now the host's addresses.
-    Addresses(Vec<Address>),
-    /// This is now the best of other people's routes to a prefix.
-    Route(KernelTable, IpNet, Option<KernelRoute>),
-    /// Something that Weir mirrored may have been removed.
-    RoutesDisturbed,
-    /// The kernel may have dropped Weir's next hops on this interface, or may take them again.
-    NextHopsDisturbed(LinkIndex),
-    /// The route tables had to be read again.
-    Reread,
-    /// These are now the packets that one part of the host's policy has a say in.
-    Exceptions(Authority, Vec<Exception>),
-    /// The forwarding sysctls of this interface, or of any, have changed.
-    Sysctls(Option<LinkIndex>),
-    /// A tc filter may have been removed from this interface, or from any.
-    FiltersDisturbed(Option<LinkIndex>),
-}
+use super::features::Netdev;
+use super::links::{Features, Links};
+use super::monitor::{self, Known, Subject};
+use super::routes::{RouteLock, Routes};
+use super::{Btf, Change, Link, LinkKind, Reachability, XdpFeatures};
 
 /// The kernel's network state.
 #[derive(Debug, Default)]
 pub struct Host {
-    /// Interfaces.
     pub links: BTreeMap<LinkIndex, Link>,
-    /// Their XDP features; `None` before Linux 6.3, which does not report them.
+    /// Each interface's XDP features; `None` before Linux 6.3, which does not report them.
     pub features: Option<HashMap<LinkIndex, XdpFeatures>>,
     /// Whether a BPF program can read the kernel's structures, by their BTF.
     pub has_btf: bool,
     /// The names of the tenants' ports.
     pub lent: BTreeSet<String>,
-    /// ARP and neighbour discovery.
+    /// The entries of ARP and neighbour discovery.
     pub neighbors: HashMap<Adjacency, Reachability>,
-    /// Addresses, primary ones first.
+    /// The host's addresses, primary ones first.
     pub addresses: Vec<Address>,
     /// The local table.
     pub local: PrefixMap<Arc<KernelRoute>>,
@@ -92,7 +42,32 @@ pub struct Host {
 }
 
 impl Host {
-    /// Records a change.
+    /// Reads the kernel's state once. Needs no privilege.
+    pub fn read() -> io::Result<Self> {
+        let links = Links::new(tokio::sync::watch::channel(Vec::new()).1)?;
+        Self::gather(links, Routes::new(0, RouteLock::default())?, |_, mut it| {
+            monitor::read(&mut *it)
+        })
+    }
+
+    /// Puts together what `read` gives for each part of the kernel's state.
+    pub(super) fn gather(
+        links: Links,
+        routes: Routes,
+        read: impl Fn(&'static str, Box<dyn Subject>) -> io::Result<Vec<Change>>,
+    ) -> io::Result<Self> {
+        let mut changes = read("links", Box::new(links))?;
+        changes.extend(read("routes", Box::new(routes))?);
+        let mut host = Self { has_btf: Btf::is_usable(), ..Self::default() };
+        if let Some(netdev) = Netdev::open()? {
+            host.features = Some(Default::default());
+            let features = Features(netdev, Known::new(Change::Features));
+            changes.extend(read("features", Box::new(features))?);
+        }
+        changes.into_iter().for_each(|change| host.apply(change));
+        Ok(host)
+    }
+
     pub fn apply(&mut self, change: Change) {
         macro_rules! put {
             ($map:expr, $key:expr, $value:expr) => {{
@@ -136,9 +111,7 @@ impl Host {
         };
         let (up, bond) = (link.has_carrier && is_carried, link.membership.and(link.controller));
         self.links.entry(index).and_modify(|link| link.up = up);
-        let is_on_it =
-            |link: &Link| matches!(link.kind, LinkKind::Vlan { lower, .. } if lower == Some(index));
-        let vlans = self.links.iter().filter(|(_, link)| is_on_it(link)).map(|(&at, _)| at);
+        let vlans = self.links.iter().filter(|(_, it)| it.is_vlan_of(index)).map(|(&at, _)| at);
         let is_stale = |at: &LinkIndex| self.is_up(*at) != (up && self.links[at].has_carrier);
         let bond = bond.filter(|at| self.links.contains_key(at));
         for upper in vlans.chain(bond).filter(is_stale).collect::<Vec<_>>() {
@@ -212,11 +185,8 @@ impl Host {
             RouteKind::Local => " local".into(),
             RouteKind::Multicast | RouteKind::Other => String::new(),
         };
-        format!(
-            "{prefix}{target} proto {} metric {}",
-            RouteProtocol::from(route.protocol).to_string().to_lowercase(),
-            route.metric
-        )
+        let protocol = RouteProtocol::from(route.protocol).to_string().to_lowercase();
+        format!("{prefix}{target} proto {protocol} metric {}", route.metric)
     }
 
     /// What a link can carry: as configured, or else its speed.
@@ -228,27 +198,25 @@ impl Host {
     /// The interfaces and their addresses, as routing sees them.
     pub fn interfaces(&self) -> Interfaces {
         let describe = |(&index, link): (&LinkIndex, &Link)| {
+            let Link { up: is_up, mtu, speed, .. } = *link;
             let (names, is_in_underlay) =
                 (link.names().cloned().collect(), self.is_in_underlay(index));
-            (
-                index,
-                Interface {
-                    names,
-                    is_up: link.up,
-                    is_in_underlay,
-                    mtu: link.mtu,
-                    speed: link.speed,
-                },
-            )
+            (index, Interface { names, is_up, is_in_underlay, mtu, speed })
         };
-        Interfaces {
-            links: self.links.iter().map(describe).collect(),
-            addresses: self.addresses.clone(),
-        }
+        let links = self.links.iter().map(describe).collect();
+        Interfaces { links, addresses: self.addresses.clone() }
     }
 
-    /// One of the route tables.
     pub fn table(&self, table: KernelTable) -> &PrefixMap<Arc<KernelRoute>> {
         if table == KernelTable::Local { &self.local } else { &self.routes }
+    }
+}
+
+/// Whether a route leads through a link for which `test` holds.
+pub fn leads_through(route: &KernelRoute, test: impl Fn(LinkIndex) -> bool) -> bool {
+    match &route.kind {
+        RouteKind::Via(weighted) => weighted.hops().any(|hop| test(hop.to.link)),
+        RouteKind::Connected(link) => test(*link),
+        _ => false,
     }
 }

@@ -11,7 +11,6 @@ use weir_common::overlay::{Instance, MARK, VXLAN_PORT};
 pub struct Injector(Socket, SocketAddr);
 
 impl Injector {
-    /// Opens the socket.
     pub fn new(vtep: Vtep) -> io::Result<Self> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
         socket.set_mark(MARK)?;
@@ -22,9 +21,8 @@ impl Injector {
     pub fn send(&self, instance: Instance, frame: &[u8]) {
         // Were the address not this host's, the packet would otherwise leave it.
         let Self(socket, own) = self;
-        let is_bound = socket
-            .local_addr()
-            .is_ok_and(|bound| bound.as_socket().is_some_and(|bound| bound.ip() == own.ip()));
+        let bound = socket.local_addr().ok().and_then(|bound| bound.as_socket());
+        let is_bound = bound.is_some_and(|bound| bound.ip() == own.ip());
         if is_bound || socket.bind(&SocketAddr::new(own.ip(), 0).into()).is_ok() {
             let header: u64 = 0x08 << 56 | u64::from(instance.0) << 8;
             let _ = socket.send_to(&[&header.to_be_bytes(), frame].concat(), &(*own).into());

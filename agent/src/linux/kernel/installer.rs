@@ -1,4 +1,4 @@
-//! Copying Weir's routes into the kernel, for the host's own traffic and for passed packets.
+//! Installing Weir's routes in the kernel, for the host's own traffic and for punted packets.
 //!
 //! The kernel is far slower than the BPF maps, so a thread of its own does this. The router
 //! leaves the newest state of each changed prefix in a table, and never waits.
@@ -13,18 +13,16 @@ use foldhash::HashSet;
 use ipnet::IpNet;
 use libc::{RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use netlink_packet_route::AddressFamily;
-use netlink_packet_route::route::{
-    RouteAttribute, RouteMessage, RouteMetric, RouteScope, RouteType,
-};
+use netlink_packet_route::route::{RouteAttribute, RouteMetric, RouteScope, RouteType};
 use weir_routing::host::KernelTable;
 use weir_routing::net::{LinkIndex, PrefixMap, PrefixSet, WeightedNextHops};
 use weir_routing::throttle::Throttle;
 
-use super::netlink::{Netlink, Request, emit};
+use super::netlink::{Netlink, PROTOCOL, Request, emit};
 use super::next_hops::{ObjectId, Objects};
-use super::{PROTOCOL, RouteLock, routes};
+use super::routes::{self, RouteLock};
 use crate::io::warn_throttled;
+use crate::linux::process;
 
 /// Routes in one system call.
 const BATCH: usize = 256;
@@ -36,7 +34,7 @@ const RETRY: Duration = Duration::from_secs(2);
 /// A route as the kernel gets it.
 #[derive(Clone)]
 pub struct InstalledRoute {
-    /// Its neighbours, without any encapsulation.
+    /// The route's weighted next hops, without any encapsulation.
     pub weighted: Arc<WeightedNextHops>,
     /// The longest packet that still fits once XDP has encapsulated it.
     pub mtu: Option<u32>,
@@ -74,11 +72,12 @@ impl Exchange {
     }
 }
 
-/// The router's end of the mirror. Dropping it stops the thread and leaves the routes.
+/// The router's end of the thread that installs routes. Dropping it leaves the routes.
 pub struct KernelRoutes {
     exchange: Arc<Exchange>,
     staged: Vec<(IpNet, Option<InstalledRoute>)>,
-    port: u32,
+    /// The netlink port that the thread writes from.
+    pub(super) port: u32,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -87,13 +86,9 @@ impl KernelRoutes {
         let exchange = Arc::<Exchange>::default();
         let mut writer = Writer::new(metric, lock)?;
         writer.audit()?;
-        let (port, theirs) = (writer.objects.socket().port, exchange.clone());
-        let thread = Some(crate::linux::process::spawn("mirror", move || writer.run(&theirs))?);
+        let (port, theirs) = (writer.objects.socket.port, exchange.clone());
+        let thread = Some(process::spawn("installer", move || writer.run(&theirs))?);
         Ok(Self { exchange, staged: Vec::new(), port, thread })
-    }
-
-    pub(super) fn port(&self) -> u32 {
-        self.port
     }
 
     /// Sets or removes a route, from the next [`Self::flush`] on.
@@ -112,12 +107,12 @@ impl KernelRoutes {
         }
     }
 
-    /// Has the kernel's copy checked and mended.
+    /// Has the kernel's routes checked and mended.
     pub fn audit(&self) {
         self.exchange.post(|inbox| inbox.audit = true);
     }
 
-    /// The same for the next hops on one link, and for the routes only if they have lost all theirs.
+    /// Has the next hops on one link checked, and the routes only if they have lost all theirs.
     pub fn audit_link(&self, link: LinkIndex) {
         self.exchange.post(|inbox| _ = inbox.links.insert(link));
     }
@@ -168,23 +163,16 @@ struct Writer {
     objects: Objects,
     routes: PrefixMap<Route>,
     /// An earlier agent's routes, which stay until they are replaced or swept.
-    inherited: PrefixSet,
+    adopted: PrefixSet,
     sweeping: bool,
     warnings: Throttle,
 }
 
 impl Writer {
     fn new(metric: u32, lock: RouteLock) -> io::Result<Self> {
-        Ok(Self {
-            metric,
-            lock,
-            sources: Vec::new(),
-            objects: Objects::new(Netlink::route()?),
-            routes: PrefixMap::new(),
-            inherited: PrefixSet::new(),
-            sweeping: false,
-            warnings: Throttle::default(),
-        })
+        let objects = Objects::new(Netlink::route()?);
+        let (sources, routes, adopted, sweeping, warnings) = Default::default();
+        Ok(Self { metric, lock, sources, objects, routes, adopted, sweeping, warnings })
     }
 
     fn run(mut self, exchange: &Exchange) {
@@ -222,7 +210,7 @@ impl Writer {
             if let Some(error) = self.objects.error.take().or(outcome.err()) {
                 // The first failure is usually a race with a link going down.
                 if retry {
-                    warn_throttled!(self.warnings, "cannot mirror routes into the kernel: {error}");
+                    warn_throttled!(self.warnings, "cannot install routes in the kernel: {error}");
                 }
                 retry_at.get_or_insert(Instant::now() + RETRY);
             }
@@ -234,14 +222,12 @@ impl Writer {
         for (prefix, wanted) in changes {
             wanted.iter().for_each(|wanted| self.objects.acquire(&wanted.weighted));
             let group = wanted.as_ref().and_then(|wanted| self.target(prefix, wanted));
-            let old = match wanted {
-                Some(wanted) => {
-                    self.routes.insert(prefix, Route { wanted, present: group.is_some() })
-                }
+            let old = match wanted.map(|wanted| Route { wanted, present: group.is_some() }) {
+                Some(route) => self.routes.insert(prefix, route),
                 None => self.routes.remove(&prefix),
             };
             let present =
-                self.inherited.remove(&prefix) || old.as_ref().is_some_and(|old| old.present);
+                self.adopted.remove(&prefix) || old.as_ref().is_some_and(|old| old.present);
             if group.is_some() || present {
                 prefixes.push(prefix);
                 requests.push(request(prefix, self.metric, group, present));
@@ -254,7 +240,7 @@ impl Writer {
         outcome
     }
 
-    /// `None` while the kernel has none of the route's next hops.
+    /// What a route is to say, or `None` while the kernel has none of its next hops.
     fn target(&self, prefix: IpNet, wanted: &InstalledRoute) -> Option<Target> {
         let source =
             self.sources.iter().copied().find(|it| it.is_ipv4() == prefix.addr().is_ipv4());
@@ -264,7 +250,7 @@ impl Writer {
     fn send(&mut self, prefixes: &[IpNet], requests: &[Request]) -> io::Result<()> {
         let _quiet = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
         let mut outcome = Ok(());
-        for (index, error) in self.objects.socket().execute_all(requests)? {
+        for (index, error) in self.objects.socket.execute_all(requests)? {
             let prefix = prefixes[index];
             match error.raw_os_error() {
                 Some(libc::ESRCH) => {}
@@ -281,11 +267,9 @@ impl Writer {
         self.objects.audit(false)?;
         let mut found = PrefixMap::<(Option<ObjectId>, Option<IpAddr>)>::new();
         let mut strays = Vec::new();
-        self.objects.socket().dump(RTM_GETROUTE, routes::HEADER, |message| {
-            let ours = Some(message).filter(|&message| routes::is_ours(message));
-            let Some(((KernelTable::Main, prefix), entry)) = ours.and_then(routes::parse) else {
-                return;
-            };
+        self.objects.socket.query(Request::dump(RTM_GETROUTE, routes::HEADER, &[]), |message| {
+            let ours = routes::is_ours(message).then(|| routes::parse(message)).flatten();
+            let Some(((KernelTable::Main, prefix), entry)) = ours else { return };
             if entry.metric == self.metric && self.routes.contains_key(&prefix) {
                 found.insert(prefix, (entry.object, entry.preferred_source));
             } else {
@@ -303,9 +287,8 @@ impl Writer {
                 stale.push((prefix, Some(wanted.clone())));
             }
         }
-        let inherited =
-            strays.iter().filter(|(_, metric)| *metric == self.metric && !self.sweeping);
-        self.inherited = inherited.map(|(prefix, _)| *prefix).collect();
+        let adopted = strays.iter().filter(|(_, metric)| *metric == self.metric && !self.sweeping);
+        self.adopted = adopted.map(|(prefix, _)| *prefix).collect();
         let mut outcome = Ok(());
         for batch in stale.chunks(BATCH) {
             outcome = self.write(batch.to_vec()).and(outcome);
@@ -333,15 +316,8 @@ struct Target {
 
 /// Points a prefix at a target, or deletes it. Only a route known to be Weir's is replaced.
 fn request(prefix: IpNet, metric: u32, target: Option<Target>, present: bool) -> Request {
-    let mut message = RouteMessage::default();
-    let header = &mut message.header;
-    header.address_family =
-        if prefix.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
-    header.destination_prefix_length = prefix.prefix_len();
-    header.table = libc::RT_TABLE_MAIN;
-    header.protocol = PROTOCOL.into();
-    message.attributes =
-        vec![RouteAttribute::Destination(prefix.addr().into()), RouteAttribute::Priority(metric)];
+    let mut message = routes::message(prefix, libc::RT_TABLE_MAIN, PROTOCOL);
+    message.attributes.push(RouteAttribute::Priority(metric));
     let Some(Target { group, mtu, source }) = target else {
         message.header.scope = RouteScope::NoWhere;
         return Request(RTM_DELROUTE, 0, emit(&message));
@@ -352,13 +328,9 @@ fn request(prefix: IpNet, metric: u32, target: Option<Target>, present: bool) ->
     if let Some(mtu) = mtu {
         // IPv6 forwarding heeds only a locked MTU.
         let lock = prefix.addr().is_ipv6().then_some(RouteMetric::Lock(LOCK_MTU));
-        message.attributes.push(RouteAttribute::Metrics(
-            lock.into_iter().chain([RouteMetric::Mtu(mtu)]).collect(),
-        ));
+        let metrics = lock.into_iter().chain([RouteMetric::Mtu(mtu)]);
+        message.attributes.push(RouteAttribute::Metrics(metrics.collect()));
     }
-    Request(
-        RTM_NEWROUTE,
-        NLM_F_CREATE | if present { NLM_F_REPLACE } else { NLM_F_EXCL },
-        emit(&message),
-    )
+    let manner = if present { NLM_F_REPLACE } else { NLM_F_EXCL };
+    Request(RTM_NEWROUTE, NLM_F_CREATE | manner, emit(&message))
 }

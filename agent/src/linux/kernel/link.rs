@@ -13,6 +13,7 @@ use netlink_packet_route::link::{
 use rtnetlink::{LinkGetRequest, LinkUnspec};
 use weir_bgp::Bandwidth;
 use weir_common::port::Tag;
+use weir_routing::config::Config;
 use weir_routing::net::LinkIndex;
 
 use super::ethtool::{self, Offload};
@@ -21,41 +22,36 @@ use super::rtnl::Rtnl;
 /// An interface.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Link {
-    /// Its name.
     pub name: String,
-    /// Its alternative names.
+    /// The interface's alternative names.
     pub other_names: Vec<String>,
-    /// What kind of interface it is.
+    /// The kind of interface, such as a NIC, a VLAN or a bond.
     pub kind: LinkKind,
-    /// The name of its driver.
     pub driver: String,
-    /// Its address, if it is Ethernet.
+    /// The MAC address, if the interface is Ethernet.
     pub mac: Option<[u8; 6]>,
-    /// Its MTU.
     pub mtu: u32,
-    /// Whether the kernel says that it is enabled and has carrier.
+    /// Whether the kernel says that the interface is enabled and has carrier.
     pub has_carrier: bool,
-    /// Whether the same is also true of what it runs over. A VLAN or a bond learns that late.
+    /// Whether it has carrier, and so has what it runs over. A VLAN or a bond learns that late.
     pub up: bool,
-    /// The bridge, bond or VRF that owns its frames.
+    /// The bridge, bond or VRF that owns the interface's frames.
     pub controller: Option<LinkIndex>,
-    /// What it does in its bond, if it is in one.
+    /// What the interface does in its bond, if it is in one.
     pub membership: Option<Membership>,
     /// Whether it is a bond that probes its members by ARP or by neighbour solicitations.
     pub watches_arp: bool,
-    /// The speed that its driver reports.
+    /// The speed that the driver reports.
     pub speed: Option<Bandwidth>,
     /// Whether it takes VLAN tags out of the frames that it receives.
     pub strips_tags: Offload,
     /// Whether it merges the packets that it receives, by LRO or by hardware GRO.
     pub merges: bool,
-    /// The identifier of the XDP program on it.
+    /// The identifier of the XDP program on the interface.
     pub xdp_program: Option<u32>,
-    /// Whether that program runs in generic mode.
     pub xdp_generic: bool,
 }
 
-/// What kind of interface a [`Link`] is.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum LinkKind {
     /// A NIC.
@@ -63,22 +59,17 @@ pub enum LinkKind {
     Device,
     /// One end of a veth pair.
     Veth,
-    /// A VLAN.
     Vlan {
         /// The interface that carries it, unless that is in another network namespace.
         lower: Option<LinkIndex>,
-        /// The tag of its frames.
         tag: Tag,
         /// Whether an egress map sets the tag's priority.
         maps_priority: bool,
         /// Whether its frames arrive with the tag put back, since `reorder_hdr` is off.
         keeps_tag: bool,
     },
-    /// A bond.
     Bond(BondPolicy),
-    /// A bridge.
     Bridge,
-    /// A VRF.
     Vrf,
     /// Any other, by the kernel's name for the kind.
     Other(String),
@@ -95,34 +86,44 @@ impl LinkKind {
 /// How a bond uses its members.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum BondPolicy {
-    /// One at a time.
+    /// The bond uses one member at a time.
     ActiveBackup,
-    /// By a hash of the flow: 802.3ad or balance-xor.
+    /// The bond picks a member by a hash of the flow: 802.3ad or balance-xor.
     Hashed,
-    /// In a way that only the bond can follow.
+    /// The bond picks members by a rule that XDP cannot follow.
     Other,
 }
 
 /// What a member does in its bond.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Membership {
-    /// It carries traffic.
+    /// The member carries traffic.
     Active,
-    /// The bond holds it to be working, and does not use it.
+    /// The bond holds the member to be working, and does not use it.
     Backup,
-    /// The bond holds it to have failed.
+    /// The bond holds the member to have failed.
     Failed,
 }
 
 impl Link {
-    /// Its name, and then its alternative names.
+    /// The interface's name, and then its alternative names.
     pub fn names(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.name).chain(&self.other_names)
     }
 
-    /// Whether it has this among them.
+    /// Whether the interface has this name, or this alternative name.
     pub fn is_named(&self, name: &str) -> bool {
         self.names().any(|own| own == name)
+    }
+
+    /// Whether a configuration makes the interface a tenant's port, by any of its names.
+    pub fn is_tenant_port(&self, config: &Config) -> bool {
+        self.names().any(|name| config.is_tenant_port(name))
+    }
+
+    /// Whether the interface is a VLAN directly on another.
+    pub fn is_vlan_of(&self, other: LinkIndex) -> bool {
+        matches!(self.kind, LinkKind::Vlan { lower, .. } if lower == Some(other))
     }
 
     /// Reads an interface as it is now.
@@ -130,7 +131,7 @@ impl Link {
         Ok(find(&mut Rtnl::open()?, |all| all.match_index(index.0))?.1.with_driver())
     }
 
-    /// The same by its name.
+    /// Reads the interface that has this name now, and gives its index too.
     pub(super) fn read_named(name: &str) -> io::Result<(LinkIndex, Self)> {
         let (index, link) = find(&mut Rtnl::open()?, |all| by_name(all, name))?;
         Ok((index, link.with_driver()))
@@ -170,9 +171,7 @@ impl Link {
                     link.other_names = list.into_iter().filter_map(name).collect();
                 }
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
-                LinkAttribute::Controller(index) => {
-                    link.controller = (index != 0).then_some(LinkIndex(index))
-                }
+                LinkAttribute::Controller(index @ 1..) => link.controller = Some(LinkIndex(index)),
                 LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                     link.mac = mac.try_into().ok();
                 }
@@ -193,7 +192,7 @@ impl Link {
         Some((LinkIndex(header.index), link))
     }
 
-    /// The kernel gives a kind before its details.
+    /// Takes in a kind or its details. The kernel gives the kind first.
     fn take_info(&mut self, info: LinkInfo, lower: Option<LinkIndex>) {
         match info {
             LinkInfo::Kind(InfoKind::Veth) => self.kind = LinkKind::Veth,
@@ -204,15 +203,13 @@ impl Link {
             LinkInfo::Data(InfoData::Bond(details)) => {
                 self.watches_arp =
                     details.iter().any(|it| matches!(it, InfoBond::ArpInterval(1..)));
-                self.kind = LinkKind::Bond(match details.first() {
+                let mode =
+                    if let [InfoBond::Mode(mode), ..] = &details[..] { Some(mode) } else { None };
+                self.kind = LinkKind::Bond(match mode {
                     // That monitor holds a member alive by the frames which XDP would take away.
-                    Some(InfoBond::Mode(BondMode::BalanceXor)) if self.watches_arp => {
-                        BondPolicy::Other
-                    }
-                    Some(InfoBond::Mode(BondMode::ActiveBackup)) => BondPolicy::ActiveBackup,
-                    Some(InfoBond::Mode(BondMode::Ieee8023Ad | BondMode::BalanceXor)) => {
-                        BondPolicy::Hashed
-                    }
+                    Some(BondMode::BalanceXor) if self.watches_arp => BondPolicy::Other,
+                    Some(BondMode::ActiveBackup) => BondPolicy::ActiveBackup,
+                    Some(BondMode::Ieee8023Ad | BondMode::BalanceXor) => BondPolicy::Hashed,
                     _ => BondPolicy::Other,
                 })
             }
@@ -247,30 +244,34 @@ fn vlan(details: &[InfoVlan], lower: Option<LinkIndex>) -> LinkKind {
     LinkKind::Vlan { lower, tag: Tag::new(ether_type, id), maps_priority, keeps_tag }
 }
 
-/// The interfaces that a request selects, without what only their drivers know.
-pub fn list(
-    rtnl: &mut Rtnl,
-    select: impl FnOnce(LinkGetRequest) -> LinkGetRequest,
-) -> io::Result<impl Iterator<Item = (LinkIndex, Link)>> {
-    let messages = rtnl.list(|handle| {
-        let lean = vec![LinkExtentMask::SkipStats];
-        select(handle.link().get().set_filter_mask(AddressFamily::Unspec, lean)).execute()
-    })?;
-    Ok(messages.into_iter().filter_map(Link::of))
+/// Narrows a request for all interfaces.
+pub trait Select: FnOnce(LinkGetRequest) -> LinkGetRequest {}
+impl<F: FnOnce(LinkGetRequest) -> LinkGetRequest> Select for F {}
+
+fn messages(rtnl: &mut Rtnl, select: impl Select) -> io::Result<Vec<LinkMessage>> {
+    let (family, lean) = (AddressFamily::Unspec, vec![LinkExtentMask::SkipStats]);
+    rtnl.list(|handle| select(handle.link().get().set_filter_mask(family, lean)).execute())
 }
 
-/// The same for one interface.
-pub fn find(
-    rtnl: &mut Rtnl,
-    select: impl FnOnce(LinkGetRequest) -> LinkGetRequest,
-) -> io::Result<(LinkIndex, Link)> {
-    match list(rtnl, select) {
+/// The kernel's message on one interface, or [`io::ErrorKind::NotFound`].
+fn message(rtnl: &mut Rtnl, select: impl Select) -> io::Result<LinkMessage> {
+    match messages(rtnl, select) {
         Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
         found => found.into_iter().flatten().next().ok_or(io::ErrorKind::NotFound.into()),
     }
 }
 
-/// The kernel looks up any of an interface's names, and takes a long one only in this attribute.
+/// Every interface, without what only its driver knows.
+pub fn list(rtnl: &mut Rtnl) -> io::Result<impl Iterator<Item = (LinkIndex, Link)> + use<>> {
+    Ok(messages(rtnl, |all| all)?.into_iter().filter_map(Link::of))
+}
+
+/// One interface, without what only its driver knows.
+pub fn find(rtnl: &mut Rtnl, select: impl Select) -> io::Result<(LinkIndex, Link)> {
+    Link::of(message(rtnl, select)?).ok_or(io::ErrorKind::NotFound.into())
+}
+
+/// Selects an interface by any of its names. The kernel takes a long one only in this attribute.
 fn by_name(all: LinkGetRequest, name: &str) -> LinkGetRequest {
     let mut one = all.match_name("");
     let attributes = &mut one.message_mut().attributes;
@@ -282,31 +283,30 @@ fn by_name(all: LinkGetRequest, name: &str) -> LinkGetRequest {
 
 /// Whether somebody has asked an interface to take frames for any address.
 pub fn is_promiscuous(name: &str) -> io::Result<bool> {
-    let found = Rtnl::open()?.list(|handle| by_name(handle.link().get(), name).execute())?;
-    Ok(found.iter().all(|link| link.header.flags.contains(LinkFlags::Promisc)))
+    let found = message(&mut Rtnl::open()?, |all| by_name(all, name))?;
+    Ok(found.header.flags.contains(LinkFlags::Promisc))
 }
 
-/// Has an interface do so, or not. Returns whether that changed it.
+/// Turns an interface's promiscuous mode on or off. Returns whether that changed it.
 pub fn set_promiscuous(name: &str, on: bool) -> io::Result<bool> {
-    let mut rtnl = Rtnl::open()?;
-    let (index, _) = find(&mut rtnl, |all| by_name(all, name))?;
-    set_flag(&mut rtnl, index, LinkFlags::Promisc, on)
+    set_flag(|all| by_name(all, name), LinkFlags::Promisc, on)
 }
 
 /// Brings an interface up, or takes it down. Returns whether that changed it.
 pub fn set_enabled(index: LinkIndex, on: bool) -> io::Result<bool> {
-    set_flag(&mut Rtnl::open()?, index, LinkFlags::Up, on)
+    set_flag(|all| all.match_index(index.0), LinkFlags::Up, on)
 }
 
-fn set_flag(rtnl: &mut Rtnl, index: LinkIndex, flag: LinkFlags, on: bool) -> io::Result<bool> {
-    let now = rtnl.list(|handle| handle.link().get().match_index(index.0).execute())?;
-    if now.iter().all(|link| link.header.flags.contains(flag) == on) {
+fn set_flag(select: impl Select, flag: LinkFlags, on: bool) -> io::Result<bool> {
+    let mut rtnl = Rtnl::open()?;
+    let now = message(&mut rtnl, select)?.header;
+    if now.flags.contains(flag) == on {
         return Ok(false);
     }
-    let mut change = LinkUnspec::new_with_index(index.0).build();
+    let mut change = LinkUnspec::new_with_index(now.index).build();
     change.header.change_mask = flag;
     change.header.flags.set(flag, on);
-    rtnl.run(|handle| handle.link().set(change).execute()).map(|()| true)
+    rtnl.set_link(change).map(|()| true)
 }
 
 /// Runs `action` while an interface has a lower MTU. Every MTU that followed it down is put back.
@@ -316,22 +316,19 @@ pub fn with_mtu<T>(
     action: impl FnOnce() -> io::Result<T>,
 ) -> io::Result<T> {
     let set = |rtnl: &mut Rtnl, index: LinkIndex, mtu| {
-        let change = LinkUnspec::new_with_index(index.0).mtu(mtu).build();
-        rtnl.run(|handle| handle.link().set(change).execute())
+        rtnl.set_link(LinkUnspec::new_with_index(index.0).mtu(mtu).build())
     };
     let mut rtnl = Rtnl::open()?;
-    let mut before: BTreeMap<_, _> =
-        list(&mut rtnl, |all| all)?.map(|(at, it)| (at, it.mtu)).collect();
+    let mut before: BTreeMap<_, _> = list(&mut rtnl)?.map(|(at, it)| (at, it.mtu)).collect();
     set(&mut rtnl, index, mtu)?;
     let outcome = action();
     // A VLAN can have its MTU back only after the interface below it. A bridge takes it by itself.
     set(&mut rtnl, index, before[&index])?;
     loop {
-        let now: Vec<_> = list(&mut rtnl, |all| all)?.collect();
-        let mut is_raised = |(at, link): &&(LinkIndex, Link)| {
+        let raised = list(&mut rtnl)?.find(|(at, link)| {
             link.mtu == mtu && before.get(at).is_some_and(|&own| set(&mut rtnl, *at, own).is_ok())
-        };
-        let Some((raised, _)) = now.iter().find(&mut is_raised) else { return outcome };
-        before.remove(raised);
+        });
+        let Some((raised, _)) = raised else { return outcome };
+        before.remove(&raised);
     }
 }

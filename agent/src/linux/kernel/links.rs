@@ -1,23 +1,25 @@
-//! Following interfaces and neighbours.
+//! Following interfaces, their XDP features, and neighbours.
 
 use std::io;
 use std::time::{Duration, Instant};
 
 use libc::{
-    RTM_DELLINK, RTM_DELNEIGH, RTM_DELQDISC, RTM_DELTFILTER, RTM_NEWLINK, RTM_NEWNEIGH,
-    RTM_NEWTFILTER, RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_TC,
+    AF_INET, AF_INET6, RTM_DELLINK, RTM_DELNEIGH, RTM_DELQDISC, RTM_DELTFILTER, RTM_NEWLINK,
+    RTM_NEWNEIGH, RTM_NEWTFILTER, RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_TC,
 };
+use netlink_packet_route::neighbour::NeighbourAttribute::{Destination, LinkLayerAddress};
 use netlink_packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+    NeighbourAddress, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use tokio::sync::watch;
 use weir_routing::net::{Adjacency, LinkIndex};
 
+use super::features::{self, Netdev};
 use super::monitor::{Known, Subject, Track};
 use super::netlink::{Message, Netlink};
 use super::rtnl::{Rtnl, decode};
-use super::{Change, Link, LinkKind, Reachability, ethtool, link};
+use super::{Change, Link, Reachability, XdpFeatures, ethtool, link};
 
 /// How often up to 20 ports are asked for their carrier. More are asked less often.
 const CARRIER_POLL: Duration = Duration::from_millis(20);
@@ -31,39 +33,31 @@ pub struct Links {
 
 impl Links {
     pub fn new(watched: watch::Receiver<Vec<LinkIndex>>) -> io::Result<Self> {
-        Ok(Self {
-            watched,
-            requests: Rtnl::open()?,
-            links: Known::new(Change::Link),
-            neighbors: Known::new(Change::Neighbor),
-        })
+        let (links, neighbors) = (Known::new(Change::Link), Known::new(Change::Neighbor));
+        Ok(Self { requests: Rtnl::open()?, watched, links, neighbors })
     }
 
     fn set_link(&mut self, index: LinkIndex, link: Option<Link>, changes: &mut Vec<Change>) {
         // A bond's speed is that of its live members, and it says nothing when that changes.
-        let owner = link.iter().chain(self.links.get(&index)).find_map(|link| link.controller);
-        if let Some((index, bond)) = owner.and_then(|index| Some((index, self.links.get(&index)?)))
-        {
+        let owner = link.iter().chain(self.links.values.get(&index)).find_map(|it| it.controller);
+        if let Some((index, bond)) = owner.and_then(|it| self.links.values.get_key_value(&it)) {
             let bond = Link { speed: ethtool::speed(&bond.name), ..bond.clone() };
-            self.set_with_vlans(index, bond, changes);
+            self.set_with_vlans(*index, Some(bond), changes);
         }
-        match link {
-            Some(link) => self.set_with_vlans(index, link, changes),
-            None => self.links.set(index, None, changes),
-        }
+        self.set_with_vlans(index, link, changes);
     }
 
-    /// A VLAN has the speed of what carries it, and says nothing either.
-    fn set_with_vlans(&mut self, index: LinkIndex, link: Link, changes: &mut Vec<Change>) {
-        if self.links.get(&index).is_some_and(|old| old.speed != link.speed) {
-            let is_on_it = |vlan: &Link| matches!(vlan.kind, LinkKind::Vlan { lower, .. } if lower == Some(index));
-            let vlans = self.links.iter().filter(|(_, vlan)| is_on_it(vlan));
-            let vlans = vlans.map(|(at, vlan)| (at, Link { speed: link.speed, ..vlan.clone() }));
-            for (at, vlan) in vlans.collect::<Vec<_>>() {
-                self.links.set(at, Some(vlan), changes);
+    /// Records a link, and gives its speed to its VLANs, which announce no change in that either.
+    fn set_with_vlans(&mut self, index: LinkIndex, link: Option<Link>, changes: &mut Vec<Change>) {
+        if let Some(Link { speed, .. }) = link
+            && self.links.values.get(&index).is_some_and(|old| old.speed != speed)
+        {
+            let vlans = self.links.values.iter().filter(|(_, it)| it.is_vlan_of(index));
+            for (at, vlan) in Vec::from_iter(vlans.map(|(&at, vlan)| (at, vlan.clone()))) {
+                self.links.set(at, Some(Link { speed, ..vlan }), changes);
             }
         }
-        self.links.set(index, Some(link), changes);
+        self.links.set(index, link, changes);
     }
 }
 
@@ -73,20 +67,14 @@ impl Subject for Links {
     }
 
     fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()> {
-        let links = link::list(&mut self.requests, |all| all)?;
-        let links = links.map(|(index, link)| (index, link.with_driver())).collect();
-        let mut neighbors = Vec::new();
-        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
-            neighbors.extend(
-                self.requests.list(|handle| {
-                    handle.neighbours().get().set_address_family(family).execute()
-                })?,
-            );
-        }
-        let neighbors = neighbors.into_iter().filter_map(neighbor);
+        let links = link::list(&mut self.requests)?;
+        let links = links.map(|(index, link)| (index, Some(link.with_driver()))).collect();
+        let mut list = |family| {
+            self.requests.list(|it| it.neighbours().get().set_address_family(family).execute())
+        };
+        let neighbors = list(AddressFamily::Inet)?.into_iter().chain(list(AddressFamily::Inet6)?);
         self.links.replace(links, changes);
-        self.neighbors
-            .replace(neighbors.filter_map(|(who, state)| Some((who, state?))).collect(), changes);
+        self.neighbors.replace(neighbors.filter_map(neighbor).collect(), changes);
         Ok(())
     }
 
@@ -101,26 +89,21 @@ impl Subject for Links {
         let watched = self.watched.borrow().clone();
         for index in watched {
             let can_change = |link: &&Link| link.has_carrier || link.membership.is_some();
-            let Some(known) = self.links.get(&index).filter(can_change) else { continue };
-            let Ok((_, now)) = link::find(&mut self.requests, |all| all.match_index(index.0))
-            else {
-                continue;
-            };
-            if (now.has_carrier, now.membership) != (known.has_carrier, known.membership) {
+            let Some(known) = self.links.values.get(&index).filter(can_change) else { continue };
+            if let Ok((_, now)) = link::find(&mut self.requests, |all| all.match_index(index.0))
+                && (now.has_carrier, now.membership) != (known.has_carrier, known.membership)
+            {
                 self.set_link(index, Some(now.with_driver()), changes);
             }
         }
     }
 
     fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Track {
-        let family = message.payload.first().map(|&family| i32::from(family));
         let is_read = match message.kind {
-            RTM_NEWNEIGH | RTM_DELNEIGH => matches!(family, Some(libc::AF_INET | libc::AF_INET6)),
+            RTM_NEWNEIGH | RTM_DELNEIGH => matches!(message.family(), AF_INET | AF_INET6),
             RTM_NEWTFILTER | RTM_DELTFILTER | RTM_DELQDISC => {
                 // The interface follows the family and its padding.
-                let index = message.payload.get(4..).and_then(|rest| rest.first_chunk());
-                let link = index.map(|&index| LinkIndex(u32::from_ne_bytes(index)));
-                changes.push(Change::FiltersDisturbed(link));
+                changes.push(Change::FiltersDisturbed(message.word(4).map(LinkIndex)));
                 false
             }
             kind => matches!(kind, RTM_NEWLINK | RTM_DELLINK),
@@ -147,18 +130,34 @@ impl Subject for Links {
     }
 }
 
-/// An ARP or neighbour-discovery entry, unless it is a proxy's.
+/// What each driver can do for XDP.
+pub struct Features(pub Netdev, pub Known<LinkIndex, XdpFeatures>);
+
+impl Subject for Features {
+    fn subscribe(&self) -> io::Result<Netlink> {
+        self.0.subscribe()
+    }
+
+    fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()> {
+        self.0.list().map(|all| self.1.replace(all, changes))
+    }
+
+    fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Track {
+        if let Some((index, features)) = features::parse(message) {
+            self.1.set(index, features, changes);
+        }
+        Track::Kept
+    }
+}
+
+/// Reads an ARP or neighbour-discovery entry, unless it is a proxy's.
 fn neighbor(entry: NeighbourMessage) -> Option<(Adjacency, Option<Reachability>)> {
     let (mut address, mut mac) = (None, None);
     for attribute in entry.attributes {
         match attribute {
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(v4)) => {
-                address = Some(v4.into())
-            }
-            NeighbourAttribute::Destination(NeighbourAddress::Inet6(v6)) => {
-                address = Some(v6.into())
-            }
-            NeighbourAttribute::LinkLayerAddress(bytes) => mac = <[u8; 6]>::try_from(bytes).ok(),
+            Destination(NeighbourAddress::Inet(v4)) => address = Some(v4.into()),
+            Destination(NeighbourAddress::Inet6(v6)) => address = Some(v6.into()),
+            LinkLayerAddress(bytes) => mac = <[u8; 6]>::try_from(bytes).ok(),
             _ => {}
         }
     }

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use foldhash::HashMap;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, poll};
+use tracing::warn;
 
 use super::Change;
 use super::netlink::{Message, Netlink};
@@ -38,14 +39,18 @@ pub trait Subject: Send + 'static {
         None
     }
 
-    /// Asks for what the kernel does not announce. Notifications do not put this off.
-    fn poll(&mut self, _changes: &mut Vec<Change>) {}
+    /// Asks for what the kernel does not announce, by default by reading everything. Notifications
+    /// do not put this off.
+    fn poll(&mut self, changes: &mut Vec<Change>) {
+        // After a failure the next period tries again.
+        let _ = self.read_all(changes);
+    }
 
-    /// Notifications were lost.
+    /// Reports what may have been missed when notifications were lost.
     fn overrun(&self, _changes: &mut Vec<Change>) {}
 }
 
-/// The present state.
+/// Reads a subject's present state.
 pub fn read(subject: &mut dyn Subject) -> io::Result<Vec<Change>> {
     let mut changes = Vec::new();
     while let Err(error) = subject.read_all(&mut changes) {
@@ -63,35 +68,16 @@ pub fn start(
     mut subject: Box<dyn Subject>,
     mut sink: impl FnMut(Vec<Change>) -> bool + Send + 'static,
 ) -> io::Result<Vec<Change>> {
-    let mut events = subject.subscribe()?;
+    let events = subject.subscribe()?;
     let initial = read(&mut *subject)?;
+    let (track, racing, polled) = (Track::Kept, true, Instant::now());
+    let mut monitor = Monitor { name, subject, events, track, racing, polled };
     crate::linux::process::spawn(name, move || {
-        let (mut sync, mut racing, mut polled) = (Track::Kept, true, Instant::now());
         loop {
             let (mut changes, mut pause) = (Vec::new(), Duration::ZERO);
-            if sync == Track::Kept {
-                let due = subject.due(polled);
-                sync = follow(name, &mut *subject, &mut events, racing, due, &mut changes);
-                if due.is_some_and(|due| due <= Instant::now()) {
-                    subject.poll(&mut changes);
-                    polled = Instant::now();
-                }
-                racing = false;
-            } else {
-                // What is queued is older than what is about to be read.
-                while !matches!(events.receive(false, |_| {}), Ok(false)) {}
-                let started = Instant::now();
-                subject.overrun(&mut changes);
-                match subject.read_all(&mut changes) {
-                    Ok(()) => (sync, racing) = (Track::Kept, true),
-                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                    Err(error) => {
-                        tracing::error!("cannot read the kernel's {name}: {error}");
-                        pause = Duration::from_secs(1);
-                    }
-                }
-                // Under constant churn, this leaves the kernel half of the time.
-                pause = pause.max(started.elapsed());
+            match monitor.track {
+                Track::Kept => monitor.follow(&mut changes),
+                Track::Lost => pause = monitor.resynchronize(&mut changes),
             }
             if !changes.is_empty() && !sink(changes) {
                 return;
@@ -102,45 +88,77 @@ pub fn start(
     Ok(initial)
 }
 
-fn follow(
-    name: &str,
-    subject: &mut dyn Subject,
-    events: &mut Netlink,
+struct Monitor {
+    name: &'static str,
+    subject: Box<dyn Subject>,
+    events: Netlink,
+    track: Track,
+    /// Whether the queued notifications may describe changes made during the last reading.
     racing: bool,
-    due: Option<Instant>,
-    changes: &mut Vec<Change>,
-) -> Track {
-    let mut sync = Track::Kept;
-    let left = due.map(|due| due.saturating_duration_since(Instant::now()));
-    let milliseconds =
-        |left: Duration| left.as_micros().div_ceil(1000).try_into().unwrap_or(u16::MAX);
-    let timeout = PollTimeout::from(left.map(milliseconds));
-    if !racing {
-        let _ = poll(&mut [PollFd::new(events.socket.as_fd(), PollFlags::POLLIN)], timeout);
-    }
-    for _ in 0..BATCH {
-        let more = events.receive(false, |message| {
-            if subject.notified(message, racing, changes) == Track::Lost {
-                sync = Track::Lost;
+    polled: Instant,
+}
+
+impl Monitor {
+    /// Waits for one batch of notifications, and polls the subject if that is due.
+    fn follow(&mut self, changes: &mut Vec<Change>) {
+        let Self { name, subject, events, track, .. } = self;
+        let (racing, due) = (std::mem::take(&mut self.racing), subject.due(self.polled));
+        let is_due = || due.is_some_and(|due| due <= Instant::now());
+        if !racing {
+            let left = due.map(|due| due.saturating_duration_since(Instant::now()).as_micros());
+            let timeout = left.map(|left| left.div_ceil(1000).try_into().unwrap_or(u16::MAX));
+            let _ = poll(&mut [PollFd::new(events.socket.as_fd(), PollFlags::POLLIN)], timeout);
+        }
+        for _ in 0..BATCH {
+            let more = events.receive(false, |message| {
+                if subject.notified(message, racing, changes) == Track::Lost {
+                    *track = Track::Lost;
+                }
+            });
+            if let Err(error) = &more {
+                warn!("lost notifications of the kernel's {name} ({error}); resynchronising");
+                *track = Track::Lost;
             }
-        });
-        match more {
-            Ok(true) if due.is_none_or(|due| Instant::now() < due) => {}
-            Ok(_) => break,
-            Err(error) => {
-                tracing::warn!(
-                    "lost notifications of the kernel's {name} ({error}); resynchronising"
-                );
-                return Track::Lost;
+            if !more.unwrap_or(false) || is_due() {
+                break;
             }
         }
+        if is_due() {
+            subject.poll(changes);
+            self.polled = Instant::now();
+        }
     }
-    sync
+
+    /// Reads everything again, and returns how long to rest.
+    fn resynchronize(&mut self, changes: &mut Vec<Change>) -> Duration {
+        // What is queued is older than what is about to be read.
+        while !matches!(self.events.receive(false, |_| {}), Ok(false)) {}
+        let started = Instant::now();
+        self.subject.overrun(changes);
+        match self.subject.read_all(changes) {
+            Ok(()) => (self.track, self.racing) = (Track::Kept, true),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => {
+                tracing::error!("cannot read the kernel's {}: {error}", self.name);
+                return started.elapsed().max(Duration::from_secs(1));
+            }
+        }
+        // Under constant churn, this leaves the kernel half of the time.
+        started.elapsed()
+    }
+}
+
+/// Sets or removes the value of a key, and returns the earlier value.
+pub fn put<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, value: Option<V>) -> Option<V> {
+    match value {
+        Some(value) => map.insert(key, value),
+        None => map.remove(&key),
+    }
 }
 
 /// The last reported value of each object of a kind.
 pub struct Known<K, V> {
-    values: HashMap<K, V>,
+    pub values: HashMap<K, V>,
     describe: fn(K, Option<V>) -> Change,
 }
 
@@ -149,34 +167,18 @@ impl<K: Copy + Eq + Hash, V: Clone + PartialEq> Known<K, V> {
         Self { values: HashMap::default(), describe }
     }
 
-    pub fn get(&self, key: &K) -> Option<&V> {
-        self.values.get(key)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (K, &V)> {
-        self.values.iter().map(|(&key, value)| (key, value))
-    }
-
     /// Records a value, and reports it if it is news.
     pub fn set(&mut self, key: K, value: Option<V>, changes: &mut Vec<Change>) {
-        let old = match value.clone() {
-            Some(value) => self.values.insert(key, value),
-            None => self.values.remove(&key),
-        };
-        if old != value {
+        if put(&mut self.values, key, value.clone()) != value {
             changes.push((self.describe)(key, value));
         }
     }
 
-    /// Records that these are all the values.
-    pub fn replace(&mut self, all: HashMap<K, V>, changes: &mut Vec<Change>) {
-        let gone: Vec<_> =
-            self.values.keys().filter(|key| !all.contains_key(key)).copied().collect();
-        for key in gone {
-            self.set(key, None, changes);
-        }
-        for (key, value) in all {
-            self.set(key, Some(value), changes);
-        }
+    /// Records that no key has a value but as given here.
+    pub fn replace(&mut self, mut all: HashMap<K, Option<V>>, changes: &mut Vec<Change>) {
+        all.retain(|_, value| value.is_some());
+        let gone = self.values.extract_if(|key, _| !all.contains_key(key));
+        changes.extend(gone.map(|(key, _)| (self.describe)(key, None)));
+        all.into_iter().for_each(|(key, value)| self.set(key, value, changes));
     }
 }

@@ -2,13 +2,13 @@
 
 use std::io;
 
-use super::netlink::{Netlink, number};
+use super::netlink::{Netlink, Request, number};
 
 // From include/uapi/linux/neighbour.h.
 const HEADER: usize = 4;
 const LIMIT: u16 = 4;
 const CONFIGURATION: u16 = 5;
-/// Where `ndtc_entries` is in that.
+/// Where `ndtc_entries` is in the configuration.
 const ENTRIES: usize = 4;
 
 /// One family's table.
@@ -16,25 +16,18 @@ const ENTRIES: usize = 4;
 pub struct NeighborTable {
     /// The family, as its sysctls are named.
     pub family: &'static str,
-    /// The entries in it.
     pub entries: u32,
-    /// Its `gc_thresh3`, beyond which no neighbour is resolved.
+    /// The table's `gc_thresh3`, beyond which no neighbour is resolved.
     pub limit: u32,
 }
 
-/// Reads both.
+/// Reads the size and the limit of each family's table.
 pub fn read() -> io::Result<Vec<NeighborTable>> {
-    let mut tables = Vec::new();
-    Netlink::route()?.dump(libc::RTM_GETNEIGHTBL, HEADER, |message| {
-        let table = || {
-            let is_ipv4 = i32::from(*message.payload.first()?) == libc::AF_INET;
-            Some(NeighborTable {
-                family: if is_ipv4 { "ipv4" } else { "ipv6" },
-                entries: number(message.attribute(HEADER, CONFIGURATION)?.get(ENTRIES..)?)?,
-                limit: number(message.attribute(HEADER, LIMIT)?)?,
-            })
-        };
-        tables.extend(table());
-    })?;
-    Ok(tables)
+    Netlink::route()?.collect(Request::dump(libc::RTM_GETNEIGHTBL, HEADER, &[]), |message| {
+        Some(NeighborTable {
+            family: if message.family() == libc::AF_INET { "ipv4" } else { "ipv6" },
+            entries: number(message.attribute(HEADER, CONFIGURATION)?.get(ENTRIES..)?)?,
+            limit: number(message.attribute(HEADER, LIMIT)?)?,
+        })
+    })
 }

@@ -2,13 +2,19 @@
 //! next hops in bulk, and the families other than the routing one.
 
 use std::io;
+use std::net::IpAddr;
 
 use netlink_packet_core::{
     DefaultNla, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer,
     NlasIterator, Parseable,
 };
+use netlink_packet_route::AddressFamily;
 use netlink_sys::{Socket, SocketAddr};
 use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{SockFilter, SockRef};
+
+/// The protocol number on Weir's routes and next hops. No other daemon has registered it.
+pub const PROTOCOL: u8 = 87;
 
 const HEADER: usize = 16;
 const ERROR: u16 = libc::NLMSG_ERROR as u16;
@@ -30,9 +36,19 @@ impl<'a> Message<'a> {
         attributes(self.payload.get(header..).unwrap_or_default())
     }
 
-    /// The value of the first of those that has this type.
+    /// The value of the first attribute that has this type.
     pub fn attribute(self, header: usize, kind: u16) -> Option<&'a [u8]> {
         attribute(self.payload.get(header..)?, kind)
+    }
+
+    /// The 32-bit number at an offset into the payload.
+    pub fn word(self, at: usize) -> Option<u32> {
+        number(self.payload.get(at..)?)
+    }
+
+    /// The address family, which starts most headers.
+    pub fn family(self) -> i32 {
+        self.payload.first().map_or(libc::AF_UNSPEC, |&family| family.into())
     }
 
     /// Parses the header and the `wanted` attributes. Leaving out the rest keeps an attribute that
@@ -46,7 +62,7 @@ impl<'a> Message<'a> {
 
     /// The outcome that an acknowledgement or the end of a dump reports.
     pub fn outcome(self) -> Option<io::Result<()>> {
-        let code = self.payload.first_chunk().map_or(0, |bytes| i32::from_ne_bytes(*bytes));
+        let code = self.word(0).map_or(0, u32::cast_signed);
         let outcome = || if code == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(-code)) };
         matches!(self.kind, ERROR | DONE).then(outcome)
     }
@@ -96,7 +112,7 @@ pub fn attributes(list: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
-/// The value of the first of those that has this type.
+/// The value of the first attribute in a list that has this type.
 pub fn attribute(list: &[u8], wanted: u16) -> Option<&[u8]> {
     attributes(list).find_map(|(kind, value)| (kind == wanted).then_some(value))
 }
@@ -116,8 +132,32 @@ pub fn number(value: &[u8]) -> Option<u32> {
     value.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
+pub fn family_of(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+/// The error of an operation, unless it says only that the object does not exist.
+pub fn failure<T>(outcome: io::Result<T>) -> Option<io::Error> {
+    outcome.err().filter(|error| error.kind() != io::ErrorKind::NotFound)
+}
+
 /// A request's type, flags and payload.
 pub struct Request(pub u16, pub u16, pub Vec<u8>);
+
+impl Request {
+    /// Asks for every object of a kind, with a header of this length that is zero after `start`.
+    pub fn dump(kind: u16, header: usize, start: &[u8]) -> Self {
+        let mut payload = start.to_vec();
+        payload.resize(header, 0);
+        Self(kind, NLM_F_DUMP, payload)
+    }
+
+    /// Appends an attribute.
+    pub fn with(mut self, kind: u16, value: &[u8]) -> Self {
+        put_attribute(&mut self.2, kind, value);
+        self
+    }
+}
 
 pub struct Netlink {
     pub socket: Socket,
@@ -140,6 +180,14 @@ impl Netlink {
 
     pub fn route() -> io::Result<Self> {
         Self::open(netlink_sys::protocols::NETLINK_ROUTE)
+    }
+
+    /// Attaches a classic BPF filter. Each instruction is a code, two jumps and a value.
+    pub fn filtered(self, program: &[(u32, u8, u8, u32)]) -> io::Result<Self> {
+        let each =
+            |&(code, yes, no, value): &(u32, _, _, _)| SockFilter::new(code as u16, yes, no, value);
+        SockRef::from(&self.socket).attach_filter(&Vec::from_iter(program.iter().map(each)))?;
+        Ok(self)
     }
 
     /// Joins notification groups.
@@ -170,16 +218,19 @@ impl Netlink {
         })
     }
 
-    /// The same for as long as `each` returns `true`. Only closing the socket ends a dump early.
-    pub fn skim(
-        mut self,
+    /// Sends a request, and gathers what `read` finds in each reply.
+    pub fn collect<I: IntoIterator, C: Default + Extend<I::Item>>(
+        &mut self,
         request: Request,
-        each: impl FnMut(Message<'_>) -> bool,
-    ) -> io::Result<()> {
-        self.query_while(request, each)
+        read: impl Fn(Message<'_>) -> I,
+    ) -> io::Result<C> {
+        let mut found = C::default();
+        self.query(request, |message| found.extend(read(message))).map(|()| found)
     }
 
-    fn query_while(
+    /// Passes on a request's replies for as long as `each` returns `true`. Only closing the socket
+    /// ends a dump early, so a socket on which `each` has stopped one is of no further use.
+    pub fn query_while(
         &mut self,
         request: Request,
         mut each: impl FnMut(Message<'_>) -> bool,
@@ -204,16 +255,6 @@ impl Netlink {
 
     pub fn execute(&mut self, request: Request) -> io::Result<()> {
         self.query(request, |_| {})
-    }
-
-    /// Lists every object of a kind, whose messages have a header of this length.
-    pub fn dump(
-        &mut self,
-        kind: u16,
-        header: usize,
-        each: impl FnMut(Message<'_>),
-    ) -> io::Result<()> {
-        self.query(Request(kind, NLM_F_DUMP, vec![0; header]), each)
     }
 
     /// Executes requests with one system call, and returns the index and error of each failure.

@@ -1,22 +1,22 @@
-//! The kernel's next-hop objects, through which mirrored routes share their weighted groups.
+//! The kernel's next-hop objects, through which Weir's routes share their weighted groups.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::AddressFamily;
 use weir_bgp::{from_octets, octets};
 use weir_routing::net::{Adjacency, LinkIndex, WeightedNextHops, exact_total};
 
-use super::PROTOCOL;
-use super::netlink::{Message, Netlink, Request, number, put_attribute};
-use super::routes::Gateway;
+use super::netlink::{Message, Netlink, PROTOCOL, Request, failure, family_of, number};
 
 // From include/uapi/linux/nexthop.h and rtnetlink.h; netlink-packet-route has none of this.
 pub const NEW: u16 = 104;
 pub const DELETE: u16 = 105;
-pub const GET: u16 = 106;
-pub const HEADER: usize = 8;
+const GET: u16 = 106;
+const HEADER: usize = 8;
 const ID: u16 = 1;
 const GROUP: u16 = 2;
 const INTERFACE: u16 = 5;
@@ -36,14 +36,37 @@ const FIRST_ID: u32 = (PROTOCOL as u32) << 24;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ObjectId(pub u32);
 
+/// One of a route's next hops.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Gateway {
+    pub link: LinkIndex,
+    /// `None` if the destination itself is on the link.
+    pub address: Option<IpAddr>,
+    pub weight: u32,
+    /// Whether the kernel does not use it now.
+    pub is_dead: bool,
+    pub is_encapsulated: bool,
+}
+
+impl Gateway {
+    pub fn is_same(&self, other: &Self) -> bool {
+        (self.link, self.address) == (other.link, other.address)
+    }
+}
+
 /// Somebody else's next-hop object.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Object {
     Single(Gateway),
-    /// Its members, each with its weight.
+    /// A group's members, each with its weight.
     Group(Vec<(ObjectId, u32)>),
-    /// It has no interface.
+    /// An object without an interface, which drops packets.
     Blackhole,
+}
+
+/// The request for every object.
+pub fn dump() -> Request {
+    Request::dump(GET, HEADER, &[])
 }
 
 /// Reads an object, unless it is Weir's.
@@ -67,7 +90,7 @@ pub fn foreign(message: Message<'_>) -> Option<(ObjectId, Object)> {
     Some((ObjectId(number(field(ID)?)?), object))
 }
 
-struct ResolvedNextHop {
+struct Single {
     id: ObjectId,
     groups: u32,
     present: bool,
@@ -82,8 +105,8 @@ struct Group {
 
 /// The objects that Weir wants, and which of them the kernel holds.
 pub struct Objects {
-    socket: Netlink,
-    hops: HashMap<Adjacency, ResolvedNextHop>,
+    pub socket: Netlink,
+    hops: HashMap<Adjacency, Single>,
     groups: HashMap<Arc<WeightedNextHops>, Group>,
     taken: HashSet<ObjectId>,
     next_id: u32,
@@ -94,22 +117,11 @@ pub struct Objects {
 
 impl Objects {
     pub fn new(socket: Netlink) -> Self {
-        Self {
-            socket,
-            hops: HashMap::default(),
-            groups: HashMap::default(),
-            taken: HashSet::default(),
-            next_id: FIRST_ID,
-            max_weight: WIDE_WEIGHT,
-            error: None,
-        }
+        let (hops, groups, taken, error) = Default::default();
+        Self { socket, hops, groups, taken, next_id: FIRST_ID, max_weight: WIDE_WEIGHT, error }
     }
 
-    pub fn socket(&mut self) -> &mut Netlink {
-        &mut self.socket
-    }
-
-    /// The group of a spread that is in use, if the kernel has it.
+    /// The group object of a set of weighted next hops that is in use, if the kernel has it.
     pub fn id_of(&self, weighted: &WeightedNextHops) -> Option<ObjectId> {
         self.groups.get(weighted).filter(|group| !group.members.is_empty()).map(|group| group.id)
     }
@@ -119,7 +131,7 @@ impl Objects {
         !links.is_empty() && self.hops.keys().any(|hop| links.contains(&hop.link))
     }
 
-    /// Counts one more route on a spread, creating its objects if it is the first.
+    /// Counts one more route on a set of next hops, creating its objects if it is the first.
     pub fn acquire(&mut self, weighted: &Arc<WeightedNextHops>) {
         if let Some(group) = self.groups.get_mut(weighted) {
             group.routes += 1;
@@ -131,7 +143,7 @@ impl Objects {
             } else {
                 let id = self.fresh_id();
                 let present = self.create_hop(id, adjacency);
-                self.hops.insert(adjacency, ResolvedNextHop { id, groups: 1, present });
+                self.hops.insert(adjacency, Single { id, groups: 1, present });
             }
         }
         let group = Group { id: self.fresh_id(), routes: 1, members: Vec::new() };
@@ -156,9 +168,7 @@ impl Objects {
                 self.hops.remove(&adjacency);
             }
         }
-        for id in unused {
-            self.delete(id);
-        }
+        unused.into_iter().for_each(|id| self.delete(id));
     }
 
     /// Restores what the kernel has dropped, as it does when a link loses carrier. With `sweep`,
@@ -166,7 +176,7 @@ impl Objects {
     pub fn audit(&mut self, sweep: bool) -> io::Result<bool> {
         let mut ours = HashMap::<ObjectId, Vec<ObjectId>>::default();
         let mut taken = HashSet::default();
-        self.socket.dump(GET, HEADER, |message| {
+        self.socket.query(dump(), |message| {
             let field = |kind| message.attribute(HEADER, kind);
             let Some(id) = field(ID).and_then(number).map(ObjectId) else {
                 return;
@@ -208,13 +218,10 @@ impl Objects {
     }
 
     fn create_hop(&mut self, id: ObjectId, adjacency: Adjacency) -> bool {
-        let family = if adjacency.address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-        let gateway = octets(adjacency.address);
+        let (link, gateway) = (adjacency.link.0.to_ne_bytes(), octets(adjacency.address));
         let mut create = |flags| {
-            let mut payload = header(family, flags, id);
-            put_attribute(&mut payload, INTERFACE, &adjacency.link.0.to_ne_bytes());
-            put_attribute(&mut payload, GATEWAY, &gateway);
-            self.socket.execute(Request(NEW, NLM_F_CREATE | NLM_F_REPLACE, payload))
+            let request = creation(family_of(adjacency.address), flags, id);
+            self.socket.execute(request.with(INTERFACE, &link).with(GATEWAY, &gateway))
         };
         // A link that is down or gone is no error: an audit follows when it returns.
         create(0).or_else(|_| create(ON_LINK)).is_ok()
@@ -237,9 +244,7 @@ impl Objects {
                 // The low and the high byte of the weight less one, and two reserved bytes.
                 list.extend((weight - 1).to_le_bytes());
             }
-            let mut payload = header(libc::AF_UNSPEC, 0, group.id);
-            put_attribute(&mut payload, GROUP, &list);
-            self.socket.execute(Request(NEW, NLM_F_CREATE | NLM_F_REPLACE, payload))
+            self.socket.execute(creation(AddressFamily::Unspec, 0, group.id).with(GROUP, &list))
         };
         let mut outcome = write(self.max_weight);
         if outcome.is_err() && self.max_weight == WIDE_WEIGHT && write(NARROW_WEIGHT).is_ok() {
@@ -253,21 +258,16 @@ impl Objects {
     }
 
     fn delete(&mut self, id: ObjectId) {
-        let mut payload = vec![0; HEADER];
-        put_attribute(&mut payload, ID, &id.0.to_ne_bytes());
         self.taken.remove(&id);
-        match self.socket.execute(Request(DELETE, 0, payload)) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => self.error = Some(error),
-            _ => {}
-        }
+        let request = Request(DELETE, 0, vec![0; HEADER]).with(ID, &id.0.to_ne_bytes());
+        self.error = failure(self.socket.execute(request)).or(self.error.take());
     }
 }
 
-fn header(family: i32, flags: u32, id: ObjectId) -> Vec<u8> {
-    let mut payload = vec![family as u8, 0, PROTOCOL, 0];
-    payload.extend(flags.to_ne_bytes());
-    put_attribute(&mut payload, ID, &id.0.to_ne_bytes());
-    payload
+/// The start of a request that creates or replaces an object.
+fn creation(family: AddressFamily, flags: u32, id: ObjectId) -> Request {
+    let header = [[family.into(), 0, PROTOCOL, 0], flags.to_ne_bytes()].concat();
+    Request(NEW, NLM_F_CREATE | NLM_F_REPLACE, header).with(ID, &id.0.to_ne_bytes())
 }
 
 /// Weights from one to `max`: the smallest that give the exact ratio, or else the largest.

@@ -8,13 +8,17 @@ use std::net::IpAddr;
 use std::sync::mpsc::{self, SyncSender};
 
 use netlink_packet_core::NLM_F_CREATE;
-use netlink_packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+use netlink_packet_route::RouteNetlinkMessage::{GetNeighbour, NewNeighbour};
+use netlink_packet_route::neighbour::NeighbourState::{
+    self, Delay, Failed, Probe, Reachable, Stale,
 };
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage,
+};
 use weir_routing::net::Adjacency;
 use weir_routing::throttle::Throttle;
 
+use super::netlink::family_of;
 use super::rtnl::Rtnl;
 use crate::io::warn_throttled;
 
@@ -23,7 +27,7 @@ use crate::io::warn_throttled;
 pub enum Check {
     /// The neighbour has to answer ARP or a solicitation.
     Ask,
-    /// It has just shown in another way that it gets what is sent to its address (RFC 4861
+    /// The neighbour has just shown otherwise that it gets what is sent to its address (RFC 4861
     /// section 7.3.1). Asking could only cost the host an entry that works.
     Confirm,
 }
@@ -61,41 +65,26 @@ impl Prober {
 
 fn probe(socket: &mut Rtnl, adjacency: Adjacency, check: Check) -> io::Result<()> {
     let mut message = NeighbourMessage::default();
-    let (family, address) = match adjacency.address {
-        IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
-        IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),
-    };
-    message.header.family = family;
+    message.header.family = family_of(adjacency.address);
     message.header.ifindex = adjacency.link.0;
-    message.attributes.push(NeighbourAttribute::Destination(address));
+    message.attributes.push(NeighbourAttribute::Destination(match adjacency.address {
+        IpAddr::V4(address) => NeighbourAddress::Inet(address),
+        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+    }));
 
     // Either request would demote a permanent entry, so the state is read at the last moment.
-    let (state, flags) = match socket.request(RouteNetlinkMessage::GetNeighbour(message.clone()), 0)
-    {
-        Ok(Some(RouteNetlinkMessage::NewNeighbour(entry))) => {
-            (entry.header.state, entry.header.flags)
-        }
+    let (state, flags) = match socket.request(GetNeighbour(message.clone()), 0) {
+        Ok(Some(NewNeighbour(entry))) => (entry.header.state, entry.header.flags),
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
         _ => Default::default(),
     };
-    match state {
+    (message.header.state, message.header.flags) = match state {
         _ if flags.contains(NeighbourFlags::ExtLearned) => return Ok(()),
-        NeighbourState::None | NeighbourState::Failed => message.header.flags = NeighbourFlags::Use,
-        NeighbourState::Reachable
-        | NeighbourState::Stale
-        | NeighbourState::Delay
-        | NeighbourState::Probe
-            if check == Check::Confirm =>
-        {
-            message.header.state = NeighbourState::Reachable;
-            message.header.flags = flags;
-        }
+        NeighbourState::None | Failed => (NeighbourState::None, NeighbourFlags::Use),
+        Reachable | Stale | Delay | Probe if check == Check::Confirm => (Reachable, flags),
         // The address stays usable while the kernel asks the neighbour to confirm it.
-        NeighbourState::Reachable | NeighbourState::Stale | NeighbourState::Delay => {
-            message.header.state = NeighbourState::Probe;
-            message.header.flags = flags;
-        }
+        Reachable | Stale | Delay => (Probe, flags),
         _ => return Ok(()),
-    }
-    socket.execute(RouteNetlinkMessage::NewNeighbour(message), NLM_F_CREATE)
+    };
+    socket.execute(NewNeighbour(message), NLM_F_CREATE)
 }

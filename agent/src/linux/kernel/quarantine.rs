@@ -1,8 +1,6 @@
 //! Keeping a tenant's interface down for as long as it lacks a program that seals it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -11,7 +9,7 @@ use weir_routing::net::LinkIndex;
 
 use super::Link;
 use super::link::set_enabled;
-use super::sysctls::SYSCTL;
+use super::sysctls::{set_sysctl, sysctl};
 
 /// The interfaces that Weir has taken down, and is to bring up again.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -38,7 +36,7 @@ impl Quarantine {
         outcome
     }
 
-    /// Whether it keeps any interface down.
+    /// Whether any interface is being kept down.
     pub fn is_active(&self) -> bool {
         !self.0.is_empty()
     }
@@ -49,14 +47,15 @@ impl Quarantine {
     }
 }
 
-/// Returns the interface's name if this has changed it. One that has gone needs no change.
+/// Sets an interface up or down, and returns its name if that changed it. One that has gone needs no
+/// change.
 fn switch(link: LinkIndex, is_up: bool) -> Result<Option<String>> {
     let Ok(Link { name, .. }) = Link::read(link) else { return Ok(None) };
     let state = if is_up { "up" } else { "down" };
     // The kernel would otherwise drop the IPv6 addresses, which a routed port takes its own from.
-    let keeps = Path::new(SYSCTL).join(format!("ipv6/conf/{name}/keep_addr_on_down"));
-    let before = fs::read(&keeps).and_then(|before| fs::write(&keeps, "1").map(|()| before));
+    let keeps = format!("ipv6/conf/{name}/keep_addr_on_down");
+    let before = sysctl(&keeps).and_then(|before| set_sysctl(&keeps, "1").map(|()| before));
     let changed = set_enabled(link, is_up);
-    let _ = before.and_then(|before| fs::write(&keeps, before));
+    let _ = before.and_then(|before| set_sysctl(&keeps, &before));
     Ok(changed.with_context(|| format!("cannot set {name} {state}"))?.then_some(name))
 }

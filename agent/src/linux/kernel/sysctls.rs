@@ -10,9 +10,10 @@ use std::{fs, io};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
+use super::netlink::failure;
 use super::{Offload, ethtool};
 
-pub(super) const SYSCTL: &str = "/proc/sys/net";
+const SYSCTL: &str = "/proc/sys/net";
 
 /// Writing one of these overwrites every interface's own setting.
 const IPV4_FORWARDING: &str = "ipv4/ip_forward";
@@ -50,7 +51,7 @@ pub struct Sysctls {
 }
 
 impl Sysctls {
-    /// Has the kernel forward what Weir passes to it. An owner who has turned forwarding on for
+    /// Has the kernel forward what Weir punts to it. An owner who has turned forwarding on for
     /// single ports has chosen which do. `hosts` are the interfaces that may heed routers.
     pub fn plan_forwarding(&mut self, ports: &[&str], hosts: &[&str], plan: &mut Plan) {
         let is = |name: &str, value: &str| sysctl(name).is_ok_and(|found| found == value);
@@ -59,10 +60,8 @@ impl Sysctls {
                 && is(global, "0")
                 && !ports.iter().any(|port| is(&format!("{family}/conf/{port}/{own}"), "1"))
         };
-        let (ipv4, ipv6) = (
-            needs(IPV4_FORWARDING, "ipv4", "forwarding"),
-            needs(IPV6_FORWARDING, "ipv6", "force_forwarding"),
-        );
+        let ipv4 = needs(IPV4_FORWARDING, "ipv4", "forwarding");
+        let ipv6 = needs(IPV6_FORWARDING, "ipv6", "force_forwarding");
         // With forwarding on, the kernel would drop the default routes that routers have advertised.
         for host in hosts {
             let name = format!("ipv6/conf/{host}/accept_ra");
@@ -92,13 +91,10 @@ impl Sysctls {
     /// Ranks the default routes that routers advertise on these links behind those with this metric.
     pub fn plan_fallback(&mut self, links: &[&str], metric: u32, plan: &mut Plan) {
         let behind = metric.saturating_add(1).to_string();
-        for name in links.iter().map(|link| format!("ipv6/conf/{link}/ra_defrtr_metric")) {
-            self.plan(
-                &name,
-                &behind,
-                |old| old.parse() == Ok(ADVERTISED_METRIC) && metric >= ADVERTISED_METRIC,
-                plan,
-            );
+        let is_ahead =
+            |old: &str| old.parse() == Ok(ADVERTISED_METRIC) && metric >= ADVERTISED_METRIC;
+        for link in links {
+            self.plan(&format!("ipv6/conf/{link}/ra_defrtr_metric"), &behind, is_ahead, plan);
         }
     }
 
@@ -109,12 +105,8 @@ impl Sysctls {
         for (family, fields) in [("ipv4", FIVE_TUPLE), ("ipv6", FIVE_TUPLE | label)] {
             let policy = format!("{family}/fib_multipath_hash_policy");
             if sysctl(&policy).is_ok_and(|old| old == "0") {
-                self.plan(
-                    &format!("{family}/fib_multipath_hash_fields"),
-                    &fields.to_string(),
-                    |_| true,
-                    plan,
-                );
+                let name = format!("{family}/fib_multipath_hash_fields");
+                self.plan(&name, &fields.to_string(), |_| true, plan);
                 self.plan(&policy, "3", |_| true, plan);
             }
         }
@@ -155,18 +147,11 @@ impl Sysctls {
         }
         let mut all: Vec<_> = sysctls.iter().filter(|(name, _)| !is_owners(name)).collect();
         // A global setting overwrites the interfaces', and any `forwarding` goes by `accept_ra`.
-        all.sort_by_key(|(name, _)| {
-            (
-                ![IPV4_FORWARDING, IPV6_FORWARDING].contains(&name.as_str()),
-                !name.ends_with("forwarding"),
-            )
-        });
+        let is_global = |name: &str| [IPV4_FORWARDING, IPV6_FORWARDING].contains(&name);
+        all.sort_by_key(|(name, _)| (!is_global(name), !name.ends_with("forwarding")));
         for (name, old) in all {
-            match fs::write(Path::new(SYSCTL).join(name), old) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    warn!("cannot set net/{name} back to {old}: {error}");
-                }
-                _ => {}
+            if let Some(error) = failure(set_sysctl(name, old)) {
+                warn!("cannot set net/{name} back to {old}: {error}");
             }
         }
         for name in &self.had_lro {
@@ -207,14 +192,18 @@ fn scopes(family: &str) -> impl Iterator<Item = String> + use<> {
 /// Carries a plan out.
 pub fn apply_sysctls(plan: Plan) {
     for (name, value) in plan {
-        match fs::write(Path::new(SYSCTL).join(&name), &value) {
+        match set_sysctl(&name, &value) {
             Ok(()) => info!("set net/{name} to {value}"),
             Err(error) => warn!("cannot set net/{name} ({error}); run `sysctl net/{name}={value}`"),
         }
     }
 }
 
-/// A setting under `net`.
+/// Reads a setting under `net`.
 pub fn sysctl(name: &str) -> io::Result<String> {
     Ok(fs::read_to_string(Path::new(SYSCTL).join(name))?.trim().to_owned())
+}
+
+pub(super) fn set_sysctl(name: &str, value: &str) -> io::Result<()> {
+    fs::write(Path::new(SYSCTL).join(name), value)
 }

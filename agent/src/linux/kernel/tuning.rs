@@ -10,13 +10,14 @@ use tracing::{info, warn};
 
 use super::automatic::{Metrics, restore_routes};
 use super::link::{is_promiscuous, set_promiscuous};
+use super::netlink::failure;
 use super::sysctls::Sysctls;
 use super::{Quarantine, ethtool};
 
 /// What has been changed on the host.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Tuning {
-    /// The sysctls.
+    /// The sysctls that were changed, with their earlier values.
     #[serde(flatten)]
     pub sysctls: Sysctls,
     /// The index that each interface which is named here had, by which it is found after a rename.
@@ -27,7 +28,7 @@ pub struct Tuning {
     /// The tenants' ports, and whether Weir made each promiscuous.
     #[serde(default)]
     tenant_ports: BTreeMap<String, bool>,
-    /// What their subnets' routes were, before Weir took them away.
+    /// The metrics of the routes to the tenants' ports' subnets, before Weir took them away.
     #[serde(default)]
     tenant_metrics: BTreeMap<String, Metrics>,
     /// The tenants' interfaces that are kept down.
@@ -57,11 +58,9 @@ impl Tuning {
         let before = self.offloads.len();
         for (interface, features) in self.offloads.extract_if(.., |name, _| !is_in_use(name)) {
             let features: Vec<_> = features.iter().map(String::as_str).collect();
-            match ethtool::set_offloads(&interface, &features, true) {
-                Err(error) if error.raw_os_error() != Some(libc::ENODEV) => {
-                    warn!(%interface, "{interface}: cannot turn {} back on: {error}", features.join(", "));
-                }
-                _ => {}
+            let error = ethtool::set_offloads(&interface, &features, true).err();
+            if let Some(error) = error.filter(|it| it.raw_os_error() != Some(libc::ENODEV)) {
+                warn!(%interface, "{interface}: cannot turn {} back on: {error}", features.join(", "));
             }
         }
         self.offloads.len() < before
@@ -69,16 +68,13 @@ impl Tuning {
 
     /// Keeps the record of an interface with it when its name changes.
     fn rename(&mut self, old: &str, new: &str) {
+        fn rekey<V>(map: &mut BTreeMap<String, V>, old: &str, new: &str) {
+            map.remove(old).map(|value| map.insert(new.into(), value));
+        }
         self.sysctls.rename(old, new);
-        if let Some(features) = self.offloads.remove(old) {
-            self.offloads.insert(new.into(), features);
-        }
-        if let Some(is_changed) = self.tenant_ports.remove(old) {
-            self.tenant_ports.insert(new.into(), is_changed);
-        }
-        if let Some(metrics) = self.tenant_metrics.remove(old) {
-            self.tenant_metrics.insert(new.into(), metrics);
-        }
+        rekey(&mut self.offloads, old, new);
+        rekey(&mut self.tenant_ports, old, new);
+        rekey(&mut self.tenant_metrics, old, new);
     }
 
     /// Whether a port has been a tenant's until now.
@@ -95,11 +91,9 @@ impl Tuning {
     pub fn lend(&mut self, ports: &BTreeSet<&String>) {
         for (name, is_changed) in self.tenant_ports.extract_if(.., |name, _| !ports.contains(name))
         {
-            match restore_routes(&name, &self.tenant_metrics.remove(&name).unwrap_or_default()) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    warn!(interface = %name, "{name}: cannot put the routes of its addresses back: {error}");
-                }
-                _ => {}
+            let metrics = self.tenant_metrics.remove(&name).unwrap_or_default();
+            if let Some(error) = failure(restore_routes(&name, &metrics)) {
+                warn!(interface = %name, "{name}: cannot put the routes of its addresses back: {error}");
             }
             if is_changed {
                 let _ = set_promiscuous(&name, false);
@@ -114,11 +108,8 @@ impl Tuning {
     /// Has the tenants' ports take frames for any address.
     pub fn make_promiscuous(&self) {
         for name in self.tenant_ports.keys() {
-            match set_promiscuous(name, true) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    warn!(interface = %name, "{name}: cannot make it promiscuous: {error}");
-                }
-                _ => {}
+            if let Some(error) = failure(set_promiscuous(name, true)) {
+                warn!(interface = %name, "{name}: cannot make it promiscuous: {error}");
             }
         }
     }

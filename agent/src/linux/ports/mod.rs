@@ -10,11 +10,11 @@ mod stack;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::iter::repeat;
 
 use anyhow::bail;
-pub use obstacle::Obstacle;
+pub use obstacle::{Hook, Obstacle};
 pub use stack::{Stack, lower_links, own_members};
-use weir_bgp::keywords;
 use weir_common::ingress_slot;
 use weir_common::next_hop::Redirect;
 use weir_common::overlay::AttachmentId;
@@ -42,35 +42,22 @@ const KNOWN_DRIVERS: [(&str, bool); 10] = [
     ("virtio_net", false),
 ];
 
-keywords! {
-    /// What forwards a packet.
-    pub enum Hook {
-        /// Weir, in the driver.
-        Xdp = "xdp",
-        /// Weir, in tc.
-        Tc = "tc",
-        /// The kernel, by its own hash.
-        Kernel = "kernel",
-    }
-}
-
 /// What the configuration says of a port.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     /// The interface's name.
     pub name: String,
-    /// The attachment that it is in, if it is a tenant's.
+    /// The attachment that the port is in, if it is a tenant's.
     pub tenancy: Option<AttachmentId>,
-    /// Whether it runs XDP.
+    /// Whether the port runs XDP.
     pub mode: XdpMode,
-    /// Whether XDP sends through it.
+    /// Whether XDP sends through the port.
     pub redirect: config::Redirect,
-    /// Whether it takes labelled packets.
     pub takes_labels: bool,
 }
 
 impl Settings {
-    /// Those of every port, each at its number.
+    /// The settings of every port, each at the port's number.
     pub fn all(config: &Config, host: &Host) -> Vec<Self> {
         let layout = config.layout();
         let of = |name: String| {
@@ -114,33 +101,33 @@ impl Settings {
 /// Which XDP program a device needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
-    /// It carries the untagged frames of one port of the underlay.
+    /// The device carries the untagged frames of one port of the underlay.
     Untagged,
-    /// It carries VLANs that are ports of the underlay, and perhaps untagged frames too.
+    /// The device carries VLANs that are ports of the underlay, and perhaps untagged frames too.
     Trunk,
-    /// It carries a tenant's port.
+    /// The device carries a tenant's port.
     Access,
 }
 
 /// What can be known of a port before anything is attached.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
-    /// The interface that has its name.
+    /// The interface that has the port's name.
     pub named: Option<LinkIndex>,
-    /// The same, or why Weir does not forward on it.
+    /// The interface that Weir forwards on, or why it does not.
     pub link: Result<LinkIndex, Obstacle>,
-    /// Its devices, or why XDP has nothing to do with it.
+    /// The port's devices, or why XDP has nothing to do with the port.
     pub stack: Result<Stack, Obstacle>,
-    /// Why those devices are not to run XDP for it.
+    /// Why the port's devices are not to run XDP for it.
     pub obstacle: Option<Obstacle>,
 }
 
 /// What becomes of a port's packets in each direction. `Ok` is XDP.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Verdict {
-    /// Of those that arrive on it.
+    /// The verdict on the packets that arrive on the port.
     pub ingress: Result<(), Obstacle>,
-    /// Of those that XDP has chosen it for.
+    /// The verdict on the packets that XDP has chosen the port for.
     pub egress: Result<Redirect, Obstacle>,
 }
 
@@ -207,11 +194,8 @@ fn private_vlans(tenants: &[LinkIndex], host: &Host) -> BTreeMap<LinkIndex, Stri
         matches!(link.kind, LinkKind::Vlan { .. })
             && (tenants.contains(index) || link.controller.is_some())
     });
-    let below = |(&index, link): (_, &Link)| {
-        let name = link.name.clone();
-        lower_links(index, host).into_iter().map(move |device| (device, name.clone()))
-    };
-    vlans.flat_map(below).collect()
+    let below = |index, name: String| lower_links(index, host).into_iter().zip(repeat(name));
+    vlans.flat_map(|(&index, link)| below(index, link.name.clone())).collect()
 }
 
 /// Checks that Weir may forward on an interface at all.
@@ -308,11 +292,10 @@ fn features(index: LinkIndex, host: &Host) -> Option<XdpFeatures> {
 /// What has become of attaching XDP to a device.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Attachment {
-    /// It runs there. With `true` it can ask the driver for a VLAN tag.
+    /// XDP runs on the device. With `true` it can ask the driver for a VLAN tag.
     Running(bool),
-    /// It has not been tried, and is taken to succeed.
+    /// Attaching has not been tried, and is taken to succeed.
     Foreseen,
-    /// It has failed.
     Failed(Obstacle),
 }
 
@@ -346,6 +329,7 @@ impl Plan {
         let takes_several = |&device: &LinkIndex| {
             let (link, told) = (&host.links[&device], features(device, host).unwrap_or_default());
             let is_veth = link.kind == LinkKind::Veth;
+            let (name, driver) = (link.name.clone(), link.driver.clone());
             // Most drivers make their queues for XDP only with a program attached.
             let has_queues = match attachment(device) {
                 Some(Attachment::Running(_)) => host.features.is_none(),
@@ -355,13 +339,8 @@ impl Plan {
             match port.redirect {
                 config::Redirect::Always => Ok(is_veth || told.multi_buffer_target),
                 _ if told.redirect_target || has_queues => Ok(told.multi_buffer_target),
-                _ if is_veth && host.features.is_some() => {
-                    Err(Obstacle::BareVeth(link.name.clone()))
-                }
-                _ => Err(ingress.clone().err().unwrap_or_else(|| Obstacle::NoTarget {
-                    device: link.name.clone(),
-                    driver: link.driver.clone(),
-                })),
+                _ if is_veth && host.features.is_some() => Err(Obstacle::BareVeth(name)),
+                _ => ingress.clone().and(Err(Obstacle::NoTarget { device: name, driver })),
             }
         };
         let egress = match port.redirect {
@@ -370,10 +349,8 @@ impl Plan {
             _ => stack.devices.iter().map(takes_several).try_fold(true, |all, one| Ok(all & one?)),
         };
         let is_stacked = stack.is_stacked();
-        Verdict {
-            egress: egress.map(|multi_buffer| Redirect { multi_buffer, is_stacked }),
-            ingress,
-        }
+        let egress = egress.map(|multi_buffer| Redirect { multi_buffer, is_stacked });
+        Verdict { ingress, egress }
     }
 }
 
@@ -384,12 +361,9 @@ pub fn foresee(ports: &[Settings], host: &Host, is_ours: impl Fn(&str) -> bool) 
     let verdict = |(port, plan): (&Settings, Plan)| {
         plan.verdict(port, host, |device| {
             let link = devices.get(&device).and(host.links.get(&device))?;
-            Some(match link.xdp_program {
-                Some(_) if !is_ours(&port.name) => {
-                    Attachment::Failed(Obstacle::Taken(link.name.clone()))
-                }
-                _ => Attachment::Foreseen,
-            })
+            let is_taken = link.xdp_program.is_some() && !is_ours(&port.name);
+            let taken = || Attachment::Failed(Obstacle::Taken(link.name.clone()));
+            Some(if is_taken { taken() } else { Attachment::Foreseen })
         })
     };
     ports.iter().zip(plans).map(verdict).collect()

@@ -1,44 +1,84 @@
 //! Why XDP does not forward for a port, in words, and what to do about it.
 
-use std::fmt;
+use weir_bgp::keywords;
 
-use super::Hook;
+keywords! {
+    /// What forwards a packet.
+    pub enum Hook {
+        /// Weir's XDP program, in the driver.
+        Xdp = "xdp",
+        /// Weir's tc program.
+        Tc = "tc",
+        /// The kernel, by its own hash.
+        Kernel = "kernel",
+    }
+}
 
 /// Why XDP does not forward for a port. A `device` is the port itself or an interface below it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Obstacle {
     // Weir leaves the port alone.
+    #[error("the interface does not exist")]
     Absent,
+    #[error("the interface is not Ethernet")]
     NotEthernet,
+    #[error("the same interface is a port under the name {0}")]
     Twice(String),
+    #[error("the interface belongs to {0}")]
     Member(String),
+    #[error("the interface routes by the VRF {0}")]
     InVrf(String),
+    #[error("the interface runs over {0}, whose frames are all a tenant's")]
     OverTenant(String),
+    #[error("a {0} device shares a tenant's frames with the interface below it")]
     SharesFrames(String),
+    #[error("the bond {0} watches its members by ARP, which this host cannot send to a tenant")]
     ArpMonitor(String),
+    #[error("the VLAN {0} leaves its tag in each frame")]
     KeepsTag(String),
+    #[error("{0}")]
     NoFilter(String),
     // tc forwards.
+    #[error("XDP is not attached yet")]
     Pending,
+    #[error("xdp-mode is \"generic\"")]
     Configured,
+    #[error("{device} is a {kind} device, not a NIC")]
     Virtual { device: String, kind: String },
+    #[error("{device} belongs to {owner}")]
     Owned { device: String, owner: String },
+    #[error("the interface is a tenant's VLAN")]
     TenantVlan,
+    #[error("XDP cannot follow the mode of the bond {0}")]
     BondMode(String),
+    #[error("the bond {0} has no member")]
     NoMembers(String),
+    #[error("{0} is a veth, on which XDP needs Linux 6.8 to see VLAN tags and offloads")]
     OldVeth(String),
+    #[error("this kernel does not say whether {device}'s driver, {driver}, runs XDP")]
     UnknownDriver { device: String, driver: String },
+    #[error("{device}'s driver, {driver}, cannot run XDP and redirect")]
     NoDriver { device: String, driver: String },
+    #[error("{device}'s driver, {driver}, cannot run XDP at an MTU of {mtu}")]
     Jumbo { device: String, driver: String, mtu: u32 },
+    #[error("{0} hides VLAN tags from XDP")]
     StripsTags(String),
+    #[error("{device} can hide the tag of {vlan}, which is not the underlay's, from XDP")]
     PrivateVlan { device: String, vlan: String },
+    #[error("the index of {0} has the same low 16 bits as another port's")]
     SharedSlot(String),
+    #[error("{0} already has an XDP program")]
     Taken(String),
+    #[error("{device} refused XDP ({cause})")]
     Refused { device: String, cause: String, mtu: u32, merges: bool },
     // tc sends what XDP has received.
+    #[error("redirect is \"never\"")]
     NeverRedirected,
+    #[error("the VLAN maps priorities into its tags")]
     PriorityMap,
+    #[error("the veth {0} cannot take redirected frames")]
     BareVeth(String),
+    #[error("{device}'s driver, {driver}, cannot take redirected frames")]
     NoTarget { device: String, driver: String },
 }
 
@@ -63,7 +103,7 @@ impl Obstacle {
         }
     }
 
-    /// Whether it means that a driver has no native XDP, which `xdp-mode = "native"` demands.
+    /// Whether the obstacle is a driver without native XDP, which `xdp-mode = "native"` demands.
     pub fn denies_native(&self) -> bool {
         match self {
             // A tap runs XDP, but hides from it the offloads of the guest behind it.
@@ -73,9 +113,9 @@ impl Obstacle {
         }
     }
 
-    /// What would remove it; nothing if it is as the operator has chosen, or passes by itself.
+    /// What would remove the obstacle; nothing if it is the operator's choice, or passes by itself.
     pub fn cure(&self) -> Option<String> {
-        let lower_mtu = |device| format!("run `ip link set {device} mtu {SAFE_MTU}`");
+        let lower_mtu = |it| format!("for XDP's speed, run `ip link set {it} mtu {SAFE_MTU}`");
         Some(match self {
             Self::Absent => "create it, or correct the configuration".into(),
             Self::NotEthernet | Self::Twice(_) => "take it out of the configuration".into(),
@@ -100,7 +140,7 @@ impl Obstacle {
             Self::NoDriver { .. } | Self::NoTarget { .. } => {
                 "for XDP's speed, use a NIC whose driver can".into()
             }
-            Self::Jumbo { device, .. } => format!("for XDP's speed, {}", lower_mtu(device)),
+            Self::Jumbo { device, .. } => lower_mtu(device),
             Self::StripsTags(device) => {
                 format!("run `ethtool -K {device} rxvlan off`, if the driver allows that")
             }
@@ -111,9 +151,7 @@ impl Obstacle {
             Self::Taken(device) => format!(
                 "to forward what it passes, set xdp-mode = \"generic\"; or stop its owner, run `weir unload` if it is Weir's, or remove it with `ip link set {device} xdp off`"
             ),
-            Self::Refused { device, mtu, .. } if *mtu > SAFE_MTU => {
-                format!("for XDP's speed, {}", lower_mtu(device))
-            }
+            Self::Refused { device, mtu, .. } if *mtu > SAFE_MTU => lower_mtu(device),
             Self::Refused { device, merges: true, .. } => {
                 format!("run `ethtool -K {device} lro off rx-gro-hw off`")
             }
@@ -124,67 +162,5 @@ impl Obstacle {
             }
             Self::Pending | Self::NoMembers(_) | Self::NeverRedirected => return None,
         })
-    }
-}
-
-impl fmt::Display for Obstacle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Absent => write!(f, "the interface does not exist"),
-            Self::NotEthernet => write!(f, "the interface is not Ethernet"),
-            Self::Twice(other) => write!(f, "the same interface is a port under the name {other}"),
-            Self::Member(owner) => write!(f, "the interface belongs to {owner}"),
-            Self::InVrf(vrf) => write!(f, "the interface routes by the VRF {vrf}"),
-            Self::OverTenant(lower) => {
-                write!(f, "the interface runs over {lower}, whose frames are all a tenant's")
-            }
-            Self::SharesFrames(kind) => {
-                write!(f, "a {kind} device shares a tenant's frames with the interface below it")
-            }
-            Self::ArpMonitor(bond) => write!(
-                f,
-                "the bond {bond} watches its members by ARP, which this host cannot send to a tenant"
-            ),
-            Self::KeepsTag(vlan) => write!(f, "the VLAN {vlan} leaves its tag in each frame"),
-            Self::NoFilter(cause) => write!(f, "{cause}"),
-            Self::Pending => write!(f, "XDP is not attached yet"),
-            Self::Configured => write!(f, "xdp-mode is \"generic\""),
-            Self::Virtual { device, kind } => write!(f, "{device} is a {kind} device, not a NIC"),
-            Self::Owned { device, owner } => write!(f, "{device} belongs to {owner}"),
-            Self::TenantVlan => write!(f, "the interface is a tenant's VLAN"),
-            Self::BondMode(bond) => write!(f, "XDP cannot follow the mode of the bond {bond}"),
-            Self::NoMembers(bond) => write!(f, "the bond {bond} has no member"),
-            Self::OldVeth(device) => write!(
-                f,
-                "{device} is a veth, on which XDP needs Linux 6.8 to see VLAN tags and offloads"
-            ),
-            Self::UnknownDriver { device, driver } => {
-                write!(f, "this kernel does not say whether {device}'s driver, {driver}, runs XDP")
-            }
-            Self::NoDriver { device, driver } => {
-                write!(f, "{device}'s driver, {driver}, cannot run XDP and redirect")
-            }
-            Self::Jumbo { device, driver, mtu } => {
-                write!(f, "{device}'s driver, {driver}, cannot run XDP at an MTU of {mtu}")
-            }
-            Self::StripsTags(device) => write!(f, "{device} hides VLAN tags from XDP"),
-            Self::PrivateVlan { device, vlan } => {
-                write!(
-                    f,
-                    "{device} can hide the tag of {vlan}, which is not the underlay's, from XDP"
-                )
-            }
-            Self::SharedSlot(device) => {
-                write!(f, "the index of {device} has the same low 16 bits as another port's")
-            }
-            Self::Taken(device) => write!(f, "{device} already has an XDP program"),
-            Self::Refused { device, cause, .. } => write!(f, "{device} refused XDP ({cause})"),
-            Self::NeverRedirected => write!(f, "redirect is \"never\""),
-            Self::PriorityMap => write!(f, "the VLAN maps priorities into its tags"),
-            Self::BareVeth(device) => write!(f, "the veth {device} cannot take redirected frames"),
-            Self::NoTarget { device, driver } => {
-                write!(f, "{device}'s driver, {driver}, cannot take redirected frames")
-            }
-        }
     }
 }

@@ -34,9 +34,9 @@ impl Stack {
         };
         let below = link(base)?;
         let (devices, bond) = match below.kind {
-            _ if base != port && below.controller.is_some() => {
-                let owner = below.controller.map(|owner| host.link_name(owner)).unwrap_or_default();
-                return Err(Obstacle::Owned { device: below.name.clone(), owner });
+            _ if let Some(owner) = below.controller.filter(|_| base != port) => {
+                let (device, owner) = (below.name.clone(), host.link_name(owner));
+                return Err(Obstacle::Owned { device, owner });
             }
             LinkKind::Bond(BondPolicy::Other) => {
                 return Err(Obstacle::BondMode(below.name.clone()));

@@ -67,10 +67,8 @@ fn set_carrier(host: &mut Host, index: u32, has_carrier: bool) {
 fn xdp_runs_on_the_devices_below_a_vlan_or_a_bond() {
     let host = bond(BondPolicy::Hashed, &[Membership::Active; 2]);
     for (ports, role) in [(&["bond"][..], Role::Untagged), (&["bond.10", "bond"], Role::Trunk)] {
-        assert_eq!(
-            plan(&settings(ports, ""), &host).1,
-            [3, 4].map(|at| (LinkIndex(at), role)).into()
-        );
+        let (_, devices) = plan(&settings(ports, ""), &host);
+        assert_eq!(devices, [3, 4].map(|at| (LinkIndex(at), role)).into());
     }
     assert_eq!(ingress(&host, "eth0", ""), Err(Obstacle::Member("bond".into())));
     let host = bond(BondPolicy::Other, &[Membership::Active]);
@@ -172,15 +170,16 @@ fn without_btf_a_nic_that_can_hide_the_tag_of_a_tenant_or_a_vrf_is_left_to_tc() 
     let private = Err(Obstacle::PrivateVlan { device: "eth0".into(), vlan: "eth0.10".into() });
     for (strips_tags, expected) in [(Offload::Off, private), (Offload::Absent, Ok(()))] {
         let nic = Link { strips_tags, ..link("eth0", LinkKind::Device) };
-        let lent = host([nic.clone(), vlan("eth0.10", 1)]);
-        assert_eq!(ingress(&lent, "eth0", &tenant(&["eth0.10"])), expected);
-        assert_eq!(ingress(&lent, "eth0", ""), Ok(()));
-        assert_eq!(ingress(&Host { has_btf: true, ..lent }, "eth0", &tenant(&["eth0.10"])), Ok(()));
-        let managed = Link { controller: Some(LinkIndex(3)), ..vlan("eth0.10", 1) };
+        let with_vlan = host([nic.clone(), vlan("eth0.10", 1)]);
+        assert_eq!(ingress(&with_vlan, "eth0", &tenant(&["eth0.10"])), expected);
+        assert_eq!(ingress(&with_vlan, "eth0", ""), Ok(()));
         assert_eq!(
-            ingress(&host([nic, managed, link("mgmt", LinkKind::Vrf)]), "eth0", ""),
-            expected
+            ingress(&Host { has_btf: true, ..with_vlan }, "eth0", &tenant(&["eth0.10"])),
+            Ok(())
         );
+        let managed = Link { controller: Some(LinkIndex(3)), ..vlan("eth0.10", 1) };
+        let with_vrf = host([nic, managed, link("mgmt", LinkKind::Vrf)]);
+        assert_eq!(ingress(&with_vrf, "eth0", ""), expected);
     }
 }
 

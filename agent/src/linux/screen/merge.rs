@@ -1,5 +1,6 @@
 //! Fitting any number of selections into a short list, by making some of them wider.
 
+use std::iter::repeat;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
@@ -9,10 +10,8 @@ use weir_routing::net::{Selection, around};
 /// has both prefixes throughout, and no two groups are merged.
 pub fn fit<T: Copy>(groups: Vec<(Vec<Selection>, T)>, most: usize) -> Vec<(Selection, T)> {
     if groups.iter().map(|(members, _)| members.len()).sum::<usize>() <= most {
-        return groups
-            .into_iter()
-            .flat_map(|(members, tag)| members.into_iter().map(move |it| (it, tag)))
-            .collect();
+        let tagged = groups.into_iter().flat_map(|(all, tag)| all.into_iter().zip(repeat(tag)));
+        return tagged.collect();
     }
     let mut clusters: Vec<_> =
         groups.into_iter().filter_map(|(members, tag)| Cluster::new(members, tag)).collect();
@@ -40,15 +39,11 @@ impl<T: Copy> Cluster<T> {
     fn host_bits(&self) -> u16 {
         let prefixes = [self.hull.source, self.hull.destination].into_iter().flatten();
         // The families take turns by how much of an address is open.
-        prefixes
-            .map(|it| {
-                u16::from(it.max_prefix_len() - it.prefix_len())
-                    * (128 / u16::from(it.max_prefix_len()))
-            })
-            .sum()
+        let open = |it: IpNet| u16::from(it.max_prefix_len() - it.prefix_len());
+        prefixes.map(|it| open(it) * (128 / u16::from(it.max_prefix_len()))).sum()
     }
 
-    /// Divides it where its destinations part, or else its sources, or else in the middle.
+    /// Divides the cluster where its destinations part, or else its sources, or else in the middle.
     fn split(self) -> impl Iterator<Item = Self> {
         let Self { mut members, hull, tag } = self;
         let sides: [fn(&Selection) -> Option<IpNet>; 2] = [|it| it.destination, |it| it.source];
@@ -104,9 +99,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(14);
         for _ in 0..200 {
             let prefix = |random: &mut fastrand::Rng| {
-                IpNet::new(Ipv4Addr::from(random.u32(..) & 0xff0f_00ff).into(), random.u8(..=32))
-                    .unwrap()
-                    .trunc()
+                let address = Ipv4Addr::from(random.u32(..) & 0xff0f_00ff);
+                IpNet::new_assert(address.into(), random.u8(..=32)).trunc()
             };
             let one = |random: &mut fastrand::Rng| Selection {
                 source: Some(prefix(random)),
@@ -152,10 +146,8 @@ mod tests {
         let members = hosts.chain([between("10.9.0.1/32", "0.0.0.0/0".parse().unwrap())]).collect();
         let near: IpNet = "10.5.0.0/19".parse().unwrap();
         for (it, ()) in fit(vec![(members, ())], 16) {
-            assert!(
-                near.contains(&it.destination.unwrap()) || it.source == "10.9.0.1/32".parse().ok(),
-                "{it}"
-            );
+            let is_the_source = it.source == "10.9.0.1/32".parse().ok();
+            assert!(near.contains(&it.destination.unwrap()) || is_the_source, "{it}");
         }
     }
 }

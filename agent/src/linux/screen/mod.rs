@@ -6,11 +6,13 @@
 mod merge;
 
 use std::collections::BTreeMap;
-use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
+use std::{fmt, io};
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use tracing::info;
 use weir_bgp::text::join;
 use weir_common::classifier::{MAX_SETS, mark};
@@ -20,10 +22,29 @@ use weir_routing::config::{Action, Config};
 use weir_routing::net::{LinkIndex, Selection, default_prefixes};
 use weir_routing::throttle::Throttle;
 
-use crate::api::report;
 use crate::linux::bpf::{CLOSED, ScreenTable};
-use crate::linux::kernel::policy::{self, Authority, Exception};
+use crate::linux::kernel::policy::{self, Authority};
 use crate::linux::kernel::{Change, Host};
+
+/// Packets that Weir punts to the kernel, since the host's policy may have a say in them.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Exception {
+    /// The reason that the packets are counted under: `ipsec`, `routing-rule` or `forwarding-off`.
+    pub reason: String,
+    /// The port that the packets arrive on, if the exception is for one port.
+    pub interface: Option<String>,
+    /// The packets that are punted, in words.
+    pub packets: String,
+    /// Whether the exception covers all the forwarded packets of an address family.
+    pub is_total: bool,
+}
+
+impl fmt::Display for Exception {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = self.interface.as_ref().map(|name| format!(" that arrive on {name}"));
+        write!(f, "{}{} ({})", self.packets, place.unwrap_or_default(), self.reason)
+    }
+}
 
 /// A port, as far as the host's policy goes.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -64,7 +85,7 @@ pub struct Survey {
     exceptions: Vec<(Selection, Reason)>,
 }
 
-type Policy = BTreeMap<Authority, Vec<Exception>>;
+type Policy = BTreeMap<Authority, Vec<policy::Exception>>;
 
 impl Survey {
     /// Reads the policy once.
@@ -75,11 +96,8 @@ impl Survey {
                 policy.insert(authority, all);
             }
         }
-        let mut survey = Self {
-            flags: ports.iter().map(Inlet::read_flags).collect(),
-            ports,
-            exceptions: Vec::new(),
-        };
+        let flags = ports.iter().map(Inlet::read_flags).collect();
+        let mut survey = Self { ports, flags, exceptions: Vec::new() };
         survey.compile(&policy);
         Ok(survey)
     }
@@ -91,15 +109,13 @@ impl Survey {
             let mut members: Vec<_> = all.iter().filter_map(|it| self.place(it)).collect();
             if authority == Authority::Rules && filters_paths {
                 // The reverse-path check routes a reply by the rules.
-                let transit = members
-                    .iter()
-                    .filter(|it| it.families() == mark::IPV4 && it.barred & mark::TRANSIT == 0);
-                let replies = transit.map(|it| Selection {
+                let is_checked = |it: &&Selection| it.families() == mark::IPV4 && is_transit(it);
+                let reply = |it: &Selection| Selection {
                     ingress: None,
                     barred: mark::OWN,
                     ..it.reversed()
-                });
-                members.extend(replies.collect::<Vec<_>>());
+                };
+                members.extend(Vec::from_iter(members.iter().filter(is_checked).map(reply)));
             }
             members.sort_by_key(|it| (it.destination, it.source, it.protocol, it.barred));
             members.dedup();
@@ -111,8 +127,9 @@ impl Survey {
         self.exceptions = merge::fit(groups, MAX_SETS);
     }
 
-    /// `None` if no packet of Weir's can be among an exception's.
-    fn place(&self, Exception { packets, interface }: &Exception) -> Option<Selection> {
+    /// An exception's packets with their port's number; `None` if none of Weir's can be among them.
+    fn place(&self, exception: &policy::Exception) -> Option<Selection> {
+        let policy::Exception { packets, interface } = exception;
         let number = |name: &String| self.ports.iter().position(|port| port.names.contains(name));
         let scopes = mark::TRANSIT | mark::OWN | mark::LOCAL;
         let ingress = match interface {
@@ -123,54 +140,61 @@ impl Survey {
         Some(Selection { ingress, ..packets.clone() })
     }
 
-    /// What the kernel gets, and why.
-    pub fn report(&self) -> Vec<report::Exception> {
-        let name = |number: usize| self.ports.get(number)?.names.first().cloned();
-        let of_policy = self.exceptions.iter().map(|(packets, reason)| {
-            let scopes =
-                [(mark::TRANSIT, "forwarded"), (mark::OWN, "own"), (mark::LOCAL, "arriving VXLAN")];
-            let scopes =
-                scopes.into_iter().filter(|(mark, _)| packets.barred & mark == 0).map(|it| it.1);
-            let is_wide = [packets.source, packets.destination]
-                .iter()
-                .flatten()
-                .all(|it| it.prefix_len() == 0);
-            let mut interface = packets.ingress.and_then(|number| name(number.into()));
-            let way_out = interface.take_if(|_| packets.barred & mark::TRANSIT != 0);
-            let way_out = way_out.map(|name| format!(" that leave by {name}")).unwrap_or_default();
-            report::Exception {
-                reason: reason.name().into(),
-                interface,
-                packets: format!("{} packets {packets}{way_out}", join(scopes, " and ")),
-                is_total: is_wide
-                    && packets.protocol.is_none()
-                    && !packets.has_ports()
-                    && packets.barred & mark::TRANSIT == 0,
-            }
-        });
-        let of_ports = self.flags.iter().enumerate().flat_map(|(number, &flags)| {
-            let off = [(port_flag::NO_IPV4, "IPv4"), (port_flag::NO_IPV6, "IPv6")];
-            off.into_iter().filter(move |(flag, _)| flags & flag != 0).filter_map(
-                move |(_, family)| {
-                    Some(report::Exception {
+    /// The names of the ports that have one of the bits of [`port_flag`].
+    pub fn ports_with(&self, flag: u16) -> Vec<&String> {
+        let ports = self.ports.iter().zip(&self.flags).filter(|(_, flags)| *flags & flag != 0);
+        ports.filter_map(|(port, _)| port.names.first()).collect()
+    }
+
+    /// The packets that are punted to the kernel, and why.
+    pub fn report(&self) -> Vec<Exception> {
+        let mut all =
+            Vec::from_iter(self.exceptions.iter().map(|(it, why)| self.describe(it, *why)));
+        for (port, flags) in self.ports.iter().zip(&self.flags) {
+            for (flag, family) in [(port_flag::NO_IPV4, "IPv4"), (port_flag::NO_IPV6, "IPv6")] {
+                all.extend(port.names.first().filter(|_| flags & flag != 0).map(|name| {
+                    Exception {
                         reason: Reason::ForwardingOff.name().into(),
-                        interface: Some(name(number)?),
+                        interface: Some(name.clone()),
                         packets: format!("all {family} packets"),
                         is_total: true,
-                    })
-                },
-            )
-        });
-        of_policy.chain(of_ports).collect()
+                    }
+                }));
+            }
+        }
+        all
     }
+
+    fn describe(&self, packets: &Selection, reason: Reason) -> Exception {
+        let Selection { source, destination, protocol, ingress, barred, .. } = *packets;
+        let scopes =
+            [(mark::TRANSIT, "forwarded"), (mark::OWN, "own"), (mark::LOCAL, "arriving VXLAN")];
+        let scopes = scopes.into_iter().filter(|(mark, _)| barred & mark == 0).map(|it| it.1);
+        let is_wide = source.iter().chain(&destination).all(|it| it.prefix_len() == 0);
+        let port = ingress.and_then(|number| self.ports.get(usize::from(number)));
+        let mut interface = port.and_then(|port| port.names.first().cloned());
+        let egress = interface.take_if(|_| !is_transit(packets));
+        let egress = egress.map(|name| format!(" that leave by {name}")).unwrap_or_default();
+        Exception {
+            reason: reason.name().into(),
+            interface,
+            packets: format!("{} packets {packets}{egress}", join(scopes, " and ")),
+            is_total: is_wide && protocol.is_none() && !packets.has_ports() && is_transit(packets),
+        }
+    }
+}
+
+/// Whether a selection can hold forwarded packets.
+fn is_transit(packets: &Selection) -> bool {
+    packets.barred & mark::TRANSIT == 0
 }
 
 /// Why packets are kept from the tables.
 #[derive(Default)]
 pub struct Reasons {
-    /// What holds for all of them that nothing earlier holds for.
+    /// The reason that holds for all the packets that no earlier reason holds for.
     pub certain: Option<Reason>,
-    /// What holds for only some.
+    /// The reasons that hold for only some of the packets.
     pub possible: Vec<Reason>,
 }
 
@@ -202,7 +226,7 @@ struct State {
     /// The newest program is last. Earlier ones may still run on some ports.
     programs: Vec<(Survey, ScreenTable)>,
     /// What the log has last said; `None` until Weir has set its own sysctls.
-    logged: Option<Vec<report::Exception>>,
+    logged: Option<Vec<Exception>>,
     news: Throttle,
 }
 
@@ -215,7 +239,7 @@ impl State {
         self.log();
     }
 
-    fn report(&self) -> Vec<report::Exception> {
+    fn report(&self) -> Vec<Exception> {
         self.programs.last().map(|(survey, _)| survey.report()).unwrap_or_default()
     }
 
@@ -232,15 +256,15 @@ impl State {
 
     /// Reads the sysctls of the ports for which `is_meant` holds. Returns whether any has changed.
     fn read_flags(&mut self, is_meant: impl Fn(&Inlet) -> bool) -> bool {
-        let all = self
-            .programs
-            .iter_mut()
-            .flat_map(|(survey, _)| survey.ports.iter().zip(&mut survey.flags));
-        let changed = all.filter(|(port, _)| is_meant(port)).map(|(port, flags)| {
-            let new = port.read_flags();
-            std::mem::replace(flags, new) != new
-        });
-        changed.fold(false, |any, one| any | one)
+        let mut has_changed = false;
+        for (survey, _) in &mut self.programs {
+            for (port, flags) in
+                survey.ports.iter().zip(&mut survey.flags).filter(|it| is_meant(it.0))
+            {
+                has_changed |= std::mem::replace(flags, port.read_flags()) != *flags;
+            }
+        }
+        has_changed
     }
 
     fn take(&mut self, changes: Vec<Change>) {
@@ -316,11 +340,8 @@ impl Screening {
     pub fn reasons(&self, packets: &Selection, config: &Config) -> Reasons {
         let (state, mut reasons) = (self.lock(), Reasons::default());
         let Some((survey, _)) = state.programs.last() else { return reasons };
-        let flags = packets
-            .ingress
-            .and_then(|number| survey.flags.get(usize::from(number)))
-            .copied()
-            .unwrap_or(0);
+        let flags = packets.ingress.and_then(|number| survey.flags.get(usize::from(number)));
+        let flags = flags.copied().unwrap_or(0);
         let rules = config.forwarding.rules.iter().flat_map(|rule| {
             let reason = rule.action.map(|action| {
                 if action == Action::Drop { Reason::RuleDrop } else { Reason::RuleKernel }
@@ -328,7 +349,7 @@ impl Screening {
             rule.selections().map(move |it| (it, reason))
         });
         reasons.take(packets, rules);
-        let transit = survey.exceptions.iter().filter(|(it, _)| it.barred & mark::TRANSIT == 0);
+        let transit = survey.exceptions.iter().filter(|(it, _)| is_transit(it));
         let off = (flags & CLOSED & packets.families() != 0)
             .then_some((Selection::ALL, Some(Reason::ForwardingOff)));
         reasons.take(packets, transit.map(|(it, reason)| (it.clone(), Some(*reason))).chain(off));
@@ -345,23 +366,19 @@ impl Screening {
         let of_host = state.programs.last().into_iter().flat_map(|(survey, _)| &survey.exceptions);
         let rules = config.forwarding.rules.iter().filter(|it| it.action == Some(Action::Kernel));
         let of_rules = rules.flat_map(|it| it.selections()).map(|it| (it, Reason::RuleKernel));
-        let transit =
-            of_host.filter(|(it, _)| it.barred & mark::TRANSIT == 0).cloned().chain(of_rules);
-        let prefixes = |(packets, reason): (Selection, Reason)| {
-            let to = packets.destination;
-            let is_held = move |&all: &IpNet| {
-                packets.overlaps(&Selection { destination: Some(all), ..Selection::ALL })
-            };
-            default_prefixes()
-                .into_iter()
-                .filter(is_held)
-                .map(move |all| (to.unwrap_or(all), reason))
-        };
-        transit.flat_map(prefixes).collect()
+        let transit = of_host.filter(|(it, _)| is_transit(it)).cloned().chain(of_rules);
+        let mut found = Vec::new();
+        for (packets, reason) in transit {
+            let is_held =
+                |all| packets.overlaps(&Selection { destination: Some(all), ..Selection::ALL });
+            let families = default_prefixes().into_iter().filter(|&all| is_held(all));
+            found.extend(families.map(|all| (packets.destination.unwrap_or(all), reason)));
+        }
+        found
     }
 
     /// What the newest program leaves to the kernel.
-    pub fn report(&self) -> Vec<report::Exception> {
+    pub fn report(&self) -> Vec<Exception> {
         self.lock().report()
     }
 }

@@ -54,12 +54,12 @@ const SETTLING: Duration = Duration::from_millis(100);
 pub struct Ipsec {
     requests: Netlink,
     known: HashSet<Exception>,
-    /// Whether some of those may have gone.
+    /// Whether some of the known policies may have gone.
     is_stale: bool,
 }
 
 impl Ipsec {
-    /// `None` on a kernel without xfrm.
+    /// Opens the socket; `None` on a kernel without xfrm.
     pub fn new() -> io::Result<Option<Self>> {
         match Netlink::open(NETLINK_XFRM) {
             Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(None),
@@ -80,8 +80,8 @@ impl Subject for Ipsec {
     }
 
     fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()> {
-        let mut all = HashSet::default();
-        self.requests.dump(GET_POLICY, 0, |policy| all.extend(exceptions(policy)))?;
+        let mut all: HashSet<_> =
+            self.requests.collect(Request::dump(GET_POLICY, 0, &[]), exceptions)?;
         self.requests.query(Request(GET_DEFAULT, 0, vec![0; 4]), |it| all.extend(defaults(it)))?;
         (self.known, self.is_stale) = (all, false);
         self.report(changes);
@@ -90,15 +90,14 @@ impl Subject for Ipsec {
 
     /// A new policy takes effect at once. Any other news only frees packets, which can wait.
     fn notified(&mut self, message: Message<'_>, _: bool, changes: &mut Vec<Change>) -> Track {
-        let new = match message.kind {
+        let mut new = match message.kind {
             NEW_POLICY | UPDATE_POLICY => exceptions(message),
             GET_DEFAULT => defaults(message),
             _ => Vec::new(),
         };
         self.is_stale |= !matches!(message.kind, NEW_POLICY | STATE_EXPIRED);
-        for exception in
-            new.into_iter().filter(|it| self.known.insert(it.clone())).collect::<Vec<_>>()
-        {
+        new.retain(|it| self.known.insert(it.clone()));
+        for exception in new {
             match changes.last_mut() {
                 Some(Change::Exceptions(_, all)) => all.push(exception),
                 _ => self.report(changes),
@@ -109,11 +108,6 @@ impl Subject for Ipsec {
 
     fn due(&self, polled: Instant) -> Option<Instant> {
         self.is_stale.then_some(polled + SETTLING)
-    }
-
-    fn poll(&mut self, changes: &mut Vec<Change>) {
-        // After a failure the next period tries again.
-        let _ = self.read_all(changes);
     }
 }
 
@@ -164,11 +158,6 @@ fn defaults(message: Message<'_>) -> Vec<Exception> {
     let order = [SCOPES[0], SCOPES[2], SCOPES[1]];
     let blocked =
         message.payload.iter().zip(order).filter(|(default, _)| **default == BLOCK_BY_DEFAULT);
-    let everything = default_prefixes().map(Some);
-    let of = |scopes| {
-        everything.map(|all| {
-            Exception::new(Selection { source: all, destination: all, ..Selection::ALL }, scopes)
-        })
-    };
-    blocked.flat_map(|(_, scopes)| of(scopes)).collect()
+    let totals = |(_, scopes)| default_prefixes().map(|all| Exception::total(all, scopes));
+    blocked.flat_map(totals).collect()
 }

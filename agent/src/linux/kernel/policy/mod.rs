@@ -3,45 +3,17 @@
 //! Weir applies none of it. It works out which packets the policy can have a say in, and leaves those
 //! to the kernel. Every doubt is settled by taking in more packets.
 
+mod exception;
 mod ipsec;
 mod rules;
 
 use std::io;
 
-use weir_common::classifier::mark;
+pub use exception::{Authority, Exception};
 use weir_common::screen::port_flag;
-use weir_routing::net::Selection;
 
 use super::monitor::{self, Subject};
 use super::{Change, sysctl};
-
-/// A part of the policy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Authority {
-    /// The xfrm policies.
-    Ipsec,
-    /// The `ip rule`s.
-    Rules,
-}
-
-/// Some packets that the kernel has to see.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Exception {
-    /// The packets. Both of their prefixes are given.
-    pub packets: Selection,
-    /// The interface that they arrive on, or that the host's own leave by.
-    pub interface: Option<String>,
-}
-
-impl Exception {
-    /// `scopes` are the marks of where the packets may come from.
-    fn new(packets: Selection, scopes: u16) -> Self {
-        let barred = (mark::TRANSIT | mark::OWN | mark::LOCAL) & !scopes;
-        // The kernel may join fragments first, and reads further into a packet.
-        let waived = mark::FRAGMENT | mark::OPAQUE;
-        Self { packets: Selection { barred, waived, ..packets }, interface: None }
-    }
-}
 
 fn subjects() -> io::Result<Vec<(&'static str, Box<dyn Subject>)>> {
     let mut all: Vec<(_, Box<dyn Subject>)> = vec![("rules", Box::new(rules::Rules::new()?))];

@@ -9,15 +9,15 @@ use libc::{
     RT_TABLE_LOCAL, RT_TABLE_MAIN, RTM_DELROUTE, RTM_DELRULE, RTM_GETRULE, RTM_NEWROUTE,
     RTM_NEWRULE,
 };
-use netlink_packet_core::NLM_F_DUMP;
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
-use socket2::{SockFilter, SockRef};
+use netlink_packet_route::rule::{
+    RuleAction, RuleAttribute, RuleFlags, RuleMessage, RulePortRange,
+};
 use weir_common::classifier::mark;
 use weir_routing::net::{ANY_PORT, Selection, around, default_prefixes};
 
 use super::{Authority, Exception};
 use crate::linux::kernel::monitor::{Subject, Track};
-use crate::linux::kernel::netlink::{Message, Netlink, Request, number};
+use crate::linux::kernel::netlink::{Message, Netlink, Request, family_of};
 use crate::linux::kernel::{Change, routes};
 
 // From include/uapi/linux/fib_rules.h.
@@ -28,7 +28,6 @@ const FLAGS_OFFSET: usize = 8;
 const READ: [u16; 10] = [1, 2, 3, 15, 17, 19, 20, 22, 23, 24];
 /// The priority, the table, padding, and who added the rule.
 const NO_CONDITION: [u16; 4] = [6, 15, 18, 21];
-/// The kernel reports these with all bits set where they are not in use.
 const SUPPRESSIONS: [u16; 2] = [13, 14];
 const PORT_MASKS: [u16; 2] = [28, 29];
 
@@ -59,19 +58,14 @@ pub struct Rules {
 
 impl Rules {
     pub fn new() -> io::Result<Self> {
-        Ok(Self {
-            requests: Netlink::route()?,
-            diversions: Vec::new(),
-            tables: BTreeMap::new(),
-            has_lost_routes: false,
-        })
+        let (diversions, tables, has_lost_routes) = Default::default();
+        Ok(Self { requests: Netlink::route()?, diversions, tables, has_lost_routes })
     }
 
     fn read_rules(&mut self, all: IpNet) -> io::Result<Vec<Diversion>> {
-        let (mut found, mut has_reached_main) = (Vec::new(), false);
-        let (mut header, mut settled) = (vec![0; HEADER], BTreeSet::new());
-        header[0] = family(all) as u8;
-        let outcome = self.requests.query(Request(RTM_GETRULE, NLM_F_DUMP, header), |rule| {
+        let (mut found, mut settled, mut has_reached_main) = (Vec::new(), BTreeSet::new(), false);
+        let request = Request::dump(RTM_GETRULE, HEADER, &[family_of(all.addr()).into()]);
+        let outcome = self.requests.query(request, |rule| {
             let conditions = Conditions::of(rule);
             match step(rule, all) {
                 _ if has_reached_main || settled.contains(&conditions) => {}
@@ -93,15 +87,13 @@ impl Rules {
     fn report(&self, changes: &mut Vec<Change>) {
         let share = MAX_EXCEPTIONS / self.diversions.len().max(1);
         let narrow = |Diversion { exception, table }: &Diversion| {
-            let Some(routes) =
-                table.and_then(|it| self.tables.get(&it)).filter(|it| it.len() <= MAX_ROUTES)
-            else {
+            let to = exception.packets.destination.unwrap_or_default();
+            let is_narrower = |routes: &&BTreeSet<IpNet>| {
+                routes.len() <= MAX_ROUTES && !routes.iter().any(|route| route.contains(&to))
+            };
+            let Some(routes) = table.and_then(|it| self.tables.get(&it)).filter(is_narrower) else {
                 return vec![exception.clone()];
             };
-            let to = exception.packets.destination.unwrap_or_default();
-            if routes.iter().any(|route| route.contains(&to)) {
-                return vec![exception.clone()];
-            }
             let within = |&route: &IpNet| Exception {
                 packets: Selection { destination: Some(route), ..exception.packets.clone() },
                 ..exception.clone()
@@ -113,18 +105,14 @@ impl Rules {
             inside.copied().reduce(around).iter().map(within).collect()
         };
         changes.retain(|change| !matches!(change, Change::Exceptions(..)));
-        changes.push(Change::Exceptions(
-            Authority::Rules,
-            self.diversions.iter().flat_map(narrow).collect(),
-        ));
+        let all = self.diversions.iter().flat_map(narrow).collect();
+        changes.push(Change::Exceptions(Authority::Rules, all));
     }
 }
 
 impl Subject for Rules {
     fn subscribe(&self) -> io::Result<Netlink> {
-        let events = Netlink::route()?;
-        SockRef::from(&events.socket).attach_filter(&ignore_usual_tables())?;
-        events.subscribed(&[
+        Netlink::route()?.filtered(&ignore_usual_tables())?.subscribed(&[
             libc::RTNLGRP_IPV4_RULE,
             libc::RTNLGRP_IPV6_RULE,
             libc::RTNLGRP_IPV4_ROUTE,
@@ -173,25 +161,16 @@ impl Subject for Rules {
         (!self.tables.is_empty()).then_some(polled + period)
     }
 
-    fn poll(&mut self, changes: &mut Vec<Change>) {
-        // After a failure the next period tries again.
-        let _ = self.read_all(changes);
-    }
-
     fn overrun(&self, changes: &mut Vec<Change>) {
         changes.push(Change::Sysctls(None));
     }
-}
-
-fn family(all: IpNet) -> i32 {
-    if all.addr().is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }
 }
 
 /// A table's prefixes, up to one more than [`MAX_ROUTES`].
 fn read_table(table: u32) -> io::Result<BTreeSet<IpNet>> {
     let mut prefixes = BTreeSet::new();
     for all in default_prefixes() {
-        routes::list(family(all), table, None, |route| {
+        routes::list(family_of(all.addr()), table, None, |route| {
             prefixes.extend(routes::place(route).filter(|it| it.0 == table).map(|it| it.1));
             prefixes.len() <= MAX_ROUTES
         })?;
@@ -211,10 +190,9 @@ struct Conditions {
 impl Conditions {
     fn of(raw: Message<'_>) -> Self {
         let header = raw.payload.first_chunk().copied().unwrap_or([0; HEADER]);
-        let flags = number(&header[FLAGS_OFFSET..]).map(RuleFlags::from_bits_retain);
-        let attributes = raw
-            .attributes(HEADER)
-            .filter(|(kind, _)| !NO_CONDITION.contains(kind) && !SUPPRESSIONS.contains(kind));
+        let flags = raw.word(FLAGS_OFFSET).map(RuleFlags::from_bits_retain);
+        let is_condition = |kind| !NO_CONDITION.contains(&kind) && !SUPPRESSIONS.contains(&kind);
+        let attributes = raw.attributes(HEADER).filter(|(kind, _)| is_condition(*kind));
         Self {
             header: [header[1], header[2], header[3]],
             is_inverted: flags.is_some_and(|flags| flags.contains(RuleFlags::Invert)),
@@ -232,11 +210,11 @@ enum Step {
 }
 
 fn everything(all: IpNet) -> Diversion {
-    let packets = Selection { source: Some(all), destination: Some(all), ..Selection::ALL };
-    Diversion { exception: Exception::new(packets, mark::OWN | mark::TRANSIT), table: None }
+    Diversion { exception: Exception::total(all, mark::OWN | mark::TRANSIT), table: None }
 }
 
-/// A condition that is not read here, such as a mark that the firewall may set, is taken to hold.
+/// Reads a rule. A condition that is not read here, such as a mark that the firewall may set, is taken
+/// to hold.
 fn step(raw: Message<'_>, all: IpNet) -> Step {
     let mut diversion = everything(all);
     let Some(RuleMessage { header, attributes, .. }) = raw.parse(HEADER, &READ) else {
@@ -244,27 +222,24 @@ fn step(raw: Message<'_>, all: IpNet) -> Step {
     };
     let (is_inverted, mut table) =
         (header.flags.contains(RuleFlags::Invert), u32::from(header.table));
-    let has_masks =
-        raw.attributes(HEADER).any(|(kind, mask)| PORT_MASKS.contains(&kind) && mask != [0xff; 2]);
+    // The kernel reports an attribute that is not in use with all bits set.
+    let uses = |kinds: [u16; 2]| {
+        raw.attributes(HEADER)
+            .any(|(kind, value)| kinds.contains(&kind) && value.iter().any(|it| *it != 0xff))
+    };
+    let ports = |it: RulePortRange| if uses(PORT_MASKS) { ANY_PORT } else { it.start..=it.end };
     let Exception { packets, interface } = &mut diversion.exception;
     for attribute in attributes {
         let prefix =
             |address, length| IpNet::new(address, length).ok().map(|it| it.trunc()).or(Some(all));
-        let ports = |first, last| if has_masks { ANY_PORT } else { first..=last };
         match attribute {
             RuleAttribute::Table(number) => table = number,
             _ if is_inverted => {}
             RuleAttribute::Source(address) => packets.source = prefix(address, header.src_len),
-            RuleAttribute::Destination(address) => {
-                packets.destination = prefix(address, header.dst_len)
-            }
-            RuleAttribute::IpProtocol(protocol) => {
-                packets.protocol = Some(i32::from(protocol) as u8)
-            }
-            RuleAttribute::SourcePortRange(it) => packets.source_ports = ports(it.start, it.end),
-            RuleAttribute::DestinationPortRange(it) => {
-                packets.destination_ports = ports(it.start, it.end)
-            }
+            RuleAttribute::Destination(to) => packets.destination = prefix(to, header.dst_len),
+            RuleAttribute::IpProtocol(number) => packets.protocol = Some(i32::from(number) as u8),
+            RuleAttribute::SourcePortRange(range) => packets.source_ports = ports(range),
+            RuleAttribute::DestinationPortRange(range) => packets.destination_ports = ports(range),
             // The kernel routes its own packets as if they came from the loopback interface.
             RuleAttribute::Iifname(name) if name == "lo" => packets.barred |= mark::TRANSIT,
             RuleAttribute::Iifname(name) => {
@@ -283,33 +258,28 @@ fn step(raw: Message<'_>, all: IpNet) -> Step {
             _ => {}
         }
     }
-    let suppresses = raw
-        .attributes(HEADER)
-        .any(|(kind, value)| SUPPRESSIONS.contains(&kind) && value != [0xff; 4]);
     match (header.action, u8::try_from(table)) {
-        (RuleAction::ToTable, Ok(RT_TABLE_MAIN)) if !suppresses => Step::Main,
-        (RuleAction::ToTable, Ok(RT_TABLE_MAIN | RT_TABLE_LOCAL)) | (RuleAction::Nop, _) => {
-            Step::Skip
-        }
-        (RuleAction::ToTable, _) => {
-            Step::Divert(Diversion { table: Some(table).filter(|&it| it != 0), ..diversion })
+        (RuleAction::ToTable, Ok(RT_TABLE_MAIN)) if !uses(SUPPRESSIONS) => Step::Main,
+        (RuleAction::ToTable, Ok(RT_TABLE_MAIN | RT_TABLE_LOCAL)) => Step::Skip,
+        (RuleAction::Nop, _) => Step::Skip,
+        (RuleAction::ToTable, _) if table != 0 => {
+            Step::Divert(Diversion { table: Some(table), ..diversion })
         }
         _ => Step::Divert(diversion),
     }
 }
 
 /// A socket filter that drops the news of routes in the main and the local table.
-fn ignore_usual_tables() -> [SockFilter; 7] {
+fn ignore_usual_tables() -> [(u32, u8, u8, u32); 7] {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_RET};
-    let step = |code: u32, yes, no, value| SockFilter::new(code as u16, yes, no, value);
     // Loads are big-endian, and netlink is not.
     [
-        step(BPF_LD | BPF_ABS | BPF_H, 0, 0, 4),
-        step(BPF_JMP | BPF_JEQ, 1, 0, RTM_NEWROUTE.to_be().into()),
-        step(BPF_JMP | BPF_JEQ, 0, 3, RTM_DELROUTE.to_be().into()),
-        step(BPF_LD | BPF_ABS | BPF_B, 0, 0, 16 + TABLE_OFFSET),
-        step(BPF_JMP | BPF_JGE, 0, 1, RT_TABLE_MAIN.into()),
-        step(BPF_RET, 0, 0, 0),
-        step(BPF_RET, 0, 0, u32::MAX),
+        (BPF_LD | BPF_ABS | BPF_H, 0, 0, 4),
+        (BPF_JMP | BPF_JEQ, 1, 0, RTM_NEWROUTE.to_be().into()),
+        (BPF_JMP | BPF_JEQ, 0, 3, RTM_DELROUTE.to_be().into()),
+        (BPF_LD | BPF_ABS | BPF_B, 0, 0, 16 + TABLE_OFFSET),
+        (BPF_JMP | BPF_JGE, 0, 1, RT_TABLE_MAIN.into()),
+        (BPF_RET, 0, 0, 0),
+        (BPF_RET, 0, 0, u32::MAX),
     ]
 }

@@ -18,10 +18,13 @@ use smallvec::SmallVec;
 use weir_routing::host::KernelTable;
 use weir_routing::net::LinkIndex;
 
-use crate::linux::kernel::netlink::{Message, attribute, number};
-use crate::linux::kernel::next_hops::ObjectId;
+use crate::linux::kernel::netlink::{Message, PROTOCOL, attribute, family_of, number};
+use crate::linux::kernel::next_hops::{Gateway, ObjectId};
 
 pub const HEADER: usize = 12;
+pub const PROTOCOL_OFFSET: usize = 5;
+/// The protocol of the routes from router advertisements.
+pub const ADVERTISED: u8 = 9;
 const RTA_VIA: u16 = 18;
 pub const RTA_NH_ID: u16 = 30;
 const RTA_ENCAP: u16 = 22;
@@ -49,24 +52,6 @@ const HARMLESS: [u16; 4] = [RTA_METRICS, RTA_CACHEINFO, RTA_PREF, RTA_FLOW];
 
 /// A table and a prefix, which can have several routes.
 pub type Key = (KernelTable, IpNet);
-
-/// One of a route's next hops.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Gateway {
-    pub link: LinkIndex,
-    /// `None` if the destination itself is on the link.
-    pub address: Option<IpAddr>,
-    pub weight: u32,
-    /// Whether the kernel does not use it now.
-    pub is_dead: bool,
-    pub is_encapsulated: bool,
-}
-
-impl Gateway {
-    pub fn is_same(&self, other: &Self) -> bool {
-        (self.link, self.address) == (other.link, other.address)
-    }
-}
 
 /// For how long the kernel uses a route. It removes one only some time after that.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -97,6 +82,28 @@ pub struct Entry {
     pub rest: u64,
 }
 
+impl Entry {
+    /// Whether one of the route's gateways is on a link.
+    pub fn is_on(&self, link: LinkIndex) -> bool {
+        self.gateways.iter().any(|it| it.link == link)
+    }
+}
+
+/// The start of a request about a route.
+pub fn message(prefix: IpNet, table: u8, protocol: u8) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header.address_family = family_of(prefix.addr());
+    message.header.destination_prefix_length = prefix.prefix_len();
+    message.header.table = table;
+    message.header.protocol = protocol.into();
+    message.attributes.push(RouteAttribute::Destination(prefix.addr().into()));
+    message
+}
+
+pub fn is_ours(message: Message<'_>) -> bool {
+    message.payload.get(PROTOCOL_OFFSET) == Some(&PROTOCOL)
+}
+
 /// A route's table number and prefix, unless it is of another family or only cached.
 pub fn place(raw: Message<'_>) -> Option<(u32, IpNet)> {
     locate(&raw.parse(HEADER, &[RTA_DST, RTA_TABLE])?)
@@ -122,8 +129,7 @@ fn locate(message: &RouteMessage) -> Option<(u32, IpNet)> {
 }
 
 pub fn parse(raw: Message<'_>) -> Option<(Key, Entry)> {
-    if !matches!(raw.payload.first()?.to_owned().into(), AddressFamily::Inet | AddressFamily::Inet6)
-    {
+    if !matches!(raw.family(), libc::AF_INET | libc::AF_INET6) {
         return None;
     }
     // A route whose next hops cannot be read must still keep its place.

@@ -9,34 +9,33 @@ mod table;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::sync::PoisonError;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use entry::Key;
-pub use entry::{Gateway, HEADER, RTA_NH_ID, parse, place};
+pub use entry::{HEADER, RTA_NH_ID, is_ours, message, parse, place};
+use entry::{Key, PROTOCOL_OFFSET};
 use foldhash::HashMap;
 use libc::{
     RTM_DELADDR, RTM_DELLINK, RTM_DELROUTE, RTM_GETLINK, RTM_GETROUTE, RTM_NEWADDR, RTM_NEWLINK,
-    RTM_NEWROUTE,
+    RTM_NEWNETCONF, RTM_NEWROUTE,
 };
 pub use listing::{advertised_links, list};
-use netlink_packet_core::{NLM_F_APPEND, NLM_F_DUMP};
-use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_core::NLM_F_APPEND;
+use netlink_packet_route::RouteNetlinkMessage::{DelAddress, NewAddress};
 use nix::net::if_::if_indextoname;
-use socket2::{SockFilter, SockRef};
 use table::Foreign;
 use weir_routing::host::{Address, KernelRoute};
 use weir_routing::net::LinkIndex;
 
-use super::monitor::{Known, Subject, Track};
-use super::netlink::{Message, Netlink, Request, number, put_attribute};
+use super::monitor::{Known, Subject, Track, put};
+use super::netlink::{Message, Netlink, PROTOCOL, Request, number};
 use super::next_hops::{self, Object, ObjectId};
 use super::rtnl::{Rtnl, decode};
-use super::{Change, PROTOCOL, RouteLock, addresses, sysctl};
+use super::{Change, addresses, sysctl};
 
-const PROTOCOL_OFFSET: usize = 5;
-/// The protocol of the routes from router advertisements.
-const ADVERTISED: u8 = 9;
+/// Held while routes are dumped or installed. The kernel resumes an IPv6 dump by counting entries,
+/// so a deletion under way would make it skip one.
+pub type RouteLock = Arc<Mutex<()>>;
 
 // From include/uapi/linux/netconf.h.
 const NETCONF_HEADER: usize = 4;
@@ -56,7 +55,7 @@ const SKIP_STATISTICS: u32 = 1 << 3;
 pub struct Routes {
     requests: Netlink,
     rtnl: Rtnl,
-    mirror_port: u32,
+    installer_port: u32,
     lock: RouteLock,
     addresses: Vec<Address>,
     links: HashMap<LinkIndex, u32>,
@@ -67,44 +66,30 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub fn new(mirror_port: u32, lock: RouteLock) -> io::Result<Self> {
-        Ok(Self {
-            requests: Netlink::route()?,
-            rtnl: Rtnl::open()?,
-            mirror_port,
-            lock,
-            addresses: Vec::new(),
-            links: HashMap::default(),
-            foreign: Foreign::default(),
-            rest: RENEWAL,
-            best: Known::new(|(table, prefix), route| Change::Route(table, prefix, route)),
-        })
+    pub fn new(installer_port: u32, lock: RouteLock) -> io::Result<Self> {
+        let (requests, rtnl, rest) = (Netlink::route()?, Rtnl::open()?, RENEWAL);
+        let best = Known::new(|(table, prefix), route| Change::Route(table, prefix, route));
+        let (addresses, links, foreign) = Default::default();
+        Ok(Self { requests, rtnl, installer_port, lock, addresses, links, foreign, best, rest })
     }
 
     fn read_objects(&mut self) -> io::Result<HashMap<ObjectId, Object>> {
-        let mut all = HashMap::default();
-        self.requests.dump(next_hops::GET, next_hops::HEADER, |message| {
-            all.extend(next_hops::foreign(message))
-        })?;
-        Ok(all)
+        self.requests.collect(next_hops::dump(), next_hops::foreign)
     }
 
-    /// `state` is `None` for a link that has gone.
+    /// Follows a link's [`LINK_STATE`], which is `None` once the link has gone.
     fn link_changed(
         &mut self,
         link: LinkIndex,
         state: Option<u32>,
         changes: &mut Vec<Change>,
     ) -> Track {
-        let old = match state {
-            Some(state) => self.links.insert(link, state),
-            None => self.links.remove(&link),
-        };
+        let old = put(&mut self.links, link, state);
         if old == state {
             return Track::Kept;
         }
         changes.push(Change::NextHopsDisturbed(link));
-        self.foreign.shun(link, shunned(link, state));
+        self.foreign.set_linkdown(link, linkdown(link, state));
         if self.foreign.has_multipath_on(link) {
             return Track::Lost;
         }
@@ -120,11 +105,11 @@ impl Routes {
         Track::Kept
     }
 
-    /// `ignore_routes_with_linkdown` has changed for a link, or for any.
-    fn shunning_changed(&mut self, meant: Option<LinkIndex>) -> Track {
+    /// Follows a change of `ignore_routes_with_linkdown` for a link, or for any.
+    fn linkdown_changed(&mut self, meant: Option<LinkIndex>) -> Track {
         let mut track = Track::Kept;
         for (&link, &state) in self.links.iter().filter(|it| meant.is_none_or(|own| own == *it.0)) {
-            if self.foreign.shun(link, shunned(link, Some(state)))
+            if self.foreign.set_linkdown(link, linkdown(link, Some(state)))
                 && self.foreign.has_multipath_on(link)
             {
                 track = Track::Lost;
@@ -140,10 +125,8 @@ impl Routes {
             (Some(at), false) => drop(self.addresses.remove(at)),
             _ => return Track::Kept,
         }
-        changes.extend([
-            Change::Addresses(self.addresses.clone()),
-            Change::NextHopsDisturbed(own.link),
-        ]);
+        changes.push(Change::Addresses(self.addresses.clone()));
+        changes.push(Change::NextHopsDisturbed(own.link));
         let mut left = self.addresses.iter().filter(|other| other.link == own.link);
         if left.clone().all(|other| other.address != own.address) {
             self.foreign.flush_source(own.address, own.link);
@@ -175,16 +158,8 @@ impl Routes {
         self.addresses.iter().any(|own| own.link == link && own.address.is_ipv4())
     }
 
-    fn route_changed(
-        &mut self,
-        message: Message<'_>,
-        racing: bool,
-        changes: &mut Vec<Change>,
-    ) -> Track {
-        if is_ours(message) {
-            changes.push(Change::RoutesDisturbed);
-            return Track::Kept;
-        }
+    /// Follows a change of a route that is not Weir's.
+    fn route_changed(&mut self, message: Message<'_>, racing: bool) -> Track {
         match parse(message) {
             Some((key, entry)) if message.kind == RTM_NEWROUTE => {
                 self.foreign.add(key, entry, message.flags)
@@ -200,9 +175,7 @@ impl Routes {
 
 impl Subject for Routes {
     fn subscribe(&self) -> io::Result<Netlink> {
-        let events = Netlink::route()?;
-        SockRef::from(&events.socket).attach_filter(&ignore_own_changes(self.mirror_port))?;
-        events.subscribed(&[
+        Netlink::route()?.filtered(&ignore_own_changes(self.installer_port))?.subscribed(&[
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_IPV4_IFADDR,
             libc::RTNLGRP_IPV6_IFADDR,
@@ -216,17 +189,16 @@ impl Subject for Routes {
 
     fn read_all(&mut self, changes: &mut Vec<Change>) -> io::Result<()> {
         // The kernel announces a link's change before it has flushed the routes. This waits for that.
-        let (mut links, mut request) = (HashMap::default(), vec![0; 16]);
-        put_attribute(&mut request, libc::IFLA_EXT_MASK, &SKIP_STATISTICS.to_ne_bytes());
-        self.requests
-            .query(Request(RTM_GETLINK, NLM_F_DUMP, request), |it| links.extend(link_state(it)))?;
+        let lean = SKIP_STATISTICS.to_ne_bytes();
+        let request = Request::dump(RTM_GETLINK, 16, &[]).with(libc::IFLA_EXT_MASK, &lean);
+        let links: HashMap<_, _> = self.requests.collect(request, link_state)?;
         let (addresses, mut foreign) = (addresses::list(&mut self.rtnl)?, Foreign::default());
         foreign.set_objects(self.read_objects()?);
         for (&link, &state) in &links {
-            foreign.shun(link, shunned(link, Some(state)));
+            foreign.set_linkdown(link, linkdown(link, Some(state)));
         }
         let _still = self.lock.lock().unwrap_or_else(PoisonError::into_inner);
-        self.requests.dump(RTM_GETROUTE, HEADER, |message| {
+        self.requests.query(Request::dump(RTM_GETROUTE, HEADER, &[]), |message| {
             if let Some((key, entry)) = Some(message).filter(|&it| !is_ours(it)).and_then(parse) {
                 foreign.add(key, entry, NLM_F_APPEND);
             }
@@ -235,47 +207,39 @@ impl Subject for Routes {
             self.addresses.clone_from(&addresses);
             changes.push(Change::Addresses(addresses));
         }
-        self.best.replace(
-            foreign.keys().filter_map(|key| Some((key, foreign.best(key)?))).collect(),
-            changes,
-        );
+        self.best.replace(foreign.keys().map(|key| (key, foreign.best(key))).collect(), changes);
         foreign.changed = Default::default();
         (self.links, self.foreign) = (links, foreign);
         Ok(())
     }
 
     fn notified(&mut self, message: Message<'_>, racing: bool, changes: &mut Vec<Change>) -> Track {
-        let track = match message.kind {
-            RTM_NEWROUTE | RTM_DELROUTE => self.route_changed(message, racing, changes),
-            RTM_NEWLINK | RTM_DELLINK => {
-                link_state(message).map_or(Track::Kept, |(link, state)| {
-                    self.link_changed(link, (message.kind == RTM_NEWLINK).then_some(state), changes)
-                })
+        let exists = matches!(message.kind, RTM_NEWLINK | RTM_NEWADDR | next_hops::NEW);
+        let mut track = Track::Kept;
+        match message.kind {
+            RTM_NEWROUTE | RTM_DELROUTE if is_ours(message) => {
+                changes.push(Change::RoutesDisturbed)
+            }
+            RTM_NEWROUTE | RTM_DELROUTE => track = self.route_changed(message, racing),
+            RTM_NEWLINK | RTM_DELLINK if let Some((link, state)) = link_state(message) => {
+                track = self.link_changed(link, exists.then_some(state), changes)
             }
             RTM_NEWADDR | RTM_DELADDR => match decode(message) {
-                Some(RouteNetlinkMessage::NewAddress(it) | RouteNetlinkMessage::DelAddress(it)) => {
-                    addresses::parse(it).map_or(Track::Kept, |own| {
-                        self.address_changed(own, message.kind == RTM_NEWADDR, changes)
-                    })
+                Some(NewAddress(it) | DelAddress(it)) => {
+                    track = addresses::parse(it)
+                        .map_or(track, |own| self.address_changed(own, exists, changes))
                 }
-                _ => Track::Lost,
+                _ => track = Track::Lost,
             },
-            next_hops::NEW | next_hops::DELETE => {
-                match next_hops::foreign(message) {
-                    Some((id, object)) => self
-                        .foreign
-                        .set_object(id, (message.kind == next_hops::NEW).then_some(object)),
-                    None => changes.push(Change::RoutesDisturbed),
-                }
-                Track::Kept
+            next_hops::NEW | next_hops::DELETE => match next_hops::foreign(message) {
+                Some((id, object)) => self.foreign.set_object(id, exists.then_some(object)),
+                None => changes.push(Change::RoutesDisturbed),
+            },
+            RTM_NEWNETCONF if message.attribute(NETCONF_HEADER, NETCONF_LINK_DOWN).is_some() => {
+                track = self.linkdown_changed(reconfigured_link(message))
             }
-            libc::RTM_NEWNETCONF
-                if message.attribute(NETCONF_HEADER, NETCONF_LINK_DOWN).is_some() =>
-            {
-                self.shunning_changed(reconfigured_link(message))
-            }
-            _ => Track::Kept,
-        };
+            _ => {}
+        }
         self.report(changes);
         track
     }
@@ -286,12 +250,9 @@ impl Subject for Routes {
 
     fn poll(&mut self, changes: &mut Vec<Change>) {
         let (mut found, started) = (Vec::new(), Instant::now());
-        for protocol in self.foreign.mortal().map(|it| it.protocol).collect::<BTreeSet<_>>() {
+        for protocol in self.foreign.expiring().map(|it| it.protocol).collect::<BTreeSet<_>>() {
             // After a failure the next poll tries again.
-            let _ = list(libc::AF_INET6, libc::RT_TABLE_MAIN.into(), Some(protocol), |message| {
-                found.extend(parse(message));
-                true
-            });
+            let _ = listing::list_ipv6(protocol, &mut found);
         }
         self.rest = (started.elapsed() * REST_FACTOR).clamp(RENEWAL, LONGEST_RENEWAL);
         self.foreign.renew(found);
@@ -314,7 +275,7 @@ fn is_on(name: &str) -> bool {
 }
 
 /// Whether the kernel ignores the routes of a link in this state, in IPv4 and in IPv6.
-fn shunned(link: LinkIndex, state: Option<u32>) -> [bool; 2] {
+fn linkdown(link: LinkIndex, state: Option<u32>) -> [bool; 2] {
     if state != Some(libc::IFF_UP as u32) {
         return [false; 2];
     }
@@ -327,30 +288,22 @@ fn shunned(link: LinkIndex, state: Option<u32>) -> [bool; 2] {
 
 /// A link's index and its [`LINK_STATE`]. A bridge reports on its ports in another family.
 fn link_state(message: Message<'_>) -> Option<(LinkIndex, u32)> {
-    let word = |at: usize| number(message.payload.get(at..)?);
-    (message.payload.first() == Some(&0)).then_some((LinkIndex(word(4)?), word(8)? & LINK_STATE))
+    let state = (LinkIndex(message.word(4)?), message.word(8)? & LINK_STATE);
+    (message.family() == libc::AF_UNSPEC).then_some(state)
 }
 
-/// A socket filter that drops the echo of the mirror's work, which would overrun any buffer.
-fn ignore_own_changes(mirror_port: u32) -> [SockFilter; 8] {
+/// A socket filter that drops the echo of the installer's work, which would overrun any buffer.
+fn ignore_own_changes(installer_port: u32) -> [(u32, u8, u8, u32); 8] {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let load =
-        |size: u32, offset: u32| SockFilter::new((BPF_LD | BPF_ABS | size) as u16, 0, 0, offset);
-    let equals = |value: u32, yes, no| SockFilter::new((BPF_JMP | BPF_JEQ) as u16, yes, no, value);
-    let keep = |bytes: u32| SockFilter::new(BPF_RET as u16, 0, 0, bytes);
     // Loads are big-endian, and netlink is not.
     [
-        load(BPF_W, 12),
-        equals(mirror_port.to_be(), 4, 0),
-        load(BPF_H, 4),
-        equals(RTM_NEWROUTE.to_be().into(), 0, 3),
-        load(BPF_B, 16 + PROTOCOL_OFFSET as u32),
-        equals(PROTOCOL.into(), 0, 1),
-        keep(0),
-        keep(u32::MAX),
+        (BPF_LD | BPF_ABS | BPF_W, 0, 0, 12),
+        (BPF_JMP | BPF_JEQ, 4, 0, installer_port.to_be()),
+        (BPF_LD | BPF_ABS | BPF_H, 0, 0, 4),
+        (BPF_JMP | BPF_JEQ, 0, 3, RTM_NEWROUTE.to_be().into()),
+        (BPF_LD | BPF_ABS | BPF_B, 0, 0, 16 + PROTOCOL_OFFSET as u32),
+        (BPF_JMP | BPF_JEQ, 0, 1, PROTOCOL.into()),
+        (BPF_RET, 0, 0, 0),
+        (BPF_RET, 0, 0, u32::MAX),
     ]
-}
-
-pub fn is_ours(message: Message<'_>) -> bool {
-    message.payload.get(PROTOCOL_OFFSET) == Some(&PROTOCOL)
 }

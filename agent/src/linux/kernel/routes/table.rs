@@ -14,8 +14,9 @@ use smallvec::SmallVec;
 use weir_routing::host::{KernelRoute, KernelTable, RouteKind};
 use weir_routing::net::{Adjacency, LinkIndex, WeightedNextHops};
 
-use super::entry::{Entry, Gateway, Key, Lifetime};
-use crate::linux::kernel::next_hops::{Object, ObjectId};
+use super::entry::{ADVERTISED, Entry, Key, Lifetime};
+use crate::linux::kernel::monitor::put;
+use crate::linux::kernel::next_hops::{Gateway, Object, ObjectId};
 
 /// What a route can lose.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -33,9 +34,7 @@ fn needs(entries: &Entries) -> impl Iterator<Item = Need> {
         let links = entry.gateways.iter().map(|gateway| Need::Link(gateway.link));
         let source = entry.preferred_source.filter(IpAddr::is_ipv4);
         let time = (entry.lifetime != Lifetime::Endless).then_some(Need::Time);
-        links.chain(
-            [entry.object.map(Need::Object), source.map(Need::Source), time].into_iter().flatten(),
-        )
+        links.chain(entry.object.map(Need::Object)).chain(source.map(Need::Source)).chain(time)
     })
 }
 
@@ -46,7 +45,7 @@ pub struct Foreign {
     objects: HashMap<ObjectId, Object>,
     users: HashMap<Need, HashSet<Key>>,
     /// The links without carrier whose routes the kernel ignores: in IPv4, and in IPv6.
-    shunned: HashMap<LinkIndex, [bool; 2]>,
+    linkdown: HashMap<LinkIndex, [bool; 2]>,
     /// The earliest time at which a route is to be asked after.
     pub deadline: Option<Instant>,
     /// The prefixes whose best route may have changed since this was last taken.
@@ -79,6 +78,11 @@ impl Foreign {
 
     fn users_of(&self, need: Need) -> Vec<Key> {
         self.users.get(&need).into_iter().flatten().copied().collect()
+    }
+
+    /// Every route to the prefixes that have a route with this need.
+    fn routes_near(&self, need: Need) -> impl Iterator<Item = &Entry> {
+        self.users.get(&need).into_iter().flatten().flat_map(|key| &self.routes[key])
     }
 
     fn remove_where(&mut self, need: Need, goes: impl Fn(Key, &Entry) -> bool) {
@@ -131,9 +135,8 @@ impl Foreign {
     }
 
     /// The routes that have a lifetime.
-    pub fn mortal(&self) -> impl Iterator<Item = &Entry> {
-        let keys = self.users.get(&Need::Time).into_iter().flatten();
-        keys.flat_map(|key| &self.routes[key]).filter(|it| it.lifetime != Lifetime::Endless)
+    pub fn expiring(&self) -> impl Iterator<Item = &Entry> {
+        self.routes_near(Need::Time).filter(|it| it.lifetime != Lifetime::Endless)
     }
 
     /// Takes in the present lifetimes of known routes.
@@ -145,15 +148,12 @@ impl Foreign {
                 same.for_each(|old| old.lifetime = new.lifetime);
             });
         }
-        self.deadline = self.mortal().filter_map(deadline).min();
+        self.deadline = self.expiring().filter_map(deadline).min();
     }
 
     /// Sets in which families the kernel ignores a link's routes, and returns whether that is news.
-    pub fn shun(&mut self, link: LinkIndex, families: [bool; 2]) -> bool {
-        let old = match families {
-            [false, false] => self.shunned.remove(&link),
-            _ => self.shunned.insert(link, families),
-        };
+    pub fn set_linkdown(&mut self, link: LinkIndex, families: [bool; 2]) -> bool {
+        let old = put(&mut self.linkdown, link, Some(families).filter(|it| it.contains(&true)));
         let is_news = old.unwrap_or_default() != families;
         if is_news {
             self.changed.extend(self.users_of(Need::Link(link)));
@@ -168,14 +168,7 @@ impl Foreign {
     /// Whether a route has a link among several. The kernel marks such gateways dead, and brings
     /// them back, by rules that only reading the tables again can follow.
     pub fn has_multipath_on(&self, link: LinkIndex) -> bool {
-        let is_on_it = |entry: &Entry| {
-            entry.gateways.len() > 1 && entry.gateways.iter().any(|it| it.link == link)
-        };
-        self.users
-            .get(&Need::Link(link))
-            .into_iter()
-            .flatten()
-            .any(|key| self.routes[key].iter().any(is_on_it))
+        self.routes_near(Need::Link(link)).any(|it| it.gateways.len() > 1 && it.is_on(link))
     }
 
     pub fn has_object_on(&self, link: LinkIndex) -> bool {
@@ -184,9 +177,7 @@ impl Foreign {
 
     /// Removes the routes through a link for which `goes` holds.
     pub fn flush_link(&mut self, link: LinkIndex, goes: impl Fn(Key, &Entry) -> bool) {
-        self.remove_where(Need::Link(link), |key, entry| {
-            entry.gateways.iter().any(|it| it.link == link) && goes(key, entry)
-        });
+        self.remove_where(Need::Link(link), |key, entry| entry.is_on(link) && goes(key, entry));
     }
 
     /// Removes the IPv4 routes that prefer an address as their source, now that a link has lost it,
@@ -194,10 +185,8 @@ impl Foreign {
     pub fn flush_source(&mut self, address: IpAddr, link: LinkIndex) {
         let own = IpNet::from(address);
         let keeps_it = |prefix: IpNet| {
-            let is_lost = |entry: &Entry| {
-                (prefix, entry.protocol) == (own, libc::RTPROT_KERNEL)
-                    && entry.gateways.iter().any(|it| it.link == link)
-            };
+            let is_lost =
+                |it: &Entry| (prefix, it.protocol) == (own, libc::RTPROT_KERNEL) && it.is_on(link);
             let mut entries = self.routes.get(&(KernelTable::Local, prefix)).into_iter().flatten();
             entries.any(|entry| entry.kind == RouteType::Local && !is_lost(entry))
         };
@@ -218,13 +207,10 @@ impl Foreign {
         let users: Vec<_> =
             groups.chain([id]).flat_map(|id| self.users_of(Need::Object(id))).collect();
         self.changed.extend(users);
-        match object {
-            Some(object) => drop(self.objects.insert(id, object)),
-            None => {
-                self.objects.remove(&id);
-                self.remove_where(Need::Object(id), |_, entry| entry.object == Some(id));
-            }
+        if object.is_none() {
+            self.remove_where(Need::Object(id), |_, entry| entry.object == Some(id));
         }
+        put(&mut self.objects, id, object);
     }
 
     /// Makes these all the objects.
@@ -269,14 +255,14 @@ impl Foreign {
 
     fn is_usable(&self, (table, prefix): Key, entry: &Entry) -> bool {
         let is_dead = |gateway: &Gateway| {
-            let families = self.shunned.get(&gateway.link).filter(|_| table == KernelTable::Main);
+            let families = self.linkdown.get(&gateway.link).filter(|_| table == KernelTable::Main);
             gateway.is_dead || families.is_some_and(|it| it[usize::from(prefix.addr().is_ipv6())])
         };
         entry.lifetime != Lifetime::Over
             && (entry.gateways.is_empty() || !entry.gateways.iter().all(is_dead))
     }
 
-    /// Empty for a blackhole.
+    /// The gateways of a next-hop object; none for a blackhole.
     fn expand(&self, id: ObjectId) -> Vec<Gateway> {
         let single = |&(id, weight): &(ObjectId, u32)| match self.objects.get(&id)? {
             Object::Single(gateway) => Some(Gateway { weight, ..*gateway }),
@@ -289,7 +275,7 @@ impl Foreign {
     }
 }
 
-/// A route that has expired may come back to life until the kernel removes it.
+/// When to ask after a route. One that has expired may come back until the kernel removes it.
 fn deadline(entry: &Entry) -> Option<Instant> {
     match entry.lifetime {
         Lifetime::Endless => None,
@@ -322,6 +308,5 @@ fn overlaps(first: &Entry, second: &Entry) -> bool {
 
 /// Whether IPv6 would make a route part of a multipath route.
 fn can_be_joined(entry: &Entry) -> bool {
-    entry.protocol != super::ADVERTISED
-        && entry.gateways.iter().any(|gateway| gateway.address.is_some())
+    entry.protocol != ADVERTISED && entry.gateways.iter().any(|gateway| gateway.address.is_some())
 }

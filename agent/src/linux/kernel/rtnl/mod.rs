@@ -13,6 +13,7 @@ use std::task::{Context, Poll, Waker};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::link::LinkMessage;
 use rtnetlink::proto::Connection;
 use rtnetlink::sys::AsyncSocket;
 use rtnetlink::{Error, Handle};
@@ -52,7 +53,7 @@ impl Rtnl {
         }
     }
 
-    /// The same for a request that is answered with a list.
+    /// Makes a request that is answered with a list, and waits for all of it.
     pub fn list<T, S>(&mut self, request: impl FnOnce(Handle) -> S) -> io::Result<Vec<T>>
     where
         S: Stream<Item = Result<T, Error>>,
@@ -68,18 +69,20 @@ impl Rtnl {
     ) -> io::Result<Option<RouteNetlinkMessage>> {
         let mut message = NetlinkMessage::from(message);
         message.header.flags = NLM_F_REQUEST | flags;
-        self.run(async |mut handle| match handle.request(message)?.next().await {
-            Some(NetlinkMessage { payload: NetlinkPayload::Error(error), .. }) => {
-                Err(Error::NetlinkError(error))
+        self.run(async |mut handle| {
+            match handle.request(message)?.next().await.map(|it| it.payload) {
+                Some(NetlinkPayload::Error(error)) => Err(Error::NetlinkError(error)),
+                Some(NetlinkPayload::InnerMessage(reply)) => Ok(Some(reply)),
+                _ => Ok(None),
             }
-            Some(NetlinkMessage { payload: NetlinkPayload::InnerMessage(reply), .. }) => {
-                Ok(Some(reply))
-            }
-            _ => Ok(None),
         })
     }
 
-    /// The same for a change, which the kernel acknowledges.
+    pub fn set_link(&mut self, change: LinkMessage) -> io::Result<()> {
+        self.run(|handle| handle.link().set(change).execute())
+    }
+
+    /// Sends a change that the library has no builder for, and waits for its acknowledgement.
     pub fn execute(&mut self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
         self.request(message, flags | NLM_F_ACK).map(drop)
     }

@@ -14,6 +14,8 @@ use crate::linux::kernel::netlink::messages;
 /// The kernel fills no datagram beyond 32 KiB, but one large message can exceed that.
 const DATAGRAM: usize = 64 << 10;
 
+type Polled<T> = Poll<io::Result<T>>;
+
 pub struct Socket {
     socket: netlink_sys::Socket,
     /// Whether anything has been sent or received since this was last taken.
@@ -23,7 +25,7 @@ pub struct Socket {
 }
 
 impl Socket {
-    fn progress<T>(&self, outcome: io::Result<T>) -> Poll<io::Result<T>> {
+    fn progress<T>(&self, outcome: io::Result<T>) -> Polled<T> {
         match outcome {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Poll::Pending,
             outcome => {
@@ -64,35 +66,26 @@ impl AsyncSocket for Socket {
         Ok(Self { socket, has_moved: Cell::default(), fault: Cell::default() })
     }
 
-    fn poll_send(&self, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_send(&self, _: &mut Context<'_>, bytes: &[u8]) -> Polled<usize> {
         self.progress(self.socket.send(bytes, 0))
     }
 
-    fn poll_send_to(
-        &self,
-        _: &mut Context<'_>,
-        bytes: &[u8],
-        to: &SocketAddr,
-    ) -> Poll<io::Result<usize>> {
+    fn poll_send_to(&self, _: &mut Context<'_>, bytes: &[u8], to: &SocketAddr) -> Polled<usize> {
         self.progress(self.socket.send_to(bytes, to, 0))
     }
 
-    fn poll_recv<B: BufMut>(&self, context: &mut Context<'_>, to: &mut B) -> Poll<io::Result<()>> {
-        self.poll_recv_from(context, to).map_ok(drop)
+    fn poll_recv<B: BufMut>(&self, cx: &mut Context<'_>, to: &mut B) -> Polled<()> {
+        self.poll_recv_from(cx, to).map_ok(drop)
     }
 
-    fn poll_recv_from<B: BufMut>(
-        &self,
-        context: &mut Context<'_>,
-        to: &mut B,
-    ) -> Poll<io::Result<SocketAddr>> {
-        self.poll_recv_from_full(context).map_ok(|(bytes, from)| {
+    fn poll_recv_from<B: BufMut>(&self, cx: &mut Context<'_>, to: &mut B) -> Polled<SocketAddr> {
+        self.poll_recv_from_full(cx).map_ok(|(bytes, from)| {
             to.put_slice(&bytes);
             from
         })
     }
 
-    fn poll_recv_from_full(&self, _: &mut Context<'_>) -> Poll<io::Result<(Vec<u8>, SocketAddr)>> {
+    fn poll_recv_from_full(&self, _: &mut Context<'_>) -> Polled<(Vec<u8>, SocketAddr)> {
         self.progress(self.receive())
     }
 }
