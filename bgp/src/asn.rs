@@ -1,13 +1,15 @@
 //! Autonomous system numbers.
 
-use std::fmt;
 use std::str::FromStr;
 
+use derive_more::Display;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// An autonomous system number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, JsonSchema, Display,
+)]
 pub struct Asn(pub u32);
 
 impl Asn {
@@ -17,12 +19,6 @@ impl Asn {
     /// The number for a two-byte field.
     pub fn narrow(self) -> u16 {
         u16::try_from(self.0).unwrap_or(Self::TRANS.0 as u16)
-    }
-}
-
-impl fmt::Display for Asn {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }
 

@@ -107,13 +107,9 @@ impl FromStr for Bandwidth {
                  write \"{number}G\", \"{number}M\" or \"{number}bps\""
             ));
         }
-        let (power, suffix) = PREFIXES
-            .iter()
-            .find_map(|&(prefix, power)| {
-                let either_case = |c: char| c.eq_ignore_ascii_case(&prefix);
-                Some((power, unit.strip_prefix(either_case)?))
-            })
-            .unwrap_or((0, unit));
+        let strip = |prefix: char| unit.strip_prefix(|c: char| c.eq_ignore_ascii_case(&prefix));
+        let found = PREFIXES.iter().find_map(|&(prefix, power)| Some((power, strip(prefix)?)));
+        let (power, suffix) = found.unwrap_or((0, unit));
         let lower = suffix.to_ascii_lowercase();
         let is_bits = matches!(suffix, "" | "b" | "bps" | "b/s" | "bE")
             || matches!(lower.as_str(), "bit" | "bits" | "bit/s" | "bits/s");

@@ -1,9 +1,9 @@
 //! Prefixes and next hops on the wire (RFC 4271 section 4.3, RFC 4760, RFC 8277).
 
-use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bytes::BufMut;
+use derive_more::Display;
 use ipnet::IpNet;
 
 use crate::reader::{Malformed, Reader};
@@ -108,7 +108,8 @@ impl AnyNlri for Nlri {
 const WRONG_NEXT_HOP: Malformed = Malformed("wrong next-hop length");
 
 /// Where a route says to send traffic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Display)]
+#[display("{address}")]
 pub struct NextHop {
     /// The global address, or the link-local one where there is no other.
     pub address: IpAddr,
@@ -172,11 +173,5 @@ impl NextHop {
                 out.extend([Some(address), link_local].iter().flatten().flat_map(Ipv6Addr::octets));
             }
         }
-    }
-}
-
-impl fmt::Display for NextHop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.address.fmt(f)
     }
 }

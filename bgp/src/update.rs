@@ -186,10 +186,8 @@ impl Decoder<'_> {
         match row.filter(|row| row.code != table::UNASSIGNED || kind == row.flags) {
             None if kind == OPTIONAL => {}
             None if kind == OPTIONAL | TRANSITIVE => {
-                self.received
-                    .attributes
-                    .unknown
-                    .push(UnknownAttribute { code, value: value.into() });
+                let unknown = UnknownAttribute { code, value: value.into() };
+                self.received.attributes.unknown.push(unknown);
             }
             None => self.fault(code, "unknown but marked well-known", Outcome::Withdraw),
             Some(row) if !(row.applies)(self.options) => {

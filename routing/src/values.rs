@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
+use derive_more::Display;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use weir_bgp::serde_as_text;
@@ -45,7 +46,8 @@ impl fmt::Display for Interval {
 }
 
 /// From 0% to 100%.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Display)]
+#[display("{_0}%")]
 pub struct Percent(f64);
 
 impl Percent {
@@ -70,14 +72,8 @@ impl FromStr for Percent {
     }
 }
 
-impl fmt::Display for Percent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}%", self.0)
-    }
-}
-
 /// A prefix with no bits set beyond its length. A bare address is a host route.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
 pub struct Prefix(pub IpNet);
 
 /// Reads a prefix, which may have host bits, or an address as its host route.
@@ -99,14 +95,8 @@ impl FromStr for Prefix {
     }
 }
 
-impl fmt::Display for Prefix {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
 /// A router's address on a subnet, with the subnet's length.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
 pub struct SubnetAddress(pub IpNet);
 
 impl FromStr for SubnetAddress {
@@ -128,14 +118,9 @@ impl FromStr for SubnetAddress {
     }
 }
 
-impl fmt::Display for SubnetAddress {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
 /// A TCP-MD5 key, which no output shows.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Display)]
+#[display("{}", Self::HIDDEN)]
 pub struct Secret(String);
 
 impl Secret {
@@ -161,12 +146,6 @@ impl FromStr for Secret {
             1..=MAX_KEY => Ok(Self(text.into())),
             _ => Err("a password has 1 to 80 bytes"),
         }
-    }
-}
-
-impl fmt::Display for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(Self::HIDDEN)
     }
 }
 

@@ -23,12 +23,8 @@ pub fn released_binary() -> PathBuf {
 
 fn built_binary() -> PathBuf {
     let program = std::env::current_exe().expect("this program's path");
-    let found = program
-        .ancestors()
-        .skip(1)
-        .take(2)
-        .map(|directory| directory.join("weir"))
-        .find(|path| path.is_file());
+    let directories = program.ancestors().skip(1).take(2);
+    let found = directories.map(|directory| directory.join("weir")).find(|path| path.is_file());
     found.expect("the weir binary is not built; use `cargo xtask`")
 }
 

@@ -92,16 +92,10 @@ impl Vtep {
         routed: Option<(&str, u32)>,
     ) -> Vec<u8> {
         let address = routed.map(|(address, _)| octets(parse(address))).unwrap_or_default();
-        let labels: Vec<_> = [vni]
-            .into_iter()
-            .chain(routed.map(|(_, vni)| vni))
-            .flat_map(|vni| vni.to_be_bytes().into_iter().skip(1))
-            .collect();
-        self.route(
-            2,
-            vni,
-            &[&esi, &[0, 0, 0, 0, 48], &mac, &[8 * address.len() as u8], &address, &labels],
-        )
+        let vnis = [vni].into_iter().chain(routed.map(|(_, vni)| vni));
+        let labels: Vec<_> = vnis.flat_map(|vni| vni.to_be_bytes().into_iter().skip(1)).collect();
+        let bits = [8 * address.len() as u8];
+        self.route(2, vni, &[&esi, &[0, 0, 0, 0, 48], &mac, &bits, &address, &labels])
     }
 
     /// Its inclusive multicast route.
@@ -118,17 +112,8 @@ impl Vtep {
     pub fn prefix(self, prefix: &str, vni: u32) -> Vec<u8> {
         let prefix: IpNet = parse(prefix);
         let address = octets(prefix.addr());
-        self.route(
-            5,
-            vni,
-            &[
-                &[0; 14],
-                &[prefix.prefix_len()],
-                &address,
-                &vec![0; address.len()],
-                &vni.to_be_bytes()[1..],
-            ],
-        )
+        let (gateway, label) = (vec![0; address.len()], &vni.to_be_bytes()[1..]);
+        self.route(5, vni, &[&[0; 14], &[prefix.prefix_len()], &address, &gateway, label])
     }
 
     /// An UPDATE with it as the next hop. A type-3 route gets its PMSI attribute.
@@ -138,18 +123,9 @@ impl Vtep {
             attribute(0xc0, 22, &[&[0, 6, 0], &routes[8..10], &self.0.octets()[..]].concat())
         });
         let communities = attribute(0xc0, 16, &[&VXLAN, communities.as_flattened()].concat());
-        update(
-            &[],
-            &[
-                attribute(0x80, 14, &reach),
-                attribute(0x40, 1, &[0]),
-                as_path(path),
-                communities,
-                tunnel.unwrap_or_default(),
-            ]
-            .concat(),
-            &[],
-        )
+        let (reach, origin) = (attribute(0x80, 14, &reach), attribute(0x40, 1, &[0]));
+        let attributes = [reach, origin, as_path(path), communities, tunnel.unwrap_or_default()];
+        update(&[], &attributes.concat(), &[])
     }
 }
 
@@ -167,13 +143,8 @@ pub fn encapsulated(outer: Packet, vni: u32, frame: &[u8]) -> Vec<u8> {
 /// The VTEP that a VXLAN packet is for, its VNI, and the frame in it.
 #[track_caller]
 pub fn opened(frame: &[u8]) -> (IpAddr, u32, &[u8]) {
-    assert_eq!(
-        (&frame[12..14], frame[23], &frame[36..38], frame[42]),
-        (&[8, 0][..], 17, &4789u16.to_be_bytes()[..], 8)
-    );
-    (
-        [frame[30], frame[31], frame[32], frame[33]].into(),
-        u32::from_be_bytes([0, frame[46], frame[47], frame[48]]),
-        &frame[50..],
-    )
+    assert_eq!((&frame[12..14], frame[23]), (&[8, 0][..], 17), "UDP in IPv4");
+    assert_eq!((&frame[36..38], frame[42]), (&4789u16.to_be_bytes()[..], 8), "VXLAN");
+    let vtep = [frame[30], frame[31], frame[32], frame[33]].into();
+    (vtep, u32::from_be_bytes([0, frame[46], frame[47], frame[48]]), &frame[50..])
 }

@@ -126,10 +126,8 @@ impl Packet {
     /// A datagram with this payload.
     pub fn udp_with(self, payload: &[u8]) -> Vec<u8> {
         let mut frame = Vec::new();
-        self.ip(None)
-            .udp(self.from.port(), self.to.port())
-            .write(&mut frame, payload)
-            .expect("a frame");
+        let udp = self.ip(None).udp(self.from.port(), self.to.port());
+        udp.write(&mut frame, payload).expect("a frame");
         frame
     }
 
@@ -203,10 +201,8 @@ pub fn labeled(frame: &[u8], stack: &[(u32, u8)]) -> Vec<u8> {
 pub fn labels(frame: &[u8]) -> Vec<u32> {
     let entries = frame[14..].as_chunks().0.iter().map(|&bytes| u32::from_be_bytes(bytes));
     let mut goes_on = frame[12..14] == [0x88, 0x47];
-    entries
-        .take_while(|entry| std::mem::replace(&mut goes_on, entry & 0x100 == 0))
-        .map(|entry| entry >> 12)
-        .collect()
+    let stack = entries.take_while(|entry| std::mem::replace(&mut goes_on, entry & 0x100 == 0));
+    stack.map(|entry| entry >> 12).collect()
 }
 
 /// An IPv4 frame with another DSCP and ECN byte.

@@ -125,10 +125,8 @@ impl Host {
     #[track_caller]
     pub fn wait_for_no_listener(&self) {
         let is_listening = |line: &str| line.split_whitespace().nth(3) == Some("0A");
-        crate::until(
-            || self.read("/proc/thread-self/net/tcp"),
-            |table| !table.lines().any(is_listening),
-        );
+        let table = || self.read("/proc/thread-self/net/tcp");
+        crate::until(table, |table| !table.lines().any(is_listening));
     }
 
     /// A command that runs inside the host, and is killed when the calling thread ends.
@@ -204,10 +202,8 @@ impl Host {
         let mut rows = v4.lines().map(str::split_whitespace);
         let mut columns = rows.next().expect("names").zip(rows.next().expect("values"));
         let v4 = columns.find(|(name, _)| *name == "ForwDatagrams").expect("an IPv4 counter").1;
-        let v6 = v6
-            .lines()
-            .find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"))
-            .expect("an IPv6 counter");
+        let v6 = v6.lines().find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"));
+        let v6 = v6.expect("an IPv6 counter");
         parse::<u64>(v4) + parse::<u64>(v6.trim())
     }
 

@@ -86,12 +86,9 @@ impl Link {
         // The kernel delays news of the carrier by up to a second if both ends have one index.
         let index = INDEX.fetch_add(2, Ordering::Relaxed);
         let namespace = self.far.host.namespace();
-        self.near.host.run(&format!(
-            "ip link add name {} index {index} type veth peer name {} index {} netns {namespace}",
-            self.near.interface,
-            self.far.interface,
-            index + 1
-        ));
+        let (near, far, next) = (&self.near.interface, &self.far.interface, index + 1);
+        let peer = format!("name {far} index {next} netns {namespace}");
+        self.near.host.run(&format!("ip link add name {near} index {index} type veth peer {peer}"));
         for End { host, interface, .. } in [&self.near, &self.far] {
             // XDP leaves unfinished checksums to tc, and a veth takes redirects only with GRO.
             // Turned on while the link is down, GRO is not reported to XDP.

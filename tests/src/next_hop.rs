@@ -34,11 +34,8 @@ pub fn argument(flags: u8, kind: u8, value: &[u8]) -> Vec<u8> {
 /// An endpoint.
 pub fn to(address: impl Into<IpAddr>) -> Vec<u8> {
     let bytes = octets(address.into());
-    argument(
-        MANDATORY,
-        1,
-        &[&[if bytes.len() == 4 { 1 } else { 2 }, bytes.len() as u8][..], &bytes].concat(),
-    )
+    let kind = if bytes.len() == 4 { 1 } else { 2 };
+    argument(MANDATORY, 1, &[&[kind, bytes.len() as u8][..], &bytes].concat())
 }
 
 /// A proximity constraint.

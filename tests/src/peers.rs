@@ -71,10 +71,8 @@ pub struct Bird {
 impl Bird {
     /// Starts it with these protocols, and a device protocol.
     pub fn start(host: &Host, id: &str, protocols: &str) -> Self {
-        host.write(
-            "/run/bird.conf",
-            &format!("log stderr all;\nrouter id {id};\nprotocol device {{}}\n{protocols}"),
-        );
+        let file = format!("log stderr all;\nrouter id {id};\nprotocol device {{}}\n{protocols}");
+        host.write("/run/bird.conf", &file);
         let process = contained("BIRD", host, "bird -f -c /run/bird.conf -s /run/bird.ctl & wait");
         eventually(|| host.try_run("birdc -s /run/bird.ctl show status"));
         Self { process, host: host.clone() }
@@ -115,11 +113,8 @@ impl GoBgp {
             }
         }
         host.write("/run/gobgpd.toml", &config);
-        let process = contained(
-            "GoBGP",
-            host,
-            "gobgpd -f /run/gobgpd.toml --api-hosts 127.0.0.1:50051 --pprof-disable & wait",
-        );
+        let run = "gobgpd -f /run/gobgpd.toml --api-hosts 127.0.0.1:50051 --pprof-disable & wait";
+        let process = contained("GoBGP", host, run);
         let gobgp = Self { process, host: host.clone() };
         crate::until(|| gobgp.ask("global"), |text| text.contains("Router-ID: 1"));
         gobgp
@@ -141,11 +136,8 @@ pub fn exabgp(link: &Link, (own_asn, peer_asn): (u32, u32), routes: &str) -> Pro
              family {{\nipv4 unicast;\nipv6 unicast;\n}}\nstatic {{\n{routes}\n}}\n}}\n"
         ),
     );
-    contained(
-        "ExaBGP",
-        host,
-        "env exabgp.daemon.user=root exabgp.api.cli=false exabgp /run/exabgp.conf & wait",
-    )
+    let run = "env exabgp.daemon.user=root exabgp.api.cli=false exabgp /run/exabgp.conf & wait";
+    contained("ExaBGP", host, run)
 }
 
 /// An attribute as ExaBGP takes it raw.

@@ -57,13 +57,8 @@ impl Pod {
     /// Makes a host with a link to each of these PEs.
     pub fn tenant(&mut self, name: &str, pes: &[usize], subnet: u8, number: u8) -> Tenant {
         let host = self.fabric.host(name);
-        Tenant::new(
-            pes.iter()
-                .map(|pe| self.fabric.host(&format!("pe{pe}")).connect_unnumbered(&host))
-                .collect(),
-            subnet,
-            number,
-        )
+        let connect = |pe| self.fabric.host(&format!("pe{pe}")).connect_unnumbered(&host);
+        Tenant::new(pes.iter().map(connect).collect(), subnet, number)
     }
 
     /// Starts every router, and waits until each PE has the others' routes and reaches them.
@@ -84,11 +79,8 @@ impl Pod {
     /// Waits until every router has every EVPN route, and has acted on it.
     pub fn settle(&self) {
         let state = || {
-            self.fabric
-                .routers()
-                .map(Weir::counters)
-                .map(|all| (all.evpn_routes, all.converging, all.mirror_backlog))
-                .collect::<Vec<_>>()
+            let counters = self.fabric.routers().map(Weir::counters);
+            Vec::from_iter(counters.map(|it| (it.evpn_routes, it.converging, it.mirror_backlog)))
         };
         crate::until(state, |all| all.iter().all(|one| *one == (all[0].0, false, 0)));
     }

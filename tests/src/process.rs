@@ -84,11 +84,8 @@ impl Drop for Process {
         if thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            eprintln!(
-                "---- {} ----\n{}",
-                self.name,
-                lines[lines.len().saturating_sub(40)..].join("\n")
-            );
+            let last = &lines[lines.len().saturating_sub(40)..];
+            eprintln!("---- {} ----\n{}", self.name, last.join("\n"));
         }
     }
 }

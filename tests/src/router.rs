@@ -99,10 +99,8 @@ impl Weir {
         self.host.write("/run/output.json", &serde_json::json!({ part: output }).to_string());
         let schema = crate::workspace().join("docs/schema.json");
         assert!(self.host.read(&schema.to_string_lossy()).contains(&format!("\"{part}\": {{")));
-        self.host.run(&format!(
-            "/usr/bin/python3 -m jsonschema -i /run/output.json '{}'",
-            schema.display()
-        ));
+        let schema = schema.display();
+        self.host.run(&format!("/usr/bin/python3 -m jsonschema -i /run/output.json '{schema}'"));
     }
 
     fn ask<T: DeserializeOwned + Send>(&self, request: Request) -> T {
@@ -190,31 +188,21 @@ impl Weir {
     /// XDP has a path to each.
     #[track_caller]
     pub fn wait_for_way(&self, vrf: &str, destination: &str, weights: &[(&str, f64)]) {
-        let wanted = normalised(&weights.iter().map(|(_, weight)| *weight).collect::<Vec<_>>());
-        until(
-            || self.explain_in(vrf, destination),
-            |explanation| {
-                let members = || explanation.way().into_iter().flat_map(|way| &way.members);
-                let share = |name: &str| {
-                    let is_it = |member: &&report::evpn::Member| {
-                        member.interface.as_deref() == Some(name)
-                            || member.vtep.is_some_and(|vtep| vtep.to_string() == name)
-                    };
-                    members().filter(is_it).map(|member| member.programmed_share).sum::<f64>()
+        let is_ready = |explanation: &report::evpn::Explanation| {
+            let members = || explanation.way().into_iter().flat_map(|list| &list.members);
+            let share = |name: &str| {
+                let is_it = |member: &&report::evpn::Member| {
+                    member.interface.as_deref() == Some(name)
+                        || member.vtep.is_some_and(|vtep| vtep.to_string() == name)
                 };
-                let mut paths = explanation
-                    .underlay
-                    .iter()
-                    .flat_map(|(_, group)| group)
-                    .flat_map(|group| &group.members);
-                weights.is_empty() == members().all(|member| member.programmed_share == 0.0)
-                    && weights
-                        .iter()
-                        .zip(&wanted)
-                        .all(|((name, _), wanted)| (share(name) - wanted).abs() < 0.001)
-                    && paths.all(|member| member.next_hop.state != "unresolved")
-            },
-        );
+                members().filter(is_it).map(|member| member.programmed_share).sum()
+            };
+            let groups = explanation.underlay.iter().flat_map(|(_, group)| group);
+            weights.is_empty() == members().all(|member| member.programmed_share == 0.0)
+                && follows(weights, share)
+                && groups.flat_map(|it| &it.members).all(|it| it.next_hop.state != "unresolved")
+        };
+        until(|| self.explain_in(vrf, destination), is_ready);
         self.wait_until_settled();
     }
 
@@ -228,19 +216,14 @@ impl Weir {
     /// Waits until a prefix has this many paths, all decided, and returns them.
     #[track_caller]
     pub fn wait_for_paths(&self, prefix: &str, count: usize) -> Vec<report::Path> {
-        until(
-            || self.paths(prefix),
-            |paths| paths.len() == count && paths.iter().all(|p| p.verdict != "pending"),
-        )
+        let is_decided = |path: &report::Path| path.verdict != "pending";
+        until(|| self.paths(prefix), |paths| paths.len() == count && paths.iter().all(is_decided))
     }
 
     /// Waits until this many sessions are established.
     #[track_caller]
     pub fn wait_for_sessions(&self, count: usize) {
-        until(
-            || self.neighbors(),
-            |all| all.iter().filter(|one| one.session.is_some()).count() == count,
-        );
+        until(|| self.neighbors(), |all| all.iter().flat_map(|it| &it.session).count() == count);
     }
 
     /// Waits until BFD with a neighbour is up.
@@ -271,22 +254,21 @@ impl Weir {
     /// Waits until XDP forwards to a destination with these weights, by interface.
     #[track_caller]
     pub fn wait_for_weights(&self, destination: &str, weights: &[(&str, f64)]) {
-        let wanted = normalised(&weights.iter().map(|(_, weight)| *weight).collect::<Vec<_>>());
-        until(
-            || self.explain(destination),
-            |explanation| {
-                let members = explanation.group.iter().flat_map(|group| &group.members);
-                let used: Vec<_> =
-                    members.filter(|member| member.programmed_share != Some(0.0)).collect();
-                used.iter().all(|member| member.next_hop.state == "up")
-                    && weights.iter().zip(&wanted).all(|((interface, _), wanted)| {
-                        let on_it =
-                            used.iter().filter(|member| member.next_hop.interface == *interface);
-                        (on_it.filter_map(|member| member.programmed_share).sum::<f64>() - wanted)
-                            .abs()
-                            < 0.001
-                    })
-            },
-        );
+        let is_ready = |explanation: &report::Explanation| {
+            let members = explanation.group.iter().flat_map(|group| &group.members);
+            let used: Vec<_> = members.filter(|it| it.programmed_share != Some(0.0)).collect();
+            let share = |name: &str| {
+                let on_it = used.iter().filter(|member| member.next_hop.interface == name);
+                on_it.filter_map(|member| member.programmed_share).sum()
+            };
+            used.iter().all(|member| member.next_hop.state == "up") && follows(weights, share)
+        };
+        until(|| self.explain(destination), is_ready);
     }
+}
+
+/// Whether the share of each name follows its weight.
+fn follows(weights: &[(&str, f64)], share: impl Fn(&str) -> f64) -> bool {
+    let wanted = normalised(&Vec::from_iter(weights.iter().map(|(_, weight)| *weight)));
+    weights.iter().zip(wanted).all(|((name, _), wanted)| (share(name) - wanted).abs() < 0.001)
 }

@@ -41,10 +41,8 @@ impl Speaker {
 
     /// Speaks over a connection that exists.
     pub fn over(stream: TcpStream, end: &End) -> Self {
-        stream
-            .set_read_timeout(Some(patience()))
-            .and_then(|()| stream.set_nodelay(true))
-            .expect("socket options");
+        stream.set_read_timeout(Some(patience())).expect("a socket option");
+        stream.set_nodelay(true).expect("a socket option");
         Self {
             stream,
             end: end.clone(),

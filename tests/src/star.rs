@@ -82,27 +82,15 @@ impl Star {
 
     /// The router's configuration.
     pub fn config(&self) -> String {
-        let ports: Vec<_> = self
-            .links
-            .iter()
-            .map(|link| &link.near)
-            .chain([&self.uplink.far])
-            .map(|end| &end.interface)
-            .collect();
-        let neighbors =
-            self.links.iter().zip(&self.asns).zip(&self.neighbors).map(|((link, asn), more)| {
-                format!(
-                    "[[neighbor]]\naddress = '{}'\nremote-asn = {asn}\npassive = true\n{more}\n",
-                    link.far.v4
-                )
-            });
-        format!(
-            "[router]\nasn = {}\nid = '192.0.2.1'\n{}\n[forwarding]\ninterfaces = {ports:?}\n{}\n{}",
-            Self::ASN,
-            self.router,
-            self.forwarding,
-            neighbors.collect::<String>()
-        )
+        let ends = self.links.iter().map(|link| &link.near).chain([&self.uplink.far]);
+        let ports: Vec<_> = ends.map(|end| &end.interface).collect();
+        let peers = self.links.iter().map(|link| link.far.v4).zip(&self.asns).zip(&self.neighbors);
+        let neighbors = peers.map(|((to, asn), more)| {
+            format!("[[neighbor]]\naddress = '{to}'\nremote-asn = {asn}\npassive = true\n{more}\n")
+        });
+        let router = format!("[router]\nasn = {}\nid = '192.0.2.1'\n{}\n", Self::ASN, self.router);
+        let forwarding = format!("[forwarding]\ninterfaces = {ports:?}\n{}\n", self.forwarding);
+        [router, forwarding].into_iter().chain(neighbors).collect()
     }
 
     /// Starts the router, and a session from each server.
@@ -120,11 +108,8 @@ impl Star {
 
     /// A new session from each server.
     pub fn speakers(&self) -> Vec<Speaker> {
-        self.links
-            .iter()
-            .zip(&self.asns)
-            .map(|(link, &asn)| Speaker::connect_with(link, asn, &self.capabilities))
-            .collect()
+        let peers = self.links.iter().zip(&self.asns);
+        peers.map(|(link, &asn)| Speaker::connect_with(link, asn, &self.capabilities)).collect()
     }
 
     /// Starts everything, and waits until both services are forwarded with these Gbit/s.
@@ -178,10 +163,8 @@ impl Star {
     pub fn fates(&self, from: &End, frames: &[Vec<u8>]) -> Vec<Option<Arrival>> {
         const EXPERIMENTAL: u16 = 0x88b5;
         let links: Vec<_> = self.links.iter().cloned().chain([self.uplink.reversed()]).collect();
-        let (taps, stack) = (
-            links.iter().map(|link| Tap::open(&link.far)).collect::<Vec<_>>(),
-            [Tap::in_stack(self.host(), EXPERIMENTAL)],
-        );
+        let taps: Vec<_> = links.iter().map(|link| Tap::open(&link.far)).collect();
+        let stack = [Tap::in_stack(self.host(), EXPERIMENTAL)];
         // Frames keep their order on one CPU, so one that has arrived shows that all before it are done.
         let marker =
             || [&[0xff; 6][..], &[2; 6], &EXPERIMENTAL.to_be_bytes(), &payload(46)].concat();
@@ -225,12 +208,8 @@ impl Star {
         check: impl Fn(&Arrivals, &Arrivals) + Sync,
         action: impl FnOnce() -> T,
     ) -> T {
-        under_traffic(
-            &self.uplink,
-            &self.links.iter().map(|link| &link.far).collect::<Vec<_>>(),
-            check,
-            action,
-        )
+        let ends: Vec<_> = self.links.iter().map(|link| &link.far).collect();
+        under_traffic(&self.uplink, &ends, check, action)
     }
 
     /// Sends a datagram in each of `count` flows.

@@ -81,10 +81,8 @@ impl Stream {
         let (mut all, mut last) = (Vec::new(), 0);
         eventually(|| {
             for (at, tap) in taps.iter().enumerate() {
-                let tags = tap
-                    .drain()
-                    .into_iter()
-                    .filter_map(|frame| frame.last_chunk().copied().map(u64::from_be_bytes));
+                let frames = tap.drain().into_iter();
+                let tags = frames.filter_map(|it| it.last_chunk().copied().map(u64::from_be_bytes));
                 for number in
                     tags.filter(|tag| tag >> 32 == u64::from(self.id)).map(|tag| tag as u32)
                 {

@@ -55,10 +55,8 @@ pub fn deliver(sender: &Tap, frames: &[Vec<u8>], taps: &[Tap]) -> Arrivals {
             .flat_map(|(at, tap)| tap.drain().into_iter().map(move |f| (at, f)))
         {
             if let Some(&at) = index.get(&tag_of(&frame)) {
-                assert!(
-                    all[at].replace(Arrival { tap, frame }).is_none(),
-                    "frame {at} arrived twice"
-                );
+                let earlier = all[at].replace(Arrival { tap, frame });
+                assert!(earlier.is_none(), "frame {at} arrived twice");
                 (arrived, last_arrival) = (arrived + 1, Instant::now());
             }
         }
@@ -99,11 +97,8 @@ pub fn under_flows<T>(
     let sender = Tap::sender(from);
     let taps = to.iter().map(|end| Tap::open(end)).collect::<Vec<_>>();
     let round = || {
-        let arrivals = deliver(
-            &sender,
-            &packets.iter().flat_map(|packet| packet.flows(400)).collect::<Vec<_>>(),
-            &taps,
-        );
+        let frames: Vec<_> = packets.iter().flat_map(|packet| packet.flows(400)).collect();
+        let arrivals = deliver(&sender, &frames, &taps);
         arrivals.assert_complete();
         arrivals
     };
@@ -175,10 +170,8 @@ impl Arrivals {
     pub fn assert_sprayed(&self, weights: &[f64]) {
         let (counts, total) = (self.counts(), self.all.len() as f64);
         let is_near = |(&count, share): (&usize, f64)| (count as f64 - share * total).abs() <= 4.0;
-        assert!(
-            counts.len() == weights.len() && counts.iter().zip(normalised(weights)).all(is_near),
-            "{counts:?} do not follow {weights:?}"
-        );
+        let follows = counts.iter().zip(normalised(weights)).all(is_near);
+        assert!(counts.len() == weights.len() && follows, "{counts:?} do not follow {weights:?}");
     }
 
     /// Checks that frames which were independent flows followed the weights. The margin is 5.5
@@ -190,9 +183,7 @@ impl Arrivals {
         let is_near = |(&count, share): (&usize, f64)| {
             (count as f64 - share * total).abs() <= 5.5 * (total * share * (1.0 - share)).sqrt()
         };
-        assert!(
-            counts.iter().zip(normalised(weights)).all(is_near),
-            "{counts:?} do not follow {weights:?}"
-        );
+        let follows = counts.iter().zip(normalised(weights)).all(is_near);
+        assert!(follows, "{counts:?} do not follow {weights:?}");
     }
 }

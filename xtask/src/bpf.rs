@@ -49,8 +49,8 @@ pub fn compile() -> Result<Objects> {
     // A directory of its own, since another compiler would invalidate the host's build scripts.
     let directory = target_directory().join("ebpf");
     cargo()
-        .args(["build", "--locked", "--package", "forwarder-ebpf", "--profile", "bpf"])
-        .args(["--target", TARGET, "-Zbuild-std=core", "--target-dir"])
+        .words("build --locked --package forwarder-ebpf --profile bpf -Zbuild-std=core")
+        .args(["--target", TARGET, "--target-dir"])
         .arg(&directory)
         .env("RUSTC", rustc)
         .env("RUSTC_BOOTSTRAP", "1")

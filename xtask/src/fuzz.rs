@@ -44,24 +44,10 @@ pub fn run(seconds: u32) -> Result<()> {
         }
         // The decoders have no unsafe code, and without a sanitiser stable Rust will do.
         cargo()
-            .args([
-                "fuzz",
-                "run",
-                "--sanitizer",
-                "none",
-                "--features",
-                "link",
-                "--debug-assertions",
-                "--target-dir",
-            ])
+            .words("fuzz run --sanitizer none --features link --debug-assertions --target-dir")
             .args([directory.as_path(), target.as_ref(), &corpus])
-            .args([
-                "--",
-                &format!("-max_total_time={seconds}"),
-                "-max_len=5000",
-                "-verbosity=0",
-                "-print_final_stats=1",
-            ])
+            .words(&format!("-- -max_total_time={seconds} -max_len=5000 -verbosity=0"))
+            .arg("-print_final_stats=1")
             .run()?;
     }
     Ok(())

@@ -139,13 +139,8 @@ fn run(task: Task) -> Result<()> {
             build_release(&["weir", "weir-lab"])?;
             std::fs::create_dir_all(&output)?;
             let mut lab = as_root(release_binary("weir-lab"));
-            become_process(
-                lab.args(["bench", "--stages"])
-                    .arg(stages)
-                    .arg("--output")
-                    .arg(output)
-                    .args(arguments),
-            )
+            lab.args(["bench", "--stages"]).arg(stages).arg("--output").arg(output);
+            become_process(lab.args(arguments))
         }
     }
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::shell::{Run, workspace};
+use crate::shell::{Run, command, workspace};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -61,11 +61,7 @@ pub fn build(binary: &Path, output: &Path, options: &Options) -> Result<()> {
     let name = format!("weir-{VERSION}-{}", std::env::consts::ARCH);
     let (tree, root) = (output.join(&name), output.join(format!("{name}.root")));
     let _ = (fs::remove_dir_all(&tree), fs::remove_dir_all(&root));
-    Command::new("sh")
-        .args(["-c", FILL, "fill"])
-        .args([&binary, &tree])
-        .current_dir(workspace())
-        .run()?;
+    command("sh -c").args([FILL, "fill"]).args([&binary, &tree]).run()?;
 
     fs::create_dir(&root)?;
     Command::new("cp").arg("-a").args([&tree, &root.join("usr")]).run()?;
@@ -78,29 +74,17 @@ pub fn build(binary: &Path, output: &Path, options: &Options) -> Result<()> {
         options.maintainer,
         c_library()?,
     );
-    Command::new("sh")
-        .args(["-c", CONTROL, "control"])
-        .arg(workspace())
-        .arg(control)
-        .current_dir(&root)
-        .run()?;
+    let mut script = command("sh -c");
+    script.args([CONTROL, "control"]).arg(workspace()).arg(control).current_dir(&root).run()?;
     let deb = output.join(format!("weir_{version}_{architecture}.deb"));
-    Command::new("dpkg-deb")
-        .args(["--root-owner-group", "-Zgzip", "--build"])
-        .args([&root, &deb])
-        .stdout_text()?;
+    command("dpkg-deb --root-owner-group -Zgzip --build").args([&root, &deb]).stdout_text()?;
 
     // The tarball is unpacked in /usr/local.
     let unit = tree.join("lib/systemd/system/weir.service");
     let tarball = output.join(format!("{name}.tar.gz"));
     fs::write(&unit, fs::read_to_string(&unit)?.replace("/usr/bin/", "/usr/local/bin/"))?;
     fs::rename(tree.join("share/zsh/vendor-completions"), tree.join("share/zsh/site-functions"))?;
-    Command::new("tar")
-        .args(["--owner=0", "--group=0", "-czf"])
-        .arg(&tarball)
-        .arg(&name)
-        .current_dir(&output)
-        .run()?;
+    command("tar --owner=0 --group=0 -czf").arg(&tarball).arg(&name).current_dir(&output).run()?;
 
     [tree, root].iter().try_for_each(fs::remove_dir_all)?;
     println!("{}\n{}", deb.display(), tarball.display());

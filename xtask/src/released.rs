@@ -5,8 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::shell;
-use crate::shell::{Run, target_directory, workspace};
+use crate::shell::{self, Run, command, target_directory};
 
 const COMMIT: &str = include_str!("../../tests/released.txt").trim_ascii();
 
@@ -24,12 +23,8 @@ pub fn ensure() -> Result<()> {
     let _ = fs::remove_dir_all(&source);
     fs::create_dir(&source)?;
     let archive = source.join("source.tar");
-    Command::new("git")
-        .args(["archive", COMMIT, "--output"])
-        .arg(&archive)
-        .current_dir(workspace())
-        .run()
-        .context("the tests need the whole history; try `git fetch --unshallow`")?;
+    let archived = command("git archive").args([COMMIT, "--output"]).arg(&archive).run();
+    archived.context("the tests need the whole history; try `git fetch --unshallow`")?;
     Command::new("tar").arg("-xf").arg(&archive).current_dir(&source).run()?;
 
     // One build directory shares the compiled dependencies. Cargo keeps what a workspace wrapper

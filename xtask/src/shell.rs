@@ -10,26 +10,40 @@ use anyhow::{Context, Result, ensure};
 
 /// Runs a command to its end and turns failure into an error that names it.
 pub trait Run {
+    /// Adds the arguments that spaces separate in `line`.
+    fn words(&mut self, line: &str) -> &mut Self;
     fn run(&mut self) -> Result<()>;
     fn stdout_text(&mut self) -> Result<String>;
 }
 
 impl Run for Command {
+    fn words(&mut self, line: &str) -> &mut Self {
+        self.args(line.split_whitespace())
+    }
+
     fn run(&mut self) -> Result<()> {
-        let status = self.status().with_context(|| format!("cannot run `{}`", words(self)))?;
-        ensure!(status.success(), "`{}` failed ({status})", words(self));
+        let status = self.status().with_context(|| format!("cannot run `{}`", typed(self)))?;
+        ensure!(status.success(), "`{}` failed ({status})", typed(self));
         Ok(())
     }
 
     fn stdout_text(&mut self) -> Result<String> {
-        let output = self.output().with_context(|| format!("cannot run `{}`", words(self)))?;
-        ensure!(output.status.success(), "`{}` failed ({})", words(self), output.status);
+        let output = self.output().with_context(|| format!("cannot run `{}`", typed(self)))?;
+        ensure!(output.status.success(), "`{}` failed ({})", typed(self), output.status);
         Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
     }
 }
 
+/// A program with its first arguments, to be run in the workspace.
+pub fn command(line: &str) -> Command {
+    let (program, arguments) = line.split_once(' ').unwrap_or((line, ""));
+    let mut command = Command::new(program);
+    command.words(arguments).current_dir(workspace());
+    command
+}
+
 /// A command as one would type it, without its environment.
-fn words(command: &Command) -> String {
+fn typed(command: &Command) -> String {
     let words = [command.get_program()].into_iter().chain(command.get_args());
     let one_line = words.map(OsStr::to_string_lossy).filter(|word| !word.contains('\n'));
     one_line.collect::<Vec<_>>().join(" ")

@@ -87,11 +87,8 @@ fn in_guests(options: &Options) -> Result<()> {
             if !list(binary, &arguments)?.is_empty() {
                 // Cargo runs a test in its package's directory.
                 let directory = quoted([workspace().join("tests")]);
-                commands.push(format!(
-                    "cd {directory} && {} {}",
-                    quoted([binary]),
-                    quoted(arguments)
-                ));
+                let (binary, arguments) = (quoted([binary]), quoted(arguments));
+                commands.push(format!("cd {directory} && {binary} {arguments}"));
             }
         }
         ensure!(!commands.is_empty(), "no test matches `{}`", options.arguments.join(" "));

@@ -140,11 +140,8 @@ impl<T, K> Page<T, K> {
 
     /// A page that leaves no item out. `describe` gives an item's key and its lines.
     pub(crate) fn of(items: impl Iterator<Item = T>, describe: impl Fn(&T) -> (K, usize)) -> Self {
-        Self::fill(
-            items
-                .map(|item| (describe(&item), item))
-                .map(|((key, lines), it)| (key, Some(it), lines.max(1) * LINE)),
-        )
+        let items = items.map(|item| (describe(&item), item));
+        Self::fill(items.map(|((key, lines), it)| (key, Some(it), lines.max(1) * LINE)))
     }
 }
 

@@ -104,11 +104,8 @@ async fn call(
     request: Request,
 ) -> Result<(Vec<u8>, oneshot::Sender<()>)> {
     let (reply, answer) = oneshot::channel();
-    calls
-        .send(Call { request, reply: Reply(reply) })
-        .await
-        .ok()
-        .context("the agent is stopping")?;
+    let call = Call { request, reply: Reply(reply) };
+    calls.send(call).await.ok().context("the agent is stopping")?;
     answer.await.context("the agent is stopping")
 }
 

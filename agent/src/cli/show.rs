@@ -42,10 +42,8 @@ impl<W: Write> Show<'_, W> {
             Subject::Counters => self.one(&Request::Counters, render::counters),
             Subject::Routes { filter, in_use } => {
                 let query = filter.query(None);
-                self.list(
-                    |after| Request::Routes(Query { after, in_use, ..query.clone() }),
-                    render::routes,
-                )
+                let page = |after| Request::Routes(Query { after, in_use, ..query.clone() });
+                self.list(page, render::routes)
             }
             Subject::Received { neighbor, filter } => {
                 let query = filter.query(Some(neighbor));
@@ -53,10 +51,8 @@ impl<W: Write> Show<'_, W> {
             }
             Subject::Advertised { neighbor, filter } => {
                 let query = filter.query(Some(neighbor));
-                self.list(
-                    |after| Request::Advertised(Query { after, ..query.clone() }),
-                    render::advertised,
-                )
+                let page = |after| Request::Advertised(Query { after, ..query.clone() });
+                self.list(page, render::advertised)
             }
             Subject::Groups => self.list(Request::Groups, render::groups),
             Subject::Segments => self.list(|it| Request::Evpn(Segments(it)), evpn::segments),

@@ -108,10 +108,8 @@ impl Operator<'_> {
             services.filter(|it| is_over(it.1)).map(|(&prefix, _)| prefix).collect();
         for &prefix in &expired {
             warn!(%prefix, "{prefix}: withdrawn, since it was not announced again in time");
-            self.set_service(
-                prefix,
-                self.router.view().is_configured(prefix).then_some(Service::Withdrawn),
-            );
+            let is_configured = self.router.view().is_configured(prefix);
+            self.set_service(prefix, is_configured.then_some(Service::Withdrawn));
         }
         if !expired.is_empty() {
             self.run_dir.save_or_warn();

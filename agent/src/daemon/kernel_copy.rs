@@ -63,10 +63,8 @@ impl KernelCopy {
                 let mtu = limited.filter_map(room).min();
                 let neighbors = to.divide(1.0).filter(|(hop, _)| suits(hop));
                 let plain = WeightedNextHops::new(neighbors.map(|(hop, share)| (hop.to, share)));
-                self.routes.set(
-                    prefix,
-                    plain.map(|it| InstalledRoute { weighted: self.plain.intern(it), mtu }),
-                );
+                let route = plain.map(|it| InstalledRoute { weighted: self.plain.intern(it), mtu });
+                self.routes.set(prefix, route);
             }
             _ if is_news => {
                 self.routes.set(prefix, to.map(|weighted| InstalledRoute { weighted, mtu: None }))

@@ -190,10 +190,8 @@ mod tests {
         let election = by_weights(1, &[2, 1]);
         let tickets = election.tickets([10, 0, 0, 1].into()).take(2);
         assert_eq!(digest, 0x7995_f7c3);
-        assert_eq!(
-            tickets.map(|(_, ticket)| ticket.affinity(digest)).collect::<Vec<_>>(),
-            [0x728c_763a, 0x2d89_9ac9]
-        );
+        let affinities: Vec<_> = tickets.map(|(_, ticket)| ticket.affinity(digest)).collect();
+        assert_eq!(affinities, [0x728c_763a, 0x2d89_9ac9]);
     }
 
     #[test]

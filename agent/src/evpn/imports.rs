@@ -83,10 +83,8 @@ impl Imports {
             Subject::Segment { esi, .. } => {
                 let Some(&id) = self.segments.get(&esi) else { return all };
                 due.insert(Due::Attachment(id));
-                return vec![Imported::Member(
-                    Membership::of_segment(id, vtep.into()),
-                    Instance(0),
-                )];
+                let membership = Membership::of_segment(id, vtep.into());
+                return vec![Imported::Member(membership, Instance(0))];
             }
             // An IP-VRF needs these too, whose targets they do not carry.
             Subject::Discovery { esi } => {

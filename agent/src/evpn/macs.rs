@@ -52,10 +52,8 @@ impl MacTable {
         let learned = overlay.fdb().iter().filter_map(|(&key, entry)| {
             // What is learned here has its attachment's path list.
             let attachment = AttachmentId(entry.path_list.0);
-            Some((
-                key,
-                Local { at: Location { attachment, sequence: entry.learned? }, check_at: now },
-            ))
+            let at = Location { attachment, sequence: entry.learned? };
+            Some((key, Local { at, check_at: now }))
         });
         let table = Self { local: learned.collect(), ..Self::default() };
         due.extend(table.local.keys().copied().map(Due::Mac));

@@ -154,10 +154,8 @@ pub fn solicitation(
                 target_ipv4: target.octets(),
             };
             let mut frame = Vec::new();
-            PacketBuilder::ethernet2(own_mac.0, known.unwrap_or(Mac::BROADCAST).0)
-                .arp(request.into())
-                .write(&mut frame)
-                .ok()?;
+            let ethernet = PacketBuilder::ethernet2(own_mac.0, known.unwrap_or(Mac::BROADCAST).0);
+            ethernet.arp(request.into()).write(&mut frame).ok()?;
             Some(frame)
         }
         (_, IpAddr::V6(address)) => {

@@ -107,10 +107,9 @@ impl Routes {
     /// The other PEs' Ethernet segment routes (type 4).
     pub fn of_segment(&self, esi: Esi) -> impl Iterator<Item = Remote<'_>> {
         let first = Subject::Segment { esi, originator: Ipv4Addr::UNSPECIFIED.into() };
-        self.scan(
-            first,
-            move |other| matches!(other, Subject::Segment { esi: it, .. } if it == esi),
-        )
+        let is_of_segment =
+            move |other| matches!(other, Subject::Segment { esi: it, .. } if it == esi);
+        self.scan(first, is_of_segment)
     }
 
     /// The usable paths from one subject on, for as long as their subjects pass a test.

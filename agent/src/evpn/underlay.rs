@@ -30,7 +30,8 @@ impl Underlay<'_> {
             _ if is_default && !self.config.router.resolve_via_default => None,
             Ok(group) => {
                 let hops = self.fib.group(group)?.weighted.hops();
-                hops.filter(|&hop| self.fib.next_hop(hop).is_some_and(|to| to.alive))
+                let alive = hops.filter(|&hop| self.fib.next_hop(hop).is_some_and(|to| to.alive));
+                alive
                     .filter_map(|it| {
                         Some(mtu(it.to.link)?.saturating_sub(it.encapsulation.overhead()))
                     })

@@ -57,12 +57,8 @@ impl Receiver {
         let mut bytes = [0; LONGEST];
         let mut control = nix::cmsg_space!(libc::c_int, libc::in6_pktinfo);
         let mut buffers = [IoSliceMut::new(&mut bytes)];
-        let message = recvmsg::<SockaddrStorage>(
-            self.0.as_raw_fd(),
-            &mut buffers,
-            Some(&mut control),
-            MsgFlags::empty(),
-        )?;
+        let (socket, flags) = (self.0.as_raw_fd(), MsgFlags::empty());
+        let message = recvmsg::<SockaddrStorage>(socket, &mut buffers, Some(&mut control), flags)?;
         let (mut ttl, mut link) = (0, 0);
         for control in message.cmsgs()? {
             match control {

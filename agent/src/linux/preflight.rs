@@ -1,6 +1,7 @@
 //! What must be true of the host before anything on it is touched.
 
 use anyhow::{Result, bail, ensure};
+use derive_more::Display;
 use weir_bgp::text::join;
 use weir_routing::config::Config;
 
@@ -20,14 +21,9 @@ pub const FEATURES: [Feature; 4] = [
 ];
 
 /// A version of Linux.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Display)]
+#[display("{_0}.{_1}")]
 pub struct Release(pub u32, pub u32);
-
-impl std::fmt::Display for Release {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}.{}", self.0, self.1)
-    }
-}
 
 const NET_ADMIN: (u32, &str) = (12, "CAP_NET_ADMIN");
 const PERFMON: (u32, &str) = (38, "CAP_PERFMON");

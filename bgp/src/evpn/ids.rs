@@ -59,11 +59,8 @@ pub(crate) fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
             && group.len().is_multiple_of(2)
             && group.bytes().all(|c| c.is_ascii_hexdigit())
     };
-    let digits = groups
-        .iter()
-        .all(is_sound)
-        .then(|| groups.concat())
-        .filter(|digits| digits.len() == 2 * N)?;
+    let digits = groups.iter().all(is_sound).then(|| groups.concat());
+    let digits = digits.filter(|digits| digits.len() == 2 * N)?;
     u128::from_str_radix(&digits, 16).ok()?.to_be_bytes().last_chunk().copied()
 }
 

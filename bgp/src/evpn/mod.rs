@@ -11,6 +11,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bytes::BufMut;
+use derive_more::Display;
 
 use crate::Family;
 use crate::nlri::{AnyNlri, Form};
@@ -69,8 +70,20 @@ pub enum Subject {
 
 /// The fields that tell one route from another.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    PartialOrd,
+    Ord,
+    Deserialize,
+    Serialize,
+    JsonSchema,
+    Display,
 )]
+#[display("{subject}")]
 pub struct EvpnKey {
     /// What the route advertises.
     #[serde(flatten)]
@@ -124,12 +137,6 @@ impl Subject {
             Self::Prefix { prefix } => Some(prefix),
             _ => None,
         }
-    }
-}
-
-impl fmt::Display for EvpnKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.subject.fmt(f)
     }
 }
 

@@ -93,10 +93,8 @@ mod tests {
             ([0, 2, 0, 0, 0, 1, 0, 7], "0x0002000000010007"),
             ([9; 8], "0x0909090909090909"),
         ] {
-            assert_eq!(
-                (Distinguisher(bytes).to_string().as_str(), text.parse()),
-                (text, Ok(Distinguisher(bytes)))
-            );
+            assert_eq!(Distinguisher(bytes).to_string(), text);
+            assert_eq!(text.parse(), Ok(Distinguisher(bytes)));
         }
     }
 }

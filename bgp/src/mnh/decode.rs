@@ -115,11 +115,8 @@ impl Decoder<'_> {
         while !list.is_empty() {
             let (flags, kind, value) = (list.u8()?, list.u16()?, list.long_field()?);
             // One argument of each sub-type counts, and one metric of each type.
-            let key = (
-                kind,
-                value.first(),
-                value.get(1).filter(|_| value.first().is_some_and(|&sub| (kind, sub) == METRIC)),
-            );
+            let is_metric = value.first().is_some_and(|&sub| (kind, sub) == METRIC);
+            let key = (kind, value.first(), value.get(1).filter(|_| is_metric));
             if kind != 0 && !seen.contains(&key) {
                 let argument = self.argument(&mut leg, &mut endpoint_label, (flags, kind), value);
                 seen.extend(self.judge(flags, argument)?.and(Some(key)));

@@ -48,14 +48,10 @@ fn two_weighted_legs_are_read_and_written() {
 fn an_error_climbs_as_far_as_the_m_bits_reach() {
     for bits in 0..16 {
         let [argument, instruction, information, tlv] = [0, 1, 2, 3].map(|bit| bits >> bit & 1);
-        let faulty = sized(
-            &format!("0{instruction}000001"),
-            &format!("{ENDPOINT} 0{argument}00630002 0100"),
-        );
-        let first = sized(
-            &format!("0{tlv}01"),
-            &format!("0{information}0002{faulty}{}", forward(ENDPOINT)),
-        );
+        let arguments = format!("{ENDPOINT} 0{argument}00630002 0100");
+        let faulty = sized(&format!("0{instruction}000001"), &arguments);
+        let instructions = format!("0{information}0002{faulty}{}", forward(ENDPOINT));
+        let first = sized(&format!("0{tlv}01"), &instructions);
         let repair = sized("0102", &format!("010001{}", forward(ENDPOINT)));
         let expected = match (argument, instruction, information & tlv) {
             (0, ..) => Ok(3),
@@ -111,10 +107,8 @@ fn what_cannot_be_carried_out_is_invalid() {
         ),
     ] {
         let outcome = read(&tlvs);
-        assert!(
-            outcome.as_ref().is_err_and(|found| found.contains(problem)),
-            "{problem}: {outcome:?}"
-        );
+        let is_found = outcome.as_ref().is_err_and(|found| found.contains(problem));
+        assert!(is_found, "{problem}: {outcome:?}");
     }
 }
 

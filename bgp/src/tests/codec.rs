@@ -11,23 +11,15 @@ fn every_attribute_is_read_and_written_back_byte_for_byte() {
     let update = read_update(&message, &internal()).unwrap();
     let attributes = &update.attributes;
     assert_eq!(update.faults, []);
-    assert_eq!(
-        update.prefixes.announced,
-        [(NextHop::new([192, 0, 2, 1].into()), vec![nlri("10.1.0.0/16")])]
-    );
+    let next_hop = NextHop::new([192, 0, 2, 1].into());
+    assert_eq!(update.prefixes.announced, [(next_hop, vec![nlri("10.1.0.0/16")])]);
     assert_eq!(attributes.as_path.to_string(), "65001 70000 {7 8}");
-    assert_eq!(
-        (attributes.origin, attributes.med, attributes.preference()),
-        (Origin::Incomplete, Some(50), 200)
-    );
-    assert_eq!(
-        attributes.aggregator,
-        Some(Aggregator { asn: Asn(70000), id: [192, 0, 2, 9].into() })
-    );
-    assert_eq!(
-        join(attributes.all_communities(), " "),
-        "65000:1 no-export target:65000:100 0x0004fde8513a43b7 65000:1:2"
-    );
+    assert_eq!(attributes.origin, Origin::Incomplete);
+    assert_eq!((attributes.med, attributes.preference()), (Some(50), 200));
+    let aggregator = Aggregator { asn: Asn(70000), id: [192, 0, 2, 9].into() };
+    assert_eq!(attributes.aggregator, Some(aggregator));
+    let communities = join(attributes.all_communities(), " ");
+    assert_eq!(communities, "65000:1 no-export target:65000:100 0x0004fde8513a43b7 65000:1:2");
     assert_eq!(attributes.aigp_metric(), Some(42));
     assert_eq!(attributes.link_bandwidth(), "800G".parse().ok());
     assert_eq!(write_update(&update, &internal()), message);
@@ -54,10 +46,8 @@ fn a_two_byte_speaker_gets_and_gives_long_numbers_in_as4_attributes() {
     assert_eq!(write_update(&update, &old), update_frame("", &sent, PREFIX));
 
     let too_long = [ORIGIN, "40 02 04 0201 5ba0", HOP, received[4]];
-    assert_eq!(
-        read_update(&update_frame("", &too_long, PREFIX), &old).unwrap().attributes.as_path,
-        as_path("23456")
-    );
+    let update = read_update(&update_frame("", &too_long, PREFIX), &old).unwrap();
+    assert_eq!(update.attributes.as_path, as_path("23456"));
 }
 
 #[test]
@@ -71,10 +61,8 @@ fn ipv6_next_hops_are_understood_as_other_routers_send_them() {
         let update =
             read_update(&message, &NegotiatedOptions { extended_next_hop: true, ..external() })
                 .unwrap();
-        assert_eq!(
-            update.prefixes.announced[0].0,
-            NextHop { address: address.parse().unwrap(), link_local: "fe80::1".parse().ok() }
-        );
+        let (address, link_local) = (address.parse().unwrap(), "fe80::1".parse().ok());
+        assert_eq!(update.prefixes.announced[0].0, NextHop { address, link_local });
         assert_eq!(read_update(&message, &external()).unwrap_err().subcode, 9, "not negotiated");
     }
 }
@@ -112,20 +100,13 @@ fn routes_are_split_at_the_size_that_the_session_allows() {
             Message::Update(part) => part.prefixes.announced[0].1.clone(),
             other => panic!("{other:?}"),
         });
-        assert_eq!(
-            (messages.len(), routes.collect()),
-            (count, update.prefixes.announced[0].1.clone())
-        );
+        assert_eq!(messages.len(), count);
+        assert_eq!(Vec::from_iter(routes), update.prefixes.announced[0].1);
     }
     update.attributes.communities = (0..1020).map(Community).collect();
     let (next_hop, routes) = &update.prefixes.announced[0];
-    let outcome = encode_announcements(
-        &mut Vec::new(),
-        &external(),
-        Family::Ipv6Unicast,
-        (*next_hop, &update.attributes),
-        routes,
-    );
+    let (family, path) = (Family::Ipv6Unicast, (*next_hop, &update.attributes));
+    let outcome = encode_announcements(&mut Vec::new(), &external(), family, path, routes);
     assert_eq!(outcome, Err(TooLarge));
 }
 
@@ -145,10 +126,8 @@ fn bandwidths_are_written_in_each_form() {
     for (rate, half) in [("400G", "5240"), ("9P", "7bff")] {
         let value = ([192, 0, 2, 1].into(), rate.parse::<Bandwidth>().unwrap());
         attributes.set_path_bandwidth(0x21, Transitivity::Transitive, Some(value));
-        assert_eq!(
-            attributes.extended.iter().flat_map(|c| c.0).collect::<Vec<_>>(),
-            bytes(&format!("0121 c0000201 {half}"))
-        );
+        let written: Vec<_> = attributes.extended.iter().flat_map(|it| it.0).collect();
+        assert_eq!(written, bytes(&format!("0121 c0000201 {half}")));
     }
 }
 
@@ -167,10 +146,8 @@ fn an_open_is_read_with_plain_and_with_extended_parameter_lengths() {
     for parameters in
         [format!("2a 02 28 {capabilities}"), format!("ff ff 002b 02 0028 {capabilities}")]
     {
-        let messages = read_all(
-            &frame(1, &bytes(&format!("04 5ba0 005a c0000202 {parameters}"))),
-            &NegotiatedOptions::default(),
-        );
+        let open = frame(1, &bytes(&format!("04 5ba0 005a c0000202 {parameters}")));
+        let messages = read_all(&open, &NegotiatedOptions::default());
         let ipv6 = [Family::Ipv6Unicast].into_iter().collect();
         let capabilities = Capabilities {
             families: ipv6,
@@ -182,24 +159,15 @@ fn an_open_is_read_with_plain_and_with_extended_parameter_lengths() {
             hostname: Some(r"\u{1b}[A".into()),
             ..Capabilities::default()
         };
-        assert_eq!(
-            messages,
-            Ok(vec![Message::Open(Open {
-                asn: Asn(70000),
-                hold_time: 90,
-                id: [192, 0, 2, 2].into(),
-                capabilities
-            })])
-        );
+        let open = Open { asn: Asn(70000), hold_time: 90, id: [192, 0, 2, 2].into(), capabilities };
+        assert_eq!(messages, Ok(vec![Message::Open(open)]));
     }
 }
 
 #[test]
 fn a_shutdown_message_is_shown_escaped() {
-    assert_eq!(
-        Notification::decode(b"\x06\x02\x05a\n\x1b[b").to_string(),
-        r#"cease, administrative shutdown (6/2): "a\n\u{1b}[b""#
-    );
+    let text = Notification::decode(b"\x06\x02\x05a\n\x1b[b").to_string();
+    assert_eq!(text, r#"cease, administrative shutdown (6/2): "a\n\u{1b}[b""#);
 }
 
 proptest! {

@@ -144,10 +144,8 @@ fn s5_1_routes_are_written_first_and_read_anywhere() {
 
 #[test]
 fn s7_14_an_unknown_extended_community_is_no_error() {
-    let update = read_update(
-        &update_frame("", &[ORIGIN, PATH, HOP, "c0 10 08 3fff000000000000"], PREFIX),
-        &external(),
-    );
+    let frame = update_frame("", &[ORIGIN, PATH, HOP, "c0 10 08 3fff000000000000"], PREFIX);
+    let update = read_update(&frame, &external());
     assert_eq!(update.unwrap().attributes.extended.len(), 1);
 }
 

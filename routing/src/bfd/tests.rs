@@ -81,10 +81,8 @@ fn packets_go_at_the_slower_sides_rate_with_jitter() {
     pair.sent.clear();
     pair.run(5000);
     let gaps: Vec<_> = pair.sent.windows(2).map(|two| (two[1] - two[0]).as_millis()).collect();
-    assert!(
-        gaps.iter().all(|gap| (75..=101).contains(gap)) && gaps.iter().any(|gap| *gap < 85),
-        "{gaps:?}"
-    );
+    assert!(gaps.iter().all(|gap| (75..=101).contains(gap)), "{gaps:?}");
+    assert!(gaps.iter().any(|gap| *gap < 85), "{gaps:?}");
     assert_eq!(pair.failures(), [false; 2]);
 }
 

@@ -29,17 +29,11 @@ fn every_example_is_valid_and_survives_being_printed() {
 #[test]
 fn a_bad_value_gets_its_line_and_cause() {
     assert_refused("announce = ['10.1.0.1/24']", 1, "did you mean 10.1.0.0/24");
-    assert_refused(
-        "\n[forwarding]\nmode = 'spray'",
-        3,
-        r#"["flow", "packet", "flowlet", "adaptive"]"#,
-    );
+    let modes = r#"["flow", "packet", "flowlet", "adaptive"]"#;
+    assert_refused("\n[forwarding]\nmode = 'spray'", 3, modes);
     assert_refused("[[forwarding.rule]]\nmode = 'flow'\nport = '9-1'", 3, "a range such as");
-    assert_refused(
-        "[[forwarding.rule]]\nmode = 'flow'\nport = 1\nprotocol = 'ICMP'",
-        4,
-        "no ports",
-    );
+    let rule = "[[forwarding.rule]]\nmode = 'flow'\nport = 1\nprotocol = 'ICMP'";
+    assert_refused(rule, 4, "no ports");
     assert_refused(&"[[forwarding.rule]]\nmode = 'flow'\n".repeat(33), 65, "at most 32");
     assert_refused(&format!("{NEIGHBOR}accept-capacity = true"), 4, "adaptive");
     assert_refused("[interface.eth0]\nbandwidth = 400", 2, "no unit");
@@ -68,11 +62,8 @@ fn values_that_disagree_get_the_line_of_the_one_at_fault() {
     assert_refused("\n[[neighbor]]\naddress = '192.0.2.2'", 2, "remote-asn");
     assert_refused("[[neighbor]]\nremote-asn = 1", 1, "needs `address`");
     assert_refused("[[neighbor]]\nremote-asn = 1\naddress = 'fe80::1'", 3, "needs `interface`");
-    assert_refused(
-        "[[policy.p]]\n[[policy.p]]\naction = 'reject'\nset.med = 1",
-        2,
-        "cannot also set",
-    );
+    let rules = "[[policy.p]]\n[[policy.p]]\naction = 'reject'\nset.med = 1";
+    assert_refused(rules, 2, "cannot also set");
 }
 
 #[test]
@@ -125,10 +116,8 @@ fn a_group_gives_its_members_the_keys_that_they_lack() {
 fn a_password_is_never_printed() {
     let config = config(&format!("{NEIGHBOR}password = 'sesame'"));
     assert!(!format!("{config:?}{}", config.to_toml().unwrap()).contains("sesame"));
-    assert!(
-        config.to_toml().unwrap().parse::<Config>().is_err(),
-        "the placeholder became the password"
-    );
+    let printed = config.to_toml().unwrap();
+    assert!(printed.parse::<Config>().is_err(), "the placeholder became the password");
     for unquoted in ["12.75", "true", "['sesame']", "2012-07-05"] {
         let error =
             config_text(&format!("{NEIGHBOR}password = {unquoted}")).parse::<Config>().unwrap_err();
@@ -163,9 +152,6 @@ fn every_way_of_saving_a_file_reads_the_same() {
     for file in files {
         assert_eq!(encoding::decode(&file).parse(), Ok(config(NEIGHBOR)), "{file:x?}");
     }
-    assert_refused(
-        &(NEIGHBOR.to_owned() + &encoding::decode(b"password = 'Z\xfcrich'")),
-        4,
-        "UTF-8",
-    );
+    let latin = encoding::decode(b"password = 'Z\xfcrich'");
+    assert_refused(&(NEIGHBOR.to_owned() + &latin), 4, "UTF-8");
 }

@@ -241,14 +241,8 @@ impl<K: Key> AdjRibOut<K> {
                 continue;
             }
             let (rewritten, out) = (bundle.rewrite(&to, sources.context.labels), &mut batch.bytes);
-            let outcome = rewritten.map(|(next_hop, attributes)| {
-                encode_announcements(
-                    out,
-                    &to.options,
-                    family,
-                    (next_hop, &attributes),
-                    &bundle.paths,
-                )
+            let outcome = rewritten.map(|(next_hop, sent)| {
+                encode_announcements(out, &to.options, family, (next_hop, &sent), &bundle.paths)
             });
             if let Some(Err(_)) = outcome {
                 let (name, key) = (&to.peer.name, K::split(bundle.paths[0]).0);

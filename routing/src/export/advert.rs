@@ -135,10 +135,8 @@ impl Advert {
     fn essence(&self, fare: Option<u8>) -> Attributes {
         let mut attributes = self.route.attributes.clone();
         let transitivity = Transitivity::Transitive;
-        attributes.set_link_bandwidth(
-            None,
-            LinkBandwidthForm { asn: Asn(0), transitivity, extended_type: None },
-        );
+        let form = LinkBandwidthForm { asn: Asn(0), transitivity, extended_type: None };
+        attributes.set_link_bandwidth(None, form);
         if let Some(sub_type) = fare {
             attributes.set_path_bandwidth(sub_type, Transitivity::NonTransitive, None);
             if matches!(self.sums.path, PathBandwidth::Replace(_)) {

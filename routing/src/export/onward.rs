@@ -51,10 +51,8 @@ fn legs<'a>(routes: impl Iterator<Item = (&'a Route, f64)>) -> Box<[Leg]> {
             .collect();
         if own.is_empty() {
             let endpoint = route.next_hop_address();
-            own.push((
-                Leg { endpoint, labels: route.label.into_iter().collect(), ..Leg::default() },
-                share,
-            ));
+            let labels = route.label.into_iter().collect();
+            own.push((Leg { endpoint, labels, ..Leg::default() }, share));
         }
         // Each path has a label of its own, so a leg's replaces the route's.
         for (leg, _) in own.iter_mut().filter(|_| route.label.is_some()) {

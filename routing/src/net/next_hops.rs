@@ -91,10 +91,8 @@ impl WeightedNextHops {
 
     /// What lies beyond a member.
     pub fn beyond(&self, hop: ResolvedNextHop) -> Option<&Beyond> {
-        self.beyond
-            .binary_search_by_key(&hop, |(member, _)| *member)
-            .ok()
-            .map(|at| &self.beyond[at].1)
+        let at = self.beyond.binary_search_by_key(&hop, |(member, _)| *member).ok()?;
+        Some(&self.beyond[at].1)
     }
 
     /// The members, in order.

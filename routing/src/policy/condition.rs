@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use derive_more::Display;
 use ipnet::IpNet;
 use regex_lite::Regex;
 use weir_bgp::{AnyCommunity, Attributes, Bandwidth, section, serde_as_text};
@@ -135,7 +136,8 @@ impl fmt::Display for PrefixRange {
 }
 
 /// A regular expression over the AS path as text, in which `_` is the edge of an AS number.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Display)]
+#[display("{text}")]
 pub struct PathPattern {
     text: String,
     regex: Regex,
@@ -155,12 +157,6 @@ impl FromStr for PathPattern {
 impl PartialEq for PathPattern {
     fn eq(&self, other: &Self) -> bool {
         self.text == other.text
-    }
-}
-
-impl fmt::Display for PathPattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.text)
     }
 }
 

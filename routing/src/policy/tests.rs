@@ -83,12 +83,8 @@ fn a_new_bandwidth_leaves_none_of_the_other_transitivity() {
 
 #[test]
 fn transitivity_and_the_as_field_can_be_set_without_the_value() {
-    assert_eq!(
-        communities(&set("bandwidth-transitive = true, bandwidth-asn = 70000")),
-        "1:1 0x00045ba0513a43b7"
-    );
-    assert_eq!(
-        communities(&set("bandwidth = '10G', bandwidth-transitive = false")),
-        "1:1 0x4004fde84e9502f9"
-    );
+    let transitive = set("bandwidth-transitive = true, bandwidth-asn = 70000");
+    assert_eq!(communities(&transitive), "1:1 0x00045ba0513a43b7");
+    let non_transitive = set("bandwidth = '10G', bandwidth-transitive = false");
+    assert_eq!(communities(&non_transitive), "1:1 0x4004fde84e9502f9");
 }

@@ -11,7 +11,7 @@ use std::ops::Deref;
 use std::rc::Rc;
 
 pub use key::{DestinationId, Index, Key};
-pub use legs::{BoundLeg, Instructions, LegState};
+pub use legs::{BoundLeg, Instructions, LegState, Standing};
 pub use next_hop::{Constraints, Ending, NextHop, NextHopKey, Reach, Resolution};
 pub use peer::{Peer, PeerId, PeerRole, PeerWeights};
 use weir_bgp::{Attributes, Label};

@@ -64,10 +64,8 @@ fn an_unnumbered_neighbour_is_told_whose_next_hop_it_is() {
         .for_each(|(host, it)| network.start(host, &(Network::identity(host) + &it)));
     network.run(1000);
     let nhc = network.paths(0, SERVICE_V4)[0].route.attributes.nhc.clone().unwrap();
-    assert_eq!(
-        nhc.speaker.map(|(id, asn)| (id, asn.unwrap().0)),
-        Some((parse("192.0.2.2"), 65001))
-    );
+    let (id, asn) = nhc.speaker.unwrap();
+    assert_eq!((id, asn.unwrap().0), (parse("192.0.2.2"), 65001));
     assert_eq!(nhc.next_next_hops.unwrap().nodes, [parse::<Ipv4Addr>("192.0.2.3")]);
 }
 
@@ -114,10 +112,8 @@ fn the_three_ametric_scenarios_choose_the_drafts_paths() {
             .filter(|it| it.kind == kind)
             .map(|it| (it.value, it.normalized, it.discontinuous));
         assert_eq!(seen.collect::<Vec<_>>(), expected);
-        assert_eq!(
-            (network.shares(0, SERVICE_V4), paths[1].verdict),
-            (vec![(winner, 100.0)], Verdict::Ametric)
-        );
+        assert_eq!(network.shares(0, SERVICE_V4), [(winner, 100.0)]);
+        assert_eq!(paths[1].verdict, Verdict::Ametric);
     }
 }
 
@@ -147,10 +143,8 @@ fn the_record_is_started_appended_to_kept_and_discarded() {
         for (sent, kept) in [(&first[..], Some(first.clone())), (&first[..7], None)] {
             star.announce(0, prefix, &bgp::attribute(0xc0, 254, sent));
             let longer = [kept.clone().unwrap_or_default(), own.clone()].concat();
-            assert_eq!(
-                [1, 2, 3].map(|to| star.attribute(to, prefix, 254)),
-                [kept, Some(longer), None]
-            );
+            let records = [1, 2, 3].map(|to| star.attribute(to, prefix, 254));
+            assert_eq!(records, [kept, Some(longer), None]);
         }
     }
 }

@@ -173,10 +173,8 @@ fn holdings(network: &Network, host: usize) -> BTreeSet<String> {
             (&route.peer.name, route.next_hop_address(), route.label.is_some());
         format!("{key} from {from} via {via:?}, {verdict:?}, {is_labeled}, {:?}", route.attributes)
     });
-    let routes = fib
-        .routes
-        .iter()
-        .map(|(prefix, _)| format!("{prefix} {:?}", network.shares(host, &prefix.to_string())));
+    let shares = |prefix: String| format!("{prefix} {:?}", network.shares(host, &prefix));
+    let routes = fib.routes.keys().map(|prefix| shares(prefix.to_string()));
     let tunnels = fib.evpn.iter().map(|(key, all)| {
         format!("{key} {:?}", Vec::from_iter(all.iter().map(|it| it.next_hop())))
     });
@@ -188,10 +186,8 @@ fn holdings(network: &Network, host: usize) -> BTreeSet<String> {
 fn follow(network: &Network, prefix: &str, path: Vec<usize>) {
     let at = path[path.len() - 1];
     let next = network.shares(at, prefix);
-    assert!(
-        path.len() == 1 || !next.is_empty() || network.view(at).is_originated(parse(prefix)),
-        "{prefix} is lost on {path:?}"
-    );
+    let has_arrived = network.view(at).is_originated(parse(prefix));
+    assert!(path.len() == 1 || !next.is_empty() || has_arrived, "{prefix} is lost on {path:?}");
     for host in next.iter().map(|(name, _)| parse(&name[1..])) {
         assert!(!path.contains(&host), "{prefix} loops from {path:?} to {host}");
         follow(network, prefix, [&path[..], &[host]].concat());
@@ -213,10 +209,8 @@ fn steps() -> impl Strategy<Value = Vec<(Step, usize, u64)>> {
     let conditions = prop::sample::select(vec![Working, Cut, Silent]);
     let others = prop::sample::select(vec![Step::Restart, Step::Clear]);
     let step = prop_oneof![6 => setting().prop_map(Step::Toggle), 2 => conditions.prop_map(Step::Link), 2 => others];
-    prop::collection::vec(
-        (step, 0..60usize, prop::sample::select(vec![0, 2, 50, 1500, 9000])),
-        1..12,
-    )
+    let pause = prop::sample::select(vec![0, 2, 50, 1500, 9000]);
+    prop::collection::vec((step, 0..60usize, pause), 1..12)
 }
 
 /// A chain of routers, and any further links between them.

@@ -28,10 +28,8 @@ fn fabric(keys: &str, routed: &[usize]) -> (Network, Vec<String>) {
         let (vtep, neighbors) =
             (loopback(host), network.neighbors(host, |_| format!("{FAMILIES}\n{keys}")));
         let own = Vec::from_iter(routed.contains(&host).then(|| format!("{vtep}/32")));
-        format!(
-            "{}announce = {own:?}\n[evpn]\nvtep = '{vtep}'\n{neighbors}",
-            Network::identity(host)
-        )
+        let identity = Network::identity(host);
+        format!("{identity}announce = {own:?}\n[evpn]\nvtep = '{vtep}'\n{neighbors}")
     };
     let configs: Vec<_> = (0..4).map(config).collect();
     (0..4).for_each(|host| network.start(host, &configs[host]));
@@ -61,16 +59,12 @@ fn add_path_sends_each_pes_path_and_withdraws_it_alone() {
 #[test]
 fn a_path_whose_vtep_is_unreachable_loses_unless_every_one_is() {
     let (mut network, configs) = fabric("", &[1]);
-    assert_eq!(
-        [3, 2].map(|it| paths(&network, it)),
-        [vec![(5001, Best), (5000, Unresolved)], vec![(5001, Best)]]
-    );
+    assert_eq!(paths(&network, 3), [(5001, Best), (5000, Unresolved)]);
+    assert_eq!(paths(&network, 2), [(5001, Best)]);
     network.reload(1, &configs[1].replace("announce", "#"));
     network.run(1000);
-    assert_eq!(
-        [3, 2].map(|it| paths(&network, it)),
-        [vec![(5000, Best), (5001, Multipath)], vec![(5000, Best)]]
-    );
+    assert_eq!(paths(&network, 3), [(5000, Best), (5001, Multipath)]);
+    assert_eq!(paths(&network, 2), [(5000, Best)]);
 }
 
 #[test]

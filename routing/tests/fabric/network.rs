@@ -233,10 +233,8 @@ impl Network {
                         self.links_of(host).find(|it| it.index == key.neighbor.link).unwrap();
                     let sender = Adjacency { link: link.index, address: key.local };
                     if link.condition == Condition::Working {
-                        self.schedule(
-                            Duration::ZERO,
-                            Happening::Bfd(link.far.host, sender, packet),
-                        );
+                        let arrival = Happening::Bfd(link.far.host, sender, packet);
+                        self.schedule(Duration::ZERO, arrival);
                     }
                 }
             }
@@ -397,10 +395,9 @@ impl Network {
     /// A `[[neighbor]]` for each of a host's links, with the keys for the host at the other end.
     pub fn neighbors(&self, host: usize, keys: impl Fn(usize) -> String) -> String {
         let links = self.links_of(host).map(|link| (link.far.v4, keys(link.far.host)));
-        links
-            .map(|(to, keys)| {
-                format!("[[neighbor]]\naddress = '{to}'\nremote-asn = 'external'\n{keys}\n")
-            })
-            .collect()
+        let section = |(to, keys)| {
+            format!("[[neighbor]]\naddress = '{to}'\nremote-asn = 'external'\n{keys}\n")
+        };
+        links.map(section).collect()
     }
 }

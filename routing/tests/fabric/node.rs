@@ -199,10 +199,9 @@ impl Node {
                     let (name, section, agreement) =
                         (name.into(), plan.section.clone(), *agreement);
                     *session = Some((id, slot));
-                    self.tell(Event::Up(
-                        Session { id, name, section, ends, ports: [179; 2], opens, agreement }
-                            .into(),
-                    ));
+                    let session =
+                        Session { id, name, section, ends, ports: [179; 2], opens, agreement };
+                    self.tell(Event::Up(session.into()));
                 }
                 Action::Update(update) => self.tell(Event::Update(id.unwrap(), update)),
                 Action::Refresh(family) => self.tell(Event::Refresh(id.unwrap(), family)),

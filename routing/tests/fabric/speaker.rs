@@ -40,10 +40,8 @@ fn an_external_peer_gets_our_as_and_next_hop_and_only_what_may_leave() {
     let route = star.route(0, SERVICE_V6);
     assert_eq!(route.attribute(2).unwrap(), sequence(2, &[65000, 4_200_000_000]));
     let reach = route.attribute(14).unwrap();
-    assert_eq!(
-        (reach[3], &reach[4..20], &reach[20..22]),
-        (32, &star.links[0].near.v6.octets()[..], &[0xfe, 0x80][..])
-    );
+    assert_eq!((reach[3], &reach[20..22]), (32, &[0xfe, 0x80][..]));
+    assert_eq!(reach[4..20], star.links[0].near.v6.octets());
 
     star.withdraw(0, SERVICE_V4);
     assert!(!star.has(1, SERVICE_V4));
@@ -69,16 +67,12 @@ fn internal_peers_get_external_routes_unchanged_and_nothing_from_each_other() {
     let route = star.route(1, SERVICE_V4);
     assert_eq!(route.attribute(2).unwrap(), sequence(2, &[65001]));
     assert_eq!(route.attribute(3).unwrap(), star.links[0].far.v4.octets());
-    assert_eq!(
-        (route.attribute(4).unwrap(), route.attribute(5).unwrap()),
-        (&words(&[50])[..], &words(&[100])[..])
-    );
+    assert_eq!(route.attribute(4).unwrap(), words(&[50]));
+    assert_eq!(route.attribute(5).unwrap(), words(&[100]));
     assert_eq!(route.link_bandwidths(), [(0x40, 5e9)], "the bandwidth goes with the next hop");
     let route = star.route(2, SERVICE_V4);
-    assert_eq!(
-        (route.attribute(3).unwrap(), route.link_bandwidths()),
-        (&star.links[2].near.v4.octets()[..], vec![(0, 1000.0)])
-    );
+    assert_eq!(route.attribute(3).unwrap(), star.links[2].near.v4.octets());
+    assert_eq!(route.link_bandwidths(), [(0, 1000.0)]);
 
     star.announce(1, "10.99.1.0/24", &attribute(0x40, 5, &words(&[200])));
     assert_eq!(codes(&star.route(0, "10.99.1.0/24")), [1, 2, 3]);
@@ -88,17 +82,13 @@ fn internal_peers_get_external_routes_unchanged_and_nothing_from_each_other() {
 
 #[test]
 fn a_reflector_joins_clients_to_all_and_refuses_its_own_reflections() {
-    let mut star = Star::new(
-        &[(65000, "route-reflector-client = true"), (65000, ""), (65000, "")],
-        "cluster-id = '0.0.0.7'",
-    );
+    let neighbors = [(65000, "route-reflector-client = true"), (65000, ""), (65000, "")];
+    let mut star = Star::new(&neighbors, "cluster-id = '0.0.0.7'");
     star.announce(1, SERVICE_V4, &attribute(0x80, 10, &words(&[9])));
     let route = star.route(0, SERVICE_V4);
     let origin = star.links[1].far.v4.octets();
-    assert_eq!(
-        [3, 9, 10].map(|code| route.attribute(code).unwrap()),
-        [&origin[..], &origin, &words(&[7, 9])]
-    );
+    let found = [3, 9, 10].map(|code| route.attribute(code).unwrap());
+    assert_eq!(found, [&origin[..], &origin, &words(&[7, 9])]);
     assert!(!star.has(2, SERVICE_V4));
 
     for looped in [attribute(0x80, 10, &words(&[9, 7])), attribute(0x80, 9, &[192, 0, 2, 1])] {
@@ -111,10 +101,8 @@ fn a_reflector_joins_clients_to_all_and_refuses_its_own_reflections() {
 
 #[test]
 fn a_confederation_is_one_as_from_outside() {
-    let mut star = Star::new(
-        &[(65001, ""), (65002, ""), (7, "")],
-        "[confederation]\nid = 100\nmembers = [65001, 65002]",
-    );
+    let confederation = "[confederation]\nid = 100\nmembers = [65001, 65002]";
+    let mut star = Star::new(&[(65001, ""), (65002, ""), (7, "")], confederation);
     let asn = |at: usize| u16::from_be_bytes([1, 2].map(|it| star.speakers[at].messages[0].1[it]));
     assert_eq!([0, 1, 2].map(asn), [65000, 65000, 100]);
     let member = star.links[0].far.v4;
@@ -127,14 +115,10 @@ fn a_confederation_is_one_as_from_outside() {
     };
     star.send(0, &from_member(&[65001]));
     let inside = star.route(1, SERVICE_V4);
-    assert_eq!(
-        inside.attribute(2).unwrap(),
-        [sequence(3, &[65000, 65001]), sequence(2, &[9])].concat()
-    );
-    assert_eq!(
-        [3, 5].map(|code| inside.attribute(code).unwrap()),
-        [&star.links[0].far.v4.octets()[..], &words(&[200])]
-    );
+    let path = [sequence(3, &[65000, 65001]), sequence(2, &[9])].concat();
+    assert_eq!(inside.attribute(2).unwrap(), path);
+    assert_eq!(inside.attribute(3).unwrap(), member.octets());
+    assert_eq!(inside.attribute(5).unwrap(), words(&[200]));
     assert_eq!(star.route(2, SERVICE_V4).attribute(2).unwrap(), sequence(2, &[100, 9]));
 
     star.send(0, &from_member(&[65001, 65000]));
@@ -143,10 +127,8 @@ fn a_confederation_is_one_as_from_outside() {
 
 #[test]
 fn well_known_communities_hold_a_route_back() {
-    let mut star = Star::new(
-        &[(7, ""), (65000, ""), (65001, ""), (8, "")],
-        "[confederation]\nid = 100\nmembers = [65001]",
-    );
+    let confederation = "[confederation]\nid = 100\nmembers = [65001]";
+    let mut star = Star::new(&[(7, ""), (65000, ""), (65001, ""), (8, "")], confederation);
     for (community, reach) in [
         (0xffff_ff01, [true, true, false]),
         (0xffff_ff03, [true, false, false]),
@@ -200,10 +182,8 @@ fn add_path_sends_each_member_and_withdraws_it_alone() {
             match body[..] {
                 [0, 7, _, _, _, id, ..] => _ = table.remove(&id),
                 [0, 0, .., id, 16, 10, 99] => {
-                    table.insert(
-                        id,
-                        Received::parse(&body[..body.len() - 7]).attribute(3).unwrap()[2],
-                    );
+                    let route = Received::parse(&body[..body.len() - 7]);
+                    table.insert(id, route.attribute(3).unwrap()[2]);
                 }
                 _ => {}
             }

@@ -51,10 +51,8 @@ pub fn open(asn: u32, id: [u8; 4], hold_time: u16, more: &[u8]) -> Vec<u8> {
 /// An UPDATE from its three fields.
 pub fn update(withdrawn: &[u8], attributes: &[u8], reachable: &[u8]) -> Vec<u8> {
     let length = |field: &[u8]| (field.len() as u16).to_be_bytes();
-    message(
-        UPDATE,
-        &[&length(withdrawn), withdrawn, &length(attributes), attributes, reachable].concat(),
-    )
+    let body = [&length(withdrawn), withdrawn, &length(attributes), attributes, reachable];
+    message(UPDATE, &body.concat())
 }
 
 /// A path attribute.
@@ -103,11 +101,8 @@ pub fn prefixes(list: &[IpNet]) -> Vec<u8> {
 pub fn announcement(list: &[IpNet], next_hop: IpAddr, attributes: &[u8]) -> Vec<u8> {
     let (origin, address) = (attribute(0x40, 1, &[0]), octets(next_hop));
     if next_hop.is_ipv4() {
-        return update(
-            &[],
-            &[&origin, attributes, &attribute(0x40, 3, &address)].concat(),
-            &prefixes(list),
-        );
+        let all = [&origin, attributes, &attribute(0x40, 3, &address)].concat();
+        return update(&[], &all, &prefixes(list));
     }
     let family = if list[0].addr().is_ipv4() { 1 } else { 2 };
     let reach = [&[0, family, 1, 16][..], &address, &[0], &prefixes(list)].concat();
@@ -123,11 +118,8 @@ pub fn labeled(prefix: &str, label: u32, next_hop: IpAddr, attributes: &[u8]) ->
     let (family, plain) = (if prefix.addr().is_ipv4() { 1 } else { 2 }, prefixes(&[prefix]));
     let route = [&[plain[0] + 24], &(label << 4 | 1).to_be_bytes()[1..], &plain[1..]].concat();
     let reach = [&[0, family, 4, address.len() as u8][..], &address, &[0], &route].concat();
-    update(
-        &[],
-        &[&attribute(0x80, 14, &reach), &attribute(0x40, 1, &[0]), attributes].concat(),
-        &[],
-    )
+    let origin = attribute(0x40, 1, &[0]);
+    update(&[], &[&attribute(0x80, 14, &reach), &origin, attributes].concat(), &[])
 }
 
 /// Withdraws a prefix.

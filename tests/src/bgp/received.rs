@@ -37,12 +37,8 @@ impl Received {
                     let mut routes =
                         &value[if code == 14 { 5 + usize::from(value[3]) } else { 3 }..];
                     while let [_, length, ..] = *routes {
-                        update.evpn.push(
-                            routes
-                                .split_off(..2 + usize::from(length))
-                                .expect("a whole route")
-                                .into(),
-                        );
+                        let route = routes.split_off(..2 + usize::from(length));
+                        update.evpn.push(route.expect("a whole route").into());
                     }
                 }
                 14 => update.announced.extend(split(
@@ -74,10 +70,7 @@ impl Received {
 
     /// The value of an attribute.
     pub fn attribute(&self, code: u8) -> Option<&[u8]> {
-        self.attributes
-            .iter()
-            .find(|attribute| attribute.1 == code)
-            .map(|attribute| &attribute.2[..])
+        self.attributes.iter().find(|it| it.1 == code).map(|(_, _, value)| &value[..])
     }
 
     /// The type and the bytes a second of each link-bandwidth community.
@@ -92,11 +85,8 @@ impl Received {
 
 /// Takes a field that follows its length.
 fn field<'a>(from: &mut &'a [u8], width: usize) -> &'a [u8] {
-    let length = from
-        .split_off(..width)
-        .expect("a length")
-        .iter()
-        .fold(0, |sum, &byte| sum << 8 | usize::from(byte));
+    let bytes = from.split_off(..width).expect("a length");
+    let length = bytes.iter().fold(0, |sum, &byte| sum << 8 | usize::from(byte));
     from.split_off(..length).expect("a whole field")
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{cables, cache, script};
-use crate::shell::is_root;
+use crate::shell::{Run, is_root};
 
 /// Any oops is a panic, and a panic ends QEMU.
 const FAULTS: &str = "console=ttyS0 loglevel=3 oops=panic panic=-1";
@@ -102,20 +102,17 @@ impl Guest<'_> {
             .current_dir(cache::directory())
             .env("LD_LIBRARY_PATH", "tools/usr/lib/x86_64-linux-gnu:tools/lib/x86_64-linux-gnu")
             .env("QEMU_MODULE_DIR", "tools/usr/lib/x86_64-linux-gnu/qemu")
-            .args(["--net", "tools/usr/bin/qemu-system-x86_64"])
-            .args(["-L", "tools/usr/share/qemu", "-L", "tools/usr/share/seabios"])
-            .args(["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot"])
-            .args(["-accel", "tcg", "-machine", "q35,sata=off,smbus=off,i8042=off", "-m", "3G"])
-            .args(["-smp", &self.cpus.to_string()])
-            .args(["-kernel", &format!("{}/vmlinux", self.kernel)])
-            .args(["-initrd", &format!("{}/initrd", self.kernel)])
-            .args(["-append", &format!("{FAULTS} {SPEED}"), "-serial", "stdio"])
-            .arg("-fw_cfg")
+            .words("--net tools/usr/bin/qemu-system-x86_64")
+            .words("-L tools/usr/share/qemu -L tools/usr/share/seabios")
+            .words("-nodefaults -no-user-config -display none -no-reboot -serial stdio")
+            .words("-accel tcg -machine q35,sata=off,smbus=off,i8042=off -m 3G")
+            .words(&format!(
+                "-smp {} -kernel {1}/vmlinux -initrd {1}/initrd",
+                self.cpus, self.kernel
+            ))
+            .args(["-append", &format!("{FAULTS} {SPEED}"), "-fw_cfg"])
             .arg(format!("name=opt/weir/script,string={}", self.script.replace(',', ",,")))
-            .args([
-                "-fsdev",
-                "local,id=root,path=/,readonly=on,security_model=none,multidevs=remap",
-            ])
+            .words("-fsdev local,id=root,path=/,readonly=on,security_model=none,multidevs=remap")
             .args(["-device", "virtio-9p-pci,fsdev=root,mount_tag=machine,addr=d"])
             .args(["-device", "virtio-serial-pci,max_ports=3,addr=e"])
             .args(cables::arguments());

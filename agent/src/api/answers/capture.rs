@@ -42,10 +42,8 @@ impl Capture {
         let find = |name: &String| {
             let number = platform.ports.number_of(name, &platform.host);
             let number = number.ok_or_else(|| format!("{name} is not a port, so Weir handles none of its frames; name a port, or use tcpdump"))?;
-            Ok::<_, String>((
-                number as u32,
-                platform.ports.iter().nth(number).and_then(|port| port.link),
-            ))
+            let link = platform.ports.iter().nth(number).and_then(|port| port.link);
+            Ok::<_, String>((number as u32, link))
         };
         let (port, filter) =
             (request.interface.as_ref().map(find).transpose()?, &request.filter.parse()?);
@@ -62,15 +60,8 @@ impl Capture {
             }
         };
         let is_start = capturing.until <= now;
-        capturing.tap.open(
-            &Aim {
-                serial,
-                port,
-                filter,
-                snap_length: request.snap_length.min(CAPTURED_BYTES as u32),
-            },
-            LEASE,
-        );
+        let snap_length = request.snap_length.min(CAPTURED_BYTES as u32);
+        capturing.tap.open(&Aim { serial, port, filter, snap_length }, LEASE);
         capturing.until = now + LEASE;
 
         let uptime = ClockId::CLOCK_MONOTONIC.now().map(Duration::from).unwrap_or_default();
@@ -107,14 +98,10 @@ fn describe(
     fib: &Fib,
 ) -> report::CapturedFrame {
     let (ports, host) = (&platform.ports, &platform.host);
-    let ingress = ports
-        .iter()
-        .nth(record.port as usize)
-        .map_or("a tunnel".into(), |port| port.settings.name.clone());
-    let (egress, hook) = (
-        ports.name_of(LinkIndex(record.link), host),
-        if record.is_xdp != 0 { "XDP" } else { "tc" },
-    );
+    let port = ports.iter().nth(record.port as usize);
+    let ingress = port.map_or("a tunnel".into(), |port| port.settings.name.clone());
+    let egress = ports.name_of(LinkIndex(record.link), host);
+    let hook = if record.is_xdp != 0 { "XDP" } else { "tc" };
     let reason = Pass(record.reason).reason();
     let because =
         reason.map(|it| format!(" ({}): {}", it.name(), it.meaning())).unwrap_or_default();

@@ -11,7 +11,7 @@ use super::groups::next_hop;
 use super::routes::overruling;
 use super::state::State;
 use crate::api::report;
-use crate::fib;
+use crate::fib::{self, NextHopState};
 use crate::linux::bpf::Port;
 use crate::linux::ports::Hook;
 
@@ -62,23 +62,17 @@ pub fn counters(state: &State<'_>) -> report::Counters {
         platform.ports.iter().enumerate().map(|(number, it)| port(state, number, it, &traffic));
     let table =
         |(key, fib::Usage { used, size }): (&str, _)| (key.into(), report::Table { used, size });
+    let tables = statistics.tables.into_iter().chain(overlay.into_iter().flatten());
+    let hop =
+        |to, entry: &NextHopState| next_hop(state, to, entry, forwarded[usize::from(entry.id.0)]);
+    let punted = |&why: &Reason| (why.name().into(), platform.datapath.punted(why));
+    let named = overruled.iter().take(NAMED);
     report::Counters {
         mode: state.config.forwarding.mode,
         ports: ports.collect(),
-        next_hops: next_hops
-            .iter()
-            .map(|(to, entry)| next_hop(state, to, entry, forwarded[usize::from(entry.id.0)]))
-            .collect(),
-        passed: Reason::ALL
-            .iter()
-            .map(|&why| (why.name().into(), platform.datapath.punted(why)))
-            .collect(),
-        tables: statistics
-            .tables
-            .into_iter()
-            .chain(overlay.into_iter().flatten())
-            .map(table)
-            .collect(),
+        next_hops: next_hops.iter().map(|(to, entry)| hop(to, entry)).collect(),
+        passed: Reason::ALL.iter().map(punted).collect(),
+        tables: tables.map(table).collect(),
         refused_reports: state.load.exchange.refused,
         evpn_routes: state.router.rib().evpn.count(),
         way_writes: way_writes.unwrap_or(0),
@@ -95,11 +89,7 @@ pub fn counters(state: &State<'_>) -> report::Counters {
         exceptions: platform.screening.report(),
         bypasses: platform.bypasses.found().into_iter().chain(state.bare.cloned()).collect(),
         overruled_prefixes: overruled.len(),
-        overruling_routes: overruled
-            .iter()
-            .take(NAMED)
-            .filter_map(|&it| overruling(state, it))
-            .collect(),
+        overruling_routes: named.filter_map(|&it| overruling(state, it)).collect(),
         kernel_rereads: state.rereads,
         lost_samples: state.sflow.lost(&platform.datapath),
     }

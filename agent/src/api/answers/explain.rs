@@ -35,18 +35,12 @@ pub fn explain(
 ) -> report::Explanation {
     let mut explanation =
         flow.map_or_else(|| explain_route(state, destination), |flow| explain_flow(state, flow));
-    if [Reason::Local, Reason::Multicast, Reason::Martian]
-        .iter()
-        .any(|it| explanation.passed.as_deref() == Some(it.name()))
-    {
+    let never_forwarded = [Reason::Local, Reason::Multicast, Reason::Martian].map(Reason::name);
+    if explanation.passed.as_deref().is_some_and(|it| never_forwarded.contains(&it)) {
         return explanation;
     }
-    let underlay = state
-        .platform
-        .ports
-        .iter()
-        .enumerate()
-        .filter(|(_, it)| it.link.is_some() && it.settings.tenancy.is_none());
+    let ports = state.platform.ports.iter().enumerate();
+    let underlay = ports.filter(|(_, it)| it.link.is_some() && it.settings.tenancy.is_none());
     let numbers =
         underlay.map(|(number, _)| number).filter(|&number| port.is_none_or(|it| it == number));
     let packets =
@@ -54,17 +48,13 @@ pub fn explain(
     let outcomes: Vec<_> = numbers
         .map(|number| state.platform.screening.reasons(&packets(number), state.config))
         .collect();
-    let certain = outcomes
-        .first()
-        .and_then(|it| it.certain)
-        .filter(|&first| outcomes.iter().all(|it| it.certain == Some(first)));
+    let first = outcomes.first().and_then(|it| it.certain);
+    let certain = first.filter(|_| outcomes.iter().all(|it| it.certain == first));
     if let Some(reason) = certain {
         (explanation.passed, explanation.exit) = (Some(reason.name().into()), None);
     }
-    let others = outcomes
-        .iter()
-        .flat_map(|it| it.possible.iter().chain(&it.certain))
-        .filter(|&&it| Some(it) != certain);
+    let reasons = outcomes.iter().flat_map(|it| it.possible.iter().chain(&it.certain));
+    let others = reasons.filter(|&&it| Some(it) != certain);
     explanation.exceptions =
         others.map(|it| it.name().to_owned()).collect::<BTreeSet<_>>().into_iter().collect();
     explanation
@@ -74,13 +64,8 @@ fn explain_route(state: &State<'_>, destination: IpNet) -> report::Explanation {
     let (prefix, outcome) = state.fib.lookup(destination);
     let source = prefix.and_then(|prefix| state.fib.sources.of(prefix, &state.platform.host));
     let shortest = prefix.map_or(0, |prefix| prefix.prefix_len());
-    let mut routes: Vec<_> = state
-        .router
-        .rib()
-        .prefixes
-        .covering(destination)
-        .filter(|d| d.key.prefix_len() >= shortest)
-        .collect();
+    let covering = state.router.rib().prefixes.covering(destination);
+    let mut routes: Vec<_> = covering.filter(|it| it.key.prefix_len() >= shortest).collect();
     routes.reverse();
     let group = outcome.ok().and_then(|id| group(state, id));
     let passed = outcome.err().or_else(|| match group.as_ref()? {
@@ -97,24 +82,20 @@ fn explain_route(state: &State<'_>, destination: IpNet) -> report::Explanation {
         Source::Announced => "announced",
     });
     let underlay = state.platform.ports.iter().filter(|port| port.settings.tenancy.is_none());
+    let is_filtered =
+        |link| bystanders(link, Direction::Ingress, false, &state.config.router.pin_dir).ahead;
+    let ingress = underlay.map(|port| report::Ingress {
+        interface: port.settings.name.clone(),
+        filtered_first: port.verdict.ingress.is_err() && port.link.is_some_and(is_filtered),
+        verdict: (&port.verdict.ingress).into(),
+    });
     report::Explanation {
         destination,
         prefix,
         source: source.map(String::from),
         mode: state.config.forwarding.mode,
         passed: passed.map(|reason| reason.name().into()),
-        ingress: underlay
-            .map(|port| report::Ingress {
-                interface: port.settings.name.clone(),
-                filtered_first: port.link.filter(|_| port.verdict.ingress.is_err()).is_some_and(
-                    |link| {
-                        bystanders(link, Direction::Ingress, false, &state.config.router.pin_dir)
-                            .ahead
-                    },
-                ),
-                verdict: (&port.verdict.ingress).into(),
-            })
-            .collect(),
+        ingress: ingress.collect(),
         exit: None,
         exceptions: Vec::new(),
         group,
@@ -128,10 +109,8 @@ fn explain_flow(state: &State<'_>, flow: &Flow) -> report::Explanation {
     let rule = classify(&state.fib.tables().index().rules, settings.rules.into(), &traits(flow));
     let steering = rule.unwrap_or(settings.steering);
     let modes = [Mode::Flow, Mode::Packet, Mode::Flowlet, Mode::Adaptive];
-    explanation.mode = modes
-        .into_iter()
-        .find(|&mode| state.platform.datapath.config.modes.steering(mode) == steering)
-        .unwrap_or(explanation.mode);
+    let is_chosen = |&mode: &Mode| state.platform.datapath.config.modes.steering(mode) == steering;
+    explanation.mode = modes.into_iter().find(is_chosen).unwrap_or(explanation.mode);
     if explanation.passed.is_none() && is_reserved(flow.source.ip().into()) {
         explanation.passed = Some(Reason::Martian.name().into());
     }
@@ -207,12 +186,8 @@ fn tenant_exit(state: &State<'_>, id: PathListId, hash: u32) -> Option<Exit> {
         return Some(Exit { interface, next_hop: None, vtep: None });
     }
     let vtep = IpAddr::V4(tables.tunnels.get(cell)?.vtep.get().into());
-    let group = state
-        .fib
-        .lookup(vtep.into())
-        .1
-        .ok()
-        .filter(|&id| programmed_shares(state, id).is_some())?;
+    let (_, outcome) = state.fib.lookup(vtep.into());
+    let group = outcome.ok().filter(|&id| programmed_shares(state, id).is_some())?;
     let exit = exit(state, group, settings.steering, rehash(hash, settings.seed))?;
     Some(Exit { vtep: Some(vtep), ..exit })
 }

@@ -41,10 +41,8 @@ pub fn group(state: &State<'_>, id: GroupId) -> Option<report::Group> {
     let adaptive = state.fib.groups.adaptive_word(id).and_then(|lane| shares_in(state, id, lane));
     let standby = group.weighted.divide_standby(0.0).map(|(hop, share)| (hop, share, true));
     let members = group.weighted.divide(1.0).map(|(hop, share)| (hop, share, false)).chain(standby);
-    let reading = state
-        .meter
-        .reading(id)
-        .filter(|_| !group.weighted.hops().any(|hop| hop.encapsulation.is_replica));
+    let replicates = group.weighted.hops().any(|hop| hop.encapsulation.is_replica);
+    let reading = state.meter.reading(id).filter(|_| !replicates);
     let members = members.filter_map(|(hop, wanted_share, standby)| {
         let entry = state.fib.next_hop(hop)?;
         Some(report::Member {

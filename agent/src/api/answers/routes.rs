@@ -4,6 +4,7 @@ use ipnet::IpNet;
 use weir_bgp::Relation;
 use weir_routing::decision::weights::{Part, with_weighing};
 use weir_routing::rib::{Destination, Path};
+use weir_routing::route::Standing;
 
 use super::groups::programmed_shares;
 use super::state::State;
@@ -95,30 +96,20 @@ pub fn route(
             });
             Some(programmed.fold(0.0, |sum, share| sum + share))
         };
-        let paths =
-            paths.iter().enumerate().filter(|(_, path)| is_shown(path)).map(|(at, path)| {
-                let alone = || {
-                    with_weighing([&*path.route].into_iter(), state.router.rules(), |_, w| {
-                        w.parts[0]
-                    })
-                };
-                let part = weighing
-                    .parts
-                    .get(at)
-                    .copied()
-                    .unwrap_or_else(|| Part { share: 0.0, ..alone() });
-                describe(path, part, programmed(at))
-            });
+        let alone =
+            |route| with_weighing([route].into_iter(), state.router.rules(), |_, w| w.parts[0]);
+        let paths = paths.iter().enumerate().filter(|(_, path)| is_shown(path));
+        let paths = paths.map(|(at, path)| {
+            let unused = || Part { share: 0.0, ..alone(&*path.route) };
+            describe(path, weighing.parts.get(at).copied().unwrap_or_else(unused), programmed(at))
+        });
         report::Route {
             prefix,
             group: group.map(|id| id.0),
             overruled_by: overruling(state, prefix),
             local_label: state.router.label(prefix),
             basis: weighing.basis,
-            total_bandwidth: weighing
-                .total
-                .filter(|_| !members.is_empty())
-                .map(|total| total.bits()),
+            total_bandwidth: weighing.total.filter(|_| !members.is_empty()).map(|it| it.bits()),
             paths: paths.collect(),
         }
     })
@@ -129,6 +120,11 @@ fn describe(path: &Path<IpNet>, part: Part, programmed_share: Option<f64>) -> re
     let instructions = route.instructions.as_deref();
     let standings =
         instructions.into_iter().flat_map(|own| own.standings(|to| to.resolution().clone()));
+    let leg = |Standing { state, share, bound, .. }| report::Leg {
+        state,
+        share,
+        instruction: bound.leg.clone(),
+    };
     report::Path {
         neighbor: route.peer.name.clone(),
         path_id: path.path_id,
@@ -150,13 +146,7 @@ fn describe(path: &Path<IpNet>, part: Part, programmed_share: Option<f64>) -> re
         cluster_list: attributes.clusters.to_vec(),
         communities: attributes.all_communities().collect(),
         label: route.label,
-        legs: standings
-            .map(|leg| report::Leg {
-                state: leg.state,
-                share: leg.share,
-                instruction: leg.bound.leg.clone(),
-            })
-            .collect(),
+        legs: standings.map(leg).collect(),
         mnh_problem: instructions.and_then(|own| own.problem).map(String::from),
         nhc: attributes.nhc.as_deref().cloned(),
         path_record: attributes.path_record.to_vec(),

@@ -107,7 +107,8 @@ impl Exchange {
             if !partners.iter().any(|partner| partner.is_heard && partner.local.is_ipv4() == ipv4) {
                 *receiver = None;
             } else if receiver.is_none() {
-                outcome = outcome.and(Receiver::open(ipv4, port).map(|opened| *receiver = Some(opened)));
+                outcome =
+                    outcome.and(Receiver::open(ipv4, port).map(|opened| *receiver = Some(opened)));
             }
         }
         if let Err(error) = outcome {

@@ -93,10 +93,8 @@ mod tests {
         let report =
             Report { sender: [192, 0, 2, 1].into(), lifetime: Duration::from_secs(1), nodes };
         assert_eq!((Report::decode(&datagram), report.encode()), (Some(report), datagram.clone()));
-        assert!(
-            (0..datagram.len())
-                .all(|length| Report::decode(&datagram[..length]).is_none() || length == HEADER)
-        );
+        let is_refused = |length| Report::decode(&datagram[..length]).is_none();
+        assert!((0..datagram.len()).all(|length| is_refused(length) || length == HEADER));
         for (at, byte) in [(0, 0), (1, 2), (20, 1)] {
             let mut changed = datagram.clone();
             changed[at] = byte;

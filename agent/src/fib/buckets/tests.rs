@@ -45,10 +45,8 @@ fn weight() -> impl Strategy<Value = f64> {
 /// Up to 16 paths, and then changes to one or two of them at a time. Zero withdraws.
 fn history() -> impl Strategy<Value = (Vec<f64>, Vec<Vec<(usize, f64)>>)> {
     let edit = (0..16usize, prop_oneof![1 => Just(0.0), 2 => weight()]);
-    (
-        prop::collection::vec(weight(), 1..=16),
-        prop::collection::vec(prop::collection::vec(edit, 1..3), 1..12),
-    )
+    let edits = prop::collection::vec(prop::collection::vec(edit, 1..3), 1..12);
+    (prop::collection::vec(weight(), 1..=16), edits)
 }
 
 proptest! {

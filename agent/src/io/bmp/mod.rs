@@ -164,10 +164,8 @@ fn tell_some<K: Key>(
     let full = table.after(last).find(|(_, to)| {
         for path in to.current() {
             let named = to.key.join(path.path_id, path.route.label, path.fields);
-            by_peer
-                .entry(Rc::as_ptr(&path.route.peer))
-                .or_default()
-                .push((named, Some(&path.route)));
+            let routes = by_peer.entry(Rc::as_ptr(&path.route.peer)).or_default();
+            routes.push((named, Some(&path.route)));
         }
         count += to.paths.iter().map(|it| 1 + it.route.attributes.heap_size() / 256).sum::<usize>();
         count >= SLICE

@@ -108,12 +108,8 @@ fn open(link: LinkIndex) -> io::Result<Socket> {
 fn receive(socket: &Socket) -> io::Result<Option<(u8, Ipv6Addr)>> {
     let (mut bytes, mut control) = ([0; 16], nix::cmsg_space!(libc::c_int));
     let mut buffers = [IoSliceMut::new(&mut bytes)];
-    let message = recvmsg::<SockaddrIn6>(
-        socket.as_raw_fd(),
-        &mut buffers,
-        Some(&mut control),
-        MsgFlags::empty(),
-    )?;
+    let (socket, flags) = (socket.as_raw_fd(), MsgFlags::empty());
+    let message = recvmsg::<SockaddrIn6>(socket, &mut buffers, Some(&mut control), flags)?;
     let on_link = message.cmsgs()?.any(|c| matches!(c, ControlMessageOwned::Ipv6HopLimit(255)));
     let (length, source) = (message.bytes, message.address);
     let valid =

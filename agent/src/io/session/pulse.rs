@@ -60,13 +60,9 @@ impl Pulse {
         // SAFETY: the structure is integers and has the length given, and both outlive the call.
         unsafe {
             let mut info: Info = std::mem::zeroed();
-            let result = libc::getsockopt(
-                socket.as_raw_fd(),
-                libc::IPPROTO_TCP,
-                libc::TCP_INFO,
-                (&raw mut info).cast(),
-                &raw mut length,
-            );
+            let (socket, to) = (socket.as_raw_fd(), (&raw mut info).cast());
+            let result =
+                libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, to, &mut length);
             (result == 0).then_some(info)
         }
     }

@@ -90,16 +90,11 @@ impl Exporter {
             let mut datagram = VERSION.to_be_bytes().to_vec();
             self.datagrams = self.datagrams.wrapping_add(1);
             put_address(&mut datagram, self.agent);
-            put_words(
-                &mut datagram,
-                [0, self.datagrams, self.started.elapsed().as_millis() as u32, batch.len() as u32],
-            );
+            let uptime = self.started.elapsed().as_millis() as u32;
+            put_words(&mut datagram, [0, self.datagrams, uptime, batch.len() as u32]);
             for sample in batch {
-                put_tagged(
-                    &mut datagram,
-                    EXPANDED_FLOW_SAMPLE,
-                    &self.encode(sample, (lost + self.unsent) as u32),
-                );
+                let record = self.encode(sample, (lost + self.unsent) as u32);
+                put_tagged(&mut datagram, EXPANDED_FLOW_SAMPLE, &record);
             }
             if let Err(error) = self.socket.send_to(&datagram, collector) {
                 self.unsent += batch.len() as u64;
@@ -118,10 +113,8 @@ impl Exporter {
 
     fn encode(&mut self, sample: &Sample, drops: u32) -> Vec<u8> {
         let packets = sample.packets.max(1);
-        let (source, rate) = (
-            sample.input.unwrap_or(sample.output),
-            self.settings.sampling_rate.0.saturating_mul(packets),
-        );
+        let source = sample.input.unwrap_or(sample.output);
+        let rate = self.settings.sampling_rate.0.saturating_mul(packets);
         let (count, pool) = self.sources.entry(source).or_default();
         (*count, *pool) = (count.wrapping_add(1), pool.wrapping_add(rate));
 
@@ -143,10 +136,8 @@ impl Exporter {
 
         let input = sample.input.map_or(INTERNAL, |link| link.0);
         // Each zero says that an interface's index follows.
-        put_words(
-            &mut all,
-            [*count, 0, source.0, rate, *pool, drops, 0, input, 0, sample.output.0, 2],
-        );
+        let output = sample.output.0;
+        put_words(&mut all, [*count, 0, source.0, rate, *pool, drops, 0, input, 0, output, 2]);
         put_tagged(&mut all, RAW_HEADER, &header);
         put_tagged(&mut all, EXTENDED_ROUTER, &router);
         all

@@ -233,10 +233,8 @@ mod tests {
             assert_eq!(accepts(filter, &key), is_taken, "{filter}");
         }
         let arp = Key { marks: mark::NOT_IP, ..Key::default() };
-        assert_eq!(
-            ["", "not ip", "ip", "port 1-65535"].map(|it| accepts(it, &arp)),
-            [true, true, false, false]
-        );
+        let accepted = ["", "not ip", "ip", "port 1-65535"].map(|it| accepts(it, &arp));
+        assert_eq!(accepted, [true, true, false, false]);
     }
 
     #[test]

@@ -105,10 +105,8 @@ pub mod tests {
                         .filter(|it| !it.is_empty())
                         .unwrap_or(ANY_PORT)
                 });
-                let (protocol, ingress) = (
-                    random.choice([None, Some(6)]).unwrap(),
-                    random.choice([None, Some(256)]).unwrap(),
-                );
+                let protocol = random.choice([None, Some(6)]).unwrap();
+                let ingress = random.choice([None, Some(256)]).unwrap();
                 Selection {
                     source,
                     destination,
@@ -148,10 +146,8 @@ pub mod tests {
                     ingress: Some(key.ingress),
                     ..Selection::ALL
                 };
-                let wanted = sets
-                    .iter()
-                    .rev()
-                    .fold(0, |bits, it| bits << 1 | u64::from(it.contains(&packet)));
+                let matches = sets.iter().rev().map(|it| u64::from(it.contains(&packet)));
+                let wanted = matches.fold(0, |bits, bit| bits << 1 | bit);
                 assert_eq!(classifier.sets_of(&key), wanted, "{packet}");
                 hits += wanted.count_ones();
             }

@@ -173,10 +173,8 @@ fn without_btf_a_nic_that_can_hide_the_tag_of_a_tenant_or_a_vrf_is_left_to_tc() 
         let with_vlan = host([nic.clone(), vlan("eth0.10", 1)]);
         assert_eq!(ingress(&with_vlan, "eth0", &tenant(&["eth0.10"])), expected);
         assert_eq!(ingress(&with_vlan, "eth0", ""), Ok(()));
-        assert_eq!(
-            ingress(&Host { has_btf: true, ..with_vlan }, "eth0", &tenant(&["eth0.10"])),
-            Ok(())
-        );
+        let with_btf = Host { has_btf: true, ..with_vlan };
+        assert_eq!(ingress(&with_btf, "eth0", &tenant(&["eth0.10"])), Ok(()));
         let managed = Link { controller: Some(LinkIndex(3)), ..vlan("eth0.10", 1) };
         let with_vrf = host([nic, managed, link("mgmt", LinkKind::Vrf)]);
         assert_eq!(ingress(&with_vrf, "eth0", ""), expected);

@@ -72,10 +72,8 @@ fn identities(config: &Config, evpn: &Evpn) -> Checked {
         for port in interfaces {
             let (here, rival) = (here.at("interfaces"), ports.insert(port, name));
             here.require_interface(port)?;
-            here.require(
-                rival.is_none(),
-                format!("{port} is already in {}", rival.unwrap_or(name)),
-            )?;
+            let cause = format!("{port} is already in {}", rival.unwrap_or(name));
+            here.require(rival.is_none(), cause)?;
         }
     }
     Ok(())

@@ -82,10 +82,8 @@ fn forwarding(config: &Config) -> Checked {
         here.require_interface(name)?;
         here.require(!earlier.contains(name), format!("{name} is listed twice"))?;
     }
-    config
-        .interfaces
-        .keys()
-        .try_for_each(|it| section("interface").at(it).require_interface(it))?;
+    let here = section("interface");
+    config.interfaces.keys().try_for_each(|it| here.at(it).require_interface(it))?;
     let (millis, second) = (Duration::from_millis, Duration::from_secs(1));
     let is_in_range = forwarding.probe_interval.0 >= second;
     here.at("probe-interval").require(is_in_range, "probe-interval is at least 1s")?;
@@ -103,10 +101,8 @@ fn forwarding(config: &Config) -> Checked {
         here.at("source-prefix").require(rule.source_prefix.is_none() || has_action, cause)?;
         count += rule.selections().take(MAX_RULES + 1).count();
         let each = "each counted once for each of its prefixes";
-        here.require(
-            count <= MAX_RULES,
-            format!("there may be at most {MAX_RULES} rules, {each}"),
-        )?;
+        let cause = format!("there may be at most {MAX_RULES} rules, {each}");
+        here.require(count <= MAX_RULES, cause)?;
         let lacks_prefix =
             [&rule.prefix, &rule.source_prefix].into_iter().flatten().any(Vec::is_empty);
         let cause = "an empty list matches nothing; leave the key out to match anything";
@@ -141,10 +137,8 @@ fn next_hops(config: &Config) -> Checked {
     let Some(rules) = &config.ametric else { return Ok(()) };
     for (index, rule) in rules.normalize.iter().enumerate() {
         let (here, kind) = (section("ametric").at("normalize").at(index), rule.kind);
-        here.require(
-            rule.factor.is_finite() && rule.factor >= 0.0,
-            "a factor is a number from 0 up",
-        )?;
+        let is_valid = rule.factor.is_finite() && rule.factor >= 0.0;
+        here.require(is_valid, "a factor is a number from 0 up")?;
         let is_known =
             kind == rules.igp_type || rules.normalize[..index].iter().any(|it| it.kind == kind);
         here.require(!is_known, format!("type {kind} is already understood"))?;

@@ -71,20 +71,16 @@ fn each_step_outranks_all_later_ones() {
 #[test]
 fn equal_paths_share_and_the_lowest_identifier_is_best() {
     assert_eq!(verdicts(&["unresolved pref=999", "", "path=2"], ""), [Unresolved, Best, Multipath]);
-    assert_eq!(
-        verdicts(&["internal originator=9", "internal originator=8"], ""),
-        [Multipath, Best]
-    );
+    let reflected = ["internal originator=9", "internal originator=8"];
+    assert_eq!(verdicts(&reflected, ""), [Multipath, Best]);
     let same = "internal originator=9 clusters";
     assert_eq!(verdicts(&[&format!("{same}=2"), &format!("{same}=1")], ""), [Multipath, Best]);
 }
 
 #[test]
 fn a_set_counts_as_one_hop_and_a_confederation_as_none() {
-    assert_eq!(
-        verdicts(&["path=1,{2,3,4}", "path=(7,8,9)1,2", "path=1,2,3"], ""),
-        [Best, Multipath, AsPathLength]
-    );
+    let paths = ["path=1,{2,3,4}", "path=(7,8,9)1,2", "path=1,2,3"];
+    assert_eq!(verdicts(&paths, ""), [Best, Multipath, AsPathLength]);
 }
 
 /// Shows a knob's effect beside the default's.

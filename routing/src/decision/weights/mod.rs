@@ -120,10 +120,8 @@ pub fn weigh(members: &[Member<'_>], rules: &Rules) -> Weighing {
             .iter()
             .any(|m| has(m, Transitivity::Transitive) || has(m, Transitivity::NonTransitive))
     });
-    let mut parts: SmallVec<[_; 8]> = members
-        .iter()
-        .map(|member| Part { bandwidth: member.bandwidth(subtype), share: 0.0 })
-        .collect();
+    let part = |member: &Member<'_>| Part { bandwidth: member.bandwidth(subtype), share: 0.0 };
+    let mut parts: SmallVec<[_; 8]> = members.iter().map(part).collect();
     let bits = |part: &Part| part.bandwidth.map(|(rate, _)| rate.bits());
     let any = |value: Option<f64>| parts.iter().any(|part| bits(part) == value);
     let sum: Bandwidth = parts.iter().filter_map(|part| Some(part.bandwidth?.0)).sum();
@@ -217,10 +215,8 @@ impl<'a> Member<'a> {
         } else if let Some(subtype) = fare_subtype {
             let kind = Transitivity::from_flag(rules.fare_role != FareRole::RemoteSpine);
             let advertised = attributes.path_bandwidth(subtype, kind)?;
-            return Some((
-                self.link().map_or(advertised, |link| link.min(advertised)),
-                Source::PathBandwidth,
-            ));
+            let rate = self.link().map_or(advertised, |link| link.min(advertised));
+            return Some((rate, Source::PathBandwidth));
         }
         (attributes.extended_link_bandwidth().map(|rate| (rate, Source::Extended)))
             .or_else(|| Some((attributes.float_link_bandwidth()?, Source::Community)))

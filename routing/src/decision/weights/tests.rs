@@ -38,28 +38,22 @@ fn weighing(routes: &[Route], settings: &str) -> Weighing {
         link: "100G".parse().ok(),
         available: "100G".parse().ok(),
     };
-    weigh(
-        &routes.iter().map(|route| Member { route, reach: Some(&reach) }).collect::<Vec<_>>(),
-        &(&config(settings)).into(),
-    )
+    let members = routes.iter().map(|route| Member { route, reach: Some(&reach) });
+    weigh(&Vec::from_iter(members), &(&config(settings)).into())
 }
 
 /// The shares in hundredths of a percent, the basis and the total.
 fn outcome(paths: &[&[&str]], settings: &str) -> (Vec<u32>, Basis, Option<String>) {
-    let weighing = weighing(
-        &paths.iter().map(|communities| path(communities, "")).collect::<Vec<_>>(),
-        settings,
-    );
+    let routes: Vec<_> = paths.iter().map(|communities| path(communities, "")).collect();
+    let weighing = weighing(&routes, settings);
     let shares = weighing.parts.iter().map(|part| (part.share * 1e4).round() as u32).collect();
     (shares, weighing.basis, weighing.total.map(|total| total.to_string()))
 }
 
 #[test]
 fn both_transitivities_count_alike() {
-    assert_eq!(
-        outcome(&[&[G10], &[G400_NON_TRANSITIVE]], ""),
-        (vec![244, 9756], Basis::Weighted, Some("410G".into()))
-    );
+    let found = outcome(&[&[G10], &[G400_NON_TRANSITIVE]], "");
+    assert_eq!(found, (vec![244, 9756], Basis::Weighted, Some("410G".into())));
 }
 
 #[test]
@@ -93,10 +87,8 @@ fn zero_can_drain_a_path_while_another_has_a_bandwidth() {
 #[test]
 fn a_path_without_a_value_can_be_skipped_while_another_has_one() {
     let skip = "[bandwidth]\nmissing = 'skip'";
-    assert_eq!(
-        outcome(&[&[G10], &[], &[G400]], skip),
-        (vec![244, 0, 9756], Basis::Weighted, Some("410G".into()))
-    );
+    let found = outcome(&[&[G10], &[], &[G400]], skip);
+    assert_eq!(found, (vec![244, 0, 9756], Basis::Weighted, Some("410G".into())));
     assert_eq!(outcome(&[&[], &[]], skip).0, [5000, 5000]);
 }
 
@@ -104,10 +96,8 @@ fn a_path_without_a_value_can_be_skipped_while_another_has_one() {
 fn hundreds_of_terabits_keep_their_ratio_and_sum() {
     let terabits = |rate: f32| format!("0004 fde8 {:08x}", (rate * 1e12 / 8.0).to_bits());
     let (first, second) = (terabits(204.8), terabits(819.2));
-    assert_eq!(
-        outcome(&[&[&first], &[&second]], ""),
-        (vec![2000, 8000], Basis::Weighted, Some("1.024P".into()))
-    );
+    let found = outcome(&[&[&first], &[&second]], "");
+    assert_eq!(found, (vec![2000, 8000], Basis::Weighted, Some("1.024P".into())));
 }
 
 #[test]
@@ -138,15 +128,11 @@ fn each_source_outranks_all_later_ones() {
 #[test]
 fn path_bandwidth_is_capped_by_the_link_and_needs_every_path() {
     let eight = "0121 c0000201 3c00";
-    assert_eq!(
-        outcome(&[&[PATH_MAX], &[eight]], FARE),
-        (vec![9259, 741], Basis::Weighted, Some("108G".into()))
-    );
+    let found = outcome(&[&[PATH_MAX], &[eight]], FARE);
+    assert_eq!(found, (vec![9259, 741], Basis::Weighted, Some("108G".into())));
     let skipping = format!("{FARE}\n[bandwidth]\nmissing = 'skip'");
-    assert_eq!(
-        outcome(&[&[eight, G10], &[G400]], &skipping),
-        (vec![5000; 2], Basis::MissingPathBandwidth, None)
-    );
+    let found = outcome(&[&[eight, G10], &[G400]], &skipping);
+    assert_eq!(found, (vec![5000; 2], Basis::MissingPathBandwidth, None));
 }
 
 #[test]

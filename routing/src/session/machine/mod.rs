@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use weir_bgp::{Cease, Family, Message, NegotiatedOptions, Notification, Open, Update, keywords};
+use weir_bgp::{Cease, Family, Message, Notification, Open, Update, keywords};
 
 use super::negotiate::{Agreement, Offer};
 use super::plan::Plan;
@@ -306,10 +306,7 @@ impl Machine {
 
     fn received(&mut self, slot: Slot, input: &mut BytesMut, now: Instant) {
         while let Some(connection) = &mut self.connections[slot] {
-            let options = connection
-                .agreement
-                .as_ref()
-                .map_or_else(NegotiatedOptions::default, |a| a.receive);
+            let options = connection.agreement.as_ref().map(|it| it.receive).unwrap_or_default();
             let before = connection.agreement.is_none().then(|| input.clone());
             match Message::take(input, &options) {
                 Ok(None) => break,

@@ -86,10 +86,8 @@ fn an_active_neighbour_retries_ever_more_slowly_up_to_its_limit() {
     for longest in [0.0, 0.5, 1.0, 2.0, 4.0, 4.0] {
         let waited = bench.wait().as_secs_f64();
         assert!((longest * 0.75..=longest).contains(&waited), "{waited} for {longest}");
-        assert_eq!(
-            (bench.actions(), bench.machine.state()),
-            (vec!["connect".into()], State::Connect)
-        );
+        assert_eq!(bench.actions(), ["connect"]);
+        assert_eq!(bench.machine.state(), State::Connect);
         bench.give(Input::ConnectFailed);
     }
 }
@@ -144,10 +142,8 @@ fn a_hold_time_of_zero_has_no_timers() {
 fn a_peer_that_never_opens_is_dropped_after_four_minutes() {
     let mut bench = Bench::new("passive = true");
     bench.connect(Direction::Incoming);
-    assert_eq!(
-        (bench.wait(), bench.actions()),
-        (240 * SECOND, vec!["notify 0 4/0".into(), "close 0".into()])
-    );
+    assert_eq!(bench.wait(), 240 * SECOND);
+    assert_eq!(bench.actions(), ["notify 0 4/0", "close 0"]);
 }
 
 #[test]
@@ -168,11 +164,8 @@ fn a_bad_first_message_gets_its_notification() {
     ] {
         let mut bench = Bench::new("");
         let slot = bench.connect(Direction::Incoming);
-        assert_eq!(
-            bench.hear(slot, message),
-            [format!("notify 0 {error}"), "close 0".into()],
-            "{message}"
-        );
+        let expected = [format!("notify 0 {error}"), "close 0".into()];
+        assert_eq!(bench.hear(slot, message), expected, "{message}");
     }
 }
 
@@ -192,10 +185,8 @@ fn a_collision_keeps_the_connection_that_the_higher_identifier_opened() {
     for (peer, loser) in [("c0000200", 1), ("c0000202", 0), ("c0000201", 0)] {
         for order in [[0, 1], [1, 0]] {
             let mut bench = Bench::new("");
-            assert_eq!(
-                [bench.connect(Direction::Outgoing), bench.connect(Direction::Incoming)],
-                [0, 1]
-            );
+            let slots = [Direction::Outgoing, Direction::Incoming].map(|it| bench.connect(it));
+            assert_eq!(slots, [0, 1]);
             let actions = order.map(|slot| bench.hear(slot, &open(90, peer))).concat();
             assert!(actions.contains(&format!("notify {loser} 6/7")), "{peer}: {actions:?}");
             assert_eq!(bench.hear(1 - loser, KEEPALIVE), [format!("up {}", 1 - loser)]);

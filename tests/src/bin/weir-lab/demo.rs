@@ -31,12 +31,8 @@ pub fn run() {
 
     let faster = fabric.config("spine1").replace("100G", "800G");
     fabric.weir_mut("spine1").reload(&faster).expect("a reload");
-    let before = scene(
-        &fabric,
-        "2. spine1 now advertises 800G",
-        [800.0, 400.0, 800.0],
-        &packet.flows(PACKETS),
-    );
+    let title = "2. spine1 now advertises 800G";
+    let before = scene(&fabric, title, [800.0, 400.0, 800.0], &packet.flows(PACKETS));
 
     fabric.link("spine3", "leaf1").near.set("down");
     let after =
@@ -53,11 +49,8 @@ pub fn run() {
     let first: Vec<_> = order.iter().take(20).map(|spine| (spine + 1).to_string()).collect();
     println!("   The spine of each of the first packets: {}", first.join(" "));
 
-    println!(
-        "\n$ weir explain {}\n{}",
-        TARGETS[0],
-        fabric.weir("leaf1").cli(&format!("explain {}", TARGETS[0]))
-    );
+    let explain = format!("explain {}", TARGETS[0]);
+    println!("\n$ weir {explain}\n{}", fabric.weir("leaf1").cli(&explain));
 }
 
 /// Waits for the weights, sends the frames, and draws where they arrived. Returns their spines.
@@ -83,17 +76,12 @@ fn scene(fabric: &Fabric, title: &str, gigabits: [f64; 3], frames: &[Vec<u8>]) -
     for (((spine, rate), wanted), count) in weights.iter().zip(normalised(&gigabits)).zip(&counts) {
         let rate = if *rate > 0.0 { format!("{rate}G") } else { "down".into() };
         println!("   {spine} {rate:>4}  wanted   {}", paint(36, bar(wanted, "░")));
-        println!(
-            "                measured {}",
-            paint(32, bar(*count as f64 / frames.len() as f64, "█"))
-        );
+        let share = *count as f64 / frames.len() as f64;
+        println!("                measured {}", paint(32, bar(share, "█")));
     }
     let arrived: usize = counts.iter().sum();
-    println!(
-        "   {arrived} of {} packets arrived; the kernels forwarded {}.",
-        frames.len(),
-        by_kernel() - before
-    );
+    let (sent, by_kernel) = (frames.len(), by_kernel() - before);
+    println!("   {arrived} of {sent} packets arrived; the kernels forwarded {by_kernel}.");
     if on_terminal {
         // Time to read.
         std::thread::sleep(Duration::from_secs(2));

@@ -52,10 +52,9 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
             }
         }
         for (kind, Figures { forwarding, in_kernel, memory, idle }) in kinds.iter().zip(&all) {
+            let (name, idle) = (kind.name(), idle.median());
             report.row(format!(
-                "{count} | {} | {forwarding:.2} | {in_kernel:.2} | {:.0} | {memory}",
-                kind.name(),
-                idle.median()
+                "{count} | {name} | {forwarding:.2} | {in_kernel:.2} | {idle:.0} | {memory}"
             ));
         }
         by_size.push(all);
@@ -68,23 +67,14 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     report.panel("4 × 1M prefixes: s until all forward".into(), bars(|its| &its.forwarding));
     report.panel("4 × 1M prefixes: MB".into(), bars(|its| &its.memory));
     if let [weir, bird, ..] = &full[..] {
-        report.target(
-            "Full table: times BIRD's time",
-            &weir.forwarding.over(&bird.forwarding),
-            ..=1.0 / 3.0,
-        );
+        let time = weir.forwarding.over(&bird.forwarding);
+        report.target("Full table: times BIRD's time", &time, ..=1.0 / 3.0);
         report.target("Full table: times BIRD's memory", &weir.memory.over(&bird.memory), ..=1.0);
     }
-    report.target(
-        "Full table: times the time for a tenth",
-        &full[0].forwarding.over(&tenth.forwarding),
-        ..=10.0,
-    );
-    report.target(
-        "Full table: times the memory for a tenth",
-        &full[0].memory.over(&tenth.memory),
-        ..=10.0,
-    );
+    let time = full[0].forwarding.over(&tenth.forwarding);
+    report.target("Full table: times the time for a tenth", &time, ..=10.0);
+    let memory = full[0].memory.over(&tenth.memory);
+    report.target("Full table: times the memory for a tenth", &memory, ..=10.0);
     report.target("An idle router: MB", &full[0].idle, ..40.0);
 
     let quantile = |rounds: &[Samples], part| {
@@ -161,13 +151,8 @@ fn kernel_paths(star: &Star) -> usize {
 /// When the tables hold the outcome of so many paths.
 pub fn programmed(weir: &Weir, paths: usize) -> Result<Instant> {
     let deadline = Instant::now() + PATIENCE;
-    while weir
-        .neighbors()
-        .iter()
-        .flat_map(|it| &it.session)
-        .map(|session| session.accepted as usize)
-        .sum::<usize>()
-        < paths
+    let sessions = || weir.neighbors().into_iter().flat_map(|it| it.session);
+    while sessions().map(|it| it.accepted as usize).sum::<usize>() < paths
         || weir.counters().converging
     {
         ensure!(Instant::now() < deadline, "Weir did not take in all paths");
@@ -186,14 +171,9 @@ fn one_update(star: &Star, weir: &Weir, speakers: &mut [Speaker]) -> Result<Samp
     star.wait_for_target(weir, TARGETS[0], &[0.0, 1.0]);
     let (sender, taps) = (Tap::sender(&star.uplink.near), star.taps());
     let (frame, next_hop) = (star.packet(TARGETS[0]).udp(18), speakers[1].end.v4.into());
-    let messages = [
-        bgp::withdrawal(SERVICE_V4),
-        bgp::announcement(
-            &[weir_lab::parse(SERVICE_V4)],
-            next_hop,
-            &bgp::as_path(&speakers[1].path),
-        ),
-    ];
+    let path = bgp::as_path(&speakers[1].path);
+    let announcement = bgp::announcement(&[weir_lab::parse(SERVICE_V4)], next_hop, &path);
+    let messages = [bgp::withdrawal(SERVICE_V4), announcement];
     let delay = |tap: usize| {
         std::thread::sleep(Duration::from_millis(2));
         for tap in taps.iter() {

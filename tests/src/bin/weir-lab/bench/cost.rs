@@ -53,15 +53,11 @@ impl<'a> Race<'a> {
             }
         }
         for (contender, cost) in self.contenders.iter().zip(&costs) {
-            report.row(format!(
-                "{name} | {contender} | {cost} | {:.1}",
-                costs[0].over(cost).median()
-            ));
+            let times = costs[0].over(cost).median();
+            report.row(format!("{name} | {contender} | {cost} | {times:.1}"));
         }
-        report.panel(
-            format!("{name}: ns a packet"),
-            self.contenders.iter().map(Contender::to_string).zip(costs.clone()),
-        );
+        let bars = self.contenders.iter().map(Contender::to_string).zip(costs.clone());
+        report.panel(format!("{name}: ns a packet"), bars);
         Ok(costs)
     }
 }
@@ -122,11 +118,8 @@ pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
         let race = Race::new(options, Job::Route(&table), &contenders)?;
         let costs = race.run(&name, &tables::destinations(&table, FLOWS), report)?;
         for (contender, cost) in contenders.iter().zip(&costs).skip(3).filter(|_| has_target) {
-            report.target(
-                &format!("{name}, {contender}: times the kernel's rate"),
-                &costs[0].over(cost),
-                6.0..,
-            );
+            let what = format!("{name}, {contender}: times the kernel's rate");
+            report.target(&what, &costs[0].over(cost), 6.0..);
         }
     }
     Ok(())

@@ -86,11 +86,8 @@ impl Daemon {
         };
         let (mut found, mut waiting) = (Vec::new(), vec![process.id()]);
         while let Some(id) = waiting.pop() {
-            waiting.extend(
-                read(&format!("/proc/{id}/task/{id}/children"))
-                    .split_whitespace()
-                    .map(parse::<u32>),
-            );
+            let children = read(&format!("/proc/{id}/task/{id}/children"));
+            waiting.extend(children.split_whitespace().map(parse::<u32>));
             if ["weir", "bird", "bgpd", "zebra"].contains(&read(&format!("/proc/{id}/comm")).trim())
             {
                 found.push(format!("/proc/{id}"));
@@ -119,10 +116,8 @@ impl Daemon {
             let sizes = objects.filter_map(|text| {
                 let field =
                     |name| text.lines().find(|line| line.starts_with(name)).map(String::from);
-                Some((
-                    field("map_id:").or(field("prog_id:"))?,
-                    parse::<u64>(field("memlock:")?.split('\t').nth(1)?),
-                ))
+                let id = field("map_id:").or(field("prog_id:"))?;
+                Some((id, parse::<u64>(field("memlock:")?.split('\t').nth(1)?)))
             });
             bytes += sizes.collect::<std::collections::HashMap<_, _>>().values().sum::<u64>();
         }
@@ -142,10 +137,8 @@ impl Daemon {
         };
         let (mut last_busy, mut used) = (began, cpu_time());
         while last_busy.elapsed() < Duration::from_secs(1) || !is_done() {
-            ensure!(
-                began.elapsed() < DEADLINE && last_busy.elapsed() < PATIENCE,
-                "the daemon did not finish"
-            );
+            let is_in_time = began.elapsed() < DEADLINE && last_busy.elapsed() < PATIENCE;
+            ensure!(is_in_time, "the daemon did not finish");
             std::thread::sleep(STEP);
             if std::mem::replace(&mut used, cpu_time()) + STEP / 4 < used {
                 last_busy = Instant::now();
@@ -161,9 +154,6 @@ fn read(path: &str) -> String {
 }
 
 fn entries(directory: &str) -> impl Iterator<Item = String> + use<> {
-    fs::read_dir(directory)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path().display().to_string())
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path().display().to_string())
 }

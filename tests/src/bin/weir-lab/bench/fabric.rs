@@ -66,23 +66,17 @@ fn build(mode: &str) -> Fabric {
         fabric.peer(("leaf1", &format!("accept-capacity = {adapts}")), (spine, &keys));
         fabric.peer((spine, ""), ("leaf2", ""));
         // XDP would bypass the shaper.
-        fabric.add_sections(
-            spine,
-            &format!("[interface.leaf2]\nredirect = 'never'\nbandwidth = '{rate}M'"),
-        );
+        let section = format!("[interface.leaf2]\nredirect = 'never'\nbandwidth = '{rate}M'");
+        fabric.add_sections(spine, &section);
         fabric.host(spine).run(&format!(
             "tc qdisc add dev leaf2 root tbf rate {rate}mbit burst 32k latency 20ms"
         ));
     }
     fabric.start();
-    fabric.wait_for(
-        "leaf1",
-        &SPINES.map(|(spine, rate)| (spine, if is_weighted { rate } else { 1.0 })),
-    );
-    fabric.weir("leaf2").wait_for_weights(
-        &fabric.uplink.near.v4.to_string(),
-        &SPINES.map(|(spine, _)| (spine, 1.0)),
-    );
+    let weights = SPINES.map(|(spine, rate)| (spine, if is_weighted { rate } else { 1.0 }));
+    fabric.wait_for("leaf1", &weights);
+    let client = fabric.uplink.near.v4.to_string();
+    fabric.weir("leaf2").wait_for_weights(&client, &SPINES.map(|(spine, _)| (spine, 1.0)));
     fabric.routers().for_each(weir_lab::Weir::wait_until_settled);
     fabric
 }

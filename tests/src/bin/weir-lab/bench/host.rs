@@ -64,10 +64,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
                 began.elapsed().as_secs_f64() * 1e3
             })
         };
-        report.row(format!(
-            "Until the kernel has 200,000 routes{what} | {}",
-            Samples((0..rounds.min(3)).map(load).collect())
-        ));
+        let times = Samples((0..rounds.min(3)).map(load).collect());
+        report.row(format!("Until the kernel has 200,000 routes{what} | {times}"));
     }
     Ok(())
 }
@@ -113,10 +111,8 @@ fn change_veth(star: &Star) {
 
 /// The CPU time of all of the agent's threads, in milliseconds.
 fn cpu_time(weir: &Weir) -> f64 {
-    let threads = std::fs::read_dir(format!("/proc/{}/task", weir.process.id()))
-        .into_iter()
-        .flatten()
-        .flatten();
+    let tasks = format!("/proc/{}/task", weir.process.id());
+    let threads = std::fs::read_dir(tasks).into_iter().flatten().flatten();
     let statistics =
         threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
     statistics.filter_map(|text| text.split(' ').next().map(parse::<f64>)).sum::<f64>() / 1e6
@@ -153,11 +149,8 @@ fn new_policy(star: &Star, weir: &Weir) -> Result<f64> {
     let netlink = star.host().enter(|| {
         Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(libc::NETLINK_XFRM.into()))
     })?;
-    let (sender, tap, frame) = (
-        Tap::sender(&star.uplink.near),
-        Tap::open(&star.links[0].far),
-        star.packet(TARGETS[0]).udp(18),
-    );
+    let (sender, tap) = (Tap::sender(&star.uplink.near), Tap::open(&star.links[0].far));
+    let frame = star.packet(TARGETS[0]).udp(18);
     let time = std::thread::scope(|scope| {
         let measure = || {
             stay_on_one_cpu();

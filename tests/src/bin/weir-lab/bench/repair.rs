@@ -65,12 +65,8 @@ pub fn measure(star: &Star, weir: &Weir, prefixes: &[IpNet], by_bfd: bool) -> Re
     star.wait_for_target(weir, TARGETS[0], &[1.0, 1.0]);
     weir.wait_for_bfd(link.far.v4);
     let packet = star.packet(TARGETS[0]);
-    let flow = star
-        .send(&packet.flows(100))
-        .paths()
-        .iter()
-        .position(|&path| path == 1)
-        .context("a flow")?;
+    let paths = star.send(&packet.flows(100)).paths();
+    let flow = paths.iter().position(|&path| path == 1).context("a flow")?;
     let (sender, tap) = (Tap::sender(&star.uplink.near), Tap::open(&star.links[0].far));
 
     let (failed_at, arrived_at) = std::thread::scope(|scope| {

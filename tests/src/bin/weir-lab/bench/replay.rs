@@ -109,19 +109,13 @@ fn check(star: &Star, reference: &HashMap<IpNet, usize>) -> Result<usize> {
     let macs = star.links.iter().map(|link| link.far.mac()).collect::<Vec<_>>();
     let ingress = star.uplink.far.index();
     let [v4, v6] = weir_lab::TARGETS.map(|target| star.packet(target));
-    let addresses: Vec<IpAddr> = reference
-        .keys()
-        .copied()
-        .flat_map(prefixes::edges)
-        .filter(|&address| !is_special(address.into()))
-        .collect();
+    let edges = reference.keys().copied().flat_map(prefixes::edges);
+    let addresses: Vec<IpAddr> = edges.filter(|&it| !is_special(it.into())).collect();
     star.host().enter(|| {
         for &address in &addresses {
             let covers = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
-            let wanted = covers
-                .filter_map(|cover| reference.get(&cover))
-                .next()
-                .map(|&peer| &macs[peer][..]);
+            let peer = covers.filter_map(|cover| reference.get(&cover)).next();
+            let wanted = peer.map(|&peer| &macs[peer][..]);
             let frame =
                 Packet { to: (address, 9).into(), ..if address.is_ipv4() { v4 } else { v6 } }
                     .udp(8);

@@ -78,10 +78,8 @@ impl Report {
 
     /// Starts a table. Its headings, like a row's cells, have ` | ` between them.
     pub fn table(&mut self, title: &str, headings: &str) {
-        self.line(&format!(
-            "\n{title}\n\n| {headings} |\n{}|",
-            "|---".repeat(headings.split('|').count())
-        ));
+        let rule = "|---".repeat(headings.split('|').count());
+        self.line(&format!("\n{title}\n\n| {headings} |\n{rule}|"));
     }
 
     pub fn row(&mut self, cells: impl fmt::Display) {

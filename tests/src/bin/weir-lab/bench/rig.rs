@@ -63,11 +63,8 @@ impl Rig {
         let feed =
             star.uplink.near.host.sibling("sender").connect_unnumbered(&star.uplink.near.host);
         let mut programs = vec![attach(stages, "front", &feed.far, &[&star.uplink.near])?];
-        let sinks = star
-            .links
-            .iter()
-            .map(|link| attach(stages, "sink", &link.far, &[]))
-            .collect::<Result<_>>()?;
+        let sinks = star.links.iter().map(|link| attach(stages, "sink", &link.far, &[]));
+        let sinks = sinks.collect::<Result<_>>()?;
         let mut agent = None;
         let table = if let Job::Route(table) = job { table } else { &[] };
         for link in star.links.iter().filter(|_| !table.is_empty()) {
@@ -107,11 +104,8 @@ impl Rig {
                 let mut addresses =
                     Array::<_, [u8; 12]>::try_from(floor.map_mut("ADDRESSES").context("a map")?)?;
                 for (index, link) in (0..).zip(&star.links) {
-                    addresses.set(
-                        index,
-                        <[u8; 12]>::try_from([link.far.mac(), link.near.mac()].as_flattened())?,
-                        0,
-                    )?;
+                    let macs = [link.far.mac(), link.near.mac()];
+                    addresses.set(index, <[u8; 12]>::try_from(macs.as_flattened())?, 0)?;
                 }
                 programs.push(floor);
             }
@@ -164,10 +158,8 @@ impl Rig {
             .expect("the sender")?;
         let (time, delivered) = (self.cpu_time()? - before.0, self.delivered()? - before.1);
         let sent = load.len() as u64 * u64::from(passes);
-        ensure!(
-            !must_arrive || delivered >= sent / 100 * 99,
-            "only {delivered} of {sent} packets arrived"
-        );
+        let have_arrived = delivered >= sent / 100 * 99;
+        ensure!(!must_arrive || have_arrived, "only {delivered} of {sent} packets arrived");
         let by_kernel = self.by_kernel() - before.2;
         let allowed = match self.contender {
             Contender::Kernel => u64::MAX,
@@ -175,11 +167,8 @@ impl Rig {
             Contender::FibLookup => sent / 500,
             _ => 0,
         };
-        ensure!(
-            !must_arrive || by_kernel <= allowed,
-            "the kernel forwarded {by_kernel} packets for {}",
-            self.contender
-        );
+        let is_few = !must_arrive || by_kernel <= allowed;
+        ensure!(is_few, "the kernel forwarded {by_kernel} packets for {}", self.contender);
         Ok(time as f64 / delivered as f64)
     }
 
@@ -252,14 +241,8 @@ fn send(sender: &Tap, mut frames: impl Iterator<Item = Vec<u8>>) -> Result<()> {
         && !burst.is_empty()
     {
         let slices: Vec<_> = burst.iter().map(|frame| [IoSlice::new(frame)]).collect();
-        sendmmsg(
-            sender.0.as_raw_fd(),
-            &mut headers,
-            &slices,
-            [None; BURST],
-            [],
-            MsgFlags::empty(),
-        )?;
+        let socket = sender.0.as_raw_fd();
+        sendmmsg(socket, &mut headers, &slices, [None; BURST], [], MsgFlags::empty())?;
         sched_yield()?;
     }
     Ok(())

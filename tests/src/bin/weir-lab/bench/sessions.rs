@@ -31,10 +31,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
         for (round, (at, &kind)) in
             (1..=rounds).flat_map(|round| kinds.iter().enumerate().map(move |it| (round, it)))
         {
-            progress(format!(
-                "256 sessions with {name}, {}: round {round} of {rounds}",
-                kind.name()
-            ));
+            let router = kind.name();
+            progress(format!("256 sessions with {name}, {router}: round {round} of {rounds}"));
             let (seconds, megabytes) = measure(kind, count, is_shared)?;
             times[at].0.push(seconds);
             memory[at].0.push(megabytes);
@@ -43,15 +41,10 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
             report.row(format!("{name} | {} | {time:.1} | {memory}", kind.name()));
         }
         if let ([weir, frr], 10_000) = (&times[..], count) {
-            report.target(
-                &format!("256 sessions with {name}: times FRR's time"),
-                &weir.over(frr),
-                ..1.0,
-            );
-            report.panel(
-                format!("256 sessions with {name}: s"),
-                kinds.iter().map(|kind| kind.name().into()).zip(times),
-            );
+            let what = format!("256 sessions with {name}: times FRR's time");
+            report.target(&what, &weir.over(frr), ..1.0);
+            let bars = kinds.iter().map(|kind| kind.name().into()).zip(times);
+            report.panel(format!("256 sessions with {name}: s"), bars);
         }
     }
     Ok(())
@@ -68,12 +61,9 @@ struct Peer {
 
 fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
     let star = Star::new(2);
-    let links: Vec<_> = (0..PEERS)
-        .map(|peer| Link {
-            far: star.links[peer % 2].far.with_host(100 + (peer / 2) as u8),
-            ..star.links[peer % 2].clone()
-        })
-        .collect();
+    let far = |peer: usize| star.links[peer % 2].far.with_host(100 + (peer / 2) as u8);
+    let link = |peer| Link { far: far(peer), ..star.links[peer % 2].clone() };
+    let links: Vec<_> = (0..PEERS).map(link).collect();
     links.iter().for_each(|link| link.far.add_addresses());
     let ends: Vec<_> = links.iter().map(|link| link.far.clone()).zip(64_000..).collect();
     let daemon = Daemon::start(kind, &star, &ends, true);
@@ -103,10 +93,8 @@ fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
                 PollFlags::POLLIN
                     | if peer.output.is_empty() { PollFlags::empty() } else { PollFlags::POLLOUT }
             };
-            let mut waits: Vec<_> = peers
-                .iter()
-                .map(|peer| PollFd::new(peer.speaker.stream.as_fd(), interest(peer)))
-                .collect();
+            let waits = peers.iter().map(|it| PollFd::new(it.speaker.stream.as_fd(), interest(it)));
+            let mut waits: Vec<_> = waits.collect();
             if poll(&mut waits, 300u16)? == 0 {
                 let has_all = |peer: &&Peer| {
                     peer.known.iter().map(|word| word.count_ones() as usize).sum::<usize>()
@@ -116,11 +104,8 @@ fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
                 continue;
             }
             let ready: Vec<_> = waits.iter().map(|wait| wait.any() == Some(true)).collect();
-            peers
-                .iter_mut()
-                .zip(ready)
-                .filter(|(_, ready)| *ready)
-                .try_for_each(|(peer, _)| peer.exchange())?;
+            let mut due = peers.iter_mut().zip(ready).filter(|(_, ready)| *ready);
+            due.try_for_each(|(peer, _)| peer.exchange())?;
         }
         anyhow::Ok(())
     };
@@ -140,10 +125,8 @@ fn measure(kind: Kind, count: usize, is_shared: bool) -> Result<(f64, f64)> {
 /// `ip route` cannot list a route with 256 next hops.
 fn kernel_prefixes(star: &Star) -> usize {
     let statistics = star.host().read("/proc/thread-self/net/fib_triestat");
-    statistics
-        .lines()
-        .find_map(|line| line.trim().strip_prefix("Prefixes:")?.trim().parse().ok())
-        .unwrap_or(0)
+    let mut counts = statistics.lines().filter_map(|it| it.trim().strip_prefix("Prefixes:"));
+    counts.find_map(|count| count.trim().parse().ok()).unwrap_or(0)
 }
 
 impl Peer {

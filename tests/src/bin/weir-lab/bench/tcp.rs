@@ -33,10 +33,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     for round in 1..=rounds {
         progress(format!("TCP: round {round} of {rounds}"));
         for (star, rates) in stars.iter().zip(&mut rates) {
-            rates.0.push(
-                transfer(&star.uplink.near.host, &star.links[0].far.host, Duration::from_secs(1))?
-                    / 1e9,
-            );
+            let (from, to) = (&star.uplink.near.host, &star.links[0].far.host);
+            rates.0.push(transfer(from, to, Duration::from_secs(1))? / 1e9);
         }
     }
     report.table(

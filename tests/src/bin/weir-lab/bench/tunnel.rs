@@ -29,18 +29,13 @@ pub fn in_kernel(star: &Star) {
 /// A MAC-VRF, which learns the host over BGP.
 pub fn in_weir(star: &mut Star, gigabits: &[f64]) -> (Weir, Vec<Speaker>) {
     star.host().run(&format!("ip address add {OWN}/32 dev lo"));
-    star.forwarding += &format!(
-        "\n[evpn]\nvtep = '{OWN}'\n{}",
-        Pod::mac_vrf("blue", VNI, std::slice::from_ref(&star.uplink.far.interface))
-    );
+    let blue = Pod::mac_vrf("blue", VNI, std::slice::from_ref(&star.uplink.far.interface));
+    star.forwarding += &format!("\n[evpn]\nvtep = '{OWN}'\n{blue}");
     star.neighbors.fill(evpn::FAMILIES.into());
     star.capabilities = evpn::FAMILY.into();
     let ((weir, mut speakers), other) = (star.start_with(gigabits), Vtep(parse(TARGETS[0])));
-    let route = other.announcement(
-        &speakers[0].path,
-        &other.host([0; 10], STATION, VNI, None),
-        &[target(VNI)],
-    );
+    let host = other.host([0; 10], STATION, VNI, None);
+    let route = other.announcement(&speakers[0].path, &host, &[target(VNI)]);
     speakers[0].send(&route);
     weir.wait_for_way("blue", &weir_bgp::Mac(STATION).to_string(), &[(TARGETS[0], 1.0)]);
     (weir, speakers)
