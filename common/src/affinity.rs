@@ -24,7 +24,7 @@ static REMAINDERS: [u32; 256] = {
 pub struct Digest(pub u32);
 
 impl Digest {
-    /// Of no bytes.
+    /// The CRC of no bytes.
     pub const EMPTY: Self = Self(u32::MAX);
 
     /// Takes in the low `bytes` bytes of a little-endian word.
@@ -59,13 +59,13 @@ impl Ticket {
         Self(seed & LOW_BITS | (is_own as u32) << 31)
     }
 
-    /// Whether it is this router's.
+    /// Whether the ticket is this router's.
     #[inline(always)]
     pub const fn is_own(self) -> bool {
         self.0 > LOW_BITS
     }
 
-    /// Its weight for a digest.
+    /// The ticket's weight for a digest.
     #[inline(always)]
     pub const fn affinity(self, digest: u32) -> u32 {
         MULTIPLIER.wrapping_mul(self.0 ^ digest).wrapping_add(INCREMENT) & LOW_BITS

@@ -9,16 +9,13 @@ use crate::Shared;
 /// The most sets in one classifier.
 pub const MAX_SETS: usize = 64;
 
-/// Stands in the place of a port's number for a packet that has come by none.
-pub const NO_PORT: u16 = u16::MAX;
-
 /// The bits of [`Key::marks`].
 pub mod mark {
     /// The packet is IPv4.
     pub const IPV4: u16 = 1;
     /// The packet is IPv6.
     pub const IPV6: u16 = 1 << 1;
-    /// The frame is neither.
+    /// The frame is neither IPv4 nor IPv6.
     pub const NOT_IP: u16 = 1 << 2;
     /// The packet is a fragment. Only the first has ports.
     pub const FRAGMENT: u16 = 1 << 3;
@@ -38,15 +35,15 @@ pub mod mark {
 pub struct Key {
     /// The source, as little-endian loads from the packet see it. IPv4 takes the first four bytes.
     pub source: [u64; 2],
-    /// The same of the destination.
+    /// The destination, in the form of [`Self::source`].
     pub destination: [u64; 2],
     /// The protocol, after any extension headers.
     pub protocol: u16,
     /// The source port in the host's order, or zero.
     pub source_port: u16,
-    /// The same of the destination port.
+    /// The destination port in the host's order, or zero.
     pub destination_port: u16,
-    /// The number of the port that the packet has arrived on, or [`NO_PORT`].
+    /// The low half of the [`PortId`](crate::id::PortId) that the packet has arrived on.
     pub ingress: u16,
     /// The DSCP.
     pub dscp: u16,
@@ -67,18 +64,18 @@ impl ByByte {
     }
 }
 
-/// The same for a number of two bytes, of which each set allows a range.
+/// The sets that allow each value of a two-byte number, of which each set allows a range.
 #[repr(C)]
 pub struct ByRange {
     /// By the high byte, the sets whose range has any number with it.
     pub touched: ByByte,
-    /// By the high byte, those whose range does not start there.
+    /// By the high byte, the sets whose range does not start there.
     pub not_first: ByByte,
-    /// By the high byte, those whose range does not end there.
+    /// By the high byte, the sets whose range does not end there.
     pub not_last: ByByte,
-    /// By the low byte, those for which it is not below that of the range's start.
+    /// By the low byte, the sets whose range starts with that low byte or a lower one.
     pub from_first: ByByte,
-    /// By the low byte, those for which it is not above that of the range's end.
+    /// By the low byte, the sets whose range ends with that low byte or a higher one.
     pub up_to_last: ByByte,
 }
 
@@ -95,21 +92,21 @@ impl ByRange {
 /// Up to [`MAX_SETS`] sets of packets. Zeroed memory holds none.
 #[repr(C)]
 pub struct Classifier {
-    /// By the marks.
+    /// The sets that allow each combination of marks.
     pub marks: ByByte,
-    /// By the marks, the sets that then allow any protocol and ports.
+    /// For each combination of marks, the sets that then allow any protocol and ports.
     pub waivers: ByByte,
-    /// By the DSCP.
+    /// The sets that allow each DSCP.
     pub dscps: ByByte,
-    /// By the protocol.
+    /// The sets that allow each protocol.
     pub protocols: ByByte,
-    /// By the source port.
+    /// The sets that allow each source port.
     pub source_ports: ByRange,
-    /// By the destination port.
+    /// The sets that allow each destination port.
     pub destination_ports: ByRange,
-    /// By the port that the packet has arrived on.
+    /// The sets that allow each ingress port.
     pub ingress: ByRange,
-    /// By each byte of the source, and of the destination.
+    /// For each byte of the source and of the destination, the sets that allow its values.
     pub addresses: [[ByByte; 2]; 16],
 }
 

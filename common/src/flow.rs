@@ -39,7 +39,7 @@ impl Flow<u32> {
         self.hash_with(seed, 0)
     }
 
-    /// The same with 24 more bits that tell flows apart.
+    /// Hashes an IPv4 flow, and 24 more bits that tell flows apart.
     #[inline(always)]
     pub fn hash_with(&self, seed: u64, more: u32) -> u32 {
         let addresses = u64::from(self.source) | u64::from(self.destination) << 32;

@@ -1,17 +1,15 @@
-//! A group is a run of buckets, each naming a next hop. Flow mode picks the bucket by hash;
+//! A next-hop group is a run of buckets, each naming a next hop. Flow mode picks the bucket by hash;
 //! packet mode steps through the run.
 
 use crate::Shared;
-
-/// An index into the group table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct GroupId(pub u32);
+pub use crate::id::GroupId;
+use crate::id::NextHopId;
 
 /// Buckets in one element of the bucket map, whose elements cannot be smaller than eight bytes.
 pub const BUCKETS_PER_ROW: u32 = 4;
 
 /// One element of the bucket map.
-pub type BucketRow = [Shared<u16>; BUCKETS_PER_ROW as usize];
+pub type BucketRow = [Shared<NextHopId>; BUCKETS_PER_ROW as usize];
 
 /// Where a group's buckets lie. A group with no live member has none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

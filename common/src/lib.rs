@@ -4,7 +4,7 @@
 //! A packet takes three steps, each an array index:
 //!
 //! ```text
-//! address -> trie -> group -> bucket -> next hop
+//! address -> trie -> next-hop group -> bucket -> next hop
 //! ```
 //!
 //! Everything that changes while packets flow is one aligned atomic word. The agent writes a new
@@ -15,6 +15,7 @@ pub mod affinity;
 pub mod classifier;
 pub mod flow;
 pub mod group;
+pub mod id;
 pub mod next_hop;
 pub mod overlay;
 pub mod port;
@@ -27,7 +28,8 @@ pub mod tap;
 pub mod trie;
 pub mod wrapper;
 
-pub use shared::Shared;
+use id::{LinkIndex, PortId, VtepAddress};
+pub use shared::{Shared, Value};
 use steering::{Lanes, Steering};
 
 /// The version of everything that one agent leaves in pinned maps for the next: their layouts and
@@ -46,10 +48,10 @@ pub struct Index {
     /// An [`ingress_word`] for each device that runs XDP, at its [`ingress_slot`]. With zero, XDP
     /// leaves the device's untagged frames to tc.
     pub ingress: [Shared<u64>; INGRESS_SLOTS],
-    /// Non-zero for each port that takes labelled packets, at the same slot.
+    /// Non-zero for each port that takes labelled packets, at its [`ingress_slot`].
     pub takes_labels: [Shared<u16>; INGRESS_SLOTS],
-    /// Each port's index in the device map, at the same slot.
-    pub ports: [Shared<u16>; INGRESS_SLOTS],
+    /// The port of each device, at the device's [`ingress_slot`].
+    pub ports: [Shared<PortId, u16>; INGRESS_SLOTS],
     /// The rules that choose a mode.
     pub rules: [steering::Rule; steering::MAX_RULES],
     /// The top of the IPv4 trie.
@@ -60,8 +62,8 @@ pub struct Index {
 
 /// Where a port's word lives in [`Index::ingress`].
 #[inline(always)]
-pub const fn ingress_slot(interface_index: u32) -> usize {
-    interface_index as usize % INGRESS_SLOTS
+pub const fn ingress_slot(link: LinkIndex) -> usize {
+    link.index() % INGRESS_SLOTS
 }
 
 /// The word of a port whose MAC address is the low six bytes of `mac`. Never zero.
@@ -78,13 +80,13 @@ pub struct Settings {
     pub seed: u64,
     /// The MAC address that other PEs route to.
     pub router_mac: u64,
-    /// This router's VTEP address; zero if it has no tenants.
-    pub vtep: u32,
-    /// The index of its VXLAN device.
-    pub vxlan_link: u32,
-    /// The index of the device that segments packets for tc; zero if there is none.
-    pub segmenter_link: u32,
-    /// The lanes of the group table.
+    /// This router's VTEP address, if it has tenants.
+    pub vtep: VtepAddress,
+    /// This router's VXLAN device.
+    pub vxlan_link: LinkIndex,
+    /// The device that segments packets for tc, if there is one.
+    pub segmenter_link: LinkIndex,
+    /// Where the per-mode bucket tables are in the group table.
     pub lanes: Lanes,
     /// The pause that ends a flowlet, in steps of its clock.
     pub flowlet_gap: u32,
@@ -136,11 +138,11 @@ pub struct Devices {
 /// functions, so the agent replaces a call to this helper number before it loads the program.
 pub const VLAN_TAG_PLACEHOLDER: i32 = 0x7fff_0001;
 
-/// The same for `bpf_xdp_metadata_rx_timestamp`, which on a veth succeeds only for a packet that
+/// Stands for `bpf_xdp_metadata_rx_timestamp`, which on a veth succeeds only for a packet that
 /// the other end's kernel has sent, and not for one that XDP has redirected.
 pub const TIMESTAMP_PLACEHOLDER: i32 = 0x7fff_0002;
 
-/// The same for a function that the agent assembles. Its result is positive while the frame's
+/// Stands for a function that the agent assembles. Its result is positive while the frame's
 /// device strips VLAN tags that it cannot report, and zero while it does not.
 pub const STRIPPING_PLACEHOLDER: i32 = 0x7fff_0003;
 
@@ -148,7 +150,7 @@ pub const STRIPPING_PLACEHOLDER: i32 = 0x7fff_0003;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Traffic {
-    /// Packets.
+    /// The number of packets.
     pub packets: u64,
     /// Bytes of IP header and payload.
     pub bytes: u64,

@@ -1,13 +1,9 @@
 //! How to send a packet to one neighbour.
 
-use crate::Shared;
-
-use crate::MAX_PORTS;
+pub use crate::id::NextHopId;
+use crate::id::{LinkIndex, PortId};
 use crate::wrapper::EncapsulationEntry;
-
-/// An index into the next-hop table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct NextHopId(pub u16);
+use crate::{MAX_PORTS, Shared};
 
 /// One element of the next-hop table. Each of the first two words is valid with any value that
 /// the other has had, so they can change one at a time.
@@ -17,11 +13,11 @@ pub struct NextHop {
     pub neighbor: Shared<u64>,
     /// An [`Egress`].
     pub egress: Shared<u64>,
-    /// The interface's index.
-    pub link: Shared<u64>,
+    /// The interface that reaches the neighbour.
+    pub link: Shared<LinkIndex, u64>,
     /// The upper and lower half of the neighbour's IP address, with IPv4 mapped into IPv6.
     pub address: [Shared<u64>; 2],
-    /// Its encapsulation, if [`Neighbor::is_wrapped`].
+    /// What is put around packets, if [`Neighbor::is_encapsulated`].
     pub wrapper: EncapsulationEntry,
 }
 
@@ -33,16 +29,16 @@ impl Neighbor {
     const PORT_SHIFT: u32 = 48;
     const ON_PORT: u64 = 1 << 58;
     const STACKED: u64 = 1 << 59;
-    const WRAPPED: u64 = 1 << 60;
+    const ENCAPSULATED: u64 = 1 << 60;
     const RESOLVED: u64 = 1 << 61;
     const REDIRECT: u64 = 1 << 62;
     const MULTI_BUFFER: u64 = 1 << 63;
 
     /// A neighbour whose address may be unknown, on an interface that may be no port.
-    pub fn new(mac: Option<[u8; 6]>, port: Option<u16>, redirect: Option<Redirect>) -> Self {
+    pub fn new(mac: Option<[u8; 6]>, port: Option<PortId>, redirect: Option<Redirect>) -> Self {
         let flag = |flag: u64, is_set: bool| if is_set { flag } else { 0 };
         let mac = mac.map_or(0, |mac| mac_word(mac) | Self::RESOLVED);
-        let port = port.map_or(0, |port| u64::from(port) << Self::PORT_SHIFT | Self::ON_PORT);
+        let port = port.map_or(0, |port| u64::from(port.0) << Self::PORT_SHIFT | Self::ON_PORT);
         let redirect = redirect.map_or(0, |Redirect { multi_buffer, is_stacked }| {
             Self::REDIRECT
                 | flag(Self::MULTI_BUFFER, multi_buffer)
@@ -51,15 +47,15 @@ impl Neighbor {
         Self(mac | port | redirect)
     }
 
-    /// Marks the next hop as one with a [`EncapsulationEntry`], or not.
-    pub fn wrapped(self, is_wrapped: bool) -> Self {
-        Self(self.0 | if is_wrapped { Self::WRAPPED } else { 0 })
+    /// Marks the next hop as one with an [`EncapsulationEntry`], or not.
+    pub fn wrapped(self, is_encapsulated: bool) -> Self {
+        Self(self.0 | if is_encapsulated { Self::ENCAPSULATED } else { 0 })
     }
 
-    /// Whether the next hop has a [`EncapsulationEntry`].
+    /// Whether the next hop has an [`EncapsulationEntry`].
     #[inline(always)]
-    pub const fn is_wrapped(self) -> bool {
-        self.0 & Self::WRAPPED != 0
+    pub const fn is_encapsulated(self) -> bool {
+        self.0 & Self::ENCAPSULATED != 0
     }
 
     /// Whether XDP reaches the port through an [`Outlet`](crate::port::Outlet).
@@ -71,7 +67,7 @@ impl Neighbor {
     /// Whether a frame is ready to leave once it has its MAC addresses.
     #[inline(always)]
     pub const fn is_plain(self) -> bool {
-        self.0 & (Self::WRAPPED | Self::STACKED) == 0
+        self.0 & (Self::ENCAPSULATED | Self::STACKED) == 0
     }
 
     /// Whether the interface is one of the underlay's ports.
@@ -92,10 +88,10 @@ impl Neighbor {
         self.0 & if multi_buffer { Self::MULTI_BUFFER } else { Self::REDIRECT } != 0
     }
 
-    /// The port's index in the device map.
+    /// The port that the neighbour is on, if [`Self::is_on_port`].
     #[inline(always)]
-    pub const fn port(self) -> u32 {
-        (self.0 >> Self::PORT_SHIFT) as u32 % MAX_PORTS
+    pub const fn port(self) -> PortId {
+        PortId((self.0 >> Self::PORT_SHIFT) as u32 % MAX_PORTS)
     }
 }
 

@@ -1,16 +1,18 @@
 //! The tenants' tables.
 //!
 //! ```text
-//! port -> attachment -> domain --- MAC address ---> way -> port, or tunnel -> the underlay's trie
+//! port -> attachment -> domain --- MAC address ---> path list -> port, or tunnel -> the underlay
 //!                          \-> VRF -> its own trie -^
 //! ```
 //!
 //! A *domain* is a MAC-VRF, or a routed port on its own. An *attachment* is an access port, or
-//! all the member ports of a segment. Everything that is reached alike shares a *way*, which is one
-//! word, so a PE that leaves a segment costs one store however many hosts are behind it.
+//! all the member ports of a segment. Everything that is reached alike shares a *path list*, which
+//! is one word, so a PE that leaves a segment costs one store however many hosts are behind it.
 
 use crate::Shared;
 use crate::group::Span;
+pub use crate::id::{AttachmentId, DomainId, PathListId, VrfId};
+use crate::id::{LinkIndex, Vni, VtepAddress};
 use crate::trie::Root;
 
 /// VXLAN's UDP port (RFC 7348).
@@ -34,68 +36,29 @@ pub const MAC_BITS: u64 = u64::MAX >> 16;
 /// The ticks in which MAC addresses are seen are 2^30 ns, or 1.07 s, long.
 pub const TICK_SHIFT: u32 = 30;
 
-macro_rules! ids {
-    ($($(#[$doc:meta])* $name:ident;)*) => {$(
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-        pub struct $name(pub u32);
-
-        impl $name {
-            /// Its place in a list.
-            pub const fn index(self) -> usize {
-                self.0 as usize
-            }
-
-            /// Each one, in order.
-            pub fn all() -> impl Iterator<Item = Self> {
-                (0..).map(Self)
-            }
-        }
-    )*};
-}
-
-ids! {
-    /// An index into the table of [`Attachment`]s.
-    AttachmentId;
-    /// An index into the table of [`Domain`]s.
-    DomainId;
-    /// An index into the table of [`Vrf`]s.
-    VrfId;
-    /// An index into the table of [`PathList`]s.
-    PathListId;
-}
-
-impl AttachmentId {
-    /// The way to it, which has its index.
-    #[inline(always)]
-    pub const fn way(self) -> PathListId {
-        PathListId(self.0)
-    }
-}
-
 /// A tenant's side of a port, at the port's number.
 #[repr(C)]
 pub struct Port {
-    /// One more than its attachment; zero for a port of the underlay.
-    pub attachment: Shared<u32>,
-    /// The interface's index.
-    pub link: Shared<u32>,
-    /// Its MTU.
+    /// The port's attachment; `None` for a port of the underlay.
+    pub attachment: Shared<Option<AttachmentId>>,
+    /// The port's interface.
+    pub link: Shared<LinkIndex>,
+    /// The interface's MTU.
     pub mtu: Shared<u32>,
-    /// One if XDP can send through it, and two if also frames of several buffers.
+    /// One if XDP can send through the port, and two if also frames of several buffers.
     pub redirect: Shared<u32>,
 }
 
-/// An attachment.
+/// An access port, or all the member ports of a segment.
 #[repr(C)]
 pub struct Attachment {
-    /// Its domain.
-    pub domain: Shared<u32>,
+    /// The domain that the attachment is in.
+    pub domain: Shared<DomainId>,
     /// A [`Role`].
     pub role: Shared<u32>,
-    /// The way that lists its [`Ticket`](crate::affinity::Ticket)s, if it elects for each flow.
-    pub tickets: Shared<u64>,
-    /// Its [`subject`](crate::affinity::subject).
+    /// The list of the segment's [`Ticket`](crate::affinity::Ticket)s, if it elects for each flow.
+    pub tickets: Shared<PathListId, u64>,
+    /// The election's [`subject`](crate::affinity::subject).
     pub subject: [Shared<u32>; 4],
 }
 
@@ -103,58 +66,59 @@ pub struct Attachment {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Role {
-    /// Nothing.
+    /// The attachment carries no frames.
     Blocked,
-    /// Everything but to send what other PEs have flooded.
+    /// The attachment carries every frame but those that other PEs have flooded.
     Member,
-    /// Everything.
+    /// The attachment is the designated forwarder, and carries every frame.
     Forwarder,
 }
 
-/// A domain.
+/// A MAC-VRF, or a routed port on its own.
 #[repr(C)]
 pub struct Domain {
-    /// The MAC address of its gateway.
+    /// The MAC address of the domain's gateway.
     pub gateway: Shared<u64>,
-    /// Its VNI; zero for a routed port.
-    pub vni: Shared<u32>,
-    /// One more than its IP-VRF; zero if it has none.
-    pub vrf: Shared<u32>,
-    /// The [`Span`] of its attachments.
+    /// The domain's VNI. A routed port has none.
+    pub vni: Shared<Vni>,
+    /// The IP-VRF that the gateway routes in.
+    pub vrf: Shared<Option<VrfId>>,
+    /// The [`Span`] of the domain's attachments.
     pub attachments: Shared<u64>,
-    /// The way that lists the tunnels that it floods to.
-    pub flood: Shared<u64>,
+    /// The list of the tunnels that BUM traffic is flooded to.
+    pub flood: Shared<PathListId, u64>,
 }
 
 /// An IP-VRF.
 #[repr(C)]
 pub struct Vrf {
-    /// Its VNI.
-    pub vni: Shared<u64>,
-    /// The top of its IPv4 trie, whose leaves hold ways in the place of groups.
+    /// The IP-VRF's VNI.
+    pub vni: Shared<Vni, u64>,
+    /// The top of the IPv4 trie, whose leaves hold path lists in the place of next-hop groups.
     pub ipv4: Root,
-    /// The top of its IPv6 trie.
+    /// The top of the IPv6 trie.
     pub ipv6: Root,
 }
 
 /// What a VNI stands for here: a domain or an IP-VRF. It fits into a VNI's 24 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[repr(transparent)]
 pub struct Instance(pub u32);
 
 impl Instance {
-    /// A domain.
+    /// The instance of a domain.
     #[inline(always)]
     pub const fn bridged(domain: DomainId) -> Self {
         Self(domain.0)
     }
 
-    /// An IP-VRF.
+    /// The instance of an IP-VRF.
     #[inline(always)]
     pub const fn routed(vrf: VrfId) -> Self {
         Self(MAX_DOMAINS + vrf.0)
     }
 
-    /// Which of the two it is.
+    /// The domain or the IP-VRF that the instance is.
     #[inline(always)]
     pub const fn kind(self) -> Kind {
         match self.0.checked_sub(MAX_DOMAINS) {
@@ -163,13 +127,13 @@ impl Instance {
         }
     }
 
-    /// The domain, if it is one.
+    /// The domain, if the instance is one.
     #[inline(always)]
     pub const fn domain(self) -> Option<DomainId> {
         if let Kind::Bridged(domain) = self.kind() { Some(domain) } else { None }
     }
 
-    /// The IP-VRF, if it is one.
+    /// The IP-VRF, if the instance is one.
     #[inline(always)]
     pub const fn vrf(self) -> Option<VrfId> {
         if let Kind::Routed(vrf) = self.kind() { Some(vrf) } else { None }
@@ -187,16 +151,17 @@ pub enum Kind {
 
 /// A MAC address in a domain; the key of the MAC table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[repr(transparent)]
 pub struct MacKey(pub u64);
 
 impl MacKey {
-    /// From a domain and the low six bytes of a word.
+    /// The key of the MAC address in the low six bytes of a word.
     #[inline(always)]
     pub const fn new(domain: DomainId, mac: u64) -> Self {
         Self(mac & MAC_BITS | (domain.0 as u64) << 48)
     }
 
-    /// Its domain.
+    /// The domain that the MAC address is in.
     #[inline(always)]
     pub const fn domain(self) -> DomainId {
         DomainId((self.0 >> 48) as u32 % MAX_DOMAINS)
@@ -209,33 +174,33 @@ impl MacKey {
 pub struct MacEntry {
     /// A [`Placement`].
     pub placement: u64,
-    /// The tick in which it last sent, if it was learned here. The datapath writes this.
+    /// The tick in which the host last sent, if it was learned here. The datapath writes this.
     pub seen: u32,
-    /// Its mobility sequence number. Only the next agent reads it.
+    /// The MAC mobility sequence number. Only the next agent reads it.
     pub sequence: u32,
 }
 
-/// Where a station is. The kernel reuses a hash element at once, so this repeats the domain, and
-/// a packet that loses that race cannot reach another tenant.
+/// Where a MAC entry leads. The kernel reuses a hash element at once, so this repeats the domain,
+/// and a packet that loses that race cannot reach another tenant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Placement(pub u64);
 
 impl Placement {
     const LEARNED: u64 = 1 << 32;
 
-    /// Packs the parts.
+    /// Packs the path list of a MAC entry with its domain.
     #[inline(always)]
-    pub const fn new(domain: DomainId, way: PathListId, is_learned: bool) -> Self {
-        Self(way.0 as u64 | if is_learned { Self::LEARNED } else { 0 } | (domain.0 as u64) << 48)
+    pub const fn new(domain: DomainId, list: PathListId, is_learned: bool) -> Self {
+        Self(list.0 as u64 | if is_learned { Self::LEARNED } else { 0 } | (domain.0 as u64) << 48)
     }
 
-    /// The way, if this is a station of the domain.
+    /// The path list, if the MAC entry is of this domain.
     #[inline(always)]
     pub const fn way(self, domain: DomainId) -> Option<PathListId> {
         if self.0 >> 48 == domain.0 as u64 { Some(PathListId(self.0 as u32)) } else { None }
     }
 
-    /// Whether this router has seen it on an attachment.
+    /// Whether this router has seen the MAC address on an attachment.
     pub const fn is_learned(self) -> bool {
         self.0 & Self::LEARNED != 0
     }
@@ -243,6 +208,7 @@ impl Placement {
 
 /// A key of the table of other PEs. For a VNI, the value is its [`Instance`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[repr(transparent)]
 pub struct Membership(pub u64);
 
 impl Membership {
@@ -250,29 +216,30 @@ impl Membership {
 
     /// A VTEP may send with a VNI.
     #[inline(always)]
-    pub const fn of_vni(vni: u32, vtep: u32) -> Self {
-        Self((vni as u64) << 32 | vtep as u64)
+    pub const fn of_vni(vni: Vni, vtep: VtepAddress) -> Self {
+        Self((vni.0 as u64) << 32 | vtep.0 as u64)
     }
 
     /// A VTEP is on an attachment's segment as well.
     #[inline(always)]
-    pub const fn of_segment(attachment: AttachmentId, vtep: u32) -> Self {
-        Self::of_vni(Self::SEGMENT | attachment.0, vtep)
+    pub const fn of_segment(attachment: AttachmentId, vtep: VtepAddress) -> Self {
+        Self::of_vni(Vni(Self::SEGMENT | attachment.0), vtep)
     }
 
-    /// The VTEP.
-    pub const fn vtep(self) -> u32 {
-        self.0 as u32
+    /// The other PE's VTEP.
+    pub const fn vtep(self) -> VtepAddress {
+        VtepAddress(self.0 as u32)
     }
 
     /// The VNI, or else the attachment.
-    pub const fn scope(self) -> Result<u32, AttachmentId> {
+    pub const fn scope(self) -> Result<Vni, AttachmentId> {
         let number = (self.0 >> 32) as u32;
-        if number < Self::SEGMENT { Ok(number) } else { Err(AttachmentId(number - Self::SEGMENT)) }
+        let Some(id) = number.checked_sub(Self::SEGMENT) else { return Ok(Vni(number)) };
+        Err(AttachmentId(id))
     }
 }
 
-/// One word of the way table. Its top four bits are its kind, and zero leads nowhere.
+/// One word of the table of path lists. Its top four bits are its kind, and zero leads nowhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PathList(pub u64);
 
@@ -288,24 +255,24 @@ impl PathList {
     /// A connected subnet, by its domain.
     pub const SUBNET: u64 = 5;
 
-    /// Packs the parts.
+    /// Packs a kind and a body.
     pub const fn new(kind: u64, body: u64) -> Self {
         Self(kind << 60 | body)
     }
 
-    /// Its kind.
+    /// The kind, such as [`Self::PORTS`].
     #[inline(always)]
     pub const fn kind(self) -> u64 {
         self.0 >> 60
     }
 
-    /// The rest.
+    /// The bits below the kind, whose meaning depends on it.
     #[inline(always)]
     pub const fn body(self) -> u64 {
         self.0 << 4 >> 4
     }
 
-    /// Its cells in the list map, if it is of a kind that has some.
+    /// The path list's cells in the list map, if its kind has cells.
     #[inline(always)]
     pub const fn span(self) -> Span {
         Span::from_word(self.body())
@@ -317,10 +284,10 @@ impl PathList {
 pub struct Tunnel {
     /// For routed packets, the other router's MAC address.
     pub router: Shared<u64>,
-    /// Its address.
-    pub vtep: Shared<u32>,
-    /// The VNI.
-    pub vni: Shared<u32>,
+    /// The other PE's VTEP.
+    pub vtep: Shared<VtepAddress>,
+    /// The VNI that packets are sent with.
+    pub vni: Shared<Vni>,
     /// The longest IP packet that fits.
     pub mtu: Shared<u64>,
 }
@@ -346,7 +313,7 @@ pub enum Errand {
 }
 
 impl Errand {
-    /// Every errand, by its number.
+    /// Every kind of notice, by its number.
     pub const ALL: [Self; 7] = [
         Self::Learn,
         Self::Snoop,
@@ -364,16 +331,16 @@ pub const NOTICE_BYTES: usize = 1536;
 /// A record of the ring to the agent: these words, and then the start of a frame.
 #[repr(C)]
 pub struct Notice<const N: usize> {
-    /// An [`Errand`].
-    pub errand: u32,
-    /// The [`Instance`] that the frame was last looked up in.
-    pub instance: u32,
-    /// The attachment that it came from, if it did.
-    pub attachment: u32,
-    /// See [`Errand`].
+    /// What the datapath asks of the agent.
+    pub kind: Errand,
+    /// The instance that the frame was last looked up in.
+    pub instance: Instance,
+    /// The attachment that the frame came from, if any.
+    pub attachment: AttachmentId,
+    /// A number whose meaning each [`Errand`] gives.
     pub detail: u32,
     /// The length of the whole frame.
     pub length: u32,
-    /// The frame.
+    /// The start of the frame.
     pub frame: [u8; N],
 }

@@ -2,6 +2,7 @@
 //!
 //! None of this is pinned: each agent works it out from the host's interfaces.
 
+use crate::id::{LinkIndex, PortId};
 use crate::{MAX_PORTS, Shared};
 
 /// A VLAN tag, as a little-endian load from a frame sees it.
@@ -24,7 +25,7 @@ impl Tag {
         Self(self.0 & 0xff0f_ffff)
     }
 
-    /// Whether it is a tag that names no VLAN.
+    /// Whether the tag holds only a priority, and names no VLAN.
     #[inline(always)]
     pub const fn is_priority(self) -> bool {
         self.vlan().0 == Self::new(0x8100, 0).0 || self.vlan().0 == Self::new(0x88a8, 0).0
@@ -33,13 +34,14 @@ impl Tag {
 
 /// An interface and a VLAN on it: the key of the ingress table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
 pub struct Inlet(pub u64);
 
 impl Inlet {
     /// The key for frames that reach an interface with this tag.
     #[inline(always)]
-    pub const fn new(link: u32, tag: Tag) -> Self {
-        Self((link as u64) << 32 | tag.vlan().0 as u64)
+    pub const fn new(link: LinkIndex, tag: Tag) -> Self {
+        Self((link.0 as u64) << 32 | tag.vlan().0 as u64)
     }
 }
 
@@ -58,12 +60,12 @@ impl Ingress {
     /// XDP may forward the frames of this inlet.
     pub const XDP: u64 = 1 << 63;
 
-    /// Packs the parts.
-    pub const fn new(mac: u64, port: u16, flags: u64) -> Self {
-        Self(mac | (port as u64) << Self::PORT_SHIFT | flags)
+    /// Packs a port's MAC address, number and flags.
+    pub const fn new(mac: u64, port: PortId, flags: u64) -> Self {
+        Self(mac | (port.0 as u64) << Self::PORT_SHIFT | flags)
     }
 
-    /// Whether it has one of the flags above.
+    /// Whether the port has a flag such as [`Self::TENANT`].
     #[inline(always)]
     pub const fn has(self, flag: u64) -> bool {
         self.0 & flag != 0
@@ -71,8 +73,8 @@ impl Ingress {
 
     /// The port's number.
     #[inline(always)]
-    pub const fn port(self) -> u32 {
-        (self.0 >> Self::PORT_SHIFT) as u32 % MAX_PORTS
+    pub const fn port(self) -> PortId {
+        PortId((self.0 >> Self::PORT_SHIFT) as u32 % MAX_PORTS)
     }
 }
 
@@ -82,17 +84,17 @@ pub const OUTLET_CELLS: usize = 120;
 /// How XDP sends through a port that is a VLAN, a bond or both.
 #[repr(C)]
 pub struct Outlet {
-    /// Non-zero if the port is one of those.
+    /// Non-zero if the port is a VLAN or a bond.
     pub is_stacked: Shared<u32>,
     /// The [`Tag`] that frames get.
     pub tag: Shared<u32>,
     /// The bond, if there is one, which picks the device once the cells have lapsed.
-    pub bond: Shared<u64>,
-    /// When they lapse unless an agent still follows the members, in the coarse monotonic clock's
-    /// nanoseconds.
+    pub bond: Shared<LinkIndex, u64>,
+    /// When the cells lapse unless an agent still follows the members, in the coarse monotonic
+    /// clock's nanoseconds.
     pub lapses_at: Shared<u64>,
-    /// The indexes of the devices that frames leave by, among which a flow's hash picks.
-    pub cells: [Shared<u32>; OUTLET_CELLS],
+    /// The devices that frames leave by, among which a flow's hash picks.
+    pub cells: [Shared<LinkIndex>; OUTLET_CELLS],
 }
 
 /// In [`Index::ingress`](crate::Index::ingress), lets XDP forward the frames of a tenant's device.

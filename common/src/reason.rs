@@ -47,7 +47,7 @@ reasons! {
     NoRedirect "no-redirect" "XDP could not send to the chosen member, and left the packet to tc",
     Labelled "labelled" "the frame has labels, and the port does not take them",
     UnknownLabel "unknown-label" "the label is not one that this router gave out",
-    NoWrap "no-wrap" "the packet could not be encapsulated, and was dropped",
+    NoEncapsulation "no-wrap" "the packet could not be encapsulated, and was dropped",
     NoCopy "no-copy" "a copy was too big for its leg or had no MAC address, and was dropped",
     Flood "flood" "a tenant's frame has to be flooded",
     Discovery "discovery" "a tenant's frame is ARP or neighbour discovery, and a gateway reads it",
@@ -75,18 +75,29 @@ impl Reason {
 
 /// A [`Reason`] by its number, as the datapath finds it in a table and counts it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pass(pub u32);
+#[repr(transparent)]
+pub struct ReasonCode(pub u32);
 
-impl Pass {
+impl ReasonCode {
+    /// The value of a field that names no reason.
+    pub const NONE: Self = Self(u32::MAX);
+
     /// The reason with this number.
     pub fn reason(self) -> Option<Reason> {
         Reason::ALL.get(self.0 as usize).copied()
     }
 }
 
-impl From<Reason> for Pass {
+impl From<Reason> for ReasonCode {
     #[inline(always)]
     fn from(reason: Reason) -> Self {
         Self(reason as u32)
+    }
+}
+
+impl PartialEq<Reason> for ReasonCode {
+    #[inline(always)]
+    fn eq(&self, reason: &Reason) -> bool {
+        self.0 == *reason as u32
     }
 }

@@ -1,8 +1,7 @@
 //! Sampling packets by group and next hop. Groups share next hops, so the next hops' own counters
 //! cannot tell how one group's traffic is divided.
 
-use crate::group::GroupId;
-use crate::next_hop::NextHopId;
+use crate::id::{GroupId, NextHopId};
 
 /// One packet in so many is sampled.
 pub const ONE_IN: u32 = 64;
@@ -28,23 +27,23 @@ pub const fn threshold(one_in: u32) -> u32 {
 pub struct Sample(u64);
 
 impl Sample {
-    /// Packs them. A group and a length each fit 24 bits.
+    /// Packs a sample. A group and a length each fit 24 bits.
     #[inline(always)]
-    pub const fn new(group: GroupId, next_hop: u32, length: u32) -> Self {
-        Self((group.0 as u64) << 40 | (next_hop as u64) << 24 | length as u64)
+    pub const fn new(group: GroupId, next_hop: NextHopId, length: u32) -> Self {
+        Self((group.0 as u64) << 40 | (next_hop.0 as u64) << 24 | length as u64)
     }
 
-    /// The group.
+    /// The packet's next-hop group.
     pub const fn group(self) -> GroupId {
         GroupId((self.0 >> 40) as u32)
     }
 
-    /// The next hop.
+    /// The packet's next hop.
     pub const fn next_hop(self) -> NextHopId {
         NextHopId((self.0 >> 24) as u16)
     }
 
-    /// The length.
+    /// The packet's length.
     pub const fn length(self) -> u32 {
         self.0 as u32 & 0xff_ffff
     }
@@ -54,7 +53,7 @@ impl Sample {
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Ring {
-    /// How many it has ever taken.
+    /// How many samples the CPU has ever taken.
     pub count: u64,
     samples: [Sample; KEPT],
 }

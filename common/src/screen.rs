@@ -4,7 +4,7 @@
 //! None of this is pinned: each agent works it out from its configuration and from the host.
 
 use crate::classifier::{Classifier, Key};
-use crate::reason::{Pass, Reason};
+use crate::reason::{Reason, ReasonCode};
 use crate::{MAX_PORTS, Shared};
 
 /// The bits of each of [`Screen::ports`].
@@ -15,7 +15,7 @@ pub mod port_flag {
     pub const NO_IPV6: u16 = crate::classifier::mark::IPV6;
     /// An IPv4 source must have a route.
     pub const LOOSE: u16 = 1 << 2;
-    /// That route must also lead through the port.
+    /// The route to an IPv4 source must also lead through the port.
     pub const STRICT: u16 = 1 << 3;
 }
 
@@ -26,7 +26,7 @@ pub struct Exceptions {
     pub all: Shared<u64>,
     /// The sets that stand for IPsec policies. The others stand for routing rules.
     pub ipsec: Shared<u64>,
-    /// The sets.
+    /// The classifier that holds the sets.
     pub sets: Classifier,
 }
 
@@ -41,7 +41,7 @@ pub struct Screen {
     pub ports: [Shared<u16>; MAX_PORTS as usize],
     /// The rules that drop their packets.
     pub dropping: Shared<u64>,
-    /// The rules that give theirs to the kernel. Any others have a mode.
+    /// The rules that punt their packets. Rules that neither drop nor punt have a mode.
     pub punting: Shared<u64>,
     /// The operator's rules, of which the first to hold a packet decides.
     pub rules: Classifier,
@@ -52,7 +52,7 @@ pub struct Screen {
 impl Screen {
     /// What the operator's rules do with a packet, if that is an action.
     #[inline(always)]
-    pub fn action(&self, key: &Key) -> Option<Pass> {
+    pub fn action(&self, key: &Key) -> Option<ReasonCode> {
         let sets = self.rules.sets_of(key);
         let first = sets & sets.wrapping_neg();
         if first & self.dropping.get() != 0 {
@@ -63,7 +63,7 @@ impl Screen {
 
     /// Why the host's IPsec policies or routing rules have to see a packet, if they do.
     #[inline(always)]
-    pub fn exception(&self, key: &Key) -> Option<Pass> {
+    pub fn exception(&self, key: &Key) -> Option<ReasonCode> {
         let edition = self.edition.get();
         let bank = &self.exceptions[edition as usize % 2];
         let sets = if bank.all.get() == 0 { 0 } else { bank.sets.sets_of(key) };

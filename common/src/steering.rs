@@ -1,6 +1,7 @@
 //! How a packet picks among its group's members: the modes, the rules that choose one, and flowlets.
 
 use crate::Shared;
+use crate::id::NextHopId;
 
 /// A mode, as the datapath knows it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -8,48 +9,48 @@ use crate::Shared;
 pub struct Steering(pub u16);
 
 impl Steering {
-    /// By the flow's hash.
+    /// Picks a member by the flow's hash.
     pub const FLOW: Self = Self(0);
-    /// In turn.
+    /// Picks members round-robin.
     pub const PACKET: Self = Self(1);
-    /// At random after each pause.
+    /// Picks a member at random after each pause.
     pub const FLOWLET: Self = Self(2);
     const ADAPTIVE: u16 = 4;
 
-    /// The same, by shares that follow the load.
+    /// This mode, with shares that follow the load.
     pub const fn adaptive(self) -> Self {
         Self(self.0 | Self::ADAPTIVE)
     }
 
-    /// Whether its shares follow the load.
+    /// Whether the mode's shares follow the load.
     #[inline(always)]
     pub const fn is_adaptive(self) -> bool {
         self.0 & Self::ADAPTIVE != 0
     }
 
-    /// Whether it is [`Self::PACKET`], adaptive or not.
+    /// Whether the mode is [`Self::PACKET`], adaptive or not.
     #[inline(always)]
     pub const fn is_per_packet(self) -> bool {
         self.0 & Self::PACKET.0 != 0
     }
 
-    /// Whether it is [`Self::FLOWLET`], adaptive or not.
+    /// Whether the mode is [`Self::FLOWLET`], adaptive or not.
     #[inline(always)]
     pub const fn has_flowlets(self) -> bool {
         self.0 & Self::FLOWLET.0 != 0
     }
 }
 
-/// Where a group's further words are in the group table, from its first. The table has only the
-/// lanes that the modes in use need, and the offset of any other is zero.
+/// Where a group's per-mode bucket tables are in the group table, counted from its first word. There
+/// are only the tables that the modes in use need, and the offset of any other is zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Lanes {
-    /// Evenly interleaved buckets, where the first lane's are laid out for flows.
+    /// The round-robin table, whose buckets are evenly interleaved and not laid out for flows.
     pub turns: u32,
-    /// Interleaved buckets for the shares that follow the load.
+    /// The adaptive table, which interleaves buckets by the shares that follow the load.
     pub steered: u32,
-    /// The live members, each at its number modulo the length, which is a power of two.
+    /// The member set: each live member at its number modulo the length, which is a power of two.
     pub members: u32,
 }
 
@@ -67,7 +68,7 @@ pub struct Traits {
     pub dscp: u8,
     /// The IP protocol.
     pub protocol: u8,
-    /// As [`Flow::ports`](crate::flow::Flow::ports).
+    /// The ports, as in [`Flow::ports`](crate::flow::Flow::ports).
     pub ports: u32,
 }
 
@@ -76,11 +77,11 @@ pub struct Traits {
 pub struct Rule {
     /// The prefix, as in [`Traits::destination`].
     pub address: [Shared<u64>; 2],
-    /// Its mask.
+    /// The prefix's mask.
     pub mask: [Shared<u64>; 2],
     /// A bit for each DSCP.
     pub dscps: Shared<u64>,
-    /// The first source port, and how many follow it; then the same of destination ports.
+    /// The first source port, and how many follow it; then both numbers for destination ports.
     pub ports: [Shared<u16>; 4],
     /// The first protocol, and how many follow it.
     pub protocols: [Shared<u16>; 2],
@@ -124,34 +125,34 @@ pub fn classify(rules: &[Rule; MAX_RULES], count: usize, traits: &Traits) -> Opt
 pub struct Flowlet(pub u64);
 
 impl Flowlet {
-    /// Its clock counts in steps of 2^8 ns, and wraps after 18 minutes.
+    /// A flowlet's clock counts in steps of 2^8 ns, and wraps after 18 minutes.
     pub const CLOCK_SHIFT: u32 = 8;
 
     /// A flowlet that has just begun. `tag` tells its flow from most others of the slot.
     #[inline(always)]
-    pub const fn new(next_hop: u32, tag: u16, now: u32) -> Self {
-        Self((next_hop as u64) << 48 | (tag as u64) << 32).continued(now)
+    pub const fn new(next_hop: NextHopId, tag: u16, now: u32) -> Self {
+        Self((next_hop.0 as u64) << 48 | (tag as u64) << 32).continued(now)
     }
 
-    /// The same, after one more packet.
+    /// This flowlet, after one more packet.
     #[inline(always)]
     pub const fn continued(self, now: u32) -> Self {
         Self(self.0 >> 32 << 32 | (now & !1) as u64)
     }
 
-    /// Whether it has paused for less than `gap`. Another CPU may have written a later time.
+    /// Whether the flowlet has paused for less than `gap`. Another CPU may have written a later time.
     #[inline(always)]
     pub const fn is_running(self, now: u32, gap: u32) -> bool {
         self.0 & 1 == 1 || now.wrapping_sub(self.0 as u32).wrapping_add(gap) < 2 * gap
     }
 
-    /// Its next hop.
+    /// The flowlet's next hop.
     #[inline(always)]
-    pub const fn next_hop(self) -> u32 {
-        (self.0 >> 48) as u32
+    pub const fn next_hop(self) -> NextHopId {
+        NextHopId((self.0 >> 48) as u16)
     }
 
-    /// Its tag.
+    /// The tag that tells the flowlet's flow from most others of the slot.
     #[inline(always)]
     pub const fn tag(self) -> u16 {
         (self.0 >> 32) as u16

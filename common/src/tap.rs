@@ -2,6 +2,8 @@
 
 use crate::Shared;
 use crate::classifier::{Classifier, Key};
+use crate::id::{GroupId, LinkIndex, NextHopId, PortId};
+use crate::reason::ReasonCode;
 
 /// The most bytes that are captured of a frame.
 pub const CAPTURED_BYTES: usize = 9216;
@@ -11,9 +13,6 @@ pub const SAMPLED_BYTES: usize = 128;
 /// The most tests in a capture's filter.
 pub const MAX_TESTS: usize = 16;
 
-/// Stands for a number that a [`Record`] lacks, and in [`Capture::port`] for any port.
-pub const NONE: u32 = u32::MAX;
-
 /// What is being captured.
 #[repr(C)]
 pub struct Capture {
@@ -21,10 +20,10 @@ pub struct Capture {
     pub lapses_at: Shared<u64>,
     /// Tells this capture's records from those of an earlier one.
     pub serial: Shared<u32>,
-    /// The number of the port whose arrivals are captured.
-    pub port: Shared<u32>,
-    /// The index of the interface whose departures are captured, or zero.
-    pub link: Shared<u32>,
+    /// The port whose arrivals are captured; none for every port.
+    pub port: Shared<PortId>,
+    /// The interface whose departures are captured, if any.
+    pub link: Shared<LinkIndex>,
     /// The most bytes of each frame.
     pub snap_length: Shared<u32>,
     /// The filter's tests.
@@ -46,12 +45,33 @@ impl Capture {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u16)]
 pub enum Fate {
-    /// The kernel got it.
+    /// The frame was punted to the kernel.
     Punted,
-    /// It was sent on.
+    /// The frame was sent on.
     Sent,
-    /// It was dropped.
+    /// The frame was dropped.
     Dropped,
+}
+
+/// A [`NextHopId`], or none, in 32 bits.
+#[derive(Clone, Copy, Debug)]
+#[repr(transparent)]
+pub struct OptionalNextHop(u32);
+
+impl OptionalNextHop {
+    /// The value of a field that names no next hop.
+    pub const NONE: Self = Self(u32::MAX);
+
+    /// The next hop, if there is one.
+    pub fn get(self) -> Option<NextHopId> {
+        self.0.try_into().ok().map(NextHopId)
+    }
+}
+
+impl From<NextHopId> for OptionalNextHop {
+    fn from(id: NextHopId) -> Self {
+        Self(id.0.into())
+    }
 }
 
 /// What comes before a frame's bytes in a ring.
@@ -62,21 +82,21 @@ pub struct Record {
     pub time: u64,
     /// The [`Capture::serial`]; zero while the frame is not wanted.
     pub serial: u32,
-    /// The number of the port that the frame arrived on, or [`NONE`].
-    pub port: u32,
-    /// The index of the interface that it was sent through, or zero.
-    pub link: u32,
-    /// Its next hop, or [`NONE`].
-    pub next_hop: u32,
-    /// Its group, or [`NONE`].
-    pub group: u32,
-    /// The [`Reason`](crate::reason::Reason) that it was counted for, or [`NONE`].
-    pub reason: u32,
-    /// Its length.
+    /// The port that the frame arrived on, if any.
+    pub port: PortId,
+    /// The interface that the frame was sent through, if any.
+    pub link: LinkIndex,
+    /// The frame's next hop, if any.
+    pub next_hop: OptionalNextHop,
+    /// The frame's next-hop group, if any.
+    pub group: GroupId,
+    /// The reason that the frame was counted for, if any.
+    pub reason: ReasonCode,
+    /// The frame's length.
     pub length: u32,
-    /// How many of its bytes follow.
+    /// How many of the frame's bytes follow.
     pub copied: u32,
-    /// How many packets on the wire it stands for.
+    /// How many packets on the wire the frame stands for.
     pub packets: u16,
     /// A [`Fate`].
     pub fate: u16,
@@ -89,13 +109,13 @@ pub struct Record {
 /// A record with room for so many bytes.
 #[repr(C)]
 pub struct Copied<const BYTES: usize> {
-    /// The record.
+    /// What is known of the frame.
     pub record: Record,
     /// The start of the frame.
     pub frame: [u8; BYTES],
 }
 
-/// The indexes of the counters of records for which a ring had no room.
+/// The index of the counter of captured frames for which the ring had no room.
 pub const LOST_CAPTURES: u32 = 0;
-/// See [`LOST_CAPTURES`].
+/// The index of the counter of sFlow's samples for which the ring had no room.
 pub const LOST_SAMPLES: u32 = 1;

@@ -11,9 +11,8 @@
 //! kept aside: changing it would otherwise touch every node.
 
 use crate::Shared;
-
-use crate::group::GroupId;
-use crate::reason::{Pass, Reason};
+use crate::id::{GroupId, NodeId};
+use crate::reason::{Reason, ReasonCode};
 
 /// Nibbles of the address that the root consumes.
 pub const ROOT_NIBBLES: u32 = 4;
@@ -86,21 +85,25 @@ impl Target {
         self.0
     }
 
-    /// Forward by a group.
+    /// The target that forwards by a next-hop group.
     pub const fn group(group: GroupId) -> Self {
         Self(group.0 + Reason::SLOTS)
     }
 
-    /// Leave to the kernel.
+    /// The target that punts to the kernel.
     pub const fn pass(reason: Reason) -> Self {
         Self(reason as u32)
     }
 
     /// The group, or why there is none.
     #[inline(always)]
-    pub const fn get(self) -> Result<GroupId, Pass> {
+    pub const fn get(self) -> Result<GroupId, ReasonCode> {
         let value = self.0 % Self::LEARNED;
-        if value < Reason::SLOTS { Err(Pass(value)) } else { Ok(GroupId(value - Reason::SLOTS)) }
+        if value < Reason::SLOTS {
+            Err(ReasonCode(value))
+        } else {
+            Ok(GroupId(value - Reason::SLOTS))
+        }
     }
 }
 
@@ -124,13 +127,13 @@ impl Entry {
     }
 
     /// A branch on `nibble`, counted from zero at the top of the address.
-    pub const fn branch(nibble: u32, node: u32) -> Self {
-        Self(0b10 << 30 | nibble << 25 | node)
+    pub const fn branch(nibble: u32, node: NodeId) -> Self {
+        Self(0b10 << 30 | nibble << 25 | node.0)
     }
 
     /// A guard that compares up to and including `nibble`.
-    pub const fn guard(nibble: u32, node: u32) -> Self {
-        Self(0b11 << 30 | nibble << 25 | node)
+    pub const fn guard(nibble: u32, node: NodeId) -> Self {
+        Self(0b11 << 30 | nibble << 25 | node.0)
     }
 
     /// Whether the walk ends here.
@@ -147,8 +150,8 @@ impl Entry {
 
     /// The node of a branch or guard.
     #[inline(always)]
-    pub const fn node(self) -> u32 {
-        self.0 % MAX_NODES
+    pub const fn node(self) -> NodeId {
+        NodeId(self.0 % MAX_NODES)
     }
 
     /// The nibble of a branch or guard.
@@ -172,7 +175,7 @@ impl Entry {
 impl Root {
     /// Looks up an IPv4 address. This family has no guards: it is at most four branches deep.
     #[inline(always)]
-    pub fn lookup_v4<'a>(&self, address: u32, node: impl Fn(u32) -> Option<&'a Node>) -> Entry {
+    pub fn lookup_v4<'a>(&self, address: u32, node: impl Fn(NodeId) -> Option<&'a Node>) -> Entry {
         let mut entry = Entry(self.entries[(address >> 16) as usize].get());
         for shift in [12, 8, 4, 0] {
             if entry.is_leaf() {
@@ -189,7 +192,7 @@ impl Root {
     pub fn lookup_v6<'a>(
         &self,
         [high, low]: [u64; 2],
-        node: impl Fn(u32) -> Option<&'a Node>,
+        node: impl Fn(NodeId) -> Option<&'a Node>,
     ) -> Entry {
         let mut entry = Entry(self.entries[(high >> 48) as usize].get());
         // Every node on a walk is at a later nibble than the one before it.

@@ -1,6 +1,7 @@
 //! What is put around a packet on its way to a next hop, and the label table that takes it off.
 
 use crate::Shared;
+use crate::id::Label;
 
 /// The most stack entries that one next hop pushes, an entropy label and its indicator included.
 pub const MAX_LABELS: usize = 8;
@@ -24,14 +25,14 @@ pub struct EncapsulationEntry {
     /// A [`Shape`].
     pub shape: Shared<u64>,
     /// The labels, outermost first.
-    pub labels: [Shared<u32>; MAX_LABELS],
+    pub labels: [Shared<Label>; MAX_LABELS],
     /// The upper and lower half of an outer IPv6 header's source.
     pub source: [Shared<u64>; 2],
-    /// Those of its destination, an SRv6 SID.
+    /// The halves of that header's destination, an SRv6 SID.
     pub sid: [Shared<u64>; 2],
 }
 
-/// Which parts of a [`EncapsulationEntry`] apply. Zero is none.
+/// Which parts of an [`EncapsulationEntry`] apply. Zero is none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape(pub u64);
 
@@ -40,7 +41,7 @@ impl Shape {
     const TUNNEL: u64 = 1 << 17;
     const REPLICA: u64 = 1 << 18;
 
-    /// Packs the parts.
+    /// Packs the number of labels with what else is done to a packet.
     pub fn new(labels: usize, dscp: Option<u8>, is_tunnel: bool, is_replica: bool) -> Self {
         Self(
             labels as u64
@@ -50,7 +51,7 @@ impl Shape {
         )
     }
 
-    /// The same with an MTU below the link's. Only the next agent reads that.
+    /// This shape with an MTU below the link's. Only the next agent reads the MTU.
     pub const fn with_mtu(self, mtu: Option<u16>) -> Self {
         match mtu {
             Some(mtu) => Self(self.0 | (mtu as u64) << 32),
@@ -58,7 +59,7 @@ impl Shape {
         }
     }
 
-    /// That MTU.
+    /// The route's MTU, if it is below the link's.
     pub fn mtu(self) -> Option<u16> {
         Some((self.0 >> 32) as u16).filter(|&mtu| mtu != 0)
     }
@@ -102,6 +103,6 @@ pub struct LabelEntry {
     pub target: Shared<u32>,
     /// The length of the label's prefix, plus 256 for IPv6. Only the next agent reads the prefix.
     pub length: Shared<u32>,
-    /// Its address, with IPv4 mapped into IPv6.
+    /// The prefix's address, with IPv4 mapped into IPv6.
     pub address: [Shared<u64>; 2],
 }

@@ -1,33 +1,21 @@
-//! The steps that both families, and every hook, share.
+//! The underlay's pipeline, for every hook: check a packet, look it up and transmit it.
 
 use weir_common::Index;
-use weir_common::flow::rehash;
-use weir_common::group::GroupId;
-use weir_common::next_hop::{Egress, Neighbor};
-use weir_common::reason::{Pass, Reason};
-use weir_common::sample::{self, Sample};
-use weir_common::steering::{FRAMING, Steering};
-use weir_common::wrapper::Shape;
+use weir_common::id::{GroupId, Label, PortId};
+use weir_common::reason::{Reason, ReasonCode};
+use weir_common::trie::{Root, Target};
+use weir_common::wrapper::{ENTROPY_INDICATOR, EXPLICIT_NULL};
 
-use crate::exposed::Exposed;
-use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4, IPV6, MPLS, SERVICE_TAG};
-use crate::hook::{Exit, Hook};
-use crate::maps::{self, FORWARDED, LOAD, NEXT_HOPS, SAMPLES, setting};
-use crate::mpls::Carried;
-use crate::steer::Choice;
-use crate::{ipv4, ipv6, log, mpls, replicate, screen, steer, tap, wrap};
+use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IP, IPV4, IPV6, MPLS, SERVICE_TAG};
+use crate::hook::Hook;
+use crate::maps::{self, LABELS};
+use crate::packet::{BOTTOM, Carried, Packet, hash_labels};
+use crate::settings::setting;
+use crate::transmit::{self, Sent};
+use crate::{ipv4, ipv6, screen, steer};
 
-/// A packet that has its next hop and has been counted.
-#[derive(Clone, Copy)]
-pub struct Sent {
-    pub verdict: u32,
-    /// Whether its MAC addresses are all that it needs.
-    pub is_plain: bool,
-    pub next_hop: u32,
-    pub group: GroupId,
-    pub steering: Steering,
-    pub carried: Carried,
-}
+/// The most label stack entries that come off one packet.
+const MAX_POPS: usize = 6;
 
 /// Forwards a frame that is addressed to its port and returns the verdict, or says why not. Such a
 /// frame is unchanged, but for this router's labels.
@@ -37,164 +25,185 @@ pub fn packet<H: Hook>(
     frame: Frame<ETHERNET>,
     index: &Index,
     takes_labels: impl FnOnce() -> bool,
-    port: impl Fn() -> u32,
-) -> Result<u32, Pass> {
+    port: impl Fn() -> PortId,
+) -> Result<u32, ReasonCode> {
     screen::arrival(hook, &port)?;
-    let sent = match frame.read::<u16, 12>() {
-        IPV4 => ipv4::forward(hook, frame, &index.ipv4),
-        IPV6 => ipv6::forward(hook, frame, &index.ipv6),
+    let sent = match frame.ether_type() {
+        IPV4 => route_ipv4(hook, frame, &index.ipv4),
+        IPV6 => route_ipv6(hook, frame, &index.ipv6),
         MPLS if setting!(takes_labels) == 0 || !takes_labels() => Err(Reason::Labelled.into()),
-        MPLS if H::RESHAPES => mpls::forward(hook, frame, index, port),
+        MPLS if H::RESHAPES => switch_labels(hook, frame, index, port),
         MPLS => Err(Reason::NoRedirect.into()),
         CUSTOMER_TAG | SERVICE_TAG => Err(Reason::Vlan.into()),
         _ => Err(Reason::NotIp.into()),
     }?;
-    Ok(finish(hook, sent))
+    Ok(transmit::finish(hook, sent))
 }
 
-/// Does what the next hop and its port ask for beyond forwarding, and gives the verdict.
+/// Routes an IPv4 packet (RFC 1812 section 5).
 #[inline(always)]
-pub fn finish<H: Hook>(hook: H, sent: Sent) -> u32 {
-    if sent.is_plain || !H::RESHAPES {
-        return sent.verdict;
+fn route_ipv4(hook: impl Hook, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, ReasonCode> {
+    let frame = frame.extend::<{ ipv4::PAYLOAD }>().ok_or(Reason::Malformed)?;
+    match frame.read::<u8, IP>() {
+        ipv4::PLAIN_HEADER => {}
+        0x46..=0x4f => return Err(Reason::Options.into()),
+        _ => return Err(Reason::Malformed.into()),
     }
-    encapsulate(hook, sent).unwrap_or_else(|| dropped(hook, Reason::NoWrap))
-}
+    let group = maps::lookup_v4(root, ipv4::destination(frame)).get()?;
 
-#[inline(always)]
-fn encapsulate<H: Hook>(hook: H, sent: Sent) -> Option<u32> {
-    let next_hop = NEXT_HOPS.get(sent.next_hop)?;
-    if Shape(next_hop.wrapper.shape.get()).is_replica() {
-        return replicate::broadcast(hook, sent);
-    }
-    let packet = Exposed::of(hook.frame())?;
-    let entropy = wrap::entropy(hook, packet, sent.carried);
-    wrap::wrap(hook, packet, &next_hop.wrapper, sent.carried, entropy)?;
-    let neighbor = Neighbor(next_hop.neighbor.get());
-    if !H::IS_XDP || !neighbor.is_stacked() {
-        return Some(sent.verdict);
-    }
-    // A bond's member is picked as the next hop was: in turn, or by a hash of the flow.
-    let pick = match sent.steering.is_per_packet() {
-        true => FORWARDED.get(sent.next_hop)?.packets as u32,
-        false => rehash(entropy, setting!(seed)),
-    };
-    hook.send_below(neighbor.port(), pick)
-}
-
-#[inline(always)]
-pub fn dropped<H: Hook>(hook: H, reason: impl Into<Pass>) -> u32 {
-    note(hook, reason.into());
-    H::DROP
-}
-
-/// Counts a frame that is passed on or dropped.
-#[inline(always)]
-pub fn note(hook: impl Hook, Pass(reason): Pass) {
-    maps::on_this_cpu(&maps::PASSED, reason, |count| *count += u64::from(hook.packets()));
-    tap::note(|record| record.reason = reason);
-}
-
-/// Picks the member of `group` for a packet of `length` bytes, which starts after `frame`'s
-/// Ethernet header. On success the caller only has to set the MAC addresses and lower the TTL.
-#[inline(always)]
-pub fn to_group<H: Hook, const N: usize>(
-    hook: H,
-    frame: Frame<N>,
-    length: u32,
-    group: GroupId,
-    steering: Steering,
-    hash: impl FnOnce(u64) -> u32,
-) -> Result<(Sent, Exit), Pass> {
-    let multi_buffer = frame.is_shorter_than(length + ETHERNET as u32);
-    if multi_buffer && length + ETHERNET as u32 > hook.length() {
+    let length = hook.ip_length(u16::from_be(frame.read::<u16, { IP + 2 }>()), 0);
+    if length < ipv4::HEADER as u32 || !ipv4::checksum_holds(frame) {
         return Err(Reason::Malformed.into());
     }
-    let first = steer::first_lane(group)?;
-    if steering.is_per_packet() && first.len > 1 && hook.is_merged() {
-        return Err(Reason::NoRedirect.into());
+    if ipv4::has_martian_source(frame) {
+        return Err(Reason::Martian.into());
     }
-    let choice =
-        steer::choose(group, first, steering, hash, steer::in_turn).ok_or(Reason::NoLivePath)?;
-    to_next_hop(hook, group, choice, steering, length, multi_buffer)
-}
+    let ttl = frame.read::<u8, { IP + 8 }>();
+    if ttl <= 1 {
+        return Err(Reason::TtlExpired.into());
+    }
 
-/// Has the frame leave for the chosen next hop, and counts it. If a later hook is to choose again,
-/// the choice is given back, so that the packet draws only once.
-#[inline(always)]
-pub fn to_next_hop<H: Hook>(
-    hook: H,
-    group: GroupId,
-    Choice { next_hop: id, turn }: Choice,
-    steering: Steering,
-    length: u32,
-    multi_buffer: bool,
-) -> Result<(Sent, Exit), Pass> {
-    let (verdict, exit) = aim(hook, id, length, multi_buffer).inspect_err(
+    let (sent, exit) = transmit::to_group(
+        hook,
+        frame,
+        length,
+        group,
+        steer::of_ipv4(frame, length),
         #[inline(always)]
-        |&pass| {
-            if H::IS_XDP || pass == Reason::NoRedirect.into() {
-                turn.give_back();
-            }
-        },
+        |seed| ipv4::hash(frame, length, seed),
     )?;
-    count(hook, group, id, length, hook.packets());
-    tap::note(|record| {
-        let link = NEXT_HOPS.get(id).map_or(0, |next_hop| next_hop.link.get() as u32);
-        (record.group, record.next_hop, record.link) = (group.0, id, link);
-    });
-    // What tc sends is counted as load on the port's egress.
-    if H::IS_XDP {
-        add_load(exit.neighbor.port(), length + ETHERNET as u32 + FRAMING);
-    }
-    log::forwarded(length, id);
-    let is_plain = exit.neighbor.is_plain();
-    Ok((Sent { verdict, is_plain, next_hop: id, group, steering, carried: Carried::NOTHING }, exit))
+    exit.address(frame);
+    frame.write::<u8, { IP + 8 }>(ttl - 1);
+    // RFC 1624. Ones' complement sums hold in either byte order, and here the TTL is a low byte.
+    let sum = u32::from(frame.read::<u16, { IP + 10 }>()) + 1;
+    frame.write::<u16, { IP + 10 }>((sum + u32::from(sum >= 0xffff)) as u16);
+    hook.forwarded_ipv4(frame.read::<u8, { IP + 1 }>());
+    Ok(sent)
 }
 
+/// Routes an IPv6 packet (RFC 8200).
 #[inline(always)]
-fn aim(hook: impl Hook, id: u32, length: u32, multi_buffer: bool) -> Result<(u32, Exit), Pass> {
-    let next_hop = NEXT_HOPS.get(id).ok_or(Reason::NoLivePath)?;
-    let neighbor = Neighbor(next_hop.neighbor.get());
-    let egress = Egress(next_hop.egress.get());
-    hook.reaches(neighbor, multi_buffer)?;
-    if !hook.fits(length, egress.mtu(), || next_hop.link.get() as u32) {
-        return Err(Reason::Mtu.into());
+fn route_ipv6(hook: impl Hook, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, ReasonCode> {
+    let frame = frame.extend::<{ ipv6::PAYLOAD }>().ok_or(Reason::Malformed)?;
+    if frame.read::<u8, IP>() >> 4 != 6 {
+        return Err(Reason::Malformed.into());
     }
-    if !neighbor.is_resolved() {
-        return Err(Reason::Unresolved.into());
+    let group = maps::lookup_v6(root, ipv6::destination(frame)).get()?;
+
+    if frame.read::<u8, { IP + 6 }>() == ipv6::HOP_BY_HOP {
+        return Err(Reason::Options.into());
     }
-    Ok((hook.redirect(next_hop, neighbor)?, Exit { neighbor, egress }))
+    if ipv6::has_martian_source(frame) {
+        return Err(Reason::Martian.into());
+    }
+    let hop_limit = frame.read::<u8, { IP + 7 }>();
+    if hop_limit <= 1 {
+        return Err(Reason::TtlExpired.into());
+    }
+
+    let length = hook.ip_length(u16::from_be(frame.read::<u16, { IP + 4 }>()), ipv6::HEADER as u32);
+    let (sent, exit) = transmit::to_group(
+        hook,
+        frame,
+        length,
+        group,
+        steer::of_ipv6(frame, length),
+        #[inline(always)]
+        |seed| ipv6::hash(frame, length, seed),
+    )?;
+    exit.address(frame);
+    frame.write::<u8, { IP + 7 }>(hop_limit - 1);
+    hook.forwarded_ipv6();
+    Ok(sent)
 }
 
-/// Counts a buffer of so many packets against its next hop, and now and then against its group.
+/// Forwards a labelled packet (RFC 3032, RFC 6790), with the uniform TTL model of RFC 3443.
+///
+/// This router's labels always come off. A swap is that, and a next hop that pushes. So a packet
+/// that has to be punted reaches the kernel as IP, and its sender gets the ICMP error.
 #[inline(always)]
-pub fn count(hook: impl Hook, group: GroupId, next_hop: u32, length: u32, packets: u32) {
-    let Some(number) = count_copy(next_hop, length, packets) else { return };
-    // Each next hop has a stretch of the draws to itself, or none would have its first packets sampled.
-    let draw = sample::draw(number + u64::from(next_hop << 16));
-    if draw < sample::threshold(sample::ONE_IN) {
-        maps::on_this_cpu(&SAMPLES, 0, |ring| ring.push(Sample::new(group, next_hop, length)));
-        if setting!(sflow_threshold) != 0 && u64::from(draw) < setting!(sflow_threshold) {
-            tap::sample(hook, group, next_hop);
+fn switch_labels<H: Hook>(
+    hook: H,
+    frame: Frame<ETHERNET>,
+    index: &Index,
+    port: impl FnOnce() -> PortId,
+) -> Result<Sent, ReasonCode> {
+    let top = frame.word_at(ETHERNET).ok_or(Reason::Malformed)?;
+    let (mut carried, mut group) = (Carried(top & Carried::CLASS | 1), None::<GroupId>);
+    let (mut popped, mut is_entropy, mut is_bottom) = (0, false, false);
+    while popped < MAX_POPS && !is_bottom {
+        let entry = frame.word_at(ETHERNET + 4 * popped).ok_or(Reason::Malformed)?;
+        let label = entry >> 12;
+        if is_entropy {
+            carried.0 = carried.0 & 0xfff | label << 12;
+            is_entropy = false;
+        } else if label == ENTROPY_INDICATOR {
+            is_entropy = true;
+        } else if group.is_some() {
+            break;
+        } else if label != EXPLICIT_NULL[0] && label != EXPLICIT_NULL[1] {
+            let known = LABELS.get(Label(label)).ok_or(Reason::UnknownLabel)?;
+            group = match Target::from_word(known.target.get()).get() {
+                Ok(group) => Some(group),
+                Err(reason) if reason == Reason::Local => None,
+                Err(_) => return Err(Reason::UnknownLabel.into()),
+            };
         }
+        popped += 1;
+        is_bottom = entry & BOTTOM != 0;
     }
-}
+    if is_entropy || !is_bottom && group.is_none() {
+        return Err(Reason::Malformed.into());
+    }
+    let ether_type = match frame.word_at(ETHERNET + 4 * popped).ok_or(Reason::Malformed)? >> 28 {
+        _ if !is_bottom => MPLS,
+        4 => IPV4,
+        6 => IPV6,
+        _ => return Err(Reason::NotIp.into()),
+    };
 
-/// Counts it against its next hop alone, and returns its number there.
-#[inline(always)]
-pub fn count_copy(next_hop: u32, length: u32, packets: u32) -> Option<u64> {
-    maps::on_this_cpu(&FORWARDED, next_hop, |traffic| {
-        traffic.packets += u64::from(packets);
-        traffic.bytes += u64::from(length);
-        traffic.packets
-    })
-}
-
-/// Counts bytes on the wire against a port.
-#[inline(always)]
-pub fn add_load(port: u32, bytes: u32) {
-    if setting!(measures_load) != 0 {
-        maps::on_this_cpu(&LOAD, port, |load| *load += u64::from(bytes));
+    let bytes = 4 * popped as u32;
+    let pop = |ttl: u8| {
+        hook.pop(bytes, ether_type)?;
+        let packet = Packet::of(hook.frame())?;
+        packet.set_ttl(ttl);
+        Some(packet.frame)
+    };
+    let below = Packet::of(frame.skip(bytes as usize)).ok_or(Reason::Malformed)?;
+    let below = Packet { ether_type, ..below };
+    let ttl = below.ttl().min(top as u8);
+    let Some(group) = group else {
+        let frame = pop(ttl).and_then(Frame::extend).ok_or(Reason::Malformed)?;
+        screen::arrival(hook, port)?;
+        return match ether_type {
+            IPV4 => route_ipv4(hook, frame, &index.ipv4),
+            _ => route_ipv6(hook, frame, &index.ipv6),
+        };
+    };
+    let length = below.length(|| hook.length() - bytes);
+    let outcome = match ttl {
+        0 | 1 => Err(Reason::TtlExpired.into()),
+        _ if length + bytes + ETHERNET as u32 > hook.length() => Err(Reason::Malformed.into()),
+        _ => transmit::to_group(
+            hook,
+            below.frame,
+            length,
+            group,
+            setting!(steering),
+            #[inline(always)]
+            |seed| match carried.entropy() {
+                0 => below.hash(length, seed),
+                entropy => hash_labels([entropy, 0, 0], seed),
+            },
+        ),
+    };
+    match outcome {
+        Ok((sent, exit)) => {
+            exit.address(pop(ttl - 1).ok_or(Reason::Malformed)?);
+            Ok(Sent { carried, ..sent })
+        }
+        // Only the label says where the packet goes, so tc must get it with the label on.
+        Err(reason) if H::IS_XDP => Err(reason),
+        Err(reason) => Err(pop(ttl).map_or(Reason::Malformed.into(), |_| reason)),
     }
 }

@@ -4,6 +4,8 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 
 /// The length of an untagged Ethernet header.
 pub const ETHERNET: usize = 14;
+/// Where the IP header, or the label stack, starts.
+pub const IP: usize = ETHERNET;
 
 /// Types of frame, as a load sees them.
 pub const IPV4: u16 = 0x0800u16.to_be();
@@ -12,6 +14,10 @@ pub const ARP: u16 = 0x0806u16.to_be();
 pub const CUSTOMER_TAG: u16 = 0x8100u16.to_be();
 pub const SERVICE_TAG: u16 = 0x88a8u16.to_be();
 pub const MPLS: u16 = 0x8847u16.to_be();
+
+/// IP protocols.
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
 
 /// The first `N` bytes of a frame, known to be present.
 ///
@@ -39,12 +45,7 @@ impl Frame<0> {
     pub fn of_buffer(context: &TcContext) -> Self {
         let buffer = context.skb.skb;
         // SAFETY: the pointer is the program's own context.
-        let (start, end) = unsafe {
-            (
-                (&raw const (*buffer).data).read_volatile(),
-                (&raw const (*buffer).data_end).read_volatile(),
-            )
-        };
+        let (start, end) = unsafe { (opaque(&(*buffer).data), opaque(&(*buffer).data_end)) };
         Self { start: hidden(start as usize), end: hidden(end as usize) }
     }
 }
@@ -91,6 +92,19 @@ impl<const N: usize> Frame<N> {
         unsafe { self.pointer::<T, AT>().write_volatile(value) }
     }
 
+    #[inline(always)]
+    pub fn ether_type(self) -> u16 {
+        self.read::<u16, 12>()
+    }
+
+    /// The two halves of the IPv6 address at an offset.
+    #[inline(always)]
+    pub fn halves<const AT: usize>(self) -> [u64; 2] {
+        let first = self.pointer::<[u64; 2], AT>().cast::<u64>();
+        // SAFETY: see `pointer`.
+        unsafe { [first.read_volatile(), first.add(1).read_volatile()] }
+    }
+
     /// The MAC address at an offset, as the low six bytes of a word.
     #[inline(always)]
     pub fn mac<const AT: usize>(self) -> u64 {
@@ -120,9 +134,7 @@ impl<const N: usize> Frame<N> {
     /// The barrier keeps the compiler from checking one copy of the pointer and using another.
     #[inline(always)]
     pub fn skip(self, offset: usize) -> Frame<0> {
-        let start = self.start + offset;
-        // SAFETY: the pointer comes from a reference.
-        Frame { start: unsafe { (&raw const start).read_volatile() }, end: self.end }
+        Frame { start: opaque(&(self.start + offset)), end: self.end }
     }
 
     /// A pointer into the checked bytes. It may be misaligned, which BPF allows on x86-64 and
@@ -133,6 +145,13 @@ impl<const N: usize> Frame<N> {
         const { assert!(AT + size_of::<T>() <= N) };
         (self.start + AT) as *mut T
     }
+}
+
+/// Reads a value in a way that the compiler cannot see through.
+#[inline(always)]
+pub fn opaque<T: Copy>(value: &T) -> T {
+    // SAFETY: the pointer comes from a reference.
+    unsafe { (&raw const *value).read_volatile() }
 }
 
 /// Makes the compiler forget what it knows of a value. It then neither stores half of a pointer that

@@ -8,8 +8,9 @@
 //!                            \-> the kernel <-/
 //! ```
 
+use weir_common::id::{LinkIndex, PortId};
 use weir_common::next_hop::{Egress, Neighbor, NextHop};
-use weir_common::reason::Pass;
+use weir_common::reason::ReasonCode;
 use weir_common::tap::Fate;
 
 use crate::frame::{ETHERNET, Frame};
@@ -30,19 +31,19 @@ pub trait Hook: Copy {
     /// The length of the whole frame.
     fn length(self) -> u32;
 
-    /// The index of the interface that the hook runs on.
-    fn link(self) -> u32;
+    /// The interface that the hook runs on.
+    fn link(self) -> LinkIndex;
 
     /// Whether the frame stands for several packets on the wire.
     fn is_merged(self) -> bool;
 
-    /// How many packets it stands for.
+    /// How many packets the frame stands for.
     fn packets(self) -> u32;
 
     /// The interface through which the kernel's main table leads to an IPv4 address, given in network
     /// order. XDP does not ask, and so leaves to tc whatever depends on that.
     #[inline(always)]
-    fn kernel_route(self, _destination: u32) -> Option<u32> {
+    fn kernel_route(self, _destination: u32) -> Option<LinkIndex> {
         None
     }
 
@@ -70,15 +71,27 @@ pub trait Hook: Copy {
     /// Ethernet header of this type.
     fn shrink(self, bytes: u32, ether_type: u16) -> Option<()>;
 
+    /// Moves the Ethernet header forward to leave room for so many bytes, and gives it a type.
+    #[inline(always)]
+    fn push(self, bytes: u32, ether_type: u16) -> Option<()> {
+        move_ethernet(self, ether_type, || self.grow(bytes))
+    }
+
+    /// Moves the Ethernet header back over so many bytes, and gives it a type.
+    #[inline(always)]
+    fn pop(self, bytes: u32, ether_type: u16) -> Option<()> {
+        move_ethernet(self, ether_type, || self.shrink(bytes, ether_type))
+    }
+
     /// Whether a packet of `length` bytes fits the MTU, which is that of the interface `link`
     /// less any encapsulation.
-    fn fits(self, length: u32, mtu: u32, link: impl FnOnce() -> u32) -> bool;
+    fn fits(self, length: u32, mtu: u32, link: impl FnOnce() -> LinkIndex) -> bool;
 
     /// Checks that this hook can send to a neighbour at all.
-    fn reaches(self, neighbor: Neighbor, multi_buffer: bool) -> Result<(), Pass>;
+    fn reaches(self, neighbor: Neighbor, multi_buffer: bool) -> Result<(), ReasonCode>;
 
     /// The verdict that sends the frame to a next hop's port.
-    fn redirect(self, next_hop: &NextHop, neighbor: Neighbor) -> Result<u32, Pass>;
+    fn redirect(self, next_hop: &NextHop, neighbor: Neighbor) -> Result<u32, ReasonCode>;
 
     /// What a verdict does with the frame, unless it leaves that to another of Weir's programs.
     fn fate(self, verdict: u32) -> Option<Fate>;
@@ -86,16 +99,28 @@ pub trait Hook: Copy {
     /// Does what else the kernel would do for an IPv4 packet that it forwards.
     fn forwarded_ipv4(self, _type_of_service: u8) {}
 
-    /// The same for an IPv6 packet whose hop limit has been lowered.
+    /// Does what else the kernel would do for an IPv6 packet whose hop limit has been lowered.
     fn forwarded_ipv6(self) {}
 
     /// Sends a copy of the frame to each member of the group that its first bytes name.
     fn replicate(self) -> Option<u32>;
 
     /// Sends a finished frame through a VLAN or a bond, to the member that `pick` selects.
-    fn send_below(self, _port: u32, _pick: u32) -> Option<u32> {
+    fn send_below(self, _port: PortId, _pick: u32) -> Option<u32> {
         None
     }
+}
+
+#[inline(always)]
+fn move_ethernet<H: Hook>(hook: H, ether_type: u16, resize: impl Fn() -> Option<()>) -> Option<()> {
+    let frame = hook.frame().extend::<ETHERNET>()?;
+    let addresses = (frame.read::<u64, 0>(), frame.read::<u32, 8>());
+    resize()?;
+    let frame = hook.frame().extend::<ETHERNET>()?;
+    frame.write::<u64, 0>(addresses.0);
+    frame.write::<u32, 8>(addresses.1);
+    frame.write::<u16, 12>(ether_type);
+    Some(())
 }
 
 /// A packet's next hop, as one consistent reading.
@@ -106,6 +131,11 @@ pub struct Exit {
 }
 
 impl Exit {
+    #[inline(always)]
+    pub fn of(next_hop: &NextHop) -> Self {
+        Self { neighbor: Neighbor(next_hop.neighbor.get()), egress: Egress(next_hop.egress.get()) }
+    }
+
     /// Gives a frame its MAC addresses.
     #[inline(always)]
     pub fn address<const N: usize>(self, frame: Frame<N>) {

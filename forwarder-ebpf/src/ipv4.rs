@@ -1,19 +1,13 @@
-//! IPv4 forwarding (RFC 1812 section 5).
+//! Reading the IPv4 header (RFC 791).
 
 use weir_common::flow::{Flow, has_ports, is_roce};
-use weir_common::reason::{Pass, Reason};
-use weir_common::steering::{Steering, Traits};
-use weir_common::trie::Root;
+use weir_common::steering::Traits;
 
-use crate::forward::{self, Sent};
-use crate::frame::{ETHERNET, Frame};
-use crate::hook::Hook;
-use crate::maps::{NODES, setting};
-use crate::steer;
+use crate::frame::{Frame, IP};
+use crate::settings::setting;
 
-const IP: usize = ETHERNET;
-const HEADER: usize = 20;
-const PAYLOAD: usize = IP + HEADER;
+pub const HEADER: usize = 20;
+pub const PAYLOAD: usize = IP + HEADER;
 /// Where an ICMP error quotes the packet that caused it.
 const QUOTE: usize = PAYLOAD + 8;
 
@@ -23,45 +17,10 @@ pub const PLAIN_HEADER: u8 = 0x45;
 pub const FRAGMENT: u16 = 0x3fffu16.to_be();
 pub const ICMP: u8 = 1;
 
+/// The destination, in the host's order.
 #[inline(always)]
-pub fn forward(hook: impl Hook, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
-    let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
-    match frame.read::<u8, IP>() {
-        PLAIN_HEADER => {}
-        0x46..=0x4f => return Err(Reason::Options.into()),
-        _ => return Err(Reason::Malformed.into()),
-    }
-    let destination = u32::from_be(frame.read::<u32, { IP + 16 }>());
-    let group = root.lookup_v4(destination, |node| NODES.get(node)).target().get()?;
-
-    let length = hook.ip_length(u16::from_be(frame.read::<u16, { IP + 2 }>()), 0);
-    if length < HEADER as u32 || !checksum_holds(frame) {
-        return Err(Reason::Malformed.into());
-    }
-    if has_martian_source(frame) {
-        return Err(Reason::Martian.into());
-    }
-    let ttl = frame.read::<u8, { IP + 8 }>();
-    if ttl <= 1 {
-        return Err(Reason::TtlExpired.into());
-    }
-
-    let (sent, exit) = forward::to_group(
-        hook,
-        frame,
-        length,
-        group,
-        steering(frame, length),
-        #[inline(always)]
-        |seed| hash(frame, length, seed),
-    )?;
-    exit.address(frame);
-    frame.write::<u8, { IP + 8 }>(ttl - 1);
-    // RFC 1624. Ones' complement sums hold in either byte order, and here the TTL is a low byte.
-    let sum = u32::from(frame.read::<u16, { IP + 10 }>()) + 1;
-    frame.write::<u16, { IP + 10 }>((sum + u32::from(sum >= 0xffff)) as u16);
-    hook.forwarded_ipv4(frame.read::<u8, { IP + 1 }>());
-    Ok(sent)
+pub fn destination(frame: Frame<PAYLOAD>) -> u32 {
+    u32::from_be(frame.read::<u32, { IP + 16 }>())
 }
 
 #[inline(always)]
@@ -93,21 +52,16 @@ pub fn fold(sum: u64) -> u16 {
     (sum + (sum >> 16)) as u16
 }
 
+/// The fields that the rules which choose a mode look at.
 #[inline(always)]
-pub fn steering(frame: Frame<PAYLOAD>, length: u32) -> Steering {
-    steer::steering(
-        #[inline(always)]
-        || Traits {
-            destination: [
-                0,
-                0xffff << 32 | u64::from(u32::from_be(frame.read::<u32, { IP + 16 }>())),
-            ],
-            version: 4,
-            dscp: frame.read::<u8, { IP + 1 }>() >> 2,
-            protocol: frame.read::<u8, { IP + 9 }>(),
-            ports: ports(frame, length),
-        },
-    )
+pub fn traits(frame: Frame<PAYLOAD>, length: u32) -> Traits {
+    Traits {
+        destination: [0, 0xffff << 32 | u64::from(destination(frame))],
+        version: 4,
+        dscp: frame.read::<u8, { IP + 1 }>() >> 2,
+        protocol: frame.read::<u8, { IP + 9 }>(),
+        ports: ports(frame, length),
+    }
 }
 
 /// Only the first fragment has ports, and all must take one path.
@@ -123,10 +77,8 @@ pub fn ports(frame: Frame<PAYLOAD>, length: u32) -> u32 {
 #[inline(always)]
 pub fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
     let flow = flow(frame, length);
-    flow.hash_with(
-        seed,
-        queue_pair(frame, PAYLOAD, length - HEADER as u32, (flow.protocol, flow.ports)),
-    )
+    let more = queue_pair(frame, PAYLOAD, length - HEADER as u32, (flow.protocol, flow.ports));
+    flow.hash_with(seed, more)
 }
 
 /// The destination queue pair in the `length` bytes at an offset, if they are RoCE and that is hashed.

@@ -1,83 +1,43 @@
-//! IPv6 forwarding (RFC 8200).
+//! Reading the IPv6 header (RFC 8200).
 
 use weir_common::flow::{Flow, has_ports};
-use weir_common::reason::{Pass, Reason};
-use weir_common::steering::{Steering, Traits};
-use weir_common::trie::Root;
+use weir_common::steering::Traits;
 
-use crate::forward::{self, Sent};
-use crate::frame::{ETHERNET, Frame};
-use crate::hook::Hook;
-use crate::maps::{NODES, setting};
-use crate::{ipv4, steer};
+use crate::frame::{Frame, IP};
+use crate::ipv4;
+use crate::settings::setting;
 
-const IP: usize = ETHERNET;
-const HEADER: usize = 40;
-const PAYLOAD: usize = IP + HEADER;
+pub const HEADER: usize = 40;
+pub const PAYLOAD: usize = IP + HEADER;
 /// Where an ICMPv6 error quotes the packet that caused it.
 const QUOTE: usize = PAYLOAD + 8;
 
-const HOP_BY_HOP: u8 = 0;
+pub const HOP_BY_HOP: u8 = 0;
+pub const FRAGMENT: u8 = 44;
 pub const ICMP: u8 = 58;
 
-#[inline(always)]
-pub fn forward(hook: impl Hook, frame: Frame<ETHERNET>, root: &Root) -> Result<Sent, Pass> {
-    let frame = frame.extend::<PAYLOAD>().ok_or(Reason::Malformed)?;
-    if frame.read::<u8, IP>() >> 4 != 6 {
-        return Err(Reason::Malformed.into());
-    }
-    let group = root.lookup_v6(destination(frame), |node| NODES.get(node)).target().get()?;
-
-    if frame.read::<u8, { IP + 6 }>() == HOP_BY_HOP {
-        return Err(Reason::Options.into());
-    }
-    if has_martian_source(frame) {
-        return Err(Reason::Martian.into());
-    }
-    let hop_limit = frame.read::<u8, { IP + 7 }>();
-    if hop_limit <= 1 {
-        return Err(Reason::TtlExpired.into());
-    }
-
-    let length = hook.ip_length(u16::from_be(frame.read::<u16, { IP + 4 }>()), HEADER as u32);
-    let (sent, exit) = forward::to_group(
-        hook,
-        frame,
-        length,
-        group,
-        steering(frame, length),
-        #[inline(always)]
-        |seed| hash(frame, length, seed),
-    )?;
-    exit.address(frame);
-    frame.write::<u8, { IP + 7 }>(hop_limit - 1);
-    hook.forwarded_ipv6();
-    Ok(sent)
-}
-
-/// Unspecified, loopback and mapped; link-local; multicast.
+/// Whether the source is unspecified, loopback or mapped; link-local; or multicast.
 #[inline(always)]
 pub fn has_martian_source(frame: Frame<PAYLOAD>) -> bool {
     matches!(u16::from_be(frame.read::<u16, { IP + 8 }>()), 0 | 0xfe80..=0xfebf | 0xff00..)
 }
 
+/// The fields that the rules which choose a mode look at.
 #[inline(always)]
-pub fn steering(frame: Frame<PAYLOAD>, length: u32) -> Steering {
-    steer::steering(
-        #[inline(always)]
-        || Traits {
-            destination: destination(frame),
-            version: 6,
-            dscp: (u16::from_be(frame.read::<u16, IP>()) >> 6) as u8 % 64,
-            protocol: frame.read::<u8, { IP + 6 }>(),
-            ports: ports(frame, length),
-        },
-    )
+pub fn traits(frame: Frame<PAYLOAD>, length: u32) -> Traits {
+    Traits {
+        destination: destination(frame).map(u64::from_be),
+        version: 6,
+        dscp: (u16::from_be(frame.read::<u16, IP>()) >> 6) as u8 % 64,
+        protocol: frame.read::<u8, { IP + 6 }>(),
+        ports: ports(frame, length),
+    }
 }
 
+/// The halves of the destination, as they lie in the packet.
 #[inline(always)]
 pub fn destination(frame: Frame<PAYLOAD>) -> [u64; 2] {
-    [u64::from_be(frame.read::<u64, { IP + 24 }>()), u64::from_be(frame.read::<u64, { IP + 32 }>())]
+    frame.halves::<{ IP + 24 }>()
 }
 
 /// Ports are read only straight after the fixed header. A fragment has its own header there, so
@@ -99,8 +59,7 @@ pub fn hash(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> u32 {
     let ports = ports(frame, length);
     let more = label(frame.read::<u32, IP>())
         ^ ipv4::queue_pair(frame, PAYLOAD, length - HEADER as u32, (protocol, ports));
-    let source = [frame.read::<u64, { IP + 8 }>(), frame.read::<u64, { IP + 16 }>()];
-    let destination = [frame.read::<u64, { IP + 24 }>(), frame.read::<u64, { IP + 32 }>()];
+    let (source, destination) = (frame.halves::<{ IP + 8 }>(), destination(frame));
     Flow { source, destination, protocol, ports }.hash(seed, more)
 }
 
@@ -113,13 +72,13 @@ fn hash_quoted(frame: Frame<PAYLOAD>, length: u32, seed: u64) -> Option<u32> {
     if !matches!(frame.read::<u8, PAYLOAD>(), 1..=4) || length < (END - IP) as u32 {
         return None;
     }
-    let source = [frame.read::<u64, { QUOTE + 8 }>(), frame.read::<u64, { QUOTE + 16 }>()];
+    let source = frame.halves::<{ QUOTE + 8 }>();
     if source[0] != frame.read::<u64, { IP + 24 }>()
         || source[1] != frame.read::<u64, { IP + 32 }>()
     {
         return None;
     }
-    let destination = [frame.read::<u64, { QUOTE + 24 }>(), frame.read::<u64, { QUOTE + 32 }>()];
+    let destination = frame.halves::<{ QUOTE + 24 }>();
     let protocol = frame.read::<u8, { QUOTE + 6 }>();
     let ports = if has_ports(protocol) { frame.read::<u32, { QUOTE + HEADER }>() } else { 0 };
     let quoted = Flow { source, destination, protocol, ports };

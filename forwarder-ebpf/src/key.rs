@@ -1,47 +1,46 @@
 //! Reading what classifiers look at, which may lie behind options and extension headers.
 
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::PerCpuArray;
 use weir_common::classifier::{Key, mark};
 use weir_common::flow::has_ports;
+use weir_common::id::PortId;
 
-use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
+use crate::frame::{ETHERNET, Frame, IP, IPV4, IPV6};
 use crate::ipv4;
+use crate::ipv6::{FRAGMENT, HOP_BY_HOP};
+use crate::table::PerCpu;
 
 /// The most extension headers that are stepped over.
 const MAX_EXTENSIONS: usize = 4;
 
-const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
-const FRAGMENT: u8 = 44;
 const DESTINATION_OPTIONS: u8 = 60;
 
 /// The verifier does not follow what a map holds, so all that is done with a key is checked once,
 /// and not for each way of filling it in.
 #[map]
-static KEY: PerCpuArray<Key> = PerCpuArray::with_max_entries(1, 0);
+static KEY: PerCpu<u32, Key> = PerCpu::new(1);
 
 /// This CPU's key, which is the caller's until it asks for another.
 #[inline(always)]
 pub fn holding<'a>(value: Key) -> Option<&'a mut Key> {
-    // SAFETY: programs run with bottom halves off, so nothing else on this CPU touches the element.
-    let key = unsafe { &mut *KEY.get_ptr_mut(0)? };
+    let key = KEY.element(0)?;
     *key = value;
     Some(key)
 }
 
-/// The same with the key of a frame, which gets these marks beside its own.
+/// This CPU's key, filled in from a frame. It gets these marks beside the frame's own.
 #[inline(always)]
-pub fn of<'a, const N: usize>(frame: Frame<N>, ingress: u16, marks: u16) -> Option<&'a mut Key> {
-    let key = holding(Key { ingress, marks, ..Key::default() })?;
+pub fn of<'a, const N: usize>(frame: Frame<N>, port: PortId, marks: u16) -> Option<&'a mut Key> {
+    let key = holding(Key { ingress: port.0 as u16, marks, ..Key::default() })?;
     read(frame.start(), frame.end(), key);
     Some(key)
 }
 
 #[inline(never)]
 fn read(start: usize, end: usize, key: &mut Key) {
-    let frame = Frame::between(start, end).extend::<{ ETHERNET + 20 }>();
-    let transport = match frame.map(|frame| (frame, frame.read::<u16, 12>())) {
+    let frame = Frame::between(start, end).extend::<{ IP + 20 }>();
+    let transport = match frame.map(|frame| (frame, frame.ether_type())) {
         Some((frame, IPV4)) => of_ipv4(frame, key),
         Some((frame, IPV6)) if let Some(frame) = frame.extend() => of_ipv6(frame, key),
         _ => return key.marks |= mark::NOT_IP,
@@ -57,24 +56,23 @@ fn read(start: usize, end: usize, key: &mut Key) {
 
 /// Returns where the transport header starts, if the packet has one.
 #[inline(always)]
-fn of_ipv4(frame: Frame<{ ETHERNET + 20 }>, key: &mut Key) -> Option<usize> {
-    key.source[0] = frame.read::<u32, { ETHERNET + 12 }>().into();
-    key.destination[0] = frame.read::<u32, { ETHERNET + 16 }>().into();
-    key.dscp = u16::from(frame.read::<u8, { ETHERNET + 1 }>() >> 2);
-    key.protocol = frame.read::<u8, { ETHERNET + 9 }>().into();
-    let fragment = u16::from_be(frame.read::<u16, { ETHERNET + 6 }>() & ipv4::FRAGMENT);
+fn of_ipv4(frame: Frame<{ IP + 20 }>, key: &mut Key) -> Option<usize> {
+    key.source[0] = frame.read::<u32, { IP + 12 }>().into();
+    key.destination[0] = frame.read::<u32, { IP + 16 }>().into();
+    key.dscp = u16::from(frame.read::<u8, { IP + 1 }>() >> 2);
+    key.protocol = frame.read::<u8, { IP + 9 }>().into();
+    let fragment = u16::from_be(frame.read::<u16, { IP + 6 }>() & ipv4::FRAGMENT);
     key.marks |= mark::IPV4 | if fragment != 0 { mark::FRAGMENT } else { 0 };
-    (fragment & 0x1fff == 0).then(|| ETHERNET + 4 * usize::from(frame.read::<u8, ETHERNET>() & 15))
+    (fragment & 0x1fff == 0).then(|| ETHERNET + 4 * usize::from(frame.read::<u8, IP>() & 15))
 }
 
 #[inline(always)]
-fn of_ipv6(frame: Frame<{ ETHERNET + 40 }>, key: &mut Key) -> Option<usize> {
-    key.source = [frame.read::<u64, { ETHERNET + 8 }>(), frame.read::<u64, { ETHERNET + 16 }>()];
-    key.destination =
-        [frame.read::<u64, { ETHERNET + 24 }>(), frame.read::<u64, { ETHERNET + 32 }>()];
-    key.dscp = u16::from_be(frame.read::<u16, ETHERNET>()) >> 6 & 63;
+fn of_ipv6(frame: Frame<{ IP + 40 }>, key: &mut Key) -> Option<usize> {
+    key.source = frame.halves::<{ IP + 8 }>();
+    key.destination = frame.halves::<{ IP + 24 }>();
+    key.dscp = u16::from_be(frame.read::<u16, IP>()) >> 6 & 63;
     key.marks |= mark::IPV6;
-    let (mut next, mut offset) = (frame.read::<u8, { ETHERNET + 6 }>(), ETHERNET + 40);
+    let (mut next, mut offset) = (frame.read::<u8, { IP + 6 }>(), ETHERNET + 40);
     for _ in 0..=MAX_EXTENSIONS {
         key.protocol = next.into();
         if !matches!(next, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS) {

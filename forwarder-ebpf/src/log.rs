@@ -4,20 +4,22 @@
 //! records are built out of line, where they claim none of the datapath's registers.
 
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::PerCpuArray;
 use aya_log_ebpf::debug;
+use weir_common::id::{LinkIndex, NextHopId};
+use weir_common::reason::ReasonCode;
 
 use crate::hook::Hook;
-use crate::maps::{on_this_cpu, setting};
+use crate::settings::setting;
+use crate::table::PerCpu;
 
 /// The length and the next hop of the packet that this CPU has just forwarded.
 #[map]
-static UNLOGGED: PerCpuArray<[u32; 2]> = PerCpuArray::with_max_entries(1, 0);
+static UNLOGGED: PerCpu<u32, [u32; 2]> = PerCpu::new(1);
 
 #[inline(always)]
-pub fn passed(hook: impl Hook, reason: u32) {
+pub fn punted(hook: impl Hook, reason: ReasonCode) {
     #[inline(never)]
-    fn record(interface: u32, reason: u32) {
+    fn record(LinkIndex(interface): LinkIndex, ReasonCode(reason): ReasonCode) {
         debug!((), "interface {}: passed to the kernel, reason {}", interface, reason);
     }
     if setting!(log_packets) != 0 {
@@ -27,9 +29,9 @@ pub fn passed(hook: impl Hook, reason: u32) {
 
 /// Notes a packet for [`flush`]. Far fewer of the verifier's paths lead there than here.
 #[inline(always)]
-pub fn forwarded(length: u32, next_hop: u32) {
+pub fn forwarded(length: u32, next_hop: NextHopId) {
     if setting!(log_packets) != 0 {
-        on_this_cpu(&UNLOGGED, 0, |slot| *slot = [length, next_hop]);
+        UNLOGGED.update(0, |slot| *slot = [length, next_hop.0.into()]);
     }
 }
 
@@ -37,8 +39,8 @@ pub fn forwarded(length: u32, next_hop: u32) {
 #[inline(always)]
 pub fn flush(hook: impl Hook) {
     #[inline(never)]
-    fn record(interface: u32) {
-        if let Some([length @ (1..), next_hop]) = on_this_cpu(&UNLOGGED, 0, core::mem::take) {
+    fn record(LinkIndex(interface): LinkIndex) {
+        if let Some([length @ (1..), next_hop]) = UNLOGGED.update(0, core::mem::take) {
             debug!((), "interface {}: {} bytes to next hop {}", interface, length, next_hop);
         }
     }

@@ -8,31 +8,50 @@
 //! The kernel knows nothing of tenants, and gets none of their frames but those for the link.
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 
-mod exposed;
-mod forward;
+// The modules are in layers, and each uses only those of its own layer and of earlier ones.
 mod frame;
-mod hook;
-mod host;
+mod runtime;
+mod settings;
+
+// Reading and editing headers.
 mod ipv4;
 mod ipv6;
+mod packet;
+
+// The maps, and what differs between hooks.
+mod hook;
+mod maps;
+mod table;
+
+// Classifying, counting, logging and capturing packets.
+mod count;
 mod key;
 mod log;
-mod maps;
-mod mpls;
-mod overlay;
-mod refusals;
+mod tap;
+
+// Screening a packet, choosing its next hop and encapsulating it.
+mod encapsulate;
 mod replicate;
-mod runtime;
 mod screen;
 mod steer;
-mod tap;
+
+// The pipeline, for any hook.
+mod forward;
+mod transmit;
+
+// The hooks.
+mod segmenter;
 mod tc;
-mod wrap;
 mod xdp;
+
+// The programs.
+mod overlay;
+mod programs;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
+use programs::refusals;
 #[cfg(not(any(target_arch = "bpf", test)))]
 use runtime::main;
 use tc::Tc;
@@ -42,50 +61,50 @@ use crate::xdp::Xdp;
 /// The program for devices on which a VLAN tag is always in the frame.
 #[xdp(frags)]
 fn weir(context: XdpContext) -> u32 {
-    Xdp(context.ctx).untagged::<false>()
+    programs::xdp::untagged::<false>(Xdp(context.ctx))
 }
 
 /// The program for devices whose driver may hold a VLAN tag beside the frame. Asking the driver
 /// requires an instance that is bound to its device.
 #[xdp(frags)]
 fn weir_bound(context: XdpContext) -> u32 {
-    Xdp(context.ctx).untagged::<true>()
+    programs::xdp::untagged::<true>(Xdp(context.ctx))
 }
 
 /// The program for devices below ports that are VLANs.
 #[xdp(frags)]
 fn weir_trunk(context: XdpContext) -> u32 {
-    Xdp(context.ctx).trunk()
+    programs::xdp::trunk(Xdp(context.ctx))
 }
 
 /// The program for the tenants' devices.
 #[xdp(frags)]
 fn weir_access(context: XdpContext) -> u32 {
-    Xdp(context.ctx).access()
+    programs::xdp::access(Xdp(context.ctx))
 }
 
 /// The program for frames that leave through a port that gets copies.
 #[xdp(frags, map = "devmap")]
 fn weir_copy(context: XdpContext) -> u32 {
-    replicate::leave(Xdp(context.ctx))
+    programs::xdp::copy(Xdp(context.ctx))
 }
 
 /// The program for the ingress of the underlay's ports.
 #[classifier]
 fn weir_port(context: TcContext) -> i32 {
-    tc::port(Tc(context.skb.skb)) as i32
+    programs::tc::port(Tc(context.skb.skb)) as i32
 }
 
 /// The program for the far end of the segmenter.
 #[classifier]
 fn weir_segment(context: TcContext) -> i32 {
-    tc::segmenter::receive(Tc(context.skb.skb)) as i32
+    programs::tc::segment(Tc(context.skb.skb)) as i32
 }
 
 /// The program for the egress of the underlay's ports.
 #[classifier]
 fn weir_host(context: TcContext) -> i32 {
-    host::leave(&context)
+    programs::host::leave(Tc(context.skb.skb)) as i32
 }
 
 /// The program for the ingress of access ports and of the VXLAN device.
@@ -100,7 +119,7 @@ fn weir_member(context: TcContext) -> i32 {
     overlay::guard::member(Tc(context.skb.skb)) as i32
 }
 
-/// The same for the members of a bridge on which an access port is a VLAN.
+/// The program for the ingress of the members of a bridge on which an access port is a VLAN.
 #[classifier]
 fn weir_shared(context: TcContext) -> i32 {
     overlay::guard::shared_member(Tc(context.skb.skb)) as i32

@@ -2,87 +2,58 @@
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, DevMap, HashMap, PerCpuArray};
+use aya_ebpf::maps::{Array, DevMap, HashMap};
 use weir_common::group::BucketRow;
+use weir_common::id::{GroupId, Label, LinkIndex, NextHopId, NodeId, PortId};
 use weir_common::next_hop::NextHop;
 use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, Outlet, Tag};
 use weir_common::reason::Reason;
 use weir_common::screen::Screen;
-use weir_common::trie::Node;
+use weir_common::trie::{Node, Root, Target};
 use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
-use weir_common::{Index, MAX_PORTS, Settings, Shared, Traffic, sample};
+use weir_common::{Index, MAX_PORTS, Shared, Traffic, sample};
 
-/// The agent replaces it before it loads the program.
-#[unsafe(no_mangle)]
-// SAFETY: the structure is integers.
-pub static SETTINGS: Settings = unsafe { core::mem::zeroed() };
-
-/// Reads one setting, in a way that the compiler cannot take for zero.
-macro_rules! setting {
-    ($($field:ident).+) => {
-        $crate::maps::opaque(&$crate::maps::SETTINGS.$($field).+)
-    };
-}
-
-pub(crate) use setting;
-
-// The agent opens and shuts these gates while the programs run. Each is a map of its own, which a
-// program reads with one load and no lookup.
-
-/// Open while the screen has anything to check.
-#[unsafe(no_mangle)]
-#[unsafe(link_section = ".data.screen")]
-pub static SCREEN_GATE: Shared<u32> = Shared::new(0);
-
-/// Open while a capture runs.
-#[unsafe(no_mangle)]
-#[unsafe(link_section = ".data.capture")]
-pub static CAPTURE_GATE: Shared<u32> = Shared::new(0);
-
-#[inline(always)]
-pub fn opaque<T: Copy>(value: &T) -> T {
-    // SAFETY: the pointer comes from a reference.
-    unsafe { (&raw const *value).read_volatile() }
-}
+use crate::frame::opaque;
+use crate::table::{PerCpu, Table};
 
 #[map]
-pub static INDEX: Array<Index> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static INDEX: Table<u32, Index> = Table::new();
 
 #[map]
-pub static NODES: Array<Node> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static NODES: Table<NodeId, Node> = Table::new();
 
 #[map]
-pub static GROUPS: Array<Shared<u64>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static GROUPS: Table<GroupId, Shared<u64>> = Table::new();
 
 #[map]
-pub static BUCKETS: Array<BucketRow> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static BUCKETS: Table<u32, BucketRow> = Table::new();
 
 #[map]
-pub static NEXT_HOPS: Array<NextHop> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static NEXT_HOPS: Table<NextHopId, NextHop> = Table::new();
 
 #[map]
-pub static SCREEN: Array<Screen> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static SCREEN: Table<u32, Screen> = Table::new();
 
 /// For each group, a bit for each of the first 64 ports that it leads through.
 #[map]
-pub static GROUP_PORTS: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static GROUP_PORTS: Table<GroupId, u64> = Table::new();
 
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(MAX_PORTS, 0);
 
 /// For each [`Inlet`] its [`Ingress`], and then the key again.
 #[map]
-static INLETS: HashMap<u64, [u64; 2]> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static INLETS: HashMap<Inlet, [u64; 2]> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
-pub static OUTLETS: Array<Outlet> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static OUTLETS: Table<PortId, Outlet> = Table::new();
 
 /// For each device, until when its ring may hold frames that have lost their tags, or zero.
 #[map]
 pub static DRAINING: Array<u64> = Array::with_max_entries(DRAIN_SLOTS, BPF_F_MMAPABLE);
 
 #[map]
-pub static LABELS: Array<LabelEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static LABELS: Table<Label, LabelEntry> = Table::new();
 
 /// The ports that copies leave through, each once for every copy that it may get.
 #[map]
@@ -91,11 +62,11 @@ pub static REPLICAS: DevMap = DevMap::with_max_entries(REPLICA_SLOTS, 0);
 /// For each port the last packet that it got a copy of, and how many it got before. Then the last
 /// packet that was copied.
 #[map]
-pub static COPIES: PerCpuArray<[u16; 2]> = PerCpuArray::with_max_entries(MAX_PORTS + 1, 0);
+pub static COPIES: PerCpu<PortId, [u16; 2]> = PerCpu::new(MAX_PORTS + 1);
 
 /// Packet mode's place in each group.
 #[map]
-pub static CURSORS: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
+pub static CURSORS: PerCpu<GroupId, u32> = PerCpu::new(1);
 
 /// The words of [`Flowlet`](weir_common::steering::Flowlet)s.
 #[map]
@@ -103,37 +74,38 @@ pub static FLOWLETS: Array<u64> = Array::with_max_entries(1, 0);
 
 /// The bytes that each port has been given to send.
 #[map]
-pub static LOAD: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+pub static LOAD: PerCpu<PortId, u64> = PerCpu::new(1);
 
 /// Traffic by next hop.
 #[map]
-pub static FORWARDED: PerCpuArray<Traffic> = PerCpuArray::with_max_entries(1, 0);
+pub static FORWARDED: PerCpu<NextHopId, Traffic> = PerCpu::new(1);
 
 /// The latest sampled packets.
 #[map]
-pub static SAMPLES: PerCpuArray<sample::Ring> = PerCpuArray::with_max_entries(1, 0);
+pub static SAMPLES: PerCpu<u32, sample::Ring> = PerCpu::new(1);
 
-/// Packets by reason.
-#[map]
-pub static PASSED: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::SLOTS, 0);
+/// Punted and dropped packets, by reason.
+#[map(name = "PASSED")]
+pub static BY_REASON: PerCpu<u32, u64> = PerCpu::new(Reason::SLOTS);
 
 /// The port that frames with this tag on this interface are for.
 #[inline(always)]
-pub fn ingress(link: u32, tag: Tag) -> Option<Ingress> {
-    let key = Inlet::new(link, tag).0;
+pub fn ingress(link: LinkIndex, tag: Tag) -> Option<Ingress> {
+    let key = Inlet::new(link, tag);
     // SAFETY: the element is valid while the program runs.
     let [ingress, own_key] = unsafe { &*INLETS.get_ptr(key)? };
     // The element may just have been reused for another key.
-    Some(Ingress(opaque(ingress))).filter(|_| opaque(own_key) == key)
+    Some(Ingress(opaque(ingress))).filter(|_| opaque(own_key) == key.0)
 }
 
-/// Changes this CPU's copy of an element.
+/// Looks up an IPv4 address, given in the host's order.
 #[inline(always)]
-pub fn on_this_cpu<T, R>(
-    map: &PerCpuArray<T>,
-    index: u32,
-    change: impl FnOnce(&mut T) -> R,
-) -> Option<R> {
-    // SAFETY: programs run with bottom halves off, so nothing else on this CPU touches the element.
-    map.get_ptr_mut(index).map(|element| change(unsafe { &mut *element }))
+pub fn lookup_v4(root: &Root, address: u32) -> Target {
+    root.lookup_v4(address, |node| NODES.get(node)).target()
+}
+
+/// Looks up an IPv6 address, given as its halves lie in a packet.
+#[inline(always)]
+pub fn lookup_v6(root: &Root, [high, low]: [u64; 2]) -> Target {
+    root.lookup_v6([u64::from_be(high), u64::from_be(low)], |node| NODES.get(node)).target()
 }

@@ -9,77 +9,63 @@
 //! addresses, in which the source would be a multicast address. tc makes its copies itself, from
 //! the same note.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use weir_common::group::Span;
-use weir_common::next_hop::{Egress, Neighbor};
-use weir_common::reason::Reason;
+use weir_common::id::{GroupId, LinkIndex, NextHopId, PortId};
 use weir_common::steering::FRAMING;
 use weir_common::wrapper::MAX_REPLICAS;
 use weir_common::{MAX_PORTS, ingress_slot};
 
-use crate::exposed::Exposed;
-use crate::forward::{self, Sent};
 use crate::frame::{ETHERNET, Frame};
-use crate::hook::Hook;
-use crate::maps::{self, COPIES, GROUPS, INDEX, NEXT_HOPS};
-use crate::mpls::Carried;
-use crate::xdp::Xdp;
-use crate::{steer, wrap};
+use crate::hook::{Exit, Hook};
+use crate::maps::{COPIES, GROUPS, INDEX, NEXT_HOPS};
+use crate::packet::{Carried, Packet};
+use crate::{count, encapsulate, steer};
 
 /// The fields of the note: the group, the member that the packet has been counted for, an odd
 /// number that the packets of one CPU differ in, and what is carried over from its labels.
 pub const GROUP: usize = 0;
 const COUNTED: usize = 4;
-const SERIAL: usize = 6;
+pub const SERIAL: usize = 6;
 const CARRIED: usize = 8;
 
-/// Has the frame copied.
+/// Has the frame copied to each member of a group, of which it has been counted for one.
 #[inline(always)]
-pub fn broadcast(hook: impl Hook, sent: Sent) -> Option<u32> {
+pub fn broadcast(hook: impl Hook, group: GroupId, id: NextHopId, carried: Carried) -> Option<u32> {
     let frame = hook.frame().extend::<ETHERNET>()?;
-    let serial = maps::on_this_cpu(&COPIES, MAX_PORTS, |[serial, _]| {
+    let serial = COPIES.update(PortId(MAX_PORTS), |[serial, _]| {
         *serial = serial.wrapping_add(2);
         *serial
     })?;
-    frame.write::<u32, GROUP>(sent.group.0);
-    frame.write::<u16, COUNTED>(sent.next_hop as u16);
+    frame.write::<u32, GROUP>(group.0);
+    frame.write::<u16, COUNTED>(id.0);
     frame.write::<u16, SERIAL>(serial | 1);
-    frame.write::<u32, CARRIED>(sent.carried.0);
+    frame.write::<u32, CARRIED>(carried.0);
     hook.replicate()
 }
 
-/// Finishes a copy, and lets any other frame pass.
+/// The buckets of the group that a frame's note names.
 #[inline(always)]
-pub fn leave(hook: Xdp) -> u32 {
-    let Some(frame) = hook.frame().extend::<ETHERNET>() else { return XDP_PASS };
-    if frame.read::<u8, SERIAL>() & 1 == 0 {
-        return XDP_PASS;
-    }
-    let Some(id) = member(hook, frame) else { return XDP_DROP };
-    match send(hook, frame, id) {
-        Some(()) => XDP_PASS,
-        None => forward::dropped(hook, Reason::NoCopy),
-    }
+pub fn members(frame: Frame<ETHERNET>) -> Option<Span> {
+    Some(Span::from_word(GROUPS.get(GroupId(frame.read::<u32, GROUP>()))?.get()))
 }
 
+/// The member that a copy is for, as it leaves through an interface in XDP.
 #[inline(always)]
-fn member(hook: Xdp, frame: Frame<ETHERNET>) -> Option<u32> {
-    // SAFETY: the field is readable in the program of a device map's entry.
-    let link = unsafe { (*hook.0).egress_ifindex };
+pub fn member(frame: Frame<ETHERNET>, link: LinkIndex) -> Option<NextHopId> {
     let port = INDEX.get(0)?.ports[ingress_slot(link)].get();
     let serial = frame.read::<u16, SERIAL>();
-    let mut rank = maps::on_this_cpu(&COPIES, port.into(), |[last, rank]| {
+    let mut rank = COPIES.update(port, |[last, rank]| {
         *rank = if *last == serial { rank.wrapping_add(1) } else { 0 };
         *last = serial;
         *rank
     })?;
-    let span = Span::from_word(GROUPS.get(frame.read::<u32, GROUP>())?.get());
+    let span = members(frame)?;
     for offset in 0..MAX_REPLICAS {
         if offset == span.len {
             break;
         }
         let id = steer::bucket(span.start + offset)?;
-        if NEXT_HOPS.get(id)?.link.get() == u64::from(link) {
+        if NEXT_HOPS.get(id)?.link.get() == link {
             if rank == 0 {
                 return Some(id);
             }
@@ -91,20 +77,21 @@ fn member(hook: Xdp, frame: Frame<ETHERNET>) -> Option<u32> {
 
 /// Makes a copy ready to leave for a next hop.
 #[inline(always)]
-pub fn send<H: Hook>(hook: H, frame: Frame<ETHERNET>, id: u32) -> Option<()> {
+pub fn send<H: Hook>(hook: H, frame: Frame<ETHERNET>, id: NextHopId) -> Option<()> {
     let (carried, counted) = (Carried(frame.read::<u32, CARRIED>()), frame.read::<u16, COUNTED>());
-    let (next_hop, packet) = (NEXT_HOPS.get(id)?, Exposed::of(hook.frame())?);
-    let (neighbor, egress) = (Neighbor(next_hop.neighbor.get()), Egress(next_hop.egress.get()));
+    let (next_hop, packet) = (NEXT_HOPS.get(id)?, Packet::of(hook.frame())?);
+    let exit @ Exit { neighbor, egress } = Exit::of(next_hop);
     let length = packet.length(|| hook.length());
     if !neighbor.is_resolved() || !neighbor.is_on_port() || length > egress.mtu() {
         return None;
     }
-    frame.set_macs(neighbor.0, egress.0);
-    if id != counted.into() {
-        forward::count_copy(id, length, 1);
+    exit.address(frame);
+    if id.0 != counted {
+        count::copy(id, length, 1);
         if H::IS_XDP {
-            forward::add_load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
+            count::load(neighbor.port(), length + ETHERNET as u32 + FRAMING);
         }
     }
-    wrap::wrap(hook, packet, &next_hop.wrapper, carried, wrap::entropy(hook, packet, carried))
+    let entropy = encapsulate::entropy(hook, packet, carried);
+    encapsulate::apply(hook, packet, &next_hop.wrapper, carried, entropy)
 }

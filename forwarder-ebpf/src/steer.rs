@@ -1,17 +1,22 @@
 //! Picking one of a group's members.
 
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_loop};
-use aya_ebpf::maps::PerCpuArray;
+use weir_common::Value;
 use weir_common::flow::rehash;
-use weir_common::group::{BUCKETS_PER_ROW, GroupId, Span};
-use weir_common::reason::{Pass, Reason};
+use weir_common::group::{BUCKETS_PER_ROW, Span};
+use weir_common::id::{GroupId, NextHopId};
+use weir_common::reason::{Reason, ReasonCode};
 use weir_common::steering::{Flowlet, Steering, Traits, classify};
 
-use crate::maps::{BUCKETS, CURSORS, FLOWLETS, GROUPS, INDEX, on_this_cpu, setting};
+use crate::frame::Frame;
+use crate::maps::{BUCKETS, CURSORS, FLOWLETS, GROUPS, INDEX};
+use crate::settings::setting;
+use crate::table::PerCpu;
+use crate::{ipv4, ipv6};
 
 /// A packet's mode. Without rules it is a constant, and the verifier removes the other modes.
 #[inline(always)]
-pub fn steering(traits: impl FnOnce() -> Traits) -> Steering {
+fn steering(traits: impl FnOnce() -> Traits) -> Steering {
     let (count, usual) = (setting!(rules), setting!(steering));
     if count == 0 {
         return usual;
@@ -19,30 +24,42 @@ pub fn steering(traits: impl FnOnce() -> Traits) -> Steering {
     INDEX.get(0).and_then(|index| classify(&index.rules, count.into(), &traits())).unwrap_or(usual)
 }
 
+/// The mode of an IPv4 packet of `length` bytes.
+#[inline(always)]
+pub fn of_ipv4(frame: Frame<{ ipv4::PAYLOAD }>, length: u32) -> Steering {
+    steering(|| ipv4::traits(frame, length))
+}
+
+/// The mode of an IPv6 packet of `length` bytes.
+#[inline(always)]
+pub fn of_ipv6(frame: Frame<{ ipv6::PAYLOAD }>, length: u32) -> Steering {
+    steering(|| ipv6::traits(frame, length))
+}
+
 /// A member of a group, and what choosing it has used up.
 #[derive(Clone, Copy)]
 pub struct Choice {
-    pub next_hop: u32,
-    pub turn: Turn,
+    pub next_hop: NextHopId,
+    pub cursor: Cursor,
 }
 
-/// The word that a choice has moved on: a cursor, or the time of a flowlet. Null for a hash.
+/// The word that a choice has moved on: a round-robin position, or a flowlet's time. Null for a hash.
 #[derive(Clone, Copy)]
-pub struct Turn(*mut u32);
+pub struct Cursor(*mut u32);
 
-impl Turn {
+impl Cursor {
     pub const NONE: Self = Self(core::ptr::null_mut());
 
     /// Steps a cursor of this CPU's through a span, and returns the bucket.
     #[inline(always)]
-    pub fn take(cursors: &PerCpuArray<u32>, index: u32, span: Span) -> Option<(u32, Self)> {
-        on_this_cpu(cursors, index, |cursor| (span.next_bucket(cursor), Self(cursor)))
+    pub fn take<I: Value>(cursors: &PerCpu<I, u32>, index: I, span: Span) -> Option<(u32, Self)> {
+        cursors.update(index, |cursor| (span.next_bucket(cursor), Self(cursor)))
     }
 
-    /// Makes the next choice the same again. One less is a cursor's last place, and is the odd
-    /// time that holds a [`Flowlet`] open.
+    /// Makes the next choice the same again. One less is a round-robin's last position, and is the
+    /// odd time that holds a [`Flowlet`] open.
     #[inline(always)]
-    pub fn give_back(self) {
+    pub fn rewind(self) {
         if !self.0.is_null() {
             // SAFETY: the word is an aligned one of a map.
             unsafe { self.0.write_volatile(self.0.read_volatile().wrapping_sub(1)) };
@@ -50,10 +67,10 @@ impl Turn {
     }
 }
 
-/// A group's first buckets, unless the kernel forwards for it.
+/// A group's buckets for flow mode, unless the kernel forwards for the group.
 #[inline(always)]
-pub fn first_lane(group: GroupId) -> Result<Span, Pass> {
-    let word = GROUPS.get(group.0).map_or(0, |word| word.get());
+pub fn flow_table(group: GroupId) -> Result<Span, ReasonCode> {
+    let word = GROUPS.get(group).map_or(0, |word| word.get());
     match (word >> 32) as i32 {
         len @ 1.. => Ok(Span { start: word as u32, len: len as u32 }),
         0 => Err(Reason::NoLivePath.into()),
@@ -61,47 +78,47 @@ pub fn first_lane(group: GroupId) -> Result<Span, Pass> {
     }
 }
 
-/// The buckets at an index of the group table, if there are any.
+/// A group's bucket table at this offset in the group table, if it has any buckets.
 #[inline(always)]
-pub fn lane(index: u32) -> Option<Span> {
-    Some(Span::from_word(GROUPS.get(index)?.get())).filter(|span| span.len > 0)
+pub fn table(group: GroupId, offset: u32) -> Option<Span> {
+    Some(Span::from_word(GROUPS.get(GroupId(group.0 + offset))?.get())).filter(|span| span.len > 0)
 }
 
-/// The next bucket of those at an index of the group table.
+/// The next bucket of the table at an index of the group table.
 #[inline(always)]
-pub fn in_turn(index: u32, span: Span) -> Option<(u32, Turn)> {
-    Turn::take(&CURSORS, index, span)
+pub fn round_robin(index: GroupId, span: Span) -> Option<(u32, Cursor)> {
+    Cursor::take(&CURSORS, index, span)
 }
 
 /// The next hop for a packet of a group whose first buckets are `first`.
 #[inline(always)]
 pub fn choose(
-    GroupId(group): GroupId,
+    group: GroupId,
     first: Span,
     steering: Steering,
     hash: impl FnOnce(u64) -> u32,
-    step: impl FnOnce(u32, Span) -> Option<(u32, Turn)>,
+    step: impl FnOnce(GroupId, Span) -> Option<(u32, Cursor)>,
 ) -> Option<Choice> {
-    let at = |index, turn| Some(Choice { next_hop: bucket(index)?, turn });
+    let at = |index, cursor| Some(Choice { next_hop: bucket(index)?, cursor });
     if first.len == 1 {
-        return at(first.start, Turn::NONE);
+        return at(first.start, Cursor::NONE);
     } else if steering.is_per_packet() {
         let offset =
             if steering.is_adaptive() { setting!(lanes.steered) } else { setting!(lanes.turns) };
-        let (index, turn) =
-            step(group + offset, if offset == 0 { first } else { lane(group + offset)? })?;
-        return at(index, turn);
+        let id = GroupId(group.0 + offset);
+        let (index, cursor) = step(id, if offset == 0 { first } else { table(group, offset)? })?;
+        return at(index, cursor);
     }
     let hash = hash(setting!(seed));
     let kept =
         if steering.has_flowlets() { by_flowlet(group, first, steering, hash) } else { None };
-    kept.or_else(|| at(first.bucket_of(hash), Turn::NONE))
+    kept.or_else(|| at(first.bucket_of(hash), Cursor::NONE))
 }
 
 /// Flows that share a slot share a flowlet, which reorders none of them. `None` if the slot is
 /// taken by a flow whose path is not one of this group's.
 #[inline(always)]
-fn by_flowlet(group: u32, first: Span, steering: Steering, hash: u32) -> Option<Choice> {
+fn by_flowlet(group: GroupId, first: Span, steering: Steering, hash: u32) -> Option<Choice> {
     let slot = FLOWLETS.get_ptr_mut(Span { start: 0, len: setting!(flowlets) }.bucket_of(hash))?;
     // SAFETY: the slot is an aligned word of the map, and the helper has no arguments.
     let (old, now) = unsafe {
@@ -114,25 +131,25 @@ fn by_flowlet(group: u32, first: Span, steering: Steering, hash: u32) -> Option<
         return None;
     } else {
         let span =
-            if steering.is_adaptive() { lane(group + setting!(lanes.steered))? } else { first };
+            if steering.is_adaptive() { table(group, setting!(lanes.steered))? } else { first };
         Flowlet::new(bucket(span.bucket_of(rehash(hash, u64::from(now) << 32)))?, hash as u16, now)
     };
     // SAFETY: as above.
     unsafe { slot.write_volatile(new.0) };
-    Some(Choice { next_hop: new.next_hop(), turn: Turn(slot.cast()) })
+    Some(Choice { next_hop: new.next_hop(), cursor: Cursor(slot.cast()) })
 }
 
 #[inline(always)]
-fn is_member(group: u32, next_hop: u32) -> Option<bool> {
-    let members = lane(group + setting!(lanes.members))?;
-    Some(bucket(members.start + (next_hop & (members.len - 1)))? == next_hop)
+fn is_member(group: GroupId, next_hop: NextHopId) -> Option<bool> {
+    let members = table(group, setting!(lanes.members))?;
+    Some(bucket(members.start + (u32::from(next_hop.0) & (members.len - 1)))? == next_hop)
 }
 
 /// The next hop in a bucket.
 #[inline(always)]
-pub fn bucket(index: u32) -> Option<u32> {
+pub fn bucket(index: u32) -> Option<NextHopId> {
     let row = BUCKETS.get(index / BUCKETS_PER_ROW)?;
-    Some(row[(index % BUCKETS_PER_ROW) as usize].get().into())
+    Some(row[(index % BUCKETS_PER_ROW) as usize].get())
 }
 
 /// Takes a step for each index of a span. The verifier checks the step once, not each time round.

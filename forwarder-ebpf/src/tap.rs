@@ -1,31 +1,35 @@
 //! Copying frames to the agent, for `weir capture` and for sFlow.
 //!
-//! A capture brackets a frame's way through a hook. The start keeps the frame as it came, the steps
+//! A capture brackets a frame's course through a hook. The start keeps the frame as it came, the steps
 //! between note what they decide, and the end hands both over. Each is behind a gate.
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use core::ptr::{from_mut, from_ref};
+
 use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_ringbuf_output};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
-use weir_common::group::GroupId;
+use aya_ebpf::maps::RingBuf;
+use weir_common::id::{GroupId, LinkIndex, PortId};
+use weir_common::reason::ReasonCode;
 use weir_common::tap::{
-    CAPTURED_BYTES, Capture, Copied, Fate, LOST_CAPTURES, LOST_SAMPLES, NONE, Record, SAMPLED_BYTES,
+    CAPTURED_BYTES, Capture, Copied, Fate, LOST_CAPTURES, LOST_SAMPLES, OptionalNextHop, Record,
+    SAMPLED_BYTES,
 };
 
 use crate::frame::bounded;
 use crate::hook::Hook;
-use crate::maps::{CAPTURE_GATE, on_this_cpu, setting};
+use crate::settings::{CAPTURE_GATE, setting};
+use crate::table::{PerCpu, Table};
 use crate::{key, log};
 
 /// The agent polls the rings, so that no packet pays for waking it.
 const NO_WAKEUP: u64 = 1;
 
 #[map]
-static CAPTURE: Array<Capture> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+static CAPTURE: Table<u32, Capture> = Table::new();
 
 /// The frame that this CPU is working on.
-#[map]
-static AT_HAND: PerCpuArray<Copied<CAPTURED_BYTES>> = PerCpuArray::with_max_entries(1, 0);
+#[map(name = "AT_HAND")]
+static CURRENT: PerCpu<u32, Copied<CAPTURED_BYTES>> = PerCpu::new(1);
 
 #[map]
 static CAPTURED: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
@@ -34,13 +38,13 @@ static CAPTURED: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
 static SAMPLED: RingBuf = RingBuf::with_byte_size(1 << 12, 0);
 
 #[map]
-static LOST: PerCpuArray<u64> = PerCpuArray::with_max_entries(2, 0);
+static LOST: PerCpu<u32, u64> = PerCpu::new(2);
 
-/// Begins with a frame that has arrived on the port with this number.
+/// Begins with a frame that has arrived on this port.
 #[inline(always)]
-pub fn begin(hook: impl Hook, port: impl Fn() -> u32) {
+pub fn begin(hook: impl Hook, port: impl Fn() -> PortId) {
     if setting!(sflow_threshold) != 0 {
-        on_this_cpu(&AT_HAND, 0, |at_hand| at_hand.record.port = port());
+        CURRENT.update(0, |current| current.record.port = port());
     }
     if CAPTURE_GATE.get() != 0 {
         keep(hook, port());
@@ -51,7 +55,7 @@ pub fn begin(hook: impl Hook, port: impl Fn() -> u32) {
 #[inline(always)]
 pub fn begin_own() {
     if setting!(sflow_threshold) != 0 {
-        on_this_cpu(&AT_HAND, 0, |at_hand| at_hand.record.port = NONE);
+        CURRENT.update(0, |current| current.record.port = PortId::NONE);
     }
 }
 
@@ -59,11 +63,11 @@ pub fn begin_own() {
 #[inline(always)]
 pub fn note(change: impl FnOnce(&mut Record)) {
     if CAPTURE_GATE.get() != 0 {
-        on_this_cpu(&AT_HAND, 0, |at_hand| change(&mut at_hand.record));
+        CURRENT.update(0, |current| change(&mut current.record));
     }
 }
 
-/// Ends with that frame, and returns its verdict.
+/// Ends with the frame that has been begun with, and returns its verdict.
 #[inline(always)]
 pub fn end(hook: impl Hook, verdict: u32) -> u32 {
     log::flush(hook);
@@ -74,70 +78,64 @@ pub fn end(hook: impl Hook, verdict: u32) -> u32 {
 }
 
 #[inline(never)]
-fn keep<H: Hook>(hook: H, port: u32) {
-    let (Some(capture), Some(at_hand)) = (CAPTURE.get(0), at_hand()) else { return };
-    at_hand.record.serial = 0;
+fn keep<H: Hook>(hook: H, port: PortId) {
+    let Some((capture, current)) = CAPTURE.get(0).zip(CURRENT.element(0)) else { return };
+    current.record.serial = 0;
     // SAFETY: the helper has no arguments.
     if unsafe { bpf_ktime_get_coarse_ns() } > capture.lapses_at.get() {
         return CAPTURE_GATE.set(0);
     }
-    if key::of(hook.frame(), 0, 0).is_some_and(|key| capture.accepts(key)) {
-        at_hand.record = record(hook, port);
-        at_hand.record.serial = capture.serial.get();
-        if capture.port.get() == NONE || capture.port.get() == port {
-            copy(hook, at_hand, capture.snap_length.get());
+    if key::of(hook.frame(), PortId(0), 0).is_some_and(|key| capture.accepts(key)) {
+        current.record = record(hook, port);
+        current.record.serial = capture.serial.get();
+        if [PortId::NONE, port].contains(&capture.port.get()) {
+            copy(hook, current, capture.snap_length.get());
         }
     }
 }
 
 #[inline(never)]
 fn hand_over(hook: impl Hook, verdict: u32) {
-    let (Some(capture), Some(at_hand)) = (CAPTURE.get(0), at_hand()) else { return };
-    if let Some(fate) = hook.fate(verdict).filter(|_| at_hand.record.serial != 0) {
-        at_hand.record.fate = fate as u16;
-        output(&CAPTURED, at_hand, LOST_CAPTURES);
-        let link = at_hand.record.link;
-        if fate == Fate::Sent && link != 0 && link == capture.link.get() {
-            at_hand.record.is_departure = 1;
-            copy(hook, at_hand, capture.snap_length.get());
-            output(&CAPTURED, at_hand, LOST_CAPTURES);
+    let Some((capture, current)) = CAPTURE.get(0).zip(CURRENT.element(0)) else { return };
+    if let Some(fate) = hook.fate(verdict).filter(|_| current.record.serial != 0) {
+        current.record.fate = fate as u16;
+        output(&CAPTURED, current, LOST_CAPTURES);
+        let link = current.record.link;
+        if fate == Fate::Sent && link != LinkIndex::NONE && link == capture.link.get() {
+            current.record.is_departure = 1;
+            copy(hook, current, capture.snap_length.get());
+            output(&CAPTURED, current, LOST_CAPTURES);
         }
     }
-    at_hand.record.serial = 0;
+    current.record.serial = 0;
 }
 
 /// Hands the start of a frame to the agent for sFlow, before the frame is rewritten.
 #[inline(never)]
-pub fn sample(hook: impl Hook, group: GroupId, next_hop: u32) {
-    let Some(port) = on_this_cpu(&AT_HAND, 0, |at_hand| at_hand.record.port) else { return };
+pub fn sample(hook: impl Hook, group: GroupId, next_hop: OptionalNextHop) {
+    let Some(port) = CURRENT.update(0, |current| current.record.port) else { return };
     let Some(mut entry) = SAMPLED.reserve::<Copied<SAMPLED_BYTES>>(0) else {
-        on_this_cpu(&LOST, LOST_SAMPLES, |count| *count += 1);
+        LOST.update(LOST_SAMPLES, |count| *count += 1);
         return;
     };
     // SAFETY: the entry is the program's until it is submitted, and any bytes are valid in it.
     let copied = unsafe { &mut *entry.as_mut_ptr() };
-    copied.record = Record { group: group.0, next_hop, ..record(hook, port) };
+    copied.record = Record { group, next_hop, ..record(hook, port) };
     copy(hook, copied, SAMPLED_BYTES as u32);
     entry.submit(NO_WAKEUP);
 }
 
 #[inline(always)]
-fn at_hand<'a>() -> Option<&'a mut Copied<CAPTURED_BYTES>> {
-    // SAFETY: programs run with bottom halves off, so nothing else on this CPU touches the element.
-    AT_HAND.get_ptr_mut(0).map(|element| unsafe { &mut *element })
-}
-
-#[inline(always)]
-fn record<H: Hook>(hook: H, port: u32) -> Record {
+fn record<H: Hook>(hook: H, port: PortId) -> Record {
     Record {
         // SAFETY: the helper has no arguments.
         time: unsafe { bpf_ktime_get_ns() },
         serial: 0,
         port,
-        link: 0,
-        next_hop: NONE,
-        group: NONE,
-        reason: NONE,
+        link: LinkIndex::NONE,
+        next_hop: OptionalNextHop::NONE,
+        group: GroupId::NONE,
+        reason: ReasonCode::NONE,
         length: 0,
         copied: 0,
         packets: hook.packets() as u16,
@@ -160,12 +158,11 @@ fn copy<const BYTES: usize>(hook: impl Hook, to: &mut Copied<BYTES>, most: u32) 
 #[inline(always)]
 fn output(ring: &RingBuf, from: &mut Copied<CAPTURED_BYTES>, lost: u32) {
     let Some(count) = bounded(from.record.copied, CAPTURED_BYTES) else { return };
-    let (ring, size) =
-        (core::ptr::from_ref(ring).cast_mut(), size_of::<Record>() as u64 + u64::from(count));
+    let size = size_of::<Record>() as u64 + u64::from(count);
     // SAFETY: a map's address is that of its definition, and the element is at least that long.
-    if unsafe { bpf_ringbuf_output(ring.cast(), core::ptr::from_mut(from).cast(), size, NO_WAKEUP) }
+    if unsafe { bpf_ringbuf_output(from_ref(ring) as _, from_mut(from).cast(), size, NO_WAKEUP) }
         != 0
     {
-        on_this_cpu(&LOST, lost, |count| *count += 1);
+        LOST.update(lost, |count| *count += 1);
     }
 }

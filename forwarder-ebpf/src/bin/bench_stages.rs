@@ -33,13 +33,10 @@ static DELIVERED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 /// Whether a frame is the benchmark's, UDP or labelled, which the lab's control traffic never is.
 #[inline(always)]
 fn is_load(context: &XdpContext) -> bool {
-    Frame::new(context).extend::<34>().is_some_and(|frame| {
-        match u16::from_be(frame.read::<u16, 12>()) {
-            0x0800 => frame.read::<u8, 23>() == 17,
-            0x86dd => frame.read::<u8, 20>() == 17,
-            0x8847 => true,
-            _ => false,
-        }
+    Frame::new(context).extend::<34>().is_some_and(|frame| match frame.ether_type() {
+        frame::IPV4 => frame.read::<u8, 23>() == frame::UDP,
+        frame::IPV6 => frame.read::<u8, 20>() == frame::UDP,
+        other => other == frame::MPLS,
     })
 }
 
@@ -77,7 +74,7 @@ fn fib_lookup(context: XdpContext) -> u32 {
 #[inline(always)]
 fn ask_the_kernel(context: &XdpContext) -> Option<u32> {
     let frame = Frame::new(context).extend::<58>().filter(|_| is_load(context))?;
-    let is_ipv4 = frame.read::<u16, 12>() == frame::IPV4;
+    let is_ipv4 = frame.ether_type() == frame::IPV4;
     // The words of a `struct bpf_fib_lookup`: family and protocol, ports, interface, addresses.
     let mut query = [0u32; size_of::<Query>() / 4];
     let (family, ports) =
@@ -89,14 +86,9 @@ fn ask_the_kernel(context: &XdpContext) -> Option<u32> {
         query[4] = frame.read::<u32, 26>();
         query[8] = frame.read::<u32, 30>();
     } else {
-        let halves = [
-            frame.read::<u64, 22>(),
-            frame.read::<u64, 30>(),
-            frame.read::<u64, 38>(),
-            frame.read::<u64, 46>(),
-        ];
+        let halves = [frame.halves::<22>(), frame.halves::<38>()];
         for at in 0..8 {
-            query[4 + at] = (halves[at / 2] >> (at % 2 * 32)) as u32;
+            query[4 + at] = (halves.as_flattened()[at / 2] >> (at % 2 * 32)) as u32;
         }
     }
     // SAFETY: the context is the program's own, and the query has the size that is given.
@@ -130,7 +122,7 @@ fn floor(context: XdpContext) -> u32 {
 #[inline(always)]
 fn spread(context: &XdpContext) -> Option<u32> {
     let frame = Frame::new(context).extend::<58>().filter(|_| is_load(context))?;
-    let ports = if frame.read::<u16, 12>() == 0x0800u16.to_be() {
+    let ports = if frame.ether_type() == frame::IPV4 {
         frame.read::<u32, 34>()
     } else {
         frame.read::<u32, 54>()

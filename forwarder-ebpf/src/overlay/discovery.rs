@@ -3,21 +3,20 @@
 
 use aya_ebpf::helpers::generated::bpf_skb_change_tail;
 use aya_ebpf::programs::TcContext;
-use weir_common::overlay::VrfId;
+use weir_common::id::VrfId;
 use weir_common::reason::Reason;
-use weir_common::trie::Entry;
+use weir_common::trie::Target;
 
 use super::maps::{DOMAINS, lookup_v4, lookup_v6};
 use super::origin::Origin;
-use crate::exposed::Exposed;
-use crate::frame::{ARP, ETHERNET, Frame, IPV6};
+use crate::frame::{ARP, ETHERNET, Frame, IP, IPV6};
+use crate::packet::Packet;
 use crate::{ipv4, ipv6};
 
 /// The start of an ARP request for IPv4 on Ethernet, and of its reply.
 const REQUEST: u64 = u64::from_le_bytes([0, 1, 8, 0, 6, 4, 0, 1]);
 const REPLY: u64 = u64::from_le_bytes([0, 1, 8, 0, 6, 4, 0, 2]);
 
-const IP: usize = ETHERNET;
 const ICMP: usize = IP + 40;
 const TARGET: usize = ICMP + 8;
 const OPTION: usize = TARGET + 16;
@@ -29,7 +28,7 @@ const FLAGS: u32 = 0xe0;
 
 /// Whether a frame is ARP, or a neighbour solicitation or advertisement.
 #[inline(always)]
-pub fn is_one(packet: Exposed) -> bool {
+pub fn is_discovery(packet: Packet) -> bool {
     let is_neighbor_message = |frame: Frame<TARGET>| {
         frame.read::<u8, { IP + 6 }>() == ipv6::ICMP
             && matches!(frame.read::<u8, ICMP>(), SOLICITATION | ADVERTISEMENT)
@@ -41,10 +40,10 @@ pub fn is_one(packet: Exposed) -> bool {
 /// Turns a request for one of the gateway's addresses into the answer.
 #[inline(always)]
 pub fn answer(context: &TcContext, origin: Origin) -> Option<()> {
-    let domain = DOMAINS.get(origin.instance.0)?;
-    let (vrf, own) = (VrfId(domain.vrf.get().checked_sub(1)?), domain.gateway.get());
+    let domain = DOMAINS.get(origin.domain())?;
+    let (vrf, own) = (domain.vrf.get()?, domain.gateway.get());
     let frame = Frame::of_buffer(context).extend::<{ ETHERNET + 28 }>()?;
-    if frame.read::<u16, 12>() == ARP {
+    if frame.ether_type() == ARP {
         answer_arp(frame, vrf, own)
     } else {
         advertise(context, vrf, own)
@@ -52,8 +51,8 @@ pub fn answer(context: &TcContext, origin: Origin) -> Option<()> {
 }
 
 #[inline(always)]
-fn is_local(leaf: Entry) -> bool {
-    leaf.target().get() == Err(Reason::Local.into())
+fn is_local(target: Target) -> bool {
+    target.get() == Err(Reason::Local.into())
 }
 
 #[inline(always)]
@@ -77,8 +76,8 @@ fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, vrf: VrfId, own: u64) -> Option<(
 #[inline(always)]
 fn advertise(context: &TcContext, vrf: VrfId, own: u64) -> Option<()> {
     let frame = Frame::of_buffer(context).extend::<OPTION>()?;
-    let asker = [frame.read::<u64, { IP + 8 }>(), frame.read::<u64, { IP + 16 }>()];
-    let target = [frame.read::<u64, TARGET>(), frame.read::<u64, { TARGET + 8 }>()];
+    let asker = frame.halves::<{ IP + 8 }>();
+    let target = frame.halves::<TARGET>();
     let is_question =
         frame.read::<u16, ICMP>() == SOLICITATION.into() && frame.read::<u8, { IP + 7 }>() == 255;
     if !is_question || asker[0] == 0 || !is_local(lookup_v6(vrf, target)?) {

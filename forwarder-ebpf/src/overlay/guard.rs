@@ -3,10 +3,10 @@
 use weir_common::overlay::MARK;
 use weir_common::reason::Reason;
 
-use crate::forward::dropped;
+use crate::count::dropped;
 use crate::frame::{ARP, ETHERNET, IPV4, IPV6, MPLS};
 use crate::hook::Hook;
-use crate::ipv6;
+use crate::ipv6::{self, HOP_BY_HOP};
 use crate::tc::{NEXT, Tc, field};
 
 /// The 16 addresses that no bridge forwards to (IEEE 802.1Q), and the bits that they share.
@@ -21,7 +21,6 @@ const PTP: u16 = 0x88f7;
 
 const IGMP: u8 = 2;
 const IGMP_QUERY: u8 = 0x11;
-const HOP_BY_HOP: u8 = 0;
 const MLD_QUERY: u8 = 130;
 
 #[inline(always)]
@@ -29,7 +28,7 @@ pub fn is_bridge_local(destination: u64) -> bool {
     destination & BRIDGE_LOCAL.1 == BRIDGE_LOCAL.0
 }
 
-/// The verdict on a frame for one of those addresses. Linux takes IP in at any multicast address,
+/// The verdict on a frame for a bridge-local address. Linux takes IP in at any multicast address,
 /// so the type decides, as the kernel has read it.
 #[inline(always)]
 pub fn for_the_link(hook: Tc<false>) -> u32 {
@@ -52,7 +51,7 @@ pub fn member(hook: Tc<false>) -> u32 {
     }
 }
 
-/// The same for a member that carries the underlay too, and perhaps its clock.
+/// Guards a member of a bridge that carries the underlay too, and perhaps its clock.
 #[inline(always)]
 pub fn shared_member(hook: Tc<false>) -> u32 {
     if u16::from_be(field!(hook, protocol) as u16) == PTP { NEXT } else { member(hook) }
@@ -65,7 +64,7 @@ pub fn egress(hook: Tc<false>) -> u32 {
     if is_ip && field!(hook, mark) != MARK { Tc::<false>::DROP } else { NEXT }
 }
 
-/// The same for a member of an access port. What its bridge forwards has come in somewhere.
+/// Guards the egress of a member of an access port. What its bridge forwards has come in somewhere.
 #[inline(always)]
 pub fn member_egress(hook: Tc<false>) -> u32 {
     if field!(hook, ingress_ifindex) == 0 && !is_query(hook) { egress(hook) } else { NEXT }

@@ -1,15 +1,17 @@
 //! The tenants' maps. Those declared with one element are sized by the agent.
 
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, PerCpuArray, RingBuf};
+use aya_ebpf::maps::{HashMap, RingBuf};
 use weir_common::Shared;
+use weir_common::id::{AttachmentId, DomainId, PathListId, PortId, TunnelId, VrfId};
 use weir_common::overlay::{
-    Attachment, CELLS_PER_ROW, Domain, MacEntry, PathList, Port, Tunnel, Vrf, VrfId,
+    Attachment, CELLS_PER_ROW, Domain, Instance, MacEntry, MacKey, Membership, PathList, Port,
+    Tunnel, Vrf,
 };
-use weir_common::trie::Entry;
+use weir_common::trie::Target;
 
-use crate::maps::NODES;
+use crate::table::{PerCpu, Table};
 
 /// What has been told to the agent in one tick.
 #[repr(C)]
@@ -20,53 +22,52 @@ pub struct Budget {
 }
 
 #[map]
-pub static ACCESS: Array<Port> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static ACCESS: Table<PortId, Port> = Table::new();
 
 #[map]
-pub static ATTACHMENTS: Array<Attachment> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static ATTACHMENTS: Table<AttachmentId, Attachment> = Table::new();
 
 #[map]
-pub static DOMAINS: Array<Domain> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static DOMAINS: Table<DomainId, Domain> = Table::new();
 
 #[map]
-pub static VRFS: Array<Vrf> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static VRFS: Table<VrfId, Vrf> = Table::new();
+
+#[map(name = "WAYS")]
+pub static PATH_LISTS: Table<PathListId, Shared<u64>> = Table::new();
 
 #[map]
-pub static WAYS: Array<Shared<u64>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static LISTS: Table<u32, [Shared<u32>; CELLS_PER_ROW as usize]> = Table::new();
 
 #[map]
-pub static LISTS: Array<[Shared<u32>; CELLS_PER_ROW as usize]> =
-    Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static TUNNELS: Table<TunnelId, Tunnel> = Table::new();
+
+#[map(name = "STATIONS")]
+pub static MAC_TABLE: HashMap<MacKey, MacEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
-pub static TUNNELS: Array<Tunnel> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+pub static MEMBERS: HashMap<Membership, Instance> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
-#[map]
-pub static STATIONS: HashMap<u64, MacEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+/// Packet mode's place in each path list.
+#[map(name = "WAY_CURSORS")]
+pub static PATH_LIST_CURSORS: PerCpu<PathListId, u32> = PerCpu::new(1);
 
+/// Packet mode's place in the underlay's group, for each tunnel. With the group's own cursor, two
+/// sequences of one length would fall into step, and each PE would be reached by one uplink alone.
 #[map]
-pub static MEMBERS: HashMap<u64, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+pub static TUNNEL_CURSORS: PerCpu<TunnelId, u32> = PerCpu::new(1);
 
-/// Packet mode's place in each way.
+/// Two budgets for each attachment, and two for all tunnels.
 #[map]
-pub static WAY_CURSORS: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
-
-/// Its place in the underlay's group, for each tunnel. With the group's own cursor, two sequences
-/// of one length would fall into step, and each PE would be reached by one uplink alone.
-#[map]
-pub static TUNNEL_CURSORS: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
-
-/// Two for each attachment, and two for all tunnels.
-#[map]
-pub static BUDGETS: PerCpuArray<Budget> = PerCpuArray::with_max_entries(1, 0);
+pub static BUDGETS: PerCpu<u32, Budget> = PerCpu::new(1);
 
 #[map]
 pub static NOTICES: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
 
-/// A way; one that leads nowhere if there is none.
+/// The path list with this identifier, or else one that leads nowhere.
 #[inline(always)]
-pub fn way(id: u32) -> PathList {
-    PathList(WAYS.get(id).map_or(0, |word| word.get()))
+pub fn path_list(id: PathListId) -> PathList {
+    PathList(PATH_LISTS.get(id).map_or(0, |word| word.get()))
 }
 
 #[inline(always)]
@@ -74,17 +75,14 @@ pub fn cell(index: u32) -> Option<u32> {
     Some(LISTS.get(index / CELLS_PER_ROW)?[(index % CELLS_PER_ROW) as usize].get())
 }
 
-/// Looks up an address as it lies in a packet.
+/// Looks up an IPv4 address, as it lies in a packet, in an IP-VRF.
 #[inline(always)]
-pub fn lookup_v4(vrf: VrfId, address: u32) -> Option<Entry> {
-    Some(VRFS.get(vrf.0)?.ipv4.lookup_v4(u32::from_be(address), |node| NODES.get(node)))
+pub fn lookup_v4(vrf: VrfId, address: u32) -> Option<Target> {
+    Some(crate::maps::lookup_v4(&VRFS.get(vrf)?.ipv4, u32::from_be(address)))
 }
 
+/// Looks up an IPv6 address, as it lies in a packet, in an IP-VRF.
 #[inline(always)]
-pub fn lookup_v6(vrf: VrfId, [high, low]: [u64; 2]) -> Option<Entry> {
-    Some(
-        VRFS.get(vrf.0)?
-            .ipv6
-            .lookup_v6([u64::from_be(high), u64::from_be(low)], |node| NODES.get(node)),
-    )
+pub fn lookup_v6(vrf: VrfId, address: [u64; 2]) -> Option<Target> {
+    Some(crate::maps::lookup_v6(&VRFS.get(vrf)?.ipv6, address))
 }

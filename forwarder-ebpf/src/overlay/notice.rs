@@ -1,13 +1,13 @@
 //! Telling the agent of a frame, at a rate that leaves room for the other ports.
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use weir_common::id::AttachmentId;
 use weir_common::overlay::{Errand, NOTICE_BYTES, Notice, TICK_SHIFT};
 
 use super::maps::{BUDGETS, Budget, NOTICES};
-use super::origin::{NOWHERE, Origin};
+use super::origin::Origin;
 use crate::frame::{ETHERNET, Frame, bounded};
 use crate::hook::Hook;
-use crate::maps::on_this_cpu;
 
 /// The addresses, and the packets, that one attachment may report on one CPU in a tick.
 const ADDRESSES: u32 = 8192;
@@ -19,10 +19,11 @@ pub fn tick() -> u32 {
     (unsafe { bpf_ktime_get_coarse_ns() } >> TICK_SHIFT) as u32
 }
 
-/// A `subject` other than zero is not reported twice in a row.
+/// Takes one notice from an attachment's budget. A `subject` other than zero is not reported
+/// twice in a row.
 #[inline(always)]
-fn may_report(attachment: u32, subject: u64) -> bool {
-    let (account, now) = (attachment.wrapping_add(1) * 2 + u32::from(subject != 0), tick());
+fn may_report(attachment: AttachmentId, subject: u64) -> bool {
+    let (account, now) = (attachment.0.wrapping_add(1) * 2 + u32::from(subject != 0), tick());
     let spend = |budget: &mut Budget| {
         if budget.tick != now {
             *budget = Budget { tick: now, spent: 0, last: 0 };
@@ -35,8 +36,8 @@ fn may_report(attachment: u32, subject: u64) -> bool {
         budget.last = subject;
         true
     };
-    const { assert!(NOWHERE.wrapping_add(1) == 0) };
-    on_this_cpu(&BUDGETS, account, spend) == Some(true)
+    const { assert!(AttachmentId::NONE.0.wrapping_add(1) == 0) };
+    BUDGETS.update(account, spend) == Some(true)
 }
 
 /// Reports a frame's source as new on its attachment.
@@ -45,8 +46,8 @@ pub fn learn(origin: Origin, frame: Frame<ETHERNET>) {
     let source = frame.mac::<6>();
     if may_report(origin.attachment, source) {
         let mut notice = Notice {
-            errand: Errand::Learn as u32,
-            instance: origin.instance.0,
+            kind: Errand::Learn,
+            instance: origin.instance,
             attachment: origin.attachment,
             detail: 0,
             length: ETHERNET as u32,
@@ -59,14 +60,7 @@ pub fn learn(origin: Origin, frame: Frame<ETHERNET>) {
 
 /// Hands over the frame of `length` bytes that starts at an offset.
 #[inline(always)]
-pub fn send(
-    hook: impl Hook,
-    offset: u32,
-    length: u32,
-    errand: Errand,
-    detail: u32,
-    origin: Origin,
-) {
+pub fn send(hook: impl Hook, offset: u32, length: u32, kind: Errand, detail: u32, origin: Origin) {
     if !may_report(origin.attachment, 0) {
         return;
     }
@@ -74,10 +68,10 @@ pub fn send(
     let notice = entry.as_mut_ptr();
     // SAFETY: the pointer is that of the reserved record.
     let to = unsafe {
-        (*notice).errand = errand as u32;
+        (*notice).kind = kind;
         (*notice).detail = detail;
         (*notice).length = length;
-        (*notice).instance = origin.instance.0;
+        (*notice).instance = origin.instance;
         (*notice).attachment = origin.attachment;
         &raw mut (*notice).frame
     };

@@ -1,25 +1,25 @@
 //! What becomes of a tenant's frame.
 
 use weir_common::flow::Flow;
-use weir_common::group::GroupId;
-
+use weir_common::id::{AttachmentId, GroupId, PathListId, PortId, TunnelId, VrfId};
 use weir_common::overlay::{
-    Domain, DomainId, Errand, Instance, MAC_BITS, MacEntry, MacKey, PathList, PathListId,
-    Placement, Role, VrfId,
+    Domain, Errand, Instance, MAC_BITS, MacEntry, MacKey, PathList, Placement, Role,
 };
-use weir_common::reason::{Pass, Reason};
+use weir_common::reason::Reason;
 use weir_common::steering::Steering;
 
+use super::discovery::is_discovery;
 use super::maps::{
-    self, ACCESS, ATTACHMENTS, DOMAINS, STATIONS, TUNNELS, WAY_CURSORS, lookup_v4, lookup_v6,
+    ACCESS, ATTACHMENTS, DOMAINS, MAC_TABLE, PATH_LIST_CURSORS, TUNNELS, cell, lookup_v4,
+    lookup_v6, path_list,
 };
-use super::origin::{NOWHERE, Origin};
-use super::{discovery, guard, notice};
-use crate::exposed::Exposed;
+use super::origin::Origin;
+use super::{guard, notice};
 use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG};
 use crate::hook::Hook;
-use crate::maps::setting;
-use crate::steer::Turn;
+use crate::packet::Packet;
+use crate::settings::setting;
+use crate::steer::Cursor;
 use crate::{ipv4, ipv6};
 
 const DONT_FRAGMENT: u8 = 0x40;
@@ -27,34 +27,35 @@ const DONT_FRAGMENT: u8 = 0x40;
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u32)]
 pub enum Step {
-    /// Drop it. The number is a [`Reason`].
+    /// Drop the frame. The number is a [`Reason`].
     Drop,
-    /// It is for the link. The kernel gets it if it is one of the link's protocols.
+    /// The frame is for the link. The kernel gets it if it is one of the link's protocols.
     Kernel,
+    /// Flood the frame in its domain.
     Flood,
-    /// It is ARP or neighbour discovery in a domain with a gateway.
+    /// The frame is ARP or neighbour discovery in a domain with a gateway.
     Discover,
-    /// Give it to the agent. The number is the errand's detail.
-    Tell,
-    /// Send it through the port with that number.
+    /// Give the frame to the agent. The number is the notice's detail.
+    Notify,
+    /// Send the frame through a port. The number is a [`PortId`].
     Port,
-    /// Send it through the tunnel with that number.
+    /// Send the frame through a tunnel. The number is a [`TunnelId`].
     Tunnel,
 }
 
-/// The outcome. One structure serves every step, since the verifier follows that better than it
-/// does an enum's payloads.
+/// The details of a [`Step`]. One structure serves every step, since the verifier follows that better
+/// than it does an enum's payloads.
 pub struct Plan {
     pub origin: Origin,
     pub number: u32,
-    pub errand: Errand,
-    /// The flow's hash, once a way has been taken.
+    pub notice: Errand,
+    /// The flow's hash, once a path list has been followed.
     pub hash: u32,
     /// The MAC addresses that a routed packet gets. The source is zero if it is bridged.
     pub destination: u64,
     pub source: u64,
-    /// What choosing among the way's members has used up.
-    pub turn: Turn,
+    /// What choosing among the path list's members has used up.
+    pub cursor: Cursor,
 }
 
 impl Plan {
@@ -63,90 +64,87 @@ impl Plan {
         Self {
             origin,
             number: 0,
-            errand: Errand::Learn,
+            notice: Errand::Learn,
             hash: 0,
             destination: 0,
             source: 0,
-            turn: Turn::NONE,
+            cursor: Cursor::NONE,
         }
     }
 
     /// Decides on a frame of `length` bytes, and learns from it.
     #[inline(always)]
-    pub fn decide(&mut self, hook: impl Hook, packet: Exposed, length: u32) -> Step {
+    pub fn decide(&mut self, hook: impl Hook, packet: Packet, length: u32) -> Step {
         self.try_decide(hook, packet, length).unwrap_or_else(|| self.drop(Reason::Invalid))
     }
 
     #[inline(always)]
-    fn try_decide(&mut self, hook: impl Hook, packet: Exposed, length: u32) -> Option<Step> {
+    fn try_decide(&mut self, hook: impl Hook, packet: Packet, length: u32) -> Option<Step> {
         let (origin, destination) = (self.origin, packet.frame.mac::<0>());
         if matches!(packet.ether_type, CUSTOMER_TAG | SERVICE_TAG) {
             return None;
         }
-        let mut station = MacKey::new(DomainId(origin.instance.0), destination);
+        let mut key = MacKey::new(origin.domain(), destination);
         let mut vrf = origin.instance.vrf();
         if vrf.is_some() {
             if destination != setting!(router_mac) {
                 return None;
             }
         } else if guard::is_bridge_local(destination) {
-            return (origin.attachment != NOWHERE).then_some(Step::Kernel);
-        } else if origin.attachment != NOWHERE {
-            let domain = DOMAINS.get(origin.instance.0)?;
+            return (origin.attachment != AttachmentId::NONE).then_some(Step::Kernel);
+        } else if origin.attachment != AttachmentId::NONE {
+            let domain = DOMAINS.get(origin.domain())?;
             if ATTACHMENTS.get(origin.attachment)?.role.get() == Role::Blocked as u32 {
                 return Some(self.drop(Reason::Filtered));
             }
             self.admit(packet, domain)?;
             let (own, is_for_gateway) = (domain.vrf.get(), destination == domain.gateway.get());
-            if own != 0 && (is_for_gateway || destination & 1 == 1) && discovery::is_one(packet) {
+            if own.is_some() && (is_for_gateway || destination & 1 == 1) && is_discovery(packet) {
                 return Some(Step::Discover);
             }
-            vrf = own.checked_sub(1).filter(|_| is_for_gateway).map(VrfId);
+            vrf = own.filter(|_| is_for_gateway);
         }
 
-        let mut id = NOWHERE;
+        let mut id = PathListId::NONE;
         if let Some(vrf) = vrf {
             self.origin.instance = Instance::routed(vrf);
             id = match self.route(packet, length, vrf)? {
                 Ok(id) => id,
                 Err(step) => return Some(step),
             };
-            let way = maps::way(id);
+            let list = path_list(id);
             self.source = setting!(router_mac);
-            if way.kind() == PathList::SUBNET {
-                return Some(self.tell(Errand::Resolve, way.body() as u32));
-            } else if way.kind() == PathList::HOST {
-                station = MacKey(way.body());
-                id = NOWHERE;
-                self.destination = station.0 & MAC_BITS;
-                self.source = DOMAINS.get(station.domain().0)?.gateway.get();
+            if list.kind() == PathList::SUBNET {
+                return Some(self.notify(Errand::Resolve, list.body() as u32));
+            } else if list.kind() == PathList::HOST {
+                key = MacKey(list.body());
+                id = PathListId::NONE;
+                self.destination = key.0 & MAC_BITS;
+                self.source = DOMAINS.get(key.domain())?.gateway.get();
             }
         }
-        if id == NOWHERE && station.0 & 1 == 0 {
+        if id == PathListId::NONE && key.0 & 1 == 0 {
             let read = |entry: *const MacEntry| {
                 // SAFETY: the element is valid while the program runs.
                 Placement(unsafe { (&raw const (*entry).placement).read_volatile() })
             };
-            id = STATIONS
-                .get_ptr(station.0)
-                .map(read)
-                .and_then(|at| at.way(station.domain()))
-                .map_or(NOWHERE, |way| way.0);
+            let placement = MAC_TABLE.get_ptr(key).map(read);
+            id = placement.and_then(|at| at.way(key.domain())).unwrap_or(PathListId::NONE);
         }
         self.follow(hook, id, packet, length)
     }
 
     /// Checks the source of a frame from an attachment, and notes that it is there.
     #[inline(always)]
-    fn admit(&self, packet: Exposed, domain: &Domain) -> Option<()> {
-        let (source, Origin { instance, attachment, .. }) = (packet.frame.mac::<6>(), self.origin);
+    fn admit(&self, packet: Packet, domain: &Domain) -> Option<()> {
+        let (source, origin) = (packet.frame.mac::<6>(), self.origin);
         if source == 0 || source & 1 != 0 || source == domain.gateway.get() {
             return None;
         }
-        let here = Placement::new(DomainId(instance.0), PathListId(attachment), true);
+        let here = Placement::new(origin.domain(), origin.attachment.way(), true);
         // SAFETY: the element is valid while the program runs, and its words are aligned.
         unsafe {
-            match STATIONS.get_ptr_mut(MacKey::new(DomainId(instance.0), source).0) {
+            match MAC_TABLE.get_ptr_mut(MacKey::new(origin.domain(), source)) {
                 Some(entry) if (&raw const (*entry).placement).read_volatile() == here.0 => {
                     // A store with each frame would have the CPUs contend for the line.
                     let (seen, now) = (&raw mut (*entry).seen, notice::tick());
@@ -154,16 +152,21 @@ impl Plan {
                         seen.write_volatile(now);
                     }
                 }
-                _ => notice::learn(self.origin, packet.frame.extend()?),
+                _ => notice::learn(origin, packet.frame.extend()?),
             }
         }
         Some(())
     }
 
-    /// The way for a packet, or what to do in its place. `None` if it may not be routed.
+    /// The path list for a packet, or what to do in its place. `None` if it may not be routed.
     #[inline(always)]
-    fn route(&mut self, packet: Exposed, length: u32, vrf: VrfId) -> Option<Result<u32, Step>> {
-        let (leaf, is_whole) = match packet.ether_type {
+    fn route(
+        &mut self,
+        packet: Packet,
+        length: u32,
+        vrf: VrfId,
+    ) -> Option<Result<PathListId, Step>> {
+        let (target, is_whole) = match packet.ether_type {
             IPV4 => {
                 let frame = packet.frame.extend()?;
                 let is_sound = match frame.read::<u8, ETHERNET>() {
@@ -174,10 +177,8 @@ impl Plan {
                     return None;
                 }
                 let claimed = u32::from(u16::from_be(frame.read::<u16, { ETHERNET + 2 }>()));
-                (
-                    lookup_v4(vrf, frame.read::<u32, { ETHERNET + 16 }>())?,
-                    claimed + ETHERNET as u32 <= length,
-                )
+                let address = frame.read::<u32, { ETHERNET + 16 }>();
+                (lookup_v4(vrf, address)?, claimed + ETHERNET as u32 <= length)
             }
             IPV6 => {
                 let frame = packet.frame.extend()?;
@@ -185,62 +186,61 @@ impl Plan {
                     return None;
                 }
                 let claimed = u32::from(u16::from_be(frame.read::<u16, { ETHERNET + 4 }>()));
-                let address = [
-                    frame.read::<u64, { ETHERNET + 24 }>(),
-                    frame.read::<u64, { ETHERNET + 32 }>(),
-                ];
-                (lookup_v6(vrf, address)?, claimed + ETHERNET as u32 + 40 <= length)
+                (
+                    lookup_v6(vrf, ipv6::destination(frame))?,
+                    claimed + ETHERNET as u32 + 40 <= length,
+                )
             }
             _ => return None,
         };
         if !is_whole {
             return None;
         }
-        Some(match leaf.target().get() {
-            Ok(_) if packet.ttl() <= 1 => Err(self.tell(Errand::Expired, 0)),
-            Ok(GroupId(id)) => Ok(id),
-            Err(Pass(reason)) if reason == Reason::Local as u32 => {
-                Err(self.tell(Errand::Answer, 0))
-            }
-            Err(Pass(reason))
-                if reason == Reason::Martian as u32 || reason == Reason::Multicast as u32 =>
-            {
-                return None;
-            }
-            Err(_) => Err(self.tell(Errand::Unreachable, 0)),
+        Some(match target.get() {
+            Ok(_) if packet.ttl() <= 1 => Err(self.notify(Errand::Expired, 0)),
+            Ok(GroupId(id)) => Ok(PathListId(id)),
+            Err(code) if code == Reason::Local => Err(self.notify(Errand::Answer, 0)),
+            Err(code) if code == Reason::Martian || code == Reason::Multicast => return None,
+            Err(_) => Err(self.notify(Errand::Unreachable, 0)),
         })
     }
 
     #[inline(always)]
-    fn follow(&mut self, hook: impl Hook, id: u32, packet: Exposed, length: u32) -> Option<Step> {
-        let (way, is_routed) = (maps::way(id), self.source != 0);
+    fn follow(
+        &mut self,
+        hook: impl Hook,
+        id: PathListId,
+        packet: Packet,
+        length: u32,
+    ) -> Option<Step> {
+        let (list, is_routed) = (path_list(id), self.source != 0);
         self.hash = hash(packet, length);
-        if way.kind() == 0 {
+        if list.kind() == 0 {
             return Some(if is_routed { self.drop(Reason::Undeliverable) } else { Step::Flood });
         }
-        let is_back = if way.kind() == PathList::PORTS {
-            id == self.origin.attachment
+        let is_back = if list.kind() == PathList::PORTS {
+            id == self.origin.attachment.way()
         } else {
-            self.origin.vtep != 0
+            self.origin.is_remote()
         };
         if is_back && !is_routed {
             return Some(self.drop(Reason::Filtered));
         }
         let bucket = if setting!(steering) == Steering::PACKET {
-            let (bucket, turn) = Turn::take(&WAY_CURSORS, id, way.span())?;
-            self.turn = turn;
+            let (bucket, cursor) = Cursor::take(&PATH_LIST_CURSORS, id, list.span())?;
+            self.cursor = cursor;
             bucket
         } else {
-            way.span().bucket_of(self.hash)
+            list.span().bucket_of(self.hash)
         };
-        self.number = maps::cell(bucket)?;
+        self.number = cell(bucket)?;
         let length = length - ETHERNET as u32;
-        let (step, mtu, fits) = if way.kind() == PathList::PORTS {
-            let port = ACCESS.get(self.number)?;
+        let (step, mtu, fits) = if list.kind() == PathList::PORTS {
+            let port = ACCESS.get(PortId(self.number))?;
             let mtu = port.mtu.get();
             (Step::Port, mtu, hook.fits(length, mtu, || port.link.get()))
         } else {
-            let tunnel = TUNNELS.get(self.number)?;
+            let tunnel = TUNNELS.get(TunnelId(self.number))?;
             self.destination |= tunnel.router.get();
             // The packets of a merged buffer are measured once it has been segmented.
             let mtu = tunnel.mtu.get() as u32;
@@ -253,7 +253,7 @@ impl Plan {
             || packet.ether_type == IPV4
                 && packet.frame.read::<u8, { ETHERNET + 6 }>() & DONT_FRAGMENT != 0;
         Some(match step {
-            _ if is_atomic => self.tell(Errand::TooBig, mtu),
+            _ if is_atomic => self.notify(Errand::TooBig, mtu),
             // The kernel fragments the outer packet.
             Step::Tunnel => step,
             _ => self.drop(Reason::Undeliverable),
@@ -262,7 +262,7 @@ impl Plan {
 
     /// Makes the changes that routing calls for, if the packet is routed.
     #[inline(always)]
-    pub fn rewrite(&self, hook: impl Hook, packet: Exposed) {
+    pub fn rewrite(&self, hook: impl Hook, packet: Packet) {
         if self.source != 0 {
             packet.frame.set_macs(self.destination, self.source);
             packet.set_ttl(packet.ttl() - 1);
@@ -279,16 +279,16 @@ impl Plan {
     }
 
     #[inline(always)]
-    fn tell(&mut self, errand: Errand, detail: u32) -> Step {
-        self.errand = errand;
+    fn notify(&mut self, notice: Errand, detail: u32) -> Step {
+        self.notice = notice;
         self.number = detail;
-        Step::Tell
+        Step::Notify
     }
 }
 
 /// The hash of an IP flow, or else of the MAC addresses.
 #[inline(always)]
-fn hash(packet: Exposed, length: u32) -> u32 {
+fn hash(packet: Packet, length: u32) -> u32 {
     let (frame, seed) = (packet.frame, setting!(seed));
     if packet.is_ip() {
         return packet.hash(length - ETHERNET as u32, seed);

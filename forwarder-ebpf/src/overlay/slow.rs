@@ -2,40 +2,44 @@
 
 use aya_ebpf::bindings::bpf_tunnel_key;
 use aya_ebpf::helpers::generated::bpf_skb_get_tunnel_key;
+use weir_common::id::{AttachmentId, PortId, TunnelId, Vni, VtepAddress};
 use weir_common::overlay::{Errand, Instance, MARK};
 use weir_common::port::{Ingress, Tag};
-use weir_common::reason::{Pass, Reason};
+use weir_common::reason::{Reason, ReasonCode};
 use weir_common::steering::Steering;
-use weir_common::tap::NONE;
 
 use super::maps::ACCESS;
-use super::origin::{NOWHERE, Origin};
+use super::origin::Origin;
 use super::plan::{Plan, Step};
 use super::{device, discovery, flood, guard, notice, vxlan};
-use crate::exposed::Exposed;
-use crate::forward::{dropped, note};
+use crate::count::{self, dropped};
 use crate::frame::Frame;
 use crate::hook::Hook;
-use crate::maps::{self, setting};
-use crate::tap;
-use crate::tc::{Tc, field, redirect, segmenter};
+use crate::packet::Packet;
+use crate::settings::setting;
+use crate::tc::{Tc, field, redirect};
+use crate::{maps, segmenter, tap};
 
 /// Forwards a frame from an access port, or from the VXLAN device.
 #[inline(always)]
 pub fn frame(hook: Tc<false>) -> u32 {
     let Some(origin) = origin(hook) else { return dropped(hook, Reason::UnknownTunnel) };
     let is_sprayed = setting!(steering) == Steering::PACKET;
-    if is_sprayed && hook.is_merged() && origin.attachment != NOWHERE && hook.tag() == Tag::NONE {
+    if is_sprayed
+        && hook.is_merged()
+        && origin.attachment != AttachmentId::NONE
+        && hook.tag() == Tag::NONE
+    {
         return segmenter::send(hook);
     }
-    tap::begin(hook, || maps::ingress(hook.link(), Tag::NONE).map_or(NONE, Ingress::port));
+    tap::begin(hook, || maps::ingress(hook.link(), Tag::NONE).map_or(PortId::NONE, Ingress::port));
     tap::end(hook, forward(hook, origin))
 }
 
 /// Forwards a frame that an access port has sent through the segmenter.
 #[inline(always)]
 pub fn segment(hook: Tc<true>, port: Ingress) -> u32 {
-    match Origin::of_port(port.port()).filter(|_| setting!(vtep) != 0) {
+    match Origin::of_port(port.port()).filter(|_| setting!(vtep) != VtepAddress::NONE) {
         Some(origin) => {
             tap::begin(hook, || port.port());
             forward(hook, origin)
@@ -47,22 +51,22 @@ pub fn segment(hook: Tc<true>, port: Ingress) -> u32 {
 #[inline(always)]
 fn forward<const SEGMENTED: bool>(hook: Tc<SEGMENTED>, origin: Origin) -> u32 {
     let headers = hook.headers().and_then(Frame::extend).filter(|_| hook.tag() == Tag::NONE);
-    let Some(packet) = headers.and_then(Exposed::of) else {
+    let Some(packet) = headers.and_then(Packet::of) else {
         return dropped(hook, Reason::Invalid);
     };
     let (context, mut plan, length) = (&hook.context(), Plan::new(origin), hook.length());
     let step = plan.decide(hook, packet, length);
     let class = if packet.is_ip() { packet.class() } else { 0 };
     let link = match step {
-        Step::Drop => return dropped(hook, Pass(plan.number)),
+        Step::Drop => return dropped(hook, ReasonCode(plan.number)),
         Step::Kernel if SEGMENTED => return dropped(hook, Reason::Invalid),
         Step::Kernel => return guard::for_the_link(Tc(hook.0)),
-        Step::Tell => {
-            notice::send(hook, 0, length, plan.errand, plan.number, plan.origin);
+        Step::Notify => {
+            notice::send(hook, 0, length, plan.notice, plan.number, plan.origin);
             return dropped(hook, Reason::Gateway);
         }
-        Step::Tunnel if !SEGMENTED && origin.attachment != NOWHERE => {
-            plan.turn.give_back();
+        Step::Tunnel if !SEGMENTED && origin.attachment != AttachmentId::NONE => {
+            plan.cursor.rewind();
             return segmenter::send(Tc(hook.0));
         }
         Step::Tunnel => {
@@ -70,20 +74,21 @@ fn forward<const SEGMENTED: bool>(hook: Tc<SEGMENTED>, origin: Origin) -> u32 {
                 match vxlan::encapsulate(hook, &plan, packet, length, false) {
                     Ok(verdict) => return verdict,
                     // The kernel resolves the next hop, or fragments the outer packet.
-                    Err(pass) => note(hook, pass),
+                    Err(reason) => count::reason(hook, reason),
                 }
             }
             plan.rewrite(hook, packet);
-            device::aim(context, plan.number, class)
+            device::aim(context, TunnelId(plan.number), class)
         }
         Step::Port => {
             plan.rewrite(hook, packet);
-            ACCESS.get(plan.number).map(|port| port.link.get())
+            ACCESS.get(PortId(plan.number)).map(|port| port.link.get())
         }
         Step::Flood | Step::Discover => {
             let is_multicast = packet.frame.mac::<0>() & 1 == 1;
             context.set_mark(MARK);
-            note(hook, if step == Step::Flood { Reason::Flood } else { Reason::Discovery }.into());
+            let reason = if step == Step::Flood { Reason::Flood } else { Reason::Discovery };
+            count::reason(hook, reason.into());
             // Discovery is never merged, and so is never segmented.
             if step == Step::Discover && !SEGMENTED {
                 notice::send(hook, 0, length, Errand::Snoop, 0, origin);
@@ -114,11 +119,12 @@ fn origin(hook: Tc<false>) -> Option<Origin> {
         if bpf_skb_get_tunnel_key(hook.0, &raw mut key, size_of_val(&key) as u32, 0) != 0 {
             return None;
         }
-        (key.tunnel_id, key.__bindgen_anon_1.remote_ipv4)
+        (Vni(key.tunnel_id), VtepAddress(key.__bindgen_anon_1.remote_ipv4))
     };
     // The agent sends to its own VTEP. Setting a mark takes the privilege that it has.
     if field!(hook, mark) == MARK && vtep == setting!(vtep) {
-        return Some(Origin { instance: Instance(vni), attachment: NOWHERE, vtep: 0 });
+        let instance = Instance(vni.0);
+        return Some(Origin { instance, attachment: AttachmentId::NONE, vtep: VtepAddress::NONE });
     }
     Origin::of_tunnel(vni, vtep)
 }

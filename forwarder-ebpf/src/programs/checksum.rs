@@ -8,15 +8,13 @@ use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::bpf_csum_diff;
 use weir_common::wrapper::MAX_LABELS;
 
-use super::{Xdp, metadata};
-use crate::exposed::BOTTOM;
-use crate::frame::{ETHERNET, IPV4, IPV6, MPLS, bounded};
+use super::metadata;
+use crate::frame::{ETHERNET, IPV4, IPV6, MPLS, TCP, UDP, bounded};
 use crate::hook::Hook;
+use crate::packet::BOTTOM;
+use crate::xdp::Xdp;
 use crate::{ipv4, ipv6};
 
-const TCP: u8 = 6;
-const UDP: u8 = 17;
-const IPV6_FRAGMENT: u8 = 44;
 /// Where TCP has its checksum.
 const TCP_CHECKSUM: u32 = 16;
 /// A shorter datagram has no room for a tunnel's inner IP and UDP headers.
@@ -76,7 +74,7 @@ fn examine(hook: Xdp) -> Option<()> {
         ipv4::fold(addresses + (u64::from(protocol) << 8) + u64::from((length as u16).to_be()));
     let start = ip + header;
     let holds = match protocol {
-        ipv4::ICMP | ipv6::ICMP | IPV6_FRAGMENT => true,
+        ipv4::ICMP | ipv6::ICMP | ipv6::FRAGMENT => true,
         // An unfinished checksum is the pseudo-header's sum alone.
         TCP => read::<u16>(hook, start + TCP_CHECKSUM)? != pseudo_header,
         // UDP may be a tunnel, and then the unfinished checksum lies anywhere inside.

@@ -1,8 +1,6 @@
 //! The tc hook, on the ingress of each port. It sees a frame as the kernel would route it: after
 //! any VLAN, bond or bridge, and with its offloads.
 
-pub mod segmenter;
-
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::bpf_check_mtu_flags::BPF_MTU_CHK_SEGS;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_MAC;
@@ -16,18 +14,26 @@ use aya_ebpf::helpers::generated::{
     bpf_skb_vlan_push,
 };
 use aya_ebpf::programs::TcContext;
+use weir_common::id::LinkIndex;
 use weir_common::next_hop::{Neighbor, NextHop};
-use weir_common::port::{Ingress, Tag};
-use weir_common::reason::{Pass, Reason};
+use weir_common::port::Tag;
+use weir_common::reason::{Reason, ReasonCode};
 use weir_common::tap::Fate;
 
-use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4};
+use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IPV4, opaque};
 use crate::hook::Hook;
-use crate::maps::{self, INDEX, setting};
-use crate::{forward, log, screen, tap};
+use crate::settings::setting;
+use crate::steer::{self, each};
+use crate::{count, log, replicate};
 
 /// The verdict that lets a frame go on, to the next program or to the kernel.
 pub const NEXT: u32 = TCX_NEXT as u32;
+
+/// Values of a packet's traffic-control index: it is going into the segmenter; it is one member's
+/// copy; or it has come out, and goes back to its port for the kernel.
+pub const SENT: u32 = 0x5753;
+pub const COPY: u32 = 0x5754;
+pub const RETURNED: u32 = 0x5755;
 
 /// As much as is ever read of a frame: an ICMPv6 error with what it quotes, below some labels.
 const HEADERS: u32 = 128;
@@ -36,8 +42,6 @@ const HEADERS: u32 = 128;
 const LONGEST_HEADERS: u32 = 100;
 
 const AF_INET: u32 = 2;
-const PACKET_HOST: u32 = 0;
-const PACKET_OTHERHOST: u32 = 3;
 
 /// The priority that the kernel gives each of the four old type-of-service pairs, a nibble each:
 /// best effort, bulk, interactive, and interactive bulk.
@@ -72,8 +76,8 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
     }
 
     #[inline(always)]
-    fn link(self) -> u32 {
-        field!(self, ifindex)
+    fn link(self) -> LinkIndex {
+        LinkIndex(field!(self, ifindex))
     }
 
     #[inline(always)]
@@ -111,11 +115,11 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
     }
 
     #[inline(always)]
-    fn fits(self, length: u32, mtu: u32, link: impl FnOnce() -> u32) -> bool {
+    fn fits(self, length: u32, mtu: u32, link: impl FnOnce() -> LinkIndex) -> bool {
         let mut found = 0;
         // SAFETY: the context is the program's own, and the number outlives the call.
         let each_fits = || unsafe {
-            bpf_check_mtu(self.0.cast(), link(), &raw mut found, 0, BPF_MTU_CHK_SEGS.into()) == 0
+            bpf_check_mtu(self.0.cast(), link().0, &raw mut found, 0, BPF_MTU_CHK_SEGS.into()) == 0
         };
         // The kernel holds the segments against the interface's MTU, and a route's may be lower.
         length <= mtu
@@ -125,10 +129,10 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
     }
 
     #[inline(always)]
-    fn reaches(self, neighbor: Neighbor, _: bool) -> Result<(), Pass> {
+    fn reaches(self, neighbor: Neighbor, _: bool) -> Result<(), ReasonCode> {
         if !neighbor.is_on_port() {
             Err(Reason::KernelRoute.into())
-        } else if !SEGMENTED && neighbor.is_wrapped() {
+        } else if !SEGMENTED && neighbor.is_encapsulated() {
             Err(Reason::NoRedirect.into())
         } else {
             Ok(())
@@ -136,32 +140,32 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
     }
 
     #[inline(always)]
-    fn redirect(self, next_hop: &NextHop, _: Neighbor) -> Result<u32, Pass> {
-        Ok(redirect(next_hop.link.get() as u32))
+    fn redirect(self, next_hop: &NextHop, _: Neighbor) -> Result<u32, ReasonCode> {
+        Ok(redirect(next_hop.link.get()))
     }
 
     #[inline(always)]
     fn fate(self, verdict: u32) -> Option<Fate> {
         match (verdict, field!(self, tc_index)) {
-            (NEXT, _) | (_, segmenter::RETURNED) => Some(Fate::Punted),
-            (_, segmenter::SENT) => None,
+            (NEXT, _) | (_, RETURNED) => Some(Fate::Punted),
+            (_, SENT) => None,
             _ if verdict == Self::DROP => Some(Fate::Dropped),
             _ => Some(Fate::Sent),
         }
     }
 
     #[inline(always)]
-    fn kernel_route(self, destination: u32) -> Option<u32> {
+    fn kernel_route(self, destination: u32) -> Option<LinkIndex> {
         // The words of a `struct bpf_fib_lookup`. Its packet of one byte fits any route.
         let mut query = [0u32; 16];
-        (query[0], query[1], query[2], query[8]) = (AF_INET, 1 << 16, self.link(), destination);
+        (query[0], query[1], query[2], query[8]) = (AF_INET, 1 << 16, self.link().0, destination);
         // SAFETY: the context is the program's own, and the array has the length given.
         let outcome = unsafe {
             let length = size_of_val(&query) as i32;
             bpf_fib_lookup(self.0.cast(), query.as_mut_ptr().cast(), length, BPF_FIB_LOOKUP_DIRECT)
         };
         matches!(outcome as u32, BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH)
-            .then_some(query[2])
+            .then_some(LinkIndex(query[2]))
     }
 
     /// Qdiscs and a VLAN's egress map go by the priority.
@@ -181,9 +185,17 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
         unsafe { bpf_csum_update(self.0, !u32::from(1u16.to_be())) };
     }
 
+    /// Sends a copy for each member through the segmenter once more, since each needs headers of its
+    /// own. A copy names its next hop where the original names the group.
     #[inline(always)]
     fn replicate(self) -> Option<u32> {
-        segmenter::send_copies(Tc(self.0))
+        let frame = self.frame().extend()?;
+        self.set_index(COPY);
+        each(replicate::members(frame)?, move |at| {
+            self.context().store(replicate::GROUP, &u32::from(steer::bucket(at)?.0), 0).ok()?;
+            self.context().clone_redirect(setting!(segmenter_link).0, 0).ok()
+        });
+        Some(Self::DROP)
     }
 }
 
@@ -197,7 +209,7 @@ impl<const SEGMENTED: bool> Tc<SEGMENTED> {
     #[inline(always)]
     pub fn read(self, field: impl FnOnce(&__sk_buff) -> &u32) -> u32 {
         // SAFETY: the pointer is the program's own context.
-        maps::opaque(field(unsafe { &*self.0 }))
+        opaque(field(unsafe { &*self.0 }))
     }
 
     #[inline(always)]
@@ -219,14 +231,21 @@ impl<const SEGMENTED: bool> Tc<SEGMENTED> {
     #[inline(always)]
     pub fn headers(self) -> Option<Frame<ETHERNET>> {
         let first = self.frame().extend::<ETHERNET>();
-        if first.is_none_or(|frame| frame.read::<u16, 12>() != field!(self, protocol) as u16) {
+        if first.is_none_or(|frame| frame.ether_type() != field!(self, protocol) as u16) {
             self.restore_ethernet()?;
         }
-        let wanted = self.length().min(HEADERS);
+        self.pull(HEADERS)?;
+        self.frame().extend()
+    }
+
+    /// Brings up to so many bytes of the frame into its first buffer.
+    #[inline(always)]
+    pub fn pull(self, bytes: u32) -> Option<()> {
+        let wanted = self.length().min(bytes);
         if self.frame().is_shorter_than(wanted) {
             self.context().pull_data(wanted).ok()?;
         }
-        self.frame().extend()
+        Some(())
     }
 
     /// When someone's generic XDP has copied a buffer, Linux forgets the length of its Ethernet
@@ -259,83 +278,18 @@ impl<const SEGMENTED: bool> Tc<SEGMENTED> {
             .then_some(())
     }
 
-    /// Routes a frame that has come in by a port of the underlay.
+    /// Counts a frame that is punted to the kernel.
     #[inline(always)]
-    fn route(self, port: Ingress) -> Result<u32, Pass> {
-        let frame = self.headers().ok_or(Reason::Malformed)?;
-        let index = INDEX.get(0).ok_or(Reason::NoRoute)?;
-        tap::begin(self, || port.port());
-        match forward::packet(self, frame, index, || port.has(Ingress::LABELS), || port.port()) {
-            Err(pass) if setting!(actions) != 0 && pass == Reason::RuleDrop.into() => {
-                Ok(forward::dropped(self, pass))
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// Whether a rule drops a tagged frame. The kernel routes one whose tags hold only a priority, so a
-    /// second such tag, behind which no rule can look, is enough.
-    #[inline(always)]
-    fn is_dropped_despite(self, tag: Tag, port: Ingress) -> bool {
-        if setting!(actions) == 0 || !tag.is_priority() {
-            return false;
-        }
-        let frame = self.headers().and_then(Frame::extend::<{ ETHERNET + 2 }>);
-        frame.is_some_and(|frame| Tag(frame.read::<u32, 12>()).is_priority())
-            || screen::arrival(self, || port.port()) == Err(Reason::RuleDrop.into())
-    }
-
-    /// Counts a frame that is left to the kernel.
-    #[inline(always)]
-    pub fn punt(self, pass: Pass) -> u32 {
-        log::passed(self, pass.0);
-        forward::note(self, pass);
+    pub fn punt(self, reason: ReasonCode) -> u32 {
+        log::punted(self, reason);
+        count::reason(self, reason);
         NEXT
     }
 }
 
-/// Forwards a frame on a port of the underlay, or leaves it to the kernel.
-#[inline(always)]
-pub fn port(hook: Tc<false>) -> u32 {
-    if segmenter::has_returned(hook) {
-        return NEXT;
-    }
-    let (link, tag) = (hook.link(), hook.tag());
-    // A VLAN that is a port gets the frame next, on a hook of its own.
-    if tag != Tag::NONE && maps::ingress(link, tag).is_some() {
-        return NEXT;
-    }
-    let Some(port) = maps::ingress(link, Tag::NONE).filter(|port| !port.has(Ingress::TENANT))
-    else {
-        return if tag == Tag::NONE { NEXT } else { hook.punt(Reason::Vlan.into()) };
-    };
-    let outcome = match field!(hook, pkt_type) {
-        _ if tag != Tag::NONE => {
-            tap::begin(hook, || port.port());
-            match hook.is_dropped_despite(tag, port) {
-                true => Ok(forward::dropped(hook, Reason::RuleDrop)),
-                false => Err(Reason::Vlan.into()),
-            }
-        }
-        PACKET_HOST => hook.route(port),
-        kind => {
-            tap::begin(hook, || port.port());
-            Err(if kind == PACKET_OTHERHOST { Reason::OtherMac } else { Reason::Multicast }.into())
-        }
-    };
-    let verdict = match outcome {
-        Ok(verdict) => verdict,
-        Err(pass) if pass == Reason::NoRedirect.into() && segmenter::exists() => {
-            segmenter::send(hook)
-        }
-        Err(pass) => hook.punt(pass),
-    };
-    tap::end(hook, verdict)
-}
-
 /// The verdict that sends a frame out through an interface.
 #[inline(always)]
-pub fn redirect(link: u32) -> u32 {
+pub fn redirect(link: LinkIndex) -> u32 {
     // SAFETY: the helper takes no pointer.
-    unsafe { bpf_redirect(link, 0) as u32 }
+    unsafe { bpf_redirect(link.0, 0) as u32 }
 }

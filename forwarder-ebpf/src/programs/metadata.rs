@@ -11,10 +11,10 @@ use weir_common::port::{DRAIN_SLOTS, Tag};
 use weir_common::reason::Reason;
 use weir_common::{STRIPPING_PLACEHOLDER, TIMESTAMP_PLACEHOLDER, VLAN_TAG_PLACEHOLDER};
 
-use super::Xdp;
-use crate::forward::dropped;
+use crate::count::dropped;
 use crate::hook::Hook;
 use crate::maps::DRAINING;
+use crate::xdp::Xdp;
 
 /// The tag that the driver has taken out of the frame, if it has.
 #[inline(always)]
@@ -39,7 +39,7 @@ pub fn if_tag_is_hidden(hook: Xdp) -> Option<u32> {
     if strips != 0 {
         return (strips > 0).then_some(XDP_PASS);
     }
-    let end = DRAINING.get_ptr_mut(hook.link() % DRAIN_SLOTS)?;
+    let end = DRAINING.get_ptr_mut(hook.link().0 % DRAIN_SLOTS)?;
     // SAFETY: the element is one word, which lives as long as the map. The helper takes nothing.
     unsafe {
         let until = Some(end.read_volatile()).filter(|until| *until != 0)?;

@@ -6,17 +6,20 @@
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::helpers::bpf_probe_read_kernel;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{HashMap, PerCpuArray};
+use aya_ebpf::maps::HashMap;
+use weir_common::id::{LinkIndex, PortId};
 use weir_common::reason::Reason;
 
-use crate::maps::{PASSED, on_this_cpu, setting};
+use crate::maps::BY_REASON;
+use crate::settings::setting;
+use crate::table::PerCpu;
 
-/// For the index of each device that XDP sends on, its counter in [`REFUSED`].
+/// For each device that XDP sends on, the port that its refusals count against.
 #[map]
-static SENDERS: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static SENDERS: HashMap<LinkIndex, PortId> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
-static REFUSED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+static REFUSED: PerCpu<PortId, u64> = PerCpu::new(1);
 
 /// The arguments of `xdp_devmap_xmit`, which follows each batch that a driver is given.
 #[repr(C)]
@@ -53,7 +56,7 @@ pub fn batch(batch: &Batch) -> Option<()> {
 #[inline(always)]
 pub fn failure(failure: &Failure) -> Option<()> {
     let index = match failure.map_type as u32 {
-        NO_MAP => failure.index as u32,
+        NO_MAP => LinkIndex(failure.index as u32),
         DEVICE_MAP => index_of(read(failure.entry)?)?,
         _ => return None,
     };
@@ -67,18 +70,17 @@ fn read<T>(address: u64) -> Option<T> {
 }
 
 #[inline(always)]
-fn index_of(device: u64) -> Option<u32> {
+fn index_of(device: u64) -> Option<LinkIndex> {
     read(device + u64::from(setting!(devices.index_at)))
 }
 
-/// Counts frames against an index, if `device` is in this network namespace.
+/// Counts frames against an interface, if `device` is in this network namespace.
 #[inline(always)]
-fn count(device: u64, index: u32, frames: u32) -> Option<()> {
+fn count(device: u64, index: LinkIndex, frames: u32) -> Option<()> {
     let namespace: u64 = read(device + u64::from(setting!(devices.namespace_at)))?;
     let cookie: u64 = read(namespace + u64::from(setting!(devices.cookie_at)))?;
     // SAFETY: the element is valid while the program runs.
-    let counter =
-        unsafe { SENDERS.get(index) }.filter(|_| cookie == setting!(devices.namespace))?;
-    on_this_cpu(&REFUSED, *counter, |count| *count += u64::from(frames));
-    on_this_cpu(&PASSED, Reason::Refused as u32, |count| *count += u64::from(frames))
+    let port = unsafe { SENDERS.get(index) }.filter(|_| cookie == setting!(devices.namespace))?;
+    REFUSED.update(*port, |count| *count += u64::from(frames));
+    BY_REASON.update(Reason::Refused as u32, |count| *count += u64::from(frames))
 }

@@ -1,30 +1,30 @@
 //! The header that follows Ethernet's, be it IPv4, IPv6 or a label.
 //!
-//! The steps that move the start of a frame need it after each move. Plain forwarding does not.
+//! The steps that move the start of a frame read it anew after each move. Plain forwarding does not.
 
 use weir_common::flow::Flow;
 
-use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
-use crate::hook::Hook;
+use crate::frame::{ETHERNET, Frame, IP, IPV4, IPV6};
 use crate::{ipv4, ipv6};
 
 /// The bit of a label stack entry that marks the last.
 pub const BOTTOM: u32 = 1 << 8;
 
 /// Long enough for each field that is read or written here.
-pub type Start = Frame<{ ETHERNET + 12 }>;
+pub type Start = Frame<{ IP + 12 }>;
 
+/// A frame, and the type of what follows its Ethernet header.
 #[derive(Clone, Copy)]
-pub struct Exposed {
+pub struct Packet {
     pub frame: Start,
     pub ether_type: u16,
 }
 
-impl Exposed {
+impl Packet {
     #[inline(always)]
     pub fn of(frame: Frame<0>) -> Option<Self> {
         let frame: Start = frame.extend()?;
-        Some(Self { frame, ether_type: frame.read::<u16, 12>() })
+        Some(Self { frame, ether_type: frame.ether_type() })
     }
 
     #[inline(always)]
@@ -36,8 +36,8 @@ impl Exposed {
     #[inline(always)]
     pub fn length(self, frame: impl FnOnce() -> u32) -> u32 {
         match self.ether_type {
-            IPV4 => u16::from_be(self.frame.read::<u16, { ETHERNET + 2 }>()).into(),
-            IPV6 => 40 + u32::from(u16::from_be(self.frame.read::<u16, { ETHERNET + 4 }>())),
+            IPV4 => u16::from_be(self.frame.read::<u16, { IP + 2 }>()).into(),
+            IPV6 => 40 + u32::from(u16::from_be(self.frame.read::<u16, { IP + 4 }>())),
             _ => frame() - ETHERNET as u32,
         }
     }
@@ -45,18 +45,18 @@ impl Exposed {
     #[inline(always)]
     pub fn ttl(self) -> u8 {
         match self.ether_type {
-            IPV4 => self.frame.read::<u8, { ETHERNET + 8 }>(),
-            IPV6 => self.frame.read::<u8, { ETHERNET + 7 }>(),
-            _ => self.frame.read::<u8, { ETHERNET + 3 }>(),
+            IPV4 => self.frame.read::<u8, { IP + 8 }>(),
+            IPV6 => self.frame.read::<u8, { IP + 7 }>(),
+            _ => self.frame.read::<u8, { IP + 3 }>(),
         }
     }
 
     #[inline(always)]
     pub fn set_ttl(self, ttl: u8) {
         match self.ether_type {
-            IPV4 => self.patch_ipv4::<{ ETHERNET + 8 }>(0xff00, ttl.into()),
-            IPV6 => self.frame.write::<u8, { ETHERNET + 7 }>(ttl),
-            _ => self.frame.write::<u8, { ETHERNET + 3 }>(ttl),
+            IPV4 => self.patch_ipv4::<{ IP + 8 }>(0xff00, ttl.into()),
+            IPV6 => self.frame.write::<u8, { IP + 7 }>(ttl),
+            _ => self.frame.write::<u8, { IP + 3 }>(ttl),
         }
     }
 
@@ -64,9 +64,9 @@ impl Exposed {
     #[inline(always)]
     pub fn class(self) -> u8 {
         match self.ether_type {
-            IPV4 => self.frame.read::<u8, { ETHERNET + 1 }>(),
-            IPV6 => (u16::from_be(self.frame.read::<u16, ETHERNET>()) >> 4) as u8,
-            _ => self.frame.read::<u8, { ETHERNET + 2 }>() << 4 & 0xe0,
+            IPV4 => self.frame.read::<u8, { IP + 1 }>(),
+            IPV6 => (u16::from_be(self.frame.read::<u16, IP>()) >> 4) as u8,
+            _ => self.frame.read::<u8, { IP + 2 }>() << 4 & 0xe0,
         }
     }
 
@@ -74,10 +74,10 @@ impl Exposed {
     #[inline(always)]
     pub fn set_dscp(self, dscp: u8) {
         match self.ether_type {
-            IPV4 => self.patch_ipv4::<ETHERNET>(0x03ff, u16::from(dscp) << 10),
+            IPV4 => self.patch_ipv4::<IP>(0x03ff, u16::from(dscp) << 10),
             IPV6 => {
-                let kept = u16::from_be(self.frame.read::<u16, ETHERNET>()) & 0xf03f;
-                self.frame.write::<u16, ETHERNET>((kept | u16::from(dscp) << 6).to_be());
+                let kept = u16::from_be(self.frame.read::<u16, IP>()) & 0xf03f;
+                self.frame.write::<u16, IP>((kept | u16::from(dscp) << 6).to_be());
             }
             _ => {}
         }
@@ -87,10 +87,8 @@ impl Exposed {
     #[inline(always)]
     pub fn set_congested(self) {
         match self.ether_type {
-            IPV4 => self.patch_ipv4::<ETHERNET>(0xffff, 3 << 8),
-            _ => self
-                .frame
-                .write::<u8, { ETHERNET + 1 }>(self.frame.read::<u8, { ETHERNET + 1 }>() | 3 << 4),
+            IPV4 => self.patch_ipv4::<IP>(0xffff, 3 << 8),
+            _ => self.frame.write::<u8, { IP + 1 }>(self.frame.read::<u8, { IP + 1 }>() | 3 << 4),
         }
     }
 
@@ -100,10 +98,10 @@ impl Exposed {
         let old = self.frame.read::<u16, AT>();
         let new = old & keep | set;
         self.frame.write::<u16, AT>(new);
-        let checksum = self.frame.read::<u16, { ETHERNET + 10 }>();
+        let checksum = self.frame.read::<u16, { IP + 10 }>();
         let sum = u32::from(!checksum) + u32::from(!old) + u32::from(new);
         let sum = (sum & 0xffff) + (sum >> 16);
-        self.frame.write::<u16, { ETHERNET + 10 }>(!((sum + (sum >> 16)) as u16));
+        self.frame.write::<u16, { IP + 10 }>(!((sum + (sum >> 16)) as u16));
     }
 
     /// The flow hash. Of a stack it takes the top three labels, which hold any entropy label that
@@ -120,9 +118,9 @@ impl Exposed {
                 None => 0,
             },
             _ => {
-                let first = u32::from_be(self.frame.read::<u32, ETHERNET>());
-                let second = u32::from_be(self.frame.read::<u32, { ETHERNET + 4 }>());
-                let third = u32::from_be(self.frame.read::<u32, { ETHERNET + 8 }>());
+                let first = u32::from_be(self.frame.read::<u32, IP>());
+                let second = u32::from_be(self.frame.read::<u32, { IP + 4 }>());
+                let third = u32::from_be(self.frame.read::<u32, { IP + 8 }>());
                 let second = if first & BOTTOM == 0 { second } else { BOTTOM };
                 let third = if second & BOTTOM == 0 { third } else { 0 };
                 hash_labels([first >> 12, second >> 12, third >> 12], seed)
@@ -136,30 +134,23 @@ pub fn hash_labels([source, destination, ports]: [u32; 3], seed: u64) -> u32 {
     Flow { source, destination, protocol: 0, ports }.hash(seed)
 }
 
-/// Moves the Ethernet header forward to leave room for so many bytes, and gives it a type.
-#[inline(always)]
-pub fn push(hook: impl Hook, bytes: u32, ether_type: u16) -> Option<()> {
-    move_ethernet(hook, ether_type, || hook.grow(bytes))
-}
+/// What the new labels keep of the old, laid out as a stack entry: the entropy label or zero, the
+/// traffic class, and a bit that says that there were labels.
+#[derive(Clone, Copy)]
+pub struct Carried(pub u32);
 
-/// Moves the Ethernet header back over so many bytes, and gives it a type.
-#[inline(always)]
-pub fn pop(hook: impl Hook, bytes: u32, ether_type: u16) -> Option<()> {
-    move_ethernet(hook, ether_type, || hook.shrink(bytes, ether_type))
-}
+impl Carried {
+    pub const NOTHING: Self = Self(0);
+    pub const CLASS: u32 = 7 << 9;
 
-#[inline(always)]
-fn move_ethernet(
-    hook: impl Hook,
-    ether_type: u16,
-    resize: impl FnOnce() -> Option<()>,
-) -> Option<()> {
-    let frame = hook.frame().extend::<ETHERNET>()?;
-    let addresses = (frame.read::<u64, 0>(), frame.read::<u32, 8>());
-    resize()?;
-    let frame = hook.frame().extend::<ETHERNET>()?;
-    frame.write::<u64, 0>(addresses.0);
-    frame.write::<u32, 8>(addresses.1);
-    frame.write::<u16, 12>(ether_type);
-    Some(())
+    #[inline(always)]
+    pub fn entropy(self) -> u32 {
+        self.0 >> 12
+    }
+
+    /// The traffic class, in its place in an entry.
+    #[inline(always)]
+    pub fn class(self) -> Option<u32> {
+        (self.0 != 0).then_some(self.0 & Self::CLASS)
+    }
 }

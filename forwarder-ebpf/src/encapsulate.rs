@@ -5,19 +5,17 @@ use weir_common::classifier::mark;
 use weir_common::reason::Reason;
 use weir_common::wrapper::{ENTROPY, EncapsulationEntry, FIRST_LABEL, MAX_LABELS, Shape};
 
-use crate::exposed::{BOTTOM, Exposed, push};
 use crate::frame::{ETHERNET, IPV4, IPV6, MPLS};
 use crate::hook::Hook;
-use crate::maps::setting;
-use crate::mpls::Carried;
+use crate::packet::{BOTTOM, Carried, Packet};
 use crate::screen;
-use crate::tc::segmenter;
+use crate::settings::{has_segmenter, setting};
 
 const OUTER_HOP_LIMIT: u8 = 64;
 
 /// The label that stands for a packet's flow: the one that it came with, or else its hash.
 #[inline(always)]
-pub fn entropy(hook: impl Hook, packet: Exposed, carried: Carried) -> u32 {
+pub fn entropy(hook: impl Hook, packet: Packet, carried: Carried) -> u32 {
     match carried.entropy() {
         0 => (packet.hash(packet.length(|| hook.length()), setting!(seed)) & 0xf_ffff)
             .max(FIRST_LABEL),
@@ -25,51 +23,52 @@ pub fn entropy(hook: impl Hook, packet: Exposed, carried: Carried) -> u32 {
     }
 }
 
-/// `None` if the driver has left no room for the headers, or they cannot go around this packet.
+/// Puts a next hop's headers around a packet. `None` if the driver has left no room for them, or
+/// they cannot go around this packet.
 #[inline(always)]
-pub fn wrap(
+pub fn apply(
     hook: impl Hook,
-    exposed: Exposed,
-    wrapper: &EncapsulationEntry,
+    packet: Packet,
+    entry: &EncapsulationEntry,
     carried: Carried,
     entropy: u32,
 ) -> Option<()> {
-    let shape = Shape(wrapper.shape.get());
+    let shape = Shape(entry.shape.get());
     if let Some(dscp) = shape.dscp() {
-        exposed.set_dscp(dscp);
+        packet.set_dscp(dscp);
     }
     if shape.overhead() == 0 {
         return Some(());
     }
-    let (class, is_ip) = (exposed.class(), exposed.is_ip());
-    let mut ttl = exposed.ttl();
+    let (class, is_ip) = (packet.class(), packet.is_ip());
+    let mut ttl = packet.ttl();
 
     if shape.is_tunnel() {
         if !is_ip {
             return None;
         }
-        let next_header: u8 = if exposed.ether_type == IPV4 { 4 } else { 41 };
+        let next_header: u8 = if packet.ether_type == IPV4 { 4 } else { 41 };
         let halves = |[high, low]: &[Shared<u64>; 2]| [high.get().to_be(), low.get().to_be()];
-        let ends = || [halves(&wrapper.source), halves(&wrapper.sid)];
+        let ends = || [halves(&entry.source), halves(&entry.sid)];
         // The kernel's copy of the route has no encapsulation, so it could not protect this either.
         // Without a segmenter no route has a SID, and the verifier is spared the check.
-        if segmenter::exists()
+        if has_segmenter()
             && screen::tunnel(ends, mark::IPV6, next_header, 0) == Err(Reason::Ipsec.into())
         {
             return None;
         }
-        let length = exposed.length(|| hook.length());
-        push(hook, 40, IPV6)?;
+        let length = packet.length(|| hook.length());
+        hook.push(40, IPV6)?;
         // With one segment the routing header is left out (H.Encaps.Red).
         let frame = hook.frame().extend::<{ ETHERNET + 40 }>()?;
         frame.write::<u32, ETHERNET>((6 << 28 | u32::from(class) << 20 | entropy).to_be());
         frame.write::<u16, { ETHERNET + 4 }>((length as u16).to_be());
         frame.write::<u8, { ETHERNET + 6 }>(next_header);
         frame.write::<u8, { ETHERNET + 7 }>(OUTER_HOP_LIMIT);
-        frame.write::<u64, { ETHERNET + 8 }>(wrapper.source[0].get().to_be());
-        frame.write::<u64, { ETHERNET + 16 }>(wrapper.source[1].get().to_be());
-        frame.write::<u64, { ETHERNET + 24 }>(wrapper.sid[0].get().to_be());
-        frame.write::<u64, { ETHERNET + 32 }>(wrapper.sid[1].get().to_be());
+        frame.write::<u64, { ETHERNET + 8 }>(entry.source[0].get().to_be());
+        frame.write::<u64, { ETHERNET + 16 }>(entry.source[1].get().to_be());
+        frame.write::<u64, { ETHERNET + 24 }>(entry.sid[0].get().to_be());
+        frame.write::<u64, { ETHERNET + 32 }>(entry.sid[1].get().to_be());
         ttl = OUTER_HOP_LIMIT;
     }
 
@@ -81,19 +80,19 @@ pub fn wrap(
         Some(class) if shape.dscp().is_none() => class,
         _ => u32::from(class >> 5) << 9,
     };
-    push(hook, 4 * count as u32, MPLS)?;
+    hook.push(4 * count as u32, MPLS)?;
     let frame = hook.frame();
-    for (at, label) in wrapper.labels.iter().enumerate() {
+    for (at, label) in entry.labels.iter().enumerate() {
         if at == count {
             break;
         }
         // RFC 6790 section 4.2: an entropy label has a TTL of zero.
-        let entry = match label.get() {
+        let word = match label.get().0 {
             ENTROPY => entropy << 12,
             label => label << 12 | class | u32::from(ttl),
         };
         let bottom = if is_ip && at + 1 == count { BOTTOM } else { 0 };
-        frame.set_word_at(ETHERNET + 4 * at, entry | bottom)?;
+        frame.set_word_at(ETHERNET + 4 * at, word | bottom)?;
     }
     Some(())
 }
