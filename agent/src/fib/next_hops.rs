@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 use weir_common::Traffic;
+use weir_common::id::PortId;
 use weir_common::next_hop::{Egress, Neighbor, NextHopId, Redirect};
 use weir_common::tap::Record;
 use weir_common::wrapper::{EncapsulationEntry, MAX_REPLICAS, Shape};
@@ -207,7 +208,7 @@ impl NextHops {
         }
         let id = NextHopId(self.slots.allocate().ok_or(Full::NextHops)? as u16);
         let entry = &self.tables.next_hops[usize::from(id.0)];
-        entry.link.set(hop.to.link.0.into());
+        entry.link.set(hop.to.link);
         store_address(&entry.address, mapped(hop.to.address));
         write_encapsulation(&entry.wrapper, &hop.encapsulation);
         let baseline = context.datapath.forwarded(id);

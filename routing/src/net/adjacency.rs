@@ -2,11 +2,7 @@
 
 use std::net::IpAddr;
 
-/// The kernel's number for an interface.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Deserialize, serde::Serialize,
-)]
-pub struct LinkIndex(pub u32);
+pub use weir_common::id::LinkIndex;
 
 /// A neighbour on a link. The link is part of its identity: many neighbours are `fe80::1`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::time::ClockId;
-use weir_common::reason::{Pass, Reason};
+use weir_common::reason::Reason;
 use weir_common::tap::{CAPTURED_BYTES, Fate, Record};
 use weir_routing::net::{LinkIndex, ResolvedNextHop};
 
@@ -107,10 +107,10 @@ fn describe(
         reason.map(|it| format!(" ({}): {}", it.name(), it.meaning())).unwrap_or_default();
     let path = match fib.groups.next_hops.of_record(record) {
         Some(ResolvedNextHop { to, encapsulation }) if encapsulation.is_plain() => {
-            format!("{} on {egress}, group {}", to.address, record.group)
+            format!("{} on {egress}, group {}", to.address, record.group.0)
         }
         Some(ResolvedNextHop { to, encapsulation }) => {
-            format!("{} on {egress} ({encapsulation}), group {}", to.address, record.group)
+            format!("{} on {egress} ({encapsulation}), group {}", to.address, record.group.0)
         }
         None => egress.clone(),
     };
@@ -120,7 +120,9 @@ fn describe(
             format!("handled by {hook}{because}")
         }
         // tc drops a packet whose copies it has sent.
-        _ if record.link != 0 && (record.fate == Fate::Sent as u16 || reason.is_none()) => {
+        _ if record.link != LinkIndex::NONE
+            && (record.fate == Fate::Sent as u16 || reason.is_none()) =>
+        {
             format!("forwarded by {hook} to {path}")
         }
         _ => format!("dropped by {hook}{because}"),

@@ -122,15 +122,13 @@ impl<'a> Renumbering<'a> {
 
     fn match_port(&mut self, slot: u32, new: &OverlayTables) -> Option<()> {
         let describe = |tables: &OverlayTables, slot: usize| {
-            let id = tables.ports[slot].attachment.get().checked_sub(1)?;
-            let attachment = tables.attachments.get(id as usize)?;
-            let domain = tables.domains.get(attachment.domain.get() as usize)?;
-            let router =
-                domain.vrf.get().checked_sub(1).and_then(|vrf| tables.vrfs.get(vrf as usize));
-            let vni =
-                if domain.vni.get() == 0 { router?.vni.get() } else { domain.vni.get().into() };
+            let id = tables.ports[slot].attachment.get()?;
+            let attachment = tables.attachments.get(id.index())?;
+            let domain = tables.domains.get(attachment.domain.get().index())?;
+            let router = domain.vrf.get().and_then(|vrf| tables.vrfs.get(vrf.index()));
+            let vni = if domain.vni.get().0 == 0 { router?.vni.get() } else { domain.vni.get() };
             let [_, esi @ ..] = attachment.subject.each_ref().map(|word| word.get());
-            let numbers = (AttachmentId(id), DomainId(attachment.domain.get()));
+            let numbers = (id, attachment.domain.get());
             Some((numbers, (tables.ports[slot].link.get(), vni, esi)))
         };
         let (was, identity) = describe(self.old, slot as usize)?;

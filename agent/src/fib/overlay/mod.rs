@@ -22,6 +22,7 @@ pub use tunnels::Tunnel;
 use weir_bgp::Mac;
 use weir_common::affinity::subject;
 use weir_common::group::{GroupId, Span};
+use weir_common::id::Vni;
 use weir_common::overlay::{
     AttachmentId, DomainId, Instance, MacEntry, MacKey, PathListId, Placement, Role, TICK_SHIFT,
     VrfId,
@@ -70,7 +71,7 @@ impl Overlay {
         let tables = &fib.tables.overlay;
         let mut tries: Vec<_> = layout.vrf_ids().map(|vrf| fib.trie.for_vrf(vrf)).collect();
         for ((vrf, entry), trie) in layout.vrfs.iter().zip(tables.vrfs.iter()).zip(&mut tries) {
-            entry.vni.set(vrf.vni.0.into());
+            entry.vni.set(Vni(vrf.vni.0));
             for (prefix, reason) in reserved_prefixes() {
                 trie.set(prefix, Some(Target::pass(reason)));
             }

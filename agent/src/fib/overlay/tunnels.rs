@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 use weir_bgp::{Mac, Vtep};
+use weir_common::id::Vni;
 use weir_common::next_hop::NextHopId;
 
 use crate::fib::pool::{Slots, Usage};
@@ -28,7 +29,7 @@ impl Tunnel {
     pub fn read(tables: &OverlayTables, id: u32) -> Option<Self> {
         let entry = tables.tunnels.get(id as usize)?;
         let router = Some(Mac::from_word(entry.router.get())).filter(|mac| mac.is_station());
-        Some(Self { vtep: entry.vtep.get().into(), vni: entry.vni.get(), router })
+        Some(Self { vtep: entry.vtep.get().into(), vni: entry.vni.get().0, router })
     }
 }
 
@@ -84,7 +85,7 @@ impl Tunnels {
         let Some(id) = self.slots.allocate() else { return false };
         let entry = &self.tables.overlay.tunnels[id as usize];
         entry.vtep.set(tunnel.vtep.into());
-        entry.vni.set(tunnel.vni);
+        entry.vni.set(Vni(tunnel.vni));
         entry.router.set(tunnel.router.map_or(0, Mac::word));
         entry.mtu.set(self.mtus.get(&tunnel.vtep).map_or(0, |&mtu| mtu.into()));
         self.entries.insert(tunnel, (id as u16, 1));

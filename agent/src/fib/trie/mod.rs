@@ -166,7 +166,7 @@ impl Trie {
                 cell.set(deeper.0);
                 continue;
             }
-            let node = &tables.nodes[entry.node() as usize];
+            let node = &tables.nodes[entry.node().index()];
             if !entry.is_guard() {
                 let cells = &node.0[key.cells(depth)];
                 if let [only] = cells {
@@ -251,7 +251,7 @@ impl Trie {
         } else if entry.is_leaf() {
             return;
         }
-        let node = &tables.nodes[entry.node() as usize];
+        let node = &tables.nodes[entry.node().index()];
         if !entry.is_guard() {
             for below in &node.0[key.cells(depth)] {
                 self.remove(below, depth + 1, key, cover);

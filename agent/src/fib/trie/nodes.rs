@@ -68,7 +68,7 @@ impl Nodes {
     }
 
     fn words(&self, entry: Entry) -> &[Shared<u32>; 16] {
-        &self.tables.nodes[entry.node() as usize].0
+        &self.tables.nodes[entry.node().index()].0
     }
 
     /// The cells of a node that hold entries.
@@ -85,13 +85,13 @@ impl Nodes {
     /// together: among the others each would cost a miss in the TLB.
     pub fn new_branch(&mut self, key: Key, nibble: u32, entries: [Entry; 16]) -> Option<Entry> {
         let is_busy = nibble <= if key.has_guards { 6 } else { 4 };
-        let branch = Entry::branch(nibble, self.slots.borrow_mut().allocate_from(is_busy)?);
+        let branch = Entry::branch(nibble, NodeId(self.slots.borrow_mut().allocate_from(is_busy)?));
         self.words(branch).iter().zip(entries).for_each(|(word, entry)| word.set(entry.0));
         Some(branch)
     }
 
     pub fn new_guard(&mut self, guard: Guard) -> Option<Entry> {
-        let entry = Entry::guard(guard.depth - 1, self.slots.borrow_mut().allocate()?);
+        let entry = Entry::guard(guard.depth - 1, NodeId(self.slots.borrow_mut().allocate()?));
         let (words, mask) = (self.words(entry), mask(guard.depth));
         for (index, shift) in [96, 64, 32, 0].into_iter().enumerate() {
             words[Node::KEY + index].set(((guard.key & mask) >> shift) as u32);
@@ -143,7 +143,7 @@ impl Nodes {
 
     /// Frees a node when the update ends.
     pub fn discard(&mut self, entry: Entry) {
-        self.garbage.push(entry.node());
+        self.garbage.push(entry.node().0);
     }
 
     /// Frees a whole subtree when the update ends.

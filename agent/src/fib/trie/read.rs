@@ -50,7 +50,7 @@ impl Walk<'_> {
             return Some(());
         }
         self.nodes_left = self.nodes_left.checked_sub(1)?;
-        let words = &self.tables.nodes.get(entry.node() as usize)?.0;
+        let words = &self.tables.nodes.get(entry.node().index())?.0;
         let longest = if region.has_guards { 128 } else { 32 };
         let length = 4 * (entry.nibble() as u8 + 1);
         if length <= region.length || length > longest {

@@ -8,7 +8,7 @@ use anyhow::Result;
 use etherparse::{LaxNetSlice, LaxSlicedPacket};
 use exporter::{Exporter, Sample};
 use ipnet::IpNet;
-use weir_common::tap::{NONE, Record};
+use weir_common::tap::Record;
 use weir_routing::config::Config;
 
 use crate::fib::Fib;
@@ -76,7 +76,7 @@ fn sample(record: &Record, header: Vec<u8>, platform: &Platform, fib: &Fib) -> O
         }
         _ => [None; 2],
     };
-    let port = platform.ports.iter().nth(record.port as usize).filter(|_| record.port != NONE);
+    let port = platform.ports.iter().nth(record.port.index());
     // A tenant's addresses mean nothing in the underlay's table.
     let is_routed = port.is_none_or(|port| port.settings.tenancy.is_none());
     let length =

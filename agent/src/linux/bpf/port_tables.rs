@@ -73,15 +73,15 @@ impl PortTables {
     /// Brings the tables into line with the ports.
     pub(super) fn write(&mut self, ports: &[Port], tables: &Tables, host: &Host) -> Result<()> {
         let (mut inlets, mut words) = (BTreeMap::new(), BTreeMap::new());
-        for (number, port) in (0..).zip(ports) {
+        for (number, port) in (0u16..).zip(ports) {
             let found = port.link.and_then(|index| Some((index, host.links.get(&index)?)));
             if let Some(attachment) = port.settings.tenancy {
                 let entry = &tables.overlay.ports[usize::from(number)];
                 let redirect = port.redirect().map_or(0, |it| 1 + u32::from(it.multi_buffer));
                 entry.redirect.set(redirect);
-                entry.link.set(found.map_or(0, |(index, _)| index.0));
+                entry.link.set(found.map_or(LinkIndex::NONE, |(index, _)| index));
                 entry.mtu.set(found.map_or(0, |(_, link)| link.mtu));
-                entry.attachment.set(attachment.0 + 1);
+                entry.attachment.set(Some(attachment));
             }
             let Some((index, link)) = found else { continue };
             let (mac, is_tenants) = (mac_word(link.mac.unwrap_or_default()), port.is_tenants());
@@ -89,9 +89,9 @@ impl PortTables {
             let flags = flag(Ingress::TENANT, is_tenants)
                 | flag(Ingress::SHARES, link.kind.shares_frames().is_some())
                 | flag(Ingress::LABELS, port.settings.takes_labels);
-            inlets.insert(Inlet::new(index.0, Tag::NONE), Ingress::new(mac, number, flags));
+            inlets.insert(Inlet::new(index, Tag::NONE), Ingress::new(mac, id, flags));
             if let LinkKind::Vlan { lower: Some(lower), tag, .. } = link.kind {
-                inlets.insert(Inlet::new(lower.0, tag), Ingress::new(mac, number, flags));
+                inlets.insert(Inlet::new(lower, tag), Ingress::new(mac, id, flags));
             }
             let Some(stack) = port.stack().filter(|_| port.verdict.ingress.is_ok()) else {
                 continue;
@@ -102,21 +102,21 @@ impl PortTables {
                     let word = if is_tenants { OPEN_TO_TENANT } else { ingress_word(mac) };
                     // A bond that is down takes in nothing, whatever its members do.
                     if link.has_carrier || !stack.is_stacked() {
-                        words.insert(device, (word, number, port.settings.takes_labels));
+                        words.insert(device, (word, id, port.settings.takes_labels));
                     }
                 } else if link.has_carrier {
-                    let ingress = Ingress::new(mac, number, flags | Ingress::XDP);
-                    inlets.insert(Inlet::new(device.0, stack.tag), ingress);
+                    let ingress = Ingress::new(mac, id, flags | Ingress::XDP);
+                    inlets.insert(Inlet::new(device, stack.tag), ingress);
                 }
             }
         }
 
         let index = tables.index();
         for closed in self.open.iter().filter(|device| !words.contains_key(device)) {
-            index.ingress[ingress_slot(closed.0)].set(0);
+            index.ingress[ingress_slot(*closed)].set(0);
         }
         for (device, &(word, number, takes_labels)) in &words {
-            let slot = ingress_slot(device.0);
+            let slot = ingress_slot(*device);
             index.ports[slot].set(number);
             index.takes_labels[slot].set(takes_labels.into());
             index.ingress[slot].set(word);
@@ -126,9 +126,9 @@ impl PortTables {
         let taken: BTreeSet<_> = self.open.iter().map(|device| ingress_slot(device.0)).collect();
         let mut senders = BTreeMap::new();
         for (number, port) in (0..).zip(ports) {
-            let slot = port.link.map(|link| ingress_slot(link.0));
+            let slot = port.link.map(ingress_slot);
             if let Some(slot) = slot.filter(|slot| !taken.contains(slot)) {
-                index.ports[slot].set(number);
+                index.ports[slot].set(PortId(number));
             }
             for device in port.stack().iter().flat_map(|it| it.devices.iter().chain(&port.link)) {
                 senders.entry(device.0).or_insert(number.into());
@@ -171,9 +171,9 @@ impl PortTables {
         if let Some((stack, cells)) = stack.zip(cells) {
             let bond = stack.bond.and(host.links.get(&cells[0]).and_then(|it| it.controller));
             outlet.lapses_at.set(after(LEASE));
-            outlet.bond.set(bond.map_or(0, |bond| bond.0.into()));
+            outlet.bond.set(bond.unwrap_or(LinkIndex::NONE));
             outlet.tag.set(stack.tag.0);
-            outlet.cells.iter().zip(cells).for_each(|(cell, device)| cell.set(device.0));
+            outlet.cells.iter().zip(cells).for_each(|(cell, device)| cell.set(device));
         }
         outlet.is_stacked.set(stack.is_some().into());
         stack.is_none() || cells.is_some()

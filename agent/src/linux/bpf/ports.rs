@@ -114,7 +114,7 @@ impl Ports {
         let mut underlay = self.iter().filter(|port| port.link.is_some() && !port.is_tenants());
         // Each copy finds its port by the slot of its device.
         let links: BTreeSet<_> = self.by_link.keys().chain(self.wanted.keys()).collect();
-        let slots: BTreeSet<_> = links.iter().map(|link| ingress_slot(link.0)).collect();
+        let slots: BTreeSet<_> = links.iter().map(|link| ingress_slot(**link)).collect();
         slots.len() == links.len()
             && underlay.all(|port| port.redirect().is_some_and(|to| !to.is_stacked))
     }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use anyhow::Result;
 use aya::maps::MapData;
 use weir_common::group::{GroupId, Span};
+use weir_common::id::NodeId;
 use weir_common::next_hop::{NextHop, NextHopId};
 use weir_common::overlay::VrfId;
 use weir_common::trie::{Entry, Node, Root};
@@ -64,7 +65,7 @@ impl Tables {
 
     /// The leaf that a packet to this address reaches, found by the datapath's own code.
     pub fn lookup(&self, vrf: Option<VrfId>, address: IpAddr) -> Entry {
-        let (root, node) = (self.root(vrf, address), |index| self.nodes.get(index as usize));
+        let (root, node) = (self.root(vrf, address), |id: NodeId| self.nodes.get(id.index()));
         match address {
             IpAddr::V4(v4) => root.lookup_v4(v4.into(), node),
             IpAddr::V6(v6) => root.lookup_v6(halves(v6), node),

@@ -62,8 +62,8 @@ impl Tap {
             aim.filter.write(capture);
             capture.snap_length.set(aim.snap_length);
         }
-        capture.port.set(aim.port.map_or(NONE, |(number, _)| number));
-        capture.link.set(aim.port.and_then(|(_, link)| link).map_or(0, |link| link.0));
+        capture.port.set(aim.port.map_or(PortId::NONE, |(number, _)| PortId(number)));
+        capture.link.set(aim.port.and_then(|(_, link)| link).unwrap_or(LinkIndex::NONE));
         capture.serial.set(aim.serial);
         capture.lapses_at.set(after(lease));
         self.gate.set(true);

@@ -165,7 +165,7 @@ pub fn plan(ports: &[Settings], host: &Host) -> (Vec<Plan>, BTreeMap<LinkIndex, 
         let obstacle = match &stack {
             Err(obstacle) => Some(obstacle.clone()),
             Ok(stack) => stack.devices.iter().find_map(|&device| {
-                let is_first = || *slots.entry(ingress_slot(device.0)).or_insert(device) == device;
+                let is_first = || *slots.entry(ingress_slot(device)).or_insert(device) == device;
                 check_device(port, device, private.get(&device), host, is_first).err()
             }),
         };

@@ -11,6 +11,7 @@ use weir::fib::Trie;
 use weir::linux::bpf::{Datapath, DatapathConfig, Grace, OBJECT};
 use weir_common::Settings;
 use weir_common::group::{GroupId, Span};
+use weir_common::id::{LinkIndex, PortId};
 use weir_common::next_hop::{Egress, Neighbor, Redirect};
 use weir_common::reason::Reason;
 use weir_common::steering::MAX_RULES;
@@ -51,7 +52,7 @@ impl Rig {
             tables.next_hops[at].egress.set(Egress::new(EGRESS, 1500).0);
             tables.next_hops[at]
                 .neighbor
-                .set(Neighbor::new(Some([2, 9, 8, 7, 6, group]), Some(0), Some(port)).0);
+                .set(Neighbor::new(Some([2, 9, 8, 7, 6, group]), Some(PortId(0)), Some(port)).0);
         }
         Self { datapath, trie: Trie::new(tables.into(), Rc::new(Grace::start().unwrap())) }
     }
@@ -239,7 +240,7 @@ fn the_verifier_accepts_every_program_with_every_feature_at_once() {
         {rule}[interface.a]\nmpls = true\n[evpn]\nvtep = '192.0.2.1'"
     ));
     let settings = weir::linux::bpf::settings(&config, None, true, &Default::default()).unwrap();
-    let settings = Settings { segmenter_link: 1, vxlan_link: 2, ..settings };
+    let settings = Settings { segmenter_link: LinkIndex(1), vxlan_link: LinkIndex(2), ..settings };
     let (mut datapath, _) = Datapath::load(OBJECT, settings, &config).unwrap();
     [false, true].into_iter().for_each(|it| datapath.verify(true, it).unwrap());
 }
