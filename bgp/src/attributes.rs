@@ -284,7 +284,7 @@ impl Attributes {
 
     /// The first of the router MAC addresses.
     pub fn router_mac(&self) -> Option<Mac> {
-        self.evpn_values(ROUTER_MAC).next().map(Mac).filter(|mac| mac.is_station())
+        self.evpn_values(ROUTER_MAC).next().map(Mac).filter(|mac| mac.is_unicast())
     }
 
     /// The DF election community. None, or several, stand for the default algorithm (RFC 8584 section 2.2).

@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use weir_common::wrapper::FIRST_LABEL;
+use weir_common::encapsulation::FIRST_LABEL;
 
 /// An MPLS label.
 #[derive(

@@ -77,7 +77,7 @@ ids! {
 impl AttachmentId {
     /// The path list of the attachment's ports, which has the attachment's index.
     #[inline(always)]
-    pub const fn way(self) -> PathListId {
+    pub const fn path_list(self) -> PathListId {
         PathListId(self.0)
     }
 }

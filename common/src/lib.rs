@@ -13,6 +13,7 @@
 
 pub mod affinity;
 pub mod classifier;
+pub mod encapsulation;
 pub mod flow;
 pub mod group;
 pub mod id;
@@ -26,11 +27,10 @@ mod shared;
 pub mod steering;
 pub mod tap;
 pub mod trie;
-pub mod wrapper;
 
 use id::{LinkIndex, PortId, VtepAddress};
 pub use shared::{Shared, Value};
-use steering::{Lanes, Steering};
+use steering::{Steering, TableOffsets};
 
 /// The version of everything that one agent leaves in pinned maps for the next: their layouts and
 /// meanings, and the flow hash.
@@ -87,7 +87,7 @@ pub struct Settings {
     /// The device that segments packets for tc, if there is one.
     pub segmenter_link: LinkIndex,
     /// Where the per-mode bucket tables are in the group table.
-    pub lanes: Lanes,
+    pub offsets: TableOffsets,
     /// The pause that ends a flowlet, in steps of its clock.
     pub flowlet_gap: u32,
     /// The size of the flowlet table.

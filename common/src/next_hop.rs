@@ -1,8 +1,8 @@
 //! How to send a packet to one neighbour.
 
+use crate::encapsulation::EncapsulationEntry;
 pub use crate::id::NextHopId;
 use crate::id::{LinkIndex, PortId};
-use crate::wrapper::EncapsulationEntry;
 use crate::{MAX_PORTS, Shared};
 
 /// One element of the next-hop table. Each of the first two words is valid with any value that
@@ -48,7 +48,7 @@ impl Neighbor {
     }
 
     /// Marks the next hop as one with an [`EncapsulationEntry`], or not.
-    pub fn wrapped(self, is_encapsulated: bool) -> Self {
+    pub fn encapsulated(self, is_encapsulated: bool) -> Self {
         Self(self.0 | if is_encapsulated { Self::ENCAPSULATED } else { 0 })
     }
 
@@ -58,7 +58,7 @@ impl Neighbor {
         self.0 & Self::ENCAPSULATED != 0
     }
 
-    /// Whether XDP reaches the port through an [`Outlet`](crate::port::Outlet).
+    /// Whether XDP reaches the port through an [`StackedPort`](crate::port::Outlet).
     #[inline(always)]
     pub const fn is_stacked(self) -> bool {
         self.0 & Self::STACKED != 0

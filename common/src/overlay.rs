@@ -196,7 +196,7 @@ impl Placement {
 
     /// The path list, if the MAC entry is of this domain.
     #[inline(always)]
-    pub const fn way(self, domain: DomainId) -> Option<PathListId> {
+    pub const fn path_list(self, domain: DomainId) -> Option<PathListId> {
         if self.0 >> 48 == domain.0 as u64 { Some(PathListId(self.0 as u32)) } else { None }
     }
 
@@ -295,7 +295,7 @@ pub struct Tunnel {
 /// What the datapath asks of the agent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
-pub enum Errand {
+pub enum NoticeKind {
     /// Learn the frame's source. Only its Ethernet header follows.
     Learn,
     /// Learn from an ARP or neighbour-discovery message.
@@ -312,7 +312,7 @@ pub enum Errand {
     TooBig,
 }
 
-impl Errand {
+impl NoticeKind {
     /// Every kind of notice, by its number.
     pub const ALL: [Self; 7] = [
         Self::Learn,
@@ -332,12 +332,12 @@ pub const NOTICE_BYTES: usize = 1536;
 #[repr(C)]
 pub struct Notice<const N: usize> {
     /// What the datapath asks of the agent.
-    pub kind: Errand,
+    pub kind: NoticeKind,
     /// The instance that the frame was last looked up in.
     pub instance: Instance,
     /// The attachment that the frame came from, if any.
     pub attachment: AttachmentId,
-    /// A number whose meaning each [`Errand`] gives.
+    /// A number whose meaning each [`NoticeKind`] gives.
     pub detail: u32,
     /// The length of the whole frame.
     pub length: u32,

@@ -35,9 +35,9 @@ impl Tag {
 /// An interface and a VLAN on it: the key of the ingress table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
-pub struct Inlet(pub u64);
+pub struct IngressKey(pub u64);
 
-impl Inlet {
+impl IngressKey {
     /// The key for frames that reach an interface with this tag.
     #[inline(always)]
     pub const fn new(link: LinkIndex, tag: Tag) -> Self {
@@ -45,7 +45,7 @@ impl Inlet {
     }
 }
 
-/// The port that an [`Inlet`] leads to: its MAC address in the low six bytes, then its number.
+/// The port that an [`IngressKey`] leads to: its MAC address in the low six bytes, then its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ingress(pub u64);
 
@@ -78,12 +78,12 @@ impl Ingress {
     }
 }
 
-/// The cells of an [`Outlet`]. Bonds of up to six members, and of eight, divide them evenly.
+/// The cells of an [`StackedPort`]. Bonds of up to six members, and of eight, divide them evenly.
 pub const OUTLET_CELLS: usize = 120;
 
 /// How XDP sends through a port that is a VLAN, a bond or both.
 #[repr(C)]
-pub struct Outlet {
+pub struct StackedPort {
     /// Non-zero if the port is a VLAN or a bond.
     pub is_stacked: Shared<u32>,
     /// The [`Tag`] that frames get.

@@ -45,11 +45,11 @@ impl Steering {
 /// are only the tables that the modes in use need, and the offset of any other is zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
-pub struct Lanes {
+pub struct TableOffsets {
     /// The round-robin table, whose buckets are evenly interleaved and not laid out for flows.
-    pub turns: u32,
+    pub round_robin: u32,
     /// The adaptive table, which interleaves buckets by the shares that follow the load.
-    pub steered: u32,
+    pub adaptive: u32,
     /// The member set: each live member at its number modulo the length, which is a power of two.
     pub members: u32,
 }
@@ -59,7 +59,7 @@ pub const MAX_RULES: usize = 32;
 
 /// What rules look at.
 #[derive(Clone, Copy, Debug)]
-pub struct Traits {
+pub struct RuleFields {
     /// The destination's upper and lower half, with IPv4 mapped into IPv6.
     pub destination: [u64; 2],
     /// The IP version.
@@ -75,7 +75,7 @@ pub struct Traits {
 /// A rule that chooses a mode.
 #[repr(C)]
 pub struct Rule {
-    /// The prefix, as in [`Traits::destination`].
+    /// The prefix, as in [`RuleFields::destination`].
     pub address: [Shared<u64>; 2],
     /// The prefix's mask.
     pub mask: [Shared<u64>; 2],
@@ -94,27 +94,31 @@ pub struct Rule {
 impl Rule {
     /// The mode, if the rule applies.
     #[inline(always)]
-    pub fn apply(&self, traits: &Traits) -> Option<Steering> {
+    pub fn apply(&self, rule_fields: &RuleFields) -> Option<Steering> {
         let is_in = |value: u16, first: &Shared<u16>, more: &Shared<u16>| {
             value.wrapping_sub(first.get()) <= more.get()
         };
         let differs = |half: usize| {
-            (traits.destination[half] ^ self.address[half].get()) & self.mask[half].get()
+            (rule_fields.destination[half] ^ self.address[half].get()) & self.mask[half].get()
         };
         let applies =
-            is_in(u16::from_be((traits.ports >> 16) as u16), &self.ports[2], &self.ports[3])
-                && is_in(u16::from_be(traits.ports as u16), &self.ports[0], &self.ports[1])
-                && is_in(traits.protocol.into(), &self.protocols[0], &self.protocols[1])
-                && (self.version.get() == 0 || self.version.get() == traits.version.into())
-                && differs(0) | differs(1) | !self.dscps.get() >> (traits.dscp % 64) & 1 == 0;
+            is_in(u16::from_be((rule_fields.ports >> 16) as u16), &self.ports[2], &self.ports[3])
+                && is_in(u16::from_be(rule_fields.ports as u16), &self.ports[0], &self.ports[1])
+                && is_in(rule_fields.protocol.into(), &self.protocols[0], &self.protocols[1])
+                && (self.version.get() == 0 || self.version.get() == rule_fields.version.into())
+                && differs(0) | differs(1) | !self.dscps.get() >> (rule_fields.dscp % 64) & 1 == 0;
         applies.then(|| Steering(self.steering.get()))
     }
 }
 
 /// The mode that the first of `count` rules to apply gives, if any does.
 #[inline(always)]
-pub fn classify(rules: &[Rule; MAX_RULES], count: usize, traits: &Traits) -> Option<Steering> {
-    rules.iter().take(count).find_map(|rule| rule.apply(traits))
+pub fn classify(
+    rules: &[Rule; MAX_RULES],
+    count: usize,
+    rule_fields: &RuleFields,
+) -> Option<Steering> {
+    rules.iter().take(count).find_map(|rule| rule.apply(rule_fields))
 }
 
 /// One slot of the flowlet table. It is read and written whole, so it needs no lock.

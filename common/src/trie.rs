@@ -91,7 +91,7 @@ impl Target {
     }
 
     /// The target that punts to the kernel.
-    pub const fn pass(reason: Reason) -> Self {
+    pub const fn punt(reason: Reason) -> Self {
         Self(reason as u32)
     }
 

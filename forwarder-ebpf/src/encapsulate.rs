@@ -2,8 +2,8 @@
 
 use weir_common::Shared;
 use weir_common::classifier::mark;
+use weir_common::encapsulation::{ENTROPY, EncapsulationEntry, FIRST_LABEL, MAX_LABELS, Shape};
 use weir_common::reason::Reason;
-use weir_common::wrapper::{ENTROPY, EncapsulationEntry, FIRST_LABEL, MAX_LABELS, Shape};
 
 use crate::frame::{ETHERNET, IPV4, IPV6, MPLS};
 use crate::hook::Hook;

@@ -1,10 +1,10 @@
 //! The underlay's pipeline, for every hook: check a packet, look it up and transmit it.
 
 use weir_common::Index;
+use weir_common::encapsulation::{ENTROPY_INDICATOR, EXPLICIT_NULL};
 use weir_common::id::{GroupId, Label, PortId};
 use weir_common::reason::{Reason, ReasonCode};
 use weir_common::trie::{Root, Target};
-use weir_common::wrapper::{ENTROPY_INDICATOR, EXPLICIT_NULL};
 
 use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, IP, IPV4, IPV6, MPLS, SERVICE_TAG};
 use crate::hook::Hook;

@@ -1,7 +1,7 @@
 //! Reading the IPv4 header (RFC 791).
 
 use weir_common::flow::{Flow, has_ports, is_roce};
-use weir_common::steering::Traits;
+use weir_common::steering::RuleFields;
 
 use crate::frame::{Frame, IP};
 use crate::settings::setting;
@@ -54,8 +54,8 @@ pub fn fold(sum: u64) -> u16 {
 
 /// The fields that the rules which choose a mode look at.
 #[inline(always)]
-pub fn traits(frame: Frame<PAYLOAD>, length: u32) -> Traits {
-    Traits {
+pub fn rule_fields(frame: Frame<PAYLOAD>, length: u32) -> RuleFields {
+    RuleFields {
         destination: [0, 0xffff << 32 | u64::from(destination(frame))],
         version: 4,
         dscp: frame.read::<u8, { IP + 1 }>() >> 2,

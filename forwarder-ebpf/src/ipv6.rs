@@ -1,7 +1,7 @@
 //! Reading the IPv6 header (RFC 8200).
 
 use weir_common::flow::{Flow, has_ports};
-use weir_common::steering::Traits;
+use weir_common::steering::RuleFields;
 
 use crate::frame::{Frame, IP};
 use crate::ipv4;
@@ -24,8 +24,8 @@ pub fn has_martian_source(frame: Frame<PAYLOAD>) -> bool {
 
 /// The fields that the rules which choose a mode look at.
 #[inline(always)]
-pub fn traits(frame: Frame<PAYLOAD>, length: u32) -> Traits {
-    Traits {
+pub fn rule_fields(frame: Frame<PAYLOAD>, length: u32) -> RuleFields {
+    RuleFields {
         destination: destination(frame).map(u64::from_be),
         version: 6,
         dscp: (u16::from_be(frame.read::<u16, IP>()) >> 6) as u8 % 64,

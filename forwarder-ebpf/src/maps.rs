@@ -3,14 +3,14 @@
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap};
+use weir_common::encapsulation::{LabelEntry, REPLICA_SLOTS};
 use weir_common::group::BucketRow;
 use weir_common::id::{GroupId, Label, LinkIndex, NextHopId, NodeId, PortId};
 use weir_common::next_hop::NextHop;
-use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, Outlet, Tag};
+use weir_common::port::{DRAIN_SLOTS, Ingress, IngressKey, StackedPort, Tag};
 use weir_common::reason::Reason;
 use weir_common::screen::Screen;
 use weir_common::trie::{Node, Root, Target};
-use weir_common::wrapper::{LabelEntry, REPLICA_SLOTS};
 use weir_common::{Index, MAX_PORTS, Shared, Traffic, sample};
 
 use crate::frame::opaque;
@@ -41,12 +41,12 @@ pub static GROUP_PORTS: Table<GroupId, u64> = Table::new();
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(MAX_PORTS, 0);
 
-/// For each [`Inlet`] its [`Ingress`], and then the key again.
+/// For each [`IngressKey`] its [`Ingress`], and then the key again.
 #[map]
-static INLETS: HashMap<Inlet, [u64; 2]> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static INLETS: HashMap<IngressKey, [u64; 2]> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
-pub static OUTLETS: Table<PortId, Outlet> = Table::new();
+pub static OUTLETS: Table<PortId, StackedPort> = Table::new();
 
 /// For each device, until when its ring may hold frames that have lost their tags, or zero.
 #[map]
@@ -91,7 +91,7 @@ pub static BY_REASON: PerCpu<u32, u64> = PerCpu::new(Reason::SLOTS);
 /// The port that frames with this tag on this interface are for.
 #[inline(always)]
 pub fn ingress(link: LinkIndex, tag: Tag) -> Option<Ingress> {
-    let key = Inlet::new(link, tag);
+    let key = IngressKey::new(link, tag);
     // SAFETY: the element is valid while the program runs.
     let [ingress, own_key] = unsafe { &*INLETS.get_ptr(key)? };
     // The element may just have been reused for another key.

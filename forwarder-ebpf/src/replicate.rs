@@ -9,10 +9,10 @@
 //! addresses, in which the source would be a multicast address. tc makes its copies itself, from
 //! the same note.
 
+use weir_common::encapsulation::MAX_REPLICAS;
 use weir_common::group::Span;
 use weir_common::id::{GroupId, LinkIndex, NextHopId, PortId};
 use weir_common::steering::FRAMING;
-use weir_common::wrapper::MAX_REPLICAS;
 use weir_common::{MAX_PORTS, ingress_slot};
 
 use crate::frame::{ETHERNET, Frame};

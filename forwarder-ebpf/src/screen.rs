@@ -121,7 +121,7 @@ fn find_reason<H: Hook>(hook: H, port: PortId) -> Option<ReasonCode> {
 
 #[inline(never)]
 fn route(address: &[u64; 2], marks: u16) -> Target {
-    let Some(index) = INDEX.get(0) else { return Target::pass(Reason::NoRoute) };
+    let Some(index) = INDEX.get(0) else { return Target::punt(Reason::NoRoute) };
     match marks & mark::IPV4 {
         0 => maps::lookup_v6(&index.ipv6, *address),
         _ => route_ipv4(address),
@@ -130,7 +130,7 @@ fn route(address: &[u64; 2], marks: u16) -> Target {
 
 #[inline(always)]
 fn route_ipv4(address: &[u64; 2]) -> Target {
-    let Some(index) = INDEX.get(0) else { return Target::pass(Reason::NoRoute) };
+    let Some(index) = INDEX.get(0) else { return Target::punt(Reason::NoRoute) };
     maps::lookup_v4(&index.ipv4, u32::from_be(address[0] as u32))
 }
 

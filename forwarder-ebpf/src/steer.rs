@@ -6,7 +6,7 @@ use weir_common::flow::rehash;
 use weir_common::group::{BUCKETS_PER_ROW, Span};
 use weir_common::id::{GroupId, NextHopId};
 use weir_common::reason::{Reason, ReasonCode};
-use weir_common::steering::{Flowlet, Steering, Traits, classify};
+use weir_common::steering::{Flowlet, RuleFields, Steering, classify};
 
 use crate::frame::Frame;
 use crate::maps::{BUCKETS, CURSORS, FLOWLETS, GROUPS, INDEX};
@@ -16,24 +16,27 @@ use crate::{ipv4, ipv6};
 
 /// A packet's mode. Without rules it is a constant, and the verifier removes the other modes.
 #[inline(always)]
-fn steering(traits: impl FnOnce() -> Traits) -> Steering {
+fn steering(rule_fields: impl FnOnce() -> RuleFields) -> Steering {
     let (count, usual) = (setting!(rules), setting!(steering));
     if count == 0 {
         return usual;
     }
-    INDEX.get(0).and_then(|index| classify(&index.rules, count.into(), &traits())).unwrap_or(usual)
+    INDEX
+        .get(0)
+        .and_then(|index| classify(&index.rules, count.into(), &rule_fields()))
+        .unwrap_or(usual)
 }
 
 /// The mode of an IPv4 packet of `length` bytes.
 #[inline(always)]
 pub fn of_ipv4(frame: Frame<{ ipv4::PAYLOAD }>, length: u32) -> Steering {
-    steering(|| ipv4::traits(frame, length))
+    steering(|| ipv4::rule_fields(frame, length))
 }
 
 /// The mode of an IPv6 packet of `length` bytes.
 #[inline(always)]
 pub fn of_ipv6(frame: Frame<{ ipv6::PAYLOAD }>, length: u32) -> Steering {
-    steering(|| ipv6::traits(frame, length))
+    steering(|| ipv6::rule_fields(frame, length))
 }
 
 /// A member of a group, and what choosing it has used up.
@@ -103,8 +106,11 @@ pub fn choose(
     if first.len == 1 {
         return at(first.start, Cursor::NONE);
     } else if steering.is_per_packet() {
-        let offset =
-            if steering.is_adaptive() { setting!(lanes.steered) } else { setting!(lanes.turns) };
+        let offset = if steering.is_adaptive() {
+            setting!(offsets.adaptive)
+        } else {
+            setting!(offsets.round_robin)
+        };
         let id = GroupId(group.0 + offset);
         let (index, cursor) = step(id, if offset == 0 { first } else { table(group, offset)? })?;
         return at(index, cursor);
@@ -131,7 +137,7 @@ fn by_flowlet(group: GroupId, first: Span, steering: Steering, hash: u32) -> Opt
         return None;
     } else {
         let span =
-            if steering.is_adaptive() { table(group, setting!(lanes.steered))? } else { first };
+            if steering.is_adaptive() { table(group, setting!(offsets.adaptive))? } else { first };
         Flowlet::new(bucket(span.bucket_of(rehash(hash, u64::from(now) << 32)))?, hash as u16, now)
     };
     // SAFETY: as above.
@@ -141,7 +147,7 @@ fn by_flowlet(group: GroupId, first: Span, steering: Steering, hash: u32) -> Opt
 
 #[inline(always)]
 fn is_member(group: GroupId, next_hop: NextHopId) -> Option<bool> {
-    let members = table(group, setting!(lanes.members))?;
+    let members = table(group, setting!(offsets.members))?;
     Some(bucket(members.start + (u32::from(next_hop.0) & (members.len - 1)))? == next_hop)
 }
 

@@ -1,11 +1,11 @@
 //! Sending a packet to a member of its next-hop group, which is alike for every family and hook.
 
+use weir_common::encapsulation::Shape;
 use weir_common::flow::rehash;
 use weir_common::id::{GroupId, LinkIndex, NextHopId};
 use weir_common::next_hop::Neighbor;
 use weir_common::reason::{Reason, ReasonCode};
 use weir_common::steering::{FRAMING, Steering};
-use weir_common::wrapper::Shape;
 
 use crate::count::{self, dropped};
 use crate::frame::{ETHERNET, Frame};

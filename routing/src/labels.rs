@@ -9,7 +9,7 @@ use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use ipnet::IpNet;
 use weir_bgp::{Families, Family, Label, Srgb};
-use weir_common::wrapper::FIRST_LABEL;
+use weir_common::encapsulation::FIRST_LABEL;
 
 use crate::config::Config;
 use crate::policy::Policy;

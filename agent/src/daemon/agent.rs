@@ -31,7 +31,7 @@ use crate::fib::AdoptedFib;
 use crate::fib::meter::Meter;
 use crate::io::bfd::Bfd;
 use crate::io::bmp::Monitor;
-use crate::io::session::{self, Pulse};
+use crate::io::session::{self, Liveness};
 use crate::io::sflow::Sampler;
 use crate::io::{config_file, maybe, until};
 use crate::linux::bpf::{PinnedState, Tables};
@@ -183,14 +183,14 @@ impl Agent {
     fn tell(&mut self, event: Event) {
         self.router.handle(event, Instant::now());
         while let Some(output) = self.router.poll() {
-            let ((fib, around), handles) = (self.forwarding.fib(), &self.sessions.handles);
+            let ((fib, context), handles) = (self.forwarding.fib(), &self.sessions.handles);
             match output {
                 Output::Route { prefix, next_hops, was_stale } => {
                     self.decisions += 1;
                     self.forwarding.install(prefix, next_hops, was_stale);
                 }
-                Output::Label(prefix, label) => fib.set_label(prefix, label, &around),
-                Output::Announced(prefix, is_own) => fib.set_announced(prefix, is_own, &around),
+                Output::Label(prefix, label) => fib.set_label(prefix, label, &context),
+                Output::Announced(prefix, is_own) => fib.set_announced(prefix, is_own, &context),
                 Output::Evpn(route) => {
                     _ = self.with_pe(|pe, it| pe.route_changed(route.0, route.1, it))
                 }
@@ -262,7 +262,7 @@ impl Agent {
 
     fn tick(&mut self) {
         let now = Instant::now();
-        self.probes.tick(&self.forwarding, &pulses(&self.router, &self.sessions), now);
+        self.probes.tick(&self.forwarding, &with_liveness(&self.router, &self.sessions), now);
         if self.forwarding.tick() {
             self.publish_interfaces();
         }
@@ -469,15 +469,18 @@ impl Agent {
     }
 
     fn has_sent_all(&self) -> bool {
-        pulses(&self.router, &self.sessions).into_iter().all(|(up, pulse)| {
+        with_liveness(&self.router, &self.sessions).into_iter().all(|(up, liveness)| {
             self.sessions.handles[&up.session.id].outbox.is_closed()
-                || self.router.view().is_flushed(&up.peer) && !pulse.is_awaiting()
+                || self.router.view().is_flushed(&up.peer) && !liveness.is_awaiting()
         })
     }
 }
 
 /// Each session, with what its connection shows.
-fn pulses<'a>(router: &'a Router, sessions: &'a Sessions) -> Vec<(&'a Established, &'a Pulse)> {
-    let with_pulse = |up: &'a Established| Some((up, &sessions.handles.get(&up.session.id)?.pulse));
-    router.view().sessions().filter_map(with_pulse).collect()
+fn with_liveness<'a>(
+    router: &'a Router,
+    sessions: &'a Sessions,
+) -> Vec<(&'a Established, &'a Liveness)> {
+    let paired = |up: &'a Established| Some((up, &sessions.handles.get(&up.session.id)?.liveness));
+    router.view().sessions().filter_map(paired).collect()
 }

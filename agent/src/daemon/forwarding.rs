@@ -92,14 +92,15 @@ impl Forwarding {
         // Nothing would read the new program's log.
         let settings = bpf::settings(&wanted, Some(datapath.settings.seed), false, &helpers)?;
         let (mut datapath, tables) = Datapath::load(bpf::OBJECT, settings, &wanted)?;
-        let (tables, screen, lent) = (Rc::new(tables), datapath.screen()?, host.lent.clone());
+        let (tables, screen, tenant_ports) =
+            (Rc::new(tables), datapath.screen()?, host.tenant_ports.clone());
         ports.claim(&mut AttachContext { datapath: &mut datapath, tables: &tables, pins, host })?;
         let context = FibContext { host, ports: &ports, datapath: &datapath };
         let mut fib = match Fib::new(tables.clone(), AdoptedFib::read(old), &context) {
             Ok(fib) => fib,
             Err(error) => {
                 ports.devices.detach_fresh(pins);
-                host.lent = lent;
+                host.tenant_ports = tenant_ports;
                 return Err(error.into());
             }
         };

@@ -8,7 +8,7 @@ use weir_routing::Established;
 use weir_routing::net::{Adjacency, ResolvedNextHop};
 
 use super::forwarding::Forwarding;
-use crate::io::session::Pulse;
+use crate::io::session::Liveness;
 use crate::linux::kernel::{Check, Prober, Reachability};
 
 /// How much earlier than a round the sessions are sent a TCP keepalive, which is a little over a tick.
@@ -21,7 +21,7 @@ pub struct Probes {
     prober: Prober,
     round_at: Option<Instant>,
     /// When the sessions were last sent a TCP keepalive, if the round that it was for is still to come.
-    knocked_at: Option<Instant>,
+    keepalive_at: Option<Instant>,
     packets: HashMap<ResolvedNextHop, u64>,
     /// Until when a neighbour that BFD found dead gets no traffic by other neighbours' routes.
     hold_down: Option<Instant>,
@@ -29,16 +29,16 @@ pub struct Probes {
 
 impl Probes {
     pub fn new(prober: Prober) -> Self {
-        let (round_at, knocked_at, packets, hold_down) = Default::default();
-        Self { prober, round_at, knocked_at, packets, hold_down }
+        let (round_at, keepalive_at, packets, hold_down) = Default::default();
+        Self { prober, round_at, keepalive_at, packets, hold_down }
     }
 
     /// Takes a neighbour out of every group, and keeps it out until the probes have judged it.
     pub fn bfd_down(&mut self, neighbor: Adjacency, forwarding: &mut Forwarding) {
         let probing = forwarding.config.forwarding.probe_interval.0 + PROBE_TIME;
         self.hold_down = Some(Instant::now() + probing);
-        let (fib, around) = forwarding.fib();
-        fib.bfd_down(neighbor, &around);
+        let (fib, context) = forwarding.fib();
+        fib.bfd_down(neighbor, &context);
     }
 
     /// A neighbour that has a session again is alive.
@@ -48,11 +48,11 @@ impl Probes {
 
     /// Ends a batch of changes to the FIB, and asks for the neighbours that it lacks.
     pub fn settle(&mut self, forwarding: &mut Forwarding, is_converging: bool, now: Instant) {
-        let (fib, around) = forwarding.fib();
+        let (fib, context) = forwarding.fib();
         if !is_converging {
-            fib.end_hold_down(self.hold_down.is_some_and(|until| now < until), &around);
+            fib.end_hold_down(self.hold_down.is_some_and(|until| now < until), &context);
         }
-        self.prober.probe(fib.settle(&around).into_iter().map(|it| (it, Check::Ask)).collect());
+        self.prober.probe(fib.settle(&context).into_iter().map(|it| (it, Check::Ask)).collect());
     }
 
     /// Probes the neighbours without an address, always. In each interval also those that XDP has sent
@@ -64,7 +64,7 @@ impl Probes {
     pub fn tick(
         &mut self,
         forwarding: &Forwarding,
-        sessions: &[(&Established, &Pulse)],
+        sessions: &[(&Established, &Liveness)],
         now: Instant,
     ) {
         let Forwarding { config, platform, fib, .. } = forwarding;
@@ -76,10 +76,10 @@ impl Probes {
             // Ticks are a second apart, and one that is a moment early should count.
             self.round_at =
                 Some(now + config.forwarding.probe_interval.0 - Duration::from_millis(100));
-            let since = self.knocked_at.take().map(|at| at.elapsed());
-            let mac_of = |(up, pulse): &(&Established, &Pulse)| {
+            let since = self.keepalive_at.take().map(|at| at.elapsed());
+            let mac_of = |(up, liveness): &(&Established, &Liveness)| {
                 let to =
-                    up.adjacency().filter(|_| since.is_some_and(|it| pulse.has_answered(it)))?;
+                    up.adjacency().filter(|_| since.is_some_and(|it| liveness.has_answered(it)))?;
                 match platform.host.neighbors.get(&to)? {
                     &Reachability::At(mac) => Some((to.link, mac)),
                     Reachability::Failed => None,
@@ -100,12 +100,12 @@ impl Probes {
                 }
             }
         }
-        if self.knocked_at.is_none() && self.round_at.is_some_and(|at| at <= now + LEAD) {
-            self.knocked_at = Some(now);
+        if self.keepalive_at.is_none() && self.round_at.is_some_and(|at| at <= now + LEAD) {
+            self.keepalive_at = Some(now);
             let direct = sessions
                 .iter()
                 .filter(|(up, _)| up.link.is_some_and(|it| fib.groups.next_hops.has_any_on(it)));
-            direct.for_each(|(_, pulse)| pulse.knock());
+            direct.for_each(|(_, liveness)| liveness.send_keepalive());
         }
         self.prober.probe(due.into_iter().collect());
     }

@@ -90,7 +90,7 @@ impl Attachment {
         let ports = Content::Ports(slots.into_iter().zip(weights).collect());
 
         let Some(segment) = &cx.layout[id].segment.clone() else {
-            cx.overlay.path_lists.set(id.way(), ports);
+            cx.overlay.path_lists.set(id.path_list(), ports);
             cx.overlay.set_role(id, Role::Forwarder);
             return !is_up;
         };
@@ -107,12 +107,12 @@ impl Attachment {
             info!("segment {}: this PE is now {}", segment.esi, self.role_name(role));
             cx.overlay.set_role(id, role);
         }
-        let current = cx.overlay.path_lists.get(id.way());
+        let current = cx.overlay.path_lists.get(id.path_list());
         if role != Role::Blocked {
-            cx.overlay.path_lists.set(id.way(), ports);
+            cx.overlay.path_lists.set(id.path_list(), ports);
         } else if !cx.is_holding || current.is_some_and(|list| list.content.basis().is_none()) {
             let detour = self.detour(segment, aliasing, cx);
-            cx.overlay.path_lists.set(id.way(), detour);
+            cx.overlay.path_lists.set(id.path_list(), detour);
         }
         self.advertise(segment, cx);
         // The addresses on a segment that is down stay until they age, and keep the other PEs' aliases
@@ -180,7 +180,7 @@ impl Attachment {
         let is_per_flow = is_ready && election.algorithm == DfAlgorithm::HrwPerFlow;
         let tickets = is_per_flow.then(|| election.tickets(own).map(|(_, it)| it.0).collect());
         let tickets = Content::Tickets(tickets.unwrap_or_default());
-        cx.overlay.path_lists.set(cx.layout.ticket_way(self.id), tickets);
+        cx.overlay.path_lists.set(cx.layout.ticket_list(self.id), tickets);
         match segment.mode {
             _ if is_ready && election.winner(tag) == Some(own) => Role::Forwarder,
             Redundancy::AllActive if self.is_up() => Role::Member,

@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 use weir_bgp::{Esi, EvpnKey, Mac, RouteTarget, Subject, Vtep};
+use weir_common::id::Vni;
 use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, MacKey, Membership, VrfId};
 use weir_routing::config::{Layout, MacVrf};
 
@@ -97,7 +98,7 @@ impl Imports {
         let routers = instances.iter().filter_map(|it| self.layout.vrf_of(it.domain()?));
         for instance in instances.iter().copied().chain(routers.map(Instance::routed)) {
             let member = |vtep: Vtep| {
-                let membership = Membership::of_vni(self.layout.vni(instance), vtep.into());
+                let membership = Membership::of_vni(Vni(self.layout.vni(instance)), vtep.into());
                 [Imported::Vtep(vtep), Imported::Member(membership, instance)]
             };
             all.extend(member(vtep));
@@ -137,7 +138,7 @@ impl Imports {
     /// Whether a route's MAC address and tag suit a domain. One broadcast domain has one tag, which
     /// some vendors set to the VNI.
     fn suits(&self, route: &Remote<'_>, domain: DomainId) -> bool {
-        route.mac().is_none_or(Mac::is_station)
+        route.mac().is_none_or(Mac::is_unicast)
             && [0, self.layout.vni(Instance::bridged(domain))].contains(&route.key.tag)
     }
 

@@ -233,7 +233,7 @@ impl MacTable {
             return true;
         }
         let to = match local {
-            Some(at) => Some(PathListKey::Fixed(at.attachment.way())),
+            Some(at) => Some(PathListKey::Fixed(at.attachment.path_list())),
             None => remote_path_list(key.domain(), &routes, aliasing, cx),
         };
         let content = aliasing.first_content(to.as_ref(), cx);
@@ -266,7 +266,7 @@ fn remote_path_list(
         return Some(cx.imports.bridged(domain, best.vtep, best.path.fields.vni).into());
     };
     if let Some(attachment) = cx.imports.own_segment(esi, domain) {
-        return Some(PathListKey::Fixed(attachment.way()));
+        return Some(PathListKey::Fixed(attachment.path_list()));
     }
     let advertisers: Vec<_> = routes.iter().copied().filter(|it| it.is_on(Some(esi))).collect();
     let list = aliasing.path_list(esi, Instance::bridged(domain), Some(domain), &advertisers, cx);

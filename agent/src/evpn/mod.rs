@@ -58,7 +58,7 @@ use std::time::Instant;
 use anyhow::{Context as _, Result};
 use tracing::warn;
 use weir_bgp::EvpnKey;
-use weir_common::overlay::{Errand, MacKey};
+use weir_common::overlay::{MacKey, NoticeKind};
 use weir_routing::Event;
 use weir_routing::config::Evpn;
 use weir_routing::rib::{EvpnPath, Table};
@@ -225,9 +225,9 @@ impl Pe {
     fn handle(&mut self, notice: Notice, now: Instant) -> Option<()> {
         let Self { cx, gateway, macs, .. } = self;
         let source = packets::macs(&notice.frame)?.1;
-        match notice.errand {
-            Errand::Learn => macs.learn(source, notice.attachment?, cx, now),
-            Errand::Snoop => {
+        match notice.kind {
+            NoticeKind::Learn => macs.learn(source, notice.attachment?, cx, now),
+            NoticeKind::Snoop => {
                 macs.learn(source, notice.attachment?, cx, now)?;
                 let (mac, address) = packets::claim(&notice.frame)?;
                 let key = MacKey::new(notice.instance.domain()?, mac.word());
@@ -235,11 +235,11 @@ impl Pe {
                 macs.bind(key, address, &gateway.subnets, cx, now);
                 macs.outbid(key, address, cx)
             }
-            Errand::Answer => gateway.answer(&notice, cx),
-            Errand::Resolve => gateway.search(notice, cx, now),
-            Errand::Unreachable => gateway.send_error(&notice, IcmpError::NoRoute, cx),
-            Errand::Expired => gateway.send_error(&notice, IcmpError::Expired, cx),
-            Errand::TooBig => gateway.send_error(&notice, IcmpError::TooBig(notice.detail), cx),
+            NoticeKind::Answer => gateway.answer(&notice, cx),
+            NoticeKind::Resolve => gateway.search(notice, cx, now),
+            NoticeKind::Unreachable => gateway.send_error(&notice, IcmpError::NoRoute, cx),
+            NoticeKind::Expired => gateway.send_error(&notice, IcmpError::Expired, cx),
+            NoticeKind::TooBig => gateway.send_error(&notice, IcmpError::TooBig(notice.detail), cx),
         }
     }
 
@@ -256,7 +256,7 @@ impl Pe {
             }
             Due::Flooding(domain) => {
                 let tunnels = Content::Flood(cx.imports.flood_list(domain));
-                cx.overlay.path_lists.set(cx.layout.flood_way(domain), tunnels);
+                cx.overlay.path_lists.set(cx.layout.flood_list(domain), tunnels);
                 cx.originator.set(due, cx.originator.multicast_route(domain));
             }
             Due::Mac(key) => fits = macs.decide(key, aliasing, cx),

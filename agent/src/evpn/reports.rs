@@ -96,7 +96,7 @@ impl<'a> Reporter<'a> {
         let configured = local.and_then(|local| Some(self.layout[local.id].segment.as_ref()?.mode));
         let heard = aliasing.is_single_active(esi).then_some(Redundancy::SingleActive);
         let remote = self.overlay.path_lists.of_segment(Some(esi)).map(|(id, _)| id);
-        let path_lists = local.map(|local| local.id.way()).into_iter().chain(remote);
+        let path_lists = local.map(|local| local.id.path_list()).into_iter().chain(remote);
         report::Segment {
             esi,
             mode: configured.or(heard).unwrap_or_default(),

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::NextHopId;
-use weir_common::steering::Lanes as Offsets;
+use weir_common::steering::TableOffsets;
 
 use super::buckets::{self, Wanted};
 use super::pool::Runs;
@@ -27,11 +27,11 @@ pub struct Spans {
 pub struct BucketTables {
     tables: Rc<Tables>,
     pub runs: Runs,
-    pub offsets: Offsets,
+    pub offsets: TableOffsets,
 }
 
 impl BucketTables {
-    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>, offsets: Offsets) -> Self {
+    pub fn new(tables: Rc<Tables>, grace: Rc<Grace>, offsets: TableOffsets) -> Self {
         Self { runs: Runs::new(tables.buckets.len(), grace), tables, offsets }
     }
 
@@ -47,13 +47,13 @@ impl BucketTables {
 
     /// Switches a group to its first buckets, and to others made for the same shares.
     pub fn program(&mut self, id: GroupId, first: Span, live: &Wanted, in_kernel: bool) -> Spans {
-        let Offsets { turns, members, .. } = self.offsets;
+        let at = self.offsets;
         let mut fill = |offset: u32, table: &dyn Fn() -> Vec<NextHopId>| {
             let is_needed = offset != 0 && live.len() > 1;
             is_needed.then(|| self.write(&table())).flatten().unwrap_or_default()
         };
-        let round_robin = fill(turns, &|| interleave(live, buckets::resolution(live)));
-        let member_set = fill(members, &|| member_set(live));
+        let round_robin = fill(at.round_robin, &|| interleave(live, buckets::resolution(live)));
+        let member_set = fill(at.members, &|| member_set(live));
         let spans = Spans { first, round_robin, adaptive: Span::default(), member_set };
         self.point(id, &spans);
         let flag = if in_kernel { Span::IN_KERNEL } else { 0 };
@@ -73,10 +73,9 @@ impl BucketTables {
     fn point(&self, id: GroupId, spans: &Spans) {
         let or = |own: Span, other| if own.len > 0 { own } else { other };
         let round_robin = or(spans.round_robin, spans.first);
-        let Offsets { turns, steered, members } = self.offsets;
-        let adaptive = or(spans.adaptive, round_robin);
-        let words = [(turns, round_robin), (steered, adaptive), (members, spans.member_set)];
-        for (offset, span) in words.into_iter().filter(|(offset, _)| *offset != 0) {
+        let offsets = [self.offsets.round_robin, self.offsets.adaptive, self.offsets.members];
+        let tables = [round_robin, or(spans.adaptive, round_robin), spans.member_set];
+        for (offset, span) in offsets.into_iter().zip(tables).filter(|(offset, _)| *offset != 0) {
             self.tables.groups[(id.0 + offset) as usize].set(span.to_word());
         }
     }

@@ -9,9 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use weir_common::encapsulation::Shape;
 use weir_common::group::{GroupId, Span};
 use weir_common::next_hop::{Neighbor, NextHop, NextHopId};
-use weir_common::wrapper::Shape;
 use weir_routing::net::{ResolvedNextHop, Share, WeightedNextHops};
 
 use super::adaptive::Load;
@@ -50,7 +50,7 @@ pub struct NextHopGroup {
     /// Whether a live member is on an interface that is no port.
     is_in_kernel: bool,
     /// The shares that adaptive traffic has now, if they are not the live members' own.
-    steered: Option<Shares>,
+    adaptive: Option<Shares>,
     spans: Spans,
     version: Version,
     /// Whether the weights are only what an earlier agent's table implies.
@@ -87,7 +87,7 @@ impl Groups {
             is_interleaved: datapath.config.is_interleaved(),
             next_hops: NextHops::new(tables.clone(), grace.clone()),
             slots: Slots::new(datapath.config.tables.groups.0 as usize, grace.clone()),
-            buckets: BucketTables::new(tables.clone(), grace, datapath.settings.lanes),
+            buckets: BucketTables::new(tables.clone(), grace, datapath.settings.offsets),
             tables,
             groups: HashMap::default(),
             by_next_hops: HashMap::default(),
@@ -222,7 +222,7 @@ impl Groups {
             let version = self.next_version();
             let Some(group) = self.groups.get_mut(&id) else { continue };
             (group.live, group.is_in_kernel) = (live, is_in_kernel);
-            (group.version, group.steered) = (version, None);
+            (group.version, group.adaptive) = (version, None);
             let mut unused = std::mem::replace(&mut group.spans, spans);
             if span == old {
                 unused.first = Span::default();
@@ -233,7 +233,7 @@ impl Groups {
 
     /// The index of a group's word for adaptive traffic, if that mode is in use.
     pub fn adaptive_word(&self, id: GroupId) -> Option<GroupId> {
-        let offset = self.buckets.offsets.steered;
+        let offset = self.buckets.offsets.adaptive;
         (offset != 0).then_some(GroupId(id.0 + offset))
     }
 
@@ -242,21 +242,23 @@ impl Groups {
     pub fn steer(&mut self, id: GroupId, load: &Load) -> bool {
         let is_adaptive = self.adaptive_word(id).is_some();
         let group = self.groups.get_mut(&id).filter(|group| is_adaptive && group.live.len() > 1);
-        let Some(NextHopGroup { weighted, live, steered, spans, .. }) = group else { return false };
+        let Some(NextHopGroup { weighted, live, adaptive, spans, .. }) = group else {
+            return false;
+        };
         let with_penalty = |hop| Some((self.next_hops.get(hop)?.id, load.penalty(weighted, hop)));
         let penalties: HashMap<_, _> = weighted.hops().filter_map(with_penalty).collect();
         let penalty_of = |id: &NextHopId| penalties.get(id).copied().unwrap_or(0.0);
         let least = live.iter().map(|(id, _)| penalty_of(id)).fold(f64::MAX, f64::min);
         let scaled = live.iter().map(|(id, share)| (*id, share * (least - penalty_of(id)).exp()));
         let shares = normalized(scaled.collect());
-        let present = steered.as_ref().unwrap_or(live);
+        let present = adaptive.as_ref().unwrap_or(live);
         let moved = shares.iter().zip(present).map(|(a, b)| (a.1 - b.1).abs()).sum::<f64>() / 2.0;
         let is_level = live.iter().all(|(id, _)| penalty_of(id) == least);
-        if is_level && steered.is_none() || !is_level && moved < NOTICEABLE {
+        if is_level && adaptive.is_none() || !is_level && moved < NOTICEABLE {
             return false;
         }
-        *steered = (!is_level).then_some(shares);
-        self.buckets.steer(id, spans, steered.as_deref());
+        *adaptive = (!is_level).then_some(shares);
+        self.buckets.steer(id, spans, adaptive.as_deref());
         true
     }
 
@@ -330,7 +332,7 @@ impl Groups {
             version: self.next_version(),
             live,
             is_in_kernel,
-            steered: None,
+            adaptive: None,
             is_adopted: false,
         };
         self.groups.insert(id, group);

@@ -7,16 +7,16 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 use weir_bgp::Label;
+use weir_common::encapsulation::LabelEntry;
 use weir_common::group::GroupId;
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
-use weir_common::wrapper::LabelEntry;
 use weir_routing::net::mapped;
 
 use super::pool::Usage;
 use crate::linux::bpf::{Tables, load_address, store_address};
 
-const UNUSED: Target = Target::pass(Reason::NoRoute);
+const UNUSED: Target = Target::punt(Reason::NoRoute);
 const IPV6: u32 = 1 << 8;
 
 /// The labels in any agent's tables.
@@ -73,7 +73,7 @@ impl Labels {
     /// Has a prefix's label, if it has one, lead to a group, or else to a lookup of the packet.
     pub(super) fn point(&self, prefix: IpNet, group: Option<GroupId>) {
         if let Some(&label) = self.by_prefix.get(&prefix) {
-            let target = group.map_or(Target::pass(Reason::Local), Target::group);
+            let target = group.map_or(Target::punt(Reason::Local), Target::group);
             self.entry(label).target.set(target.to_word());
         }
     }

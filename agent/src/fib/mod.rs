@@ -120,7 +120,7 @@ impl Fib {
             if let Some(group) = group {
                 self.groups.retain(group);
             }
-            let target = group.map_or(Target::pass(Reason::TableFull), Target::group);
+            let target = group.map_or(Target::punt(Reason::TableFull), Target::group);
             self.trie.set(prefix, Some(target));
         }
         for (label, prefix) in adopted.labels {
@@ -292,14 +292,14 @@ impl Fib {
         let target = wanted.map(|wanted| {
             match wanted.map(|weighted| self.groups.acquire(old, &weighted, context)) {
                 Ok(Ok(group)) => Target::group(group),
-                Err(reason) => Target::pass(reason),
+                Err(reason) => Target::punt(reason),
                 Ok(Err(full)) => {
                     self.without_group.insert(prefix);
                     self.short_at = self.group_usage();
                     if !was_without {
                         self.overflowed(prefix, full);
                     }
-                    Target::pass(Reason::TableFull)
+                    Target::punt(Reason::TableFull)
                 }
             }
         });

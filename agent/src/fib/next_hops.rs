@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 use weir_common::Traffic;
-use weir_common::id::PortId;
+use weir_common::encapsulation::{EncapsulationEntry, MAX_REPLICAS, Shape};
+use weir_common::id::{Label, PortId};
 use weir_common::next_hop::{Egress, Neighbor, NextHopId, Redirect};
 use weir_common::tap::Record;
-use weir_common::wrapper::{EncapsulationEntry, MAX_REPLICAS, Shape};
 use weir_routing::net::{
     Adjacency, Encapsulation, LinkIndex, ResolvedNextHop, Srv6, WeightedNextHops, mapped,
 };
@@ -23,15 +23,15 @@ use crate::linux::ports::Hook;
 /// The next hop that an entry is for, in any agent's tables.
 pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<ResolvedNextHop> {
     let entry = tables.next_hops.get(usize::from(id.0))?;
-    let link = LinkIndex(entry.link.get().try_into().ok()?);
-    let to = Adjacency { link, address: load_address(&entry.address).to_canonical() };
+    let to =
+        Adjacency { link: entry.link.get(), address: load_address(&entry.address).to_canonical() };
     Some(ResolvedNextHop { to, encapsulation: read_encapsulation(&entry.wrapper)? })
 }
 
 fn read_encapsulation(from: &EncapsulationEntry) -> Option<Encapsulation> {
     let shape = Shape(from.shape.get());
     let srv6 = Srv6 { source: load_address(&from.source), sid: load_address(&from.sid) };
-    let labels = from.labels.get(..shape.labels())?.iter().map(|cell| cell.get());
+    let labels = from.labels.get(..shape.labels())?.iter().map(|cell| cell.get().0);
     let mut found = Encapsulation::default().with_stack(labels)?;
     found.srv6 = shape.is_tunnel().then_some(srv6);
     (found.dscp, found.is_replica, found.mtu) = (shape.dscp(), shape.is_replica(), shape.mtu());
@@ -42,7 +42,7 @@ fn read_encapsulation(from: &EncapsulationEntry) -> Option<Encapsulation> {
 fn write_encapsulation(to: &EncapsulationEntry, encapsulation: &Encapsulation) {
     to.shape.set(encapsulation.shape().0);
     let labels = encapsulation.stack().iter().copied().chain(std::iter::repeat(0));
-    to.labels.iter().zip(labels).for_each(|(cell, label)| cell.set(label));
+    to.labels.iter().zip(labels).for_each(|(cell, label)| cell.set(Label(label)));
     if let Some(Srv6 { source, sid }) = encapsulation.srv6 {
         store_address(&to.source, source);
         store_address(&to.sid, sid);
@@ -131,7 +131,7 @@ impl NextHops {
 
     /// The next hop that a copied frame was sent to.
     pub fn of_record(&self, record: &Record) -> Option<ResolvedNextHop> {
-        hop_of(&self.tables, NextHopId(record.next_hop.try_into().ok()?))
+        hop_of(&self.tables, record.next_hop.get()?)
     }
 
     /// The hops to one neighbour.
@@ -281,7 +281,8 @@ impl NextHops {
         if let Some((source_mac, mtu)) = source {
             entry.egress.set(Egress::new(source_mac, encapsulation.room(mtu)).0);
         }
-        let neighbor = Neighbor::new(mac, number, redirect).wrapped(encapsulation.reshapes());
+        let port = number.map(|it| PortId(it.into()));
+        let neighbor = Neighbor::new(mac, port, redirect).encapsulated(encapsulation.reshapes());
         entry.neighbor.set(neighbor.0);
 
         next_hop.mac = mac;

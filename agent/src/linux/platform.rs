@@ -12,7 +12,7 @@ use crate::linux::bpf::{
 };
 use crate::linux::bypass::{self, Exposure, Reach, Watch};
 use crate::linux::kernel::{Change, Host, Link, Offload, Tuning, sysctl};
-use crate::linux::screen::{Inlet, Screening};
+use crate::linux::screen::{ScreenedPort, Screening};
 use crate::linux::state::{self, RunDir};
 
 /// The ports whose unannounced sysctls are read in one second.
@@ -105,7 +105,7 @@ impl Platform {
 
     /// Has the host's policy applied to the ports as they are now.
     pub fn screen_ports(&self) {
-        let inlet = |port: &Port| Inlet::new(port.named(), port.is_tenants(), &self.host);
+        let inlet = |port: &Port| ScreenedPort::new(port.named(), port.is_tenants(), &self.host);
         self.screening.set_ports(self.ports.iter().map(inlet).collect());
     }
 
@@ -193,7 +193,7 @@ impl Platform {
     /// Looks after what the kernel sends no news of. Returns whether the ports need following.
     pub fn maintain(&mut self) -> bool {
         let Self { datapath, host, ports, run_dir, .. } = self;
-        datapath.port_tables.renew_outlets();
+        datapath.port_tables.renew_leases();
         datapath.helpers().for_each(|(helper, _)| helper.maintain());
         let lacks_helper = !datapath.helpers().all(|(helper, _)| helper.is_up(host));
         // The kernel sends no news when a tcx program comes or goes.

@@ -16,7 +16,7 @@ pub fn tune(platform: &mut Platform, config: &Config) {
     run_dir.state.ports = config.ports();
     let (tuning, mut plan) = (&mut run_dir.state.tuning, Vec::new());
     tuning.follow_renames();
-    tuning.lend(&config.evpn.iter().flat_map(|evpn| evpn.ports()).collect());
+    tuning.set_tenant_ports(&config.evpn.iter().flat_map(|evpn| evpn.ports()).collect());
     let forwards = config.kernel.manage_sysctls && !forwarding.interfaces.is_empty();
     if forwards {
         let [ports, hosts, peering] = roles(host, config, !tuning.sysctls.has_forwarding);

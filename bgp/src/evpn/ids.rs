@@ -35,7 +35,7 @@ impl Mac {
     }
 
     /// Whether the address can be one host's: it is neither zero nor a group's.
-    pub fn is_station(self) -> bool {
+    pub fn is_unicast(self) -> bool {
         self.0[0] & 1 == 0 && self != Self::default()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use weir_common::wrapper::{ENTROPY_INDICATOR, MAX_LABELS};
+use weir_common::encapsulation::{ENTROPY_INDICATOR, MAX_LABELS};
 
 use super::codes::Kind;
 use crate::{Bandwidth, Bounded, Label, is_host_address, keywords, section};

@@ -22,7 +22,7 @@ pub fn flood(context: &TcContext, origin: Origin, hash: u32, class: u8) -> Optio
     let flow = if origin.is_remote() { multicast_flow(context) } else { None };
     each(attachments, |id| {
         let id = AttachmentId(id);
-        let (attachment, ports) = (ATTACHMENTS.get(id)?, path_list(id.way()));
+        let (attachment, ports) = (ATTACHMENTS.get(id)?, path_list(id.path_list()));
         if id == origin.attachment || ports.kind() != PathList::PORTS {
             return None;
         }

@@ -2,7 +2,7 @@
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use weir_common::id::AttachmentId;
-use weir_common::overlay::{Errand, NOTICE_BYTES, Notice, TICK_SHIFT};
+use weir_common::overlay::{NOTICE_BYTES, Notice, NoticeKind, TICK_SHIFT};
 
 use super::maps::{BUDGETS, Budget, NOTICES};
 use super::origin::Origin;
@@ -46,7 +46,7 @@ pub fn learn(origin: Origin, frame: Frame<ETHERNET>) {
     let source = frame.mac::<6>();
     if may_report(origin.attachment, source) {
         let mut notice = Notice {
-            kind: Errand::Learn,
+            kind: NoticeKind::Learn,
             instance: origin.instance,
             attachment: origin.attachment,
             detail: 0,
@@ -60,7 +60,14 @@ pub fn learn(origin: Origin, frame: Frame<ETHERNET>) {
 
 /// Hands over the frame of `length` bytes that starts at an offset.
 #[inline(always)]
-pub fn send(hook: impl Hook, offset: u32, length: u32, kind: Errand, detail: u32, origin: Origin) {
+pub fn send(
+    hook: impl Hook,
+    offset: u32,
+    length: u32,
+    kind: NoticeKind,
+    detail: u32,
+    origin: Origin,
+) {
     if !may_report(origin.attachment, 0) {
         return;
     }

@@ -3,7 +3,7 @@
 use weir_common::flow::Flow;
 use weir_common::id::{AttachmentId, GroupId, PathListId, PortId, TunnelId, VrfId};
 use weir_common::overlay::{
-    Domain, Errand, Instance, MAC_BITS, MacEntry, MacKey, PathList, Placement, Role,
+    Domain, Instance, MAC_BITS, MacEntry, MacKey, NoticeKind, PathList, Placement, Role,
 };
 use weir_common::reason::Reason;
 use weir_common::steering::Steering;
@@ -48,7 +48,7 @@ pub enum Step {
 pub struct Plan {
     pub origin: Origin,
     pub number: u32,
-    pub notice: Errand,
+    pub notice: NoticeKind,
     /// The flow's hash, once a path list has been followed.
     pub hash: u32,
     /// The MAC addresses that a routed packet gets. The source is zero if it is bridged.
@@ -64,7 +64,7 @@ impl Plan {
         Self {
             origin,
             number: 0,
-            notice: Errand::Learn,
+            notice: NoticeKind::Learn,
             hash: 0,
             destination: 0,
             source: 0,
@@ -115,7 +115,7 @@ impl Plan {
             let list = path_list(id);
             self.source = setting!(router_mac);
             if list.kind() == PathList::SUBNET {
-                return Some(self.notify(Errand::Resolve, list.body() as u32));
+                return Some(self.notify(NoticeKind::Resolve, list.body() as u32));
             } else if list.kind() == PathList::HOST {
                 key = MacKey(list.body());
                 id = PathListId::NONE;
@@ -129,7 +129,7 @@ impl Plan {
                 Placement(unsafe { (&raw const (*entry).placement).read_volatile() })
             };
             let placement = MAC_TABLE.get_ptr(key).map(read);
-            id = placement.and_then(|at| at.way(key.domain())).unwrap_or(PathListId::NONE);
+            id = placement.and_then(|at| at.path_list(key.domain())).unwrap_or(PathListId::NONE);
         }
         self.follow(hook, id, packet, length)
     }
@@ -141,7 +141,7 @@ impl Plan {
         if source == 0 || source & 1 != 0 || source == domain.gateway.get() {
             return None;
         }
-        let here = Placement::new(origin.domain(), origin.attachment.way(), true);
+        let here = Placement::new(origin.domain(), origin.attachment.path_list(), true);
         // SAFETY: the element is valid while the program runs, and its words are aligned.
         unsafe {
             match MAC_TABLE.get_ptr_mut(MacKey::new(origin.domain(), source)) {
@@ -197,11 +197,11 @@ impl Plan {
             return None;
         }
         Some(match target.get() {
-            Ok(_) if packet.ttl() <= 1 => Err(self.notify(Errand::Expired, 0)),
+            Ok(_) if packet.ttl() <= 1 => Err(self.notify(NoticeKind::Expired, 0)),
             Ok(GroupId(id)) => Ok(PathListId(id)),
-            Err(code) if code == Reason::Local => Err(self.notify(Errand::Answer, 0)),
+            Err(code) if code == Reason::Local => Err(self.notify(NoticeKind::Answer, 0)),
             Err(code) if code == Reason::Martian || code == Reason::Multicast => return None,
-            Err(_) => Err(self.notify(Errand::Unreachable, 0)),
+            Err(_) => Err(self.notify(NoticeKind::Unreachable, 0)),
         })
     }
 
@@ -219,7 +219,7 @@ impl Plan {
             return Some(if is_routed { self.drop(Reason::Undeliverable) } else { Step::Flood });
         }
         let is_back = if list.kind() == PathList::PORTS {
-            id == self.origin.attachment.way()
+            id == self.origin.attachment.path_list()
         } else {
             self.origin.is_remote()
         };
@@ -253,7 +253,7 @@ impl Plan {
             || packet.ether_type == IPV4
                 && packet.frame.read::<u8, { ETHERNET + 6 }>() & DONT_FRAGMENT != 0;
         Some(match step {
-            _ if is_atomic => self.notify(Errand::TooBig, mtu),
+            _ if is_atomic => self.notify(NoticeKind::TooBig, mtu),
             // The kernel fragments the outer packet.
             Step::Tunnel => step,
             _ => self.drop(Reason::Undeliverable),
@@ -279,7 +279,7 @@ impl Plan {
     }
 
     #[inline(always)]
-    fn notify(&mut self, notice: Errand, detail: u32) -> Step {
+    fn notify(&mut self, notice: NoticeKind, detail: u32) -> Step {
         self.notice = notice;
         self.number = detail;
         Step::Notify

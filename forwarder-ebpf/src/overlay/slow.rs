@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::bpf_tunnel_key;
 use aya_ebpf::helpers::generated::bpf_skb_get_tunnel_key;
 use weir_common::id::{AttachmentId, PortId, TunnelId, Vni, VtepAddress};
-use weir_common::overlay::{Errand, Instance, MARK};
+use weir_common::overlay::{Instance, MARK, NoticeKind};
 use weir_common::port::{Ingress, Tag};
 use weir_common::reason::{Reason, ReasonCode};
 use weir_common::steering::Steering;
@@ -91,7 +91,7 @@ fn forward<const SEGMENTED: bool>(hook: Tc<SEGMENTED>, origin: Origin) -> u32 {
             count::reason(hook, reason.into());
             // Discovery is never merged, and so is never segmented.
             if step == Step::Discover && !SEGMENTED {
-                notice::send(hook, 0, length, Errand::Snoop, 0, origin);
+                notice::send(hook, 0, length, NoticeKind::Snoop, 0, origin);
                 if discovery::answer(context, origin).is_some() {
                     return redirect(hook.link());
                 }

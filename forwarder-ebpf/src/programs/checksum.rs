@@ -6,7 +6,7 @@
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::bpf_csum_diff;
-use weir_common::wrapper::MAX_LABELS;
+use weir_common::encapsulation::MAX_LABELS;
 
 use super::metadata;
 use crate::frame::{ETHERNET, IPV4, IPV6, MPLS, TCP, UDP, bounded};

@@ -148,18 +148,18 @@ impl Layout {
         }
     }
 
-    /// How many ways always exist. Those to the attachments come first.
-    pub fn fixed_ways(&self) -> u32 {
+    /// How many path lists always exist. The attachments' own come first.
+    pub fn fixed_path_lists(&self) -> u32 {
         (2 * self.attachments.len() + self.domains.len()) as u32
     }
 
-    /// The way that lists an attachment's tickets.
-    pub fn ticket_way(&self, attachment: AttachmentId) -> PathListId {
+    /// The path list of an attachment's tickets.
+    pub fn ticket_list(&self, attachment: AttachmentId) -> PathListId {
         PathListId(self.attachments.len() as u32 + attachment.0)
     }
 
-    /// The way that lists the tunnels that a domain floods to.
-    pub fn flood_way(&self, domain: DomainId) -> PathListId {
+    /// The path list of the tunnels that a domain floods to.
+    pub fn flood_list(&self, domain: DomainId) -> PathListId {
         PathListId(2 * self.attachments.len() as u32 + domain.0)
     }
 }

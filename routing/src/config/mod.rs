@@ -318,12 +318,12 @@ section! {
 section! {
     /// How Weir shares the host with the kernel.
     pub struct Kernel {
-        /// The metric of mirrored routes. Another route to the same prefix wins unless its metric
+        /// The metric of the routes in the kernel. Another route to the same prefix wins unless its metric
         /// is higher.
         metric: Bounded<1, { u32::MAX }> = Bounded(2000),
         /// Whether to turn on forwarding and per-flow multipath hashing.
         manage_sysctls: bool = true,
-        /// The preferred source of mirrored routes, for each family.
+        /// The preferred source of the routes in the kernel, for each family.
         source: Vec<IpAddr> = Vec::new(),
     }
 }

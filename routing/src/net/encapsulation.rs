@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use weir_bgp::Label;
 use weir_bgp::text::join;
-use weir_common::wrapper::{ENTROPY, ENTROPY_INDICATOR, MAX_LABELS, Shape};
+use weir_common::encapsulation::{ENTROPY, ENTROPY_INDICATOR, MAX_LABELS, Shape};
 
 /// An outer IPv6 header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -21,7 +21,7 @@ pub type PrefixMap<T> = prefix_trie::joint::JointPrefixMap<IpNet, T>;
 pub type PrefixSet = prefix_trie::joint::JointPrefixSet<IpNet>;
 
 /// The longest prefix that holds two of one family.
-pub fn around(one: IpNet, other: IpNet) -> IpNet {
+pub fn supernet(one: IpNet, other: IpNet) -> IpNet {
     let mut wider = std::iter::successors(Some(one), IpNet::supernet);
     wider.find(|it| it.contains(&other) || it.prefix_len() == 0).unwrap_or(one)
 }

@@ -1,7 +1,7 @@
 //! How a prefix's traffic is divided.
 
 use weir_bgp::{MAX_PATHS, RouterId};
-use weir_common::wrapper::MAX_REPLICAS;
+use weir_common::encapsulation::MAX_REPLICAS;
 
 use super::Adjacency;
 use crate::net::Encapsulation;

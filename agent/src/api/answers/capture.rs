@@ -98,11 +98,11 @@ fn describe(
     fib: &Fib,
 ) -> report::CapturedFrame {
     let (ports, host) = (&platform.ports, &platform.host);
-    let port = ports.iter().nth(record.port as usize);
+    let port = ports.iter().nth(record.port.index());
     let ingress = port.map_or("a tunnel".into(), |port| port.settings.name.clone());
-    let egress = ports.name_of(LinkIndex(record.link), host);
+    let egress = ports.name_of(record.link, host);
     let hook = if record.is_xdp != 0 { "XDP" } else { "tc" };
-    let reason = Pass(record.reason).reason();
+    let reason = record.reason.reason();
     let because =
         reason.map(|it| format!(" ({}): {}", it.name(), it.meaning())).unwrap_or_default();
     let path = match fib.groups.next_hops.of_record(record) {

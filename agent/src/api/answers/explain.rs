@@ -8,7 +8,7 @@ use weir_common::flow::{self, is_roce, rehash};
 use weir_common::group::{GroupId, Span};
 use weir_common::overlay::{PathList, PathListId};
 use weir_common::reason::Reason;
-use weir_common::steering::{Steering, Traits, classify};
+use weir_common::steering::{RuleFields, Steering, classify};
 use weir_routing::config::Mode;
 use weir_routing::net::{Selection, is_reserved, mapped};
 
@@ -106,7 +106,8 @@ fn explain_route(state: &State<'_>, destination: IpNet) -> report::Explanation {
 fn explain_flow(state: &State<'_>, flow: &Flow) -> report::Explanation {
     let mut explanation = explain_route(state, flow.destination.ip().into());
     let settings = &state.platform.datapath.settings;
-    let rule = classify(&state.fib.tables().index().rules, settings.rules.into(), &traits(flow));
+    let rule =
+        classify(&state.fib.tables().index().rules, settings.rules.into(), &rule_fields(flow));
     let steering = rule.unwrap_or(settings.steering);
     let modes = [Mode::Flow, Mode::Packet, Mode::Flowlet, Mode::Adaptive];
     let is_chosen = |&mode: &Mode| state.platform.datapath.config.modes.steering(mode) == steering;
@@ -176,12 +177,12 @@ pub fn explain_tenant_flow(
 
 fn tenant_exit(state: &State<'_>, id: PathListId, hash: u32) -> Option<Exit> {
     let (tables, settings) = (&state.fib.tables().overlay, &state.platform.datapath.settings);
-    let (way, cells) = (tables.way(id), tables.cells(id));
+    let (list, cells) = (tables.path_list(id), tables.cells(id));
     let is_fixed = settings.steering != Steering::PACKET || cells.len() == 1;
     let cell = *cells
-        .get(Span { start: 0, ..way.span() }.bucket_of(hash) as usize)
+        .get(Span { start: 0, ..list.span() }.bucket_of(hash) as usize)
         .filter(|_| is_fixed)? as usize;
-    if way.kind() == PathList::PORTS {
+    if list.kind() == PathList::PORTS {
         let interface = state.platform.ports.iter().nth(cell)?.settings.name.clone();
         return Some(Exit { interface, next_hop: None, vtep: None });
     }
@@ -211,7 +212,7 @@ fn exit(state: &State<'_>, group: GroupId, steering: Steering, hash: u32) -> Opt
 
 fn hash(state: &State<'_>, flow: &Flow) -> u32 {
     let settings = &state.platform.datapath.settings;
-    let Traits { protocol, ports, .. } = traits(flow);
+    let RuleFields { protocol, ports, .. } = rule_fields(flow);
     let more =
         if settings.hash_queue_pair != 0 && is_roce(protocol, ports) { flow.queue_pair } else { 0 };
     if let (IpAddr::V4(source), IpAddr::V4(destination)) = (flow.source.ip(), flow.destination.ip())
@@ -244,9 +245,9 @@ fn halves(address: IpAddr) -> [u64; 2] {
     [(bits >> 64) as u64, bits as u64]
 }
 
-fn traits(flow: &Flow) -> Traits {
+fn rule_fields(flow: &Flow) -> RuleFields {
     let ports = u32::from(flow.source.port()) << 16 | u32::from(flow.destination.port());
-    Traits {
+    RuleFields {
         destination: halves(flow.destination.ip()),
         version: if flow.destination.is_ipv4() { 4 } else { 6 },
         dscp: flow.dscp,

@@ -48,7 +48,7 @@ fn program(config: &Config, host: &Host) -> Finding {
     let load = |checks_offloads| {
         let mut settings = bpf::settings(&wanted, None, false, &Default::default())?;
         // The programs are only loaded, so any index stands for the interface that is not made.
-        settings.segmenter_link = config.needs_segmenter().into();
+        settings.segmenter_link.0 = config.needs_segmenter().into();
         Datapath::load(bpf::OBJECT, settings, &wanted)?.0.verify(has_trunks, checks_offloads)
     };
     match load(checks_offloads) {

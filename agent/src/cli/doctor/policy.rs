@@ -10,7 +10,7 @@ use crate::linux::bypass::{self, Reach};
 use crate::linux::kernel::filters::{self, Traffic};
 use crate::linux::kernel::{Host, sysctl};
 use crate::linux::ports::Settings;
-use crate::linux::screen::{Exception, Inlet, Survey};
+use crate::linux::screen::{Exception, ScreenedPort, Survey};
 use crate::linux::state::State;
 
 /// The most exceptions in one finding.
@@ -18,7 +18,7 @@ const LISTED: usize = 4;
 
 pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
     let inlet = |port: Settings| {
-        Inlet::new(host.link_named(&port.name).map(|it| it.0), port.tenancy.is_some(), host)
+        ScreenedPort::new(host.link_named(&port.name).map(|it| it.0), port.tenancy.is_some(), host)
     };
     let survey = match Survey::read(Settings::all(config, host).into_iter().map(inlet).collect()) {
         Ok(survey) => survey,

@@ -53,21 +53,21 @@ impl AdoptedOverlay {
         for (&was, &id) in &numbers.attachments {
             let attachment = &old.attachments[was.index()];
             overlay.tables().attachments[id.index()].role.set(attachment.role.get());
-            let tickets = old.cells(PathListId(attachment.tickets.get() as u32));
-            overlay.path_lists.set(layout.ticket_way(id), Content::Tickets(tickets));
-            numbers.copy_buckets(was.way(), id.way(), &mut overlay.path_lists);
+            let tickets = old.cells(attachment.tickets.get());
+            overlay.path_lists.set(layout.ticket_list(id), Content::Tickets(tickets));
+            numbers.copy_buckets(was.path_list(), id.path_list(), &mut overlay.path_lists);
             adopted.attachments.push(id);
         }
         for (&was, &id) in &numbers.domains {
-            let cells = old.cells(PathListId(old.domains[was.index()].flood.get() as u32));
+            let cells = old.cells(old.domains[was.index()].flood.get());
             let tunnels = cells.into_iter().filter_map(|cell| Tunnel::read(old, cell));
             adopted.flooding.extend(tunnels.map(|tunnel| (id, tunnel)));
         }
         adopted.members = old.members().into_iter().filter_map(|it| numbers.member(it)).collect();
 
-        for (was, entry) in old.stations() {
+        for (was, entry) in old.mac_entries() {
             let placement = Placement(entry.placement);
-            let Some((mac, list)) = numbers.mac(was).zip(placement.way(was.domain())) else {
+            let Some((mac, list)) = numbers.mac(was).zip(placement.path_list(was.domain())) else {
                 continue;
             };
             let Some(key) = numbers.key(list) else { continue };
@@ -78,7 +78,7 @@ impl AdoptedOverlay {
             overlay.stale_macs.insert(mac);
         }
         for (was, entry) in VrfId::all().zip(old.vrfs.iter()) {
-            let instance = numbers.by_vni.get(&(entry.vni.get() as u32));
+            let instance = numbers.by_vni.get(&entry.vni.get().0);
             let Some(vrf) = instance.and_then(|instance| instance.vrf()) else { continue };
             for (prefix, target) in read_prefixes(earlier, Some(was)).iter().flatten() {
                 let Ok(list) = target.get().map(|GroupId(id)| PathListId(id)) else { continue };
@@ -109,7 +109,7 @@ struct Renumbering<'a> {
 impl<'a> Renumbering<'a> {
     fn new(old: &'a OverlayTables, new: &OverlayTables, layout: &Layout) -> Self {
         let by_vni: HashMap<_, _> = layout.instances().map(|it| (layout.vni(it), it)).collect();
-        let vnis = DomainId::all().zip(old.domains.iter().map(|domain| domain.vni.get()));
+        let vnis = DomainId::all().zip(old.domains.iter().map(|domain| domain.vni.get().0));
         let domains =
             vnis.filter_map(|(id, vni)| Some((id, by_vni.get(&vni)?.domain()?))).collect();
         let (ports, attachments) = Default::default();
@@ -146,7 +146,7 @@ impl<'a> Renumbering<'a> {
 
     fn member(&self, old: Membership) -> Option<(Membership, Instance)> {
         Some(match old.scope() {
-            Ok(vni) => (old, *self.by_vni.get(&vni)?),
+            Ok(vni) => (old, *self.by_vni.get(&vni.0)?),
             Err(was) => {
                 (Membership::of_segment(*self.attachments.get(&was)?, old.vtep()), Instance(0))
             }
@@ -156,9 +156,9 @@ impl<'a> Renumbering<'a> {
     /// The key in the new tables for an old path list.
     fn key(&self, was: PathListId) -> Option<PathListKey> {
         if let Some(attachment) = self.attachments.get(&AttachmentId(was.0)) {
-            return Some(PathListKey::Fixed(attachment.way()));
+            return Some(PathListKey::Fixed(attachment.path_list()));
         }
-        let word = self.old.way(was);
+        let word = self.old.path_list(was);
         Some(PathListKey::Constant(match word.kind() {
             PathList::HOST => Content::Host(self.mac(MacKey(word.body()))?),
             PathList::SUBNET => Content::Subnet(*self.domains.get(&DomainId(word.body() as u32))?),
@@ -187,7 +187,7 @@ impl<'a> Renumbering<'a> {
             cells.iter().map(|cell| counts.partition_point(|(other, _)| other < cell)).collect();
         let ports = counts.iter().map(|(slot, count)| Some((*self.ports.get(slot)?, *count)));
         let tunnels = counts.iter().map(|&(id, count)| Some((Tunnel::read(self.old, id)?, count)));
-        let content = match self.old.way(was).kind() {
+        let content = match self.old.path_list(was).kind() {
             PathList::PORTS => Content::Ports(ports.collect::<Option<_>>()?),
             PathList::TUNNELS => {
                 Content::Tunnels(tunnels.collect::<Option<_>>()?, PeBasis::NoWeights)

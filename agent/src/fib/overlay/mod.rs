@@ -73,24 +73,24 @@ impl Overlay {
         for ((vrf, entry), trie) in layout.vrfs.iter().zip(tables.vrfs.iter()).zip(&mut tries) {
             entry.vni.set(Vni(vrf.vni.0));
             for (prefix, reason) in reserved_prefixes() {
-                trie.set(prefix, Some(Target::pass(reason)));
+                trie.set(prefix, Some(Target::punt(reason)));
             }
         }
         for (id, entry) in layout.domain_ids().zip(tables.domains.iter()) {
             let own = &layout[id].attachments;
-            entry.vni.set(layout.vni(Instance::bridged(id)));
-            entry.vrf.set(layout[id].vrf.map_or(0, |vrf| vrf.0 + 1));
+            entry.vni.set(Vni(layout.vni(Instance::bridged(id))));
+            entry.vrf.set(layout[id].vrf);
             entry.attachments.set(Span { start: own.start, len: own.len() as u32 }.to_word());
-            entry.flood.set(layout.flood_way(id).0.into());
+            entry.flood.set(layout.flood_list(id));
         }
         for (id, entry) in layout.attachment_ids().zip(tables.attachments.iter()) {
             let domain = layout[id].domain;
-            entry.domain.set(domain.0);
-            entry.tickets.set(layout.ticket_way(id).0.into());
+            entry.domain.set(domain);
+            entry.tickets.set(layout.ticket_list(id));
             let words = subject(layout.tag(domain), layout.esi(id).unwrap_or_default().0);
             entry.subject.iter().zip(words).for_each(|(cell, word)| cell.set(word));
         }
-        let (mode, fixed) = (config.forwarding.mode, layout.fixed_ways());
+        let (mode, fixed) = (config.forwarding.mode, layout.fixed_path_lists());
         Self {
             tables: fib.tables.clone(),
             path_lists: PathLists::new(fib.tables.clone(), fib.grace.clone(), mode, fixed),
@@ -146,7 +146,7 @@ impl Overlay {
 
     /// How long a learned MAC address has been silent at the least. Zero for any other address.
     pub fn idle_time(&self, key: MacKey) -> Duration {
-        let entry = self.tables().station(key).filter(|it| Placement(it.placement).is_learned());
+        let entry = self.tables().mac_entry(key).filter(|it| Placement(it.placement).is_learned());
         // A frame may have come at the end of its tick.
         let ticks = entry.map_or(0, |entry| tick().saturating_sub(entry.seen).saturating_sub(1));
         Duration::from_nanos(u64::from(ticks) << TICK_SHIFT)
@@ -172,8 +172,8 @@ impl Overlay {
                 seen: tick(),
                 sequence: learned.unwrap_or(0),
             });
-            if !self.tables().set_station(key, entry) {
-                self.tables().set_station(key, None);
+            if !self.tables().set_mac_entry(key, entry) {
+                self.tables().set_mac_entry(key, None);
                 if let Some(entry) = new.take() {
                     self.path_lists.release(entry.path_list);
                 }
@@ -215,7 +215,7 @@ impl Overlay {
         self.stale_routes.remove(&(vrf, prefix));
         let old = self.route(vrf, prefix);
         let id = to.map(|to| self.path_lists.acquire(old, to?, content).ok_or(Reason::TableFull));
-        let target = id.map(|id| id.map_or_else(Target::pass, |id| Target::group(GroupId(id.0))));
+        let target = id.map(|id| id.map_or_else(Target::punt, |id| Target::group(GroupId(id.0))));
         let fits = self.tries[vrf.index()].set(prefix, target);
         if let Some(old) = old {
             self.path_lists.release(old);

@@ -61,7 +61,7 @@ impl PathLists {
         let mut lists = Self {
             mode,
             tunnels: Tunnels::new(tables.clone(), grace.clone()),
-            slots: Slots::new(tables.overlay.ways.len(), grace.clone()),
+            slots: Slots::new(tables.overlay.path_lists.len(), grace.clone()),
             runs: Runs::new(tables.overlay.lists.len(), grace),
             tables,
             lists: HashMap::default(),
@@ -134,7 +134,7 @@ impl PathLists {
             let new =
                 PathList { key, content, users: 1, is_adopted: false, held, live, has_history };
             self.lists.insert(id, new);
-            self.tables.overlay.ways[id.index()].set(0);
+            self.tables.overlay.path_lists[id.index()].set(0);
             self.program(id, from.unwrap_or(id));
             return Some(id);
         };
@@ -158,7 +158,7 @@ impl PathLists {
             self.by_key.remove(&list.key);
             self.overflowed.remove(&id);
             self.slots.retire(id.0);
-            self.retire(self.tables.overlay.way(id));
+            self.retire(self.tables.overlay.path_list(id));
             for tunnel in list.held {
                 self.tunnels.release(tunnel);
             }
@@ -185,7 +185,7 @@ impl PathLists {
         let cells: Option<Vec<_>> =
             buckets.iter().map(|&at| Some(u32::from(members.get(at)?.0?.0))).collect();
         if let Some(cells) = cells.filter(|_| self.mode != Mode::Packet) {
-            self.write(id, self.tables.overlay.way(id).kind(), &cells);
+            self.write(id, self.tables.overlay.path_list(id).kind(), &cells);
         }
     }
 
@@ -230,7 +230,7 @@ impl PathLists {
         let mut fits = held.len() == wanted.len();
         let before = std::mem::replace(&mut list.held, held);
         match list.content.clone() {
-            Content::Host(station) => self.switch(id, Word::new(Word::HOST, station.0)),
+            Content::Host(mac) => self.switch(id, Word::new(Word::HOST, mac.0)),
             Content::Subnet(domain) => self.switch(id, Word::new(Word::SUBNET, domain.0.into())),
             Content::Tickets(tickets) => fits &= self.write(id, Word::TICKETS, &tickets),
             Content::Flood(tunnels) => {
@@ -254,7 +254,8 @@ impl PathLists {
         let total = alive.clone().map(|(_, weight)| weight).sum::<u64>() as f64;
         let mut live: Vec<_> = alive.map(|(cell, weight)| (cell, weight as f64 / total)).collect();
         live.sort_unstable_by_key(|(cell, _)| *cell);
-        let model = self.lists.get(&from).filter(|_| self.tables.overlay.way(from).kind() == kind);
+        let model =
+            self.lists.get(&from).filter(|_| self.tables.overlay.path_list(from).kind() == kind);
         let old = model.iter().flat_map(|_| self.tables.overlay.cells(from));
         let old: Vec<_> = old.map(|cell| NextHopId(cell as u16)).collect();
         let (before, limit) =
@@ -278,7 +279,7 @@ impl PathLists {
     /// nowhere, since its old cells may name tunnels that are about to be freed.
     fn write(&mut self, id: PathListId, kind: u64, cells: &[u32]) -> bool {
         let (overlay, len) = (&self.tables.overlay, cells.len() as u32);
-        if overlay.way(id).kind() == kind && overlay.cells(id) == cells {
+        if overlay.path_list(id).kind() == kind && overlay.cells(id) == cells {
             return true;
         }
         let start = if len == 0 { None } else { self.runs.allocate(len) };
@@ -293,9 +294,9 @@ impl PathLists {
     }
 
     fn switch(&mut self, id: PathListId, word: Word) {
-        let old = self.tables.overlay.way(id);
+        let old = self.tables.overlay.path_list(id);
         if old != word {
-            self.tables.overlay.ways[id.index()].set(word.0);
+            self.tables.overlay.path_lists[id.index()].set(word.0);
             self.writes += 1;
             self.retire(old);
         }

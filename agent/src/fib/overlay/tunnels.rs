@@ -28,7 +28,7 @@ impl Tunnel {
     /// Reads an entry of any agent's table.
     pub fn read(tables: &OverlayTables, id: u32) -> Option<Self> {
         let entry = tables.tunnels.get(id as usize)?;
-        let router = Some(Mac::from_word(entry.router.get())).filter(|mac| mac.is_station());
+        let router = Some(Mac::from_word(entry.router.get())).filter(|mac| mac.is_unicast());
         Some(Self { vtep: entry.vtep.get().into(), vni: entry.vni.get().0, router })
     }
 }

@@ -79,7 +79,7 @@ impl Trie {
         if destination.prefix_len() < destination.max_prefix_len() {
             leaf = self.leaf_covering(destination);
         }
-        let outcome = leaf.target().get().map_err(|pass| pass.reason().unwrap_or(Reason::NoRoute));
+        let outcome = leaf.target().get().map_err(|punt| punt.reason().unwrap_or(Reason::NoRoute));
         let prefix =
             IpNet::new(address, leaf.length()).ok().filter(|_| outcome != Err(Reason::NoRoute));
         (prefix.map(|prefix| prefix.trunc()), outcome)
@@ -304,7 +304,7 @@ impl Trie {
             return self.nodes.discard_all(entry);
         }
         let index = if entry.is_guard() { Node::HIT } else { region.cells(depth).start };
-        let below = &tables.nodes[entry.node() as usize].0[index];
+        let below = &tables.nodes[entry.node().index()].0[index];
         self.graft(below, entry.nibble() + 1, region, subtree);
         if let Some(simpler) = self.nodes.simplify(entry, depth, region) {
             cell.set(simpler.0);

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use weir_common::Shared;
+use weir_common::id::NodeId;
 use weir_common::reason::Reason;
 use weir_common::trie::{Entry, Node, Target};
 
@@ -12,7 +13,7 @@ use crate::fib::pool::{Slots, Usage};
 use crate::linux::bpf::{Grace, Tables};
 
 /// The leaf of a region that did not fit. It is longer than any prefix, so no update overwrites it.
-pub const OVERFLOW: Entry = Entry::leaf(u8::MAX, Target::pass(Reason::TableFull));
+pub const OVERFLOW: Entry = Entry::leaf(u8::MAX, Target::punt(Reason::TableFull));
 
 /// The fields of a guard.
 #[derive(Clone, Copy)]

@@ -15,7 +15,7 @@
 
 mod connection;
 mod discovery;
-mod pulse;
+mod liveness;
 mod socket;
 mod supervisor;
 mod task;
@@ -25,7 +25,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use bytes::Bytes;
-pub use pulse::Pulse;
+pub use liveness::Liveness;
 pub use supervisor::{Listener, Supervisor};
 use tokio::sync::{mpsc, watch};
 use weir_routing::net::LinkIndex;
@@ -48,7 +48,7 @@ pub struct Handle {
     /// Ends the session. If it is full or closed, the session is ending already.
     pub closer: mpsc::Sender<Closure>,
     /// Tells whether the peer gets what it is sent.
-    pub pulse: Pulse,
+    pub liveness: Liveness,
 }
 
 /// The interfaces that have carrier, by each of their names. It is also announced when addresses change.

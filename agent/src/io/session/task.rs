@@ -23,7 +23,7 @@ use weir_routing::session::{
 use weir_routing::throttle::Throttle;
 
 use super::connection::Connection;
-use super::{Event, Handle, Pulse, Shared, Status, discovery, socket};
+use super::{Event, Handle, Liveness, Shared, Status, discovery, socket};
 use crate::io::{maybe, until, warn_throttled};
 
 /// What the supervisor tells a task.
@@ -42,7 +42,7 @@ struct Established {
     outbox: mpsc::UnboundedReceiver<Bytes>,
     closures: mpsc::Receiver<Closure>,
     hold_time: Duration,
-    /// The descriptor that the session's [`Pulse`] reads.
+    /// The descriptor that the session's [`Liveness`] reads.
     _socket: Option<Arc<OwnedFd>>,
 }
 
@@ -351,7 +351,7 @@ impl Task {
         let socket = self.connections[slot]
             .as_ref()
             .and_then(|it| it.stream.as_fd().try_clone_to_owned().ok().map(Arc::new));
-        let pulse = Pulse::new(socket.as_ref().map(Arc::downgrade).unwrap_or_default());
+        let liveness = Liveness::new(socket.as_ref().map(Arc::downgrade).unwrap_or_default());
         self.established =
             Some(Established { id, slot, outbox, closures, hold_time, _socket: socket });
         self.connecting = None;
@@ -359,7 +359,8 @@ impl Task {
         let (name, section) = (self.name.clone(), self.plan.section.clone());
         let ports = [local.port(), remote.port()];
         let session = Session { id, name, section, ends, ports, opens, agreement };
-        self.unsent.push_back(Event::Up(session.into(), Handle { outbox: sender, closer, pulse }));
+        self.unsent
+            .push_back(Event::Up(session.into(), Handle { outbox: sender, closer, liveness }));
         self.note(|status| {
             status.since = now;
             status.establishments += 1;

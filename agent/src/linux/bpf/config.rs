@@ -4,11 +4,11 @@ use weir_bgp::RouterId;
 use weir_common::Settings;
 use weir_common::group::BUCKETS_PER_ROW;
 use weir_common::overlay::CELLS_PER_ROW;
-use weir_common::steering::{Lanes, Steering};
+use weir_common::steering::{Steering, TableOffsets};
 use weir_routing::config::{Config, Evpn, Interval, Layout, Modes, TableSizes};
 
 /// Room in the ingress table for a port, and for its VLAN on each member of a bond.
-const INLETS_PER_PORT: u32 = 64;
+const INGRESS_KEYS_PER_PORT: u32 = 64;
 /// The bytes of the ring of sFlow's samples, which holds some 2,700.
 const SAMPLED_BYTES: u32 = 1 << 19;
 /// The bytes of the ring of the tenants' notices.
@@ -69,15 +69,15 @@ impl DatapathConfig {
     }
 
     /// Where the words of the per-mode bucket tables are in the group table.
-    pub fn mode_offsets(&self) -> Lanes {
+    pub fn mode_offsets(&self) -> TableOffsets {
         let mut last = 0;
         let mut offset = |is_needed: bool| {
             last += u32::from(is_needed) * self.tables.groups.0;
             u32::from(is_needed) * last
         };
-        Lanes {
-            turns: offset(self.modes.uses(Steering::is_per_packet) && !self.is_interleaved()),
-            steered: offset(self.modes.uses(Steering::is_adaptive)),
+        TableOffsets {
+            round_robin: offset(self.modes.uses(Steering::is_per_packet) && !self.is_interleaved()),
+            adaptive: offset(self.modes.uses(Steering::is_adaptive)),
             members: offset(self.modes.uses(Steering::has_flowlets)),
         }
     }
@@ -85,8 +85,8 @@ impl DatapathConfig {
     /// The entries that each map needs. One that is not listed keeps the object file's size.
     pub(super) fn map_sizes(&self, settings: &Settings) -> Vec<(&'static str, u32)> {
         let (sizes, layout, ports) = (&self.tables, &self.layout, self.ports.max(1) as u32);
-        let Lanes { turns, steered, members } = settings.lanes;
-        let words = turns.max(steered).max(members) + sizes.groups.0;
+        let TableOffsets { round_robin, adaptive, members } = settings.offsets;
+        let words = round_robin.max(adaptive).max(members) + sizes.groups.0;
         let mut maps = vec![
             ("NODES", sizes.trie_nodes.0),
             ("GROUPS", words),
@@ -94,9 +94,9 @@ impl DatapathConfig {
             ("LOAD", ports),
             ("OUTLETS", ports),
             ("REFUSED", ports),
-            ("SENDERS", ports * INLETS_PER_PORT),
+            ("SENDERS", ports * INGRESS_KEYS_PER_PORT),
             ("GROUP_PORTS", sizes.groups.0),
-            ("INLETS", ports * INLETS_PER_PORT),
+            ("INLETS", ports * INGRESS_KEYS_PER_PORT),
             ("CURSORS", if self.modes.uses(Steering::is_per_packet) { words } else { 0 }),
             ("BUCKETS", sizes.buckets.0.div_ceil(BUCKETS_PER_ROW)),
             ("NEXT_HOPS", sizes.next_hops.0),
@@ -104,8 +104,8 @@ impl DatapathConfig {
             ("LABELS", sizes.labels.0),
         ];
         maps.extend((settings.sflow_threshold != 0).then_some(("SAMPLED", SAMPLED_BYTES)));
-        if settings.vtep != 0 {
-            let (path_lists, tunnels) = (sizes.ways.0 + layout.fixed_ways(), sizes.tunnels.0);
+        if settings.vtep.0 != 0 {
+            let (path_lists, tunnels) = (sizes.ways.0 + layout.fixed_path_lists(), sizes.tunnels.0);
             let attachments = layout.attachments.len() as u32;
             maps.extend([
                 ("ACCESS", ports),

@@ -97,12 +97,12 @@ impl Datapath {
     /// Checks that the kernel accepts the programs that these settings call for, on a host with or
     /// without VLANs that XDP serves, and devices whose offloads XDP has to check.
     pub fn verify(&mut self, has_trunks: bool, checks_offloads: bool) -> Result<()> {
-        let has_tenants = self.settings.vtep != 0;
+        let has_tenants = self.settings.vtep.0 != 0;
         for program in Program::ALL {
             let is_used = match program {
                 Program::Port => true,
                 Program::Host => self.has_host_program(),
-                Program::Segment => self.settings.segmenter_link != 0,
+                Program::Segment => self.settings.segmenter_link != LinkIndex::NONE,
                 _ => has_tenants,
             };
             if is_used {
@@ -121,7 +121,7 @@ impl Datapath {
     /// The helpers that the programs send to, and the index that each must have.
     pub fn helpers(&self) -> impl Iterator<Item = (Helper, LinkIndex)> + use<> {
         let Settings { vxlan_link, segmenter_link, .. } = self.settings;
-        let all = Helper::ALL.into_iter().zip([vxlan_link, segmenter_link].map(LinkIndex));
+        let all = Helper::ALL.into_iter().zip([vxlan_link, segmenter_link]);
         all.filter(|(_, link)| link.0 != 0)
     }
 

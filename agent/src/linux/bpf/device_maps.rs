@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use anyhow::{Context, Result};
 use aya::maps::DevMap;
 use aya::programs::Xdp;
-use weir_common::wrapper::REPLICA_SLOTS;
+use weir_common::encapsulation::REPLICA_SLOTS;
 use weir_routing::net::LinkIndex;
 
 use super::object::{Object, open};

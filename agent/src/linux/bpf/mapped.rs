@@ -7,11 +7,11 @@ use std::os::fd::AsFd;
 use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapType};
 use memmap2::{MmapOptions, MmapRaw};
+use weir_common::encapsulation::LabelEntry;
 use weir_common::group::Span;
 use weir_common::next_hop::NextHop;
-use weir_common::port::Outlet;
+use weir_common::port::StackedPort;
 use weir_common::trie::Node;
-use weir_common::wrapper::LabelEntry;
 use weir_common::{Index, Shared, overlay};
 
 /// A type for which any bytes are valid, and which changes only through [`Shared`] words.
@@ -27,7 +27,7 @@ macro_rules! words {
     )*};
 }
 
-words!(Index, Node, NextHop, LabelEntry, Outlet, Shared<u16>, Shared<u32>, Shared<u64>);
+words!(Index, Node, NextHop, LabelEntry, StackedPort, Shared<u16>, Shared<u32>, Shared<u64>);
 words!(weir_common::screen::Screen, weir_common::tap::Capture);
 words!(overlay::Port, overlay::Attachment, overlay::Domain, overlay::Vrf, overlay::Tunnel);
 

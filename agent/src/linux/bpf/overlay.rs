@@ -8,7 +8,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use weir_common::Shared;
 use weir_common::overlay::{
-    self, Attachment, AttachmentId, Domain, Errand, Instance, MacEntry, MacKey, Membership,
+    self, Attachment, AttachmentId, Domain, Instance, MacEntry, MacKey, Membership, NoticeKind,
     PathList, PathListId, Port, Tunnel, Vrf,
 };
 
@@ -26,7 +26,7 @@ pub struct OverlayTables {
     /// The IP-VRFs.
     pub vrfs: Mapped<Vrf>,
     /// A [`PathList`] for each path list.
-    pub ways: Mapped<Shared<u64>>,
+    pub path_lists: Mapped<Shared<u64>>,
     /// The cells of the path lists.
     pub lists: Mapped<Shared<u32>>,
     /// The tunnels.
@@ -42,7 +42,7 @@ impl OverlayTables {
             attachments: Mapped::new(by_name("ATTACHMENTS")?)?,
             domains: Mapped::new(by_name("DOMAINS")?)?,
             vrfs: Mapped::new(by_name("VRFS")?)?,
-            ways: Mapped::new(by_name("WAYS")?)?,
+            path_lists: Mapped::new(by_name("WAYS")?)?,
             lists: Mapped::new(by_name("LISTS")?)?,
             tunnels: Mapped::new(by_name("TUNNELS")?)?,
             macs: RefCell::new(open(by_name("STATIONS")?)?),
@@ -51,13 +51,13 @@ impl OverlayTables {
     }
 
     /// A path list; one that leads nowhere if there is none.
-    pub fn way(&self, id: PathListId) -> PathList {
-        PathList(self.ways.get(id.index()).map_or(0, |word| word.get()))
+    pub fn path_list(&self, id: PathListId) -> PathList {
+        PathList(self.path_lists.get(id.index()).map_or(0, |word| word.get()))
     }
 
     /// A copy of a path list's cells.
     pub fn cells(&self, id: PathListId) -> Vec<u32> {
-        let list = self.way(id);
+        let list = self.path_list(id);
         if matches!(list.kind(), PathList::HOST | PathList::SUBNET) {
             return Vec::new();
         }
@@ -65,18 +65,18 @@ impl OverlayTables {
     }
 
     /// An entry of the MAC table.
-    pub fn station(&self, key: MacKey) -> Option<MacEntry> {
+    pub fn mac_entry(&self, key: MacKey) -> Option<MacEntry> {
         self.macs.borrow().get(&key.0, 0).ok().map(|Plain(entry)| entry)
     }
 
     /// Every entry of the MAC table.
-    pub fn stations(&self) -> Vec<(MacKey, MacEntry)> {
+    pub fn mac_entries(&self) -> Vec<(MacKey, MacEntry)> {
         let table = self.macs.borrow();
         table.iter().flatten().map(|(key, Plain(entry))| (MacKey(key), entry)).collect()
     }
 
     /// Sets or removes a MAC entry. Returns `false` if the table is full.
-    pub fn set_station(&self, key: MacKey, entry: Option<MacEntry>) -> bool {
+    pub fn set_mac_entry(&self, key: MacKey, entry: Option<MacEntry>) -> bool {
         set(&self.macs, key.0, entry.map(Plain))
     }
 
@@ -104,12 +104,12 @@ fn set<V: aya::Pod>(map: &RefCell<HashMap<MapData, u64, V>>, key: u64, value: Op
 #[derive(Debug)]
 pub struct Notice {
     /// What the agent is to do.
-    pub errand: Errand,
+    pub kind: NoticeKind,
     /// Where the frame was last looked up.
     pub instance: Instance,
     /// The attachment that the frame came from.
     pub attachment: Option<AttachmentId>,
-    /// A value whose meaning depends on the [`Errand`].
+    /// A value whose meaning depends on the [`NoticeKind`].
     pub detail: u32,
     /// Whether `frame` is the whole frame.
     pub is_whole: bool,
@@ -122,9 +122,9 @@ impl Notice {
         let (head, frame) = record.split_at_checked(size_of::<overlay::Notice<0>>())?;
         let words: Vec<_> =
             head.as_chunks().0.iter().map(|&bytes| u32::from_ne_bytes(bytes)).collect();
-        let [errand, instance, attachment, detail, length] = words.try_into().ok()?;
+        let [kind, instance, attachment, detail, length] = words.try_into().ok()?;
         Some(Self {
-            errand: *Errand::ALL.get(errand as usize)?,
+            kind: *NoticeKind::ALL.get(kind as usize)?,
             instance: Instance(instance),
             attachment: (attachment != u32::MAX).then_some(AttachmentId(attachment)),
             detail,

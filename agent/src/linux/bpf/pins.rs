@@ -151,7 +151,7 @@ impl Pins {
         let (Place(program, link), path) = (place, place.pin(&self.directory));
         if has_tcx() && self.holds(place) {
             return sys::update(&path, code);
-        } else if let Some(cause) = place.hindrance()? {
+        } else if let Some(cause) = place.conflict()? {
             return Err(io::Error::other(cause));
         } else if has_tcx() {
             Self::release(&path)?;

@@ -6,8 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use aya::Pod;
 use aya::maps::{HashMap, MapData};
+use weir_common::id::PortId;
 use weir_common::next_hop::mac_word;
-use weir_common::port::{DRAIN_SLOTS, Ingress, Inlet, OPEN_TO_TENANT, Outlet, Tag};
+use weir_common::port::{DRAIN_SLOTS, Ingress, IngressKey, OPEN_TO_TENANT, StackedPort, Tag};
 use weir_common::{Shared, ingress_slot, ingress_word};
 use weir_routing::net::LinkIndex;
 
@@ -49,11 +50,11 @@ impl<K: Pod + Ord, V: Pod + PartialEq> Tracked<K, V> {
 
 /// The maps that describe the ports.
 pub struct PortTables {
-    inlets: Tracked<u64, [u64; 2]>,
+    ingress_ports: Tracked<u64, [u64; 2]>,
     /// The devices that XDP may send on, each with the first port that uses it. A device's refusals
     /// count against that port.
     senders: Tracked<u32, u32>,
-    outlets: Mapped<Outlet>,
+    stacked: Mapped<StackedPort>,
     draining: Mapped<Shared<u64>>,
     /// The devices whose untagged frames XDP forwards.
     open: Vec<LinkIndex>,
@@ -62,9 +63,9 @@ pub struct PortTables {
 impl PortTables {
     pub(super) fn new(object: &Object) -> Result<Self> {
         Ok(Self {
-            inlets: Tracked(open(object.map("INLETS")?)?, BTreeMap::new()),
+            ingress_ports: Tracked(open(object.map("INLETS")?)?, BTreeMap::new()),
             senders: Tracked(open(object.map("SENDERS")?)?, BTreeMap::new()),
-            outlets: Mapped::new(object.map("OUTLETS")?)?,
+            stacked: Mapped::new(object.map("OUTLETS")?)?,
             draining: Mapped::new(object.map("DRAINING")?)?,
             open: Vec::new(),
         })
@@ -72,11 +73,11 @@ impl PortTables {
 
     /// Brings the tables into line with the ports.
     pub(super) fn write(&mut self, ports: &[Port], tables: &Tables, host: &Host) -> Result<()> {
-        let (mut inlets, mut words) = (BTreeMap::new(), BTreeMap::new());
-        for (number, port) in (0u16..).zip(ports) {
+        let (mut ingress_ports, mut words) = (BTreeMap::new(), BTreeMap::new());
+        for (id, port) in PortId::all().zip(ports) {
             let found = port.link.and_then(|index| Some((index, host.links.get(&index)?)));
             if let Some(attachment) = port.settings.tenancy {
-                let entry = &tables.overlay.ports[usize::from(number)];
+                let entry = &tables.overlay.ports[id.index()];
                 let redirect = port.redirect().map_or(0, |it| 1 + u32::from(it.multi_buffer));
                 entry.redirect.set(redirect);
                 entry.link.set(found.map_or(LinkIndex::NONE, |(index, _)| index));
@@ -89,9 +90,9 @@ impl PortTables {
             let flags = flag(Ingress::TENANT, is_tenants)
                 | flag(Ingress::SHARES, link.kind.shares_frames().is_some())
                 | flag(Ingress::LABELS, port.settings.takes_labels);
-            inlets.insert(Inlet::new(index, Tag::NONE), Ingress::new(mac, id, flags));
+            ingress_ports.insert(IngressKey::new(index, Tag::NONE), Ingress::new(mac, id, flags));
             if let LinkKind::Vlan { lower: Some(lower), tag, .. } = link.kind {
-                inlets.insert(Inlet::new(lower, tag), Ingress::new(mac, id, flags));
+                ingress_ports.insert(IngressKey::new(lower, tag), Ingress::new(mac, id, flags));
             }
             let Some(stack) = port.stack().filter(|_| port.verdict.ingress.is_ok()) else {
                 continue;
@@ -106,7 +107,7 @@ impl PortTables {
                     }
                 } else if link.has_carrier {
                     let ingress = Ingress::new(mac, id, flags | Ingress::XDP);
-                    inlets.insert(Inlet::new(device, stack.tag), ingress);
+                    ingress_ports.insert(IngressKey::new(device, stack.tag), ingress);
                 }
             }
         }
@@ -123,37 +124,38 @@ impl PortTables {
         }
         self.open = words.into_keys().collect();
         // A copy that XDP has made finds its port here too, whatever receives on that port.
-        let taken: BTreeSet<_> = self.open.iter().map(|device| ingress_slot(device.0)).collect();
+        let taken: BTreeSet<_> = self.open.iter().map(|&device| ingress_slot(device)).collect();
         let mut senders = BTreeMap::new();
-        for (number, port) in (0..).zip(ports) {
+        for (id, port) in PortId::all().zip(ports) {
             let slot = port.link.map(ingress_slot);
             if let Some(slot) = slot.filter(|slot| !taken.contains(slot)) {
-                index.ports[slot].set(PortId(number));
+                index.ports[slot].set(id);
             }
             for device in port.stack().iter().flat_map(|it| it.devices.iter().chain(&port.link)) {
-                senders.entry(device.0).or_insert(number.into());
+                senders.entry(device.0).or_insert(id.0);
             }
         }
         self.senders.set(senders)?;
-        self.set_inlets(inlets)
+        self.set_ingress_ports(ingress_ports)
     }
 
-    fn set_inlets(&mut self, inlets: BTreeMap<Inlet, Ingress>) -> Result<()> {
-        let entries = inlets.into_iter().map(|(inlet, ingress)| (inlet.0, [ingress.0, inlet.0]));
-        self.inlets.set(entries.collect())
+    fn set_ingress_ports(&mut self, ingress_ports: BTreeMap<IngressKey, Ingress>) -> Result<()> {
+        let entries = ingress_ports.into_iter().map(|(key, ingress)| (key.0, [ingress.0, key.0]));
+        self.ingress_ports.set(entries.collect())
     }
 
     /// Lets both hooks forward what a test run gives them.
     pub(super) fn open_loopback(&mut self, tables: &Tables, mac: [u8; 6]) -> Result<()> {
         let mac = mac_word(mac);
-        tables.index().ingress[ingress_slot(LOOPBACK.0)].set(ingress_word(mac));
-        self.set_inlets([(Inlet::new(LOOPBACK.0, Tag::NONE), Ingress::new(mac, 0, 0))].into())
+        tables.index().ingress[ingress_slot(LOOPBACK)].set(ingress_word(mac));
+        let key = IngressKey::new(LOOPBACK, Tag::NONE);
+        self.set_ingress_ports([(key, Ingress::new(mac, PortId(0), 0))].into())
     }
 
     /// Says that the agent still follows the bonds' members.
-    pub fn renew_outlets(&self) {
+    pub fn renew_leases(&self) {
         let until = after(LEASE);
-        self.outlets.iter().for_each(|outlet| outlet.lapses_at.set(until));
+        self.stacked.iter().for_each(|entry| entry.lapses_at.set(until));
     }
 
     /// Runs what turns a device's VLAN stripping off, and has XDP drop the frames in its ring. They
@@ -165,17 +167,17 @@ impl PortTables {
     }
 
     /// Writes how XDP sends through a port. Returns whether the port has a device to send on.
-    pub(super) fn set_outlet(&self, number: usize, port: &Port, host: &Host) -> bool {
-        let (outlet, stack) = (&self.outlets[number], port.stack().filter(|it| it.is_stacked()));
+    pub(super) fn set_stack(&self, number: usize, port: &Port, host: &Host) -> bool {
+        let (entry, stack) = (&self.stacked[number], port.stack().filter(|it| it.is_stacked()));
         let cells = stack.and_then(|stack| stack.cells(host));
         if let Some((stack, cells)) = stack.zip(cells) {
             let bond = stack.bond.and(host.links.get(&cells[0]).and_then(|it| it.controller));
-            outlet.lapses_at.set(after(LEASE));
-            outlet.bond.set(bond.unwrap_or(LinkIndex::NONE));
-            outlet.tag.set(stack.tag.0);
-            outlet.cells.iter().zip(cells).for_each(|(cell, device)| cell.set(device));
+            entry.lapses_at.set(after(LEASE));
+            entry.bond.set(bond.unwrap_or(LinkIndex::NONE));
+            entry.tag.set(stack.tag.0);
+            entry.cells.iter().zip(cells).for_each(|(cell, device)| cell.set(device));
         }
-        outlet.is_stacked.set(stack.is_some().into());
+        entry.is_stacked.set(stack.is_some().into());
         stack.is_none() || cells.is_some()
     }
 }

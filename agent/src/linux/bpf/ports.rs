@@ -53,7 +53,7 @@ impl Ports {
         self.iter().filter(|port| port.is_tenants())
     }
 
-    fn lent(&self) -> BTreeSet<String> {
+    fn tenant_ports(&self) -> BTreeSet<String> {
         self.tenants().map(|port| port.settings.name.clone()).collect()
     }
 
@@ -133,7 +133,7 @@ impl Ports {
     /// Checks that each port which becomes a tenant's can be sealed. One that was a tenant's
     /// already is kept down instead, so that it cannot hold a restart up.
     pub fn check_room(&self, tuning: &Tuning, host: &Host) -> Result<()> {
-        let new = self.tenants().filter(|port| !tuning.has_lent(&port.settings.name));
+        let new = self.tenants().filter(|port| !tuning.was_tenant_port(&port.settings.name));
         new.filter_map(Port::named).try_for_each(|link| check_seals(link, host))
     }
 
@@ -148,7 +148,7 @@ impl Ports {
         let outcome = self.judge(context).and_then(|()| self.admit(context));
         outcome.inspect_err(|_| self.devices.detach_fresh(context.pins))?;
         // Sessions can come up before this set takes over.
-        context.host.lent.extend(self.lent());
+        context.host.tenant_ports.extend(self.tenant_ports());
         Ok(())
     }
 
@@ -177,7 +177,7 @@ impl Ports {
         let Datapath { object, settings, .. } = &context.datapath;
         pin_tables(object, settings.seed, context.pins).context("cannot pin the tables")?;
         self.is_live = true;
-        context.host.lent = self.lent();
+        context.host.tenant_ports = self.tenant_ports();
         self.arrange(Pace::AtOnce, context)?;
         self.devices.sweep(context.pins)?;
         // Without its program, a helper would give the kernel what comes out of it.
@@ -297,7 +297,7 @@ impl Ports {
                 None => port.plan.verdict(&port.settings, host, attachment),
             };
             port.link = port.plan.link.clone().ok().filter(|_| failure.is_none());
-            port.can_send = port_tables.set_outlet(number.into(), port, host);
+            port.can_send = port_tables.set_stack(number.into(), port, host);
             if let Some(link) = port.link {
                 self.by_link.insert(link, number);
                 // This fails for an interface that has just gone, of which the news is on its way.

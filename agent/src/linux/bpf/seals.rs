@@ -48,7 +48,7 @@ pub fn check_seals(link: LinkIndex, host: &Host) -> Result<()> {
         );
     }
     for place in seals(link, host) {
-        if let Ok(Some(cause)) = place.hindrance() {
+        if let Ok(Some(cause)) = place.conflict() {
             bail!("cannot attach a tc program to {}: {cause}", host.link_name(place.1));
         }
     }

@@ -46,15 +46,15 @@ pub fn settings(
 ) -> io::Result<Settings> {
     let (modes, mut random) = (&config.modes, [0; 8]);
     File::open("/dev/urandom")?.read_exact(&mut random)?;
-    let index = |made: &Option<Made>| made.as_ref().map_or(0, |made| made.link.0);
+    let index = |made: &Option<Made>| made.as_ref().map(|made| made.link).unwrap_or_default();
     let devices = (config.ports > 0 && Btf::is_usable()).then(devices);
     Ok(Settings {
         seed: config.hash_seed.or(adopted_seed).unwrap_or(u64::from_ne_bytes(random)),
         router_mac: config.evpn.as_ref().map_or(0, |(evpn, _)| evpn.router_mac().word()),
-        vtep: config.evpn.as_ref().map_or(0, |(evpn, _)| evpn.vtep.into()),
+        vtep: config.evpn.as_ref().map(|(evpn, _)| evpn.vtep.into()).unwrap_or_default(),
         vxlan_link: index(&helpers.vxlan),
         segmenter_link: index(&helpers.segmenter),
-        lanes: config.mode_offsets(),
+        offsets: config.mode_offsets(),
         flowlet_gap: config.flowlet_gap.0.as_nanos().div_ceil(1 << Flowlet::CLOCK_SHIFT) as u32,
         flowlets: if modes.uses(Steering::has_flowlets) { config.tables.flowlets.0 } else { 0 },
         steering: modes.steering(modes.default),

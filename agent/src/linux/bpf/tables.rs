@@ -4,12 +4,12 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::Result;
 use aya::maps::MapData;
+use weir_common::encapsulation::LabelEntry;
 use weir_common::group::{GroupId, Span};
 use weir_common::id::NodeId;
 use weir_common::next_hop::{NextHop, NextHopId};
 use weir_common::overlay::VrfId;
 use weir_common::trie::{Entry, Node, Root};
-use weir_common::wrapper::LabelEntry;
 use weir_common::{Index, Shared};
 
 use super::mapped::Mapped;

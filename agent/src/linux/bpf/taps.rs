@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
-use weir_common::tap::{Capture, NONE, Record};
+use weir_common::id::PortId;
+use weir_common::tap::{Capture, Record};
 use weir_routing::net::LinkIndex;
 
 use super::capture_filter::Filter;

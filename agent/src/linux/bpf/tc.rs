@@ -126,9 +126,9 @@ impl Place {
     }
 
     /// What of somebody else's keeps the program from this place, and the cure.
-    pub fn hindrance(self) -> io::Result<Option<String>> {
+    pub fn conflict(self) -> io::Result<Option<String>> {
         if !has_tcx() {
-            return self.filter().hindrance();
+            return self.filter().conflict();
         }
         let cure = || format!("it has {MOST_LINKS} tcx programs, which is the most; remove one");
         Ok((self.tcx_programs()?.len() >= MOST_LINKS).then(cure))

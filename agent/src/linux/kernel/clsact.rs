@@ -37,7 +37,7 @@ pub struct Filter {
 
 impl Filter {
     /// What of somebody else's keeps the filter from its place, and the cure.
-    pub fn hindrance(self) -> io::Result<Option<String>> {
+    pub fn conflict(self) -> io::Result<Option<String>> {
         let Some(present) = &self.present_qdisc()? else { return Ok(None) };
         let is_egress = self.direction == Direction::Egress;
         let block = if is_egress { EGRESS_BLOCK } else { INGRESS_BLOCK };

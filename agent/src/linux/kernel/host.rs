@@ -28,7 +28,7 @@ pub struct Host {
     /// Whether a BPF program can read the kernel's structures, by their BTF.
     pub has_btf: bool,
     /// The names of the tenants' ports.
-    pub lent: BTreeSet<String>,
+    pub tenant_ports: BTreeSet<String>,
     /// The entries of ARP and neighbour discovery.
     pub neighbors: HashMap<Adjacency, Reachability>,
     /// The host's addresses, primary ones first.
@@ -159,7 +159,7 @@ impl Host {
         self.links.get(&index).is_none_or(|link| {
             !is_vrf(index)
                 && !link.controller.is_some_and(is_vrf)
-                && !link.names().any(|name| self.lent.contains(name))
+                && !link.names().any(|name| self.tenant_ports.contains(name))
         })
     }
 

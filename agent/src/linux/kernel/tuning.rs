@@ -78,7 +78,7 @@ impl Tuning {
     }
 
     /// Whether a port has been a tenant's until now.
-    pub fn has_lent(&self, name: &str) -> bool {
+    pub fn was_tenant_port(&self, name: &str) -> bool {
         self.tenant_ports.contains_key(name)
     }
 
@@ -88,7 +88,7 @@ impl Tuning {
     }
 
     /// Records these as the tenants' ports, and gives any others back to the host.
-    pub fn lend(&mut self, ports: &BTreeSet<&String>) {
+    pub fn set_tenant_ports(&mut self, ports: &BTreeSet<&String>) {
         for (name, is_changed) in self.tenant_ports.extract_if(.., |name, _| !ports.contains(name))
         {
             let metrics = self.tenant_metrics.remove(&name).unwrap_or_default();
@@ -139,7 +139,7 @@ impl Tuning {
     pub fn undo(mut self) {
         self.follow_renames();
         self.quarantine.hold(&BTreeMap::new()).unwrap_or_else(|error| warn!("{error:#}"));
-        self.lend(&BTreeSet::new());
+        self.set_tenant_ports(&BTreeSet::new());
         self.sysctls.undo();
         self.restore_offloads(|_| false);
     }

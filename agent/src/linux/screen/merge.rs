@@ -4,7 +4,7 @@ use std::iter::repeat;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
-use weir_routing::net::{Selection, around};
+use weir_routing::net::{Selection, supernet};
 
 /// At most `most` selections that hold every packet of `groups`. Each group is of one family and
 /// has both prefixes throughout, and no two groups are merged.
@@ -67,13 +67,13 @@ impl<T: Copy> Cluster<T> {
 }
 
 fn join(first: Selection, second: Selection) -> Selection {
-    let around = |one: Option<IpNet>, other: Option<IpNet>| Some(around(one?, other?));
+    let supernet = |one: Option<IpNet>, other: Option<IpNet>| Some(supernet(one?, other?));
     let span = |one: RangeInclusive<u16>, other: RangeInclusive<u16>| {
         *one.start().min(other.start())..=*one.end().max(other.end())
     };
     Selection {
-        source: around(first.source, second.source),
-        destination: around(first.destination, second.destination),
+        source: supernet(first.source, second.source),
+        destination: supernet(first.destination, second.destination),
         dscps: first.dscps | second.dscps,
         protocol: first.protocol.filter(|_| first.protocol == second.protocol),
         source_ports: span(first.source_ports, second.source_ports),

@@ -48,7 +48,7 @@ impl fmt::Display for Exception {
 
 /// A port, as far as the host's policy goes.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Inlet {
+pub struct ScreenedPort {
     link: Option<LinkIndex>,
     /// Its interface's name, and then the alternative ones.
     names: Vec<String>,
@@ -56,7 +56,7 @@ pub struct Inlet {
     is_tenants: bool,
 }
 
-impl Inlet {
+impl ScreenedPort {
     /// The port that has this interface, or has none.
     pub fn new(link: Option<LinkIndex>, is_tenants: bool, host: &Host) -> Self {
         let names = link.and_then(|it| host.links.get(&it)).into_iter().flat_map(|it| it.names());
@@ -80,7 +80,7 @@ impl Inlet {
 /// The host's policy, as it bears on one set of ports.
 #[derive(Default)]
 pub struct Survey {
-    ports: Vec<Inlet>,
+    ports: Vec<ScreenedPort>,
     flags: Vec<u16>,
     exceptions: Vec<(Selection, Reason)>,
 }
@@ -89,14 +89,14 @@ type Policy = BTreeMap<Authority, Vec<policy::Exception>>;
 
 impl Survey {
     /// Reads the policy once.
-    pub fn read(ports: Vec<Inlet>) -> io::Result<Self> {
+    pub fn read(ports: Vec<ScreenedPort>) -> io::Result<Self> {
         let mut policy = Policy::new();
         for change in policy::read()? {
             if let Change::Exceptions(authority, all) = change {
                 policy.insert(authority, all);
             }
         }
-        let flags = ports.iter().map(Inlet::read_flags).collect();
+        let flags = ports.iter().map(ScreenedPort::read_flags).collect();
         let mut survey = Self { ports, flags, exceptions: Vec::new() };
         survey.compile(&policy);
         Ok(survey)
@@ -255,7 +255,7 @@ impl State {
     }
 
     /// Reads the sysctls of the ports for which `is_meant` holds. Returns whether any has changed.
-    fn read_flags(&mut self, is_meant: impl Fn(&Inlet) -> bool) -> bool {
+    fn read_flags(&mut self, is_meant: impl Fn(&ScreenedPort) -> bool) -> bool {
         let mut has_changed = false;
         for (survey, _) in &mut self.programs {
             for (port, flags) in
@@ -314,12 +314,12 @@ impl Screening {
     }
 
     /// Gives the newest program its ports, each at its number.
-    pub fn set_ports(&self, ports: Vec<Inlet>) {
+    pub fn set_ports(&self, ports: Vec<ScreenedPort>) {
         let mut state = self.lock();
         let Some((survey, _)) = state.programs.last_mut().filter(|it| it.0.ports != ports) else {
             return;
         };
-        survey.flags = ports.iter().map(Inlet::read_flags).collect();
+        survey.flags = ports.iter().map(ScreenedPort::read_flags).collect();
         survey.ports = ports;
         state.write();
     }

@@ -32,7 +32,7 @@ pub fn validate(config: &Config) -> Checked {
     here.at("vtep")
         .require(!is_reserved(vtep.into()), format!("{vtep} is not a host's address"))?;
     for (key, mac) in [("router-mac", evpn.router_mac()), ("gateway-mac", evpn.gateway_mac)] {
-        here.at(key).require(mac.is_station(), format!("{mac} is not a unicast address"))?;
+        here.at(key).require(mac.is_unicast(), format!("{mac} is not a unicast address"))?;
     }
     here.at("mac-age")
         .require(evpn.mac_age.0 >= Duration::from_secs(3), "mac-age is at least 3s")?;

@@ -11,9 +11,9 @@ pub use problem::Problem;
 use problem::{Checked, section};
 use weir_bgp::{is_host_address, is_link_local};
 use weir_common::MAX_PORTS;
+use weir_common::encapsulation::MAX_LABELS;
 use weir_common::flow::has_ports;
 use weir_common::steering::MAX_RULES;
-use weir_common::wrapper::MAX_LABELS;
 
 use super::Config;
 use crate::net::is_reserved;

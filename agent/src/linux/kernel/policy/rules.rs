@@ -13,7 +13,7 @@ use netlink_packet_route::rule::{
     RuleAction, RuleAttribute, RuleFlags, RuleMessage, RulePortRange,
 };
 use weir_common::classifier::mark;
-use weir_routing::net::{ANY_PORT, Selection, around, default_prefixes};
+use weir_routing::net::{ANY_PORT, Selection, default_prefixes, supernet};
 
 use super::{Authority, Exception};
 use crate::linux::kernel::monitor::{Subject, Track};
@@ -102,7 +102,7 @@ impl Rules {
             if inside.clone().count() <= share {
                 return inside.map(within).collect();
             }
-            inside.copied().reduce(around).iter().map(within).collect()
+            inside.copied().reduce(supernet).iter().map(within).collect()
         };
         changes.retain(|change| !matches!(change, Change::Exceptions(..)));
         let all = self.diversions.iter().flat_map(narrow).collect();

@@ -15,7 +15,7 @@ const MOST_UNANSWERED: u8 = 60;
 
 /// A look at the connection from the router's thread. It does not keep the connection open.
 #[derive(Debug, Default)]
-pub struct Pulse {
+pub struct Liveness {
     socket: Weak<OwnedFd>,
     /// The segments that had come without data by the last keepalive.
     bare: AtomicU32,
@@ -49,7 +49,7 @@ impl Info {
     }
 }
 
-impl Pulse {
+impl Liveness {
     pub(super) fn new(socket: Weak<OwnedFd>) -> Self {
         Self { socket, ..Self::default() }
     }
@@ -68,7 +68,7 @@ impl Pulse {
     }
 
     /// Has the kernel send a TCP keepalive, unless it has just heard the peer. BGP sees nothing of that.
-    pub fn knock(&self) {
+    pub fn send_keepalive(&self) {
         let Some((socket, info)) = self.socket.upgrade().zip(self.read()) else { return };
         self.bare.store(info.bare(), Relaxed);
         // The kernel would end the connection after several that are not answered, which is BGP's to do.
@@ -80,7 +80,7 @@ impl Pulse {
         let _ = SockRef::from(&*socket).set_tcp_keepalive(&settings);
     }
 
-    /// Whether the peer has acknowledged what it was sent, since a knock that was so long ago.
+    /// Whether the peer has acknowledged what it was sent, since a keepalive that was so long ago.
     pub fn has_answered(&self, since: Duration) -> bool {
         self.socket.upgrade().inspect(|socket| drop(SockRef::from(&**socket).set_keepalive(false)));
         let is_recent =
