@@ -266,7 +266,7 @@ impl Groups {
     fn note_ports(&self, id: GroupId, live: &Wanted) {
         let neighbors = live.iter().map(|&(id, _)| Neighbor(self.entry(id).neighbor.get()));
         let ports = neighbors.filter(|it| it.is_on_port()).map(|it| it.port());
-        let bits = ports.filter_map(|port| 1u64.checked_shl(port));
+        let bits = ports.filter_map(|port| 1u64.checked_shl(port.0));
         self.ports[id.0 as usize].set(bits.fold(0, |all, bit| all | bit));
     }
 

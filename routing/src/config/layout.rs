@@ -5,7 +5,7 @@ use std::ops::{Index, Range};
 use weir_bgp::Esi;
 use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, PathListId, VrfId};
 
-use super::{Config, Evpn, IpVrf, MacVrf, Segment};
+use super::{Evpn, IpVrf, MacVrf, Segment};
 
 /// A MAC-VRF, or a routed port on its own.
 #[derive(Clone, Debug, PartialEq)]
@@ -40,15 +40,8 @@ pub struct Layout {
     pub attachments: Vec<Attachment>,
 }
 
-impl Config {
-    /// Numbers the tenants.
-    pub fn layout(&self) -> Layout {
-        self.evpn.as_ref().map(Layout::new).unwrap_or_default()
-    }
-}
-
 impl Layout {
-    fn new(evpn: &Evpn) -> Self {
+    pub(super) fn new(evpn: &Evpn) -> Self {
         let mut layout = Self { vrfs: evpn.ip_vrfs.clone(), ..Self::default() };
         for bridge in &evpn.mac_vrfs {
             let vrf = evpn.ip_vrfs.iter().position(|vrf| Some(&vrf.name) == bridge.ip_vrf.as_ref());

@@ -108,6 +108,11 @@ pub struct Config {
 }
 
 impl Config {
+    /// Numbers the tenants.
+    pub fn layout(&self) -> Layout {
+        self.evpn.as_ref().map(Layout::new).unwrap_or_default()
+    }
+
     /// The policy of this name; one that rejects everything if there is none.
     pub fn policy(&self, name: &str) -> Policy {
         match name {
