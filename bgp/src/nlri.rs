@@ -133,11 +133,8 @@ impl NextHop {
         family: Family,
         options: &NegotiatedOptions,
     ) -> Result<Self, Malformed> {
-        let suits = if field.len() == 4 {
-            family.is_ipv4()
-        } else {
-            !family.is_ipv4() || options.extended_next_hop
-        };
+        let takes_ipv6 = !family.is_ipv4() || options.extended_next_hop;
+        let suits = if field.len() == 4 { family.is_ipv4() } else { takes_ipv6 };
         if suits || family == Family::Evpn { Self::decode_any(field) } else { Err(WRONG_NEXT_HOP) }
     }
 

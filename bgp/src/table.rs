@@ -88,11 +88,8 @@ pub struct Row {
 impl Row {
     /// What wrong flags cost (RFC 7606 section 3, RFC 7311 section 3.2).
     pub fn on_wrong_flags(&self) -> Outcome {
-        if matches!(self.code, AIGP | NHC | UNASSIGNED) {
-            Outcome::Discard
-        } else {
-            Outcome::Withdraw
-        }
+        let is_dispensable = matches!(self.code, AIGP | NHC | UNASSIGNED);
+        if is_dispensable { Outcome::Discard } else { Outcome::Withdraw }
     }
 }
 

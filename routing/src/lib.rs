@@ -12,6 +12,17 @@
 #![forbid(unsafe_code)]
 #![warn(clippy::iter_over_hash_type)]
 
+/// Sets or removes the value of a key in a map of any kind, and returns the earlier value.
+#[macro_export]
+macro_rules! put {
+    ($map:expr, $key:expr, $value:expr) => {
+        match $value {
+            Some(value) => $map.insert($key, value),
+            None => $map.remove(&$key),
+        }
+    };
+}
+
 // What every stage shares.
 pub mod intern;
 

@@ -7,5 +7,7 @@ mod request;
 mod socket;
 
 use request::LINE;
-pub use request::{CaptureRequest, EvpnRequest, Flow, Page, Query, Request, no_such_neighbor};
+pub use request::{
+    Answer, CaptureRequest, EvpnRequest, Flow, Page, Query, Request, no_such_neighbor,
+};
 pub use socket::{Call, Reply, ask, ask_within, is_running, listen, serve};

@@ -161,3 +161,6 @@ pub struct Flow {
     /// RoCE's destination queue pair.
     pub queue_pair: u32,
 }
+
+/// The answer to a request, or what the client is to be told instead.
+pub type Answer<T> = Result<T, String>;

@@ -16,6 +16,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::Request;
+use crate::api::request::Answer;
 use crate::linux::state::SOCKET;
 
 const MAX_CLIENTS: usize = 64;
@@ -38,7 +39,7 @@ pub struct Reply(oneshot::Sender<(Vec<u8>, oneshot::Sender<()>)>);
 
 impl Reply {
     /// Answers. The result resolves once the answer has been written, or cannot be.
-    pub fn send<T: Serialize>(self, answer: Result<T, String>) -> oneshot::Receiver<()> {
+    pub fn send<T: Serialize>(self, answer: Answer<T>) -> oneshot::Receiver<()> {
         let (written, receipt) = oneshot::channel();
         let _ = self.0.send((line(&answer), written));
         receipt
@@ -115,7 +116,7 @@ pub async fn ask_within<T: DeserializeOwned>(
     request: Request,
 ) -> Result<T> {
     let (answer, _) = call(calls, request).await?;
-    serde_json::from_slice::<Result<T, String>>(&answer)?.map_err(anyhow::Error::msg)
+    serde_json::from_slice::<Answer<T>>(&answer)?.map_err(anyhow::Error::msg)
 }
 
 /// Whether an agent answers in this run directory.
@@ -137,7 +138,7 @@ pub fn ask<T: DeserializeOwned>(run_dir: &Path, request: &Request) -> Result<T> 
     let _ = stream.write_all(&line(request));
     let mut text = String::new();
     io::BufReader::new(stream).read_line(&mut text).context("the agent did not answer")?;
-    let answer: Result<T, String> = serde_json::from_str(&text)
+    let answer: Answer<T> = serde_json::from_str(&text)
         .context("the agent's answer is unreadable; is it of another version?")?;
     answer.map_err(anyhow::Error::msg)
 }

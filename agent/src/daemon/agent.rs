@@ -262,7 +262,7 @@ impl Agent {
 
     fn tick(&mut self) {
         let now = Instant::now();
-        self.probes.tick(&self.forwarding, &with_liveness(&self.router, &self.sessions), now);
+        self.probes.tick(&self.forwarding, &connections(&self.router, &self.sessions), now);
         if self.forwarding.tick() {
             self.publish_interfaces();
         }
@@ -469,7 +469,7 @@ impl Agent {
     }
 
     fn has_sent_all(&self) -> bool {
-        with_liveness(&self.router, &self.sessions).into_iter().all(|(up, liveness)| {
+        connections(&self.router, &self.sessions).into_iter().all(|(up, liveness)| {
             self.sessions.handles[&up.session.id].outbox.is_closed()
                 || self.router.view().is_flushed(&up.peer) && !liveness.is_awaiting()
         })
@@ -477,7 +477,7 @@ impl Agent {
 }
 
 /// Each session, with what its connection shows.
-fn with_liveness<'a>(
+fn connections<'a>(
     router: &'a Router,
     sessions: &'a Sessions,
 ) -> Vec<(&'a Established, &'a Liveness)> {

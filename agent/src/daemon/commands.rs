@@ -7,15 +7,16 @@ use tracing::{info, warn};
 use weir_bgp::Cease;
 use weir_routing::net::is_reserved;
 use weir_routing::session::Closure;
-use weir_routing::{Established, Event, Refresh, Router, Service};
+use weir_routing::{Established, Event, Refresh, Router, Service, put};
 
+use crate::api::Answer;
 use crate::linux::state::RunDir;
 
 /// The most prefixes that commands may set. Each change writes them all to the run directory.
 const MAX_SERVICES: usize = 1024;
 
 /// What `weir clear` tells the router of some sessions.
-pub fn clear(sessions: Vec<&Established>, refresh: Option<Refresh>) -> Result<Vec<Event>, String> {
+pub fn clear(sessions: Vec<&Established>, refresh: Option<Refresh>) -> Answer<Vec<Event>> {
     let event = |Established { session, .. }: &Established| match refresh {
         None => Ok(Event::Close(session.id, Closure::new(Cease::Reset, "the operator reset it"))),
         Some(Refresh::In | Refresh::Both) if !session.agreement.peer.capabilities.route_refresh => {
@@ -43,7 +44,7 @@ impl Operator<'_> {
     }
 
     /// Starts or ends the drain of a neighbour, or of the router.
-    pub fn drain(&mut self, neighbor: Option<String>, on: bool) -> Result<(), String> {
+    pub fn drain(&mut self, neighbor: Option<String>, on: bool) -> Answer<()> {
         let drained = &mut self.run_dir.state.drained;
         match neighbor {
             None if on => drained.router = true,
@@ -59,7 +60,7 @@ impl Operator<'_> {
     }
 
     /// Follows `weir announce` or `weir withdraw`. `policy` names the one for originated routes.
-    pub fn serve(&mut self, prefix: IpNet, service: Service, policy: &str) -> Result<(), String> {
+    pub fn serve(&mut self, prefix: IpNet, service: Service, policy: &str) -> Answer<()> {
         let is_announced = service != Service::Withdrawn;
         let new = (is_announced || self.router.view().is_configured(prefix)).then_some(service);
         let services = &self.run_dir.state.services;
@@ -93,10 +94,7 @@ impl Operator<'_> {
 
     fn set_service(&mut self, prefix: IpNet, new: Option<Service>) -> Option<Service> {
         self.router.handle(Event::Serve(prefix, new), Instant::now());
-        match new {
-            Some(new) => self.run_dir.state.services.insert(prefix, new),
-            None => self.run_dir.state.services.remove(&prefix),
-        }
+        put!(self.run_dir.state.services, prefix, new)
     }
 
     /// Withdraws what has not been announced again in time.

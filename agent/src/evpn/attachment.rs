@@ -79,7 +79,6 @@ impl Attachment {
         aliasing: &Aliasing,
         cx: &mut Context,
         underlay: &Underlay<'_>,
-        now: Instant,
     ) -> bool {
         let (id, (slots, rates)) = (self.id, underlay.live_ports(self.id));
         let round =
@@ -98,9 +97,9 @@ impl Attachment {
         let summed = megabits.map(|all| (Units::Megabits, EvpnWeight::MAX.min(all.iter().sum())));
         self.weight = configured.or(summed).map(|(units, value)| EvpnWeight { units, value });
         if is_up {
-            self.advance(segment, cx, now);
+            self.advance(segment, cx);
         } else {
-            *self = Self::new(id, None, now);
+            *self = Self::new(id, None, cx.now);
         }
         let role = self.elect(segment, cx);
         if role != cx.overlay.role(id) {
@@ -121,13 +120,14 @@ impl Attachment {
     }
 
     /// Moves on to the next phases whose time has come.
-    fn advance(&mut self, segment: &Segment, cx: &Context, now: Instant) {
-        let after_wait = now + cx.settings.df_wait.0;
+    fn advance(&mut self, segment: &Segment, cx: &Context) {
+        let after_wait = cx.now + cx.settings.df_wait.0;
         if self.phase == Phase::Down {
-            self.phase = Phase::Listening(if segment.df_dont_preempt { after_wait } else { now });
+            self.phase =
+                Phase::Listening(if segment.df_dont_preempt { after_wait } else { cx.now });
         }
         let lacks_routes = segment.df_dont_preempt && cx.is_holding;
-        if matches!(self.phase, Phase::Listening(until) if until <= now && !lacks_routes) {
+        if matches!(self.phase, Phase::Listening(until) if until <= cx.now && !lacks_routes) {
             let rivals =
                 rivals(segment.esi, cx).map(|pe| (pe.settings.preference, pe.dont_preempt()));
             let theirs = rivals.max().and_then(|(it, dont_preempt)| dont_preempt.then_some(it));
@@ -135,9 +135,9 @@ impl Attachment {
                 theirs.filter(|&it| segment.df_dont_preempt && it <= segment.df_preference);
             // After a restart the others have known of this PE all along.
             let is_known = self.adopted == Some(Role::Member);
-            self.phase = Phase::Waiting(if is_known { now } else { after_wait });
+            self.phase = Phase::Waiting(if is_known { cx.now } else { after_wait });
         }
-        if matches!(self.phase, Phase::Waiting(until) if until <= now) {
+        if matches!(self.phase, Phase::Waiting(until) if until <= cx.now) {
             self.phase = Phase::Ready;
         }
         self.adopted.take_if(|_| !cx.is_holding);

@@ -31,7 +31,7 @@ impl Bindings {
     }
 
     /// Makes or renews a binding, if there is room. There are no more bindings than FDB entries.
-    pub fn bind(&mut self, vrf: VrfId, ip: IpAddr, key: MacKey, cx: &mut Context, now: Instant) {
+    pub fn bind(&mut self, vrf: VrfId, ip: IpAddr, key: MacKey, cx: &mut Context) {
         let old = self.get(vrf, ip);
         if old.is_none() && self.by_address.len() >= cx.overlay.fdb_size() {
             return cx.report_full();
@@ -39,7 +39,7 @@ impl Bindings {
             self.unbind(vrf, ip, &mut cx.due);
             self.by_mac.insert((key, vrf, ip));
         }
-        self.by_address.insert((vrf, ip), (key, now));
+        self.by_address.insert((vrf, ip), (key, cx.now));
     }
 
     /// Removes an address's binding, and marks its host route.
@@ -51,12 +51,12 @@ impl Bindings {
     }
 
     /// Removes the bindings that have aged, and asks hosts to confirm theirs in the last seconds before.
-    pub fn age(&mut self, gateway: &Gateway, cx: &mut Context, now: Instant) {
+    pub fn age(&mut self, gateway: &Gateway, cx: &mut Context) {
         let age = cx.settings.mac_age.0;
         let probe_after = age - (age / 2).min(Duration::from_secs(10));
-        let old = self.by_address.iter().filter(|(_, (_, heard))| *heard + probe_after <= now);
+        let old = self.by_address.iter().filter(|(_, (_, heard))| *heard + probe_after <= cx.now);
         for ((vrf, address), (key, heard)) in old.map(|(&at, &it)| (at, it)).collect::<Vec<_>>() {
-            if heard + age <= now {
+            if heard + age <= cx.now {
                 self.unbind(vrf, address, &mut cx.due);
             } else {
                 gateway.solicit(vrf, address, Some(key), cx);

@@ -1,6 +1,7 @@
 //! What every stage of the PE reads, and where the stages put what they decide.
 
 use std::rc::Rc;
+use std::time::Instant;
 
 use weir_routing::config::{Evpn, Layout};
 use weir_routing::throttle::Throttle;
@@ -18,6 +19,8 @@ pub struct Context {
     pub imports: Imports,
     /// Whether adopted entries still stand, because the neighbours have not sent all their routes.
     pub is_holding: bool,
+    /// When the present slice of work began.
+    pub now: Instant,
     pub due: Queue,
     pub overlay: Overlay,
     pub originator: Originator,

@@ -123,11 +123,8 @@ fn scale(algorithm: DfAlgorithm, weights: Vec<u64>) -> Result<Vec<u64>, PeBasis>
     }
     let least = weights.iter().copied().min().unwrap_or(1);
     let increments: Vec<_> = weights.iter().map(|weight| weight / least).collect();
-    if increments.iter().sum::<u64>() <= MAX_TICKETS.into() {
-        Ok(increments)
-    } else {
-        Err(PeBasis::Skewed)
-    }
+    let fits = increments.iter().sum::<u64>() <= MAX_TICKETS.into();
+    if fits { Ok(increments) } else { Err(PeBasis::Skewed) }
 }
 
 #[cfg(test)]

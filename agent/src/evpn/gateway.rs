@@ -62,7 +62,7 @@ impl Gateway {
     }
 
     /// Looks for the destination of a packet, and holds the packet meanwhile.
-    pub fn search(&mut self, notice: Notice, cx: &Context, now: Instant) -> Option<()> {
+    pub fn search(&mut self, notice: Notice, cx: &Context) -> Option<()> {
         let (vrf, address) = (notice.instance.vrf()?, Packet::parse(&notice.frame)?.destination);
         if !self.searches.contains_key(&(vrf, address)) {
             let from_first = self.searches.range((vrf, IpAddr::from([0; 4]))..);
@@ -73,7 +73,7 @@ impl Gateway {
             self.subnets.of_host(vrf, address)?;
             self.solicit(vrf, address, None, cx);
         }
-        let new = Search { until: now + TIMEOUT, held: Vec::new() };
+        let new = Search { until: cx.now + TIMEOUT, held: Vec::new() };
         let search = self.searches.entry((vrf, address)).or_insert(new);
         if search.held.len() < HELD {
             search.held.push(notice);
@@ -106,13 +106,13 @@ impl Gateway {
     }
 
     /// Asks for the next hops of static routes until they answer, and repeats or gives up each search.
-    pub fn tick(&mut self, cx: &Context, now: Instant) {
+    pub fn tick(&mut self, cx: &Context) {
         for vrf in cx.layout.vrf_ids() {
             let next_hops = cx.layout[vrf].routes.iter().map(|route| route.via);
             let unresolved = next_hops.filter(|&via| cx.overlay.host_at(vrf, via).is_none());
             unresolved.for_each(|via| self.solicit(vrf, via, None, cx));
         }
-        let failed: Vec<_> = self.searches.extract_if(.., |_, it| it.until <= now).collect();
+        let failed: Vec<_> = self.searches.extract_if(.., |_, it| it.until <= cx.now).collect();
         for notice in failed.iter().flat_map(|(_, search)| &search.held) {
             self.send_error(notice, IcmpError::NoHost, cx);
         }

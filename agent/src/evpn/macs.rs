@@ -71,13 +71,7 @@ impl MacTable {
     }
 
     /// Notes that a MAC address has sent on an attachment. Returns `None` if it may not be there.
-    pub fn learn(
-        &mut self,
-        mac: Mac,
-        on: AttachmentId,
-        cx: &mut Context,
-        now: Instant,
-    ) -> Option<()> {
+    pub fn learn(&mut self, mac: Mac, on: AttachmentId, cx: &mut Context) -> Option<()> {
         let domain = cx.layout.attachments.get(on.index())?.domain;
         let (key, esi) = (MacKey::new(domain, mac.word()), cx.layout.esi(on));
         let before = self.location(key);
@@ -105,22 +99,22 @@ impl MacTable {
         let own = before.map(|was| was.sequence.saturating_add(is_visible(was).into()));
         let sequence = rival.map(|(moved, _)| moved.sequence.saturating_add(1)).max(own);
         if sequence.is_some() {
-            self.count_move(key, cx, now);
+            self.count_move(key, cx);
         }
         let at = Location { attachment: on, sequence: sequence.unwrap_or(0) };
-        self.local.entry(key).or_insert(Local { at, check_at: now }).at = at;
+        self.local.entry(key).or_insert(Local { at, check_at: cx.now }).at = at;
         self.mark(key, &mut cx.due);
         Some(())
     }
 
-    fn count_move(&mut self, key: MacKey, cx: &mut Context, now: Instant) {
+    fn count_move(&mut self, key: MacKey, cx: &mut Context) {
         if self.moves.len() >= cx.overlay.fdb_size() && !self.moves.contains_key(&key) {
             return;
         }
-        let moves = self.moves.entry(key).or_insert(Moves { until: now + WINDOW, count: 0 });
+        let moves = self.moves.entry(key).or_insert(Moves { until: cx.now + WINDOW, count: 0 });
         moves.count += 1;
         if moves.count == MOVES {
-            moves.until = now + WINDOW;
+            moves.until = cx.now + WINDOW;
             let (name, mac) =
                 (cx.layout.name(Instance::bridged(key.domain())), Mac::from_word(key.0));
             warn_throttled!(
@@ -131,19 +125,12 @@ impl MacTable {
     }
 
     /// Binds an IP address to a local MAC address, if the IP address is on that host's subnet.
-    pub fn bind(
-        &mut self,
-        key: MacKey,
-        ip: IpAddr,
-        subnets: &Subnets,
-        cx: &mut Context,
-        now: Instant,
-    ) {
+    pub fn bind(&mut self, key: MacKey, ip: IpAddr, subnets: &Subnets, cx: &mut Context) {
         if let Some(vrf) = cx.layout.vrf_of(key.domain())
             && self.local.contains_key(&key)
             && subnets.of_host(vrf, ip).is_some_and(|subnet| subnet.domain == key.domain())
         {
-            self.bindings.bind(vrf, ip, key, cx, now);
+            self.bindings.bind(vrf, ip, key, cx);
         }
     }
 
@@ -199,15 +186,15 @@ impl MacTable {
     }
 
     /// Forgets the MAC addresses that have been silent for too long.
-    pub fn age(&mut self, cx: &mut Context, now: Instant) {
-        self.moves.retain(|_, moves| moves.until > now);
-        let unchecked = self.local.iter().filter(|(_, local)| local.check_at <= now);
+    pub fn age(&mut self, cx: &mut Context) {
+        self.moves.retain(|_, moves| moves.until > cx.now);
+        let unchecked = self.local.iter().filter(|(_, local)| local.check_at <= cx.now);
         for key in unchecked.map(|(&key, _)| key).take(AGE_CHECKS).collect::<Vec<_>>() {
             let left = cx.settings.mac_age.0.saturating_sub(cx.overlay.idle_time(key));
             if left.is_zero() {
                 self.forget(key, &mut cx.due);
             }
-            self.local.entry(key).and_modify(|local| local.check_at = now + left);
+            self.local.entry(key).and_modify(|local| local.check_at = cx.now + left);
         }
     }
 

@@ -125,6 +125,7 @@ impl Pe {
             due: layout.domain_ids().map(Due::Flooding).collect(),
             layout,
             is_holding: true,
+            now,
             overlay,
             warnings: Default::default(),
         };
@@ -141,14 +142,14 @@ impl Pe {
         };
         pe.host_changed(underlay);
         for (address, key) in adopted.hosts {
-            pe.macs.bind(key, address, &pe.gateway.subnets, &mut pe.cx, now);
+            pe.macs.bind(key, address, &pe.gateway.subnets, &mut pe.cx);
         }
         for (_, destination) in rib.after(None) {
             pe.route_changed(destination.key, EvpnPath::chosen(destination), underlay);
         }
         // Ports and BUM flooding are complete before the first packet meets these tables.
         while pe.cx.due.first().is_some_and(|due| *due < Due::Mac(MacKey(0))) {
-            pe.decide_next(underlay, now);
+            pe.decide_next(underlay);
         }
         Ok(pe)
     }
@@ -206,13 +207,14 @@ impl Pe {
 
     /// Does one slice of what is due. Returns whether notices may still be waiting.
     pub fn work(&mut self, underlay: &Underlay<'_>, now: Instant) -> bool {
+        self.cx.now = now;
         let notices: Vec<_> = std::iter::from_fn(|| self.notices.take()).take(SLICE).collect();
         let has_more = notices.len() == SLICE;
         for notice in notices {
-            self.handle(notice, now);
+            self.handle(notice);
         }
         for _ in 0..SLICE.min(self.cx.due.len()) {
-            self.decide_next(underlay, now);
+            self.decide_next(underlay);
         }
         if !self.is_busy() && !self.is_holding() {
             self.cx.originator.sweep();
@@ -222,35 +224,35 @@ impl Pe {
     }
 
     /// Does what the datapath asks for a frame that it has punted.
-    fn handle(&mut self, notice: Notice, now: Instant) -> Option<()> {
+    fn handle(&mut self, notice: Notice) -> Option<()> {
         let Self { cx, gateway, macs, .. } = self;
         let source = packets::macs(&notice.frame)?.1;
         match notice.kind {
-            NoticeKind::Learn => macs.learn(source, notice.attachment?, cx, now),
+            NoticeKind::Learn => macs.learn(source, notice.attachment?, cx),
             NoticeKind::Snoop => {
-                macs.learn(source, notice.attachment?, cx, now)?;
+                macs.learn(source, notice.attachment?, cx)?;
                 let (mac, address) = packets::claim(&notice.frame)?;
                 let key = MacKey::new(notice.instance.domain()?, mac.word());
                 macs.location(key).filter(|at| Some(at.attachment) == notice.attachment)?;
-                macs.bind(key, address, &gateway.subnets, cx, now);
+                macs.bind(key, address, &gateway.subnets, cx);
                 macs.outbid(key, address, cx)
             }
             NoticeKind::Answer => gateway.answer(&notice, cx),
-            NoticeKind::Resolve => gateway.search(notice, cx, now),
+            NoticeKind::Resolve => gateway.search(notice, cx),
             NoticeKind::Unreachable => gateway.send_error(&notice, IcmpError::NoRoute, cx),
             NoticeKind::Expired => gateway.send_error(&notice, IcmpError::Expired, cx),
             NoticeKind::TooBig => gateway.send_error(&notice, IcmpError::TooBig(notice.detail), cx),
         }
     }
 
-    fn decide_next(&mut self, underlay: &Underlay<'_>, now: Instant) {
+    fn decide_next(&mut self, underlay: &Underlay<'_>) {
         let Self { cx, aliasing, attachments, gateway, macs, .. } = self;
         let Some(due) = cx.due.pop_first() else { return };
         let mut fits = true;
         match due {
             Due::Segment(esi) => aliasing.decide(esi, cx),
             Due::Attachment(id) => {
-                if attachments[id.index()].decide(aliasing, cx, underlay, now) {
+                if attachments[id.index()].decide(aliasing, cx, underlay) {
                     macs.flush(id, &mut cx.due);
                 }
             }
@@ -300,11 +302,12 @@ impl Pe {
     /// Ages entries, ends waits, and tries again what did not fit. Called each second.
     pub fn tick(&mut self, now: Instant) {
         let cx = &mut self.cx;
+        cx.now = now;
         let waiting = self.attachments.iter().filter(|attachment| attachment.is_waiting());
         cx.due.extend(waiting.map(|attachment| Due::Attachment(attachment.id)));
-        self.macs.age(cx, now);
-        self.macs.bindings.age(&self.gateway, cx, now);
-        self.gateway.tick(cx, now);
+        self.macs.age(cx);
+        self.macs.bindings.age(&self.gateway, cx);
+        self.gateway.tick(cx);
         cx.overlay.retry();
         if cx.overlay.path_lists.has_overflowed() {
             cx.report_full();

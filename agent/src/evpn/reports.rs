@@ -16,6 +16,7 @@ use weir_routing::net::is_reserved;
 use super::attachment::Attachment;
 use super::routes::Remote;
 use super::{Pe, Underlay};
+use crate::api::Answer;
 use crate::api::report::evpn::{self as report, Destination};
 use crate::fib::overlay::{Content, Overlay};
 
@@ -202,7 +203,7 @@ impl<'a> Reporter<'a> {
         &self,
         vrf: Option<&str>,
         destination: Destination,
-    ) -> Result<report::Explanation, String> {
+    ) -> Answer<report::Explanation> {
         let Self { layout, overlay, .. } = *self;
         let names = || join(layout.instances().map(|instance| layout.name(instance)), ", ");
         let find = |name| {

@@ -116,7 +116,7 @@ impl Groups {
         &mut self,
         from: Option<GroupId>,
         weighted: &Arc<WeightedNextHops>,
-        context: &FibContext<'_>,
+        cx: &FibContext<'_>,
     ) -> Result<GroupId, Full> {
         let from = from.filter(|_| !self.is_interleaved && weighted.members().len() > 1);
         let id = match from.and_then(|id| Some((id, self.groups.get(&id)?))) {
@@ -128,7 +128,7 @@ impl Groups {
                 match self.transitions.get(&key).filter(current) {
                     Some(&(to, _)) => to,
                     None => {
-                        let to = self.derive(Some(id), weighted, context)?;
+                        let to = self.derive(Some(id), weighted, cx)?;
                         if self.transitions.len() == TRANSITIONS {
                             self.transitions.clear();
                         }
@@ -139,7 +139,7 @@ impl Groups {
             }
             None => match self.by_next_hops.get(weighted) {
                 Some(variants) => variants[0],
-                None => self.derive(None, weighted, context)?,
+                None => self.derive(None, weighted, cx)?,
             },
         };
         self.retain(id);
@@ -150,11 +150,11 @@ impl Groups {
     pub(super) fn adopt(
         &mut self,
         hops: &[ResolvedNextHop],
-        context: &FibContext<'_>,
+        cx: &FibContext<'_>,
     ) -> Option<GroupId> {
         let runs = hops.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as f64));
         let weighted = Arc::new(WeightedNextHops::new(runs)?);
-        self.next_hops.acquire(&weighted, context).ok()?;
+        self.next_hops.acquire(&weighted, cx).ok()?;
         let id_of = |hop| self.next_hops.get(hop).map(|next_hop| next_hop.id);
         let mut shares = self.shares(weighted.members(), |_| true);
         shares.sort_unstable_by_key(|(id, _)| *id);
@@ -284,9 +284,9 @@ impl Groups {
         &mut self,
         from: Option<GroupId>,
         weighted: &Arc<WeightedNextHops>,
-        context: &FibContext<'_>,
+        cx: &FibContext<'_>,
     ) -> Result<GroupId, Full> {
-        self.next_hops.acquire(weighted, context)?;
+        self.next_hops.acquire(weighted, cx)?;
         let live = self.live(weighted);
         let table = self.table(from, &live, buckets::resolution(&live));
 

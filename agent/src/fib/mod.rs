@@ -24,6 +24,8 @@ use std::ops::Bound;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use weir_routing::put;
+
 pub use adopt::AdoptedFib;
 pub use context::FibContext;
 use foldhash::HashMap;
@@ -81,7 +83,7 @@ impl Fib {
     pub fn new(
         tables: Rc<Tables>,
         adopted: Option<AdoptedFib>,
-        context @ FibContext { host, datapath, .. }: &FibContext<'_>,
+        cx @ FibContext { host, datapath, .. }: &FibContext<'_>,
     ) -> std::io::Result<Self> {
         let grace = Rc::new(Grace::start()?);
         let mut fib = Self {
@@ -99,16 +101,16 @@ impl Fib {
             warnings: Throttle::default(),
         };
         if let Some(adopted) = adopted {
-            fib.adopt(adopted, context);
+            fib.adopt(adopted, cx);
         }
         let reserved = reserved_prefixes().map(|(prefix, _)| prefix);
-        fib.refresh_all(reserved.chain(host.local.keys()).chain(host.routes.keys()), context);
-        host.neighbors.keys().for_each(|&adjacency| fib.neighbor_changed(adjacency, context));
+        fib.refresh_all(reserved.chain(host.local.keys()).chain(host.routes.keys()), cx);
+        host.neighbors.keys().for_each(|&adjacency| fib.neighbor_changed(adjacency, cx));
         Ok(fib)
     }
 
-    fn adopt(&mut self, adopted: AdoptedFib, context: &FibContext<'_>) {
-        let adopt = |(old, hops): (_, Vec<_>)| Some((old, self.groups.adopt(&hops, context)?));
+    fn adopt(&mut self, adopted: AdoptedFib, cx: &FibContext<'_>) {
+        let adopt = |(old, hops): (_, Vec<_>)| Some((old, self.groups.adopt(&hops, cx)?));
         let groups: HashMap<_, _> = adopted.buckets.into_iter().filter_map(adopt).collect();
         for (prefix, target) in &adopted.prefixes {
             let group = target.get().ok().and_then(|old| groups.get(&old)).copied();
@@ -128,20 +130,20 @@ impl Fib {
         }
         // The host may have changed while no agent watched. Each prefix starts from its old group.
         self.groups.repair();
-        self.refresh_all(adopted.prefixes.keys(), context);
+        self.refresh_all(adopted.prefixes.keys(), cx);
         groups.into_values().for_each(|group| self.groups.release(group));
     }
 
     /// Takes from the tables that these replace what only their agent knew: BGP's true weights.
-    pub fn continue_from(&mut self, earlier: &Self, context: &FibContext<'_>) {
+    pub fn continue_from(&mut self, earlier: &Self, cx: &FibContext<'_>) {
         let Sources { overruled, announced, bgp, .. } = &earlier.sources;
         self.sources.overruled.clone_from(overruled);
-        announced.iter().for_each(|prefix| self.set_announced(prefix, true, context));
+        announced.iter().for_each(|prefix| self.set_announced(prefix, true, cx));
         for (prefix, weighted) in bgp {
-            self.set_bgp(prefix, Some(weighted.clone()), context);
+            self.set_bgp(prefix, Some(weighted.clone()), cx);
         }
         let copied = std::mem::replace(&mut self.undecided, earlier.undecided.clone());
-        self.refresh_all(copied.iter(), context);
+        self.refresh_all(copied.iter(), cx);
     }
 
     /// What routing has to know of the adopted tables, before it has decided anything.
@@ -156,57 +158,54 @@ impl Fib {
         &mut self,
         prefix: IpNet,
         weighted: Option<Arc<WeightedNextHops>>,
-        context: &FibContext<'_>,
+        cx: &FibContext<'_>,
     ) -> bool {
-        let old = match weighted.clone() {
-            Some(weighted) => self.sources.bgp.insert(prefix, weighted),
-            None => self.sources.bgp.remove(&prefix),
-        };
+        let old = put!(self.sources.bgp, prefix, weighted.clone());
         let is_news =
             !self.undecided.is_empty() && self.undecided.remove(&prefix) || old != weighted;
         if is_news {
-            self.refresh(prefix, context);
+            self.refresh(prefix, cx);
         }
         if old.is_some() != weighted.is_some() {
-            self.refresh_neighbors_in(prefix, context);
+            self.refresh_neighbors_in(prefix, cx);
         }
         is_news
     }
 
     /// Says whether this router originates a prefix.
-    pub fn set_announced(&mut self, prefix: IpNet, is_announced: bool, context: &FibContext<'_>) {
+    pub fn set_announced(&mut self, prefix: IpNet, is_announced: bool, cx: &FibContext<'_>) {
         let all = &mut self.sources.announced;
         let is_news = if is_announced { all.insert(prefix) } else { all.remove(&prefix) };
         if is_news {
-            self.refresh(prefix, context);
+            self.refresh(prefix, cx);
         }
     }
 
     /// Sets or removes this router's label for a prefix.
-    pub fn set_label(&mut self, prefix: IpNet, label: Option<Label>, context: &FibContext<'_>) {
+    pub fn set_label(&mut self, prefix: IpNet, label: Option<Label>, cx: &FibContext<'_>) {
         self.labels.set(prefix, label);
         if label.is_some() {
-            self.refresh(prefix, context);
+            self.refresh(prefix, cx);
         }
     }
 
     /// Follows a change in one of the kernel's routes.
-    pub fn route_changed(&mut self, table: KernelTable, prefix: IpNet, context: &FibContext<'_>) {
-        self.refresh(prefix, context);
-        self.refresh_neighbors_in(prefix, context);
+    pub fn route_changed(&mut self, table: KernelTable, prefix: IpNet, cx: &FibContext<'_>) {
+        self.refresh(prefix, cx);
+        self.refresh_neighbors_in(prefix, cx);
         if table == KernelTable::Local {
-            let kernel = context.host.routes.children(&prefix).map(|(inside, _)| inside);
+            let kernel = cx.host.routes.children(&prefix).map(|(inside, _)| inside);
             let bgp = self.sources.bgp.children(&prefix).map(|(inside, _)| inside);
-            self.refresh_all(kernel.chain(bgp).collect::<Vec<_>>(), context);
+            self.refresh_all(kernel.chain(bgp).collect::<Vec<_>>(), cx);
         }
     }
 
     /// Follows a change in what the kernel knows of a neighbour.
-    pub fn neighbor_changed(&mut self, adjacency: Adjacency, context: &FibContext<'_>) {
-        self.sources.neighbor_changed(adjacency, context.host);
+    pub fn neighbor_changed(&mut self, adjacency: Adjacency, cx: &FibContext<'_>) {
+        self.sources.neighbor_changed(adjacency, cx.host);
         let hops = self.groups.next_hops.to(adjacency);
-        let needs_repair = self.groups.next_hops.refresh_all(&hops, context);
-        self.refresh(adjacency.address.into(), context);
+        let needs_repair = self.groups.next_hops.refresh_all(&hops, cx);
+        self.refresh(adjacency.address.into(), cx);
         // A host that has just lost its entry was in no other group.
         if needs_repair && !self.groups.next_hops.to(adjacency).is_empty() {
             self.groups.repair();
@@ -214,37 +213,37 @@ impl Fib {
     }
 
     /// Follows a change in the interfaces. Every group is rid of dead ports when this returns.
-    pub fn links_changed(&mut self, context: &FibContext<'_>) {
+    pub fn links_changed(&mut self, cx: &FibContext<'_>) {
         self.has_changed = true;
         let hops: Vec<_> = self.groups.next_hops.iter().map(|(hop, _)| hop).collect();
-        if self.groups.next_hops.refresh_all(&hops, context) {
+        if self.groups.next_hops.refresh_all(&hops, cx) {
             self.groups.repair();
         }
     }
 
     /// Takes a dead neighbour out of every group, under each address that it has on its link.
-    pub fn bfd_down(&mut self, neighbor: Adjacency, context: &FibContext<'_>) {
-        self.groups.next_hops.hold_down(neighbor, context.host);
-        self.links_changed(context);
+    pub fn bfd_down(&mut self, neighbor: Adjacency, cx: &FibContext<'_>) {
+        self.groups.next_hops.hold_down(neighbor, cx.host);
+        self.links_changed(cx);
     }
 
     /// Ends the hold-down, once no route from those neighbours' sessions is left. Other routers' legs
     /// may still lead to one. It then stays out while `is_fresh`, which gives the probes time to judge it.
-    pub fn end_hold_down(&mut self, is_fresh: bool, context: &FibContext<'_>) {
+    pub fn end_hold_down(&mut self, is_fresh: bool, cx: &FibContext<'_>) {
         if self.groups.next_hops.end_hold_down(is_fresh) {
-            self.links_changed(context);
+            self.links_changed(cx);
         }
     }
 
     /// Follows a change in which interfaces are ports.
-    pub fn ports_changed(&mut self, context: &FibContext<'_>) {
+    pub fn ports_changed(&mut self, cx: &FibContext<'_>) {
         let neighbors: Vec<_> = self.sources.neighbors.iter().collect();
-        self.refresh_all(context.host.routes.keys().chain(neighbors), context);
+        self.refresh_all(cx.host.routes.keys().chain(neighbors), cx);
     }
 
     /// Ends a batch of changes: brings back what overflowed, if there is room now. Returns the
     /// adjacencies that need resolving.
-    pub fn settle(&mut self, context: &FibContext<'_>) -> Vec<Adjacency> {
+    pub fn settle(&mut self, cx: &FibContext<'_>) -> Vec<Adjacency> {
         self.trie.retry();
         if self.group_usage().iter().zip(self.short_at).any(|(now, then)| *now < then) {
             self.groups.repair();
@@ -252,7 +251,7 @@ impl Fib {
             while let Some(&prefix) = self.without_group.range((after, Bound::Unbounded)).next()
                 && failures < RETRY_FAILURES
             {
-                self.refresh(prefix, context);
+                self.refresh(prefix, cx);
                 failures += usize::from(self.without_group.contains(&prefix));
                 after = Bound::Excluded(prefix);
             }
@@ -265,23 +264,23 @@ impl Fib {
         self.groups.usage().map(|usage| usage.used)
     }
 
-    fn refresh_neighbors_in(&mut self, prefix: IpNet, context: &FibContext<'_>) {
-        self.refresh_all(self.sources.neighbors.children(&prefix).collect::<Vec<_>>(), context);
+    fn refresh_neighbors_in(&mut self, prefix: IpNet, cx: &FibContext<'_>) {
+        self.refresh_all(self.sources.neighbors.children(&prefix).collect::<Vec<_>>(), cx);
     }
 
-    fn refresh_all(&mut self, prefixes: impl IntoIterator<Item = IpNet>, context: &FibContext<'_>) {
-        prefixes.into_iter().for_each(|prefix| self.refresh(prefix, context));
+    fn refresh_all(&mut self, prefixes: impl IntoIterator<Item = IpNet>, cx: &FibContext<'_>) {
+        prefixes.into_iter().for_each(|prefix| self.refresh(prefix, cx));
     }
 
     /// Brings one prefix of the trie into line with its source.
-    fn refresh(&mut self, prefix: IpNet, context: &FibContext<'_>) {
+    fn refresh(&mut self, prefix: IpNet, cx: &FibContext<'_>) {
         self.has_changed = true;
-        let source = self.sources.of(prefix, context.host);
+        let source = self.sources.of(prefix, cx.host);
         let is_learned = matches!(source, Some(Source::Bgp(_)));
         if matches!(source, Some(Source::Kernel(_))) || !self.sources.overruled.is_empty() {
-            self.sources.note_overruling(prefix, context.host);
+            self.sources.note_overruling(prefix, cx.host);
         }
-        let wanted = source.map(|source| source.next_hops(context.ports));
+        let wanted = source.map(|source| source.next_hops(cx.ports));
 
         // Of such a prefix only the kernel has the route, and a shorter one must not take over.
         let is_undecided = wanted.is_none() && self.undecided.contains(&prefix);
@@ -290,7 +289,7 @@ impl Fib {
         let was_without = !self.without_group.is_empty() && self.without_group.remove(&prefix);
         let old = self.trie.get(prefix).and_then(|target| target.get().ok());
         let target = wanted.map(|wanted| {
-            match wanted.map(|weighted| self.groups.acquire(old, &weighted, context)) {
+            match wanted.map(|weighted| self.groups.acquire(old, &weighted, cx)) {
                 Ok(Ok(group)) => Target::group(group),
                 Err(reason) => Target::punt(reason),
                 Ok(Err(full)) => {

@@ -194,14 +194,14 @@ impl NextHops {
     pub(super) fn acquire(
         &mut self,
         all: &WeightedNextHops,
-        context: &FibContext<'_>,
+        cx: &FibContext<'_>,
     ) -> Result<(), Full> {
         all.hops().enumerate().try_for_each(|(done, hop)| {
-            self.acquire_one(hop, context).inspect_err(|_| self.release(all.hops().take(done)))
+            self.acquire_one(hop, cx).inspect_err(|_| self.release(all.hops().take(done)))
         })
     }
 
-    fn acquire_one(&mut self, hop: ResolvedNextHop, context: &FibContext<'_>) -> Result<(), Full> {
+    fn acquire_one(&mut self, hop: ResolvedNextHop, cx: &FibContext<'_>) -> Result<(), Full> {
         if let Some(known) = self.entries.get_mut(&hop) {
             known.groups += 1;
             return Ok(());
@@ -211,19 +211,19 @@ impl NextHops {
         entry.link.set(hop.to.link);
         store_address(&entry.address, mapped(hop.to.address));
         write_encapsulation(&entry.wrapper, &hop.encapsulation);
-        let baseline = context.datapath.forwarded(id);
+        let baseline = cx.datapath.forwarded(id);
         let owner = (hop.to.link, baseline);
         match self.owners.get_mut(usize::from(id.0)) {
             Some(last) => credit(&mut self.settled, std::mem::replace(last, owner), baseline),
             None => self.owners.push(owner),
         }
-        if self.settled.len() > context.host.links.len() {
-            self.settled.retain(|link, _| context.host.links.contains_key(link));
+        if self.settled.len() > cx.host.links.len() {
+            self.settled.retain(|link, _| cx.host.links.contains_key(link));
         }
         let (mac, alive, failed, hook) = (None, false, false, Hook::Kernel);
         let state = NextHopState { id, mac, alive, hook, baseline, failed, groups: 1 };
         self.entries.insert(hop, state);
-        self.refresh(hop, context);
+        self.refresh(hop, cx);
         Ok(())
     }
 
@@ -241,18 +241,14 @@ impl NextHops {
     }
 
     /// Rewrites these entries from the host's state. Returns whether any group needs repair.
-    pub(super) fn refresh_all(
-        &mut self,
-        hops: &[ResolvedNextHop],
-        context: &FibContext<'_>,
-    ) -> bool {
-        hops.iter().fold(false, |any, &hop| self.refresh(hop, context) | any)
+    pub(super) fn refresh_all(&mut self, hops: &[ResolvedNextHop], cx: &FibContext<'_>) -> bool {
+        hops.iter().fold(false, |any, &hop| self.refresh(hop, cx) | any)
     }
 
     /// Rewrites an entry from the host's state. Returns whether its groups need repair.
-    fn refresh(&mut self, hop: ResolvedNextHop, context: &FibContext<'_>) -> bool {
+    fn refresh(&mut self, hop: ResolvedNextHop, cx: &FibContext<'_>) -> bool {
         let Some(next_hop) = self.entries.get_mut(&hop) else { return false };
-        let FibContext { host, ports, .. } = context;
+        let FibContext { host, ports, .. } = cx;
         let (adjacency, encapsulation) = (hop.to, hop.encapsulation);
         self.replicas_changed |= encapsulation.is_replica;
         let link = host.links.get(&adjacency.link).filter(|link| link.up);

@@ -207,9 +207,5 @@ fn sid(mut fields: Reader<'_>) -> Result<Ipv6Addr, Malformed> {
             return Err(Malformed("a SID is transposed into a label"));
         }
     }
-    if is_host_address(sid.into()) {
-        Ok(sid)
-    } else {
-        Err(Malformed("a SID is not a host address"))
-    }
+    is_host_address(sid.into()).then_some(sid).ok_or(Malformed("a SID is not a host address"))
 }

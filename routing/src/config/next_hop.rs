@@ -115,10 +115,6 @@ impl Ametric {
     /// An IGP cost as a metric of a type, if that is understood.
     pub fn convert(&self, cost: u64, kind: u8) -> Option<u64> {
         let factor = || Some(self.normalize.iter().find(|rule| rule.kind == kind)?.factor);
-        if kind == self.igp_type {
-            Some(cost)
-        } else {
-            Some((cost as f64 * factor()?).ceil() as u64)
-        }
+        Some(if kind == self.igp_type { cost } else { (cost as f64 * factor()?).ceil() as u64 })
     }
 }

@@ -122,10 +122,7 @@ impl Origination {
         });
         let is_redistributed = wants(Redistribute::Connected) && self.subnets.contains(&prefix)
             || wants(Redistribute::Kernel) && is_in_kernel;
-        if self.rules.announced.contains(&prefix) {
-            Some(Origin::Igp)
-        } else {
-            is_redistributed.then_some(Origin::Incomplete)
-        }
+        let announced = self.rules.announced.contains(&prefix).then_some(Origin::Igp);
+        announced.or(is_redistributed.then_some(Origin::Incomplete))
     }
 }

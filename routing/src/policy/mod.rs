@@ -14,6 +14,8 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use derive_more::Display;
+
 pub use condition::{Condition, PathPattern, PrefixRange, Topic};
 use smallvec::SmallVec;
 use weir_bgp::{
@@ -100,13 +102,16 @@ impl Rule {
 }
 
 /// A next hop that a policy sets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
 pub enum SetNextHop {
     /// This router. Has effect on export.
+    #[display("self")]
     ThisRouter,
     /// The route's own. Has effect on export.
+    #[display("unchanged")]
     Unchanged,
     /// The neighbour's address. Has effect on import.
+    #[display("peer")]
     Peer,
     /// This address, for the routes that can have it as their next hop.
     Address(IpAddr),
@@ -123,17 +128,6 @@ impl FromStr for SetNextHop {
             _ => text.parse().map(Self::Address).map_err(|_| {
                 format!("{text:?} is not an address, \"self\", \"unchanged\" or \"peer\"")
             }),
-        }
-    }
-}
-
-impl fmt::Display for SetNextHop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::ThisRouter => f.write_str("self"),
-            Self::Unchanged => f.write_str("unchanged"),
-            Self::Peer => f.write_str("peer"),
-            Self::Address(address) => address.fmt(f),
         }
     }
 }

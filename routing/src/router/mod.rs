@@ -78,10 +78,7 @@ impl Router {
                 let host = &mut pipeline.host;
                 let routes =
                     if table == KernelTable::Main { &mut host.routes } else { &mut host.local };
-                match route {
-                    Some(route) => routes.insert(prefix, route),
-                    None => routes.remove(&prefix),
-                };
+                crate::put!(routes, prefix, route);
                 pipeline.resolver.kernel_route_changed(prefix);
                 pipeline.originate((table == KernelTable::Main).then_some(prefix));
             }

@@ -101,11 +101,8 @@ fn split(mut list: &[u8], ipv4: bool, mut labels: Option<&mut Vec<u32>>) -> Vec<
         let bytes = list.split_off(..length.div_ceil(8).into()).expect("a whole prefix");
         let mut padded = [0; 16];
         padded[..bytes.len()].copy_from_slice(bytes);
-        let address = if ipv4 {
-            IpAddr::from([padded[0], padded[1], padded[2], padded[3]])
-        } else {
-            padded.into()
-        };
+        let [a, b, c, d, ..] = padded;
+        let address = if ipv4 { IpAddr::from([a, b, c, d]) } else { padded.into() };
         Some(IpNet::new(address, length).expect("a valid length"))
     };
     std::iter::from_fn(next).collect()

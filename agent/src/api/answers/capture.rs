@@ -7,7 +7,7 @@ use weir_common::reason::Reason;
 use weir_common::tap::{CAPTURED_BYTES, Fate, Record};
 use weir_routing::net::{LinkIndex, ResolvedNextHop};
 
-use crate::api::{CaptureRequest, report};
+use crate::api::{Answer, CaptureRequest, report};
 use crate::fib::Fib;
 use crate::linux::bpf::{Aim, Tap};
 use crate::linux::platform::Platform;
@@ -37,7 +37,7 @@ impl Capture {
         request: &CaptureRequest,
         platform: &Platform,
         fib: &Fib,
-    ) -> Result<report::Captured, String> {
+    ) -> Answer<report::Captured> {
         let (now, serial) = (Instant::now(), request.serial.max(1));
         let find = |name: &String| {
             let number = platform.ports.number_of(name, &platform.host);

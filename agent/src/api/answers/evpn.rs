@@ -9,10 +9,10 @@ use weir_routing::rib::Destination;
 use super::groups::group;
 use super::state::State;
 use crate::api::report::evpn as report;
-use crate::api::{EvpnRequest, Page, Reply};
+use crate::api::{Answer, EvpnRequest, Page, Reply};
 use crate::evpn::{Reporter, Underlay};
 
-fn reporter<'a>(state: &State<'a>) -> Result<Reporter<'a>, String> {
+fn reporter<'a>(state: &State<'a>) -> Answer<Reporter<'a>> {
     let State { fib, platform, config, router, pe, .. } = *state;
     let pe = pe.ok_or("this router has no [evpn] section, and so no tenants")?;
     Ok(Reporter::new(pe, Underlay { fib, platform, config, rules: router.rules() }))
@@ -43,7 +43,7 @@ pub fn explain_tenant(
     state: &State<'_>,
     vrf: Option<&str>,
     destination: report::Destination,
-) -> Result<report::Explanation, String> {
+) -> Answer<report::Explanation> {
     let mut explanation = reporter(state)?.explain(vrf, destination)?;
     let members = explanation.way().into_iter().flat_map(|list| &list.members);
     let group = |vtep| group(state, state.fib.lookup(std::net::IpAddr::V4(vtep).into()).1.ok()?);

@@ -16,9 +16,9 @@ use super::evpn::explain_tenant;
 use super::groups::{group, programmed_shares};
 use super::routes::route;
 use super::state::State;
-use crate::api::Flow;
 use crate::api::report::evpn::{self as tenants, Destination};
 use crate::api::report::{self, Exit};
+use crate::api::{Answer, Flow};
 use crate::fib::Source;
 use crate::linux::bpf::bystanders;
 use crate::linux::kernel::LinkKind;
@@ -127,7 +127,7 @@ pub fn explain_from(
     interface: &str,
     destination: IpNet,
     flow: Option<&Flow>,
-) -> Result<report::Explanation, String> {
+) -> Answer<report::Explanation> {
     let number = state.platform.ports.number_of(interface, &state.platform.host);
     let interface = number
         .and_then(|it| state.platform.ports.iter().nth(it))
@@ -167,7 +167,7 @@ pub fn explain_tenant_flow(
     state: &State<'_>,
     vrf: &str,
     flow: &Flow,
-) -> Result<tenants::Explanation, String> {
+) -> Answer<tenants::Explanation> {
     let mut explanation =
         explain_tenant(state, Some(vrf), Destination::Prefix(flow.destination.ip().into()))?;
     explanation.exit =

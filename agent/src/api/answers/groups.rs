@@ -12,17 +12,13 @@ use crate::fib;
 use crate::linux::ports::Hook;
 
 /// Each member's share of the buckets as the datapath has them; `None` if the kernel forwards.
-pub fn programmed_shares(state: &State<'_>, id: GroupId) -> Option<HashMap<ResolvedNextHop, f64>> {
+pub fn programmed_shares(state: &State<'_>, id: GroupId) -> Option<Shares> {
     shares_in(state, id, id)
 }
 
-/// The same in one of the group's lanes.
-fn shares_in(
-    state: &State<'_>,
-    id: GroupId,
-    lane: GroupId,
-) -> Option<HashMap<ResolvedNextHop, f64>> {
-    let buckets = state.fib.tables().buckets_of(lane);
+/// The share of each member in one of a group's per-mode bucket tables.
+fn shares_in(state: &State<'_>, id: GroupId, word: GroupId) -> Option<Shares> {
+    let buckets = state.fib.tables().buckets_of(word);
     let mut counts = HashMap::<_, usize>::default();
     for run in buckets.chunk_by(|a, b| a == b) {
         *counts.entry(run[0]).or_default() += run.len();
@@ -38,7 +34,7 @@ fn shares_in(
 
 pub fn group(state: &State<'_>, id: GroupId) -> Option<report::Group> {
     let (group, shares) = (state.fib.group(id)?, programmed_shares(state, id));
-    let adaptive = state.fib.groups.adaptive_word(id).and_then(|lane| shares_in(state, id, lane));
+    let adaptive = state.fib.groups.adaptive_word(id).and_then(|word| shares_in(state, id, word));
     let standby = group.weighted.divide_standby(0.0).map(|(hop, share)| (hop, share, true));
     let members = group.weighted.divide(1.0).map(|(hop, share)| (hop, share, false)).chain(standby);
     let replicates = group.weighted.hops().any(|hop| hop.encapsulation.is_replica);
@@ -89,3 +85,5 @@ pub fn next_hop(
         bytes: traffic.bytes.saturating_sub(next_hop.baseline.bytes),
     }
 }
+
+type Shares = HashMap<ResolvedNextHop, f64>;

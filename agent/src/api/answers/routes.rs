@@ -8,10 +8,10 @@ use weir_routing::route::Standing;
 
 use super::groups::programmed_shares;
 use super::state::State;
-use crate::api::{LINE, Page, Query, report};
+use crate::api::{Answer, LINE, Page, Query, report};
 use crate::fib::Source;
 
-pub fn list_routes(state: &State<'_>, query: &Query) -> Result<Page<report::Route, IpNet>, String> {
+pub fn list_routes(state: &State<'_>, query: &Query) -> Answer<Page<report::Route, IpNet>> {
     let sender = query.neighbor.as_deref();
     sender
         .filter(|&name| name != state.router.local().name)
@@ -33,7 +33,7 @@ pub fn list_routes(state: &State<'_>, query: &Query) -> Result<Page<report::Rout
 pub fn list_advertised(
     state: &State<'_>,
     query: &Query,
-) -> Result<Page<report::Advertised, IpNet>, String> {
+) -> Answer<Page<report::Advertised, IpNet>> {
     let name = query.neighbor.as_deref().unwrap_or_default();
     let [to] = state.sessions_named(name)?[..] else {
         return Err(format!("{name} has several sessions; name one"));

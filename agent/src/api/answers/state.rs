@@ -3,8 +3,8 @@
 use weir_routing::config::{Config, Neighbor};
 use weir_routing::{Established, View};
 
-use crate::api::no_such_neighbor;
 use crate::api::report::Bypass;
+use crate::api::{Answer, no_such_neighbor};
 use crate::evpn::Pe;
 use crate::fib::Fib;
 use crate::fib::adaptive::Load;
@@ -41,7 +41,7 @@ impl<'a> State<'a> {
     }
 
     /// The sessions of a neighbour or of a range, or why there is none.
-    pub fn sessions_named(&self, name: &str) -> Result<Vec<&'a Established>, String> {
+    pub fn sessions_named(&self, name: &str) -> Answer<Vec<&'a Established>> {
         let is_meant = |up: &&Established| up.session.name == name || up.session.section == name;
         let found: Vec<_> = self.router.sessions().filter(is_meant).collect();
         if found.is_empty() {
@@ -64,7 +64,7 @@ impl<'a> State<'a> {
     }
 
     /// Refuses a name that no neighbour has.
-    pub fn check_neighbor(&self, name: &str) -> Result<(), String> {
+    pub fn check_neighbor(&self, name: &str) -> Answer<()> {
         let is_known =
             self.config.neighbor(name).is_some() || self.status.lock().contains_key(name);
         if is_known { Ok(()) } else { Err(no_such_neighbor(name)) }

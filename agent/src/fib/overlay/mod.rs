@@ -13,6 +13,8 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use weir_routing::put;
+
 pub use adopt::AdoptedOverlay;
 pub use content::{Content, PathListKey, SegmentPaths};
 use ipnet::IpNet;
@@ -178,10 +180,7 @@ impl Overlay {
                     self.path_lists.release(entry.path_list);
                 }
             }
-            match new {
-                Some(entry) => self.fdb.insert(key, entry),
-                None => self.fdb.remove(&key),
-            };
+            put!(self.fdb, key, new);
         }
         if let Some(old) = old {
             self.path_lists.release(old.path_list);

@@ -24,6 +24,7 @@ use weir_common::overlay::VrfId;
 use weir_common::reason::Reason;
 use weir_common::trie::{Entry, Node, ROOT_NIBBLES, Target};
 use weir_routing::net::{PrefixMap, PrefixSet};
+use weir_routing::put;
 
 use super::pool::Usage;
 use crate::linux::bpf::{Grace, Tables};
@@ -102,10 +103,7 @@ impl Trie {
 
     /// Sets or removes a prefix. Returns `false` if it did not fit.
     pub fn set(&mut self, prefix: IpNet, target: Option<Target>) -> bool {
-        let old = match target {
-            Some(target) => self.prefixes.insert(prefix, target),
-            None => self.prefixes.remove(&prefix),
-        };
+        let old = put!(self.prefixes, prefix, target);
         let (tables, key) = (self.tables.clone(), Key::from(prefix));
         let root = tables.root(self.vrf, prefix.addr());
         let mut fits = true;
@@ -236,11 +234,8 @@ impl Trie {
         if is_spent {
             self.nodes.discard(old);
         }
-        if at == depth {
-            Some(branch)
-        } else {
-            self.nodes.new_guard(Guard { depth: at, hit: branch, ..guard })
-        }
+        let above = Guard { depth: at, hit: branch, ..guard };
+        if at == depth { Some(branch) } else { self.nodes.new_guard(above) }
     }
 
     /// Gives a prefix's leaves to the prefix that covers it, and prunes what is no longer needed.

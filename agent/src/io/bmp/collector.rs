@@ -95,11 +95,8 @@ impl Collector {
                 Err(error) => self.fail(error),
             },
             Link::Up(Stream { stream, messages, .. }) => {
-                let interest = if messages.0.is_empty() {
-                    Interest::READABLE
-                } else {
-                    Interest::READABLE | Interest::WRITABLE
-                };
+                let both = Interest::READABLE | Interest::WRITABLE;
+                let interest = if messages.0.is_empty() { Interest::READABLE } else { both };
                 // The next read or write meets any error again.
                 let _ = stream.ready(interest).await;
             }

@@ -64,11 +64,8 @@ pub struct Exporter {
 impl Exporter {
     /// Opens a socket, which never blocks.
     pub fn open(settings: Sflow, id: RouterId) -> io::Result<Self> {
-        let any = if settings.address.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            IpAddr::from(Ipv6Addr::UNSPECIFIED)
-        };
+        let (v4, v6) = (Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into());
+        let any: IpAddr = if settings.address.is_ipv4() { v4 } else { v6 };
         let socket = UdpSocket::bind((any, 0))?;
         socket.set_nonblocking(true)?;
         Ok(Self {

@@ -12,6 +12,7 @@ use weir_bgp::Bandwidth;
 use weir_routing::config::Config;
 use weir_routing::host::{Address, Interface, Interfaces, KernelRoute, KernelTable, RouteKind};
 use weir_routing::net::{Adjacency, LinkIndex, PrefixMap, ResolvedNextHop};
+use weir_routing::put;
 
 use super::features::Netdev;
 use super::links::{Features, Links};
@@ -69,28 +70,21 @@ impl Host {
     }
 
     pub fn apply(&mut self, change: Change) {
-        macro_rules! put {
-            ($map:expr, $key:expr, $value:expr) => {{
-                match $value {
-                    Some(value) => $map.insert($key, value),
-                    None => $map.remove(&$key),
-                };
-            }};
-        }
         match change {
             Change::Link(index, link) => {
                 let owner = self.links.get(&index).and_then(|old| old.controller);
                 put!(self.links, index, link);
                 [index].into_iter().chain(owner).for_each(|index| self.derive_up(index));
             }
-            Change::Features(index, new) => put!(self.features.get_or_insert_default(), index, new),
-            Change::Neighbor(adjacency, state) => put!(self.neighbors, adjacency, state),
-            Change::Addresses(addresses) => self.addresses = addresses,
-            Change::Route(KernelTable::Local, prefix, route) => {
-                put!(self.local, prefix, route.map(Arc::new))
+            Change::Features(index, new) => {
+                put!(self.features.get_or_insert_default(), index, new);
             }
-            Change::Route(KernelTable::Main, prefix, route) => {
-                put!(self.routes, prefix, route.map(Arc::new))
+            Change::Neighbor(adjacency, state) => _ = put!(self.neighbors, adjacency, state),
+            Change::Addresses(addresses) => self.addresses = addresses,
+            Change::Route(table, prefix, route) => {
+                let routes =
+                    if table == KernelTable::Local { &mut self.local } else { &mut self.routes };
+                put!(routes, prefix, route.map(Arc::new));
             }
             Change::RoutesDisturbed
             | Change::NextHopsDisturbed(_)

@@ -8,6 +8,7 @@ use std::{io, thread};
 use foldhash::HashMap;
 use nix::poll::{PollFd, PollFlags, poll};
 use tracing::warn;
+use weir_routing::put;
 
 use super::Change;
 use super::netlink::{Message, Netlink};
@@ -148,14 +149,6 @@ impl Monitor {
     }
 }
 
-/// Sets or removes the value of a key, and returns the earlier value.
-pub fn put<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, value: Option<V>) -> Option<V> {
-    match value {
-        Some(value) => map.insert(key, value),
-        None => map.remove(&key),
-    }
-}
-
 /// The last reported value of each object of a kind.
 pub struct Known<K, V> {
     pub values: HashMap<K, V>,
@@ -169,7 +162,7 @@ impl<K: Copy + Eq + Hash, V: Clone + PartialEq> Known<K, V> {
 
     /// Records a value, and reports it if it is news.
     pub fn set(&mut self, key: K, value: Option<V>, changes: &mut Vec<Change>) {
-        if put(&mut self.values, key, value.clone()) != value {
+        if put!(self.values, key, value.clone()) != value {
             changes.push((self.describe)(key, value));
         }
     }

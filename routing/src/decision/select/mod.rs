@@ -103,11 +103,8 @@ fn admit_members(contest: &mut Contest<'_>, best: usize, rules: &Multipath) {
         }
     });
 
-    let limit = if is_external(&candidates[best]) {
-        rules.max_paths_ebgp.0
-    } else {
-        rules.max_paths_ibgp.0
-    };
+    let (ebgp, ibgp) = (rules.max_paths_ebgp.0, rules.max_paths_ibgp.0);
+    let limit = if is_external(&candidates[best]) { ebgp } else { ibgp };
     if contest.standing.len() > limit as usize {
         let verdicts = &contest.verdicts;
         contest

@@ -12,6 +12,8 @@ use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use weir_routing::put;
+
 pub use entry::{HEADER, RTA_NH_ID, is_ours, message, parse, place};
 use entry::{Key, PROTOCOL_OFFSET};
 use foldhash::HashMap;
@@ -27,7 +29,7 @@ use table::Foreign;
 use weir_routing::host::{Address, KernelRoute};
 use weir_routing::net::LinkIndex;
 
-use super::monitor::{Known, Subject, Track, put};
+use super::monitor::{Known, Subject, Track};
 use super::netlink::{Message, Netlink, PROTOCOL, Request, number};
 use super::next_hops::{self, Object, ObjectId};
 use super::rtnl::{Rtnl, decode};
@@ -84,7 +86,7 @@ impl Routes {
         state: Option<u32>,
         changes: &mut Vec<Change>,
     ) -> Track {
-        let old = put(&mut self.links, link, state);
+        let old = put!(self.links, link, state);
         if old == state {
             return Track::Kept;
         }

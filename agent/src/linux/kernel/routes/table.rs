@@ -13,9 +13,9 @@ use netlink_packet_route::route::RouteType;
 use smallvec::SmallVec;
 use weir_routing::host::{KernelRoute, KernelTable, RouteKind};
 use weir_routing::net::{Adjacency, LinkIndex, WeightedNextHops};
+use weir_routing::put;
 
 use super::entry::{ADVERTISED, Entry, Key, Lifetime};
-use crate::linux::kernel::monitor::put;
 use crate::linux::kernel::next_hops::{Gateway, Object, ObjectId};
 
 /// What a route can lose.
@@ -153,7 +153,7 @@ impl Foreign {
 
     /// Sets in which families the kernel ignores a link's routes, and returns whether that is news.
     pub fn set_linkdown(&mut self, link: LinkIndex, families: [bool; 2]) -> bool {
-        let old = put(&mut self.linkdown, link, Some(families).filter(|it| it.contains(&true)));
+        let old = put!(self.linkdown, link, Some(families).filter(|it| it.contains(&true)));
         let is_news = old.unwrap_or_default() != families;
         if is_news {
             self.changed.extend(self.users_of(Need::Link(link)));
@@ -210,7 +210,7 @@ impl Foreign {
         if object.is_none() {
             self.remove_where(Need::Object(id), |_, entry| entry.object == Some(id));
         }
-        put(&mut self.objects, id, object);
+        put!(self.objects, id, object);
     }
 
     /// Makes these all the objects.
