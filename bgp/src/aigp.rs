@@ -3,7 +3,7 @@
 use bytes::BufMut;
 use thin_vec::ThinVec;
 
-use crate::reader::{Malformed, Reader, WRONG_LENGTH, exactly};
+use crate::reader::{Decoded, Malformed, Reader, WRONG_LENGTH, exactly};
 
 const AIGP_TLV: u8 = 1;
 
@@ -17,7 +17,7 @@ pub struct Aigp {
 }
 
 impl Aigp {
-    pub(super) fn decode(value: &[u8]) -> Result<Self, Malformed> {
+    pub(super) fn decode(value: &[u8]) -> Decoded<Self> {
         let mut value = Reader(value);
         let mut aigp = Self::default();
         while !value.is_empty() {

@@ -6,7 +6,7 @@ use bytes::BufMut;
 use thin_vec::{ThinVec, thin_vec};
 
 use crate::Asn;
-use crate::reader::{Malformed, Reader};
+use crate::reader::{Decoded, Malformed, Reader};
 use crate::text::join;
 
 /// The kinds of segment, by their number on the wire.
@@ -89,8 +89,8 @@ impl AsPath {
             _ => 0,
         };
         match self.0.get_mut(at) {
-            Some(first) if first.kind == kind && first.members.len() < 255 => {
-                first.members.insert(0, asn);
+            Some(it) if it.kind == kind && it.members.len() < 255 => {
+                it.members.insert(0, asn);
             }
             _ => self.0.insert(at, Segment { kind, members: thin_vec![asn] }),
         }
@@ -141,7 +141,7 @@ impl AsPath {
         Self(segments)
     }
 
-    pub(super) fn decode(value: &[u8], four_bytes: bool) -> Result<Self, Malformed> {
+    pub(super) fn decode(value: &[u8], four_bytes: bool) -> Decoded<Self> {
         let mut value = Reader(value);
         let mut segments = ThinVec::with_capacity(usize::from(!value.is_empty()));
         while !value.is_empty() {
@@ -167,11 +167,11 @@ impl AsPath {
 }
 
 pub(super) fn encode<'a>(
-    segments: impl Iterator<Item = &'a Segment>,
+    all: impl Iterator<Item = &'a Segment>,
     four_bytes: bool,
     out: &mut Vec<u8>,
 ) {
-    for segment in segments {
+    for segment in all {
         out.put_slice(&[segment.kind as u8, segment.members.len() as u8]);
         for &asn in &segment.members {
             put_asn(out, asn, four_bytes);
@@ -179,7 +179,7 @@ pub(super) fn encode<'a>(
     }
 }
 
-pub(super) fn read_asn(from: &mut Reader<'_>, four_bytes: bool) -> Result<Asn, Malformed> {
+pub(super) fn read_asn(from: &mut Reader<'_>, four_bytes: bool) -> Decoded<Asn> {
     match if four_bytes { from.u32()? } else { from.u16()?.into() } {
         0 => Err(Malformed("AS 0 is reserved (RFC 7607)")),
         asn => Ok(Asn(asn)),

@@ -168,8 +168,8 @@ impl fmt::Display for AnyCommunity {
                     None => write!(f, "{}:{}", community.0 >> 16, community.0 as u16),
                 }
             }
-            Self::Large(LargeCommunity([first, second, third])) => {
-                write!(f, "{first}:{second}:{third}")
+            Self::Large(LargeCommunity([a, b, c])) => {
+                write!(f, "{a}:{b}:{c}")
             }
             Self::Extended(ExtendedCommunity(bytes)) => {
                 let all = u64::from_be_bytes(bytes);

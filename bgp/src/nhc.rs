@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::family::put_family;
-use crate::reader::{Malformed, Reader, exactly, list};
+use crate::reader::{Decoded, Malformed, Reader, exactly, list};
 use crate::{Asn, Family, NextHop, RouterId, keywords};
 
 const ELC: u16 = 1;
@@ -82,7 +82,7 @@ pub struct Metric {
 
 impl Nhc {
     /// A malformed characteristic is left out. An error in the framing costs the attribute.
-    pub(super) fn decode(value: &[u8], skipped: &mut Option<Malformed>) -> Result<Self, Malformed> {
+    pub(super) fn decode(value: &[u8], skipped: &mut Option<Malformed>) -> Decoded<Self> {
         let mut value = Reader(value);
         let family = value.family()?.ok_or(Malformed("unknown family"))?;
         let next_hop = NextHop::decode_any(value.short_field()?)?;
@@ -98,7 +98,7 @@ impl Nhc {
         Ok(nhc)
     }
 
-    fn read(&mut self, code: u16, body: &[u8]) -> Result<(), Malformed> {
+    fn read(&mut self, code: u16, body: &[u8]) -> Decoded<()> {
         let mut fields = Reader(body);
         match code {
             ELC => self.entropy_labels = exactly::<0>(body).and(Ok(true))?,

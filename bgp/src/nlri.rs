@@ -6,7 +6,7 @@ use bytes::BufMut;
 use derive_more::Display;
 use ipnet::IpNet;
 
-use crate::reader::{Malformed, Reader};
+use crate::reader::{Decoded, Malformed, Reader};
 use crate::{Family, Label, NegotiatedOptions, is_link_local};
 
 /// One of a peer's paths to a prefix.
@@ -48,7 +48,7 @@ impl Nlri {
         field: &[u8],
         family: Family,
         options: &NegotiatedOptions,
-    ) -> Result<Vec<Self>, Malformed> {
+    ) -> Decoded<Vec<Self>> {
         const TOO_LONG: Malformed = Malformed("prefix too long");
         let mut field = Reader(field);
         let mut all = Vec::new();
@@ -132,14 +132,14 @@ impl NextHop {
         field: &[u8],
         family: Family,
         options: &NegotiatedOptions,
-    ) -> Result<Self, Malformed> {
+    ) -> Decoded<Self> {
         let takes_ipv6 = !family.is_ipv4() || options.extended_next_hop;
         let suits = if field.len() == 4 { family.is_ipv4() } else { takes_ipv6 };
         if suits || family == Family::Evpn { Self::decode_any(field) } else { Err(WRONG_NEXT_HOP) }
     }
 
     /// Reads a next hop field, whatever the route's family.
-    pub(super) fn decode_any(field: &[u8]) -> Result<Self, Malformed> {
+    pub(super) fn decode_any(field: &[u8]) -> Decoded<Self> {
         match field.as_chunks::<16>() {
             ([], &[a, b, c, d]) => Ok(Self::new(Ipv4Addr::new(a, b, c, d).into())),
             (&[only], []) => Ok(Self::new(only.into())),

@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes};
 
 use crate::family::{codes_of, family_of, put_family};
 use crate::header::{OPEN, message};
-use crate::reader::{Malformed, Reader, exactly};
+use crate::reader::{Decoded, Reader, exactly};
 use crate::text::escape;
 use crate::{Asn, Families, Family, Notification, RouterId};
 
@@ -83,7 +83,7 @@ impl GracefulRestart {
     const TIME: u16 = 0x0fff;
     const PRESERVED: u8 = 0x80;
 
-    fn decode(value: &[u8]) -> Result<Self, Malformed> {
+    fn decode(value: &[u8]) -> Decoded<Self> {
         let mut value = Reader(value);
         let head = value.u16()?;
         let (restarting, restart_time) = (head & Self::RESTARTING != 0, head & Self::TIME);
@@ -138,7 +138,7 @@ impl Open {
         Ok(open)
     }
 
-    fn decode_fixed(mut body: Reader<'_>) -> Result<(Self, Vec<Parameter<'_>>), Malformed> {
+    fn decode_fixed(mut body: Reader<'_>) -> Decoded<(Self, Vec<Parameter<'_>>)> {
         let open = Self {
             asn: Asn(body.u16()?.into()),
             hold_time: body.u16()?,
@@ -158,7 +158,7 @@ impl Open {
     }
 
     /// Reads one capability and returns its code. Unknown ones are ignored.
-    fn read_capability(&mut self, list: &mut Reader<'_>) -> Result<u8, Malformed> {
+    fn read_capability(&mut self, list: &mut Reader<'_>) -> Decoded<u8> {
         let (code, value) = (list.u8()?, list.short_field()?);
         let can = &mut self.capabilities;
         match code {

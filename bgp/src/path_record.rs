@@ -9,14 +9,14 @@ use bytes::BufMut;
 use thin_vec::ThinVec;
 
 use crate::octets;
-use crate::reader::{Malformed, Reader, WRONG_LENGTH, exactly};
+use crate::reader::{Decoded, Malformed, Reader, WRONG_LENGTH, exactly};
 
 const IPV4: u8 = 1;
 const IPV6: u8 = 2;
 /// The type, the length and a reserved byte.
 const HEADER: u16 = 4;
 
-pub fn decode(value: &[u8]) -> Result<ThinVec<IpAddr>, Malformed> {
+pub fn decode(value: &[u8]) -> Decoded<ThinVec<IpAddr>> {
     let (mut value, mut record) = (Reader(value), ThinVec::new());
     while !value.is_empty() || record.is_empty() {
         let (kind, length, _reserved) = (value.u8()?, value.u16()?, value.u8()?);

@@ -2,6 +2,9 @@
 
 use crate::family::{Family, family_of};
 
+/// A value from the wire, or what is wrong with its field.
+pub type Decoded<T> = Result<T, Malformed>;
+
 /// What is wrong with a field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Malformed(pub &'static str);
@@ -14,7 +17,7 @@ pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
     /// Reads an AFI and a SAFI, which may be of an unknown family.
-    pub fn family(&mut self) -> Result<Option<Family>, Malformed> {
+    pub fn family(&mut self) -> Decoded<Option<Family>> {
         Ok(family_of(self.u16()?, self.u8()?))
     }
 
@@ -22,50 +25,50 @@ impl<'a> Reader<'a> {
         self.0.is_empty()
     }
 
-    pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
+    pub fn bytes(&mut self, count: usize) -> Decoded<&'a [u8]> {
         self.0.split_off(..count).ok_or(WRONG_LENGTH)
     }
 
-    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
+    pub fn array<const N: usize>(&mut self) -> Decoded<[u8; N]> {
         exactly(self.bytes(N)?)
     }
 
-    pub fn u8(&mut self) -> Result<u8, Malformed> {
+    pub fn u8(&mut self) -> Decoded<u8> {
         self.array().map(u8::from_be_bytes)
     }
 
-    pub fn u16(&mut self) -> Result<u16, Malformed> {
+    pub fn u16(&mut self) -> Decoded<u16> {
         self.array().map(u16::from_be_bytes)
     }
 
-    pub fn u24(&mut self) -> Result<u32, Malformed> {
+    pub fn u24(&mut self) -> Decoded<u32> {
         self.array().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c]))
     }
 
-    pub fn u32(&mut self) -> Result<u32, Malformed> {
+    pub fn u32(&mut self) -> Decoded<u32> {
         self.array().map(u32::from_be_bytes)
     }
 
     /// A field that follows its one-byte length.
-    pub fn short_field(&mut self) -> Result<&'a [u8], Malformed> {
+    pub fn short_field(&mut self) -> Decoded<&'a [u8]> {
         let length = self.u8()?;
         self.bytes(length.into())
     }
 
     /// A field that follows its two-byte length.
-    pub fn long_field(&mut self) -> Result<&'a [u8], Malformed> {
+    pub fn long_field(&mut self) -> Decoded<&'a [u8]> {
         let length = self.u16()?;
         self.bytes(length.into())
     }
 }
 
 /// A value that has exactly `N` bytes.
-pub fn exactly<const N: usize>(value: &[u8]) -> Result<[u8; N], Malformed> {
+pub fn exactly<const N: usize>(value: &[u8]) -> Decoded<[u8; N]> {
     value.try_into().map_err(|_| WRONG_LENGTH)
 }
 
 /// A value that is a list of one or more items of `N` bytes.
-pub fn list<const N: usize>(value: &[u8]) -> Result<impl Iterator<Item = [u8; N]>, Malformed> {
+pub fn list<const N: usize>(value: &[u8]) -> Decoded<impl Iterator<Item = [u8; N]>> {
     match value.as_chunks() {
         (items @ [_, ..], []) => Ok(items.iter().copied()),
         _ => Err(WRONG_LENGTH),

@@ -3,7 +3,7 @@
 
 use std::net::Ipv4Addr;
 
-use crate::reader::{Malformed, Reader, exactly, list};
+use crate::reader::{Decoded, Malformed, Reader, exactly, list};
 use crate::{
     Aggregator, Aigp, AsPath, Asn, Attributes, Community, ExtendedCommunity, Family,
     LargeCommunity, Mnh, NegotiatedOptions, NextHop, Nhc, Origin, Pmsi, Relation, WideCommunity,
@@ -80,7 +80,7 @@ pub struct Row {
     pub applies: fn(&NegotiatedOptions) -> bool,
     /// What a malformed value costs.
     pub on_error: Outcome,
-    pub decode: fn(&[u8], &NegotiatedOptions, &mut Received) -> Result<(), Malformed>,
+    pub decode: fn(&[u8], &NegotiatedOptions, &mut Received) -> Decoded<()>,
     /// Writes the value, or returns `None` if the route has none.
     pub encode: fn(&Sent<'_>, &mut Vec<u8>) -> Option<()>,
 }
@@ -373,7 +373,7 @@ static PATH_RECORD: Row = Row {
     encode: |sent, out| path_record::encode(&sent.attributes.path_record, out),
 };
 
-fn set<T>(field: &mut T, value: T) -> Result<(), Malformed> {
+fn set<T>(field: &mut T, value: T) -> Decoded<()> {
     *field = value;
     Ok(())
 }
@@ -385,12 +385,12 @@ fn put<const N: usize>(out: &mut Vec<u8>, items: impl IntoIterator<Item = [u8; N
     (out.len() > before).then_some(())
 }
 
-fn number(value: &[u8]) -> Result<Option<u32>, Malformed> {
+fn number(value: &[u8]) -> Decoded<Option<u32>> {
     Ok(Some(u32::from_be_bytes(exactly(value)?)))
 }
 
 /// RFC 5065 section 5: confederation segments come from members, and always from other members.
-fn decode_path(value: &[u8], options: &NegotiatedOptions) -> Result<AsPath, Malformed> {
+fn decode_path(value: &[u8], options: &NegotiatedOptions) -> Decoded<AsPath> {
     let path = AsPath::decode(value, options.four_byte_as)?;
     let first = path.0.first().map(|segment| segment.kind);
     match options.relation {
@@ -404,7 +404,7 @@ fn decode_path(value: &[u8], options: &NegotiatedOptions) -> Result<AsPath, Malf
     }
 }
 
-fn decode_aggregator(value: &[u8], four_bytes: bool) -> Result<Option<Aggregator>, Malformed> {
+fn decode_aggregator(value: &[u8], four_bytes: bool) -> Decoded<Option<Aggregator>> {
     let mut value = Reader(value);
     let asn = as_path::read_asn(&mut value, four_bytes)?;
     Ok(Some(Aggregator { asn, id: exactly(value.0)?.into() }))

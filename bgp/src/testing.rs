@@ -22,13 +22,10 @@ pub fn as_path(text: &str) -> AsPath {
             if part.ends_with(')') { SegmentKind::ConfederationSequence } else { SegmentKind::Set };
         [(SegmentKind::Sequence, &part[..at]), (kind, &part[at..])]
     });
-    let segments = segments.map(|(kind, words)| Segment {
-        kind,
-        members: words
-            .split(|c: char| !c.is_ascii_digit())
-            .filter_map(|word| word.parse().ok())
-            .map(Asn)
-            .collect(),
-    });
+    let members = |words: &str| {
+        let numbers = words.split(|c: char| !c.is_ascii_digit());
+        numbers.filter_map(|word| word.parse().ok()).map(Asn).collect()
+    };
+    let segments = segments.map(|(kind, words)| Segment { kind, members: members(words) });
     AsPath(segments.filter(|segment| !segment.members.is_empty()).collect())
 }

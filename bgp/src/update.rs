@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::reader::{Malformed, Reader};
+use crate::reader::{Decoded, Malformed, Reader};
 use crate::table::{self, LONG, MP_REACH, MP_UNREACH, OPTIONAL, PARTIAL, Received, TRANSITIVE};
 use crate::{
     Attributes, EvpnRoute, Family, NegotiatedOptions, NextHop, Nlri, Notification, Outcome,
@@ -208,7 +208,7 @@ impl Decoder<'_> {
     }
 
     /// An error here hides which routes are meant, so it ends the session (section 5.3).
-    fn read_routes(&mut self, flags: u8, code: u8, value: &[u8]) -> Result<(), Malformed> {
+    fn read_routes(&mut self, flags: u8, code: u8, value: &[u8]) -> Decoded<()> {
         if flags & (OPTIONAL | TRANSITIVE) != OPTIONAL {
             return Err(Malformed("wrong flags"));
         }
@@ -265,7 +265,7 @@ impl Decoder<'_> {
 }
 
 /// Reads an attribute's flags, type code and value.
-fn split_attribute<'a>(list: &mut Reader<'a>) -> Result<(u8, u8, &'a [u8]), Malformed> {
+fn split_attribute<'a>(list: &mut Reader<'a>) -> Decoded<(u8, u8, &'a [u8])> {
     let (flags, code) = (list.u8()?, list.u8()?);
     let value = if flags & LONG == 0 { list.short_field()? } else { list.long_field()? };
     Ok((flags, code, value))

@@ -25,34 +25,21 @@ macro_rules! put {
 
 // What every stage shares.
 pub mod intern;
-
 pub mod throttle;
-
 pub mod values;
-
 pub mod net;
-
 pub mod policy;
-
 pub mod config;
-
 pub mod host;
-
 pub mod route;
 
 // The stages.
 pub mod session;
-
 pub mod bfd;
-
 mod import;
-
 pub mod rib;
-
 pub mod decision;
-
 mod labels;
-
 mod export;
 
 // What moves routes from each stage to the next.

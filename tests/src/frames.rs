@@ -71,13 +71,9 @@ impl Packet {
     /// The arguments that ask `weir` about its flow.
     pub fn explain(self, protocol: &str) -> String {
         let Self { from, to, label, .. } = self;
-        format!(
-            "explain {} --source {} --protocol {protocol} --source-port {} --port {} --flow-label {label:#x}",
-            to.ip(),
-            from.ip(),
-            from.port(),
-            to.port()
-        )
+        let source = format!("--source {} --source-port {}", from.ip(), from.port());
+        let rest = format!("--protocol {protocol} --port {} --flow-label {label:#x}", to.port());
+        format!("explain {} {source} {rest}", to.ip())
     }
 
     /// A short datagram for each of `count` source ports.
@@ -103,21 +99,14 @@ impl Packet {
                 (header.fragment_offset, header.more_fragments) = fragment.unwrap_or_default();
                 IpHeaders::Ipv4(header, Default::default())
             }
-            (IpAddr::V6(from), IpAddr::V6(to)) => IpHeaders::Ipv6(
-                Ipv6Header {
-                    flow_label: Ipv6FlowLabel::try_new(self.label).expect("a label"),
-                    hop_limit: self.ttl,
-                    source: from.octets(),
-                    destination: to.octets(),
-                    ..Default::default()
-                },
-                Ipv6Extensions {
-                    fragment: fragment.map(|(offset, more)| {
-                        Ipv6FragmentHeader::new(IpNumber::UDP, offset, more, 7)
-                    }),
-                    ..Default::default()
-                },
-            ),
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                let mut header = Ipv6Header { hop_limit: self.ttl, ..Default::default() };
+                (header.source, header.destination) = (from.octets(), to.octets());
+                header.flow_label = Ipv6FlowLabel::try_new(self.label).expect("a label");
+                let piece = |(at, more)| Ipv6FragmentHeader::new(IpNumber::UDP, at, more, 7);
+                let more = Ipv6Extensions { fragment: fragment.map(piece), ..Default::default() };
+                IpHeaders::Ipv6(header, more)
+            }
             _ => panic!("{self:?} mixes families"),
         };
         PacketBuilder::ethernet2(self.macs.0, self.macs.1).ip(headers)

@@ -147,12 +147,10 @@ impl Host {
         let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
         match output.status.success() {
             true => Ok(text(&output.stdout)),
-            false => Err(format!(
-                "{}: `{script}`: {}{}",
-                self.name(),
-                text(&output.stdout),
-                text(&output.stderr)
-            )),
+            false => {
+                let (out, errors) = (text(&output.stdout), text(&output.stderr));
+                Err(format!("{}: `{script}`: {out}{errors}", self.name()))
+            }
         }
     }
 

@@ -64,13 +64,10 @@ impl Host {
         let end = |host: &Self, peer: &Self, side: u8| {
             let is_taken = host
                 .enter(|| fs::exists(format!("/sys/class/net/{}", peer.name())).expect("sysfs"));
+            let suffix = if is_taken { format!("-{number}") } else { String::new() };
             End {
                 host: host.clone(),
-                interface: if is_taken {
-                    format!("{}-{number}", peer.name())
-                } else {
-                    peer.name().into()
-                },
+                interface: format!("{}{suffix}", peer.name()),
                 v4: Ipv4Addr::new(10, 0, number, side),
                 v6: Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, side.into()),
             }

@@ -109,12 +109,8 @@ pub fn mnh(next_hop: impl Into<IpAddr>, primary: &[Vec<u8>], repair: &[Vec<u8>])
 }
 
 /// The value of an NHC attribute, for a route of its next hop's family.
-pub fn nhc_value(
-    safi: u8,
-    next_hop: impl Into<IpAddr>,
-    characteristics: &[(u8, &[u8])],
-) -> Vec<u8> {
-    let address = octets(next_hop.into());
+pub fn nhc_value(safi: u8, to: impl Into<IpAddr>, characteristics: &[(u8, &[u8])]) -> Vec<u8> {
+    let address = octets(to.into());
     let header = [0, if address.len() == 4 { 1 } else { 2 }, safi, address.len() as u8];
     let all = characteristics.iter().flat_map(|(code, value)| sized(&[0, *code], value));
     header.into_iter().chain(address).chain(all).collect()

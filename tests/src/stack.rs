@@ -74,10 +74,8 @@ impl End {
                 "ip link set dev {member} down; ip link set dev {member} master {interface}; ip link set dev {member} up\n"
             )
         });
-        first.host.run(&format!(
-            "ip link add name {interface} type {kind}\n{}ip link set dev {interface} up",
-            join.collect::<String>()
-        ));
+        let (join, up) = (join.collect::<String>(), format!("ip link set dev {interface} up"));
+        first.host.run(&format!("ip link add name {interface} type {kind}\n{join}{up}"));
         Self { interface, ..first.clone() }
     }
 }

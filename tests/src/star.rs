@@ -177,13 +177,11 @@ impl Star {
         for (tap, link) in links.iter().enumerate() {
             let (last, mut seen) = (marker(), Vec::new());
             Tap::sender(&link.near).send(&last);
-            until(
-                || {
-                    seen.extend(taps[tap].drain());
-                    seen.contains(&last)
-                },
-                |has| *has,
-            );
+            let has_last = || {
+                seen.extend(taps[tap].drain());
+                seen.contains(&last)
+            };
+            until(has_last, |has| *has);
             for frame in seen {
                 // An ICMP error quotes the whole of a short packet.
                 if let Some(at) = frames

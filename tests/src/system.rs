@@ -40,18 +40,8 @@ impl System {
         );
         let group = format!("weir-lab-{}-{}", std::process::id(), fastrand::u32(..));
         let mut command = host.command("unshare");
-        command.args([
-            "--pid",
-            "--cgroup",
-            "--fork",
-            "--kill-child",
-            "--mount-proc",
-            "sh",
-            "-ec",
-            BOOT,
-            "boot",
-            &group,
-        ]);
+        command.args(["--pid", "--cgroup", "--fork", "--kill-child", "--mount-proc"]);
+        command.args(["sh", "-ec", BOOT, "boot", &group]);
         let system =
             Self { host: host.clone(), manager: Process::spawn("systemd", command), group };
         eventually(|| system.try_run("systemctl is-active default.target"));

@@ -34,13 +34,8 @@ impl Tap {
         let on: libc::c_int = 1;
         // SAFETY: the option takes an int, which outlives the call.
         let result = unsafe {
-            libc::setsockopt(
-                tap.0.as_raw_fd(),
-                libc::SOL_PACKET,
-                libc::PACKET_IGNORE_OUTGOING,
-                (&raw const on).cast(),
-                4,
-            )
+            let (socket, option) = (tap.0.as_raw_fd(), libc::PACKET_IGNORE_OUTGOING);
+            libc::setsockopt(socket, libc::SOL_PACKET, option, (&raw const on).cast(), 4)
         };
         assert_eq!(result, 0, "PACKET_IGNORE_OUTGOING");
         tap.0.set_nonblocking(true).expect("a socket option");
@@ -66,11 +61,8 @@ impl Tap {
         };
         // SAFETY: the address has the length given, and outlives the call.
         let result = unsafe {
-            libc::bind(
-                socket.as_raw_fd(),
-                (&raw const address).cast(),
-                size_of_val(&address) as u32,
-            )
+            let length = size_of_val(&address) as u32;
+            libc::bind(socket.as_raw_fd(), (&raw const address).cast(), length)
         };
         assert_eq!(result, 0, "binding to interface {interface}");
         Self(socket)

@@ -105,10 +105,8 @@ pub fn ensure(packages: &[Package]) -> Result<()> {
     }
     let names: Vec<_> = missing.iter().map(|package| package.name).collect();
     let listed = names.join(", ");
-    ensure!(
-        exists("apt-get"),
-        "install your system's equivalent of these Debian packages: {listed}"
-    );
+    let advice = "install your system's equivalent of these Debian packages";
+    ensure!(exists("apt-get"), "{advice}: {listed}");
     eprintln!("xtask: installing {listed} (no daemon is started or left enabled)");
     let units: Vec<_> = missing.iter().map(|package| package.units).collect();
     as_root("sh").args(["-c", INSTALL, "install", &units.join(" ")]).args(names).run()

@@ -36,7 +36,7 @@ fn prepare(options: &guest::Options, targets: &[&str]) -> Result<String> {
     let compile = || {
         // The lab runs these binaries, which `cargo test` alone need not build.
         build()
-            .args(["--bin", "weir", "--bin", "xtask", "--message-format=json-render-diagnostics"])
+            .words("--bin weir --bin xtask --message-format=json-render-diagnostics")
             .args(targets)
             .stderr(Stdio::inherit())
             .stdout_text()

@@ -28,11 +28,14 @@ const AGENT_PATIENCE: Duration = Duration::from_secs(60);
 
 /// A request, and the channel for its answer.
 pub struct Call {
-    /// The request.
+    /// What the client asks.
     pub request: Request,
     /// Takes the answer.
     pub reply: Reply,
 }
+
+/// The channel that takes requests to the agent.
+pub type Calls = mpsc::Sender<Call>;
 
 /// The channel for the answer to one request.
 pub struct Reply(oneshot::Sender<(Vec<u8>, oneshot::Sender<()>)>);
@@ -64,7 +67,7 @@ pub fn listen(run_dir: &Path) -> io::Result<UnixListener> {
 }
 
 /// Passes requests to the router for as long as the future is polled.
-pub async fn serve(listener: UnixListener, calls: mpsc::Sender<Call>) {
+pub async fn serve(listener: UnixListener, calls: Calls) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -86,7 +89,7 @@ pub async fn serve(listener: UnixListener, calls: mpsc::Sender<Call>) {
     }
 }
 
-async fn converse(stream: &mut BufReader<UnixStream>, calls: &mpsc::Sender<Call>) -> Result<()> {
+async fn converse(stream: &mut BufReader<UnixStream>, calls: &Calls) -> Result<()> {
     let mut text = Vec::new();
     let mut limited = (&mut *stream).take(MAX_REQUEST);
     timeout(CLIENT_PATIENCE, limited.read_until(b'\n', &mut text))
@@ -100,10 +103,7 @@ async fn converse(stream: &mut BufReader<UnixStream>, calls: &mpsc::Sender<Call>
     Ok(())
 }
 
-async fn call(
-    calls: &mpsc::Sender<Call>,
-    request: Request,
-) -> Result<(Vec<u8>, oneshot::Sender<()>)> {
+async fn call(calls: &Calls, request: Request) -> Result<(Vec<u8>, oneshot::Sender<()>)> {
     let (reply, answer) = oneshot::channel();
     let call = Call { request, reply: Reply(reply) };
     calls.send(call).await.ok().context("the agent is stopping")?;
@@ -111,10 +111,7 @@ async fn call(
 }
 
 /// Asks the router of this process.
-pub async fn ask_within<T: DeserializeOwned>(
-    calls: &mpsc::Sender<Call>,
-    request: Request,
-) -> Result<T> {
+pub async fn ask_within<T: DeserializeOwned>(calls: &Calls, request: Request) -> Result<T> {
     let (answer, _) = call(calls, request).await?;
     serde_json::from_slice::<Answer<T>>(&answer)?.map_err(anyhow::Error::msg)
 }

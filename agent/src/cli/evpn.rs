@@ -37,8 +37,8 @@ fn election(segment: &Segment) -> Option<String> {
     let manner = match basis {
         _ if *disputed => ", since the PEs disagree".into(),
         Some(PeBasis::Weighted) => " and bandwidth".into(),
-        _ if let Some(fault) = basis.and_then(PeBasis::fault) => {
-            format!(", unweighted since {fault}")
+        _ if let Some(why) = basis.and_then(PeBasis::fault) => {
+            format!(", unweighted since {why}")
         }
         _ => String::new(),
     };

@@ -381,9 +381,7 @@ impl Agent {
                 let known = named.map_or(Ok(()), |name| self.state().check_neighbor(name));
                 known.and_then(|()| self.operator().drain(name, is_drain))
             }
-            Request::Serve(prefix, how) => {
-                self.operator().serve(prefix, how, &config.router.originate)
-            }
+            Request::Serve(to, how) => self.operator().serve(to, how, &config.router.originate),
             Request::Reload => self.reload().map_err(|error| format!("{error:#}")),
             Request::EndCapture(serial) => {
                 self.observers.capture.end(serial);

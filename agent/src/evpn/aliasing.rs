@@ -151,9 +151,7 @@ impl Aliasing {
             let own = list.exceptions.iter().copied().find(|tunnel| tunnel.vtep == vtep);
             match (list.instance.kind(), serving.get(&vtep)) {
                 (Kind::Routed(vrf), _) => own.or_else(|| imports.router(vrf, vtep, list.routed?)),
-                (Kind::Bridged(domain), Some(&vni @ 1..)) => {
-                    Some(imports.bridged(domain, vtep, vni))
-                }
+                (Kind::Bridged(id), Some(&vni @ 1..)) => Some(imports.bridged(id, vtep, vni)),
                 (Kind::Bridged(domain), _) => own.or(Some(imports.bridged(domain, vtep, 0))),
             }
         };

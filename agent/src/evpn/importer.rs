@@ -82,16 +82,10 @@ impl Importer {
     }
 
     /// Counts one more route that says something if it `holds`, or else one less.
-    fn count(
-        &mut self,
-        imported: Imported,
-        holds: bool,
-        cx: &mut Context,
-        underlay: &Underlay<'_>,
-    ) {
-        let is_news = if holds { cx.imports.add(imported) } else { cx.imports.remove(imported) };
+    fn count(&mut self, what: Imported, holds: bool, cx: &mut Context, underlay: &Underlay<'_>) {
+        let is_news = if holds { cx.imports.add(what) } else { cx.imports.remove(what) };
         let path_lists = &mut cx.overlay.path_lists;
-        match imported {
+        match what {
             _ if !is_news => {}
             Imported::Vtep(vtep) => {
                 if path_lists.tunnels.set_mtu(vtep, underlay.tunnel_mtu(vtep).filter(|_| holds)) {

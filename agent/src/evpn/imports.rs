@@ -213,9 +213,7 @@ impl Imports {
     pub fn router(&self, vrf: VrfId, vtep: Vtep, host: (u32, Option<DomainId>)) -> Option<Tunnel> {
         let (vni, domain) = host;
         let pick = |imported| match imported {
-            Imported::Router(own, to, domain) if (own, to.vtep) == (vrf, vtep) => {
-                Some((to, domain))
-            }
+            Imported::Router(own, to, id) if (own, to.vtep) == (vrf, vtep) => Some((to, id)),
             _ => None,
         };
         let first = Imported::Router(vrf, Tunnel { vtep, ..Tunnel::FIRST }, None);
@@ -237,9 +235,7 @@ impl Imports {
     /// The decisions on the MAC and IP addresses behind a segment.
     pub fn behind(&self, esi: Esi) -> impl Iterator<Item = Due> {
         let pick = move |imported| match imported {
-            Imported::Behind(own, key, instance) if own == esi => {
-                Some(affected(key.subject, instance))
-            }
+            Imported::Behind(own, key, vrf) if own == esi => Some(affected(key.subject, vrf)),
             _ => None,
         };
         self.since(Imported::Behind(esi, FIRST_KEY, Instance(0))).map_while(pick).flatten()

@@ -13,15 +13,10 @@
 
 // What the stages read and write.
 mod due;
-
 mod underlay;
-
 mod routes;
-
 mod imports;
-
 mod originate;
-
 mod context;
 
 // A route arrives, and marks what is due.
@@ -29,23 +24,17 @@ mod importer;
 
 // Segments: the path lists to other PEs, and then this PE's own side.
 mod aliasing;
-
 mod election;
-
 mod attachment;
 
 // The gateways, through which hosts are found.
 mod subnets;
-
 mod packets;
-
 mod gateway;
 
 // The entries for hosts and prefixes.
 mod bindings;
-
 mod macs;
-
 mod prefixes;
 
 // What the operator is shown.

@@ -47,9 +47,7 @@ impl<'a> Reporter<'a> {
         let port = |slot: u16| self.underlay.platform.ports.iter().nth(slot.into());
         let targets: Vec<_> = match &list.content {
             Content::Ports(ports) => ports.iter().map(|&(slot, _)| (port(slot), None)).collect(),
-            Content::Tunnels(tunnels, _) => {
-                tunnels.iter().map(|(to, _)| (None, Some(to))).collect()
-            }
+            Content::Tunnels(all, _) => all.iter().map(|(to, _)| (None, Some(to))).collect(),
             _ => return None,
         };
         let members = targets.into_iter().zip(members).map(|((port, tunnel), (cell, weight))| {

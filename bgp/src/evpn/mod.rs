@@ -15,6 +15,7 @@ use derive_more::Display;
 
 use crate::Family;
 use crate::nlri::{AnyNlri, Form};
+use crate::reader::Decoded;
 pub use communities::{DfElection, EvpnCommunity, EvpnWeight, Mobility, Units};
 use ipnet::IpNet;
 pub use pmsi::Pmsi;
@@ -165,7 +166,7 @@ impl EvpnRoute {
         field: &[u8],
         add_path: bool,
         skipped: &mut Option<Malformed>,
-    ) -> Result<Vec<Self>, Malformed> {
+    ) -> Decoded<Vec<Self>> {
         let (mut field, mut all) = (Reader(field), Vec::new());
         while !field.is_empty() {
             let path_id = if add_path { field.u32()? } else { 0 };
@@ -177,7 +178,7 @@ impl EvpnRoute {
         Ok(all)
     }
 
-    fn decode(kind: u8, mut body: Reader<'_>) -> Result<Option<Self>, Malformed> {
+    fn decode(kind: u8, mut body: Reader<'_>) -> Decoded<Option<Self>> {
         if !(1..=5).contains(&kind) {
             return Ok(None);
         }
@@ -266,13 +267,13 @@ impl AnyNlri for EvpnRoute {
     }
 }
 
-fn address(bytes: &[u8]) -> Result<IpAddr, Malformed> {
+fn address(bytes: &[u8]) -> Decoded<IpAddr> {
     let ipv4 = exactly::<4>(bytes).map(|bytes| Ipv4Addr::from(bytes).into());
     ipv4.or_else(|_| exactly::<16>(bytes).map(|bytes| Ipv6Addr::from(bytes).into()))
 }
 
 /// An address that follows its length in bits, which may be zero.
-fn sized_address(body: &mut Reader<'_>) -> Result<Option<IpAddr>, Malformed> {
+fn sized_address(body: &mut Reader<'_>) -> Decoded<Option<IpAddr>> {
     match body.u8()? {
         0 => Ok(None),
         bits @ (32 | 128) => address(body.bytes((bits / 8).into())?).map(Some),

@@ -4,7 +4,7 @@ use bytes::BufMut;
 use thin_vec::ThinVec;
 
 use crate::Vtep;
-use crate::reader::{Malformed, Reader, exactly};
+use crate::reader::{Decoded, Reader, exactly};
 
 /// The PMSI tunnel attribute (RFC 6514 section 5).
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -35,7 +35,7 @@ impl Pmsi {
         self.identifier.len()
     }
 
-    pub(crate) fn decode(value: &[u8]) -> Result<Self, Malformed> {
+    pub(crate) fn decode(value: &[u8]) -> Decoded<Self> {
         let mut value = Reader(value);
         Ok(Self {
             flags: value.u8()?,

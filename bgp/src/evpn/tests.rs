@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::reader::Decoded;
 use crate::testing::{bytes, seeded};
 use crate::{Attributes, ExtendedCommunity};
 
@@ -8,7 +9,7 @@ const FORM: Form = Form { add_path: false, is_withdrawal: false };
 const RD: &str = "0001 c0000201 0064";
 const ESI: &str = "00112233445566778899";
 
-fn decode(list: &[u8]) -> Result<(Vec<EvpnRoute>, bool), Malformed> {
+fn decode(list: &[u8]) -> Decoded<(Vec<EvpnRoute>, bool)> {
     let mut skipped = None;
     EvpnRoute::decode_all(list, false, &mut skipped).map(|routes| (routes, skipped.is_some()))
 }

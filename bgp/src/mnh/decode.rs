@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use super::codes::*;
 use super::{Leg, LegAction, LegMetric, Proximity};
-use crate::reader::{Malformed, Reader, WRONG_LENGTH, exactly, list};
+use crate::reader::{Decoded, Malformed, Reader, WRONG_LENGTH, exactly, list};
 use crate::{Bandwidth, Bounded, Label, MAX_PATHS, Srgb, is_host_address};
 
 /// The most legs in one NFI.
@@ -41,18 +41,14 @@ struct Decoder<'a> {
 }
 
 /// The legs in the TLVs of an attribute. A leg that `admit` refuses is one too many.
-pub fn legs(
-    tlvs: &[u8],
-    support: Support,
-    admit: &mut dyn FnMut(&Leg) -> bool,
-) -> Result<Legs, Malformed> {
+pub fn legs(tlvs: &[u8], support: Support, admit: &mut dyn FnMut(&Leg) -> bool) -> Decoded<Legs> {
     let mut decoder = Decoder { support, admit, skipped: None };
     Ok(Legs { legs: decoder.tlvs(Reader(tlvs))?, skipped: decoder.skipped })
 }
 
 impl Decoder<'_> {
     /// Applies a part's M bit to the outcome of reading it.
-    fn judge<T>(&mut self, flags: u8, part: Result<T, Malformed>) -> Result<Option<T>, Malformed> {
+    fn judge<T>(&mut self, flags: u8, part: Decoded<T>) -> Decoded<Option<T>> {
         match part {
             Err(Malformed(problem)) if flags & MANDATORY == 0 => {
                 self.skipped.get_or_insert(problem);
@@ -62,7 +58,7 @@ impl Decoder<'_> {
         }
     }
 
-    fn tlvs(&mut self, mut list: Reader<'_>) -> Result<Vec<Leg>, Malformed> {
+    fn tlvs(&mut self, mut list: Reader<'_>) -> Decoded<Vec<Leg>> {
         let (mut legs, mut seen) = (Vec::new(), [false; 256]);
         while !list.is_empty() {
             let (flags, kind, value) = (list.u8()?, list.u8()?, list.long_field()?);
@@ -74,7 +70,7 @@ impl Decoder<'_> {
         Ok(legs)
     }
 
-    fn tlv(&mut self, kind: u8, mut value: Reader<'_>) -> Result<Vec<Leg>, Malformed> {
+    fn tlv(&mut self, kind: u8, mut value: Reader<'_>) -> Decoded<Vec<Leg>> {
         if kind != PRIMARY && kind != REPAIR {
             return Err(Malformed("unknown TLV type"));
         }
@@ -83,7 +79,7 @@ impl Decoder<'_> {
         Ok(self.judge(flags, information)?.unwrap_or_default())
     }
 
-    fn information(&mut self, repair: bool, mut list: Reader<'_>) -> Result<Vec<Leg>, Malformed> {
+    fn information(&mut self, repair: bool, mut list: Reader<'_>) -> Decoded<Vec<Leg>> {
         const TOO_MANY: Malformed = Malformed("too many legs");
         let (count, mut legs) = (list.u16()?, Vec::new());
         if count > MAX_LEGS {
@@ -103,7 +99,7 @@ impl Decoder<'_> {
         if legs.iter().all(&mut *self.admit) { Ok(legs) } else { Err(TOO_MANY) }
     }
 
-    fn instruction(&mut self, action: u8, mut list: Reader<'_>) -> Result<Leg, Malformed> {
+    fn instruction(&mut self, action: u8, mut list: Reader<'_>) -> Decoded<Leg> {
         use LegAction::*;
         let actions = [Forward, PopAndForward, Swap, Push, PopAndLookup, Replicate];
         let action = *actions.get(usize::from(action) - 1).ok_or(Malformed("unknown action"))?;
@@ -137,7 +133,7 @@ impl Decoder<'_> {
         endpoint_label: &mut Option<Label>,
         (flags, kind): (u8, u16),
         value: &[u8],
-    ) -> Result<(), Malformed> {
+    ) -> Decoded<()> {
         let mut value = Reader(value);
         let kind = (kind, value.u8()?);
         let metric_type = if kind == METRIC { value.u8()? } else { 0 };
@@ -197,7 +193,7 @@ impl Decoder<'_> {
 }
 
 /// The SID Information sub-TLV of RFC 9252 section 3.1, whose own header is assumed to be there.
-fn sid(mut fields: Reader<'_>) -> Result<Ipv6Addr, Malformed> {
+fn sid(mut fields: Reader<'_>) -> Decoded<Ipv6Addr> {
     const STRUCTURE: u8 = 1;
     let (_kind, mut fields) = (fields.u8()?, Reader(fields.long_field()?));
     let (_reserved, sid) = (fields.u8()?, Ipv6Addr::from(fields.array::<16>()?));

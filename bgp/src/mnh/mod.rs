@@ -16,6 +16,7 @@ use bytes::BufMut;
 use codes::MANDATORY;
 
 use crate::MnhHeader;
+use crate::reader::Decoded;
 pub use decode::{Legs, Support};
 pub use leg::{Leg, LegAction, LegMetric, Proximity};
 
@@ -72,7 +73,7 @@ impl Mnh {
         decode::legs(&self.tlvs, support, admit).map_err(|Malformed(problem)| problem)
     }
 
-    pub(super) fn decode(value: &[u8], header: MnhHeader) -> Result<Self, Malformed> {
+    pub(super) fn decode(value: &[u8], header: MnhHeader) -> Decoded<Self> {
         let mut value = Reader(value);
         let flags = value.u8()?;
         if flags & VERSION != 0 {

@@ -16,8 +16,8 @@ use super::{Candidate, Rules, select};
 use crate::config::{Config, Tunnel};
 use crate::host::{Address, Host, KernelRoute, RouteKind};
 use crate::net::{
-    Adjacency, Encapsulation, LinkIndex, PrefixSet, ResolvedNextHop, Srv6, WeightedNextHops,
-    is_reserved,
+    Adjacency, Encapsulation, LinkIndex, PrefixSet, ResolvedNextHop, Srv6, Weight,
+    WeightedNextHops, is_reserved,
 };
 use crate::rib::{Destination, Rib, Table, Verdict};
 use crate::route::{Constraints, NextHopKey, Reach, Resolution};
@@ -327,12 +327,8 @@ impl Walk<'_> {
     }
 
     /// The hops whose links have carrier.
-    fn reach(
-        &self,
-        weights: impl IntoIterator<Item = (ResolvedNextHop, f64)>,
-        cost: u64,
-    ) -> Option<Reach> {
-        let is_up = |(hop, _): &(ResolvedNextHop, f64)| {
+    fn reach(&self, weights: impl IntoIterator<Item = Weight>, cost: u64) -> Option<Reach> {
+        let is_up = |(hop, _): &Weight| {
             self.reliance.borrow_mut().links.insert(hop.to.link);
             self.host.is_up(hop.to.link)
         };

@@ -222,11 +222,11 @@ impl<K: Key> AdjRibOut<K> {
     fn announce(
         &mut self,
         ids: &[DestinationId],
-        sources: &Sources<'_, K>,
+        from: &Sources<'_, K>,
         batch: &mut Batch,
     ) -> bool {
         let to = self.settings.clone();
-        let Sorted { bundles, mut unsent } = bundles::sort(&to, ids, sources);
+        let Sorted { bundles, mut unsent } = bundles::sort(&to, ids, from);
         batch.cost += ids.len() + BUNDLE_COST * bundles.len();
         let mut sent = HashMap::<DestinationId, SmallVec<[u32; 4]>>::default();
         let mut is_whole = true;
@@ -240,7 +240,7 @@ impl<K: Key> AdjRibOut<K> {
                 is_whole = false;
                 continue;
             }
-            let (rewritten, out) = (bundle.rewrite(&to, sources.context.labels), &mut batch.bytes);
+            let (rewritten, out) = (bundle.rewrite(&to, from.cx.labels), &mut batch.bytes);
             let outcome = rewritten.map(|(next_hop, sent)| {
                 encode_announcements(out, &to.options, family, (next_hop, &sent), &bundle.paths)
             });
@@ -253,16 +253,12 @@ impl<K: Key> AdjRibOut<K> {
             }
             let paths = bundle.ids.iter().copied().zip(bundle.paths.iter().copied().map(K::split));
             match (outcome == Some(Ok(())), has_path_ids) {
-                (true, true) => {
-                    paths.for_each(|(id, path)| sent.entry(id).or_default().push(path.1))
-                }
+                (true, true) => paths.for_each(|(id, it)| sent.entry(id).or_default().push(it.1)),
                 (true, false) => {
                     bundle.ids.iter().for_each(|id| self.advertised.insert(id.0 as usize))
                 }
                 (false, true) => {}
-                (false, false) => {
-                    unsent.extend(paths.map(|(id, (key, .., fields))| (id, key, fields)))
-                }
+                (false, false) => unsent.extend(paths.map(|(id, (key, .., rest))| (id, key, rest))),
             }
         }
         for destination in unsent {

@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use weir_bgp::{Attributes, Family, Label, NextHop};
+use weir_bgp::{Family, Label};
 
 use super::advert::{Advert, AdvertRules};
-use super::settings::ExportSettings;
+use super::settings::{ExportSettings, Rewritten};
 use crate::config::AddPathSend;
 use crate::decision::weights::with_weighing;
 use crate::labels::Labels;
@@ -30,7 +30,7 @@ pub struct Context<'a> {
 pub struct Sources<'a, K: Key> {
     pub table: &'a Table<K>,
     pub adverts: &'a Adverts<K>,
-    pub context: Context<'a>,
+    pub cx: Context<'a>,
 }
 
 /// Paths that can go in one UPDATE.
@@ -63,7 +63,7 @@ pub fn sort<K: Key>(
     sources: &Sources<'_, K>,
 ) -> Sorted<K> {
     let (mut bundles, mut unsent) = (Vec::<Bundle<K>>::new(), Vec::new());
-    let Context { rules, claimants, .. } = sources.context;
+    let Context { rules, claimants, .. } = sources.cx;
     // Interning makes an advert's address as good as its value, and its bundle keeps it alive.
     let mut index = HashMap::default();
     let mut bundle_for = |bundles: &mut Vec<_>, key: K, advert: &Rc<Advert>| {
@@ -121,11 +121,7 @@ impl<K: Key> Bundle<K> {
 
     /// Gives the paths their labels, and returns what else the peer is told of them. `None` if the
     /// peer can be given no next hop.
-    pub fn rewrite(
-        &mut self,
-        to: &ExportSettings,
-        labels: &Labels,
-    ) -> Option<(NextHop, Attributes)> {
+    pub fn rewrite(&mut self, to: &ExportSettings, labels: &Labels) -> Option<Rewritten> {
         let (Treatment { family, accepted, part }, route) = (&self.treatment, &self.advert.route);
         let (next_hop, attributes) =
             to.rewrite(&self.advert, *family, accepted, f64::from_bits(*part))?;

@@ -22,9 +22,9 @@ pub use advert::{Advert, AdvertRules};
 use bundles::{Context, Sources};
 use bytes::Bytes;
 use ipnet::IpNet;
-pub use settings::ExportSettings;
+pub use settings::{ExportSettings, Rewritten};
 pub use table::ExportTable;
-use weir_bgp::{Attributes, EvpnKey, Families, Family, NextHop, Nlri, route_refresh};
+use weir_bgp::{EvpnKey, Families, Family, Nlri, route_refresh};
 
 use crate::labels::Labels;
 use crate::rib::Rib;
@@ -153,11 +153,11 @@ impl Export {
         mut ids: Vec<DestinationId>,
         rib: &Rib,
         labels: &Labels,
-    ) -> Vec<(Vec<Nlri>, (NextHop, Attributes))> {
+    ) -> Vec<(Vec<Nlri>, Rewritten)> {
         let Some(to) = self.prefixes.peers.get(&id) else { return Vec::new() };
         ids.retain(|id| to.advertised.contains(id.0 as usize));
-        let context = Context { labels, rules: &self.rules, claimants: &self.claimants() };
-        let sources = Sources { table: &rib.prefixes, adverts: &self.prefixes.adverts, context };
+        let cx = Context { labels, rules: &self.rules, claimants: &self.claimants() };
+        let sources = Sources { table: &rib.prefixes, adverts: &self.prefixes.adverts, cx };
         let bundles = bundles::sort(&to.settings, &ids, &sources).bundles.into_iter();
         bundles
             .filter_map(|mut it| it.rewrite(&to.settings, labels).map(|rest| (it.paths, rest)))
@@ -187,7 +187,7 @@ impl Export {
         let Self { rules, prefixes, evpn, recipients, next_turn } = self;
         prefixes.prepare(&rib.prefixes, rules, now);
         evpn.prepare(&rib.evpn, rules, now);
-        let (context, first) = (Context { labels, rules, claimants }, next_turn.take());
+        let (cx, first) = (Context { labels, rules, claimants }, next_turn.take());
         let (mut more, mut cost) = (first.is_some(), 0);
         for (&id, to) in recipients.range_mut(first.unwrap_or(PeerId::LOCAL)..) {
             if !to.is_due(prefixes, evpn) {
@@ -198,8 +198,8 @@ impl Export {
             }
             let bytes = std::mem::take(&mut to.wanted).iter().flat_map(route_refresh).collect();
             let mut batch = Batch { bytes, cost: 0, hold: to.hold, now };
-            evpn.fill(id, &mut batch, &rib.evpn, context);
-            prefixes.fill(id, &mut batch, &rib.prefixes, context);
+            evpn.fill(id, &mut batch, &rib.evpn, cx);
+            prefixes.fill(id, &mut batch, &rib.prefixes, cx);
             cost += batch.cost;
             if !batch.bytes.is_empty() {
                 to.room -= 1;

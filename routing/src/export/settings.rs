@@ -44,6 +44,9 @@ pub struct ExportSettings {
     descriptions: DescriptionRules,
 }
 
+/// A route as it is sent to one peer.
+pub type Rewritten = (NextHop, Attributes);
+
 impl ExportSettings {
     pub fn new(
         (peer, options): (Rc<Peer>, NegotiatedOptions),
@@ -171,7 +174,7 @@ impl ExportSettings {
         family: Family,
         accepted: &Accepted,
         part: f64,
-    ) -> Option<(NextHop, Attributes)> {
+    ) -> Option<Rewritten> {
         let (route, received) = (&advert.route, advert.route.next_hop_address());
         let next_hop = self.next_hop(received, family, accepted)?;
         let mut attributes = route.attributes.clone();

@@ -125,10 +125,10 @@ impl<K: Key> ExportTable<K> {
         id: PeerId,
         batch: &mut Batch,
         table: &Table<K>,
-        context: Context<'_>,
+        cx: Context<'_>,
     ) {
         if let Some(to) = self.peers.get_mut(&id).filter(|to| to.has_work(batch.hold)) {
-            to.fill(batch, &Sources { table, adverts: &self.adverts, context });
+            to.fill(batch, &Sources { table, adverts: &self.adverts, cx });
         }
     }
 

@@ -41,19 +41,13 @@ impl Validator {
 
     /// Removes what was made for another next hop, by a router further up that has since been
     /// replaced as next hop by one that does not know the attribute.
-    pub fn check(
-        &self,
-        attributes: &mut Attributes,
-        family: Family,
-        next_hop: IpAddr,
-        peer: &Peer,
-    ) {
+    pub fn check(&self, attributes: &mut Attributes, family: Family, via: IpAddr, peer: &Peer) {
         attributes.mnh.take_if(|mnh| {
             let is_for_another =
-                matches!(mnh.advertiser, Advertiser::NextHop(named) if named != next_hop);
+                matches!(mnh.advertiser, Advertiser::NextHop(named) if named != via);
             is_for_another || !self.mnh.contains(family)
         });
-        let nhc = attributes.nhc.take().filter(|nhc| self.is_for(nhc, family, next_hop, peer));
+        let nhc = attributes.nhc.take().filter(|nhc| self.is_for(nhc, family, via, peer));
         attributes.nhc = nhc.and_then(|mut nhc| {
             nhc.next_next_hops.take_if(|nnhn| self.is_hop_by_hop && nnhn.sender != peer.router_id);
             nhc.filtered(&self.accepted, family)

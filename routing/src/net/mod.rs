@@ -10,7 +10,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 pub use adjacency::{Adjacency, Ends, LinkIndex};
 pub use encapsulation::{Encapsulation, Srv6, mapped};
 use ipnet::IpNet;
-pub use next_hops::{Beyond, FINEST, ResolvedNextHop, Share, WeightedNextHops, exact_total};
+pub use next_hops::{
+    Beyond, FINEST, ResolvedNextHop, Share, Weight, WeightedNextHops, exact_total,
+};
 pub use selection::{ANY_PORT, Selection};
 use weir_common::reason::Reason;
 

@@ -60,13 +60,14 @@ pub struct Beyond {
     pub nodes: Box<[RouterId]>,
 }
 
+/// A next hop with a weight of any scale.
+pub type Weight = (ResolvedNextHop, f64);
+
 impl WeightedNextHops {
     /// Adds up the positive weights of each hop, and keeps the [`MAX_PATHS`] heaviest. If some
     /// replicate, it keeps only those.
-    pub fn new(
-        weights: impl IntoIterator<Item = (impl Into<ResolvedNextHop>, f64)>,
-    ) -> Option<Self> {
-        let members = shares(weights.into_iter().map(|(hop, weight)| (hop.into(), weight)));
+    pub fn new(given: impl IntoIterator<Item = (impl Into<ResolvedNextHop>, f64)>) -> Option<Self> {
+        let members = shares(given.into_iter().map(|(hop, weight)| (hop.into(), weight)));
         (!members.is_empty()).then(|| Self { members, standby: [].into(), beyond: [].into() })
     }
 
@@ -77,7 +78,7 @@ impl WeightedNextHops {
     }
 
     /// Sets the hops that take over once every member is dead.
-    pub fn with_standby(self, weights: impl IntoIterator<Item = (ResolvedNextHop, f64)>) -> Self {
+    pub fn with_standby(self, weights: impl IntoIterator<Item = Weight>) -> Self {
         let others = weights.into_iter().filter(|(hop, _)| !self.has(hop));
         Self { standby: shares(others), ..self }
     }
@@ -116,18 +117,18 @@ impl WeightedNextHops {
     }
 
     /// The members with their parts of `weight`.
-    pub fn divide(&self, weight: f64) -> impl Iterator<Item = (ResolvedNextHop, f64)> {
+    pub fn divide(&self, weight: f64) -> impl Iterator<Item = Weight> {
         parts(&self.members, weight)
     }
 
     /// Divides a weight among the next hops on standby.
-    pub fn divide_standby(&self, weight: f64) -> impl Iterator<Item = (ResolvedNextHop, f64)> {
+    pub fn divide_standby(&self, weight: f64) -> impl Iterator<Item = Weight> {
         parts(&self.standby, weight)
     }
 
     /// The spread for packets that get `inner` first, without the hops that cannot do both.
     pub fn carrying(&self, inner: Encapsulation) -> Option<Self> {
-        let carry = |(hop, weight): (ResolvedNextHop, f64)| {
+        let carry = |(hop, weight): Weight| {
             let encapsulation = hop.encapsulation.around(inner)?;
             Some((ResolvedNextHop { encapsulation, ..hop }, weight))
         };
@@ -136,16 +137,11 @@ impl WeightedNextHops {
     }
 }
 
-fn parts(
-    shares: &[(ResolvedNextHop, Share)],
-    weight: f64,
-) -> impl Iterator<Item = (ResolvedNextHop, f64)> {
+fn parts(shares: &[(ResolvedNextHop, Share)], weight: f64) -> impl Iterator<Item = Weight> {
     shares.iter().map(move |&(hop, share)| (hop, share.fraction() * weight))
 }
 
-fn shares(
-    weights: impl Iterator<Item = (ResolvedNextHop, f64)>,
-) -> Box<[(ResolvedNextHop, Share)]> {
+fn shares(weights: impl Iterator<Item = Weight>) -> Box<[(ResolvedNextHop, Share)]> {
     let mut weights: Vec<_> = weights.filter(|(_, weight)| *weight > 0.0).collect();
     weights.sort_by_key(|(hop, _)| *hop);
     weights.dedup_by(|later, first| {

@@ -61,16 +61,14 @@ impl Condition {
             Topic::Evpn(prefix) => (true, prefix.filter(|_| self.evpn.is_some())),
         };
         let is_in = |range: &PrefixRange| prefix.is_some_and(|prefix| range.contains(prefix));
+        let matches = |path: &PathPattern| path.regex.is_match(&attributes.as_path.to_string());
         self.evpn.is_none_or(|wanted| wanted == is_evpn)
             && self.prefix.as_ref().is_none_or(|ranges| ranges.iter().any(is_in))
             && self.community.as_ref().is_none_or(has_any)
             && self.has_bandwidth.is_none_or(|wanted| wanted == bits().is_some())
             && self.min_bandwidth.is_none_or(at_least)
             && self.max_bandwidth.is_none_or(at_most)
-            && self
-                .as_path
-                .as_ref()
-                .is_none_or(|p| p.regex.is_match(&attributes.as_path.to_string()))
+            && self.as_path.as_ref().is_none_or(matches)
     }
 
     pub(super) fn conflict(&self) -> Option<&'static str> {

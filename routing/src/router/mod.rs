@@ -95,9 +95,7 @@ impl Router {
             Event::Refresh(id, family) => {
                 peer_of(id).inspect(|&(peer, _)| pipeline.export.refresh(peer, family));
             }
-            Event::Room(id) => {
-                _ = peer_of(id).inspect(|&(peer, _)| pipeline.export.make_room(peer))
-            }
+            Event::Room(id) => _ = peer_of(id).inspect(|&(it, _)| pipeline.export.make_room(it)),
             Event::Down(id, reason) => peers.remove(id, reason, pipeline, now),
             Event::Bfd(key, health) => peers.bfd_changed(key, health, pipeline),
             Event::Originate(path, attributes) => {

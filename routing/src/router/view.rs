@@ -1,12 +1,13 @@
 //! Reading a router's state.
 
 use ipnet::IpNet;
-use weir_bgp::{Attributes, Label, NextHop, Nlri};
+use weir_bgp::{Label, Nlri};
 
 use super::peers::{Established, Peers};
 use super::pipeline::Pipeline;
 use super::restart::CatchUp;
 use crate::decision::Rules;
+use crate::export::Rewritten;
 use crate::rib::Rib;
 use crate::route::{DestinationId, Peer};
 use crate::session::SessionId;
@@ -51,11 +52,7 @@ impl<'a> View<'a> {
     }
 
     /// A peer's Adj-RIB-Out for some prefixes: the paths that share a next hop and attributes.
-    pub fn sent(
-        self,
-        peer: &Peer,
-        ids: Vec<DestinationId>,
-    ) -> Vec<(Vec<Nlri>, (NextHop, Attributes))> {
+    pub fn sent(self, peer: &Peer, ids: Vec<DestinationId>) -> Vec<(Vec<Nlri>, Rewritten)> {
         self.pipeline.export.sent(peer.id, ids, self.rib(), &self.pipeline.labels)
     }
 

@@ -161,10 +161,9 @@ impl Model {
 /// the order in which routes came, so only their presence is told.
 fn holdings(network: &Network, host: usize) -> BTreeSet<String> {
     let (rib, fib) = (network.view(host).rib(), &network.node(host).fib);
-    let prefixes = rib
-        .prefixes
-        .after(None)
-        .flat_map(|(_, to)| to.paths.iter().map(|it| (to.key.to_string(), &it.route, it.verdict)));
+    let destinations = rib.prefixes.after(None).map(|(_, to)| to);
+    let prefixes = destinations
+        .flat_map(|to| to.paths.iter().map(|it| (to.key.to_string(), &it.route, it.verdict)));
     let evpn = rib.evpn.after(None).flat_map(|(_, to)| {
         to.paths.iter().map(|it| (format!("{} {:?}", to.key, it.fields), &it.route, it.verdict))
     });

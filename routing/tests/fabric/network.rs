@@ -11,7 +11,7 @@ use weir_routing::host::{Address, Interface, Interfaces, KernelRoute, KernelTabl
 use weir_routing::net::{Adjacency, Ends, LinkIndex, PrefixMap, WeightedNextHops};
 use weir_routing::rib::Path;
 use weir_routing::session::{Plan, SessionId};
-use weir_routing::{Event, View, bfd};
+use weir_routing::{Event, View, bfd, put};
 
 use crate::node::{Node, Request, Socket};
 use crate::parse;
@@ -139,9 +139,8 @@ impl Network {
     /// Starts a router, or kills and restarts it with the FIB that it has.
     pub fn start(&mut self, host: usize, config: &str) {
         let fib = self.hosts[host].node.take().map(|node| node.fib);
-        for socket in
-            (0..self.streams.len()).filter(|&it| self.streams[it].from == host).collect::<Vec<_>>()
-        {
+        let own = (0..self.streams.len()).filter(|&it| self.streams[it].from == host);
+        for socket in own.collect::<Vec<_>>() {
             self.send(socket, None, None);
         }
         self.hosts[host].node =
@@ -174,8 +173,7 @@ impl Network {
     }
 
     fn set_route(&mut self, host: usize, prefix: IpNet, route: Option<Arc<KernelRoute>>) {
-        self.hosts[host].routes.remove(&prefix);
-        route.clone().map(|route| self.hosts[host].routes.insert(prefix, route));
+        put!(self.hosts[host].routes, prefix, route.clone());
         self.tell(host, Event::KernelRoute(KernelTable::Main, prefix, route));
     }
 
@@ -189,13 +187,10 @@ impl Network {
                 .insert(index, Interface { names, is_up, is_in_underlay: true, mtu: 1500, speed })
         };
         add(LinkIndex(0), "lo", true);
-        for Link { index: link, near, far, condition, is_numbered } in
-            self.links_of(host).collect::<Vec<_>>()
-        {
+        let links: Vec<_> = self.links_of(host).collect();
+        for Link { index: link, near, far, condition, is_numbered } in links {
             add(link, &self.hosts[far.host].name, condition != Condition::Cut);
-            for (address, length) in
-                near.addresses().into_iter().skip(if is_numbered { 0 } else { 2 })
-            {
+            for &(address, length) in &near.addresses()[if is_numbered { 0 } else { 2 }..] {
                 let subnet = IpNet::new_assert(address, length).trunc();
                 all.addresses.push(Address { link, address, subnet });
                 let route = kernel_route(RouteKind::Connected(link), 2, 0);
@@ -261,19 +256,14 @@ impl Network {
 
     /// The link by which a host sends to an address first, and the host that has the address. `None`
     /// if packets do not get there.
-    fn trace_route(
-        &self,
-        from: usize,
-        to: IpAddr,
-        scope: Option<LinkIndex>,
-    ) -> Option<(Link, usize)> {
+    fn route_to(&self, from: usize, to: IpAddr, scope: Option<LinkIndex>) -> Option<(Link, usize)> {
         let (mut at, mut first) = (from, None);
         for _ in 0..self.hosts.len() {
             let Host { node, routes, .. } = &self.hosts[at];
             let is_there = |end: End| end.addresses().iter().any(|(own, _)| *own == to);
-            let attached = self
-                .links_of(at)
-                .find(|it| is_there(it.far) && scope.is_none_or(|own| own == it.index));
+            let mut in_scope =
+                self.links_of(at).filter(|it| scope.is_none_or(|own| own == it.index));
+            let attached = in_scope.find(|it| is_there(it.far));
             let fixed = routes.get_lpm(&to.into()).and_then(|(prefix, route)| match &route.kind {
                 RouteKind::Via(via) => Some((prefix.prefix_len(), via)),
                 _ => None,
@@ -299,10 +289,10 @@ impl Network {
         local: Option<IpAddr>,
         scope: Option<LinkIndex>,
     ) -> Option<(Socket, Ends)> {
-        let (link, target) = self.trace_route(from, to, scope)?;
+        let (link, target) = self.route_to(from, to, scope)?;
         let link_local = scope.map(|_| link.near.link_local.into());
         let local = local.or(link_local).unwrap_or(link.near.address_like(to));
-        self.trace_route(target, local, scope)?;
+        self.route_to(target, local, scope)?;
         let (ours, theirs) =
             (Ends { local, remote: to, scope }, Ends { local: to, remote: local, scope });
         for (from, ends) in [(from, ours), (target, theirs)] {
@@ -317,21 +307,17 @@ impl Network {
     fn happen(&mut self, happening: Happening) {
         match happening {
             Happening::Connect(host, name, plan) => {
-                let link = self
-                    .links_of(host)
-                    .find(|it| Some(&self.hosts[it.far.host].name) == plan.interface.as_ref());
+                let name_of = |link: &Link| Some(&self.hosts[link.far.host].name);
+                let link = self.links_of(host).find(|it| name_of(it) == plan.interface.as_ref());
                 let to = plan.address.or(link.map(|it| it.far.link_local.into()));
-                let made = to.and_then(|to| {
-                    self.dial(host, to, plan.transport.local, link.map(|it| it.index))
-                });
+                let scope = link.map(|it| it.index);
+                let made = to.and_then(|to| self.dial(host, to, plan.transport.local, scope));
                 self.with(host, |node| node.connected(&name, made));
             }
             Happening::Deliver(socket) => {
-                let (Stream { from, ends, .. }, to) =
-                    (&self.streams[socket], self.streams[socket ^ 1].from);
-                let (from, gets_through) =
-                    (*from, self.trace_route(*from, ends.remote, ends.scope).is_some());
-                if !gets_through {
+                let Stream { from, ends, .. } = self.streams[socket];
+                let to = self.streams[socket ^ 1].from;
+                if self.route_to(from, ends.remote, ends.scope).is_none() {
                     return self.schedule(RETRANSMISSION, Happening::Deliver(socket));
                 }
                 let (bytes, session) = self.streams[socket].in_flight.pop_front().unwrap();

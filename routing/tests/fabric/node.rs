@@ -14,7 +14,7 @@ use weir_routing::rib::EvpnPath;
 use weir_routing::session::{
     Action, Closure, Direction, Input, Machine, Plan, Plans, Session, SessionId, Slot, Start,
 };
-use weir_routing::{Adopted, Event, Output, Router, bfd};
+use weir_routing::{Adopted, Event, Output, Router, bfd, put};
 
 /// One end of a TCP connection. The other end's number differs in the lowest bit.
 pub type Socket = usize;
@@ -53,7 +53,7 @@ pub struct Node {
     bfd: bfd::Sessions,
     start: Start,
     sessions: u64,
-    seeds: fastrand::Rng,
+    rng: fastrand::Rng,
     /// The network sets this before it calls anything.
     pub now: Instant,
 }
@@ -63,7 +63,7 @@ impl Node {
     pub fn new(
         config: Arc<Config>,
         fib: Option<Fib>,
-        mut seeds: fastrand::Rng,
+        mut rng: fastrand::Rng,
         now: Instant,
     ) -> Self {
         let adopted = fib.as_ref().map(|Fib { routes, labels, .. }| Adopted {
@@ -77,9 +77,9 @@ impl Node {
             requests: Vec::new(),
             plans: Plans::new(&config),
             neighbors: BTreeMap::new(),
-            bfd: bfd::Sessions::new(seeds.u64(..)),
+            bfd: bfd::Sessions::new(rng.u64(..)),
             sessions: 0,
-            seeds,
+            rng,
             now,
         };
         node.follow_plans();
@@ -108,7 +108,7 @@ impl Node {
     }
 
     fn add(&mut self, name: String, plan: Plan) {
-        let machine = Machine::new(&plan, self.seeds.u64(..), self.now);
+        let machine = Machine::new(&plan, self.rng.u64(..), self.now);
         let new = Neighbor { plan, machine, connections: [None, None], session: None };
         self.neighbors.entry(name).or_insert(new);
     }
@@ -151,14 +151,13 @@ impl Node {
     /// Takes bytes from a connection, or with `None` its end.
     pub fn receive(&mut self, socket: Socket, bytes: Option<Bytes>) {
         let mut all = self.neighbors.iter_mut();
-        let Some((name, slot, mut buffer)) = all.find_map(|(name, it)| {
+        let found = all.find_map(|(name, it)| {
             let mut open = it.connections.iter_mut().enumerate();
             open.find_map(|(slot, it)| {
                 Some((name.clone(), slot, it.as_mut().filter(|it| it.0 == socket)?.2.split()))
             })
-        }) else {
-            return;
-        };
+        });
+        let Some((name, slot, mut buffer)) = found else { return };
         let Some(bytes) = bytes else {
             return self.drive(&name, Input::Lost(slot, "closed".into()), None);
         };
@@ -185,9 +184,7 @@ impl Node {
                 Action::Adopt(slot) => {
                     connections[slot] = offered.take().map(|it| (it.0, it.1, BytesMut::new()))
                 }
-                Action::Send(slot, bytes) => {
-                    self.requests.push(Request::Send(socket(slot), bytes, None))
-                }
+                Action::Send(slot, it) => self.requests.push(Request::Send(socket(slot), it, None)),
                 Action::Close(slot) => {
                     self.requests.extend(connections[slot].take().map(|it| Request::Close(it.0)))
                 }
@@ -237,10 +234,8 @@ impl Node {
             };
             let Fib { routes, labels, evpn } = &mut self.fib;
             match output {
-                Output::Route { prefix, next_hops: Some(to), .. } => _ = routes.insert(prefix, to),
-                Output::Route { prefix, .. } => _ = routes.remove(&prefix),
-                Output::Label(prefix, Some(label)) => _ = labels.insert(prefix, label),
-                Output::Label(prefix, None) => _ = labels.remove(&prefix),
+                Output::Route { prefix, next_hops, .. } => _ = put!(routes, prefix, next_hops),
+                Output::Label(prefix, label) => _ = put!(labels, prefix, label),
                 Output::Evpn(route) if route.1.is_empty() => _ = evpn.remove(&route.0),
                 Output::Evpn(route) => _ = evpn.insert(route.0, route.1),
                 Output::Send(id, bytes) => {

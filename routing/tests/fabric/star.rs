@@ -46,11 +46,9 @@ impl Star {
         let names = (0..neighbors.len()).map(|at| format!("s{at}"));
         let mut network = Network::new(["router".into()].into_iter().chain(names), 1);
         let links: Vec<_> = (1..=neighbors.len()).map(|host| network.connect(0, host)).collect();
-        let sections = links.iter().zip(neighbors).map(|(link, (asn, keys))| {
-            let address = link.far.v4;
-            format!(
-                "[[neighbor]]\naddress = '{address}'\nremote-asn = {asn}\npassive = true\n{keys}\n"
-            )
+        let addresses = links.iter().map(|link| link.far.v4);
+        let sections = addresses.zip(neighbors).map(|(to, (asn, keys))| {
+            format!("[[neighbor]]\naddress = '{to}'\nremote-asn = {asn}\npassive = true\n{keys}\n")
         });
         network
             .start(0, &format!("{}{more}\n{}", Network::identity(0), sections.collect::<String>()));

@@ -37,15 +37,8 @@ pub fn open(asn: u32, id: [u8; 4], hold_time: u16, more: &[u8]) -> Vec<u8> {
         [&[1, 4, 0, 1, 0, 1, 1, 4, 0, 2, 0, 1, 2, 0, 65, 4][..], &asn.to_be_bytes(), more].concat();
     let length = capabilities.len() as u8;
     let narrow = u16::try_from(asn).unwrap_or(23456);
-    let body = [
-        &[4][..],
-        &narrow.to_be_bytes(),
-        &hold_time.to_be_bytes(),
-        &id,
-        &[length + 2, 2, length],
-        &capabilities,
-    ];
-    message(OPEN, &body.concat())
+    let fixed = [&[4][..], &narrow.to_be_bytes(), &hold_time.to_be_bytes(), &id].concat();
+    message(OPEN, &[&fixed[..], &[length + 2, 2, length], &capabilities].concat())
 }
 
 /// An UPDATE from its three fields.

@@ -41,11 +41,10 @@ impl Received {
                         update.evpn.push(route.expect("a whole route").into());
                     }
                 }
-                14 => update.announced.extend(split(
-                    &value[5 + usize::from(value[3])..],
-                    value[1] == 1,
-                    labels,
-                )),
+                14 => {
+                    let routes = &value[5 + usize::from(value[3])..];
+                    update.announced.extend(split(routes, value[1] == 1, labels))
+                }
                 15 => update.withdrawn.extend(split(&value[3..], value[1] == 1, labels)),
                 _ => {}
             }

@@ -81,10 +81,8 @@ fn each_command_and_flag_is_documented() {
     while let Some(command) = commands.pop() {
         let help = host.weir("", &format!("{command} -h")).unwrap();
         for flag in help.split_whitespace().filter(|word| word.starts_with("--")) {
-            assert!(
-                ["--help", "--version"].contains(&flag) || text.contains(flag),
-                "{command} {flag}"
-            );
+            let is_standard = ["--help", "--version"].contains(&flag);
+            assert!(is_standard || text.contains(flag), "{command} {flag}");
         }
         let list = help.split("Commands:\n").skip(1).flat_map(str::lines);
         for name in
@@ -170,11 +168,8 @@ fn each_section_lists_exactly_its_keys_with_their_defaults() {
 
 /// A heading as a link names it.
 fn anchor(heading: &str) -> String {
-    let kept = heading
-        .trim_start_matches('#')
-        .trim()
-        .chars()
-        .filter(|c| c.is_alphanumeric() || " -_".contains(*c));
+    let title = heading.trim_start_matches('#').trim();
+    let kept = title.chars().filter(|c| c.is_alphanumeric() || " -_".contains(*c));
     kept.collect::<String>().to_lowercase().replace(' ', "-")
 }
 

@@ -38,13 +38,10 @@ impl Guest<'_> {
         let (console, qemu_console) = io::pipe()?;
         output.set_read_timeout(Some(self.timeout))?;
         let sockets = [qemu_output, qemu_requests, qemu_monitor];
-        let mut qemu = self
-            .command(sockets.each_ref().map(AsRawFd::as_raw_fd))
-            .stdin(Stdio::null())
-            .stdout(qemu_console.try_clone()?)
-            .stderr(qemu_console)
-            .spawn()
-            .context("cannot run `unshare`")?;
+        let mut command = self.command(sockets.each_ref().map(AsRawFd::as_raw_fd));
+        command.stdin(Stdio::null()).stdout(qemu_console.try_clone()?).stderr(qemu_console);
+        let mut qemu = command.spawn().context("cannot run `unshare`")?;
+        drop(command);
         drop(sockets);
 
         // Both threads end with QEMU, which holds the other end of what they read.
@@ -53,10 +50,8 @@ impl Guest<'_> {
             scope.spawn(|| {
                 // A hub that leads nowhere is what a cable is meant to be.
                 let is_news = |line: &String| !line.ends_with("is not connected to host network");
-                lines(console)
-                    .map_while(Result::ok)
-                    .filter(is_news)
-                    .try_for_each(|line| self.print(&line))
+                let mut news = lines(console).map_while(Result::ok).filter(is_news);
+                news.try_for_each(|line| self.print(&line))
             });
             let verdict = self.follow(&output);
             qemu.kill()?;

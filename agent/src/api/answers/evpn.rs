@@ -28,8 +28,8 @@ pub fn answer(state: &State<'_>, request: EvpnRequest, reply: Reply) {
         EvpnRequest::Segments(after) => {
             reply.send(pe.map(|pe| Page::of(pe.segments(after), |it| (it.esi, 32))))
         }
-        EvpnRequest::Macs(after) => {
-            reply.send(pe.map(|pe| Page::of(pe.macs(after), |it| (it.key, 1))))
+        EvpnRequest::Macs(last) => {
+            reply.send(pe.map(|pe| Page::of(pe.macs(last), |it| (it.key, 1))))
         }
         EvpnRequest::TenantRoutes(after) => reply
             .send(pe.map(|pe| Page::of(pe.routes(after), |it| ((it.vrf.clone(), it.prefix), 1)))),

@@ -43,9 +43,7 @@ pub fn answer(state: &State<'_>, request: Request, reply: Reply) {
         Request::ExplainFlow(None, flow) => {
             reply.send(Ok(explain(state, flow.destination.ip().into(), Some(&flow), None)))
         }
-        Request::ExplainFlow(Some(vrf), flow) => {
-            reply.send(explain_tenant_flow(state, &vrf, &flow))
-        }
+        Request::ExplainFlow(Some(vrf), it) => reply.send(explain_tenant_flow(state, &vrf, &it)),
         Request::ExplainFrom(interface, destination, flow) => {
             reply.send(explain_from(state, &interface, destination, flow.as_ref()))
         }

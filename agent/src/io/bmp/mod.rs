@@ -65,9 +65,7 @@ impl Monitor {
         let stream = self.stream()?;
         match event {
             Event::Up(session) => return Some(Pending::Up(session.id)),
-            Event::Down(id, reason) => {
-                stream.messages.peer_down(&router.session(*id)?.session, reason)
-            }
+            Event::Down(id, why) => stream.messages.peer_down(&router.session(*id)?.session, why),
             Event::Update(id, update) => {
                 let Established { session, peer, .. } =
                     router.session(*id).filter(|up| !up.is_ending)?;

@@ -179,9 +179,7 @@ impl Task {
         match wake {
             Wake::Timer => {}
             Wake::NetworkChanged => self.machine.handle(Input::NetworkChanged, now),
-            Wake::Order(Some(Order::Accept(stream))) => {
-                self.adopt(stream, Direction::Incoming, now)
-            }
+            Wake::Order(Some(Order::Accept(new))) => self.adopt(new, Direction::Incoming, now),
             Wake::Order(Some(Order::Retune(plan))) => {
                 self.machine.handle(Input::Revised(&plan), now);
                 self.plan = *plan;
@@ -280,9 +278,7 @@ impl Task {
                 }
                 self.tell(weir_routing::Event::Update(id, update));
             }
-            (Action::Refresh(family), Some(id)) => {
-                self.tell(weir_routing::Event::Refresh(id, family))
-            }
+            (Action::Refresh(it), Some(id)) => self.tell(weir_routing::Event::Refresh(id, it)),
             (Action::Down(reason), Some(id)) => {
                 self.established = None;
                 self.tell(weir_routing::Event::Down(id, reason));

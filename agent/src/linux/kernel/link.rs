@@ -310,18 +310,14 @@ fn set_flag(select: impl Select, flag: LinkFlags, on: bool) -> io::Result<bool> 
 }
 
 /// Runs `action` while an interface has a lower MTU. Every MTU that followed it down is put back.
-pub fn with_mtu<T>(
-    index: LinkIndex,
-    mtu: u32,
-    action: impl FnOnce() -> io::Result<T>,
-) -> io::Result<T> {
+pub fn with_mtu<T>(index: LinkIndex, mtu: u32, f: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let set = |rtnl: &mut Rtnl, index: LinkIndex, mtu| {
         rtnl.set_link(LinkUnspec::new_with_index(index.0).mtu(mtu).build())
     };
     let mut rtnl = Rtnl::open()?;
     let mut before: BTreeMap<_, _> = list(&mut rtnl)?.map(|(at, it)| (at, it.mtu)).collect();
     set(&mut rtnl, index, mtu)?;
-    let outcome = action();
+    let outcome = f();
     // A VLAN can have its MTU back only after the interface below it. A bridge takes it by itself.
     set(&mut rtnl, index, before[&index])?;
     loop {

@@ -41,9 +41,7 @@ impl Stack {
             LinkKind::Bond(BondPolicy::Other) => {
                 return Err(Obstacle::BondMode(below.name.clone()));
             }
-            LinkKind::Bond(policy) => {
-                (host.members(base).map(|(at, _)| at).collect(), Some(policy))
-            }
+            LinkKind::Bond(how) => (host.members(base).map(|(at, _)| at).collect(), Some(how)),
             _ => (vec![base], None),
         };
         for &device in &devices {

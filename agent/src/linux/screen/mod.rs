@@ -274,9 +274,7 @@ impl State {
                 Change::Exceptions(authority, all) => {
                     self.policy.insert(authority, all).as_ref() != self.policy.get(&authority)
                 }
-                Change::Sysctls(link) => {
-                    self.read_flags(|port| link.is_none() || port.link == link)
-                }
+                Change::Sysctls(link) => self.read_flags(|it| link.is_none() || it.link == link),
                 _ => false,
             };
         }

@@ -150,9 +150,7 @@ pub fn weigh(members: &[Member<'_>], rules: &Rules) -> Weighing {
     for (part, member) in parts.iter_mut().zip(members) {
         part.share = match basis {
             Basis::Weighted => bits(part).unwrap_or(0.0) / sum.bits(),
-            Basis::NextNextHops => {
-                member.fan_out().zip(fan_out).map_or(0.0, |(own, all)| own / all)
-            }
+            Basis::NextNextHops => member.fan_out().zip(fan_out).map_or(0.0, |(it, all)| it / all),
             _ => f64::from(u8::from(takes_part(part))) / count,
         };
     }

@@ -47,13 +47,9 @@ impl fmt::Display for Contender {
 
 /// Gives the kernel weighted routes to the services and to a table's prefixes.
 pub fn route_in_kernel(star: &Star, table: &[IpNet]) {
-    for setting in [
-        "ipv4/ip_forward",
-        "ipv6/conf/all/forwarding",
-        "ipv4/fib_multipath_hash_policy",
-        "ipv6/fib_multipath_hash_policy",
-    ] {
-        star.host().sysctl(setting, "1");
+    for (family, forwarding) in [("ipv4", "ip_forward"), ("ipv6", "conf/all/forwarding")] {
+        star.host().sysctl(&format!("{family}/{forwarding}"), "1");
+        star.host().sysctl(&format!("{family}/fib_multipath_hash_policy"), "1");
     }
     let route = |prefix: IpNet| {
         let next_hops = star.links.iter().zip(GIGABITS).map(|(link, rate)| {

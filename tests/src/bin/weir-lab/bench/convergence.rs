@@ -80,10 +80,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let quantile = |rounds: &[Samples], part| {
         Samples(rounds.iter().map(|delays| delays.quantile(part)).collect())
     };
-    report.table(
-        "One UPDATE to changed forwarding, with the full table; 1,000 in each round.",
-        "The agent is | Median, ms | 99th percentile | Greatest",
-    );
+    let title = "One UPDATE to changed forwarding, with the full table; 1,000 in each round.";
+    report.table(title, "The agent is | Median, ms | 99th percentile | Greatest");
     for (state, rounds) in
         [("Idle".into(), &delays), (format!("Listing every route, in {listings:.0} s"), &disturbed)]
     {
@@ -105,11 +103,7 @@ fn updates(speaker: &Speaker, peer: usize, table: &[IpNet]) -> Vec<u8> {
     table.chunks(10).enumerate().flat_map(update).chain(bgp::end_of_rib()).collect()
 }
 
-fn load(
-    kind: Kind,
-    table: &[IpNet],
-    figures: &mut Figures,
-) -> Result<(Star, Daemon, Vec<Speaker>)> {
+fn load(kind: Kind, table: &[IpNet], into: &mut Figures) -> Result<(Star, Daemon, Vec<Speaker>)> {
     let star = Star::new(PEERS);
     let peers: Vec<_> =
         star.links.iter().map(|link| link.far.clone()).zip(star.asns.clone()).collect();
@@ -117,7 +111,7 @@ fn load(
     let mut speakers = star.speakers();
     let streams: Vec<_> =
         speakers.iter().enumerate().map(|(peer, speaker)| updates(speaker, peer, table)).collect();
-    figures.idle.0.push(daemon.memory());
+    into.idle.0.push(daemon.memory());
 
     let (began, paths) = (Instant::now(), PEERS * table.len());
     let (forwarding, in_kernel) = std::thread::scope(|scope| {
@@ -129,9 +123,9 @@ fn load(
         let in_kernel = daemon.finished(|| kernel_paths(&star) == paths)?;
         anyhow::Ok((forwarding.unwrap_or(in_kernel), in_kernel))
     })?;
-    figures.forwarding.0.push((forwarding - began).as_secs_f64());
-    figures.in_kernel.0.push((in_kernel - began).as_secs_f64());
-    figures.memory.0.push(daemon.memory());
+    into.forwarding.0.push((forwarding - began).as_secs_f64());
+    into.in_kernel.0.push((in_kernel - began).as_secs_f64());
+    into.memory.0.push(daemon.memory());
     Ok((star, daemon, speakers))
 }
 

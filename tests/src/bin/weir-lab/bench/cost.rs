@@ -37,18 +37,13 @@ impl<'a> Race<'a> {
     }
 
     /// Reports each router's cost, and returns it.
-    fn run(
-        &self,
-        name: &str,
-        destinations: &[IpAddr],
-        report: &mut Report,
-    ) -> Result<Vec<Samples>> {
+    fn run(&self, name: &str, targets: &[IpAddr], report: &mut Report) -> Result<Vec<Samples>> {
         let mut costs = vec![Samples::default(); self.rigs.len()];
         // Round zero warms caches and resolves neighbours.
         for round in 0..=self.options.rounds {
             progress(format!("{name}: round {round} of {}", self.options.rounds));
             for (rig, samples) in self.rigs.iter().zip(&mut costs) {
-                let cost = rig.measure(destinations, self.options.passes, round > 0)?;
+                let cost = rig.measure(targets, self.options.passes, round > 0)?;
                 samples.0.extend((round > 0).then_some(cost));
             }
         }
@@ -67,20 +62,9 @@ fn services() -> impl Iterator<Item = (&'static str, Vec<IpAddr>)> {
 }
 
 pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
-    let contenders = [
-        Kernel,
-        FibLookup,
-        Floor,
-        Weir("flow"),
-        Weir("packet"),
-        Weir("flowlet"),
-        Weir("adaptive"),
-        Labelled,
-        Wide,
-        Screened,
-        Sampling,
-        InTc,
-    ];
+    let modes = ["flow", "packet", "flowlet", "adaptive"].map(Weir);
+    let variants = [Labelled, Wide, Screened, Sampling, InTc];
+    let contenders = [&[Kernel, FibLookup, Floor][..], &modes, &variants].concat();
     let race = Race::new(options, Job::Route(&[]), &contenders)?;
     report.table("Smallest frames, 65,536 flows, 4 paths.", HEADINGS);
     for (family, destinations) in services() {
@@ -105,10 +89,8 @@ pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
 }
 
 pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
-    report.table(
-        "The same, with traffic over 65,536 prefixes of a table, or over all of a smaller one.",
-        HEADINGS,
-    );
+    let title = "The same, with traffic over 65,536 prefixes of a table, or all of a smaller one.";
+    report.table(title, HEADINGS);
     let contenders = [Kernel, FibLookup, Floor, Weir("flow"), Weir("packet")];
     for (count, family, has_target) in
         [(100_000, 4, false), (1_000_000, 4, true), (20_000, 6, false), (200_000, 6, true)]

@@ -41,10 +41,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
         for (mode, [goodput, lost, reordered]) in MODES.iter().zip(results) {
             report.row(format!("{traffic} | {mode} | {goodput} | {lost:.1} | {reordered:.1}"));
         }
-        let bars = MODES
-            .iter()
-            .zip(results)
-            .map(|(mode, [goodput, ..])| (format!("Weir, {mode}"), goodput.clone()));
+        let goodputs = results.iter().map(|[goodput, ..]| goodput.clone());
+        let bars = MODES.iter().map(|mode| format!("Weir, {mode}")).zip(goodputs);
         report.panel(format!("{traffic} on unequal links: % of capacity"), bars);
     }
     report.target("UDP in packet mode: % of the fabric's capacity", &udp[4][0], 95.0..);
@@ -103,15 +101,8 @@ fn over_tcp(fabric: &Fabric) -> Result<[f64; 3]> {
     /// A segment's payload, with timestamps, as a part of its frame.
     const PAYLOAD: f64 = 1448.0 / 1514.0;
     let (from, to) = (&fabric.uplink.near.host, &fabric.weir("leaf2").host);
-    let counts = || {
-        [
-            (from, "TcpOutSegs"),
-            (from, "TcpRetransSegs"),
-            (to, "TcpInSegs"),
-            (to, "TcpExtTCPOFOQueue"),
-        ]
-        .map(|(host, name)| host.counter(name) as f64)
-    };
+    let names = ["TcpOutSegs", "TcpRetransSegs", "TcpInSegs", "TcpExtTCPOFOQueue"];
+    let counts = || [0, 1, 2, 3].map(|at| [from, to][at / 2].counter(names[at]) as f64);
     let before = counts();
     let rate = tcp::transfer(from, to, Duration::from_secs_f64(SETTLING + MEASURED))?;
     let after = counts();

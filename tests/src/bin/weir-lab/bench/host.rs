@@ -74,10 +74,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
 /// does a NIC's, and announces a change only a second after the one before.
 fn delay_news_of_carrier(star: &Star) {
     let link = &star.links[1];
-    star.host().run(&format!(
-        "ip link delete s1; ip link add s1 index 9000 up type veth peer router index 9000 netns {}",
-        link.far.host.namespace()
-    ));
+    let peer = format!("peer router index 9000 netns {}", link.far.host.namespace());
+    star.host().run(&format!("ip link delete s1; ip link add s1 index 9000 up type veth {peer}"));
     for end in [&link.near, &link.far] {
         end.host.run(&format!("ip link set {0} up; ethtool -K {0} tx off gro on", end.interface));
         end.add_addresses();
@@ -121,10 +119,8 @@ fn cpu_time(weir: &Weir) -> f64 {
 /// This includes what the agent does anyway in that time.
 fn container(star: &Star, weir: &Weir) -> f64 {
     let (container, before) = (star.host().sibling("container"), cpu_time(weir));
-    star.host().run(&format!(
-        "ip link add veth0 master docker0 up type veth peer eth0 netns {}",
-        container.namespace()
-    ));
+    let peer = format!("peer eth0 netns {}", container.namespace());
+    star.host().run(&format!("ip link add veth0 master docker0 up type veth {peer}"));
     container
         .run("ip link set eth0 up; ip address add 10.95.0.2/24 dev eth0; ping -c1 -w30 10.95.0.1");
     star.host().run("ip link delete veth0");

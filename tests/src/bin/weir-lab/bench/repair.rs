@@ -21,10 +21,8 @@ const INTERVAL: Duration = Duration::from_millis(50);
 
 pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let rounds = options.rounds.min(5);
-    report.table(
-        "Two paths to every prefix, of which one fails.",
-        "Prefixes | Failure | ms until traffic avoids it",
-    );
+    let title = "Two paths to every prefix, of which one fails.";
+    report.table(title, "Prefixes | Failure | ms until traffic avoids it");
     for count in [1_000, 1_000_000] {
         let mut star = Star::new(2);
         star.neighbors = vec![

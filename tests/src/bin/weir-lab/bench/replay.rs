@@ -51,10 +51,8 @@ pub fn run(file: &Path, report: &mut Report) -> Result<()> {
 
     progress("checking lookups");
     let lookups = check(&star, &reference)?;
-    report.table(
-        &format!("A replay of {}.", file.display()),
-        "Prefixes | s until all forward | MB | Trie nodes | Lookups, all correct",
-    );
+    let headings = "Prefixes | s until all forward | MB | Trie nodes | Lookups, all correct";
+    report.table(&format!("A replay of {}.", file.display()), headings);
     let (memory, nodes) = (Daemon::Weir(weir).memory(), counters.tables["trie-nodes"].used);
     report.row(format!("{} | {seconds:.2} | {memory:.0} | {nodes} | {lookups}", table.len()));
     Ok(())

@@ -54,10 +54,9 @@ impl Rig {
         // The poller is found by its name, which has room for few letters of the interface's.
         let name = format!("w{:x}{}", std::process::id(), RIGS.fetch_add(1, Ordering::Relaxed));
         let ingress = &mut star.uplink.far;
-        ingress.host.run(&format!(
-            "ip link set dev {0} down; ip link set dev {0} name {name}; ip link set dev {name} up",
-            ingress.interface
-        ));
+        let (host, old) = (&ingress.host, &ingress.interface);
+        host.run(&format!("ip link set dev {old} down; ip link set dev {old} name {name}"));
+        host.run(&format!("ip link set dev {name} up"));
         ingress.interface.clone_from(&name);
 
         let feed =
@@ -135,11 +134,8 @@ impl Rig {
 
     /// Makes the frame of each flow: 60 bytes for IPv4, and 62 for IPv6. Frames made beforehand would
     /// be megabytes for the sender to sweep through the router's caches, which a NIC's ring is not.
-    fn frames(
-        &self,
-        destinations: &[IpAddr],
-    ) -> impl Fn((usize, &IpAddr)) -> Vec<u8> + Sync + use<> {
-        let mut packet = self.star.packet(&destinations[0].to_string());
+    fn frames(&self, targets: &[IpAddr]) -> impl Fn((usize, &IpAddr)) -> Vec<u8> + Sync + use<> {
+        let mut packet = self.star.packet(&targets[0].to_string());
         if self.bridges {
             packet.macs.1 = tunnel::STATION;
         }
@@ -209,9 +205,8 @@ fn attach(stages: &[u8], name: &str, on: &End, ports: &[&End]) -> Result<Ebpf> {
 
 fn find_thread(name: &str) -> Option<Pid> {
     std::fs::read_dir("/proc").ok()?.flatten().find_map(|entry| {
-        std::fs::read_to_string(entry.path().join("comm"))
-            .ok()
-            .filter(|comm| comm.starts_with(name))?;
+        let comm = std::fs::read_to_string(entry.path().join("comm")).ok();
+        comm.filter(|comm| comm.starts_with(name))?;
         entry.file_name().to_str()?.parse().ok().map(Pid::from_raw)
     })
 }
@@ -224,11 +219,8 @@ fn make_real_time(thread: Pid) -> Result<()> {
     sched_setaffinity(thread, &one)?;
     // SAFETY: the parameter outlives the call.
     let result = unsafe {
-        libc::sched_setscheduler(
-            thread.as_raw(),
-            libc::SCHED_FIFO,
-            &libc::sched_param { sched_priority: 1 },
-        )
+        let priority = libc::sched_param { sched_priority: 1 };
+        libc::sched_setscheduler(thread.as_raw(), libc::SCHED_FIFO, &priority)
     };
     ensure!(result == 0, "cannot set a real-time priority: {}", std::io::Error::last_os_error());
     Ok(())

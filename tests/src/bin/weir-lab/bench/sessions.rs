@@ -20,10 +20,8 @@ const FIRST: u32 = 32;
 
 pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let (kinds, rounds) = (Kind::with(&[Kind::Frr], options), options.rounds.min(3));
-    report.table(
-        "256 sessions, until every peer and the kernel have every prefix.",
-        "Prefixes from each | Router | Seconds | MB",
-    );
+    let title = "256 sessions, until every peer and the kernel have every prefix.";
+    report.table(title, "Prefixes from each | Router | Seconds | MB");
     for (is_shared, count) in [(true, 1000), (true, 10_000), (false, 1000), (false, 10_000)] {
         let name = format!("{count}, {}", if is_shared { "the same" } else { "its own" });
         let mut times = vec![Samples::default(); kinds.len()];

@@ -37,10 +37,8 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
             rates.0.push(transfer(from, to, Duration::from_secs(1))? / 1e9);
         }
     }
-    report.table(
-        "Four TCP connections, with both ends on the router's machine.",
-        "Router | Gbit/s | Times the kernel's",
-    );
+    let title = "Four TCP connections, with both ends on the router's machine.";
+    report.table(title, "Router | Gbit/s | Times the kernel's");
     for (name, own) in names.iter().zip(&rates) {
         report.row(format!("{name} | {own:.1} | {:.2}", own.over(&rates[1]).median()));
     }
@@ -64,13 +62,10 @@ pub fn transfer(from: &Host, to: &Host, time: Duration) -> Result<f64> {
             .sum::<usize>()
     };
     let bytes: usize = std::thread::scope(|scope| {
-        let readers: Vec<_> = pairs
-            .iter()
-            .map(|(near, far)| {
-                scope.spawn(move || repeat(&|buffer| Write::write(&mut &*near, buffer)));
-                scope.spawn(move || repeat(&|buffer| Read::read(&mut &*far, buffer)))
-            })
-            .collect();
+        let readers = Vec::from_iter(pairs.iter().map(|(near, far)| {
+            scope.spawn(move || repeat(&|buffer| Write::write(&mut &*near, buffer)));
+            scope.spawn(move || repeat(&|buffer| Read::read(&mut &*far, buffer)))
+        }));
         readers.into_iter().filter_map(|reader| reader.join().ok()).sum()
     });
     Ok(bytes as f64 * 8.0 / time.as_secs_f64())
