@@ -3,13 +3,13 @@
 
 use crate::Shared;
 pub use crate::id::GroupId;
-use crate::id::NextHopId;
+use crate::id::NextHopIndex;
 
 /// Buckets in one element of the bucket map, whose elements cannot be smaller than eight bytes.
 pub const BUCKETS_PER_ROW: u32 = 4;
 
 /// One element of the bucket map.
-pub type BucketRow = [Shared<NextHopId>; BUCKETS_PER_ROW as usize];
+pub type BucketRow = [Shared<NextHopIndex, u16>; BUCKETS_PER_ROW as usize];
 
 /// Where a group's buckets lie. A group with no live member has none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

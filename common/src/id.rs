@@ -56,6 +56,9 @@ ids! {
     GroupId(u32), NONE = u32::MAX;
     /// An index into the next-hop table.
     NextHopId(u16);
+    /// A [`NextHopId`] in a whole register, as the programs hold it. With the narrow type they need
+    /// more stack than Linux 6.1 allows.
+    NextHopIndex(u32), NONE = u32::MAX;
     /// An MPLS label, which is also an index into the label table.
     Label(u32);
     /// An index into the table of attachments.
@@ -79,6 +82,13 @@ impl AttachmentId {
     #[inline(always)]
     pub const fn path_list(self) -> PathListId {
         PathListId(self.0)
+    }
+}
+
+impl NextHopIndex {
+    /// The next hop, unless the index is [`Self::NONE`].
+    pub fn get(self) -> Option<NextHopId> {
+        self.0.try_into().ok().map(NextHopId)
     }
 }
 

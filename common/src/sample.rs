@@ -1,7 +1,7 @@
 //! Sampling packets by group and next hop. Groups share next hops, so the next hops' own counters
 //! cannot tell how one group's traffic is divided.
 
-use crate::id::{GroupId, NextHopId};
+use crate::id::{GroupId, NextHopId, NextHopIndex};
 
 /// One packet in so many is sampled.
 pub const ONE_IN: u32 = 64;
@@ -29,7 +29,7 @@ pub struct Sample(u64);
 impl Sample {
     /// Packs a sample. A group and a length each fit 24 bits.
     #[inline(always)]
-    pub const fn new(group: GroupId, next_hop: NextHopId, length: u32) -> Self {
+    pub const fn new(group: GroupId, next_hop: NextHopIndex, length: u32) -> Self {
         Self((group.0 as u64) << 40 | (next_hop.0 as u64) << 24 | length as u64)
     }
 

@@ -1,7 +1,7 @@
 //! How a packet picks among its group's members: the modes, the rules that choose one, and flowlets.
 
 use crate::Shared;
-use crate::id::NextHopId;
+use crate::id::NextHopIndex;
 
 /// A mode, as the datapath knows it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -134,7 +134,7 @@ impl Flowlet {
 
     /// A flowlet that has just begun. `tag` tells its flow from most others of the slot.
     #[inline(always)]
-    pub const fn new(next_hop: NextHopId, tag: u16, now: u32) -> Self {
+    pub const fn new(next_hop: NextHopIndex, tag: u16, now: u32) -> Self {
         Self((next_hop.0 as u64) << 48 | (tag as u64) << 32).continued(now)
     }
 
@@ -152,8 +152,8 @@ impl Flowlet {
 
     /// The flowlet's next hop.
     #[inline(always)]
-    pub const fn next_hop(self) -> NextHopId {
-        NextHopId((self.0 >> 48) as u16)
+    pub const fn next_hop(self) -> NextHopIndex {
+        NextHopIndex((self.0 >> 48) as u32)
     }
 
     /// The tag that tells the flowlet's flow from most others of the slot.

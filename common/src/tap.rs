@@ -2,7 +2,7 @@
 
 use crate::Shared;
 use crate::classifier::{Classifier, Key};
-use crate::id::{GroupId, LinkIndex, NextHopId, PortId};
+use crate::id::{GroupId, LinkIndex, NextHopIndex, PortId};
 use crate::reason::ReasonCode;
 
 /// The most bytes that are captured of a frame.
@@ -53,27 +53,6 @@ pub enum Fate {
     Dropped,
 }
 
-/// A [`NextHopId`], or none, in 32 bits.
-#[derive(Clone, Copy, Debug)]
-#[repr(transparent)]
-pub struct OptionalNextHop(u32);
-
-impl OptionalNextHop {
-    /// The value of a field that names no next hop.
-    pub const NONE: Self = Self(u32::MAX);
-
-    /// The next hop, if there is one.
-    pub fn get(self) -> Option<NextHopId> {
-        self.0.try_into().ok().map(NextHopId)
-    }
-}
-
-impl From<NextHopId> for OptionalNextHop {
-    fn from(id: NextHopId) -> Self {
-        Self(id.0.into())
-    }
-}
-
 /// What comes before a frame's bytes in a ring.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
@@ -87,7 +66,7 @@ pub struct Record {
     /// The interface that the frame was sent through, if any.
     pub link: LinkIndex,
     /// The frame's next hop, if any.
-    pub next_hop: OptionalNextHop,
+    pub next_hop: NextHopIndex,
     /// The frame's next-hop group, if any.
     pub group: GroupId,
     /// The reason that the frame was counted for, if any.

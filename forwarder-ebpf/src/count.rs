@@ -1,6 +1,6 @@
 //! Counting packets: by reason, by next hop, by next-hop group and by port.
 
-use weir_common::id::{GroupId, NextHopId, PortId};
+use weir_common::id::{GroupId, NextHopIndex, PortId};
 use weir_common::reason::ReasonCode;
 use weir_common::sample::{self, Sample};
 
@@ -25,21 +25,27 @@ pub fn reason(hook: impl Hook, reason: ReasonCode) {
 
 /// Counts a buffer of so many packets against its next hop, and now and then against its group.
 #[inline(always)]
-pub fn forwarded(hook: impl Hook, group: GroupId, next_hop: NextHopId, length: u32, packets: u32) {
+pub fn forwarded(
+    hook: impl Hook,
+    group: GroupId,
+    next_hop: NextHopIndex,
+    length: u32,
+    packets: u32,
+) {
     let Some(number) = copy(next_hop, length, packets) else { return };
     // Each next hop has a stretch of the draws to itself, or none would have its first packets sampled.
-    let draw = sample::draw(number + u64::from(u32::from(next_hop.0) << 16));
+    let draw = sample::draw(number + u64::from(next_hop.0 << 16));
     if draw < sample::threshold(sample::ONE_IN) {
         SAMPLES.update(0, |ring| ring.push(Sample::new(group, next_hop, length)));
         if setting!(sflow_threshold) != 0 && u64::from(draw) < setting!(sflow_threshold) {
-            tap::sample(hook, group, next_hop.into());
+            tap::sample(hook, group, next_hop);
         }
     }
 }
 
 /// Counts a buffer against its next hop alone, and returns its number there.
 #[inline(always)]
-pub fn copy(next_hop: NextHopId, length: u32, packets: u32) -> Option<u64> {
+pub fn copy(next_hop: NextHopIndex, length: u32, packets: u32) -> Option<u64> {
     FORWARDED.update(next_hop, |traffic| {
         traffic.packets += u64::from(packets);
         traffic.bytes += u64::from(length);

@@ -5,7 +5,7 @@
 
 use aya_ebpf::macros::map;
 use aya_log_ebpf::debug;
-use weir_common::id::{LinkIndex, NextHopId};
+use weir_common::id::{LinkIndex, NextHopIndex};
 use weir_common::reason::ReasonCode;
 
 use crate::hook::Hook;
@@ -29,9 +29,9 @@ pub fn punted(hook: impl Hook, reason: ReasonCode) {
 
 /// Notes a packet for [`flush`]. Far fewer of the verifier's paths lead there than here.
 #[inline(always)]
-pub fn forwarded(length: u32, next_hop: NextHopId) {
+pub fn forwarded(length: u32, next_hop: NextHopIndex) {
     if setting!(log_packets) != 0 {
-        UNLOGGED.update(0, |slot| *slot = [length, next_hop.0.into()]);
+        UNLOGGED.update(0, |slot| *slot = [length, next_hop.0]);
     }
 }
 

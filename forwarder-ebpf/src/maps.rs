@@ -5,7 +5,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap};
 use weir_common::encapsulation::{LabelEntry, REPLICA_SLOTS};
 use weir_common::group::BucketRow;
-use weir_common::id::{GroupId, Label, LinkIndex, NextHopId, NodeId, PortId};
+use weir_common::id::{GroupId, Label, LinkIndex, NextHopIndex, NodeId, PortId};
 use weir_common::next_hop::NextHop;
 use weir_common::port::{DRAIN_SLOTS, Ingress, IngressKey, StackedPort, Tag};
 use weir_common::reason::Reason;
@@ -29,7 +29,7 @@ pub static GROUPS: Table<GroupId, Shared<u64>> = Table::new();
 pub static BUCKETS: Table<u32, BucketRow> = Table::new();
 
 #[map]
-pub static NEXT_HOPS: Table<NextHopId, NextHop> = Table::new();
+pub static NEXT_HOPS: Table<NextHopIndex, NextHop> = Table::new();
 
 #[map]
 pub static SCREEN: Table<u32, Screen> = Table::new();
@@ -78,7 +78,7 @@ pub static LOAD: PerCpu<PortId, u64> = PerCpu::new(1);
 
 /// Traffic by next hop.
 #[map]
-pub static FORWARDED: PerCpu<NextHopId, Traffic> = PerCpu::new(1);
+pub static FORWARDED: PerCpu<NextHopIndex, Traffic> = PerCpu::new(1);
 
 /// The latest sampled packets.
 #[map]

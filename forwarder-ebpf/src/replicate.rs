@@ -11,7 +11,7 @@
 
 use weir_common::encapsulation::MAX_REPLICAS;
 use weir_common::group::Span;
-use weir_common::id::{GroupId, LinkIndex, NextHopId, PortId};
+use weir_common::id::{GroupId, LinkIndex, NextHopIndex, PortId};
 use weir_common::steering::FRAMING;
 use weir_common::{MAX_PORTS, ingress_slot};
 
@@ -30,14 +30,19 @@ const CARRIED: usize = 8;
 
 /// Has the frame copied to each member of a group, of which it has been counted for one.
 #[inline(always)]
-pub fn broadcast(hook: impl Hook, group: GroupId, id: NextHopId, carried: Carried) -> Option<u32> {
+pub fn broadcast(
+    hook: impl Hook,
+    group: GroupId,
+    id: NextHopIndex,
+    carried: Carried,
+) -> Option<u32> {
     let frame = hook.frame().extend::<ETHERNET>()?;
     let serial = COPIES.update(PortId(MAX_PORTS), |[serial, _]| {
         *serial = serial.wrapping_add(2);
         *serial
     })?;
     frame.write::<u32, GROUP>(group.0);
-    frame.write::<u16, COUNTED>(id.0);
+    frame.write::<u16, COUNTED>(id.0 as u16);
     frame.write::<u16, SERIAL>(serial | 1);
     frame.write::<u32, CARRIED>(carried.0);
     hook.replicate()
@@ -51,7 +56,7 @@ pub fn members(frame: Frame<ETHERNET>) -> Option<Span> {
 
 /// The member that a copy is for, as it leaves through an interface in XDP.
 #[inline(always)]
-pub fn member(frame: Frame<ETHERNET>, link: LinkIndex) -> Option<NextHopId> {
+pub fn member(frame: Frame<ETHERNET>, link: LinkIndex) -> Option<NextHopIndex> {
     let port = INDEX.get(0)?.ports[ingress_slot(link)].get();
     let serial = frame.read::<u16, SERIAL>();
     let mut rank = COPIES.update(port, |[last, rank]| {
@@ -77,7 +82,7 @@ pub fn member(frame: Frame<ETHERNET>, link: LinkIndex) -> Option<NextHopId> {
 
 /// Makes a copy ready to leave for a next hop.
 #[inline(always)]
-pub fn send<H: Hook>(hook: H, frame: Frame<ETHERNET>, id: NextHopId) -> Option<()> {
+pub fn send<H: Hook>(hook: H, frame: Frame<ETHERNET>, id: NextHopIndex) -> Option<()> {
     let (carried, counted) = (Carried(frame.read::<u32, CARRIED>()), frame.read::<u16, COUNTED>());
     let (next_hop, packet) = (NEXT_HOPS.get(id)?, Packet::of(hook.frame())?);
     let exit @ Exit { neighbor, egress } = Exit::of(next_hop);
@@ -86,7 +91,7 @@ pub fn send<H: Hook>(hook: H, frame: Frame<ETHERNET>, id: NextHopId) -> Option<(
         return None;
     }
     exit.address(frame);
-    if id.0 != counted {
+    if id.0 != counted.into() {
         count::copy(id, length, 1);
         if H::IS_XDP {
             count::load(neighbor.port(), length + ETHERNET as u32 + FRAMING);

@@ -4,7 +4,7 @@ use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_loop};
 use weir_common::Value;
 use weir_common::flow::rehash;
 use weir_common::group::{BUCKETS_PER_ROW, Span};
-use weir_common::id::{GroupId, NextHopId};
+use weir_common::id::{GroupId, NextHopIndex};
 use weir_common::reason::{Reason, ReasonCode};
 use weir_common::steering::{Flowlet, RuleFields, Steering, classify};
 
@@ -42,7 +42,7 @@ pub fn of_ipv6(frame: Frame<{ ipv6::PAYLOAD }>, length: u32) -> Steering {
 /// A member of a group, and what choosing it has used up.
 #[derive(Clone, Copy)]
 pub struct Choice {
-    pub next_hop: NextHopId,
+    pub next_hop: NextHopIndex,
     pub cursor: Cursor,
 }
 
@@ -146,14 +146,14 @@ fn by_flowlet(group: GroupId, first: Span, steering: Steering, hash: u32) -> Opt
 }
 
 #[inline(always)]
-fn is_member(group: GroupId, next_hop: NextHopId) -> Option<bool> {
+fn is_member(group: GroupId, next_hop: NextHopIndex) -> Option<bool> {
     let members = table(group, setting!(offsets.members))?;
-    Some(bucket(members.start + (u32::from(next_hop.0) & (members.len - 1)))? == next_hop)
+    Some(bucket(members.start + (next_hop.0 & (members.len - 1)))? == next_hop)
 }
 
 /// The next hop in a bucket.
 #[inline(always)]
-pub fn bucket(index: u32) -> Option<NextHopId> {
+pub fn bucket(index: u32) -> Option<NextHopIndex> {
     let row = BUCKETS.get(index / BUCKETS_PER_ROW)?;
     Some(row[(index % BUCKETS_PER_ROW) as usize].get())
 }

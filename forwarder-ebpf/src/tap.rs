@@ -8,11 +8,10 @@ use core::ptr::{from_mut, from_ref};
 use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_ringbuf_output};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::RingBuf;
-use weir_common::id::{GroupId, LinkIndex, PortId};
+use weir_common::id::{GroupId, LinkIndex, NextHopIndex, PortId};
 use weir_common::reason::ReasonCode;
 use weir_common::tap::{
-    CAPTURED_BYTES, Capture, Copied, Fate, LOST_CAPTURES, LOST_SAMPLES, OptionalNextHop, Record,
-    SAMPLED_BYTES,
+    CAPTURED_BYTES, Capture, Copied, Fate, LOST_CAPTURES, LOST_SAMPLES, Record, SAMPLED_BYTES,
 };
 
 use crate::frame::bounded;
@@ -112,7 +111,7 @@ fn hand_over(hook: impl Hook, verdict: u32) {
 
 /// Hands the start of a frame to the agent for sFlow, before the frame is rewritten.
 #[inline(never)]
-pub fn sample(hook: impl Hook, group: GroupId, next_hop: OptionalNextHop) {
+pub fn sample(hook: impl Hook, group: GroupId, next_hop: NextHopIndex) {
     let Some(port) = CURRENT.update(0, |current| current.record.port) else { return };
     let Some(mut entry) = SAMPLED.reserve::<Copied<SAMPLED_BYTES>>(0) else {
         LOST.update(LOST_SAMPLES, |count| *count += 1);
@@ -133,7 +132,7 @@ fn record<H: Hook>(hook: H, port: PortId) -> Record {
         serial: 0,
         port,
         link: LinkIndex::NONE,
-        next_hop: OptionalNextHop::NONE,
+        next_hop: NextHopIndex::NONE,
         group: GroupId::NONE,
         reason: ReasonCode::NONE,
         length: 0,

@@ -192,7 +192,7 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
         let frame = self.frame().extend()?;
         self.set_index(COPY);
         each(replicate::members(frame)?, move |at| {
-            self.context().store(replicate::GROUP, &u32::from(steer::bucket(at)?.0), 0).ok()?;
+            self.context().store(replicate::GROUP, &steer::bucket(at)?, 0).ok()?;
             self.context().clone_redirect(setting!(segmenter_link).0, 0).ok()
         });
         Some(Self::DROP)

@@ -2,7 +2,7 @@
 
 use weir_common::encapsulation::Shape;
 use weir_common::flow::rehash;
-use weir_common::id::{GroupId, LinkIndex, NextHopId};
+use weir_common::id::{GroupId, LinkIndex, NextHopIndex};
 use weir_common::next_hop::Neighbor;
 use weir_common::reason::{Reason, ReasonCode};
 use weir_common::steering::{FRAMING, Steering};
@@ -16,15 +16,13 @@ use crate::settings::setting;
 use crate::steer::{self, Choice};
 use crate::{encapsulate, log, replicate, tap};
 
-/// A packet that has its next hop and has been counted. With the fields in this order, the compiler
-/// spills far fewer registers behind the segmenter.
+/// A packet that has its next hop and has been counted.
 #[derive(Clone, Copy)]
-#[repr(C)]
 pub struct Sent {
     pub verdict: u32,
     /// Whether its MAC addresses are all that it needs.
     pub is_plain: bool,
-    pub next_hop: NextHopId,
+    pub next_hop: NextHopIndex,
     pub group: GroupId,
     pub steering: Steering,
     pub carried: Carried,
@@ -105,8 +103,8 @@ pub fn to_next_hop<H: Hook>(
     )?;
     count::forwarded(hook, group, id, length, hook.packets());
     tap::note(|record| {
-        record.link = NEXT_HOPS.get(id).map_or(LinkIndex::NONE, |next_hop| next_hop.link.get());
-        (record.group, record.next_hop) = (group, id.into());
+        let link = NEXT_HOPS.get(id).map_or(LinkIndex::NONE, |next_hop| next_hop.link.get());
+        (record.group, record.next_hop, record.link) = (group, id, link);
     });
     // What tc sends is counted as load on the port's egress.
     if H::IS_XDP {
@@ -120,7 +118,7 @@ pub fn to_next_hop<H: Hook>(
 #[inline(always)]
 fn aim(
     hook: impl Hook,
-    id: NextHopId,
+    id: NextHopIndex,
     length: u32,
     multi_buffer: bool,
 ) -> Result<(u32, Exit), ReasonCode> {

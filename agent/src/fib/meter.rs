@@ -78,6 +78,8 @@ impl Meter {
 mod tests {
     use std::time::Duration;
 
+    use weir_common::id::NextHopIndex;
+
     use super::*;
 
     #[test]
@@ -95,7 +97,8 @@ mod tests {
     fn a_steady_stream_reads_as_its_rate_and_fades_when_it_ends() {
         let (start, group) = (Instant::now(), GroupId(7));
         let second = |number| start + Duration::from_secs(number);
-        let to = |next_hop, weight| [(Sample::new(group, NextHopId(next_hop), 1000), weight); 10];
+        let to =
+            |next_hop, weight| [(Sample::new(group, NextHopIndex(next_hop), 1000), weight); 10];
         let mut meter = Meter::new(start);
         for number in 1..=3 {
             meter.add(&[to(1, 1.0), to(2, 3.0)].concat(), |_| true, second(number))

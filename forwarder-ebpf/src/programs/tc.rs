@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::BPF_F_INGRESS;
 use aya_ebpf::helpers::generated::bpf_redirect;
-use weir_common::id::{LinkIndex, NextHopId};
+use weir_common::id::{LinkIndex, NextHopIndex};
 use weir_common::port::{Ingress, Tag};
 use weir_common::reason::{Reason, ReasonCode};
 
@@ -81,7 +81,7 @@ pub fn segment(hook: Tc<true>) -> u32 {
 #[inline(always)]
 fn send_copy(hook: Tc<true>) -> Option<u32> {
     let frame = hook.headers()?;
-    let id = NextHopId(frame.read::<u32, { replicate::GROUP }>() as u16);
+    let id = NextHopIndex(frame.read::<u32, { replicate::GROUP }>());
     replicate::send(hook, frame, id)?;
     Some(redirect(NEXT_HOPS.get(id)?.link.get()))
 }
