@@ -9,6 +9,7 @@
 //! The modules are listed in the order in which a route passes through them. Each uses only those
 //! above it.
 
+#![cfg_attr(test, expect(clippy::disallowed_methods, reason = "tests read the clock and files"))]
 #![forbid(unsafe_code)]
 #![warn(clippy::iter_over_hash_type)]
 

@@ -170,7 +170,9 @@ impl Node {
 
     /// Gives a neighbour's machine an input, and perhaps a connection to adopt.
     fn drive(&mut self, name: &str, input: Input<'_>, mut offered: Option<(Socket, Ends)>) {
-        self.neighbors.get_mut(name).map(|it| it.machine.handle(input, self.now));
+        if let Some(it) = self.neighbors.get_mut(name) {
+            it.machine.handle(input, self.now)
+        }
         while let Some(Neighbor { plan, machine, connections, session }) =
             self.neighbors.get_mut(name)
             && let Some(action) = machine.poll()
