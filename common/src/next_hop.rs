@@ -58,7 +58,7 @@ impl Neighbor {
         self.0 & Self::ENCAPSULATED != 0
     }
 
-    /// Whether XDP reaches the port through an [`StackedPort`](crate::port::Outlet).
+    /// Whether XDP reaches the port through a [`StackedPort`](crate::port::StackedPort).
     #[inline(always)]
     pub const fn is_stacked(self) -> bool {
         self.0 & Self::STACKED != 0

@@ -57,7 +57,7 @@ impl Ingress {
     pub const TENANT: u64 = 1 << 61;
     /// The port takes labelled packets.
     pub const LABELS: u64 = 1 << 62;
-    /// XDP may forward the frames of this inlet.
+    /// XDP may forward the frames of this interface and VLAN.
     pub const XDP: u64 = 1 << 63;
 
     /// Packs a port's MAC address, number and flags.
@@ -78,7 +78,7 @@ impl Ingress {
     }
 }
 
-/// The cells of an [`StackedPort`]. Bonds of up to six members, and of eight, divide them evenly.
+/// The cells of a [`StackedPort`]. Bonds of up to six members, and of eight, divide them evenly.
 pub const OUTLET_CELLS: usize = 120;
 
 /// How XDP sends through a port that is a VLAN, a bond or both.

@@ -27,8 +27,8 @@ macro_rules! put {
 // What every stage shares.
 pub mod intern;
 pub mod throttle;
-pub mod values;
 pub mod net;
+pub mod values;
 pub mod policy;
 pub mod config;
 pub mod host;

@@ -140,7 +140,7 @@ impl Agent {
         Ok(agent)
     }
 
-    /// Routes until it is asked to unload, and returns the way to answer that. Can be cancelled.
+    /// Routes until it is asked to unload, and returns the channel for that answer. Can be cancelled.
     pub async fn run(&mut self) -> Reply {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);

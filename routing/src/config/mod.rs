@@ -36,8 +36,9 @@ pub use steering::{Action, Adaptive, ForwardingRule, Mode, Modes, Unit};
 use weir_bgp::{Asn, Bandwidth, Bounded, MAX_PATHS, RouterId, keywords, section};
 use weir_common::steering::Steering;
 
+pub use crate::net::{PortRange, Protocol};
 use crate::policy::{Policy, Rule};
-pub use crate::values::{Interval, Percent, PortRange, Prefix, Protocol, Secret, SubnetAddress};
+pub use crate::values::{Interval, Percent, Prefix, Secret, SubnetAddress};
 
 /// The file that commands read unless they are given another.
 pub const DEFAULT_FILE: &str = "/etc/weir/weir.toml";

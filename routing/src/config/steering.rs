@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use weir_bgp::{Bounded, keywords, section};
 use weir_common::steering::Steering;
 
-use crate::net::{ANY_PORT, Selection};
-use crate::values::{Interval, Percent, PortRange, Prefix, Protocol};
+use crate::net::{ANY_PORT, PortRange, Protocol, Selection};
+use crate::values::{Interval, Percent, Prefix};
 
 keywords! {
     /// How traffic is spread over a group.

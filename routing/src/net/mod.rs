@@ -4,6 +4,7 @@ mod adjacency;
 mod encapsulation;
 mod next_hops;
 mod selection;
+mod transport;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -14,6 +15,7 @@ pub use next_hops::{
     Beyond, FINEST, ResolvedNextHop, Share, Weight, WeightedNextHops, exact_total,
 };
 pub use selection::{ANY_PORT, Selection};
+pub use transport::{PortRange, Protocol};
 use weir_common::reason::Reason;
 
 /// A table with prefixes of both families as its keys.

@@ -6,6 +6,8 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 use weir_common::classifier::mark;
 
+use super::transport::{PortRange, Protocol};
+
 /// Every source or destination port.
 pub const ANY_PORT: RangeInclusive<u16> = 0..=u16::MAX;
 
@@ -120,10 +122,9 @@ impl fmt::Display for Selection {
         ] {
             write!(f, "{word} {}", prefix.map_or("any".into(), |prefix| prefix.to_string()))?;
             if *ports != ANY_PORT {
-                write!(f, " port {}", crate::values::PortRange(ports.clone()))?;
+                write!(f, " port {}", PortRange(ports.clone()))?;
             }
         }
-        self.protocol
-            .map_or(Ok(()), |number| write!(f, " protocol {}", crate::values::Protocol(number)))
+        self.protocol.map_or(Ok(()), |number| write!(f, " protocol {}", Protocol(number)))
     }
 }

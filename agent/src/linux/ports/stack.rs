@@ -72,7 +72,7 @@ impl Stack {
         self.bond.is_none() || device.membership == Some(Membership::Active)
     }
 
-    /// The device for each cell of the port's outlet; none if it has no device to send on.
+    /// The device for each cell of the stacked port; none if it has no device to send on.
     ///
     /// A member keeps its own cells, and gets an even part of those of the members that are out. So
     /// one that fails or returns moves only its own flows.
