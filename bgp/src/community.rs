@@ -173,16 +173,12 @@ impl fmt::Display for AnyCommunity {
             }
             Self::Extended(ExtendedCommunity(bytes)) => {
                 let all = u64::from_be_bytes(bytes);
-                let (administrator, value) = ((all >> 16) as u32, all as u16);
-                match (bytes[0], NAMED.iter().find(|(subtype, _)| *subtype == bytes[1])) {
-                    (0, Some((_, name))) => {
-                        write!(f, "{name}:{}:{}", (all >> 32) as u16, all as u32)
-                    }
-                    (1, Some((_, name))) => {
-                        write!(f, "{name}:{}:{value}", Ipv4Addr::from(administrator))
-                    }
-                    (2, Some((_, name))) if administrator > 0xffff => {
-                        write!(f, "{name}:{administrator}:{value}")
+                let (global, value) = ((all >> 16) as u32, all as u16);
+                match (bytes[0], NAMED.iter().find(|it| it.0 == bytes[1]).map(|it| it.1)) {
+                    (0, Some(name)) => write!(f, "{name}:{}:{}", (all >> 32) as u16, all as u32),
+                    (1, Some(name)) => write!(f, "{name}:{}:{value}", Ipv4Addr::from(global)),
+                    (2, Some(name)) if global > 0xffff => {
+                        write!(f, "{name}:{global}:{value}")
                     }
                     _ => write!(f, "{all:#018x}"),
                 }

@@ -140,9 +140,7 @@ static ROWS: &[Row] = &[
         flags: TRANSITIVE,
         applies: always,
         on_error: Outcome::Withdraw,
-        decode: |value, options, into| {
-            set(&mut into.attributes.as_path, decode_path(value, options)?)
-        },
+        decode: |value, form, into| set(&mut into.attributes.as_path, decode_path(value, form)?),
         encode: |sent, out| {
             as_path::encode(sent.attributes.as_path.0.iter(), sent.options.four_byte_as, out);
             Some(())
@@ -196,9 +194,7 @@ static ROWS: &[Row] = &[
         decode: |value, options, into| {
             set(&mut into.attributes.aggregator, decode_aggregator(value, options.four_byte_as)?)
         },
-        encode: |sent, out| {
-            put_aggregator(out, sent.attributes.aggregator?, sent.options.four_byte_as)
-        },
+        encode: |it, out| put_aggregator(out, it.attributes.aggregator?, it.options.four_byte_as),
     },
     Row {
         code: 8,

@@ -18,7 +18,7 @@ pub struct NextHop {
     /// The upper and lower half of the neighbour's IP address, with IPv4 mapped into IPv6.
     pub address: [Shared<u64>; 2],
     /// What is put around packets, if [`Neighbor::is_encapsulated`].
-    pub wrapper: EncapsulationEntry,
+    pub encapsulation: EncapsulationEntry,
 }
 
 /// The destination MAC address in the low six bytes; above it the port and what it can do.

@@ -79,7 +79,7 @@ impl Ingress {
 }
 
 /// The cells of a [`StackedPort`]. Bonds of up to six members, and of eight, divide them evenly.
-pub const OUTLET_CELLS: usize = 120;
+pub const STACK_CELLS: usize = 120;
 
 /// How XDP sends through a port that is a VLAN, a bond or both.
 #[repr(C)]
@@ -94,7 +94,7 @@ pub struct StackedPort {
     /// clock's nanoseconds.
     pub lapses_at: Shared<u64>,
     /// The devices that frames leave by, among which a flow's hash picks.
-    pub cells: [Shared<LinkIndex>; OUTLET_CELLS],
+    pub cells: [Shared<LinkIndex>; STACK_CELLS],
 }
 
 /// In [`Index::ingress`](crate::Index::ingress), lets XDP forward the frames of a tenant's device.

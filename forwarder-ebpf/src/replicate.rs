@@ -98,5 +98,5 @@ pub fn send<H: Hook>(hook: H, frame: Frame<ETHERNET>, id: NextHopIndex) -> Optio
         }
     }
     let entropy = encapsulate::entropy(hook, packet, carried);
-    encapsulate::apply(hook, packet, &next_hop.wrapper, carried, entropy)
+    encapsulate::apply(hook, packet, &next_hop.encapsulation, carried, entropy)
 }

@@ -40,12 +40,12 @@ pub fn finish<H: Hook>(hook: H, sent: Sent) -> u32 {
 #[inline(always)]
 fn reshape<H: Hook>(hook: H, sent: Sent) -> Option<u32> {
     let next_hop = NEXT_HOPS.get(sent.next_hop)?;
-    if Shape(next_hop.wrapper.shape.get()).is_replica() {
+    if Shape(next_hop.encapsulation.shape.get()).is_replica() {
         return replicate::broadcast(hook, sent.group, sent.next_hop, sent.carried);
     }
     let packet = Packet::of(hook.frame())?;
     let entropy = encapsulate::entropy(hook, packet, sent.carried);
-    encapsulate::apply(hook, packet, &next_hop.wrapper, sent.carried, entropy)?;
+    encapsulate::apply(hook, packet, &next_hop.encapsulation, sent.carried, entropy)?;
     let neighbor = Neighbor(next_hop.neighbor.get());
     if !H::IS_XDP || !neighbor.is_stacked() {
         return Some(sent.verdict);

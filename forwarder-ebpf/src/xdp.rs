@@ -9,7 +9,7 @@ use aya_ebpf::helpers::generated::{
 use aya_ebpf::programs::XdpContext;
 use weir_common::id::{LinkIndex, PortId};
 use weir_common::next_hop::{Neighbor, NextHop};
-use weir_common::port::{OUTLET_CELLS, Tag};
+use weir_common::port::{STACK_CELLS, Tag};
 use weir_common::reason::{Reason, ReasonCode};
 use weir_common::tap::Fate;
 
@@ -107,18 +107,18 @@ impl Hook for Xdp {
 
     #[inline(always)]
     fn send_below(self, port: PortId, pick: u32) -> Option<u32> {
-        let outlet = OUTLETS.get(port)?;
-        let tag = Tag(outlet.tag.get());
+        let stack = OUTLETS.get(port)?;
+        let tag = Tag(stack.tag.get());
         if tag != Tag::NONE {
             self.push_tag(tag)?;
         }
         // The barrier keeps the bounds check, which the verifier cannot infer from a remainder.
-        let cell = outlet.cells.get(opaque(&(pick as usize % OUTLET_CELLS)))?;
-        let bond = outlet.bond.get();
+        let cell = stack.cells.get(opaque(&(pick as usize % STACK_CELLS)))?;
+        let bond = stack.bond.get();
         // SAFETY: the helpers take no pointer.
         Some(unsafe {
             let has_lapsed =
-                bond != LinkIndex::NONE && bpf_ktime_get_coarse_ns() > outlet.lapses_at.get();
+                bond != LinkIndex::NONE && bpf_ktime_get_coarse_ns() > stack.lapses_at.get();
             bpf_redirect(if has_lapsed { bond } else { cell.get() }.0, 0)
         } as u32)
     }

@@ -50,4 +50,4 @@ mod router;
 mod testing;
 
 pub use import::Service;
-pub use router::{Adopted, Drained, Established, Event, Output, Refresh, Router, View};
+pub use router::{Adopted, Drained, Established, Event, Output, PeProgress, Refresh, Router, View};

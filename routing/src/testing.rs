@@ -28,18 +28,10 @@ pub fn route(number: u8, relation: Relation, neighbor: &Neighbor, attributes: At
     let session =
         Ends { local: [10, 0, 0, 0].into(), remote: std::net::IpAddr::V4(id), scope: None };
     let (name, weights) = (id.to_string(), PeerWeights::from(neighbor).into());
-    let peer = Peer {
-        id: PeerId(number.into()),
-        name,
-        ends: session,
-        relation,
-        weights,
-        ..Peer::local(id)
-    };
-    let next_hop = NextHop::new(NextHopKey {
-        addresses: weir_bgp::NextHop::new(session.remote),
-        session,
-        constraints: None,
-    });
+    let (local, id) = (Peer::local(id), PeerId(number.into()));
+    let peer = Peer { id, name, ends: session, relation, weights, ..local };
+    let addresses = weir_bgp::NextHop::new(session.remote);
+    let next_hop =
+        NextHop::new(NextHopKey { addresses, session, constraints: None, is_vtep: false });
     Route::plain(peer.into(), Some(Rc::new(next_hop)), attributes)
 }

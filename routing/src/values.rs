@@ -86,9 +86,7 @@ impl FromStr for Prefix {
     fn from_str(text: &str) -> Result<Self, String> {
         match address_or_prefix(text) {
             Some(prefix) if prefix == prefix.trunc() => Ok(Self(prefix)),
-            Some(prefix) => {
-                Err(format!("{text} has host bits set; did you mean {}?", prefix.trunc()))
-            }
+            Some(it) => Err(format!("{text} has host bits set; did you mean {}?", it.trunc())),
             None => Err(format!("{text:?} is not a prefix such as \"10.1.0.0/24\"")),
         }
     }

@@ -8,7 +8,9 @@ use weir_routing::decision::weights::evpn::PeBasis;
 
 use super::render;
 use super::table::{Table, nested, notes, once, or_dash, percent, rate, table};
-use crate::api::report::evpn::{self, Destination, Explanation, Member, Segment, Station, Way};
+use crate::api::report::evpn::{
+    self, Destination, Explanation, MacEntry, Member, PathList, Segment,
+};
 
 fn weight(weight: Option<EvpnWeight>) -> String {
     or_dash(weight.map(|weight| match weight.units {
@@ -22,7 +24,7 @@ fn place(member: &Member) -> String {
 }
 
 /// A path list in one cell, such as `192.0.2.1 50.00%, 192.0.2.2 50.00%`.
-fn summary(path_list: Option<&Way>) -> String {
+fn summary(path_list: Option<&PathList>) -> String {
     let with_share = |it: &Member| format!("{} {}", place(it), percent(it.programmed_share));
     match path_list.map_or(&[][..], |list| &list.members) {
         [] => "-".into(),
@@ -70,8 +72,8 @@ pub fn segments(segments: &[Segment]) -> Table {
     }
 }
 
-pub fn macs(entries: &[Station]) -> Table {
-    let flags = |it: &Station| notes([(it.sticky, ", static"), (it.duplicate, ", duplicate")]);
+pub fn macs(entries: &[MacEntry]) -> Table {
+    let flags = |it: &MacEntry| notes([(it.sticky, ", static"), (it.duplicate, ", duplicate")]);
     table! { for entry in entries;
         "VRF" => entry.vrf,
         "MAC" => entry.mac,
@@ -145,7 +147,10 @@ pub fn explanation(explanation: &Explanation) -> String {
     parts.join("\n")
 }
 
-fn shares(Way { id, users, basis, members, .. }: &Way, explanation: &Explanation) -> String {
+fn shares(
+    PathList { id, users, basis, members, .. }: &PathList,
+    explanation: &Explanation,
+) -> String {
     let table = table! { for member in members;
         "SENT TO" => place(member),
         ">VNI" => or_dash(member.vni),

@@ -29,7 +29,7 @@ struct Outputs {
     /// The output of `weir show segments`.
     segments: Vec<tenants::Segment>,
     /// The output of `weir show macs`.
-    macs: Vec<tenants::Station>,
+    macs: Vec<tenants::MacEntry>,
     /// The output of `weir show tenant-routes`.
     tenant_routes: Vec<tenants::TenantRoute>,
     /// The output of `weir show evpn-routes`.

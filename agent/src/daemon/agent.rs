@@ -95,7 +95,7 @@ impl Agent {
         let forwarding = Forwarding::new(config.clone(), platform, adopted, channels)?;
         let router = Router::new(config.clone(), is_restart.then(|| forwarding.fib.adopted()), now);
         if is_restart {
-            info!("restarting with {} inherited prefixes", router.view().stale_prefixes());
+            info!("restarting with {} adopted prefixes", router.view().stale_prefixes());
             sessions.start.send_replace(Start::Restarting);
         }
         let (bmp, sflow, capture, pe, adaptation, decisions) = Default::default();
@@ -191,9 +191,7 @@ impl Agent {
                 }
                 Output::Label(prefix, label) => fib.set_label(prefix, label, &context),
                 Output::Announced(prefix, is_own) => fib.set_announced(prefix, is_own, &context),
-                Output::Evpn(route) => {
-                    _ = self.with_pe(|pe, it| pe.route_changed(route.0, route.1, it))
-                }
+                Output::Evpn(new) => _ = self.with_pe(|pe, it| pe.route_changed(new.0, new.1, it)),
                 Output::Send(id, bytes) => _ = handles.get(&id).map(|to| to.outbox.send(bytes)),
                 Output::Close(id, how) => _ = handles.get(&id).map(|to| to.closer.try_send(how)),
                 Output::Bfd(settings) => self.bfd.configure(settings),
@@ -208,12 +206,12 @@ impl Agent {
         while let Ok(id) = self.sessions.room.try_recv() {
             self.tell(Event::Room(id));
         }
-        let is_originating = self.pe.as_ref().is_some_and(|pe| pe.is_busy() || pe.is_holding());
-        self.tell(Event::Originating(is_originating));
+        let progress = self.pe.as_ref().map(Pe::progress);
+        self.tell(Event::Pe(progress.unwrap_or_default()));
         self.tell(Event::Timer);
         let now = Instant::now();
         let mut is_busy = self.work_on_evpn(now);
-        is_busy |= is_originating && !self.pe.as_ref().is_some_and(Pe::is_holding);
+        is_busy |= self.pe.as_ref().map(Pe::progress) != progress;
         is_busy |= self.adaptation.work(&mut self.forwarding, &mut self.router, now);
         let is_converging = self.state().is_converging();
         self.probes.settle(&mut self.forwarding, is_converging, now);
@@ -379,6 +377,7 @@ impl Agent {
                 let drained = &self.forwarding.platform.run_dir.state.drained.neighbors;
                 let named = name.as_ref().filter(|&it| is_drain || !drained.contains(it));
                 let known = named.map_or(Ok(()), |name| self.state().check_neighbor(name));
+                self.with_pe(|pe, _| pe.selection_changed());
                 known.and_then(|()| self.operator().drain(name, is_drain))
             }
             Request::Serve(to, how) => self.operator().serve(to, how, &config.router.originate),
@@ -427,6 +426,7 @@ impl Agent {
         self.observers.bmp.configure(new.bmp.as_ref());
         self.forwarding.configure(new.clone());
         self.tell(Event::Configure(new.clone()));
+        self.with_pe(|pe, _| pe.selection_changed());
         self.with_pe(|pe, underlay| pe.host_changed(underlay));
         self.publish_interfaces();
         self.sessions.plans.send_replace(Plans::new(&new));

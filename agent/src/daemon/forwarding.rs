@@ -15,7 +15,6 @@ use weir_routing::throttle::Throttle;
 
 use super::kernel_copy::KernelCopy;
 use crate::fib::{AdoptedFib, Fib, FibContext};
-use crate::io::warn_throttled;
 use crate::linux::bpf::{self, AttachContext, Datapath, DatapathConfig, Helpers, Ports, Tables};
 use crate::linux::bypass::Reach;
 use crate::linux::kernel::{Change, Link, LinkKind, XdpFeatures};
@@ -137,9 +136,7 @@ impl Forwarding {
                         .or(last.filter(|_| host.links.contains_key(&index)));
                     due.links |= self.is_concerned_with(index, host.links.get(&index));
                 }
-                Change::FiltersDisturbed(link) => {
-                    due.links |= self.platform.ports.filters.doubt(link)
-                }
+                Change::FiltersDisturbed(on) => due.links |= self.platform.ports.filters.doubt(on),
                 Change::Addresses(ref new) => self.addresses_changing(new, &mut due),
                 Change::Neighbor(adjacency, _) => neighbors.push(adjacency),
                 Change::Route(table, prefix, ref new) => {

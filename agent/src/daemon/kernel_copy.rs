@@ -10,7 +10,6 @@ use weir_routing::net::{PrefixSet, ResolvedNextHop, WeightedNextHops};
 use weir_routing::throttle::Throttle;
 
 use crate::api::report::Bypass;
-use crate::io::warn_throttled;
 use crate::linux::bypass;
 use crate::linux::kernel::{Host, InstalledRoute, KernelRoutes};
 

@@ -54,13 +54,8 @@ impl IoThread {
         let ours = Sessions { handles, events, room, calls, links, plans, start, status };
         let (links, start, plans) =
             (ours.links.subscribe(), ours.start.subscribe(), ours.plans.subscribe());
-        let shared = Shared {
-            events: to_router,
-            room: make_room,
-            links,
-            start,
-            status: ours.status.clone(),
-        };
+        let status = ours.status.clone();
+        let shared = Shared { events: to_router, room: make_room, links, start, status };
         Ok((Self { runtime, plans, listener, shared, metrics, calls: ask }, ours))
     }
 

@@ -15,7 +15,6 @@ use super::due::Due;
 use super::imports::Imports;
 use super::routes::Remote;
 use crate::fib::overlay::{Content, PathListKey, SegmentPaths};
-use crate::io::warn_throttled;
 
 /// What decides which path list a segment's hosts use. While it stays, they are not looked at again.
 #[derive(Default, PartialEq)]

@@ -16,7 +16,6 @@ use super::election::{Candidate, Election, number_of};
 use super::routes::Remote;
 use super::underlay::Underlay;
 use crate::fib::overlay::Content;
-use crate::io::warn_throttled;
 
 /// How far an attachment has come towards taking part in elections (RFC 8584 section 2.1).
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -10,7 +10,6 @@ use super::due::Queue;
 use super::imports::Imports;
 use super::originate::Originator;
 use crate::fib::overlay::Overlay;
-use crate::io::warn_throttled;
 
 /// The inputs and the outputs that the stages share. Each stage keeps its own state to itself.
 pub struct Context {

@@ -11,7 +11,6 @@ use super::due::Due;
 use super::imports::Imported;
 use super::underlay::Underlay;
 use crate::fib::overlay::AdoptedOverlay;
-use crate::io::warn_throttled;
 
 /// Acts when the first route says something, and when the last one ceases to.
 #[derive(Default)]
@@ -44,6 +43,7 @@ impl Importer {
         cx: &mut Context,
         underlay: &Underlay<'_>,
     ) {
+        let new = if cx.imports.concern(key, &new) { new } else { Vec::new() };
         let old = cx.imports.routes.replace(key, new.clone());
         if old == new {
             return;

@@ -10,6 +10,7 @@ use weir_bgp::{Esi, EvpnKey, Mac, RouteTarget, Subject, Vtep};
 use weir_common::id::Vni;
 use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, MacKey, Membership, VrfId};
 use weir_routing::config::{Layout, MacVrf};
+use weir_routing::rib::EvpnPath;
 
 use super::due::{Due, Queue};
 use super::routes::{Remote, Routes, first_key};
@@ -74,6 +75,13 @@ impl Imports {
         let Some(count) = self.index.get_mut(&imported) else { return false };
         *count -= 1;
         *count == 0 && self.index.remove(&imported).is_some()
+    }
+
+    /// Whether a route's paths can bear on this PE. Those about segments can without its targets.
+    pub fn concern(&self, key: EvpnKey, paths: &[EvpnPath]) -> bool {
+        let mut remote = paths.iter().filter_map(|path| self.routes.remote(key, path));
+        matches!(key.subject, Subject::Discovery { .. } | Subject::Segment { .. })
+            || remote.any(|route| !self.importers(&route).is_empty())
     }
 
     /// What a route says to this PE's VRFs. Marks the decisions that the route bears on.

@@ -16,7 +16,6 @@ use super::originate::Location;
 use super::routes::{Rank, Remote};
 use super::subnets::Subnets;
 use crate::fib::overlay::{Overlay, PathListKey};
-use crate::io::warn_throttled;
 
 /// An address that moves here this often in this time is a duplicate, and for as long again is
 /// not learned (section 15.1).

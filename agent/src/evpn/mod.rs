@@ -48,9 +48,9 @@ use anyhow::{Context as _, Result};
 use tracing::warn;
 use weir_bgp::EvpnKey;
 use weir_common::overlay::{MacKey, NoticeKind};
-use weir_routing::Event;
 use weir_routing::config::Evpn;
 use weir_routing::rib::{EvpnPath, Table};
+use weir_routing::{Event, PeProgress};
 
 use self::aliasing::Aliasing;
 use self::attachment::Attachment;
@@ -169,9 +169,9 @@ impl Pe {
         }
     }
 
-    /// Whether adopted entries still stand.
-    pub fn is_holding(&self) -> bool {
-        self.cx.is_holding
+    /// How far the PE is, for routing.
+    pub fn progress(&self) -> PeProgress {
+        PeProgress { is_busy: self.is_busy(), is_holding: self.cx.is_holding }
     }
 
     /// Whether decisions are still to be made.
@@ -205,7 +205,7 @@ impl Pe {
         for _ in 0..SLICE.min(self.cx.due.len()) {
             self.decide_next(underlay);
         }
-        if !self.is_busy() && !self.is_holding() {
+        if !self.is_busy() && !self.cx.is_holding {
             self.cx.originator.sweep();
             self.importer.sweep(&mut self.cx, underlay);
         }
@@ -273,6 +273,11 @@ impl Pe {
             // Another PE's route may be the best now, or again.
             due.extend(imports.prefixes());
         }
+    }
+
+    /// Chooses among the IP prefix routes again, after a change in the rules or in what is drained.
+    pub fn selection_changed(&mut self) {
+        self.cx.due.extend(self.cx.imports.prefixes());
     }
 
     /// Follows a change in the host's links or addresses, or in the configuration.

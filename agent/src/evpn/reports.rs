@@ -40,7 +40,7 @@ impl<'a> Reporter<'a> {
         self.layout.name(Instance::bridged(domain)).into()
     }
 
-    fn path_list(&self, id: PathListId) -> Option<report::Way> {
+    fn path_list(&self, id: PathListId) -> Option<report::PathList> {
         let (list, cells) = (self.overlay.path_lists.get(id)?, self.overlay.tables().cells(id));
         let members = self.overlay.path_lists.members(id);
         let total: f64 = members.iter().map(|&(_, weight)| weight as f64).sum();
@@ -63,7 +63,7 @@ impl<'a> Reporter<'a> {
         });
         let vrf = list.key.segment().map(|paths| self.layout.name(paths.instance).into());
         let (users, basis) = (list.users, list.content.basis());
-        Some(report::Way { id: id.0, vrf, users, basis, members: members.collect() })
+        Some(report::PathList { id: id.0, vrf, users, basis, members: members.collect() })
     }
 
     /// The segments in order, from the start or from after one.
@@ -121,12 +121,12 @@ impl<'a> Reporter<'a> {
     }
 
     /// The MAC entries in order, from the start or from after a key.
-    pub fn macs(&self, last: Option<u64>) -> impl Iterator<Item = report::Station> {
+    pub fn macs(&self, last: Option<u64>) -> impl Iterator<Item = report::MacEntry> {
         let start = last.map_or(Bound::Unbounded, |key| Bound::Excluded(MacKey(key)));
         self.overlay.fdb().range((start, Bound::Unbounded)).filter_map(|(&key, _)| self.mac(key))
     }
 
-    fn mac(&self, key: MacKey) -> Option<report::Station> {
+    fn mac(&self, key: MacKey) -> Option<report::MacEntry> {
         let Pe { cx, macs, attachments, .. } = self.pe;
         let (entry, local) = (self.overlay.fdb().get(&key)?, macs.location(key));
         let routes = cx.imports.mac_routes(key);
@@ -140,7 +140,7 @@ impl<'a> Reporter<'a> {
             index if index < attachments.len() => "segment",
             _ => "remote",
         };
-        Some(report::Station {
+        Some(report::MacEntry {
             vrf: self.domain_name(key.domain()),
             mac: Mac::from_word(key.0),
             source: source.into(),

@@ -341,7 +341,7 @@ impl Groups {
     }
 
     fn table(&self, from: Option<GroupId>, live: &Wanted, limit: usize) -> Vec<NextHopId> {
-        let shape = |id| Shape(self.entry(id).wrapper.shape.get());
+        let shape = |id| Shape(self.entry(id).encapsulation.shape.get());
         match (self.is_interleaved, from) {
             _ if live.first().is_some_and(|&(id, _)| shape(id).is_replica()) => {
                 live.iter().map(|&(id, _)| id).collect()

@@ -50,7 +50,6 @@ use weir_routing::net::{
 };
 use weir_routing::throttle::Throttle;
 
-use crate::io::warn_throttled;
 use crate::linux::bpf::{Grace, Tables};
 
 /// How many prefixes may fail to find a group before the rest wait for more room.

@@ -25,7 +25,7 @@ pub fn hop_of(tables: &Tables, id: NextHopId) -> Option<ResolvedNextHop> {
     let entry = tables.next_hops.get(usize::from(id.0))?;
     let to =
         Adjacency { link: entry.link.get(), address: load_address(&entry.address).to_canonical() };
-    Some(ResolvedNextHop { to, encapsulation: read_encapsulation(&entry.wrapper)? })
+    Some(ResolvedNextHop { to, encapsulation: read_encapsulation(&entry.encapsulation)? })
 }
 
 fn read_encapsulation(from: &EncapsulationEntry) -> Option<Encapsulation> {
@@ -210,7 +210,7 @@ impl NextHops {
         let entry = &self.tables.next_hops[usize::from(id.0)];
         entry.link.set(hop.to.link);
         store_address(&entry.address, mapped(hop.to.address));
-        write_encapsulation(&entry.wrapper, &hop.encapsulation);
+        write_encapsulation(&entry.encapsulation, &hop.encapsulation);
         let baseline = cx.datapath.forwarded(id);
         let owner = (hop.to.link, baseline);
         match self.owners.get_mut(usize::from(id.0)) {
@@ -277,8 +277,8 @@ impl NextHops {
         if let Some((source_mac, mtu)) = source {
             entry.egress.set(Egress::new(source_mac, encapsulation.room(mtu)).0);
         }
-        let port = number.map(|it| PortId(it.into()));
-        let neighbor = Neighbor::new(mac, port, redirect).encapsulated(encapsulation.reshapes());
+        let id = number.map(|it| PortId(it.into()));
+        let neighbor = Neighbor::new(mac, id, redirect).encapsulated(encapsulation.reshapes());
         entry.neighbor.set(neighbor.0);
 
         next_hop.mac = mac;

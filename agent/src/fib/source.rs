@@ -9,7 +9,6 @@ use weir_routing::host::{KernelRoute, RouteKind};
 use weir_routing::net::{Adjacency, PrefixMap, PrefixSet, WeightedNextHops, reserved_prefixes};
 use weir_routing::throttle::Throttle;
 
-use crate::io::warn_throttled;
 use crate::linux::bpf::Ports;
 use crate::linux::kernel::{Host, Reachability};
 

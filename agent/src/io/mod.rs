@@ -31,12 +31,3 @@ pub async fn maybe<F: Future>(future: Option<F>) -> F::Output {
 pub async fn until(deadline: Option<Instant>) {
     maybe(deadline.map(|at| tokio::time::sleep_until(at.into()))).await;
 }
-
-/// Logs a warning now, if a throttle admits it.
-macro_rules! warn_throttled {
-    ($throttle:expr, $($message:tt)*) => {
-        weir_routing::warn_throttled!($throttle, std::time::Instant::now(), $($message)*)
-    };
-}
-
-pub(crate) use warn_throttled;

@@ -105,8 +105,8 @@ impl Platform {
 
     /// Has the host's policy applied to the ports as they are now.
     pub fn screen_ports(&self) {
-        let inlet = |port: &Port| ScreenedPort::new(port.named(), port.is_tenants(), &self.host);
-        self.screening.set_ports(self.ports.iter().map(inlet).collect());
+        let screened = |port: &Port| ScreenedPort::new(port.named(), port.is_tenants(), &self.host);
+        self.screening.set_ports(self.ports.iter().map(screened).collect());
     }
 
     /// Has what the programs bypass looked for, once they are in place.

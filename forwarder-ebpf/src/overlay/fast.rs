@@ -93,7 +93,7 @@ fn to_port<const OFFSET: usize>(
     let is_bare = OFFSET == 0 || hook.shrink(OFFSET as u32, packet.ether_type).is_some();
     let verdict = match OUTLETS.get(id) {
         _ if !is_bare => None,
-        Some(outlet) if outlet.is_stacked.get() != 0 => {
+        Some(stack) if stack.is_stacked.get() != 0 => {
             hook.send_below(id, rehash(plan.hash, setting!(seed)))
         }
         _ => Some(verdict),

@@ -83,12 +83,8 @@ impl Packet {
     pub fn encode(&self) -> Vec<u8> {
         let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
         let flags = flag(self.poll, POLL) | flag(self.is_final, FINAL) | flag(self.demand, DEMAND);
-        let head = [
-            VERSION << 5 | self.diagnostic,
-            (self.state as u8) << 6 | flags,
-            self.multiplier,
-            LENGTH as u8,
-        ];
+        let (first, second) = (VERSION << 5 | self.diagnostic, (self.state as u8) << 6 | flags);
+        let head = [first, second, self.multiplier, LENGTH as u8];
         let [transmit, receive] = [self.transmit, self.receive].map(|time| time.as_micros() as u32);
         let words = [self.mine, self.yours, transmit, receive, 0].map(u32::to_be_bytes);
         [&head, words.as_flattened()].concat()

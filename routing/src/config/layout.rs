@@ -69,11 +69,8 @@ impl Layout {
             }
         }
         let attachments = first..self.attachments.len() as u32;
-        self.domains.push(Domain {
-            bridge: bridge.cloned(),
-            vrf: vrf.map(|vrf| VrfId(vrf as u32)),
-            attachments,
-        });
+        let vrf = vrf.map(|vrf| VrfId(vrf as u32));
+        self.domains.push(Domain { bridge: bridge.cloned(), vrf, attachments });
     }
 
     /// The number of each attachment.

@@ -118,7 +118,10 @@ impl Resolver {
         }
         for (next_hop, is_new) in new.chain(old.into_iter().map(|it| (it, false))) {
             let Self { rules, reliance, distant, near, .. } = self;
-            let (table, within, key) = (&rib.prefixes, Vec::new(), next_hop.key);
+            let (table, within, mut key) = (&rib.prefixes, Vec::new(), next_hop.key);
+            if key.is_vtep {
+                key.addresses.address = key.addresses.address.to_canonical();
+            }
             let mut walk = Walk { table, host, rules, decision, reliance, within, work: 0 };
             let color = key.constraints.and_then(|constraints| constraints.color);
             for tunnel in rules.tunnels.iter().filter(|tunnel| Some(tunnel.color) == color) {
@@ -130,7 +133,7 @@ impl Resolver {
             } else if !is_link_local(address) {
                 near.insert(address.into());
             }
-            let resolution = walk.resolve(key);
+            let resolution = if key.is_vtep { walk.track_vtep(key) } else { walk.resolve(key) };
             rib.set_resolution(&next_hop, resolution, is_new);
         }
     }
@@ -160,6 +163,15 @@ impl Walk<'_> {
         };
         let is_own = self.host.addresses_on(link).any(|own| own.address == address);
         (!is_own).then_some(Adjacency { link, address })
+    }
+
+    /// Whether a VTEP can be reached, and at what cost. The next hops and links that lead there are
+    /// left out, so that a change among them neither decides nor sends any EVPN route again.
+    fn track_vtep(&mut self, key: NextHopKey) -> Resolution {
+        let vtep = Adjacency { link: LinkIndex::NONE, address: key.addresses.address };
+        let (weighted, link, available) = (WeightedNextHops::single(vtep), None, None);
+        let reach = self.find(key, None).reach.map(|it| Reach { weighted, link, available, ..it });
+        Resolution { reach, ..Resolution::default() }
     }
 
     fn resolve(&mut self, key: NextHopKey) -> Resolution {
@@ -225,7 +237,8 @@ impl Walk<'_> {
         }
 
         let (table, target) = (self.table, IpNet::from(address));
-        let allowed = |prefix: IpNet| prefix.prefix_len() > 0 || self.rules.via_default;
+        // A PE sends VXLAN by any route, the default included.
+        let allowed = |it: IpNet| it.prefix_len() > 0 || self.rules.via_default || key.is_vtep;
         let kernel =
             self.host.routes.get_lpm(&target).filter(|it| allowed(it.0) && color.is_none());
         let outranks_kernel = |bgp: IpNet| {

@@ -216,12 +216,10 @@ impl ExportSettings {
             attributes.add_community(AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN));
             attributes.local_preference = Some(0);
         }
-        let as_path = &mut attributes.as_path;
+        let path = &mut attributes.as_path;
         match self.peer.relation {
-            Relation::External => as_path.prepend(SegmentKind::Sequence, rules.asn),
-            Relation::Confederation => {
-                as_path.prepend(SegmentKind::ConfederationSequence, rules.asn)
-            }
+            Relation::External => path.prepend(SegmentKind::Sequence, rules.asn),
+            Relation::Confederation => path.prepend(SegmentKind::ConfederationSequence, rules.asn),
             Relation::Internal => {}
         }
         Some((next_hop, attributes))

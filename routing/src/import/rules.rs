@@ -133,7 +133,8 @@ impl Import {
             if label.is_some() {
                 addresses.address = addresses.address.to_canonical();
             }
-            let key = NextHopKey { addresses, session: peer.ends, constraints: None };
+            let is_vtep = key.underlay().is_none();
+            let key = NextHopKey { addresses, session: peer.ends, constraints: None, is_vtep };
             *next_hop = Some(store.next_hop(key, MAX_NEXT_HOPS)?);
         }
         self.policy.apply(accepted, attributes, self.form);

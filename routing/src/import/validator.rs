@@ -113,7 +113,8 @@ impl Validator {
         let is_direct =
             leg.proximity.map_or(by_default, |proximity| proximity == Proximity::Direct);
         let constraints = Some(Constraints { color: leg.color, is_direct });
-        Some(NextHopKey { addresses: NextHop::new(endpoint), session: peer.ends, constraints })
+        let addresses = NextHop::new(endpoint);
+        Some(NextHopKey { addresses, session: peer.ends, constraints, is_vtep: false })
     }
 
     fn encapsulation(

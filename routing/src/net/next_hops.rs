@@ -173,10 +173,8 @@ pub fn exact_total(
 ) -> Option<u32> {
     const ROUNDING: f64 = 3e-7;
     totals.find(|&total| {
-        fractions
-            .clone()
-            .map(|fraction| fraction * f64::from(total))
-            .all(|part| part >= 0.5 && (part - part.round()).abs() <= ROUNDING * f64::from(total))
+        let mut parts = fractions.clone().map(|fraction| fraction * f64::from(total));
+        parts.all(|it| it >= 0.5 && (it - it.round()).abs() <= ROUNDING * f64::from(total))
     })
 }
 

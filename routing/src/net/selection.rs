@@ -66,9 +66,7 @@ impl Selection {
     /// Whether it has every packet of another, their marks aside.
     pub fn contains(&self, other: &Self) -> bool {
         let prefix = |own: Option<IpNet>, theirs: Option<IpNet>| {
-            own.is_none_or(|own| {
-                theirs.map_or(own.prefix_len() == 0, |theirs| own.contains(&theirs))
-            })
+            own.is_none_or(|own| theirs.map_or(own.prefix_len() == 0, |it| own.contains(&it)))
         };
         let range = |own: &RangeInclusive<u16>, theirs: &RangeInclusive<u16>| {
             own.contains(theirs.start()) && own.contains(theirs.end())

@@ -12,11 +12,8 @@ fn run(rules: &str, prefix: &str) -> Option<Attributes> {
     attributes.add_community("1:1".parse().unwrap());
     attributes.extended.push(ExtendedCommunity(bytes("4004 0001 513a43b7").try_into().unwrap()));
     let accepted = policy.evaluate(Topic::Prefix(prefix.parse().unwrap()), &attributes)?;
-    let form = LinkBandwidthForm {
-        asn: Asn(65000),
-        transitivity: Transitivity::Transitive,
-        extended_type: None,
-    };
+    let transitivity = Transitivity::Transitive;
+    let form = LinkBandwidthForm { asn: Asn(65000), transitivity, extended_type: None };
     policy.apply(&accepted, &mut attributes, form);
     Some(attributes)
 }

@@ -18,6 +18,8 @@ pub struct NextHopKey {
     pub session: Ends,
     /// Present if it is the endpoint of a MultiNexthop leg.
     pub constraints: Option<Constraints>,
+    /// Whether it is the VTEP of an EVPN route.
+    pub is_vtep: bool,
 }
 
 impl NextHopKey {

@@ -46,8 +46,8 @@ pub enum Event {
 
     /// The PE originates an EVPN route, or without attributes stops doing so.
     Originate(EvpnRoute, Option<Box<Attributes>>),
-    /// Whether the PE has routes still to originate. A restart does not end while it has.
-    Originating(bool),
+    /// What the PE has still to do, which a restart waits for.
+    Pe(PeProgress),
 
     /// The operator announces or withdraws a prefix, or leaves it to the configuration again.
     Serve(IpNet, Option<Service>),
@@ -119,4 +119,13 @@ keywords! {
         /// Both.
         Both = "both",
     }
+}
+
+/// How far the PE is with its own routes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct PeProgress {
+    /// Whether the PE has decisions to make. No End-of-RIB is sent after a restart while it has.
+    pub is_busy: bool,
+    /// Whether the PE still holds adopted entries. A restart does not end while it does.
+    pub is_holding: bool,
 }

@@ -9,7 +9,7 @@ mod view;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use event::{Drained, Event, Output, Refresh};
+pub use event::{Drained, Event, Output, PeProgress, Refresh};
 pub use peers::Established;
 use peers::Peers;
 pub use pipeline::Adopted;
@@ -38,8 +38,7 @@ pub struct Router {
     peers: Peers,
     pipeline: Pipeline,
     catch_up: Option<CatchUp>,
-    /// See [`Event::Originating`].
-    is_originating: bool,
+    pe: PeProgress,
     /// The time of the last event, if there may be work to do at once.
     busy_since: Option<Instant>,
     check_at: Instant,
@@ -54,7 +53,7 @@ impl Router {
             pipeline: Pipeline::new(&config, adopted.unwrap_or_default()),
             config,
             peers: Peers::default(),
-            is_originating: false,
+            pe: PeProgress::default(),
             busy_since: Some(now),
             check_at: now,
             sweep_at: now + SWEEP,
@@ -104,10 +103,9 @@ impl Router {
                 let route = route.map(|route| pipeline.rib.store.intern(route));
                 pipeline.rib.evpn.set(PeerId::LOCAL, path, route);
             }
-            Event::Originating(is_originating) => self.is_originating = is_originating,
+            Event::Pe(progress) => self.pe = progress,
             Event::Serve(prefix, service) => {
-                pipeline.origination.services.remove(&prefix);
-                pipeline.origination.services.extend(service.map(|it| (prefix, it)));
+                crate::put!(pipeline.origination.services, prefix, service);
                 pipeline.originate([prefix]);
             }
             Event::Drain(drained) => {
@@ -211,10 +209,12 @@ impl Router {
         let is_waiting = catch_up.as_ref().is_some_and(|it| it.deadline.is_some());
         pipeline.decide(is_waiting, now);
 
-        // A start goes a step further once all that is known has been decided. While it still waits,
-        // the PE holds back what it has adopted, and so is not waited for.
-        let mut is_busy = pipeline.is_busy();
-        if catch_up.is_some() && !is_busy && (is_waiting || !self.is_originating) {
+        // A start goes a step further once all that is known has been decided, by the PE too. The PE
+        // holds what it has adopted for as long as the start waits for neighbours.
+        let has_told_pe = matches!(pipeline.outputs.back(), Some(Output::Evpn(_)));
+        let mut is_busy = pipeline.is_busy() || catch_up.is_some() && has_told_pe;
+        let waits_for_pe = self.pe.is_busy || self.pe.is_holding && !is_waiting;
+        if catch_up.is_some() && !is_busy && !waits_for_pe {
             is_busy = !is_waiting && pipeline.remove_stale();
             if catch_up.take_if(|_| !is_waiting && !is_busy).is_some() {
                 pipeline.outputs.push_back(Output::CaughtUp);

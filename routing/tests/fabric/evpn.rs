@@ -65,6 +65,12 @@ fn a_path_whose_vtep_is_unreachable_loses_unless_every_one_is() {
     network.run(1000);
     assert_eq!(paths(&network, 3), [(5000, Best), (5001, Multipath)]);
     assert_eq!(paths(&network, 2), [(5000, Best)]);
+
+    // A default route reaches a VTEP as well as a host route does.
+    network.reload(0, &configs[0].replace("announce = []", "announce = ['0.0.0.0/0']"));
+    network.reload(1, &configs[1]);
+    network.run(1000);
+    assert_eq!(paths(&network, 3), [(5000, Best), (5001, Multipath)]);
 }
 
 #[test]
@@ -86,13 +92,11 @@ fn a_neighbours_settings_hold_but_none_replaces_the_vtep() {
     let sent = |keys: &str| {
         let (network, _) = fabric(keys, &[0, 1]);
         let best = network.node(2).fib.evpn.values().flatten().next().cloned();
-        best.map(|it| {
-            (it.next_hop().unwrap(), it.route.attributes.link_bandwidth().map(|it| it.bits()))
-        })
+        best.map(|it| (it.next_hop().unwrap(), it.route.attributes.link_bandwidth()))
     };
     let vtep = loopback(0).into();
-    assert_eq!(sent("next-hop = 'self'"), Some((vtep, None)));
-    assert_eq!(sent("advertise-bandwidth = '8G'"), Some((vtep, Some(8e9))));
-    assert_eq!(sent("bandwidth = '16G'"), Some((vtep, Some(16e9))));
+    assert_eq!(sent("next-hop = 'self'\nbandwidth = 'link'"), Some((vtep, None)));
+    assert_eq!(sent("advertise-bandwidth = '8G'"), Some((vtep, Some(parse("8G")))));
+    assert_eq!(sent("bandwidth = '16G'"), Some((vtep, Some(parse("16G")))));
     assert_eq!((sent("export = 'none'"), sent("import = 'none'")), (None, None));
 }

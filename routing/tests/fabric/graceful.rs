@@ -1,4 +1,6 @@
-//! Graceful restart (RFC 4724), as the helper.
+//! Graceful restart (RFC 4724).
+
+use weir_routing::{Event, PeProgress};
 
 use crate::network::Condition;
 use crate::star::Star;
@@ -38,4 +40,17 @@ fn a_helper_gives_routes_up_when_the_rules_say_so() {
     let mut star = started();
     star.send(0, &bgp::message(bgp::NOTIFICATION, &[6, 2]));
     assert_eq!(star.network.shares(0, SERVICE_V4), [], "a NOTIFICATION is no restart");
+}
+
+#[test]
+fn a_restarting_peer_gets_end_of_rib_only_after_the_pes_own_routes() {
+    let (mut star, mut restarting) = (Star::external(&[""], ""), bgp::graceful_restart(9, true));
+    restarting[2] = 0x80;
+    star.network.start(0, &star.config);
+    for is_busy in [true, false] {
+        star.network.tell(0, Event::Pe(PeProgress { is_busy, is_holding: true }));
+        star.connect(0, &restarting);
+        star.run(2000);
+        assert_eq!(star.speakers[0].messages.contains(&(bgp::UPDATE, vec![0; 4])), !is_busy);
+    }
 }

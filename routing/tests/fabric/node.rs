@@ -177,18 +177,16 @@ impl Node {
             self.neighbors.get_mut(name)
             && let Some(action) = machine.poll()
         {
-            let (id, socket) =
-                (session.map(|it| it.0), |slot: Slot| connections[slot].as_ref().unwrap().0);
+            let (id, asked) = (session.map(|it| it.0), &mut self.requests);
+            let socket = |slot: Slot| connections[slot].as_ref().unwrap().0;
             match action {
-                Action::Connect => {
-                    self.requests.push(Request::Connect(name.into(), plan.clone().into()))
+                Action::Connect => asked.push(Request::Connect(name.into(), plan.clone().into())),
+                Action::Adopt(at) => {
+                    connections[at] = offered.take().map(|it| (it.0, it.1, "".into()))
                 }
-                Action::Adopt(slot) => {
-                    connections[slot] = offered.take().map(|it| (it.0, it.1, BytesMut::new()))
-                }
-                Action::Send(slot, it) => self.requests.push(Request::Send(socket(slot), it, None)),
-                Action::Close(slot) => {
-                    self.requests.extend(connections[slot].take().map(|it| Request::Close(it.0)))
+                Action::Send(slot, it) => asked.push(Request::Send(socket(slot), it, None)),
+                Action::Close(at) => {
+                    asked.extend(connections[at].take().map(|it| Request::Close(it.0)))
                 }
                 Action::Report(_) => {}
                 Action::Up(slot, agreement, opens) => {
@@ -247,9 +245,7 @@ impl Node {
                     _ = of(id).map(|it| self.drive(&it.0, Input::Close(how), None))
                 }
                 Output::Bfd(settings) => self.tell_bfd(bfd::Input::Configure(settings)),
-                Output::CaughtUp if self.start == Start::Restarting => {
-                    self.start = Start::Restarted
-                }
+                Output::CaughtUp if self.start != Start::Cold => self.start = Start::Restarted,
                 Output::CaughtUp | Output::Announced(..) | Output::BfdDown(_) => {}
             }
         }

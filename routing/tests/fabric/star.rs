@@ -30,6 +30,7 @@ pub struct Speaker {
 
 pub struct Star {
     pub network: Network,
+    pub config: String,
     /// The links from the router to each peer. Its interfaces are `s0`, `s1` and so on.
     pub links: Vec<Link>,
     pub speakers: Vec<Speaker>,
@@ -50,10 +51,10 @@ impl Star {
         let sections = addresses.zip(neighbors).map(|(to, (asn, keys))| {
             format!("[[neighbor]]\naddress = '{to}'\nremote-asn = {asn}\npassive = true\n{keys}\n")
         });
-        network
-            .start(0, &format!("{}{more}\n{}", Network::identity(0), sections.collect::<String>()));
+        let config = format!("{}{more}\n{}", Network::identity(0), sections.collect::<String>());
+        network.start(0, &config);
         let (speakers, asns) = neighbors.iter().map(|it| (Speaker::default(), it.0)).unzip();
-        let mut star = Self { network, links, speakers, asns };
+        let mut star = Self { network, config, links, speakers, asns };
         (0..neighbors.len()).for_each(|at| star.connect(at, &[]));
         star
     }

@@ -3,7 +3,8 @@
 use weir::api::report::Hook;
 use weir_lab::peers::Frr;
 use weir_lab::{
-    Host, Star, System, Weir, contained, eventually, veth_hook, weir_binary, words, workspace,
+    Host, SERVICE_V4, Speaker, Star, System, Weir, bgp, contained, eventually, veth_hook,
+    weir_binary, words, workspace,
 };
 
 fn example(name: &str) -> String {
@@ -138,6 +139,15 @@ fn the_mnh_sender_spreads_a_routers_traffic() {
     star.wait_for_target(&router, "203.0.113.1", &[70.0, 30.0, 0.0]);
     star.send_flows("203.0.113.1", 2000).assert_weights(&[70.0, 30.0, 0.0]);
     router.assert_schema("routes", "show routes");
+}
+
+#[test]
+fn the_labelled_router_pushes_a_neighbours_label() {
+    let star = Star::new(1);
+    let router = Weir::start(star.host(), &example("labels").replace("core1", "s0"));
+    let mut peer = Speaker::connect_with(&star.links[0], 65001, &bgp::LABELED);
+    peer.send(&bgp::labeled(SERVICE_V4, 100, star.links[0].far.v4.into(), &bgp::as_path(&[65001])));
+    router.wait_for_encapsulations(SERVICE_V4, &["push 100"]);
 }
 
 #[test]

@@ -4,7 +4,9 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use serde_json::Value;
-use weir_lab::{Host, SERVICE_V4, Star, Stream, TARGETS, Weir, bgp, parse, until, weir_binary};
+use weir_lab::{
+    Host, SERVICE_V4, Star, Stream, TARGETS, Weir, bgp, eventually, parse, until, weir_binary,
+};
 
 fn connect(host: &Host) -> TcpStream {
     host.enter(|| TcpStream::connect("127.0.0.1:9587")).unwrap()
@@ -39,7 +41,8 @@ fn metrics_count_what_arrives_and_pass_promtool() {
     let counts = star.send_flows(TARGETS[0], 1000).counts();
     // A port's count outlasts its next hops.
     speakers.iter_mut().for_each(|speaker| speaker.withdraw(SERVICE_V4));
-    host.run("ip neighbour flush all");
+    // `ip` gives up if Weir keeps resolving its neighbours again meanwhile.
+    eventually(|| host.try_run("ip neighbour flush all"));
     let text = until(|| scrape(host), |text| value(text, "weir_bgp_prefixes") == 1.0);
     for (port, count) in counts.into_iter().enumerate() {
         assert_eq!(

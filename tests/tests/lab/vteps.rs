@@ -159,7 +159,7 @@ fn gobgp_and_weir_exchange_several_paths_of_one_route() {
     star.neighbors.fill(format!("{}\nadd-path = 'both'", evpn::FAMILIES));
     let (weir, link) = (Weir::start(star.host(), &star.config()), &star.links[2]);
     let gobgp =
-        GoBgp::start(&link.far.host, (65003, "9.9.9.9"), &[(link.near.v4, 65000)], &["l2vpn-evpn"]);
+        GoBgp::start(&link.far.host, (65003, "1.1.1.9"), &[(link.near.v4, 65000)], &["l2vpn-evpn"]);
     let vteps = [0, 1].map(|at| evpn::Vtep(star.links[at].far.v4));
     let mut speakers = Vec::from_iter([0, 1].map(|at| {
         let mut speaker = Speaker::connect_with(&star.links[at], star.asns[at], &evpn::FAMILY);

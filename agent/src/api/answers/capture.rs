@@ -114,15 +114,13 @@ fn describe(
         }
         None => egress.clone(),
     };
+    let is_handled = matches!(reason, Some(Reason::Flood | Reason::Discovery | Reason::Gateway));
+    let is_sent = record.fate == Fate::Sent as u16 || reason.is_none();
     let verdict = match reason {
         _ if record.fate == Fate::Punted as u16 => format!("passed to the kernel{because}"),
-        Some(Reason::Flood | Reason::Discovery | Reason::Gateway) => {
-            format!("handled by {hook}{because}")
-        }
+        _ if is_handled => format!("handled by {hook}{because}"),
         // tc drops a packet whose copies it has sent.
-        _ if record.link != LinkIndex::NONE
-            && (record.fate == Fate::Sent as u16 || reason.is_none()) =>
-        {
+        _ if record.link != LinkIndex::NONE && is_sent => {
             format!("forwarded by {hook} to {path}")
         }
         _ => format!("dropped by {hook}{because}"),

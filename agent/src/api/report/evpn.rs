@@ -23,7 +23,7 @@ pub struct Segment {
     /// This PE's attachment to the segment, if the segment is configured here.
     pub local: Option<Attachment>,
     /// The path lists by which this PE sends to the segment's hosts.
-    pub ways: Vec<Way>,
+    pub ways: Vec<PathList>,
 }
 
 /// A PE that is attached to an Ethernet segment.
@@ -62,7 +62,8 @@ pub struct Attachment {
 
 /// A path list: the weighted PEs or ports that some MAC addresses and prefixes are sent to.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub struct Way {
+#[schemars(rename = "Way")]
+pub struct PathList {
     /// The path list's number.
     pub id: u32,
     /// The VRF of the path list, if it is a segment's list of PEs.
@@ -93,7 +94,8 @@ pub struct Member {
 
 /// A MAC entry in a tenant's forwarding database (FDB).
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub struct Station {
+#[schemars(rename = "Station")]
+pub struct MacEntry {
     /// The MAC-VRF, or the routed port, that the entry is in.
     pub vrf: String,
     /// The entry's MAC address.
@@ -112,7 +114,7 @@ pub struct Station {
     /// The IP addresses that are bound to the MAC address.
     pub addresses: Vec<IpAddr>,
     /// The path list that frames for the MAC address are sent by.
-    pub way: Option<Way>,
+    pub way: Option<PathList>,
     /// The entry's key in the MAC table, by which listings are ordered.
     pub key: u64,
 }
@@ -132,7 +134,7 @@ pub struct TenantRoute {
     /// The MAC address that the route's packets are delivered to.
     pub mac: Option<Mac>,
     /// The path list that the route's packets are sent by.
-    pub way: Option<Way>,
+    pub way: Option<PathList>,
 }
 
 /// An EVPN route.
@@ -193,7 +195,7 @@ pub struct Explanation {
     /// The IP-VRF's route that the datapath matches.
     pub route: Option<TenantRoute>,
     /// The MAC entry of the destination.
-    pub station: Option<Station>,
+    pub station: Option<MacEntry>,
     /// The Ethernet segment that the destination is on.
     pub segment: Option<Segment>,
     /// The underlay's next-hop group for each PE that the traffic is sent to.
@@ -202,7 +204,7 @@ pub struct Explanation {
 
 impl Explanation {
     /// The path list that the traffic is sent by.
-    pub fn way(&self) -> Option<&Way> {
+    pub fn way(&self) -> Option<&PathList> {
         let routed = self.route.as_ref().and_then(|route| route.way.as_ref());
         routed.or(self.station.as_ref().and_then(|station| station.way.as_ref()))
     }

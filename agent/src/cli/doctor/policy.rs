@@ -17,10 +17,11 @@ use crate::linux::state::State;
 const LISTED: usize = 4;
 
 pub fn examine(config: &Config, host: &Host) -> Vec<Finding> {
-    let inlet = |port: Settings| {
+    let screened = |port: Settings| {
         ScreenedPort::new(host.link_named(&port.name).map(|it| it.0), port.tenancy.is_some(), host)
     };
-    let survey = match Survey::read(Settings::all(config, host).into_iter().map(inlet).collect()) {
+    let survey = match Survey::read(Settings::all(config, host).into_iter().map(screened).collect())
+    {
         Ok(survey) => survey,
         Err(why) => {
             return unreadable("the host's firewall, IPsec policies and routing rules", why);

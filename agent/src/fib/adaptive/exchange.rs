@@ -14,7 +14,6 @@ use weir_routing::throttle::Throttle;
 use super::penalty::Penalty;
 use super::report::{Capacity, Report};
 use crate::io::one_hop::{Receiver, Sender};
-use crate::io::warn_throttled;
 
 /// The intervals after which an entry that has not changed is sent again, and for which it holds.
 const REFRESH: u32 = 6;

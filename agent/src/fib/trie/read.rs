@@ -38,11 +38,8 @@ impl Walk<'_> {
         if entry == Entry::EMPTY {
             return Some(());
         } else if entry.is_leaf() {
-            let (length, target) = if entry == OVERFLOW {
-                (region.length, entry.target().learned())
-            } else {
-                (entry.length(), entry.target())
-            };
+            let length = if entry == OVERFLOW { region.length } else { entry.length() };
+            let target = if entry == OVERFLOW { entry.target().learned() } else { entry.target() };
             let prefix = (length <= region.length).then(|| Key { length, ..region }.prefix())?;
             if self.last.replace(prefix) != Some(prefix) {
                 self.found.insert(prefix, target);

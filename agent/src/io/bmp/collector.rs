@@ -14,7 +14,7 @@ use weir_routing::config::Bmp;
 use weir_routing::throttle::Throttle;
 
 use super::message::Messages;
-use crate::io::{if_ready, warn_throttled};
+use crate::io::if_ready;
 
 /// The bytes that a collector may be behind by.
 const MAX_BACKLOG: usize = 32 << 20;
@@ -84,13 +84,8 @@ impl Collector {
                     tracing::info!("BMP: connected to {socket}");
                     let (since, messages, progress) =
                         (Instant::now(), Messages::default(), Progress::Nothing);
-                    self.link = Link::Up(Stream {
-                        stream,
-                        since,
-                        messages,
-                        progress,
-                        statistics_at: since,
-                    });
+                    let stream = Stream { stream, since, messages, progress, statistics_at: since };
+                    self.link = Link::Up(stream);
                 }
                 Err(error) => self.fail(error),
             },

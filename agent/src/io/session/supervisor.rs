@@ -19,7 +19,6 @@ use weir_routing::throttle::Throttle;
 
 use super::task::{Order, Task, scope_of};
 use super::{Shared, socket};
-use crate::io::warn_throttled;
 
 /// A listening socket and the keys that have been set on it.
 struct KeyedSocket {

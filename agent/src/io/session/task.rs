@@ -24,7 +24,7 @@ use weir_routing::throttle::Throttle;
 
 use super::connection::Connection;
 use super::{Event, Handle, Liveness, Shared, Status, discovery, socket};
-use crate::io::{maybe, until, warn_throttled};
+use crate::io::{maybe, until};
 
 /// What the supervisor tells a task.
 pub enum Order {
@@ -88,13 +88,8 @@ impl Task {
             discovery.spawn(discovery::run(interface.clone(), shared.links.clone(), found));
         }
         let machine = Machine::new(&plan, fastrand::u64(..), now);
-        let status = Status {
-            section: plan.section.clone(),
-            state: machine.state(),
-            since: now,
-            establishments: 0,
-            last_error: None,
-        };
+        let (section, state) = (plan.section.clone(), machine.state());
+        let status = Status { section, state, since: now, establishments: 0, last_error: None };
         shared.status.lock().insert(name.clone(), status);
         Self {
             name,
@@ -315,9 +310,7 @@ impl Task {
     fn connect_failed(&mut self, cause: &str, now: Instant) {
         tracing::debug!(neighbor = %self.name, "neighbour {}: cannot connect: {cause}", self.name);
         // What ended the last session says more than the refusals that follow it.
-        self.note(|status| {
-            status.last_error.get_or_insert_with(|| format!("cannot connect: {cause}"));
-        });
+        self.note(|it| _ = it.last_error.get_or_insert_with(|| format!("cannot connect: {cause}")));
         self.machine.handle(Input::ConnectFailed, now);
     }
 

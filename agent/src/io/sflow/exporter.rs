@@ -12,8 +12,6 @@ use weir_routing::config::Sflow;
 use weir_routing::net::LinkIndex;
 use weir_routing::throttle::Throttle;
 
-use crate::io::warn_throttled;
-
 const VERSION: u32 = 5;
 /// The kinds of sample and of record. The expanded sample has room for any interface's index.
 const EXPANDED_FLOW_SAMPLE: u32 = 3;

@@ -34,9 +34,7 @@ impl Expression {
         match self {
             Self::Test(packets) => vec![packets],
             Self::Not(inner) => inner.tests(),
-            Self::And(left, right) | Self::Or(left, right) => {
-                [left.tests(), right.tests()].concat()
-            }
+            Self::And(a, b) | Self::Or(a, b) => [a.tests(), b.tests()].concat(),
         }
     }
 

@@ -310,5 +310,5 @@ impl Ports {
 
 fn helper_place(helper: Helper, host: &Host) -> Option<Place> {
     let program = if helper == Helper::Vxlan { Program::Tenant } else { Program::Segment };
-    Some(Place(program, helper.outlet(host)?))
+    Some(Place(program, helper.hooked_link(host)?))
 }

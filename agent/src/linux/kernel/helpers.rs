@@ -51,7 +51,7 @@ impl Helper {
     }
 
     /// The interface that the helper's packets come out of, which has the program.
-    pub fn outlet(self, host: &Host) -> Option<LinkIndex> {
+    pub fn hooked_link(self, host: &Host) -> Option<LinkIndex> {
         Some(host.link_named(self.names().last()?)?.0)
     }
 

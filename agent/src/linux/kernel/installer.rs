@@ -21,7 +21,6 @@ use weir_routing::throttle::Throttle;
 use super::netlink::{Netlink, PROTOCOL, Request, emit};
 use super::next_hops::{ObjectId, Objects};
 use super::routes::{self, RouteLock};
-use crate::io::warn_throttled;
 use crate::linux::process;
 
 /// Routes in one system call.

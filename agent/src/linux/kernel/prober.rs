@@ -20,7 +20,6 @@ use weir_routing::throttle::Throttle;
 
 use super::netlink::family_of;
 use super::rtnl::Rtnl;
-use crate::io::warn_throttled;
 
 /// What is done about a neighbour's entry.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,6 +1,6 @@
 //! The devices below a port, and which of them its frames use.
 
-use weir_common::port::{OUTLET_CELLS, Tag};
+use weir_common::port::{STACK_CELLS, Tag};
 use weir_routing::net::LinkIndex;
 
 use super::Obstacle;
@@ -76,7 +76,7 @@ impl Stack {
     ///
     /// A member keeps its own cells, and gets an even part of those of the members that are out. So
     /// one that fails or returns moves only its own flows.
-    pub fn cells(&self, host: &Host) -> Option<[LinkIndex; OUTLET_CELLS]> {
+    pub fn cells(&self, host: &Host) -> Option<[LinkIndex; STACK_CELLS]> {
         let with = |membership| {
             let is_it =
                 |link: &Link| link.up && (self.bond.is_none() || link.membership == membership);
@@ -89,7 +89,7 @@ impl Stack {
             live.extend(with(Some(Membership::Backup)).first());
         }
         let mut others = live.iter().cycle();
-        let own = self.devices.iter().cycle().take(OUTLET_CELLS);
+        let own = self.devices.iter().cycle().take(STACK_CELLS);
         let cells =
             own.map(|own| live.iter().find(|&it| it == own).or_else(|| others.next()).copied());
         cells.collect::<Option<Vec<_>>>()?.try_into().ok()

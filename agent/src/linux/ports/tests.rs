@@ -1,4 +1,4 @@
-use weir_common::port::OUTLET_CELLS;
+use weir_common::port::STACK_CELLS;
 use weir_routing::host::Address;
 
 use super::*;
@@ -54,7 +54,7 @@ fn bond(policy: BondPolicy, members: &[Membership]) -> Host {
     host([link("bond", LinkKind::Bond(policy)), vlan("bond.10", 1)].into_iter().chain(members))
 }
 
-fn cells(host: &Host) -> Option<[LinkIndex; OUTLET_CELLS]> {
+fn cells(host: &Host) -> Option<[LinkIndex; STACK_CELLS]> {
     Stack::of(LinkIndex(1), false, host).unwrap().cells(host)
 }
 
@@ -126,7 +126,7 @@ fn a_member_that_fails_moves_only_its_own_cells_and_evenly() {
         assert!(before.iter().zip(after).all(|(&was, is)| is.0 != 3 && (was.0 == 3 || was == is)));
         for device in 4..3 + count as u32 {
             let own = after.iter().filter(|cell| cell.0 == device).count();
-            assert!(own.abs_diff(OUTLET_CELLS / (count - 1)) <= 1);
+            assert!(own.abs_diff(STACK_CELLS / (count - 1)) <= 1);
         }
     }
 }
@@ -135,9 +135,9 @@ fn a_member_that_fails_moves_only_its_own_cells_and_evenly() {
 fn only_an_active_backup_bond_falls_back_on_a_member_that_stands_by() {
     for (policy, fallback) in [(BondPolicy::ActiveBackup, Some(5)), (BondPolicy::Hashed, None)] {
         let mut host = bond(policy, &[Membership::Active, Membership::Failed, Membership::Backup]);
-        assert_eq!(cells(&host), Some([LinkIndex(3); OUTLET_CELLS]));
+        assert_eq!(cells(&host), Some([LinkIndex(3); STACK_CELLS]));
         set_carrier(&mut host, 3, false);
-        assert_eq!(cells(&host), fallback.map(|it| [LinkIndex(it); OUTLET_CELLS]));
+        assert_eq!(cells(&host), fallback.map(|it| [LinkIndex(it); STACK_CELLS]));
     }
 }
 

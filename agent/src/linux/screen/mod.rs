@@ -110,11 +110,8 @@ impl Survey {
             if authority == Authority::Rules && filters_paths {
                 // The reverse-path check routes a reply by the rules.
                 let is_checked = |it: &&Selection| it.families() == mark::IPV4 && is_transit(it);
-                let reply = |it: &Selection| Selection {
-                    ingress: None,
-                    barred: mark::OWN,
-                    ..it.reversed()
-                };
+                let barred = mark::OWN;
+                let reply = |it: &Selection| Selection { ingress: None, barred, ..it.reversed() };
                 members.extend(Vec::from_iter(members.iter().filter(is_checked).map(reply)));
             }
             members.sort_by_key(|it| (it.destination, it.source, it.protocol, it.barred));

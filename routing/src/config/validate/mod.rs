@@ -82,8 +82,8 @@ fn forwarding(config: &Config) -> Checked {
         here.require_interface(name)?;
         here.require(!earlier.contains(name), format!("{name} is listed twice"))?;
     }
-    let here = section("interface");
-    config.interfaces.keys().try_for_each(|it| here.at(it).require_interface(it))?;
+    let sections = section("interface");
+    config.interfaces.keys().try_for_each(|it| sections.at(it).require_interface(it))?;
     let (millis, second) = (Duration::from_millis, Duration::from_secs(1));
     let is_in_range = forwarding.probe_interval.0 >= second;
     here.at("probe-interval").require(is_in_range, "probe-interval is at least 1s")?;

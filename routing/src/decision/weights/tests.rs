@@ -31,13 +31,8 @@ fn path(communities: &[&str], keys: &str) -> Route {
 fn weighing(routes: &[Route], settings: &str) -> Weighing {
     let weighted =
         WeightedNextHops::single(Adjacency { link: LinkIndex(1), address: [10, 0, 0, 1].into() });
-    let reach = Reach {
-        source: None,
-        weighted,
-        cost: 0,
-        link: "100G".parse().ok(),
-        available: "100G".parse().ok(),
-    };
+    let link = "100G".parse().ok();
+    let reach = Reach { source: None, weighted, cost: 0, link, available: link };
     let members = routes.iter().map(|route| Member { route, reach: Some(&reach) });
     weigh(&Vec::from_iter(members), &(&config(settings)).into())
 }
@@ -107,12 +102,10 @@ fn each_source_outranks_all_later_ones() {
         (rate.to_string(), source)
     };
     let (all, fallback) = ([PATH_400, WIDE_800, G10], "default-bandwidth = '2G'");
+    let by_policy =
+        Route { bandwidth_by_policy: true, ..path(&[PATH_400, G10], "bandwidth = '1G'") };
     let expected = [
-        (
-            Route { bandwidth_by_policy: true, ..path(&[PATH_400, G10], "bandwidth = '1G'") },
-            "10G",
-            Source::Policy,
-        ),
+        (by_policy, "10G", Source::Policy),
         (path(&all, "bandwidth = '1G'"), "1G", Source::Neighbor),
         (path(&all, "bandwidth = 'link'"), "100G", Source::Link),
         (path(&all, fallback), "100G", Source::PathBandwidth),

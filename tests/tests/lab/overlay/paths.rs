@@ -223,6 +223,22 @@ fn prefix_routes_follow_generalised_weights_from_a_port_with_the_hosts_addresses
 }
 
 #[test]
+fn a_reload_and_a_drain_choose_again_among_prefix_routes() {
+    let mut rig = Rig::new(&routed());
+    for (from, speaker) in rig.speakers.iter_mut().enumerate().take(2) {
+        let (route, more) = (pe(from).prefix("10.98.0.0/16", 7), pe(from).router_mac());
+        speaker.send(&pe(from).announcement(&speaker.path, &route, &[target(ROUTER), more]));
+    }
+    rig.wait_for("tenant", "10.98.0.1", [1.0, 1.0, 0.0]);
+    rig.weir.cli("drain 10.0.1.2");
+    rig.wait_for("tenant", "10.98.0.1", [0.0, 1.0, 0.0]);
+    rig.weir.cli("undrain 10.0.1.2");
+    rig.wait_for("tenant", "10.98.0.1", [1.0, 1.0, 0.0]);
+    rig.weir.reload(&format!("{}\n[multipath]\nmax-paths-ebgp = 1", rig.star.config())).unwrap();
+    rig.wait_for("tenant", "10.98.0.1", [1.0, 0.0, 0.0]);
+}
+
+#[test]
 fn a_tunnel_that_xdp_cannot_send_is_finished_by_tc_with_the_same_shares() {
     for mode in ["flow", "packet"] {
         weir_lab::stay_on_one_cpu();

@@ -125,9 +125,8 @@ impl Foreign {
                 return;
             };
             let left = &mut entries[at].gateways;
-            left.retain(|old| {
-                key.1.addr().is_ipv6() && !gone.gateways.iter().any(|it| it.is_same(old))
-            });
+            let is_ipv6 = key.1.addr().is_ipv6();
+            left.retain(|old| is_ipv6 && !gone.gateways.iter().any(|it| it.is_same(old)));
             if left.is_empty() {
                 entries.remove(at);
             }

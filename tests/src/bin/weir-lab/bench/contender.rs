@@ -1,48 +1,37 @@
 //! The routers whose cost is compared, and how each comes by its routes.
 
-use std::fmt;
-
 use ipnet::IpNet;
 use weir_lab::{Link, SERVICES, Speaker, Star, TARGETS, Weir, bgp, parse, until};
 
 pub const GIGABITS: [f64; 4] = [100.0, 200.0, 400.0, 800.0];
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, derive_more::Display)]
 pub enum Contender {
     /// Kernel multipath, behind an XDP program that only passes.
     Kernel,
     /// The kernel's routes, asked from XDP.
+    #[display("XDP on bpf_fib_lookup")]
     FibLookup,
     /// Hash, rewrite and redirect, with no lookup.
     Floor,
     /// Weir in this mode, with its routes learned over BGP.
+    #[display("Weir, {_0} mode")]
     Weir(&'static str),
     /// Weir pushing a label.
+    #[display("Weir, MPLS push")]
     Labelled,
     /// Weir with 64 next hops on each link.
+    #[display("Weir, 256 paths")]
     Wide,
     /// Weir in flow mode in tc, behind an XDP program that only passes.
+    #[display("Weir in tc")]
     InTc,
     /// Weir in flow mode, on a host with 64 IPsec policies for other packets and `rp_filter`.
+    #[display("Weir, IPsec and rp_filter")]
     Screened,
     /// Weir in flow mode, with sFlow at its default rate.
+    #[display("Weir, sFlow")]
     Sampling,
-}
-
-impl fmt::Display for Contender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Kernel => f.write_str("Kernel"),
-            Self::FibLookup => f.write_str("XDP on bpf_fib_lookup"),
-            Self::Floor => f.write_str("Floor"),
-            Self::Weir(mode) => write!(f, "Weir, {mode} mode"),
-            Self::Labelled => f.write_str("Weir, MPLS push"),
-            Self::InTc => f.write_str("Weir in tc"),
-            Self::Screened => f.write_str("Weir, IPsec and rp_filter"),
-            Self::Sampling => f.write_str("Weir, sFlow"),
-            Self::Wide => f.write_str("Weir, 256 paths"),
-        }
-    }
 }
 
 /// Gives the kernel weighted routes to the services and to a table's prefixes.
