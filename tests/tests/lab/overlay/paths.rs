@@ -224,8 +224,8 @@ fn prefix_routes_follow_generalised_weights_from_a_port_with_the_hosts_addresses
 
 #[test]
 fn a_reload_and_a_drain_choose_again_among_prefix_routes() {
-    let mut rig = Rig::new(&routed());
-    for (from, speaker) in rig.speakers.iter_mut().enumerate().take(2) {
+    let mut rig = Rig::build(&[1.0, 1.0], "", &routed());
+    for (from, speaker) in rig.speakers.iter_mut().enumerate() {
         let (route, more) = (pe(from).prefix("10.98.0.0/16", 7), pe(from).router_mac());
         speaker.send(&pe(from).announcement(&speaker.path, &route, &[target(ROUTER), more]));
     }
