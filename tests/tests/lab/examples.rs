@@ -144,8 +144,8 @@ fn the_mnh_sender_spreads_a_routers_traffic() {
 #[test]
 fn the_labelled_router_pushes_a_neighbours_label() {
     let star = Star::new(1);
-    let config = example("labels").replace("\"edge0\", \"core0\", ", "").replace("core1", "s0");
-    let router = Weir::start(star.host(), &config);
+    let config = example("labels").replace("\"edge0\", ", "").replace("core0", "client");
+    let router = Weir::start(star.host(), &config.replace("core1", "s0"));
     let mut peer = Speaker::connect_with(&star.links[0], 65001, &bgp::LABELED);
     peer.send(&bgp::labeled(SERVICE_V4, 100, star.links[0].far.v4.into(), &bgp::as_path(&[65001])));
     router.wait_for_encapsulations(SERVICE_V4, &["push 100"]);
