@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 use weir_lab::{Fabric, SERVICE_V4, Speaker, Star, TARGETS, Weir, bgp, eventually, parse, until};
+use weir_routing::config::DEFAULT_RUN_DIR;
 
 #[test]
 fn only_a_configured_neighbour_in_its_as_gets_a_session() {
@@ -50,6 +51,36 @@ fn weir_connects_and_resolves_a_collision_by_identifier() {
         winner.send(&bgp::message(bgp::KEEPALIVE, &[]));
         weir.wait_for_sessions(1);
     }
+}
+
+#[test]
+fn a_peer_that_connects_while_weir_starts_meets_no_collision() {
+    let star = Star::new(1);
+    let (link, open) = (&star.links[0], bgp::open(65001, [200; 4], 0, &[]));
+    let call = || {
+        let mut speaker = Speaker::dial(link);
+        speaker.send(&open);
+        (speaker, star.host().enter(|| weir::api::is_running(DEFAULT_RUN_DIR.as_ref())))
+    };
+    // A peer that has missed the time in which the programs are verified has another try.
+    let (listener, weir, mut speaker) = eventually(|| {
+        let listener = link.far.host.enter(|| TcpListener::bind((link.far.v4, 179)));
+        let listener = listener.map_err(|error| error.to_string())?;
+        std::thread::scope(|scope| {
+            let (caller, weir) = (scope.spawn(call), star.start_active());
+            let (speaker, is_late) = caller.join().unwrap();
+            if is_late {
+                Err("the agent had started".into())
+            } else {
+                Ok((listener, weir, speaker))
+            }
+        })
+    });
+    until(|| weir.neighbors()[0].state.to_string(), |state| state == "open-confirm");
+    speaker.send(&bgp::message(bgp::KEEPALIVE, &[]));
+    weir.wait_for_sessions(1);
+    listener.set_nonblocking(true).unwrap();
+    assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }
 
 #[test]

@@ -13,6 +13,9 @@ use weir_routing::session::Transport;
 
 use crate::io::one_hop::set_outgoing;
 
+/// The connections that may wait to be accepted.
+pub const BACKLOG: i32 = 1024;
+
 /// Connects to a neighbour.
 pub async fn connect(
     transport: Transport,
@@ -51,7 +54,7 @@ pub fn listen(ipv4: bool, port: u16) -> io::Result<TcpListener> {
     let socket = listening_socket(ipv4)?;
     let any = if ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     socket.bind(&SocketAddr::new(any, port).into())?;
-    socket.listen(1024)?;
+    socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
 }
 

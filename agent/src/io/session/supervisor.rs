@@ -11,6 +11,7 @@ use ipnet::IpNet;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
 use weir_bgp::Cease;
 use weir_routing::config::Secret;
 use weir_routing::net::LinkIndex;
@@ -140,10 +141,16 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    /// Starts a task for each configured neighbour.
+    /// Takes the connections that peers have made while the agent was starting, so that its own do not
+    /// collide with them. Then starts a task for each other configured neighbour.
     pub async fn start(plans: Plans, listener: Listener, shared: Shared) -> Self {
         let (tasks, refusals) = Default::default();
         let mut supervisor = Self { plans: plans.clone(), shared, listener, tasks, refusals };
+        for _ in 0..socket::BACKLOG {
+            let waiting = timeout(Duration::from_millis(1), supervisor.listener.accept()).await;
+            let Ok(Ok(accepted)) = waiting else { break };
+            supervisor.take(accepted);
+        }
         supervisor.apply(plans).await;
         supervisor
     }
@@ -177,11 +184,7 @@ impl Supervisor {
             tokio::select! {
                 Ok(()) = self.shared.links.changed() => self.update_keys(),
                 accepted = self.listener.accept() => match accepted {
-                    Ok((stream, from, signed)) => {
-                        if let Err(why) = self.admit(stream, from, signed) {
-                            warn_throttled!(self.refusals, "refused a connection from {from}: {why}");
-                        }
-                    }
+                    Ok(accepted) => self.take(accepted),
                     Err(error) => {
                         warn_throttled!(self.refusals, "cannot accept a connection: {error}");
                         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -220,6 +223,12 @@ impl Supervisor {
         let links = self.shared.links.borrow_and_update().clone();
         if let Err(error) = self.listener.set_keys(&self.plans, |name| links.get(name).copied()) {
             tracing::error!("cannot set the TCP-MD5 keys: {error}");
+        }
+    }
+
+    fn take(&mut self, (stream, from, signed): (TcpStream, SocketAddr, bool)) {
+        if let Err(why) = self.admit(stream, from, signed) {
+            warn_throttled!(self.refusals, "refused a connection from {from}: {why}");
         }
     }
 

@@ -110,9 +110,14 @@ impl Task {
     }
 
     pub async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
+        // The connection that the task was started for comes before its first attempt to connect.
+        let mut first = orders.try_recv().ok();
         loop {
             let was_reading = self.unsent.is_empty();
-            let wake = self.wait(&mut orders).await;
+            let wake = match first.take() {
+                None => self.wait(&mut orders).await,
+                order => Wake::Order(order),
+            };
             let now = Instant::now();
             if !was_reading {
                 self.machine.handle(Input::Resumed, now);

@@ -178,6 +178,8 @@ pub struct Machine {
     connections: [Option<Connection>; 2],
     connecting: bool,
     connect_at: Instant,
+    /// Until when the next attempt waits for the OPEN on a connection that the peer has made.
+    defer_until: Option<Instant>,
     retry: Duration,
     idle_until: Option<Instant>,
     has_been_up: bool,
@@ -194,6 +196,7 @@ impl Machine {
             connections: [None, None],
             connecting: false,
             connect_at: now,
+            defer_until: None,
             retry: FIRST_RETRY,
             idle_until: None,
             has_been_up: false,
@@ -244,17 +247,19 @@ impl Machine {
     pub fn deadline(&self) -> Option<Instant> {
         let timers =
             self.connections.iter().flatten().flat_map(|c| [c.expires_at(), c.keepalive_at]);
-        let connect = self.wants_to_connect().then_some(self.connect_at);
-        timers.chain([self.idle_until, connect]).flatten().min()
+        timers.chain([self.idle_until, self.next_attempt()]).flatten().min()
     }
 
-    /// An incoming connection that never speaks must not keep this side from trying.
-    fn wants_to_connect(&self) -> bool {
+    /// When to connect, if at all. A collision can end both connections, and FRR then drops the routes
+    /// that it has kept for a restart. So an incoming connection delays each attempt, but only once,
+    /// since connections that never speak must not keep this side from trying.
+    fn next_attempt(&self) -> Option<Instant> {
         let under_way =
             |c: &Connection| c.direction == Direction::Outgoing || c.agreement.is_some();
-        self.connect_retry.is_some()
+        let is_wanted = self.connect_retry.is_some()
             && self.idle_until.is_none()
-            && !self.connections.iter().flatten().any(under_way)
+            && !self.connections.iter().flatten().any(under_way);
+        Some(self.connect_at).max(self.defer_until).filter(|_| is_wanted)
     }
 
     fn run_timers(&mut self, now: Instant) {
@@ -267,16 +272,17 @@ impl Machine {
                 self.send_keepalive(slot, now);
             }
         }
-        if self.wants_to_connect() && self.connect_at <= now {
-            self.connecting = true;
+        if self.next_attempt().is_some_and(|at| at <= now) {
+            (self.connecting, self.defer_until) = (true, None);
             self.connect_at = now + self.jittered(self.connect_retry.unwrap_or_default());
             self.actions.push_back(Action::Connect);
         }
     }
 
     fn connected(&mut self, direction: Direction, start: Start, now: Instant) {
-        if direction == Direction::Outgoing {
-            self.connecting = false;
+        match direction {
+            Direction::Outgoing => self.connecting = false,
+            Direction::Incoming => _ = self.defer_until.get_or_insert(now + FIRST_RETRY),
         }
         if self.idle_until.is_some() {
             return;
@@ -417,6 +423,7 @@ impl Machine {
         }
         if let Some(since) = connection.established {
             self.actions.push_back(Action::Down(how));
+            self.defer_until = None;
             if now >= since + STABLE {
                 self.retry = FIRST_RETRY;
             }

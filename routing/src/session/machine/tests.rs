@@ -93,6 +93,17 @@ fn an_active_neighbour_retries_ever_more_slowly_up_to_its_limit() {
 }
 
 #[test]
+fn an_attempt_waits_once_for_a_peer_that_has_connected_first() {
+    let mut bench = Bench::new("");
+    for _ in 0..2 {
+        bench.connect(Direction::Incoming);
+        bench.give(Input::NetworkChanged);
+        bench.now += FIRST_RETRY / 4;
+    }
+    assert_eq!((bench.wait(), bench.actions()), (FIRST_RETRY / 2, vec!["connect".into()]));
+}
+
+#[test]
 fn a_passive_neighbour_only_waits() {
     let mut bench = Bench::new("passive = true");
     assert_eq!((bench.machine.deadline(), bench.machine.state()), (None, State::Active));
