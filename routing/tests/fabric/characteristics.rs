@@ -189,3 +189,31 @@ fn a_cumulative_metric_grows_and_keeps_its_bits_or_is_left_out() {
         assert_eq!(star.attribute(1, SERVICE_V4, 255), own(metric(flags, 0, 37)));
     }
 }
+
+#[test]
+fn legs_are_reflected_unchanged_and_go_no_further_than_their_next_hop() {
+    let mut star =
+        Star::internal(&["", "", "next-hop = 'self'", "", "mnh-header = 'draft-05'"], "");
+    let (links, enabled) = (star.links.clone(), star.config.clone());
+    let (far, unknown) = (|at: usize| links[at].far.v4, argument(0, 99, &[1, 2, 3]));
+    let at = enabled.match_indices(MNH).nth(3).unwrap().0;
+    star.network.reload(0, &format!("{}#{}", &enabled[..at], &enabled[at..]));
+    let legs = [leg(0, FORWARD, &[to(far(1)), unknown])];
+    star.announce(0, SERVICE_V4, &mnh(far(0), &legs, &[]));
+    let sent = mnh_value(far(0), &legs, &[]);
+    let later = [&[MANDATORY][..], &far(0).octets(), &sent[6..]].concat();
+    let received = [1, 2, 3, 4].map(|to| star.attribute(to, SERVICE_V4, 255));
+    assert_eq!(received, [Some(sent.clone()), None, None, Some(later.clone())]);
+
+    // The attribute counts only where it is enabled, and only for the next hop that it names.
+    star.announce(3, "10.3.0.0/16", &mnh(far(3), &legs, &[]));
+    star.announce(1, "10.1.0.0/16", &mnh(far(0), &legs, &[]));
+    star.announce(4, "10.4.0.0/16", &bgp::attribute(0x80, 255, &later));
+    let has_legs = |prefix| star.paths(prefix)[0].route.instructions.is_some();
+    assert_eq!(["10.3.0.0/16", "10.1.0.0/16", "10.4.0.0/16"].map(has_legs), [false, false, true]);
+
+    // Enabling the attribute resets no session.
+    star.network.reload(0, &enabled);
+    star.run(20);
+    assert_eq!(star.attribute(3, SERVICE_V4, 255), Some(sent));
+}

@@ -5,6 +5,7 @@ mod characteristics;
 mod convergence;
 mod evpn;
 mod graceful;
+mod limits;
 mod network;
 mod node;
 mod speaker;

@@ -1,16 +1,8 @@
 //! What a router accepts and advertises, as scripted peers read it off the wire.
 
-use crate::bgp::{self, Received, attribute};
+use crate::bgp::{self, Received, attribute, sequence, words};
 use crate::star::Star;
 use crate::{SERVICE_V4, SERVICE_V6, parse};
-
-fn words(numbers: &[u32]) -> Vec<u8> {
-    numbers.iter().flat_map(|number| number.to_be_bytes()).collect()
-}
-
-fn sequence(kind: u8, path: &[u32]) -> Vec<u8> {
-    [&[kind, path.len() as u8], &words(path)[..]].concat()
-}
 
 fn codes(route: &Received) -> Vec<u8> {
     route.attributes.iter().map(|(_, code, _)| *code).collect()

@@ -56,11 +56,19 @@ pub fn attribute(flags: u8, code: u8, value: &[u8]) -> Vec<u8> {
     }
 }
 
+/// Numbers of four bytes each.
+pub fn words(numbers: &[u32]) -> Vec<u8> {
+    numbers.iter().flat_map(|number| number.to_be_bytes()).collect()
+}
+
+/// A segment of an AS_PATH.
+pub fn sequence(kind: u8, path: &[u32]) -> Vec<u8> {
+    [&[kind, path.len() as u8], &words(path)[..]].concat()
+}
+
 /// An AS_PATH of one sequence.
 pub fn as_path(path: &[u32]) -> Vec<u8> {
-    let members = path.iter().flat_map(|asn| asn.to_be_bytes());
-    let segment: Vec<_> = [2, path.len() as u8].into_iter().chain(members).collect();
-    attribute(0x40, 2, if path.is_empty() { &[] } else { &segment })
+    attribute(0x40, 2, &if path.is_empty() { Vec::new() } else { sequence(2, path) })
 }
 
 /// One link-bandwidth community.

@@ -271,32 +271,3 @@ fn a_full_label_table_falls_back_on_implicit_null_and_spares_the_srgb() {
     assert_eq!(next_labels(&mut speaker, 2)[..2], [3, 3]);
     assert_eq!(weir.counters().tables["labels"].used, 0);
 }
-
-#[test]
-fn one_update_cannot_multiply_its_attributes_by_its_labels() {
-    let mut star = Star::new(1);
-    star.neighbors[0] = format!("{LABELED}\nmnh = ['ipv4-labeled']");
-    let weir = Weir::start(star.host(), &star.config());
-    let extended_messages = [&bgp::LABELED[..], &[6, 0]].concat();
-    let mut speaker = Speaker::connect_with(&star.links[0], star.asns[0], &extended_messages);
-    let peer = star.links[0].far.v4;
-    let routes = (0..4000u32).flat_map(|number| {
-        let [_, a, b, c] = ((number + 16) << 4 | 1).to_be_bytes();
-        let [.., high, low] = number.to_be_bytes();
-        [48, a, b, c, 11, high, low]
-    });
-    let reach: Vec<_> =
-        [&[0, 1, 4, 4][..], &peer.octets(), &[0]].concat().into_iter().chain(routes).collect();
-    let large = mnh(peer, &[leg(0, FORWARD, &[to(peer), argument(0, 99, &[0; 30_000])])], &[]);
-    let attributes = [
-        bgp::attribute(0x80, 14, &reach),
-        bgp::attribute(0x40, 1, &[0]),
-        bgp::as_path(&speaker.path),
-        large,
-    ];
-    speaker.send(&bgp::update(&[], &attributes.concat(), &[]));
-    let session =
-        until(|| weir.neighbor(peer).session, |up| up.as_ref().is_some_and(|up| up.refused > 0))
-            .unwrap();
-    assert!((100..200).contains(&session.accepted), "{session:?}");
-}

@@ -142,33 +142,6 @@ fn proximity_colour_and_the_farthest_leg() {
 }
 
 #[test]
-fn it_is_reflected_unchanged_and_goes_no_further_than_its_next_hop() {
-    let mut star = Star::internal(5);
-    star.neighbors[2] += "\nnext-hop = 'self'";
-    star.neighbors[3] = "route-reflector-client = true".into();
-    star.neighbors[4] += "\nmnh-header = 'draft-05'";
-    let (weir, mut speakers) = star.start();
-    let (source, unknown) = (star.links[0].far.v4, argument(0, 99, &[1, 2, 3]));
-    let legs = [leg(0, FORWARD, &[to(star.links[1].far.v4), unknown])];
-    instruct(&star, &mut speakers[0], &legs, &[]);
-    let sent = mnh_value(source, &legs, &[]);
-    let later = [&[MANDATORY][..], &source.octets(), &sent[6..]].concat();
-    for (speaker, expected) in
-        speakers[1..].iter_mut().zip([Some(&sent[..]), None, None, Some(&later)])
-    {
-        assert_eq!(speaker.route(SERVICE_V4).attribute(255), expected);
-    }
-
-    // It counts only where it is enabled, and only for the next hop that it names.
-    speakers[3].announce("10.3.0.0/16", &mnh(star.links[3].far.v4, &legs, &[]));
-    speakers[1].announce("10.1.0.0/16", &mnh(source, &legs, &[]));
-    speakers[4].announce("10.4.0.0/16", &bgp::attribute(0x80, 255, &later));
-    for (prefix, count) in [("10.3.0.0/16", 0), ("10.1.0.0/16", 0), ("10.4.0.0/16", 1)] {
-        assert_eq!(weir.wait_for_paths(prefix, 1)[0].legs.len(), count, "{prefix}");
-    }
-}
-
-#[test]
 fn an_invalid_attribute_hides_the_route_only_if_it_is_mandatory() {
     let mut star = Star::internal(2);
     star.neighbors[0] += "\nmax-mnh-legs = 2";
@@ -235,21 +208,4 @@ fn bfd_hands_a_leg_of_another_routers_route_to_the_repair_leg() {
     star.send_flows(TARGETS[0], 200).assert_weights(&[0.0, 0.0, 1.0]);
     let _back = Speaker::connect(&star.links[1], Star::ASN);
     assert_flows(&star, &weir, &[0.0, 1.0, 0.0]);
-}
-
-#[test]
-fn enabling_it_by_reload_resets_no_session() {
-    let mut star = Star::internal(2);
-    star.neighbors[1] = "route-reflector-client = true".into();
-    let (mut weir, mut speakers) = star.start();
-    let legs = [leg(0, FORWARD, &[to(star.links[1].far.v4)])];
-    instruct(&star, &mut speakers[0], &legs, &[]);
-    assert_eq!(speakers[1].route(SERVICE_V4).attribute(255), None);
-    star.neighbors[1] = star.neighbors[0].clone();
-    weir.reload(&star.config()).unwrap();
-    speakers[1].wait_for_attribute(
-        SERVICE_V4,
-        255,
-        Some(&mnh_value(star.links[0].far.v4, &legs, &[])),
-    );
 }

@@ -1,7 +1,6 @@
 //! Peers and clients that are hostile or clumsy.
 
 use std::io::{Read, Write};
-use std::net::Ipv4Addr;
 use std::os::unix::net::UnixStream;
 
 use ipnet::IpNet;
@@ -35,43 +34,6 @@ fn a_peer_that_stops_reading_is_dropped_and_neither_stalls_others_nor_grows_memo
     assert!(weir.neighbors()[1].last_error.as_ref().unwrap().contains("send hold timer expired"));
     let growth = weir.process.private_memory() - before;
     assert!(growth < 20 << 20, "grew by {growth} bytes in {round} rounds");
-}
-
-#[test]
-fn paths_and_next_hops_beyond_the_limits_are_refused() {
-    let mut star = Star::new(2);
-    star.neighbors[0] = "add-path = 'receive'".into();
-    let weir = Weir::start(star.host(), &star.config());
-    let counts = |server: usize| {
-        weir.neighbors().remove(server).session.map(|session| (session.accepted, session.refused))
-    };
-
-    let mut first = Speaker::connect_with(&star.links[0], 65001, &[69, 4, 0, 1, 1, 2]);
-    let attributes = [
-        bgp::attribute(0x40, 1, &[0]),
-        bgp::as_path(&[65001]),
-        bgp::attribute(0x40, 3, &star.links[0].far.v4.octets()),
-    ];
-    for path in 0..1030u32 {
-        first.send(&bgp::update(
-            &[],
-            &attributes.concat(),
-            &[&path.to_be_bytes()[..], &[16, 10, 99]].concat(),
-        ));
-    }
-    until(|| counts(0), |counts| *counts == Some((1024, 6)));
-
-    let mut second = Speaker::connect(&star.links[1], 65002);
-    let address = |n: u32| Ipv4Addr::from_bits((10 << 24 | 100 << 16) + n).into();
-    let announce = |n| {
-        bgp::announcement(
-            &[IpNet::new_assert(address(n), 32)],
-            address(n + (8 << 16)),
-            &bgp::as_path(&[65002]),
-        )
-    };
-    second.send(&(0..65_540).flat_map(announce).collect::<Vec<_>>());
-    until(|| counts(1), |counts| *counts == Some((65_536, 4)));
 }
 
 #[test]

@@ -1,15 +1,7 @@
 //! What Weir accepts and advertises, read off the wire by scripted peers.
 
-use weir_lab::bgp::{self, attribute};
+use weir_lab::bgp::{self, attribute, sequence, words};
 use weir_lab::{SERVICE_V4, Speaker, Star, TARGETS, Weir, parse, until};
-
-fn words(numbers: &[u32]) -> Vec<u8> {
-    numbers.iter().flat_map(|number| number.to_be_bytes()).collect()
-}
-
-fn sequence(kind: u8, path: &[u32]) -> Vec<u8> {
-    [&[kind, path.len() as u8], &words(path)[..]].concat()
-}
 
 /// A router whose neighbours have these systems and keys.
 fn star(neighbors: &[(u32, &str)], sections: &str) -> Star {
