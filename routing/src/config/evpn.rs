@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
+use serde_inline_default::serde_inline_default;
 use weir_bgp::{Distinguisher, Esi, Mac, RouteTarget, RouterId, Vni, Vtep, keywords};
 
 use super::{Bounded, Interval, Prefix, SubnetAddress};
 
 /// What makes this router a PE. Passing EVPN routes on needs none of it.
+#[serde_inline_default]
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Evpn {
@@ -16,16 +18,16 @@ pub struct Evpn {
     /// The MAC address that other PEs route to; by default made from the VTEP's address.
     pub router_mac: Option<Mac>,
     /// The MAC address of the MAC-VRFs' gateways, which is the same on all PEs.
-    #[serde(default = "anycast_mac")]
+    #[serde_inline_default(Mac(*b"\x02WEIR\x01"))]
     pub gateway_mac: Mac,
     /// How long a silent host is remembered.
-    #[serde(default = "five_minutes")]
+    #[serde_inline_default(Interval::seconds(300))]
     pub mac_age: Interval,
     /// How long a segment that has come up waits for the other PEs before it elects.
-    #[serde(default = "three_seconds")]
+    #[serde_inline_default(Interval::seconds(3))]
     pub df_wait: Interval,
     /// The number of the algorithm `hrw-per-flow`, which IANA has not assigned.
-    #[serde(default = "per_flow_code")]
+    #[serde_inline_default(Bounded(4))]
     pub df_per_flow_code: Bounded<4, 31>,
     /// `[[evpn.ip-vrf]]`
     #[serde(default, rename = "ip-vrf", skip_serializing_if = "Vec::is_empty")]
@@ -36,30 +38,6 @@ pub struct Evpn {
     /// `[[evpn.segment]]`
     #[serde(default, rename = "segment", skip_serializing_if = "Vec::is_empty")]
     pub segments: Vec<Segment>,
-}
-
-fn anycast_mac() -> Mac {
-    Mac(*b"\x02WEIR\x01")
-}
-
-fn five_minutes() -> Interval {
-    Interval::seconds(300)
-}
-
-fn three_seconds() -> Interval {
-    Interval::seconds(3)
-}
-
-fn per_flow_code() -> Bounded<4, 31> {
-    Bounded(4)
-}
-
-fn yes() -> bool {
-    true
-}
-
-fn middle_preference() -> u16 {
-    32767
 }
 
 impl Evpn {
@@ -80,6 +58,7 @@ impl Evpn {
 macro_rules! vrf {
     ($(#[$meta:meta])* pub struct $name:ident { $($own:tt)* }) => {
         $(#[$meta])*
+        #[serde_inline_default]
         #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
         #[serde(deny_unknown_fields, rename_all = "kebab-case")]
         pub struct $name {
@@ -134,7 +113,7 @@ vrf! {
         #[serde(default)]
         pub gateway: Vec<SubnetAddress>,
         /// Whether a PE on a segment gets traffic for hosts that only another has seen there.
-        #[serde(default = "yes")]
+        #[serde_inline_default(true)]
         pub aliasing: bool,
         /// The Ethernet tag in DF elections; by default the VNI.
         pub df_tag: Option<u32>,
@@ -157,6 +136,7 @@ pub struct StaticRoute {
 }
 
 /// This PE's links to a multihomed host.
+#[serde_inline_default]
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Segment {
@@ -176,7 +156,7 @@ pub struct Segment {
     #[serde(default)]
     pub df_bandwidth: bool,
     /// For `preference`; the highest wins.
-    #[serde(default = "middle_preference")]
+    #[serde_inline_default(32767)]
     pub df_preference: u16,
     /// For `preference`, whether a PE that returns leaves the role where it is.
     #[serde(default)]

@@ -31,6 +31,7 @@ pub use next_hop::{
     Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srv6, Tunnel,
 };
 use serde::{Deserialize, Serialize};
+use serde_inline_default::serde_inline_default;
 pub use steering::{Action, Adaptive, ForwardingRule, Mode, Modes, Unit};
 
 use weir_bgp::{Asn, Bandwidth, Bounded, MAX_PATHS, RouterId, keywords, section};
@@ -197,6 +198,7 @@ impl Config {
 }
 
 /// Who the router is and what it originates.
+#[serde_inline_default]
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Router {
@@ -205,10 +207,10 @@ pub struct Router {
     /// The BGP identifier.
     pub id: RouterId,
     /// Holds the control socket and the state.
-    #[serde(default = "default_run_dir")]
+    #[serde_inline_default(DEFAULT_RUN_DIR.into())]
     pub run_dir: PathBuf,
     /// Holds the BPF pins.
-    #[serde(default = "default_pin_dir")]
+    #[serde_inline_default("/sys/fs/bpf/weir".into())]
     pub pin_dir: PathBuf,
     /// The TCP port to listen on.
     #[serde(default = "bgp_port")]
@@ -228,22 +230,10 @@ pub struct Router {
     #[serde(default)]
     pub resolve_via_default: bool,
     /// How long a new agent waits for its neighbours before it removes its predecessor's routes.
-    #[serde(default = "two_minutes")]
+    #[serde_inline_default(Interval::seconds(120))]
     pub restart_timeout: Interval,
     /// Whether an agent that is stopped withdraws what it originates; by default if it has no ports.
     pub withdraw_on_stop: Option<bool>,
-}
-
-fn default_run_dir() -> PathBuf {
-    DEFAULT_RUN_DIR.into()
-}
-
-fn default_pin_dir() -> PathBuf {
-    "/sys/fs/bpf/weir".into()
-}
-
-fn two_minutes() -> Interval {
-    Interval::seconds(120)
 }
 
 keywords! {

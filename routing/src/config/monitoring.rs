@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
+use serde_inline_default::serde_inline_default;
 
 use super::{Bounded, Interval, section};
 
@@ -17,6 +18,7 @@ section! {
 }
 
 /// A BMP collector (RFC 7854).
+#[serde_inline_default]
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Bmp {
@@ -25,36 +27,25 @@ pub struct Bmp {
     /// The collector's TCP port, for which the RFC has no default.
     pub port: Bounded<1, 65535>,
     /// The time between statistics; zero for none.
-    #[serde(default = "one_minute")]
+    #[serde_inline_default(Interval::seconds(60))]
     pub statistics_interval: Interval,
 }
 
 /// An sFlow collector.
+#[serde_inline_default]
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Sflow {
     /// The sFlow collector's address.
     pub address: IpAddr,
     /// The collector's UDP port.
-    #[serde(default = "sflow_port")]
+    #[serde_inline_default(Bounded(6343))]
     pub port: Bounded<1, 65535>,
     /// One packet in so many is sampled.
-    #[serde(default = "usual_rate")]
+    #[serde_inline_default(Bounded(4096))]
     pub sampling_rate: Bounded<{ weir_common::sample::ONE_IN }, { 1 << 24 }>,
     /// The address that the collector knows this router by; its identifier by default.
     pub agent_address: Option<IpAddr>,
-}
-
-fn sflow_port() -> Bounded<1, 65535> {
-    Bounded(6343)
-}
-
-fn usual_rate() -> Bounded<{ weir_common::sample::ONE_IN }, { 1 << 24 }> {
-    Bounded(4096)
-}
-
-fn one_minute() -> Interval {
-    Interval::seconds(60)
 }
 
 impl Metrics {

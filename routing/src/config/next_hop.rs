@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
+use serde_inline_default::serde_inline_default;
 use weir_bgp::{Label, Srgb, keywords};
 
 use super::{Bounded, Prefix, section};
@@ -19,18 +20,15 @@ section! {
 }
 
 /// NEXTHOP_PATH_RECORD.
+#[serde_inline_default]
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct PathRecord {
     /// The attribute's type code, which IANA has not assigned.
     pub code: AttributeCode,
     /// Whether a route without a record gets one when this router becomes its next hop.
-    #[serde(default = "yes")]
+    #[serde_inline_default(true)]
     pub originate: bool,
-}
-
-fn yes() -> bool {
-    true
 }
 
 section! {

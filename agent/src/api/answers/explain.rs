@@ -21,6 +21,7 @@ use crate::api::report::{self, Exit};
 use crate::api::{Answer, Flow};
 use crate::fib::Source;
 use crate::linux::bpf::bystanders;
+use crate::linux::bpf::halves;
 use crate::linux::kernel::LinkKind;
 use crate::linux::kernel::clsact::Direction;
 use crate::linux::ports::Hook;
@@ -222,7 +223,7 @@ fn hash(state: &State<'_>, flow: &Flow) -> u32 {
         return flow::Flow { source, destination, protocol, ports }.hash_with(settings.seed, more);
     }
     let [source, destination] =
-        [flow.source, flow.destination].map(|end| halves(end.ip()).map(u64::swap_bytes));
+        [flow.source, flow.destination].map(|end| halves(mapped(end.ip())).map(u64::swap_bytes));
     let label = if settings.hash_flow_label != 0 { flow.label } else { 0 };
     flow::Flow { source, destination, protocol, ports }.hash(settings.seed, label ^ more)
 }
@@ -240,15 +241,10 @@ fn selection(destination: IpNet, flow: Option<&Flow>) -> Selection {
     }
 }
 
-fn halves(address: IpAddr) -> [u64; 2] {
-    let bits = mapped(address).to_bits();
-    [(bits >> 64) as u64, bits as u64]
-}
-
 fn rule_fields(flow: &Flow) -> RuleFields {
     let ports = u32::from(flow.source.port()) << 16 | u32::from(flow.destination.port());
     RuleFields {
-        destination: halves(flow.destination.ip()),
+        destination: halves(mapped(flow.destination.ip())),
         version: if flow.destination.is_ipv4() { 4 } else { 6 },
         dscp: flow.dscp,
         protocol: flow.protocol,

@@ -79,7 +79,8 @@ impl Tables {
     }
 }
 
-fn halves(address: Ipv6Addr) -> [u64; 2] {
+/// An IPv6 address as two words, the high one first.
+pub fn halves(address: Ipv6Addr) -> [u64; 2] {
     [(address.to_bits() >> 64) as u64, address.to_bits() as u64]
 }
 
