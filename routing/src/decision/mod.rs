@@ -3,6 +3,7 @@
 //! A next hop may resolve over another BGP route, so resolving uses the two steps that follow it.
 
 mod resolve;
+mod vteps;
 mod rules;
 mod select;
 pub mod weights;

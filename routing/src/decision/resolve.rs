@@ -11,6 +11,7 @@ use foldhash::HashSet;
 use ipnet::IpNet;
 use weir_bgp::is_link_local;
 
+use super::vteps::Vteps;
 use super::weights::{Member, weigh};
 use super::{Candidate, Rules, select};
 use crate::config::{Config, Tunnel};
@@ -58,6 +59,7 @@ pub struct Resolver {
     near: PrefixSet,
     reliance: RefCell<Reliance>,
     is_stale: bool,
+    pub vteps: Vteps,
 }
 
 /// What of the host the resolutions have looked at. A change in anything else costs no work.
@@ -101,26 +103,33 @@ impl Resolver {
     pub fn prefix_changed(&mut self, prefix: IpNet) {
         self.is_stale |=
             !self.distant.is_empty() && self.distant.children(&prefix).next().is_some();
+        self.vteps.mark(prefix);
     }
 
     /// Whether [`Self::update`] has something to do.
     pub fn is_busy(&self) -> bool {
-        self.is_stale
+        self.is_stale || self.vteps.is_busy()
     }
 
-    /// Resolves the new next hops, and all others if they may have changed.
+    /// Resolves the new next hops, all others if they may have changed, and one slice of the VTEPs.
     pub fn update(&mut self, rib: &mut Rib, host: &Host, decision: &Rules) {
         let new = std::mem::take(&mut rib.store.unresolved).into_iter().map(|it| (it, true));
         let mut old = Vec::new();
         if self.is_stale {
-            *self = Self { rules: std::mem::take(&mut self.rules), ..Self::default() };
-            old = rib.store.next_hops();
+            (self.distant, self.near, self.reliance, self.is_stale) = Default::default();
+            self.vteps.mark_all();
+            old = rib.store.underlay_next_hops();
         }
+        let Self { rules, reliance, distant, near, vteps, .. } = self;
+        let track = |table: &Table<IpNet>, key| {
+            let within = Vec::new();
+            Walk { table, host, rules, decision, reliance, within, work: 0 }.track_vtep(key)
+        };
         for (next_hop, is_new) in new.chain(old.into_iter().map(|it| (it, false))) {
-            let Self { rules, reliance, distant, near, .. } = self;
-            let (table, within, mut key) = (&rib.prefixes, Vec::new(), next_hop.key);
+            let (table, within, key) = (&rib.prefixes, Vec::new(), next_hop.key);
             if key.is_vtep {
-                key.addresses.address = key.addresses.address.to_canonical();
+                vteps.add(&next_hop, rib, track);
+                continue;
             }
             let mut walk = Walk { table, host, rules, decision, reliance, within, work: 0 };
             let color = key.constraints.and_then(|constraints| constraints.color);
@@ -133,9 +142,10 @@ impl Resolver {
             } else if !is_link_local(address) {
                 near.insert(address.into());
             }
-            let resolution = if key.is_vtep { walk.track_vtep(key) } else { walk.resolve(key) };
+            let resolution = walk.resolve(key);
             rib.set_resolution(&next_hop, resolution, is_new);
         }
+        vteps.update(rib, track);
     }
 }
 
@@ -165,13 +175,14 @@ impl Walk<'_> {
         (!is_own).then_some(Adjacency { link, address })
     }
 
-    /// Whether a VTEP can be reached, and at what cost. The next hops and links that lead there are
-    /// left out, so that a change among them neither decides nor sends any EVPN route again.
-    fn track_vtep(&mut self, key: NextHopKey) -> Resolution {
+    /// Whether a VTEP can be reached and at what cost, and the paths that were looked at. The next hops
+    /// that lead there are left out, so that a change among them decides and sends no EVPN route again.
+    fn track_vtep(mut self, mut key: NextHopKey) -> (Resolution, usize) {
+        key.addresses.address = key.addresses.address.to_canonical();
         let vtep = Adjacency { link: LinkIndex::NONE, address: key.addresses.address };
         let (weighted, link, available) = (WeightedNextHops::single(vtep), None, None);
         let reach = self.find(key, None).reach.map(|it| Reach { weighted, link, available, ..it });
-        Resolution { reach, ..Resolution::default() }
+        (Resolution { reach, ..Resolution::default() }, self.work)
     }
 
     fn resolve(&mut self, key: NextHopKey) -> Resolution {
@@ -228,7 +239,7 @@ impl Walk<'_> {
     /// With a colour, only BGP's paths of that colour count.
     fn find(&mut self, key: NextHopKey, color: Option<u32>) -> Resolution {
         let address = key.addresses.address;
-        if let Some(adjacency) = self.on_link(key).filter(|_| color.is_none()) {
+        if let Some(adjacency) = self.on_link(key).filter(|_| color.is_none() && !key.is_vtep) {
             return Resolution { reach: self.direct(adjacency), ..Resolution::default() };
         }
         let mut resolution = Resolution::default();
@@ -237,8 +248,7 @@ impl Walk<'_> {
         }
 
         let (table, target) = (self.table, IpNet::from(address));
-        // A PE sends VXLAN by any route, the default included.
-        let allowed = |it: IpNet| it.prefix_len() > 0 || self.rules.via_default || key.is_vtep;
+        let allowed = |it: IpNet| it.prefix_len() > 0 || self.rules.via_default;
         let kernel =
             self.host.routes.get_lpm(&target).filter(|it| allowed(it.0) && color.is_none());
         let outranks_kernel = |bgp: IpNet| {

@@ -9,6 +9,7 @@ use super::advert::{Advert, AdvertRules};
 use super::settings::{ExportSettings, Rewritten};
 use crate::config::AddPathSend;
 use crate::decision::weights::with_weighing;
+use crate::intern::Interner;
 use crate::labels::Labels;
 use crate::policy::Accepted;
 use crate::rib::{Destination, Table};
@@ -82,7 +83,7 @@ pub fn sort<K: Key>(
     // first answers for the rest.
     let rivals = claimants.iter().filter(|_| to.claim.is_some()).map(|rival| &**rival);
     let is_blind = rivals.chain([to]).all(|it| it.policy.is_blind_to_prefixes());
-    let mut last = None;
+    let (mut last, mut of_paths) = (None, Interner::<Rc<Advert>>::default());
     for &id in ids {
         let (Some(destination), Some(Some((advert, fields)))) =
             (sources.table.destination(id), sources.adverts.get(id.0 as usize))
@@ -92,7 +93,7 @@ pub fn sort<K: Key>(
         let key = destination.key;
         let bundle = if to.sends_every_path(key) {
             for (path, advert) in every_path(to, destination, rules) {
-                if let Some(at) = bundle_for(&mut bundles, key, &advert) {
+                if let Some(at) = bundle_for(&mut bundles, key, &of_paths.intern(advert)) {
                     bundles[at].add(id, path);
                 }
             }
@@ -143,7 +144,7 @@ fn every_path<K: Key>(
     to: &ExportSettings,
     destination: &Destination<K>,
     rules: &AdvertRules,
-) -> impl Iterator<Item = (K::Nlri, Rc<Advert>)> {
+) -> impl Iterator<Item = (K::Nlri, Advert)> {
     let wanted = destination.current().filter(|path| match to.add_path {
         AddPathSend::Multipath => path.verdict.is_member(),
         AddPathSend::All => path.verdict.is_usable(),
@@ -153,7 +154,7 @@ fn every_path<K: Key>(
             with_weighing([&*path.route].into_iter(), &rules.decision, |members, weighing| {
                 Advert::new(&path.route, members, weighing, rules)
             });
-        (destination.key.join(u32::from(path.number) + 1, None, path.fields), alone.into())
+        (destination.key.join(u32::from(path.number) + 1, None, path.fields), alone)
     })
 }
 

@@ -83,7 +83,7 @@ impl Export {
         self.prefixes.peers.remove(&id);
         self.evpn.peers.remove(&id);
         if self.recipients.remove(&id).is_some_and(|gone| gone.settings.claim.is_some()) {
-            self.resend(None, |to| to.claim.is_some());
+            self.prefixes.resend(None, |to| to.claim.is_some());
         }
     }
 
@@ -99,17 +99,15 @@ impl Export {
     /// A peer's claim on a sum changes the parts of all who divide sums.
     fn take_settings(&mut self, new: &Rc<ExportSettings>, had_claim: bool) {
         let claims = had_claim || new.claim.is_some();
-        self.resend(Some(new), |to| to.peer.id == new.peer.id || claims && to.claim.is_some());
+        let is_it = |to: &ExportSettings| to.peer.id == new.peer.id;
+        self.prefixes.resend(Some(new), |to| is_it(to) || claims && to.claim.is_some());
+        self.evpn.resend(Some(new), is_it);
     }
 
     /// Sends every peer everything again.
     pub fn resend_all(&mut self) {
-        self.resend(None, |_| true);
-    }
-
-    fn resend(&mut self, new: Option<&Rc<ExportSettings>>, test: impl Fn(&ExportSettings) -> bool) {
-        self.prefixes.resend(new, &test);
-        self.evpn.resend(new, &test);
+        self.prefixes.resend(None, |_| true);
+        self.evpn.resend(None, |_| true);
     }
 
     /// Sends a peer all its routes of a family again.

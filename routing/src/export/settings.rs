@@ -139,12 +139,14 @@ impl ExportSettings {
                     || !ours.has_same_link_bandwidths(theirs))
         };
         let (rules, before, now) = (&self.descriptions, &old.onward, &new.onward);
-        old.sums.path != new.sums.path
+        let members_differ = old.sums.path != new.sums.path
             || before.take_entropy_labels != now.take_entropy_labels
             || rules.send_nnhn && before.nodes != now.nodes
             || rules.advertise_mnh == AdvertiseMnh::Multipath && before.legs != now.legs
             || self.bandwidth == AdvertiseBandwidth::Cumulative && old.sums.link != new.sums.link
-            || self.claim.is_some() && old.downstream != new.downstream
+            || self.claim.is_some() && old.downstream != new.downstream;
+        // A tunnel's route keeps its next hop, and so says nothing of the other members.
+        members_differ && key.underlay().is_some()
             || received_differs && (!is_replaced() || is_passed_on())
     }
 

@@ -38,8 +38,8 @@ impl Store {
         Some(new)
     }
 
-    pub(crate) fn next_hops(&self) -> Vec<Rc<NextHop>> {
-        self.next_hops.values().cloned().collect()
+    pub(crate) fn underlay_next_hops(&self) -> Vec<Rc<NextHop>> {
+        self.next_hops.values().filter(|it| !it.key.is_vtep).cloned().collect()
     }
 
     /// Frees the routes and next hops that no path has any more.

@@ -45,12 +45,11 @@ impl<K: Key> Path<K> {
 }
 
 /// A destination and its paths.
-#[derive(Debug)]
 pub struct Destination<K: Key> {
     /// The prefix, or the key of the EVPN route.
     pub key: K,
     /// The paths, by number.
-    pub paths: SmallVec<[Path<K>; 4]>,
+    pub paths: SmallVec<K::Inline<Path<K>>>,
     is_marked: bool,
 }
 

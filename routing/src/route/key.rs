@@ -24,6 +24,8 @@ pub trait Key: Copy + Debug + Display + 'static {
     type Fields: Copy + Debug + PartialEq;
     /// Finds destinations by their keys.
     type Index: Index<Self>;
+    /// The paths that a destination holds without an allocation.
+    type Inline<T>: smallvec::Array<Item = T>;
 
     /// Takes an NLRI apart.
     fn split(nlri: Self::Nlri) -> (Self, u32, Option<Label>, Self::Fields);
@@ -55,6 +57,7 @@ impl Key for IpNet {
     type Nlri = Nlri;
     type Fields = ();
     type Index = PrefixMap<DestinationId>;
+    type Inline<T> = [T; 4];
 
     fn split(Nlri { prefix, path_id, label }: Nlri) -> (Self, u32, Option<Label>, ()) {
         (prefix, path_id, label, ())
@@ -78,6 +81,7 @@ impl Key for EvpnKey {
     type Nlri = EvpnRoute;
     type Fields = EvpnFields;
     type Index = BTreeMap<Self, DestinationId>;
+    type Inline<T> = [T; 2];
 
     fn split(route: EvpnRoute) -> (Self, u32, Option<Label>, EvpnFields) {
         (route.key, route.path_id, None, route.fields)

@@ -258,6 +258,7 @@ impl Pipeline {
     pub fn sweep(&mut self) {
         self.export.sweep();
         self.rib.sweep();
+        self.resolver.vteps.sweep();
         self.next_hops.sweep();
         self.outputs.shrink_to(SLICE);
     }

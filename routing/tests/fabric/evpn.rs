@@ -66,11 +66,35 @@ fn a_path_whose_vtep_is_unreachable_loses_unless_every_one_is() {
     assert_eq!(paths(&network, 3), [(5000, Best), (5001, Multipath)]);
     assert_eq!(paths(&network, 2), [(5000, Best)]);
 
-    // A default route reaches a VTEP as well as a host route does.
+    // A PE does not send by a default route unless it is told to, so that must not make a path win.
     network.reload(0, &configs[0].replace("announce = []", "announce = ['0.0.0.0/0']"));
     network.reload(1, &configs[1]);
     network.run(1000);
+    assert_eq!(paths(&network, 3), [(5001, Best), (5000, Unresolved)]);
+    network.reload(3, &configs[3].replace("announce", "resolve-via-default = true\n#"));
+    network.run(1000);
     assert_eq!(paths(&network, 3), [(5000, Best), (5001, Multipath)]);
+}
+
+/// The number of messages that all routers send in the second after an action.
+fn messages(network: &mut Network, action: impl FnOnce(&mut Network)) -> usize {
+    network.trace.clear();
+    action(network);
+    network.run(1000);
+    let windows = network.trace.iter().flat_map(|(_, _, bytes)| bytes.windows(17));
+    windows.filter(|it| it[..16] == [0xff; 16] && it[16] != 0xff).count()
+}
+
+#[test]
+fn routes_share_updates_under_add_path_and_a_lost_member_is_no_news() {
+    let prefixes = Vec::from_iter((0..100).map(|number| format!("10.2.{number}.0/24")));
+    let announce = |it: &mut Network| prefixes.iter().for_each(|to| originate(it, 0, to, true));
+    assert_eq!(messages(&mut fabric("add-path = 'both'", &[0, 1]).0, announce), 3);
+
+    let sums = "default-bandwidth = '8G'\nadvertise-bandwidth = 'cumulative'";
+    let keys = format!("{sums}\ndivide-bandwidth = 'equal'\nsend-nnhn = true");
+    let withdraw = |network: &mut Network| originate(network, 1, "10.1.0.0/24", false);
+    assert_eq!(messages(&mut fabric(&keys, &[0, 1]).0, withdraw), 1);
 }
 
 #[test]
