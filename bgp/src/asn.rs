@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use derive_more::Display;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 /// An autonomous system number.
 #[derive(
@@ -38,11 +38,7 @@ impl FromStr for Asn {
     }
 }
 
-impl<'de> Deserialize<'de> for Asn {
-    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(crate::text::Parser(std::marker::PhantomData))
-    }
-}
+crate::serde_as_text!(read Asn);
 
 #[cfg(test)]
 mod tests {

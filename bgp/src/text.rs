@@ -6,9 +6,17 @@ use std::str::FromStr;
 
 use serde::de::{Error, Visitor};
 
-/// Serialises a type through its `Display` and `FromStr`, and says so in its schema.
+/// Serialises a type through its `Display` and `FromStr`, and says so in its schema. With `read`,
+/// only deserialises it.
 #[macro_export]
 macro_rules! serde_as_text {
+    (read $name:ty) => {
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                from.deserialize_any($crate::text::Parser(std::marker::PhantomData))
+            }
+        }
+    };
     ($($name:ty),*) => {$(
         $crate::serde_as_text!(@ $name, { "type": "string" });
     )*};
@@ -33,11 +41,7 @@ macro_rules! serde_as_text {
             }
         }
 
-        impl<'de> serde::Deserialize<'de> for $name {
-            fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-                from.deserialize_any($crate::text::Parser(std::marker::PhantomData))
-            }
-        }
+        $crate::serde_as_text!(read $name);
     };
 }
 

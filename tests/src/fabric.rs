@@ -41,6 +41,18 @@ impl Fabric {
         Self { uplink, hosts, plans, links: Vec::new(), agents: BTreeMap::new() }
     }
 
+    /// Starts `leaf1`, these spines with their keys for it, and `leaf2`, which holds the services.
+    pub fn through_spines(spines: &[(&str, String)]) -> Self {
+        let mut fabric = Self::new("leaf1");
+        fabric.serve("leaf2");
+        for (spine, keys) in spines {
+            fabric.peer(("leaf1", ""), (spine, keys));
+            fabric.peer((spine, ""), ("leaf2", ""));
+        }
+        fabric.start();
+        fabric
+    }
+
     /// A host, which is made when it is first named.
     pub fn host(&mut self, name: &str) -> Host {
         self.hosts.entry(name.into()).or_insert_with(|| self.uplink.near.host.sibling(name)).clone()
@@ -105,12 +117,16 @@ impl Fabric {
         let link = self.wire(first, second);
         self.add_link(&link.reversed());
         for (link, keys) in [(&link, its_keys), (&link.reversed(), their_keys)] {
-            let (address, asn) = (link.far.v4, self.asn(link.far.host.name()));
-            let section =
-                format!("[[neighbor]]\naddress = '{address}'\nremote-asn = {asn}\n{keys}");
-            self.add_sections(link.near.host.name(), &section);
+            let asn = self.asn(link.far.host.name());
+            self.add_neighbor(link, asn, keys);
         }
         link
+    }
+
+    /// Makes the far end of a link a neighbour of the router at its near end.
+    pub fn add_neighbor(&mut self, Link { near, far, .. }: &Link, asn: u32, keys: &str) {
+        let section = format!("[[neighbor]]\naddress = '{}'\nremote-asn = {asn}\n{keys}", far.v4);
+        self.add_sections(near.host.name(), &section);
     }
 
     /// The link from a router to a host.

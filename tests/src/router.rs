@@ -220,6 +220,12 @@ impl Weir {
         until(|| self.paths(prefix), |paths| paths.len() == count && paths.iter().all(is_decided))
     }
 
+    /// Waits until a prefix has one path, with this verdict.
+    #[track_caller]
+    pub fn wait_for_verdict(&self, prefix: &str, verdict: &str) {
+        until(|| self.paths(prefix), |paths| matches!(&paths[..], [it] if it.verdict == verdict));
+    }
+
     /// Waits until this many sessions are established.
     #[track_caller]
     pub fn wait_for_sessions(&self, count: usize) {

@@ -160,12 +160,6 @@ impl Speaker {
         }
     }
 
-    /// Reads until a prefix has been announced with this value of an attribute, or without it.
-    #[track_caller]
-    pub fn wait_for_attribute(&mut self, prefix: &str, code: u8, value: Option<&[u8]>) {
-        self.wait_for(prefix, |route| route.attribute(code) == value);
-    }
-
     /// Reads until a prefix has been announced.
     #[track_caller]
     pub fn route(&mut self, prefix: &str) -> Received {

@@ -24,9 +24,11 @@ impl Connection {
         Self { near: near.expect("a connection"), far: listener.accept().expect("a connection").0 }
     }
 
-    /// The same, seen from the other end.
-    pub fn reversed(self) -> Self {
-        Self { near: self.far, far: self.near }
+    /// Sends so many bytes in each direction, and checks that they arrive intact.
+    #[track_caller]
+    pub fn assert_converses(mut self, bytes: usize) {
+        self.assert_carries(bytes);
+        Self { near: self.far, far: self.near }.assert_carries(bytes);
     }
 
     /// Sends so many bytes to the far end, and checks that they arrive intact.

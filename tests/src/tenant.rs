@@ -113,9 +113,7 @@ impl Tenant {
     pub fn converse(&self, other: &Self) {
         for address in &other.addresses {
             self.reach(address);
-            let mut connection = Connection::open(self.host(), other.host(), parse(address));
-            connection.assert_carries(300_000);
-            connection.reversed().assert_carries(300_000);
+            Connection::open(self.host(), other.host(), parse(address)).assert_converses(300_000);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Having frames decoded by code that is not Weir's.
 
 use crate::Host;
+use crate::bgp::words;
 
 /// What tshark prints for some frames.
 pub fn tshark<'a>(
@@ -9,9 +10,7 @@ pub fn tshark<'a>(
     arguments: &str,
 ) -> String {
     // The pcap header: magic, version 2.4, no time zone, the longest frame, Ethernet.
-    let words =
-        |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
-    let mut capture = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 0xffff, 1]);
+    let mut capture = words(&[0xa1b2_c3d4, 0x0002_0004, 0, 0, 0xffff, 1]);
     for frame in frames {
         capture.extend(words(&[0, 0, frame.len() as u32, frame.len() as u32]));
         capture.extend(frame);

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 
 use weir_bgp::{Attributes, Distinguisher, Esi, EvpnKey, Mac, Mobility, Subject, Vtep};
+use weir_routing::put;
 use weir_routing::rib::EvpnPath;
 
 use crate::fib::overlay::Tunnel;
@@ -75,9 +76,7 @@ impl Routes {
 
     /// Sets a route's paths, and returns those that it had.
     pub fn replace(&mut self, key: EvpnKey, new: Vec<EvpnPath>) -> Vec<EvpnPath> {
-        let old =
-            if new.is_empty() { self.paths.remove(&key) } else { self.paths.insert(key, new) };
-        old.unwrap_or_default()
+        put!(self.paths, key, Some(new).filter(|paths| !paths.is_empty())).unwrap_or_default()
     }
 
     /// A path as a route from another PE, if it is one and is usable.

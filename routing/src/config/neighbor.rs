@@ -5,8 +5,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use weir_bgp::text::Parser;
+use serde::Serialize;
 use weir_bgp::{Asn, Bandwidth, Characteristic, Family, MnhHeader, keywords, serde_as_text};
 
 use super::{Bounded, Interval, Prefix, Secret, section};
@@ -180,11 +179,7 @@ impl Serialize for RemoteAsn {
     }
 }
 
-impl<'de> Deserialize<'de> for RemoteAsn {
-    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(Parser(std::marker::PhantomData))
-    }
-}
+serde_as_text!(read RemoteAsn);
 
 /// Declares an enum that is one of some words, or a rate.
 macro_rules! word_or_rate {

@@ -18,7 +18,7 @@ use crate::config::{Config, Tunnel};
 use crate::host::{Address, Host, KernelRoute, RouteKind};
 use crate::net::{
     Adjacency, Encapsulation, LinkIndex, PrefixSet, ResolvedNextHop, Srv6, Weight,
-    WeightedNextHops, is_reserved,
+    WeightedNextHops, default_prefixes, is_reserved,
 };
 use crate::rib::{Destination, Rib, Table, Verdict};
 use crate::route::{Constraints, NextHopKey, Reach, Resolution};
@@ -117,7 +117,7 @@ impl Resolver {
         let mut old = Vec::new();
         if self.is_stale {
             (self.distant, self.near, self.reliance, self.is_stale) = Default::default();
-            self.vteps.mark_all();
+            default_prefixes().into_iter().for_each(|all| self.vteps.mark(all));
             old = rib.store.underlay_next_hops();
         }
         let Self { rules, reliance, distant, near, vteps, .. } = self;
@@ -128,7 +128,7 @@ impl Resolver {
         for (next_hop, is_new) in new.chain(old.into_iter().map(|it| (it, false))) {
             let (table, within, key) = (&rib.prefixes, Vec::new(), next_hop.key);
             if key.is_vtep {
-                vteps.add(&next_hop, rib, track);
+                vteps.add(&next_hop, rib, &track);
                 continue;
             }
             let mut walk = Walk { table, host, rules, decision, reliance, within, work: 0 };
@@ -145,7 +145,7 @@ impl Resolver {
             let resolution = walk.resolve(key);
             rib.set_resolution(&next_hop, resolution, is_new);
         }
-        vteps.update(rib, track);
+        vteps.update(rib, &track);
     }
 }
 

@@ -16,8 +16,7 @@ use crate::route::{NextHop, NextHopKey, Resolution};
 const SLICE: usize = 1024;
 
 /// Resolves a VTEP, and tells how many paths that looked at.
-pub trait Track: Fn(&Table<IpNet>, NextHopKey) -> (Resolution, usize) {}
-impl<F: Fn(&Table<IpNet>, NextHopKey) -> (Resolution, usize)> Track for F {}
+type Track<'a> = &'a dyn Fn(&Table<IpNet>, NextHopKey) -> (Resolution, usize);
 
 /// The next hops of EVPN routes, by address.
 #[derive(Default)]
@@ -28,7 +27,7 @@ pub struct Vteps {
 
 impl Vteps {
     /// Resolves a new next hop, as another session's is if there is one.
-    pub(super) fn add(&mut self, new: &Rc<NextHop>, rib: &mut Rib, track: impl Track) {
+    pub(super) fn add(&mut self, new: &Rc<NextHop>, rib: &mut Rib, track: Track<'_>) {
         let alike = self.all.entry(new.key.addresses.address.to_canonical().into()).or_default();
         let known = alike.iter().find_map(Weak::upgrade).map(|it| it.resolution().clone());
         let resolution = known.unwrap_or_else(|| track(&rib.prefixes, new.key).0);
@@ -43,16 +42,12 @@ impl Vteps {
         }
     }
 
-    pub(super) fn mark_all(&mut self) {
-        self.due = self.all.keys().collect();
-    }
-
     pub(super) fn is_busy(&self) -> bool {
         !self.due.is_empty()
     }
 
     /// Resolves one slice of the VTEPs that are due.
-    pub(super) fn update(&mut self, rib: &mut Rib, track: impl Track) {
+    pub(super) fn update(&mut self, rib: &mut Rib, track: Track<'_>) {
         let mut work = 0;
         while work < SLICE
             && let Some(vtep) = self.due.pop_first()

@@ -217,3 +217,26 @@ fn legs_are_reflected_unchanged_and_go_no_further_than_their_next_hop() {
     star.run(20);
     assert_eq!(star.attribute(3, SERVICE_V4, 255), Some(sent));
 }
+
+#[test]
+fn nhc_passes_with_its_next_hop_and_is_rebuilt_with_a_new_one() {
+    let (own, sends) = ("next-hop = 'self'", "next-hop = 'self'\nsend-nnhn = true");
+    let mut star = Star::internal(&["", "", "nhc-send = ['nnhn']", sends, own], "");
+    let (first, second, near) = (star.links[0].far.v4, star.links[1].far.v4, star.links[3].near.v4);
+    let (nodes, unknown, entropy) = ([[9; 4], [1; 4]].concat(), (77, &[1, 2][..]), (1, &[][..]));
+    let offered = nhc(1, first, &[unknown, entropy, (2, &nodes), (5, &[0])]);
+    star.announce(0, SERVICE_V4, &[bgp::attribute(0xc0, 28, &[]), offered].concat());
+    let both = [[192, 0, 2, 1], first.octets(), second.octets()].concat();
+    let rebuilt = |length| Some(nhc_value(1, near, &[(2, &both[..length])]));
+    let passed =
+        [&[(2, &nodes[..]), unknown][..], &[(2, &nodes)]].map(|it| nhc_value(1, first, it));
+    for (to, expected) in (1..).zip(passed.map(Some).into_iter().chain([rebuilt(8), None])) {
+        assert_eq!([39, 28].map(|it| star.attribute(to, SERVICE_V4, it)), [expected, None], "{to}");
+    }
+
+    // The list follows the paths in use, though the best stays the same.
+    star.announce(1, SERVICE_V4, &[]);
+    assert_eq!(star.attribute(3, SERVICE_V4, 39), rebuilt(12));
+    star.withdraw(1, SERVICE_V4);
+    assert_eq!(star.attribute(3, SERVICE_V4, 39), rebuilt(8));
+}

@@ -17,9 +17,7 @@ fn stars() -> impl Iterator<Item = Star> {
 
 fn converse(star: &Star, target: &str) {
     let (client, server) = (&star.uplink.near.host, &star.links[0].far.host);
-    let mut connection = Connection::open(client, server, parse(target));
-    connection.assert_carries(200_000);
-    connection.reversed().assert_carries(200_000);
+    Connection::open(client, server, parse(target)).assert_converses(200_000);
     assert_eq!([client, server].map(|host| host.counter("TcpInCsumErrors")), [0, 0]);
 }
 

@@ -97,10 +97,7 @@ fn bfd_and_keepalives_hold_over_an_unnumbered_link_while_a_full_table_crosses_it
         fabric.add_sections(link.near.host.name(), &format!("[[neighbor]]\n{keys}"));
     }
     let feed = fabric.wire("far", "feeder");
-    fabric.add_sections(
-        "far",
-        &format!("[[neighbor]]\naddress = '{}'\nremote-asn = 7\nexport = 'none'", feed.far.v4),
-    );
+    fabric.add_neighbor(&feed, 7, "export = 'none'");
     fabric.start();
     let (near, far) = (fabric.weir("near"), fabric.weir("far"));
     near.wait_for_bfd("far");

@@ -2,7 +2,7 @@
 
 use weir_lab::next_hop::*;
 use weir_lab::peers::{exabgp, raw_attribute};
-use weir_lab::{SERVICE_V4, Star, TARGETS, Weir, bgp, parse};
+use weir_lab::{SERVICE_V4, Star, TARGETS, Weir, parse};
 
 #[test]
 fn exabgps_characteristics_and_record_weigh_paths_and_are_explained() {
@@ -33,54 +33,4 @@ fn exabgps_characteristics_and_record_weigh_paths_and_are_explained() {
     ] {
         assert!(text.contains(&expected), "no {expected} in {text}");
     }
-}
-
-#[test]
-fn nhc_passes_with_its_next_hop_and_is_rebuilt_with_a_new_one() {
-    let mut star = Star::internal(5);
-    star.neighbors[2] += "\nnhc-send = ['nnhn']";
-    star.neighbors[3] += "\nnext-hop = 'self'\nsend-nnhn = true";
-    star.neighbors[4] += "\nnext-hop = 'self'";
-    let (weir, mut speakers) = star.start();
-    let far = |at: usize| star.links[at].far.v4;
-    let nodes = [[9; 4], [1; 4]].concat();
-    let (unknown, entropy) = ((77, &[1, 2][..]), (1, &[][..]));
-    let legacy = bgp::attribute(0xc0, 28, &[]);
-    speakers[0].announce(
-        SERVICE_V4,
-        &[legacy, nhc(1, far(0), &[unknown, entropy, (2, &nodes), (5, &[0])])].concat(),
-    );
-    for (at, expected) in [
-        (1, Some(nhc_value(1, far(0), &[(2, &nodes), unknown]))),
-        (2, Some(nhc_value(1, far(0), &[(2, &nodes)]))),
-        (
-            3,
-            Some(nhc_value(
-                1,
-                star.links[3].near.v4,
-                &[(2, &[[192, 0, 2, 1], far(0).octets()].concat())],
-            )),
-        ),
-        (4, None),
-    ] {
-        let update = speakers[at].route(SERVICE_V4);
-        assert_eq!(
-            (update.attribute(39), update.attribute(28)),
-            (expected.as_deref(), None),
-            "to {at}"
-        );
-    }
-
-    weir.process.wait_for_log("NHC: wrong length; that part skipped");
-
-    // The list follows the paths in use, though the best stays the same.
-    speakers[1].announce(SERVICE_V4, &[]);
-    let both = [[192, 0, 2, 1], far(0).octets(), far(1).octets()].concat();
-    speakers[3].wait_for(SERVICE_V4, |update| {
-        update.attribute(39).is_some_and(|value| value.ends_with(&both))
-    });
-    speakers[1].withdraw(SERVICE_V4);
-    speakers[3].wait_for(SERVICE_V4, |update| {
-        update.attribute(39).is_some_and(|value| value.ends_with(&both[..8]))
-    });
 }

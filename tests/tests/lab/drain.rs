@@ -44,13 +44,7 @@ fn draining_a_neighbour_moves_only_its_flows_tells_it_and_outlasts_a_restart() {
 
 #[test]
 fn a_drained_spine_can_be_unloaded_without_loss() {
-    let mut fabric = Fabric::new("leaf1");
-    fabric.serve("leaf2");
-    for spine in ["a", "b"] {
-        fabric.peer(("leaf1", ""), (spine, ""));
-        fabric.peer((spine, ""), ("leaf2", ""));
-    }
-    fabric.start();
+    let fabric = Fabric::through_spines(&["a", "b"].map(|spine| (spine, String::new())));
     let both = [("a", 1.0), ("b", 1.0)];
     fabric.wait_for("leaf1", &both);
     both.iter().for_each(|(spine, _)| fabric.wait_for(spine, &[("leaf2", 1.0)]));

@@ -1,7 +1,6 @@
 //! Weir to Weir, over several hops.
 
 use std::fs;
-
 use std::net::IpAddr;
 use std::path::PathBuf;
 
@@ -9,14 +8,9 @@ use weir_lab::{Connection, End, Fabric, Process, TARGETS, until, weir_binary};
 
 #[test]
 fn weir_to_weir_splits_1_4_8_without_the_kernel() {
-    let mut fabric = Fabric::new("leaf1");
-    fabric.serve("leaf2");
     let spines = [("a", 100.0), ("b", 400.0), ("c", 800.0)];
-    for (spine, rate) in spines {
-        fabric.peer(("leaf1", ""), (spine, &format!("advertise-bandwidth = '{rate}G'")));
-        fabric.peer((spine, ""), ("leaf2", ""));
-    }
-    fabric.start();
+    let keys = spines.map(|(spine, rate)| (spine, format!("advertise-bandwidth = '{rate}G'")));
+    let fabric = Fabric::through_spines(&keys);
     fabric.wait_for("leaf1", &spines);
     spines.iter().for_each(|(spine, _)| fabric.wait_for(spine, &[("leaf2", 1.0)]));
     for target in TARGETS {

@@ -12,12 +12,8 @@ fn traffic_splits_by_frrs_bandwidths_and_bird_learns_the_routes() {
     star.neighbors[2] = "advertise-bandwidth = 'cumulative'".into();
     let config = |server: usize, megabits| {
         let neighbor = star.links[server].near.v4.to_string();
-        frr_config(
-            star.asns[server],
-            &neighbor,
-            megabits,
-            &format!("neighbor {neighbor} remote-as 65000"),
-        )
+        let session = format!("neighbor {neighbor} remote-as 65000");
+        frr_config(star.asns[server], &neighbor, megabits, &session)
     };
     let frrs = [(0, 5000), (1, 15_000)].map(|(server, megabits)| {
         Frr::start(&star.links[server].far.host, &config(server, megabits))
@@ -108,11 +104,17 @@ fn sums_pass_from_frr_to_weir_and_from_weir_to_frr() {
         speaker
     };
     // FRR does not always send a sum again when only that has changed, so it has both paths first.
-    let _theirs: Vec<_> = offers[..2].iter().map(offer).collect();
-    until(
-        || frr.show("bgp ipv4 10.98.0.0/16").to_string(),
-        |text| text.matches("\"multipath\":true").count() == 2,
-    );
+    // It also sometimes drops a session that it has only just accepted.
+    let mut theirs = [None, None];
+    let paths = || {
+        for (speaker, it) in theirs.iter_mut().zip(&offers) {
+            let peers = &frr.show("bgp summary")["ipv4Unicast"]["peers"];
+            speaker.take_if(|_| peers[it.0.far.v4.to_string()]["state"] != "Established");
+            speaker.get_or_insert_with(|| offer(it));
+        }
+        frr.show("bgp ipv4 10.98.0.0/16").to_string()
+    };
+    until(paths, |text| text.matches("\"multipath\":true").count() == 2);
     let weir = star.start_active();
     let _ours: Vec<_> = offers[2..].iter().map(offer).collect();
     until(

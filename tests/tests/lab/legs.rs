@@ -17,14 +17,6 @@ fn assert_flows(star: &Star, weir: &Weir, weights: &[f64]) {
     star.send_flows(TARGETS[0], 2000).assert_weights(weights);
 }
 
-#[track_caller]
-fn wait_for_verdict(weir: &Weir, verdict: &str) {
-    until(
-        || weir.paths(SERVICE_V4),
-        |paths| paths.first().is_some_and(|path| path.verdict == verdict),
-    );
-}
-
 #[test]
 fn one_route_from_exabgp_through_a_reflector_splits_70_to_30() {
     let mut fabric = Fabric::new("in");
@@ -32,13 +24,7 @@ fn one_route_from_exabgp_through_a_reflector_splits_70_to_30() {
     fabric.add_router_keys("in", "redistribute = ['connected']");
     fabric.peer(("in", MNH), ("rr", &format!("{MNH}\nroute-reflector-client = true")));
     let (a, b, source) = (fabric.wire("in", "a"), fabric.wire("in", "b"), fabric.wire("rr", "exa"));
-    fabric.add_sections(
-        "rr",
-        &format!(
-            "[[neighbor]]\naddress = '{}'\nremote-asn = 'internal'\npassive = true\n{MNH}",
-            source.far.v4
-        ),
-    );
+    fabric.add_neighbor(&source, Star::ASN, &format!("passive = true\n{MNH}"));
     // ExaBGP 4.2 mistakes an IPv4 neighbour for a range once it has read an IPv6 /32.
     let routes = [SERVICE_V4, "fd99::/48"].map(|prefix| {
         let like = |link: &weir_lab::Link| {
@@ -128,9 +114,9 @@ fn proximity_colour_and_the_farthest_leg() {
     }
     for constraint in [proximity(true), color(9)] {
         instruct(&star, &mut speakers[0], &[distant(constraint)], &[]);
-        wait_for_verdict(&weir, "unresolved");
+        weir.wait_for_verdict(SERVICE_V4, "unresolved");
         instruct(&star, &mut speakers[0], &[distant(proximity(false))], &[]);
-        wait_for_verdict(&weir, "best");
+        weir.wait_for_verdict(SERVICE_V4, "best");
     }
 
     // One leg costs nothing and one 50, so a plain path that costs nothing wins.
@@ -153,12 +139,12 @@ fn an_invalid_attribute_hides_the_route_only_if_it_is_mandatory() {
     {
         let mut value = mnh_value(star.links[0].far.v4, legs, &[]);
         speakers[0].announce(SERVICE_V4, &bgp::attribute(0x80, 255, &value));
-        wait_for_verdict(&weir, "invalid-mnh");
+        weir.wait_for_verdict(SERVICE_V4, "invalid-mnh");
         assert!(weir.paths(SERVICE_V4)[0].mnh_problem.as_ref().unwrap().contains(problem));
         value[0] = 0;
         speakers[0].announce(SERVICE_V4, &bgp::attribute(0x80, 255, &value));
         assert_flows(&star, &weir, &[1.0, 0.0]);
-        speakers[1].wait_for_attribute(SERVICE_V4, 255, None);
+        speakers[1].wait_for(SERVICE_V4, |route| route.attribute(255).is_none());
     }
 }
 
@@ -172,13 +158,7 @@ fn add_path_keeps_paths_that_differ_only_in_their_legs() {
     let wires = [("a", "x"), ("b", "y")]
         .map(|(server, source)| (fabric.wire("in", server), fabric.wire("rr", source)));
     for (_, source) in &wires {
-        fabric.add_sections(
-            "rr",
-            &format!(
-                "[[neighbor]]\naddress = '{}'\nremote-asn = 'internal'\npassive = true\n{MNH}",
-                source.far.v4
-            ),
-        );
+        fabric.add_neighbor(source, Star::ASN, &format!("passive = true\n{MNH}"));
     }
     let agents = ["in", "rr"].map(|name| Weir::start(&fabric.host(name), &fabric.config(name)));
     let _speakers = wires.each_ref().map(|(server, source)| {

@@ -23,9 +23,7 @@ fn one_server(links: usize) -> Star {
 }
 
 fn converse(from: &Host, to: &Host, address: &str) {
-    let mut connection = Connection::open(from, to, parse(address));
-    connection.assert_carries(1_000_000);
-    connection.reversed().assert_carries(1_000_000);
+    Connection::open(from, to, parse(address)).assert_converses(1_000_000);
 }
 
 #[test]

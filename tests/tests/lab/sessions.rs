@@ -105,6 +105,9 @@ fn a_silent_peer_gets_keepalives_and_then_loses_its_session_and_routes() {
 fn a_bad_attribute_costs_the_route_and_is_logged_at_a_bounded_rate() {
     let star = Star::new(1);
     let (weir, mut speakers) = star.start_with(&[1.0]);
+    let short_metric = weir_lab::next_hop::nhc(1, star.links[0].far.v4, &[(5, &[0])]);
+    speakers[0].announce(SERVICE_V4, &short_metric);
+    weir.process.wait_for_log("NHC: wrong length; that part skipped");
     for _ in 0..500 {
         speakers[0].announce(SERVICE_V4, &bgp::attribute(0xc0, 8, &[1, 2, 3]));
     }

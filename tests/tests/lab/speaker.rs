@@ -47,15 +47,9 @@ fn policies_apply_on_import_and_export() {
     );
     assert_eq!(route.attribute(16).unwrap(), [[0x40, 4, 0, 9], 1e9f32.to_be_bytes()].concat());
 
-    until(
-        || {
-            weir.neighbors()
-                .iter()
-                .map(|n| n.session.as_ref().map(|s| (s.refused, s.advertised)))
-                .collect::<Vec<_>>()
-        },
-        |all| *all == [Some((1, 0)), Some((0, 1)), Some((1, 0))],
-    );
+    let sessions = || weir.neighbors().into_iter().flat_map(|neighbor| neighbor.session);
+    let counts = || Vec::from_iter(sessions().map(|it| (it.refused, it.advertised)));
+    until(counts, |all| *all == [(1, 0), (0, 1), (1, 0)]);
     let path = weir.wait_for_paths(SERVICE_V4, 1).remove(0);
     assert_eq!(
         (path.local_preference, path.bandwidth_source.unwrap().to_string()),
@@ -94,10 +88,7 @@ fn next_hops_that_resolve_over_their_own_prefixes_are_found_out() {
     speakers[1].announce_via(SERVICE_V4, "10.98.0.1", &[]);
     speakers[1].announce_via("10.98.0.0/16", "10.99.0.1", &[]);
     for prefix in ["10.91.0.0/16", SERVICE_V4, "10.98.0.0/16"] {
-        until(
-            || weir.paths(prefix),
-            |paths| paths.len() == 1 && paths[0].verdict == "resolution-loop",
-        );
+        weir.wait_for_verdict(prefix, "resolution-loop");
     }
     star.wait_for_target(&weir, TARGETS[0], &[1.0, 0.0]);
     assert!(

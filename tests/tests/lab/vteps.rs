@@ -23,14 +23,7 @@ fn pod(keys: &str) -> (Pod, Tenant, weir_lab::Link) {
     let link = pod.fabric.wire("spine", "other");
     link.set_mtu(1550);
     link.far.host.run(&format!("ip address add {THEIRS}/32 dev lo"));
-    pod.fabric.add_sections(
-        "spine",
-        &format!(
-            "[[neighbor]]\naddress = '{}'\nremote-asn = 65099\n{}\n{keys}",
-            link.far.v4,
-            weir_lab::evpn::FAMILIES
-        ),
-    );
+    pod.fabric.add_neighbor(&link, 65099, &format!("{}\n{keys}", weir_lab::evpn::FAMILIES));
     pod.start();
     until(|| pod.pe(0).segments().remove(0).local.unwrap().role, |role| role == "df");
     (pod, host, link)

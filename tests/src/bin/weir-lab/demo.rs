@@ -19,13 +19,8 @@ const PICTURE: &str = r"
 
 pub fn run() {
     println!("{PICTURE}");
-    let mut fabric = Fabric::new("leaf1");
-    fabric.serve("leaf2");
-    for (spine, rate) in SPINES.into_iter().zip([100, 400, 800]) {
-        fabric.peer(("leaf1", ""), (spine, &format!("advertise-bandwidth = '{rate}G'")));
-        fabric.peer((spine, ""), ("leaf2", ""));
-    }
-    fabric.start();
+    let keys = |at: usize| format!("advertise-bandwidth = '{}G'", [100, 400, 800][at]);
+    let mut fabric = Fabric::through_spines(&[0, 1, 2].map(|at| (SPINES[at], keys(at))));
     let packet = fabric.packet(TARGETS[0]);
     scene(&fabric, "1. Flows follow the bandwidths", [100.0, 400.0, 800.0], &packet.flows(PACKETS));
 
