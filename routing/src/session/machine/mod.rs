@@ -272,7 +272,10 @@ impl Machine {
                 self.send_keepalive(slot, now);
             }
         }
-        if self.next_attempt().is_some_and(|at| at <= now) {
+        let is_due = |machine: &Self| machine.next_attempt().is_some_and(|at| at <= now);
+        let theirs = self.connections.iter().flatten().map(|c| c.opened_at + FIRST_RETRY).max();
+        self.defer_until = self.defer_until.or(theirs.filter(|_| is_due(self)));
+        if is_due(self) {
             (self.connecting, self.defer_until) = (true, None);
             self.connect_at = now + self.jittered(self.connect_retry.unwrap_or_default());
             self.actions.push_back(Action::Connect);
@@ -280,10 +283,7 @@ impl Machine {
     }
 
     fn connected(&mut self, direction: Direction, start: Start, now: Instant) {
-        match direction {
-            Direction::Outgoing => self.connecting = false,
-            Direction::Incoming => _ = self.defer_until.get_or_insert(now + FIRST_RETRY),
-        }
+        self.connecting &= direction == Direction::Incoming;
         if self.idle_until.is_some() {
             return;
         }

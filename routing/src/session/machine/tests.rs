@@ -95,9 +95,12 @@ fn an_active_neighbour_retries_ever_more_slowly_up_to_its_limit() {
 #[test]
 fn an_attempt_waits_once_for_a_peer_that_has_connected_first() {
     let mut bench = Bench::new("");
+    bench.connect(Direction::Incoming);
+    bench.give(Input::Lost(0, String::new()));
+    bench.now += 5 * SECOND;
     for _ in 0..2 {
         bench.connect(Direction::Incoming);
-        bench.give(Input::NetworkChanged);
+        [Input::NetworkChanged, Input::Timer].into_iter().for_each(|input| bench.give(input));
         bench.now += FIRST_RETRY / 4;
     }
     assert_eq!((bench.wait(), bench.actions()), (FIRST_RETRY / 2, vec!["connect".into()]));
