@@ -23,6 +23,8 @@ type Track<'a> = &'a dyn Fn(&Table<IpNet>, NextHopKey) -> (Resolution, usize);
 pub struct Vteps {
     all: PrefixMap<Vec<Weak<NextHop>>>,
     due: BTreeSet<IpNet>,
+    /// Where the next slice begins, so that churn does not starve the high addresses.
+    cursor: IpNet,
 }
 
 impl Vteps {
@@ -50,8 +52,11 @@ impl Vteps {
     pub(super) fn update(&mut self, rib: &mut Rib, track: Track<'_>) {
         let mut work = 0;
         while work < SLICE
-            && let Some(vtep) = self.due.pop_first()
+            && let later = self.due.range(self.cursor..).find(|&&it| it != self.cursor)
+            && let Some(&vtep) = later.or(self.due.first())
         {
+            self.due.remove(&vtep);
+            self.cursor = vtep;
             let alike = self.all.get(&vtep).into_iter().flatten().filter_map(Weak::upgrade);
             let alike: Vec<_> = alike.collect();
             let Some(first) = alike.first() else { continue };
