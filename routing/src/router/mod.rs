@@ -41,6 +41,8 @@ pub struct Router {
     pe: PeProgress,
     /// The time of the last event, if there may be work to do at once.
     busy_since: Option<Instant>,
+    /// The time of the last slice, until its messages have been encoded.
+    export_at: Option<Instant>,
     check_at: Instant,
     sweep_at: Instant,
 }
@@ -55,6 +57,7 @@ impl Router {
             peers: Peers::default(),
             pe: PeProgress::default(),
             busy_since: Some(now),
+            export_at: None,
             check_at: now,
             sweep_at: now + SWEEP,
         }
@@ -128,9 +131,15 @@ impl Router {
         }
     }
 
-    /// The next thing to do.
+    /// The next thing to do. Messages are encoded last, so that the FIB does not wait for them.
     pub fn poll(&mut self) -> Option<Output> {
-        self.pipeline.outputs.pop_front()
+        let Pipeline { export, rib, labels, outputs, .. } = &mut self.pipeline;
+        if let Some(now) = self.export_at.take_if(|_| outputs.is_empty())
+            && export.flush(rib, labels, now, |to, it| outputs.push_back(Output::Send(to, it)))
+        {
+            self.busy_since = Some(now);
+        }
+        outputs.pop_front()
     }
 
     /// When [`Event::Timer`] is next due. That is in the past while there is work to do.
@@ -223,9 +232,8 @@ impl Router {
                 pipeline.export.set_hold(up.peer.id, hold(catch_up, &up.session.agreement));
             }
         }
-        let Pipeline { export, rib, labels, outputs, .. } = pipeline;
-        is_busy |= export.flush(rib, labels, now, |to, it| outputs.push_back(Output::Send(to, it)));
-        if rib.needs_sweep() || now >= self.sweep_at {
+        self.export_at = Some(now);
+        if pipeline.rib.needs_sweep() || now >= self.sweep_at {
             self.sweep(now);
         }
         self.busy_since = is_busy.then_some(now);
