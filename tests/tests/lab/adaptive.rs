@@ -88,10 +88,8 @@ fn clos(senders: &[&str], receivers: &[(&str, &str)]) -> Fabric {
         fabric.add_router_keys(leaf, &format!("announce = ['{prefix}']"));
         for spine in SPINES {
             fabric.peer((spine, ""), (leaf, ""));
-            fabric.add_sections(
-                spine,
-                &format!("[interface.{leaf}]\nbandwidth = '{}M'", scaled(20.0)),
-            );
+            let section = format!("[interface.{leaf}]\nbandwidth = '{}M'", scaled(20.0));
+            fabric.add_sections(spine, &section);
         }
     }
     fabric
@@ -224,13 +222,9 @@ fn path_bandwidth_can_follow_what_a_link_has_left() {
     for spine in SPINES {
         fabric.peer(("leaf1", ""), (spine, ""));
         fabric.peer((spine, ""), ("leaf2", ""));
-        fabric.add_sections(
-            spine,
-            &format!(
-                "[interface.leaf2]\nbandwidth = '{}M'\n[fare]\nsub-type = 0x21\navailable = true",
-                scaled(20.0)
-            ),
-        );
+        let section = format!("[interface.leaf2]\nbandwidth = '{}M'", scaled(20.0));
+        fabric
+            .add_sections(spine, &format!("{section}\n[fare]\nsub-type = 0x21\navailable = true"));
     }
     ["leaf1", "leaf2"].iter().for_each(|leaf| fabric.add_sections(leaf, "[fare]\nsub-type = 0x21"));
     fabric.start();

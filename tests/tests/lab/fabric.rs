@@ -34,10 +34,8 @@ fn two_tiers_with_default_settings_do_not_polarise() {
     fabric.start();
     fabric.wait_for("top", &[("left", 1.0), ("right", 1.0)]);
     for pair in taps.chunks(2) {
-        fabric.wait_for(
-            pair[0].near.host.name(),
-            &[(&pair[0].near.interface, 1.0), (&pair[1].near.interface, 1.0)],
-        );
+        let weights = [0, 1].map(|at| (&*pair[at].near.interface, 1.0));
+        fabric.wait_for(pair[0].near.host.name(), &weights);
     }
     let taps: Vec<_> = taps.iter().map(|link| weir_lab::Tap::open(&link.far)).collect();
     for target in TARGETS {

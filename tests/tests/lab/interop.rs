@@ -117,10 +117,8 @@ fn sums_pass_from_frr_to_weir_and_from_weir_to_frr() {
     until(paths, |text| text.matches("\"multipath\":true").count() == 2);
     let weir = star.start_active();
     let _ours: Vec<_> = offers[2..].iter().map(offer).collect();
-    until(
-        || weir.paths("10.98.0.0/16").first().and_then(|path| path.bandwidth),
-        |rate| *rate == Some(3e9),
-    );
+    let sum = || weir.paths("10.98.0.0/16").first().and_then(|path| path.bandwidth);
+    until(sum, |rate| *rate == Some(3e9));
     let seen = || {
         frr.show(&format!("bgp ipv4 {SERVICE_V4}"))["paths"][0]["extendedCommunity"]["string"]
             .to_string()

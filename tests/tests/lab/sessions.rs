@@ -21,10 +21,8 @@ fn only_a_configured_neighbour_in_its_as_gets_a_session() {
     let mut impostor = Speaker::dial(&star.links[0]);
     impostor.send(&bgp::open(65009, [1; 4], 90, &[]));
     assert_eq!(impostor.last_words(), Some(vec![2, 2]));
-    until(
-        || weir.neighbors().remove(0).last_error,
-        |why| why.as_ref().is_some_and(|why| why.contains("AS 65009")),
-    );
+    let last_error = || weir.neighbors().remove(0).last_error;
+    until(last_error, |why| why.as_ref().is_some_and(|why| why.contains("AS 65009")));
 }
 
 #[test]
@@ -154,10 +152,8 @@ fn a_range_takes_neighbours_as_they_come_up_to_its_limit() {
         speakers[0].stream.shutdown(std::net::Shutdown::Both).unwrap();
         Speaker::connect(&star.links[2], 9)
     };
-    until(
-        || weir.neighbors().into_iter().map(|n| n.name).collect::<Vec<_>>(),
-        |names| names == &["10.0.2.2", "10.0.3.2"],
-    );
+    let names = || weir.neighbors().into_iter().map(|n| n.name).collect::<Vec<_>>();
+    until(names, |names| names == &["10.0.2.2", "10.0.3.2"]);
 }
 
 #[test]
