@@ -30,7 +30,8 @@ impl FromStr for Asn {
         let dotted = |(high, low): (&str, &str)| {
             Some(u32::from(high.parse::<u16>().ok()?) << 16 | u32::from(low.parse::<u16>().ok()?))
         };
-        match text.split_once('.').map_or_else(|| text.parse().ok(), dotted).map(Self) {
+        let number = text.strip_prefix("AS").or(text.strip_prefix("as")).unwrap_or(text);
+        match number.split_once('.').map_or_else(|| number.parse().ok(), dotted).map(Self) {
             Some(asn @ (Self(0) | Self::TRANS)) => Err(format!("AS {asn} is reserved")),
             Some(asn) => Ok(asn),
             None => Err(format!("{text:?} is not an AS number from 1 to 4294967295")),

@@ -147,7 +147,7 @@ impl Attributes {
 
     /// Adds a community, unless the route has it.
     pub fn add_community(&mut self, community: AnyCommunity) {
-        self.remove_community(community);
+        self.remove_communities(|held| held == community);
         match community {
             AnyCommunity::Standard(new) => self.communities.push(new),
             AnyCommunity::Extended(new) => self.extended.push(new),
@@ -155,13 +155,11 @@ impl Attributes {
         }
     }
 
-    /// Removes a community.
-    pub fn remove_community(&mut self, community: AnyCommunity) {
-        match community {
-            AnyCommunity::Standard(old) => self.communities.retain(|&held| held != old),
-            AnyCommunity::Extended(old) => self.extended.retain(|&held| held != old),
-            AnyCommunity::Large(old) => self.large.retain(|&held| held != old),
-        }
+    /// Removes the communities that pass a test.
+    pub fn remove_communities(&mut self, test: impl Fn(AnyCommunity) -> bool) {
+        self.communities.retain(|&held| !test(AnyCommunity::Standard(held)));
+        self.extended.retain(|&held| !test(AnyCommunity::Extended(held)));
+        self.large.retain(|&held| !test(AnyCommunity::Large(held)));
     }
 
     /// Removes the extended communities that may not leave the AS.
@@ -227,6 +225,13 @@ impl Attributes {
             let form = LinkBandwidthForm { asn, transitivity, extended_type: None };
             self.set_link_bandwidth(Some(rate), form);
         }
+    }
+
+    /// Whether the route has a transitive link bandwidth, in either form.
+    pub fn has_transitive_link_bandwidth(&self) -> bool {
+        let float = self.extended.iter().filter(|c| c.is_link_bandwidth()).map(|c| c.0[0]);
+        let wide = self.wide.iter().filter(|c| c.is_link_bandwidth()).map(|c| c.0[0]);
+        float.chain(wide).any(|kind| kind & NON_TRANSITIVE == 0)
     }
 
     /// The non-transitive link bandwidths alone, for a peer that is to get them all the same.

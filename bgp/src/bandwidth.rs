@@ -111,7 +111,8 @@ impl FromStr for Bandwidth {
         let found = PREFIXES.iter().find_map(|&(prefix, power)| Some((power, strip(prefix)?)));
         let (power, suffix) = found.unwrap_or((0, unit));
         let lower = suffix.to_ascii_lowercase();
-        let is_bits = matches!(suffix, "" | "b" | "bps" | "b/s" | "bE")
+        let is_bits = matches!(suffix, "" | "b" | "bps" | "b/s")
+            || power > 0 && matches!(lower.as_str(), "e" | "be")
             || matches!(lower.as_str(), "bit" | "bits" | "bit/s" | "bits/s");
         if !is_bits && (suffix.starts_with('B') || lower.starts_with("byte")) {
             return Err(format!(
@@ -132,7 +133,17 @@ mod tests {
 
     #[test]
     fn spellings_of_one_rate_are_equal() {
-        for text in ["400G", "400 Gbps", "0.4T", "400000M", "400g", "400 Gbit/s", "400Gb/s"] {
+        for text in [
+            "400G",
+            "400 Gbps",
+            "0.4T",
+            "400000M",
+            "400g",
+            "400 Gbit/s",
+            "400Gb/s",
+            "400GE",
+            "400GbE",
+        ] {
             assert_eq!(text.parse::<Bandwidth>().unwrap().bits(), 4e11, "{text}");
         }
     }

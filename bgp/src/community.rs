@@ -10,7 +10,7 @@ use crate::link_bandwidth::{
 use crate::{Bandwidth, Transitivity, serde_as_text};
 
 /// A four-byte community (RFC 1997).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Community(pub u32);
 
 impl Community {
@@ -23,33 +23,35 @@ impl Community {
     /// Not to be sent outside the member AS.
     pub const NO_EXPORT_SUBCONFED: Self = Self(0xffff_ff03);
 
-    const NAMES: [(Self, &str); 6] = [
+    /// A community is printed with the first of its names.
+    const NAMES: [(Self, &str); 7] = [
         (Self::GRACEFUL_SHUTDOWN, "graceful-shutdown"),
         (Self(0xffff_029a), "blackhole"),
         (Self::NO_EXPORT, "no-export"),
         (Self::NO_ADVERTISE, "no-advertise"),
         (Self::NO_EXPORT_SUBCONFED, "no-export-subconfed"),
+        (Self::NO_EXPORT_SUBCONFED, "local-as"),
         (Self(0xffff_ff04), "no-peer"),
     ];
 }
 
 /// An eight-byte community (RFC 4360).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ExtendedCommunity(pub [u8; 8]);
 
 /// A 20-byte community (RFC 5701).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct WideCommunity(pub [u8; 20]);
 
 /// A twelve-byte community (RFC 8092).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LargeCommunity(pub [u32; 3]);
 
-/// Extended communities with a name, by sub-type.
-const NAMED: [(u8, &str); 2] = [(2, "target"), (3, "origin")];
+/// Extended communities with a name, by sub-type. One is printed with the first of its names.
+const NAMED: [(u8, &str); 4] = [(2, "target"), (3, "origin"), (2, "rt"), (3, "soo")];
 
 /// A community that a policy can name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum AnyCommunity {
     /// `65000:1`, or a well-known name.
     Standard(Community),
@@ -150,7 +152,7 @@ impl FromStr for AnyCommunity {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::parse(&text.to_ascii_lowercase()).ok_or_else(|| {
+        Self::parse(&text.to_ascii_lowercase().replace('_', "-")).ok_or_else(|| {
             format!(
                 "{text:?} is not a community such as \"65000:1\", \"no-export\", \
                  \"65000:1:2\" or \"target:65000:1\""

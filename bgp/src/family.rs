@@ -9,15 +9,15 @@ keywords! {
     /// A kind of route that a session can carry.
     pub enum Family {
         /// AFI 1, SAFI 1.
-        Ipv4Unicast = "ipv4-unicast",
+        Ipv4Unicast = "ipv4-unicast" | "ipv4",
         /// AFI 2, SAFI 1.
-        Ipv6Unicast = "ipv6-unicast",
+        Ipv6Unicast = "ipv6-unicast" | "ipv6",
         /// AFI 1, SAFI 4 (RFC 8277).
-        Ipv4Labeled = "ipv4-labeled",
+        Ipv4Labeled = "ipv4-labeled" | "ipv4-labeled-unicast" | "ipv4-labelled",
         /// AFI 2, SAFI 4.
-        Ipv6Labeled = "ipv6-labeled",
+        Ipv6Labeled = "ipv6-labeled" | "ipv6-labeled-unicast" | "ipv6-labelled",
         /// AFI 25, SAFI 70 (RFC 7432).
-        Evpn = "l2vpn-evpn",
+        Evpn = "l2vpn-evpn" | "evpn",
     }
 }
 

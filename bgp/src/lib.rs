@@ -50,8 +50,8 @@ pub use encode::{
 };
 pub use evpn::ids::{Esi, Mac, Vni, Vtep};
 pub use evpn::{
-    DfElection, Distinguisher, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute, EvpnWeight, Mobility,
-    Pmsi, RouteTarget, Subject, Units, WHOLE_SEGMENT,
+    DfElection, Distinguisher, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute, EvpnWeight,
+    ImportTarget, Mobility, Pmsi, RouteTarget, Subject, Units, WHOLE_SEGMENT,
 };
 pub use family::{Families, Family};
 pub use header::{keepalive, route_refresh};
@@ -63,7 +63,7 @@ pub use nhc::{Characteristic, Metric, NextNextHops, Nhc};
 pub use nlri::{AnyNlri, NextHop, Nlri};
 pub use notification::{Cease, Notification};
 pub use open::{Capabilities, GracefulRestart, Open};
-pub use options::{MAX_PATHS, MnhForm, MnhHeader, NegotiatedOptions, Relation};
+pub use options::{MAX_LEGS, MAX_PATHS, MnhForm, MnhHeader, NegotiatedOptions, Relation};
 pub use table::Outcome;
 pub use update::{Fault, Routes, Update};
 #[cfg(test)]

@@ -131,6 +131,13 @@ impl Notification {
         Self::new(CEASE, HARD_RESET).with(&[&[self.code, self.subcode], &self.data[..]].concat())
     }
 
+    /// An administrative shutdown with the operator's words, of which 255 bytes fit (RFC 9003).
+    pub fn shutdown(message: &str) -> Self {
+        let text = &message.as_bytes()[..message.floor_char_boundary(u8::MAX.into())];
+        let plain = Self::from(Cease::Shutdown);
+        if text.is_empty() { plain } else { plain.with(&[&[text.len() as u8], text].concat()) }
+    }
+
     /// The operator's words in a shutdown or reset (RFC 9003).
     fn communication(&self) -> Option<&[u8]> {
         let (&length, text) = self.data.split_first()?;

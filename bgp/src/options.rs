@@ -3,7 +3,10 @@
 use crate::{Families, keywords};
 
 /// The most paths that share one prefix's traffic.
-pub const MAX_PATHS: usize = 256;
+pub const MAX_PATHS: usize = 514;
+
+/// The most MultiNexthop legs of one route.
+pub const MAX_LEGS: usize = 256;
 
 /// The longest message without RFC 8654.
 pub(crate) const PLAIN_LIMIT: usize = 4096;

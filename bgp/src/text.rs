@@ -45,11 +45,12 @@ macro_rules! serde_as_text {
     };
 }
 
-/// Declares an enum whose variants are words, read in either case.
+/// Declares an enum whose variants are words, each with any other words that it is read from. Case does not
+/// matter, and `_` or a space may stand for `-`.
 #[macro_export]
 macro_rules! keywords {
     ($(#[$meta:meta])* pub enum $name:ident {
-        $($(#[$variant_meta:meta])* $variant:ident = $word:literal,)*
+        $($(#[$variant_meta:meta])* $variant:ident = $word:literal $(| $other:literal)*,)*
     }) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -67,8 +68,8 @@ macro_rules! keywords {
             type Err = String;
 
             fn from_str(text: &str) -> Result<Self, String> {
-                match text.to_ascii_lowercase().as_str() {
-                    $($word => Ok(Self::$variant),)*
+                match text.to_ascii_lowercase().replace(['_', ' '], "-").as_str() {
+                    $($word $(| $other)* => Ok(Self::$variant),)*
                     _ => Err(format!("{text:?} is not one of {:?}", [$($word),*])),
                 }
             }
@@ -107,11 +108,15 @@ impl<T: FromStr<Err: Display>> Visitor<'_> for Parser<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a string")
+        f.write_str("one value")
     }
 
     fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
         text.trim().parse().map_err(E::custom)
+    }
+
+    fn visit_bool<E: Error>(self, flag: bool) -> Result<T, E> {
+        self.visit_str(&flag.to_string())
     }
 
     fn visit_i64<E: Error>(self, number: i64) -> Result<T, E> {
@@ -120,10 +125,6 @@ impl<T: FromStr<Err: Display>> Visitor<'_> for Parser<T> {
 
     fn visit_u64<E: Error>(self, number: u64) -> Result<T, E> {
         self.visit_str(&number.to_string())
-    }
-
-    fn visit_f64<E: Error>(self, number: f64) -> Result<T, E> {
-        Err(E::custom(format!("put {number} in quotes, with its unit if it has one")))
     }
 }
 

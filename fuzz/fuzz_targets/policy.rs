@@ -41,17 +41,27 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let prefixes = update
         .prefixes
         .named()
-        .flat_map(|it| [Topic::Prefix(it.prefix), Topic::Evpn(Some(it.prefix))]);
+        .flat_map(|it| [Topic::Prefix(it.prefix), Topic::Evpn(5, Some(it.prefix))]);
     let mut findings = Findings::default();
-    for topic in prefixes.chain([Topic::Evpn(None)]).take(20) {
+    for topic in prefixes.chain([Topic::Evpn(3, None)]).take(20) {
         let outcome = |policy: &Policy, findings: &mut Findings| {
-            let (accepted, mut changed) =
-                (policy.evaluate(topic, (attributes, findings), work)?, attributes.clone());
-            policy.apply(&accepted, &mut changed, form);
+            let (accepted, mut changed) = (
+                policy.evaluate(topic, (attributes, Default::default()), findings, work)?,
+                attributes.clone(),
+            );
+            policy.apply(&accepted, &mut changed, form, None);
             Some((changed, policy.next_hop(&accepted)))
         };
+        // After such a rule the others see another route, so they cannot be tried one by one.
+        if policy.rules().iter().any(|it| it.call.is_some() || it.action == Action::Continue) {
+            assert_eq!(outcome(&policy, &mut findings), outcome(&policy, &mut Findings::default()));
+            continue;
+        }
         // The rules that hold, without their conditions.
-        let holding = policy.rules().iter().filter(|rule| rule.condition.holds(topic, attributes));
+        let holding = policy
+            .rules()
+            .iter()
+            .filter(|rule| rule.condition.holds(topic, attributes, Default::default()));
         let plain = Vec::from_iter(
             holding.map(|rule| Rule { condition: Default::default(), ..rule.clone() }),
         );

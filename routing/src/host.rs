@@ -12,6 +12,10 @@ use crate::net::{Ends, LinkIndex, PrefixMap, WeightedNextHops};
 
 /// The protocol number of the routes that Linux makes by itself.
 const RTPROT_KERNEL: u8 = 2;
+/// The protocol number of the routes of `[[static]]`.
+pub const STATIC_PROTOCOL: u8 = 88;
+/// The protocol number of the routes that discard the packets for an aggregate.
+pub const AGGREGATE_PROTOCOL: u8 = 89;
 
 /// A network interface.
 #[derive(Clone, Debug, PartialEq)]
@@ -69,7 +73,7 @@ pub enum KernelTable {
     Main,
 }
 
-/// A route that Weir did not add.
+/// A route in the kernel that is not BGP's.
 #[derive(Clone, Debug, PartialEq)]
 pub struct KernelRoute {
     /// What the route does with packets.
@@ -90,6 +94,20 @@ impl KernelRoute {
     /// Whether the kernel made it for one of the host's addresses.
     pub fn is_automatic(&self) -> bool {
         self.protocol == RTPROT_KERNEL
+    }
+
+    /// Whether it is a `[[static]]`.
+    pub fn is_static(&self) -> bool {
+        self.protocol == STATIC_PROTOCOL
+    }
+
+    /// The links that it sends to.
+    pub(crate) fn links(&self) -> Vec<LinkIndex> {
+        match &self.kind {
+            RouteKind::Connected(link) => vec![*link],
+            RouteKind::Via(via) => via.hops().map(|hop| hop.to.link).collect(),
+            _ => Vec::new(),
+        }
     }
 }
 
@@ -141,9 +159,24 @@ impl Host {
         self.link(link).is_some_and(|link| link.is_up)
     }
 
+    /// Every name of an interface.
+    pub fn names(&self, link: LinkIndex) -> &[String] {
+        self.link(link).map_or(&[], |link| &link.names)
+    }
+
+    /// The underlay's interface of this name, if it is up.
+    pub fn live_link_named(&self, name: &String) -> Option<LinkIndex> {
+        let (&index, link) =
+            self.interfaces.links.iter().find(|(_, it)| it.names.contains(name))?;
+        (link.is_up && link.is_in_underlay).then_some(index)
+    }
+
     fn configured(&self, link: LinkIndex) -> (Option<Bandwidth>, u64) {
-        let mut names = self.link(link).into_iter().flat_map(|link| &link.names);
-        names.find_map(|name| self.settings.0.get(name)).copied().unwrap_or_default()
+        self.names(link)
+            .iter()
+            .find_map(|name| self.settings.0.get(name))
+            .copied()
+            .unwrap_or_default()
     }
 
     /// What a link can carry: as configured, or else its speed.

@@ -42,6 +42,7 @@ pub mod bfd;
 mod import;
 pub mod rib;
 pub mod decision;
+pub mod statics;
 mod labels;
 mod export;
 

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use derive_more::Display;
 use ipnet::IpNet;
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Serialize};
-use weir_bgp::serde_as_text;
+use weir_bgp::{keywords, serde_as_text};
 
 /// A length of time with its unit, of at most a day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +29,9 @@ impl FromStr for Interval {
         match humantime::parse_duration(text) {
             Ok(duration) if duration <= Duration::from_hours(24) => Ok(Self(duration)),
             Ok(_) => Err(format!("{text:?} is longer than a day")),
+            Err(_) if text.parse::<u32>().is_ok() => Err(format!(
+                "{text} is not a time with a unit; write \"{text}s\" for seconds, or \"{text}ms\""
+            )),
             Err(_) => {
                 Err(format!("{text:?} is not a time with a unit, such as \"90s\" or \"300ms\""))
             }
@@ -115,6 +119,83 @@ impl FromStr for SubnetAddress {
     }
 }
 
+keywords! {
+    /// One of the underlay's two kinds of prefix, with a label or without.
+    pub enum IpVersion {
+        /// IPv4.
+        V4 = "ipv4" | "ipv4-unicast" | "ip",
+        /// IPv6.
+        V6 = "ipv6" | "ipv6-unicast",
+    }
+}
+
+impl IpVersion {
+    /// Both, in order.
+    pub const ALL: [Self; 2] = [Self::V4, Self::V6];
+
+    /// The version of an address.
+    pub fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    /// The prefix of the version's default route.
+    pub fn default_prefix(self) -> IpNet {
+        crate::net::default_prefixes()[self as usize]
+    }
+}
+
+/// The IP versions that a setting is on for. It is written as `true`, `false`, or their names.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Versions(pub [bool; 2]);
+
+impl Versions {
+    /// Whether the setting is on for a version.
+    pub fn has(self, version: IpVersion) -> bool {
+        self.0[version as usize]
+    }
+}
+
+impl Serialize for Versions {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            [true, false] => IpVersion::V4.serialize(serializer),
+            [false, true] => IpVersion::V6.serialize(serializer),
+            [both, _] => serializer.serialize_bool(both),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Versions {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_any(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Versions {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("true, false, \"ipv4\" or \"ipv6\"")
+    }
+
+    fn visit_bool<E>(self, is_on: bool) -> Result<Self, E> {
+        Ok(Self([is_on; 2]))
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Self, E> {
+        let named = text.parse().map(|it: IpVersion| Self(IpVersion::ALL.map(|own| own == it)));
+        let flag = |_| text.to_ascii_lowercase().parse().map(|is_on| Self([is_on; 2]));
+        named.or_else(flag).map_err(|_| E::invalid_value(serde::de::Unexpected::Str(text), &self))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while let Some(version) = items.next_element::<IpVersion>()? {
+            self.0[version as usize] = true;
+        }
+        Ok(self)
+    }
+}
+
 /// A TCP-MD5 key, which no output shows.
 #[derive(Clone, PartialEq, Eq, Display)]
 #[display("{}", Self::HIDDEN)]
@@ -163,7 +244,6 @@ impl<'de> Deserialize<'de> for Secret {
     fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let secret = match toml::Value::deserialize(from) {
             Ok(toml::Value::String(text)) => text.trim().parse(),
-            Ok(toml::Value::Integer(number)) => number.to_string().parse(),
             _ => Err("put the password in quotes"),
         };
         secret.map_err(serde::de::Error::custom)

@@ -1,6 +1,6 @@
 //! What a client can ask. Long lists come a page at a time, so that none holds up the router.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,12 @@ pub enum Request {
     Routes(Query),
     /// A page of the routes that a neighbour is sent.
     Advertised(Query),
+    /// A page of the routes that packets follow.
+    Fib(Query),
+    /// The summary.
+    Status,
+    /// The configuration in use, as TOML and as JSON.
+    Config,
     /// The groups after this number.
     Groups(Option<u32>),
     /// The counters.
@@ -109,6 +115,9 @@ pub struct Query {
     pub neighbor: Option<String>,
     /// Only paths that are in a multipath set.
     pub in_use: bool,
+    /// Only the longest prefix that holds this address.
+    #[serde(default)]
+    pub covering: Option<IpAddr>,
     /// Only paths that meet this condition.
     pub condition: Box<Condition>,
 }

@@ -11,7 +11,7 @@ use weir_common::flow::has_ports;
 use weir_common::tap::CAPTURED_BYTES;
 use weir_routing::Refresh;
 use weir_routing::config::{DEFAULT_FILE, DEFAULT_RUN_DIR, Interval, Prefix, Protocol};
-use weir_routing::policy::{Condition, PathPattern, PrefixRange};
+use weir_routing::policy::{Communities, Condition, Lines, Pattern, PrefixRange};
 use weir_routing::values::address_or_prefix;
 
 use crate::api::report::evpn::Destination;
@@ -30,8 +30,11 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Write a commented configuration from this host's interfaces
+    /// Write a commented configuration from this host's interfaces, or from FRR's configuration
     Init {
+        /// Translate this frr.conf, or this output of `show running-config`; "-" is standard input
+        #[arg(long, value_name = "FILE", conflicts_with = "asn")]
+        from_frr: Option<PathBuf>,
         /// This router's AS number; by default a private one made from its router identifier
         #[arg(long)]
         asn: Option<Asn>,
@@ -51,6 +54,9 @@ pub enum Command {
         /// The configuration file; by default /etc/weir/weir.toml, or what `weir init` would write
         #[arg(long, short, value_name = "FILE")]
         config: Option<PathBuf>,
+        /// The same as --config
+        #[arg(conflicts_with = "config")]
+        file: Option<PathBuf>,
         #[command(flatten)]
         format: Format,
     },
@@ -70,6 +76,11 @@ pub enum Command {
         /// Start although a port does not exist, and attach when it appears
         #[arg(long)]
         allow_absent: bool,
+    },
+    /// Summarise sessions, routes and ports, and list what needs attention
+    Status {
+        #[command(flatten)]
+        format: Format,
     },
     /// Watch shares, port rates, sessions and punted packets live
     Top {
@@ -108,7 +119,7 @@ pub enum Command {
     Reload,
     /// Reset a neighbour's session, or have the neighbour's routes sent again
     Clear {
-        /// The neighbour's name in `weir show neighbors`, or a range of neighbours
+        /// The neighbour's name in `weir show neighbors`, a range of neighbours, or `all`
         neighbor: String,
         /// Keep the session, and refresh routes: in, out or both
         #[arg(long, value_name = "DIRECTION", num_args = 0..=1, default_missing_value = "both")]
@@ -186,7 +197,16 @@ pub struct Capture {
 pub struct File {
     /// The configuration file
     #[arg(long, short, value_name = "FILE", default_value = DEFAULT_FILE)]
-    pub config: PathBuf,
+    config: PathBuf,
+    /// The same as --config
+    #[arg(conflicts_with = "config")]
+    file: Option<PathBuf>,
+}
+
+impl File {
+    pub fn path(self) -> PathBuf {
+        self.file.unwrap_or(self.config)
+    }
 }
 
 #[derive(Args, Clone, Copy)]
@@ -207,12 +227,13 @@ pub enum LogFormat {
 #[derive(Subcommand)]
 pub enum Subject {
     /// BGP sessions
-    #[command(alias = "neighbours")]
+    #[command(aliases = ["neighbours", "neighbor", "neighbour", "peers"])]
     Neighbors {
-        /// Show only the neighbour with this name
+        /// Show this neighbour in full: its timers, capabilities, messages and last error
         neighbor: Option<String>,
     },
     /// BGP prefixes and their paths
+    #[command(alias = "route")]
     Routes {
         #[command(flatten)]
         filter: Filter,
@@ -220,6 +241,14 @@ pub enum Subject {
         #[arg(long)]
         in_use: bool,
     },
+    /// The routes that packets follow: BGP's, the static and connected ones, and the kernel's others
+    Fib {
+        /// Only this prefix and those inside it, or for an address the longest prefix that holds it
+        #[arg(value_parser = prefixes)]
+        prefix: Option<Prefixes>,
+    },
+    /// The configuration that the agent runs with
+    Config,
     /// The paths from a neighbour, as import policy has left them
     Received {
         /// The neighbour's name in `weir show neighbors`, a range of neighbours, or `local`
@@ -248,25 +277,41 @@ pub enum Subject {
     EvpnRoutes,
 }
 
-#[derive(Args)]
+/// The prefixes that a list is asked for.
+#[derive(Clone)]
+pub enum Prefixes {
+    Within(PrefixRange),
+    /// The longest that holds an address.
+    Covering(IpAddr),
+}
+
+#[derive(Args, Default)]
 pub struct Filter {
-    /// Only this prefix and those inside it, or with lengths: "10.0.0.0/8 ge 16 le 24"
+    /// Only this prefix and those inside it, or with lengths: "10.0.0.0/8 ge 16 le 24". For an address, the
+    /// longest prefix that holds it
     #[arg(value_parser = prefixes)]
-    prefix: Option<PrefixRange>,
+    pub prefix: Option<Prefixes>,
     /// Only paths with this community, or with one of several
     #[arg(long)]
-    community: Option<Vec<AnyCommunity>>,
+    pub community: Option<Vec<AnyCommunity>>,
     /// Only paths whose AS path matches this regular expression
     #[arg(long, value_name = "PATTERN")]
-    as_path: Option<PathPattern>,
+    pub as_path: Option<Pattern>,
 }
 
 impl Filter {
     pub fn query(self, neighbor: Option<String>) -> Query {
         let Self { prefix, community, as_path } = self;
-        let prefix = prefix.map(|range| vec![range]);
+        let (prefix, covering) = match prefix {
+            Some(Prefixes::Within(range)) => (Some(vec![range.into()]), None),
+            Some(Prefixes::Covering(address)) => (None, Some(address)),
+            None => (None, None),
+        };
+        let community =
+            community.map(|all| all.into_iter().map(|it| Communities::from(it).into()).collect());
+        let as_path = as_path.map(|pattern| Lines(vec![pattern.into()]));
         let condition = Condition { prefix, community, as_path, ..Condition::default() };
-        Query { neighbor, condition: condition.into(), ..Query::default() }
+        Query { neighbor, covering, condition: condition.into(), ..Query::default() }
     }
 }
 
@@ -329,8 +374,10 @@ fn bits(text: &str, width: u32) -> Result<u32, String> {
     number.ok_or(format!("write a number of {width} bits"))
 }
 
-fn prefixes(text: &str) -> Result<PrefixRange, String> {
-    text.parse().map(|Prefix(prefix)| PrefixRange::within(prefix)).or_else(|_| text.parse())
+fn prefixes(text: &str) -> Result<Prefixes, String> {
+    let range =
+        || text.parse().map(|Prefix(prefix)| PrefixRange::within(prefix)).or_else(|_| text.parse());
+    text.parse().map(Prefixes::Covering).or_else(|_| range().map(Prefixes::Within))
 }
 
 fn destination(text: &str) -> Result<Destination, &'static str> {

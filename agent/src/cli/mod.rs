@@ -5,6 +5,7 @@ mod capture;
 mod details;
 mod doctor;
 mod evpn;
+mod habits;
 mod init;
 mod logging;
 mod pcapng;
@@ -12,6 +13,7 @@ mod render;
 mod schema;
 mod setup;
 mod show;
+mod status;
 mod table;
 mod top;
 
@@ -26,15 +28,16 @@ use clap::{CommandFactory, Parser};
 use show::Show;
 use tracing::level_filters::LevelFilter;
 use weir_bgp::Bandwidth;
-use weir_routing::Service;
+use weir_routing::session::State;
+use weir_routing::{Refresh, Service};
 
-use crate::api::{Request, ask, is_running, metrics};
+use crate::api::{Request, ask, is_running, metrics, report};
 use crate::daemon::{self, unload};
 use crate::io::config_file;
 
 /// Runs the command that the process was given.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse_from(habits::translate(std::env::args_os().collect()));
     let logs_json = matches!(cli.command, Command::Run { log_format: LogFormat::Json, .. });
     let Err(error) = execute(cli) else { return ExitCode::SUCCESS };
     // Whoever closed the pipe has read all that they wanted.
@@ -52,13 +55,18 @@ pub fn main() -> ExitCode {
 fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
     let (run_dir, out) = (&*run_dir, &mut io::BufWriter::new(io::stdout()));
     match command {
-        Command::Init { asn, output } => setup::init(asn, output.as_deref(), out)?,
-        Command::Check { file, format } => setup::check(&file.config, format, out)?,
-        Command::Doctor { config, format } => setup::doctor(config.as_deref(), format, out)?,
+        Command::Init { from_frr, asn, output } => {
+            setup::init(from_frr.as_deref(), asn, output.as_deref(), out)?
+        }
+        Command::Check { file, format } => setup::check(&file.path(), format, out)?,
+        Command::Doctor { config, file, format } => {
+            setup::doctor(file.or(config).as_deref(), format, out)?
+        }
         Command::Run { file, log_level, log_format, log_packets, allow_absent } => {
             logging::start(log_level, log_format, log_packets);
-            daemon::run(&file.config, allow_absent)?;
+            daemon::run(&file.path(), allow_absent)?;
         }
+        Command::Status { format } => Show { run_dir, format, out }.status()?,
         Command::Top { interval } => top::run(run_dir, interval.0)?,
         Command::Show { subject, format } => Show { run_dir, format, out }.subject(subject)?,
         Command::Explain { destination, vrf, ingress, flow, format } => {
@@ -70,6 +78,7 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
             out.write_all(metrics::render(&ask(run_dir, &Request::Overview)?)?.as_bytes())?
         }
         Command::Reload => ask(run_dir, &Request::Reload)?,
+        Command::Clear { neighbor, refresh } if neighbor == "all" => clear_all(run_dir, refresh)?,
         Command::Clear { neighbor, refresh } => ask(run_dir, &Request::Clear(neighbor, refresh))?,
         Command::Announce { prefix, bandwidth, weight, lease } => {
             let bandwidth = bandwidth.or_else(|| Bandwidth::from_bits(f64::from(weight?) * 1e6));
@@ -96,6 +105,18 @@ fn execute(Cli { run_dir, command }: Cli) -> Result<()> {
         }
     }
     Ok(out.flush()?)
+}
+
+/// Linux gives no interface the name `all`, so no neighbour has it.
+fn clear_all(run_dir: &Path, refresh: Option<Refresh>) -> Result<()> {
+    let all: Vec<report::Neighbor> = ask(run_dir, &Request::Neighbors)?;
+    let is_held = |it: &report::Neighbor| it.stale > 0 || it.state == State::Idle && !it.shutdown;
+    let due = all.into_iter().filter(|it| it.session.is_some() || refresh.is_none() && is_held(it));
+    let failures = Vec::from_iter(
+        due.filter_map(|it| ask::<()>(run_dir, &Request::Clear(it.name, refresh)).err()),
+    );
+    anyhow::ensure!(failures.is_empty(), weir_bgp::text::join(failures, "; "));
+    Ok(())
 }
 
 fn unload(

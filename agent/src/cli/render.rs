@@ -1,6 +1,7 @@
 //! Reports as people read them.
 
 use weir_bgp::text::join;
+use weir_bgp::{AnyCommunity, ExtendedCommunity};
 use weir_common::reason::Reason;
 use weir_routing::config::Mode;
 
@@ -8,15 +9,15 @@ use super::table::{Table, nested, notes, once, or_dash, percent, rate, table};
 use crate::api::Flow;
 use crate::api::report::{self, Counters, Exit, Explanation, Hook, Ingress, Neighbor, Path, Route};
 
-fn age(seconds: u64) -> String {
+pub fn age(seconds: u64) -> String {
     match seconds {
         ..86400 => format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60),
         _ => format!("{}d{:02}h", seconds / 86400, seconds / 3600 % 24),
     }
 }
 
-pub fn neighbors(neighbors: &[Neighbor]) -> String {
-    let table = table! { for it in neighbors;
+pub fn neighbors<'a>(neighbors: impl IntoIterator<Item = &'a Neighbor>) -> Table {
+    table! { for it in neighbors;
         "NEIGHBOR" => it.name,
         ">AS" => or_dash(it.session.as_ref().map(|session| session.asn)),
         "STATE" => it.state,
@@ -24,14 +25,14 @@ pub fn neighbors(neighbors: &[Neighbor]) -> String {
         ">ACCEPTED" => or_dash(it.session.as_ref().map(|session| session.accepted)),
         ">ADVERTISED" => or_dash(it.session.as_ref().map(|session| session.advertised)),
         "NOTE" => note(it),
-    };
-    table.to_string()
+    }
 }
 
 fn note(neighbor: &Neighbor) -> String {
     let session = neighbor.session.as_ref();
     let said = session.map_or(neighbor.last_error.as_ref(), |session| session.hostname.as_ref());
     let notes = [
+        neighbor.shutdown.then(|| "shut down".to_owned()),
         neighbor.drained.then(|| "drained".to_owned()),
         (neighbor.stale > 0).then(|| format!("{} stale paths", neighbor.stale)),
         session.and_then(|session| session.bfd).map(|state| format!("BFD {state}")),
@@ -64,7 +65,33 @@ pub fn advertised(paths: &[report::Advertised]) -> Table {
         ">BANDWIDTH" => rate(path.bandwidth),
         ">MED" => or_dash(path.med),
         "AS PATH" => path.as_path,
-        "COMMUNITIES" => join(&path.communities, " "),
+        "COMMUNITIES" => join(path.communities.iter().map(community), " "),
+    }
+}
+
+/// A community, with a link bandwidth as its AS and its rate.
+fn community(community: &AnyCommunity) -> String {
+    let AnyCommunity::Extended(it @ ExtendedCommunity([kind, _, high, low, ..])) = *community
+    else {
+        return community.to_string();
+    };
+    let (asn, note) =
+        (u16::from_be_bytes([high, low]), if kind == 0 { "" } else { ":non-transitive" });
+    it.link_bandwidth()
+        .map_or_else(|| community.to_string(), |rate| format!("bandwidth:{asn}:{rate}{note}"))
+}
+
+pub fn fib<'a>(routes: &'a [report::FibRoute]) -> Table {
+    let hops = |route: &'a report::FibRoute| {
+        route.next_hops.iter().map(Some).chain(route.next_hops.is_empty().then_some(None))
+    };
+    table! { for (route, (index, hop)) in routes.iter().flat_map(|it| std::iter::repeat(it).zip(hops(it).enumerate()));
+        "PREFIX" => once(index, route.prefix),
+        "SOURCE" => once(index, &route.source),
+        ">METRIC" => once(index, route.metric),
+        "NEXT HOP" => hop.map_or("discard".into(), |it| or_dash(it.address)),
+        "INTERFACE" => or_dash(hop.map(|it| &it.interface)),
+        ">SHARE" => or_dash(hop.map(|it| percent(it.share))),
     }
 }
 

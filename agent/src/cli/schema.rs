@@ -14,6 +14,10 @@ use crate::cli::doctor::Finding;
 #[schemars(title = "Weir", rename_all = "kebab-case")]
 #[expect(dead_code, reason = "only its schema is used")]
 struct Outputs {
+    /// The output of `weir status`.
+    status: report::Status,
+    /// The output of `weir show fib`.
+    fib: Vec<report::FibRoute>,
     /// The output of `weir show neighbors`.
     neighbors: Vec<report::Neighbor>,
     /// The output of `weir show routes`.

@@ -20,7 +20,12 @@ fn host() -> Result<Host> {
     Host::read().context("cannot read the kernel's network state")
 }
 
-pub fn init(asn: Option<Asn>, file: Option<&Path>, out: &mut impl Write) -> Result<()> {
+pub fn init(
+    _frr: Option<&Path>,
+    asn: Option<Asn>,
+    file: Option<&Path>,
+    out: &mut impl Write,
+) -> Result<()> {
     let text = init::configuration(&host()?, asn);
     let Some(file) = file else { return Ok(out.write_all(text.as_bytes())?) };
     let write = || {
@@ -38,10 +43,12 @@ pub fn init(asn: Option<Asn>, file: Option<&Path>, out: &mut impl Write) -> Resu
 }
 
 pub fn check(file: &Path, format: Format, out: &mut impl Write) -> Result<()> {
-    let config = config_file::read(file)?;
+    let (config, warnings) = config_file::read_with_warnings(file)?;
     // The passwords may be for root alone, or on another machine.
-    if let Err(error) = config_file::with_passwords(config.clone(), file) {
-        writeln!(io::stderr(), "weir: warning: {error}")?;
+    for warning in
+        warnings.into_iter().chain(config_file::with_passwords(config.clone(), file).err())
+    {
+        writeln!(io::stderr(), "weir: warning: {warning}")?;
     }
     Ok(out.write_all(if format.json { pretty(&config)? } else { config.to_toml()? }.as_bytes())?)
 }

@@ -1,15 +1,18 @@
 //! `weir show` and `weir explain`: asking an agent, and printing its answer.
 
 use std::io::Write;
+use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use ipnet::IpNet;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use weir_bgp::text::join;
 
-use super::arguments::{Format, Subject};
+use super::arguments::{Filter, Format, Subject};
 use super::table::Table;
-use super::{evpn, render};
+use super::{evpn, render, status};
 use crate::api::report;
 use crate::api::report::evpn::{self as tenants, Destination};
 use crate::api::{EvpnRequest, Flow, Page, Query, Request, ask, no_such_neighbor};
@@ -34,10 +37,27 @@ impl<W: Write> Show<'_, W> {
                     // An agent of an earlier version does not know this request.
                     let name =
                         ask(self.run_dir, &Request::NeighborName(name.clone())).unwrap_or(name);
-                    all.retain(|neighbor| neighbor.name == name);
+                    let (range, address) =
+                        (name.parse::<IpNet>().ok(), name.parse::<IpAddr>().ok());
+                    let has_address = |it: IpAddr| {
+                        Some(it) == address || range.is_some_and(|all| all.contains(&it))
+                    };
+                    all.retain(|it| {
+                        it.name == name || it.session.iter().any(|it| has_address(it.address))
+                    });
                     ensure!(!all.is_empty(), no_such_neighbor(&name));
+                    return self.print(&all, |all| join(all.iter().map(status::neighbor), "\n"));
                 }
-                self.print(&all, |all| render::neighbors(all))
+                self.print(&all, |all| render::neighbors(all).to_string())
+            }
+            Subject::Config => {
+                let (toml, json): (String, serde_json::Value) =
+                    ask(self.run_dir, &Request::Config)?;
+                self.print(&json, |_| toml.clone())
+            }
+            Subject::Fib { prefix } => {
+                let query = Filter { prefix, ..Filter::default() }.query(None);
+                self.list(|after| Request::Fib(Query { after, ..query.clone() }), render::fib)
             }
             Subject::Counters => self.one(&Request::Counters, render::counters),
             Subject::Routes { filter, in_use } => {
@@ -62,6 +82,10 @@ impl<W: Write> Show<'_, W> {
             }
             Subject::EvpnRoutes => self.list(|it| Request::Evpn(Routes(it)), evpn::routes),
         }
+    }
+
+    pub fn status(&mut self) -> Result<()> {
+        self.one(&Request::Status, status::summary)
     }
 
     pub fn explain(

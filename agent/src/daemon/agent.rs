@@ -46,16 +46,12 @@ const TICK: Duration = Duration::from_secs(1);
 /// The time after which work that can stop anywhere leaves the rest for the next step.
 pub(super) const SLICE: Duration = Duration::from_millis(1);
 /// The time between two looks at whether freed slots of the tables can be used again.
-const PRESSED: Duration = Duration::from_millis(1);
+pub(super) const PRESSED: Duration = Duration::from_millis(1);
 /// How long requests wait while programs are being attached, so that an answer seldom tells of a port as it
 /// is about to be.
 const ATTACHING: Duration = Duration::from_millis(250);
 /// The decisions after which there is memory worth giving back.
 const MANY_DECISIONS: usize = 50_000;
-/// The longest wait for a stopping router's withdrawals to be sent.
-const PATIENCE: Duration = Duration::from_secs(2);
-/// The time that a peer gets to act on those, before the connection closes.
-const GRACE: Duration = Duration::from_millis(250);
 
 /// The router, and all that it is connected to.
 pub struct Agent {
@@ -143,7 +139,7 @@ impl Agent {
         let (is_restart, earlier) = (pinned.is_some(), pinned.and_then(|pinned| pinned.tables));
         let adopted = earlier.as_ref().and_then(AdoptedFib::read);
         let (defers_switch, now) = (is_restart && adopted.is_none(), Instant::now());
-        let channels = (KernelCopy::new(kernel.routes), kernel.watched);
+        let channels = (KernelCopy::new(kernel.routes, kernel.statics), kernel.watched);
         let forwarding = Forwarding::new(config.clone(), platform, adopted, channels)?;
         let state = &forwarding.platform.run_dir.state;
         let adopted = is_restart.then(|| Adopted {
@@ -290,6 +286,7 @@ impl Agent {
                     self.decisions += 1;
                     self.forwarding.install(prefix, next_hops, was_stale);
                 }
+                Output::Static(change) => self.forwarding.kernel.statics.set_route(*change),
                 Output::Label(prefix, label) => fib.set_label(prefix, label, &context),
                 Output::Announced(prefix, is_own) => fib.set_announced(prefix, is_own, &context),
                 Output::Evpn(new) => _ = self.with_pe(|pe, it| pe.route_changed(new.0, new.1, it)),
@@ -304,7 +301,7 @@ impl Agent {
     }
 
     /// Does one slice of what is due, and returns whether more is.
-    fn work(&mut self) -> bool {
+    pub(super) fn work(&mut self) -> bool {
         while let Ok(id) = self.sessions.room.try_recv() {
             self.tell(Event::Room(id));
         }
@@ -317,8 +314,11 @@ impl Agent {
             self.publish_interfaces();
             self.with_pe(|pe, underlay| pe.host_changed(underlay));
         }
-        let is_reloading = has_news || self.work_on_reload();
+        let has_more = has_news || self.work_on_reload();
         self.take_held();
+        let outcomes = self.forwarding.kernel.routes.take_outcomes();
+        let has_more = has_more || !outcomes.is_empty();
+        outcomes.into_iter().for_each(|(prefix, is_so)| self.tell(Event::Installed(prefix, is_so)));
         let (fib, context) = self.forwarding.fib();
         fib.work(Instant::now() + SLICE, &context);
         let (mut is_busy, progress) = (true, self.pe.as_ref().map(Pe::progress));
@@ -339,7 +339,7 @@ impl Agent {
         self.forwarding.follow_replicas();
         self.forwarding.kernel.routes.flush();
         is_busy |= self.observers.bmp.work(self.router.view(), now);
-        is_busy || is_reloading || is_converging || self.router.deadline() <= Instant::now()
+        is_busy || has_more || is_converging || self.router.deadline() <= Instant::now()
     }
 
     /// Takes the giving back of memory a step further, and returns whether more is to be done.
@@ -440,7 +440,7 @@ impl Agent {
         }
     }
 
-    fn record_for_restart(&mut self) {
+    pub(super) fn record_for_restart(&mut self) {
         succession::record(self.router.view(), &mut self.forwarding.platform.run_dir);
     }
 
@@ -505,6 +505,7 @@ impl Agent {
     /// Removes what is left of an earlier agent.
     fn caught_up(&mut self) {
         self.forwarding.kernel.routes.sweep();
+        self.forwarding.kernel.statics.sweep();
         if self.defers_switch {
             self.forwarding
                 .take_over(Pace::InBackground)
@@ -535,6 +536,7 @@ impl Agent {
             bmp: &self.observers.bmp,
             sflow: &self.observers.sflow,
             kernel_routes: &kernel.routes,
+            statics: &kernel.statics,
             bare: kernel.bare.as_ref(),
             rereads: *rereads,
             defers_switch: self.defers_switch,
@@ -564,7 +566,11 @@ impl Agent {
                 let named = name.as_ref().filter(|&it| is_drain || !drained.contains(it));
                 let known = named.map_or(Ok(()), |name| self.state().check_neighbor(name));
                 self.with_pe(|pe, _| pe.selection_changed());
-                known.and_then(|()| self.operator().drain(name, is_drain))
+                let in_file = self
+                    .state()
+                    .check_undrain(name.as_deref())
+                    .or_else(|it| if is_drain { Ok(()) } else { Err(it) });
+                known.and_then(|()| self.operator().drain(name, is_drain)).and(in_file)
             }
             Request::Serve(to, how) => self.operator().serve(to, how, &config.router.originate),
             Request::Reload => return self.reloads.request(Some(reply)),
@@ -599,82 +605,10 @@ impl Agent {
         self.tell(Event::Forget(name));
         Ok(())
     }
-
-    /// Waits until no other thread is changing the host.
-    pub async fn settle(&mut self) {
-        self.reloads.stop();
-        self.record_for_restart();
-        while !self.reloads.is_idle() || self.forwarding.platform.ports.is_attaching() {
-            if !self.work() {
-                tokio::time::sleep(PRESSED).await;
-            }
-        }
-    }
-
-    /// Withdraws what this router originates, if it is to. The routes that it passes on stay.
-    ///
-    /// A peer with graceful restart takes a closed connection for a restart, and keeps the routes. That
-    /// is right while the tables go on forwarding, and wrong for an address that only this host serves.
-    pub async fn retire(&mut self) {
-        let config = &self.forwarding.config;
-        let withdraws = config.router.withdraw_on_stop.unwrap_or(config.ports().is_empty());
-        if !withdraws || self.router.view().local().paths.get() == 0 {
-            return;
-        }
-        info!("withdrawing this host's own prefixes");
-        self.tell(Event::Retire);
-        let deadline = Instant::now() + PATIENCE;
-        while Instant::now() < deadline {
-            if self.work() {
-                continue;
-            }
-            tokio::time::sleep(Duration::from_millis(5)).await;
-            if !self.work() && self.has_sent_all() {
-                break;
-            }
-        }
-        // A peer that is left with nothing also drops what it has kept from before a restart.
-        let view = self.router.view();
-        let emptied =
-            view.sessions().filter(|up| view.advertised(&up.peer) == 0 && self.pe.is_none());
-        for id in emptied.map(|up| up.session.id).collect::<Vec<_>>() {
-            let closure = Closure::new(Cease::Shutdown, "the agent is stopping");
-            self.tell(Event::Close(id, Closure { pause: PATIENCE, ..closure }));
-        }
-        tokio::time::sleep(GRACE).await;
-    }
-
-    /// Closes the connections that have BFD, without a NOTIFICATION. FRR takes BFD that is switched off
-    /// during a session for a failure, and would not keep the routes.
-    pub async fn hang_up(&mut self) {
-        let watched = self.router.view().sessions().filter(|up| up.bfd.is_some() && !up.is_ending);
-        let handles =
-            Vec::from_iter(watched.filter_map(|up| self.sessions.handles.get(&up.session.id)));
-        for handle in &handles {
-            let closure = Closure::new(Cease::Shutdown, "the agent is stopping");
-            let _ =
-                handle.closer.try_send(Closure { notification: None, pause: PATIENCE, ..closure });
-        }
-        if !handles.is_empty() {
-            tokio::time::sleep(GRACE).await;
-        }
-        // BFD is switched off next, so the next agent need not wait for it to time out.
-        let run_dir = &mut self.forwarding.platform.run_dir;
-        if !std::mem::take(&mut run_dir.state.bfd_detection_ms).is_empty() {
-            run_dir.save_or_warn();
-        }
-    }
-
-    fn has_sent_all(&self) -> bool {
-        connections(&self.router, &self.sessions).into_iter().all(|(up, liveness)| {
-            self.sessions.handles[&up.session.id].outbox.is_closed()
-                || self.router.view().is_flushed(&up.peer) && !liveness.is_awaiting()
-        })
-    }
 }
 
 /// Each session, with what its connection shows.
-fn connections<'a>(
+pub(super) fn connections<'a>(
     router: &'a Router,
     sessions: &'a Sessions,
 ) -> Vec<(&'a Established, &'a Liveness)> {

@@ -71,6 +71,8 @@ impl Forwarding {
         let mut new =
             Self { config, platform, fib, kernel, watched, polled, to_poll, rereads, port_faults };
         new.follow_replicas();
+        new.kernel.routes.follow_outcomes(new.config.kernel.advertise_only_installed);
+        new.kernel.set_addresses(None, &new.config, &new.platform.host);
         new.kernel.choose_sources(&new.config.kernel.source, &new.platform.host);
         new.to_poll = new.platform.ports.iter().filter_map(|port| port.link).collect();
         while new.poll_ports(Instant::now()) {}
@@ -129,6 +131,9 @@ impl Forwarding {
             self.platform.host.apply(change);
         }
 
+        if due.any {
+            self.kernel.set_addresses(None, &self.config, &self.platform.host);
+        }
         if due.links {
             self.links_changed(due.retune);
         } else if due.retune {

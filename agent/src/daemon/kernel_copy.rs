@@ -6,17 +6,22 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use weir_common::reason::Reason;
+use weir_routing::config::Config;
+use weir_routing::host::Address;
 use weir_routing::intern::Interner;
 use weir_routing::net::{Adjacency, PrefixSet, ResolvedNextHop, WeightedNextHops, mapped};
 use weir_routing::throttle::Throttle;
 
 use crate::api::report::Bypass;
 use crate::linux::bypass;
-use crate::linux::kernel::{Check, Host, InstalledRoute, KernelRoutes, Reachability};
+use crate::linux::kernel::{
+    Check, Host, InstalledRoute, KernelRoutes, KernelStatics, Reachability,
+};
 
 /// What the kernel is given of each route.
 pub struct KernelCopy {
     pub routes: KernelRoutes,
+    pub statics: KernelStatics,
     /// The next hops of the routes that the kernel cannot hold as they are.
     pub plain: Interner<Arc<WeightedNextHops>>,
     /// The prefixes whose copy lacks an encapsulation.
@@ -31,9 +36,9 @@ pub struct KernelCopy {
 }
 
 impl KernelCopy {
-    pub fn new(routes: KernelRoutes) -> Self {
+    pub fn new(routes: KernelRoutes, statics: KernelStatics) -> Self {
         let (plain, encapsulated, bare, mirrors, are_mirrors_due, warnings) = Default::default();
-        Self { routes, plain, encapsulated, bare, mirrors, are_mirrors_due, warnings }
+        Self { routes, statics, plain, encapsulated, bare, mirrors, are_mirrors_due, warnings }
     }
 
     /// Takes the outcome of a decision.
@@ -109,6 +114,27 @@ impl KernelCopy {
             }
         }
         due
+    }
+
+    /// Has the configured addresses added that the host lacks, and those removed that are no longer configured.
+    pub fn set_addresses(&self, old: Option<&Config>, new: &Config, host: &Host) {
+        let on_links = |config: &Config| {
+            BTreeSet::from_iter(
+                config
+                    .underlay_addresses()
+                    .filter_map(|(name, it)| Some((host.link_named(name)?.0, it.0))),
+            )
+        };
+        let wanted = on_links(new);
+        for &(link, address) in old.map(on_links).unwrap_or_default().difference(&wanted) {
+            self.statics.set_address(link, address, false);
+        }
+        for (link, own) in wanted {
+            if !host.addresses.contains(&Address { link, address: own.addr(), subnet: own.trunc() })
+            {
+                self.statics.set_address(link, own, true);
+            }
+        }
     }
 
     /// Gives the routes those of the configured sources that the host has.

@@ -10,6 +10,7 @@ mod kernel_copy;
 mod probe;
 mod reload;
 mod sessions;
+mod stop;
 mod succession;
 pub mod unload;
 

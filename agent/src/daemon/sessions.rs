@@ -166,7 +166,7 @@ fn listen(Claims { port, run_dir, .. }: &Claims, plans: &Plans) -> Result<Listen
             )
         }
         io::ErrorKind::PermissionDenied => anyhow!(
-            "missing privileges (CAP_NET_BIND_SERVICE) for TCP port {port}; run weir as root"
+            "missing privileges (CAP_NET_BIND_SERVICE) for TCP port {port}; run weir as root, and in a container add that capability"
         ),
         _ => anyhow!("cannot listen on TCP port {port}: {error}"),
     })

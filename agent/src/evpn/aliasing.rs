@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Arguments;
 
 use foldhash::HashMap;
-use weir_bgp::{Esi, RouteTarget, Vtep, WHOLE_SEGMENT};
+use weir_bgp::{Esi, ImportTarget, Vtep, WHOLE_SEGMENT};
 use weir_common::overlay::{DomainId, Instance, Kind};
 use weir_routing::decision::weights::evpn::{PeBasis, agree, claim, settle};
 use weir_routing::throttle::Throttle;
@@ -21,7 +21,7 @@ use crate::fib::overlay::{Content, PathListKey, SegmentPaths};
 struct Mode {
     is_single_active: bool,
     /// The targets of the segment's per-EVI routes, each with the route's Ethernet tag.
-    aliased: BTreeSet<(RouteTarget, u32)>,
+    aliased: BTreeSet<(ImportTarget, u32)>,
     /// Whether one of the per-EVI routes names no VNI.
     lacks_a_vni: bool,
 }
@@ -52,7 +52,7 @@ impl Aliasing {
             if route.key.tag == WHOLE_SEGMENT {
                 mode.is_single_active |= route.attributes().is_single_active();
             } else {
-                mode.aliased.extend(route.attributes().targets().map(|it| (it, route.key.tag)));
+                mode.aliased.extend(route.targets().map(|it| (it, route.key.tag)));
                 mode.lacks_a_vni |= route.path.fields.vni == 0;
             }
         }
@@ -81,7 +81,11 @@ impl Aliasing {
         let bridge = domain.and_then(|domain| layout.bridge(domain));
         let targets = match bridge {
             Some(bridge) => sorted(bridge.targets()),
-            None => sorted(advertisers.iter().flat_map(|route| route.attributes().targets())),
+            None => sorted(
+                advertisers
+                    .iter()
+                    .flat_map(|route| route.attributes().targets().map(ImportTarget::Exactly)),
+            ),
         };
         let best = Remote::best(advertisers);
         let tag = match domain {
@@ -116,7 +120,7 @@ impl Aliasing {
         let mut serving = BTreeMap::new();
         let mut draining = Vec::new();
         for route in imports.routes.discoveries(list.esi) {
-            if !route.attributes().targets().any(|target| list.targets.contains(&target)) {
+            if !route.targets().any(|target| list.targets.contains(&target)) {
                 continue;
             }
             if route.key.tag == WHOLE_SEGMENT {

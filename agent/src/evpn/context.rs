@@ -8,6 +8,7 @@ use weir_routing::throttle::Throttle;
 
 use super::due::Queue;
 use super::imports::Imports;
+use super::leaks::Leaks;
 use super::originate::Originator;
 use crate::fib::overlay::Overlay;
 
@@ -16,6 +17,7 @@ pub struct Context {
     pub settings: Evpn,
     pub layout: Rc<Layout>,
     pub imports: Imports,
+    pub leaks: Leaks,
     /// Whether adopted entries still stand, because the neighbours have not sent all their routes.
     pub is_holding: bool,
     /// When the present slice of work began.

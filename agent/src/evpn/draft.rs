@@ -17,6 +17,7 @@ use super::due::Due;
 use super::gateway::Gateway;
 use super::importer::Importer;
 use super::imports::Imports;
+use super::leaks::Leaks;
 use super::macs::MacTable;
 use super::originate::Originator;
 use super::{Pe, Underlay};
@@ -67,6 +68,7 @@ impl Draft {
         let injector =
             Injector::new(settings.vtep).context("cannot open a socket for the gateways")?;
         let mut cx = Context {
+            leaks: Leaks::new(&layout),
             imports: Imports::new(layout.clone(), settings.vtep),
             originator: Originator::new(underlay.config.router.id, &settings, layout.clone(), rib),
             due: layout.domain_ids().map(Due::Flooding).collect(),

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use weir_bgp::Mac;
-use weir_common::overlay::{Instance, MacKey, VrfId};
+use weir_common::overlay::{DomainId, Instance, MacKey, VrfId};
 
 use super::context::Context;
 use super::packets::{self, IcmpError, Packet};
@@ -21,6 +21,8 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A host that has been asked for.
 struct Search {
+    /// The IP-VRF that has the host's subnet. For a leaked subnet that is not the packets' own.
+    owner: VrfId,
     until: Instant,
     held: Vec<Notice>,
 }
@@ -64,16 +66,17 @@ impl Gateway {
     /// Looks for the destination of a packet, and holds the packet meanwhile.
     pub fn search(&mut self, notice: Notice, cx: &Context) -> Option<()> {
         let (vrf, address) = (notice.instance.vrf()?, Packet::parse(&notice.frame)?.destination);
+        let owner = cx.layout.vrf_of(DomainId(notice.detail))?;
         if !self.searches.contains_key(&(vrf, address)) {
             let from_first = self.searches.range((vrf, IpAddr::from([0; 4]))..);
             let in_vrf = from_first.take_while(|((own, _), _)| *own == vrf);
             if self.searches.len() >= SEARCHES || in_vrf.count() >= SEARCHES_IN_VRF {
                 return None;
             }
-            self.subnets.of_host(vrf, address)?;
-            self.solicit(vrf, address, None, cx);
+            self.subnets.of_host(owner, address)?;
+            self.solicit(owner, address, None, cx);
         }
-        let new = Search { until: cx.now + TIMEOUT, held: Vec::new() };
+        let new = Search { owner, until: cx.now + TIMEOUT, held: Vec::new() };
         let search = self.searches.entry((vrf, address)).or_insert(new);
         if search.held.len() < HELD {
             search.held.push(notice);
@@ -116,7 +119,9 @@ impl Gateway {
         for notice in failed.iter().flat_map(|(_, search)| &search.held) {
             self.send_error(notice, IcmpError::NoHost, cx);
         }
-        self.searches.keys().for_each(|&(vrf, address)| self.solicit(vrf, address, None, cx));
+        self.searches
+            .iter()
+            .for_each(|(&(_, address), it)| self.solicit(it.owner, address, None, cx));
     }
 }
 

@@ -35,6 +35,7 @@ mod gateway;
 
 // The entries for hosts and prefixes.
 mod bindings;
+mod leaks;
 mod macs;
 mod prefixes;
 

@@ -11,7 +11,8 @@ use weir_bgp::{
 };
 use weir_common::overlay::{AttachmentId, DomainId, MacKey, VrfId};
 use weir_routing::Event;
-use weir_routing::config::{Evpn, Layout, MacVrf, Redundancy, Segment};
+use weir_routing::config::{Evpn, IpVrf, Layout, MacVrf, Redundancy, Segment};
+use weir_routing::policy::permits;
 use weir_routing::rib::Table;
 use weir_routing::route::PeerId;
 
@@ -74,13 +75,14 @@ impl Originator {
         bridge: &MacVrf,
         weight: Option<EvpnWeight>,
     ) -> Vec<Advertisement> {
-        let (subject, targets) = (Subject::Discovery { esi: segment.esi }, [bridge.route_target]);
+        let (subject, targets) =
+            (Subject::Discovery { esi: segment.esi }, || bridge.sent_targets());
         let mode = EvpnCommunity::SingleActive(segment.mode == Redundancy::SingleActive);
         let per_segment = route(subject, WHOLE_SEGMENT, Distinguisher::new(self.id, 0), 0);
         let per_evi = route(subject, 0, bridge.distinguisher(self.id), bridge.vni.0);
         let communities = [Some(mode), weight.map(EvpnCommunity::Weight)];
-        let mut routes = vec![(per_segment, attributes(targets, communities))];
-        routes.extend(bridge.aliasing.then(|| (per_evi, attributes(targets, []))));
+        let mut routes = vec![(per_segment, attributes(targets(), communities))];
+        routes.extend(bridge.aliasing.then(|| (per_evi, attributes(targets(), []))));
         routes
     }
 
@@ -99,7 +101,7 @@ impl Originator {
         let esi = self.layout.esi(at.attachment).unwrap_or_default();
         let routed_vni = vrf.map(|vrf| vrf.vni.0);
         let fields = EvpnFields { esi, gateway: None, vni: bridge.vni.0, routed_vni };
-        let targets = [bridge.route_target].into_iter().chain(vrf.map(|vrf| vrf.route_target));
+        let targets = bridge.sent_targets().chain(vrf.into_iter().flat_map(IpVrf::sent_targets));
         let moved = EvpnCommunity::Mobility(Mobility { is_sticky: false, sequence: at.sequence });
         let communities = [(at.sequence > 0).then_some(moved), vrf.and(Some(self.router_mac))];
         Some((EvpnRoute::new(key, fields), attributes(targets, communities)))
@@ -110,7 +112,7 @@ impl Originator {
         let bridge = self.layout.bridge(domain)?;
         let subject = Subject::Multicast { originator: self.vtep.into() };
         let pmsi = Some(Pmsi::replicating(self.vtep, bridge.vni.0).into());
-        let attributes = Attributes { pmsi, ..attributes([bridge.route_target], []) };
+        let attributes = Attributes { pmsi, ..attributes(bridge.sent_targets(), []) };
         Some((route(subject, 0, bridge.distinguisher(self.id), 0), attributes))
     }
 
@@ -128,13 +130,20 @@ impl Originator {
         (route(subject, 0, Distinguisher::new(self.id, 0), 0), attributes([], communities))
     }
 
-    /// The IP prefix route (type 5) for a prefix that this PE leads to.
-    pub fn prefix_route(&self, vrf: VrfId, prefix: IpNet, weight: Option<u32>) -> Advertisement {
+    /// The IP prefix route (type 5) for a prefix that this PE leads to, unless that is not advertised.
+    pub fn prefix_route(
+        &self,
+        vrf: VrfId,
+        prefix: IpNet,
+        weight: Option<u32>,
+    ) -> Option<Advertisement> {
         let vrf = &self.layout[vrf];
+        let is_listed =
+            vrf.advertise.as_ref().is_none_or(|lines| permits(lines, |it| it.contains(prefix)));
         let weight = weight.map(|it| EvpnWeight { units: Units::Generalized, value: it.into() });
         let communities = [Some(self.router_mac), weight.map(EvpnCommunity::Weight)];
         let route = route(Subject::Prefix { prefix }, 0, vrf.distinguisher(self.id), vrf.vni.0);
-        (route, attributes([vrf.route_target], communities))
+        is_listed.then(|| (route, attributes(vrf.sent_targets(), communities)))
     }
 }
 

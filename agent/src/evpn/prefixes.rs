@@ -12,6 +12,7 @@ use super::aliasing::{Aliasing, report_weights};
 use super::context::Context;
 use super::due::Due;
 use super::gateway::Gateway;
+use super::leaks::Native;
 use super::macs::MacTable;
 use super::routes::Remote;
 use crate::fib::overlay::{Content, PathListKey};
@@ -43,10 +44,24 @@ impl PrefixDecision<'_> {
         } else {
             connected.or(next_hop.map(Content::Host)).map(PathListKey::Constant).map(Ok)
         };
-        let is_held = cx.is_holding && cx.overlay.stale_routes.contains(&(vrf, prefix));
-        let mut fits = true;
-        if own.is_some() || !is_held {
-            let to = own.or_else(|| self.remote_path_list(cx).map(Ok));
+        let weight = next_hop.and(route).and_then(|it| it.weight).or(cx.layout[vrf].weight);
+        let advertised = (subnet.is_some() || next_hop.is_some()).then(|| weight.map(|it| it.0));
+        let is_held =
+            own.is_none() && cx.is_holding && cx.overlay.stale_routes.contains(&(vrf, prefix));
+        let native = own.map(|to| Native { to, is_local: true, advertised }).or_else(|| {
+            let to = Ok((!is_held).then(|| self.remote_path_list(cx))??);
+            Some(Native { to, is_local: false, advertised: None })
+        });
+        cx.leaks.set((vrf, prefix), native.as_ref(), &mut cx.due);
+        let is_local = native.as_ref().is_some_and(|it| it.is_local);
+        if !is_local && cx.leaks.awaits_source((vrf, prefix), &cx.due) {
+            return true;
+        }
+        let leaked = cx.leaks.offer((vrf, prefix), &gateway.subnets).cloned();
+        let chosen = native.into_iter().chain(leaked).min_by_key(|it| !it.is_local);
+        let (advertised, mut fits) = (chosen.as_ref().and_then(|it| it.advertised), true);
+        if !is_held || chosen.as_ref().is_some_and(|it| it.is_local) {
+            let to = chosen.map(|it| it.to);
             let content = self.aliasing.first_content(to.iter().flatten().next(), cx);
             let lost = address.filter(|_| to.is_none()).and_then(|it| cx.overlay.host_at(vrf, it));
             fits = cx.overlay.set_route((vrf, prefix), to, content);
@@ -62,10 +77,8 @@ impl PrefixDecision<'_> {
         }
         let to_host =
             host.and_then(|key| cx.originator.host_route(key, address, macs.location(key)?));
-        let to_prefix = (subnet.is_some() || next_hop.is_some()).then(|| {
-            let weight = next_hop.and(route).and_then(|it| it.weight).or(cx.layout[vrf].weight);
-            cx.originator.prefix_route(vrf, prefix, weight.map(|weight| weight.0))
-        });
+        let to_prefix =
+            advertised.and_then(|weight| cx.originator.prefix_route(vrf, prefix, weight));
         cx.originator.set(Due::Prefix(vrf, prefix), to_host.into_iter().chain(to_prefix));
         fits
     }

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 
-use weir_bgp::{Attributes, Distinguisher, Esi, EvpnKey, Mac, Mobility, Subject, Vtep};
+use weir_bgp::{
+    Attributes, Distinguisher, Esi, EvpnKey, ImportTarget, Mac, Mobility, Subject, Vtep,
+};
 use weir_routing::put;
 use weir_routing::rib::EvpnPath;
 
@@ -41,6 +43,11 @@ impl<'a> Remote<'a> {
 
     pub fn attributes(&self) -> &'a Attributes {
         &self.path.route.attributes
+    }
+
+    /// The import targets that take the route in.
+    pub fn targets(&self) -> impl Iterator<Item = ImportTarget> {
+        self.attributes().targets().flat_map(ImportTarget::covering)
     }
 
     pub fn esi(&self) -> Option<Esi> {

@@ -47,6 +47,7 @@ impl Subnets {
         for (vrf, new) in VrfId::all().zip(&all).filter(|&(vrf, new)| self.of(vrf) != new) {
             for Subnet { own, .. } in self.of(vrf).iter().chain(new) {
                 cx.due.extend([own.trunc(), own.addr().into()].map(|it| Due::Prefix(vrf, it)));
+                cx.due.extend(cx.leaks.inside(vrf, own.trunc()));
             }
         }
         self.0 = all;

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
-use weir_bgp::{Esi, RouteTarget, Subject};
+use weir_bgp::{Esi, ImportTarget, Subject};
 use weir_common::overlay::{AttachmentId, Instance};
 use weir_routing::config::{Layout, MacVrf};
 
@@ -15,7 +15,7 @@ pub struct Tenants {
     pub layout: Rc<Layout>,
     /// The attachment that each of this PE's segments is.
     pub segments: HashMap<Esi, AttachmentId>,
-    by_target: HashMap<RouteTarget, Vec<Instance>>,
+    by_target: HashMap<ImportTarget, Vec<Instance>>,
 }
 
 impl Tenants {
@@ -35,7 +35,7 @@ impl Tenants {
 
     /// The VRFs that import one of a route's targets.
     pub fn importers(&self, route: &Remote<'_>) -> SmallVec<[Instance; 2]> {
-        let known = route.attributes().targets().filter_map(|target| self.by_target.get(&target));
+        let known = route.targets().filter_map(|target| self.by_target.get(&target));
         let mut all: SmallVec<_> = known.flatten().copied().collect();
         all.sort_unstable();
         all.dedup();

@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use weir_bgp::{Bandwidth, Vtep};
 use weir_common::overlay::{AttachmentId, OVERHEAD};
 use weir_common::reason::Reason;
-use weir_routing::config::Config;
+use weir_routing::config::{Config, IpVersion};
 use weir_routing::decision::Rules;
 use weir_routing::host::RouteKind;
 
@@ -27,7 +27,7 @@ impl Underlay<'_> {
         let is_default = prefix.is_some_and(|prefix| prefix.prefix_len() == 0);
         let mtu = |link| host.links.get(&link).filter(|link| link.up).map(|link| link.mtu);
         let mtu = match outcome {
-            _ if is_default && !self.config.router.resolve_via_default => None,
+            _ if is_default && !self.config.router.resolve_via_default.has(IpVersion::V4) => None,
             Ok(group) => {
                 let hops = self.fib.group(group)?.weighted.hops();
                 let alive = hops.filter(|&hop| self.fib.next_hop(hop).is_some_and(|to| to.alive));

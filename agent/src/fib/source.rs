@@ -82,6 +82,11 @@ impl Sources {
         }
     }
 
+    /// BGP's routes.
+    pub fn bgp(&self) -> &PrefixMap<Arc<WeightedNextHops>> {
+        &self.bgp
+    }
+
     /// Whose route exactly this prefix follows, if anyone's.
     pub fn of(&self, prefix: IpNet, host: &Host) -> Option<Source> {
         if let Some(route) = host.local.get(&prefix) {

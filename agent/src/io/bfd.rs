@@ -7,13 +7,15 @@ use std::time::Instant;
 
 use tokio::sync::watch;
 use weir_routing::bfd::{Action, Health, Input, Key, Packet, Sessions, Settings};
+use weir_routing::net::LinkIndex;
 
 use super::one_hop::{Receiver, Sender};
 use super::{maybe, until};
 use crate::linux::failover::Failover;
 use crate::linux::process;
 
-const PORT: u16 = 3784;
+/// The ports of single-hop and of multihop sessions.
+const PORTS: [u16; 2] = [3784, 4784];
 
 /// The most packets that are read from one socket before the timers run.
 const BURST: usize = 1024;
@@ -56,8 +58,8 @@ impl Drop for Bfd {
 struct Driver {
     sessions: Sessions,
     senders: BTreeMap<Key, Sender>,
-    /// For IPv6 and for IPv4.
-    receivers: [Option<Receiver>; 2],
+    /// For each of the [`PORTS`], that for IPv6 and that for IPv4.
+    receivers: [[Option<Receiver>; 2]; 2],
     report: watch::Sender<BTreeMap<Key, Health>>,
     failover: Failover,
 }
@@ -67,19 +69,28 @@ impl Driver {
         loop {
             // What came in time must count, even if this thread is late to read it.
             let now = Instant::now();
-            for receiver in self.receivers.iter().flatten() {
-                let datagrams = (0..BURST).map_while(|_| receiver.receive(Packet::decode).ok());
-                for (sender, packet) in datagrams.flatten() {
-                    self.sessions.handle(Input::Received(sender, packet), Instant::now());
+            for (receivers, is_multihop) in self.receivers.iter().zip([false, true]) {
+                let burst = |it: &'_ Receiver| {
+                    Vec::from_iter((0..BURST).map_while(|_| it.receive_any(Packet::decode).ok()))
+                };
+                for (mut sender, ttl, packet) in
+                    receivers.iter().flatten().flat_map(burst).flatten()
+                {
+                    sender.link = if is_multihop { LinkIndex::NONE } else { sender.link };
+                    self.sessions.handle(Input::Received(sender, ttl, packet), Instant::now());
                 }
             }
             self.handle(Input::Timer, now);
-            let readable = |at: usize| maybe(self.receivers[at].as_ref().map(|it| it.0.readable()));
+            let readable = |at: usize| {
+                maybe(self.receivers.as_flattened()[at].as_ref().map(|it| it.0.readable()))
+            };
             let changed = tokio::select! {
                 changed = settings.changed() => changed,
                 () = until(self.sessions.deadline()) => continue,
                 _ = readable(0) => continue,
                 _ = readable(1) => continue,
+                _ = readable(2) => continue,
+                _ = readable(3) => continue,
             };
             match changed {
                 Ok(()) => self.configure(settings.borrow_and_update().clone()),
@@ -90,10 +101,10 @@ impl Driver {
 
     fn configure(&mut self, mut settings: Settings) {
         settings.retain(|&key, _| {
-            let address = key.neighbor.address;
+            let (address, port) = (key.neighbor.address, PORTS[usize::from(key.is_multihop())]);
             let complain = |error: &io::Error| {
                 tracing::error!(
-                    "no BFD with {address}: {error}; is another daemon using UDP port 3784?"
+                    "no BFD with {address}: {error}; is another daemon using UDP port {port}?"
                 );
             };
             self.senders.contains_key(&key) || self.open(key).inspect_err(complain).is_ok()
@@ -105,11 +116,11 @@ impl Driver {
     }
 
     fn open(&mut self, key: Key) -> io::Result<()> {
-        let ipv4 = key.local.is_ipv4();
-        if let receiver @ None = &mut self.receivers[usize::from(ipv4)] {
-            *receiver = Some(Receiver::open(ipv4, PORT)?);
+        let (ipv4, kind) = (key.local.is_ipv4(), usize::from(key.is_multihop()));
+        if let receiver @ None = &mut self.receivers[kind][usize::from(ipv4)] {
+            *receiver = Some(Receiver::open(ipv4, PORTS[kind])?);
         }
-        self.senders.insert(key, Sender::open(key.neighbor, key.local, PORT)?);
+        self.senders.insert(key, Sender::open(key.neighbor, key.local, PORTS[kind])?);
         Ok(())
     }
 
@@ -132,7 +143,7 @@ impl Driver {
             .report
             .borrow()
             .iter()
-            .filter(|it| it.1.has_failed)
+            .filter(|it| it.1.has_failed && !it.0.is_multihop())
             .map(|it| it.0.neighbor)
             .collect();
         self.failover.set_neighbors(failed);

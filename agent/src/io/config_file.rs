@@ -9,22 +9,36 @@ use weir_routing::config::{Config, ConfigError, Secret, decode};
 /// The largest file that is read.
 const MAX_BYTES: u64 = 16 << 20;
 
-/// Reads and checks a file, and the passwords that it names.
+/// Reads and checks a file, and the passwords that it names. Logs the names in it that match nothing.
 pub fn load(path: &Path) -> Result<Config, ConfigError> {
-    with_passwords(read(path)?, path)
+    let (config, warnings) = read_with_warnings(path)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    with_passwords(config, path)
 }
 
 /// Reads and checks a file alone.
 pub fn read(path: &Path) -> Result<Config, ConfigError> {
+    read_with_warnings(path).map(|(config, _)| config)
+}
+
+/// The same, with the names in the file that match nothing.
+pub fn read_with_warnings(path: &Path) -> Result<(Config, Vec<ConfigError>), ConfigError> {
+    let in_file = |error| ConfigError { file: Some(path.into()), ..error };
+    let (config, warnings) =
+        Config::with_warnings(&text(path, "; `weir init` writes one")?).map_err(in_file)?;
+    Ok((config, warnings.into_iter().map(in_file).collect()))
+}
+
+/// The text of a configuration, Weir's or another router's. `cure` is for one that is missing.
+pub fn text(path: &Path, cure: &str) -> Result<String, ConfigError> {
     let bytes = read_start(path, MAX_BYTES + 1).map_err(|error| {
-        let is_missing = error.kind() == io::ErrorKind::NotFound;
-        let cure = if is_missing { "; `weir init` writes one" } else { "" };
+        let cure = if error.kind() == io::ErrorKind::NotFound { cure } else { "" };
         refusal(path, format!("cannot read the configuration: {error}{cure}"))
     })?;
     if bytes.len() as u64 > MAX_BYTES {
         return Err(refusal(path, "a configuration is at most 16 MiB; is this the file?".into()));
     }
-    decode(&bytes).parse().map_err(|error| ConfigError { file: Some(path.into()), ..error })
+    Ok(decode(&bytes))
 }
 
 /// Reads each `password-file` of the configuration that came from `path`.

@@ -1,4 +1,4 @@
-//! UDP between directly connected routers, as BFD has it (RFC 5881).
+//! UDP between routers, as BFD has it (RFC 5881, RFC 5883).
 
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
@@ -43,8 +43,17 @@ impl Receiver {
         UdpSocket::from_std(socket.into()).map(Self)
     }
 
-    /// The next datagram, decoded and with its sender if it is valid. Fails when there is none.
+    /// The next datagram, decoded and with its sender if it is valid and has crossed no router. Fails when
+    /// there is none.
     pub fn receive<T>(&self, decode: fn(&[u8]) -> Option<T>) -> io::Result<Option<(Adjacency, T)>> {
+        Ok(self.receive_any(decode)?.filter(|it| it.1 == TTL).map(|(sender, _, it)| (sender, it)))
+    }
+
+    /// The same from any distance, with the TTL.
+    pub fn receive_any<T>(
+        &self,
+        decode: fn(&[u8]) -> Option<T>,
+    ) -> io::Result<Option<(Adjacency, u8, T)>> {
         // Tokio may not know yet of what came while this thread was not running.
         let outcome = self.read(decode);
         if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
@@ -53,7 +62,7 @@ impl Receiver {
         outcome
     }
 
-    fn read<T>(&self, decode: fn(&[u8]) -> Option<T>) -> io::Result<Option<(Adjacency, T)>> {
+    fn read<T>(&self, decode: fn(&[u8]) -> Option<T>) -> io::Result<Option<(Adjacency, u8, T)>> {
         let mut bytes = [0; LONGEST];
         let mut control = nix::cmsg_space!(libc::c_int, libc::in6_pktinfo);
         let mut buffers = [IoSliceMut::new(&mut bytes)];
@@ -75,11 +84,9 @@ impl Receiver {
                 .map(|v4| v4.ip().into())
                 .or(from.as_sockaddr_in6().map(|v6| v6.ip().into()))
         });
-        let sender = address
-            .filter(|_| ttl == i32::from(TTL))
-            .map(|address| Adjacency { link: LinkIndex(link), address });
+        let sender = address.map(|address| Adjacency { link: LinkIndex(link), address });
         let length = message.bytes;
-        Ok(sender.zip(decode(&bytes[..length])))
+        Ok(sender.zip(decode(&bytes[..length])).map(|(sender, it)| (sender, ttl as u8, it)))
     }
 }
 
@@ -87,6 +94,7 @@ impl Receiver {
 pub struct Sender(Socket, SocketAddr);
 
 impl Sender {
+    /// A neighbour without a link is reached as the kernel routes it.
     pub fn open(neighbor: Adjacency, local: IpAddr, port: u16) -> io::Result<Self> {
         let (socket, link) = (open(local.is_ipv4())?, neighbor.link.0);
         let at = |address, port| match address {

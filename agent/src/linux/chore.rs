@@ -49,6 +49,11 @@ impl<T: Send + 'static> Chore<T> {
     }
 }
 
+/// Wakes the router as if a job had ended.
+pub fn wake() {
+    FINISHED.notify_one();
+}
+
 /// Ends when a job has.
 pub async fn finished() {
     FINISHED.notified().await;

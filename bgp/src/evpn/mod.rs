@@ -21,7 +21,7 @@ use ipnet::IpNet;
 pub use pmsi::Pmsi;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-pub use target::{Distinguisher, RouteTarget};
+pub use target::{Distinguisher, ImportTarget, RouteTarget};
 
 use super::reader::{Malformed, Reader, WRONG_LENGTH, exactly};
 use crate::{Esi, Mac, octets};

@@ -17,6 +17,12 @@ impl RouteTarget {
         matches!(community.0, [0..=2, 2, ..]).then_some(Self(community.0))
     }
 
+    /// The number that follows the AS or the address.
+    pub fn number(self) -> u32 {
+        let all = u64::from_be_bytes(self.0);
+        if self.0[0] == 0 { all as u32 } else { (all as u16).into() }
+    }
+
     /// The community.
     pub fn community(self) -> ExtendedCommunity {
         ExtendedCommunity(self.0)
@@ -43,6 +49,34 @@ impl fmt::Display for RouteTarget {
         )
     }
 }
+
+/// The route targets that a VRF imports by: one, or `*:NUMBER` for those of any AS or address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, derive_more::Display)]
+pub enum ImportTarget {
+    /// This target.
+    Exactly(RouteTarget),
+    /// Each target with this number.
+    #[display("*:{_0}")]
+    Numbered(u32),
+}
+
+impl ImportTarget {
+    /// The import targets that take in a route with this target.
+    pub fn covering(target: RouteTarget) -> [Self; 2] {
+        [Self::Exactly(target), Self::Numbered(target.number())]
+    }
+}
+
+impl FromStr for ImportTarget {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = text.strip_prefix("*:").and_then(|number| number.parse().ok());
+        number.map_or_else(|| text.parse().map(Self::Exactly), |it| Ok(Self::Numbered(it)))
+    }
+}
+
+serde_as_text!(ImportTarget);
 
 /// A route distinguisher (RFC 4364 section 4.2). It is written as a route target is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -9,10 +9,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use super::codes::*;
 use super::{Leg, LegAction, LegMetric, Proximity};
 use crate::reader::{Decoded, Malformed, Reader, WRONG_LENGTH, exactly, list};
-use crate::{Bandwidth, Bounded, Label, MAX_PATHS, Srgb, is_host_address};
-
-/// The most legs in one NFI.
-const MAX_LEGS: u16 = MAX_PATHS as u16;
+use crate::{Bandwidth, Bounded, Label, MAX_LEGS, Srgb, is_host_address};
 
 /// What decides whether an instruction can be carried out.
 #[derive(Clone, Copy)]
@@ -82,7 +79,7 @@ impl Decoder<'_> {
     fn information(&mut self, repair: bool, mut list: Reader<'_>) -> Decoded<Vec<Leg>> {
         const TOO_MANY: Malformed = Malformed("too many legs");
         let (count, mut legs) = (list.u16()?, Vec::new());
-        if count > MAX_LEGS {
+        if usize::from(count) > MAX_LEGS {
             return Err(TOO_MANY);
         }
         for _ in 0..count {

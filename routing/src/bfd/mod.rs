@@ -1,4 +1,4 @@
-//! Single-hop BFD (RFC 5880, RFC 5881).
+//! BFD (RFC 5880), over one hop (RFC 5881) or several (RFC 5883).
 //!
 //! [`Sessions`] is apart from the router so that another thread can drive it. No amount of BGP can
 //! then make it late. The router says which sessions it wants, and hears of their health.
@@ -15,16 +15,25 @@ use std::time::{Duration, Instant};
 pub use machine::{Machine, Timers};
 pub use packet::{Packet, State};
 
-use crate::net::Adjacency;
+use crate::net::{Adjacency, LinkIndex};
 use crate::session::SessionId;
 
 /// Names a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
-    /// The other end.
+    /// The other end. That of a multihop session has no link.
     pub neighbor: Adjacency,
     /// This end's address.
     pub local: IpAddr,
+    /// The least TTL of the other end's packets.
+    pub min_ttl: u8,
+}
+
+impl Key {
+    /// Whether the session is a multihop one.
+    pub fn is_multihop(&self) -> bool {
+        self.neighbor.link == LinkIndex::NONE
+    }
 }
 
 /// The sessions that there should be, each with its timers and the BGP session that it serves.
@@ -51,8 +60,8 @@ pub enum Input {
     Timer,
     /// The router wants these sessions.
     Configure(Settings),
-    /// A neighbour has sent a packet.
-    Received(Adjacency, Packet),
+    /// A neighbour's packet has come with a TTL. For the multihop port, the neighbour has no link.
+    Received(Adjacency, u8, Packet),
 }
 
 /// What the sessions need done.
@@ -82,12 +91,18 @@ impl Sessions {
         match input {
             Input::Timer => self.run_timers(now),
             Input::Configure(settings) => self.configure(settings),
-            Input::Received(sender, packet) => {
-                let mut on_link =
-                    self.all.iter_mut().filter(|it| it.0.neighbor.link == sender.link);
+            Input::Received(sender, ttl, packet) => {
+                let mut on_link = self
+                    .all
+                    .iter_mut()
+                    .filter(|it| it.0.neighbor.link == sender.link && it.0.min_ttl <= ttl);
                 let found = on_link.find(|(key, (machine, _))| match packet.yours {
                     0 => key.neighbor == sender,
-                    yours => yours == machine.discriminator(),
+                    // Anybody can reach the multihop port.
+                    yours => {
+                        yours == machine.discriminator()
+                            && (!key.is_multihop() || key.neighbor == sender)
+                    }
                 });
                 found.into_iter().for_each(|(_, (machine, _))| machine.received(packet, now));
             }

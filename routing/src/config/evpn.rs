@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use serde_inline_default::serde_inline_default;
-use weir_bgp::{Distinguisher, Esi, Mac, RouteTarget, RouterId, Vni, Vtep, keywords};
+use weir_bgp::{Distinguisher, Esi, ImportTarget, Mac, RouteTarget, RouterId, Vni, Vtep, keywords};
 
 use super::{Bounded, Interval, Prefix, SubnetAddress};
+use crate::policy::{Line, PrefixRange};
 
 /// What makes this router a PE. Passing EVPN routes on needs none of it.
 #[serde_inline_default]
@@ -75,7 +76,13 @@ macro_rules! vrf {
             pub route_target: RouteTarget,
             /// More targets to import by.
             #[serde(default)]
-            pub import_targets: Vec<RouteTarget>,
+            pub import_targets: Vec<ImportTarget>,
+            /// More targets that its routes are sent with.
+            #[serde(default)]
+            pub export_targets: Vec<RouteTarget>,
+            /// Whether it imports by `route_target`.
+            #[serde_inline_default(true)]
+            pub import_route_target: bool,
             /// By default the router's identifier and the low 16 bits of the VNI.
             pub rd: Option<Distinguisher>,
             /// The VRF's access ports.
@@ -86,8 +93,14 @@ macro_rules! vrf {
 
         impl $name {
             /// The route targets that the VRF imports by.
-            pub fn targets(&self) -> impl Iterator<Item = RouteTarget> {
-                [self.route_target].into_iter().chain(self.import_targets.iter().copied())
+            pub fn targets(&self) -> impl Iterator<Item = ImportTarget> {
+                let own = self.import_route_target.then_some(ImportTarget::Exactly(self.route_target));
+                own.into_iter().chain(self.import_targets.iter().copied())
+            }
+
+            /// The route targets that the VRF's routes are sent with.
+            pub fn sent_targets(&self) -> impl Iterator<Item = RouteTarget> {
+                [self.route_target].into_iter().chain(self.export_targets.iter().copied())
             }
 
             /// The distinguisher of the VRF's routes.
@@ -106,6 +119,11 @@ vrf! {
         /// `[[evpn.ip-vrf.route]]`
         #[serde(default, rename = "route", skip_serializing_if = "Vec::is_empty")]
         pub routes: Vec<StaticRoute>,
+        /// `[[evpn.ip-vrf.leak]]`
+        #[serde(default, rename = "leak", skip_serializing_if = "Vec::is_empty")]
+        pub leaks: Vec<Leak>,
+        /// The prefixes that are advertised with IP prefix routes; by default all of this PE's own.
+        pub advertise: Option<Vec<Line<PrefixRange>>>,
     }
 }
 
@@ -138,6 +156,16 @@ pub struct StaticRoute {
     pub via: IpAddr,
     /// The route's generalised weight; by default the IP-VRF's.
     pub weight: Option<Weight>,
+}
+
+/// Another IP-VRF of this PE whose routes an IP-VRF takes in.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Leak {
+    /// The other IP-VRF.
+    pub from: String,
+    /// The prefixes that are taken; by default all. A subnet comes with its hosts.
+    pub prefix: Option<Vec<Line<PrefixRange>>>,
 }
 
 /// This PE's links to a multihomed host.

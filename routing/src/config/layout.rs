@@ -93,6 +93,11 @@ impl Layout {
             |a, b| portless(a) == portless(b),
         )?;
 
+        // What there is to leak is known only from the start.
+        if all.vrfs[self.vrfs.len()..].iter().any(|it| !it.leaks.is_empty()) {
+            return None;
+        }
+
         let identity =
             |of: &Self, id| (of.bridge(id).is_some(), of.name(Instance::bridged(id)).to_string());
         let renumbered = wanted.domain_ids().map(|id| {

@@ -1,5 +1,6 @@
 //! The configuration file: its sections, their defaults, and the checks that need no host.
 
+mod advice;
 mod encoding;
 mod error;
 mod evpn;
@@ -8,29 +9,34 @@ mod monitoring;
 mod neighbor;
 mod next_hop;
 mod parse;
+mod reader;
+mod repair;
+mod routes;
+mod spelling;
 mod steering;
 #[cfg(test)]
 mod tests;
 mod validate;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
-use std::sync::LazyLock;
 
+pub use advice::nearest;
 pub use encoding::decode;
 pub use error::ConfigError;
-pub use evpn::{DfAlgorithm, Evpn, IpVrf, MacVrf, Redundancy, Segment, StaticRoute};
+pub use evpn::{DfAlgorithm, Evpn, IpVrf, Leak, MacVrf, Redundancy, Segment, StaticRoute};
 pub use layout::{Layout, Room};
 pub use monitoring::{Bmp, Metrics, Sflow};
 pub use neighbor::{
     AddPath, AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Division, FareRole,
-    IngressBandwidth, Neighbor, NextHopRule, RemoteAsn,
+    GracefulRestart, IngressBandwidth, Neighbor, NextHopRule, OwnAs, RemoteAsn,
 };
 use neighbor::{all, bgp_port};
 pub use next_hop::{
     Ametric, Discontinuous, MnhRules, Mpls, Normalization, PathRecord, Srv6, Tunnel,
 };
+pub use routes::{Aggregate, Discard, Static};
 use serde::{Deserialize, Serialize};
 use serde_inline_default::serde_inline_default;
 pub use steering::{Action, Adaptive, ForwardingRule, Mode, Modes, Unit};
@@ -39,8 +45,8 @@ use weir_bgp::{Asn, Bandwidth, Bounded, MAX_PATHS, Relation, RouterId, keywords,
 use weir_common::steering::Steering;
 
 pub use crate::net::{PortRange, Protocol};
-use crate::policy::{Policy, Rule};
-pub use crate::values::{Interval, Percent, Prefix, Secret, SubnetAddress};
+use crate::policy::Policy;
+pub use crate::values::{Interval, IpVersion, Percent, Prefix, Secret, SubnetAddress, Versions};
 
 /// The file that commands read unless they are given another.
 pub const DEFAULT_FILE: &str = "/etc/weir/weir.toml";
@@ -99,6 +105,12 @@ pub struct Config {
     /// `[[tunnel]]`
     #[serde(default, rename = "tunnel", skip_serializing_if = "Vec::is_empty")]
     pub tunnels: Vec<Tunnel>,
+    /// `[[static]]`
+    #[serde(default, rename = "static", skip_serializing_if = "Vec::is_empty")]
+    pub statics: Vec<Static>,
+    /// `[[aggregate]]`
+    #[serde(default, rename = "aggregate", skip_serializing_if = "Vec::is_empty")]
+    pub aggregates: Vec<Aggregate>,
     /// `[interface.NAME]`
     #[serde(default, rename = "interface", skip_serializing_if = "BTreeMap::is_empty")]
     pub interfaces: BTreeMap<String, Interface>,
@@ -118,13 +130,35 @@ impl Config {
 
     /// The policy of this name; one that rejects everything if there is none.
     pub fn policy(&self, name: &str) -> Policy {
-        static ALL: LazyLock<Policy> = LazyLock::new(|| vec![Rule::default()].into());
-        static NONE: LazyLock<Policy> = LazyLock::new(|| Vec::new().into());
-        self.policies.get(name).unwrap_or(if name == "all" { &ALL } else { &NONE }).clone()
+        self.policies.get(name).cloned().unwrap_or_else(|| Policy::built_in(name))
     }
 
     fn has_policy(&self, name: &str) -> bool {
         Policy::BUILT_IN.contains(&name) || self.policies.contains_key(name)
+    }
+
+    /// The interfaces that any policy matches on.
+    pub fn matched_interfaces(&self) -> impl Iterator<Item = &String> {
+        let rules = self.policies.values().flat_map(Policy::rules);
+        rules.flat_map(|rule| rule.condition.interface.iter().flatten())
+    }
+
+    /// Every interface that is named anywhere.
+    pub fn named_interfaces(&self) -> BTreeSet<String> {
+        let sessions = self.neighbors.iter().filter_map(|it| it.interface.as_ref());
+        let statics = self.statics.iter().filter_map(|it| it.interface.as_ref());
+        let others =
+            self.interfaces.keys().chain(sessions).chain(statics).chain(self.matched_interfaces());
+        others.cloned().chain(self.ports()).collect()
+    }
+
+    /// The addresses that Weir gives the underlay's interfaces.
+    pub fn underlay_addresses(&self) -> impl Iterator<Item = (&String, SubnetAddress)> {
+        let own = self
+            .interfaces
+            .iter()
+            .filter(|(name, it)| !it.addresses.is_empty() && !self.is_tenant_port(name));
+        own.flat_map(|(name, it)| it.addresses.iter().map(move |&address| (name, address)))
     }
 
     /// The `[[neighbor]]` section of this name.
@@ -240,6 +274,9 @@ pub struct Router {
     /// Prefixes to originate.
     #[serde(default)]
     pub announce: Vec<Prefix>,
+    /// Whether those are originated only while the host has a route to exactly that prefix.
+    #[serde(default)]
+    pub announce_needs_route: bool,
     /// Kinds of kernel route to originate.
     #[serde(default)]
     pub redistribute: Vec<Redistribute>,
@@ -248,9 +285,12 @@ pub struct Router {
     pub originate: String,
     /// The route-reflection cluster; the identifier by default.
     pub cluster_id: Option<Ipv4Addr>,
-    /// Whether a default route may resolve a next hop.
+    /// The IP versions in which a default route may resolve a next hop.
     #[serde(default)]
-    pub resolve_via_default: bool,
+    pub resolve_via_default: Versions,
+    /// Whether every neighbour is told to move its traffic elsewhere (RFC 8326).
+    #[serde(default)]
+    pub graceful_shutdown: bool,
     /// How long a new agent waits for its neighbours before it removes its predecessor's routes.
     #[serde_inline_default(Interval::seconds(120))]
     pub restart_timeout: Interval,
@@ -263,6 +303,8 @@ keywords! {
     pub enum Redistribute {
         /// The subnets of the host's addresses.
         Connected = "connected",
+        /// The routes of `[[static]]`.
+        Static = "static",
         /// Every other route of the main table that Weir did not add.
         Kernel = "kernel",
     }
@@ -343,6 +385,10 @@ section! {
         manage_sysctls: bool = true,
         /// The preferred source of the routes in the kernel, for each family.
         source: Vec<IpAddr> = Vec::new(),
+        /// The policy that a prefix's best path must pass to be installed, in the kernel and in the FIB.
+        install: String = all(),
+        /// Whether a learned route is advertised only while it is installed.
+        advertise_only_installed: bool = false,
     }
 }
 
@@ -350,11 +396,13 @@ section! {
     /// Which paths may share a prefix's traffic (draft-lapukhov-bgp-ecmp-considerations-12).
     pub struct Multipath {
         /// The most paths, when the best is external.
-        max_paths_ebgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(MAX_PATHS as u32),
+        max_paths_ebgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(256),
         /// The most paths, when the best is internal.
-        max_paths_ibgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(MAX_PATHS as u32),
+        max_paths_ibgp: Bounded<1, { MAX_PATHS as u32 }> = Bounded(256),
         /// How AS paths must resemble the best path's.
         as_path: AsPathRule = AsPathRule::Relaxed,
+        /// The same when the best path is internal; by default as for any other.
+        as_path_ibgp: Option<AsPathRule> = None,
         /// How the parts inside the confederation must resemble the best path's.
         confederation_path: ConfederationRule = ConfederationRule::Relaxed,
         /// Whether a shorter path inside the confederation wins.
@@ -401,6 +449,8 @@ keywords! {
 section! {
     /// How bandwidths become shares, and how changes are passed on.
     pub struct BandwidthRules {
+        /// Whether shares are equal, whatever the bandwidths.
+        ignore: bool = false,
         /// What a path with a bandwidth of zero does.
         zero: ZeroBandwidth = ZeroBandwidth::Equal,
         /// What a path with no bandwidth does.
@@ -431,6 +481,8 @@ keywords! {
         Equal = "equal",
         /// A path that tells no bandwidth gets no traffic while another path tells one.
         Skip = "skip",
+        /// A path that tells none, or tells zero, counts for a hundredth of the others together.
+        Minimal = "minimal",
     }
 }
 
@@ -469,7 +521,7 @@ section! {
         cost: Bounded<0, { u32::MAX }> = Bounded(0),
         /// Whether labelled packets are accepted on it.
         mpls: bool = false,
-        /// On a tenant's routed port, the router's addresses.
+        /// The addresses that Weir gives the interface. Those of a tenant's routed port are not the kernel's.
         addresses: Vec<SubnetAddress> = Vec::new(),
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Serialize;
 use weir_bgp::{Asn, Bandwidth, Characteristic, Family, MnhHeader, keywords, serde_as_text};
 
-use super::{Bounded, Interval, Prefix, Secret, section};
+use super::{Bounded, Interval, Prefix, Secret, Versions, section};
 
 section! {
     /// One neighbour, or a range of them.
@@ -25,6 +25,12 @@ section! {
         remote_asn: Option<RemoteAsn> = None,
         /// A note for `weir show neighbors`.
         description: Option<String> = None,
+        /// Whether the neighbour is to have no session.
+        shutdown: bool = false,
+        /// What a neighbour that is shut down is told (RFC 9003).
+        shutdown_message: Option<String> = None,
+        /// Whether traffic is moved off the neighbour, in both directions (RFC 8326).
+        graceful_shutdown: bool = false,
         /// Whether to wait for the neighbour to connect.
         passive: bool = false,
         /// The neighbour's TCP port.
@@ -46,15 +52,17 @@ section! {
         /// The longest wait between attempts to connect.
         connect_retry: Interval = Interval::seconds(10),
         /// Whether either side's routes are kept while it restarts (RFC 4724).
-        graceful_restart: bool = true,
+        graceful_restart: GracefulRestart = GracefulRestart::On,
         /// Whether they are also kept through a NOTIFICATION that is no Hard Reset (RFC 8538).
         graceful_notification: bool = true,
         /// How long it is asked to keep this router's routes without a session.
         restart_time: Interval = Interval::seconds(120),
         /// How long its old routes are kept once it is back, unless End-of-RIB comes first.
         stale_time: Interval = Interval::seconds(360),
-        /// Whether BFD watches the link to it (RFC 5881).
+        /// Whether BFD watches the path to it (RFC 5881, RFC 5883).
         bfd: bool = false,
+        /// Whether that is multihop BFD; by default if it has `multihop` or is not directly connected.
+        bfd_multihop: Option<bool> = None,
         /// The time between BFD packets, in both directions.
         bfd_interval: Interval = Interval(Duration::from_millis(300)),
         /// How many of this router's BFD packets it may miss.
@@ -65,12 +73,24 @@ section! {
         import: String = all(),
         /// The policy for routes to the neighbour.
         export: String = all(),
+        /// The IP versions in which it is sent a default route, in the place of any in the RIB.
+        default_originate: Versions = Versions::default(),
+        /// The policy that some route in the RIB must pass for that, and whose changes the default gets.
+        default_originate_policy: String = all(),
+        /// The weight of its paths. The highest wins, before anything else is compared.
+        weight: u32 = 0,
         /// The most paths accepted from it before the session is closed.
         max_prefixes: Bounded<1, { u32::MAX }> = Bounded(4_000_000),
+        /// The same for its IPv4 paths alone.
+        max_ipv4_prefixes: Option<Bounded<1, { u32::MAX }>> = None,
+        /// The same for its IPv6 paths alone.
+        max_ipv6_prefixes: Option<Bounded<1, { u32::MAX }>> = None,
+        /// The same for its EVPN paths alone.
+        max_evpn_prefixes: Option<Bounded<1, { u32::MAX }>> = None,
         /// How long the session then stays closed.
         max_prefixes_restart: Interval = Interval::seconds(60),
         /// How often this router's AS may be in a path from it.
-        allow_own_as: Bounded<0, 10> = Bounded(0),
+        allow_own_as: OwnAs = OwnAs::Times(0),
         /// Whether a path from an external neighbour must start with its AS.
         enforce_first_as: bool = false,
         /// The next hop of routes sent to the neighbour.
@@ -144,7 +164,85 @@ impl Neighbor {
             (None, None, range) => range.map(|range| range.to_string()).unwrap_or_default(),
         }
     }
+
+    /// The limits on the neighbour's paths, each with its key: of IPv4, of IPv6, of EVPN and of all.
+    pub fn limits(&self) -> [(&'static str, u32); 4] {
+        let limit = |it: Option<Bounded<1, { u32::MAX }>>| it.map_or(u32::MAX, |it| it.0);
+        [
+            ("max-ipv4-prefixes", limit(self.max_ipv4_prefixes)),
+            ("max-ipv6-prefixes", limit(self.max_ipv6_prefixes)),
+            ("max-evpn-prefixes", limit(self.max_evpn_prefixes)),
+            ("max-prefixes", self.max_prefixes.0),
+        ]
+    }
 }
+
+/// Whose routes are kept through a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GracefulRestart {
+    /// Nobody's.
+    Off,
+    /// The neighbour's alone.
+    Helper,
+    /// Either side's.
+    On,
+}
+
+impl FromStr for GracefulRestart {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "false" => Ok(Self::Off),
+            "helper" => Ok(Self::Helper),
+            "true" => Ok(Self::On),
+            _ => Err(format!("{text:?} is not true, false or \"helper\"")),
+        }
+    }
+}
+
+impl Serialize for GracefulRestart {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Helper => serializer.serialize_str("helper"),
+            _ => serializer.serialize_bool(*self == Self::On),
+        }
+    }
+}
+
+serde_as_text!(read GracefulRestart);
+
+/// Where this router's AS may be in a path from a neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OwnAs {
+    /// Anywhere, so many times.
+    Times(u8),
+    /// In a path that began in it.
+    Origin,
+}
+
+impl FromStr for OwnAs {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let origin = text.eq_ignore_ascii_case("origin").then_some(Self::Origin);
+        let times = text.parse().ok().filter(|&times| times <= 10).map(Self::Times);
+        origin
+            .or(times)
+            .ok_or_else(|| format!("{text} is not a number from 0 to 10, or \"origin\""))
+    }
+}
+
+impl Serialize for OwnAs {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match *self {
+            Self::Times(times) => serializer.serialize_u8(times),
+            Self::Origin => serializer.serialize_str("origin"),
+        }
+    }
+}
+
+serde_as_text!(read OwnAs);
 
 /// The AS that a neighbour must be in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -240,6 +338,8 @@ word_or_rate! {
         None = "none",
         /// The sum over the multipath set (draft-ietf-bess-ebgp-dmz-05).
         Cumulative = "cumulative",
+        /// That sum, if there is one and the best path has a transitive bandwidth; else the best path's.
+        Regenerate = "regenerate",
     }
 }
 
@@ -297,7 +397,7 @@ keywords! {
     /// The directions in which ADD-PATH is offered.
     pub enum AddPath {
         /// Neither.
-        None = "none",
+        None = "none" | "false",
         /// Several paths are taken from the neighbour.
         Receive = "receive",
         /// Several paths are sent to the neighbour.

@@ -95,8 +95,8 @@ fn tenants_that_cannot_work_get_the_line_at_fault() {
 
 #[test]
 fn an_unknown_key_gets_the_nearest_valid_one() {
-    assert_refused(&format!("{NEIGHBOR}remote_as = 1"), 4, "nearest valid key is `remote-asn`");
-    assert_refused("[[neighbour]]", 1, "nearest valid key is `neighbor`");
+    assert_refused(&format!("{NEIGHBOR}remot_asn = 1"), 4, "nearest valid key is `remote-asn`");
+    assert_refused("[[nieghbor]]", 1, "nearest valid key is `neighbor`");
     assert_refused("[interface.bond0.10]\nmpls = true", 1, "`[interface.\"bond0.10\"]`");
 }
 
@@ -154,4 +154,122 @@ fn every_way_of_saving_a_file_reads_the_same() {
     }
     let latin = encoding::decode(b"password = 'Z\xfcrich'");
     assert_refused(&(NEIGHBOR.to_owned() + &latin), 4, "UTF-8");
+}
+
+#[test]
+fn what_can_mean_only_one_thing_is_taken_for_that() {
+    let neighbor = |keys: &str| format!("{NEIGHBOR}{keys}");
+    let rule = |keys: &str| format!("[[policy.p]]\n{keys}");
+    let same = |typed: String, meant: String| assert_eq!(config(&typed), config(&meant), "{typed}");
+    for (typed, meant) in [
+        ("network = '10.1.0.0/24'", "announce = ['10.1.0.0/24']"),
+        ("announce = [10.1.0.0/24, fd00::/64] # two", "announce = ['10.1.0.0/24', 'fd00::/64']"),
+        (
+            "announce = [\n  10.1.0.0/24,\n  '10.2.0.0/24',\n]",
+            "announce = '10.1.0.0/24 10.2.0.0/24'",
+        ),
+        ("Restart_Timeout = 90s\nport = '179'", "restart-timeout = '90s'"),
+        ("resolve-via-default = ['ipv4', 'IPv6']", "resolve-via-default = true"),
+        (
+            "[forwarding]\ninterfaces = ['eth0,eth1', 2]",
+            "[forwarding]\ninterfaces = ['eth0', 'eth1', '2']",
+        ),
+        ("[[forwarding]]\nhash-roce-qp = 'yes'", "[forwarding]\nhash-roce-qp = true"),
+        ("[interface.Eth_0]\nbandwidth = 400 GE", "[interface.Eth_0]\nbandwidth = '400G'"),
+        ("[neighbor]\naddress = '192.0.2.2'\nremote-as = 'AS65001'", NEIGHBOR),
+        (
+            "[neighbor]\ninterface = eth0\nremote_asn = 1.10\n[neighbor]\naddress = 'fe80::1%eth1'\nremote-as = external",
+            "[[neighbor]]\ninterface = 'eth0'\nremote-asn = 65546\n[[neighbor]]\naddress = 'fe80::1'\ninterface = 'eth1'\nremote-asn = 'external'",
+        ),
+        (
+            "[peer-group.g]\nremote-as = 1\n[[neighbour]]\naddress = '192.0.2.2'\nremote-asn = 65001\npeer-group = 'g'",
+            NEIGHBOR,
+        ),
+    ] {
+        same(typed.into(), meant.into());
+    }
+    for (typed, meant) in [
+        (
+            "families = ['ipv4', 'IPv6 unicast', 'evpn']",
+            "families = ['ipv4-unicast', 'ipv6-unicast', 'l2vpn-evpn']",
+        ),
+        (
+            "multihop = true\nupdate-source = '192.0.2.1'",
+            "multihop = 255\nlocal-address = '192.0.2.1'",
+        ),
+        ("multihop = false\ndescription = 7", "description = '7'"),
+    ] {
+        same(neighbor(typed), neighbor(meant));
+    }
+    for (typed, meant) in [
+        (
+            "action = 'deny'\nmatch.prefix = '10.0.0.0/8 le 24 ge 16'",
+            "action = 'reject'\nmatch.prefix = ['10.0.0.0/8 ge 16 le 24']",
+        ),
+        (
+            "action = permit\nset = { add-communities = NO_EXPORT, metric = '5' }",
+            "set = { add-communities = ['no-export'], med = 5 }",
+        ),
+        (
+            "match.as-path = ['^1{1,2}$']\nset.prepend = 1.10",
+            "match.as-path = '^1{1,2}$'\nset.prepend = [65546]",
+        ),
+    ] {
+        same(rule(typed), rule(meant));
+    }
+    let router = "[router]\nasn = 1.10\nrouter-id = 10.255.1.1".parse::<Config>().unwrap().router;
+    assert_eq!((router.asn, router.id), (Asn(65546), Ipv4Addr::new(10, 255, 1, 1)));
+}
+
+#[test]
+fn what_cannot_is_refused_with_advice_that_is_right() {
+    for (keys, cause) in [
+        ("keepalive = '3s'", "a third of the hold time"),
+        ("update-source = 'lo'", "write the address itself"),
+        ("hold-time = 9", "write \"9s\""),
+        ("announce = ['10.0.0.0/8']", "it belongs in `[router]`"),
+        ("remote-as = 2", "given twice"),
+        ("shutdown = 'back at 9'", "`shutdown-message`"),
+        ("import = true", "\"all\", \"none\" or the name"),
+        ("port = [1, 2]", "takes one value, and not a list"),
+        ("weight = -1", "a whole number from 0"),
+        ("allow-own-as = true", "or \"origin\""),
+        ("password = open#sesame", "put the password in quotes"),
+        ("! a comment", "begins with `#`"),
+        ("frobnicate = 1", "unknown key `frobnicate`; `weir check` prints"),
+    ] {
+        assert_refused(&format!("{NEIGHBOR}{keys}"), 4, cause);
+    }
+    assert_refused("router bgp 65000", 1, "--from-frr");
+    assert_refused("[[policy.p]]\nprefix = ['10.0.0.0/8']", 2, "it belongs in a policy's `match`");
+    assert_refused("originate = 'onw'\n[[policy.own]]", 1, "did you mean \"own\"");
+    assert_refused("[[policy.p]]\ncall = 'q'\n[[policy.q]]\ncall = 'p'", 4, "call itself");
+    assert_refused("[[policy.p]]\nname = 'a'\naction = 'continue'\ngoto = 'a'", 4, "no later rule");
+    assert_refused("[[static]]\nprefix = '::/0'\nvia = 'fe80::1'", 3, "needs `interface`");
+    assert_refused(
+        "[[static]]\nprefix = '::/0'\ndiscard = true\nmetric = 2000",
+        4,
+        "metric of BGP's",
+    );
+    assert_refused("[[aggregate]]\nprefix = '10.0.0.1'", 2, "no route can be inside");
+}
+
+#[test]
+fn a_name_that_matches_nothing_is_reported_with_its_line() {
+    let more = "[forwarding]\ninterfaces = ['eth1']\n[interface.eht1]\n[interface.eth1]\n[group.idle]\n[[policy.idle]]";
+    let (_, warnings) = Config::with_warnings(&config_text(more)).unwrap();
+    assert_eq!(
+        Vec::from_iter(warnings.iter().map(ToString::to_string)),
+        [
+            "line 6: `[interface.eht1]` names no port and no neighbour's interface; did you mean eth1?",
+            "line 8: no neighbour has group = \"idle\"",
+            "line 9: nothing uses the policy \"idle\"",
+        ]
+    );
+    for example in examples() {
+        assert_eq!(
+            Config::with_warnings(&std::fs::read_to_string(example).unwrap()).unwrap().1,
+            []
+        );
+    }
 }

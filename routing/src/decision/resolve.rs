@@ -14,7 +14,7 @@ use weir_bgp::is_link_local;
 
 use super::weights::{Member, weigh};
 use super::{Candidate, Rules, select};
-use crate::config::{Config, Tunnel};
+use crate::config::{Config, IpVersion, Tunnel, Versions};
 use crate::host::{Host, KernelRoute, RouteKind};
 use crate::net::{
     Adjacency, Encapsulation, LinkIndex, ResolvedNextHop, Srv6, Weight, WeightedNextHops,
@@ -34,7 +34,7 @@ const MAX_WORK: usize = 1 << 13;
 pub struct ResolverRules {
     tunnels: Vec<Tunnel>,
     srv6_source: Option<Ipv6Addr>,
-    via_default: bool,
+    via_default: Versions,
     /// The metric of BGP's routes in the kernel.
     metric: u32,
 }
@@ -217,7 +217,8 @@ impl<'a> Walk<'a> {
         }
 
         let (table, target) = (self.table, IpNet::from(address));
-        let allowed = |it: IpNet| it.prefix_len() > 0 || self.rules.via_default;
+        let via_default = self.rules.via_default.has(IpVersion::of(address));
+        let allowed = |it: IpNet| it.prefix_len() > 0 || via_default;
         let kernel = self.kernel_route(address).filter(|it| allowed(it.0) && color.is_none());
         let outranks_kernel = |bgp: IpNet| {
             kernel.is_none_or(|(prefix, route)| {
@@ -226,7 +227,7 @@ impl<'a> Walk<'a> {
             })
         };
         let covering = table.covering(target).filter(|d| allowed(d.key) && outranks_kernel(d.key));
-        let mut least = kernel.map_or(u8::from(!self.rules.via_default), |it| it.0.prefix_len());
+        let mut least = kernel.map_or(u8::from(!via_default), |it| it.0.prefix_len());
         for destination in covering.collect::<Vec<_>>().into_iter().rev() {
             resolution.reach = self.follow(destination, color, &mut resolution.via);
             if resolution.reach.is_some() {

@@ -5,7 +5,6 @@ use weir_bgp::{Asn, Relation, RouterId, is_link_local};
 use crate::config::{
     Ametric, Config, MissingBandwidth, Multipath, Neighbor, NextHopRule, ZeroBandwidth,
 };
-use crate::policy::SetNextHop;
 use crate::route::Peer;
 
 /// The rules of the decision process. When they change, every destination is decided again.
@@ -20,6 +19,7 @@ pub struct Rules {
     /// Whether routers of this AS or confederation may be told to send through this one. Two such routers
     /// can be each other's next hop, so each takes only paths that are nearer to the exit than its own.
     pub(super) is_next_hop_inside: bool,
+    pub(super) ignores_bandwidth: bool,
     pub(super) zero: ZeroBandwidth,
     pub(super) missing: MissingBandwidth,
 }
@@ -47,6 +47,7 @@ impl From<&Config> for Rules {
             is_next_hop_inside,
             ametric: config.ametric.clone(),
             fare: config.fare.map(|fare| fare.sub_type),
+            ignores_bandwidth: config.bandwidth.ignore,
             zero: config.bandwidth.zero,
             missing: config.bandwidth.missing,
         }
@@ -55,10 +56,7 @@ impl From<&Config> for Rules {
 
 /// Whether a neighbour is sent this router as next hop, or sends link-local ones that are replaced.
 fn leads_to_own_next_hop(config: &Config, neighbor: &Neighbor) -> bool {
-    let policy = config.policy(&neighbor.export);
-    let is_set = |it| matches!(it, Some(SetNextHop::ThisRouter | SetNextHop::Address(_)));
     neighbor.next_hop == NextHopRule::ThisRouter
         || neighbor.address.map_or(neighbor.interface.is_some(), is_link_local)
-        || !policy.is_blind_to_bandwidth()
-            && policy.rules().iter().any(|it| is_set(it.set.next_hop))
+        || config.policy(&neighbor.export).sets_own_next_hop()
 }

@@ -115,6 +115,16 @@ impl<K: Key> AdjRibOut<K> {
         self.record((id, key, fields), &[], pages, work);
     }
 
+    /// Notes that the peer has a path to a destination which did not come from here, so that it is replaced
+    /// or withdrawn.
+    pub fn adopt(&mut self, id: DestinationId, pages: &mut Pages) {
+        let others = self.ledger.get(id).iter().copied().filter(|line| line.path_id != 0);
+        let lines: Vec<_> =
+            [Line { id, path_id: 0, digest: 0 }].into_iter().chain(others).collect();
+        self.ledger.set(id, &lines, pages, &Work::default());
+        self.pending.insert(id);
+    }
+
     /// Notes the paths that the peer now has for a destination, and withdraws its others.
     #[inline]
     fn record(
@@ -141,8 +151,10 @@ impl<K: Key> AdjRibOut<K> {
         if is_through && batch.hold != Hold::Nothing && self.pending.is_empty() {
             self.withdraw_vanished(sources, &batch.work);
         }
-        let gone: Vec<_> =
-            self.withdrawals.drain(..self.withdrawals.len().min(2 * BATCH)).collect();
+        let gone = self.withdrawals.drain(..self.withdrawals.len().min(2 * BATCH));
+        let is_replaced =
+            |(key, path_id, ..): (K, u32, _, _)| path_id == 0 && self.settings.replaces(key);
+        let gone: Vec<_> = gone.filter(|&it| !is_replaced(K::split(it))).collect();
         batch.work.add(gone.len() / PER_UNIT);
         if self.withdrawals.is_empty() {
             self.withdrawals = VecDeque::new();

@@ -145,6 +145,7 @@ impl<'a, K: Key> Bundler<'a, K> {
         let Some((id, destination, advert, fields)) = self.current.take() else { return };
         let key = destination.key;
         let advert = match self.to.offer(advert) {
+            _ if self.to.replaces(key) => return,
             Offer::Nothing => return,
             Offer::Learned(learned) => learned,
             Offer::Advert if self.to.sends_every_path(key) => {

@@ -13,6 +13,7 @@ mod marks;
 mod damping;
 mod next_hop;
 mod onward;
+mod originated;
 mod paths;
 mod settings;
 mod shunned;
@@ -31,14 +32,16 @@ use bundles::{Bundler, Context, Sources};
 use bytes::Bytes;
 use foldhash::quality::RandomState;
 use ipnet::IpNet;
+use originated::{Conditions, Sent};
 pub use settings::{ExportSettings, Rewritten};
 pub use shunned::Shunned;
 pub use table::ExportTable;
 use weir_bgp::{EvpnKey, Families, Family, Nlri, route_refresh};
 
+use crate::config::{IpVersion, Versions};
 use crate::labels::Labels;
 use crate::net::{PrefixMap, WeightedNextHops};
-use crate::rib::Rib;
+use crate::rib::{Rib, Table};
 use crate::route::{DestinationId, Outcomes, PeerId};
 use crate::session::SessionId;
 use crate::work::Work;
@@ -65,6 +68,10 @@ struct Recipient {
     room: usize,
     /// The families that the peer is to be asked for again.
     wanted: Families,
+    /// What the peer has of `default-originate`, by IP version.
+    defaults: [Sent; 2],
+    /// Whether that may have to change.
+    are_defaults_due: bool,
 }
 
 /// What is advertised, and to whom.
@@ -72,7 +79,10 @@ pub struct Export {
     pub rules: AdvertRules,
     pub prefixes: ExportTable<IpNet>,
     pub evpn: ExportTable<EvpnKey>,
+    pub conditions: Conditions,
     recipients: BTreeMap<PeerId, Recipient>,
+    /// Whether the router is stopping, and originates no default any more.
+    is_retired: bool,
     /// The peer at which the last flush stopped.
     next_turn: Option<PeerId>,
     pub outcomes: Outcomes,
@@ -81,8 +91,19 @@ pub struct Export {
 
 impl Export {
     pub fn new(rules: AdvertRules) -> Self {
-        let (prefixes, evpn, recipients, next_turn, outcomes, hasher) = Default::default();
-        Self { rules, prefixes, evpn, recipients, next_turn, outcomes, hasher }
+        let (prefixes, evpn, conditions, recipients, is_retired, next_turn, outcomes, hasher) =
+            Default::default();
+        Self {
+            rules,
+            prefixes,
+            evpn,
+            conditions,
+            recipients,
+            is_retired,
+            next_turn,
+            outcomes,
+            hasher,
+        }
     }
 
     /// Starts advertising to a peer.
@@ -91,8 +112,12 @@ impl Export {
         settings.warn_of_next_hops(None);
         self.remove_peer(settings.peer.id);
         self.take_settings(&settings, false);
-        self.recipients
-            .insert(settings.peer.id, Recipient { session, settings, hold, room: WINDOW, wanted });
+        let (id, defaults, are_defaults_due) =
+            (settings.peer.id, Default::default(), settings.defaults != Versions::default());
+        self.recipients.insert(
+            id,
+            Recipient { session, settings, hold, room: WINDOW, wanted, defaults, are_defaults_due },
+        );
     }
 
     /// Stops advertising to a peer.
@@ -110,6 +135,13 @@ impl Export {
             let new = Rc::new(new);
             let old = std::mem::replace(&mut to.settings, new.clone());
             new.warn_of_next_hops(Some(&old));
+            for version in IpVersion::ALL
+                .into_iter()
+                .filter(|&it| new.defaults.has(it) && !old.defaults.has(it))
+            {
+                to.defaults[version as usize] = Sent::Unknown;
+            }
+            to.are_defaults_due |= [&old, &new].iter().any(|it| it.defaults != Versions::default());
             self.take_settings(&new, old.claim.is_some());
         }
     }
@@ -136,6 +168,26 @@ impl Export {
             _ => self.prefixes.peers.get_mut(&id).map(|to| &mut to.refresh),
         };
         asked.into_iter().for_each(|asked| asked.insert(family));
+        let version = if family.is_ipv4() { IpVersion::V4 } else { IpVersion::V6 };
+        let to = self.recipients.get_mut(&id).filter(|_| family != Family::Evpn);
+        if let Some(to) = to.filter(|to| to.defaults[version as usize] != Sent::Nothing) {
+            (to.defaults[version as usize], to.are_defaults_due) = (Sent::Unknown, true);
+        }
+    }
+
+    /// Withdraws the defaults of this router's making for good.
+    pub fn retire(&mut self) {
+        (self.is_retired, self.conditions.has_changed) = (true, true);
+    }
+
+    /// The defaults of this router's making that a peer has.
+    pub fn defaults(&self, id: PeerId) -> impl Iterator<Item = (Nlri, &Rewritten)> {
+        self.recipients.get(&id).into_iter().flat_map(|to| {
+            IpVersion::ALL.into_iter().filter_map(|version| match &to.defaults[version as usize] {
+                Sent::Route(route) => Some((originated::path(&to.settings, version), &**route)),
+                _ => None,
+            })
+        })
     }
 
     /// Asks a peer for all its routes again.
@@ -174,7 +226,7 @@ impl Export {
 
     /// The number of destinations that a peer has been sent.
     pub fn advertised(&self, id: PeerId) -> usize {
-        self.prefixes.advertised(id) + self.evpn.advertised(id)
+        self.prefixes.advertised(id) + self.evpn.advertised(id) + self.defaults(id).count()
     }
 
     /// What a peer has been sent of some prefixes, or is about to be in its place.
@@ -218,7 +270,22 @@ impl Export {
         mut send: impl FnMut(SessionId, Bytes),
     ) -> bool {
         let claimants = &self.claimants();
-        let Self { rules, prefixes, evpn, recipients, next_turn, outcomes, hasher } = self;
+        let Self {
+            rules,
+            prefixes,
+            evpn,
+            conditions,
+            recipients,
+            is_retired,
+            next_turn,
+            outcomes,
+            hasher,
+        } = self;
+        if std::mem::take(&mut conditions.has_changed) {
+            recipients
+                .values_mut()
+                .for_each(|to| to.are_defaults_due |= to.settings.defaults != Versions::default());
+        }
         prefixes.prepare(&rib.prefixes, rules, now);
         evpn.prepare(&rib.evpn, rules, now);
         let (cx, first) =
@@ -233,6 +300,14 @@ impl Export {
             }
             let bytes = std::mem::take(&mut to.wanted).iter().flat_map(route_refresh).collect();
             let mut batch = Batch { bytes, work: Work::default(), hold: to.hold(), now };
+            if to.has_defaults_due() {
+                let wanted =
+                    |to: &_, version| conditions.route(to, version, rules).filter(|_| !*is_retired);
+                let is_known = |it: &Option<_>| it.is_some() || !conditions.is_new;
+                to.send_defaults(&mut batch, (prefixes, &rib.prefixes), |to, it| {
+                    Some(wanted(to, it)).filter(is_known)
+                });
+            }
             evpn.fill(id, &mut batch, &rib.evpn, cx);
             prefixes.fill(id, &mut batch, &rib.prefixes, cx);
             work.add(4 + batch.work.spent());
@@ -264,11 +339,39 @@ impl Recipient {
         if self.settings.policy.rules().is_empty() { Hold::Nothing } else { self.hold }
     }
 
+    fn has_defaults_due(&self) -> bool {
+        self.are_defaults_due && self.hold() != Hold::Everything
+    }
+
+    /// Brings the peer's defaults into line with those that are `wanted`, as far as that is known.
+    fn send_defaults(
+        &mut self,
+        batch: &mut Batch,
+        (prefixes, table): (&mut ExportTable<IpNet>, &Table<IpNet>),
+        wanted: impl Fn(&ExportSettings, IpVersion) -> Option<Option<Rewritten>>,
+    ) {
+        let to = &*self.settings;
+        self.are_defaults_due = false;
+        for (version, sent) in IpVersion::ALL.into_iter().zip(&mut self.defaults) {
+            batch.work.add(16);
+            let Some(route) = wanted(to, version) else { continue };
+            let new = route.clone().map_or(Sent::Nothing, |it| Sent::Route(it.into()));
+            // The RIB's default may take the place of one that is no longer configured, with no gap.
+            let of_rib = table.find(version.default_prefix()).filter(|_| !to.defaults.has(version));
+            if std::mem::replace(sent, new) != *sent
+                && !of_rib.is_some_and(|id| prefixes.adopt(to.peer.id, id))
+            {
+                originated::encode(&mut batch.bytes, to, version, route.as_ref());
+            }
+        }
+    }
+
     /// Whether the peer is to be sent something, and has room for that.
     fn is_due(&self, prefixes: &ExportTable<IpNet>, evpn: &ExportTable<EvpnKey>) -> bool {
         let id = self.settings.peer.id;
         self.room > 0
             && (!self.wanted.is_empty()
+                || self.has_defaults_due()
                 || prefixes.has_work(id, self.hold())
                 || evpn.has_work(id, self.hold()))
     }

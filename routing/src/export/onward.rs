@@ -1,6 +1,6 @@
 //! What the paths of a multipath set say together of where traffic goes next.
 
-use weir_bgp::{Leg, LegAction, MAX_PATHS, Proximity, RouterId, is_link_local};
+use weir_bgp::{Leg, LegAction, MAX_LEGS, Proximity, RouterId, is_link_local};
 
 use crate::decision::weights::{Member, Weighing};
 use crate::net::exact_total;
@@ -69,7 +69,7 @@ fn legs<'a>(routes: impl Iterator<Item = (&'a Route, f64)>) -> Box<[Leg]> {
         return Box::default();
     }
     all.sort_by_key(|(leg, _)| (leg.repair, leg.endpoint));
-    all.truncate(MAX_PATHS);
+    all.truncate(MAX_LEGS);
     let shares = all.iter().map(|(_, share)| *share).filter(|&share| share > 0.0);
     let total = f64::from(exact_total(shares, [100].into_iter()).unwrap_or(FINE_TOTAL));
     let finish = |(leg, share): (Leg, f64)| Leg {

@@ -14,11 +14,11 @@ use super::next_hop::{Describer, DescriptionRules};
 use super::shunned::Offer;
 use super::vicinity::Vicinity;
 use crate::config::{
-    AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Config, Division, Neighbor,
-    NextHopRule,
+    AddPathSend, AdvertiseBandwidth, AdvertiseMnh, BandwidthEncoding, Config, Division, IpVersion,
+    Neighbor, NextHopRule, Versions,
 };
 use crate::host::Host;
-use crate::policy::{Accepted, Policy, SetNextHop};
+use crate::policy::{Accepted, InUse, Policy, SetNextHop};
 use crate::route::{Key, Outcomes, Peer, Route};
 use crate::work::Work;
 
@@ -28,6 +28,9 @@ pub struct ExportSettings {
     pub(super) peer: Rc<Peer>,
     pub(super) options: NegotiatedOptions,
     pub(super) policy: Policy,
+    /// The IP versions in which the peer is sent a default of this router's making, and the policy for that.
+    pub(super) defaults: Versions,
+    pub(super) default_policy: Policy,
     pub(super) add_path: AddPathSend,
     /// How the peer shares a cumulative bandwidth with others, and its claim on that.
     pub(super) claim: Option<(Division, f64)>,
@@ -38,7 +41,7 @@ pub struct ExportSettings {
     vtep: Option<Vtep>,
     cluster_id: RouterId,
     bandwidth: AdvertiseBandwidth,
-    form: LinkBandwidthForm,
+    pub(super) form: LinkBandwidthForm,
     encoding: BandwidthEncoding,
     send_non_transitive_bandwidth: bool,
     send_evpn_bandwidth: bool,
@@ -78,6 +81,8 @@ impl ExportSettings {
         Self {
             options,
             policy: config.policy(&neighbor.export),
+            defaults: neighbor.default_originate,
+            default_policy: config.policy(&neighbor.default_originate_policy),
             add_path: neighbor.add_path_send,
             claim: (division != Division::None)
                 .then(|| (division, capacity.map_or(1.0, Bandwidth::bits))),
@@ -158,9 +163,9 @@ impl ExportSettings {
         let may_be_next_hop =
             self.is_own_next_hop_by_default() || !self.policy.is_blind_to_bandwidth();
         match self.bandwidth {
-            _ if self.fare.is_some() => true,
+            _ if self.fare.is_some() || self.policy.sets_sums() => true,
             AdvertiseBandwidth::None => false,
-            AdvertiseBandwidth::Keep => may_be_next_hop,
+            AdvertiseBandwidth::Keep | AdvertiseBandwidth::Regenerate => may_be_next_hop,
             AdvertiseBandwidth::Cumulative | AdvertiseBandwidth::Fixed(_) => true,
         }
     }
@@ -199,7 +204,8 @@ impl ExportSettings {
         };
         let is_passed_on = || {
             let (ours, theirs) = (&old.route.attributes, &new.route.attributes);
-            self.bandwidth == AdvertiseBandwidth::Keep
+            (matches!(self.bandwidth, AdvertiseBandwidth::Keep | AdvertiseBandwidth::Regenerate)
+                || self.policy.sets_sums())
                 && (old.link_bandwidth() != new.link_bandwidth()
                     || !ours.has_same_link_bandwidths(theirs))
         };
@@ -208,7 +214,8 @@ impl ExportSettings {
             || before.take_entropy_labels != now.take_entropy_labels
             || rules.send_nnhn && before.nodes != now.nodes
             || rules.advertise_mnh == AdvertiseMnh::Multipath && before.legs != now.legs
-            || self.bandwidth == AdvertiseBandwidth::Cumulative && self.sum(old) != self.sum(new)
+            || self.reads_sum() && self.sum(old) != self.sum(new)
+            || self.policy.sets_sums() && old.downstream.len() != new.downstream.len()
             || self.claim.is_some()
                 && (old.downstream != new.downstream || old.relayed != new.relayed)
             || old.shunned != new.shunned
@@ -217,6 +224,18 @@ impl ExportSettings {
         // A tunnel's route keeps its next hop, and so says nothing of the other members.
         members_differ && key.underlay().is_some()
             || received_differs && (!is_replaced() || is_passed_on())
+    }
+
+    fn reads_sum(&self) -> bool {
+        matches!(self.bandwidth, AdvertiseBandwidth::Cumulative | AdvertiseBandwidth::Regenerate)
+            || self.policy.sets_sums()
+    }
+
+    /// Whether a destination is a default in whose place the peer is sent one of this router's making.
+    #[inline]
+    pub(super) fn replaces(&self, key: impl Key) -> bool {
+        key.underlay()
+            .is_some_and(|it| it.prefix_len() == 0 && self.defaults.has(IpVersion::of(it.addr())))
     }
 
     /// Whether a route is sent, and by which rules of the policy.
@@ -231,6 +250,7 @@ impl ExportSettings {
         work.add(route.attributes.communities.len() / 128);
         let has = |community| route.attributes.communities.contains(&community);
         let barred = from.id == to.id
+            || self.replaces(key)
             || !self.options.families.contains(self.family(key))
             || self.is_reflection(route) && !from.role.get().is_client && !to.role.get().is_client
             || has(Community::NO_ADVERTISE)
@@ -291,12 +311,16 @@ impl ExportSettings {
         let rules = &self.descriptions;
         let describer = Describer { advert, rules, family, next_hop: next_hop.address, is_new };
         describer.describe(&mut attributes);
-        self.policy.apply(accepted, &mut attributes, self.form);
+        let paths = InUse {
+            count: advert.downstream.len(),
+            sum: self.sum(advert).filter(|_| family != Family::Evpn),
+        };
+        self.policy.apply(accepted, &mut attributes, self.form, Some(paths));
         describer.sign(&mut attributes);
         if family == Family::Evpn && !self.send_evpn_bandwidth {
             attributes.remove_evpn_weights();
         }
-        if self.is_drained || route.peer.role.get().is_drained {
+        if self.is_drained || route.is_drained() {
             attributes.add_community(AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN));
             attributes.local_preference = Some(0);
         }
@@ -376,7 +400,11 @@ impl ExportSettings {
 
     fn set_link_bandwidth(&self, attributes: &mut Attributes, advert: &Advert, part: f64) {
         let has_any = || attributes.link_bandwidth().is_some();
+        let is_regenerated =
+            || attributes.has_transitive_link_bandwidth() && self.sum(advert).is_some();
         let value = match self.bandwidth {
+            AdvertiseBandwidth::Regenerate if is_regenerated() => self.sum(advert),
+            AdvertiseBandwidth::Regenerate => return,
             AdvertiseBandwidth::Keep if advert.portion.is_joint && has_any() => {
                 advert.sums.link.or(attributes.link_bandwidth())
             }

@@ -145,6 +145,18 @@ impl<K: Key> ExportTable<K> {
         self.adverts.released.push((key, fields));
     }
 
+    /// Whether a destination is advertised, to any peer that may have it.
+    pub fn is_advertised(&self, id: DestinationId) -> bool {
+        self.adverts.get(id).is_some()
+    }
+
+    /// Has a path that a peer got from elsewhere replaced or withdrawn. Returns `false` if the destination is
+    /// not advertised, and nothing is done.
+    pub(super) fn adopt(&mut self, peer: PeerId, id: DestinationId) -> bool {
+        let to = self.peers.get_mut(&peer).filter(|_| self.adverts.get(id).is_some());
+        to.map(|to| to.adopt(id, &mut self.pages)).is_some()
+    }
+
     /// Sends a destination again to the peers that know it by a label.
     pub fn relabel(&mut self, id: DestinationId, key: K, work: &Work) {
         work.add(self.peers.len() / 16);

@@ -90,6 +90,7 @@ impl<K: Key> Remainder<K> {
             let Some(path) = paths.next() else {
                 self.announced.pop();
                 self.made.clear();
+                *findings = Findings::default();
                 continue;
             };
             let given = (*next_hop, &*attributes);

@@ -1,5 +1,6 @@
 //! Import: loop checks and policy, from a received UPDATE or this router's own prefixes to routes.
 
+mod aggregates;
 mod arrival;
 mod origination;
 mod rules;

@@ -6,12 +6,13 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 use weir_bgp::{
-    Asn, Attributes, Community, Label, LinkBandwidthForm, NextHop, Relation, RouterId, Transitivity,
+    Asn, Attributes, Community, Label, LinkBandwidthForm, NextHop, Relation, RouterId, SegmentKind,
+    Transitivity,
 };
 
 use super::Store;
 use super::validator::Validator;
-use crate::config::{Config, Neighbor};
+use crate::config::{Config, Neighbor, OwnAs};
 use crate::policy::{Accepted, Findings, Policy, SetNextHop};
 use crate::route::{Key, NextHopKey, OwnRoute, Peer, Route};
 use crate::work::Work;
@@ -56,7 +57,8 @@ pub struct Import {
     public_asn: Asn,
     router_id: RouterId,
     cluster_id: Ipv4Addr,
-    allow_own_as: usize,
+    allow_own_as: OwnAs,
+    weight: u32,
     enforce_first_as: bool,
     validator: Validator,
 }
@@ -66,15 +68,7 @@ impl Import {
     pub fn new(config: &Config, neighbor: &Neighbor) -> Self {
         let policy = config.policy(&neighbor.import);
         // Where no rule sets a bandwidth, a change in its form is no change in import.
-        let setter = policy
-            .rules()
-            .iter()
-            .any(|it| {
-                it.set.bandwidth.is_some()
-                    || it.set.bandwidth_asn.is_some()
-                    || it.set.bandwidth_transitive.is_some()
-            })
-            .then_some(neighbor);
+        let setter = policy.touches_bandwidth().then_some(neighbor);
         Self {
             policy,
             form: LinkBandwidthForm {
@@ -88,7 +82,8 @@ impl Import {
             public_asn: config.public_asn(),
             router_id: config.router.id,
             cluster_id: config.cluster_id(),
-            allow_own_as: neighbor.allow_own_as.0 as usize,
+            allow_own_as: neighbor.allow_own_as,
+            weight: neighbor.weight,
             enforce_first_as: neighbor.enforce_first_as,
             validator: Validator::new(config, neighbor),
         }
@@ -120,7 +115,8 @@ impl Import {
         work: &Work,
     ) -> Result<Rc<Route>, Refusal> {
         let (key, _, label, fields) = K::split(path);
-        let evaluate = || self.policy.evaluate(key.topic(), (attributes, findings), work);
+        let subject = (attributes, peer.provenance(next_hop.address));
+        let evaluate = || self.policy.evaluate(key.topic(), subject, findings, work);
         let variant = (key.is_valid(fields).then(evaluate).flatten().ok_or(Refusal::Rule)?, label);
         if let Some(known) = made.get(&variant) {
             return known.clone();
@@ -139,20 +135,13 @@ impl Import {
     pub(super) fn originate(
         &self,
         prefix: IpNet,
-        mut route: Route,
-        yields: bool,
+        route: Route,
+        own: OwnRoute,
         work: &Work,
     ) -> Option<Route> {
-        let findings = &mut Findings::default();
-        let accepted = self.policy.evaluate(prefix.into(), (&route.attributes, findings), work)?;
-        self.policy.apply(&accepted, &mut route.attributes, self.form);
-        let next_hop = match self.policy.next_hop(&accepted) {
-            Some(SetNextHop::Address(address)) => Some(address),
-            _ => None,
-        };
-        let own = Some(OwnRoute { next_hop, yields }).filter(|it| *it != OwnRoute::default());
-        let bandwidth_by_policy = self.policy.sets_bandwidth(&accepted);
-        prefix.is_valid(()).then(|| Route { own: own.map(Box::new), bandwidth_by_policy, ..route })
+        let (subject, findings) = ((&route.attributes, own.provenance()), &mut Findings::default());
+        let accepted = self.policy.evaluate(prefix.into(), subject, findings, work)?;
+        prefix.is_valid(()).then(|| route.originated(&self.policy, &accepted, self.form, own))
     }
 
     /// Gives a route its next hop and policy's changes. `None` if the session has too many next hops.
@@ -184,11 +173,12 @@ impl Import {
         }
         let to = NextHopKey { addresses, session: peer.ends, constraints: None, is_vtep };
         *next_hop = Some(store.next_hop(to, MAX_NEXT_HOPS)?);
-        self.policy.apply(accepted, attributes, self.form);
+        self.policy.apply(accepted, attributes, self.form, None);
         route.instructions = key.underlay().and(next_hop.as_ref()).and_then(|to| {
             self.validator.instructions(store, attributes, (to.key.addresses.address, *label), peer)
         });
         route.bandwidth_by_policy = self.policy.sets_bandwidth(accepted);
+        route.weight = self.policy.weight(accepted).or(Some(self.weight));
         Some(route)
     }
 
@@ -198,7 +188,16 @@ impl Import {
             let own = if segment.is_confederation() { self.member_asn } else { self.public_asn };
             segment.members.iter().filter(|&&asn| asn == own).count()
         });
-        own.sum::<usize>() > self.allow_own_as
+        let last =
+            attributes.as_path.outside().last().filter(|it| it.kind == SegmentKind::Sequence);
+        let allowed = match self.allow_own_as {
+            OwnAs::Times(times) => times.into(),
+            OwnAs::Origin if last.and_then(|it| it.members.last()) == Some(&self.public_asn) => {
+                usize::MAX
+            }
+            OwnAs::Origin => 0,
+        };
+        own.sum::<usize>() > allowed
             || attributes.originator == Some(self.router_id)
             || attributes.clusters.contains(&self.cluster_id)
     }

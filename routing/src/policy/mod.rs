@@ -1,36 +1,38 @@
 //! Import and export policies.
 //!
-//! A policy is a list of rules. Each rule that matches adds its changes; the first whose action
-//! is not `next` decides. A route that no rule decides is rejected. Every rule sees the route as
-//! it was before the policy, so the outcome is just the list of rules that matched, and prefixes
-//! with the same outcome can share one changed copy of their attributes.
+//! A policy is a list of rules. Each rule that matches adds its changes; the first that accepts or
+//! rejects decides. A route that no rule decides is rejected. Changes are made only afterwards, so the
+//! outcome is just the list of rules that matched, and prefixes with the same outcome can share one
+//! changed copy of their attributes.
 
+mod changes;
 mod condition;
+mod link;
+mod list;
 mod matcher;
+mod pattern;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
-use std::net::IpAddr;
-use std::str::FromStr;
-
-use derive_more::Display;
-
-pub use condition::{Condition, PathPattern, PrefixRange, Topic};
+pub use changes::{Changes, InUse, SetBandwidth, SetNextHop};
+pub use condition::{Condition, Provenance, Source, Topic};
+pub use link::{LinkError, link};
+pub use list::{Line, Lines, permits};
 pub use matcher::{Accepted, Findings, Policy};
-use weir_bgp::{
-    AnyCommunity, Asn, Attributes, Bandwidth, Leg, LinkBandwidthForm, MAX_PATHS, Mnh, SegmentKind,
-    Transitivity, keywords, section, serde_as_text,
-};
-
-/// The most AS numbers that one rule prepends.
-const MAX_PREPEND: usize = 32;
+pub use pattern::{AsnRange, Communities, Pattern, PrefixRange};
+use weir_bgp::{Attributes, LinkBandwidthForm, keywords, section};
 
 section! {
     /// One `[[policy.NAME]]`.
     pub struct Rule {
+        /// What an earlier rule's `goto` knows this one by.
+        name: Option<String> = None,
         /// What becomes of a route that matches.
         action: Action = Action::Accept,
+        /// A policy that the route must pass first, with this rule's changes.
+        call: Option<String> = None,
+        /// The later rule at which `continue` goes on.
+        goto: Option<String> = None,
         /// What a route must have.
         #[serde(rename = "match")]
         condition: Condition = Condition::default(),
@@ -43,121 +45,37 @@ keywords! {
     /// What becomes of a route that matches a rule.
     pub enum Action {
         /// The route is accepted.
-        Accept = "accept",
+        Accept = "accept" | "permit" | "allow",
         /// The route is rejected.
-        Reject = "reject",
-        /// Later rules decide.
+        Reject = "reject" | "deny" | "drop",
+        /// Later rules decide, and do not see this rule's changes.
         Next = "next",
-    }
-}
-
-section! {
-    /// What a rule changes.
-    pub struct Changes {
-        /// LOCAL_PREF.
-        local_preference: Option<u32> = None,
-        /// MULTI_EXIT_DISC.
-        med: Option<u32> = None,
-        /// The AIGP metric.
-        aigp: Option<u32> = None,
-        /// AS numbers to put in front of the path.
-        #[serde(skip_serializing_if = "Vec::is_empty")]
-        prepend: Vec<Asn> = Vec::new(),
-        /// Replaces the standard and large communities, and adds any extended ones.
-        communities: Option<Vec<AnyCommunity>> = None,
-        /// Communities to remove.
-        #[serde(skip_serializing_if = "Vec::is_empty")]
-        remove_communities: Vec<AnyCommunity> = Vec::new(),
-        /// Communities to add.
-        #[serde(skip_serializing_if = "Vec::is_empty")]
-        add_communities: Vec<AnyCommunity> = Vec::new(),
-        /// The next hop.
-        next_hop: Option<SetNextHop> = None,
-        /// The link bandwidth.
-        bandwidth: Option<SetBandwidth> = None,
-        /// The link bandwidth's transitivity.
-        bandwidth_transitive: Option<bool> = None,
-        /// The link bandwidth's AS field.
-        bandwidth_asn: Option<Asn> = None,
-        /// The colour, which replaces any others (RFC 9012).
-        color: Option<u32> = None,
-        /// The MultiNexthop legs. An empty list removes the attribute.
-        mnh: Option<Vec<Leg>> = None,
+        /// Later rules decide, and see the changes so far.
+        Continue = "continue",
     }
 }
 
 impl Rule {
     /// Why the rule cannot mean what it says, if so.
     pub fn conflict(&self) -> Option<&'static str> {
-        if self.action == Action::Reject && self.set != Changes::default() {
-            Some("a rule that rejects cannot also set")
-        } else if self.set.prepend.len() > MAX_PREPEND {
-            Some("a rule prepends at most 32 AS numbers")
-        } else if self.set.mnh.as_ref().is_some_and(|legs| legs.len() > MAX_PATHS) {
-            Some("a route has at most 256 legs")
-        } else {
-            self.set.mnh.iter().flatten().find_map(Leg::conflict).or(self.condition.conflict())
+        match self.action {
+            Action::Reject if self.set != Changes::default() => {
+                Some("a rule that rejects cannot also set")
+            }
+            Action::Reject | Action::Next if self.call.is_some() => {
+                Some("a rule with `call` has the action \"accept\" or \"continue\"")
+            }
+            action if self.goto.is_some() && action != Action::Continue => {
+                Some("`goto` needs action = \"continue\"")
+            }
+            _ => self.set.conflict().or(self.condition.conflict()),
         }
     }
 }
-
-/// A next hop that a policy sets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
-pub enum SetNextHop {
-    /// This router. Has effect on export.
-    #[display("self")]
-    ThisRouter,
-    /// The route's own. Has effect on export.
-    #[display("unchanged")]
-    Unchanged,
-    /// The neighbour's address. Has effect on import.
-    #[display("peer")]
-    Peer,
-    /// This address, for the routes that can have it as their next hop.
-    Address(IpAddr),
-}
-
-impl FromStr for SetNextHop {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.to_ascii_lowercase().as_str() {
-            "self" => Ok(Self::ThisRouter),
-            "unchanged" => Ok(Self::Unchanged),
-            "peer" => Ok(Self::Peer),
-            _ => text.parse().map(Self::Address).map_err(|_| {
-                format!("{text:?} is not an address, \"self\", \"unchanged\" or \"peer\"")
-            }),
-        }
-    }
-}
-
-/// A rate, or `"none"` to remove the link bandwidth.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SetBandwidth(pub Option<Bandwidth>);
-
-impl FromStr for SetBandwidth {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self(if text.eq_ignore_ascii_case("none") { None } else { Some(text.parse()?) }))
-    }
-}
-
-impl fmt::Display for SetBandwidth {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            Some(rate) => rate.fmt(f),
-            None => f.write_str("none"),
-        }
-    }
-}
-
-serde_as_text!(SetNextHop, SetBandwidth);
 
 impl Policy {
     fn changes<'a>(&'a self, accepted: &'a Accepted) -> impl Iterator<Item = &'a Changes> {
-        accepted.rules().map(|index| &self.rules()[index].set)
+        accepted.places().map(|place| &self.rule_at(place).set)
     }
 
     /// The next hop that the matching rules ask for.
@@ -165,58 +83,28 @@ impl Policy {
         self.changes(accepted).filter_map(|changes| changes.next_hop).last()
     }
 
-    /// Whether the matching rules set or remove the bandwidth's value.
+    /// The weight that the matching rules give.
+    pub fn weight(&self, accepted: &Accepted) -> Option<u32> {
+        self.changes(accepted).filter_map(|changes| changes.weight).last()
+    }
+
+    /// Whether the matching rules set or remove the bandwidth's value, on import.
     pub fn sets_bandwidth(&self, accepted: &Accepted) -> bool {
-        self.changes(accepted).any(|changes| changes.bandwidth.is_some())
+        self.changes(accepted)
+            .any(|changes| changes.bandwidth.is_some_and(|it| !it.depends_on_paths()))
     }
 
-    /// Makes the matching rules' changes, all but the next hop. A bandwidth is written in `form`
-    /// as far as the rules do not say otherwise.
-    pub fn apply(&self, accepted: &Accepted, to: &mut Attributes, mut form: LinkBandwidthForm) {
+    /// Makes the matching rules' changes to the attributes. A bandwidth is written in `form` as far as
+    /// the rules do not say otherwise. Only export knows the `paths`.
+    pub fn apply(
+        &self,
+        accepted: &Accepted,
+        to: &mut Attributes,
+        mut form: LinkBandwidthForm,
+        paths: Option<InUse>,
+    ) {
         for changes in self.changes(accepted) {
-            changes.apply(to, &mut form);
-        }
-    }
-}
-
-impl Changes {
-    fn apply(&self, to: &mut Attributes, form: &mut LinkBandwidthForm) {
-        to.local_preference = self.local_preference.or(to.local_preference);
-        to.med = self.med.or(to.med);
-        if let Some(metric) = self.aigp {
-            to.aigp.get_or_insert_default().metric = Some(metric.into());
-        }
-        for &asn in self.prepend.iter().rev() {
-            to.as_path.prepend(SegmentKind::Sequence, asn);
-        }
-
-        if let Some(color) = self.color {
-            to.set_color(color);
-        }
-        if let Some(legs) = &self.mnh {
-            to.mnh = (!legs.is_empty()).then(|| Mnh::new(legs).into());
-        }
-
-        if self.communities.is_some() {
-            to.communities.clear();
-            to.large.clear();
-        }
-        for &community in &self.remove_communities {
-            to.remove_community(community);
-        }
-        for &community in self.communities.iter().flatten().chain(&self.add_communities) {
-            to.add_community(community);
-        }
-
-        if self.bandwidth.is_some()
-            || self.bandwidth_transitive.is_some()
-            || self.bandwidth_asn.is_some()
-        {
-            form.asn = self.bandwidth_asn.unwrap_or(form.asn);
-            form.transitivity =
-                self.bandwidth_transitive.map_or(form.transitivity, Transitivity::from_flag);
-            let value = self.bandwidth.map_or_else(|| to.link_bandwidth(), |set| set.0);
-            to.set_link_bandwidth(value, *form);
+            changes.apply(to, &mut form, paths);
         }
     }
 }

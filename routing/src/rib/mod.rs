@@ -61,6 +61,11 @@ impl Rib {
         work.add(scan.add(&next_hop.footprint) / 64);
     }
 
+    /// A number that grows whenever a next hop resolves differently.
+    pub(crate) fn epoch(&self) -> u64 {
+        self.prefixes.epoch
+    }
+
     fn next_epoch(&mut self) -> u64 {
         self.prefixes.epoch += 1;
         self.evpn.epoch = self.prefixes.epoch;

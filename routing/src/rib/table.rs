@@ -120,6 +120,14 @@ impl<K: Key> Default for Table<K> {
 }
 
 impl Table<IpNet> {
+    /// A prefix and those inside it, in order.
+    pub(crate) fn within(
+        &self,
+        prefix: IpNet,
+    ) -> impl Iterator<Item = (DestinationId, &Destination<IpNet>)> {
+        self.index.children(&prefix).filter_map(|(_, &id)| Some((id, self.destination(id)?)))
+    }
+
     /// The prefixes that cover this one, shortest first.
     pub fn covering(&self, prefix: IpNet) -> impl Iterator<Item = &Destination<IpNet>> {
         self.index.cover_values(&prefix).filter_map(|&id| self.destination(id))
@@ -133,7 +141,7 @@ impl<K: Key> Table<K> {
     }
 
     /// The number of a destination.
-    pub(crate) fn find(&self, key: K) -> Option<DestinationId> {
+    pub fn find(&self, key: K) -> Option<DestinationId> {
         self.index.find(key)
     }
 
@@ -173,7 +181,7 @@ impl<K: Key> Table<K> {
             let paths = &mut self.destinations[id.0 as usize].paths;
             work.add(paths.len() / 16);
             if let Some(at) = paths.iter().position(|path| path.is(peer, named)) {
-                self.garbage += refund(&paths.remove(at).route);
+                self.garbage += refund(key, &paths.remove(at).route);
                 self.mark(id);
             }
             return false;
@@ -190,8 +198,8 @@ impl<K: Key> Table<K> {
         match paths.iter_mut().find(|path| path.is(peer, named)) {
             Some(same) if Rc::ptr_eq(&same.route, &route) && same.fields == fields => return true,
             Some(old) => {
-                self.garbage += refund(&old.route);
-                charge(&route);
+                self.garbage += refund(key, &old.route);
+                charge(key, &route);
                 (old.route, old.fields) = (route, fields);
             }
             None => {
@@ -203,7 +211,7 @@ impl<K: Key> Table<K> {
                 {
                     return false;
                 }
-                charge(&route);
+                charge(key, &route);
                 let (number, verdict) = (at as u16, Verdict::Pending);
                 paths.insert(at, Path { route, path_id, number, verdict, fields });
             }
@@ -252,7 +260,7 @@ impl<K: Key> Table<K> {
         destination.is_marked = false;
         destination.paths.retain(|path| {
             let is_void = path.is_void(key);
-            self.garbage += if is_void { refund(&path.route) } else { 0 };
+            self.garbage += if is_void { refund(key, &path.route) } else { 0 };
             !is_void
         });
         Some((id, destination))
@@ -266,14 +274,20 @@ impl<K: Key> Table<K> {
     }
 }
 
+fn family_number(key: impl Key) -> usize {
+    key.underlay().map_or(2, |prefix| usize::from(prefix.addr().is_ipv6()))
+}
+
 /// Counts a new path against its peer.
-fn charge(Route { peer, size, .. }: &Route) {
+fn charge(key: impl Key, Route { peer, size, .. }: &Route) {
+    peer.paths_by_family[family_number(key)].update(|count| count + 1);
     peer.paths.update(|count| count + 1);
     peer.bytes.update(|bytes| bytes + *size as u64);
 }
 
 /// Counts a path less, and returns the bytes that may now be garbage.
-fn refund(Route { peer, size, .. }: &Route) -> usize {
+fn refund(key: impl Key, Route { peer, size, .. }: &Route) -> usize {
+    peer.paths_by_family[family_number(key)].update(|count| count - 1);
     peer.paths.update(|count| count - 1);
     peer.bytes.update(|bytes| bytes - *size as u64);
     size + 1

@@ -28,6 +28,8 @@ verdicts! {
     Unresolved "unresolved" "its next hop cannot be reached",
     ResolutionLoop "resolution-loop" "its next hop resolves over this very prefix",
     NotLocal "not-local" "this router originates the prefix",
+    Floating "floating" "a learned path is preferred to a floating static route",
+    Weight "weight" "another path has a higher weight",
     LocalPreference "local-preference" "another path has a higher local preference",
     Aigp "aigp" "another path has a lower AIGP metric",
     Ametric "ametric" "another path has a better accumulated metric",

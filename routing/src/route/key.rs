@@ -98,7 +98,7 @@ impl Key for EvpnKey {
     }
 
     fn topic(self) -> Topic {
-        Topic::Evpn(self.subject.prefix())
+        Topic::Evpn(self.subject.kind(), self.subject.prefix())
     }
 }
 

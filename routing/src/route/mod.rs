@@ -20,9 +20,13 @@ pub(crate) use next_hop::Readiness;
 pub use next_hop::{Constraints, Ending, NextHop, NextHopKey, Reach, Resolution};
 pub(crate) use outcomes::Outcomes;
 pub use peer::{Peer, PeerId, PeerRole, PeerWeights};
-use weir_bgp::{Attributes, Label, Relation};
+use weir_bgp::{Attributes, Label, LinkBandwidthForm, Relation};
 
 use crate::net::Encapsulation;
+use crate::policy::{Accepted, Policy, Provenance, SetNextHop, Source};
+
+/// The weight of this router's own routes, as on other routers.
+const OWN_WEIGHT: u32 = 32768;
 
 /// Everything about a path but its prefix, after import policy.
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -35,6 +39,8 @@ pub struct Route {
     pub attributes: Attributes,
     /// Whether a policy set the link bandwidth.
     pub bandwidth_by_policy: bool,
+    /// The weight that policy or the neighbour's configuration has given the route.
+    pub(crate) weight: Option<u32>,
     /// The label, if the route came in a labelled family.
     pub label: Option<Label>,
     /// What came of the MultiNexthop attribute.
@@ -52,6 +58,17 @@ pub(crate) struct OwnRoute {
     pub next_hop: Option<IpAddr>,
     /// Whether the route is only advertised, and learned paths may carry its traffic.
     pub yields: bool,
+    /// Whether the route is for want of a learned one.
+    pub is_floating: bool,
+    pub source: Source,
+    /// Every name of the route's interfaces, if a policy asks for those.
+    pub interfaces: Vec<String>,
+}
+
+impl OwnRoute {
+    pub fn provenance(&self) -> Provenance<'_> {
+        Provenance { source: self.source, interfaces: &self.interfaces, next_hop: self.next_hop }
+    }
 }
 
 /// A stored route, which is equal only to itself. That saves reading its attributes.
@@ -83,8 +100,62 @@ impl Hash for Shared {
 impl Route {
     /// A route with no label and no legs.
     pub fn plain(peer: Rc<Peer>, next_hop: Option<Rc<NextHop>>, attributes: Attributes) -> Self {
-        let (bandwidth_by_policy, label, instructions, own, size) = Default::default();
-        Self { peer, next_hop, attributes, bandwidth_by_policy, label, instructions, own, size }
+        let (bandwidth_by_policy, weight, label, instructions, own, size) = Default::default();
+        Self {
+            peer,
+            next_hop,
+            attributes,
+            bandwidth_by_policy,
+            weight,
+            label,
+            instructions,
+            own,
+            size,
+        }
+    }
+
+    /// This router's own route, with the changes of a policy that has accepted it.
+    pub(crate) fn originated(
+        mut self,
+        policy: &Policy,
+        accepted: &Accepted,
+        form: LinkBandwidthForm,
+        mut own: OwnRoute,
+    ) -> Self {
+        policy.apply(accepted, &mut self.attributes, form, None);
+        if let Some(SetNextHop::Address(address)) = policy.next_hop(accepted) {
+            own.next_hop = Some(address);
+        }
+        Self {
+            own: (own != OwnRoute::default()).then(|| own.into()),
+            bandwidth_by_policy: policy.sets_bandwidth(accepted),
+            weight: policy.weight(accepted),
+            ..self
+        }
+    }
+
+    /// What policy can ask about the route besides its attributes.
+    pub fn provenance(&self) -> Provenance<'_> {
+        match (self.next_hop_address(), &self.own) {
+            (Some(next_hop), _) => self.peer.provenance(next_hop),
+            (None, own) => own.as_deref().map(OwnRoute::provenance).unwrap_or_default(),
+        }
+    }
+
+    /// The weight that selection uses.
+    pub fn weight(&self) -> u32 {
+        let by_default = if self.next_hop.is_none() { OWN_WEIGHT } else { 0 };
+        if self.is_drained() { 0 } else { self.weight.unwrap_or(by_default) }
+    }
+
+    /// Whether the operator is moving traffic off the neighbour that sent the route.
+    pub fn is_drained(&self) -> bool {
+        self.peer.role.get().is_drained
+    }
+
+    /// Whether the route is a floating static one.
+    pub(crate) fn is_floating(&self) -> bool {
+        self.own.as_ref().is_some_and(|own| own.is_floating)
     }
 
     /// Whether the neighbour that sent the route is its next hop, under the session's own address.
@@ -145,7 +216,7 @@ impl Route {
 
     /// The local preference that selection uses (RFC 8326 section 4).
     pub fn preference(&self) -> u32 {
-        if self.peer.role.get().is_drained { 0 } else { self.attributes.preference() }
+        if self.is_drained() { 0 } else { self.attributes.preference() }
     }
 
     /// The address of its next hop; `None` if this router originates it.

@@ -29,8 +29,9 @@ impl Outcomes {
         route: &Rc<Route>,
         work: &Work,
     ) -> Option<Accepted> {
-        if !policy.reads_attributes() {
-            return policy.evaluate(topic, (&route.attributes, &mut Findings::default()), work);
+        let subject = (&route.attributes, route.provenance());
+        if !policy.reads_route() {
+            return policy.evaluate(topic, subject, &mut Findings::default(), work);
         } else if self.bytes.get() > MOST {
             self.clear();
         }
@@ -39,7 +40,11 @@ impl Outcomes {
             self.bytes.update(|bytes| bytes + ENTRY + route.size);
             Findings::default()
         });
-        policy.evaluate(topic, (&route.attributes, findings), work)
+        let before = findings.stages();
+        let outcome = policy.evaluate(topic, subject, findings, work);
+        let more = findings.stages().saturating_sub(before);
+        self.bytes.update(|bytes| bytes + more * (ENTRY + route.size));
+        outcome
     }
 
     /// Forgets everything, so that the routes can be freed.

@@ -2,13 +2,14 @@
 
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use weir_bgp::{Asn, Families, Relation, RouterId};
 
 use super::Footprint;
 use crate::config::{FareRole, IngressBandwidth, Neighbor};
 use crate::net::Ends;
+use crate::policy::{Provenance, Source};
 
 /// Names a neighbour across its sessions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -62,6 +63,8 @@ pub struct Peer {
     pub(crate) asn: Asn,
     /// How the neighbour is related to this router.
     pub relation: Relation,
+    /// The names of the link that the session began on, if the neighbour is directly connected.
+    pub(crate) interface: Vec<String>,
     pub(crate) weights: Cell<PeerWeights>,
     pub(crate) role: Cell<PeerRole>,
     /// Whether the session has ended, and the neighbour does not answer on its link either.
@@ -77,6 +80,8 @@ pub struct Peer {
     pub complete: Cell<Families>,
     /// The number of the peer's paths in the RIB.
     pub paths: Cell<u32>,
+    /// How many of those are of IPv4, of IPv6 and of EVPN.
+    pub(crate) paths_by_family: [Cell<u32>; 3],
     /// The size of their attributes, as if no two shared any.
     pub(crate) bytes: Cell<u64>,
     /// Where its paths are among the prefixes, and among the EVPN routes.
@@ -94,6 +99,7 @@ impl Peer {
             router_id,
             asn: Asn(0),
             relation: Relation::Internal,
+            interface: Vec::new(),
             weights: Cell::default(),
             role: Cell::default(),
             is_unreachable: Cell::default(),
@@ -102,9 +108,33 @@ impl Peer {
             void: Cell::default(),
             complete: Cell::default(),
             paths: Cell::default(),
+            paths_by_family: Default::default(),
             bytes: Cell::default(),
             footprints: Default::default(),
         }
+    }
+
+    /// What policy is told of a route that the peer has sent with a next hop.
+    pub(crate) fn provenance(&self, next_hop: IpAddr) -> Provenance<'_> {
+        let source =
+            if self.relation == Relation::Internal { Source::Internal } else { Source::External };
+        Provenance { source, interfaces: &self.interface, next_hop: Some(next_hop.to_canonical()) }
+    }
+
+    /// The number of the peer's paths that are not EVPN's.
+    pub fn prefix_paths(&self) -> u32 {
+        self.paths_by_family[0].get() + self.paths_by_family[1].get()
+    }
+
+    /// A limit of the neighbour's that the peer's paths exceed, with its key.
+    pub(crate) fn exceeded(&self, neighbor: &Neighbor) -> Option<(&'static str, u32)> {
+        let counts = self.paths_by_family.iter().chain([&self.paths]).map(Cell::get);
+        neighbor
+            .limits()
+            .into_iter()
+            .zip(counts)
+            .find(|((_, limit), count)| count > limit)
+            .map(|it| it.0)
     }
 }
 

@@ -15,6 +15,7 @@ use crate::import::Service;
 use crate::net::{Adjacency, LinkIndex, WeightedNextHops};
 use crate::rib::EvpnPath;
 use crate::session::{CloseReason, Closure, Session, SessionId};
+use crate::statics::StaticChange;
 
 /// Something that happens to a router.
 #[derive(Debug)]
@@ -28,6 +29,8 @@ pub enum Event {
     Interfaces(Interfaces),
     /// This is now the best of other people's routes to a prefix.
     KernelRoute(KernelTable, IpNet, Option<Arc<KernelRoute>>),
+    /// The kernel now has BGP's route to a prefix, or does not. This matters with `advertise-only-installed`.
+    Installed(IpNet, bool),
     /// This is now the part of each busy port's bandwidth that FARE advertises.
     Headroom(BTreeMap<LinkIndex, f64>),
 
@@ -79,6 +82,8 @@ pub enum Output {
         /// Whether the FIB has had the prefix from before a restart until now.
         was_stale: bool,
     },
+    /// The kernel is to have a static route or an aggregate's, or no longer to have it.
+    Static(Box<StaticChange>),
     /// This is now the router's label for a prefix.
     Label(IpNet, Option<Label>),
     /// A prefix's traffic has begun, or ceased, to be for this host, which advertises it.

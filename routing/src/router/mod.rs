@@ -1,6 +1,7 @@
 //! The front of routing: events and the time go in, and outputs and a deadline come out.
 
 mod event;
+mod installation;
 mod peers;
 mod pipeline;
 mod restart;
@@ -22,7 +23,7 @@ use weir_bgp::{Update, is_link_local};
 
 use crate::config::Config;
 use crate::export::{Hold, Stages};
-use crate::host::{Interfaces, KernelTable};
+use crate::host::{AGGREGATE_PROTOCOL, Interfaces, KernelTable};
 use crate::route::{PeerId, Route};
 use crate::session::{Agreement, SessionId};
 use crate::work::Work;
@@ -91,7 +92,12 @@ impl Router {
             }
             Event::Interfaces(new) => self.set_interfaces(new),
             Event::KernelRoute(table, prefix, route) => {
-                let host = &mut pipeline.host;
+                if table == KernelTable::Main {
+                    pipeline.kernel_route_changed(prefix, route.as_deref());
+                }
+                // If a next hop could resolve over an aggregate, that would take its own contributors away.
+                let (route, host) =
+                    (route.filter(|it| it.protocol != AGGREGATE_PROTOCOL), &mut pipeline.host);
                 let routes =
                     if table == KernelTable::Main { &mut host.routes } else { &mut host.local };
                 crate::put!(routes, prefix, route);
@@ -99,6 +105,7 @@ impl Router {
                 peers.route_changed(prefix, config, pipeline);
                 pipeline.originate((table == KernelTable::Main).then_some(prefix));
             }
+            Event::Installed(prefix, is_installed) => pipeline.installed(prefix, is_installed),
             Event::Headroom(new) if new == pipeline.host.headroom => {}
             Event::Headroom(new) => {
                 pipeline.host.headroom = new;
@@ -197,12 +204,16 @@ impl Router {
         let old = std::mem::replace(&mut pipeline.host.interfaces, new);
         let (links, addresses) = old.differences(&pipeline.host.interfaces);
         let mut concerns_peers = false;
+        pipeline.statics.review();
         for link in links {
             let is_used = pipeline.resolver.link_changed(link);
             concerns_peers |= peers.has_any_on(link);
             let Some((old, new)) = old.links.get(&link).zip(pipeline.host.link(link)) else {
                 continue;
             };
+            if old.names != new.names {
+                pipeline.origination.link_renamed();
+            }
             if old.is_in_underlay != new.is_in_underlay {
                 pipeline.resolver.host_changed();
                 concerns_peers = true;

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
-use weir_bgp::{Cease, Family, Update};
+use weir_bgp::{Cease, Family, Relation, Update};
 
 use super::event::{Drained, Output};
 use super::pipeline::Pipeline;
@@ -13,7 +13,7 @@ use super::retained::Retained;
 use crate::config::{Config, Neighbor};
 use crate::export::{ExportSettings, Hold};
 use crate::import::{Arrival, Import, Refusal};
-use crate::net::{Adjacency, LinkIndex};
+use crate::net::{Adjacency, Ends, LinkIndex};
 use crate::rib::Rib;
 use crate::route::{Peer, PeerId, PeerRole};
 use crate::session::{CloseReason, Closure, Plans, Session, SessionId};
@@ -57,9 +57,27 @@ impl Established {
         Some(Adjacency { link: self.link?, address: self.session.ends.remote })
     }
 
+    /// Whether the peer's BFD is, or would be, multihop. Both ends must agree, and FRR chooses in this way.
+    pub fn is_bfd_multihop(&self) -> bool {
+        let is_external =
+            self.peer.relation != Relation::Internal && self.session.ends.scope.is_none();
+        let is_far = self.link.is_none()
+            || is_external && self.neighbor.multihop.is_some_and(|hops| hops.0 > 1);
+        self.neighbor.bfd_multihop.unwrap_or(is_far)
+    }
+
     fn bfd_key(&self) -> Option<bfd::Key> {
-        let neighbor = self.adjacency().filter(|_| self.neighbor.bfd)?;
-        Some(bfd::Key { neighbor, local: self.session.ends.local })
+        let Ends { local, remote: address, .. } =
+            Some(self.session.ends).filter(|_| self.neighbor.bfd)?;
+        if !self.is_bfd_multihop() {
+            return Some(bfd::Key { neighbor: self.adjacency()?, local, min_ttl: u8::MAX });
+        }
+        let min_ttl = self
+            .neighbor
+            .multihop
+            .filter(|_| self.neighbor.ttl_security)
+            .map_or(0, |it| (256 - it.0) as u8);
+        Some(bfd::Key { neighbor: Adjacency { link: LinkIndex::NONE, address }, local, min_ttl })
     }
 
     /// Ends the session. Its routes go at once, and are not kept for a restart.
@@ -72,9 +90,9 @@ impl Established {
 
     /// Ends the session if the peer has sent more than it may.
     fn enforce_limits(&mut self, pipeline: &mut Pipeline) {
-        let (limit, pause) = (self.neighbor.max_prefixes.0, self.neighbor.max_prefixes_restart.0);
-        let closure = if self.peer.paths.get() > limit {
-            Closure::new(Cease::PrefixLimit, &format!("it sent more than max-prefixes ({limit})"))
+        let pause = self.neighbor.max_prefixes_restart.0;
+        let closure = if let Some((key, limit)) = self.peer.exceeded(&self.neighbor) {
+            Closure::new(Cease::PrefixLimit, &format!("it sent more than {key} ({limit})"))
         } else if self.peer.bytes.get() > MAX_ATTRIBUTE_BYTES {
             Closure::new(Cease::OutOfResources, "the attributes of its paths exceed 2 GiB")
         } else {
@@ -90,8 +108,11 @@ impl Established {
         pipeline: &Pipeline,
     ) -> ExportSettings {
         let Session { name, section, agreement, .. } = &self.session;
-        let (to, is_drained) =
-            ((self.peer.clone(), agreement.send), drained.router || drained.has(name, section));
+        let is_in_file = config.router.graceful_shutdown || self.neighbor.graceful_shutdown;
+        let (to, is_drained) = (
+            (self.peer.clone(), agreement.send),
+            is_in_file || drained.router || drained.has(name, section),
+        );
         ExportSettings::new(to, (config, &self.neighbor), &pipeline.host, is_drained)
     }
 }
@@ -129,12 +150,21 @@ impl Peers {
         let (asn, relation, local) =
             (agreement.peer.asn, agreement.send.relation, Peer::local(agreement.peer.id));
         let is_alone = pipeline.host.is_alone_with(neighbor, *ends);
-        let peer =
-            Rc::new(Peer { id, name: name.clone(), ends: *ends, asn, relation, is_alone, ..local });
+        let link = pipeline.host.session_link(*ends);
+        let interface = link.map(|it| pipeline.host.names(it).into()).unwrap_or_default();
+        let peer = Rc::new(Peer {
+            id,
+            name: name.clone(),
+            ends: *ends,
+            asn,
+            relation,
+            interface,
+            is_alone,
+            ..local
+        });
         set_rules(&peer, section, neighbor, &self.drained);
-        let (link, import) =
-            (pipeline.host.session_link(*ends), Import::new(config, neighbor).into());
-        if neighbor.bfd && link.is_none() {
+        let import = Import::new(config, neighbor).into();
+        if neighbor.bfd && neighbor.bfd_multihop == Some(false) && link.is_none() {
             tracing::warn!(neighbor = %name, "neighbour {name}: no BFD, since it is not directly connected");
         }
         let (neighbor, (refused, bfd, is_ending, reimported_at, warnings)) =
@@ -245,7 +275,7 @@ impl Peers {
         };
         (up.bfd, up.bfd_patience) = (Some(health.state), health.patience);
         if health.has_failed {
-            pipeline.outputs.push_back(Output::BfdDown(key.neighbor));
+            pipeline.outputs.extend((!key.is_multihop()).then_some(Output::BfdDown(key.neighbor)));
             up.close(Closure::new(Cease::BfdDown, "BFD went down"), pipeline);
         }
     }
@@ -342,7 +372,7 @@ impl Peers {
 
 /// Sets what holds for all of a peer's routes. Returns whether its weights and its role have changed.
 fn set_rules(peer: &Peer, section: &str, neighbor: &Neighbor, drained: &Drained) -> (bool, bool) {
-    let is_drained = drained.has(&peer.name, section);
+    let is_drained = neighbor.graceful_shutdown || drained.has(&peer.name, section);
     let (weights, role) =
         (neighbor.into(), PeerRole { is_client: neighbor.route_reflector_client, is_drained });
     (peer.weights.replace(weights) != weights, peer.role.replace(role) != role)

@@ -11,18 +11,21 @@ use smallvec::SmallVec;
 use weir_bgp::Label;
 
 use super::event::Output;
+use super::installation::Installation;
 use super::stale::{Fate, Stale};
 use crate::config::Config;
 use crate::decision::weights::with_weighing;
 use crate::decision::{Resolver, ResolverRules, judge};
 use crate::export::{Advert, AdvertRules, Export, ExportTable, Shunned, StaleRoutes};
-use crate::host::{Host, LinkSettings};
+use crate::host::{Host, KernelRoute, LinkSettings};
 use crate::import::{Origination, OriginationRules};
 use crate::intern::Interner;
 use crate::labels::{LabelRules, Labels};
 use crate::net::{PrefixSet, WeightedNextHops, default_prefixes};
+use crate::policy::Source;
 use crate::rib::{Destination, EvpnPath, Path, Rib, Verdict};
 use crate::route::{DestinationId, Key, Outcomes, PeerId, Route};
+use crate::statics::Statics;
 use crate::throttle::Throttle;
 use crate::warn_throttled;
 use crate::work::Work;
@@ -129,6 +132,8 @@ pub struct Pipeline {
     pub origination: Origination,
     pub rib: Rib,
     pub resolver: Resolver,
+    pub statics: Statics,
+    installation: Installation,
     pub labels: Labels,
     pub export: Export,
     pub outputs: VecDeque<Output>,
@@ -148,7 +153,7 @@ pub struct Pipeline {
 impl Pipeline {
     pub fn new(config: &Config, adopted: Adopted) -> Self {
         let (host, rib, resolver, outputs, retired, next_hops, warnings) = Default::default();
-        let (delivered, sweep, has_garbage) = Default::default();
+        let (delivered, sweep, has_garbage, statics, installation) = Default::default();
         let origination = Origination::new(OriginationRules::new(config));
         let labels = Labels::new(LabelRules::new(config), &adopted.labels);
         let (export, stale) = (Export::new(AdvertRules::new(config)), Stale::new(adopted.routes));
@@ -157,6 +162,8 @@ impl Pipeline {
             origination,
             rib,
             resolver,
+            statics,
+            installation,
             labels,
             export,
             outputs,
@@ -182,7 +189,11 @@ impl Pipeline {
         fn changes<T: PartialEq>(present: &mut T, new: T) -> bool {
             std::mem::replace(present, new) != *present
         }
-        self.origination.configure(OriginationRules::new(config));
+        let aggregating =
+            self.origination.configure(OriginationRules::new(config), &self.rib.prefixes);
+        let installing = self.installation.configure(config);
+        let conditions = self.export.conditions.configure(config);
+        self.statics.configure(config, &mut self.rib);
         let links = changes(&mut self.host.settings, LinkSettings::new(config));
         let resolving = changes(&mut self.resolver.rules, ResolverRules::new(config));
         let labeling = changes(&mut self.labels.rules, LabelRules::new(config));
@@ -191,8 +202,23 @@ impl Pipeline {
         if links || resolving || deciding {
             self.resolver.host_changed();
         }
-        if labeling || deciding {
+        if labeling || deciding || aggregating || installing || conditions {
             self.rib.reconsider_all();
+        }
+    }
+
+    /// Follows a change in the best of the kernel's other routes to a prefix.
+    pub fn kernel_route_changed(&mut self, prefix: IpNet, best: Option<&KernelRoute>) {
+        self.statics.route_changed(prefix, best);
+        if self.installation.is_awaited() {
+            self.rib.prefixes.reconsider(prefix);
+        }
+    }
+
+    /// Takes the kernel's word on whether it has BGP's route to a prefix.
+    pub fn installed(&mut self, prefix: IpNet, is_installed: bool) {
+        if self.installation.set(prefix, self.rib.prefixes.find(prefix).and(Some(is_installed))) {
+            self.rib.prefixes.reconsider(prefix);
         }
     }
 
@@ -226,10 +252,14 @@ impl Pipeline {
             return;
         }
         let route = self.origination.route(prefix, &self.host, &mut self.rib.store, work);
+        self.statics.set_aggregate(
+            prefix,
+            route.as_ref().is_some_and(|it| it.provenance().source == Source::Aggregate),
+        );
         // The FIB learns of it at once, so that a new program knows it from its first packet on.
         let is_contested =
             || self.stale.routes.contains_key(&prefix) || self.rib.prefixes.find(prefix).is_some();
-        if route.as_ref().is_some_and(|it| !it.yields() || !is_contested()) {
+        if route.as_ref().is_some_and(|it| !it.yields() && !it.is_floating() || !is_contested()) {
             set_delivered(&mut self.delivered, prefix, true, &mut self.outputs);
         }
         self.rib.prefixes.set(PeerId::LOCAL, prefix.join(0, None, ()), route, work);
@@ -243,6 +273,7 @@ impl Pipeline {
             self.rib.prefixes.set(PeerId::LOCAL, prefix.join(0, None, ()), None, &Work::default());
         }
         self.retired = Some(retired);
+        self.export.retire();
     }
 
     /// Whether decisions are still to be made.
@@ -251,6 +282,7 @@ impl Pipeline {
             || self.resolver.is_busy()
             || !self.rib.store.unresolved.is_empty()
             || self.origination.is_busy()
+            || self.statics.is_busy()
             || self.stale.is_busy()
     }
 
@@ -271,6 +303,10 @@ impl Pipeline {
         self.rib.evpn.scan();
         self.review_stale();
         self.decide_prefixes(now);
+        self.statics.update(&self.rib, &self.host);
+        self.outputs.extend(self.statics.changes.drain(..).map(|it| Output::Static(it.into())));
+        let conditions = &mut self.export.conditions;
+        conditions.has_changed |= !self.rib.is_busy() && std::mem::take(&mut conditions.is_new);
 
         let (Export { rules, evpn: export, outcomes, .. }, next_hops, work) =
             (&mut self.export, &mut self.next_hops, &Work::default());
@@ -293,7 +329,7 @@ impl Pipeline {
     }
 
     fn decide_prefixes(&mut self, now: Instant) {
-        let (Export { rules, prefixes: export, outcomes, .. }, next_hops, work) =
+        let (Export { rules, prefixes: export, conditions, outcomes, .. }, next_hops, work) =
             (&mut self.export, &mut self.next_hops, &Work::default());
         let mut decider =
             Decider { rules, export, outcomes, next_hops, outcome: Outcome::default(), work };
@@ -307,16 +343,36 @@ impl Pipeline {
             }
             decider.decide(destination, now);
             warn_of_unused(destination, &mut self.warnings, now);
-            let (prefix, next_hops) = (destination.key, decider.outcome.next_hops.clone());
+            conditions.note((id, destination), outcomes, work);
+            let (prefix, installation) = (destination.key, &mut self.installation);
+            let is_admitted =
+                |best: &Path<_>| installation.admits(prefix, &best.route, outcomes, work);
+            let next_hops = decider
+                .outcome
+                .next_hops
+                .clone()
+                .filter(|_| destination.best().is_some_and(is_admitted));
             let fate = self.stale.settle(prefix, Some(destination), next_hops.as_deref());
             let is_held = matches!(fate, Fate::Held | Fate::Narrowed(_));
             if matches!(fate, Fate::Released) && self.stale.is_waiting {
                 decider.export.release(Some(id), prefix, ());
             }
+            let is_uninstalled = installation.is_awaited() && {
+                let was = decider.export.is_advertised(id) || !matches!(fate, Fate::Current);
+                let is_forwarded =
+                    destination.advertised().is_some_and(|it| it.route.next_hop.is_some())
+                        && decider.outcome.next_hops.is_some();
+                if destination.paths.is_empty() {
+                    installation.set(prefix, None);
+                }
+                is_forwarded
+                    && (next_hops.is_none() || !installation.is_in_use(prefix, &self.host, was))
+            };
+            let is_withheld = self.origination.note_decision(id, destination) || is_uninstalled;
             let is_retired = self.retired.as_ref().is_some_and(|all| all.contains(&prefix));
             let is_delivered =
                 destination.best().is_some_and(|Path { route, .. }| match route.next_hop {
-                    None => !is_held || !route.yields(),
+                    None => !is_held || !route.yields() && !route.is_floating(),
                     Some(_) => next_hops.is_none() && route.is_delivered_here(),
                 });
             // The FIB never has neither: a prefix is marked before its route goes, and unmarked after.
@@ -327,7 +383,7 @@ impl Pipeline {
             if !is_delivered && !is_retired {
                 set_delivered(&mut self.delivered, prefix, false, &mut self.outputs);
             }
-            decider.export(id, destination, !is_retired, now);
+            decider.export(id, destination, !is_retired && !is_withheld, now);
 
             let (before, labels) = (self.labels.get(prefix), &mut self.labels);
             let is_covered = |it: &Path<_>| labels.rules.cover(prefix, &it.route, outcomes, work);

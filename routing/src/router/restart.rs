@@ -15,7 +15,7 @@ use weir_bgp::text::join;
 use super::peers::{Established, Peers};
 use super::pipeline::Adopted;
 use super::stale::Owed;
-use crate::config::{Config, Neighbor};
+use crate::config::{Config, GracefulRestart, Neighbor};
 use crate::export::Hold;
 use crate::host::Host;
 use crate::net::LinkIndex;
@@ -105,7 +105,9 @@ impl CatchUp {
     /// What a peer is not sent yet.
     pub fn hold(&self, agreement: &Agreement) -> Hold {
         // A peer without graceful restart has dropped this router's routes, and needs them soon.
-        let Some(theirs) = agreement.graceful_restart.filter(|_| self.is_restart) else {
+        let Some(theirs) =
+            agreement.graceful_restart.filter(|_| self.is_restart && agreement.can_restart)
+        else {
             return Hold::Nothing;
         };
         match self.in_force {
@@ -126,7 +128,7 @@ impl CatchUp {
         now: Instant,
     ) -> BTreeMap<String, Awaited> {
         let mut awaited = BTreeMap::new();
-        for neighbor in &config.neighbors {
+        for neighbor in config.neighbors.iter().filter(|it| !it.shutdown) {
             let is_in_range = |to: &&IpAddr| neighbor.range.is_some_and(|it| it.0.contains(*to));
             let dynamic =
                 self.known.iter().filter(is_in_range).map(|&it| (it.to_string(), Some(it)));
@@ -135,7 +137,7 @@ impl CatchUp {
                 let Ok(link) = live_link(neighbor, address, host) else { continue };
                 let delay = match self.listening_since {
                     Some(since) if now < since + SILENCE => Delay::Routes,
-                    _ if neighbor.graceful_restart => Delay::EndOfRib,
+                    _ if neighbor.graceful_restart != GracefulRestart::Off => Delay::EndOfRib,
                     _ => Delay::Removal,
                 };
                 let link = link.filter(|_| config.relation(neighbor) == Relation::External);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use weir_bgp::{Cease, Families};
 
 use super::peers::Established;
-use crate::config::{Config, Neighbor, RemoteAsn};
+use crate::config::{Config, GracefulRestart, Neighbor, RemoteAsn};
 use crate::import::Import;
 use crate::net::{Adjacency, LinkIndex};
 use crate::rib::Rib;
@@ -239,11 +239,12 @@ impl Generation {
     fn suits(&self, config: &Config, neighbor: &Neighbor) -> bool {
         let is_other_as =
             matches!(neighbor.remote_asn, Some(RemoteAsn::Exactly(it)) if it != self.peer.asn);
-        neighbor.graceful_restart
+        neighbor.graceful_restart != GracefulRestart::Off
+            && !neighbor.shutdown
             && (neighbor.graceful_notification || !self.needs_n_bit)
             && !is_other_as
             && config.relation(neighbor) == self.peer.relation
-            && self.peer.paths.get() <= neighbor.max_prefixes.0
+            && self.peer.exceeded(neighbor).is_none()
             && *self.import == Import::new(config, neighbor)
     }
 }

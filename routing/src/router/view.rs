@@ -99,7 +99,17 @@ impl<'a> View<'a> {
 
     /// Whether the configuration announces or redistributes a prefix.
     pub fn is_configured(self, prefix: IpNet) -> bool {
-        self.pipeline.origination.configured_origin(prefix, &self.pipeline.host).is_some()
+        self.pipeline.origination.sources(prefix, &self.pipeline.host).next().is_some()
+    }
+
+    /// The static routes that have no usable next hop.
+    pub fn unusable_statics(self) -> impl Iterator<Item = IpNet> {
+        self.pipeline.statics.unusable()
+    }
+
+    /// The defaults that a peer has been sent for `default-originate`.
+    pub fn defaults_sent(self, peer: &Peer) -> impl Iterator<Item = (Vec<Nlri>, Rewritten)> {
+        self.pipeline.export.defaults(peer.id).map(|(path, route)| (vec![path], route.clone()))
     }
 
     /// This router's label for a prefix.

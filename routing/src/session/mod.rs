@@ -3,11 +3,13 @@
 //! A [`Machine`] is apart from the router so that another thread can drive it. Keepalives then never
 //! wait for routes.
 
+mod counts;
 mod machine;
 mod negotiate;
 mod plan;
 
 use bytes::Bytes;
+pub use counts::MessageCounts;
 pub use machine::{Action, CloseReason, Closure, Direction, Input, Machine, Slot, Start, State};
 pub use negotiate::Agreement;
 pub use plan::{Plan, Plans, Transport};

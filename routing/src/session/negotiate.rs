@@ -7,7 +7,9 @@ use weir_bgp::{
     Open, Relation, RouterId,
 };
 
-use crate::config::{AddPath, BandwidthEncoding, Config, Neighbor, RemoteAsn};
+use crate::config::{
+    AddPath, BandwidthEncoding, Config, GracefulRestart as Restart, Neighbor, RemoteAsn,
+};
 
 /// This router's side of the negotiation with one neighbour.
 #[derive(Clone, Debug, PartialEq)]
@@ -33,6 +35,8 @@ pub struct Agreement {
     pub hold_time: Duration,
     /// The peer's graceful restart capability, if both sides have one. Its N bit is set if both set it.
     pub graceful_restart: Option<GracefulRestart>,
+    /// Whether this side has asked for its own routes to be kept, and does not only help.
+    pub can_restart: bool,
     /// How the peer's messages are encoded.
     pub receive: NegotiatedOptions,
     /// How messages to the peer are encoded.
@@ -73,11 +77,17 @@ impl Offer {
                 extended_next_hop: over_ipv6 && families.contains(Family::Ipv4Unicast),
                 extended_labeled_next_hop: over_ipv6 && families.contains(Family::Ipv4Labeled),
                 extended_messages: neighbor.extended_messages,
-                graceful_restart: neighbor.graceful_restart.then(|| GracefulRestart {
-                    restart_time: neighbor.restart_time.0.as_secs() as u16,
-                    notification: neighbor.graceful_notification,
-                    families,
-                    ..GracefulRestart::default()
+                graceful_restart: (neighbor.graceful_restart != Restart::Off).then(|| {
+                    GracefulRestart {
+                        restart_time: neighbor.restart_time.0.as_secs() as u16,
+                        notification: neighbor.graceful_notification,
+                        families: if neighbor.graceful_restart == Restart::On {
+                            families
+                        } else {
+                            Families::default()
+                        },
+                        ..GracefulRestart::default()
+                    }
                 }),
                 four_byte_as: true,
                 add_path_receive: add_path(AddPath::Receive),
@@ -142,6 +152,7 @@ impl Offer {
                     ..it
                 },
             ),
+            can_restart: ours.graceful_restart.is_some_and(|it| !it.families.is_empty()),
             receive: options(theirs, ours),
             send: options(ours, theirs),
             peer,

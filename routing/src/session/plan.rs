@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use weir_bgp::Cease;
+use weir_bgp::{Cease, Notification};
 
 use super::negotiate::Offer;
 use crate::config::{Config, Neighbor, Secret};
@@ -41,6 +41,8 @@ pub struct Plan {
     pub range: Option<IpNet>,
     /// The most dynamic neighbours at once.
     pub range_limit: usize,
+    /// What the neighbour is told, if it is to have no session.
+    pub shutdown: Option<Notification>,
     /// The TCP settings.
     pub transport: Transport,
     pub(super) offer: Offer,
@@ -48,7 +50,7 @@ pub struct Plan {
     pub(super) connect_retry: Option<Duration>,
     send_hold_time: Option<Duration>,
     /// The most prefixes, and how long a neighbour that has sent more is refused.
-    pub(super) limit: (u32, Duration),
+    pub(super) limit: ([u32; 4], Duration),
 }
 
 impl Plan {
@@ -68,9 +70,12 @@ impl Plan {
             range_limit: neighbor.range_limit.0 as usize,
             transport: Transport { port, local: neighbor.local_address, ttl, min_ttl, password },
             offer,
+            shutdown: neighbor.shutdown.then(|| {
+                Notification::shutdown(neighbor.shutdown_message.as_deref().unwrap_or_default())
+            }),
             connect_retry: active.then_some(neighbor.connect_retry.0),
             send_hold_time: neighbor.send_hold_time.map(|limit| limit.0),
-            limit: (neighbor.max_prefixes.0, neighbor.max_prefixes_restart.0),
+            limit: (neighbor.limits().map(|it| it.1), neighbor.max_prefixes_restart.0),
         }
     }
 
@@ -97,7 +102,7 @@ impl Plans {
     }
 
     /// The plan with which a running neighbour goes on, or why its session has to end.
-    pub fn revise(&self, name: &str, old: &Plan) -> Result<&Plan, Cease> {
+    pub fn revise(&self, name: &str, old: &Plan) -> Result<&Plan, Notification> {
         let new = self.0.get(&old.section).ok_or(Cease::Deconfigured)?;
         let Plan { connect_retry, send_hold_time, range_limit, limit, .. } = *new;
         let is_alike =
@@ -105,7 +110,7 @@ impl Plans {
         if is_alike && !self.displaces(name, &old.section) {
             Ok(new)
         } else {
-            Err(Cease::Reconfigured)
+            Err(new.shutdown.clone().unwrap_or(Cease::Reconfigured.into()))
         }
     }
 

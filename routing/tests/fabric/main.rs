@@ -3,6 +3,7 @@
 mod bandwidth;
 mod changes;
 mod characteristics;
+mod controls;
 mod convergence;
 mod defaults;
 mod evpn;
@@ -11,6 +12,7 @@ mod limits;
 mod network;
 mod next_hops;
 mod node;
+mod originating;
 mod reload;
 mod slices;
 mod speaker;

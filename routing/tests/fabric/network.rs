@@ -168,7 +168,7 @@ impl Network {
         [self.links[link].near, self.links[link].far].iter().for_each(|end| self.publish(end.host));
     }
 
-    /// Gives a host a static route to one address, over the far end of a link.
+    /// Gives a host a static route, over the far end of a link.
     pub fn add_route(&mut self, link: Link, to: &str, metric: u32) {
         self.add_route_via(link, to, link.far.v4.into(), metric);
     }
@@ -176,7 +176,7 @@ impl Network {
     pub fn add_route_via(&mut self, link: Link, to: &str, address: IpAddr, metric: u32) {
         let via = WeightedNextHops::single(Adjacency { link: link.index, address });
         let route = kernel_route(RouteKind::Via(via), 4, metric);
-        self.set_route(link.near.host, parse::<IpAddr>(to).into(), Some(route));
+        self.set_route(link.near.host, parse::<weir_routing::config::Prefix>(to).0, Some(route));
     }
 
     /// Gives a host a route that has an address as a neighbour on a link.
@@ -244,6 +244,12 @@ impl Network {
                     let first = bytes.split_to(self.random.usize(..bytes.len()));
                     self.send(socket, Some(first), None);
                     self.send(socket, Some(bytes), session);
+                }
+                Request::Bfd(key, packet) if key.is_multihop() => {
+                    let sender = Adjacency { link: LinkIndex::NONE, address: key.local };
+                    if let Some((_, target)) = self.route_to(host, key.neighbor.address, None) {
+                        self.schedule(Duration::ZERO, Happening::Bfd(target, sender, packet));
+                    }
                 }
                 Request::Bfd(key, packet) => {
                     let link =
@@ -374,7 +380,7 @@ impl Network {
                 session.into_iter().for_each(|id| self.tell(from, Event::Room(id)));
             }
             Happening::Bfd(host, sender, packet) => {
-                self.with(host, |node| node.tell_bfd(bfd::Input::Received(sender, packet)));
+                self.with(host, |node| node.tell_bfd(bfd::Input::Received(sender, 255, packet)));
             }
         }
     }

@@ -9,11 +9,15 @@ use bytes::{Bytes, BytesMut};
 use ipnet::IpNet;
 use weir_bgp::{EvpnKey, Label};
 use weir_routing::config::Config;
-use weir_routing::net::{Ends, PrefixMap, PrefixSet, WeightedNextHops};
+use weir_routing::host::{
+    AGGREGATE_PROTOCOL, KernelRoute, KernelTable, RouteKind, STATIC_PROTOCOL,
+};
+use weir_routing::net::{Adjacency, Ends, PrefixMap, PrefixSet, WeightedNextHops};
 use weir_routing::rib::EvpnPath;
 use weir_routing::session::{
     Action, Closure, Direction, Input, Machine, Plan, Plans, Session, SessionId, Slot, Start,
 };
+use weir_routing::statics::{StaticChange, StaticKey, StaticTarget};
 use weir_routing::{Adopted, Event, Output, Router, bfd, put};
 
 /// One end of a TCP connection. The other end's number differs in the lowest bit.
@@ -39,6 +43,8 @@ struct Neighbor {
 /// What routing has programmed, which outlasts a restart.
 #[derive(Debug, Default)]
 pub struct Fib {
+    /// The static routes and the aggregates in the kernel.
+    pub statics: BTreeMap<StaticKey, StaticTarget>,
     /// What the state file keeps beside the tables.
     pub dynamic_neighbors: BTreeSet<IpAddr>,
     pub announced: Vec<IpNet>,
@@ -113,8 +119,12 @@ impl Node {
         for name in self.names() {
             match self.plans.revise(&name, &self.neighbors[&name].plan).cloned() {
                 Ok(plan) => self.drive(&name, Input::Revised(&plan), None),
-                Err(cease) => {
-                    self.drive(&name, Input::Close(Closure::new(cease, "reloaded")), None);
+                Err(why) => {
+                    let closure = Closure {
+                        notification: Some(why),
+                        ..Closure::new(weir_bgp::Cease::Reset, "reloaded")
+                    };
+                    self.drive(&name, Input::Close(closure), None);
                     self.neighbors.remove(&name);
                 }
             }
@@ -254,6 +264,7 @@ impl Node {
             let Fib { routes, delivered, labels, evpn, .. } = &mut self.fib;
             match output {
                 Output::Route { prefix, next_hops, .. } => _ = put!(routes, prefix, next_hops),
+                Output::Static(change) => self.install_static(*change),
                 Output::Label(prefix, label) => _ = put!(labels, prefix, label),
                 Output::Evpn(route) if route.1.is_empty() => _ = evpn.remove(&route.0),
                 Output::Evpn(route) => _ = evpn.insert(route.0, route.1),
@@ -270,6 +281,38 @@ impl Node {
                 Output::CaughtUp | Output::BfdDown(_) => {}
             }
         }
+    }
+
+    /// Does as the kernel does, which tells of its best route to the prefix.
+    fn install_static(&mut self, (key @ (prefix, _), target): StaticChange) {
+        put!(self.fib.statics, key, target);
+        let best = self.fib.statics.range((prefix, 0)..=(prefix, u32::MAX)).next();
+        let route = best.map(|(&(_, metric), target)| {
+            let kind = match target {
+                StaticTarget::Via(hops) => {
+                    let via = hops.iter().filter_map(|&(link, to, weight)| {
+                        Some((Adjacency { link, address: to? }, weight))
+                    });
+                    WeightedNextHops::new(via)
+                        .map_or(RouteKind::Connected(hops[0].0), RouteKind::Via)
+                }
+                _ => RouteKind::Other,
+            };
+            let protocol = if *target == StaticTarget::Aggregate {
+                AGGREGATE_PROTOCOL
+            } else {
+                STATIC_PROTOCOL
+            };
+            Arc::new(KernelRoute {
+                kind,
+                metric,
+                plain: true,
+                protocol,
+                mtu: None,
+                is_encapsulated: false,
+            })
+        });
+        self.router.handle(Event::KernelRoute(KernelTable::Main, prefix, route), self.now);
     }
 
     /// Where the FIB sends an address, with the length of the prefix that says so.

@@ -4,10 +4,12 @@ mod capture;
 mod counters;
 mod evpn;
 mod explain;
+mod fib;
 mod groups;
 mod neighbors;
 mod routes;
 mod state;
+mod status;
 
 use std::cmp::Reverse;
 
@@ -20,6 +22,7 @@ pub use state::{LongestStep, State};
 use weir_common::group::GroupId;
 
 use crate::api::{Page, Reply, Request, report};
+use crate::linux::chore::Chore;
 
 /// The most groups in an overview.
 const BUSIEST: usize = 64;
@@ -31,6 +34,17 @@ pub fn answer(state: &State<'_>, request: Request, reply: Reply) {
         Request::NeighborName(name) => reply.send(Ok(name)),
         Request::Routes(query) => reply.send(routes::list_routes(state, &query)),
         Request::Advertised(query) => reply.send(routes::list_advertised(state, &query)),
+        Request::Fib(query) => reply.send(Ok(fib::list(state, &query))),
+        Request::Status => reply.send(Ok(status::status(state))),
+        Request::Config => {
+            // A large configuration takes long to print.
+            let config = state.config.clone();
+            let print = move || {
+                let toml = config.to_toml().map_err(|error| error.to_string());
+                drop(reply.send(toml.map(|toml| (toml, &*config))));
+            };
+            return drop(Chore::start("print", print));
+        }
         Request::Groups(after) => {
             let groups =
                 state.fib.groups.after(after.map(GroupId)).filter_map(|(id, _)| group(state, id));

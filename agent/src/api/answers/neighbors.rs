@@ -2,6 +2,8 @@
 
 use foldhash::HashMap;
 use weir_routing::Established;
+use weir_routing::config::{Neighbor, RemoteAsn};
+use weir_routing::session::Agreement;
 
 use super::state::State;
 use crate::api::report;
@@ -12,18 +14,57 @@ pub fn neighbors(state: &State<'_>) -> Vec<report::Neighbor> {
         state.router.sessions().map(|up| (up.session.name.as_str(), up)).collect();
     let all = state.status.lock().clone();
     let drained = &state.platform.run_dir.state.drained;
-    let neighbors = all.into_iter().map(|(name, status)| report::Neighbor {
-        description: state.config.neighbor(&status.section).and_then(|n| n.description.clone()),
-        state: status.state,
-        since_seconds: status.since.elapsed().as_secs(),
-        establishments: status.establishments,
-        last_error: status.last_error,
-        drained: drained.router || drained.has(&name, &status.section),
-        stale: state.router.stale_paths(&name),
-        session: sessions.get(name.as_str()).map(|up| session(state, up)),
-        name,
+    let sections: HashMap<_, _> = state.config.neighbors.iter().map(|it| (it.name(), it)).collect();
+    let neighbors = all.into_iter().map(|(name, status)| {
+        let section = sections.get(&status.section).copied();
+        let is_in_file =
+            state.config.router.graceful_shutdown || section.is_some_and(|it| it.graceful_shutdown);
+        report::Neighbor {
+            description: section.and_then(|it| it.description.clone()),
+            state: status.state,
+            since_seconds: status.since.elapsed().as_secs(),
+            establishments: status.establishments,
+            last_error: status.last_error,
+            drained: is_in_file || drained.router || drained.has(&name, &status.section),
+            shutdown: section.is_some_and(|it| it.shutdown),
+            stale: state.router.stale_paths(&name),
+            configured: section.map(configured),
+            messages_sent: Some(status.messages[0]),
+            messages_received: Some(status.messages[1]),
+            session: sessions.get(name.as_str()).map(|up| session(state, up)),
+            name,
+        }
     });
     neighbors.collect()
+}
+
+fn configured(neighbor: &Neighbor) -> report::Configured {
+    report::Configured {
+        remote_asn: match neighbor.remote_asn {
+            Some(RemoteAsn::Exactly(asn)) => asn.to_string(),
+            Some(RemoteAsn::Internal) => "internal".into(),
+            Some(RemoteAsn::External) | None => "external".into(),
+        },
+        hold_time_seconds: neighbor.hold_time.0.as_secs(),
+        connect_retry_seconds: neighbor.connect_retry.0.as_secs_f64(),
+        import: neighbor.import.clone(),
+        export: neighbor.export.clone(),
+    }
+}
+
+fn capabilities(
+    Agreement { peer, send, receive, graceful_restart, .. }: &Agreement,
+) -> report::Capabilities {
+    report::Capabilities {
+        four_byte_as: send.four_byte_as,
+        route_refresh: peer.capabilities.route_refresh,
+        extended_next_hop: send.extended_next_hop && receive.extended_next_hop,
+        extended_messages: send.extended_messages,
+        add_path_send: send.add_path.iter().collect(),
+        add_path_receive: receive.add_path.iter().collect(),
+        restart_time_seconds: graceful_restart.map(|it| it.restart_time),
+        graceful_notification: graceful_restart.is_some_and(|it| it.notification),
+    }
 }
 
 fn session(state: &State<'_>, up: &Established) -> report::Session {
@@ -38,7 +79,9 @@ fn session(state: &State<'_>, up: &Established) -> report::Session {
         families: agreement.send.families.iter().collect(),
         end_of_rib: up.peer.complete.get().iter().collect(),
         graceful_restart: agreement.graceful_restart.is_some(),
+        capabilities: Some(capabilities(agreement)),
         bfd: up.bfd,
+        bfd_multihop: up.bfd.is_some() && up.is_bfd_multihop(),
         accepted: up.peer.paths.get(),
         refused: up.refused,
         onward: onward(state, up),

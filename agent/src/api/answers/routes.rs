@@ -1,9 +1,9 @@
 //! Listing routes, as they are received and as they are advertised.
 
 use ipnet::IpNet;
-use weir_bgp::Relation;
+use weir_bgp::{Community, Nlri, Relation};
 use weir_routing::decision::weights::{Part, with_weighing};
-use weir_routing::rib::{Destination, Path};
+use weir_routing::rib::{Destination, Path, Verdict};
 use weir_routing::route::Standing;
 
 use super::groups::programmed_shares;
@@ -21,13 +21,21 @@ pub fn list_routes(state: &State<'_>, query: &Query) -> Answer<Page<report::Rout
         let is_in_range = range.is_some_and(|range| range.contains(&route.peer.ends.remote));
         (is_in_range || sender.is_none_or(|name| route.peer.name == name))
             && (!query.in_use || verdict.is_member())
-            && query.condition.holds(prefix.into(), &route.attributes)
+            && query.condition.holds(prefix.into(), &route.attributes, route.provenance())
     };
-    Ok(Page::fill(state.router.rib().prefixes.after(query.after).map(|(_, to)| {
+    let entry = |to: &Destination<IpNet>| {
         let lines = to.current().filter(|path| is_shown(to.key, path)).count();
         let shown = (lines > 0).then(|| route(state, to, |path| is_shown(to.key, path)));
         (to.key, shown, lines * LINE + to.paths.len() - lines)
-    })))
+    };
+    let table = &state.router.rib().prefixes;
+    Ok(match query.covering {
+        None => Page::fill(table.after(query.after).map(|(_, to)| entry(to))),
+        Some(address) => {
+            let longest = table.covering(address.into()).filter_map(|to| entry(to).1).last();
+            Page { items: Vec::from_iter(longest), next: None }
+        }
+    })
 }
 
 pub fn list_advertised(
@@ -38,13 +46,23 @@ pub fn list_advertised(
     let [to] = state.sessions_named(name)?[..] else {
         return Err(format!("{name} has several sessions; name one"));
     };
-    let all = state.router.rib().prefixes.after(query.after);
-    let Page { items: ids, next } =
-        Page::fill(all.map(|(id, to)| (to.key, Some(id), LINE.max(to.paths.len()))));
-    let mut items = Vec::new();
-    for (paths, (next_hop, attributes)) in state.router.sent(&to.peer, ids) {
-        let shown =
-            paths.into_iter().filter(|path| query.condition.holds(path.prefix.into(), &attributes));
+    let table = &state.router.rib().prefixes;
+    let Page { items: ids, next } = match query.covering {
+        None => Page::fill(
+            table.after(query.after).map(|(id, to)| (to.key, Some(id), LINE.max(to.paths.len()))),
+        ),
+        Some(address) => Page {
+            items: table.covering(address.into()).filter_map(|it| table.find(it.key)).collect(),
+            next: None,
+        },
+    };
+    let (mut items, defaults) =
+        (Vec::new(), state.router.defaults_sent(&to.peer).filter(|_| query.after.is_none()));
+    for (paths, (next_hop, attributes)) in defaults.chain(state.router.sent(&to.peer, ids)) {
+        let shown = paths.into_iter().filter(|Nlri { prefix, .. }| {
+            query.covering.is_none_or(|it| prefix.contains(&it))
+                && query.condition.holds((*prefix).into(), &attributes, Default::default())
+        });
         items.extend(shown.map(|path| report::Advertised {
             prefix: path.prefix,
             path_id: path.path_id,
@@ -60,6 +78,9 @@ pub fn list_advertised(
         }));
     }
     items.sort_by_key(|path| (path.prefix, path.path_id));
+    let longest =
+        items.iter().map(|it| it.prefix.prefix_len()).max().filter(|_| query.covering.is_some());
+    items.retain(|it| longest.is_none_or(|length| it.prefix.prefix_len() == length));
     Ok(Page { items, next })
 }
 
@@ -115,6 +136,20 @@ pub fn route(
     })
 }
 
+fn reason(Path { verdict, route, .. }: &Path<IpNet>) -> &'static str {
+    let is_leaving = route.preference() == 0
+        && route.attributes.communities.contains(&Community::GRACEFUL_SHUTDOWN);
+    match verdict {
+        Verdict::Weight | Verdict::LocalPreference if route.is_drained() => {
+            "its neighbour is drained"
+        }
+        Verdict::LocalPreference if is_leaving => {
+            "it is being drained, by the graceful-shutdown community"
+        }
+        _ => verdict.meaning(),
+    }
+}
+
 fn describe(path: &Path<IpNet>, part: Part, programmed_share: Option<f64>) -> report::Path {
     let (route, attributes) = (&path.route, &path.route.attributes);
     let instructions = route.instructions.as_deref();
@@ -131,7 +166,7 @@ fn describe(path: &Path<IpNet>, part: Part, programmed_share: Option<f64>) -> re
         next_hop: route.next_hop_address(),
         resolved_via: route.resolution().map(|to| to.via.clone()).unwrap_or_default(),
         verdict: path.verdict.name().into(),
-        reason: path.verdict.meaning().into(),
+        reason: reason(path).into(),
         bandwidth: part.bandwidth.map(|(rate, _)| rate.bits()),
         bandwidth_source: part.bandwidth.map(|(_, source)| source),
         invalid_bandwidth: attributes.has_invalid_link_bandwidth(),
@@ -139,6 +174,7 @@ fn describe(path: &Path<IpNet>, part: Part, programmed_share: Option<f64>) -> re
         programmed_share,
         as_path: attributes.as_path.to_string(),
         origin: attributes.origin,
+        weight: route.weight(),
         local_preference: route.preference(),
         med: attributes.med,
         aigp: attributes.aigp_metric(),

@@ -1,5 +1,6 @@
 //! All that answers are made from.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use weir_routing::config::{Config, Neighbor};
@@ -14,7 +15,7 @@ use crate::fib::meter::Meter;
 use crate::io::bmp::Monitor;
 use crate::io::session::{PeerStatus, Status};
 use crate::io::sflow::Sampler;
-use crate::linux::kernel::KernelRoutes;
+use crate::linux::kernel::{KernelRoutes, KernelStatics};
 use crate::linux::platform::Platform;
 
 /// The longest time for which the router's thread has not looked at its events.
@@ -27,7 +28,7 @@ pub struct LongestStep {
 
 /// The agent's state at one moment.
 pub struct State<'a> {
-    pub config: &'a Config,
+    pub config: &'a Arc<Config>,
     pub router: View<'a>,
     pub status: &'a PeerStatus,
     pub platform: &'a Platform,
@@ -38,6 +39,7 @@ pub struct State<'a> {
     pub bmp: &'a Monitor,
     pub sflow: &'a Sampler,
     pub kernel_routes: &'a KernelRoutes,
+    pub statics: &'a KernelStatics,
     /// The warning that the kernel gets packets which it cannot encapsulate.
     pub bare: Option<&'a Bypass>,
     /// How often the kernel's route tables have had to be read again.
@@ -87,6 +89,18 @@ impl<'a> State<'a> {
             it.address == address && it.interface.as_ref().is_some_and(|own| link.is_named(own))
         };
         self.config.neighbors.iter().find(is_meant).map_or(name, Neighbor::name)
+    }
+
+    /// Says so if the file keeps a neighbour drained, or without a name anything.
+    pub fn check_undrain(&self, name: Option<&str>) -> Answer<()> {
+        let section =
+            name.map(|it| self.status.lock().get(it).map_or(it.into(), |it| it.section.clone()));
+        let is_meant = |it: &&Neighbor| section.as_ref().is_none_or(|name| it.name() == *name);
+        let is_in_file = self.config.router.graceful_shutdown
+            || self.config.neighbors.iter().filter(is_meant).any(|it| it.graceful_shutdown);
+        let cure =
+            "`graceful-shutdown` in the configuration still drains it; take that out, and reload";
+        if is_in_file { Err(cure.into()) } else { Ok(()) }
     }
 
     /// Refuses a name that no neighbour has.

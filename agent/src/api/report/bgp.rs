@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use weir_bgp::{AnyCommunity, Asn, Family, Label, Origin, RouterId};
 use weir_routing::decision::weights::{Basis, Source};
 use weir_routing::route::LegState;
-use weir_routing::session::State;
+use weir_routing::session::{MessageCounts, State};
 
 /// A BGP neighbour, and the state of its session.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -27,10 +27,55 @@ pub struct Neighbor {
     pub last_error: Option<String>,
     /// Whether traffic is being drained from the neighbour, or from the whole router.
     pub drained: bool,
+    /// Whether the configuration has the neighbour shut down.
+    #[serde(default)]
+    pub shutdown: bool,
+    /// The main settings of the neighbour's configuration.
+    pub configured: Option<Configured>,
+    /// The messages that have been sent to the neighbour, in all its sessions.
+    pub messages_sent: Option<MessageCounts>,
+    /// The messages that the neighbour has sent, in all its sessions.
+    pub messages_received: Option<MessageCounts>,
     /// The number of the neighbour's paths that are kept from before it restarted.
     pub stale: u32,
     /// The session with the neighbour, while it is established.
     pub session: Option<Session>,
+}
+
+/// The main settings of a neighbour.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Configured {
+    /// The AS that the neighbour must be in: a number, `external` or `internal`.
+    pub remote_asn: String,
+    /// The hold time that this router proposes, in seconds.
+    pub hold_time_seconds: u64,
+    /// The longest wait between attempts to connect, in seconds.
+    pub connect_retry_seconds: f64,
+    /// The name of the import policy.
+    pub import: String,
+    /// The name of the export policy.
+    pub export: String,
+}
+
+/// The capabilities that a session uses.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Capabilities {
+    /// Whether AS numbers have four bytes.
+    pub four_byte_as: bool,
+    /// Whether the neighbour can be asked for its routes again.
+    pub route_refresh: bool,
+    /// Whether IPv4 routes may have IPv6 next hops.
+    pub extended_next_hop: bool,
+    /// Whether messages may have up to 65,535 bytes.
+    pub extended_messages: bool,
+    /// The families in which the neighbour is sent several paths to a prefix.
+    pub add_path_send: Vec<Family>,
+    /// The families in which the neighbour may send several paths to a prefix.
+    pub add_path_receive: Vec<Family>,
+    /// The neighbour's restart time in seconds, if both sides offer graceful restart.
+    pub restart_time_seconds: Option<u16>,
+    /// Whether routes are kept through a NOTIFICATION that is no Hard Reset.
+    pub graceful_notification: bool,
 }
 
 /// An established BGP session.
@@ -56,6 +101,11 @@ pub struct Session {
     pub graceful_restart: bool,
     /// The state of the neighbour's BFD session, if there is one.
     pub bfd: Option<weir_routing::bfd::State>,
+    /// Whether the BFD session is a multihop one.
+    #[serde(default)]
+    pub bfd_multihop: bool,
+    /// The capabilities that the session uses.
+    pub capabilities: Option<Capabilities>,
     /// The number of paths from the neighbour that are in the RIB.
     pub accepted: u32,
     /// The number of paths from the neighbour that looped or that policy rejected.
@@ -127,6 +177,9 @@ pub struct Path {
     pub as_path: String,
     /// The path's ORIGIN attribute.
     pub origin: Origin,
+    /// The path's local weight, which is compared first.
+    #[serde(default)]
+    pub weight: u32,
     /// The path's LOCAL_PREF attribute.
     pub local_preference: u32,
     /// The path's MULTI_EXIT_DISC attribute.

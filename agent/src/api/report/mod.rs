@@ -9,10 +9,11 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub use bgp::{Advertised, Leg, Neighbor, Onward, Path, Route, Session};
+pub use bgp::{Advertised, Capabilities, Configured, Leg, Neighbor, Onward, Path, Route, Session};
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use weir_bgp::{Asn, RouterId};
 use weir_routing::config::Mode;
 
 pub use crate::linux::bypass::{Bypass, Kind as BypassKind};
@@ -269,6 +270,60 @@ pub struct Exit {
     pub next_hop: Option<IpAddr>,
     /// The PE that a tenant's flow is sent to.
     pub vtep: Option<IpAddr>,
+}
+
+/// A route that packets follow.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct FibRoute {
+    /// The route's destination prefix.
+    #[schemars(with = "String")]
+    pub prefix: IpNet,
+    /// Who has made the route: `bgp`, `connected`, `static`, `aggregate`, or `kernel` with a protocol.
+    pub source: String,
+    /// The route's metric in the kernel.
+    pub metric: u32,
+    /// The route's next hops; none if it discards packets.
+    pub next_hops: Vec<FibHop>,
+}
+
+/// A next hop of a route that packets follow.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct FibHop {
+    /// The gateway, unless the destination is on the interface itself.
+    pub address: Option<IpAddr>,
+    /// The interface that packets leave by.
+    pub interface: String,
+    /// The share of the route's traffic that the next hop's weight calls for.
+    pub share: f64,
+}
+
+/// A summary of the router's state.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Status {
+    /// The agent's version.
+    pub version: String,
+    /// This router's AS number.
+    pub asn: Asn,
+    /// This router's BGP identifier.
+    pub router_id: RouterId,
+    /// The forwarding mode.
+    pub mode: Mode,
+    /// The number of prefixes in the BGP RIB.
+    pub bgp_prefixes: usize,
+    /// The number of prefixes that this router originates.
+    pub originated_prefixes: u32,
+    /// The number of prefixes in the datapath's FIB, the kernel's included.
+    pub datapath_prefixes: usize,
+    /// The number of EVPN routes in the BGP RIB.
+    pub evpn_routes: usize,
+    /// Whether routing decisions are still to be made.
+    pub converging: bool,
+    /// Every BGP neighbour.
+    pub neighbors: Vec<Neighbor>,
+    /// Every port.
+    pub ports: Vec<Port>,
+    /// Each thing that may need the operator's attention, in words.
+    pub attention: Vec<String>,
 }
 
 /// The state at one moment, for `weir top` and the metrics.

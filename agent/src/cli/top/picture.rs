@@ -62,7 +62,7 @@ pub fn lines(before: Option<&Moment>, now: &Moment, width: usize) -> Vec<Line> {
         members <= LEADING_MEMBERS
     });
     let (first, rest) = groups.split_at(leading.count());
-    let others = [ports.to_string(), render::neighbors(neighbors), punted.to_string()];
+    let others = [ports.to_string(), render::neighbors(neighbors).to_string(), punted.to_string()];
     let draw = |group| bars(group, width);
     let mut lines = Vec::new();
     for part in first.iter().map(draw).chain(others).chain(rest.iter().map(draw)) {

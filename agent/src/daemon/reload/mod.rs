@@ -21,6 +21,7 @@ use weir_routing::net::LinkIndex;
 use weir_routing::session::Plans;
 
 use super::agent::{Agent, SLICE, underlay};
+use super::forwarding::Forwarding;
 use crate::api::Reply;
 use crate::evpn::{Draft, Pe};
 use crate::fib::Fib;
@@ -59,6 +60,8 @@ pub struct Reloads {
     /// Those who wait for this reload, and for the next. A signal has nobody to answer.
     callers: Vec<Option<Reply>>,
     next: Vec<Option<Reply>>,
+    /// The configuration that the reload replaces.
+    before: Option<Arc<Config>>,
     /// The interfaces that have left since new programs began to be loaded.
     departed: Vec<LinkIndex>,
     is_stopping: Arc<AtomicBool>,
@@ -221,6 +224,7 @@ impl Agent {
 
     fn begin(&mut self, new: Arc<Config>) -> Result<Stage> {
         Claims::new(&self.forwarding.config).check(Claims::new(&new))?;
+        self.reloads.before = Some(self.forwarding.config.clone());
         let present = &self.forwarding.platform.datapath.config;
         if self
             .extension(&new)
@@ -295,6 +299,9 @@ impl Agent {
         let sampling = self.observers.sflow.open(&new, &self.forwarding.platform.datapath);
         sampling.unwrap_or_else(|error| error!("cannot start sFlow: {error:#}"));
         self.observers.bmp.configure(new.bmp.as_ref());
+        let Forwarding { kernel, platform, .. } = &self.forwarding;
+        kernel.routes.follow_outcomes(new.kernel.advertise_only_installed);
+        kernel.set_addresses(self.reloads.before.take().as_deref(), &new, &platform.host);
         self.sessions.plans.send_replace(Plans::new(&new));
         self.tell(Event::Configure(new));
         self.with_pe(|pe, _| pe.selection_changed());

@@ -1,6 +1,6 @@
 //! What a path list is for, and where it leads.
 
-use weir_bgp::{Esi, RouteTarget, Vtep};
+use weir_bgp::{Esi, ImportTarget, Vtep};
 use weir_common::overlay::{DomainId, Instance, MacKey, PathListId};
 use weir_routing::decision::weights::evpn::PeBasis;
 
@@ -14,7 +14,7 @@ pub struct SegmentPaths {
     /// The VRF that the hosts are reached in.
     pub instance: Instance,
     /// A PE counts if its auto-discovery routes have one of these targets.
-    pub targets: Vec<RouteTarget>,
+    pub targets: Vec<ImportTarget>,
     /// A per-EVI route counts if it has this Ethernet tag, or none.
     pub tag: u32,
     /// For routed hosts, the VNI of their routes, and their MAC-VRF if this PE has it.

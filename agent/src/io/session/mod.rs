@@ -30,7 +30,7 @@ pub use liveness::Liveness;
 pub use supervisor::{Listener, Supervisor};
 use tokio::sync::{mpsc, watch};
 use weir_routing::net::LinkIndex;
-use weir_routing::session::{Closure, Session, SessionId, Start, State};
+use weir_routing::session::{Closure, MessageCounts, Session, SessionId, Start, State};
 
 /// What a neighbour's task tells the router.
 #[derive(Debug)]
@@ -99,6 +99,8 @@ pub struct Status {
     pub establishments: u64,
     /// Why the last connection failed or ended.
     pub last_error: Option<String>,
+    /// The messages that have been sent to the neighbour, and received from it.
+    pub messages: [MessageCounts; 2],
 }
 
 /// The [`Status`] of each neighbour, by name.

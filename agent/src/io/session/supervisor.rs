@@ -12,7 +12,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
-use weir_bgp::Cease;
+use weir_bgp::{Cease, Notification};
 use weir_routing::config::Secret;
 use weir_routing::net::LinkIndex;
 use weir_routing::session::{Plan, Plans};
@@ -170,7 +170,7 @@ impl Supervisor {
             *count += 1;
             match plans.revise(name, &running.plan) {
                 Ok(plan) if *count > plan.range_limit => {
-                    outdated.push((name.clone(), Cease::Deconfigured))
+                    outdated.push((name.clone(), Cease::Deconfigured.into()))
                 }
                 Err(reason) => outdated.push((name.clone(), reason)),
                 Ok(plan) if *plan == running.plan => {}
@@ -207,14 +207,14 @@ impl Supervisor {
     /// Ends every session with a Cease, so that peers stop sending traffic here.
     pub async fn shut_down(mut self) {
         let names: Vec<_> = self.tasks.keys().cloned().collect();
-        self.stop(names.into_iter().map(|name| (name, Cease::Shutdown))).await;
+        self.stop(names.into_iter().map(|name| (name, Cease::Shutdown.into()))).await;
     }
 
-    async fn stop(&mut self, which: impl Iterator<Item = (String, Cease)>) {
+    async fn stop(&mut self, which: impl Iterator<Item = (String, Notification)>) {
         let mut stopping = Vec::new();
         for (name, reason) in which {
             if let Some(running) = self.tasks.remove(&name) {
-                let _ = running.orders.send(Order::Quit(reason.into())).await;
+                let _ = running.orders.send(Order::Quit(reason)).await;
                 stopping.push(running.task);
             }
         }
@@ -254,7 +254,9 @@ impl Supervisor {
         };
         let plan =
             self.plans.find(from.ip(), came_by).ok_or("no neighbour is configured for it")?;
-        if plan.transport.password.is_some() && !signed {
+        if plan.shutdown.is_some() {
+            return Ok(());
+        } else if plan.transport.password.is_some() && !signed {
             return Err("it is not signed".into());
         }
         let name = if plan.is_dynamic() { from.ip().to_string() } else { plan.section.clone() };

@@ -18,8 +18,8 @@ use tracing::info;
 use weir_bgp::Notification;
 use weir_routing::net::{Ends, LinkIndex};
 use weir_routing::session::{
-    Action, Agreement, Closure, Direction, Input, Machine, Plan, Session, SessionId, Slot, Start,
-    State,
+    Action, Agreement, Closure, Direction, Input, Machine, MessageCounts, Plan, Session, SessionId,
+    Slot, Start, State,
 };
 use weir_routing::throttle::Throttle;
 
@@ -73,6 +73,7 @@ pub struct Task {
     /// Whether the next attempt is to the other address of the interface's /30 or /31.
     tries_ipv4: bool,
     lingering: JoinSet<()>,
+    sent: MessageCounts,
     faults: Throttle,
     news: Throttle,
 }
@@ -95,12 +96,19 @@ impl Task {
         let now = Instant::now();
         let (found, discovered) = watch::channel(None);
         let mut discovery = JoinSet::new();
-        if let (None, Some(interface)) = (plan.address, &plan.interface) {
+        if let (None, Some(interface), None) = (plan.address, &plan.interface, &plan.shutdown) {
             discovery.spawn(discovery::run(interface.clone(), shared.links.clone(), found));
         }
         let machine = Machine::new(&plan, fastrand::u64(..), now);
         let (section, state) = (plan.section.clone(), machine.state());
-        let status = Status { section, state, since: now, establishments: 0, last_error: None };
+        let status = Status {
+            section,
+            state,
+            since: now,
+            establishments: 0,
+            last_error: None,
+            messages: Default::default(),
+        };
         shared.status.lock().insert(name.clone(), status);
         Self {
             name,
@@ -117,6 +125,7 @@ impl Task {
             looking_since: None,
             tries_ipv4: false,
             lingering: JoinSet::new(),
+            sent: MessageCounts::default(),
             faults: Throttle::default(),
             news: Throttle::default(),
         }
@@ -277,6 +286,7 @@ impl Task {
     fn queue(&mut self, slot: Slot, bytes: &[u8], now: Instant) {
         if let Some(connection) = &mut self.connections[slot] {
             connection.queue(bytes, now);
+            self.sent.add_all(bytes);
         }
     }
 
@@ -298,8 +308,8 @@ impl Task {
         while let Some(action) = self.machine.poll() {
             self.perform(action, now);
         }
-        let state = self.machine.state();
-        self.note(|status| status.state = state);
+        let latest = (self.machine.state(), [self.sent, self.machine.received_messages()]);
+        self.note(|status| (status.state, status.messages) = latest);
     }
 
     fn perform(&mut self, action: Action, now: Instant) {

@@ -193,8 +193,7 @@ impl Host {
             RouteKind::Local => " local".into(),
             RouteKind::Multicast | RouteKind::Other => String::new(),
         };
-        let protocol = RouteProtocol::from(route.protocol).to_string().to_lowercase();
-        format!("{prefix}{target} proto {protocol} metric {}", route.metric)
+        format!("{prefix}{target} proto {} metric {}", protocol_name(route), route.metric)
     }
 
     /// What a link can carry: as configured, or else its speed.
@@ -227,4 +226,9 @@ pub fn leads_through(route: &KernelRoute, test: impl Fn(LinkIndex) -> bool) -> b
         RouteKind::Connected(link) => test(*link),
         _ => false,
     }
+}
+
+/// The protocol that has added a route, as `ip route` prints it.
+pub fn protocol_name(route: &KernelRoute) -> String {
+    RouteProtocol::from(route.protocol).to_string().to_lowercase()
 }

@@ -3,6 +3,7 @@
 //! The kernel is far slower than the BPF maps, so a thread of its own does this. The router
 //! leaves the newest state of each changed prefix in a table, and never waits.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
@@ -21,7 +22,7 @@ use weir_routing::throttle::Throttle;
 use super::netlink::{Netlink, PROTOCOL, Request, emit};
 use super::next_hops::{ObjectId, Objects};
 use super::routes::{self, RouteLock};
-use crate::linux::process;
+use crate::linux::{chore, process};
 
 /// Routes in one system call.
 const BATCH: usize = 256;
@@ -52,6 +53,9 @@ struct Inbox {
     stop: bool,
     /// Routes that the thread has taken and not yet written.
     taken: usize,
+    /// Whether the kernel has each route that has been written since the router last asked; `None` if the
+    /// router does not ask.
+    outcomes: Option<BTreeMap<IpNet, bool>>,
 }
 
 #[derive(Default)]
@@ -121,6 +125,19 @@ impl KernelRoutes {
         self.exchange.post(|inbox| inbox.sources = sources);
     }
 
+    /// Starts or stops recording whether the kernel takes each route.
+    pub fn follow_outcomes(&self, is_wanted: bool) {
+        self.exchange.post(|inbox| {
+            inbox.outcomes = is_wanted.then(|| inbox.outcomes.take().unwrap_or_default())
+        });
+    }
+
+    /// Some of the prefixes that have been written, each with whether the kernel has its route.
+    pub fn take_outcomes(&self) -> Vec<(IpNet, bool)> {
+        let all = &mut self.exchange.lock().outcomes;
+        std::iter::from_fn(|| all.as_mut()?.pop_first()).take(4 * BATCH).collect()
+    }
+
     /// Has whatever an earlier agent left removed, once the routes set so far are written.
     pub fn sweep(&mut self) {
         self.flush();
@@ -147,6 +164,7 @@ pub fn remove_routes() -> io::Result<()> {
     writer.sweeping = true;
     writer.audit()?;
     super::prober::remove_mirrors()?;
+    super::statics::remove_all()?;
     writer.objects.error.map_or(Ok(()), Err)
 }
 
@@ -165,14 +183,16 @@ struct Writer {
     /// An earlier agent's routes, which stay until they are replaced or swept.
     adopted: PrefixSet,
     sweeping: bool,
+    /// What has come of the writes since the router was last told, if it asks.
+    outcomes: Option<Vec<(IpNet, bool)>>,
     warnings: Throttle,
 }
 
 impl Writer {
     fn new(metric: u32, lock: RouteLock) -> io::Result<Self> {
         let objects = Objects::new(Netlink::route()?);
-        let (sources, routes, adopted, sweeping, warnings) = Default::default();
-        Ok(Self { metric, lock, sources, objects, routes, adopted, sweeping, warnings })
+        let (sources, routes, adopted, sweeping, outcomes, warnings) = Default::default();
+        Ok(Self { metric, lock, sources, objects, routes, adopted, sweeping, outcomes, warnings })
     }
 
     fn run(mut self, exchange: &Exchange) {
@@ -180,7 +200,7 @@ impl Writer {
         let (mut work, mut left) = (Wanted::new().into_iter(), 0);
         let mut retry_at: Option<Instant> = None;
         loop {
-            let mut inbox = exchange.lock();
+            let mut inbox = self.report(exchange);
             if left == 0 {
                 left = inbox.routes.len();
                 work = mem::take(&mut inbox.routes).into_iter();
@@ -218,11 +238,32 @@ impl Writer {
         }
     }
 
+    /// Tells the router what has come of the writes, or of all routes if it has only now begun to ask.
+    fn report<'a>(&mut self, exchange: &'a Exchange) -> MutexGuard<'a, Inbox> {
+        if self.outcomes.is_none() && exchange.lock().outcomes.is_some() {
+            self.outcomes =
+                Some(self.routes.iter().map(|(prefix, it)| (prefix, it.present)).collect());
+        }
+        let outcomes = self.outcomes.as_mut().map(mem::take).unwrap_or_default();
+        for part in outcomes.chunks(BATCH) {
+            exchange.lock().outcomes.iter_mut().for_each(|all| all.extend(part.iter().copied()));
+            chore::wake();
+        }
+        let inbox = exchange.lock();
+        match (&inbox.outcomes, &self.outcomes) {
+            (None, _) => self.outcomes = None,
+            (Some(_), None) => return (drop(inbox), self.report(exchange)).1,
+            (Some(_), Some(_)) => {}
+        }
+        inbox
+    }
+
     fn write(&mut self, changes: Vec<(IpNet, Option<InstalledRoute>)>) -> io::Result<()> {
         let (mut prefixes, mut requests, mut replaced) = (Vec::new(), Vec::new(), Vec::new());
         for (prefix, wanted) in changes {
             wanted.iter().for_each(|wanted| self.objects.acquire(&wanted.weighted));
             let group = wanted.as_ref().and_then(|wanted| self.target(prefix, wanted));
+            self.outcomes.iter_mut().for_each(|all| all.push((prefix, group.is_some())));
             let old = match wanted.map(|wanted| Route { wanted, present: group.is_some() }) {
                 Some(route) => self.routes.insert(prefix, route),
                 None => self.routes.remove(&prefix),
@@ -253,6 +294,7 @@ impl Writer {
         let mut outcome = Ok(());
         for (index, error) in self.objects.socket.execute_all(requests)? {
             let prefix = prefixes[index];
+            self.outcomes.iter_mut().for_each(|all| all.push((prefix, false)));
             match error.raw_os_error() {
                 Some(libc::ESRCH) => {}
                 // Someone else's route has the same metric, and keeps its place.

@@ -3,7 +3,7 @@
 //! Three threads follow the kernel and report [`Change`]s, from which the router keeps a [`Host`].
 //! They are separate so that reading a large route table never delays news of a lost carrier.
 //! Two others follow the host's [`policy`], and never wait for the router.
-//! Two more write to it: the [`KernelRoutes`] and the [`Prober`]. Each uses a blocking socket.
+//! Three more write to it: the [`KernelRoutes`], the [`KernelStatics`] and the [`Prober`]. Each uses a blocking socket.
 
 mod addresses;
 mod automatic;
@@ -29,6 +29,7 @@ mod prober;
 mod quarantine;
 mod routes;
 mod rtnl;
+mod statics;
 mod sysctls;
 mod tuning;
 
@@ -40,7 +41,7 @@ pub use change::{Change, Reachability};
 pub use ethtool::{Offload, stripping_bits};
 pub use features::XdpFeatures;
 pub use helpers::{Helper, Made};
-pub use host::{Host, leads_through};
+pub use host::{Host, leads_through, protocol_name};
 pub use injector::Injector;
 pub use inquirer::Inquirer;
 pub use installer::{InstalledRoute, KernelRoutes, remove_routes};
@@ -48,6 +49,7 @@ pub use link::{BondPolicy, Link, LinkKind, Membership, with_mtu};
 pub use prober::{Check, Prober};
 pub use quarantine::Quarantine;
 pub use routes::advertised_links;
+pub use statics::KernelStatics;
 pub use sysctls::{apply_sysctls, sysctl};
 use tokio::sync::{mpsc, watch};
 pub use tuning::Tuning;
@@ -65,6 +67,8 @@ pub struct Kernel {
     pub route_changes: mpsc::Receiver<Vec<Change>>,
     /// Installs routes in the kernel. It does nothing until it is given some.
     pub routes: KernelRoutes,
+    /// Installs static routes and addresses.
+    pub statics: KernelStatics,
     /// Resolves neighbours.
     pub prober: Prober,
     /// Takes the interfaces whose loss of carrier must be known at once.
@@ -90,6 +94,7 @@ impl Kernel {
                     batches.all(|batch| sender.blocking_send(batch).is_ok())
                 })
             })?;
-        Ok((host, Self { changes, route_changes, routes, prober: Prober::start()?, watched }))
+        let (statics, prober) = (KernelStatics::start()?, Prober::start()?);
+        Ok((host, Self { changes, route_changes, routes, statics, prober, watched }))
     }
 }

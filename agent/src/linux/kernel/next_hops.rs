@@ -27,7 +27,7 @@ const ON_LINK: u32 = 4;
 
 /// Weights have 16 bits since Linux 6.12, and 8 before.
 const WIDE_WEIGHT: u32 = 1 << 16;
-const NARROW_WEIGHT: u32 = 1 << 8;
+pub(super) const NARROW_WEIGHT: u32 = 1 << 8;
 
 /// Far from the small numbers that people and other daemons choose.
 const FIRST_ID: u32 = (PROTOCOL as u32) << 24;
@@ -271,7 +271,7 @@ fn creation(family: AddressFamily, flags: u32, id: ObjectId) -> Request {
 }
 
 /// Weights from one to `max`: the smallest that give the exact ratio, or else the largest.
-fn whole_weights(shares: &[f64], max: u32) -> impl Iterator<Item = u32> {
+pub(super) fn whole_weights(shares: &[f64], max: u32) -> impl Iterator<Item = u32> {
     let (sum, largest) = (shares.iter().sum::<f64>(), shares.iter().copied().fold(0.0, f64::max));
     let fractions = shares.iter().map(move |share| share / sum);
     let widest = f64::from(max) * sum / largest;

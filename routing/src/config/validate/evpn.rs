@@ -8,7 +8,7 @@ use weir_bgp::Distinguisher;
 use weir_common::overlay::MAX_DOMAINS;
 
 use super::problem::{Checked, section};
-use crate::config::{Config, DfAlgorithm, Evpn, IpVrf, MacVrf, Redundancy, StaticRoute};
+use crate::config::{Config, DfAlgorithm, Evpn, IpVrf, Leak, MacVrf, Redundancy, StaticRoute};
 use crate::net::is_reserved;
 
 pub fn validate(config: &Config) -> Checked {
@@ -16,9 +16,10 @@ pub fn validate(config: &Config) -> Checked {
         let mut vrfs = config.evpn.iter().flat_map(|evpn| &evpn.ip_vrfs);
         let (here, is_routed) =
             (section("interface").at(name), vrfs.any(|it| it.interfaces.contains(name)));
-        let cure = format!("add {name} to an [[evpn.ip-vrf]], or use `ip address`");
-        let cause = format!("only a tenant's routed port takes addresses; {cure}");
-        here.at("addresses").require(interface.addresses.is_empty() || is_routed, cause)?;
+        let is_bridged = config.is_tenant_port(name) && !is_routed;
+        let cause =
+            "of a tenant's ports only a routed port takes addresses; a MAC-VRF has `gateway`";
+        here.at("addresses").require(interface.addresses.is_empty() || !is_bridged, cause)?;
         let takes_labels = interface.mpls && config.is_tenant_port(name);
         here.at("mpls").require(!takes_labels, "a tenant's port takes no labels")?;
     }
@@ -88,6 +89,14 @@ fn gateways(config: &Config, evpn: &Evpn) -> Checked {
                 let here = section("interface").at(port).at("addresses");
                 here.require(first == port, format!("{subnet} is already on {first}"))?;
             }
+        }
+        for (at, Leak { from, .. }) in vrf.leaks.iter().enumerate() {
+            let here = section("evpn").at("ip-vrf").at(index).at("leak").at(at).at("from");
+            let exists = evpn.ip_vrfs.iter().any(|other| other.name == *from);
+            here.require(
+                exists && *from != vrf.name,
+                format!("there is no other IP-VRF {from:?}"),
+            )?;
         }
         for (at, &StaticRoute { prefix, via, .. }) in vrf.routes.iter().enumerate() {
             let here = section("evpn").at("ip-vrf").at(index).at("route").at(at);

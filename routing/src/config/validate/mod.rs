@@ -1,12 +1,15 @@
 //! The checks that involve more than one value.
 
 mod evpn;
+mod names;
 mod neighbor;
 mod problem;
+mod routes;
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
+pub use names::idle_names;
 pub use problem::Problem;
 use problem::{Checked, section};
 use weir_bgp::{is_host_address, is_link_local};
@@ -28,6 +31,7 @@ pub fn validate(config: &Config) -> Checked {
     neighbor::capacity_reports(config)?;
     next_hops(config)?;
     evpn::validate(config)?;
+    routes::validate(config)?;
     for (name, policy) in &config.policies {
         let (here, is_new) = (section("policy").at(name), !Policy::BUILT_IN.contains(&&**name));
         here.require(is_new, format!("the policy {name:?} is built in; rename yours"))?;
@@ -49,8 +53,8 @@ fn router(config: &Config) -> Checked {
     here.at("run-dir").require(router.run_dir.as_os_str().len() <= MAX_RUN_DIR, cause)?;
     let cause = "run-dir may not be in pin-dir, which can hold only BPF objects";
     here.at("run-dir").require(!router.run_dir.starts_with(&router.pin_dir), cause)?;
-    let cause = format!("there is no policy {:?}", router.originate);
-    here.at("originate").require(config.has_policy(&router.originate), cause)?;
+    here.at("originate").require_policy(&router.originate, config)?;
+    section("kernel").at("install").require_policy(&config.kernel.install, config)?;
 
     for (index, &source) in config.kernel.source.iter().enumerate() {
         let (here, earlier) =

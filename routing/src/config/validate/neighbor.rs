@@ -81,17 +81,17 @@ fn session(here: &Place, it: &Neighbor) -> Checked {
     here.at("restart-time").require(is_in_range, "restart-time is at most 4095s")?;
     let is_in_range = (millis(10)..=millis(60_000)).contains(&it.bfd_interval.0);
     here.at("bfd-interval").require(is_in_range, "bfd-interval is from 10ms to 60s")?;
-    let cause = "BFD is for a directly connected neighbour, not a multihop one";
-    here.at("bfd").require(!it.bfd || it.multihop.is_none_or(|hops| hops.0 == 1), cause)?;
+    let is_local = it.interface.is_some() && it.bfd_multihop == Some(true);
+    here.at("bfd-multihop").require(!is_local, "a neighbour on an interface is one hop away")?;
+    let fits = it.shutdown_message.as_ref().is_none_or(|text| text.len() <= 255);
+    here.at("shutdown-message").require(fits, "the message has at most 255 bytes")?;
     here.at("families").require(!it.families.is_empty(), "list a family")
 }
 
 fn routes(here: &Place, it: &Neighbor, config: &Config) -> Checked {
-    for (key, name) in [("import", &it.import), ("export", &it.export)] {
-        let cure = format!("write \"all\" or \"none\", or add `[[policy.{name}]]`");
-        here.at(key)
-            .require(config.has_policy(name), format!("there is no policy {name:?}; {cure}"))?;
-    }
+    here.at("import").require_policy(&it.import, config)?;
+    here.at("export").require_policy(&it.export, config)?;
+    here.at("default-originate-policy").require_policy(&it.default_originate_policy, config)?;
     let internal = [RemoteAsn::Internal, RemoteAsn::Exactly(config.router.asn)].map(Some);
     let may_reflect = !it.route_reflector_client || internal.contains(&it.remote_asn);
     let cause = "only an internal neighbour can be a route-reflector client";

@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use crate::config::{Config, nearest};
+
 /// A cause, and the keys that lead to the value at fault.
 pub struct Problem {
     pub path: Vec<String>,
@@ -25,9 +27,26 @@ impl Place {
         Self([&self.0[..], &[step.to_string()]].concat())
     }
 
+    /// A problem here.
+    pub fn problem(&self, cause: impl Display) -> Problem {
+        Problem { path: self.0.clone(), cause: cause.to_string() }
+    }
+
+    /// Requires a policy to exist.
+    pub fn require_policy(&self, name: &str, config: &Config) -> Checked {
+        if config.has_policy(name) {
+            return Ok(());
+        }
+        let cure = match nearest(name, config.policies.keys().map(String::as_str)) {
+            Some(other) => format!("did you mean {other:?}?"),
+            None => format!("write \"all\" or \"none\", or add `[[policy.{name}]]`"),
+        };
+        Err(self.problem(format_args!("there is no policy {name:?}; {cure}")))
+    }
+
     /// Gives a problem here, unless a condition holds.
     pub fn require(&self, holds: bool, cause: impl Display) -> Checked {
-        if holds { Ok(()) } else { Err(Problem { path: self.0.clone(), cause: cause.to_string() }) }
+        if holds { Ok(()) } else { Err(self.problem(cause)) }
     }
 
     /// Requires a name to meet the kernel's rule, with the length of an alternative name.

@@ -61,11 +61,10 @@ pub fn select(
     let count = contest.standing.len();
     contest.keep_least(Verdict::Announced, |path| path.route.yields());
     let is_announced = contest.standing.len() < count;
-    contest.keep_least(Verdict::NotLocal, |path| path.route.next_hop.is_some());
     if is_announced {
         defaults::before_preference(&mut contest);
     }
-    contest.keep_least(Verdict::LocalPreference, |path| Reverse(path.route.preference()));
+    compare_preferences(&mut contest);
     if is_announced {
         defaults::after_preference(&mut contest);
     }
@@ -114,13 +113,35 @@ pub fn select(
     contest.verdicts
 }
 
+/// The steps that the operator's own preferences decide.
+fn compare_preferences(contest: &mut Contest<'_>) {
+    let (candidates, weight) =
+        (contest.candidates, |path: &Candidate<'_>| Reverse(path.route.weight()));
+    let own =
+        contest.standing.iter().map(|&at| &candidates[at]).find(|it| it.route.next_hop.is_none());
+    if let Some(own) = own.filter(|it| !it.route.is_floating())
+        && contest
+            .standing
+            .iter()
+            .all(|&at| std::ptr::eq(own, &candidates[at]) || weight(&candidates[at]) > weight(own))
+    {
+        return contest.keep(Verdict::NotLocal, |path| std::ptr::eq(own, path));
+    }
+    own.inspect(|_| contest.keep_least(Verdict::Floating, |path| path.route.is_floating()));
+    contest.keep_least(Verdict::Weight, weight);
+    contest.keep_least(Verdict::LocalPreference, |path| Reverse(path.route.preference()));
+    own.inspect(|_| contest.keep_least(Verdict::NotLocal, |path| path.route.next_hop.is_some()));
+}
+
 /// Narrows the standing paths to those that may share traffic with the best.
 fn admit_members(contest: &mut Contest<'_>, best: usize, rules: &Multipath) {
     let candidates = contest.candidates;
     let model = &candidates[best].route.attributes.as_path;
+    let rule =
+        rules.as_path_ibgp.filter(|_| !is_external(&candidates[best])).unwrap_or(rules.as_path);
     contest.keep(Verdict::AsPathDiffers, |path| {
         let as_path = &path.route.attributes.as_path;
-        match rules.as_path {
+        match rule {
             AsPathRule::Strict => as_path.outside().eq(model.outside()),
             AsPathRule::SamePeerAs => as_path.neighbor() == model.neighbor(),
             AsPathRule::Relaxed => true,

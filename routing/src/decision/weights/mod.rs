@@ -56,6 +56,8 @@ keywords! {
         MissingPathBandwidth = "missing-path-bandwidth",
         /// Some path has zero.
         Zero = "zero-bandwidth",
+        /// The configuration has bandwidths ignored.
+        Ignored = "ignored",
     }
 }
 
@@ -75,6 +77,7 @@ impl Basis {
                 "path bandwidths are ignored and shares equal, since a path has none"
             }
             Self::Zero => "bandwidths are ignored and shares equal, since one is zero",
+            Self::Ignored => "shares are equal, since `ignore` is set in [bandwidth]",
         }
     }
 }
@@ -129,9 +132,13 @@ pub fn weigh(members: &[Member<'_>], rules: &Rules) -> Weighing {
 
     let skips = rules.missing == MissingBandwidth::Skip && subtype.is_none();
     let drains = rules.zero == ZeroBandwidth::Drain;
+    let has_minimum =
+        rules.missing == MissingBandwidth::Minimal && subtype.is_none() && sum > Bandwidth::ZERO;
     let fan_outs = members.iter().map(|it| it.fan_out().filter(|_| rules.multipath.weigh_by_nnhn));
     let fan_out: Option<f64> = fan_outs.sum();
     let basis = match (any(None), any(Some(0.0))) {
+        _ if rules.ignores_bandwidth => Basis::Ignored,
+        _ if has_minimum => Basis::Weighted,
         (true, _) if subtype.is_some() => Basis::MissingPathBandwidth,
         _ if parts.iter().all(|part| part.bandwidth.is_none()) => {
             fan_out.filter(|&sum| sum > 0.0).map_or(Basis::NoBandwidth, |_| Basis::NextNextHops)
@@ -142,15 +149,20 @@ pub fn weigh(members: &[Member<'_>], rules: &Rules) -> Weighing {
     };
     // Skipping and draining hold even where the rest get equal shares.
     let takes_part = |part: &Part| match bits(part) {
-        _ if sum == Bandwidth::ZERO => true,
+        _ if sum == Bandwidth::ZERO || rules.ignores_bandwidth => true,
         None => !skips,
         Some(bits) => bits > 0.0 || !drains,
     };
     let count = parts.iter().filter(|part| takes_part(part)).count() as f64;
-    let is_complete = parts.iter().all(|part| part.bandwidth.is_some() || !takes_part(part));
+    let is_complete =
+        has_minimum || parts.iter().all(|part| part.bandwidth.is_some() || !takes_part(part));
+    let least =
+        |part: &Part| if has_minimum && takes_part(part) { sum.bits() / 100.0 } else { 0.0 };
+    let weight = |part: &Part| bits(part).filter(|&it| it > 0.0).unwrap_or_else(|| least(part));
+    let whole = if has_minimum { parts.iter().map(weight).sum() } else { sum.bits() };
     for (part, member) in parts.iter_mut().zip(members) {
         part.share = match basis {
-            Basis::Weighted => bits(part).unwrap_or(0.0) / sum.bits(),
+            Basis::Weighted => weight(part) / whole,
             Basis::NextNextHops => member.fan_out().zip(fan_out).map_or(0.0, |(it, all)| it / all),
             _ => f64::from(u8::from(takes_part(part))) / count,
         };

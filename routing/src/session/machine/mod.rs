@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use weir_bgp::{Cease, Family, Message, Notification, Open, Update, keywords};
 
+use super::counts::{HEADER, MessageCounts};
 use super::negotiate::{Agreement, Offer};
 use super::plan::Plan;
 
@@ -177,7 +178,8 @@ impl Connection {
 pub struct Machine {
     offer: Offer,
     connect_retry: Option<Duration>,
-    limit: (u32, Duration),
+    limit: ([u32; 4], Duration),
+    is_shut_down: bool,
     connections: [Option<Connection>; 2],
     connecting: bool,
     connect_at: Instant,
@@ -186,6 +188,7 @@ pub struct Machine {
     retry: Duration,
     idle_until: Option<Instant>,
     has_been_up: bool,
+    counts: MessageCounts,
     jitter: fastrand::Rng,
     actions: VecDeque<Action>,
 }
@@ -197,6 +200,7 @@ impl Machine {
             offer: plan.offer.clone(),
             connect_retry: plan.connect_retry,
             limit: plan.limit,
+            is_shut_down: plan.shutdown.is_some(),
             connections: [None, None],
             connecting: false,
             connect_at: now,
@@ -204,6 +208,7 @@ impl Machine {
             retry: FIRST_RETRY,
             idle_until: None,
             has_been_up: false,
+            counts: MessageCounts::default(),
             jitter: fastrand::Rng::with_seed(seed),
             actions: VecDeque::new(),
         }
@@ -240,7 +245,10 @@ impl Machine {
         let ((most, pause), (old_most, old_pause)) =
             (plan.limit, std::mem::replace(&mut self.limit, plan.limit));
         let revised = |until: Instant| (until + pause).checked_sub(old_pause);
-        self.idle_until = self.idle_until.filter(|_| most <= old_most).and_then(revised);
+        self.idle_until = self
+            .idle_until
+            .filter(|_| most.iter().zip(&old_most).all(|(new, old)| new <= old))
+            .and_then(revised);
         if std::mem::replace(&mut self.connect_retry, plan.connect_retry) != plan.connect_retry {
             let longest = plan.connect_retry.unwrap_or_default();
             self.connect_at = self.connect_at.min(now + self.jittered(longest));
@@ -255,12 +263,21 @@ impl Machine {
 
     /// How far the neighbour is from exchanging routes.
     pub fn state(&self) -> State {
-        let unconnected = match (self.idle_until, self.connecting) {
-            (Some(_), _) => State::Idle,
-            (None, false) => State::Active,
-            (None, true) => State::Connect,
+        let unconnected = match (self.is_idle(), self.connecting) {
+            (true, _) => State::Idle,
+            (false, false) => State::Active,
+            (false, true) => State::Connect,
         };
         self.connections.iter().flatten().map(Connection::state).max().unwrap_or(unconnected)
+    }
+
+    fn is_idle(&self) -> bool {
+        self.is_shut_down || self.idle_until.is_some()
+    }
+
+    /// The messages that the neighbour has sent.
+    pub fn received_messages(&self) -> MessageCounts {
+        self.counts
     }
 
     /// When [`Input::Timer`] is next due.
@@ -277,7 +294,7 @@ impl Machine {
         let under_way =
             |c: &Connection| c.direction == Direction::Outgoing || c.agreement.is_some();
         let is_wanted = self.connect_retry.is_some()
-            && self.idle_until.is_none()
+            && !self.is_idle()
             && !self.connections.iter().flatten().any(under_way);
         Some(self.connect_at).max(self.defer_until).filter(|_| is_wanted)
     }
@@ -304,7 +321,7 @@ impl Machine {
 
     fn connected(&mut self, direction: Direction, start: Start, now: Instant) {
         self.connecting &= direction == Direction::Incoming;
-        if self.idle_until.is_some() {
+        if self.is_idle() {
             return;
         }
         let superseded = |c: &Connection| c.direction == direction && c.established.is_none();
@@ -334,9 +351,11 @@ impl Machine {
         while let Some(connection) = &mut self.connections[slot] {
             let options = connection.agreement.as_ref().map(|it| it.receive).unwrap_or_default();
             let before = connection.agreement.is_none().then(|| input.clone());
+            let kind = input.get(HEADER - 1).copied();
             match Message::take(input, &options) {
                 Ok(None) => break,
                 Ok(Some(message)) => {
+                    kind.inspect(|&kind| self.counts.add(kind));
                     if let Some(before) = before {
                         connection.opens[1] =
                             Bytes::copy_from_slice(&before[..before.len() - input.len()]);

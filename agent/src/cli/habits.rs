@@ -1,0 +1,153 @@
+//! Taking the commands of FRR, and of routers like it, for Weir's own.
+
+use std::ffi::OsString;
+
+/// Rewrites a command line whose words are another router's. Any other is left as it is.
+pub fn translate(all: Vec<OsString>) -> Vec<OsString> {
+    let Some(texts) = all.iter().map(|it| it.to_str()).collect::<Option<Vec<_>>>() else {
+        return all;
+    };
+    // The options that may stand anywhere are set aside. The words end at the first of the others.
+    let (mut rest, mut words, mut options) =
+        (texts.iter().copied().skip(1), Vec::new(), Vec::new());
+    while let Some(word) = rest.next() {
+        match word {
+            "--run-dir" => options.extend([word].into_iter().chain(rest.next())),
+            _ if word == "--json" || word.starts_with("--run-dir=") => options.push(word),
+            _ if word.starts_with('-') => options.extend([word].into_iter().chain(&mut rest)),
+            _ => words.push(word),
+        }
+    }
+    if words.first().is_some_and(|it| ["show", "sh"].contains(it))
+        && words.len() > 2
+        && words.ends_with(&["json"])
+    {
+        words.pop();
+        options.insert(0, "--json");
+    }
+    let Some(own) = command(&words) else { return all };
+    texts[..1].iter().chain(&own).chain(&options).map(OsString::from).collect()
+}
+
+fn command<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
+    match words {
+        ["show" | "sh", rest @ ..] => show(rest),
+        ["clear", "ip", "bgp", rest @ ..] | ["clear", "bgp", rest @ ..] if !rest.is_empty() => {
+            clear(family(rest).1)
+        }
+        ["clear", "neighbor" | "neighbour", rest @ ..] if !rest.is_empty() => clear(rest),
+        ["clear", rest @ ..] => clear(rest),
+        _ => None,
+    }
+}
+
+/// Takes an address family off the front, and gives the filter that stands for it.
+fn family<'a, 'b>(words: &'b [&'a str]) -> (Option<&'static str>, &'b [&'a str]) {
+    match words {
+        ["ipv4", "unicast", rest @ ..] | ["ipv4", rest @ ..] => (Some("0.0.0.0/0"), rest),
+        ["ipv6", "unicast", rest @ ..] | ["ipv6", rest @ ..] => (Some("::/0"), rest),
+        _ => (None, words),
+    }
+}
+
+fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
+    let subject = |all: &[&'a str]| Some([&["show"], all].concat());
+    match *words {
+        ["ip", "bgp", ref rest @ ..] | ["bgp", ref rest @ ..] => {
+            bgp(rest).and_then(|it| subject(&it))
+        }
+        ["ip", "route" | "routes"] => subject(&["fib", "0.0.0.0/0"]),
+        ["ipv6", "route" | "routes"] => subject(&["fib", "::/0"]),
+        ["ip" | "ipv6", "route" | "routes", "bgp"] => {
+            subject(&["routes", "--in-use", if words[0] == "ip" { "0.0.0.0/0" } else { "::/0" }])
+        }
+        ["ip" | "ipv6", "route" | "routes", "vrf", _] => subject(&["tenant-routes"]),
+        ["ip" | "ipv6", "route", "summary"] | ["status" | "summary"] => Some(vec!["status"]),
+        ["ip" | "ipv6", "route" | "routes", to]
+        | ["ip" | "ipv6", "route", to, "longer-prefixes"] => subject(&["fib", to]),
+        ["running-config" | "run" | "config"] => subject(&["config"]),
+        ["version"] => Some(vec!["--version"]),
+        ["bfd"] | ["bfd", "peers"] | ["bfd", "peers", "brief"] => subject(&["neighbors"]),
+        ["interface" | "interfaces" | "ports"] | ["interface", "brief"] => subject(&["counters"]),
+        ["nexthop-group", ..] => subject(&["groups"]),
+        ["evpn", "mac", ..] => subject(&["macs"]),
+        ["evpn", "es", ..] => subject(&["segments"]),
+        ["neighbor" | "neighbors" | "neighbour" | "neighbours", _, _] => {
+            bgp(words).and_then(|it| subject(&it))
+        }
+        _ => subject(words),
+    }
+}
+
+/// What follows `show bgp`.
+fn bgp<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
+    let (filter, rest) = family(words);
+    let filtered = |all: &[&'a str]| Some(all.iter().copied().chain(filter).collect());
+    match *rest {
+        ["summary" | "sum" | "summ"] | ["l2vpn", "evpn", "summary"] => Some(vec!["neighbors"]),
+        ["l2vpn", "evpn", "es", ..] => Some(vec!["segments"]),
+        ["l2vpn", "evpn"] | ["l2vpn", "evpn", "route"] => Some(vec!["evpn-routes"]),
+        ["neighbor" | "neighbors" | "neighbour" | "neighbours", ref rest @ ..] => match *rest {
+            [] | [_] => Some([&["neighbors"], rest].concat()),
+            [name, "advertised-routes"] => filtered(&["advertised", name]),
+            [name, "routes" | "received-routes"] => filtered(&["received", name]),
+            _ => None,
+        },
+        [] => filtered(&["routes"]),
+        ["community", community] => filtered(&["routes", "--community", community]),
+        ["regexp", pattern] => filtered(&["routes", "--as-path", pattern]),
+        [to] | [to, "longer-prefixes"] => Some(vec!["routes", to]),
+        _ => None,
+    }
+}
+
+fn clear<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
+    let (&name, how) = words.split_first()?;
+    let refresh: &[_] = match how {
+        [] => &[],
+        ["soft"] => &["--refresh=both"],
+        ["soft", "in"] | ["in"] => &["--refresh=in"],
+        ["soft", "out"] | ["out"] => &["--refresh=out"],
+        _ => return None,
+    };
+    Some([&["clear", if name == "*" { "all" } else { name }], refresh].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::cli::arguments::Cli;
+
+    #[test]
+    fn another_routers_commands_become_weirs() {
+        for (typed, meant) in [
+            ("show bgp summary", "show neighbors"),
+            (
+                "--run-dir /a sh ip bgp ipv4 unicast summary json",
+                "show neighbors --json --run-dir /a",
+            ),
+            ("show bgp ipv6", "show routes ::/0"),
+            ("show ip bgp 10.0.0.1 --json", "show routes 10.0.0.1 --json"),
+            ("show bgp ipv4 neighbors eth1 advertised-routes", "show advertised eth1 0.0.0.0/0"),
+            ("show neighbor eth1 routes", "show received eth1"),
+            ("show ip route", "show fib 0.0.0.0/0"),
+            ("show ipv6 route fd00::1", "show fib fd00::1"),
+            ("show running-config", "show config"),
+            ("clear bgp * soft in", "clear all --refresh=in"),
+            ("clear ip bgp 10.0.0.1", "clear 10.0.0.1"),
+            // A neighbour may have any name.
+            ("clear bgp", "clear bgp"),
+            ("show neighbors json", "show neighbors --json"),
+            ("clear eth1 --refresh in", "clear eth1 --refresh in"),
+            ("show routes --community 1:1 10.0.0.0/8", "show routes --community 1:1 10.0.0.0/8"),
+        ] {
+            let words = translate(
+                ["weir"].into_iter().chain(typed.split(' ')).map(OsString::from).collect(),
+            );
+            assert_eq!(words[1..].join(" ".as_ref()), meant);
+            assert!(Cli::try_parse_from(words).is_ok(), "{meant}");
+        }
+    }
+}

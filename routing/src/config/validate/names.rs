@@ -1,0 +1,51 @@
+//! Finding the names that nothing else in the file refers to. They are no errors, but may be slips.
+
+use std::collections::BTreeSet;
+
+use super::problem::{Problem, section};
+use crate::config::advice::nearest;
+use crate::config::{Config, Interface};
+use crate::policy::Policy;
+
+/// The sections that have no effect, as far as the file alone can tell.
+pub fn idle_names(config: &Config) -> Vec<Problem> {
+    let ports = config.ports();
+    let sessions = config.neighbors.iter().filter_map(|it| it.interface.as_ref());
+    let statics = config.statics.iter().filter_map(|it| it.interface.as_ref());
+    let interfaces: BTreeSet<&str> =
+        ports.iter().chain(sessions).chain(statics).map(|it| &**it).collect();
+    let is_idle = |(name, it): &(&String, &Interface)| {
+        !interfaces.contains(name.as_str()) && it.addresses.is_empty()
+    };
+    let idle = config.interfaces.iter().filter(is_idle).map(|(name, _)| {
+        let guess =
+            nearest(name, interfaces.iter().copied()).map(|it| format!("; did you mean {it}?"));
+        let cause = format!("`[interface.{name}]` names no port and no neighbour's interface");
+        section("interface").at(name).problem(cause + &guess.unwrap_or_default())
+    });
+
+    let sessions = config
+        .neighbors
+        .iter()
+        .flat_map(|it| [&it.import, &it.export, &it.default_originate_policy]);
+    let calls = config.policies.values().flat_map(Policy::rules).filter_map(|it| it.call.as_ref());
+    let others = config
+        .aggregates
+        .iter()
+        .map(|it| &it.policy)
+        .chain([&config.router.originate, &config.kernel.install]);
+    let used: BTreeSet<_> = sessions.chain(calls).chain(others).collect();
+    let unused = config.policies.keys().filter(|name| !used.contains(name));
+    let unused = unused.map(|name| {
+        section("policy").at(name).problem(format!("nothing uses the policy {name:?}"))
+    });
+    let joined = config
+        .neighbors
+        .iter()
+        .enumerate()
+        .filter(|(_, it)| it.interface.iter().any(|it| it.contains(',')));
+    let cause = "this is the name of one interface; each needs a `[[neighbor]]` of its own";
+    let joined =
+        joined.map(|(index, _)| section("neighbor").at(index).at("interface").problem(cause));
+    idle.chain(joined).chain(unused).collect()
+}

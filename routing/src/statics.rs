@@ -1,0 +1,194 @@
+//! The static routes, and the routes that discard what is for an aggregate's gaps.
+//!
+//! They go into the kernel, and come back as its routes. From there on they are followed like anybody's,
+//! and so outlast a restart.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, Ipv4Addr};
+use std::ops::Bound;
+use std::rc::Rc;
+
+use ipnet::IpNet;
+
+use crate::config::{Config, Discard, Static};
+use crate::host::{Host, KernelRoute};
+use crate::net::{Ends, LinkIndex, PrefixSet};
+use crate::rib::Rib;
+use crate::route::{NextHop, NextHopKey, Readiness};
+use crate::work::Work;
+
+/// The metric of an aggregate's route, which yields to any other.
+const AGGREGATE_METRIC: u32 = u32::MAX - 1;
+
+/// What tells one of these routes from the others in the kernel: its prefix and its metric.
+pub type StaticKey = (IpNet, u32);
+
+/// What one of these routes does.
+#[derive(Clone, Debug, PartialEq)]
+pub enum StaticTarget {
+    /// It discards packets.
+    Discard(Discard),
+    /// It discards the packets for an aggregate that no longer prefix takes.
+    Aggregate,
+    /// It divides them among links, each with its gateway if it has one, and with its weight.
+    Via(Vec<(LinkIndex, Option<IpAddr>, f64)>),
+}
+
+/// A route that the kernel is to have, or no longer to have.
+pub type StaticChange = (StaticKey, Option<StaticTarget>);
+
+/// One `[[static]]`, with its gateway if that has to be resolved.
+type Leg = (Static, Option<Rc<NextHop>>);
+
+/// The routes, as they are configured and as the kernel has been given them.
+#[derive(Default)]
+pub(crate) struct Statics {
+    configured: BTreeMap<StaticKey, Vec<Leg>>,
+    prefixes: PrefixSet,
+    gateways: PrefixSet,
+    given: BTreeMap<StaticKey, StaticTarget>,
+    /// Where the present look at every route goes on, and whether another has to follow.
+    walk: Option<(Bound<StaticKey>, bool)>,
+    /// The RIB's epoch when the last look began.
+    epoch: u64,
+    pub changes: VecDeque<StaticChange>,
+}
+
+impl Statics {
+    pub fn configure(&mut self, config: &Config, rib: &mut Rib) {
+        let mut configured = BTreeMap::<_, Vec<_>>::new();
+        for it in &config.statics {
+            let gateway = it.via.filter(|_| it.interface.is_none()).and_then(|remote| {
+                let session = Ends { local: Ipv4Addr::UNSPECIFIED.into(), remote, scope: None };
+                let addresses = weir_bgp::NextHop::new(remote);
+                rib.store.next_hop(
+                    NextHopKey { addresses, session, constraints: None, is_vtep: false },
+                    1,
+                )
+            });
+            configured.entry((it.prefix.0, it.metric.0)).or_default().push((it.clone(), gateway));
+        }
+        self.prefixes = config.statics.iter().map(|it| it.prefix.0).collect();
+        self.gateways = config.statics.iter().filter_map(|it| it.via).map(IpNet::from).collect();
+        for key in std::mem::replace(&mut self.configured, configured).into_keys() {
+            if !self.configured.contains_key(&key) {
+                self.give(key, None);
+            }
+        }
+        self.review();
+    }
+
+    /// Has every route looked at again.
+    pub fn review(&mut self) {
+        let first = (!self.configured.is_empty()).then_some((Bound::Unbounded, false));
+        self.walk = self.walk.map(|(from, _)| (from, true)).or(first);
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.walk.is_some() || !self.changes.is_empty()
+    }
+
+    /// Follows the best of the kernel's routes to a prefix. If that is worse than one of these, the kernel
+    /// has lost the route.
+    pub fn route_changed(&mut self, prefix: IpNet, best: Option<&KernelRoute>) {
+        let own = self.given.range((prefix, 0)..=(prefix, u32::MAX));
+        let lost = own.filter(|((_, metric), _)| best.is_none_or(|it| it.metric > *metric));
+        self.changes.extend(lost.map(|(&key, target)| (key, Some(target.clone()))));
+        if self.gateways.children(&prefix).next().is_some() {
+            self.review();
+        }
+    }
+
+    /// Says whether a prefix is originated as an aggregate.
+    pub fn set_aggregate(&mut self, prefix: IpNet, is_originated: bool) {
+        let key = (prefix, AGGREGATE_METRIC);
+        if !self.configured.contains_key(&key) {
+            self.give(key, is_originated.then_some(StaticTarget::Aggregate));
+        }
+    }
+
+    fn give(&mut self, key: StaticKey, target: Option<StaticTarget>) {
+        if put!(self.given, key, target.clone()) != target {
+            self.changes.push_back((key, target));
+        }
+    }
+
+    /// The configured routes that have no usable next hop.
+    pub fn unusable(&self) -> impl Iterator<Item = IpNet> {
+        self.configured.keys().filter(|key| !self.given.contains_key(key)).map(|key| key.0)
+    }
+
+    /// Looks at one slice of the routes, if anything that they depend on has changed.
+    pub fn update(&mut self, rib: &Rib, host: &Host) {
+        if std::mem::replace(&mut self.epoch, rib.epoch()) != rib.epoch()
+            && !self.gateways.is_empty()
+        {
+            self.review();
+        }
+        let work = Work::default();
+        while !work.is_spent()
+            && let Some((from, again)) = self.walk
+        {
+            let Some((&key, legs)) = self.configured.range((from, Bound::Unbounded)).next() else {
+                self.walk = again.then_some((Bound::Unbounded, false));
+                continue;
+            };
+            if legs.iter().flat_map(|it| &it.1).any(|it| it.readiness.get() != Readiness::Resolved)
+            {
+                return;
+            }
+            work.add(legs.len() * (4 + host.interfaces.links.len() / 16));
+            self.walk = Some((Bound::Excluded(key), again));
+            self.give(key, self.target(legs, rib, host));
+        }
+    }
+
+    fn target(&self, legs: &[Leg], rib: &Rib, host: &Host) -> Option<StaticTarget> {
+        let mut hops = BTreeMap::new();
+        let mut add = |link, gateway, weight| *hops.entry((link, gateway)).or_default() += weight;
+        for (Static { prefix, via, interface, discard, weight, .. }, gateway) in legs {
+            if let Some(discard) = *discard {
+                return Some(StaticTarget::Discard(discard));
+            } else if let Some(link) =
+                interface.as_ref().and_then(|name| host.live_link_named(name))
+            {
+                add(link, *via, f64::from(weight.0));
+            } else if let Some(gateway) =
+                gateway.as_ref().filter(|it| self.may_resolve(prefix.0, it, rib, host))
+            {
+                let resolution = gateway.resolution();
+                for (hop, share) in
+                    resolution.reach.iter().flat_map(|it| it.weighted.divide(weight.0.into()))
+                {
+                    if !hop.encapsulation.reshapes()
+                        && (prefix.0.addr().is_ipv4() || hop.to.address.is_ipv6())
+                    {
+                        add(hop.to.link, Some(hop.to.address), share);
+                    }
+                }
+            }
+        }
+        let hops = Vec::from_iter(
+            hops.into_iter().map(|((link, gateway), weight)| (link, gateway, weight)),
+        );
+        (!hops.is_empty()).then_some(StaticTarget::Via(hops))
+    }
+
+    /// A gateway may resolve over a static route only if that is longer than its own, so none comes to rest
+    /// on itself.
+    fn may_resolve(&self, prefix: IpNet, gateway: &NextHop, rib: &Rib, host: &Host) -> bool {
+        let to = IpNet::from(gateway.key.addresses.address);
+        let Some(rival) =
+            self.prefixes.get_lpm(&to).filter(|it| it.prefix_len() <= prefix.prefix_len())
+        else {
+            return true;
+        };
+        host.routes
+            .cover(&to)
+            .any(|(own, it)| !it.is_static() && own.prefix_len() >= rival.prefix_len())
+            || rib.prefixes.covering(to).any(|it| {
+                it.key.prefix_len() > rival.prefix_len()
+                    && it.best().is_some_and(|it| it.route.next_hop.is_some())
+            })
+    }
+}
