@@ -16,8 +16,9 @@ use crate::linux::bypass::{self, Exposure, Reach, Watch};
 use crate::linux::chore::Chore;
 use crate::linux::failover::{CarrierWatch, Failover, Sensor};
 use crate::linux::kernel::{Change, Helper, Host, Link, LinkKind, Offload, Tuning, sysctl};
+use crate::linux::preflight;
 use crate::linux::screen::{ScreenedPort, Screening};
-use crate::linux::state::{self, RunDir};
+use crate::linux::state::RunDir;
 
 /// The machine that the router runs on.
 pub struct Platform {
@@ -81,7 +82,7 @@ impl Platform {
             }
         };
         run_dir.state.pin_dir = Some(pin_dir.into());
-        run_dir.state.namespace = state::namespace();
+        run_dir.state.enter_namespace();
         run_dir.state.tuning.follow_renames();
         let (has_room, tables) = (ports.check_room(&run_dir.state.tuning, &host), tables.into());
         let mut new = Self {
@@ -103,6 +104,7 @@ impl Platform {
             return Err(error);
         }
         new.run_dir.save()?;
+        preflight::warn_without_raw_sockets();
         Ok((new, pinned))
     }
 

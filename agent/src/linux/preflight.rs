@@ -1,6 +1,7 @@
 //! What must be true of the host before anything on it is touched.
 
 use anyhow::{Result, bail, ensure};
+use caps::{CapSet, Capability};
 use derive_more::Display;
 use weir_bgp::text::join;
 use weir_routing::config::Config;
@@ -77,9 +78,19 @@ pub fn privileges() -> Result<()> {
     let missing: Vec<_> =
         [NET_ADMIN, BPF, PERFMON].into_iter().filter(|(bit, _)| held & 1 << bit == 0).collect();
     let names = join(missing.iter().map(|(_, name)| name), ", ");
-    let cure = "run weir as root, for example with sudo";
+    let cure = "run weir as root, for example with sudo, or add them to its container";
     ensure!(missing.is_empty(), "missing privileges ({names}); {cure}");
     Ok(())
+}
+
+/// Warns if this process lacks the one capability that only some configurations need.
+pub fn warn_without_raw_sockets() {
+    if let Ok(false) = caps::has_cap(None, CapSet::Effective, Capability::CAP_NET_RAW) {
+        tracing::warn!(
+            "missing privileges (CAP_NET_RAW), so Weir cannot find unnumbered neighbours \
+             or read the rules of iptables-legacy"
+        );
+    }
 }
 
 #[cfg(test)]

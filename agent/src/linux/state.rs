@@ -4,11 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::net::IpAddr;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
+use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 use weir_routing::{Drained, Service};
 
@@ -27,6 +30,9 @@ pub struct State {
     pub pin_dir: Option<PathBuf>,
     /// The inode of the agent's network namespace.
     pub namespace: Option<u64>,
+    /// The boot and the cookie of that namespace. Unlike the inode, they never pass to another.
+    #[serde(default)]
+    incarnation: Option<(String, u64)>,
     /// The names of the agent's ports.
     #[serde(default)]
     pub ports: Vec<String>,
@@ -65,6 +71,16 @@ impl State {
         let state: Self = serde_json::from_slice(&bytes).with_context(unreadable)?;
         ensure!(state.version == VERSION, unreadable());
         Ok(state)
+    }
+
+    /// Records the calling thread's network namespace, and forgets the settings that were changed in
+    /// any other. A restarted container can have its old run directory and a new network.
+    pub fn enter_namespace(&mut self) {
+        let here = incarnation().ok();
+        if here.is_some() && self.incarnation.is_some() && self.incarnation != here {
+            self.tuning = Tuning::default();
+        }
+        (self.namespace, self.incarnation) = (namespace(), here);
     }
 }
 
@@ -119,4 +135,15 @@ impl RunDir {
 /// Identifies the network namespace of the calling thread.
 pub fn namespace() -> Option<u64> {
     fs::metadata("/proc/thread-self/ns/net").ok().map(|file| file.ino())
+}
+
+fn incarnation() -> io::Result<(String, u64)> {
+    let socket = UnixDatagram::unbound()?;
+    let (mut cookie, mut length) = (0u64, size_of::<u64>() as libc::socklen_t);
+    let (level, name, value) = (libc::SOL_SOCKET, libc::SO_NETNS_COOKIE, (&raw mut cookie).cast());
+    // SAFETY: the kernel writes at most `length` bytes to `cookie`, which outlives the call.
+    Errno::result(unsafe {
+        libc::getsockopt(socket.as_raw_fd(), level, name, value, &mut length)
+    })?;
+    Ok((fs::read_to_string("/proc/sys/kernel/random/boot_id")?.trim().into(), cookie))
 }

@@ -41,7 +41,12 @@ impl Pins {
     /// Creates the directory, mounting a BPF file system if it would not be on one.
     pub fn create(directory: &Path) -> Result<Self> {
         let name = directory.display();
-        let cure = || format!("cannot make {name} a BPF directory; choose another pin-dir");
+        // A container or a service may be allowed neither to mount nor to make the directory.
+        let cure = || {
+            format!(
+                "cannot put {name} on a BPF file system; mount one there, or choose another pin-dir"
+            )
+        };
         if directory.starts_with(SYSTEM_MOUNT) && !is_bpf(SYSTEM_MOUNT.as_ref()) {
             mount_bpf("bpf", SYSTEM_MOUNT.as_ref()).with_context(cure)?;
         }
@@ -232,8 +237,10 @@ impl Pins {
         if fs::read_to_string("/proc/self/mounts")?.lines().any(|line| line.starts_with(&ours)) {
             umount2(&self.directory, MntFlags::MNT_DETACH)?;
         }
+        // Somebody else's mount point stays. In a container, it can be on a read-only root.
+        let stays = [io::ErrorKind::ResourceBusy, io::ErrorKind::ReadOnlyFilesystem];
         match fs::remove_dir(&self.directory) {
-            Err(error) if error.kind() != io::ErrorKind::ResourceBusy => Err(error),
+            Err(error) if !stays.contains(&error.kind()) => Err(error),
             _ => Ok(()),
         }
     }
