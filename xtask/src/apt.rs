@@ -48,10 +48,15 @@ pub const TOOLS: &[Package] = &[
     tool("systemd", "systemctl"),
     tool("tmux", "tmux"),
     tool("git", "git"),
+    tool("umoci", "umoci"),
+    tool("crun", "crun"),
 ];
 
 /// What strips the binary and makes a Debian package.
 pub const PACKAGING: &[Package] = &[tool("binutils", "strip"), tool("dpkg", "dpkg-deb")];
+
+/// What gives the container image a shell and `ip`.
+pub const IMAGE: &[Package] = &[tool("busybox", "busybox")];
 
 /// A compiler that comes with the source of `core`, which has no binary release for BPF.
 pub const RUST_WITH_SOURCE: &[Package] = &[

@@ -4,6 +4,7 @@ mod apt;
 mod bpf;
 mod fuzz;
 mod guest;
+mod image;
 mod package;
 mod released;
 mod shell;
@@ -54,6 +55,8 @@ enum Task {
     },
     /// Build a Debian package and a tarball
     Package(package::Options),
+    /// Build an OCI image, without a container daemon
+    Image(image::Options),
     /// Check formatting and run clippy with warnings denied
     Lint,
     /// Fuzz the decoders, the session machine and the policy engine
@@ -113,14 +116,17 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Package(options) => {
             apt::ensure(apt::PACKAGING)?;
-            if options.binary.is_none() {
-                bpf::update_embedded_if_stale()?;
-                build_release(&["weir"])?;
-            }
-            let binary = options.binary.clone().unwrap_or_else(|| release_binary("weir"));
+            let binary = options.binary.clone().map_or_else(build_agent, Ok)?;
             let output =
                 options.output.clone().unwrap_or_else(|| shell::target_directory().join("package"));
             package::build(&binary, &output, &options)
+        }
+        Task::Image(options) => {
+            apt::ensure(&[apt::PACKAGING, apt::IMAGE].concat())?;
+            let binary = options.binary.clone().map_or_else(build_agent, Ok)?;
+            let output =
+                options.output.clone().unwrap_or_else(|| shell::target_directory().join("image"));
+            image::build(&binary, &output, &options)
         }
         Task::Fuzz { seconds } => fuzz::run(seconds),
         Task::Lint => {
@@ -143,6 +149,13 @@ fn run(task: Task) -> Result<()> {
             become_process(lab.args(arguments))
         }
     }
+}
+
+/// Builds the agent that is shipped, and returns its path.
+fn build_agent() -> Result<PathBuf> {
+    bpf::update_embedded_if_stale()?;
+    build_release(&["weir"])?;
+    Ok(release_binary("weir"))
 }
 
 fn build_release(packages: &[&str]) -> Result<()> {

@@ -42,7 +42,8 @@ fn prepare(options: &guest::Options, targets: &[&str]) -> Result<String> {
             .stdout_text()
     };
     let install = || {
-        apt::ensure(&[apt::LAB, apt::PEERS, apt::TOOLS, apt::PACKAGING, apt::LLVM].concat())?;
+        let packages = [apt::LAB, apt::PEERS, apt::TOOLS, apt::PACKAGING, apt::IMAGE, apt::LLVM];
+        apt::ensure(&packages.concat())?;
         options.fetch()
     };
     // Installing mostly waits, for the network and the disk.
