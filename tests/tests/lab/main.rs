@@ -7,6 +7,7 @@ mod bmp;
 mod capture;
 mod characteristics;
 mod commands;
+mod containers;
 mod convergence;
 mod docs;
 mod drain;
