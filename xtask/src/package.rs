@@ -34,10 +34,10 @@ install -D -m 644 -t "$2/lib/systemd/system" packaging/weir.service
 install -D -m 644 -t "$share/weir/examples" examples/*
 install -D -m 644 -t "$share/weir/monitoring" packaging/monitoring/*
 install -D -m 644 -t "$share/doc/weir" README.md LICENSE-*
-find docs -type f -exec install -D -m 644 {} "$share/doc/weir/{}" \;
+find docs packaging/containerlab packaging/kubernetes -type f -exec install -D -m 644 {} "$share/doc/weir/{}" \;
 cp LICENSE-MIT "$share/doc/weir/copyright"
 cd "$share"
-mkdir doc/weir/packaging; ln -s ../../../weir/monitoring doc/weir/packaging; ln -s ../../weir/examples doc/weir
+ln -s ../../../weir/monitoring doc/weir/packaging; ln -s ../../weir/examples doc/weir
 mkdir -p man/man1 bash-completion/completions zsh/vendor-completions fish/vendor_completions.d
 "$weir" manual man/man1
 gzip -9n man/man1/*
