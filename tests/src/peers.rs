@@ -21,7 +21,15 @@ pub struct Frr {
 impl Frr {
     /// Starts the daemons and gives them a configuration.
     pub fn start(host: &Host, config: &str) -> Self {
-        const DAEMONS: [&str; 3] = ["zebra", "bfdd", "bgpd"];
+        Self::start_daemons(host, &["zebra", "bfdd", "bgpd"], config)
+    }
+
+    /// The same with staticd.
+    pub fn start_with_statics(host: &Host, config: &str) -> Self {
+        Self::start_daemons(host, &["zebra", "staticd", "bfdd", "bgpd"], config)
+    }
+
+    fn start_daemons(host: &Host, daemons: &[&str], config: &str) -> Self {
         host.run("rm -rf /run/frr; install -d -o frr -g frr /run/frr");
         // A daemon that finds no zebra waits some seconds before it looks again.
         let start = |daemon| {
@@ -30,7 +38,11 @@ impl Frr {
             )
         };
         let frr = Self {
-            process: contained("FRR", host, &(DAEMONS.map(start).concat() + RESTARTER)),
+            process: contained(
+                "FRR",
+                host,
+                &(daemons.iter().map(start).collect::<String>() + RESTARTER),
+            ),
             host: host.clone(),
         };
         eventually(|| host.try_run("vtysh -d bgpd -c 'show version'"));

@@ -71,7 +71,7 @@ fn list(items: impl Iterator<Item = impl ToString>) -> toml::Value {
 
 /// Whether an interface is Ethernet of the host's own, and no tunnel. A bridge counts only if it has
 /// an address and a NIC, which those that are made for containers have not.
-fn could_be_port(host: &Host, index: LinkIndex, link: &Link) -> bool {
+pub fn could_be_port(host: &Host, index: LinkIndex, link: &Link) -> bool {
     let is_nic = |member: &Link| !matches!(member.kind, LinkKind::Veth | LinkKind::Other(_));
     let is_suitable = match &link.kind {
         LinkKind::Other(kind) => !["vxlan", "dummy", "ifb", "tun"].contains(&kind.as_str()),
@@ -85,12 +85,12 @@ fn could_be_port(host: &Host, index: LinkIndex, link: &Link) -> bool {
     link.mac.is_some() && link.controller.is_none() && is_suitable
 }
 
-fn addresses(host: &Host, link: LinkIndex) -> Vec<Address> {
+pub fn addresses(host: &Host, link: LinkIndex) -> Vec<Address> {
     let all = host.addresses.iter().copied();
     all.filter(|own| own.link == link && !is_reserved(own.address.into())).collect()
 }
 
-fn has_default_route(host: &Host, link: LinkIndex) -> bool {
+pub fn has_default_route(host: &Host, link: LinkIndex) -> bool {
     let mut defaults = default_prefixes().into_iter().filter_map(|it| host.routes.get(&it));
     defaults.any(|route| leads_through(route, |it| it == link))
 }

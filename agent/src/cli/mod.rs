@@ -5,6 +5,7 @@ mod capture;
 mod details;
 mod doctor;
 mod evpn;
+mod from_frr;
 mod habits;
 mod init;
 mod logging;

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -12,7 +13,7 @@ use super::arguments::Format;
 use super::show::pretty;
 use super::table::Table;
 use crate::cli::doctor::{self, Finding, Severity};
-use crate::cli::init;
+use crate::cli::{from_frr, init};
 use crate::io::config_file;
 use crate::linux::kernel::Host;
 
@@ -21,16 +22,26 @@ fn host() -> Result<Host> {
 }
 
 pub fn init(
-    _frr: Option<&Path>,
+    frr: Option<&Path>,
     asn: Option<Asn>,
     file: Option<&Path>,
     out: &mut impl Write,
 ) -> Result<()> {
-    let text = init::configuration(&host()?, asn);
+    let host = host()?;
+    let text = frr.map_or_else(
+        || Ok(init::configuration(&host, asn)),
+        |it| from_frr::configuration(it, &host),
+    )?;
     let Some(file) = file else { return Ok(out.write_all(text.as_bytes())?) };
     let write = || {
         file.parent().map_or(Ok(()), fs::create_dir_all)?;
-        File::create_new(file)?.write_all(text.as_bytes())
+        let mode = if text.contains("\npassword = ") { 0o600 } else { 0o666 };
+        File::options()
+            .write(true)
+            .create_new(true)
+            .mode(mode)
+            .open(file)?
+            .write_all(text.as_bytes())
     };
     let name = file.display();
     write().map_err(|error| match error.kind() {

@@ -7,7 +7,7 @@ use std::path::Path;
 use weir_routing::config::{Config, ConfigError, Secret, decode};
 
 /// The largest file that is read.
-const MAX_BYTES: u64 = 16 << 20;
+pub const MAX_BYTES: u64 = 16 << 20;
 
 /// Reads and checks a file, and the passwords that it names. Logs the names in it that match nothing.
 pub fn load(path: &Path) -> Result<Config, ConfigError> {

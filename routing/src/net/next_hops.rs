@@ -198,8 +198,8 @@ mod tests {
     #[test]
     fn a_spread_keeps_its_heaviest_members() {
         let weighted =
-            WeightedNextHops::new((1..=300).map(|link| (on(link), f64::from(link)))).unwrap();
+            WeightedNextHops::new((1..=600).map(|link| (on(link), f64::from(link)))).unwrap();
         assert_eq!(weighted.members().len(), MAX_PATHS);
-        assert_eq!(weighted.members()[0].0.to, on(45));
+        assert_eq!(weighted.members()[0].0.to, on(87));
     }
 }

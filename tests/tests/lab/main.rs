@@ -16,6 +16,7 @@ mod examples;
 mod explain;
 mod fabric;
 mod frames;
+mod frr;
 mod graceful;
 mod hooks;
 mod hosts;

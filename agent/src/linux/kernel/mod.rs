@@ -7,6 +7,7 @@
 
 mod addresses;
 mod automatic;
+mod bridging;
 mod btf;
 mod change;
 pub mod clsact;
@@ -36,6 +37,7 @@ mod tuning;
 use std::io;
 
 pub use automatic::hide_routes;
+pub use bridging::Bridging;
 pub use btf::Btf;
 pub use change::{Change, Reachability};
 pub use ethtool::{Offload, stripping_bits};

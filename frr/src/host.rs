@@ -1,0 +1,78 @@
+//! What a translation needs to know of the host, since FRR's configuration does not say it.
+
+use std::net::Ipv4Addr;
+
+use ipnet::IpNet;
+
+/// The host that FRR runs on.
+#[derive(Debug, Default)]
+pub struct Host {
+    /// The interfaces.
+    pub links: Vec<Link>,
+}
+
+/// One interface.
+#[derive(Debug, Default)]
+pub struct Link {
+    /// The name.
+    pub name: String,
+    /// What kind of interface it is.
+    pub kind: LinkKind,
+    /// The MAC address.
+    pub mac: Option<[u8; 6]>,
+    /// The name of the bridge, the bond or the VRF that the interface is in.
+    pub controller: Option<String>,
+    /// The addresses, each with its subnet's length, but for link-local ones.
+    pub addresses: Vec<IpNet>,
+    /// Whether Weir can forward on the interface.
+    pub can_be_port: bool,
+    /// Whether a default route that is not FRR's leads through the interface.
+    pub has_default_route: bool,
+    /// As a port of a bridge that filters VLANs, the VLAN of its untagged frames.
+    pub untagged: Option<u16>,
+    /// As such a port, its other VLANs.
+    pub tagged: Vec<u16>,
+}
+
+/// The kinds of interface that matter to a translation.
+#[derive(Debug, Default, PartialEq)]
+pub enum LinkKind {
+    /// A NIC, a bond, or any kind that is not named here.
+    #[default]
+    Other,
+    /// One end of a veth pair.
+    Veth,
+    /// A bridge.
+    Bridge,
+    /// A VRF.
+    Vrf,
+    /// A VLAN of the interface with this name.
+    Vlan(String, u16),
+    /// A macvlan on the interface with this name.
+    Macvlan(String),
+    /// A VXLAN device.
+    Vxlan {
+        /// Each VNI, with its VLAN if the device is in a bridge that filters those.
+        vnis: Vec<(u32, Option<u16>)>,
+        /// The source address of its packets.
+        local: Option<Ipv4Addr>,
+    },
+}
+
+impl Host {
+    pub(crate) fn link(&self, name: &str) -> Option<&Link> {
+        self.links.iter().find(|link| link.name == name)
+    }
+
+    /// The interfaces in a bridge or in a VRF.
+    pub(crate) fn members(&self, owner: &str) -> impl Iterator<Item = &Link> {
+        self.links.iter().filter(move |link| link.controller.as_deref() == Some(owner))
+    }
+
+    /// The VRF that an interface is in.
+    pub(crate) fn vrf_of<'a>(&self, link: &'a Link) -> Option<&'a str> {
+        link.controller
+            .as_deref()
+            .filter(|name| self.link(name).is_some_and(|it| it.kind == LinkKind::Vrf))
+    }
+}
