@@ -107,8 +107,10 @@ const EVERY_SECTION: &str = r#"{
     "fare": { "sub-type": 33 }, "path-record": { "code": 254 },
     "ametric": { "normalize": [{ "type": 1, "factor": 2 }] },
     "tunnel": [{ "color": 1, "to": "::/0", "via": "::1" }],
+    "static": [{ "prefix": "::/0" }], "aggregate": [{ "prefix": "::/0" }],
     "evpn": { "vtep": "192.0.2.1",
-        "ip-vrf": [{ "name": "a", "vni": 1, "route-target": "1:1", "route": [{ "prefix": "::/0", "via": "::1" }] }],
+        "ip-vrf": [{ "name": "a", "vni": 1, "route-target": "1:1", "route": [{ "prefix": "::/0", "via": "::1" }],
+            "leak": [{ "from": "c" }] }],
         "mac-vrf": [{ "name": "b", "vni": 2, "route-target": "1:2" }],
         "segment": [{ "esi": "00:11:22:33:44:55:66:77:88:99", "interfaces": [] }] } }"#;
 
