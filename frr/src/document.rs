@@ -353,7 +353,7 @@ fn commands(text: &str) -> Vec<(usize, Vec<&str>)> {
         let mut words =
             Vec::from_iter(line.rsplit("--More--").next().unwrap_or(line).split_whitespace());
         let is_prose =
-            words.iter().take(3).any(|it| matches!(*it, "description" | "message" | "remark"));
+            words.iter().take(4).any(|it| matches!(*it, "description" | "message" | "remark"));
         let is_comment = |&at: &usize| {
             words[at].starts_with(['!', '#'])
                 && (at == 0 || !is_prose && words[at - 1] != "password")

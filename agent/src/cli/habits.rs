@@ -61,6 +61,9 @@ fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
         ["ip" | "ipv6", "route" | "routes", "bgp"] => {
             subject(&["routes", "--in-use", if words[0] == "ip" { "0.0.0.0/0" } else { "::/0" }])
         }
+        [ip @ ("ip" | "ipv6"), "route" | "routes", "vrf", "default", ref rest @ ..] => {
+            show(&[&[ip, "route"], rest].concat())
+        }
         ["ip" | "ipv6", "route" | "routes", "vrf", _] => subject(&["tenant-routes"]),
         ["ip" | "ipv6", "route", "summary"] | ["status" | "summary"] => Some(vec!["status"]),
         ["ip" | "ipv6", "route" | "routes", to]
@@ -133,6 +136,7 @@ mod tests {
             ("show bgp ipv4 neighbors eth1 advertised-routes", "show advertised eth1 0.0.0.0/0"),
             ("show neighbor eth1 routes", "show received eth1"),
             ("show ip route", "show fib 0.0.0.0/0"),
+            ("show ip route vrf default", "show fib 0.0.0.0/0"),
             ("show ipv6 route fd00::1", "show fib fd00::1"),
             ("show running-config", "show config"),
             ("clear bgp * soft in", "clear all --refresh=in"),

@@ -172,7 +172,7 @@ impl<'a> Vrf<'a> {
                 .is_some_and(|&map| accepts(map, *prefix, from, policies))
         };
         let (count, listed) = (
-            known.len().max(self.own.len()),
+            BTreeSet::from_iter(known.keys().chain(self.own.keys())).len(),
             Vec::from_iter(
                 known.into_iter().filter(|it| is_advertised(it, policies)).map(|it| it.0),
             ),

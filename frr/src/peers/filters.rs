@@ -84,8 +84,13 @@ impl<'a> Chains<'_, 'a> {
         let mut rules =
             if is_export { self.before_export(family, own)? } else { self.before_import(own) };
         let lists = self.lists(family, filters);
-        let how =
-            Use { is_export, is_evpn: family == Family::Evpn, meets_learned: true, is_bare: false };
+        let how = Use {
+            is_import: !is_export,
+            is_export,
+            is_evpn: family == Family::Evpn,
+            meets_learned: true,
+            is_bare: false,
+        };
         let map = filters.route_map.map(|(name, line)| self.policies.route_map(name, how, line));
         let has_filter =
             [filters.access_list, filters.prefix_list, filters.path_list, filters.route_map]

@@ -162,7 +162,7 @@ impl<'a> Lists<'a> {
             };
             let Some((&name, words)) = words.split_first() else { continue };
             let is_numbered =
-                line.words[2] == name && name.parse::<u32>().is_ok_and(|it| it >= 100);
+                line.words.get(2) == Some(&name) && name.parse::<u32>().is_ok_and(|it| it >= 100);
             if lists.read((kind, name), words, is_expanded || is_numbered).is_some() {
                 line.take();
             } else {

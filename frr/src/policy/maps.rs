@@ -159,6 +159,9 @@ impl<'a> Policies<'a> {
                 // This is zebra's, and is read where the route map is used for the kernel.
                 ["set", "src", _] => {}
                 ["set", ref words @ ..] => match add_set(&mut new.set, words, &self.lists) {
+                    Some(()) if how.is_import && words.starts_with(&["extcommunity", "bandwidth"]) => {
+                        line.note("FRR only passes such a bandwidth on, and Weir also weights its own paths by it")
+                    }
                     Some(()) => {}
                     None if words.iter().take(2).any(|it| it.contains("comm")) => {
                         obscure.push(line)

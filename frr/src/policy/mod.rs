@@ -22,6 +22,7 @@ use crate::output::{Output, differences, keys};
 /// What a route map is used for, as far as that changes its translation.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Use {
+    pub is_import: bool,
     pub is_export: bool,
     pub is_evpn: bool,
     /// Whether it is applied to routes that neighbours have sent.

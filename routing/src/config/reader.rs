@@ -117,18 +117,25 @@ impl<'a> Reader<'a> {
     }
 
     /// The value as items of a list. Commas part them, but for those of a regular expression.
-    fn parts(self) -> Vec<Self> {
-        let Value::Toml(DeValue::String(text)) = self.value else { return vec![self] };
+    fn parts(self) -> Result<Vec<Self>, Error> {
+        let Value::Toml(DeValue::String(text)) = self.value else { return Ok(vec![self]) };
         let has_names = matches!(self.key, "interfaces" | "announce");
         let parts_items = |c: char| c == ',' || has_names && c.is_whitespace();
         if text.contains(['{', '['])
             || text.ends_with('/')
             || text.trim_matches(parts_items).is_empty()
         {
-            return vec![self];
+            return Ok(vec![self]);
         }
         let parts = text.split(parts_items).map(str::trim).filter(|part| !part.is_empty());
-        parts.map(|part| Self { value: Value::Text(part), ..self }).collect()
+        let says = |part: &str, word| {
+            part.split_once(char::is_whitespace).is_some_and(|it| it.0.eq_ignore_ascii_case(word))
+        };
+        let mut denied = parts.clone().skip_while(|it| !says(it, "deny"));
+        if let Some(part) = denied.find(|it| !says(it, "deny") && !says(it, "permit")) {
+            return self.refuse(format!("write `deny` or `permit` before {part}, since it follows a `deny` in the same string"));
+        }
+        Ok(parts.map(|part| Self { value: Value::Text(part), ..self }).collect())
     }
 
     fn entries(table: &'a DeTable<'a>) -> impl Iterator<Item = (Self, Self)> {
@@ -227,9 +234,10 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let items = match self.value {
             Value::Toml(DeValue::Array(items)) => {
-                items.iter().flat_map(|item| Self::new(self.key, item).parts()).collect()
+                let parts = items.iter().map(|item| Self::new(self.key, item).parts());
+                parts.collect::<Result<Vec<_>, _>>()?.concat()
             }
-            _ => self.parts(),
+            _ => self.parts()?,
         };
         self.place(SeqDeserializer::new(items.into_iter()).deserialize_any(visitor))
     }

@@ -12,7 +12,9 @@ fn regex(pattern: &str) -> Option<Regex> {
 /// The heading, with single brackets, of a section that there can be several of.
 static LISTED: LazyLock<Option<Regex>> = LazyLock::new(|| {
     let names = r"neighbou?r|static|aggregate|tunnel|policy\.[\w-]+|forwarding\.rule";
-    regex(&format!(r"^\s*\[\s*({names}|evpn\.(?:ip-vrf|mac-vrf|segment|ip-vrf\.route))\s*\]"))
+    regex(&format!(
+        r"^\s*\[\s*({names}|evpn\.(?:ip-vrf|mac-vrf|segment|ip-vrf\.(?:route|leak)))\s*\]"
+    ))
 });
 
 /// What stands where a value does, up to the end of that.

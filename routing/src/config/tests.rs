@@ -255,6 +255,36 @@ fn what_cannot_is_refused_with_advice_that_is_right() {
 }
 
 #[test]
+fn a_deny_is_not_guessed_to_reach_past_a_comma() {
+    let rule = |list| format!("[[policy.p]]\nmatch.prefix = '{list}'");
+    assert_refused(&rule("deny 10.0.0.0/8, 11.0.0.0/8"), 2, "`permit` before 11.0.0.0/8");
+    assert!(
+        config_text(&rule("9.0.0.0/8, deny 10.0.0.0/8, permit 11.0.0.0/8"))
+            .parse::<Config>()
+            .is_ok()
+    );
+}
+
+#[test]
+fn a_key_of_a_rule_that_can_have_no_effect_is_reported() {
+    for (direction, key, cause) in [
+        ("import", "match.next-hop = '10.0.0.0/24'", Some("\"10.0.0.0/24 le 32\"")),
+        ("import", "match.next-hop = '10.0.0.1'", None),
+        ("import", "set.bandwidth = 'cumulative'", Some("no effect on import")),
+        ("export", "set.bandwidth = 'cumulative'", None),
+        ("export", "set.weight = 1", Some("no effect on export")),
+        ("import", "set.weight = 1", None),
+    ] {
+        let text = config_text(&format!("[[policy.p]]\n{key}\n{NEIGHBOR}{direction} = 'p'"));
+        let warning = Config::with_warnings(&text).unwrap().1.pop().map(|it| it.to_string());
+        let fits = |it: &String| {
+            it.starts_with("line 5") && cause.is_some_and(|cause| it.ends_with(cause))
+        };
+        assert_eq!(warning.as_ref().map(fits), cause.map(|_| true), "{key}: {warning:?}");
+    }
+}
+
+#[test]
 fn a_name_that_matches_nothing_is_reported_with_its_line() {
     let more = "[forwarding]\ninterfaces = ['eth1']\n[interface.eht1]\n[interface.eth1]\n[group.idle]\n[[policy.idle]]";
     let (_, warnings) = Config::with_warnings(&config_text(more)).unwrap();

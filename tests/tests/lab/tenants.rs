@@ -248,3 +248,36 @@ fn inherited_entries_stay_until_the_neighbours_have_said_all() {
         "{state}"
     );
 }
+
+#[test]
+fn a_vrf_reaches_what_is_leaked_into_it_and_nothing_else() {
+    let mut pod = Pod::new(2, "");
+    let [red, near, far, secret] = [("red", 0, 1), ("near", 0, 2), ("far", 1, 3), ("secret", 1, 4)]
+        .map(|(name, pe, subnet)| {
+            pod.add(pe, &format!("[interface.{name}]\naddresses = {}", Pod::gateways(subnet)));
+            pod.tenant(name, &[pe], subnet, 10)
+        });
+    let leak =
+        "leak = [{ from = 'services', prefix = ['10.2.0.0/15 le 32', 'fd01:2::/31 le 128'] }]";
+    pod.add(0, &(Pod::ip_vrf("red", 1000, &red.ports(0)) + leak));
+    pod.add(0, &(Pod::ip_vrf("services", 2000, &near.ports(0)) + "leak = [{ from = 'red' }]"));
+    pod.add(1, &Pod::ip_vrf("services", 2000, &[far.ports(1), secret.ports(1)].concat()));
+    pod.start();
+    let frames = |to: &Tenant| {
+        to.addresses.each_ref().map(|it| red.packet(Pod::GATEWAY, it).flows(50)).concat()
+    };
+    for other in [&near, &far] {
+        red.converse(other);
+        red.send(&frames(other), other).assert_complete();
+    }
+    let assert_unreachable = |to: &Tenant| {
+        let ping = || red.host().try_run(&format!("ping -c 1 -W 1 {}", to.addresses[0]));
+        until(ping, |outcome| outcome.as_ref().is_err_and(|it| it.contains("Net Unreachable")));
+    };
+    near.converse(&secret);
+    assert_unreachable(&secret);
+
+    let without = pod.pe(0).config.replace(leak, "");
+    pod.pe_mut(0).reload(&without).unwrap();
+    [&near, &far].into_iter().for_each(assert_unreachable);
+}

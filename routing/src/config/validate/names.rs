@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::problem::{Problem, section};
 use crate::config::advice::nearest;
 use crate::config::{Config, Interface};
-use crate::policy::Policy;
+use crate::policy::{Line, Policy, PrefixRange, Rule};
 
 /// The sections that have no effect, as far as the file alone can tell.
 pub fn idle_names(config: &Config) -> Vec<Problem> {
@@ -47,5 +47,53 @@ pub fn idle_names(config: &Config) -> Vec<Problem> {
     let cause = "this is the name of one interface; each needs a `[[neighbor]]` of its own";
     let joined =
         joined.map(|(index, _)| section("neighbor").at(index).at("interface").problem(cause));
-    idle.chain(joined).chain(unused).collect()
+    idle.chain(joined).chain(unused).chain(idle_rules(config)).collect()
+}
+
+/// The keys of rules that can have no effect.
+fn idle_rules(config: &Config) -> Vec<Problem> {
+    let calls = config.policies.values().flat_map(Policy::rules).filter_map(|it| it.call.as_ref());
+    let calls = BTreeSet::from_iter(calls);
+    let [imports, exports] = [false, true].map(|is_export| {
+        BTreeSet::from_iter(
+            config.neighbors.iter().map(|it| if is_export { &it.export } else { &it.import }),
+        )
+    });
+    let mut problems = Vec::new();
+    for (name, policy) in &config.policies {
+        let is_only = |these: &BTreeSet<_>, not: &BTreeSet<_>| {
+            these.contains(name) && !not.contains(name) && !calls.contains(name)
+        };
+        for (index, Rule { condition, set, .. }) in policy.rules().iter().enumerate() {
+            let mut report = |part, key, cause: &str| {
+                problems.push(section("policy").at(name).at(index).at(part).at(key).problem(cause))
+            };
+            let lacks_hosts =
+                |it: &&Line<PrefixRange>| *it.item.lengths.end() < it.item.within.max_prefix_len();
+            if let Some(Line { item: PrefixRange { within, .. }, .. }) =
+                condition.next_hop.iter().flatten().find(lacks_hosts)
+            {
+                let most = within.max_prefix_len();
+                report(
+                    "match",
+                    "next-hop",
+                    &format!(
+                        "no next hop fits this; the addresses of a subnet are \"{within} le {most}\""
+                    ),
+                );
+            }
+            if set.weight.is_some() && is_only(&exports, &imports) {
+                report("set", "weight", "a weight is never sent, so it has no effect on export");
+            }
+            if set.bandwidth.is_some_and(|it| it.depends_on_paths()) && is_only(&imports, &exports)
+            {
+                report(
+                    "set",
+                    "bandwidth",
+                    "a bandwidth that depends on the paths in use has no effect on import",
+                );
+            }
+        }
+    }
+    problems
 }

@@ -110,21 +110,25 @@ fn a_kubernetes_node_with_a_password_and_multihop_bfd() {
 #[test]
 fn a_containerlab_router_whose_addresses_are_in_its_configuration() {
     let peers = [
-        Peer::new(65001, &["10.99.0.0/16", "10.97.0.0/16", "10.95.0.0/16"]),
+        Peer::new(65001, &[&weighted("10.99.0.0/16", 100), "10.97.0.0/16", "10.95.0.0/16"]),
         Peer::new(
             65002,
-            &["10.99.0.0/16", &with("10.97.0.0/16", "bgp_path.prepend(9)"), "10.98.1.0/24"],
+            &[
+                &weighted("10.99.0.0/16", 300),
+                &with("10.97.0.0/16", "bgp_path.prepend(9)"),
+                "10.98.1.0/24",
+            ],
         ),
         Peer::new(65003, &["10.93.0.0/16"]),
-        Peer { options: "direct;", ..Peer::new(65000, &["10.95.0.0/16"]) },
-        Peer { options: "direct;", ..Peer::new(65000, &[]) },
+        Peer::new(65000, &["10.95.0.0/16"]),
+        Peer::new(65000, &[]),
         Peer::new(65006, &["10.92.0.0/16"]),
     ];
     let site = Site::new(65000, &peers);
     let fresh = "for link in p1 p2; do ip -4 address flush dev $link; done; ip address delete 10.255.0.7/32 dev lo";
     let (weir, notes) =
         site.migrate(include_str!("containerlab.conf"), include_str!("containerlab.routes"), fresh);
-    assert_eq!(notes, [63]);
+    assert_eq!(notes, [60, 65, 72]);
     assert!(weir.config.contains("id = \"10.255.0.7\""));
     site.assert_weights(&weir, &[1.0, 3.0, 0.0, 0.0, 0.0, 0.0]);
 }

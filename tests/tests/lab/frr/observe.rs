@@ -39,7 +39,7 @@ impl Peer {
         let (local, remote, adverts) = match (self.is_unnumbered, self.is_over_ipv6) {
             (true, _) => (
                 link_local(far),
-                format!("{} % 'router'", link_local(near)),
+                link_local(near),
                 "protocol radv { interface \"router\" { max ra interval 4; min delay 1; default lifetime 0; }; }",
             ),
             (_, true) => (far.v6.to_string(), near.v6.to_string(), ""),
@@ -48,9 +48,10 @@ impl Peer {
         let (Self { asn, options, .. }, channel) =
             (self, "import all; export where source = RTS_STATIC; next hop self;");
         let extended = if self.is_unnumbered { "extended next hop on;" } else { "" };
+        let interface = if self.is_unnumbered { "interface \"router\";" } else { "" };
         format!(
             "{}{}{adverts}\nprotocol bfd {{ }}\nprotocol bgp dut {{ local {local} as {asn}; neighbor {remote} as {router_asn}; {options}
-            allow local as; connect delay time 1; connect retry time 1; error wait time 1, 1;
+            {interface} graceful restart off; connect delay time 1; connect retry time 1; error wait time 1, 1;
             ipv4 {{ {channel} {extended} }}; ipv6 {{ {channel} }}; }}\n",
             statics("ipv4", false),
             statics("ipv6", true),
@@ -177,7 +178,8 @@ fn received(bird: &Bird) -> Vec<String> {
         {
             // A link-local next hop beside a global one says nothing more.
             let value = if name == "next_hop" {
-                value.split_whitespace().find(|it| *it != "::").unwrap()
+                let first = value.split_whitespace().find(|it| *it != "::").unwrap();
+                if first.starts_with("fe80") { "link-local" } else { first }
             } else {
                 value.trim()
             };

@@ -1,0 +1,75 @@
+//! Settings that the lab's configurations do not have, and what the host adds.
+
+use crate::*;
+
+#[test]
+fn each_setting_becomes_its_key() {
+    let cases = [
+        ("", "hold-time = \"9s\""),
+        ("", "as-path = \"same-peer-as\""),
+        ("timers bgp 10 30", "hold-time = \"30s\""),
+        ("bgp bestpath bandwidth ignore", "ignore = true"),
+        ("bgp bestpath bandwidth default-weight-for-missing", "missing = \"minimal\""),
+        ("bgp graceful-shutdown", "graceful-shutdown = true"),
+        ("bgp suppress-fib-pending", "advertise-only-installed = true"),
+        ("bgp no-rib", "install = \"none\""),
+        ("bgp cluster-id 7", "cluster-id = \"0.0.0.7\""),
+        ("bgp confederation identifier 9\nbgp confederation peers 65001", "members = [65001]"),
+        ("maximum-paths 514", "max-paths-ebgp = 514"),
+        ("network 10.1.0.0 mask 255.255.0.0", "announce = [\"10.1.0.0/16\"]"),
+        ("neighbor 10.0.1.2 maximum-prefix 10 restart 2", "max-ipv4-prefixes = 10"),
+        ("neighbor 10.0.1.2 ttl-security hops 2", "ttl-security = true"),
+        ("neighbor 10.0.1.2 update-source lo", "local-address = \"10.255.0.1\""),
+        ("neighbor 10.0.1.2 addpath-tx-all-paths", "add-path-send = \"all\""),
+        (
+            "neighbor 10.0.1.2 shutdown message back at 9 # sharp",
+            "shutdown-message = \"back at 9 # sharp\"",
+        ),
+        ("exit\nipv6 nht resolve-via-default", "resolve-via-default = \"ipv6\""),
+        ("exit\nip route 10.9.0.0/16 reject", "discard = \"unreachable\""),
+    ];
+    for (lines, key) in cases {
+        let it = Translated::with(lines);
+        assert!(
+            it.text.lines().any(|line| line == key) && it.notes.is_empty(),
+            "{lines}: {:?}\n{}",
+            it.notes,
+            it.text
+        );
+    }
+}
+
+#[test]
+fn each_form_of_a_bandwidth_is_set() {
+    let cases = [
+        ("100", "\"100M\"", None),
+        ("25600 non-transitive", "\"25.6G\"", Some(false)),
+        ("cumulative", "\"cumulative\"", None),
+        ("num-multipaths non-transitive", "\"1M per path\"", Some(false)),
+    ];
+    for (form, value, is_transitive) in cases {
+        let it = Translated::with(&format!(
+            "neighbor 10.0.1.2 route-map M out\nroute-map M permit 10\nset extcommunity bandwidth {form}"
+        ));
+        assert!(it.text.contains(&format!("set.bandwidth = {value}\n")), "{}", it.text);
+        assert_eq!(it.config.policy("M").rules()[0].set.bandwidth_transitive, is_transitive);
+    }
+}
+
+#[test]
+fn a_session_that_cannot_be_as_frrs_is_shut_down() {
+    let it = Translated::with("neighbor 10.0.1.2 local-as 7");
+    assert!(it.neighbor().shutdown);
+    assert_eq!(it.listed(), ["neighbor 10.0.1.2 local-as 7"]);
+}
+
+#[test]
+fn the_ports_are_the_hosts_routed_interfaces_without_its_management_one() {
+    assert_eq!(Translated::with("").config.ports(), ["p1"]);
+    let it = Translated::with(
+        "neighbor p2 interface remote-as external\nneighbor p3 interface remote-as external",
+    );
+    assert_eq!(it.config.ports(), ["p1", "p2", "p3"]);
+    assert!(it.notes[0].reason.starts_with("this host has no interface p3"));
+    assert_eq!(Translated::with("no ip forwarding\nno ipv6 forwarding").config.ports(), [""; 0]);
+}
