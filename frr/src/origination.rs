@@ -87,7 +87,7 @@ pub fn translate<'a>(router: &Router<'a>, policies: &mut Policies<'a>, output: &
         .iter()
         .filter(|it| it.command().0.starts_with(&["bgp", "network", "import-check"]));
     let by_default = router.dialect.is_datacenter || router.dialect.is_since(7, 4);
-    let needs_route = check.inspect(|it| it.take()).last().map_or(by_default, |it| it.command().1);
+    let needs_route = check.inspect(|it| it.take()).fold(by_default, |_, it| it.command().1);
     if !networks.is_empty() {
         output.set(&["router", "announce"], texts(networks.keys()));
         if needs_route {

@@ -31,8 +31,11 @@ pub fn prefix<'w, 'a>(words: &'w [&'a str]) -> Option<(IpNet, &'w [&'a str])> {
     Some((prefix.trunc(), rest))
 }
 
-/// A static route, with its distance and the VRF that the line names.
-pub fn parse<'a>(line: &Line<'a>) -> Option<Result<(Static, u32, Option<&'a str>), &'static str>> {
+/// A static route, with its distance and the VRF that its line names.
+type Route<'a> = (Static, u32, Option<&'a str>);
+
+/// `None` if the line is about something else.
+pub fn parse<'a>(line: &Line<'a>) -> Option<Result<Route<'a>, &'static str>> {
     let ["ip" | "ipv6", "route", ref words @ ..] = line.words[..] else { return None };
     let Some((prefix, words)) = prefix(words).filter(|it| !is_reserved(it.0)) else {
         return Some(Err("this is no prefix that can be routed"));

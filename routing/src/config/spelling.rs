@@ -9,8 +9,11 @@ use toml::de::{DeArray, DeTable, DeValue};
 /// What is wrong, and where in the text.
 pub type Fault = (usize, String);
 
+/// A key, and its other names.
+type Synonyms = (&'static str, &'static [&'static str]);
+
 /// For each kind of table, the other names of its keys.
-const SYNONYMS: [(&str, &[(&str, &[&str])]); 7] = [
+const SYNONYMS: [(&str, &[Synonyms]); 7] = [
     (
         "",
         &[

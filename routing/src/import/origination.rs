@@ -239,7 +239,7 @@ impl Origination {
     }
 
     /// The kernel's route to a prefix, unless that only stands for a subnet.
-    fn kernel_route<'a>(prefix: IpNet, host: &'a Host) -> Option<&'a KernelRoute> {
+    fn kernel_route(prefix: IpNet, host: &Host) -> Option<&KernelRoute> {
         let is_subnet =
             |it: &KernelRoute| it.is_automatic() && matches!(it.kind, RouteKind::Connected(_));
         host.routes.get(&prefix).map(|it| &**it).filter(|it| !is_subnet(it))

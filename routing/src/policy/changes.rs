@@ -116,7 +116,7 @@ pub enum SetBandwidth {
 }
 
 impl SetBandwidth {
-    pub(super) fn depends_on_paths(self) -> bool {
+    pub(crate) fn depends_on_paths(self) -> bool {
         matches!(self, Self::Cumulative | Self::PerPath(_))
     }
 }

@@ -272,7 +272,7 @@ fn a_vrf_reaches_what_is_leaked_into_it_and_nothing_else() {
     }
     let assert_unreachable = |to: &Tenant| {
         let ping = || red.host().try_run(&format!("ping -c 1 -W 1 {}", to.addresses[0]));
-        until(ping, |outcome| outcome.as_ref().is_err_and(|it| it.contains("Net Unreachable")));
+        until(|| ping().err().unwrap_or_default(), |error| error.contains("Net Unreachable"));
     };
     near.converse(&secret);
     assert_unreachable(&secret);
