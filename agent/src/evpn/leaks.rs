@@ -32,6 +32,9 @@ pub struct Leaks {
     natives: BTreeMap<(VrfId, IpNet), Native>,
     /// The decisions that have been put off until a source's is made.
     waiting: BTreeSet<(VrfId, IpNet)>,
+    /// The sources' decisions that are due only for what is leaked into them. Their own routes stand, and if anyone
+    /// waited for them, IP-VRFs that leak to each other would wait in turn for ever.
+    relayed: BTreeSet<(VrfId, IpNet)>,
 }
 
 impl Leaks {
@@ -54,17 +57,25 @@ impl Leaks {
     /// Takes an IP-VRF's own route to a prefix, and makes due what that bears on.
     pub fn set(&mut self, (vrf, prefix): (VrfId, IpNet), native: Option<&Native>, due: &mut Queue) {
         let Some(takers) = self.takers.get(&vrf) else { return };
+        self.relayed.remove(&(vrf, prefix));
         let is_news =
             weir_routing::put!(self.natives, (vrf, prefix), native.cloned()).as_ref() != native;
         let affected =
             takers.iter().filter(|&&taker| self.waiting.remove(&(taker, prefix)) || is_news);
-        due.extend(affected.map(|&taker| Due::Prefix(taker, prefix)));
+        for &taker in affected {
+            if self.takers.contains_key(&taker) && !due.contains(&Due::Prefix(taker, prefix)) {
+                self.relayed.insert((taker, prefix));
+            }
+            due.extend([Due::Prefix(taker, prefix)]);
+        }
     }
 
     /// Puts a decision off if that of a source is still to be made, and returns whether it has.
     pub fn awaits_source(&mut self, (vrf, prefix): (VrfId, IpNet), due: &Queue) -> bool {
         let mut sources = self.sources.get(&vrf).into_iter().flatten();
-        let is_so = sources.any(|&(source, _)| due.contains(&Due::Prefix(source, prefix)));
+        let is_so = sources.any(|&(source, _)| {
+            due.contains(&Due::Prefix(source, prefix)) && !self.relayed.contains(&(source, prefix))
+        });
         self.waiting.extend(is_so.then_some((vrf, prefix)));
         is_so
     }

@@ -86,6 +86,7 @@ impl<'a> Chains<'_, 'a> {
         let lists = self.lists(family, filters);
         let how = Use {
             is_import: !is_export,
+            leaves_as: is_export && !self.is_internal(),
             is_export,
             is_evpn: family == Family::Evpn,
             meets_learned: true,

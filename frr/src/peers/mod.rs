@@ -16,7 +16,7 @@ use weir_bgp::{Bounded, Family, is_host_address, is_link_local};
 use weir_routing::config::{
     AddPath, AddPathSend, BandwidthEncoding, Interval, Neighbor, NextHopRule, OwnAs, Prefix,
 };
-use weir_routing::policy::Rule;
+use weir_routing::policy::Action;
 
 use crate::document::{Document, Line};
 use crate::interfaces::{Interfaces, is_name};
@@ -259,7 +259,10 @@ impl<'a> Translator<'_, 'a> {
             let how = Use { meets_learned: true, ..Use::default() };
             let call = map.map(|(name, line)| calling(self.policies.route_map(name, how, line)));
             keys.default_originate.0[version as usize] = true;
-            chains.push((Some(version), call.into_iter().chain([Rule::default()]).collect()));
+            // FRR gives the route a MED of zero, unless the route map sets another.
+            let mut first = call.unwrap_or_default();
+            (first.action, first.set.med) = (Action::Accept, Some(0));
+            chains.push((Some(version), vec![first]));
         }
         if !chains.is_empty() {
             keys.default_originate_policy =

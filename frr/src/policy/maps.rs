@@ -139,6 +139,7 @@ impl<'a> Policies<'a> {
         let (mut new, mut goes_on_at) = (Rule::default(), None);
         // The lines that leave it open which routes the entry is for, and those that leave it open what it does.
         let (mut vague, mut obscure, mut never) = (Vec::new(), Vec::new(), false);
+        let is_local = |words: &[&str]| how.leaves_as && words.ends_with(&["non-transitive"]);
         let latest: BTreeMap<_, _> =
             entry.lines.iter().inspect(|it| it.take()).map(|&it| (kind(it), it.number)).collect();
         for &line in entry.lines.iter().filter(|it| latest[kind(it)] == it.number) {
@@ -158,10 +159,16 @@ impl<'a> Policies<'a> {
                     && matches!(line.words[0], "set" | "call" | "on-match" | "continue") => {}
                 // This is zebra's, and is read where the route map is used for the kernel.
                 ["set", "src", _] => {}
+                ["set", ref words @ ..] if is_local(words) && !self.dialect.is_since(10, 3) => {
+                    line.note("this FRR sends no external neighbour such a bandwidth, so it is left out for them")
+                }
                 ["set", ref words @ ..] => match add_set(&mut new.set, words, &self.lists) {
                     Some(()) if how.is_import && words.starts_with(&["extcommunity", "bandwidth"]) => {
                         line.note("FRR only passes such a bandwidth on, and Weir also weights its own paths by it")
                     }
+                    Some(()) if is_local(words) => line.note(
+                        "FRR does not send this with a route that it has learned over eBGP, and Weir does",
+                    ),
                     Some(()) => {}
                     None if words.iter().take(2).any(|it| it.contains("comm")) => {
                         obscure.push(line)

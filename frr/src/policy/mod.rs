@@ -24,6 +24,8 @@ use crate::output::{Output, differences, keys};
 pub struct Use {
     pub is_import: bool,
     pub is_export: bool,
+    /// Whether it is an export to an external neighbour.
+    pub leaves_as: bool,
     pub is_evpn: bool,
     /// Whether it is applied to routes that neighbours have sent.
     pub meets_learned: bool,

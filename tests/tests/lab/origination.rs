@@ -41,7 +41,7 @@ fn static_routes_carry_traffic_through_a_lost_link_a_restart_and_a_reload() {
     star.links[1].unplug();
     star.wait_for(&weir, &[1.0, 0.0, 0.0]);
     star.links[1].plug();
-    star.links[1].far.add_addresses();
+    star.links[1].far.host.run("ip address replace fd00:2::2/64 dev router nodad");
     assert_carried(&weir, &[1.0, 3.0, 0.0]);
 
     drop(speakers);
@@ -139,10 +139,19 @@ fn each_of_514_paths_carries_its_share_before_and_after_a_restart() {
         assert_eq!(star.host().kernel_forwarded(), 0);
     };
     assert_shared(&weir);
-    let in_kernel =
-        || star.host().run(&format!("ip route show {SERVICE_V4}; ip nexthop show groups"));
-    until(in_kernel, |text| text.matches('/').count() >= PATHS);
+    // `ip` cannot list a route with this many next hops written out.
+    let in_kernel = || {
+        star.host().run(&format!(
+            "sysctl -q net.ipv4.nexthop_compat_mode=0; set -- $(ip route show {SERVICE_V4})
+            sysctl -q net.ipv4.nexthop_compat_mode=1; [ -z \"$3\" ] || ip nexthop show id $3"
+        ))
+    };
+    let group = until(in_kernel, |text| text.split('/').count() == PATHS);
+    // The agent has to read past that route when it starts.
+    star.host().run("ip route add 10.200.0.0/16 via 10.0.1.2");
     weir.restart(&star.config());
+    until(|| weir.cli("show fib 10.200.0.1"), |text| text.contains("10.200.0.0/16"));
+    assert_eq!(in_kernel(), group);
     let arrivals = weir_lab::deliver(
         &Tap::sender(&star.uplink.near),
         &star.packet(TARGETS[0]).flows(PATHS * 4),

@@ -97,11 +97,9 @@ fn a_kubernetes_node_with_a_password_and_multihop_bfd() {
     site.assert_weights(&weir, &[1.0, 0.0, 0.0]);
 
     // Only BFD can end the session this soon: its hold time is three minutes.
+    let before = weir.neighbor("10.0.2.2").establishments;
     site.links[1].far.host.run("nft 'add table ip t; add chain ip t c { type filter hook output priority 0; }; add rule ip t c udp dport 4784 drop'");
-    until(
-        || weir.neighbor("10.0.2.2").last_error,
-        |it| it.as_ref().is_some_and(|it| it.contains("BFD")),
-    );
+    until(|| weir.neighbor("10.0.2.2").establishments, |&count| count > before);
     let words = "remote-asn = 64512\nshutdown = true\nshutdown-message = 'node is leaving'\n";
     weir.reload(&weir.config.replace("remote-asn = 64512\n", words)).unwrap();
     until(|| site.birds[0].ask("show protocols all dut"), |text| text.contains("node is leaving"));
@@ -120,7 +118,7 @@ fn a_containerlab_router_whose_addresses_are_in_its_configuration() {
             ],
         ),
         Peer::new(65003, &["10.93.0.0/16"]),
-        Peer::new(65000, &["10.95.0.0/16"]),
+        Peer::new(65000, &[&with("10.95.0.0/16", "bgp_med = 7")]),
         Peer::new(65000, &[]),
         Peer::new(65006, &["10.92.0.0/16"]),
     ];
@@ -128,7 +126,7 @@ fn a_containerlab_router_whose_addresses_are_in_its_configuration() {
     let fresh = "for link in p1 p2; do ip -4 address flush dev $link; done; ip address delete 10.255.0.7/32 dev lo";
     let (weir, notes) =
         site.migrate(include_str!("containerlab.conf"), include_str!("containerlab.routes"), fresh);
-    assert_eq!(notes, [60, 65, 72]);
+    assert_eq!(notes, [60, 65, 72, 75]);
     assert!(weir.config.contains("id = \"10.255.0.7\""));
     site.assert_weights(&weir, &[1.0, 3.0, 0.0, 0.0, 0.0, 0.0]);
 }
