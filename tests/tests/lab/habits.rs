@@ -30,7 +30,7 @@ fn frrs_commands_answer_as_weirs_own_do() {
     for speaker in &mut speakers {
         assert_eq!(speaker.last_words().unwrap()[..2], [6, 4]);
     }
-    until(|| weir.cli("show neighbors 10.0.2.2"), |text| text.contains("administrative reset"));
+    until(|| weir.cli("show neighbors 10.0.2.2"), |text| text.contains("the operator reset it"));
 }
 
 #[test]

@@ -264,7 +264,7 @@ fn a_vrf_reaches_what_is_leaked_into_it_and_nothing_else() {
     pod.add(1, &Pod::ip_vrf("services", 2000, &[far.ports(1), secret.ports(1)].concat()));
     pod.start();
     let frames = |to: &Tenant| {
-        to.addresses.each_ref().map(|it| red.packet(Pod::GATEWAY, it).flows(50)).concat()
+        to.addresses.each_ref().map(|it| red.packet(red.links[0].near.mac(), it).flows(50)).concat()
     };
     for other in [&near, &far] {
         red.converse(other);
