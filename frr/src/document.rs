@@ -123,6 +123,8 @@ impl Block<'_> {
 /// A whole configuration.
 pub struct Document<'a> {
     pub blocks: Vec<Block<'a>>,
+    /// The lines that end in a comment.
+    commented: Vec<Line<'a>>,
     steps: RefCell<Vec<String>>,
 }
 
@@ -145,6 +147,11 @@ const OPENERS: [&str; 15] = [
     "affinity-map",
 ];
 
+/// How the commands begin that are about a neighbour's session, and not about one of its families.
+const SESSION_COMMANDS: &str = "remote-as interface description pass port shutdown update-source ebgp-multihop \
+    ttl-security timers bfd local- enforce- graceful- advertisement-interval disable-connected-check disable-link-bw \
+    extended- solo aigp oad sender-as-path tcp-mss strict-capability dont-capability override-capability path-attribute";
+
 /// The keywords that people shorten, each with the least of it that vtysh takes.
 const SHORTENED: [(&str, usize); 7] = [
     ("neighbor", 3),
@@ -159,9 +166,23 @@ const SHORTENED: [(&str, usize); 7] = [
 impl<'a> Document<'a> {
     pub fn new(text: &'a str) -> Self {
         let (mut blocks, mut is_open, mut scope) = (Vec::<Block<'_>>::new(), false, Scope::Router);
-        for (number, words) in commands(text) {
+        let mut commented = Vec::new();
+        for (number, words, has_comment) in commands(text) {
             let line =
                 |scope| Line { number, words: words.clone(), scope, fate: RefCell::default() };
+            if has_comment {
+                // What only says who is who cannot open a filter.
+                let is_kept = is_exit(&words)
+                    || is_router_level(&words)
+                    || matches!(words[0], "router" | "interface" | "address-family");
+                let outcome = if is_kept { "Weir has it all the same" } else { "it is left out" };
+                commented
+                    .push_mut(line(scope))
+                    .note(format!("FRR refuses a line that ends in a comment; {outcome}"));
+                if !is_kept {
+                    continue;
+                }
+            }
             let open = blocks.last_mut().filter(|it| is_open && belongs(&words, &it.head.words));
             let Some(block) = open else {
                 is_open =
@@ -196,6 +217,7 @@ impl<'a> Document<'a> {
                 }
                 _ => {
                     scope = match (scope, words.strip_prefix(&["no"]).unwrap_or(&words).first()) {
+                        _ if is_router_level(&words) => Scope::Router,
                         (Scope::Bmp, first) if first != Some(&"bmp") => Scope::Router,
                         (Scope::Vni(_), Some(&("neighbor" | "advertise-all-vni"))) => {
                             Scope::Family(Family::Evpn)
@@ -206,7 +228,7 @@ impl<'a> Document<'a> {
                 }
             }
         }
-        Self { blocks, steps: RefCell::default() }
+        Self { blocks, commented, steps: RefCell::default() }
     }
 
     /// The commands of the top level.
@@ -231,7 +253,8 @@ impl<'a> Document<'a> {
     }
 
     pub fn into_notes(self) -> Vec<Note> {
-        let mut notes = BTreeMap::new();
+        let commented = self.commented.into_iter().filter_map(|it| it.into_note(UNKNOWN));
+        let mut notes = BTreeMap::from_iter(commented.map(|note| (note.line, note)));
         for Block { head, lines } in self.blocks {
             let otherwise = match head.words[..] {
                 ["router", "bgp", ..] => UNKNOWN,
@@ -338,8 +361,24 @@ fn belongs(words: &[&str], head: &[&str]) -> bool {
     }
 }
 
-/// The words of each line that is a command, with its number.
-fn commands(text: &str) -> Vec<(usize, Vec<&str>)> {
+/// Whether a line is a command of `router bgp` that no address family has, so that it closes any that is open.
+fn is_router_level(words: &[&str]) -> bool {
+    match words.strip_prefix(&["no"]).unwrap_or(words) {
+        ["neighbor", _, "peer-group"] => true,
+        ["neighbor", _, "capability", kind, ..] => *kind != "orf",
+        ["neighbor", _, first, ..] => SESSION_COMMANDS.split(' ').any(|it| first.starts_with(it)),
+        ["bgp", first, ..] => {
+            !matches!(*first, "dampening" | "retain")
+                && !first.ends_with("-list")
+                && *first != "as-path"
+        }
+        ["timers" | "coalesce-time" | "update-delay" | "write-quanta" | "read-quanta", ..] => true,
+        _ => false,
+    }
+}
+
+/// The words of each line that is a command, with its number and with whether a comment follows them.
+fn commands(text: &str) -> Vec<(usize, Vec<&str>, bool)> {
     let start = text
         .lines()
         .position(|line| line.trim_start().starts_with("Current configuration"))
@@ -358,7 +397,8 @@ fn commands(text: &str) -> Vec<(usize, Vec<&str>)> {
             words[at].starts_with(['!', '#'])
                 && (at == 0 || !is_prose && words[at - 1] != "password")
         };
-        words.truncate((0..words.len()).find(is_comment).unwrap_or(words.len()));
+        let comment = (0..words.len()).find(is_comment);
+        words.truncate(comment.unwrap_or(words.len()));
         match words[..] {
             [] | ["Building", "configuration..."] | ["Hello,", ..] | ["Copyright", ..] => continue,
             ["configure" | "conf" | "config", ..] | ["write" | "wr" | "show" | "do", ..] => {
@@ -386,7 +426,7 @@ fn commands(text: &str) -> Vec<(usize, Vec<&str>)> {
             .iter()
             .find(|(whole, least)| words[at].len() >= *least && whole.starts_with(words[at]));
         words[at] = whole.map_or(words[at], |it| it.0);
-        all.push((number, words));
+        all.push((number, words, comment.is_some()));
     }
     all
 }

@@ -9,6 +9,8 @@ use ipnet::IpNet;
 pub struct Host {
     /// The interfaces.
     pub links: Vec<Link>,
+    /// Whether the kernel has forwarding off, for IPv4 and for IPv6.
+    pub is_forwarding_off: [bool; 2],
 }
 
 /// One interface.

@@ -179,11 +179,17 @@ impl<'a> Interfaces<'a> {
             .filter(is_underlay);
         let mut ports = Vec::from_iter(present.chain(absent.iter().copied()));
 
-        let mut is_off = [false; 2];
+        let (mut is_off, mut is_said) = (self.host.is_forwarding_off, [false; 2]);
         for line in document.in_default_vrf() {
             if let (&[version @ ("ip" | "ipv6"), "forwarding"], is_on) = line.command() {
-                is_off[usize::from(version == "ipv6")] = !is_on;
+                let at = usize::from(version == "ipv6");
+                (is_off[at], is_said[at]) = (!is_on, true);
                 line.take();
+            }
+        }
+        for (at, (name, word)) in [("IPv4", "ip"), ("IPv6", "ipv6")].into_iter().enumerate() {
+            if is_off[at] && !is_said[at] {
+                document.advise(format!("this host does not forward {name}, so neither will Weir; if it should, add `{word} forwarding` to FRR's file and translate again"));
             }
         }
         if is_off == [true; 2] && self.claimed.is_empty() {

@@ -10,7 +10,7 @@ use weir_routing::policy::{PrefixRange, Rule, Source};
 
 use crate::document::Line;
 use crate::output::{Output, table, text, texts};
-use crate::policy::{Policies, Use, rule};
+use crate::policy::{Policies, Use, rejecting, rule};
 use crate::router::Router;
 use crate::statics::prefix;
 
@@ -72,6 +72,9 @@ impl<'a> Originated<'a> {
                         _ => return None,
                     }
                 }
+                if source == Source::Kernel && redistribution.metric.is_none() {
+                    line.note("FRR sends each route's metric as its MED, and Weir sends 0 unless a policy sets one");
+                }
                 self.redistributed.insert((source, version), redistribution);
             }
             _ => return None,
@@ -123,6 +126,11 @@ pub fn translate<'a>(router: &Router<'a>, policies: &mut Policies<'a>, output: &
         rules.push_mut(own(Some(name), Some(Source::Announced))).condition.prefix = Some(prefixes);
     }
     rules.push(own(None, Some(Source::Announced)));
+    // FRR redistributes nothing that is link-local.
+    if redistributed.keys().any(|it| it.1 == IpVersion::V4) {
+        rules.push_mut(rejecting()).condition.prefix =
+            "169.254.0.0/16 le 32".parse().ok().map(|it| vec![it]);
+    }
     for (&(source, version), Redistribution { map, metric }) in &redistributed {
         let mut new = own(
             map.map(|(name, line)| policies.route_map(name, Use::default(), line)),

@@ -32,6 +32,8 @@ pub struct Router<'a> {
     pub changes_reflections: bool,
     pub reflects_to_clients: bool,
     pub is_shutting_down: bool,
+    /// The line after which each new neighbour is shut down.
+    pub shuts_down_after: Option<usize>,
     /// Whether AS paths are written with dots, which a regular expression would see.
     pub is_dotted: bool,
 }
@@ -122,6 +124,7 @@ impl<'a> Router<'a> {
             changes_reflections: false,
             reflects_to_clients: true,
             is_shutting_down: false,
+            shuts_down_after: None,
             is_dotted: head.words.last().is_some_and(|it| it.starts_with("dot"))
                 || head.words[2].contains('.') && !head.words.contains(&"plain"),
         };
@@ -172,7 +175,8 @@ impl<'a> Router<'a> {
             ["bgp", "default", "local-preference", value] if is_on => {
                 self.local_preference = Some(value.parse().ok()?)
             }
-            ["bgp", "default", "show-hostname" | "show-nexthop-hostname" | "shutdown"] => {}
+            ["bgp", "default", "show-hostname" | "show-nexthop-hostname"] => {}
+            ["bgp", "default", "shutdown"] => self.shuts_down_after = is_on.then_some(line.number),
             ["bgp", "default", family] => {
                 let family = family.parse().ok()?;
                 template.families.retain(|&it| it != family);
@@ -273,6 +277,15 @@ impl<'a> Router<'a> {
         Some(())
     }
 
+    /// The families of plain prefixes that some neighbour may be active in.
+    fn unicast_families(&self) -> impl Iterator<Item = Family> {
+        let activating =
+            self.lines.iter().filter(|it| matches!(it.words[..], ["neighbor", _, "activate"]));
+        let all =
+            activating.filter_map(|it| it.family()).chain(self.template.families.iter().copied());
+        all.filter(|&it| it != Family::Evpn)
+    }
+
     fn read_multipath(&self, output: &mut Output) {
         let (mut is_relaxed, mut limits) = (false, [Vec::new(), Vec::new()]);
         for &line in self.lines.iter().filter(|it| it.family().is_some()) {
@@ -302,8 +315,11 @@ impl<'a> Router<'a> {
                 continue;
             };
             output.set(&["multipath", key], most);
-            for (own, line) in limits {
-                if own == most {
+            // FRR's own limit is 64 in most builds.
+            let is_limited = |family| limits.iter().any(|it| it.1.family() == Some(family));
+            let reaches_more = most < 64 && self.unicast_families().any(|it| !is_limited(it));
+            for &(own, line) in &limits {
+                if own == most && !reaches_more {
                     line.take()
                 } else {
                     line.note(format!("Weir has one limit for all families, which is {most}"))

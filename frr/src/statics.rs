@@ -109,7 +109,20 @@ pub fn translate(
         route.metric.0 = distance + if distance <= EBGP { 19 } else { Kernel::default().metric.0 };
         let is_alone =
             route.discard.is_some() || route.via.is_none() && route.prefix.0.addr().is_ipv6();
+        let subnets =
+            route.interface.as_ref().map(|it| interfaces.addresses(it)).unwrap_or_default();
+        let is_off_link = route.via.is_some_and(|via| {
+            let own = || subnets.iter().filter(|it| it.addr().is_ipv4() == via.is_ipv4());
+            !is_link_local(via) && own().next().is_some() && !own().any(|it| it.contains(&via))
+        });
+        let is_one_host = route.prefix.0.prefix_len() == route.prefix.0.max_prefix_len();
+        if route.discard.is_some() && is_one_host {
+            line.note("Weir discards packets for this address, but not those of a BGP route that has it as its next hop; such a route is unusable");
+        }
         if distance == 255 {
+            continue;
+        } else if is_off_link && !line.words.contains(&"onlink") {
+            line.note("the gateway is on no subnet of the interface, so the route is left out, as FRR leaves it inactive");
             continue;
         } else if route.interface.as_ref().is_some_and(|it| interfaces.claimed.contains(it)) {
             line.note("the interface is a tenant's, and the route is of the default VRF");

@@ -3,7 +3,7 @@
 //! They go into the kernel, and come back as its routes. From there on they are followed like anybody's,
 //! and so outlast a restart.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Bound;
 use std::rc::Rc;
@@ -19,6 +19,9 @@ use crate::work::Work;
 
 /// The metric of an aggregate's route, which yields to any other.
 const AGGREGATE_METRIC: u32 = u32::MAX - 1;
+
+/// The most static routes that are followed in search of a circle.
+const MAX_CHAIN: usize = 64;
 
 /// What tells one of these routes from the others in the kernel: its prefix and its metric.
 pub type StaticKey = (IpNet, u32);
@@ -46,6 +49,8 @@ pub(crate) struct Statics {
     configured: BTreeMap<StaticKey, Vec<Leg>>,
     prefixes: PrefixSet,
     gateways: PrefixSet,
+    /// The subnets of the links that are up. Linux gives an IPv6 subnet a metric that a static route would beat.
+    connected: PrefixSet,
     given: BTreeMap<StaticKey, StaticTarget>,
     /// Where the present look at every route goes on, and whether another has to follow.
     walk: Option<(Bound<StaticKey>, bool)>,
@@ -55,7 +60,7 @@ pub(crate) struct Statics {
 }
 
 impl Statics {
-    pub fn configure(&mut self, config: &Config, rib: &mut Rib) {
+    pub fn configure(&mut self, config: &Config, rib: &mut Rib, host: &Host) {
         let mut configured = BTreeMap::<_, Vec<_>>::new();
         for it in &config.statics {
             let gateway = it.via.filter(|_| it.interface.is_none()).and_then(|remote| {
@@ -75,11 +80,21 @@ impl Statics {
                 self.give(key, None);
             }
         }
+        self.interfaces_changed(host);
+    }
+
+    /// Follows a change in the host's links or addresses.
+    pub fn interfaces_changed(&mut self, host: &Host) {
+        let live = host.interfaces.addresses.iter().filter(|own| {
+            self.prefixes.contains(&own.subnet)
+                && host.link(own.link).is_some_and(|it| it.is_up && it.is_in_underlay)
+        });
+        self.connected = live.map(|own| own.subnet).collect();
         self.review();
     }
 
     /// Has every route looked at again.
-    pub fn review(&mut self) {
+    fn review(&mut self) {
         let first = (!self.configured.is_empty()).then_some((Bound::Unbounded, false));
         self.walk = self.walk.map(|(from, _)| (from, true)).or(first);
     }
@@ -113,9 +128,12 @@ impl Statics {
         }
     }
 
-    /// The configured routes that have no usable next hop.
+    /// The prefixes none of whose configured routes has a usable next hop.
     pub fn unusable(&self) -> impl Iterator<Item = IpNet> {
-        self.configured.keys().filter(|key| !self.given.contains_key(key)).map(|key| key.0)
+        let is_given = |&prefix: &IpNet| {
+            self.given.range((prefix, 0)..(prefix, AGGREGATE_METRIC)).next().is_some()
+        };
+        self.prefixes.iter().filter(move |it| !is_given(it) && !self.connected.contains(it))
     }
 
     /// Looks at one slice of the routes, if anything that they depend on has changed.
@@ -139,7 +157,8 @@ impl Statics {
             }
             work.add(legs.len() * (4 + host.interfaces.links.len() / 16));
             self.walk = Some((Bound::Excluded(key), again));
-            self.give(key, self.target(legs, rib, host));
+            let is_connected = self.connected.contains(&key.0) && key.0.addr().is_ipv6();
+            self.give(key, self.target(legs, rib, host).filter(|_| !is_connected));
         }
     }
 
@@ -174,21 +193,59 @@ impl Statics {
         (!hops.is_empty()).then_some(StaticTarget::Via(hops))
     }
 
-    /// A gateway may resolve over a static route only if that is longer than its own, so none comes to rest
-    /// on itself.
+    /// Whether a static route may rest on another, by way of any routes that cover their gateways.
+    fn may_rest_on(&self, from: IpNet, to: IpNet) -> bool {
+        let (mut seen, mut due) = (BTreeSet::from([from]), vec![from]);
+        while let Some(prefix) = due.pop() {
+            if prefix == to || seen.len() > MAX_CHAIN {
+                return true;
+            }
+            let legs = self.configured.range((prefix, 0)..=(prefix, u32::MAX)).flat_map(|it| it.1);
+            for gateway in legs.filter_map(|it| it.1.as_ref()) {
+                let address = IpNet::from(gateway.key.addresses.address);
+                due.extend(self.prefixes.cover(&address).filter(|&it| seen.insert(it)));
+            }
+        }
+        false
+    }
+
+    /// No static route may come to rest on itself. Every circle of them has a step to a prefix that is no longer,
+    /// and that step is barred.
     fn may_resolve(&self, prefix: IpNet, gateway: &NextHop, rib: &Rib, host: &Host) -> bool {
         let to = IpNet::from(gateway.key.addresses.address);
-        let Some(rival) =
-            self.prefixes.get_lpm(&to).filter(|it| it.prefix_len() <= prefix.prefix_len())
+        let is_rival =
+            |it: &IpNet| it.prefix_len() <= prefix.prefix_len() && self.may_rest_on(*it, prefix);
+        if Self::returns_through_bgp(prefix, &gateway.resolution().via, rib, host) {
+            return false;
+        }
+        let Some(rival) = self.prefixes.cover(&to).filter(is_rival).max_by_key(IpNet::prefix_len)
         else {
             return true;
         };
         host.routes
             .cover(&to)
-            .any(|(own, it)| !it.is_static() && own.prefix_len() >= rival.prefix_len())
+            .any(|(own, it)| own.prefix_len() >= rival.prefix_len() + u8::from(it.is_static()))
             || rib.prefixes.covering(to).any(|it| {
                 it.key.prefix_len() > rival.prefix_len()
                     && it.best().is_some_and(|it| it.route.next_hop.is_some())
             })
+    }
+
+    /// Whether a static route would take the next hop of one of the BGP routes that it resolves over.
+    fn returns_through_bgp(prefix: IpNet, via: &[IpNet], rib: &Rib, host: &Host) -> bool {
+        let routes = via
+            .iter()
+            .filter_map(|&it| rib.prefixes.covering(it).find(|own| own.key == it)?.best());
+        let next_hops = routes.filter_map(|it| it.route.next_hop_address());
+        next_hops.filter(|&it| prefix.contains(&it) && !weir_bgp::is_link_local(it)).any(
+            |address| {
+                let is_closer =
+                    |it: IpNet| it.prefix_len() > prefix.prefix_len() && it.contains(&address);
+                let in_kernel = host.routes.get_lpm(&address.into());
+                !via.iter().copied().any(is_closer)
+                    && !in_kernel
+                        .is_some_and(|(own, it)| is_closer(own) || own == prefix && !it.is_static())
+            },
+        )
     }
 }

@@ -11,7 +11,7 @@ use weir_routing::net::LinkIndex;
 
 use super::init::{addresses, could_be_port, has_default_route};
 use crate::io::config_file;
-use crate::linux::kernel::{Bridging, Host, Link, LinkKind};
+use crate::linux::kernel::{Bridging, Host, Link, LinkKind, sysctl};
 
 /// Translates a file, or with `-` standard input, and lists on standard error what was not translated.
 pub fn configuration(file: &Path, host: &Host) -> Result<String> {
@@ -79,5 +79,7 @@ fn survey(host: &Host) -> Result<weir_frr::Host> {
             tagged: if has_vlans { own.tagged.clone() } else { Vec::new() },
         }
     };
-    Ok(weir_frr::Host { links: host.links.iter().map(describe).collect() })
+    let is_off = |name| sysctl(name).is_ok_and(|value| value == "0");
+    let is_forwarding_off = ["ipv4/ip_forward", "ipv6/conf/all/forwarding"].map(is_off);
+    Ok(weir_frr::Host { links: host.links.iter().map(describe).collect(), is_forwarding_off })
 }

@@ -25,7 +25,12 @@ pub fn translate(all: Vec<OsString>) -> Vec<OsString> {
         words.pop();
         options.insert(0, "--json");
     }
-    let Some(own) = command(&words) else { return all };
+    // The error for a command that Weir lacks names all its words, since the first may well be known.
+    let phrase = words.get(1..).unwrap_or_default().join(" ");
+    let is_foreign =
+        matches!(words[..], ["show" | "sh", "ip" | "ipv6" | "bgp" | "evpn" | "bfd", ..]);
+    let own = command(&words).filter(|it| !is_foreign || it.get(1) != words.get(1));
+    let Some(own) = own.or(is_foreign.then(|| vec!["show", &phrase])) else { return all };
     texts[..1].iter().chain(&own).chain(&options).map(OsString::from).collect()
 }
 
@@ -33,7 +38,10 @@ fn command<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
     match words {
         ["show" | "sh", rest @ ..] => show(rest),
         ["clear", "ip", "bgp", rest @ ..] | ["clear", "bgp", rest @ ..] if !rest.is_empty() => {
-            clear(family(rest).1)
+            // Weir cannot choose sessions by their families, and all of them is not what is meant.
+            Some(family(rest))
+                .filter(|it| it.0.is_none() || it.1 != ["*"])
+                .and_then(|it| clear(it.1))
         }
         ["clear", "neighbor" | "neighbour", rest @ ..] if !rest.is_empty() => clear(rest),
         ["clear", rest @ ..] => clear(rest),
@@ -66,12 +74,15 @@ fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
         }
         ["ip" | "ipv6", "route" | "routes", "vrf", _] => subject(&["tenant-routes"]),
         ["ip" | "ipv6", "route", "summary"] | ["status" | "summary"] => Some(vec!["status"]),
+        [ip @ ("ip" | "ipv6"), "route", "static" | "connected" | "kernel"] => show(&[ip, "route"]),
         ["ip" | "ipv6", "route" | "routes", to]
         | ["ip" | "ipv6", "route", to, "longer-prefixes"] => subject(&["fib", to]),
-        ["running-config" | "run" | "config"] => subject(&["config"]),
+        ["running-config" | "run" | "config"]
+        | ["ip" | "ipv6", "prefix-list", ..]
+        | ["route-map", ..] => subject(&["config"]),
         ["version"] => Some(vec!["--version"]),
         ["bfd"] | ["bfd", "peers"] | ["bfd", "peers", "brief"] => subject(&["neighbors"]),
-        ["interface" | "interfaces" | "ports"] | ["interface", "brief"] => subject(&["counters"]),
+        ["interface" | "interfaces" | "ports"] | ["interface", _] => subject(&["counters"]),
         ["nexthop-group", ..] => subject(&["groups"]),
         ["evpn", "mac", ..] => subject(&["macs"]),
         ["evpn", "es", ..] => subject(&["segments"]),
@@ -84,10 +95,16 @@ fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
 
 /// What follows `show bgp`.
 fn bgp<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
+    let words = [["vrf", "default"], ["vrf", "all"]]
+        .iter()
+        .find_map(|it| words.strip_prefix(it))
+        .unwrap_or(words);
     let (filter, rest) = family(words);
     let filtered = |all: &[&'a str]| Some(all.iter().copied().chain(filter).collect());
     match *rest {
-        ["summary" | "sum" | "summ"] | ["l2vpn", "evpn", "summary"] => Some(vec!["neighbors"]),
+        ["summary" | "sum" | "summ"]
+        | ["summary", "failed" | "established" | "wide"]
+        | ["l2vpn", "evpn", "summary"] => Some(vec!["neighbors"]),
         ["l2vpn", "evpn", "es", ..] => Some(vec!["segments"]),
         ["l2vpn", "evpn"] | ["l2vpn", "evpn", "route"] => Some(vec!["evpn-routes"]),
         ["neighbor" | "neighbors" | "neighbour" | "neighbours", ref rest @ ..] => match *rest {
@@ -99,7 +116,8 @@ fn bgp<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
         [] => filtered(&["routes"]),
         ["community", community] => filtered(&["routes", "--community", community]),
         ["regexp", pattern] => filtered(&["routes", "--as-path", pattern]),
-        [to] | [to, "longer-prefixes"] => Some(vec!["routes", to]),
+        ["nexthop"] => Some(vec!["groups"]),
+        [to] | [to, "longer-prefixes"] if to.contains(['.', ':']) => Some(vec!["routes", to]),
         _ => None,
     }
 }
@@ -138,6 +156,9 @@ mod tests {
             ("show ip route", "show fib 0.0.0.0/0"),
             ("show ip route vrf default", "show fib 0.0.0.0/0"),
             ("show ipv6 route fd00::1", "show fib fd00::1"),
+            ("show bgp vrf all summary failed", "show neighbors"),
+            ("show ip route static", "show fib 0.0.0.0/0"),
+            ("show ip prefix-list", "show config"),
             ("show running-config", "show config"),
             ("clear bgp * soft in", "clear all --refresh=in"),
             ("clear ip bgp 10.0.0.1", "clear 10.0.0.1"),
@@ -152,6 +173,23 @@ mod tests {
             );
             assert_eq!(words[1..].join(" ".as_ref()), meant);
             assert!(Cli::try_parse_from(words).is_ok(), "{meant}");
+        }
+    }
+
+    #[test]
+    fn a_command_that_weir_lacks_is_refused_by_its_name() {
+        for (typed, named) in [
+            ("show ip ospf", "'ip ospf'"),
+            ("show bgp memory", "'bgp memory'"),
+            ("clear bgp ipv6 *", "'ipv6'"),
+        ] {
+            let words = translate(
+                ["weir"].into_iter().chain(typed.split(' ')).map(OsString::from).collect(),
+            );
+            assert!(
+                Cli::try_parse_from(words).is_err_and(|it| it.to_string().contains(named)),
+                "{typed}"
+            );
         }
     }
 }

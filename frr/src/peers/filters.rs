@@ -144,6 +144,14 @@ impl<'a> Chains<'_, 'a> {
                 }));
             }
         }
+        // RFC 7999 section 3.2: FRR keeps a route that asks to be discarded inside the AS.
+        if !is_export {
+            let blackhole = AnyCommunity::Standard(Community(0xffff_029a));
+            rules.push(changing(|it| {
+                it.condition.community = Some(vec![Communities::from(blackhole).into()]);
+                it.set.add_communities.push(AnyCommunity::Standard(Community::NO_EXPORT));
+            }));
+        }
         let mut last = Rule::default();
         for &kind in own
             .withheld

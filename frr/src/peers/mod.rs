@@ -174,9 +174,11 @@ fn read<'a>(router: &Router<'a>) -> (BTreeMap<&'a str, Peer<'a>>, Vec<Peer<'a>>)
     let peer = |name: &str, keys: Neighbor, group: Option<&'a str>, own: Vec<&'a Line<'a>>| {
         let mut settings = Settings::new(keys);
         let inherited = group.and_then(|it| lines.get(it)).into_iter().flatten();
-        inherited
-            .chain(own.iter().filter(|it| it.words[0] != "bgp"))
-            .for_each(|line| settings.read(line, router.asn));
+        inherited.for_each(|line| settings.read(line, router.asn));
+        settings.families.values_mut().for_each(|it| it.inherited = it.filters.clone());
+        let first = own.first().map(|it| it.number);
+        settings.keys.shutdown |= router.shuts_down_after.is_some_and(|it| Some(it) < first);
+        own.iter().filter(|it| it.words[0] != "bgp").for_each(|it| settings.read(it, router.asn));
         Peer { name: name.into(), group, settings, lines: own }
     };
     let declared = router.lines.iter().filter_map(|it| {
@@ -262,6 +264,8 @@ impl<'a> Translator<'_, 'a> {
             // FRR gives the route a MED of zero, unless the route map sets another.
             let mut first = call.unwrap_or_default();
             (first.action, first.set.med) = (Action::Accept, Some(0));
+            first.set.local_preference =
+                self.router.local_preference.filter(|_| self.router.is_internal(&keys));
             chains.push((Some(version), vec![first]));
         }
         if !chains.is_empty() {

@@ -32,6 +32,8 @@ pub struct Filters<'a> {
 pub struct InFamily<'a> {
     /// On import, and on export.
     pub filters: [Filters<'a>; 2],
+    /// Those of its peer group.
+    pub inherited: [Filters<'a>; 2],
     pub client: Option<&'a Line<'a>>,
     /// The next hop that is sent, and whether that holds for reflected routes too.
     pub next_hop: Option<(NextHopRule, bool)>,
@@ -222,14 +224,18 @@ impl<'a> Settings<'a> {
                 self.keys.families.extend(is_on.then_some(family));
             }
             [kind, name, direction @ ("in" | "out")] => {
-                let filters = &mut own.filters[usize::from(direction == "out")];
-                *match kind {
-                    "route-map" => &mut filters.route_map,
-                    "filter-list" => &mut filters.path_list,
-                    "prefix-list" if family != Family::Evpn => &mut filters.prefix_list,
-                    "distribute-list" if family != Family::Evpn => &mut filters.access_list,
+                // Without a filter of its own, a member has its group's.
+                let at = usize::from(direction == "out");
+                let (filters, group) = (&mut own.filters[at], &own.inherited[at]);
+                let (filter, inherited) = match kind {
+                    "route-map" => (&mut filters.route_map, group.route_map),
+                    "filter-list" => (&mut filters.path_list, group.path_list),
+                    _ if family == Family::Evpn => return None,
+                    "prefix-list" => (&mut filters.prefix_list, group.prefix_list),
+                    "distribute-list" => (&mut filters.access_list, group.access_list),
                     _ => return None,
-                } = is_on.then_some((name, line));
+                };
+                *filter = is_on.then_some((name, line)).or(inherited);
             }
             ["route-reflector-client"] => own.client = is_on.then_some(line),
             ["next-hop-self"] | ["next-hop-self", "force" | "all"] if family != Family::Evpn => {

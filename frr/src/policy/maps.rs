@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use weir_routing::policy::{Action, Changes, Condition, Rule, SetNextHop, Source};
+use weir_routing::policy::{Action, Condition, Rule, SetNextHop, Source};
 
-use super::clauses::{Miss, add_match, add_set};
+use super::clauses::{Miss, add_match};
+use super::sets::Sets;
 use super::{Policies, Use, rule};
 use crate::document::{Document, Line, UNKNOWN};
 
@@ -139,12 +140,17 @@ impl<'a> Policies<'a> {
         let (mut new, mut goes_on_at) = (Rule::default(), None);
         // The lines that leave it open which routes the entry is for, and those that leave it open what it does.
         let (mut vague, mut obscure, mut never) = (Vec::new(), Vec::new(), false);
+        let mut sets = Sets::default();
         let is_local = |words: &[&str]| how.leaves_as && words.ends_with(&["non-transitive"]);
         let latest: BTreeMap<_, _> =
             entry.lines.iter().inspect(|it| it.take()).map(|&it| (kind(it), it.number)).collect();
         for &line in entry.lines.iter().filter(|it| latest[kind(it)] == it.number) {
             match line.words[..] {
                 ["description", ..] => {}
+                ["match", "local-preference", "100"] if entry.is_permit && how.meets_learned => {
+                    let why = "FRR gives a route from an external neighbour no local preference to match";
+                    vague.push((line, why.into()));
+                }
                 ["match", ref words @ ..] => {
                     match add_match(&mut new.condition, words, &self.lists) {
                         Ok(()) => {}
@@ -162,7 +168,7 @@ impl<'a> Policies<'a> {
                 ["set", ref words @ ..] if is_local(words) && !self.dialect.is_since(10, 3) => {
                     line.note("this FRR sends no external neighbour such a bandwidth, so it is left out for them")
                 }
-                ["set", ref words @ ..] => match add_set(&mut new.set, words, &self.lists) {
+                ["set", ref words @ ..] => match sets.add(words, &self.lists) {
                     Some(()) if how.is_import && words.starts_with(&["extcommunity", "bandwidth"]) => {
                         line.note("FRR only passes such a bandwidth on, and Weir also weights its own paths by it")
                     }
@@ -175,6 +181,9 @@ impl<'a> Policies<'a> {
                     }
                     None => line.note(UNKNOWN),
                 },
+                ["call", name] if !self.maps.contains_key(name) && !self.lists.is_suspect(name) => {
+                    line.note(format!("the file has no route map {name}, so the call does nothing, as in FRR"))
+                }
                 ["call", name] if callers.len() < MAX_DEPTH && !callers.contains(&name) => {
                     new.call = Some(self.called(name, how, line, callers));
                 }
@@ -189,7 +198,8 @@ impl<'a> Policies<'a> {
         if never || !self.fit(&mut new.condition, entry.is_permit, how) {
             return None;
         }
-        let marks_routes = !new.set.add_communities.is_empty();
+        let mut steps = sets.into_rules();
+        let marks_routes = steps.iter().any(|it| !it.set.add_communities.is_empty());
         let is_plain = entry.is_permit
             && goes_on_at.is_none()
             && new.call.is_none()
@@ -212,10 +222,17 @@ impl<'a> Policies<'a> {
         }
         // What is set is still needed where a later entry may match on it.
         if how.is_bare && goes_on_at.is_none() && new.call.is_none() && callers.len() == 1 {
-            new.set = Changes::default();
+            steps = vec![Rule::default()];
         }
-        if how.is_export && new.set.next_hop == Some(SetNextHop::Peer) {
-            new.set.next_hop = Some(SetNextHop::ThisRouter);
+        for it in
+            steps.iter_mut().filter(|it| how.is_export && it.set.next_hop == Some(SetNextHop::Peer))
+        {
+            it.set.next_hop = Some(SetNextHop::ThisRouter);
+        }
+        new.set = steps.remove(0).set;
+        if !steps.is_empty() {
+            steps.push(Rule { call: new.call.take(), ..Rule::default() });
+            new.call = Some(self.write(&format!("{}-{number}", callers.last()?), steps));
         }
         Some(Draft { rule: new, goes_on_at })
     }

@@ -3,6 +3,7 @@
 mod clauses;
 mod lists;
 mod maps;
+mod sets;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;

@@ -54,7 +54,9 @@ fn a_filter_that_is_missing_or_cannot_be_translated_rejects_what_it_might_have()
         String::new(),
         "route-map M permit 10\nmatch ip address prefix-list MISSING".into(),
         "route-map M permit 10\nmatch rpki valid".into(),
-        "route-map M permit 10\ncall MISSING".into(),
+        "route-map M permit 10\ncall N\nrout-map N deny 10".into(),
+        "route-map M permit 10\nmatch local-preference 100".into(),
+        "ip prefix-list P permit any ! for now\nroute-map M permit 10\nmatch ip address prefix-list P".into(),
         "route-map M permit 10\ncall M".into(),
         "route-map M permit 10\nset community alias-of-no-export".into(),
         format!("route-map M deny 10\nmatch rpki invalid{rest}"),
@@ -120,4 +122,60 @@ fn an_external_neighbour_needs_a_policy_where_frr_asks_for_one() {
         let it = Translated::on(&host(), &text);
         assert_eq!([it.imports("10.0.0.0/8"), it.exports("10.0.0.0/8")], [is_open; 2], "{text}");
     }
+}
+
+#[test]
+fn a_session_command_closes_an_address_family_that_was_left_open() {
+    let it = Translated::with("address-family ipv6 unicast\nneighbor 10.0.1.2 passive\nneighbor 10.0.1.2 prefix-list P out
+        ip prefix-list P permit 10.0.0.0/8");
+    assert!(it.exports("10.0.0.0/8") && !it.exports("11.0.0.0/8"));
+}
+
+#[test]
+fn a_member_that_loses_its_own_filter_has_its_groups() {
+    let it = Translated::with(
+        "neighbor G peer-group\nneighbor G prefix-list P out\nneighbor 10.0.1.2 peer-group G
+        neighbor 10.0.1.2 prefix-list Q out\nno neighbor 10.0.1.2 prefix-list Q out
+        ip prefix-list P permit 10.0.0.0/8\nip prefix-list Q permit any",
+    );
+    assert!(it.exports("10.0.0.0/8") && !it.exports("11.0.0.0/8"));
+}
+
+#[test]
+fn changes_are_made_in_frrs_order() {
+    let cases = [
+        ("", "10.0.0.0/8 1 65535:666", "[1] 65535:666 no-export"),
+        ("call MISSING", "10.0.0.0/8 1", "[1] "),
+        ("set community 1:1 additive\nset comm-list C delete", "10.0.0.0/8 1 1:2 2:2", "[1] 2:2"),
+        ("set comm-list C delete\nset community 1:1 additive", "10.0.0.0/8 1 1:2", "[1] 1:1"),
+        ("set as-path prepend 7 8\nset as-path exclude 7", "10.0.0.0/8 1 7", "[8 1] "),
+        (
+            "set ip next-hop 10.0.1.7\nset ipv6 next-hop global fd00::7",
+            "10.0.0.0/8 1",
+            "10.0.1.7 [1] ",
+        ),
+        (
+            "set ip next-hop 10.0.1.7\nset ipv6 next-hop global fd00::7",
+            "fd99::/32 1",
+            "fd00::7 [1] ",
+        ),
+    ];
+    for (lines, route, expected) in cases {
+        let it = Translated::with(&format!(
+            "{MAP_IN}bgp community-list expanded C permit ^1:\nroute-map M permit 10\n{lines}"
+        ));
+        assert_eq!(
+            it.outcome(&it.neighbor().import, route, Source::External).unwrap(),
+            expected,
+            "{lines}"
+        );
+    }
+}
+
+#[test]
+fn link_local_subnets_are_not_redistributed() {
+    let it = Translated::with("redistribute connected");
+    let is_originated =
+        |prefix| it.outcome(&it.config.router.originate, prefix, Source::Connected).is_some();
+    assert!(is_originated("10.0.1.0/24") && !is_originated("169.254.3.0/30"));
 }

@@ -6,7 +6,8 @@ mod mutations;
 mod settings;
 mod tenants;
 
-use weir_bgp::{AnyCommunity, Asn, Attributes, SegmentKind};
+use weir_bgp::text::join;
+use weir_bgp::{AnyCommunity, Asn, Attributes, LinkBandwidthForm, SegmentKind, Transitivity};
 use weir_frr::{Host, Link, Note, Translation, translate};
 use weir_routing::config::{Config, Neighbor};
 use weir_routing::policy::{Findings, Provenance, Source};
@@ -34,7 +35,10 @@ fn port(name: &str, addresses: &[&str]) -> Link {
 fn host() -> Host {
     let management = Link { has_default_route: true, ..port("eth0", &["192.0.2.9/24"]) };
     let loopback = Link { can_be_port: false, ..port("lo", &["10.255.0.1/32"]) };
-    Host { links: vec![loopback, management, port("p1", &["10.0.1.1/24"]), port("p2", &[])] }
+    Host {
+        links: vec![loopback, management, port("p1", &["10.0.1.1/24"]), port("p2", &[])],
+        ..Host::default()
+    }
 }
 
 /// A translation, as Weir reads it.
@@ -68,6 +72,11 @@ impl Translated {
 
     /// Whether a policy accepts a learned route: a prefix, then any AS numbers and communities.
     fn accepts(&self, policy: &str, route: &str) -> bool {
+        self.outcome(policy, route, Source::External).is_some()
+    }
+
+    /// The route's next hop, if that is set, and then its AS path and communities, after a policy.
+    fn outcome(&self, policy: &str, route: &str, source: Source) -> Option<String> {
         let (mut words, mut attributes) = (route.split(' '), Attributes::default());
         let prefix: ipnet::IpNet = words.next().unwrap().parse().unwrap();
         for word in words.rev() {
@@ -79,9 +88,23 @@ impl Translated {
                 }
             }
         }
-        let route = (&attributes, Provenance { source: Source::External, ..Provenance::default() });
+        let route = (&attributes, Provenance { source, ..Provenance::default() });
         let policy = self.config.policy(policy);
-        policy.evaluate(prefix.into(), route, &mut Findings::default(), &Work::default()).is_some()
+        let accepted =
+            policy.evaluate(prefix.into(), route, &mut Findings::default(), &Work::default())?;
+        let (asn, transitivity) = (Asn(65000), Transitivity::Transitive);
+        policy.apply(
+            &accepted,
+            &mut attributes,
+            LinkBandwidthForm { asn, transitivity, extended_type: None },
+            None,
+        );
+        let next_hop = policy.next_hop(&accepted).map(|it| format!("{it} ")).unwrap_or_default();
+        Some(format!(
+            "{next_hop}[{}] {}",
+            attributes.as_path,
+            join(attributes.communities.iter().map(|&it| AnyCommunity::Standard(it)), " ")
+        ))
     }
 
     fn imports(&self, route: &str) -> bool {

@@ -73,3 +73,36 @@ fn the_ports_are_the_hosts_routed_interfaces_without_its_management_one() {
     assert!(it.notes[0].reason.starts_with("this host has no interface p3"));
     assert_eq!(Translated::with("no ip forwarding\nno ipv6 forwarding").config.ports(), [""; 0]);
 }
+
+#[test]
+fn a_host_that_did_not_forward_does_not_start_to() {
+    let server = Host { is_forwarding_off: [true; 2], ..host() };
+    let it = Translated::on(&server, ROUTER);
+    assert!(it.config.ports().is_empty() && it.notes.len() == 2);
+    let it = Translated::on(&server, &format!("ip forwarding\n{ROUTER}"));
+    assert!(
+        it.config.ports() == ["p1"] && it.text.contains("prefix = [\"::/0\"]\naction = \"drop\"")
+    );
+}
+
+#[test]
+fn only_the_neighbours_after_a_default_shutdown_are_down() {
+    let it = Translated::with(
+        "bgp default shutdown\nneighbor 10.0.1.3 remote-as 3\nneighbor 10.0.1.2 passive",
+    );
+    assert_eq!(Vec::from_iter(it.config.neighbors.iter().map(|it| it.shutdown)), [false, true]);
+}
+
+#[test]
+fn a_line_whose_effect_differs_is_listed() {
+    for (line, more) in [
+        ("maximum-paths 1", "address-family ipv6 unicast\nneighbor 10.0.1.2 activate"),
+        ("redistribute kernel", ""),
+        ("ip route 192.0.2.1/32 Null0", ""),
+        ("ip route 10.9.0.0/16 10.7.7.7 p1", "ip route 10.8.0.0/16 10.7.7.7 p1 onlink"),
+        ("neighbor 10.0.1.2 passive", "! the line above"),
+    ] {
+        let between = if more.starts_with('!') { ' ' } else { '\n' };
+        assert_eq!(Translated::with(&format!("{line}{between}{more}")).listed(), [line]);
+    }
+}

@@ -40,7 +40,7 @@ pub fn leaf() -> Host {
         link("vlan401", svi(401), "RED", &[]),
         link("vlan402", svi(402), "BLUE", &[]),
     ];
-    Host { links }
+    Host { links, ..Host::default() }
 }
 
 #[test]

@@ -147,6 +147,11 @@ impl Origination {
         self.aggregates.note((id, to.key), origin, &mut self.due) && origin.is_some()
     }
 
+    /// Has each aggregate looked at again.
+    pub fn review_aggregates(&mut self) {
+        self.due.extend(self.rules.aggregates.keys());
+    }
+
     /// Follows a change in the name of an interface.
     pub fn link_renamed(&mut self) {
         if self.rules.needs_interfaces && self.rules.reads_kernel() {

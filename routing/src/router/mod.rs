@@ -204,7 +204,7 @@ impl Router {
         let old = std::mem::replace(&mut pipeline.host.interfaces, new);
         let (links, addresses) = old.differences(&pipeline.host.interfaces);
         let mut concerns_peers = false;
-        pipeline.statics.review();
+        pipeline.statics.interfaces_changed(&pipeline.host);
         for link in links {
             let is_used = pipeline.resolver.link_changed(link);
             concerns_peers |= peers.has_any_on(link);

@@ -192,8 +192,11 @@ impl Pipeline {
         let aggregating =
             self.origination.configure(OriginationRules::new(config), &self.rib.prefixes);
         let installing = self.installation.configure(config);
+        if installing {
+            self.origination.review_aggregates();
+        }
         let conditions = self.export.conditions.configure(config);
-        self.statics.configure(config, &mut self.rib);
+        self.statics.configure(config, &mut self.rib, &self.host);
         let links = changes(&mut self.host.settings, LinkSettings::new(config));
         let resolving = changes(&mut self.resolver.rules, ResolverRules::new(config));
         let labeling = changes(&mut self.labels.rules, LabelRules::new(config));
@@ -252,10 +255,9 @@ impl Pipeline {
             return;
         }
         let route = self.origination.route(prefix, &self.host, &mut self.rib.store, work);
-        self.statics.set_aggregate(
-            prefix,
-            route.as_ref().is_some_and(|it| it.provenance().source == Source::Aggregate),
-        );
+        let aggregate = route.as_ref().filter(|it| it.provenance().source == Source::Aggregate);
+        let is_admitted = |it| self.installation.admits(prefix, it, &Outcomes::default(), work);
+        self.statics.set_aggregate(prefix, aggregate.is_some_and(is_admitted));
         // The FIB learns of it at once, so that a new program knows it from its first packet on.
         let is_contested =
             || self.stale.routes.contains_key(&prefix) || self.rib.prefixes.find(prefix).is_some();

@@ -219,3 +219,40 @@ fn a_policy_tells_routes_apart_by_interface_and_by_source() {
         ["10.0.2.0/24 7", "10.91.0.0/16 7", "10.93.0.0/16 7", "192.0.2.1/32 0"]
     );
 }
+
+#[test]
+fn a_static_route_resolves_over_a_shorter_one_and_yields_to_a_subnet() {
+    let sections = "[[static]]\nprefix = '10.91.1.0/24'\nvia = '10.90.0.1'\n\
+                    [[static]]\nprefix = '10.90.0.0/16'\nvia = '10.0.1.2'\n\
+                    [[static]]\nprefix = '10.90.0.0/16'\nvia = '10.77.0.1'\nmetric = 9\n\
+                    [[static]]\nprefix = 'fd00:1::/64'\ndiscard = 'blackhole'";
+    let mut star = Star::external(&[""], sections);
+    assert_eq!(statics(&star, "10.91.1.0/24"), [(20, vec![(0, 1.0)])]);
+    assert_eq!(
+        (statics(&star, "fd00:1::/64"), star.network.view(0).unusable_statics().count()),
+        (vec![], 0)
+    );
+    star.network.set_condition(0, Condition::Cut);
+    star.run(20);
+    assert_eq!([statics(&star, "10.91.1.0/24").len(), statics(&star, "fd00:1::/64").len()], [0, 1]);
+}
+
+#[test]
+fn a_static_route_and_a_learned_one_do_not_keep_each_other_alive() {
+    let mut star =
+        Star::external(&["", ""], "[[static]]\nprefix = '10.60.0.0/16'\nvia = '10.70.0.1'");
+    star.announce(0, "10.32.0.0/11", &[]);
+    star.announce_via(1, "10.70.0.0/16", "10.60.0.1", &[]);
+    star.withdraw(0, "10.32.0.0/11");
+    assert_eq!((statics(&star, "10.60.0.0/16"), star.has(0, "10.70.0.0/16")), (vec![], false));
+}
+
+#[test]
+fn an_aggregate_that_is_not_installed_discards_nothing() {
+    let sections = "[kernel]\ninstall = 'none'\n[[aggregate]]\nprefix = '10.96.0.0/12'";
+    let mut star = Star::external(&["", ""], sections);
+    star.announce(0, SERVICE_V4, &[]);
+    assert_eq!((star.has(1, "10.96.0.0/12"), statics(&star, "10.96.0.0/12").len()), (true, 0));
+    star.reload("'none'", "'all'");
+    assert_eq!(statics(&star, "10.96.0.0/12").len(), 1);
+}

@@ -38,7 +38,15 @@ fn a_cumulus_leaf_with_unnumbered_spines() {
             &[&weighted("10.99.0.0/16", 3000), &weighted("fd99::/32", 3000), &looped, &passed],
         ),
         spine(65003, &["10.99.0.0/16"]),
-        Peer::new(65200, &["10.98.1.0/24", "10.98.0.0/16", "10.98.200.0/24"]),
+        Peer::new(
+            65200,
+            &[
+                "10.98.1.0/24",
+                "10.98.0.0/16",
+                "10.98.200.0/24",
+                &with("10.98.6.0/24", "bgp_community.add((65535,666))"),
+            ],
+        ),
     ];
     let site = Site::new(65101, &peers);
     let (weir, notes) =

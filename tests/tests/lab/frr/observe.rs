@@ -88,6 +88,7 @@ impl Site {
         let client = Host::new("client");
         let router = client.sibling("router");
         let uplink = client.connect(&router);
+        router.run("sysctl net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1");
         router.run("ip address add 10.255.0.1/32 dev lo; ip address add fd55::1/128 dev lo");
         let wire = |(number, peer): (u8, &Peer)| {
             let host = client.sibling(&format!("p{number}"));
