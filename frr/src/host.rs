@@ -1,5 +1,6 @@
 //! What a translation needs to know of the host, since FRR's configuration does not say it.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use ipnet::IpNet;
@@ -9,6 +10,8 @@ use ipnet::IpNet;
 pub struct Host {
     /// The interfaces.
     pub links: Vec<Link>,
+    /// The metrics of the kernel's routes that are not FRR's.
+    pub routes: BTreeMap<IpNet, u32>,
     /// Whether the kernel has forwarding off, for IPv4 and for IPv6.
     pub is_forwarding_off: [bool; 2],
 }

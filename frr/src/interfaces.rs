@@ -40,6 +40,13 @@ impl<'a> Interfaces<'a> {
             blocks.entry(name).or_default().push(block);
             for line in &block.lines {
                 match line.words[..] {
+                    ["ip" | "ipv6", "address", address]
+                        if let Err(cause) = address.parse::<SubnetAddress>() =>
+                    {
+                        line.note(format!(
+                            "{cause}; add the address in the host's own network configuration"
+                        ))
+                    }
                     ["ip" | "ipv6", "address", address] => {
                         given
                             .entry(name)

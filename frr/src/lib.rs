@@ -43,7 +43,17 @@ pub struct Translation {
 
 /// Translates a `frr.conf`, or the output of `show running-config`, for the host that FRR runs on.
 pub fn translate(text: &str, host: &Host) -> Result<Translation, String> {
-    let (document, mut output) = (Document::new(text), Output::default());
+    // Bytes that were not UTF-8 do no harm in a description.
+    let is_spoiled =
+        |line: &str| line.contains(char::REPLACEMENT_CHARACTER) && line.contains(" password ");
+    if let Some(at) = text.lines().position(is_spoiled) {
+        return Err(format!(
+            "line {}: the password is not UTF-8, which Weir's file must be; remove the line, and use `password-file`",
+            at + 1
+        ));
+    }
+    let text = text.replace(char::REPLACEMENT_CHARACTER, "?");
+    let (document, mut output) = (Document::new(&text), Output::default());
     let dialect = Dialect::new(&document);
     let mut interfaces = Interfaces::new(&document, host);
     let router = Router::new(&document, dialect, &interfaces, &mut output)?;

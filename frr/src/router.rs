@@ -23,7 +23,7 @@ pub struct Router<'a> {
     pub id: Ipv4Addr,
     pub dialect: Dialect,
     /// A neighbour that has no line of its own.
-    pub template: Neighbor,
+    template: Neighbor,
     /// Whether an external neighbour without a filter gets and gives nothing (RFC 8212).
     pub requires_policy: bool,
     pub local_preference: Option<u32>,
@@ -32,8 +32,10 @@ pub struct Router<'a> {
     pub changes_reflections: bool,
     pub reflects_to_clients: bool,
     pub is_shutting_down: bool,
-    /// The line after which each new neighbour is shut down.
-    pub shuts_down_after: Option<usize>,
+    /// The other systems of its confederation.
+    members: BTreeSet<Asn>,
+    /// The lines that set something only for the neighbours that come after them.
+    defaults: Vec<&'a Line<'a>>,
     /// Whether AS paths are written with dots, which a regular expression would see.
     pub is_dotted: bool,
 }
@@ -63,6 +65,12 @@ pub fn hold_time(word: &str) -> Option<Interval> {
 pub fn message(words: &[&str]) -> Option<String> {
     let text = words.strip_prefix(&["message"])?.join(" ");
     Some(text[..text.floor_char_boundary(255)].into())
+}
+
+/// Adds a family to a neighbour's, or takes it away.
+pub fn activate(neighbor: &mut Neighbor, family: Family, is_on: bool) {
+    neighbor.families.retain(|&it| it != family);
+    neighbor.families.extend(is_on.then_some(family));
 }
 
 impl<'a> Router<'a> {
@@ -124,7 +132,8 @@ impl<'a> Router<'a> {
             changes_reflections: false,
             reflects_to_clients: true,
             is_shutting_down: false,
-            shuts_down_after: None,
+            members: BTreeSet::new(),
+            defaults: Vec::new(),
             is_dotted: head.words.last().is_some_and(|it| it.starts_with("dot"))
                 || head.words[2].contains('.') && !head.words.contains(&"plain"),
         };
@@ -160,8 +169,29 @@ impl<'a> Router<'a> {
             .contains(&neighbor.remote_asn)
     }
 
+    /// Whether RFC 8212 holds for a neighbour.
+    pub fn needs_policy(&self, neighbor: &Neighbor) -> bool {
+        let is_member = matches!(neighbor.remote_asn, Some(RemoteAsn::Exactly(it)) if self.members.contains(&it));
+        let is_exempt = self.is_internal(neighbor) || is_member && self.dialect.is_since(10, 3);
+        self.requires_policy && !is_exempt
+    }
+
+    /// A neighbour that is first named on a line, before it has any setting of its own.
+    pub fn neighbor_at(&self, line: usize) -> Neighbor {
+        let mut new = self.template.clone();
+        for (words, is_on) in
+            self.defaults.iter().filter(|it| it.number < line).map(|it| it.command())
+        {
+            match words[2].parse() {
+                Ok(family) => activate(&mut new, family, is_on),
+                Err(_) => new.shutdown = is_on || self.template.shutdown,
+            }
+        }
+        new
+    }
+
     /// Takes a setting that the neighbours inherit, or that their policies depend on.
-    fn read(&mut self, line: &Line<'_>) -> Option<()> {
+    fn read(&mut self, line: &'a Line<'a>) -> Option<()> {
         let ((words, is_on), template) = (line.command(), &mut self.template);
         match *words {
             ["bgp" | "ip", "router-id", id] | ["router-id", id] if is_on => {
@@ -175,12 +205,12 @@ impl<'a> Router<'a> {
             ["bgp", "default", "local-preference", value] if is_on => {
                 self.local_preference = Some(value.parse().ok()?)
             }
+            // These are for the neighbours that come after them.
+            ["bgp", "default", "shutdown"] => self.defaults.push(line),
             ["bgp", "default", "show-hostname" | "show-nexthop-hostname"] => {}
-            ["bgp", "default", "shutdown"] => self.shuts_down_after = is_on.then_some(line.number),
             ["bgp", "default", family] => {
-                let family = family.parse().ok()?;
-                template.families.retain(|&it| it != family);
-                template.families.extend(is_on.then_some(family));
+                family.parse::<Family>().ok()?;
+                self.defaults.push(line);
             }
             ["timers", "bgp", _, hold] if is_on => template.hold_time = hold_time(hold)?,
             ["bgp", "listen", "limit", most] if is_on => {
@@ -243,9 +273,8 @@ impl<'a> Router<'a> {
                     .inspect(|it| it.take())
                     .flat_map(|it| &it.words[3..])
                     .filter_map(|it| it.parse::<Asn>().ok());
-                let members = BTreeSet::from_iter(
-                    members.filter(|&it| it != id && it != self.asn).map(|it| it.0),
-                );
+                self.members = members.filter(|&it| it != id && it != self.asn).collect();
+                let members = self.members.iter().map(|it| it.0);
                 output.set(&["confederation", "members"], Vec::from_iter(members));
                 (&["confederation", "id"], id.0.into())
             }
@@ -282,7 +311,7 @@ impl<'a> Router<'a> {
         let activating =
             self.lines.iter().filter(|it| matches!(it.words[..], ["neighbor", _, "activate"]));
         let all =
-            activating.filter_map(|it| it.family()).chain(self.template.families.iter().copied());
+            activating.filter_map(|it| it.family()).chain(self.neighbor_at(usize::MAX).families);
         all.filter(|&it| it != Family::Evpn)
     }
 

@@ -137,6 +137,10 @@ pub fn translate(
                 "the route now yields to internal BGP routes too, and not only to external ones",
             );
         }
+        if let Some(&other) = interfaces.host.routes.get(&route.prefix.0) {
+            line.note("the kernel has another route to this prefix, which wins in FRR, so this one gets a higher metric");
+            route.metric.0 = route.metric.0.saturating_add(other).min(u32::MAX - 2);
+        }
         kinds.insert((route.prefix.0, distance), is_alone);
         interfaces.routed.extend(route.interface.clone());
         output.push(&["static"], differences(keys(&route), &plain));

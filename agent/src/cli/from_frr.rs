@@ -1,6 +1,7 @@
 //! `weir init --from-frr`: the file, and what the translation has to know of this host.
 
 use std::io::{self, Read, Write};
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
@@ -12,6 +13,9 @@ use weir_routing::net::LinkIndex;
 use super::init::{addresses, could_be_port, has_default_route};
 use crate::io::config_file;
 use crate::linux::kernel::{Bridging, Host, Link, LinkKind, sysctl};
+
+/// The protocol numbers that zebra installs routes with.
+const FRR_PROTOCOLS: RangeInclusive<u8> = 186..=198;
 
 /// Translates a file, or with `-` standard input, and lists on standard error what was not translated.
 pub fn configuration(file: &Path, host: &Host) -> Result<String> {
@@ -79,7 +83,15 @@ fn survey(host: &Host) -> Result<weir_frr::Host> {
             tagged: if has_vlans { own.tagged.clone() } else { Vec::new() },
         }
     };
+    let others = host.routes.iter().filter(|(_, it)| {
+        !FRR_PROTOCOLS.contains(&it.protocol) && !it.is_static() && !it.is_automatic()
+    });
+    let routes = others.map(|(prefix, it)| (prefix, it.metric)).collect();
     let is_off = |name| sysctl(name).is_ok_and(|value| value == "0");
     let is_forwarding_off = ["ipv4/ip_forward", "ipv6/conf/all/forwarding"].map(is_off);
-    Ok(weir_frr::Host { links: host.links.iter().map(describe).collect(), is_forwarding_off })
+    Ok(weir_frr::Host {
+        links: host.links.iter().map(describe).collect(),
+        routes,
+        is_forwarding_off,
+    })
 }

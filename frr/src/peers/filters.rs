@@ -97,7 +97,7 @@ impl<'a> Chains<'_, 'a> {
             [filters.access_list, filters.prefix_list, filters.path_list, filters.route_map]
                 .iter()
                 .any(Option::is_some);
-        let lacks_policy = self.router.requires_policy && !self.is_internal() && !has_filter;
+        let lacks_policy = self.router.needs_policy(self.keys) && !has_filter;
         if lacks_policy
             || filters.is_closed
             || self.settings.is_closed[usize::from(is_export)]

@@ -52,6 +52,15 @@ pub fn translate<'a>(
     output: &mut Output,
 ) -> Vec<Neighbor> {
     let (groups, mut members) = read(router);
+    // A neighbour that was left out would come back as one of a range's.
+    let ranges = Vec::from_iter(members.iter().filter_map(|it| it.settings.keys.range));
+    for keys in members.iter_mut().map(|it| &mut it.settings.keys) {
+        let is_in_range =
+            keys.address.is_some_and(|own| ranges.iter().any(|it| it.0.contains(&own)));
+        if is_in_range && keys.families.is_empty() {
+            (keys.shutdown, keys.families) = (true, vec![Family::Ipv4Unicast]);
+        }
+    }
     members.retain(|peer| {
         flaw(&peer.settings.keys)
             .inspect(|why| peer.lines.iter().for_each(|it| it.note(*why)))
@@ -172,13 +181,20 @@ fn read<'a>(router: &Router<'a>) -> (BTreeMap<&'a str, Peer<'a>>, Vec<Peer<'a>>)
         }
     }
     let peer = |name: &str, keys: Neighbor, group: Option<&'a str>, own: Vec<&'a Line<'a>>| {
-        let mut settings = Settings::new(keys);
         let inherited = group.and_then(|it| lines.get(it)).into_iter().flatten();
-        inherited.for_each(|line| settings.read(line, router.asn));
+        let at = |first: Option<&&Line<'_>>| router.neighbor_at(first.map_or(0, |it| it.number));
+        let families = at(inherited.clone().next().or(own.first())).families;
+        let Neighbor { address, interface, range, .. } = keys;
+        let mut settings =
+            Settings::new(Neighbor { address, interface, range, families, ..at(own.first()) });
+        inherited.clone().for_each(|line| settings.read(line, router.asn));
         settings.families.values_mut().for_each(|it| it.inherited = it.filters.clone());
-        let first = own.first().map(|it| it.number);
-        settings.keys.shutdown |= router.shuts_down_after.is_some_and(|it| Some(it) < first);
         own.iter().filter(|it| it.words[0] != "bgp").for_each(|it| settings.read(it, router.asn));
+        // A group's activation overrules a member's earlier one, as none of its other settings does.
+        let mut activations =
+            Vec::from_iter(inherited.chain(&own).filter(|it| it.words.ends_with(&["activate"])));
+        activations.sort_by_key(|it| it.number);
+        activations.into_iter().for_each(|it| settings.read(it, router.asn));
         Peer { name: name.into(), group, settings, lines: own }
     };
     let declared = router.lines.iter().filter_map(|it| {
@@ -188,12 +204,7 @@ fn read<'a>(router: &Router<'a>) -> (BTreeMap<&'a str, Peer<'a>>, Vec<Peer<'a>>)
         .map(|name| {
             (
                 name,
-                peer(
-                    name,
-                    router.template.clone(),
-                    None,
-                    lines.get(name).cloned().unwrap_or_default(),
-                ),
+                peer(name, Neighbor::default(), None, lines.get(name).cloned().unwrap_or_default()),
             )
         })
         .collect();
@@ -213,7 +224,7 @@ fn read<'a>(router: &Router<'a>) -> (BTreeMap<&'a str, Peer<'a>>, Vec<Peer<'a>>)
         let keys = Neighbor {
             address,
             interface: is_unnumbered.then(|| name.clone()),
-            ..router.template.clone()
+            ..Neighbor::default()
         };
         members.push(peer(name, keys, group, own));
     }
@@ -225,7 +236,7 @@ fn read<'a>(router: &Router<'a>) -> (BTreeMap<&'a str, Peer<'a>>, Vec<Peer<'a>>)
             && ranges.insert(range.trunc())
         {
             line.take();
-            let keys = Neighbor { range: Some(Prefix(range.trunc())), ..router.template.clone() };
+            let keys = Neighbor { range: Some(Prefix(range.trunc())), ..Neighbor::default() };
             members.push(peer(group, keys, Some(group), vec![line]));
         }
     }

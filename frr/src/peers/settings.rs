@@ -11,7 +11,7 @@ use weir_routing::config::{
 use super::bfd::interval;
 use crate::document::{Line, UNKNOWN};
 use crate::policy::Kind;
-use crate::router::{hold_time, message, seconds};
+use crate::router::{activate, hold_time, message, seconds};
 
 /// A list or a route map, with the line that names it.
 pub type Named<'a> = Option<(&'a str, &'a Line<'a>)>;
@@ -219,10 +219,7 @@ impl<'a> Settings<'a> {
         let family = line.family()?;
         let own = self.families.entry(family).or_default();
         match *words {
-            ["activate"] => {
-                self.keys.families.retain(|&it| it != family);
-                self.keys.families.extend(is_on.then_some(family));
-            }
+            ["activate"] => activate(&mut self.keys, family, is_on),
             [kind, name, direction @ ("in" | "out")] => {
                 // Without a filter of its own, a member has its group's.
                 let at = usize::from(direction == "out");
@@ -255,6 +252,9 @@ impl<'a> Settings<'a> {
                 line.note("Weir has no limit that only warns")
             }
             ["maximum-prefix", most, ref rest @ ..] if is_on => {
+                if rest.contains(&"force") {
+                    line.note("Weir counts only the prefixes that the import policy accepts");
+                }
                 let minutes = rest
                     .iter()
                     .skip_while(|it| **it != "restart")

@@ -144,7 +144,7 @@ fn a_member_that_loses_its_own_filter_has_its_groups() {
 #[test]
 fn changes_are_made_in_frrs_order() {
     let cases = [
-        ("", "10.0.0.0/8 1 65535:666", "[1] 65535:666 no-export"),
+        ("", "10.0.0.0/8 1 65535:666", "[1] blackhole no-export"),
         ("call MISSING", "10.0.0.0/8 1", "[1] "),
         ("set community 1:1 additive\nset comm-list C delete", "10.0.0.0/8 1 1:2 2:2", "[1] 2:2"),
         ("set comm-list C delete\nset community 1:1 additive", "10.0.0.0/8 1 1:2", "[1] 1:1"),

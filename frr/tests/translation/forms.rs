@@ -69,3 +69,11 @@ fn a_file_that_is_not_frrs_is_refused() {
     assert!(translate("!\nrouter bgp many", &host()).unwrap_err().starts_with("line 2: "));
     assert!(translate("router bgp 1", &Host::default()).unwrap_err().contains("router-id"));
 }
+
+#[test]
+fn a_byte_that_was_not_utf_8_spoils_only_a_password() {
+    let it = Translated::with("neighbor 10.0.1.2 description Z\u{fffd}rich");
+    assert_eq!(it.neighbor().description.as_deref(), Some("Z?rich"));
+    let text = format!("{ROUTER}neighbor 10.0.1.2 password Z\u{fffd}rich");
+    assert!(translate(&text, &host()).unwrap_err().starts_with("line 6: "));
+}

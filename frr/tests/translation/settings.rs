@@ -106,3 +106,34 @@ fn a_line_whose_effect_differs_is_listed() {
         assert_eq!(Translated::with(&format!("{line}{between}{more}")).listed(), [line]);
     }
 }
+
+#[test]
+fn a_neighbour_is_active_as_the_order_of_the_lines_has_it() {
+    let families = |lines| join(&Translated::with(lines).neighbor().families, " ");
+    assert_eq!(families("bgp default ipv6-unicast"), "ipv4-unicast");
+    let group = "neighbor G peer-group\nneighbor 10.0.1.2 peer-group G\naddress-family ipv6";
+    let lines = format!("{group}\nneighbor 10.0.1.2 activate\nno neighbor G activate");
+    assert_eq!(families(&lines), "ipv4-unicast");
+
+    let range = "neighbor G peer-group\nneighbor G remote-as external\nbgp listen range 10.0.0.0/22 peer-group G";
+    assert!(
+        Translated::with(&format!("{range}\nno neighbor 10.0.1.2 activate")).neighbor().shutdown
+    );
+}
+
+#[test]
+fn a_static_route_stays_behind_a_route_that_the_kernel_had() {
+    let routes = [("0.0.0.0/0".parse().unwrap(), 100)].into();
+    let it = Translated::on(
+        &Host { routes, ..host() },
+        &format!("ip route 0.0.0.0/0 10.0.1.2\n{ROUTER}"),
+    );
+    assert!(it.config.statics[0].metric.0 > 100 && it.listed().len() == 1);
+}
+
+#[test]
+fn a_member_of_the_confederation_needs_no_policy() {
+    let lines =
+        "bgp ebgp-requires-policy\nbgp confederation identifier 9\nbgp confederation peers 65001";
+    assert!(Translated::with(lines).imports("10.0.0.0/8"));
+}

@@ -285,6 +285,21 @@ fn a_key_of_a_rule_that_can_have_no_effect_is_reported() {
 }
 
 #[test]
+fn a_leak_that_denies_a_host_and_takes_its_subnet_is_reported() {
+    let vrf = |number| {
+        format!(
+            "[[evpn.ip-vrf]]\nname = 'v{number}'\nvni = {number}\nroute-target = '1:{number}'\n"
+        )
+    };
+    for (taken, count) in [("10.0.2.0/24", 1), ("10.0.2.0/24 ge 32", 0)] {
+        let leak =
+            format!("[evpn.ip-vrf.leak]\nfrom = 'v1'\nprefix = ['deny 10.0.2.53', '{taken}']");
+        let text = config_text(&format!("[evpn]\nvtep = '10.0.0.1'\n{}{}{leak}", vrf(1), vrf(2)));
+        assert_eq!(Config::with_warnings(&text).unwrap().1.len(), count);
+    }
+}
+
+#[test]
 fn a_name_that_matches_nothing_is_reported_with_its_line() {
     let more = "[forwarding]\ninterfaces = ['eth1']\n[interface.eht1]\n[interface.eth1]\n[group.idle]\n[[policy.idle]]";
     let (_, warnings) = Config::with_warnings(&config_text(more)).unwrap();

@@ -1,11 +1,14 @@
 //! Finding the names that nothing else in the file refers to. They are no errors, but may be slips.
 
 use std::collections::BTreeSet;
+use std::iter::successors;
+
+use ipnet::IpNet;
 
 use super::problem::{Problem, section};
 use crate::config::advice::nearest;
 use crate::config::{Config, Interface};
-use crate::policy::{Line, Policy, PrefixRange, Rule};
+use crate::policy::{Line, Policy, PrefixRange, Rule, permits};
 
 /// The sections that have no effect, as far as the file alone can tell.
 pub fn idle_names(config: &Config) -> Vec<Problem> {
@@ -47,7 +50,11 @@ pub fn idle_names(config: &Config) -> Vec<Problem> {
     let cause = "this is the name of one interface; each needs a `[[neighbor]]` of its own";
     let joined =
         joined.map(|(index, _)| section("neighbor").at(index).at("interface").problem(cause));
-    idle.chain(joined).chain(unused).chain(idle_rules(config)).collect()
+    idle.chain(joined)
+        .chain(unused)
+        .chain(idle_rules(config))
+        .chain(idle_exceptions(config))
+        .collect()
 }
 
 /// The keys of rules that can have no effect.
@@ -93,6 +100,32 @@ fn idle_rules(config: &Config) -> Vec<Problem> {
                     "a bandwidth that depends on the paths in use has no effect on import",
                 );
             }
+        }
+    }
+    problems
+}
+
+/// The leaks that deny an address and take its subnet.
+fn idle_exceptions(config: &Config) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    for (index, vrf) in config.evpn.iter().flat_map(|it| &it.ip_vrfs).enumerate() {
+        for (at, lines) in
+            vrf.leaks.iter().enumerate().filter_map(|(at, it)| Some((at, it.prefix.as_ref()?)))
+        {
+            let is_host = |it: &IpNet| it.prefix_len() == it.max_prefix_len();
+            let mut denied =
+                lines.iter().filter(|it| it.is_denied).map(|it| it.item.within).filter(is_host);
+            let is_covered = |host: &IpNet| {
+                successors(host.supernet(), IpNet::supernet)
+                    .any(|subnet| permits(lines, |it| it.contains(subnet)))
+            };
+            let here = section("evpn").at("ip-vrf").at(index).at("leak").at(at).at("prefix");
+            problems.extend(denied.find(is_covered).map(|it| {
+                here.problem(format!(
+                    "{} is still reached through any leaked route that covers it",
+                    it.addr()
+                ))
+            }));
         }
     }
     problems
