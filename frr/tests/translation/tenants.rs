@@ -4,17 +4,7 @@ use weir_frr::LinkKind;
 
 use crate::*;
 
-pub const LEAF: &str = "frr version 10.3\nfrr defaults datacenter
-    vrf RED\n vni 4001\n ip route 10.7.0.0/16 10.1.10.9\nexit-vrf\nvrf BLUE\n vni 4002\nexit-vrf
-    interface bond1\n evpn mh es-id 1\n evpn mh es-sys-mac 44:38:39:be:ef:aa\n evpn mh es-df-pref 50000
-    router bgp 65101\n neighbor swp51 interface remote-as external
-     address-family l2vpn evpn\n  neighbor swp51 activate\n  advertise-all-vni
-      vni 20\n   route-target import 1:20\n   route-target export 2:20\n  exit-vni
-    router bgp 65101 vrf RED
-     address-family ipv4 unicast\n  redistribute connected\n  import vrf BLUE\n  import vrf route-map SHARED
-     address-family l2vpn evpn\n  advertise ipv4 unicast
-    router bgp 65101 vrf BLUE\n address-family ipv4 unicast\n  redistribute connected
-    ip prefix-list SHARED permit 10.2.0.0/16 le 24\nroute-map SHARED permit 10\n match ip address prefix-list SHARED";
+pub const LEAF: &str = include_str!("leaf.conf");
 
 pub fn leaf() -> Host {
     let link = |name, kind, owner: &str, addresses| Link {

@@ -4,6 +4,7 @@ mod bonds;
 mod cables;
 mod drivers;
 mod encapsulation;
+mod migration;
 mod sharing;
 mod stacks;
 

@@ -76,7 +76,13 @@ fn a_leaf_keeps_its_vni_and_frrs_derived_route_targets() {
     let notes = leaf.read("/run/notes");
     leaf.run(&format!(
         "ip nexthop flush; {}",
-        notes.lines().last().unwrap().rsplit(": ").next().unwrap()
+        notes
+            .lines()
+            .find(|it| it.contains("remove the devices"))
+            .unwrap()
+            .rsplit(": ")
+            .next()
+            .unwrap()
     ));
     until(routes, BTreeSet::is_empty);
     let weir = Weir::start(&leaf, &text);

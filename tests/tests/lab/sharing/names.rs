@@ -11,7 +11,7 @@ fn an_alternative_name_works_wherever_an_interface_is_named() {
     host.run(&format!("ip link property add dev s0 altname {LONG} altname first; ip link property add dev s1 altname second"));
     star.neighbors.fill("bandwidth = 'link'".into());
     star.forwarding = "[interface.first]\nbandwidth = '1G'\nxdp-mode = 'generic'\n[interface.second]\nbandwidth = '3G'".into();
-    let twice = star.config().replace("\"s1\"", "\"first\"");
+    let twice = star.config().replace("\"s1\"", "\"first\"").replace("second", "s0");
     host.assert_refuses("", &twice, &["the same interface is a port under the name s0"]);
 
     let peer = host.connect_unnumbered(&host.sibling("peer"));
