@@ -26,7 +26,7 @@ const DEVICES: &str = "ip address add 10.255.0.1/32 dev lo
 #[test]
 fn the_tenants_are_read_from_the_kernels_devices_and_routed_without_them() {
     let leaf = Host::new("leaf");
-    let [_, bond, _, routed] =
+    let [_spine, bond, _idle, routed] =
         ["swp51", "bond1", "swp2", "swp3"].map(|name| leaf.connect_unnumbered(&leaf.sibling(name)));
     leaf.run("sysctl net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1; ip link set dev swp51 mtu 1550");
     leaf.run(DEVICES);
