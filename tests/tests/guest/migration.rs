@@ -53,7 +53,7 @@ fn the_tenants_are_read_from_the_kernels_devices_and_routed_without_them() {
     );
     leaf.run("ip address add 10.255.0.9/32 dev lo");
     let _weir = Weir::start(&leaf, &text);
-    let hosts = [(bond, 1, "10.1.10"), (routed, 2, "10.2.30")].map(|(link, number, subnet)| {
+    let hosts = [(bond, 10, "10.1.10"), (routed, 11, "10.2.30")].map(|(link, number, subnet)| {
         let host = Tenant::new(vec![link], 7, number);
         host.host().run(&format!(
             "ip address add {subnet}.9/24 dev leaf; ip route replace default via {subnet}.1"
