@@ -16,6 +16,8 @@ pub struct Community(pub u32);
 impl Community {
     /// The route is about to go away (RFC 8326).
     pub const GRACEFUL_SHUTDOWN: Self = Self(0xffff_0000);
+    /// Packets for the prefix are to be discarded (RFC 7999).
+    pub const BLACKHOLE: Self = Self(0xffff_029a);
     /// Not to be sent outside the AS or confederation.
     pub const NO_EXPORT: Self = Self(0xffff_ff01);
     /// Not to be sent to any peer.
@@ -26,7 +28,7 @@ impl Community {
     /// A community is printed with the first of its names.
     const NAMES: [(Self, &str); 7] = [
         (Self::GRACEFUL_SHUTDOWN, "graceful-shutdown"),
-        (Self(0xffff_029a), "blackhole"),
+        (Self::BLACKHOLE, "blackhole"),
         (Self::NO_EXPORT, "no-export"),
         (Self::NO_ADVERTISE, "no-advertise"),
         (Self::NO_EXPORT_SUBCONFED, "no-export-subconfed"),

@@ -69,6 +69,12 @@ impl Host {
         self.links.iter().find(|link| link.name == name)
     }
 
+    /// The metric of the kernel's route to a prefix, if FRR prefers that to one of its own with some distance.
+    /// FRR reads the top byte of a metric as the distance.
+    pub(crate) fn route_before(&self, prefix: IpNet, distance: u32) -> Option<u32> {
+        self.routes.get(&prefix).copied().filter(|metric| metric >> 24 < distance)
+    }
+
     /// The interfaces in a bridge or in a VRF.
     pub(crate) fn members(&self, owner: &str) -> impl Iterator<Item = &Link> {
         self.links.iter().filter(move |link| link.controller.as_deref() == Some(owner))

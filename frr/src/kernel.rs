@@ -3,18 +3,22 @@
 use std::collections::BTreeMap;
 
 use toml::Value;
-use weir_routing::config::{IpVersion, Versions};
+use weir_bgp::text::listed;
+use weir_routing::config::{IpVersion, Kernel, Versions};
 use weir_routing::policy::{Action, Rule};
 
 use crate::document::Document;
+use crate::host::Host;
 use crate::origination::version;
 use crate::output::{Output, texts};
 use crate::policy::{Policies, Use, by_family, calling};
 use crate::router::Router;
+use crate::statics::EBGP;
 
 pub fn translate<'a>(
     document: &'a Document<'a>,
     router: &Router<'a>,
+    host: &Host,
     policies: &mut Policies<'a>,
     output: &mut Output,
 ) {
@@ -52,6 +56,13 @@ pub fn translate<'a>(
         && via_default != [false; 2]
     {
         output.set(&["router", "resolve-via-default"], value);
+    }
+
+    let metric = Kernel::default().metric.0;
+    let overtaken = host.routes.keys().filter(|&&it| host.route_before(it, EBGP) > Some(metric));
+    let overtaken = Vec::from_iter(overtaken);
+    if !overtaken.is_empty() {
+        document.advise(format!("the kernel's route to {} wins over BGP's in FRR, but its metric is above Weir's {metric}; to keep it in use, lower that or raise `metric` in [kernel]", listed(&overtaken, 8)));
     }
 
     let (mut chains, mut sources) = (Vec::new(), BTreeMap::new());

@@ -60,7 +60,7 @@ pub fn translate(text: &str, host: &Host) -> Result<Translation, String> {
     let mut policies = Policies::new(&document, dialect);
     let neighbors = peers::translate(&document, &router, &interfaces, &mut policies, &mut output);
     origination::translate(&router, &mut policies, &mut output);
-    kernel::translate(&document, &router, &mut policies, &mut output);
+    kernel::translate(&document, &router, host, &mut policies, &mut output);
     evpn::translate(&document, &router, &mut interfaces, &mut policies, &mut output);
     let has_internal = neighbors.iter().any(|it| router.is_internal(it));
     statics::translate(&document, has_internal, &mut interfaces, &mut output);

@@ -28,6 +28,8 @@ pub struct Router<'a> {
     pub requires_policy: bool,
     pub local_preference: Option<u32>,
     pub rejects_as_sets: bool,
+    /// Whether the next hops of a single-hop external neighbour must be connected.
+    pub checks_connected: bool,
     /// Whether route maps change reflected routes.
     pub changes_reflections: bool,
     pub reflects_to_clients: bool,
@@ -118,6 +120,7 @@ impl<'a> Router<'a> {
                 graceful_restart: GracefulRestart::Helper,
                 graceful_notification: dialect.is_since(8, 3),
                 enforce_first_as: dialect.is_since(9, 1),
+                connected_check: true,
                 add_path: AddPath::Receive,
                 advertise_bandwidth: AdvertiseBandwidth::Regenerate,
                 bandwidth_encoding: match dialect.is_since(7, 4) && !dialect.is_since(8, 1) {
@@ -129,6 +132,7 @@ impl<'a> Router<'a> {
             requires_policy: !dialect.is_datacenter && dialect.is_since(7, 4),
             local_preference: None,
             rejects_as_sets: false,
+            checks_connected: true,
             changes_reflections: false,
             reflects_to_clients: true,
             is_shutting_down: false,
@@ -169,10 +173,16 @@ impl<'a> Router<'a> {
             .contains(&neighbor.remote_asn)
     }
 
+    /// Whether a neighbour is outside the AS, and outside its confederation too.
+    pub fn is_external(&self, neighbor: &Neighbor) -> bool {
+        let is_member = matches!(neighbor.remote_asn, Some(RemoteAsn::Exactly(it)) if self.members.contains(&it));
+        !self.is_internal(neighbor) && !is_member
+    }
+
     /// Whether RFC 8212 holds for a neighbour.
     pub fn needs_policy(&self, neighbor: &Neighbor) -> bool {
-        let is_member = matches!(neighbor.remote_asn, Some(RemoteAsn::Exactly(it)) if self.members.contains(&it));
-        let is_exempt = self.is_internal(neighbor) || is_member && self.dialect.is_since(10, 3);
+        let is_exempt = self.is_internal(neighbor)
+            || !self.is_external(neighbor) && self.dialect.is_since(10, 3);
         self.requires_policy && !is_exempt
     }
 
@@ -199,6 +209,7 @@ impl<'a> Router<'a> {
             }
             ["bgp", "ebgp-requires-policy"] => self.requires_policy = is_on,
             ["bgp", "enforce-first-as"] => template.enforce_first_as = is_on,
+            ["bgp", "disable-ebgp-connected-route-check"] => self.checks_connected = !is_on,
             ["bgp", "reject-as-sets"] => self.rejects_as_sets = is_on,
             ["bgp", "route-reflector", "allow-outbound-policy"] => self.changes_reflections = is_on,
             ["bgp", "client-to-client", "reflection"] => self.reflects_to_clients = is_on,
@@ -245,12 +256,7 @@ impl<'a> Router<'a> {
             | ["bgp", "bestpath", "compare-routerid"]
             | ["bgp", "graceful-restart", "preserve-fw-state"]
             | ["coalesce-time" | "write-quanta" | "read-quanta", _] => {}
-            [
-                "bgp",
-                "fast-external-failover"
-                | "disable-ebgp-connected-route-check"
-                | "fast-convergence",
-            ] if is_on => {}
+            ["bgp", "fast-external-failover" | "fast-convergence"] if is_on => {}
             _ => return None,
         }
         Some(())

@@ -13,7 +13,7 @@ use crate::interfaces::{Interfaces, is_name};
 use crate::output::{Output, differences, keys, table};
 
 /// The administrative distances of FRR's external and internal BGP routes.
-const EBGP: u32 = 20;
+pub const EBGP: u32 = 20;
 const IBGP: u32 = 200;
 
 /// A prefix, in one word or as an address with its mask, and the words after it.
@@ -116,8 +116,8 @@ pub fn translate(
             !is_link_local(via) && own().next().is_some() && !own().any(|it| it.contains(&via))
         });
         let is_one_host = route.prefix.0.prefix_len() == route.prefix.0.max_prefix_len();
-        if route.discard.is_some() && is_one_host {
-            line.note("Weir discards packets for this address, but not those of a BGP route that has it as its next hop; such a route is unusable");
+        if route.discard == Some(Discard::Unreachable) && is_one_host {
+            line.note("a BGP route with this address as its next hop is unusable; make this route a blackhole to have that one discard too");
         }
         if distance == 255 {
             continue;
@@ -137,7 +137,7 @@ pub fn translate(
                 "the route now yields to internal BGP routes too, and not only to external ones",
             );
         }
-        if let Some(&other) = interfaces.host.routes.get(&route.prefix.0) {
+        if let Some(other) = interfaces.host.route_before(route.prefix.0, distance) {
             line.note("the kernel has another route to this prefix, which wins in FRR, so this one gets a higher metric");
             route.metric.0 = route.metric.0.saturating_add(other).min(u32::MAX - 2);
         }

@@ -14,8 +14,8 @@ use crate::net::{Ends, LinkIndex, PrefixMap, WeightedNextHops};
 const RTPROT_KERNEL: u8 = 2;
 /// The protocol number of the routes of `[[static]]`.
 pub const STATIC_PROTOCOL: u8 = 88;
-/// The protocol number of the routes that discard the packets for an aggregate.
-pub const AGGREGATE_PROTOCOL: u8 = 89;
+/// The protocol number of the routes that discard the packets for an aggregate or for a blackholed prefix.
+pub const DISCARD_PROTOCOL: u8 = 89;
 
 /// A network interface.
 #[derive(Clone, Debug, PartialEq)]

@@ -1,4 +1,4 @@
-//! The static routes, and the routes that discard what is for an aggregate's gaps.
+//! The static routes, and the routes that discard what is for an aggregate's gaps or a blackholed prefix.
 //!
 //! They go into the kernel, and come back as its routes. From there on they are followed like anybody's,
 //! and so outlast a restart.
@@ -14,11 +14,11 @@ use crate::config::{Config, Discard, Static};
 use crate::host::{Host, KernelRoute};
 use crate::net::{Ends, LinkIndex, PrefixSet};
 use crate::rib::Rib;
-use crate::route::{NextHop, NextHopKey, Readiness};
+use crate::route::{Ending, NextHop, NextHopKey, Readiness};
 use crate::work::Work;
 
 /// The metric of an aggregate's route, which yields to any other.
-const AGGREGATE_METRIC: u32 = u32::MAX - 1;
+pub const AGGREGATE_METRIC: u32 = u32::MAX - 1;
 
 /// The most static routes that are followed in search of a circle.
 const MAX_CHAIN: usize = 64;
@@ -31,8 +31,8 @@ pub type StaticKey = (IpNet, u32);
 pub enum StaticTarget {
     /// It discards packets.
     Discard(Discard),
-    /// It discards the packets for an aggregate that no longer prefix takes.
-    Aggregate,
+    /// It discards packets for an aggregate, or for a prefix whose best path is blackholed.
+    Derived,
     /// It divides them among links, each with its gateway if it has one, and with its weight.
     Via(Vec<(LinkIndex, Option<IpAddr>, f64)>),
 }
@@ -51,6 +51,10 @@ pub(crate) struct Statics {
     gateways: PrefixSet,
     /// The subnets of the links that are up. Linux gives an IPv6 subnet a metric that a static route would beat.
     connected: PrefixSet,
+    /// The prefixes whose best path is blackholed.
+    pub blackholed: PrefixSet,
+    /// The metric of their routes. It is just behind BGP's, so that neither has to wait for the other's place.
+    blackhole_metric: u32,
     given: BTreeMap<StaticKey, StaticTarget>,
     /// Where the present look at every route goes on, and whether another has to follow.
     walk: Option<(Bound<StaticKey>, bool)>,
@@ -75,10 +79,15 @@ impl Statics {
         }
         self.prefixes = config.statics.iter().map(|it| it.prefix.0).collect();
         self.gateways = config.statics.iter().filter_map(|it| it.via).map(IpNet::from).collect();
-        for key in std::mem::replace(&mut self.configured, configured).into_keys() {
-            if !self.configured.contains_key(&key) {
-                self.give(key, None);
-            }
+        let mut freed =
+            Vec::from_iter(std::mem::replace(&mut self.configured, configured).into_keys());
+        let metrics = [self.blackhole_metric, config.kernel.metric.0.saturating_add(1)];
+        if metrics[0] != metrics[1] {
+            self.blackhole_metric = metrics[1];
+            freed.extend(self.blackholed.iter().flat_map(|prefix| metrics.map(|it| (prefix, it))));
+        }
+        for key @ (prefix, metric) in freed {
+            self.derive(key, metric == self.blackhole_metric && self.blackholed.contains(&prefix));
         }
         self.interfaces_changed(host);
     }
@@ -116,9 +125,22 @@ impl Statics {
 
     /// Says whether a prefix is originated as an aggregate.
     pub fn set_aggregate(&mut self, prefix: IpNet, is_originated: bool) {
-        let key = (prefix, AGGREGATE_METRIC);
+        self.derive((prefix, AGGREGATE_METRIC), is_originated);
+    }
+
+    /// Says whether a prefix's best path is blackholed.
+    #[inline]
+    pub fn set_blackholed(&mut self, prefix: IpNet, is_it: bool) {
+        let all = &mut self.blackholed;
+        if if is_it { all.insert(prefix) } else { !all.is_empty() && all.remove(&prefix) } {
+            self.derive((prefix, self.blackhole_metric), is_it);
+        }
+    }
+
+    /// Sets or removes a route that is not configured, unless one that is has its place.
+    fn derive(&mut self, key: StaticKey, is_wanted: bool) {
         if !self.configured.contains_key(&key) {
-            self.give(key, is_originated.then_some(StaticTarget::Aggregate));
+            self.give(key, is_wanted.then_some(StaticTarget::Derived));
         }
     }
 
@@ -131,7 +153,8 @@ impl Statics {
     /// The prefixes none of whose configured routes has a usable next hop.
     pub fn unusable(&self) -> impl Iterator<Item = IpNet> {
         let is_given = |&prefix: &IpNet| {
-            self.given.range((prefix, 0)..(prefix, AGGREGATE_METRIC)).next().is_some()
+            let mut all = self.given.range((prefix, 0)..=(prefix, u32::MAX));
+            all.any(|it| *it.1 != StaticTarget::Derived)
         };
         self.prefixes.iter().filter(move |it| !is_given(it) && !self.connected.contains(it))
     }
@@ -163,7 +186,7 @@ impl Statics {
     }
 
     fn target(&self, legs: &[Leg], rib: &Rib, host: &Host) -> Option<StaticTarget> {
-        let mut hops = BTreeMap::new();
+        let (mut hops, mut blackhole) = (BTreeMap::new(), None);
         let mut add = |link, gateway, weight| *hops.entry((link, gateway)).or_default() += weight;
         for (Static { prefix, via, interface, discard, weight, .. }, gateway) in legs {
             if let Some(discard) = *discard {
@@ -176,6 +199,9 @@ impl Statics {
                 gateway.as_ref().filter(|it| self.may_resolve(prefix.0, it, rib, host))
             {
                 let resolution = gateway.resolution();
+                if resolution.ending == Some(Ending::Blackhole) {
+                    blackhole = Some(StaticTarget::Discard(Discard::Blackhole));
+                }
                 for (hop, share) in
                     resolution.reach.iter().flat_map(|it| it.weighted.divide(weight.0.into()))
                 {
@@ -190,7 +216,7 @@ impl Statics {
         let hops = Vec::from_iter(
             hops.into_iter().map(|((link, gateway), weight)| (link, gateway, weight)),
         );
-        (!hops.is_empty()).then_some(StaticTarget::Via(hops))
+        (!hops.is_empty()).then_some(StaticTarget::Via(hops)).or(blackhole)
     }
 
     /// Whether a static route may rest on another, by way of any routes that cover their gateways.

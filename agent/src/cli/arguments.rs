@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use tracing::level_filters::LevelFilter;
-use weir_bgp::{AnyCommunity, Asn, Bandwidth};
+use weir_bgp::{AnyCommunity, Asn, Bandwidth, Mac};
 use weir_common::flow::has_ports;
 use weir_common::tap::CAPTURED_BYTES;
 use weir_routing::Refresh;
@@ -246,6 +246,9 @@ pub enum Subject {
         /// Only this prefix and those inside it, or for an address the longest prefix that holds it
         #[arg(value_parser = prefixes)]
         prefix: Option<Prefixes>,
+        /// Only the routes from this source
+        #[arg(long, value_parser = ["bgp", "connected", "static", "aggregate", "kernel"])]
+        source: Option<String>,
     },
     /// The configuration that the agent runs with
     Config,
@@ -270,9 +273,18 @@ pub enum Subject {
     /// Ethernet segments, with their weights and DF roles
     Segments,
     /// The tenants' MAC addresses
-    Macs,
+    Macs {
+        /// Only this MAC-VRF, by its name or its VNI
+        vrf: Option<String>,
+        /// Only this address
+        #[arg(long)]
+        mac: Option<Mac>,
+    },
     /// The tenants' prefixes
-    TenantRoutes,
+    TenantRoutes {
+        /// Only this IP-VRF, by its name or its VNI
+        vrf: Option<String>,
+    },
     /// BGP's EVPN routes
     EvpnRoutes,
 }

@@ -1,13 +1,12 @@
 //! `weir init --from-frr`: the file, and what the translation has to know of this host.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use weir_frr::Translation;
-use weir_routing::config::decode;
 use weir_routing::net::LinkIndex;
 
 use super::init::{addresses, could_be_port, has_default_route};
@@ -20,16 +19,7 @@ const FRR_PROTOCOLS: RangeInclusive<u8> = 186..=198;
 /// Translates a file, or with `-` standard input, and lists on standard error what was not translated.
 pub fn configuration(file: &Path, host: &Host) -> Result<String> {
     let text = if file == Path::new("-") {
-        let mut bytes = Vec::new();
-        io::stdin()
-            .take(config_file::MAX_BYTES)
-            .read_to_end(&mut bytes)
-            .context("cannot read standard input")?;
-        anyhow::ensure!(
-            (bytes.len() as u64) < config_file::MAX_BYTES,
-            "a configuration is at most 16 MiB"
-        );
-        decode(&bytes)
+        config_file::text_of(Ok(io::stdin()), file, "")?
     } else {
         config_file::text(file, "; `vtysh -c 'show running-config'` prints FRR's")?
     };

@@ -72,9 +72,15 @@ fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
         [ip @ ("ip" | "ipv6"), "route" | "routes", "vrf", "default", ref rest @ ..] => {
             show(&[&[ip, "route"], rest].concat())
         }
-        ["ip" | "ipv6", "route" | "routes", "vrf", _] => subject(&["tenant-routes"]),
+        ["ip" | "ipv6", "route" | "routes", "vrf", "all"] => subject(&["tenant-routes"]),
+        ["ip" | "ipv6", "route" | "routes", "vrf", name] => subject(&["tenant-routes", name]),
+        ["ip" | "ipv6", "route", "vrf", name, to] if to.contains(['.', ':']) => {
+            Some(vec!["explain", to, "--vrf", name])
+        }
         ["ip" | "ipv6", "route", "summary"] | ["status" | "summary"] => Some(vec!["status"]),
-        [ip @ ("ip" | "ipv6"), "route", "static" | "connected" | "kernel"] => show(&[ip, "route"]),
+        [ip @ ("ip" | "ipv6"), "route", source @ ("static" | "connected" | "kernel")] => {
+            Some([show(&[ip, "route"])?, vec!["--source", source]].concat())
+        }
         ["ip" | "ipv6", "route" | "routes", to]
         | ["ip" | "ipv6", "route", to, "longer-prefixes"] => subject(&["fib", to]),
         ["running-config" | "run" | "config"]
@@ -84,7 +90,13 @@ fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
         ["bfd"] | ["bfd", "peers"] | ["bfd", "peers", "brief"] => subject(&["neighbors"]),
         ["interface" | "interfaces" | "ports"] | ["interface", _] => subject(&["counters"]),
         ["nexthop-group", ..] => subject(&["groups"]),
-        ["evpn", "mac", ..] => subject(&["macs"]),
+        ["evpn", "mac"]
+        | ["evpn", "mac", "vni", "all"]
+        | ["evpn", "mac", "vni", "all", "detail"] => subject(&["macs"]),
+        ["evpn", "mac", "vni", vni] | ["evpn", "mac", "vni", vni, "detail"] => {
+            subject(&["macs", vni])
+        }
+        ["evpn", "mac", "vni", vni, "mac", mac] => subject(&["macs", vni, "--mac", mac]),
         ["evpn", "es", ..] => subject(&["segments"]),
         ["neighbor" | "neighbors" | "neighbour" | "neighbours", _, _] => {
             bgp(words).and_then(|it| subject(&it))
@@ -157,7 +169,11 @@ mod tests {
             ("show ip route vrf default", "show fib 0.0.0.0/0"),
             ("show ipv6 route fd00::1", "show fib fd00::1"),
             ("show bgp vrf all summary failed", "show neighbors"),
-            ("show ip route static", "show fib 0.0.0.0/0"),
+            ("show ip route static", "show fib 0.0.0.0/0 --source static"),
+            ("show ip route vrf red", "show tenant-routes red"),
+            ("show ip route vrf red 10.0.0.1", "explain 10.0.0.1 --vrf red"),
+            ("show evpn mac vni all", "show macs"),
+            ("show evpn mac vni 10 mac 02:00:00:00:00:01", "show macs 10 --mac 02:00:00:00:00:01"),
             ("show ip prefix-list", "show config"),
             ("show running-config", "show config"),
             ("clear bgp * soft in", "clear all --refresh=in"),

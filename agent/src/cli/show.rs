@@ -4,10 +4,11 @@ use std::io::Write;
 use std::net::IpAddr;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use weir_bgp::text::join;
 
 use super::arguments::{Filter, Format, Subject};
@@ -51,13 +52,15 @@ impl<W: Write> Show<'_, W> {
                 self.print(&all, |all| render::neighbors(all).to_string())
             }
             Subject::Config => {
-                let (toml, json): (String, serde_json::Value) =
-                    ask(self.run_dir, &Request::Config)?;
+                let (toml, json): (String, Value) = ask(self.run_dir, &Request::Config)?;
                 self.print(&json, |_| toml.clone())
             }
-            Subject::Fib { prefix } => {
+            Subject::Fib { prefix, source } => {
                 let query = Filter { prefix, ..Filter::default() }.query(None);
-                self.list(|after| Request::Fib(Query { after, ..query.clone() }), render::fib)
+                let page = |after| Request::Fib(Query { after, ..query.clone() });
+                self.list_if(page, render::fib, |it| {
+                    source.iter().all(|own| it.source.starts_with(own))
+                })
             }
             Subject::Counters => self.one(&Request::Counters, render::counters),
             Subject::Routes { filter, in_use } => {
@@ -76,12 +79,35 @@ impl<W: Write> Show<'_, W> {
             }
             Subject::Groups => self.list(Request::Groups, render::groups),
             Subject::Segments => self.list(|it| Request::Evpn(Segments(it)), evpn::segments),
-            Subject::Macs => self.list(|it| Request::Evpn(Macs(it)), evpn::macs),
-            Subject::TenantRoutes => {
-                self.list(|it| Request::Evpn(TenantRoutes(it)), evpn::tenant_routes)
+            Subject::Macs { vrf, mac } => {
+                let vrf = vrf.map(|it| self.vrf_name("mac-vrf", &it)).transpose()?;
+                self.list_if(
+                    |it| Request::Evpn(Macs(it)),
+                    evpn::macs,
+                    |it| {
+                        vrf.iter().all(|own| *own == it.vrf) && mac.is_none_or(|own| own == it.mac)
+                    },
+                )
+            }
+            Subject::TenantRoutes { vrf } => {
+                let vrf = vrf.map(|it| self.vrf_name("ip-vrf", &it)).transpose()?;
+                let page = |it| Request::Evpn(TenantRoutes(it));
+                self.list_if(page, evpn::tenant_routes, |it| vrf.iter().all(|own| *own == it.vrf))
             }
             Subject::EvpnRoutes => self.list(|it| Request::Evpn(Routes(it)), evpn::routes),
         }
+    }
+
+    /// The name of the agent's VRF of some kind that has a name, or else a VNI.
+    fn vrf_name(&self, kind: &str, wanted: &str) -> Result<String> {
+        let (_, config): (String, Value) = ask(self.run_dir, &Request::Config)?;
+        let all = config["evpn"][kind].as_array().map_or(&[][..], Vec::as_slice);
+        let by_vni =
+            || all.iter().find(|it| wanted.parse::<u32>().is_ok_and(|vni| it["vni"] == vni));
+        let found = all.iter().find(|it| it["name"] == wanted).or_else(by_vni);
+        found.and_then(|it| it["name"].as_str()).map(String::from).with_context(|| {
+            format!("there is no {} {wanted:?}; `weir show config` lists them", kind.to_uppercase())
+        })
     }
 
     pub fn status(&mut self) -> Result<()> {
@@ -134,15 +160,25 @@ impl<W: Write> Show<'_, W> {
         Ok(self.out.write_all(text.as_bytes())?)
     }
 
-    /// Prints a list as its pages come. JSON is one array, with an item on each line.
     fn list<T: Serialize + DeserializeOwned, K: DeserializeOwned>(
         &mut self,
         after: impl Fn(Option<K>) -> Request,
         render: fn(&[T]) -> Table,
     ) -> Result<()> {
+        self.list_if(after, render, |_| true)
+    }
+
+    /// Prints the wanted items of a list as its pages come. JSON is one array, with an item on each line.
+    fn list_if<T: Serialize + DeserializeOwned, K: DeserializeOwned>(
+        &mut self,
+        after: impl Fn(Option<K>) -> Request,
+        render: fn(&[T]) -> Table,
+        is_wanted: impl Fn(&T) -> bool,
+    ) -> Result<()> {
         let (mut next, mut separator, mut widths) = (Some(after(None)), "[\n", Vec::new());
         while let Some(request) = next {
-            let Page { items: page, next: last } = ask(self.run_dir, &request)?;
+            let Page { items: mut page, next: last } = ask(self.run_dir, &request)?;
+            page.retain(&is_wanted);
             next = last.map(|last| after(Some(last)));
             if self.format.json {
                 for item in &page {

@@ -7,7 +7,7 @@ use std::path::Path;
 use weir_routing::config::{Config, ConfigError, Secret, decode};
 
 /// The largest file that is read.
-pub const MAX_BYTES: u64 = 16 << 20;
+const MAX_BYTES: u64 = 16 << 20;
 
 /// Reads and checks a file, and the passwords that it names. Logs the names in it that match nothing.
 pub fn load(path: &Path) -> Result<Config, ConfigError> {
@@ -31,7 +31,16 @@ pub fn read_with_warnings(path: &Path) -> Result<(Config, Vec<ConfigError>), Con
 
 /// The text of a configuration, Weir's or another router's. `cure` is for one that is missing.
 pub fn text(path: &Path, cure: &str) -> Result<String, ConfigError> {
-    let bytes = read_start(path, MAX_BYTES + 1).map_err(|error| {
+    text_of(File::open(path), path, cure)
+}
+
+/// The same from any source, which `path` names.
+pub fn text_of(
+    source: io::Result<impl Read>,
+    path: &Path,
+    cure: &str,
+) -> Result<String, ConfigError> {
+    let bytes = read_start(source, MAX_BYTES + 1).map_err(|error| {
         let cure = if error.kind() == io::ErrorKind::NotFound { cure } else { "" };
         refusal(path, format!("cannot read the configuration: {error}{cure}"))
     })?;
@@ -57,14 +66,14 @@ fn refusal(path: &Path, cause: String) -> ConfigError {
     ConfigError { file: Some(path.into()), line: None, cause }
 }
 
-fn read_start(path: &Path, most: u64) -> io::Result<Vec<u8>> {
+fn read_start(source: io::Result<impl Read>, most: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(most).read_to_end(&mut bytes)?;
+    source?.take(most).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
 fn read_password(file: &Path) -> Result<Secret, String> {
-    let text = decode(&read_start(file, 1024).map_err(|error| error.to_string())?);
+    let text = decode(&read_start(File::open(file), 1024).map_err(|error| error.to_string())?);
     if text.trim().contains(['\n', '\u{fffd}']) {
         return Err("it must hold one line of text".into());
     }

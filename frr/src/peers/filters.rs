@@ -119,10 +119,7 @@ impl<'a> Chains<'_, 'a> {
                 && !self.router.changes_reflections;
             let bare = is_reflecting
                 .then(|| self.policies.route_map(name, Use { is_bare: true, ..how }, line));
-            let sets_preference = self.policies.has_rule(&map, |it| {
-                it.set.local_preference.is_some() || it.set.add_local_preference.is_some()
-            });
-            let mut call = calling(map.clone());
+            let (mut call, [before, after]) = (calling(map.clone()), self.around_import(&map, how));
             // FRR's route maps filter reflected routes, but do not change them.
             if let Some(bare) = bare.filter(|it| *it != map) {
                 rules.push_mut(calling(bare)).condition.source = Some(vec![Source::Internal]);
@@ -135,18 +132,13 @@ impl<'a> Chains<'_, 'a> {
                     Source::External,
                 ]);
             }
-            rules.push(call);
-            // In FRR no route map overrules the graceful-shutdown community.
-            if sets_preference && !is_export && !self.is_internal() {
-                rules.push(changing(|it| {
-                    (it.condition.community, it.set.local_preference) =
-                        (Some(vec![leaving()]), Some(0))
-                }));
-            }
+            rules.extend([before, Some(call), after].into_iter().flatten());
         }
-        // RFC 7999 section 3.2: FRR keeps a route that asks to be discarded inside the AS.
-        if !is_export {
-            let blackhole = AnyCommunity::Standard(Community(0xffff_029a));
+        // RFC 7999 section 3.2: FRR keeps a route that asks to be discarded inside the AS. FRR 8.4 does so only for
+        // external neighbours and 10.3 for all, and the releases between are taken to be as strict.
+        if !is_export && (self.router.is_external(self.keys) || self.router.dialect.is_since(8, 5))
+        {
+            let blackhole = AnyCommunity::Standard(Community::BLACKHOLE);
             rules.push(changing(|it| {
                 it.condition.community = Some(vec![Communities::from(blackhole).into()]);
                 it.set.add_communities.push(AnyCommunity::Standard(Community::NO_EXPORT));
@@ -162,6 +154,30 @@ impl<'a> Chains<'_, 'a> {
         }
         rules.push(last);
         Some(rules)
+    }
+
+    /// The rules before and after a route map that make up for the time at which the graceful-shutdown community
+    /// counts. Weir heeds it before policy, and FRR after an external neighbour's route map.
+    fn around_import(&self, map: &String, how: Use) -> [Option<Rule>; 2] {
+        if !how.is_import || !self.router.is_external(self.keys) {
+            return [None, None];
+        }
+        let leaving_gets = |preference| {
+            changing(|it| {
+                (it.condition.community, it.set.local_preference) =
+                    (Some(vec![leaving()]), Some(preference))
+            })
+        };
+        let removes = self.policies.has_rule(map, |it| !it.set.remove_communities.is_empty());
+        let adds_or_overrules = self.policies.has_rule(map, |Rule { set, .. }| {
+            set.add_communities.contains(&AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN))
+                || set.local_preference.is_some()
+                || set.add_local_preference.is_some()
+        });
+        [
+            removes.then(|| leaving_gets(self.router.local_preference.unwrap_or(100))),
+            (removes || adds_or_overrules).then(|| leaving_gets(0)),
+        ]
     }
 
     /// The rules that reject what a neighbour's lists do not permit. `None` if that is everything.

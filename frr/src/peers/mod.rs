@@ -291,6 +291,10 @@ impl<'a> Translator<'_, 'a> {
             (self.router.is_internal(keys), keys.address.or(keys.range.map(|it| it.0.addr())));
         keys.shutdown |= settings.is_impossible;
         keys.enforce_first_as &= !is_internal;
+        // `ttl-security` makes FRR's TTL 255, which it takes for multihop.
+        let is_single_hop = keys.multihop.is_none_or(|it| it.0 == 1) && !keys.ttl_security;
+        keys.connected_check &=
+            self.router.checks_connected && is_single_hop && self.router.is_external(keys);
         keys.range_limit =
             if keys.range.is_some() { keys.range_limit } else { Neighbor::default().range_limit };
         // `ebgp-multihop` means nothing for an internal neighbour.

@@ -200,6 +200,7 @@ impl<'a> Settings<'a> {
             ["disable-link-bw-encoding-ieee"] if is_on => {
                 keys.bandwidth_encoding = BandwidthEncoding::Integer
             }
+            ["disable-connected-check" | "enforce-multihop"] => keys.connected_check = !is_on,
             ["aigp"] => keys.aigp = Some(is_on),
             ["sender-as-path-loop-detection"] => self.loop_detection = is_on.then_some(line),
             // Weir does these without being asked, or has no need of them.
@@ -208,7 +209,7 @@ impl<'a> Settings<'a> {
                 "extended-nexthop" | "dynamic" | "software-version" | "fqdn" | "link-local",
             ]
             | ["advertisement-interval", "0"]
-            | ["disable-connected-check" | "enforce-multihop" | "solo"]
+            | ["solo"]
             | ["soft-reconfiguration", "inbound"] => {}
             _ => return None,
         }

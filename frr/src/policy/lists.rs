@@ -90,7 +90,12 @@ pub fn anything() -> Option<Pattern> {
 
 /// A POSIX regular expression, unless it would mean something else to Weir.
 fn pattern(words: &[&str], kind: Kind) -> Option<Pattern> {
-    let text = words.join(" ");
+    let mut text = words.join(" ");
+    // Weir's name for FRR's `local-AS` begins with `no-export`.
+    if !text.contains('(') {
+        text = format!("{text}|").replace("no-export|", "no-export_|");
+        text.pop();
+    }
     // FRR parts the members of an AS_SET with commas, and has other names for some communities.
     let has_bare_comma = text.split(['{', '[']).any(|part| {
         part.rsplit(['}', ']'])

@@ -152,6 +152,13 @@ impl<'a> Policies<'a> {
                     vague.push((line, why.into()));
                 }
                 ["match", ref words @ ..] => {
+                    if let ["interface", name] = *words
+                        && !entry.is_permit
+                        && how.meets_learned
+                        && self.is_numbered(name)
+                    {
+                        line.note("the entry now also rejects the routes of the neighbours on this interface");
+                    }
                     match add_match(&mut new.condition, words, &self.lists) {
                         Ok(()) => {}
                         Err(Miss::Unknown(why)) => vague.push((line, why)),
@@ -198,7 +205,7 @@ impl<'a> Policies<'a> {
         if never || !self.fit(&mut new.condition, entry.is_permit, how) {
             return None;
         }
-        let mut steps = sets.into_rules();
+        let mut steps = sets.into_rules(!self.unnumbered.is_empty());
         let marks_routes = steps.iter().any(|it| !it.set.add_communities.is_empty());
         let is_plain = entry.is_permit
             && goes_on_at.is_none()
@@ -237,10 +244,14 @@ impl<'a> Policies<'a> {
         Some(Draft { rule: new, goes_on_at })
     }
 
+    /// FRR knows a learned route's interface only if its next hop is link-local, and so not on such an interface.
+    fn is_numbered(&self, interface: &str) -> bool {
+        interface != "lo" && !self.unnumbered.contains(interface)
+    }
+
     /// Suits a condition to the routes that it will meet. Returns `false` if none of them can match.
     fn fit(&self, condition: &mut Condition, is_permit: bool, how: Use) -> bool {
-        // FRR knows a learned route's interface only if its next hop is link-local.
-        let is_numbered = |name: &String| name != "lo" && !self.unnumbered.contains(name);
+        let is_numbered = |name: &String| self.is_numbered(name);
         if how.meets_learned && is_permit && condition.interface.iter().flatten().any(is_numbered) {
             condition.source.get_or_insert(vec![Source::Connected, Source::Static, Source::Kernel]);
         }

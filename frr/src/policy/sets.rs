@@ -37,7 +37,8 @@ impl Sets {
     }
 
     /// Rules that make the changes one after another. There is at least one, and the first has no condition.
-    pub fn into_rules(mut self) -> Vec<Rule> {
+    /// `is_unnumbered` tells whether IPv4 routes may have IPv6 next hops.
+    pub fn into_rules(mut self, is_unnumbered: bool) -> Vec<Rule> {
         let step = |family, set| {
             rule(|it| (it.condition.family, it.set, it.action) = (family, set, Action::Continue))
         };
@@ -49,6 +50,8 @@ impl Sets {
                         .push(step(Some(version), Changes { next_hop, ..Changes::default() }));
                 }
             }
+            [None, next_hop @ Some(SetNextHop::Address(_))] if !is_unnumbered => by_version
+                .push(step(Some(IpVersion::V6), Changes { next_hop, ..Changes::default() })),
             [v4, v6] => self.latest.next_hop = v4.or(v6),
         }
         let all = self.earlier.into_iter().chain([self.latest]);

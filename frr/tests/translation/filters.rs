@@ -145,6 +145,7 @@ fn a_member_that_loses_its_own_filter_has_its_groups() {
 fn changes_are_made_in_frrs_order() {
     let cases = [
         ("", "10.0.0.0/8 1 65535:666", "[1] blackhole no-export"),
+        ("set ipv6 next-hop global fd00::7", "10.0.0.0/8 1", "[1] "),
         ("call MISSING", "10.0.0.0/8 1", "[1] "),
         ("set community 1:1 additive\nset comm-list C delete", "10.0.0.0/8 1 1:2 2:2", "[1] 2:2"),
         ("set comm-list C delete\nset community 1:1 additive", "10.0.0.0/8 1 1:2", "[1] 1:1"),
@@ -178,4 +179,16 @@ fn link_local_subnets_are_not_redistributed() {
     let is_originated =
         |prefix| it.outcome(&it.config.router.originate, prefix, Source::Connected).is_some();
     assert!(is_originated("10.0.1.0/24") && !is_originated("169.254.3.0/30"));
+}
+
+#[test]
+fn a_pattern_for_no_export_does_not_match_local_as() {
+    let it = Translated::with(&format!(
+        "{MAP_IN}bgp community-list expanded C permit no-export|^7:\nroute-map M permit 10\nmatch community C"
+    ));
+    let communities = ["no-export", "7:1", "local-as"];
+    assert_eq!(
+        communities.map(|own| it.imports(&format!("10.0.0.0/8 {own}"))),
+        [true, true, false]
+    );
 }

@@ -14,11 +14,12 @@ use weir_routing::policy::{Findings, Provenance, Source};
 use weir_routing::work::Work;
 
 /// The configurations that the lab runs in FRR.
-const SAMPLES: [&str; 5] = [
+const SAMPLES: [&str; 6] = [
     include_str!("../../../tests/tests/lab/frr/cumulus.conf"),
     include_str!("../../../tests/tests/lab/frr/sonic.conf"),
     include_str!("../../../tests/tests/lab/frr/kubernetes.conf"),
     include_str!("../../../tests/tests/lab/frr/containerlab.conf"),
+    include_str!("../../../tests/tests/lab/frr/edge.conf"),
     include_str!("../../../tests/tests/lab/frr/evpn.conf"),
 ];
 

@@ -98,7 +98,7 @@ fn a_line_whose_effect_differs_is_listed() {
     for (line, more) in [
         ("maximum-paths 1", "address-family ipv6 unicast\nneighbor 10.0.1.2 activate"),
         ("redistribute kernel", ""),
-        ("ip route 192.0.2.1/32 Null0", ""),
+        ("ip route 192.0.2.1/32 reject", ""),
         ("ip route 10.9.0.0/16 10.7.7.7 p1", "ip route 10.8.0.0/16 10.7.7.7 p1 onlink"),
         ("neighbor 10.0.1.2 passive", "! the line above"),
     ] {
@@ -123,12 +123,15 @@ fn a_neighbour_is_active_as_the_order_of_the_lines_has_it() {
 
 #[test]
 fn a_static_route_stays_behind_a_route_that_the_kernel_had() {
-    let routes = [("0.0.0.0/0".parse().unwrap(), 100)].into();
-    let it = Translated::on(
-        &Host { routes, ..host() },
-        &format!("ip route 0.0.0.0/0 10.0.1.2\n{ROUTER}"),
-    );
-    assert!(it.config.statics[0].metric.0 > 100 && it.listed().len() == 1);
+    // FRR takes the top byte of a metric for the distance.
+    for (theirs, own, notes) in [(100, 120, 1), (5000, 5020, 2), (255 << 24, 20, 0)] {
+        let routes = [("0.0.0.0/0".parse().unwrap(), theirs)].into();
+        let it = Translated::on(
+            &Host { routes, ..host() },
+            &format!("ip route 0.0.0.0/0 10.0.1.2\n{ROUTER}"),
+        );
+        assert_eq!((it.config.statics[0].metric.0, it.notes.len()), (own, notes), "{:?}", it.notes);
+    }
 }
 
 #[test]
@@ -136,4 +139,21 @@ fn a_member_of_the_confederation_needs_no_policy() {
     let lines =
         "bgp ebgp-requires-policy\nbgp confederation identifier 9\nbgp confederation peers 65001";
     assert!(Translated::with(lines).imports("10.0.0.0/8"));
+}
+
+#[test]
+fn only_a_single_hop_external_neighbour_has_the_connected_check() {
+    let cases = [
+        ("", true),
+        ("neighbor 10.0.1.2 ebgp-multihop 1", true),
+        ("neighbor 10.0.1.2 ebgp-multihop 2", false),
+        ("neighbor 10.0.1.2 ttl-security hops 1", false),
+        ("neighbor 10.0.1.2 disable-connected-check", false),
+        ("neighbor 10.0.1.2 remote-as internal", false),
+        ("bgp disable-ebgp-connected-route-check", false),
+        ("bgp confederation identifier 9\nbgp confederation peers 65001", false),
+    ];
+    for (lines, expected) in cases {
+        assert_eq!(Translated::with(lines).neighbor().connected_check, expected, "{lines}");
+    }
 }

@@ -93,6 +93,8 @@ section! {
         allow_own_as: OwnAs = OwnAs::Times(0),
         /// Whether a path from an external neighbour must start with its AS.
         enforce_first_as: bool = false,
+        /// Whether its next hops must be on a connected subnet or behind a static route.
+        connected_check: bool = false,
         /// The next hop of routes sent to the neighbour.
         next_hop: NextHopRule = NextHopRule::Auto,
         /// Whether routes are reflected to and from it (RFC 4456).

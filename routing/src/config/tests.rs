@@ -306,7 +306,7 @@ fn a_name_that_matches_nothing_is_reported_with_its_line() {
     assert_eq!(
         Vec::from_iter(warnings.iter().map(ToString::to_string)),
         [
-            "line 6: `[interface.eht1]` names no port and no neighbour's interface; did you mean eth1?",
+            "line 6: no port and no neighbour's interface is called eht1 in this file; did you mean eth1?",
             "line 8: no neighbour has group = \"idle\"",
             "line 9: nothing uses the policy \"idle\"",
         ]

@@ -5,7 +5,7 @@
 //! each other are found out at once instead of taking turns.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 
 use foldhash::HashMap;
@@ -14,7 +14,7 @@ use weir_bgp::is_link_local;
 
 use super::weights::{Member, weigh};
 use super::{Candidate, Rules, select};
-use crate::config::{Config, IpVersion, Tunnel, Versions};
+use crate::config::{Config, Discard, IpVersion, Tunnel, Versions};
 use crate::host::{Host, KernelRoute, RouteKind};
 use crate::net::{
     Adjacency, Encapsulation, LinkIndex, ResolvedNextHop, Srv6, Weight, WeightedNextHops,
@@ -22,6 +22,7 @@ use crate::net::{
 };
 use crate::rib::{Destination, Table, Verdict};
 use crate::route::{Constraints, Ending, NextHopKey, Reach, Resolution};
+use crate::statics::StaticKey;
 use crate::work::Work;
 
 /// The most BGP routes that one resolution passes through.
@@ -37,11 +38,15 @@ pub struct ResolverRules {
     via_default: Versions,
     /// The metric of BGP's routes in the kernel.
     metric: u32,
+    /// The static routes that are blackholes.
+    blackholes: BTreeSet<StaticKey>,
 }
 
 impl ResolverRules {
     pub fn new(config: &Config) -> Self {
+        let blackholes = config.statics.iter().filter(|it| it.discard == Some(Discard::Blackhole));
         Self {
+            blackholes: blackholes.map(|it| (it.prefix.0, it.metric.0)).collect(),
             tunnels: config.tunnels.clone(),
             srv6_source: config.srv6.source,
             via_default: config.router.resolve_via_default,
@@ -236,12 +241,24 @@ impl<'a> Walk<'a> {
             }
         }
         self.read(Input::Bgp(address), least);
-        if let (None, Some((_, route))) = (&resolution.reach, kernel) {
+        if let (None, Some((prefix, route))) = (&resolution.reach, kernel) {
             resolution.reach = self.follow_kernel(route, address);
+            resolution.ending = self.swallows(prefix, route, key).then_some(Ending::Blackhole);
         }
+        resolution.is_remote = !kernel
+            .is_some_and(|(_, it)| it.is_static() || matches!(it.kind, RouteKind::Connected(_)));
         resolution.via.sort_unstable();
         resolution.via.dedup();
         resolution
+    }
+
+    /// Whether a route is a blackhole that is meant for next hops. One that also covers an end of the session
+    /// is a summary of the network's own addresses, and a next hop that falls to it has only failed.
+    fn swallows(&self, prefix: IpNet, route: &KernelRoute, key: NextHopKey) -> bool {
+        let is_summary = prefix.prefix_len() == 0
+            || prefix != key.addresses.address.into()
+                && [key.session.local, key.session.remote].iter().any(|it| prefix.contains(it));
+        route.is_static() && self.rules.blackholes.contains(&(prefix, route.metric)) && !is_summary
     }
 
     fn follow_kernel(&self, route: &KernelRoute, address: IpAddr) -> Option<Reach> {

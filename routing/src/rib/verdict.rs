@@ -26,6 +26,7 @@ verdicts! {
     Pending "pending" "it has only just arrived",
     InvalidMnh "invalid-mnh" "its MultiNexthop attribute is mandatory and invalid",
     Unresolved "unresolved" "its next hop cannot be reached",
+    NotConnected "not-connected" "its next hop fails the neighbour's `connected-check`",
     ResolutionLoop "resolution-loop" "its next hop resolves over this very prefix",
     NotLocal "not-local" "this router originates the prefix",
     Floating "floating" "a learned path is preferred to a floating static route",

@@ -115,7 +115,7 @@ impl Instructions {
         via.dedup();
         let ending =
             tier(LegState::Active).next().filter(|_| reach.is_none()).map(|_| Ending::Lookup);
-        Resolution { reach, via, ending }
+        Resolution { reach, via, ending, is_remote: false }
     }
 }
 

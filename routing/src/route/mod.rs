@@ -214,6 +214,11 @@ impl Route {
         self.resolution().is_some_and(|to| to.ending == Some(Ending::Local))
     }
 
+    /// Whether the route's next hop resolves over a blackhole.
+    pub(crate) fn is_blackholed(&self) -> bool {
+        self.resolution().is_some_and(|to| to.ending == Some(Ending::Blackhole))
+    }
+
     /// The local preference that selection uses (RFC 8326 section 4).
     pub fn preference(&self) -> u32 {
         if self.is_drained() { 0 } else { self.attributes.preference() }

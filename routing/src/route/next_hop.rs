@@ -76,6 +76,8 @@ pub struct Resolution {
     pub via: Vec<IpNet>,
     /// Present if a route leads nowhere for another reason than that.
     pub ending: Option<Ending>,
+    /// Whether the next hop is neither on a connected subnet nor behind a static route.
+    pub is_remote: bool,
 }
 
 /// Why a route leads to no neighbour.
@@ -87,6 +89,8 @@ pub enum Ending {
     Invalid,
     /// A speaker on this host has given one of the host's addresses as the next hop.
     Local,
+    /// The next hop resolves over a static blackhole, so the route's packets are discarded.
+    Blackhole,
 }
 
 /// Whether a next hop has been resolved for the first time.

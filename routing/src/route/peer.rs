@@ -47,6 +47,8 @@ pub struct PeerRole {
     pub is_client: bool,
     /// Whether the operator is moving traffic off the neighbour.
     pub is_drained: bool,
+    /// Whether the neighbour's next hops must be on a connected subnet or behind a static route.
+    pub has_connected_check: bool,
 }
 
 /// The source of routes: one session with a neighbour, or this router.

@@ -82,7 +82,7 @@ pub enum Output {
         /// Whether the FIB has had the prefix from before a restart until now.
         was_stale: bool,
     },
-    /// The kernel is to have a static route or an aggregate's, or no longer to have it.
+    /// The kernel is to have a static or a discarding route, or no longer to have it.
     Static(Box<StaticChange>),
     /// This is now the router's label for a prefix.
     Label(IpNet, Option<Label>),

@@ -23,7 +23,7 @@ use weir_bgp::{Update, is_link_local};
 
 use crate::config::Config;
 use crate::export::{Hold, Stages};
-use crate::host::{AGGREGATE_PROTOCOL, Interfaces, KernelTable};
+use crate::host::{DISCARD_PROTOCOL, Interfaces, KernelTable};
 use crate::route::{PeerId, Route};
 use crate::session::{Agreement, SessionId};
 use crate::work::Work;
@@ -97,7 +97,7 @@ impl Router {
                 }
                 // If a next hop could resolve over an aggregate, that would take its own contributors away.
                 let (route, host) =
-                    (route.filter(|it| it.protocol != AGGREGATE_PROTOCOL), &mut pipeline.host);
+                    (route.filter(|it| it.protocol != DISCARD_PROTOCOL), &mut pipeline.host);
                 let routes =
                     if table == KernelTable::Main { &mut host.routes } else { &mut host.local };
                 crate::put!(routes, prefix, route);

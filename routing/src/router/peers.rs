@@ -373,7 +373,8 @@ impl Peers {
 /// Sets what holds for all of a peer's routes. Returns whether its weights and its role have changed.
 fn set_rules(peer: &Peer, section: &str, neighbor: &Neighbor, drained: &Drained) -> (bool, bool) {
     let is_drained = neighbor.graceful_shutdown || drained.has(&peer.name, section);
-    let (weights, role) =
-        (neighbor.into(), PeerRole { is_client: neighbor.route_reflector_client, is_drained });
+    let Neighbor { route_reflector_client: is_client, connected_check, .. } = *neighbor;
+    let role = PeerRole { is_client, is_drained, has_connected_check: connected_check };
+    let weights = neighbor.into();
     (peer.weights.replace(weights) != weights, peer.role.replace(role) != role)
 }

@@ -354,6 +354,9 @@ impl Pipeline {
                 .next_hops
                 .clone()
                 .filter(|_| destination.best().is_some_and(is_admitted));
+            let is_blackholed = decider.outcome.next_hops.is_none()
+                && destination.best().is_some_and(|it| it.route.is_blackholed() && is_admitted(it));
+            self.statics.set_blackholed(prefix, is_blackholed);
             let fate = self.stale.settle(prefix, Some(destination), next_hops.as_deref());
             let is_held = matches!(fate, Fate::Held | Fate::Narrowed(_));
             if matches!(fate, Fate::Released) && self.stale.is_waiting {

@@ -107,6 +107,12 @@ impl<'a> View<'a> {
         self.pipeline.statics.unusable()
     }
 
+    /// The number of prefixes whose best path is blackholed, with the first of them.
+    pub fn blackholed(self) -> Option<(usize, IpNet)> {
+        let all = &self.pipeline.statics.blackholed;
+        Some((all.len(), all.iter().next()?))
+    }
+
     /// The defaults that a peer has been sent for `default-originate`.
     pub fn defaults_sent(self, peer: &Peer) -> impl Iterator<Item = (Vec<Nlri>, Rewritten)> {
         self.pipeline.export.defaults(peer.id).map(|(path, route)| (vec![path], route.clone()))

@@ -1,6 +1,7 @@
 //! Routing, tested on an in-memory fabric: many routers, virtual time, and no packets.
 
 mod bandwidth;
+mod blackholes;
 mod changes;
 mod characteristics;
 mod controls;

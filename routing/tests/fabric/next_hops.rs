@@ -137,3 +137,20 @@ fn an_ipv4_mapped_next_hop_goes_unchanged_to_the_neighbour_that_it_lies_behind()
     star.announce_via(0, SERVICE_V6, "::ffff:10.94.0.1", &[]);
     assert_eq!(star.attribute(1, SERVICE_V6, 14).unwrap()[14..20], [255, 255, 10, 94, 0, 1]);
 }
+
+#[test]
+fn the_connected_check_admits_a_next_hop_on_a_link_or_behind_a_static_route() {
+    let route = "[[static]]\nprefix = '10.93.0.0/16'\nvia = '10.94.0.1'";
+    let mut star = Star::external(&["connected-check = true", ""], route);
+    star.announce(1, "10.94.0.0/16", &[]);
+    let own = star.links[0].far.v4.to_string();
+    for (next_hop, verdict) in
+        [(&*own, "best"), ("10.93.0.1", "best"), ("10.94.0.1", "not-connected")]
+    {
+        star.announce_via(0, SERVICE_V4, next_hop, &[]);
+        assert_eq!(star.paths(SERVICE_V4)[0].verdict.name(), verdict, "{next_hop}");
+    }
+    assert_eq!(star.network.shares(0, SERVICE_V4), []);
+    star.reload("connected-check = true", "");
+    assert_eq!(star.network.shares(0, SERVICE_V4), [("s1", 100.0)]);
+}

@@ -9,9 +9,7 @@ use bytes::{Bytes, BytesMut};
 use ipnet::IpNet;
 use weir_bgp::{EvpnKey, Label};
 use weir_routing::config::Config;
-use weir_routing::host::{
-    AGGREGATE_PROTOCOL, KernelRoute, KernelTable, RouteKind, STATIC_PROTOCOL,
-};
+use weir_routing::host::{DISCARD_PROTOCOL, KernelRoute, KernelTable, RouteKind, STATIC_PROTOCOL};
 use weir_routing::net::{Adjacency, Ends, PrefixMap, PrefixSet, WeightedNextHops};
 use weir_routing::rib::EvpnPath;
 use weir_routing::session::{
@@ -298,11 +296,8 @@ impl Node {
                 }
                 _ => RouteKind::Other,
             };
-            let protocol = if *target == StaticTarget::Aggregate {
-                AGGREGATE_PROTOCOL
-            } else {
-                STATIC_PROTOCOL
-            };
+            let protocol =
+                if *target == StaticTarget::Derived { DISCARD_PROTOCOL } else { STATIC_PROTOCOL };
             Arc::new(KernelRoute {
                 kind,
                 metric,

@@ -43,17 +43,40 @@ fn draining_a_neighbour_moves_only_its_flows_tells_it_and_outlasts_a_restart() {
 }
 
 #[test]
-fn a_drained_spine_can_be_unloaded_without_loss() {
-    let fabric = Fabric::through_spines(&["a", "b"].map(|spine| (spine, String::new())));
+fn graceful_shutdown_in_the_file_moves_traffic_off_a_neighbour_without_loss() {
+    let mut star = Star::new(2);
+    (star.router, star.neighbors[1]) = ("announce = ['10.0.0.0/24']".into(), "# key".into());
+    let (mut weir, mut speakers) = star.start_with(&[1.0, 3.0]);
+    star.under_traffic(
+        |_, _| {},
+        || {
+            weir.reload(&star.config().replace("# key", "graceful-shutdown = true")).unwrap();
+            star.wait_for(&weir, &[1.0, 0.0]);
+        },
+    );
+    star.send_flows(TARGETS[0], 200).assert_weights(&[1.0, 0.0]);
+    speakers[1].wait_for("10.0.0.0/24", |route| route.attribute(8) == Some(&[0xff, 0xff, 0, 0]));
+}
+
+#[test]
+fn a_spine_is_drained_by_its_file_or_a_command_and_unloaded_without_loss() {
+    let mut fabric = Fabric::through_spines(&["a", "b"].map(|spine| (spine, String::new())));
     let both = [("a", 1.0), ("b", 1.0)];
     fabric.wait_for("leaf1", &both);
     both.iter().for_each(|(spine, _)| fabric.wait_for(spine, &[("leaf2", 1.0)]));
-    let ends = both.map(|(spine, _)| &fabric.link(spine, "leaf2").far);
+    let (uplink, ends) =
+        (fabric.uplink.clone(), both.map(|(spine, _)| fabric.link(spine, "leaf2").far.clone()));
+    let plain = fabric.weir("a").config.clone();
+    let leaving = plain.replace("[router]\n", "[router]\ngraceful-shutdown = true\n");
     under_traffic(
-        &fabric.uplink,
-        &ends,
+        &uplink,
+        &ends.each_ref(),
         |_, _| {},
         || {
+            for (config, weights) in [(&leaving, &both[1..]), (&plain, &both)] {
+                fabric.weir_mut("a").reload(config).unwrap();
+                fabric.wait_for("leaf1", weights);
+            }
             for (command, weights) in
                 [("drain", &both[1..]), ("undrain", &both), ("drain", &both[1..])]
             {

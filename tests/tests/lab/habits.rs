@@ -16,6 +16,8 @@ fn frrs_commands_answer_as_weirs_own_do() {
     }
     has("show ip route", &[SERVICE_V4, "10.0.1.2", "10.0.0.0/24"]);
     assert!(!weir.cli("show ip route").contains("fd99"));
+    has("show ip route connected", &["10.0.0.0/24"]);
+    assert!(!weir.cli("show ip route connected").contains(SERVICE_V4));
     has(
         "show neighbor 10.0.1.2",
         &["hold time 90s", "four-byte AS", "open 1 1", "Last error none"],

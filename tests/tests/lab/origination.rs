@@ -1,6 +1,6 @@
-//! Static routes, aggregates, and the choice of what is installed, on a real kernel.
+//! Static routes, aggregates, blackholes, and the choice of what is installed, on a real kernel.
 
-use weir_lab::{SERVICE_V4, SERVICES, Star, TARGETS, Tap, bgp, until};
+use weir_lab::{SERVICE_V4, SERVICES, Speaker, Star, TARGETS, Tap, bgp, until};
 
 /// The router's own routes in the kernel.
 fn own_routes(star: &Star) -> String {
@@ -76,6 +76,66 @@ fn an_aggregate_hides_its_parts_and_discards_what_none_of_them_covers() {
     speakers[1].wait_for_withdrawal("10.96.0.0/12");
     until(fates, |taps| *taps == [Some(1); 3]);
     assert_eq!(own_routes(&star), "");
+}
+
+#[test]
+fn a_prefix_is_blackholed_by_its_next_hop_through_a_restart() {
+    let mut star = Star::internal(2);
+    let sinks = ["198.51.100.1/32", "100::/64"];
+    star.forwarding =
+        sinks.map(|it| format!("[[static]]\nprefix = '{it}'\ndiscard = true\n")).concat();
+    star.capabilities = bgp::graceful_restart(120, true).into();
+    let (mut weir, mut speakers) = star.start();
+    let victims = [format!("{}/32", TARGETS[0]), format!("{}/128", TARGETS[1])];
+    let trigger = |speakers: &mut [Speaker]| {
+        SERVICES.iter().for_each(|prefix| speakers[0].announce(prefix, &[]));
+        for (victim, sink) in victims.iter().zip(["198.51.100.1", "100::1"]) {
+            speakers[1].announce_via(victim, sink, &[]);
+        }
+        speakers.iter_mut().for_each(Speaker::finish);
+    };
+    let fates = || {
+        let to = [TARGETS[0], TARGETS[1], "10.99.7.7"];
+        let fates = star.fates(&star.uplink.near, &to.map(|it| star.packet(it).flows(1)).concat());
+        Vec::from_iter(fates.into_iter().map(|it| it.map(|it| it.tap)))
+    };
+    let dropped = [None, None, Some(0)];
+    trigger(&mut speakers);
+    until(fates, |taps| *taps == dropped);
+    assert_eq!(weir.cli(&format!("show fib {}", TARGETS[0])).matches("discard").count(), 1);
+    assert!(weir.cli("status").contains(&format!("next hops: {} and 1 more", victims[0])));
+
+    weir.restart(&star.config());
+    assert_eq!(fates(), dropped);
+    let mut speakers = star.speakers();
+    trigger(&mut speakers);
+    weir.wait_until_caught_up();
+    assert_eq!(fates(), dropped);
+    victims.iter().for_each(|it| speakers[1].withdraw(it));
+    until(fates, |taps| *taps == [Some(0); 3]);
+}
+
+#[test]
+fn a_default_route_carries_the_next_hops_of_one_family_alone() {
+    let mut star = Star::internal(3);
+    star.router = "resolve-via-default = 'ipv6'".into();
+    let (mut weir, mut speakers) = star.start();
+    ["0.0.0.0/0", "::/0"].iter().for_each(|it| speakers[0].announce(it, &[]));
+    // The first path is the better one, wherever its next hop resolves.
+    for (prefix, next_hop) in SERVICES.iter().zip(["10.94.0.1", "fd94::1"]) {
+        speakers[1].announce_via(prefix, next_hop, &bgp::attribute(0x40, 5, &[0, 0, 0, 200]));
+        speakers[2].announce(prefix, &[]);
+        weir.wait_for_paths(prefix, 2);
+    }
+    let assert_carried = |weir: &_, [by_default, direct]: [usize; 2]| {
+        for (at, weights) in [(by_default, [1.0, 0.0, 0.0]), (direct, [0.0, 0.0, 1.0])] {
+            star.wait_for_target(weir, TARGETS[at], &weights);
+            star.send_flows(TARGETS[at], 50).assert_weights(&weights);
+        }
+    };
+    assert_carried(&weir, [1, 0]);
+    weir.reload(&star.config().replace("'ipv6'", "'ipv4'")).unwrap();
+    assert_carried(&weir, [0, 1]);
 }
 
 #[test]

@@ -276,6 +276,10 @@ fn a_vrf_reaches_what_is_leaked_into_it_and_nothing_else() {
     };
     near.converse(&secret);
     assert_unreachable(&secret);
+    let shown = |vrf| pod.pe(0).try_cli(&format!("show ip route vrf {vrf}"));
+    let has_secret = |vrf| shown(vrf).unwrap().contains("10.4.0.0/");
+    assert_eq!(["red", "services", "2000"].map(has_secret), [false, true, true]);
+    assert!(shown("blue").unwrap_err().contains("there is no IP-VRF \"blue\""));
 
     let without = pod.pe(0).config.replace(leak, "");
     pod.pe_mut(0).reload(&without).unwrap();

@@ -1,8 +1,9 @@
 //! Listing the routes that packets follow, whoever has made them.
 
 use ipnet::IpNet;
-use weir_routing::host::{AGGREGATE_PROTOCOL, RouteKind};
+use weir_routing::host::{DISCARD_PROTOCOL, RouteKind};
 use weir_routing::net::{WeightedNextHops, after, is_reserved};
+use weir_routing::statics::AGGREGATE_METRIC;
 
 use super::state::State;
 use crate::api::{LINE, Page, Query, report};
@@ -55,7 +56,8 @@ fn describe(state: &State<'_>, prefix: IpNet) -> Option<report::FibRoute> {
     let source = match route.protocol {
         _ if route.is_automatic() => "connected".into(),
         _ if route.is_static() => "static".into(),
-        AGGREGATE_PROTOCOL => "aggregate".into(),
+        DISCARD_PROTOCOL if route.metric == AGGREGATE_METRIC => "aggregate".into(),
+        DISCARD_PROTOCOL => "bgp".into(),
         _ => format!("kernel ({})", protocol_name(route)),
     };
     let next_hops = match &route.kind {

@@ -101,6 +101,10 @@ fn of_routes(state: &State<'_>, counters: &Counters) -> Vec<String> {
         line("nearly full, in [tables]", full.map(|it| it.0)),
         line("the kernel's routes win over BGP's", &counters.overruling_routes),
         line("static routes without a usable next hop", state.router.unusable_statics()),
+        state.router.blackholed().map(|(count, first)| match count {
+            1 => format!("blackholed by its next hop: {first}"),
+            _ => format!("blackholed by their next hops: {first} and {} more", count - 1),
+        }),
         line("in `announce`, but not originated", unsent),
         (counters.bmp_connected == Some(false))
             .then(|| "the BMP collector is not connected".into()),

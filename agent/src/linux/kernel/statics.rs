@@ -19,7 +19,7 @@ use netlink_packet_route::route::{
 };
 use rtnetlink::AddressMessageBuilder;
 use weir_routing::config::Discard;
-use weir_routing::host::{AGGREGATE_PROTOCOL, STATIC_PROTOCOL};
+use weir_routing::host::{DISCARD_PROTOCOL, STATIC_PROTOCOL};
 use weir_routing::net::LinkIndex;
 use weir_routing::statics::{StaticChange, StaticKey, StaticTarget};
 
@@ -181,7 +181,7 @@ impl Writer {
             .into_iter()
             .filter(|_| self.present.is_none());
         for (family, protocol) in
-            families.flat_map(|it| [(it, STATIC_PROTOCOL), (it, AGGREGATE_PROTOCOL)])
+            families.flat_map(|it| [(it, STATIC_PROTOCOL), (it, DISCARD_PROTOCOL)])
         {
             routes::list(family, RT_TABLE_MAIN.into(), Some(protocol), |message| {
                 let own = routes::parse(message).filter(|(_, entry)| entry.protocol == protocol);
@@ -203,7 +203,7 @@ impl Writer {
         };
         self.wanted.insert(key);
         let protocol =
-            if *target == StaticTarget::Aggregate { AGGREGATE_PROTOCOL } else { STATIC_PROTOCOL };
+            if *target == StaticTarget::Derived { DISCARD_PROTOCOL } else { STATIC_PROTOCOL };
         let manner = if old.is_some() { NLM_F_REPLACE } else { NLM_F_EXCL };
         self.routes.execute(Request(
             RTM_NEWROUTE,

@@ -23,7 +23,7 @@ pub fn idle_names(config: &Config) -> Vec<Problem> {
     let idle = config.interfaces.iter().filter(is_idle).map(|(name, _)| {
         let guess =
             nearest(name, interfaces.iter().copied()).map(|it| format!("; did you mean {it}?"));
-        let cause = format!("`[interface.{name}]` names no port and no neighbour's interface");
+        let cause = format!("no port and no neighbour's interface is called {name} in this file");
         section("interface").at(name).problem(cause + &guess.unwrap_or_default())
     });
 

@@ -45,7 +45,12 @@ impl<'a> Candidate<'a> {
             {
                 Err(Verdict::Unresolved)
             }
+            (Some(_), _) if to.is_remote && route.peer.role.get().has_connected_check => {
+                Err(Verdict::NotConnected)
+            }
             (Some(reach), _) => Ok(reach.cost),
+            // Of paths that are otherwise as good, one that delivers its packets is better.
+            (None, Some(Ending::Blackhole)) => Ok(u64::MAX),
             (None, Some(Ending::Lookup | Ending::Local)) => Ok(0),
             (None, Some(Ending::Invalid)) => Err(Verdict::InvalidMnh),
             (None, None) => Err(Verdict::Unresolved),

@@ -138,3 +138,18 @@ fn a_containerlab_router_whose_addresses_are_in_its_configuration() {
     assert!(weir.config.contains("id = \"10.255.0.7\""));
     site.assert_weights(&weir, &[1.0, 3.0, 0.0, 0.0, 0.0, 0.0]);
 }
+
+#[test]
+fn an_edge_router_that_blackholes_by_next_hop_and_drains_by_route_map() {
+    let unwanted = |prefix| with(prefix, "bgp_community.add((65535,666))");
+    let leaving = with("10.99.0.0/16", "bgp_community.add((65535,0)); bgp_path.prepend(9)");
+    let peers = [
+        Peer::new(65001, &["0.0.0.0/0", &leaving, "10.97.0.0/16"]),
+        Peer::new(65002, &["10.99.0.0/16", &unwanted("10.99.0.67/32")]),
+        Peer::new(65000, &["10.96.0.0/16", &unwanted("10.99.0.66/32")]),
+    ];
+    let site = Site::new(65000, &peers);
+    let (weir, notes) = site.migrate(include_str!("edge.conf"), include_str!("edge.routes"), "");
+    assert_eq!(notes, [0; 0]);
+    site.assert_weights(&weir, &[1.0, 0.0, 0.0]);
+}
