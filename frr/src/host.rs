@@ -12,6 +12,8 @@ pub struct Host {
     pub links: Vec<Link>,
     /// The metrics of the kernel's routes that are not FRR's.
     pub routes: BTreeMap<IpNet, u32>,
+    /// Those of them that discard packets.
+    pub discarding: Vec<IpNet>,
     /// Whether the kernel has forwarding off, for IPv4 and for IPv6.
     pub is_forwarding_off: [bool; 2],
 }

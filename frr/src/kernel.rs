@@ -65,6 +65,11 @@ pub fn translate<'a>(
         document.advise(format!("the kernel's route to {} wins over BGP's in FRR, but its metric is above Weir's {metric}; to keep it in use, lower that or raise `metric` in [kernel]", listed(&overtaken, 8)));
     }
 
+    let discarding = Vec::from_iter(host.discarding.iter().filter(|it| it.prefix_len() > 0));
+    if !discarding.is_empty() {
+        document.advise(format!("the kernel discards {}, which in FRR also blackholes any route with a next hop there; if that is its purpose, replace the kernel's route with a `[[static]]` that has `discard`", listed(&discarding, 8)));
+    }
+
     let (mut chains, mut sources) = (Vec::new(), BTreeMap::new());
     for (version, [table, any, bgp]) in IpVersion::ALL.into_iter().zip(maps) {
         sources.extend(

@@ -59,10 +59,14 @@ pub fn translate(text: &str, host: &Host) -> Result<Translation, String> {
     let router = Router::new(&document, dialect, &interfaces, &mut output)?;
     let mut policies = Policies::new(&document, dialect);
     let neighbors = peers::translate(&document, &router, &interfaces, &mut policies, &mut output);
-    origination::translate(&router, &mut policies, &mut output);
+    origination::translate(&document, &router, &mut policies, &mut output);
     kernel::translate(&document, &router, host, &mut policies, &mut output);
     evpn::translate(&document, &router, &mut interfaces, &mut policies, &mut output);
     let has_internal = neighbors.iter().any(|it| router.is_internal(it));
+    // Only these neighbours' next hops resolve over BGP's routes.
+    if neighbors.iter().any(|it| !it.connected_check) {
+        output.set(&["multipath", "med-as-igp-cost"], true);
+    }
     statics::translate(&document, has_internal, &mut interfaces, &mut output);
     interfaces.translate(&document, &neighbors, &mut output);
     policies.finish(&mut output);

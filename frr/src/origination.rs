@@ -6,13 +6,13 @@ use ipnet::IpNet;
 use weir_bgp::Origin;
 use weir_routing::config::IpVersion;
 use weir_routing::net::is_reserved;
-use weir_routing::policy::{PrefixRange, Rule, Source};
+use weir_routing::policy::{Action, PrefixRange, Rule, SetNextHop, Source};
 
-use crate::document::Line;
+use crate::document::{Document, Line};
 use crate::output::{Output, table, text, texts};
 use crate::policy::{Policies, Use, rejecting, rule};
 use crate::router::Router;
-use crate::statics::prefix;
+use crate::statics::{prefix, triggers};
 
 /// What one BGP instance originates, each with its route map.
 #[derive(Default)]
@@ -83,7 +83,12 @@ impl<'a> Originated<'a> {
     }
 }
 
-pub fn translate<'a>(router: &Router<'a>, policies: &mut Policies<'a>, output: &mut Output) {
+pub fn translate<'a>(
+    document: &Document<'_>,
+    router: &Router<'a>,
+    policies: &mut Policies<'a>,
+    output: &mut Output,
+) {
     let Originated { networks, redistributed } = Originated::new(router.lines.iter().copied());
     let check = router
         .lines
@@ -115,12 +120,10 @@ pub fn translate<'a>(router: &Router<'a>, policies: &mut Policies<'a>, output: &
     for (&prefix, &(name, line)) in
         networks.iter().filter_map(|(prefix, map)| Some((prefix, map.as_ref()?)))
     {
-        let exactly =
-            PrefixRange { within: prefix, lengths: prefix.prefix_len()..=prefix.prefix_len() };
         by_map
             .entry(policies.route_map(name, Use::default(), line))
             .or_default()
-            .push(exactly.into());
+            .push(PrefixRange::exactly(prefix).into());
     }
     for (name, prefixes) in by_map {
         rules.push_mut(own(Some(name), Some(Source::Announced))).condition.prefix = Some(prefixes);
@@ -131,6 +134,20 @@ pub fn translate<'a>(router: &Router<'a>, policies: &mut Policies<'a>, output: &
         rules.push_mut(rejecting()).condition.prefix =
             "169.254.0.0/16 le 32".parse().ok().map(|it| vec![it]);
     }
+    // FRR sends a static route's gateway as its next hop, and other routers blackhole by that.
+    let mut by_gateway = BTreeMap::<_, Vec<_>>::new();
+    for (prefix, gateway) in triggers(document) {
+        if redistributed.contains_key(&(Source::Static, IpVersion::of(prefix.addr()))) {
+            by_gateway.entry(gateway).or_default().push(PrefixRange::exactly(prefix).into());
+        }
+    }
+    rules.extend(by_gateway.into_iter().map(|(gateway, prefixes)| {
+        rule(|it| {
+            (it.condition.source, it.condition.prefix) =
+                (Some(vec![Source::Static]), Some(prefixes));
+            (it.set.next_hop, it.action) = (Some(SetNextHop::Address(gateway)), Action::Continue);
+        })
+    }));
     for (&(source, version), Redistribution { map, metric }) in &redistributed {
         let mut new = own(
             map.map(|(name, line)| policies.route_map(name, Use::default(), line)),

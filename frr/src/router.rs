@@ -121,6 +121,7 @@ impl<'a> Router<'a> {
                 graceful_notification: dialect.is_since(8, 3),
                 enforce_first_as: dialect.is_since(9, 1),
                 connected_check: true,
+                heed_graceful_shutdown: false,
                 add_path: AddPath::Receive,
                 advertise_bandwidth: AdvertiseBandwidth::Regenerate,
                 bandwidth_encoding: match dialect.is_since(7, 4) && !dialect.is_since(8, 1) {
@@ -142,6 +143,8 @@ impl<'a> Router<'a> {
                 || head.words[2].contains('.') && !head.words.contains(&"plain"),
         };
         router.template.range_limit.0 = 100;
+        // FRR goes on weighting beside a bandwidth of zero, and gives that path its least weight.
+        output.set(&["bandwidth", "zero"], "minimal");
         for line in router
             .lines
             .clone()
@@ -295,7 +298,7 @@ impl<'a> Router<'a> {
                 self.template.advertise_bandwidth = AdvertiseBandwidth::Keep;
                 (&["bandwidth", "ignore"], true.into())
             }
-            // FRR takes a bandwidth of zero for none.
+            // Here FRR takes a bandwidth of zero for none.
             ["bgp", "bestpath", "bandwidth", "skip-missing"] => {
                 output.set(&["bandwidth", "zero"], "drain");
                 (&["bandwidth", "missing"], "skip".into())

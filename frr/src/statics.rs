@@ -1,6 +1,6 @@
 //! `ip route` and `ipv6 route`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
@@ -84,6 +84,16 @@ pub fn parse<'a>(line: &Line<'a>) -> Option<Result<Route<'a>, &'static str>> {
     })
 }
 
+/// The static routes whose gateways have a route of their own that discards, each with that gateway.
+pub fn triggers(document: &Document<'_>) -> Vec<(IpNet, IpAddr)> {
+    let all =
+        document.in_default_vrf().filter_map(|it| parse(it)?.ok().filter(|it| it.2.is_none()));
+    let (sinks, others): (Vec<_>, Vec<_>) = all.map(|it| it.0).partition(|it| it.discard.is_some());
+    let sinks = BTreeSet::from_iter(sinks.into_iter().map(|it| it.prefix.0));
+    let routes = others.into_iter().filter_map(|it| Some((it.prefix.0, it.via?)));
+    routes.filter(|&(_, via)| sinks.contains(&via.into())).collect()
+}
+
 pub fn translate(
     document: &Document<'_>,
     has_internal: bool,
@@ -115,10 +125,6 @@ pub fn translate(
             let own = || subnets.iter().filter(|it| it.addr().is_ipv4() == via.is_ipv4());
             !is_link_local(via) && own().next().is_some() && !own().any(|it| it.contains(&via))
         });
-        let is_one_host = route.prefix.0.prefix_len() == route.prefix.0.max_prefix_len();
-        if route.discard == Some(Discard::Unreachable) && is_one_host {
-            line.note("a BGP route with this address as its next hop is unusable; make this route a blackhole to have that one discard too");
-        }
         if distance == 255 {
             continue;
         } else if is_off_link && !line.words.contains(&"onlink") {

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use ipnet::IpNet;
 
 use crate::config::{Config, Discard, Static};
-use crate::host::{Host, KernelRoute};
+use crate::host::{DISCARD_PROTOCOL, Host, KernelRoute};
 use crate::net::{Ends, LinkIndex, PrefixSet};
 use crate::rib::Rib;
 use crate::route::{Ending, NextHop, NextHopKey, Readiness};
@@ -135,6 +135,12 @@ impl Statics {
         if if is_it { all.insert(prefix) } else { !all.is_empty() && all.remove(&prefix) } {
             self.derive((prefix, self.blackhole_metric), is_it);
         }
+    }
+
+    /// Whether a route in the kernel is that of a blackholed prefix, but not of one that is known to be so now.
+    pub fn is_earlier_blackhole(&self, prefix: IpNet, route: &KernelRoute) -> bool {
+        (route.protocol, route.metric) == (DISCARD_PROTOCOL, self.blackhole_metric)
+            && !self.blackholed.contains(&prefix)
     }
 
     /// Sets or removes a route that is not configured, unless one that is has its place.

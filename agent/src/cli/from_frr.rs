@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use weir_frr::Translation;
+use weir_routing::host::RouteKind;
 use weir_routing::net::LinkIndex;
 
 use super::init::{addresses, could_be_port, has_default_route};
@@ -76,12 +77,15 @@ fn survey(host: &Host) -> Result<weir_frr::Host> {
     let others = host.routes.iter().filter(|(_, it)| {
         !FRR_PROTOCOLS.contains(&it.protocol) && !it.is_static() && !it.is_automatic()
     });
-    let routes = others.map(|(prefix, it)| (prefix, it.metric)).collect();
+    let others = Vec::from_iter(others);
+    let routes = others.iter().map(|(prefix, it)| (*prefix, it.metric)).collect();
+    let discarding = others.iter().filter(|it| it.1.kind == RouteKind::Other).map(|it| it.0);
     let is_off = |name| sysctl(name).is_ok_and(|value| value == "0");
     let is_forwarding_off = ["ipv4/ip_forward", "ipv6/conf/all/forwarding"].map(is_off);
     Ok(weir_frr::Host {
         links: host.links.iter().map(describe).collect(),
         routes,
+        discarding: discarding.collect(),
         is_forwarding_off,
     })
 }

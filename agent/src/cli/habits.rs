@@ -74,8 +74,11 @@ fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
         }
         ["ip" | "ipv6", "route" | "routes", "vrf", "all"] => subject(&["tenant-routes"]),
         ["ip" | "ipv6", "route" | "routes", "vrf", name] => subject(&["tenant-routes", name]),
-        ["ip" | "ipv6", "route", "vrf", name, to] if to.contains(['.', ':']) => {
+        ["ip" | "ipv6", "route", "vrf", name, to] if name != "all" && to.contains(['.', ':']) => {
             Some(vec!["explain", to, "--vrf", name])
+        }
+        [ip @ ("ip" | "ipv6"), "route", "vrf", name, "bgp" | "connected" | "static"] => {
+            show(&[ip, "route", "vrf", name])
         }
         ["ip" | "ipv6", "route", "summary"] | ["status" | "summary"] => Some(vec!["status"]),
         [ip @ ("ip" | "ipv6"), "route", source @ ("static" | "connected" | "kernel")] => {
@@ -96,6 +99,7 @@ fn show<'a>(words: &[&'a str]) -> Option<Vec<&'a str>> {
         ["evpn", "mac", "vni", vni] | ["evpn", "mac", "vni", vni, "detail"] => {
             subject(&["macs", vni])
         }
+        ["evpn", "mac", "vni", "all", "mac", mac] => subject(&["macs", "--mac", mac]),
         ["evpn", "mac", "vni", vni, "mac", mac] => subject(&["macs", vni, "--mac", mac]),
         ["evpn", "es", ..] => subject(&["segments"]),
         ["neighbor" | "neighbors" | "neighbour" | "neighbours", _, _] => {
@@ -172,6 +176,8 @@ mod tests {
             ("show ip route static", "show fib 0.0.0.0/0 --source static"),
             ("show ip route vrf red", "show tenant-routes red"),
             ("show ip route vrf red 10.0.0.1", "explain 10.0.0.1 --vrf red"),
+            ("show ip route vrf all bgp", "show tenant-routes"),
+            ("show evpn mac vni all mac 02:00:00:00:00:01", "show macs --mac 02:00:00:00:00:01"),
             ("show evpn mac vni all", "show macs"),
             ("show evpn mac vni 10 mac 02:00:00:00:00:01", "show macs 10 --mac 02:00:00:00:00:01"),
             ("show ip prefix-list", "show config"),

@@ -197,6 +197,7 @@ pub fn explanation(explanation: &Explanation) -> String {
         let whose = match explanation.source.as_deref() {
             Some("bgp") => "learned over BGP",
             Some("stale") => "kept from before the agent restarted",
+            Some("blackholed") => "which its best path's next hop blackholes",
             Some("neighbor") => "a host on a connected subnet",
             Some("announced") => "a prefix that this router announces",
             Some("reserved") => "a reserved range",
@@ -207,6 +208,12 @@ pub fn explanation(explanation: &Explanation) -> String {
     text += &match &explanation.passed {
         Some(reason) if reason == Reason::RuleDrop.name() => {
             " is dropped by a forwarding rule.\n".into()
+        }
+        Some(reason)
+            if reason == Reason::KernelRoute.name()
+                && explanation.source.as_deref() == Some("blackholed") =>
+        {
+            " is discarded by the kernel.\n".into()
         }
         Some(reason) => format!(" is passed to the kernel ({reason}): {}.\n", meaning(reason)),
         None => hooks(explanation, *mode),

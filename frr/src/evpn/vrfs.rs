@@ -155,7 +155,7 @@ impl<'a> Vrf<'a> {
                 .own
                 .keys()
                 .filter(|it| !offered.contains_key(it))
-                .map(|&it| Item { is_denied: true, item: exactly(it) });
+                .map(|&it| Item { is_denied: true, item: PrefixRange::exactly(it) });
             let lines = Vec::from_iter(hidden.chain(lines));
             known.extend(
                 offered.into_iter().filter(|it| {
@@ -194,7 +194,7 @@ impl<'a> Vrf<'a> {
         let others = listed
             .into_iter()
             .filter(|it| !open.iter().any(|range| range.contains(*it)))
-            .map(exactly);
+            .map(PrefixRange::exactly);
         let lines = Vec::from_iter(others.chain(open.iter().cloned()));
         keys.extend((open.len() < 2).then(|| ("advertise".into(), texts(lines) as Value)));
         keys
@@ -218,10 +218,6 @@ impl<'a> Vrf<'a> {
         }
         self.own.clone().into_iter().filter(|(prefix, from)| is_originated(*prefix, from)).collect()
     }
-}
-
-fn exactly(prefix: IpNet) -> PrefixRange {
-    PrefixRange { within: prefix, lengths: prefix.prefix_len()..=prefix.prefix_len() }
 }
 
 /// Whether a route map, if there is one, accepts one of a VRF's own prefixes.

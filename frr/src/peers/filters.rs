@@ -86,6 +86,15 @@ impl<'a> Chains<'_, 'a> {
         let lists = self.lists(family, filters);
         let how = Use {
             is_import: !is_export,
+            starts_without_preference: !is_export
+                && self.router.is_external(self.keys)
+                && self.router.local_preference.is_none(),
+            has_ipv6_next_hops: self.keys.interface.is_some()
+                || self
+                    .keys
+                    .address
+                    .or(self.keys.range.map(|it| it.0.addr()))
+                    .is_some_and(|it| it.is_ipv6()),
             leaves_as: is_export && !self.is_internal(),
             is_export,
             is_evpn: family == Family::Evpn,
@@ -119,7 +128,7 @@ impl<'a> Chains<'_, 'a> {
                 && !self.router.changes_reflections;
             let bare = is_reflecting
                 .then(|| self.policies.route_map(name, Use { is_bare: true, ..how }, line));
-            let (mut call, [before, after]) = (calling(map.clone()), self.around_import(&map, how));
+            let mut call = calling(map.clone());
             // FRR's route maps filter reflected routes, but do not change them.
             if let Some(bare) = bare.filter(|it| *it != map) {
                 rules.push_mut(calling(bare)).condition.source = Some(vec![Source::Internal]);
@@ -132,15 +141,21 @@ impl<'a> Chains<'_, 'a> {
                     Source::External,
                 ]);
             }
-            rules.extend([before, Some(call), after].into_iter().flatten());
+            rules.push(call);
+        }
+        // FRR heeds the graceful-shutdown community only from an external neighbour, and after the route map.
+        if !is_export && self.router.is_external(self.keys) {
+            rules.push(changing(|it| {
+                it.condition.community = having(Community::GRACEFUL_SHUTDOWN);
+                it.set.local_preference = Some(0);
+            }));
         }
         // RFC 7999 section 3.2: FRR keeps a route that asks to be discarded inside the AS. FRR 8.4 does so only for
         // external neighbours and 10.3 for all, and the releases between are taken to be as strict.
         if !is_export && (self.router.is_external(self.keys) || self.router.dialect.is_since(8, 5))
         {
-            let blackhole = AnyCommunity::Standard(Community::BLACKHOLE);
             rules.push(changing(|it| {
-                it.condition.community = Some(vec![Communities::from(blackhole).into()]);
+                it.condition.community = having(Community::BLACKHOLE);
                 it.set.add_communities.push(AnyCommunity::Standard(Community::NO_EXPORT));
             }));
         }
@@ -154,30 +169,6 @@ impl<'a> Chains<'_, 'a> {
         }
         rules.push(last);
         Some(rules)
-    }
-
-    /// The rules before and after a route map that make up for the time at which the graceful-shutdown community
-    /// counts. Weir heeds it before policy, and FRR after an external neighbour's route map.
-    fn around_import(&self, map: &String, how: Use) -> [Option<Rule>; 2] {
-        if !how.is_import || !self.router.is_external(self.keys) {
-            return [None, None];
-        }
-        let leaving_gets = |preference| {
-            changing(|it| {
-                (it.condition.community, it.set.local_preference) =
-                    (Some(vec![leaving()]), Some(preference))
-            })
-        };
-        let removes = self.policies.has_rule(map, |it| !it.set.remove_communities.is_empty());
-        let adds_or_overrules = self.policies.has_rule(map, |Rule { set, .. }| {
-            set.add_communities.contains(&AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN))
-                || set.local_preference.is_some()
-                || set.add_local_preference.is_some()
-        });
-        [
-            removes.then(|| leaving_gets(self.router.local_preference.unwrap_or(100))),
-            (removes || adds_or_overrules).then(|| leaving_gets(0)),
-        ]
     }
 
     /// The rules that reject what a neighbour's lists do not permit. `None` if that is everything.
@@ -216,11 +207,10 @@ impl<'a> Chains<'_, 'a> {
         if own.weight != self.keys.weight {
             rules.push(changing(|it| it.set.weight = Some(own.weight)));
         }
-        if let Some(preference) = self.router.local_preference.filter(|_| !self.is_internal()) {
-            let others = inverse(vec![leaving()], anything().map(Communities::Like));
-            rules.push(changing(|it| {
-                (it.condition.community, it.set.local_preference) = (Some(others), Some(preference))
-            }));
+        if let Some(preference) =
+            self.router.local_preference.filter(|_| self.router.is_external(self.keys))
+        {
+            rules.push(changing(|it| it.set.local_preference = Some(preference)));
         }
         rules
     }
@@ -276,7 +266,7 @@ impl<'a> Chains<'_, 'a> {
     }
 }
 
-/// The line that a route with the graceful-shutdown community fits.
-fn leaving() -> Item<Communities> {
-    Communities::from(AnyCommunity::Standard(Community::GRACEFUL_SHUTDOWN)).into()
+/// The list that the routes with one community pass.
+fn having(community: Community) -> Option<Vec<Item<Communities>>> {
+    Some(vec![Communities::from(AnyCommunity::Standard(community)).into()])
 }

@@ -179,6 +179,9 @@ impl<'a> Policies<'a> {
                     Some(()) if how.is_import && words.starts_with(&["extcommunity", "bandwidth"]) => {
                         line.note("FRR only passes such a bandwidth on, and Weir also weights its own paths by it")
                     }
+                    Some(()) if how.starts_without_preference && matches!(words, ["local-preference", value] if value.starts_with(['+', '-'])) => {
+                        line.note("unless an earlier entry has set a preference, FRR may count from 0 here, and Weir counts from 100")
+                    }
                     Some(()) if is_local(words) => line.note(
                         "FRR does not send this with a route that it has learned over eBGP, and Weir does",
                     ),
@@ -205,7 +208,7 @@ impl<'a> Policies<'a> {
         if never || !self.fit(&mut new.condition, entry.is_permit, how) {
             return None;
         }
-        let mut steps = sets.into_rules(!self.unnumbered.is_empty());
+        let mut steps = sets.into_rules(how.has_ipv6_next_hops);
         let marks_routes = steps.iter().any(|it| !it.set.add_communities.is_empty());
         let is_plain = entry.is_permit
             && goes_on_at.is_none()

@@ -27,6 +27,10 @@ pub struct Use {
     pub is_export: bool,
     /// Whether it is an export to an external neighbour.
     pub leaves_as: bool,
+    /// Whether FRR gives it routes that have no local preference yet.
+    pub starts_without_preference: bool,
+    /// Whether its IPv4 routes may have IPv6 next hops.
+    pub has_ipv6_next_hops: bool,
     pub is_evpn: bool,
     /// Whether it is applied to routes that neighbours have sent.
     pub meets_learned: bool,

@@ -37,8 +37,8 @@ impl Sets {
     }
 
     /// Rules that make the changes one after another. There is at least one, and the first has no condition.
-    /// `is_unnumbered` tells whether IPv4 routes may have IPv6 next hops.
-    pub fn into_rules(mut self, is_unnumbered: bool) -> Vec<Rule> {
+    /// `has_ipv6_next_hops` tells whether IPv4 routes may have IPv6 next hops.
+    pub fn into_rules(mut self, has_ipv6_next_hops: bool) -> Vec<Rule> {
         let step = |family, set| {
             rule(|it| (it.condition.family, it.set, it.action) = (family, set, Action::Continue))
         };
@@ -50,7 +50,7 @@ impl Sets {
                         .push(step(Some(version), Changes { next_hop, ..Changes::default() }));
                 }
             }
-            [None, next_hop @ Some(SetNextHop::Address(_))] if !is_unnumbered => by_version
+            [None, next_hop @ Some(SetNextHop::Address(_))] if !has_ipv6_next_hops => by_version
                 .push(step(Some(IpVersion::V6), Changes { next_hop, ..Changes::default() })),
             [v4, v6] => self.latest.next_hop = v4.or(v6),
         }

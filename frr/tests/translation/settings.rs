@@ -98,7 +98,6 @@ fn a_line_whose_effect_differs_is_listed() {
     for (line, more) in [
         ("maximum-paths 1", "address-family ipv6 unicast\nneighbor 10.0.1.2 activate"),
         ("redistribute kernel", ""),
-        ("ip route 192.0.2.1/32 reject", ""),
         ("ip route 10.9.0.0/16 10.7.7.7 p1", "ip route 10.8.0.0/16 10.7.7.7 p1 onlink"),
         ("neighbor 10.0.1.2 passive", "! the line above"),
     ] {
@@ -156,4 +155,13 @@ fn only_a_single_hop_external_neighbour_has_the_connected_check() {
     for (lines, expected) in cases {
         assert_eq!(Translated::with(lines).neighbor().connected_check, expected, "{lines}");
     }
+}
+
+#[test]
+fn what_depends_on_frrs_arithmetic_or_on_the_kernels_blackholes_is_listed() {
+    let lines = "neighbor 10.0.1.2 route-map M in\nroute-map M permit 10\nset local-preference +10";
+    assert_eq!(Translated::with(lines).listed(), ["set local-preference +10"]);
+    let discarding = vec!["192.0.2.2/32".parse().unwrap()];
+    let notes = Translated::on(&Host { discarding, ..host() }, ROUTER).notes;
+    assert!(notes[0].reason.contains("discards 192.0.2.2/32"), "{notes:?}");
 }

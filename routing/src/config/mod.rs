@@ -411,6 +411,8 @@ section! {
         always_compare_med: bool = false,
         /// Whether the cost of reaching the next hop is ignored.
         skip_igp_check: bool = false,
+        /// Whether a next hop that resolves over a BGP route costs that route's MED.
+        med_as_igp_cost: bool = false,
         /// Whether paths must also have the shortest CLUSTER_LIST.
         compare_cluster_length: bool = false,
         /// Whether external and internal paths may be mixed.
@@ -471,6 +473,8 @@ keywords! {
         Equal = "equal",
         /// A path with no bandwidth left gets no traffic while another path has some.
         Drain = "drain",
+        /// A path with no bandwidth left counts for a hundredth of the others' sum.
+        Minimal = "minimal",
     }
 }
 

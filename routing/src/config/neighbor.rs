@@ -31,6 +31,8 @@ section! {
         shutdown_message: Option<String> = None,
         /// Whether traffic is moved off the neighbour, in both directions (RFC 8326).
         graceful_shutdown: bool = false,
+        /// Whether its routes with the graceful-shutdown community get a local preference of 0.
+        heed_graceful_shutdown: bool = true,
         /// Whether to wait for the neighbour to connect.
         passive: bool = false,
         /// The neighbour's TCP port.

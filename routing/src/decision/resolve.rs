@@ -5,7 +5,7 @@
 //! each other are found out at once instead of taking turns.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
 
 use foldhash::HashMap;
@@ -14,7 +14,7 @@ use weir_bgp::is_link_local;
 
 use super::weights::{Member, weigh};
 use super::{Candidate, Rules, select};
-use crate::config::{Config, Discard, IpVersion, Tunnel, Versions};
+use crate::config::{Config, IpVersion, Tunnel, Versions};
 use crate::host::{Host, KernelRoute, RouteKind};
 use crate::net::{
     Adjacency, Encapsulation, LinkIndex, ResolvedNextHop, Srv6, Weight, WeightedNextHops,
@@ -22,7 +22,6 @@ use crate::net::{
 };
 use crate::rib::{Destination, Table, Verdict};
 use crate::route::{Constraints, Ending, NextHopKey, Reach, Resolution};
-use crate::statics::StaticKey;
 use crate::work::Work;
 
 /// The most BGP routes that one resolution passes through.
@@ -38,15 +37,11 @@ pub struct ResolverRules {
     via_default: Versions,
     /// The metric of BGP's routes in the kernel.
     metric: u32,
-    /// The static routes that are blackholes.
-    blackholes: BTreeSet<StaticKey>,
 }
 
 impl ResolverRules {
     pub fn new(config: &Config) -> Self {
-        let blackholes = config.statics.iter().filter(|it| it.discard == Some(Discard::Blackhole));
         Self {
-            blackholes: blackholes.map(|it| (it.prefix.0, it.metric.0)).collect(),
             tunnels: config.tunnels.clone(),
             srv6_source: config.srv6.source,
             via_default: config.router.resolve_via_default,
@@ -243,22 +238,15 @@ impl<'a> Walk<'a> {
         self.read(Input::Bgp(address), least);
         if let (None, Some((prefix, route))) = (&resolution.reach, kernel) {
             resolution.reach = self.follow_kernel(route, address);
-            resolution.ending = self.swallows(prefix, route, key).then_some(Ending::Blackhole);
+            resolution.ending = swallows(prefix, route, key).then_some(Ending::Blackhole);
+            resolution.is_remote =
+                !route.is_static() && !matches!(route.kind, RouteKind::Connected(_));
+        } else {
+            resolution.is_remote = true;
         }
-        resolution.is_remote = !kernel
-            .is_some_and(|(_, it)| it.is_static() || matches!(it.kind, RouteKind::Connected(_)));
         resolution.via.sort_unstable();
         resolution.via.dedup();
         resolution
-    }
-
-    /// Whether a route is a blackhole that is meant for next hops. One that also covers an end of the session
-    /// is a summary of the network's own addresses, and a next hop that falls to it has only failed.
-    fn swallows(&self, prefix: IpNet, route: &KernelRoute, key: NextHopKey) -> bool {
-        let is_summary = prefix.prefix_len() == 0
-            || prefix != key.addresses.address.into()
-                && [key.session.local, key.session.remote].iter().any(|it| prefix.contains(it));
-        route.is_static() && self.rules.blackholes.contains(&(prefix, route.metric)) && !is_summary
     }
 
     fn follow_kernel(&self, route: &KernelRoute, address: IpAddr) -> Option<Reach> {
@@ -268,7 +256,8 @@ impl<'a> Walk<'a> {
                 let hops = weighted
                     .divide(1.0)
                     .filter_map(|(hop, share)| Some((self.over(route, hop.to)?, share)));
-                self.reach(hops, route.metric.into())
+                // A static route's metric only ranks it among the routes to its prefix.
+                self.reach(hops, if route.is_static() { 0 } else { route.metric.into() })
             }
             RouteKind::Local | RouteKind::Multicast | RouteKind::Other => None,
         }
@@ -350,6 +339,8 @@ impl<'a> Walk<'a> {
         let (best, resolution) = &paths[best?];
         // RFC 7311 section 4.2: the distance includes the AIGP metric of the resolving route.
         let cost = resolution.as_ref()?.reach.as_ref()?.cost;
+        let med = || best.route.attributes.med.unwrap_or(0).into();
+        let cost = if self.decision.multipath.med_as_igp_cost { med() } else { cost };
         let cost = cost.saturating_add(best.route.attributes.aigp_metric().unwrap_or(0));
         let weighted = weigh(&members, self.decision).weighted(&members)?;
         let reach = self.reach(weighted.divide(1.0), cost)?;
@@ -379,4 +370,13 @@ impl<'a> Walk<'a> {
         let (link, available) = (links.iter().map(rate).sum(), links.iter().map(left).sum());
         Some(Reach { weighted, cost, link, available, source: None })
     }
+}
+
+/// Whether a route is a static one that discards, and is meant for next hops. One that also covers an end of the session
+/// is a summary of the network's own addresses, and a next hop that falls to it has only failed.
+fn swallows(prefix: IpNet, route: &KernelRoute, key: NextHopKey) -> bool {
+    let is_summary = prefix.prefix_len() == 0
+        || prefix != key.addresses.address.into()
+            && [key.session.local, key.session.remote].iter().any(|it| prefix.contains(it));
+    route.is_static() && route.kind == RouteKind::Other && !is_summary
 }

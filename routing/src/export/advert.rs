@@ -69,6 +69,8 @@ pub struct Advert {
     pub(super) has_exit: bool,
     pub(super) onward: Onward,
     pub(super) sums: Sums,
+    /// The sum of the bandwidths that there are, if only some of the paths have one.
+    pub(super) partial_sum: Option<Bandwidth>,
     pub(super) portion: Portion,
 }
 
@@ -157,6 +159,7 @@ impl Advert {
             }
             _ => weighing.total,
         };
+        let known = weighing.parts.iter().filter_map(|it| Some(it.bandwidth?.0));
         let needs_distance = best.attributes.aigp.is_some() || rules.needs_distance;
         let reach = own.and_then(|(member, _)| member.reach).filter(|_| needs_distance);
         Self {
@@ -169,6 +172,8 @@ impl Advert {
             has_exit: false,
             onward: Onward::new(members, weighing, rules.needs_legs),
             sums: Sums { link: weighing.total, inner, path },
+            partial_sum: Some(known.sum())
+                .filter(|&it| weighing.total.is_none() && it > Bandwidth::ZERO),
             portion: Portion { is_joint: false, ways: 1 },
         }
     }

@@ -215,7 +215,9 @@ impl ExportSettings {
             || rules.send_nnhn && before.nodes != now.nodes
             || rules.advertise_mnh == AdvertiseMnh::Multipath && before.legs != now.legs
             || self.reads_sum() && self.sum(old) != self.sum(new)
-            || self.policy.sets_sums() && old.downstream.len() != new.downstream.len()
+            || self.policy.sets_sums()
+                && (old.downstream.len(), old.partial_sum)
+                    != (new.downstream.len(), new.partial_sum)
             || self.claim.is_some()
                 && (old.downstream != new.downstream || old.relayed != new.relayed)
             || old.shunned != new.shunned
@@ -313,7 +315,7 @@ impl ExportSettings {
         describer.describe(&mut attributes);
         let paths = InUse {
             count: advert.downstream.len(),
-            sum: self.sum(advert).filter(|_| family != Family::Evpn),
+            sum: self.sum(advert).or(advert.partial_sum).filter(|_| family != Family::Evpn),
         };
         self.policy.apply(accepted, &mut attributes, self.form, Some(paths));
         describer.sign(&mut attributes);

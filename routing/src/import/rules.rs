@@ -60,6 +60,7 @@ pub struct Import {
     allow_own_as: OwnAs,
     weight: u32,
     enforce_first_as: bool,
+    heed_graceful_shutdown: bool,
     validator: Validator,
 }
 
@@ -85,6 +86,7 @@ impl Import {
             allow_own_as: neighbor.allow_own_as,
             weight: neighbor.weight,
             enforce_first_as: neighbor.enforce_first_as,
+            heed_graceful_shutdown: neighbor.heed_graceful_shutdown,
             validator: Validator::new(config, neighbor),
         }
     }
@@ -92,7 +94,9 @@ impl Import {
     /// Makes the checks on an UPDATE's attributes that come before policy.
     pub(super) fn admit(&self, peer: &Peer, attributes: &mut Attributes) -> Result<(), Refusal> {
         // RFC 8326. Policy comes later, and can overrule it.
-        if attributes.communities.contains(&Community::GRACEFUL_SHUTDOWN) {
+        if self.heed_graceful_shutdown
+            && attributes.communities.contains(&Community::GRACEFUL_SHUTDOWN)
+        {
             attributes.local_preference = Some(0);
         }
         if attributes.as_path.0.iter().map(|it| it.members.len()).sum::<usize>() > MAX_AS_PATH {

@@ -109,7 +109,7 @@ pub enum SetBandwidth {
     None,
     /// This rate.
     Fixed(Bandwidth),
-    /// The sum over the paths in use, if they have one. Has effect on export.
+    /// The sum over the paths in use that have one. Has effect on export.
     Cumulative,
     /// This rate for each path in use. Has effect on export.
     PerPath(Bandwidth),

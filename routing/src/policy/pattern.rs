@@ -27,6 +27,11 @@ impl PrefixRange {
         Self { within, lengths: within.prefix_len()..=within.max_prefix_len() }
     }
 
+    /// A prefix alone.
+    pub fn exactly(prefix: IpNet) -> Self {
+        Self { within: prefix, lengths: prefix.prefix_len()..=prefix.prefix_len() }
+    }
+
     /// Whether a prefix is in the range.
     pub fn contains(&self, prefix: IpNet) -> bool {
         self.lengths.contains(&prefix.prefix_len()) && self.within.contains(&prefix)

@@ -89,7 +89,7 @@ pub enum Ending {
     Invalid,
     /// A speaker on this host has given one of the host's addresses as the next hop.
     Local,
-    /// The next hop resolves over a static blackhole, so the route's packets are discarded.
+    /// The next hop resolves over a static route that discards, and so does the route.
     Blackhole,
 }
 

@@ -213,7 +213,11 @@ impl Pipeline {
     /// Follows a change in the best of the kernel's other routes to a prefix.
     pub fn kernel_route_changed(&mut self, prefix: IpNet, best: Option<&KernelRoute>) {
         self.statics.route_changed(prefix, best);
-        if self.installation.is_awaited() {
+        let (kept, statics) = (&mut self.stale.blackholed, &self.statics);
+        let is_kept = self.stale.is_waiting
+            && best.is_some_and(|it| statics.is_earlier_blackhole(prefix, it));
+        let is_news = if is_kept { kept.insert(prefix) } else { kept.remove(&prefix) };
+        if is_news || self.installation.is_awaited() {
             self.rib.prefixes.reconsider(prefix);
         }
     }
@@ -353,12 +357,19 @@ impl Pipeline {
                 .outcome
                 .next_hops
                 .clone()
-                .filter(|_| destination.best().is_some_and(is_admitted));
-            let is_blackholed = decider.outcome.next_hops.is_none()
-                && destination.best().is_some_and(|it| it.route.is_blackholed() && is_admitted(it));
-            self.statics.set_blackholed(prefix, is_blackholed);
+                .filter(|_| destination.best().is_some_and(is_admitted))
+                .filter(|_| {
+                    self.stale.blackholed.is_empty() || !self.stale.blackholed.contains(&prefix)
+                });
             let fate = self.stale.settle(prefix, Some(destination), next_hops.as_deref());
             let is_held = matches!(fate, Fate::Held | Fate::Narrowed(_));
+            let is_blackholed = decider.outcome.next_hops.is_none()
+                && !is_held
+                && destination.best().is_some_and(|it| it.route.is_blackholed() && is_admitted(it));
+            self.statics.set_blackholed(prefix, is_blackholed);
+            if is_blackholed {
+                self.stale.blackholed.remove(&prefix);
+            }
             if matches!(fate, Fate::Released) && self.stale.is_waiting {
                 decider.export.release(Some(id), prefix, ());
             }
@@ -430,7 +441,7 @@ impl Pipeline {
     pub fn stop_waiting(&mut self) {
         self.stale.is_waiting = false;
         self.stale.set_owed(None);
-        if !self.stale.routes.is_empty() {
+        if !std::mem::take(&mut self.stale.blackholed).is_empty() || !self.stale.routes.is_empty() {
             self.rib.reconsider_all();
         }
     }

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::event::Output;
 use crate::export::StaleRoutes;
-use crate::net::{Adjacency, LinkIndex, ResolvedNextHop, WeightedNextHops, after};
+use crate::net::{Adjacency, LinkIndex, PrefixSet, ResolvedNextHop, WeightedNextHops, after};
 use crate::rib::Destination;
 use crate::route::{Key, Route};
 
@@ -65,6 +65,9 @@ impl Fate {
 #[derive(Default)]
 pub struct Stale {
     pub routes: StaleRoutes,
+    /// The prefixes that an earlier agent had blackholed. No path delivers for them while the start waits,
+    /// since the neighbour that asked for the blackhole may be the last to be heard.
+    pub blackholed: PrefixSet,
     /// Whether the start still waits for neighbours.
     pub is_waiting: bool,
     /// Present once only silent neighbours are waited for. No route then waits for more than they owe.

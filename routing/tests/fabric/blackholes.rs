@@ -27,9 +27,12 @@ fn a_blackholed_path_is_advertised_and_discards_while_it_is_the_best() {
 
     star.reload("2000", "3000");
     assert_eq!(state(&star), (vec![3001], 0));
-    star.reload("'blackhole'", "'unreachable'");
+    star.reload("198.51.100.0/24", "198.51.101.0/24");
     assert_eq!(state(&star), (vec![], 1));
-    star.reload("'unreachable'", "'blackhole'");
+    star.reload(
+        "198.51.101.0/24'\ndiscard = 'blackhole'",
+        "198.51.100.0/24'\ndiscard = 'unreachable'",
+    );
     star.reload("metric = 3000", "install = 'none'");
     assert_eq!(state(&star), (vec![], 0));
     star.reload("install = 'none'", "");

@@ -44,6 +44,15 @@ fn graceful_shutdown_in_the_file_drains_a_neighbour_or_the_router() {
 }
 
 #[test]
+fn the_graceful_shutdown_community_may_go_unheeded() {
+    let mut star = Star::external(&["heed-graceful-shutdown = false", "", ""], "");
+    (0..2)
+        .for_each(|at| star.announce(at, SERVICE_V4, &attribute(0xc0, 8, &words(&[0xffff_0000]))));
+    star.announce(2, SERVICE_V4, &[]);
+    assert_eq!(star.network.shares(0, SERVICE_V4), [("s0", 50.0), ("s2", 50.0)]);
+}
+
+#[test]
 fn weight_comes_before_local_preference_and_before_an_own_route() {
     let sections = format!(
         "announce = '{SERVICE_V6}'\n[[policy.liked]]\nset.local-preference = 500\n[[policy.heavy]]\nset.weight = 32767"
@@ -150,7 +159,12 @@ fn a_policy_or_the_neighbour_regenerates_bandwidth_from_the_paths_in_use() {
     star.announce(1, SERVICE_V4, &bgp::gigabits(300.0));
     assert_eq!(sent(&star), [[400.0], [2.0], [400.0]]);
     star.announce(1, SERVICE_V4, &[]);
-    assert_eq!(sent(&star), [[100.0], [2.0], [100.0]], "without a sum the best path's stays");
+    assert_eq!(sent(&star), [[100.0], [2.0], [100.0]], "a path has no bandwidth");
+    star.announce(0, SERVICE_V4, &[]);
+    for rate in [300.0, 200.0] {
+        star.announce(1, SERVICE_V4, &bgp::gigabits(rate.into()));
+        assert_eq!(sent(&star), [vec![rate], vec![2.0], vec![]], "the best path has none");
+    }
     (0..2).for_each(|at| {
         star.announce(at, SERVICE_V4, &attribute(0xc0, 16, &bgp::link_bandwidth(false, 1.25e9)))
     });
@@ -158,14 +172,18 @@ fn a_policy_or_the_neighbour_regenerates_bandwidth_from_the_paths_in_use() {
 }
 
 #[test]
-fn bandwidths_can_be_ignored_and_a_missing_one_can_count_for_little() {
+fn bandwidths_can_be_ignored_and_a_missing_one_or_zero_can_count_for_little() {
     let mut star = Star::external(&["", "", ""], "[bandwidth]\nmissing = 'minimal'");
     [bgp::gigabits(100.0), bgp::gigabits(300.0), Vec::new()]
         .iter()
         .enumerate()
         .for_each(|(at, it)| star.announce(at, SERVICE_V4, it));
     assert_eq!(star.network.shares(0, SERVICE_V4), [("s0", 25.0), ("s1", 74.0), ("s2", 1.0)]);
-    star.reload("missing = 'minimal'", "missing = 'skip'\nignore = true");
+    star.reload("missing = 'minimal'", "zero = 'minimal'");
+    assert_eq!(star.network.shares(0, SERVICE_V4), [("s0", 33.0), ("s1", 33.0), ("s2", 33.0)]);
+    star.announce(2, SERVICE_V4, &bgp::gigabits(0.0));
+    assert_eq!(star.network.shares(0, SERVICE_V4), [("s0", 25.0), ("s1", 74.0), ("s2", 1.0)]);
+    star.reload("zero = 'minimal'", "missing = 'skip'\nignore = true");
     assert_eq!(star.network.shares(0, SERVICE_V4), [("s0", 33.0), ("s1", 33.0), ("s2", 33.0)]);
 }
 

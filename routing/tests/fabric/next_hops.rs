@@ -140,7 +140,8 @@ fn an_ipv4_mapped_next_hop_goes_unchanged_to_the_neighbour_that_it_lies_behind()
 
 #[test]
 fn the_connected_check_admits_a_next_hop_on_a_link_or_behind_a_static_route() {
-    let route = "[[static]]\nprefix = '10.93.0.0/16'\nvia = '10.94.0.1'";
+    let route = "[[static]]\nprefix = '10.93.0.0/16'\nvia = '10.94.0.1'
+                 [[static]]\nprefix = '10.94.0.0/15'\ndiscard = true";
     let mut star = Star::external(&["connected-check = true", ""], route);
     star.announce(1, "10.94.0.0/16", &[]);
     let own = star.links[0].far.v4.to_string();
@@ -153,4 +154,19 @@ fn the_connected_check_admits_a_next_hop_on_a_link_or_behind_a_static_route() {
     assert_eq!(star.network.shares(0, SERVICE_V4), []);
     star.reload("connected-check = true", "");
     assert_eq!(star.network.shares(0, SERVICE_V4), [("s1", 100.0)]);
+}
+
+#[test]
+fn a_static_route_costs_nothing_and_a_bgp_route_may_cost_its_med() {
+    let sections = "[[static]]\nprefix = '10.93.0.0/16'\nvia = '10.95.0.1'\n[multipath]\n# key";
+    let mut star = Star::internal(&["", ""], sections);
+    star.network.add_route(star.links[0], "10.95.0.1", 0);
+    star.announce(1, "10.94.0.0/16", &bgp::attribute(0x80, 4, &bgp::words(&[10])));
+    star.announce_via(0, SERVICE_V4, "10.93.0.1", &[]);
+    star.announce_via(1, SERVICE_V4, "10.94.0.1", &[]);
+    assert_eq!(star.network.shares(0, SERVICE_V4), [("s0", 50.0), ("s1", 50.0)]);
+    star.reload("# key", "med-as-igp-cost = true");
+    assert_eq!(star.network.shares(0, SERVICE_V4), [("s0", 100.0)]);
+    star.announce(1, "10.94.0.0/16", &[]);
+    assert_eq!(star.network.shares(0, SERVICE_V4).len(), 2);
 }

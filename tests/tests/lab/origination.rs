@@ -103,16 +103,31 @@ fn a_prefix_is_blackholed_by_its_next_hop_through_a_restart() {
     trigger(&mut speakers);
     until(fates, |taps| *taps == dropped);
     assert_eq!(weir.cli(&format!("show fib {}", TARGETS[0])).matches("discard").count(), 1);
+    assert!(weir.cli(&format!("explain {}", TARGETS[0])).contains("is discarded"));
     assert!(weir.cli("status").contains(&format!("next hops: {} and 1 more", victims[0])));
 
     weir.restart(&star.config());
     assert_eq!(fates(), dropped);
     let mut speakers = star.speakers();
+    // The victim's own path does not lift the blackhole while the trigger has yet to be heard.
+    speakers[0].announce(&victims[0], &[]);
+    weir.wait_for_paths(&victims[0], 1);
+    assert_eq!(fates(), dropped);
+    speakers[0].withdraw(&victims[0]);
     trigger(&mut speakers);
     weir.wait_until_caught_up();
     assert_eq!(fates(), dropped);
     victims.iter().for_each(|it| speakers[1].withdraw(it));
     until(fates, |taps| *taps == [Some(0); 3]);
+
+    // A blackhole that nobody asks for again ends with the restart.
+    speakers[1].announce_via(&victims[0], "198.51.100.1", &[]);
+    until(fates, |taps| taps[0].is_none());
+    weir.restart(&star.config());
+    let mut speakers = star.speakers();
+    speakers[0].announce(&victims[0], &[]);
+    speakers.iter_mut().for_each(Speaker::finish);
+    until(fates, |taps| taps[0] == Some(0));
 }
 
 #[test]

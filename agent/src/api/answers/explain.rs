@@ -10,7 +10,9 @@ use weir_common::overlay::{PathList, PathListId};
 use weir_common::reason::Reason;
 use weir_common::steering::{RuleFields, Steering, classify};
 use weir_routing::config::Mode;
+use weir_routing::host::DISCARD_PROTOCOL;
 use weir_routing::net::{Selection, is_reserved, mapped};
+use weir_routing::statics::AGGREGATE_METRIC;
 
 use super::evpn::explain_tenant;
 use super::groups::{group, programmed_shares};
@@ -77,6 +79,9 @@ fn explain_route(state: &State<'_>, destination: IpNet) -> report::Explanation {
     let source = source.map(|source| match source {
         Source::Bgp(_) if prefix.is_some_and(|prefix| state.router.is_stale(prefix)) => "stale",
         Source::Bgp(_) => "bgp",
+        Source::Kernel(it) if it.protocol == DISCARD_PROTOCOL && it.metric != AGGREGATE_METRIC => {
+            "blackholed"
+        }
         Source::Kernel(_) => "kernel",
         Source::Neighbor(_) => "neighbor",
         Source::Reserved(_) => "reserved",

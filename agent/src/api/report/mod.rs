@@ -241,8 +241,8 @@ pub struct Explanation {
     /// The prefix that the datapath matches.
     #[schemars(with = "Option<String>")]
     pub prefix: Option<IpNet>,
-    /// The source of the matching route: `bgp`, `stale`, `kernel`, `neighbor`, `announced` or
-    /// `reserved`.
+    /// The source of the matching route: `bgp`, `stale`, `blackholed`, `kernel`, `neighbor`,
+    /// `announced` or `reserved`.
     pub source: Option<String>,
     /// The forwarding mode of the traffic, or of the one flow that was asked about.
     pub mode: Mode,

@@ -132,8 +132,9 @@ pub fn weigh(members: &[Member<'_>], rules: &Rules) -> Weighing {
 
     let skips = rules.missing == MissingBandwidth::Skip && subtype.is_none();
     let drains = rules.zero == ZeroBandwidth::Drain;
-    let has_minimum =
-        rules.missing == MissingBandwidth::Minimal && subtype.is_none() && sum > Bandwidth::ZERO;
+    let is_minimal = rules.missing == MissingBandwidth::Minimal && subtype.is_none()
+        || rules.zero == ZeroBandwidth::Minimal && (skips || !any(None));
+    let has_minimum = is_minimal && sum > Bandwidth::ZERO;
     let fan_outs = members.iter().map(|it| it.fan_out().filter(|_| rules.multipath.weigh_by_nnhn));
     let fan_out: Option<f64> = fan_outs.sum();
     let basis = match (any(None), any(Some(0.0))) {

@@ -143,10 +143,11 @@ fn a_containerlab_router_whose_addresses_are_in_its_configuration() {
 fn an_edge_router_that_blackholes_by_next_hop_and_drains_by_route_map() {
     let unwanted = |prefix| with(prefix, "bgp_community.add((65535,666))");
     let leaving = with("10.99.0.0/16", "bgp_community.add((65535,0)); bgp_path.prepend(9)");
+    let marked = with("10.95.0.0/16", "bgp_community.add((65535,0))");
     let peers = [
-        Peer::new(65001, &["0.0.0.0/0", &leaving, "10.97.0.0/16"]),
+        Peer::new(65001, &["0.0.0.0/0", &leaving, "10.97.0.0/16", "10.95.0.0/16"]),
         Peer::new(65002, &["10.99.0.0/16", &unwanted("10.99.0.67/32")]),
-        Peer::new(65000, &["10.96.0.0/16", &unwanted("10.99.0.66/32")]),
+        Peer::new(65000, &["10.96.0.0/16", &marked, &unwanted("10.99.0.66/32")]),
     ];
     let site = Site::new(65000, &peers);
     let (weir, notes) = site.migrate(include_str!("edge.conf"), include_str!("edge.routes"), "");
