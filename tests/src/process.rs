@@ -38,6 +38,18 @@ impl Process {
         self.child.id()
     }
 
+    /// For `unshare --pid --fork`, the start of a command that runs in its child's namespaces.
+    /// Fails until there is a child: what entered before it would become the init of the PID
+    /// namespace, and kill the rest by ending.
+    pub fn nsenter(&self) -> Result<String, String> {
+        let id = self.id();
+        let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"));
+        let children = children.map_err(|error| format!("{}'s children: {error}", self.name))?;
+        let child = children.split_whitespace().next();
+        let child = child.ok_or_else(|| format!("{} has no child", self.name))?;
+        Ok(format!("nsenter --target {child} --pid --mount"))
+    }
+
     /// What it has written so far.
     pub fn log(&self) -> String {
         self.log.lock().expect("the log").clone()

@@ -50,10 +50,7 @@ impl System {
 
     /// Runs a shell script beside systemd.
     pub fn try_run(&self, script: &str) -> Result<String, String> {
-        let namespaces = format!("/proc/{}/ns", self.manager.id());
-        self.host.try_run(&format!(
-            "nsenter --pid={namespaces}/pid_for_children --mount={namespaces}/mnt sh -e <<'END'\n{script}\nEND"
-        ))
+        self.host.try_run(&format!("{} sh -e <<'END'\n{script}\nEND", self.manager.nsenter()?))
     }
 
     /// The same for a script that must succeed.

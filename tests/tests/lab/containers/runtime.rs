@@ -110,10 +110,9 @@ impl Container {
 
     fn crun(&self, arguments: &[&str]) -> Result<String, String> {
         let quote = |word: &&str| format!(" '{}'", word.replace('\'', r"'\''"));
-        let (namespaces, bundle) = (format!("/proc/{}/ns", self.process.id()), &self.bundle);
+        let (nsenter, bundle) = (self.process.nsenter()?, &self.bundle);
         self.host.try_run(&format!(
-            "nsenter --pid={namespaces}/pid_for_children --mount={namespaces}/mnt \
-             crun --root {bundle} --cgroup-manager=disabled {}",
+            "{nsenter} crun --root {bundle} --cgroup-manager=disabled {}",
             String::from_iter(arguments.iter().map(quote))
         ))
     }
