@@ -87,7 +87,8 @@ fn ensure_linker() -> Result<()> {
     eprintln!("xtask: installing bpf-linker {LINKER_VERSION} with `cargo install`");
     cargo()
         .args(["install", "bpf-linker", "--version", LINKER_VERSION, "--locked", "--force"])
-        .args(["--no-default-features", "--features", "llvm-22"])
+        // The work is done in LLVM's shared library, so the linker's own code needs no optimising.
+        .args(["--debug", "--no-default-features", "--features", "llvm-22"])
         .env("LLVM_PREFIX", LLVM_PREFIX)
         .env("PATH", path_with(&Path::new(LLVM_PREFIX).join("bin"))?)
         .run()

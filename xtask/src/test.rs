@@ -44,15 +44,15 @@ fn prepare(options: &guest::Options, targets: &[&str]) -> Result<String> {
     let install = || {
         let packages = [apt::LAB, apt::PEERS, apt::TOOLS, apt::PACKAGING, apt::IMAGE, apt::LLVM];
         apt::ensure(&packages.concat())?;
+        // A test loads this, to prove that the sources still give a working program.
+        bpf::compile()?;
         options.fetch()
     };
-    // Installing mostly waits, for the network and the disk.
+    // Installing mostly waits, for the network and the disk, and BPF has its own build directory.
     let messages = thread::scope(|scope| {
         let building = scope.spawn(compile);
         install().and(building.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     })?;
-    // A test loads this, to prove that the sources still give a working program.
-    bpf::compile()?;
     released::ensure()?;
     Ok(messages)
 }
