@@ -43,7 +43,7 @@ pub use guest::guest_kernel;
 pub use host::Host;
 pub use link::{End, Link};
 pub use pod::Pod;
-pub use process::{Process, contained};
+pub use process::{Process, children, contained};
 pub use router::Weir;
 pub use speaker::Speaker;
 pub use star::Star;

@@ -42,11 +42,8 @@ impl Process {
     /// Fails until there is a child: what entered before it would become the init of the PID
     /// namespace, and kill the rest by ending.
     pub fn nsenter(&self) -> Result<String, String> {
-        let id = self.id();
-        let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"));
-        let children = children.map_err(|error| format!("{}'s children: {error}", self.name))?;
-        let child = children.split_whitespace().next();
-        let child = child.ok_or_else(|| format!("{} has no child", self.name))?;
+        let children = children(self.id());
+        let child = children.first().ok_or_else(|| format!("{} has no child", self.name))?;
         Ok(format!("nsenter --target {child} --pid --mount"))
     }
 
@@ -113,6 +110,12 @@ impl Drop for Process {
             eprintln!("---- {} ----\n{}", self.name, last.join("\n"));
         }
     }
+}
+
+/// The processes that a process's main thread has started. One that is gone has none.
+pub fn children(id: u32) -> Vec<u32> {
+    let list = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"));
+    list.unwrap_or_default().split_whitespace().map(crate::parse).collect()
 }
 
 /// Runs a script whose daemons all die with it, even those that change their user.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use weir_lab::peers::{Bird, Frr};
-use weir_lab::{End, PATIENCE, Process, Star, Weir, parse};
+use weir_lab::{End, PATIENCE, Process, Star, Weir, children, parse};
 
 use super::Options;
 
@@ -86,8 +86,7 @@ impl Daemon {
         };
         let (mut found, mut waiting) = (Vec::new(), vec![process.id()]);
         while let Some(id) = waiting.pop() {
-            let children = read(&format!("/proc/{id}/task/{id}/children"));
-            waiting.extend(children.split_whitespace().map(parse::<u32>));
+            waiting.extend(children(id));
             if ["weir", "bird", "bgpd", "zebra"].contains(&read(&format!("/proc/{id}/comm")).trim())
             {
                 found.push(format!("/proc/{id}"));
