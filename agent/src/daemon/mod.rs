@@ -9,6 +9,7 @@ mod forwarding;
 mod kernel_copy;
 mod probe;
 mod reload;
+mod requests;
 mod sessions;
 mod stop;
 mod succession;
