@@ -6,7 +6,8 @@ use half::f16;
 use thin_vec::ThinVec;
 
 use crate::evpn::communities::{
-    DF_ELECTION, ENCAPSULATION, ESI_LABEL, EVPN, MOBILITY, ROUTER_MAC, VXLAN, WEIGHT,
+    DF_ELECTION, ENCAPSULATION, ESI_LABEL, EVPN, MOBILITY, NEIGHBOR_FLAGS, ROUTER_MAC, VXLAN,
+    WEIGHT,
 };
 use crate::link_bandwidth::{
     EXTENDED_LINK_BANDWIDTH, IPV4_ADDRESS_SPECIFIC, LINK_BANDWIDTH, NON_TRANSITIVE,
@@ -14,7 +15,7 @@ use crate::link_bandwidth::{
 use crate::{
     Aigp, AnyCommunity, AsPath, Asn, Bandwidth, Community, DfElection, EvpnWeight,
     ExtendedCommunity, LargeCommunity, LinkBandwidthForm, MAX_PATH_BANDWIDTH, Mac, Mnh, Mobility,
-    Nhc, Pmsi, RouteTarget, RouterId, Transitivity, Units, WideCommunity, keywords,
+    NeighborFlags, Nhc, Pmsi, RouteTarget, RouterId, Transitivity, Units, WideCommunity, keywords,
 };
 
 /// The type and sub-type of the colour extended community.
@@ -292,6 +293,11 @@ impl Attributes {
             sequence: u32::from_be_bytes(sequence),
         };
         self.evpn_values(MOBILITY).map(read).max().unwrap_or_default()
+    }
+
+    /// The first of the ARP/ND communities.
+    pub fn neighbor_flags(&self) -> Option<NeighborFlags> {
+        self.evpn_values(NEIGHBOR_FLAGS).next().map(|value| NeighborFlags(value[0]))
     }
 
     /// Whether the route says that its segment is single-active.

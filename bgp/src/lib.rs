@@ -51,7 +51,8 @@ pub use encode::{
 pub use evpn::ids::{Esi, Mac, Vni, Vtep};
 pub use evpn::{
     DfElection, Distinguisher, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute, EvpnWeight,
-    ImportTarget, Mobility, Pmsi, RouteTarget, Subject, Units, WHOLE_SEGMENT,
+    ImportTarget, Interest, Mobility, NeighborFlags, Pmsi, RouteTarget, Subject, Units,
+    WHOLE_SEGMENT,
 };
 pub use family::{Families, Family};
 pub use header::{keepalive, route_refresh};

@@ -1,7 +1,5 @@
 //! The identifiers in the programs and in the maps. Each has the layout of its integer.
 
-use core::net::Ipv4Addr;
-
 use crate::shared::Value;
 
 macro_rules! ids {
@@ -73,8 +71,10 @@ ids! {
     TunnelId(u32);
     /// A VXLAN network identifier.
     Vni(u32), NONE = 0;
-    /// The IPv4 address of a VTEP, in the host's order.
-    VtepAddress(u32), NONE = 0;
+    /// A VTEP: its IPv4 address in the host's order, or one more than the index of its IPv6 address.
+    VtepId(u32), NONE = 0;
+    /// The identifier in a VLAN tag. An untagged frame has none.
+    VlanId(u32), NONE = 0;
 }
 
 impl AttachmentId {
@@ -92,14 +92,7 @@ impl NextHopIndex {
     }
 }
 
-impl From<Ipv4Addr> for VtepAddress {
-    fn from(address: Ipv4Addr) -> Self {
-        Self(address.into())
-    }
-}
-
-impl From<VtepAddress> for Ipv4Addr {
-    fn from(address: VtepAddress) -> Self {
-        address.0.into()
-    }
+impl VtepId {
+    /// Stands for this PE's own VTEP where that has an IPv6 address, and where a frame's origin names it.
+    pub const OWN: Self = Self(u32::MAX);
 }

@@ -28,13 +28,13 @@ pub mod steering;
 pub mod tap;
 pub mod trie;
 
-use id::{LinkIndex, PortId, VtepAddress};
+use id::{LinkIndex, PortId, VtepId};
 pub use shared::{Shared, Value};
 use steering::{Steering, TableOffsets};
 
 /// The version of everything that one agent leaves in pinned maps for the next: their layouts and
 /// meanings, and the flow hash.
-pub const LAYOUT_VERSION: u32 = 1;
+pub const LAYOUT_VERSION: u32 = 2;
 
 /// XDP finds a device by the low bits of its index. Of devices that share those, one runs XDP.
 pub const INGRESS_SLOTS: usize = 1 << 16;
@@ -80,8 +80,14 @@ pub struct Settings {
     pub seed: u64,
     /// The MAC address that other PEs route to.
     pub router_mac: u64,
-    /// This router's VTEP address, if it has tenants.
-    pub vtep: VtepAddress,
+    /// This router's VTEP address as it lies in a packet, if that is of IPv6.
+    pub vtep_ipv6: [u64; 2],
+    /// Non-zero if it is.
+    pub has_ipv6_vtep: u32,
+    /// Non-zero if VXLAN over IPv6 gets a UDP checksum.
+    pub sums_vxlan: u32,
+    /// This router's VTEP, if it has tenants.
+    pub vtep: VtepId,
     /// This router's VXLAN device.
     pub vxlan_link: LinkIndex,
     /// The device that segments packets for tc, if there is one.

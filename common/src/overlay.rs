@@ -1,25 +1,35 @@
 //! The tenants' tables.
 //!
 //! ```text
-//! port -> attachment -> domain --- MAC address ---> path list -> port, or tunnel -> the underlay
-//!                          \-> VRF -> its own trie -^
+//! port -> attachment -VLAN-> domain --- MAC address ---> path list -> port, or tunnel -> the underlay
+//!                               \-> VRF -> its own trie -^
 //! ```
 //!
 //! A *domain* is a MAC-VRF, or a routed port on its own. An *attachment* is an access port, or
-//! all the member ports of a segment. Everything that is reached alike shares a *path list*, which
-//! is one word, so a PE that leaves a segment costs one store however many hosts are behind it.
+//! all the member ports of a segment. A *circuit* is one domain on one attachment. Everything that is
+//! reached alike shares a *path list*, which is one word, so a PE that leaves a segment costs one store
+//! for each VRF, however many hosts are behind it.
 
-use crate::Shared;
 use crate::group::Span;
 pub use crate::id::{AttachmentId, DomainId, PathListId, VrfId};
-use crate::id::{LinkIndex, Vni, VtepAddress};
+use crate::id::{LinkIndex, VlanId, Vni, VtepId};
 use crate::trie::Root;
+use crate::{MAX_PORTS, Shared, Value};
 
 /// VXLAN's UDP port (RFC 7348).
 pub const VXLAN_PORT: u16 = 4789;
 
-/// The bytes of IPv4, UDP and VXLAN header, and of the tenant's Ethernet header.
-pub const OVERHEAD: u32 = 50;
+/// The bytes of IP, UDP and VXLAN header, and of the tenant's Ethernet header.
+#[inline(always)]
+pub const fn overhead(is_ipv6: bool) -> u32 {
+    if is_ipv6 { 70 } else { 50 }
+}
+
+/// The values that a tag's VLAN identifier can have.
+pub const VLAN_IDS: usize = 1 << 12;
+
+/// In the VNI of a frame that the agent sends, keeps the frame from other PEs.
+pub const LOCAL_ONLY: u32 = 1 << 23;
 
 /// The socket mark of packets that Weir itself sends to tenants.
 pub const MARK: u32 = 0x5745_4952;
@@ -52,26 +62,70 @@ pub struct Port {
 /// An access port, or all the member ports of a segment.
 #[repr(C)]
 pub struct Attachment {
-    /// The domain that the attachment is in.
-    pub domain: Shared<DomainId>,
-    /// A [`Role`].
-    pub role: Shared<u32>,
     /// The list of the segment's [`Ticket`](crate::affinity::Ticket)s, if it elects for each flow.
-    pub tickets: Shared<PathListId, u64>,
-    /// The election's [`subject`](crate::affinity::subject).
-    pub subject: [Shared<u32>; 4],
+    pub tickets: Shared<PathListId>,
+    /// The segment's identifier, as the last words of an election's [`subject`](crate::affinity::subject).
+    pub segment: [Shared<u32>; 3],
+    /// The domain of each VLAN.
+    pub domains: [Shared<Option<DomainId>, u16>; VLAN_IDS],
 }
 
-/// What an attachment may do.
+/// What a circuit may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Role {
-    /// The attachment carries no frames.
+    /// The circuit carries no frames.
     Blocked,
-    /// The attachment carries every frame but those that other PEs have flooded.
+    /// The circuit carries every frame but those that other PEs have flooded.
     Member,
-    /// The attachment is the designated forwarder, and carries every frame.
+    /// The circuit is the designated forwarder, and carries every frame.
     Forwarder,
+    /// The segment's other PEs may not know of the circuit yet. No flooded frame is sent into it, and they are
+    /// sent none from it.
+    Joining,
+}
+
+/// One domain on one attachment: its VLAN there, and its [`Role`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Circuit(pub u32);
+
+impl Circuit {
+    /// Packs a VLAN and a role.
+    pub const fn new(vlan: VlanId, role: Role) -> Self {
+        Self((role as u32) << 12 | vlan.0)
+    }
+
+    /// The VLAN of the circuit's frames.
+    #[inline(always)]
+    pub const fn vlan(self) -> VlanId {
+        VlanId(self.0 % VLAN_IDS as u32)
+    }
+
+    /// Whether the circuit has this role. One that does not exist is blocked.
+    #[inline(always)]
+    pub const fn is(self, role: Role) -> bool {
+        self.0 >> 12 == role as u32
+    }
+
+    /// What the circuit may do.
+    pub fn role(self) -> Role {
+        let mut roles = [Role::Member, Role::Forwarder, Role::Joining].into_iter();
+        roles.find(|&role| self.is(role)).unwrap_or(Role::Blocked)
+    }
+}
+
+impl Value for Circuit {
+    type Word = u16;
+
+    #[inline(always)]
+    fn from_bits(bits: u64) -> Self {
+        Self(bits as u32)
+    }
+
+    #[inline(always)]
+    fn to_bits(self) -> u64 {
+        self.0.into()
+    }
 }
 
 /// A MAC-VRF, or a routed port on its own.
@@ -83,10 +137,26 @@ pub struct Domain {
     pub vni: Shared<Vni>,
     /// The IP-VRF that the gateway routes in.
     pub vrf: Shared<Option<VrfId>>,
-    /// The [`Span`] of the domain's attachments.
+    /// The [`Span`] among which the domain's attachments are.
     pub attachments: Shared<u64>,
     /// The list of the tunnels that BUM traffic is flooded to.
-    pub flood: Shared<PathListId, u64>,
+    pub flood: Shared<PathListId>,
+    /// The domain's Ethernet tag, as the first word of an election's [`subject`](crate::affinity::subject).
+    pub tag: Shared<u32>,
+    /// Non-zero if the agent learns from the domain's ARP and neighbour discovery.
+    pub snoops: Shared<u32>,
+    /// Non-zero if the agent answers the domain's router solicitations, or relays its DHCP.
+    pub serves: Shared<u32>,
+    /// The domain's circuit on each attachment.
+    pub circuits: [Shared<Circuit>; MAX_PORTS as usize],
+}
+
+impl Domain {
+    /// The domain's circuit on an attachment.
+    #[inline(always)]
+    pub fn circuit(&self, attachment: AttachmentId) -> Circuit {
+        self.circuits[attachment.index() % MAX_PORTS as usize].get()
+    }
 }
 
 /// An IP-VRF.
@@ -187,11 +257,23 @@ pub struct Placement(pub u64);
 
 impl Placement {
     const LEARNED: u64 = 1 << 32;
+    const ATTACHMENT_SHIFT: u32 = 33;
 
-    /// Packs the path list of a MAC entry with its domain.
+    /// Packs the path list of a MAC entry with its domain, and with the attachment that the host is on, if any.
     #[inline(always)]
-    pub const fn new(domain: DomainId, list: PathListId, is_learned: bool) -> Self {
-        Self(list.0 as u64 | if is_learned { Self::LEARNED } else { 0 } | (domain.0 as u64) << 48)
+    pub const fn new(
+        domain: DomainId,
+        list: PathListId,
+        on: AttachmentId,
+        is_learned: bool,
+    ) -> Self {
+        let on = (on.0.wrapping_add(1) as u64) << Self::ATTACHMENT_SHIFT;
+        Self(
+            list.0 as u64
+                | if is_learned { Self::LEARNED } else { 0 }
+                | on
+                | (domain.0 as u64) << 48,
+        )
     }
 
     /// The path list, if the MAC entry is of this domain.
@@ -200,9 +282,66 @@ impl Placement {
         if self.0 >> 48 == domain.0 as u64 { Some(PathListId(self.0 as u32)) } else { None }
     }
 
+    /// The attachment that the host is on, or else [`AttachmentId::NONE`].
+    #[inline(always)]
+    pub const fn attachment(self) -> AttachmentId {
+        AttachmentId((((self.0 << 16) >> (16 + Self::ATTACHMENT_SHIFT)) as u32).wrapping_sub(1))
+    }
+
     /// Whether this router has seen the MAC address on an attachment.
     pub const fn is_learned(self) -> bool {
         self.0 & Self::LEARNED != 0
+    }
+
+    /// Whether this router has seen the MAC address on this circuit.
+    #[inline(always)]
+    pub const fn is_learned_on(self, domain: DomainId, attachment: AttachmentId) -> bool {
+        self.0 >> 32 == Self::new(domain, PathListId(0), attachment, true).0 >> 32
+    }
+}
+
+/// An IP address in a domain; the key of the neighbour table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct NeighborKey {
+    /// The address, as it lies in a packet. An IPv4 address is the first four bytes.
+    pub address: [u64; 2],
+    /// The domain.
+    pub domain: DomainId,
+    /// The address's IP version.
+    pub version: u32,
+}
+
+/// A value of the neighbour table: a MAC address, its flags, and the domain once more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct NeighborEntry(pub u64);
+
+impl NeighborEntry {
+    /// This PE answers others' broadcast and multicast requests for the address.
+    pub const PROXIED: u64 = 1 << 60;
+    /// The address is this PE's own, and it answers every request.
+    pub const OWN: u64 = 1 << 61;
+    /// The address is a router's.
+    pub const ROUTER: u64 = 1 << 62;
+    /// This PE has heard the host itself say whether it is a router. Only the next agent reads this.
+    pub const HEARD: u64 = 1 << 63;
+
+    /// Packs a host with flags.
+    pub const fn new(host: MacKey, flags: u64) -> Self {
+        Self(host.0 | flags)
+    }
+
+    /// The MAC address and its domain.
+    #[inline(always)]
+    pub const fn host(self) -> MacKey {
+        MacKey(self.0 << 4 >> 4)
+    }
+
+    /// Whether the entry has a flag such as [`Self::OWN`].
+    #[inline(always)]
+    pub const fn has(self, flag: u64) -> bool {
+        self.0 & flag != 0
     }
 }
 
@@ -212,30 +351,30 @@ impl Placement {
 pub struct Membership(pub u64);
 
 impl Membership {
-    const SEGMENT: u32 = 1 << 24;
+    const CIRCUIT: u32 = 1 << 24;
 
     /// A VTEP may send with a VNI.
     #[inline(always)]
-    pub const fn of_vni(vni: Vni, vtep: VtepAddress) -> Self {
+    pub const fn of_vni(vni: Vni, vtep: VtepId) -> Self {
         Self((vni.0 as u64) << 32 | vtep.0 as u64)
     }
 
-    /// A VTEP is on an attachment's segment as well.
+    /// A VTEP has a circuit on the same segment, and floods into that itself.
     #[inline(always)]
-    pub const fn of_segment(attachment: AttachmentId, vtep: VtepAddress) -> Self {
-        Self::of_vni(Vni(Self::SEGMENT | attachment.0), vtep)
+    pub const fn of_circuit(attachment: AttachmentId, domain: DomainId, vtep: VtepId) -> Self {
+        Self::of_vni(Vni(Self::CIRCUIT | (domain.0 * MAX_PORTS + attachment.0)), vtep)
     }
 
     /// The other PE's VTEP.
-    pub const fn vtep(self) -> VtepAddress {
-        VtepAddress(self.0 as u32)
+    pub const fn vtep(self) -> VtepId {
+        VtepId(self.0 as u32)
     }
 
-    /// The VNI, or else the attachment.
-    pub const fn scope(self) -> Result<Vni, AttachmentId> {
+    /// The VNI, or else the circuit.
+    pub const fn scope(self) -> Result<Vni, (AttachmentId, DomainId)> {
         let number = (self.0 >> 32) as u32;
-        let Some(id) = number.checked_sub(Self::SEGMENT) else { return Ok(Vni(number)) };
-        Err(AttachmentId(id))
+        let Some(id) = number.checked_sub(Self::CIRCUIT) else { return Ok(Vni(number)) };
+        Err((AttachmentId(id % MAX_PORTS), DomainId(id / MAX_PORTS)))
     }
 }
 
@@ -254,6 +393,8 @@ impl PathList {
     pub const HOST: u64 = 4;
     /// A connected subnet, by its domain.
     pub const SUBNET: u64 = 5;
+    /// Buckets that hold entries of the tunnel table, each of which names a host.
+    pub const HOSTS: u64 = 6;
 
     /// Packs a kind and a body.
     pub const fn new(kind: u64, body: u64) -> Self {
@@ -279,13 +420,14 @@ impl PathList {
     }
 }
 
-/// How to send to one VTEP with one VNI. Only the MTU changes while the entry is in use.
+/// How to send to one VTEP with one VNI, or else a host that is a next hop. Only the MTU changes while the
+/// entry is in use.
 #[repr(C)]
 pub struct Tunnel {
-    /// For routed packets, the other router's MAC address.
+    /// For routed packets, the other router's MAC address. For a host, its [`MacKey`].
     pub router: Shared<u64>,
-    /// The other PE's VTEP.
-    pub vtep: Shared<VtepAddress>,
+    /// The other PE's VTEP. A host has none.
+    pub vtep: Shared<VtepId>,
     /// The VNI that packets are sent with.
     pub vni: Shared<Vni>,
     /// The longest IP packet that fits.
@@ -310,11 +452,15 @@ pub enum NoticeKind {
     Expired,
     /// Report that the packet is too big; the detail is the MTU.
     TooBig,
+    /// Serve a host that asks its whole link: answer a router solicitation, or relay DHCP.
+    Serve,
+    /// Take a TCP segment for the gateway.
+    Tcp,
 }
 
 impl NoticeKind {
     /// Every kind of notice, by its number.
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::Learn,
         Self::Snoop,
         Self::Answer,
@@ -322,11 +468,16 @@ impl NoticeKind {
         Self::Unreachable,
         Self::Expired,
         Self::TooBig,
+        Self::Serve,
+        Self::Tcp,
     ];
 }
 
 /// The most bytes of a frame that the agent is given.
 pub const NOTICE_BYTES: usize = 1536;
+
+/// The size of the ring to the agent.
+pub const NOTICE_RING_BYTES: u32 = 1 << 21;
 
 /// A record of the ring to the agent: these words, and then the start of a frame.
 #[repr(C)]

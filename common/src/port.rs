@@ -2,7 +2,7 @@
 //!
 //! None of this is pinned: each agent works it out from the host's interfaces.
 
-use crate::id::{LinkIndex, PortId};
+use crate::id::{LinkIndex, PortId, VlanId};
 use crate::{MAX_PORTS, Shared};
 
 /// A VLAN tag, as a little-endian load from a frame sees it.
@@ -23,6 +23,15 @@ impl Tag {
     #[inline(always)]
     pub const fn vlan(self) -> Self {
         Self(self.0 & 0xff0f_ffff)
+    }
+
+    /// The VLAN of a frame that is untagged or has an 802.1Q tag.
+    #[inline(always)]
+    pub const fn customer_vlan(self) -> Option<VlanId> {
+        match self.0 as u16 {
+            0 | 0x0081 => Some(VlanId(u16::from_be((self.0 >> 16) as u16) as u32 & 0xfff)),
+            _ => None,
+        }
     }
 
     /// Whether the tag holds only a priority, and names no VLAN.

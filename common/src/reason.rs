@@ -54,7 +54,7 @@ reasons! {
     Gateway "gateway" "a tenant's packet went to the agent, to be answered or to find its host",
     UnknownTunnel "unknown-tunnel" "the VTEP is not known in that VNI, and the packet was dropped",
     Filtered "filtered" "a tenant's frame was dropped by split horizon, or on a port that stands by",
-    Invalid "invalid" "a tenant's frame was tagged, malformed or not one to forward, and was dropped",
+    Invalid "invalid" "a tenant's frame was malformed or not one to forward, and was dropped",
     Undeliverable "undeliverable" "a tenant's packet had no live path or was too big, and was dropped",
     Offloaded "offloaded" "the sender may have left a checksum unfinished, so XDP left the packet to tc",
     Announced "announced" "this router announces the destination, and has no route to it",
@@ -66,6 +66,7 @@ reasons! {
     RuleDrop "rule-drop" "a forwarding rule dropped the packet",
     Stripped "stripped" "the frame may have lost its VLAN tag as the offload went off, and was dropped",
     Refused "refused" "the egress driver refused the redirected frame, which was dropped",
+    UnknownVlan "unknown-vlan" "no tenant has the frame's VLAN on that port, and the frame was dropped",
 }
 
 impl Reason {

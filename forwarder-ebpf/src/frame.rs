@@ -170,6 +170,18 @@ pub fn hidden(value: usize) -> usize {
     value
 }
 
+/// Makes the compiler store all of a value, and read it again when it is next needed.
+#[inline(always)]
+pub fn forget<T>(value: &mut T) {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: the instruction only copies a register to itself.
+    unsafe {
+        core::arch::asm!("{0} = {0}", in(reg) value, options(nostack))
+    };
+    #[cfg(not(target_arch = "bpf"))]
+    let _ = value;
+}
+
 /// A number of bytes to copy, from one to `most`, in a form whose bounds the verifier follows.
 #[inline(always)]
 pub fn bounded(count: u32, most: usize) -> Option<u32> {

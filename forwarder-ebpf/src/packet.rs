@@ -83,12 +83,23 @@ impl Packet {
         }
     }
 
-    /// Marks an IP packet as having met congestion (RFC 3168).
+    /// Sets an IP packet's ECN field (RFC 3168).
     #[inline(always)]
-    pub fn set_congested(self) {
+    pub fn set_ecn(self, ecn: u8) {
         match self.ether_type {
-            IPV4 => self.patch_ipv4::<IP>(0xffff, 3 << 8),
-            _ => self.frame.write::<u8, { IP + 1 }>(self.frame.read::<u8, { IP + 1 }>() | 3 << 4),
+            IPV4 => self.patch_ipv4::<IP>(0xfcff, u16::from(ecn) << 8),
+            _ => self
+                .frame
+                .write::<u8, { IP + 1 }>(self.frame.read::<u8, { IP + 1 }>() & 0xcf | ecn << 4),
+        }
+    }
+
+    /// What follows an IP packet's fixed header.
+    #[inline(always)]
+    pub fn protocol(self) -> u8 {
+        match self.ether_type {
+            IPV4 => self.frame.read::<u8, { IP + 9 }>(),
+            _ => self.frame.read::<u8, { IP + 6 }>(),
         }
     }
 

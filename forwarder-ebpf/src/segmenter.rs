@@ -7,13 +7,21 @@
 
 use crate::hook::Hook;
 use crate::settings::setting;
-use crate::tc::{RETURNED, SENT, Tc, field, redirect};
+use crate::tc::{FOR_AGENT, RETURNED, SENT, Tc, field, redirect};
 
 /// Has a port's frame segmented, and then forwarded by the program at the segmenter's far end.
 #[inline(always)]
 pub fn send(hook: Tc<false>) -> u32 {
     hook.context().set_mark(hook.link().0);
     hook.set_index(SENT);
+    redirect(setting!(segmenter_link))
+}
+
+/// Has a frame segmented, and then given to the agent. The mark carries the frame's origin instead.
+#[inline(always)]
+pub fn send_to_agent(hook: Tc<false>, origin: u32) -> u32 {
+    hook.context().set_mark(origin);
+    hook.set_index(FOR_AGENT);
     redirect(setting!(segmenter_link))
 }
 

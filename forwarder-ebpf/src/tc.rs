@@ -14,7 +14,7 @@ use aya_ebpf::helpers::generated::{
     bpf_skb_load_bytes_relative, bpf_skb_vlan_pop, bpf_skb_vlan_push,
 };
 use aya_ebpf::programs::TcContext;
-use weir_common::id::LinkIndex;
+use weir_common::id::{LinkIndex, VlanId};
 use weir_common::next_hop::{Neighbor, NextHop};
 use weir_common::port::Tag;
 use weir_common::reason::{Reason, ReasonCode};
@@ -30,10 +30,11 @@ use crate::{count, log, replicate};
 pub const NEXT: u32 = TCX_NEXT as u32;
 
 /// Values of a packet's traffic-control index: it is going into the segmenter; it is one member's
-/// copy; or it has come out, and goes back to its port for the kernel.
+/// copy; it has come out, and goes back to its port for the kernel; or it is for the agent.
 pub const SENT: u32 = 0x5753;
 pub const COPY: u32 = 0x5754;
 pub const RETURNED: u32 = 0x5755;
+pub const FOR_AGENT: u32 = 0x5756;
 
 /// As much as is ever read of a frame: an ICMPv6 error with what it quotes, below some labels.
 const HEADERS: u32 = 128;
@@ -154,7 +155,7 @@ impl<const SEGMENTED: bool> Hook for Tc<SEGMENTED> {
     fn fate(self, verdict: u32) -> Option<Fate> {
         match (verdict, field!(self, tc_index)) {
             (NEXT, _) | (_, RETURNED) => Some(Fate::Punted),
-            (_, SENT) => None,
+            (_, SENT | FOR_AGENT) => None,
             _ if verdict == Self::DROP => Some(Fate::Dropped),
             _ => Some(Fate::Sent),
         }
@@ -231,6 +232,18 @@ impl<const SEGMENTED: bool> Tc<SEGMENTED> {
             return Tag::NONE;
         }
         Tag::new(u16::from_be(field!(self, vlan_proto) as u16), field!(self, vlan_tci) as u16)
+    }
+
+    /// Takes the frame's outer tag off, and gives it that of a VLAN, if any.
+    #[inline(always)]
+    pub fn set_vlan(self, vlan: VlanId) -> Option<()> {
+        // SAFETY: the pointer is the program's own context.
+        let is_done = unsafe {
+            (field!(self, vlan_present) == 0 || bpf_skb_vlan_pop(self.0) == 0)
+                && (vlan == VlanId::NONE
+                    || bpf_skb_vlan_push(self.0, CUSTOMER_TAG, vlan.0 as u16) == 0)
+        };
+        is_done.then_some(())
     }
 
     /// Makes the start of the frame readable.

@@ -91,6 +91,18 @@ pub struct KernelRoute {
 }
 
 impl KernelRoute {
+    /// A route as the kernel makes it for one of the host's addresses.
+    pub fn automatic(kind: RouteKind) -> Self {
+        Self {
+            kind,
+            metric: 0,
+            plain: true,
+            protocol: RTPROT_KERNEL,
+            mtu: None,
+            is_encapsulated: false,
+        }
+    }
+
     /// Whether the kernel made it for one of the host's addresses.
     pub fn is_automatic(&self) -> bool {
         self.protocol == RTPROT_KERNEL

@@ -20,7 +20,11 @@ fn weight(weight: Option<EvpnWeight>) -> String {
 }
 
 fn place(member: &Member) -> String {
-    member.interface.clone().unwrap_or_else(|| or_dash(member.vtep))
+    member
+        .interface
+        .clone()
+        .or(member.mac.map(|it| it.to_string()))
+        .unwrap_or_else(|| or_dash(member.vtep))
 }
 
 /// A path list in one cell, such as `192.0.2.1 50.00%, 192.0.2.2 50.00%`.
@@ -34,7 +38,7 @@ fn summary(path_list: Option<&PathList>) -> String {
 }
 
 fn election(segment: &Segment) -> Option<String> {
-    let evpn::Attachment { role, vrf, tag, df, algorithm, disputed, basis, .. } =
+    let evpn::Attachment { role, vrf, tag, df, algorithm, disputed, basis, circuits, .. } =
         segment.local.as_ref()?;
     let manner = match basis {
         _ if *disputed => ", since the PEs disagree".into(),
@@ -44,6 +48,10 @@ fn election(segment: &Segment) -> Option<String> {
         }
         _ => String::new(),
     };
+    if circuits.len() > 1 && !["down", "waiting"].contains(&&**role) {
+        let won = circuits.iter().filter(|it| it.role == "df").count();
+        return Some(format!("df in {won} of {} MAC-VRFs, by {algorithm}{manner}", circuits.len()));
+    }
     let df = or_dash(*df);
     Some(format!("{role} in {vrf}; the DF for tag {tag} is {df}, by {algorithm}{manner}"))
 }
@@ -122,6 +130,7 @@ pub fn explanation(explanation: &Explanation) -> String {
                 "connected" => "a subnet on which the host has yet to be found",
                 "host" => "which this PE delivers to a local MAC address",
                 "evpn" => "learned from other PEs",
+                "bgp" => "learned from the tenant's own BGP neighbours",
                 "stale" => "kept from before the agent restarted",
                 "table-full" => "which did not fit into the tables",
                 _ => "a reserved range",
@@ -159,6 +168,7 @@ fn shares(
     };
     let why = match basis {
         _ if members.is_empty() => "It has no live path".into(),
+        None if members[0].mac.is_some() => "Shares follow the next hops' weights".into(),
         None => "Shares follow the ports' bandwidths".into(),
         Some(PeBasis::Weighted) => "Shares follow the PEs' weights".to_owned(),
         Some(basis) => {

@@ -28,7 +28,7 @@ use super::sessions::Sessions;
 use super::succession;
 use crate::api::answers::{Capture, LongestStep, State};
 use crate::api::{Call, Reply, Request};
-use crate::evpn::{Draft, Pe, Underlay};
+use crate::evpn::{Pe, Underlay, Uplinks};
 use crate::fib::AdoptedFib;
 use crate::fib::meter::Meter;
 use crate::io::bfd::Bfd;
@@ -36,9 +36,10 @@ use crate::io::bmp::{Monitor, Pending};
 use crate::io::session::{self, Liveness};
 use crate::io::sflow::Sampler;
 use crate::io::{maybe, until};
-use crate::linux::bpf::{Pace, PinnedState, Tables};
+use crate::linux::bpf::{Pace, PinnedState};
 use crate::linux::kernel::{Change, Kernel, Reachability};
 use crate::linux::platform::Platform;
+use crate::linux::shutter::Shutter;
 use crate::linux::{chore, process};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -67,6 +68,9 @@ pub struct Agent {
     pub(super) forwarding: Forwarding,
     probes: Probes,
     pub(super) pe: Option<Pe>,
+    pub(super) shutter: Shutter,
+    /// Whether the ports that are kept down may have to change.
+    pub(super) are_ports_due: bool,
     adaptation: Adaptation,
     pub(super) observers: Observers,
     /// Whether an earlier agent's program forwards until the restart is over, because its tables could
@@ -122,8 +126,14 @@ impl Observers {
 }
 
 pub(super) fn underlay<'a>(forwarding: &'a Forwarding, router: &'a Router) -> Underlay<'a> {
-    let Forwarding { config, platform, fib, .. } = forwarding;
-    Underlay { fib, platform, config, rules: router.view().rules() }
+    let Forwarding { config, platform, fib, uplinks, .. } = forwarding;
+    Underlay {
+        fib,
+        platform,
+        config,
+        rules: router.view().rules(),
+        has_routes: uplinks.has_routes(),
+    }
 }
 
 impl Agent {
@@ -139,7 +149,8 @@ impl Agent {
         let adopted = earlier.as_ref().and_then(AdoptedFib::read);
         let (defers_switch, now) = (is_restart && adopted.is_none(), Instant::now());
         let channels = (KernelCopy::new(kernel.routes, kernel.statics), kernel.watched);
-        let forwarding = Forwarding::new(config.clone(), platform, adopted, channels)?;
+        let uplinks = Uplinks::new(is_restart, !platform.run_dir.state.tuning.cut_off.is_empty());
+        let forwarding = Forwarding::new(config.clone(), platform, adopted, uplinks, channels)?;
         let state = &forwarding.platform.run_dir.state;
         let adopted = is_restart.then(|| Adopted {
             dynamic_neighbors: state.dynamic_neighbors.clone(),
@@ -171,6 +182,8 @@ impl Agent {
             forwarding,
             probes,
             pe,
+            shutter: Shutter::default(),
+            are_ports_due: true,
             adaptation,
             observers,
             defers_switch,
@@ -222,6 +235,7 @@ impl Agent {
                 self.adaptation.due,
                 self.observers.sflow.due,
                 answers_at,
+                self.pe.as_ref().and_then(Pe::deadline),
             ];
             let is_pressed = self.forwarding.fib.is_pressed();
             let wake_at =
@@ -288,7 +302,10 @@ impl Agent {
                 Output::Static(change) => self.forwarding.kernel.statics.set_route(*change),
                 Output::Label(prefix, label) => fib.set_label(prefix, label, &context),
                 Output::Announced(prefix, is_own) => fib.set_announced(prefix, is_own, &context),
-                Output::Evpn(new) => _ = self.with_pe(|pe, it| pe.route_changed(new.0, new.1, it)),
+                Output::Evpn(new) => {
+                    self.forwarding.uplinks.observe(new.0, &new.1);
+                    self.with_pe(|pe, it| pe.route_changed(new.0, new.1, it));
+                }
                 Output::Send(id, bytes) => _ = handles.get(&id).map(|to| to.outbox.send(bytes)),
                 Output::Close(id, how) => _ = handles.get(&id).map(|to| to.closer.try_send(how)),
                 Output::Bfd(settings) => self.bfd.configure(settings),
@@ -353,57 +370,6 @@ impl Agent {
         self.is_sweeping
     }
 
-    /// Returns whether the datapath's notices may still be waiting.
-    fn work_on_evpn(&mut self, now: Instant) -> bool {
-        if self.forwarding.fib.is_pressed() || self.reloads.holds_pe() {
-            return true;
-        }
-        self.prepare_pe();
-        let has_changed = std::mem::take(&mut self.forwarding.fib.has_changed);
-        let is_incomplete = self.router.view().is_incomplete();
-        let has_more = self.with_pe(|pe, underlay| {
-            if has_changed {
-                pe.underlay_changed(underlay);
-            }
-            if !is_incomplete {
-                pe.release(underlay);
-            }
-            pe.work(underlay, now)
-        });
-        while let Some(event) = self.pe.as_mut().and_then(Pe::poll) {
-            self.tell(event);
-        }
-        has_more == Some(true)
-    }
-
-    /// Runs something on the PE, if this router is one.
-    pub(super) fn with_pe<R>(
-        &mut self,
-        work: impl FnOnce(&mut Pe, &Underlay<'_>) -> R,
-    ) -> Option<R> {
-        Some(work(self.pe.as_mut()?, &underlay(&self.forwarding, &self.router)))
-    }
-
-    /// Takes the PE one slice nearer to being ready for packets, and returns whether it was not yet.
-    pub(super) fn prepare_pe(&mut self) -> bool {
-        let Some(pe) = self.pe.as_mut().filter(|pe| !pe.is_ready()) else { return false };
-        pe.prepare(&self.router.view().rib().evpn, &underlay(&self.forwarding, &self.router));
-        true
-    }
-
-    /// Makes the PE, from what an earlier agent's tables hold.
-    fn start_pe(&mut self, earlier: Option<Tables>) -> Result<()> {
-        let underlay = underlay(&self.forwarding, &self.router);
-        let Some(settings) = &underlay.config.evpn else { return Ok(()) };
-        let earlier = earlier.map(|tables| (tables.overlay.mac_keys(), tables));
-        let mut draft =
-            Draft::new(settings, earlier.map(|(macs, it)| (it.into(), macs)), &underlay);
-        while !draft.copy(Instant::now() + SLICE) {}
-        self.pe = Some(draft.finish(&self.router.view().rib().evpn, &underlay)?);
-        while self.prepare_pe() {}
-        Ok(())
-    }
-
     fn tick(&mut self) {
         let now = Instant::now();
         let absent = Vec::from_iter(self.router.view().absent_neighbors());
@@ -423,6 +389,7 @@ impl Agent {
             self.publish_interfaces();
         }
         self.with_pe(|pe, _| pe.tick(now));
+        self.are_ports_due = true;
         self.operator().expire_services();
         let Forwarding { platform, fib, kernel, .. } = &mut self.forwarding;
         let samples = platform.datapath.take_samples();
@@ -530,6 +497,7 @@ impl Agent {
             platform,
             fib,
             pe: self.pe.as_ref(),
+            uplinks: &self.forwarding.uplinks,
             load: &self.adaptation.load,
             meter: &self.observers.meter,
             bmp: &self.observers.bmp,

@@ -14,6 +14,7 @@ use weir_routing::net::{LinkIndex, WeightedNextHops};
 use weir_routing::throttle::Throttle;
 
 use super::kernel_copy::KernelCopy;
+use crate::evpn::Uplinks;
 use crate::fib::{AdoptedFib, Fib, FibContext};
 use crate::linux::bpf::Pace;
 use crate::linux::bypass::Reach;
@@ -47,6 +48,8 @@ pub struct Forwarding {
     pub platform: Platform,
     pub fib: Fib,
     pub kernel: KernelCopy,
+    /// Whether this PE is in touch with the fabric, if it is a PE.
+    pub uplinks: Uplinks,
     /// The interfaces whose loss of carrier must be known at once.
     watched: watch::Sender<Vec<LinkIndex>>,
     /// The port whose sysctls are read first in the next second.
@@ -64,12 +67,23 @@ impl Forwarding {
         config: Arc<Config>,
         platform: Platform,
         adopted: Option<AdoptedFib>,
+        uplinks: Uplinks,
         (kernel, watched): (KernelCopy, watch::Sender<Vec<LinkIndex>>),
     ) -> Result<Self> {
         let fib = Fib::new(platform.tables.clone(), adopted, &(&platform).into())?;
         let (polled, to_poll, rereads, port_faults) = Default::default();
-        let mut new =
-            Self { config, platform, fib, kernel, watched, polled, to_poll, rereads, port_faults };
+        let mut new = Self {
+            config,
+            platform,
+            fib,
+            kernel,
+            uplinks,
+            watched,
+            polled,
+            to_poll,
+            rereads,
+            port_faults,
+        };
         new.follow_replicas();
         new.kernel.routes.follow_outcomes(new.config.kernel.advertise_only_installed);
         new.kernel.set_addresses(None, &new.config, &new.platform.host);
@@ -184,6 +198,7 @@ impl Forwarding {
                 due.departed.push(index);
                 ports.forget(index, datapath, pins);
                 run_dir.state.tuning.quarantine.forget(index);
+                run_dir.state.tuning.cut_off.remove(&index);
                 host.ipv6_mtus.remove(&index);
                 host.features.as_mut().map(|features| features.remove(&index));
             }

@@ -13,6 +13,7 @@ mod requests;
 mod sessions;
 mod stop;
 mod succession;
+mod tenants;
 pub mod unload;
 
 use std::path::Path;
@@ -88,6 +89,7 @@ pub fn run(config_file: &Path, allow_absent: bool) -> Result<()> {
             agent.retire().await;
             agent.hang_up().await;
         }
+        agent.dismiss_tenants(is_final);
         let Platform { pins, run_dir, .. } = agent.into_platform();
         if is_final {
             let (done, wait) = oneshot::channel();

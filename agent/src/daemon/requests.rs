@@ -1,12 +1,15 @@
 //! What an agent does with a request from its control socket.
 
+use std::time::Instant;
+
 use weir_bgp::Cease;
-use weir_routing::Event;
 use weir_routing::session::Closure;
+use weir_routing::{Event, Refresh};
 
 use super::agent::Agent;
 use super::commands;
 use super::forwarding::Forwarding;
+use crate::api::answers::State;
 use crate::api::{Answer, Reply, Request, answers};
 
 impl Agent {
@@ -15,16 +18,22 @@ impl Agent {
         if let Some(name) = request.neighbor_mut() {
             *name = self.state().neighbor_name(std::mem::take(name));
         }
+        if let Some(name) =
+            request.neighbor_mut().filter(|name| self.state().tenant_of(name).is_some())
+        {
+            let name = std::mem::take(name);
+            return self.answer_for_tenant(&name, request, reply);
+        }
         let (config, is_drain) =
             (self.forwarding.config.clone(), matches!(request, Request::Drain(_)));
         let outcome = match request {
-            Request::Clear(name, None) => self.reset(name),
-            Request::Clear(name, Some(refresh)) => {
-                let events = self
-                    .state()
-                    .sessions_named(&name)
-                    .and_then(|it| commands::refresh(it, refresh));
-                events.map(|events| events.into_iter().for_each(|event| self.tell(event)))
+            Request::Clear(name, refresh) => {
+                clear(&self.state(), &name, refresh).map(|(events, hurries)| {
+                    if hurries {
+                        self.sessions.cleared.send_replace(name);
+                    }
+                    events.into_iter().for_each(|event| self.tell(event))
+                })
             }
             Request::Drain(name) | Request::Undrain(name) => {
                 // A neighbour that is no longer configured can still be undrained.
@@ -51,22 +60,40 @@ impl Agent {
         drop(reply.send(outcome));
     }
 
-    /// Ends a neighbour's sessions, what is kept from earlier ones, and any pause before the next.
-    fn reset(&mut self, name: String) -> Answer<()> {
+    /// The same for a request that names a tenant's neighbour.
+    fn answer_for_tenant(&mut self, label: &str, mut request: Request, reply: Reply) {
         let state = self.state();
-        let sessions = state
-            .sessions_named(&name)
-            .or_else(|error| state.is_held(&name).then(Vec::new).ok_or(error))?;
-        let is_range =
-            sessions.iter().any(|up| up.neighbor.range.is_some() && up.session.section == name);
-        let ids: Vec<_> = sessions.iter().map(|up| up.session.id).collect();
-        if ids.is_empty() || is_range {
-            self.sessions.cleared.send_replace(name.clone());
-        }
-        for id in ids {
-            self.tell(Event::Close(id, Closure::new(Cease::Reset, "the operator reset it")));
-        }
-        self.tell(Event::Forget(name));
-        Ok(())
+        let Some((tenant, name)) = state.tenant_of(label) else { return };
+        let (state, vrf) = (state.within(&tenant), tenant.vrf.to_owned());
+        request.neighbor_mut().into_iter().for_each(|own| *own = name.into());
+        let outcome = match request {
+            Request::Clear(_, refresh) => clear(&state, name, refresh),
+            Request::Drain(_) | Request::Undrain(_) => {
+                Err("a tenant's neighbour is drained by `graceful-shutdown` in its section".into())
+            }
+            Request::NeighborName(_) => return drop(reply.send(Ok(label))),
+            question => return answers::answer(&state, question, reply),
+        };
+        drop(reply.send(outcome.map(|(events, hurries)| {
+            self.with_pe(|pe, _| {
+                pe.speakers.command(&vrf, events, hurries.then_some(name), Instant::now())
+            });
+        })));
     }
+}
+
+/// What `weir clear` tells the router, and whether it ends the neighbour's pause before its next session. Without a
+/// refresh it ends the sessions, and what is kept from earlier ones.
+fn clear(state: &State<'_>, name: &str, refresh: Option<Refresh>) -> Answer<(Vec<Event>, bool)> {
+    let sessions = state.sessions_named(name);
+    if let Some(refresh) = refresh {
+        return Ok((commands::refresh(sessions?, refresh)?, false));
+    }
+    let sessions = sessions.or_else(|error| state.is_held(name).then(Vec::new).ok_or(error))?;
+    let is_range =
+        sessions.iter().any(|up| up.neighbor.range.is_some() && up.session.section == name);
+    let closures = sessions
+        .iter()
+        .map(|up| Event::Close(up.session.id, Closure::new(Cease::Reset, "the operator reset it")));
+    Ok((closures.chain([Event::Forget(name.into())]).collect(), sessions.is_empty() || is_range))
 }

@@ -20,7 +20,10 @@ impl Agent {
     pub async fn settle(&mut self) {
         self.reloads.stop();
         self.record_for_restart();
-        while !self.reloads.is_idle() || self.forwarding.platform.ports.is_attaching() {
+        while !self.reloads.is_idle()
+            || self.forwarding.platform.ports.is_attaching()
+            || self.shutter.is_busy()
+        {
             if !self.work() {
                 tokio::time::sleep(PRESSED).await;
             }
@@ -60,6 +63,11 @@ impl Agent {
             self.tell(Event::Close(id, Closure { pause: PATIENCE, ..closure }));
         }
         tokio::time::sleep(GRACE).await;
+    }
+
+    /// Ends the sessions with the tenants' neighbours, whose connections no kernel closes.
+    pub fn dismiss_tenants(&mut self, is_final: bool) {
+        self.pe.iter_mut().for_each(|pe| pe.hang_up(is_final));
     }
 
     /// Closes the connections that have BFD, without a NOTIFICATION. FRR takes BFD that is switched off

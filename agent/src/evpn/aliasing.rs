@@ -5,23 +5,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Arguments;
 
 use foldhash::HashMap;
-use weir_bgp::{Esi, ImportTarget, Vtep, WHOLE_SEGMENT};
-use weir_common::overlay::{DomainId, Instance, Kind};
+use weir_bgp::{Esi, ImportTarget, RouteTarget, Vtep, WHOLE_SEGMENT};
+use weir_common::overlay::{DomainId, Instance, Kind, PathListId};
 use weir_routing::decision::weights::evpn::{PeBasis, agree, claim, settle};
+use weir_routing::put;
 use weir_routing::throttle::Throttle;
 
 use super::context::Context;
 use super::due::Due;
 use super::imports::Imports;
-use super::routes::Remote;
+use super::routes::{OverlayIndex, Remote};
 use crate::fib::overlay::{Content, PathListKey, SegmentPaths};
 
-/// What decides which path list a segment's hosts use. While it stays, they are not looked at again.
+/// What decides which path list a VRF's hosts on a segment use. While it stays, they are not looked at again.
 #[derive(Default, PartialEq)]
-struct Mode {
-    is_single_active: bool,
-    /// The targets of the segment's per-EVI routes, each with the route's Ethernet tag.
-    aliased: BTreeSet<(ImportTarget, u32)>,
+struct Aliases {
+    /// The targets of the per-EVI routes, each with the route's Ethernet tag.
+    targets: Vec<(RouteTarget, u32)>,
     /// Whether one of the per-EVI routes names no VNI.
     lacks_a_vni: bool,
 }
@@ -29,44 +29,75 @@ struct Mode {
 /// Makes the path lists of the segments that other PEs have auto-discovery routes for.
 #[derive(Default)]
 pub struct Aliasing {
-    modes: HashMap<Esi, Mode>,
+    /// The segments, each with whether a PE advertises it as single-active.
+    segments: HashMap<Esi, bool>,
+    /// By segment, and by the number of the route targets.
+    aliases: HashMap<(Esi, u32), Aliases>,
 }
 
 impl Aliasing {
     /// The segments that other PEs advertise, in no order.
     pub fn segments(&self) -> impl Iterator<Item = &Esi> {
-        self.modes.keys()
+        self.segments.keys()
     }
 
     /// Whether another PE advertises a segment as single-active.
     pub fn is_single_active(&self, esi: Esi) -> bool {
-        self.modes.get(&esi).is_some_and(|mode| mode.is_single_active)
+        self.segments.get(&esi) == Some(&true)
     }
 
-    /// Rewrites a segment's path lists. None of its hosts is touched unless its mode has changed.
-    pub fn decide(&mut self, esi: Esi, cx: &mut Context) {
-        let Context { imports, overlay, due, warnings, .. } = cx;
-        let old = self.modes.remove(&esi).unwrap_or_default();
-        for route in imports.routes.discoveries(esi) {
-            let mode = self.modes.entry(esi).or_default();
-            if route.key.tag == WHOLE_SEGMENT {
-                mode.is_single_active |= route.attributes().is_single_active();
-            } else {
-                mode.aliased.extend(route.targets().map(|it| (it, route.key.tag)));
-                mode.lacks_a_vni |= route.path.fields.vni == 0;
-            }
+    /// Notes a segment's mode. None of its hosts is touched unless that has changed.
+    pub fn decide_segment(&mut self, esi: Esi, cx: &mut Context) {
+        let mode =
+            cx.imports.routes.per_segment(esi).map(|it| it.attributes().is_single_active()).max();
+        if (put!(self.segments, esi, mode) == Some(true)) != self.is_single_active(esi) {
+            cx.due.extend(
+                cx.overlay.path_lists.of_segment(Some(esi)).map(|(id, _)| Due::PathList(id)),
+            );
+            cx.due.insert(Due::Behind(esi));
         }
-        if *self.modes.get(&esi).unwrap_or(&Mode::default()) != old {
-            due.extend(imports.behind(esi));
+        cx.due.extend(cx.imports.tenants.segments.get(&esi).map(|&id| Due::Attachment(id)));
+    }
+
+    /// Rewrites a segment's path lists for the route targets with one number.
+    pub fn decide_aliases(&mut self, esi: Esi, number: u32, cx: &mut Context) {
+        let mut new = Aliases::default();
+        for route in
+            cx.imports.routes.numbered(esi, number).filter(|it| it.key.tag != WHOLE_SEGMENT)
+        {
+            let own = route.attributes().targets().filter(|it| it.number() == number);
+            new.targets.extend(own.map(|it| (it, route.key.tag)));
+            new.lacks_a_vni |= route.path.fields.vni == 0;
         }
-        let lists = overlay.path_lists.of_segment(Some(esi));
-        let lists: Vec<_> = lists.map(|(id, list)| (id, self.resolve(list, imports))).collect();
-        for (id, content) in lists {
-            let before = overlay.path_lists.get(id).and_then(|list| list.content.basis());
-            report_weights(warnings, format_args!("segment {esi}"), before, &content);
-            overlay.path_lists.set(id, content);
+        new.targets = sorted(new.targets.into_iter());
+        if self.aliases.remove(&(esi, number)).unwrap_or_default() != new {
+            cx.due.insert(Due::Behind(esi));
         }
-        due.extend(imports.tenants.segments.get(&esi).map(|&id| Due::Attachment(id)));
+        self.aliases.extend((!new.targets.is_empty()).then_some(((esi, number), new)));
+        for id in cx.overlay.path_lists.of_target(esi, number).collect::<Vec<_>>() {
+            self.decide_list(id, cx);
+        }
+        cx.due.extend(
+            cx.imports.tenants.circuits(esi, number).map(|(on, domain)| Due::Circuit(on, domain)),
+        );
+        if cx.dependents.of(OverlayIndex::Segment(esi), None).next().is_some() {
+            cx.due.insert(Due::Behind(esi));
+        }
+    }
+
+    /// Rewrites one path list of a segment's PEs.
+    pub fn decide_list(&self, id: PathListId, cx: &mut Context) {
+        let Some((list, before)) = cx
+            .overlay
+            .path_lists
+            .get(id)
+            .and_then(|it| Some((it.key.segment()?, it.content.basis())))
+        else {
+            return;
+        };
+        let content = self.resolve(list, &cx.imports);
+        report_weights(&mut cx.warnings, format_args!("segment {}", list.esi), before, &content);
+        cx.overlay.path_lists.set(id, content);
     }
 
     /// Names the path list for hosts on a segment. `domain` is their MAC-VRF, if this PE has it.
@@ -92,17 +123,24 @@ impl Aliasing {
             Some(domain) => layout.vni(Instance::bridged(domain)),
             None => best.map_or(0, |route| route.key.tag),
         };
-        let aliasing = self.modes.get(&esi).filter(|mode| {
-            let has = |&target: &_| [0, tag].iter().any(|&it| mode.aliased.contains(&(target, it)));
-            bridge.is_none_or(|it| it.aliasing) && !mode.is_single_active && targets.iter().any(has)
-        });
+        let aliases =
+            || targets.iter().filter_map(|&it| Some((it, self.aliases.get(&(esi, it.number()))?)));
+        let has_tag = |(own, all): (_, &Aliases)| {
+            all.targets.iter().any(|&(it, at)| {
+                [0, tag].contains(&at) && ImportTarget::covering(it).contains(&own)
+            })
+        };
+        let is_aliased = bridge.is_none_or(|it| it.aliasing)
+            && !self.is_single_active(esi)
+            && aliases().any(has_tag);
+        let has_vnis = is_aliased && aliases().all(|(_, it)| !it.lacks_a_vni);
         let routed = instance.vrf().and(best).and_then(Remote::routed).map(|it| (it.vni, domain));
         let exception = |route: &Remote<'_>| match instance.kind() {
             Kind::Routed(vrf) => route.routed().filter(|&own| {
                 imports.is_routed_in(route, vrf)
                     && routed.is_none_or(|host| imports.router(vrf, own.vtep, host) != Some(own))
             }),
-            Kind::Bridged(_) if aliasing.is_some_and(|mode| !mode.lacks_a_vni) => None,
+            Kind::Bridged(_) if has_vnis => None,
             Kind::Bridged(domain) => {
                 Some(imports.bridged(domain, route.vtep, route.path.fields.vni))
                     .filter(|own| own.vni != tag)
@@ -110,7 +148,7 @@ impl Aliasing {
         };
         let hosts = advertisers.iter().filter(|route| route.mac().is_some());
         let exceptions = sorted(hosts.filter_map(exception));
-        let among = aliasing.is_none().then(|| sorted(advertisers.iter().map(|route| route.vtep)));
+        let among = (!is_aliased).then(|| sorted(advertisers.iter().map(|route| route.vtep)));
         SegmentPaths { esi, instance, targets, tag, routed, exceptions, among }
     }
 
@@ -119,10 +157,7 @@ impl Aliasing {
         let mut attached = BTreeMap::new();
         let mut serving = BTreeMap::new();
         let mut draining = Vec::new();
-        for route in imports.routes.discoveries(list.esi) {
-            if !route.targets().any(|target| list.targets.contains(&target)) {
-                continue;
-            }
+        for route in imports.routes.discoveries(list.esi, list.targets.iter().copied()) {
             if route.key.tag == WHOLE_SEGMENT {
                 attached.entry(route.vtep).or_insert(claim(route.attributes()));
                 draining.extend((route.path.route.preference() == 0).then_some(route.vtep));
@@ -169,10 +204,19 @@ impl Aliasing {
     /// What a path list is to hold if it is new, and its key does not say.
     pub fn first_content(&self, key: Option<&PathListKey>, cx: &mut Context) -> Content {
         match key {
-            Some(key @ PathListKey::Segment(list)) if !cx.overlay.path_lists.has(key) => {
+            Some(key @ PathListKey::Segment(list)) if cx.overlay.path_lists.find(key).is_none() => {
                 let (esi, content) = (list.esi, self.resolve(list, &cx.imports));
                 report_weights(&mut cx.warnings, format_args!("segment {esi}"), None, &content);
                 content
+            }
+            Some(key @ &PathListKey::Circuit(on, domain))
+                if cx.overlay.path_lists.find(key).is_none() =>
+            {
+                cx.due.insert(Due::Circuit(on, domain));
+                cx.overlay
+                    .path_lists
+                    .get(on.path_list())
+                    .map_or(Content::NOWHERE, |ports| ports.content.clone())
             }
             _ => Content::NOWHERE,
         }

@@ -4,16 +4,14 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use tracing::info;
-use weir_bgp::{Bandwidth, DfElection, Esi, EvpnWeight, Subject, Units};
-use weir_common::overlay::{AttachmentId, Instance, Role};
-use weir_routing::config::{DfAlgorithm, Redundancy, Segment};
+use weir_bgp::{Bandwidth, DfElection, Esi, EvpnWeight, Subject, Units, Vtep};
+use weir_common::overlay::{AttachmentId, Role};
+use weir_routing::config::{DfAlgorithm, Segment};
 use weir_routing::decision::weights::evpn::{PeBasis, claim, lowest_terms};
 
-use super::aliasing::Aliasing;
 use super::context::Context;
 use super::due::Due;
-use super::election::{Candidate, Election, number_of};
-use super::routes::Remote;
+use super::election::{Candidate, Election, merit, number_of};
 use super::underlay::Underlay;
 use crate::fib::overlay::Content;
 
@@ -28,27 +26,48 @@ enum Phase {
     Ready,
 }
 
+/// What the decisions on a segment's circuits take from the segment. They are made again only when this changes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Standing {
+    /// The live ports, by weight.
+    pub ports: Vec<(u16, u64)>,
+    /// Whether this PE may act on an election that it wins.
+    pub is_ready: bool,
+    /// Whether the roles are those from before a restart, until the routes are back or the ports go down.
+    pub is_adopted: bool,
+    /// The outcome of the last DF election.
+    pub election: Option<Election>,
+    /// The VTEP of each other PE in the election, by the address that it stands with.
+    pub vteps: Vec<(IpAddr, Vtep)>,
+    /// Those of them that have no per-ES route to say which MAC-VRFs they have here.
+    pub silent: Vec<Vtep>,
+    /// The number of circuits, which a reload can raise.
+    circuits: usize,
+}
+
 /// The state of an access port, or of this PE's side of a segment.
 pub struct Attachment {
     pub id: AttachmentId,
     phase: Phase,
-    /// The role from before a restart, until the routes are back or the ports go down.
+    /// The best of the circuits' roles from before a restart, for as long as those stand.
     adopted: Option<Role>,
     /// The preference that this PE has taken from the DF, so as not to preempt.
     borrowed: Option<u16>,
     pub weight: Option<EvpnWeight>,
-    /// The outcome of the last DF election.
-    pub election: Option<Election>,
+    pub standing: Standing,
+    /// What the segment's routes were last made from.
+    advertised: Option<(Option<DfElection>, Option<EvpnWeight>, usize)>,
 }
 
 impl Attachment {
     pub fn new(id: AttachmentId, adopted: Option<Role>, now: Instant) -> Self {
         let phase = match adopted {
             Some(Role::Forwarder) => Phase::Ready,
-            Some(Role::Member) => Phase::Listening(now),
+            Some(Role::Member | Role::Joining) => Phase::Listening(now),
             _ => Phase::Down,
         };
-        Self { id, phase, adopted, borrowed: None, weight: None, election: None }
+        let (borrowed, weight, standing, advertised) = Default::default();
+        Self { id, phase, adopted, borrowed, weight, standing, advertised }
     }
 
     /// Whether the segment has a live port.
@@ -61,83 +80,92 @@ impl Attachment {
         matches!(self.phase, Phase::Listening(_) | Phase::Waiting(_))
     }
 
-    /// The word for a role of this attachment's.
-    pub fn role_name(&self, role: Role) -> &'static str {
-        match role {
-            Role::Forwarder => "df",
-            Role::Member => "non-df",
-            Role::Blocked if self.is_up() => "standby",
-            Role::Blocked => "down",
-        }
-    }
-
-    /// Sets the attachment's role, its path list and its routes. Returns whether the MAC addresses
-    /// that were learned on it must be flushed.
-    pub fn decide(
-        &mut self,
-        aliasing: &Aliasing,
-        cx: &mut Context,
-        underlay: &Underlay<'_>,
-    ) -> bool {
-        let (id, (slots, rates)) = (self.id, underlay.live_ports(self.id));
+    /// Sets the attachment's path list and its routes, and marks its circuits if they are affected. Returns
+    /// whether it is a plain port that is down, whose MAC addresses must be flushed.
+    pub fn decide(&mut self, cx: &mut Context, underlay: &Underlay<'_>) -> bool {
+        let (id, (slots, rates), layout) =
+            (self.id, underlay.live_ports(self.id), cx.layout.clone());
         let round =
             |rate: Bandwidth| ((rate.bits() / 1e6).round() as u64).clamp(1, EvpnWeight::MAX);
         let megabits: Option<Vec<_>> = rates.into_iter().map(|rate| rate.map(round)).collect();
         let weights = megabits.clone().map_or(vec![1; slots.len()], lowest_terms);
-        let is_up = !slots.is_empty();
-        let ports = Content::Ports(slots.into_iter().zip(weights).collect());
+        let (is_up, ports) = (!slots.is_empty(), Vec::from_iter(slots.into_iter().zip(weights)));
+        cx.overlay.path_lists.set(id.path_list(), Content::Ports(ports.clone()));
+        let Some(segment) = &layout[id].segment else { return !is_up };
 
-        let Some(segment) = &cx.layout[id].segment.clone() else {
-            cx.overlay.path_lists.set(id.path_list(), ports);
-            cx.overlay.set_role(id, Role::Forwarder);
-            return !is_up;
-        };
         let configured = segment.weight.map(|weight| (Units::Generalized, weight.0.into()));
         let summed = megabits.map(|all| (Units::Megabits, EvpnWeight::MAX.min(all.iter().sum())));
-        self.weight = configured.or(summed).map(|(units, value)| EvpnWeight { units, value });
+        let weight = configured.or(summed).map(|(units, value)| EvpnWeight { units, value });
+        self.weight = weight.filter(|_| is_up);
         if is_up {
-            self.advance(segment, cx);
+            self.advance(segment, underlay.has_routes, cx);
         } else {
-            *self = Self::new(id, None, cx.now);
+            (self.phase, self.adopted, self.borrowed) = (Phase::Down, None, None);
         }
-        let role = self.elect(segment, cx);
-        if role != cx.overlay.role(id) {
-            info!("segment {}: this PE is now {}", segment.esi, self.role_name(role));
-            cx.overlay.set_role(id, role);
-        }
-        let current = cx.overlay.path_lists.get(id.path_list());
-        if role != Role::Blocked {
-            cx.overlay.path_lists.set(id.path_list(), ports);
-        } else if !cx.is_holding || current.is_some_and(|list| list.content.basis().is_none()) {
-            let detour = self.detour(segment, aliasing, cx);
-            cx.overlay.path_lists.set(id.path_list(), detour);
+        let election = self.elect(segment, cx);
+        let (routes, esi) = (&cx.imports.routes, segment.esi());
+        let vteps: Vec<_> = rivals(esi, cx).map(|(pe, vtep)| (pe.address, vtep)).collect();
+        let is_silent = |vtep: &Vtep| routes.per_segment(esi).all(|route| route.vtep != *vtep);
+        let new = Standing {
+            ports,
+            is_ready: self.phase == Phase::Ready,
+            is_adopted: self.adopted.is_some(),
+            election: Some(election),
+            silent: vteps.iter().map(|it| it.1).filter(is_silent).collect(),
+            vteps,
+            circuits: layout[id].circuits.len(),
+        };
+        if new != self.standing {
+            if new.ports.len() != self.standing.ports.len() {
+                info!(
+                    "segment {esi}: {} of its {} ports here are up",
+                    new.ports.len(),
+                    segment.interfaces.len()
+                );
+            }
+            self.standing = new;
+            self.mark_circuits(cx);
         }
         self.advertise(segment, cx);
-        // The addresses on a segment that is down stay until they age, and keep the other PEs' aliases
-        // alive (RFC 7432 section 17.3). On one that stands by, they would draw traffic here.
-        role == Role::Blocked && is_up
+        false
+    }
+
+    /// Has each circuit decided again, if the attachment is a segment.
+    pub fn mark_circuits(&self, cx: &mut Context) {
+        let attachment = &cx.layout[self.id];
+        let domains = attachment.segment.iter().flat_map(|_| attachment.circuits.keys());
+        cx.due.extend(domains.map(|&domain| Due::Circuit(self.id, domain)));
     }
 
     /// Moves on to the next phases whose time has come.
-    fn advance(&mut self, segment: &Segment, cx: &Context) {
-        let after_wait = cx.now + cx.settings.df_wait.0;
-        if self.phase == Phase::Down {
+    fn advance(&mut self, segment: &Segment, has_routes: bool, cx: &mut Context) {
+        let (after_wait, before) = (cx.now + cx.settings.df_wait.0, self.phase);
+        // A PE that does not hear the others cannot know who has taken over, and listens anew when it does.
+        let lacks_routes = segment.df_dont_preempt && (cx.is_holding || !has_routes);
+        if self.phase == Phase::Down || lacks_routes && self.adopted.is_none() {
             self.phase =
                 Phase::Listening(if segment.df_dont_preempt { after_wait } else { cx.now });
         }
-        let lacks_routes = segment.df_dont_preempt && cx.is_holding;
         if matches!(self.phase, Phase::Listening(until) if until <= cx.now && !lacks_routes) {
-            let rivals =
-                rivals(segment.esi, cx).map(|pe| (pe.settings.preference, pe.dont_preempt()));
+            let merit = |preference| merit(segment.df_algorithm, preference);
+            let rivals = rivals(segment.esi(), cx)
+                .map(|(pe, _)| (merit(pe.settings.preference), pe.dont_preempt()));
             let theirs = rivals.max().and_then(|(it, dont_preempt)| dont_preempt.then_some(it));
-            self.borrowed =
-                theirs.filter(|&it| segment.df_dont_preempt && it <= segment.df_preference);
+            self.borrowed = theirs
+                .filter(|&it| segment.df_dont_preempt && it <= merit(segment.df_preference))
+                .map(merit);
             // After a restart the others have known of this PE all along.
             let is_known = self.adopted == Some(Role::Member);
             self.phase = Phase::Waiting(if is_known { cx.now } else { after_wait });
         }
-        if matches!(self.phase, Phase::Waiting(until) if until <= cx.now) {
-            self.phase = Phase::Ready;
+        match self.phase {
+            Phase::Waiting(until) if until <= cx.now => self.phase = Phase::Ready,
+            Phase::Listening(until) | Phase::Waiting(until)
+                if self.phase != before && !lacks_routes =>
+            {
+                cx.timers.insert((until, Due::Attachment(self.id)));
+            }
+            _ => {}
         }
         self.adopted.take_if(|_| !cx.is_holding);
     }
@@ -150,45 +178,41 @@ impl Attachment {
         matches!(self.phase, Phase::Waiting(_) | Phase::Ready).then(|| DfElection {
             algorithm: number_of(segment.df_algorithm, cx.settings.df_per_flow_code.0 as u8),
             capabilities: only_if(segment.df_bandwidth, DfElection::BANDWIDTH)
+                | only_if(segment.df_ac_influenced, DfElection::AC_INFLUENCED)
                 | only_if(dont_preempt, DfElection::DONT_PREEMPT),
-            preference: only_if(segment.df_algorithm == DfAlgorithm::Preference, preference),
+            preference: only_if(segment.df_algorithm.has_preference(), preference),
         })
     }
 
     /// The election among the other PEs, and this one if it stands.
     fn hold_election(&self, segment: &Segment, cx: &Context) -> Election {
-        let (address, claim) = (cx.settings.vtep.into(), self.weight.ok_or(PeBasis::NoWeights));
+        let (address, claim) = (cx.settings.vtep, self.weight.ok_or(PeBasis::NoWeights));
         let own =
             self.df_settings(segment, cx).map(|settings| Candidate { address, settings, claim });
-        let candidates = rivals(segment.esi, cx).chain(own).collect();
-        Election::new(segment.esi, candidates, cx.settings.df_per_flow_code.0 as u8)
+        let candidates = rivals(segment.esi(), cx).map(|it| it.0).chain(own).collect();
+        Election::new(segment.esi(), candidates, cx.settings.df_per_flow_code.0 as u8)
     }
 
-    /// Elects the DF, and returns this PE's role.
-    fn elect(&mut self, segment: &Segment, cx: &mut Context) -> Role {
-        let (own, tag) = (IpAddr::from(cx.settings.vtep), cx.layout.tag(cx.layout[self.id].domain));
-        let mut election = self.hold_election(segment, cx);
-        if election.winner(tag) == Some(own) && self.borrowed.take().is_some() {
+    /// Holds the election for all circuits, and gives the datapath its tickets if it elects for each flow.
+    fn elect(&mut self, segment: &Segment, cx: &mut Context) -> Election {
+        let (own, mut election) = (cx.settings.vtep, self.hold_election(segment, cx));
+        // By preference, every tag has the same winner.
+        if election.winner(0) == Some(own) && self.borrowed.take().is_some() {
             election = self.hold_election(segment, cx);
         }
-        self.report_election(segment.esi, &election, cx);
-        let (is_ready, election) = (self.phase == Phase::Ready, self.election.insert(election));
-        if let Some(role) = self.adopted {
-            return role;
+        self.report_election(segment.esi(), &election, cx);
+        if self.adopted.is_none() {
+            let is_per_flow =
+                self.phase == Phase::Ready && election.algorithm == DfAlgorithm::HrwPerFlow;
+            let tickets = is_per_flow.then(|| election.tickets(own).map(|(_, it)| it.0).collect());
+            let tickets = Content::Tickets(tickets.unwrap_or_default());
+            cx.overlay.path_lists.set(cx.layout.ticket_list(self.id), tickets);
         }
-        let is_per_flow = is_ready && election.algorithm == DfAlgorithm::HrwPerFlow;
-        let tickets = is_per_flow.then(|| election.tickets(own).map(|(_, it)| it.0).collect());
-        let tickets = Content::Tickets(tickets.unwrap_or_default());
-        cx.overlay.path_lists.set(cx.layout.ticket_list(self.id), tickets);
-        match segment.mode {
-            _ if is_ready && election.winner(tag) == Some(own) => Role::Forwarder,
-            Redundancy::AllActive if self.is_up() => Role::Member,
-            _ => Role::Blocked,
-        }
+        election
     }
 
     fn report_election(&self, esi: Esi, new: &Election, cx: &mut Context) {
-        let old = self.election.as_ref();
+        let old = self.standing.election.as_ref();
         if new.is_disputed && old.is_none_or(|old| !old.is_disputed) {
             warn_throttled!(
                 cx.warnings,
@@ -204,34 +228,26 @@ impl Attachment {
         }
     }
 
-    /// The other PEs, for frames to hosts on a segment that this one cannot send on.
-    fn detour(&self, segment: &Segment, aliasing: &Aliasing, cx: &Context) -> Content {
-        let (esi, domain) = (segment.esi, cx.layout[self.id].domain);
-        let df = self.election.as_ref().and_then(|election| election.winner(cx.layout.tag(domain)));
-        let forwards = |route: &Remote<'_>| {
-            segment.mode == Redundancy::AllActive
-                || matches!(route.key.subject, Subject::Segment { originator, .. } if Some(originator) == df)
-        };
-        let others: Vec<_> = cx.imports.routes.of_segment(esi).filter(forwards).collect();
-        let list = aliasing.path_list(esi, Instance::bridged(domain), Some(domain), &others, cx);
-        aliasing.resolve(&list, &cx.imports)
-    }
-
-    fn advertise(&self, segment: &Segment, cx: &mut Context) {
-        let bridge = cx.layout.bridge(cx.layout[self.id].domain).filter(|_| self.is_up());
-        let discovery = bridge.map(|it| cx.originator.discovery_routes(segment, it, self.weight));
+    fn advertise(&mut self, segment: &Segment, cx: &mut Context) {
         let df = self.df_settings(segment, cx);
-        let candidacy = df.map(|df| cx.originator.segment_route(segment.esi, df, self.weight));
-        cx.originator
-            .set(Due::Attachment(self.id), discovery.into_iter().flatten().chain(candidacy));
+        let new = self.is_up().then_some((df, self.weight, self.standing.circuits));
+        if std::mem::replace(&mut self.advertised, new) != new {
+            let discovery =
+                new.map(|_| cx.originator.per_segment_routes(self.id, segment, self.weight));
+            let candidacy =
+                df.map(|df| cx.originator.segment_route(segment.esi(), df, self.weight));
+            cx.originator
+                .set(Due::Attachment(self.id), discovery.into_iter().flatten().chain(candidacy));
+        }
     }
 }
 
-/// The other PEs that stand in a segment's DF election.
-fn rivals(esi: Esi, cx: &Context) -> impl Iterator<Item = Candidate> {
+/// The other PEs that stand in a segment's DF election, each with its VTEP.
+fn rivals(esi: Esi, cx: &Context) -> impl Iterator<Item = (Candidate, Vtep)> {
     cx.imports.routes.of_segment(esi).filter_map(|route| {
         let Subject::Segment { originator: address, .. } = route.key.subject else { return None };
         let (settings, claim) = (route.attributes().df_election(), claim(route.attributes()));
-        (address != cx.settings.vtep).then_some(Candidate { address, settings, claim })
+        (address != cx.settings.vtep)
+            .then_some((Candidate { address, settings, claim }, route.vtep))
     })
 }

@@ -1,65 +1,119 @@
-//! ARP and ND bindings: which local MAC address has each IP address (RFC 9135).
+//! ARP and ND bindings: which local MAC address has each IP address (RFC 9135, RFC 9161).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use weir_common::overlay::{MacKey, VrfId};
+use weir_bgp::NeighborFlags;
+use weir_common::overlay::{AttachmentId, Instance, MacKey};
 
 use super::context::Context;
-use super::due::{Due, Queue};
+use super::due::Due;
 use super::gateway::Gateway;
+use crate::fib::overlay::{Holder, Quota};
 
-/// The IP addresses that this PE has heard local hosts claim.
-#[derive(Default)]
+/// What a local host has claimed an IP address with.
+#[derive(Clone, Copy)]
+pub struct Binding {
+    pub host: MacKey,
+    /// Whether the host is an IPv6 router. Only its advertisements say.
+    pub is_router: Option<bool>,
+    /// When the host last claimed the address.
+    heard: Instant,
+    holder: Holder,
+}
+
+impl Binding {
+    /// The flags for the binding's route. No flag at all tells other PEs not to answer for the host, which a
+    /// wrong answer would take out of its neighbours' lists of routers.
+    pub fn flags(&self, address: IpAddr) -> Option<NeighborFlags> {
+        let router =
+            |is_router| NeighborFlags::OVERRIDE | if is_router { NeighborFlags::ROUTER } else { 0 };
+        address.is_ipv6().then(|| NeighborFlags(self.is_router.map_or(0, router)))
+    }
+}
+
+/// The IP addresses that this PE has heard local hosts claim. Each is an address of a tenant: of an IP-VRF, or of
+/// a MAC-VRF that has none.
 pub struct Bindings {
-    /// The MAC address that has each IP address, and when it last said so.
-    by_address: BTreeMap<(VrfId, IpAddr), (MacKey, Instant)>,
-    by_mac: BTreeSet<(MacKey, VrfId, IpAddr)>,
+    by_address: BTreeMap<(Instance, IpAddr), Binding>,
+    by_mac: BTreeSet<(MacKey, IpAddr)>,
+    quota: Quota,
+}
+
+/// The tenant that a host's addresses belong to.
+pub fn tenant_of(host: MacKey, cx: &Context) -> Instance {
+    cx.layout.tenant(Instance::bridged(host.domain()))
+}
+
+/// Marks the decisions that a binding bears on.
+pub fn mark(host: MacKey, address: IpAddr, cx: &mut Context) {
+    cx.due.insert(Due::Neighbor(host.domain(), address));
+    cx.due.extend(cx.layout.vrf_of(host.domain()).map(|vrf| Due::Prefix(vrf, address.into())));
 }
 
 impl Bindings {
-    /// The MAC address that an IP address is bound to.
-    pub fn get(&self, vrf: VrfId, address: IpAddr) -> Option<MacKey> {
-        self.by_address.get(&(vrf, address)).map(|&(key, _)| key)
+    pub fn new(size: u32) -> Self {
+        Self { by_address: BTreeMap::new(), by_mac: BTreeSet::new(), quota: Quota::new(size) }
+    }
+
+    pub fn get(&self, tenant: Instance, address: IpAddr) -> Option<Binding> {
+        self.by_address.get(&(tenant, address)).copied()
     }
 
     /// The IP addresses that are bound to a MAC address.
-    pub fn of(&self, key: MacKey) -> impl Iterator<Item = (VrfId, IpAddr)> {
-        let from_first = self.by_mac.range((key, VrfId(0), IpAddr::from([0; 4]))..);
-        from_first.map_while(move |&(own, vrf, address)| (own == key).then_some((vrf, address)))
+    pub fn of(&self, key: MacKey) -> impl Iterator<Item = IpAddr> {
+        let from_first = self.by_mac.range((key, IpAddr::from([0; 4]))..);
+        from_first.map_while(move |&(own, address)| (own == key).then_some(address))
     }
 
-    /// Makes or renews a binding, if there is room. There are no more bindings than FDB entries.
-    pub fn bind(&mut self, vrf: VrfId, ip: IpAddr, key: MacKey, cx: &mut Context) {
-        let old = self.get(vrf, ip);
-        if old.is_none() && self.by_address.len() >= cx.overlay.fdb_size() {
+    /// Makes or renews a binding, if there is room.
+    pub fn bind(
+        &mut self,
+        (host, on): (MacKey, AttachmentId),
+        address: IpAddr,
+        is_router: Option<bool>,
+        cx: &mut Context,
+    ) {
+        let (tenant, holder) = (tenant_of(host, cx), cx.overlay.holder(host, Some(on)));
+        let old = self.get(tenant, address);
+        if old.is_none() && !self.quota.admits(holder, 1) {
             return cx.report_full();
-        } else if old != Some(key) {
-            self.unbind(vrf, ip, &mut cx.due);
-            self.by_mac.insert((key, vrf, ip));
         }
-        self.by_address.insert((vrf, ip), (key, cx.now));
+        let same = old.filter(|old| old.host == host);
+        let is_router =
+            is_router.or(same.and_then(|old| old.is_router)).or(address.is_ipv4().then_some(false));
+        if same.is_none_or(|old| old.is_router != is_router) {
+            self.unbind(tenant, address, cx);
+            self.by_mac.insert((host, address));
+            mark(host, address, cx);
+        }
+        let new = Binding { host, is_router, heard: cx.now, holder };
+        self.by_address
+            .insert((tenant, address), new)
+            .inspect(|old| self.quota.remove(old.holder, 1));
+        self.quota.add(holder, 1);
     }
 
-    /// Removes an address's binding, and marks its host route.
-    pub fn unbind(&mut self, vrf: VrfId, address: IpAddr, due: &mut Queue) {
-        due.insert(Due::Prefix(vrf, address.into()));
-        if let Some((key, _)) = self.by_address.remove(&(vrf, address)) {
-            self.by_mac.remove(&(key, vrf, address));
+    /// Removes an address's binding, and marks what that bears on.
+    pub fn unbind(&mut self, tenant: Instance, address: IpAddr, cx: &mut Context) {
+        if let Some(old) = self.by_address.remove(&(tenant, address)) {
+            self.by_mac.remove(&(old.host, address));
+            self.quota.remove(old.holder, 1);
+            mark(old.host, address, cx);
         }
     }
 
-    /// Removes the bindings that have aged, and asks hosts to confirm theirs in the last seconds before.
+    /// Removes the bindings that have aged. A gateway asks its hosts to confirm theirs in the last seconds before.
     pub fn age(&mut self, gateway: &Gateway, cx: &mut Context) {
         let age = cx.settings.mac_age.0;
         let probe_after = age - (age / 2).min(Duration::from_secs(10));
-        let old = self.by_address.iter().filter(|(_, (_, heard))| *heard + probe_after <= cx.now);
-        for ((vrf, address), (key, heard)) in old.map(|(&at, &it)| (at, it)).collect::<Vec<_>>() {
-            if heard + age <= cx.now {
-                self.unbind(vrf, address, &mut cx.due);
-            } else {
-                gateway.solicit(vrf, address, Some(key), cx);
+        let old = self.by_address.iter().filter(|(_, it)| it.heard + probe_after <= cx.now);
+        for ((tenant, address), binding) in old.map(|(&at, &it)| (at, it)).collect::<Vec<_>>() {
+            if binding.heard + age <= cx.now {
+                self.unbind(tenant, address, cx);
+            } else if let Some(vrf) = tenant.vrf() {
+                gateway.solicit(vrf, address, Some(binding.host), cx);
             }
         }
     }

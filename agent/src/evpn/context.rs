@@ -1,19 +1,23 @@
 //! What every stage of the PE reads, and where the stages put what they decide.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Instant;
 
+use weir_bgp::Vtep;
 use weir_routing::config::{Evpn, Layout};
 use weir_routing::throttle::Throttle;
 
-use super::due::Queue;
+use super::dependents::Dependents;
+use super::due::{Due, Queue};
 use super::imports::Imports;
 use super::leaks::Leaks;
 use super::originate::Originator;
-use crate::fib::overlay::Overlay;
+use crate::fib::overlay::{Overlay, Scope};
 
 /// The inputs and the outputs that the stages share. Each stage keeps its own state to itself.
 pub struct Context {
+    /// The keys of `[evpn]` itself.
     pub settings: Evpn,
     pub layout: Rc<Layout>,
     pub imports: Imports,
@@ -23,12 +27,32 @@ pub struct Context {
     /// When the present slice of work began.
     pub now: Instant,
     pub due: Queue,
+    /// The decisions that become due at some time.
+    pub timers: BTreeSet<(Instant, Due)>,
+    pub dependents: Dependents,
     pub overlay: Overlay,
     pub originator: Originator,
     pub warnings: Throttle,
 }
 
 impl Context {
+    /// Records the MTU to a VTEP, or that it is unreachable. Returns whether it has come or gone.
+    pub fn set_mtu(&mut self, vtep: Vtep, mtu: Option<u32>) -> bool {
+        let reached = &mut self.imports.routes.reached;
+        self.overlay.path_lists.tunnels.set_mtu(vtep, mtu)
+            | if mtu.is_some() { reached.insert(vtep) } else { reached.remove(&vtep) }
+    }
+
+    /// Adds an entry to the table of other PEs, now or when there is room.
+    pub fn add_member(&mut self, scope: Scope, vtep: Vtep) {
+        if !self.overlay.add_member(scope, vtep) {
+            warn_throttled!(
+                self.warnings,
+                "a table is full, so packets from {vtep} are dropped or come twice; raise `tunnels` in [tables]"
+            );
+        }
+    }
+
     /// Warns that something did not fit, and names the table that is likely to be full.
     pub fn report_full(&mut self) {
         let fullest =

@@ -6,22 +6,24 @@ use std::time::Instant;
 
 use anyhow::{Context as _, Result};
 use weir_bgp::EvpnKey;
-use weir_common::overlay::MacKey;
+use weir_common::overlay::{AttachmentId, Role};
 use weir_routing::config::{Evpn, Layout};
 use weir_routing::rib::Table;
 
+use super::advertiser::Advertiser;
 use super::aliasing::Aliasing;
 use super::attachment::Attachment;
+use super::circuits::Circuits;
 use super::context::Context;
-use super::due::Due;
 use super::gateway::Gateway;
 use super::importer::Importer;
 use super::imports::Imports;
 use super::leaks::Leaks;
 use super::macs::MacTable;
 use super::originate::Originator;
+use super::speakers::Speakers;
 use super::{Pe, Underlay};
-use crate::fib::overlay::{Adoption, Overlay};
+use crate::fib::overlay::{Adoption, Content, Keys, Overlay};
 use crate::linux::bpf::Tables;
 use crate::linux::kernel::Injector;
 
@@ -31,20 +33,24 @@ pub struct Draft {
     layout: Rc<Layout>,
     overlay: Overlay,
     adoption: Option<Adoption>,
+    /// The speakers of the PE that this one replaces in the same agent.
+    speakers: Option<Speakers>,
 }
 
 impl Draft {
-    /// Begins with earlier tables and the keys of their MAC entries, if there are any.
+    /// Begins with earlier tables and their keys, if there are any.
     pub fn new(
         settings: &Evpn,
-        earlier: Option<(Rc<Tables>, Vec<MacKey>)>,
+        earlier: Option<(Rc<Tables>, Keys)>,
+        speakers: Option<Speakers>,
         underlay: &Underlay<'_>,
     ) -> Self {
         let layout = Rc::new(underlay.platform.datapath.config.layout.clone());
         let mut overlay = Overlay::new(underlay.fib, &layout, underlay.config);
         let mtu = |vtep| underlay.tunnel_mtu(vtep);
-        let adoption = earlier.map(|old| Adoption::new(old, &mut overlay, &layout, mtu));
-        Self { settings: settings.clone(), layout, overlay, adoption }
+        let adoption =
+            earlier.map(|old| Adoption::new(old, &mut overlay, &layout, settings.vtep, mtu));
+        Self { settings: settings.without_tenants(), layout, overlay, adoption, speakers }
     }
 
     /// Goes on copying until a time, and returns whether all has been copied.
@@ -59,9 +65,16 @@ impl Draft {
 
     /// The PE. The copied entries stand until [`Pe::release`].
     pub fn finish(self, rib: &Table<EvpnKey>, underlay: &Underlay<'_>) -> Result<Pe> {
-        let (Self { settings, layout, overlay, adoption }, now) = (self, Instant::now());
+        let (Self { settings, layout, overlay, adoption, speakers }, now) = (self, Instant::now());
+        let is_restart = adoption.is_some() && speakers.is_none();
         let adopted = adoption.map(|it| it.adopted).unwrap_or_default();
-        let role = |id| adopted.attachments.contains(&id).then(|| overlay.role(id));
+        let role = |id: AttachmentId| {
+            let has =
+                |role| layout[id].circuits.keys().any(|&domain| overlay.role(id, domain) == role);
+            let best =
+                [Role::Forwarder, Role::Member, Role::Joining].into_iter().find(|&role| has(role));
+            adopted.attachments.contains(&id).then(|| best.unwrap_or(Role::Blocked))
+        };
         let attachments =
             layout.attachment_ids().map(|id| Attachment::new(id, role(id), now)).collect();
         let notices = underlay.platform.datapath.notices()?;
@@ -70,8 +83,15 @@ impl Draft {
         let mut cx = Context {
             leaks: Leaks::new(&layout),
             imports: Imports::new(layout.clone(), settings.vtep),
-            originator: Originator::new(underlay.config.router.id, &settings, layout.clone(), rib),
-            due: layout.domain_ids().map(Due::Flooding).collect(),
+            originator: Originator::new(
+                (underlay.config.router.id, underlay.config.public_asn()),
+                &settings,
+                layout.clone(),
+                rib,
+            ),
+            due: BTreeSet::new(),
+            timers: BTreeSet::new(),
+            dependents: Default::default(),
             settings,
             layout,
             is_holding: true,
@@ -84,16 +104,43 @@ impl Draft {
             aliasing: Aliasing::default(),
             attachments,
             gateway: Gateway::new(injector),
-            macs: MacTable::adopt(&cx.overlay, &mut cx.due, now),
+            circuits: Circuits::adopt(&adopted.members, &mut cx),
+            advertiser: Advertiser::default(),
+            macs: MacTable::adopt(&mut cx),
+            speakers: speakers.unwrap_or_default(),
             cx,
             notices,
             overflowed: BTreeSet::new(),
+            retried: None,
             has_vtep: true,
             unread: Some(None),
         };
+        pe.cx.layout.domain_ids().for_each(|domain| pe.start_domain(domain));
+        if is_restart {
+            let (layout, overlay) = (&pe.cx.layout, &pe.cx.overlay);
+            let vrfs = underlay
+                .config
+                .evpn
+                .iter()
+                .flat_map(|it| &it.ip_vrfs)
+                .filter(|it| !it.neighbors.is_empty());
+            let speaking = BTreeSet::from_iter(vrfs.map(|it| &it.name));
+            let leads_here = |content: &Content| match content {
+                Content::Hosts(all) => all
+                    .iter()
+                    .any(|(host, _)| overlay.fdb().get(host).is_some_and(|it| it.on.is_some())),
+                _ => false,
+            };
+            let awaited = overlay.stale_routes.iter().copied().filter(|&(vrf, prefix)| {
+                speaking.contains(&layout[vrf].name)
+                    && overlay.path_list_to(vrf, prefix).is_some_and(|it| leads_here(&it.content))
+            });
+            pe.speakers.restart(awaited.collect(), now);
+        }
         pe.host_changed(underlay);
-        for (address, key) in adopted.hosts {
-            pe.macs.bind(key, address, &pe.gateway.subnets, &mut pe.cx);
+        pe.cx.due.extend(pe.speakers.prefixes(&pe.cx));
+        for (address, key, is_router) in adopted.hosts {
+            pe.macs.bind(key, address, is_router, &pe.gateway.subnets, &mut pe.cx);
         }
         Ok(pe)
     }

@@ -10,16 +10,25 @@ use weir_routing::config::DfAlgorithm;
 use weir_routing::decision::weights::evpn::{Claim, PeBasis, agree, lowest_terms};
 
 /// The numbers that IANA has assigned.
-const NUMBERS: [(DfAlgorithm, u8); 3] =
-    [(DfAlgorithm::Modulo, 0), (DfAlgorithm::Hrw, 1), (DfAlgorithm::Preference, 2)];
+const NUMBERS: [(DfAlgorithm, u8); 4] = [
+    (DfAlgorithm::Modulo, 0),
+    (DfAlgorithm::Hrw, 1),
+    (DfAlgorithm::Preference, 2),
+    (DfAlgorithm::LowestPreference, 3),
+];
 
 /// An algorithm's number on the wire.
 pub fn number_of(algorithm: DfAlgorithm, per_flow: u8) -> u8 {
     NUMBERS.iter().find(|(known, _)| *known == algorithm).map_or(per_flow, |(_, number)| *number)
 }
 
+/// A preference as a number of which the highest wins. The function is its own inverse.
+pub fn merit(algorithm: DfAlgorithm, preference: u16) -> u16 {
+    if algorithm == DfAlgorithm::LowestPreference { !preference } else { preference }
+}
+
 /// A PE, as its Ethernet segment route has it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Candidate {
     pub address: IpAddr,
     /// The DF election settings that the PE advertises.
@@ -34,7 +43,7 @@ impl Candidate {
 }
 
 /// The candidates of one segment, and the rules that they come to.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Election {
     esi: Esi,
     /// The candidates in the order of their addresses, each with its weight.
@@ -42,6 +51,8 @@ pub struct Election {
     pub algorithm: DfAlgorithm,
     /// Whether the PEs ask for different rules, so that the default applies.
     pub is_disputed: bool,
+    /// Whether all PEs ask that each stands only where it has the attachment circuit.
+    pub is_ac_influenced: bool,
     /// What became of the weights, if all PEs ask for the election to follow them.
     pub basis: Option<PeBasis>,
 }
@@ -72,6 +83,7 @@ impl Election {
             candidates: candidates.into_iter().zip(weights).collect(),
             algorithm,
             is_disputed: agreed.is_none(),
+            is_ac_influenced: agreed.is_some() && capabilities & DfElection::AC_INFLUENCED != 0,
             basis,
         }
     }
@@ -100,9 +112,14 @@ impl Election {
                 };
                 self.candidates.iter().find(is_it).map(|(candidate, _)| candidate.address)
             }
-            DfAlgorithm::Preference => {
+            DfAlgorithm::Preference | DfAlgorithm::LowestPreference => {
                 let rank = |(pe, weight): &&(Candidate, u64)| {
-                    (pe.settings.preference, pe.dont_preempt(), *weight, Reverse(pe.address))
+                    (
+                        merit(self.algorithm, pe.settings.preference),
+                        pe.dont_preempt(),
+                        *weight,
+                        Reverse(pe.address),
+                    )
                 };
                 self.candidates.iter().max_by_key(rank).map(|(candidate, _)| candidate.address)
             }
@@ -118,7 +135,7 @@ impl Election {
 
 /// Turns bandwidths into numbers of ordinals, or of increments.
 fn scale(algorithm: DfAlgorithm, weights: Vec<u64>) -> Result<Vec<u64>, PeBasis> {
-    if matches!(algorithm, DfAlgorithm::Modulo | DfAlgorithm::Preference) {
+    if algorithm == DfAlgorithm::Modulo || algorithm.has_preference() {
         return Ok(lowest_terms(weights));
     }
     let least = weights.iter().copied().min().unwrap_or(1);
@@ -205,6 +222,17 @@ mod tests {
             assert_eq!(winners(&election(&pes), 7..8), [winner], "{pes:?}");
         }
         assert_eq!(winners(&election(&[(2, 0, 500, 1000), (2, 0, 500, 2000)]), 7..8), [1]);
+    }
+
+    #[test]
+    fn the_lowest_preference_has_the_same_tie_breaks() {
+        for (first, second, winner) in
+            [((500, DP), (499, 0), 2), ((500, 0), (500, DP), 2), ((0, 0), (0, 0), 1)]
+        {
+            let pes = [first, second].map(|(preference, flag)| (3, flag, preference, 1));
+            assert_eq!(winners(&election(&pes), 7..8), [winner], "{pes:?}");
+        }
+        assert!(election(&[(2, 0, 1, 1), (3, 0, 1, 1)]).is_disputed);
     }
 
     #[test]

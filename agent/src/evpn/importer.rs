@@ -1,31 +1,36 @@
 //! Keeping the import index, and the datapath's tables of other PEs, in step with the routes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeSet, VecDeque};
 
 use weir_bgp::{EvpnKey, Vtep};
-use weir_common::overlay::{Instance, Membership};
 use weir_routing::rib::EvpnPath;
 
 use super::context::Context;
 use super::due::Due;
 use super::imports::Imported;
 use super::underlay::Underlay;
-use crate::fib::overlay::AdoptedOverlay;
+use crate::fib::overlay::{AdoptedOverlay, Scope};
+
+/// The routes that are looked at in one slice, for those of a PE that has come or gone.
+const SCANNED: usize = 1024;
 
 /// Acts when the first route says something, and when the last one ceases to.
 #[derive(Default)]
 pub struct Importer {
     /// What the adopted tables implied, which counts as one more route until it is released.
     adopted: Vec<Imported>,
-    /// The members that the datapath's table had no room for.
-    unwritten: BTreeMap<Membership, Instance>,
+    /// The VTEPs that have become reachable or ceased to be, each set with the last route that has been looked at.
+    flipped: VecDeque<(BTreeSet<Vtep>, Option<EvpnKey>)>,
 }
 
 impl Importer {
     /// Starts from the PEs that the adopted tables knew.
     pub fn new(tables: &AdoptedOverlay, cx: &mut Context, underlay: &Underlay<'_>) -> Self {
         let vteps = tables.vteps.iter().map(|&vtep| Imported::Vtep(vtep));
-        let members = tables.members.iter().map(|&(member, vrf)| Imported::Member(member, vrf));
+        let members = tables.members.iter().filter_map(|&(scope, vtep)| match scope {
+            Scope::Vrf(instance) => Some(Imported::Member(instance, vtep)),
+            Scope::Circuit(..) => None,
+        });
         let flooding = tables.flooding.iter().map(|&(domain, to)| Imported::Flooding(domain, to));
         let mut importer = Self::default();
         for imported in vteps.chain(members).chain(flooding) {
@@ -43,6 +48,15 @@ impl Importer {
         cx: &mut Context,
         underlay: &Underlay<'_>,
     ) {
+        let own = cx.settings.vtep;
+        if let Some(other) =
+            new.iter().filter_map(EvpnPath::next_hop).find(|it| it.is_ipv4() != own.is_ipv4())
+        {
+            warn_throttled!(
+                cx.warnings,
+                "the routes of {other} are not used, since `vtep` is of the other IP version"
+            );
+        }
         let new = if cx.imports.concern(key, &new) { new } else { Vec::new() };
         let present = cx.imports.tenants.clone();
         let old = cx.imports.routes.replace(key, (new.clone(), present.clone()));
@@ -78,52 +92,64 @@ impl Importer {
         }
     }
 
-    /// Writes the members that had no room, as far as there is room now.
-    pub fn retry(&mut self, cx: &mut Context) {
-        for (member, instance) in std::mem::take(&mut self.unwritten) {
-            self.write_member(member, instance, cx);
+    /// Follows a change in the underlay. The path lists are repaired at once, and whatever else the routes of a PE
+    /// that has come or gone bear on is marked by [`Self::review`].
+    pub fn underlay_changed(&mut self, cx: &mut Context, underlay: &Underlay<'_>) {
+        let vteps = Vec::from_iter(cx.imports.vteps());
+        let flipped: BTreeSet<_> =
+            vteps.into_iter().filter(|&it| cx.set_mtu(it, underlay.tunnel_mtu(it))).collect();
+        if flipped.is_empty() {
+            return;
         }
+        cx.overlay.path_lists.repair(&flipped);
+        cx.due.extend(cx.imports.tenants.segments.values().map(|&id| Due::Attachment(id)));
+        match self.flipped.back_mut() {
+            Some((waiting, None)) => waiting.extend(flipped),
+            _ => self.flipped.push_back((flipped, None)),
+        }
+    }
+
+    /// Whether routes are still to be looked at.
+    pub fn is_reviewing(&self) -> bool {
+        !self.flipped.is_empty()
+    }
+
+    /// Looks at one slice of the routes.
+    pub fn review(&mut self, Context { imports, due, .. }: &mut Context) {
+        let Some((vteps, last)) = self.flipped.front_mut() else { return };
+        for (key, paths) in imports.routes.after(last.take()).take(SCANNED) {
+            let remote = paths.iter().filter_map(|path| imports.routes.remote(key, path));
+            remote
+                .filter(|route| vteps.contains(&route.vtep))
+                .for_each(|route| drop(imports.interpret(&route, due)));
+            *last = Some(key);
+        }
+        self.flipped.pop_front_if(|(_, last)| last.is_none());
     }
 
     /// Counts one more route that says something if it `holds`, or else one less.
     fn count(&mut self, what: Imported, holds: bool, cx: &mut Context, underlay: &Underlay<'_>) {
         let is_news = if holds { cx.imports.add(what) } else { cx.imports.remove(what) };
-        let path_lists = &mut cx.overlay.path_lists;
         match what {
             _ if !is_news => {}
             Imported::Vtep(vtep) => {
-                if path_lists.tunnels.set_mtu(vtep, underlay.tunnel_mtu(vtep).filter(|_| holds)) {
-                    path_lists.repair(&[vtep].into());
+                if cx.set_mtu(vtep, underlay.tunnel_mtu(vtep).filter(|_| holds)) {
+                    cx.overlay.path_lists.repair(&[vtep].into());
                 }
             }
-            Imported::Member(member, instance) if holds => self.write_member(member, instance, cx),
-            Imported::Member(member, _) => {
-                self.unwritten.remove(&member);
-                cx.overlay.tables().set_member(member, None);
+            Imported::Member(instance, vtep) if holds => cx.add_member(Scope::Vrf(instance), vtep),
+            Imported::Member(instance, vtep) => {
+                cx.overlay.remove_member(Scope::Vrf(instance), vtep)
             }
             Imported::Flooding(domain, _) => _ = cx.due.insert(Due::Flooding(domain)),
             Imported::Router(vrf, ..) => {
-                let own =
-                    path_lists.of_segment(None).filter(|(_, it)| it.instance.vrf() == Some(vrf));
-                for esi in own.map(|(_, list)| list.esi).collect::<BTreeSet<_>>() {
-                    cx.due.insert(Due::Segment(esi));
-                    // Whether a host's own tunnel is an exception may have changed.
-                    cx.due
-                        .extend(cx.imports.behind(esi).filter(|it| matches!(it, Due::Prefix(..))));
+                let all = cx.overlay.path_lists.of_segment(None);
+                for (id, list) in all.filter(|(_, it)| it.instance.vrf() == Some(vrf)) {
+                    // Whether a host's own tunnel is an exception may have changed too.
+                    cx.due.extend([Due::PathList(id), Due::Behind(list.esi)]);
                 }
             }
             Imported::Prefix(..) | Imported::Behind(..) => {}
-        }
-    }
-
-    fn write_member(&mut self, member: Membership, instance: Instance, cx: &mut Context) {
-        if !cx.overlay.tables().set_member(member, Some(instance)) {
-            self.unwritten.insert(member, instance);
-            let vtep = Vtep::from(member.vtep());
-            warn_throttled!(
-                cx.warnings,
-                "a table is full, so packets from {vtep} are dropped; raise `tunnels` in [tables]"
-            );
         }
     }
 }

@@ -1,13 +1,13 @@
 //! Which VRFs import a route, and an index of what the imported routes say.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::rc::Rc;
 
 use ipnet::IpNet;
 use smallvec::SmallVec;
-use weir_bgp::{Esi, EvpnKey, Mac, Subject, Vtep};
-use weir_common::id::Vni;
-use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, MacKey, Membership, VrfId};
+use weir_bgp::{Esi, EvpnKey, Mac, Subject, Vtep, WHOLE_SEGMENT};
+use weir_common::overlay::{AttachmentId, DomainId, Instance, Kind, MacKey, VrfId};
 use weir_routing::config::Layout;
 use weir_routing::rib::EvpnPath;
 
@@ -24,14 +24,14 @@ const FIRST_KEY: EvpnKey = first_key(Subject::Discovery { esi: Esi([0; 10]) });
 pub enum Imported {
     /// A VTEP may be sent to.
     Vtep(Vtep),
-    /// A VTEP may send with a VNI, or is on one of this PE's segments.
-    Member(Membership, Instance),
+    /// A VTEP may send with a VRF's VNI.
+    Member(Instance, Vtep),
     /// A domain floods BUM frames into a tunnel.
     Flooding(DomainId, Tunnel),
     /// An IP-VRF imports a route that names this tunnel, for a host of this MAC-VRF if any.
     Router(VrfId, Tunnel, Option<DomainId>),
-    /// A route is about an address or a prefix of an IP-VRF.
-    Prefix(VrfId, IpNet, EvpnKey),
+    /// A route is about an address or a prefix of an IP-VRF, or of a MAC-VRF that has none.
+    Prefix(Instance, IpNet, EvpnKey),
     /// A route's hosts are on a segment.
     Behind(Esi, EvpnKey, Instance),
 }
@@ -84,35 +84,50 @@ impl Imports {
             Subject::Segment { esi, .. } => {
                 let Some(&id) = self.tenants.segments.get(&esi) else { return all };
                 due.insert(Due::Attachment(id));
-                let membership = Membership::of_segment(id, vtep.into());
-                return vec![Imported::Member(membership, Instance(0))];
+                return vec![Imported::Vtep(vtep)];
             }
             // An IP-VRF needs these too, whose targets they do not carry.
             Subject::Discovery { esi } => {
-                due.insert(Due::Segment(esi));
+                due.extend((key.tag == WHOLE_SEGMENT).then_some(Due::Segment(esi)));
+                due.extend(route.numbers().map(|number| Due::Aliases(esi, number)));
                 all.push(Imported::Vtep(vtep));
             }
-            Subject::Prefix { .. } => instances.retain(|instance| instance.vrf().is_some()),
+            // An overlay index can be one of a MAC-VRF's, whose target the route then has (RFC 9136 section 4).
+            Subject::Prefix { .. } => {
+                let is_indexed = route.overlay_index().is_some();
+                instances.retain(|it| {
+                    it.domain()
+                        .is_none_or(|id| is_indexed && self.tenants.layout.vrf_of(id).is_some())
+                })
+            }
+            Subject::SelectiveMulticast(_)
+            | Subject::MulticastJoin { .. }
+            | Subject::MulticastLeave { .. } => return all,
             _ => instances.retain(|it| it.domain().is_none_or(|domain| self.suits(route, domain))),
         }
         let routers = instances.iter().filter_map(|it| self.tenants.layout.vrf_of(it.domain()?));
         for instance in instances.iter().copied().chain(routers.map(Instance::routed)) {
-            let member = |vtep: Vtep| {
-                let membership =
-                    Membership::of_vni(Vni(self.tenants.layout.vni(instance)), vtep.into());
-                [Imported::Vtep(vtep), Imported::Member(membership, instance)]
-            };
+            let member = |vtep: Vtep| [Imported::Vtep(vtep), Imported::Member(instance, vtep)];
             all.extend(member(vtep));
             match (key.subject, instance.kind()) {
                 (Subject::Multicast { .. }, Kind::Bridged(domain)) => {
                     let replica = route.attributes().pmsi.as_ref().and_then(|pmsi| pmsi.replica());
-                    if let Some((vtep, vni)) = replica.filter(|&(vtep, _)| vtep != self.own) {
+                    if let Some((vtep, vni)) = replica
+                        .filter(|&(to, _)| to != self.own && to.is_ipv4() == self.own.is_ipv4())
+                    {
                         all.extend(member(vtep));
                         all.push(Imported::Flooding(domain, self.bridged(domain, vtep, vni)));
                     }
                 }
+                (Subject::MacIp { ip: Some(ip), .. }, Kind::Bridged(domain)) => {
+                    let is_alone = self.tenants.layout.vrf_of(domain).is_none();
+                    all.extend(is_alone.then_some(Imported::Prefix(instance, ip.into(), key)));
+                    due.insert(Due::Neighbor(domain, ip));
+                }
                 (subject, Kind::Routed(vrf)) => {
-                    all.extend(subject.prefix().map(|prefix| Imported::Prefix(vrf, prefix, key)));
+                    all.extend(
+                        subject.prefix().map(|prefix| Imported::Prefix(instance, prefix, key)),
+                    );
                     if let Some(tunnel) = route.routed().filter(|_| instances.contains(&instance)) {
                         all.push(Imported::Router(vrf, tunnel, self.domain_for(route, vrf)));
                     }
@@ -146,6 +161,11 @@ impl Imports {
     /// The MAC-VRF of an IP-VRF's that imports a host's route.
     pub fn domain_for(&self, route: &Remote<'_>, vrf: VrfId) -> Option<DomainId> {
         route.mac()?;
+        self.importing_domain(route, vrf)
+    }
+
+    /// The MAC-VRF of an IP-VRF's that imports any route.
+    pub fn importing_domain(&self, route: &Remote<'_>, vrf: VrfId) -> Option<DomainId> {
         let mut domains = self.importers(route).into_iter().filter_map(Instance::domain);
         domains.find(|&domain| {
             self.tenants.layout.vrf_of(domain) == Some(vrf) && self.suits(route, domain)
@@ -158,7 +178,7 @@ impl Imports {
             .segments
             .get(&esi)
             .copied()
-            .filter(|&id| self.tenants.layout[id].domain == domain)
+            .filter(|&id| self.tenants.layout.circuit(id, domain).is_some())
     }
 
     /// The tunnel for a domain's frames. A route that names no VNI means the domain's own.
@@ -177,13 +197,30 @@ impl Imports {
 
     /// The imported routes to exactly this prefix of an IP-VRF.
     pub fn prefix_routes(&self, vrf: VrfId, prefix: IpNet) -> Vec<Remote<'_>> {
-        let keys = self.since(Imported::Prefix(vrf, prefix, FIRST_KEY)).map_while(|it| match it {
-            Imported::Prefix(own, to, key) if (own, to) == (vrf, prefix) => Some(key),
-            _ => None,
-        });
+        let is_usable = |route: &Remote<'_>| {
+            route.overlay_index().is_some()
+                || self.is_routed_in(route, vrf)
+                || self.domain_for(route, vrf).is_some()
+        };
+        self.indexed(Instance::routed(vrf), prefix).filter(is_usable).collect()
+    }
+
+    /// The MAC/IP routes for an address that a MAC-VRF imports.
+    pub fn address_routes(&self, domain: DomainId, address: IpAddr) -> Vec<Remote<'_>> {
+        let own = Instance::bridged(domain);
+        let is_imported = |it: &Remote<'_>| {
+            it.mac().is_some() && self.suits(it, domain) && self.importers(it).contains(&own)
+        };
+        self.indexed(self.tenants.layout.tenant(own), address.into()).filter(is_imported).collect()
+    }
+
+    fn indexed(&self, tenant: Instance, prefix: IpNet) -> impl Iterator<Item = Remote<'_>> {
+        let keys =
+            self.since(Imported::Prefix(tenant, prefix, FIRST_KEY)).map_while(move |it| match it {
+                Imported::Prefix(own, to, key) if (own, to) == (tenant, prefix) => Some(key),
+                _ => None,
+            });
         keys.flat_map(|key| self.routes.get(key))
-            .filter(|route| self.is_routed_in(route, vrf) || self.domain_for(route, vrf).is_some())
-            .collect()
     }
 
     /// The index in order, from an entry on.
@@ -226,9 +263,11 @@ impl Imports {
 
     /// The decisions on the prefixes that have type-5 routes.
     pub fn prefixes(&self) -> impl Iterator<Item = Due> {
-        let first = Imported::Prefix(VrfId(0), IpNet::default(), FIRST_KEY);
+        let first = Imported::Prefix(Instance::routed(VrfId(0)), IpNet::default(), FIRST_KEY);
         let all = self.since(first).map_while(|imported| match imported {
-            Imported::Prefix(vrf, prefix, key) => Some((key.subject, Due::Prefix(vrf, prefix))),
+            Imported::Prefix(vrf, prefix, key) => {
+                Some((key.subject, Due::Prefix(vrf.vrf()?, prefix)))
+            }
             _ => None,
         });
         all.filter(|(subject, _)| matches!(subject, Subject::Prefix { .. })).map(|(_, due)| due)

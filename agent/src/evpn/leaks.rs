@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
+use weir_bgp::Attributes;
 use weir_common::overlay::VrfId;
 use weir_common::reason::Reason;
 use weir_routing::config::{Layout, Leak};
-use weir_routing::policy::permits;
+use weir_routing::policy::{Source, permits};
 
 use super::due::{Due, Queue};
+use super::originate::Advertised;
 use super::subnets::Subnets;
 use crate::fib::overlay::PathListKey;
 
@@ -18,8 +20,10 @@ pub struct Native {
     pub to: Result<PathListKey, Reason>,
     /// Whether the route leads to this PE's own ports.
     pub is_local: bool,
-    /// For a subnet or a static route, the weight that it is advertised with, if any.
-    pub advertised: Option<Option<u32>>,
+    /// What it is advertised with, if it is a subnet, a static route or a tenant's.
+    pub advertised: Option<Advertised>,
+    /// What the tenant's neighbours are told of it, unless it is a host's or has come from them.
+    pub offered: Option<Box<(Source, Attributes)>>,
 }
 
 /// Who leaks to whom, and what there is to leak.
@@ -52,6 +56,11 @@ impl Leaks {
             }
         }
         all
+    }
+
+    /// The IP-VRFs that one takes routes from.
+    pub fn sources(&self, vrf: VrfId) -> impl Iterator<Item = VrfId> {
+        self.sources.get(&vrf).into_iter().flatten().map(|it| it.0)
     }
 
     /// Takes an IP-VRF's own route to a prefix, and makes due what that bears on.

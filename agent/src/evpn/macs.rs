@@ -1,21 +1,22 @@
 //! MAC addresses: learning, ageing, mobility (RFC 7432 section 15), and each one's FDB entry.
 
-use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use weir_bgp::{Mac, Mobility};
-use weir_common::overlay::{AttachmentId, DomainId, Instance, MacKey, VrfId};
+use weir_common::overlay::{AttachmentId, DomainId, Instance, MacKey};
+use weir_routing::net::is_reserved;
 
 use super::aliasing::Aliasing;
-use super::bindings::Bindings;
+use super::bindings::{self, Binding, Bindings, tenant_of};
 use super::context::Context;
-use super::due::{Due, Queue};
+use super::due::Due;
 use super::originate::Location;
-use super::routes::{Rank, Remote};
+use super::routes::{OverlayIndex, Rank, Remote};
 use super::subnets::Subnets;
-use crate::fib::overlay::{Overlay, PathListKey};
+use crate::fib::overlay::{Holder, PathListKey, Quota};
 
 /// An address that moves here this often in this time is a duplicate, and for as long again is
 /// not learned (section 15.1).
@@ -35,28 +36,53 @@ struct Local {
 struct Moves {
     until: Instant,
     count: u32,
+    holder: Holder,
 }
 
 /// The MAC addresses that this PE has learned, with their IP addresses.
-#[derive(Default)]
 pub struct MacTable {
     local: HashMap<MacKey, Local>,
+    by_attachment: BTreeSet<(AttachmentId, MacKey)>,
+    quota: Quota,
     moves: HashMap<MacKey, Moves>,
+    moves_quota: Quota,
     pub bindings: Bindings,
 }
 
 impl MacTable {
     /// Takes over the learned entries of an adopted FDB, and marks them.
-    pub fn adopt(overlay: &Overlay, due: &mut Queue, now: Instant) -> Self {
-        let learned = overlay.fdb().iter().filter_map(|(&key, entry)| {
-            // What is learned here has its attachment's path list.
-            let attachment = AttachmentId(entry.path_list.0);
-            let at = Location { attachment, sequence: entry.learned? };
-            Some((key, Local { at, check_at: now }))
+    pub fn adopt(cx: &mut Context) -> Self {
+        let (size, (local, by_attachment, moves)) = (cx.overlay.fdb_size(), Default::default());
+        let (quota, moves_quota, bindings) =
+            (Quota::new(size), Quota::new(size), Bindings::new(size));
+        let mut table = Self { local, by_attachment, quota, moves, moves_quota, bindings };
+        let learned = cx.overlay.fdb().iter().filter_map(|(&key, entry)| {
+            Some((key, Location { attachment: entry.on?, sequence: entry.learned? }))
         });
-        let table = Self { local: learned.collect(), ..Self::default() };
-        due.extend(table.local.keys().copied().map(Due::Mac));
+        for (key, at) in learned.collect::<Vec<_>>() {
+            table.place(key, Some(at), cx);
+        }
         table
+    }
+
+    /// Sets or removes where a MAC address is, and marks it with its IP addresses.
+    fn place(&mut self, key: MacKey, at: Option<Location>, cx: &mut Context) {
+        if let Some(Local { at: Location { attachment, .. }, .. }) = self.local.remove(&key) {
+            self.by_attachment.remove(&(attachment, key));
+            self.quota.remove(cx.overlay.holder(key, Some(attachment)), 1);
+        }
+        if let Some(at) = at {
+            self.local.insert(key, Local { at, check_at: cx.now });
+            self.by_attachment.insert((at.attachment, key));
+            self.quota.add(cx.overlay.holder(key, Some(at.attachment)), 1);
+        }
+        cx.due.insert(Due::Mac(key));
+        for address in self.bindings.of(key).collect::<Vec<_>>() {
+            match at {
+                Some(_) => bindings::mark(key, address, cx),
+                None => self.bindings.unbind(tenant_of(key, cx), address, cx),
+            }
+        }
     }
 
     /// Where a MAC address is, if this PE has learned it.
@@ -69,12 +95,18 @@ impl MacTable {
         self.moves.get(&key).is_some_and(|moves| moves.count >= MOVES)
     }
 
-    /// Notes that a MAC address has sent on an attachment. Returns `None` if it may not be there.
-    pub fn learn(&mut self, mac: Mac, on: AttachmentId, cx: &mut Context) -> Option<()> {
-        let domain = cx.layout.attachments.get(on.index())?.domain;
+    /// Notes that a MAC address has sent on a circuit. Returns `None` if it may not be there.
+    pub fn learn(
+        &mut self,
+        mac: Mac,
+        (on, domain): (AttachmentId, DomainId),
+        cx: &mut Context,
+    ) -> Option<()> {
+        cx.layout.circuit(on, domain)?;
         let (key, esi) = (MacKey::new(domain, mac.word()), cx.layout.esi(on));
         let before = self.location(key);
-        let has_room = || cx.overlay.has_room_for(key) && self.local.len() < cx.overlay.fdb_size();
+        let holder = cx.overlay.holder(key, Some(on));
+        let has_room = || cx.overlay.has_room_for(key, Some(on)) && self.quota.admits(holder, 1);
         if before.is_some_and(|was| was.attachment == on) {
             return Some(());
         } else if self.is_duplicate(key) {
@@ -83,9 +115,10 @@ impl MacTable {
             cx.report_full();
             return None;
         }
-        let rival =
-            cx.imports.mac_routes(key).iter().filter(|it| !it.is_on(esi)).map(Remote::rank).max();
-        if let Some((Mobility { is_sticky: true, .. }, Reverse(vtep))) = rival {
+        let rival = Rank::best(
+            cx.imports.mac_routes(key).iter().filter(|it| !it.is_on(esi)).map(Remote::rank),
+        );
+        if let Some(Rank(Mobility { is_sticky: true, .. }, vtep)) = rival {
             let name = cx.layout.name(Instance::bridged(domain));
             warn_throttled!(
                 cx.warnings,
@@ -95,22 +128,28 @@ impl MacTable {
         }
         // Between two ports that are no segments, an address moves without the other PEs' knowing.
         let is_visible = |was: Location| cx.layout.esi(was.attachment) != esi;
-        let own = before.map(|was| was.sequence.saturating_add(is_visible(was).into()));
-        let sequence = rival.map(|(moved, _)| moved.sequence.saturating_add(1)).max(own);
+        let own = before.map(|was| was.sequence.wrapping_add(is_visible(was).into()));
+        let sequence = rival
+            .map(|Rank(moved, _)| moved.sequence.wrapping_add(1))
+            .into_iter()
+            .chain(own)
+            .reduce(later);
         if sequence.is_some() {
-            self.count_move(key, cx);
+            self.count_move(key, holder, cx);
         }
-        let at = Location { attachment: on, sequence: sequence.unwrap_or(0) };
-        self.local.entry(key).or_insert(Local { at, check_at: cx.now }).at = at;
-        self.mark(key, &mut cx.due);
+        self.place(key, Some(Location { attachment: on, sequence: sequence.unwrap_or(0) }), cx);
         Some(())
     }
 
-    fn count_move(&mut self, key: MacKey, cx: &mut Context) {
-        if self.moves.len() >= cx.overlay.fdb_size() && !self.moves.contains_key(&key) {
-            return;
+    fn count_move(&mut self, key: MacKey, holder: Holder, cx: &mut Context) {
+        if !self.moves.contains_key(&key) {
+            if !self.moves_quota.admits(holder, 1) {
+                return;
+            }
+            self.moves_quota.add(holder, 1);
         }
-        let moves = self.moves.entry(key).or_insert(Moves { until: cx.now + WINDOW, count: 0 });
+        let moves =
+            self.moves.entry(key).or_insert(Moves { until: cx.now + WINDOW, count: 0, holder });
         moves.count += 1;
         if moves.count == MOVES {
             moves.until = cx.now + WINDOW;
@@ -123,75 +162,90 @@ impl MacTable {
         }
     }
 
-    /// Binds an IP address to a local MAC address, if the IP address is on that host's subnet.
-    pub fn bind(&mut self, key: MacKey, ip: IpAddr, subnets: &Subnets, cx: &mut Context) {
-        if let Some(vrf) = cx.layout.vrf_of(key.domain())
-            && self.local.contains_key(&key)
-            && subnets.of_host(vrf, ip).is_some_and(|subnet| subnet.domain == key.domain())
-        {
-            self.bindings.bind(vrf, ip, key, cx);
+    /// Binds an IP address to a local MAC address. Where there is a gateway, the address must be on the host's subnet.
+    pub fn bind(
+        &mut self,
+        key: MacKey,
+        ip: IpAddr,
+        is_router: Option<bool>,
+        subnets: &Subnets,
+        cx: &mut Context,
+    ) {
+        let is_allowed = match cx.layout.vrf_of(key.domain()) {
+            Some(vrf) => {
+                subnets.of_host(vrf, ip).is_some_and(|subnet| subnet.domain == key.domain())
+            }
+            // Nobody would ask the host whether it is a router.
+            None => {
+                let is_known = ip.is_ipv4()
+                    || is_router.is_some()
+                    || self.bindings.get(tenant_of(key, cx), ip).is_some();
+                is_known
+                    && !is_reserved(ip.into())
+                    && cx.layout.bridge(key.domain()).is_some_and(|it| it.arp_suppression)
+            }
+        };
+        if let Some(at) = self.location(key).filter(|_| is_allowed) {
+            self.bindings.bind((key, at.attachment), ip, is_router, cx);
         }
     }
 
     /// Backs a host's claim to a bound IP address. An address that has moved to another MAC address
     /// takes a higher sequence number than it had (RFC 9721).
     pub fn outbid(&mut self, key: MacKey, address: IpAddr, cx: &mut Context) -> Option<()> {
-        let vrf = cx.layout.vrf_of(key.domain())?;
-        self.bindings.get(vrf, address)?;
-        let theirs = rival_claims(vrf, address, key, cx).map(|(moved, _)| moved.sequence).max()?;
-        self.raise_sequence(key, theirs.saturating_add(1), &mut cx.due);
+        self.bindings.get(tenant_of(key, cx), address).filter(|it| it.host == key)?;
+        let Rank(theirs, _) = best_rival(key, address, cx)?;
+        self.raise_sequence(key, theirs.sequence.wrapping_add(1), cx);
         Some(())
     }
 
-    /// The local MAC address that has an IP address. If another has a later claim, the binding goes.
-    pub fn defend(&mut self, vrf: VrfId, address: IpAddr, cx: &mut Context) -> Option<MacKey> {
-        let key = self.bindings.get(vrf, address)?;
-        let own = own_rank(self.location(key)?.sequence, cx);
-        let is_outranked = rival_claims(vrf, address, key, cx).max() > Some(own);
-        if is_outranked && cx.layout.bridge(key.domain()).is_some() {
-            self.bindings.unbind(vrf, address, &mut cx.due);
+    /// The binding of a tenant's IP address. If another MAC address has a later claim, the binding goes.
+    pub fn defend(
+        &mut self,
+        tenant: Instance,
+        address: IpAddr,
+        cx: &mut Context,
+    ) -> Option<Binding> {
+        let binding = self.bindings.get(tenant, address)?;
+        let own = own_rank(self.location(binding.host)?.sequence, cx);
+        let is_outranked =
+            best_rival(binding.host, address, cx).is_some_and(|rival| rival.beats(own));
+        if is_outranked && cx.layout.bridge(binding.host.domain()).is_some() {
+            self.bindings.unbind(tenant, address, cx);
             return None;
         }
-        Some(key)
+        Some(binding)
     }
 
-    fn raise_sequence(&mut self, key: MacKey, least: u32, due: &mut Queue) {
-        if let Some(local) = self.local.get_mut(&key).filter(|local| local.at.sequence < least) {
-            local.at.sequence = least;
-            self.mark(key, due);
+    fn raise_sequence(&mut self, key: MacKey, sequence: u32, cx: &mut Context) {
+        if let Some(at) =
+            self.location(key).filter(|at| later(at.sequence, sequence) != at.sequence)
+        {
+            self.place(key, Some(Location { sequence, ..at }), cx);
         }
     }
 
-    /// Marks a local MAC address and its IP addresses as due.
-    fn mark(&self, key: MacKey, due: &mut Queue) {
-        due.insert(Due::Mac(key));
-        due.extend(self.bindings.of(key).map(|(vrf, address)| Due::Prefix(vrf, address.into())));
-    }
-
-    fn forget(&mut self, key: MacKey, due: &mut Queue) {
-        due.insert(Due::Mac(key));
-        self.local.remove(&key);
-        for (vrf, address) in self.bindings.of(key).collect::<Vec<_>>() {
-            self.bindings.unbind(vrf, address, due);
-        }
-    }
-
-    /// Forgets the MAC addresses that were learned on an attachment.
-    pub fn flush(&mut self, attachment: AttachmentId, due: &mut Queue) {
-        let on_it = self.local.iter().filter(|(_, local)| local.at.attachment == attachment);
-        for key in on_it.map(|(&key, _)| key).collect::<Vec<_>>() {
-            self.forget(key, due);
+    /// Forgets the MAC addresses that were learned on an attachment, in one domain or in all.
+    pub fn flush(&mut self, on: AttachmentId, domain: Option<DomainId>, cx: &mut Context) {
+        let from_first =
+            self.by_attachment.range((on, MacKey::new(domain.unwrap_or_default(), 0))..);
+        let own = from_first
+            .take_while(|(it, key)| *it == on && domain.is_none_or(|it| it == key.domain()));
+        for key in own.map(|it| it.1).collect::<Vec<_>>() {
+            self.place(key, None, cx);
         }
     }
 
     /// Forgets the MAC addresses that have been silent for too long.
     pub fn age(&mut self, cx: &mut Context) {
-        self.moves.retain(|_, moves| moves.until > cx.now);
+        for (_, moves) in self.moves.extract_if(|_, moves| moves.until <= cx.now) {
+            self.moves_quota.remove(moves.holder, 1);
+        }
         let unchecked = self.local.iter().filter(|(_, local)| local.check_at <= cx.now);
         for key in unchecked.map(|(&key, _)| key).take(AGE_CHECKS).collect::<Vec<_>>() {
             let left = cx.settings.mac_age.0.saturating_sub(cx.overlay.idle_time(key));
             if left.is_zero() {
-                self.forget(key, &mut cx.due);
+                self.place(key, None, cx);
             }
             self.local.entry(key).and_modify(|local| local.check_at = cx.now + left);
         }
@@ -199,45 +253,71 @@ impl MacTable {
 
     /// Sets a MAC address's FDB entry and its route. Returns `false` if the entry did not fit.
     pub fn decide(&mut self, key: MacKey, aliasing: &Aliasing, cx: &mut Context) -> bool {
-        let routes = cx.imports.mac_routes(key);
         if let Some(Location { attachment, sequence }) = self.location(key) {
-            let (peers, rivals): (Vec<&Remote<'_>>, Vec<_>) =
-                routes.iter().partition(|route| route.is_on(cx.layout.esi(attachment)));
+            let (peers, rivals): (Vec<_>, Vec<_>) = cx
+                .imports
+                .mac_routes(key)
+                .into_iter()
+                .partition(|route| route.is_on(cx.layout.esi(attachment)));
             // The PEs of one segment speak with one number.
-            let theirs = peers.iter().map(|route| route.attributes().mobility().sequence);
-            let shared = theirs.fold(sequence, u32::max);
-            if rivals.into_iter().map(Remote::rank).max() > Some(own_rank(shared, cx)) {
-                self.forget(key, &mut cx.due);
+            let shared = peers
+                .iter()
+                .map(|route| route.attributes().mobility().sequence)
+                .fold(sequence, later);
+            if Rank::best(rivals.iter().map(Remote::rank))
+                .is_some_and(|it| it.beats(own_rank(shared, cx)))
+            {
+                self.place(key, None, cx);
             } else {
-                self.raise_sequence(key, shared, &mut cx.due);
+                self.raise_sequence(key, shared, cx);
             }
         }
-        let local = self.location(key);
+        let (local, before) = (self.location(key), cx.overlay.fdb().get(&key).copied());
         let is_held = cx.is_holding && cx.overlay.stale_macs.contains(&key);
-        let was_local = || cx.overlay.fdb().get(&key).is_some_and(|entry| entry.learned.is_some());
-        if is_held && local.is_none() && !was_local() {
+        if is_held && local.is_none() && before.is_none_or(|entry| entry.learned.is_none()) {
             return true;
         }
         let to = match local {
-            Some(at) => Some(PathListKey::Fixed(at.attachment.path_list())),
-            None => remote_path_list(key.domain(), &routes, aliasing, cx),
+            Some(at) => Some(PathListKey::of_circuit(&cx.layout, at.attachment, key.domain())),
+            None => remote_path_list(key.domain(), &cx.imports.mac_routes(key), aliasing, cx),
         };
         let content = aliasing.first_content(to.as_ref(), cx);
         let fits = cx.overlay.set_mac(key, to, local.map(|at| at.sequence), content);
         let route = local.and_then(|at| cx.originator.host_route(key, None, at));
         cx.originator.set(Due::Mac(key), route);
+        if let Some(vrf) = cx
+            .layout
+            .vrf_of(key.domain())
+            .filter(|_| before.is_some() != cx.overlay.fdb().contains_key(&key))
+        {
+            cx.due.extend(cx.dependents.of(OverlayIndex::Mac(Mac::from_word(key.0)), Some(vrf)));
+        }
         fits
     }
 }
 
-fn own_rank(sequence: u32, cx: &Context) -> Rank {
-    (Mobility { is_sticky: false, sequence }, Reverse(cx.settings.vtep))
+/// The later of two sequence numbers.
+fn later(first: u32, second: u32) -> u32 {
+    let [a, b] = [first, second].map(|sequence| Mobility { is_sticky: false, sequence });
+    if a.compare(b).is_lt() { second } else { first }
 }
 
-/// The ranks of the routes that give an IP address to another MAC address than this one.
-fn rival_claims(vrf: VrfId, ip: IpAddr, key: MacKey, cx: &Context) -> impl Iterator<Item = Rank> {
-    let (own, routes) = (Mac::from_word(key.0), cx.imports.prefix_routes(vrf, ip.into()));
-    routes.into_iter().filter(move |it| it.mac().is_some_and(|mac| mac != own)).map(|it| it.rank())
+fn own_rank(sequence: u32, cx: &Context) -> Rank {
+    Rank(Mobility { is_sticky: false, sequence }, cx.settings.vtep)
+}
+
+/// The best rank among the routes that give an IP address to another MAC address than this one.
+fn best_rival(key: MacKey, ip: IpAddr, cx: &Context) -> Option<Rank> {
+    let routes = match cx.layout.vrf_of(key.domain()) {
+        Some(vrf) => cx.imports.prefix_routes(vrf, ip.into()),
+        None => cx.imports.address_routes(key.domain(), ip),
+    };
+    Rank::best(
+        routes
+            .iter()
+            .filter(|it| it.mac().is_some_and(|mac| mac != Mac::from_word(key.0)))
+            .map(Remote::rank),
+    )
 }
 
 /// The path list for a MAC address that only other PEs have learned.
@@ -252,7 +332,7 @@ fn remote_path_list(
         return Some(cx.imports.bridged(domain, best.vtep, best.path.fields.vni).into());
     };
     if let Some(attachment) = cx.imports.own_segment(esi, domain) {
-        return Some(PathListKey::Fixed(attachment.path_list()));
+        return Some(PathListKey::Circuit(attachment, domain));
     }
     let advertisers: Vec<_> = routes.iter().copied().filter(|it| it.is_on(Some(esi))).collect();
     let list = aliasing.path_list(esi, Instance::bridged(domain), Some(domain), &advertisers, cx);

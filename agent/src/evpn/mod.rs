@@ -15,6 +15,7 @@
 mod due;
 mod underlay;
 mod routes;
+mod dependents;
 mod imports;
 mod originate;
 mod context;
@@ -27,54 +28,69 @@ mod importer;
 mod aliasing;
 mod election;
 mod attachment;
+mod circuits;
 
-// The gateways, through which hosts are found.
+// The gateways, through which hosts are found, and what else they do for hosts.
 mod subnets;
 mod packets;
 mod gateway;
+mod advertiser;
+mod relay;
+mod speakers;
 
 // The entries for hosts and prefixes.
 mod bindings;
 mod leaks;
 mod macs;
+mod neighbors;
+mod resolution;
 mod prefixes;
 
-// What the operator is shown.
+// What the datapath asks of the PE.
+mod notices;
+
+// What the operator is shown, and what the PE's neighbours mean for its ports.
 mod reports;
+mod uplinks;
 
 // Making the PE.
 mod draft;
 
 use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tracing::warn;
 use weir_bgp::EvpnKey;
-use weir_common::overlay::{MacKey, NoticeKind};
-use weir_routing::config::Evpn;
+use weir_common::overlay::{AttachmentId, DomainId, MacKey};
 use weir_routing::rib::{EvpnPath, Table};
 use weir_routing::{Event, PeProgress};
 
+use self::advertiser::Advertiser;
 use self::aliasing::Aliasing;
 use self::attachment::Attachment;
+use self::circuits::Circuits;
 use self::context::Context;
 pub use self::draft::Draft;
 use self::due::Due;
 use self::gateway::Gateway;
 use self::importer::Importer;
 use self::macs::MacTable;
-use self::packets::IcmpError;
 use self::prefixes::PrefixDecision;
 pub use self::reports::Reporter;
+use self::routes::OverlayIndex;
+pub use self::speakers::{Speakers, TenantBgp, label};
 use self::tenants::Tenants;
 pub use self::underlay::Underlay;
+pub use self::uplinks::Uplinks;
 use crate::fib::Usage;
-use crate::fib::overlay::Content;
-use crate::linux::bpf::{Notice, Notices};
+use crate::fib::overlay::{Content, Keys};
+use crate::linux::bpf::Notices;
 
-/// The decisions in one slice.
+/// The most routes or notices in one slice, and the time after which each kind of work leaves the rest for the next.
 const SLICE: usize = 512;
+const SLICE_TIME: Duration = Duration::from_millis(1);
 
 /// The stages that serve this router's tenants.
 pub struct Pe {
@@ -82,11 +98,16 @@ pub struct Pe {
     importer: Importer,
     aliasing: Aliasing,
     attachments: Vec<Attachment>,
+    circuits: Circuits,
     gateway: Gateway,
+    advertiser: Advertiser,
     macs: MacTable,
+    pub speakers: Speakers,
     notices: Notices,
     /// The decisions whose entries did not fit into the tables.
     overflowed: BTreeSet<Due>,
+    /// The last of those that was tried again.
+    retried: Option<Due>,
     /// Whether the host has the VTEP's address.
     has_vtep: bool,
     /// The last of the RIB's routes that has been imported, while all of them are.
@@ -95,22 +116,37 @@ pub struct Pe {
 
 impl Pe {
     /// Takes on the VRFs and the ports that the datapath's layout has gained.
-    pub fn extend(&mut self, settings: &Evpn, underlay: &Underlay<'_>) {
+    pub fn extend(&mut self, underlay: &Underlay<'_>) {
         let (cx, layout) =
             (&mut self.cx, Rc::new(underlay.platform.datapath.config.layout.clone()));
         cx.overlay.extend(underlay.fib, &layout);
-        cx.due.extend(layout.domain_ids().skip(cx.layout.domains.len()).map(Due::Flooding));
+        let new_domains = layout.domain_ids().skip(cx.layout.domains.len());
         let mut has_new_importers = layout.instances().count() > cx.layout.instances().count();
         for id in layout.attachment_ids().skip(self.attachments.len()) {
             self.attachments.push(Attachment::new(id, None, cx.now));
-            if let Some(esi) = layout.esi(id) {
-                cx.due.extend(cx.imports.behind(esi).chain([Due::Segment(esi)]));
-                has_new_importers = true;
-            }
+            has_new_importers |= layout.esi(id).is_some();
         }
+        let has_gained = |&id: &AttachmentId| {
+            cx.layout
+                .attachments
+                .get(id.index())
+                .is_none_or(|old| old.circuits.len() < layout[id].circuits.len())
+        };
+        let gained = Vec::from_iter(
+            layout.attachment_ids().filter(has_gained).filter_map(|id| layout.esi(id)),
+        );
+        cx.due.extend(gained.into_iter().flat_map(|esi| [Due::Segment(esi), Due::Behind(esi)]));
         cx.imports.tenants = Tenants::new(layout.clone()).into();
-        (cx.settings, cx.originator.layout, cx.layout) = (settings.clone(), layout.clone(), layout);
+        (cx.originator.layout, cx.layout) = (layout.clone(), layout);
         self.unread = has_new_importers.then_some(None).or(self.unread);
+        new_domains.for_each(|domain| self.start_domain(domain));
+    }
+
+    fn start_domain(&mut self, domain: DomainId) {
+        self.cx
+            .due
+            .extend(neighbors::own(domain, &self.cx).into_iter().chain([Due::Flooding(domain)]));
+        self.advertiser.start(domain, &self.cx);
     }
 
     /// Whether the ports and BUM flooding are complete, so that packets may meet the tables.
@@ -135,9 +171,24 @@ impl Pe {
         }
     }
 
-    /// Gives the PE up. Returns the keys of its MAC entries, for the next to copy.
-    pub fn into_macs(self) -> Vec<MacKey> {
-        self.cx.overlay.fdb().keys().copied().collect()
+    /// Gives the PE up. Returns the keys of its entries for the next to copy, and its speakers.
+    pub fn into_parts(self) -> (Keys, Speakers) {
+        (self.cx.overlay.keys(), self.speakers)
+    }
+
+    /// Ends the sessions with the tenants' neighbours: for good, or as a restart.
+    pub fn hang_up(&mut self, is_final: bool) {
+        self.speakers.stop(is_final, &self.gateway, &self.cx);
+    }
+
+    /// Whether the underlay reaches any other PE.
+    fn reaches_any(&self) -> bool {
+        !self.cx.imports.routes.reached.is_empty()
+    }
+
+    /// When the PE next has work to do without being told of anything.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.cx.timers.first().map(|it| it.0).into_iter().chain(self.speakers.deadline()).min()
     }
 
     /// Withdraws every route that a PE has originated.
@@ -158,7 +209,10 @@ impl Pe {
     /// Ends the hold on adopted entries, once the neighbours have sent all their routes.
     pub fn release(&mut self, underlay: &Underlay<'_>) {
         let cx = &mut self.cx;
-        if std::mem::take(&mut cx.is_holding) {
+        if cx.is_holding && !self.speakers.is_incomplete(cx.now) {
+            cx.is_holding = false;
+            self.speakers.release();
+            self.attachments.iter().for_each(|attachment| attachment.mark_circuits(cx));
             cx.due.extend(cx.overlay.stale_macs.iter().copied().map(Due::Mac));
             cx.due.extend(cx.overlay.stale_routes.iter().map(|&(vrf, to)| Due::Prefix(vrf, to)));
             cx.due.extend(cx.layout.attachment_ids().map(Due::Attachment));
@@ -173,7 +227,10 @@ impl Pe {
 
     /// Whether decisions are still to be made.
     pub fn is_busy(&self) -> bool {
-        !self.cx.due.is_empty() || self.unread.is_some()
+        !self.cx.due.is_empty()
+            || self.unread.is_some()
+            || self.importer.is_reviewing()
+            || self.speakers.is_converging()
     }
 
     /// How many adopted entries have not been decided.
@@ -194,12 +251,18 @@ impl Pe {
     /// Does one slice of what is due. Returns whether notices may still be waiting.
     pub fn work(&mut self, underlay: &Underlay<'_>, now: Instant) -> bool {
         self.cx.now = now;
-        let notices: Vec<_> = std::iter::from_fn(|| self.notices.take()).take(SLICE).collect();
+        let notices = std::iter::from_fn(|| self.notices.take()).take(SLICE).collect::<Vec<_>>();
         let has_more = notices.len() == SLICE;
-        for notice in notices {
-            self.handle(notice);
+        notices.into_iter().for_each(|notice| _ = self.handle(notice));
+        while let Some(&(at, due)) = self.cx.timers.first().filter(|it| it.0 <= now) {
+            self.cx.timers.remove(&(at, due));
+            self.cx.due.insert(due);
         }
-        for _ in 0..SLICE.min(self.cx.due.len()) {
+        self.importer.review(&mut self.cx);
+        let progress = PeProgress { is_busy: !self.cx.due.is_empty(), ..self.progress() };
+        self.speakers.work(progress, Instant::now() + SLICE_TIME, &self.gateway, &mut self.cx);
+        let until = Instant::now() + SLICE_TIME;
+        while !self.cx.due.is_empty() && Instant::now() < until {
             self.decide_next(underlay);
         }
         if !self.is_busy() && !self.cx.is_holding {
@@ -209,48 +272,37 @@ impl Pe {
         has_more
     }
 
-    /// Does what the datapath asks for a frame that it has punted.
-    fn handle(&mut self, notice: Notice) -> Option<()> {
-        let Self { cx, gateway, macs, .. } = self;
-        let source = packets::macs(&notice.frame)?.1;
-        match notice.kind {
-            NoticeKind::Learn => macs.learn(source, notice.attachment?, cx),
-            NoticeKind::Snoop => {
-                macs.learn(source, notice.attachment?, cx)?;
-                let (mac, address) = packets::claim(&notice.frame)?;
-                let key = MacKey::new(notice.instance.domain()?, mac.word());
-                macs.location(key).filter(|at| Some(at.attachment) == notice.attachment)?;
-                macs.bind(key, address, &gateway.subnets, cx);
-                macs.outbid(key, address, cx)
-            }
-            NoticeKind::Answer => gateway.answer(&notice, cx),
-            NoticeKind::Resolve => gateway.search(notice, cx),
-            NoticeKind::Unreachable => gateway.send_error(&notice, IcmpError::NoRoute, cx),
-            NoticeKind::Expired => gateway.send_error(&notice, IcmpError::Expired, cx),
-            NoticeKind::TooBig => gateway.send_error(&notice, IcmpError::TooBig(notice.detail), cx),
-        }
-    }
-
     fn decide_next(&mut self, underlay: &Underlay<'_>) {
-        let Self { cx, aliasing, attachments, gateway, macs, .. } = self;
+        let Self { cx, aliasing, attachments, circuits, gateway, macs, speakers, .. } = self;
         let Some(due) = cx.due.pop_first() else { return };
         let mut fits = true;
         match due {
-            Due::Segment(esi) => aliasing.decide(esi, cx),
+            Due::Segment(esi) => aliasing.decide_segment(esi, cx),
             Due::Attachment(id) => {
-                if attachments[id.index()].decide(aliasing, cx, underlay) {
-                    macs.flush(id, &mut cx.due);
+                if attachments[id.index()].decide(cx, underlay) {
+                    macs.flush(id, None, cx);
                 }
             }
+            Due::Aliases(esi, number) => aliasing.decide_aliases(esi, number, cx),
+            Due::PathList(id) => aliasing.decide_list(id, cx),
+            Due::Circuit(id, domain) => {
+                if circuits.decide(&attachments[id.index()], domain, aliasing, cx) {
+                    macs.flush(id, Some(domain), cx);
+                }
+            }
+            Due::Behind(esi) => cx.due.extend(
+                cx.imports.behind(esi).chain(cx.dependents.of(OverlayIndex::Segment(esi), None)),
+            ),
             Due::Flooding(domain) => {
                 let tunnels = Content::Flood(cx.imports.flood_list(domain));
                 cx.overlay.path_lists.set(cx.layout.flood_list(domain), tunnels);
                 cx.originator.set(due, cx.originator.multicast_route(domain));
             }
             Due::Mac(key) => fits = macs.decide(key, aliasing, cx),
+            Due::Neighbor(domain, address) => fits = neighbors::decide(domain, address, macs, cx),
             Due::Prefix(vrf, prefix) => {
                 let decision = PrefixDecision { vrf, prefix, aliasing, rules: underlay.rules };
-                fits = decision.make(macs, gateway, cx);
+                fits = decision.make(macs, gateway, speakers, cx);
             }
         }
         if fits {
@@ -262,30 +314,25 @@ impl Pe {
 
     /// Follows a change in the underlay's routes or next hops.
     pub fn underlay_changed(&mut self, underlay: &Underlay<'_>) {
-        let Context { imports, overlay, due, .. } = &mut self.cx;
-        let flips = |&vtep: &_| overlay.path_lists.tunnels.set_mtu(vtep, underlay.tunnel_mtu(vtep));
-        let flipped: BTreeSet<_> = imports.vteps().filter(flips).collect();
-        if !flipped.is_empty() {
-            overlay.path_lists.repair(&flipped);
-            // Another PE's route may be the best now, or again.
-            due.extend(imports.prefixes());
-        }
+        self.importer.underlay_changed(&mut self.cx, underlay);
     }
 
     /// Chooses among the IP prefix routes again, after a change in the rules or in what is drained.
     pub fn selection_changed(&mut self) {
-        self.cx.due.extend(self.cx.imports.prefixes());
+        self.cx.due.extend(self.cx.imports.prefixes().chain(self.speakers.prefixes(&self.cx)));
     }
 
     /// Follows a change in the host's links or addresses, or in the configuration.
     pub fn host_changed(&mut self, underlay: &Underlay<'_>) {
         self.cx.due.extend(self.cx.layout.attachment_ids().map(Due::Attachment));
         self.gateway.subnets.review(&mut self.cx, underlay);
+        self.speakers.configure(&self.gateway, &mut self.cx, underlay);
         let (host, vtep) = (&underlay.platform.host, self.cx.settings.vtep);
-        let has_vtep = host.link_of(vtep.into()).is_some() || host.is_local(vtep.into());
+        let has_vtep = host.link_of(vtep).is_some() || host.is_local(vtep);
         if std::mem::replace(&mut self.has_vtep, has_vtep) && !has_vtep {
             warn!(
-                "the VTEP's address is not this host's, so no tunnel works; run `ip address add {vtep}/32 dev lo`"
+                "the VTEP's address is not this host's, so no tunnel works; run `ip address add {} dev lo`",
+                ipnet::IpNet::from(vtep)
             );
         }
     }
@@ -299,11 +346,16 @@ impl Pe {
         self.macs.age(cx);
         self.macs.bindings.age(&self.gateway, cx);
         self.gateway.tick(cx);
+        self.advertiser.tick(&self.gateway.injector, cx);
         cx.overlay.retry();
         if cx.overlay.path_lists.has_overflowed() {
             cx.report_full();
         }
-        cx.due.extend(self.overflowed.iter().take(SLICE));
-        self.importer.retry(cx);
+        // Each has its turn, however many of one tenant's come before it.
+        let start = self.retried.take().map_or(Bound::Unbounded, Bound::Excluded);
+        for (at, &due) in (1..=SLICE).zip(self.overflowed.range((start, Bound::Unbounded))) {
+            cx.due.insert(due);
+            self.retried = (at == SLICE).then_some(due);
+        }
     }
 }

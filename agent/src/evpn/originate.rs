@@ -6,17 +6,23 @@ use std::rc::Rc;
 
 use ipnet::IpNet;
 use weir_bgp::{
-    Attributes, DfElection, Distinguisher, Esi, EvpnCommunity, EvpnFields, EvpnKey, EvpnRoute,
-    EvpnWeight, Mac, Mobility, Pmsi, RouteTarget, RouterId, Subject, Units, Vtep, WHOLE_SEGMENT,
+    Asn, Attributes, Bandwidth, DfElection, Distinguisher, Esi, EvpnCommunity, EvpnFields, EvpnKey,
+    EvpnRoute, EvpnWeight, LinkBandwidthForm, Mac, Mobility, NeighborFlags, Pmsi, RouteTarget,
+    RouterId, Subject, Transitivity, Units, Vtep, WHOLE_SEGMENT,
 };
-use weir_common::overlay::{AttachmentId, DomainId, MacKey, VrfId};
+use weir_common::overlay::{AttachmentId, DomainId, MacKey, VLAN_IDS, VrfId};
 use weir_routing::Event;
-use weir_routing::config::{Evpn, IpVrf, Layout, MacVrf, Redundancy, Segment};
+use weir_routing::config::{Evpn, Layout, MacVrf, Redundancy, Segment};
 use weir_routing::policy::permits;
 use weir_routing::rib::Table;
-use weir_routing::route::PeerId;
+use weir_routing::route::{PeerId, Route};
 
 use super::due::Due;
+
+/// A segment's per-ES routes each have the targets of so many consecutive VLANs, so that a new VLAN moves no other's
+/// to another route, and at most so many targets, so that each fits into a message.
+const VLANS_PER_ROUTE: u32 = 128;
+const TARGETS_PER_ROUTE: usize = 384;
 
 pub type Advertisement = (EvpnRoute, Attributes);
 
@@ -27,9 +33,19 @@ pub struct Location {
     pub sequence: u32,
 }
 
+/// What a prefix that this PE leads to is advertised with.
+#[derive(Clone, PartialEq)]
+pub struct Advertised {
+    /// The generalised weight.
+    pub weight: Option<u64>,
+    /// The best path, if a tenant's neighbour has sent the prefix.
+    pub path: Option<Rc<Route>>,
+}
+
 /// Makes this PE's routes, and knows which decision each one in the RIB comes from.
 pub struct Originator {
     id: RouterId,
+    asn: Asn,
     vtep: Vtep,
     router_mac: EvpnCommunity,
     pub layout: Rc<Layout>,
@@ -41,10 +57,15 @@ pub struct Originator {
 }
 
 impl Originator {
-    pub fn new(id: RouterId, settings: &Evpn, layout: Rc<Layout>, rib: &Table<EvpnKey>) -> Self {
+    pub fn new(
+        (id, asn): (RouterId, Asn),
+        settings: &Evpn,
+        layout: Rc<Layout>,
+        rib: &Table<EvpnKey>,
+    ) -> Self {
         let (vtep, router_mac) = (settings.vtep, EvpnCommunity::RouterMac(settings.router_mac()));
         let (current, events) = Default::default();
-        Self { id, vtep, router_mac, layout, current, leftover: own_routes(rib), events }
+        Self { id, asn, vtep, router_mac, layout, current, leftover: own_routes(rib), events }
     }
 
     /// Makes these the routes of a decision, and withdraws its others.
@@ -67,23 +88,44 @@ impl Originator {
         self.events.extend(std::mem::take(&mut self.leftover).into_iter().map(withdrawal));
     }
 
-    /// The auto-discovery routes (type 1). The weight is the segment's, so the per-EVI route does not
-    /// have it.
-    pub fn discovery_routes(
+    /// The per-ES auto-discovery routes (type 1), which have the targets of all the segment's MAC-VRFs between them
+    /// (RFC 7432 section 8.2.1).
+    pub fn per_segment_routes(
         &self,
+        id: AttachmentId,
         segment: &Segment,
-        bridge: &MacVrf,
         weight: Option<EvpnWeight>,
     ) -> Vec<Advertisement> {
-        let (subject, targets) =
-            (Subject::Discovery { esi: segment.esi }, || bridge.sent_targets());
+        let mut blocks = BTreeMap::<_, BTreeSet<_>>::new();
+        for (&domain, vlan) in &self.layout[id].circuits {
+            let targets =
+                self.layout.bridge(domain).into_iter().flat_map(|it| it.sent_targets(self.asn));
+            blocks.entry(vlan.0 / VLANS_PER_ROUTE).or_default().extend(targets);
+        }
         let mode = EvpnCommunity::SingleActive(segment.mode == Redundancy::SingleActive);
-        let per_segment = route(subject, WHOLE_SEGMENT, Distinguisher::new(self.id, 0), 0);
-        let per_evi = route(subject, 0, bridge.distinguisher(self.id), bridge.vni.0);
-        let communities = [Some(mode), weight.map(EvpnCommunity::Weight)];
-        let mut routes = vec![(per_segment, attributes(targets(), communities))];
-        routes.extend(bridge.aliasing.then(|| (per_evi, attributes(targets(), []))));
+        let mut routes = Vec::new();
+        for (block, targets) in blocks {
+            for (part, targets) in (0..).zip(Vec::from_iter(targets).chunks(TARGETS_PER_ROUTE)) {
+                let number = (part * VLAN_IDS as u32 / VLANS_PER_ROUTE + block).wrapping_neg();
+                let (subject, rd) = (
+                    Subject::Discovery { esi: segment.esi() },
+                    Distinguisher::new(self.id, number as u16),
+                );
+                let communities = [Some(mode), weight.map(EvpnCommunity::Weight)];
+                routes.push((
+                    route(subject, WHOLE_SEGMENT, rd, 0),
+                    attributes(targets.iter().copied(), communities),
+                ));
+            }
+        }
         routes
+    }
+
+    /// A per-EVI auto-discovery route (type 1). The weight is the segment's, so this does not have it.
+    pub fn per_evi_route(&self, esi: Esi, bridge: &MacVrf) -> Advertisement {
+        let route =
+            route(Subject::Discovery { esi }, 0, bridge.distinguisher(self.id), bridge.vni.0);
+        (route, attributes(bridge.sent_targets(self.asn), []))
     }
 
     /// The MAC/IP route (type 2) for a local host of a MAC-VRF. With an IP address, the host can be
@@ -91,28 +133,57 @@ impl Originator {
     pub fn host_route(
         &self,
         key: MacKey,
-        ip: Option<IpAddr>,
+        binding: Option<(IpAddr, Option<NeighborFlags>)>,
         at: Location,
     ) -> Option<Advertisement> {
-        let bridge = self.layout.bridge(key.domain())?;
+        let moved =
+            (at.sequence > 0).then_some(Mobility { is_sticky: false, sequence: at.sequence });
+        self.mac_route(key, binding, self.layout.esi(at.attachment).unwrap_or_default(), moved)
+    }
+
+    /// The same for an address that only this PE has, which never moves.
+    pub fn own_route(&self, key: MacKey, address: IpAddr) -> Option<Advertisement> {
+        let router =
+            if address.is_ipv6() { NeighborFlags::ROUTER | NeighborFlags::OVERRIDE } else { 0 };
+        let binding = (address, Some(NeighborFlags(NeighborFlags::IMMUTABLE | router)));
+        self.mac_route(
+            key,
+            Some(binding),
+            Esi::default(),
+            Some(Mobility { is_sticky: true, sequence: 0 }),
+        )
+    }
+
+    fn mac_route(
+        &self,
+        key: MacKey,
+        binding: Option<(IpAddr, Option<NeighborFlags>)>,
+        esi: Esi,
+        mobility: Option<Mobility>,
+    ) -> Option<Advertisement> {
+        let (bridge, (ip, flags)) = (self.layout.bridge(key.domain())?, binding.unzip());
         let vrf = ip.and(self.layout.vrf_of(key.domain())).map(|vrf| &self.layout[vrf]);
         let subject = Subject::MacIp { mac: Mac::from_word(key.0), ip };
         let key = EvpnKey { subject, tag: 0, rd: bridge.distinguisher(self.id) };
-        let esi = self.layout.esi(at.attachment).unwrap_or_default();
         let routed_vni = vrf.map(|vrf| vrf.vni.0);
-        let fields = EvpnFields { esi, gateway: None, vni: bridge.vni.0, routed_vni };
-        let targets = bridge.sent_targets().chain(vrf.into_iter().flat_map(IpVrf::sent_targets));
-        let moved = EvpnCommunity::Mobility(Mobility { is_sticky: false, sequence: at.sequence });
-        let communities = [(at.sequence > 0).then_some(moved), vrf.and(Some(self.router_mac))];
+        let fields = EvpnFields { esi, vni: bridge.vni.0, routed_vni, ..EvpnFields::default() };
+        let targets = bridge
+            .sent_targets(self.asn)
+            .chain(vrf.into_iter().flat_map(|it| it.sent_targets(self.asn)));
+        let communities = [
+            mobility.map(EvpnCommunity::Mobility),
+            vrf.and(Some(self.router_mac)),
+            flags.flatten().map(EvpnCommunity::Neighbor),
+        ];
         Some((EvpnRoute::new(key, fields), attributes(targets, communities)))
     }
 
     /// The inclusive multicast route (type 3), which asks the other PEs for a MAC-VRF's BUM frames.
     pub fn multicast_route(&self, domain: DomainId) -> Option<Advertisement> {
         let bridge = self.layout.bridge(domain)?;
-        let subject = Subject::Multicast { originator: self.vtep.into() };
+        let subject = Subject::Multicast { originator: self.vtep };
         let pmsi = Some(Pmsi::replicating(self.vtep, bridge.vni.0).into());
-        let attributes = Attributes { pmsi, ..attributes(bridge.sent_targets(), []) };
+        let attributes = Attributes { pmsi, ..attributes(bridge.sent_targets(self.asn), []) };
         Some((route(subject, 0, bridge.distinguisher(self.id), 0), attributes))
     }
 
@@ -126,7 +197,7 @@ impl Originator {
         // The default needs no community, and not every speaker passes that on.
         let df = (df != DfElection::default()).then_some(EvpnCommunity::Election(df));
         let communities = [Some(EvpnCommunity::Import(esi)), df, weight.map(EvpnCommunity::Weight)];
-        let subject = Subject::Segment { esi, originator: self.vtep.into() };
+        let subject = Subject::Segment { esi, originator: self.vtep };
         (route(subject, 0, Distinguisher::new(self.id, 0), 0), attributes([], communities))
     }
 
@@ -135,15 +206,40 @@ impl Originator {
         &self,
         vrf: VrfId,
         prefix: IpNet,
-        weight: Option<u32>,
+        Advertised { weight, path }: &Advertised,
     ) -> Option<Advertisement> {
         let vrf = &self.layout[vrf];
         let is_listed =
             vrf.advertise.as_ref().is_none_or(|lines| permits(lines, |it| it.contains(prefix)));
-        let weight = weight.map(|it| EvpnWeight { units: Units::Generalized, value: it.into() });
+        let weight = weight.map(|it| EvpnWeight { units: Units::Generalized, value: it });
         let communities = [Some(self.router_mac), weight.map(EvpnCommunity::Weight)];
         let route = route(Subject::Prefix { prefix }, 0, vrf.distinguisher(self.id), vrf.vni.0);
-        is_listed.then(|| (route, attributes(vrf.sent_targets(), communities)))
+        let extended = attributes(vrf.sent_targets(self.asn), communities).extended;
+        let carried = path.as_ref().map(|path| carried(&path.attributes)).unwrap_or_default();
+        let mut attributes = Attributes { extended, ..carried };
+        let megabits = weight.filter(|_| vrf.link_bandwidth).map(|it| it.value as f64);
+        let form = LinkBandwidthForm {
+            asn: self.asn,
+            transitivity: Transitivity::Transitive,
+            extended_type: None,
+        };
+        attributes.set_link_bandwidth(megabits.and_then(|it| Bandwidth::from_bits(it * 1e6)), form);
+        is_listed.then_some((route, attributes))
+    }
+}
+
+/// The attributes that go with a route from a tenant's BGP into EVPN, and back. Extended communities do not, since
+/// a tenant could otherwise name another's route target.
+pub fn carried(from: &Attributes) -> Attributes {
+    let (as_path, communities, large) =
+        (from.as_path.clone(), from.communities.clone(), from.large.clone());
+    Attributes {
+        origin: from.origin,
+        local_preference: from.local_preference,
+        as_path,
+        communities,
+        large,
+        ..Attributes::default()
     }
 }
 

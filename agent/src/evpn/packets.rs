@@ -1,9 +1,10 @@
-//! The few packets that a gateway reads and writes itself: ARP, neighbour discovery and ICMP.
+//! The few packets that a gateway reads and writes itself: ARP, neighbour discovery, ICMP and UDP.
 
 use std::net::{IpAddr, Ipv6Addr};
 
 use etherparse::{
     ArpEthIpv4Packet, ArpOperation, IpNumber, LaxNetSlice, LaxSlicedPacket, PacketBuilder,
+    TransportSlice,
 };
 use weir_bgp::Mac;
 
@@ -11,6 +12,7 @@ const ETHERNET: usize = 14;
 const TTL: u8 = 64;
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
+const FROM_ROUTER: u8 = 0x80;
 /// The prefix of the solicited-node multicast addresses (RFC 4291 section 2.7.1).
 const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0);
 /// The most of a packet that an error quotes (RFC 1812 section 4.3.2.3, RFC 4443 section 2.4).
@@ -35,17 +37,24 @@ pub fn macs(frame: &[u8]) -> Option<(Mac, Mac)> {
 pub struct Packet<'a> {
     pub source: IpAddr,
     pub destination: IpAddr,
-    ttl: u8,
+    pub ttl: u8,
     /// The packet from its IP header on.
-    bytes: &'a [u8],
+    pub bytes: &'a [u8],
     /// The ICMP message that the packet carries, if any.
-    icmp: Option<&'a [u8]>,
+    pub icmp: Option<&'a [u8]>,
+    /// The destination port and the payload of the UDP datagram that the packet carries, if any.
+    pub udp: Option<(u16, &'a [u8])>,
     is_later_fragment: bool,
 }
 
 impl<'a> Packet<'a> {
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
-        let net = LaxSlicedPacket::from_ethernet(frame).ok()?.net?;
+        let sliced = LaxSlicedPacket::from_ethernet(frame).ok()?;
+        let udp = match &sliced.transport {
+            Some(TransportSlice::Udp(udp)) => Some((udp.destination_port(), udp.payload())),
+            _ => None,
+        };
+        let net = sliced.net?;
         let (source, destination, ttl, length): (IpAddr, _, _, _) = match &net {
             LaxNetSlice::Ipv4(ip) => {
                 let ip = ip.header();
@@ -63,7 +72,7 @@ impl<'a> Packet<'a> {
         let payload = net.ip_payload_ref().filter(|it| it.ip_number == protocol && !it.fragmented);
         let icmp = payload.map(|payload| payload.payload);
         let bytes = &frame[ETHERNET..frame.len().min(ETHERNET + length)];
-        Some(Self { source, destination, ttl, bytes, icmp, is_later_fragment })
+        Some(Self { source, destination, ttl, bytes, icmp, udp, is_later_fragment })
     }
 
     /// The echo reply, if the packet is an echo request.
@@ -98,7 +107,7 @@ impl<'a> Packet<'a> {
 }
 
 /// Builds an ICMP frame. The MAC addresses are destination and source, and the IP addresses the reverse.
-fn icmp(
+pub fn icmp(
     (to, from): (Mac, Mac),
     addresses: (IpAddr, IpAddr),
     ttl: u8,
@@ -120,22 +129,44 @@ fn icmp(
     written.ok().map(|()| frame)
 }
 
-/// The addresses that the sender of an ARP or neighbour-discovery message says that it has.
-pub fn claim(frame: &[u8]) -> Option<(Mac, IpAddr)> {
+/// Builds a UDP frame, with the addresses in the order of [`icmp`].
+pub fn udp(
+    (to, from): (Mac, Mac),
+    addresses: (IpAddr, IpAddr),
+    ports: (u16, u16),
+    body: &[u8],
+) -> Option<Vec<u8>> {
+    let (ethernet, mut frame) = (PacketBuilder::ethernet2(from.0, to.0), Vec::new());
+    let ip = match addresses {
+        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), TTL),
+        (IpAddr::V6(from), IpAddr::V6(to)) => ethernet.ipv6(from.octets(), to.octets(), TTL),
+        _ => return None,
+    };
+    ip.udp(ports.0, ports.1).write(&mut frame, body).ok().map(|()| frame)
+}
+
+/// The link-local address that is made from a MAC address (RFC 4291 appendix A).
+pub fn link_local(Mac([a, b, c, d, e, f]): Mac) -> IpAddr {
+    [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
+}
+
+/// The addresses that the sender of an ARP or neighbour-discovery message says that it has, and whether it is
+/// a router if the message tells.
+pub fn claim(frame: &[u8]) -> Option<(Mac, IpAddr, Option<bool>)> {
     if let Some(LaxNetSlice::Arp(arp)) = LaxSlicedPacket::from_ethernet(frame).ok()?.net {
         let arp = arp.to_packet().try_eth_ipv4().ok()?;
-        return Some((Mac(arp.sender_mac), arp.sender_ipv4.into()));
+        return Some((Mac(arp.sender_mac), arp.sender_ipv4.into(), None));
     }
     // A message that a router has forwarded has a lower hop limit (RFC 4861 section 7.1).
     let packet =
         Packet::parse(frame).filter(|packet| packet.source.is_ipv6() && packet.ttl == 255)?;
-    let (&[kind, code, ..], body) = packet.icmp?.split_first_chunk::<8>()?;
+    let (&[kind, code, _, _, flags, ..], body) = packet.icmp?.split_first_chunk::<8>()?;
     let address = match (kind, code) {
         (SOLICITATION, 0) => packet.source,
         (ADVERTISEMENT, 0) => IpAddr::from(*body.first_chunk::<16>()?),
         _ => return None,
     };
-    Some((macs(frame)?.1, address))
+    Some((macs(frame)?.1, address, (kind == ADVERTISEMENT).then_some(flags & FROM_ROUTER != 0)))
 }
 
 /// Asks who has an address: everyone, or the host that is thought to.
@@ -191,7 +222,7 @@ mod tests {
             let (address, mac) = (target.parse().unwrap(), Mac([2; 6]));
             let echo = || icmp((mac, mac), (address, address), 64, (8, 0, [0; 4]), &[0; 40]);
             let mut frame = if is_icmp { echo() } else { solicitation((mac, address), address, None) }.unwrap();
-            prop_assert!(is_icmp || claim(&frame) == Some((mac, address)));
+            prop_assert!(is_icmp || claim(&frame) == Some((mac, address, None)));
             for (at, byte) in changes {
                 if let Some(old) = frame.get_mut(at) {
                     *old = byte;

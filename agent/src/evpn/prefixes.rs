@@ -1,12 +1,12 @@
 //! Where each of an IP-VRF's hosts (RFC 9135) and prefixes (RFC 9136) is routed.
 
 use ipnet::IpNet;
-use weir_bgp::{MAX_PATHS, Units};
+use weir_bgp::Relation;
 use weir_common::overlay::{Instance, MacKey, VrfId};
 use weir_common::reason::Reason;
-use weir_routing::decision::weights::evpn::{agree, claim, settle};
-use weir_routing::decision::{Candidate, Rules, select};
+use weir_routing::decision::Rules;
 use weir_routing::net::is_reserved;
+use weir_routing::policy::Source;
 
 use super::aliasing::{Aliasing, report_weights};
 use super::context::Context;
@@ -14,7 +14,10 @@ use super::due::Due;
 use super::gateway::Gateway;
 use super::leaks::Native;
 use super::macs::MacTable;
-use super::routes::Remote;
+use super::originate::{Advertised, carried};
+use super::resolution::{Resolved, Resolver};
+use super::routes::{OverlayIndex, Remote};
+use super::speakers::Speakers;
 use crate::fib::overlay::{Content, PathListKey};
 
 /// The decision on one prefix of an IP-VRF. It keeps no state but what it writes into the tables.
@@ -27,39 +30,75 @@ pub struct PrefixDecision<'a> {
 
 impl PrefixDecision<'_> {
     /// Sets the prefix's entry and this PE's routes to it. Returns `false` if the entry did not fit.
-    pub fn make(&self, macs: &mut MacTable, gateway: &mut Gateway, cx: &mut Context) -> bool {
+    pub fn make(
+        &self,
+        macs: &mut MacTable,
+        gateway: &mut Gateway,
+        speakers: &mut Speakers,
+        cx: &mut Context,
+    ) -> bool {
         let Self { vrf, prefix, .. } = *self;
         if is_reserved(prefix) {
             return true;
         }
         let address = (prefix.prefix_len() == prefix.max_prefix_len()).then_some(prefix.addr());
-        let host = address.and_then(|address| macs.defend(vrf, address, cx));
+        let binding = address.and_then(|address| macs.defend(Instance::routed(vrf), address, cx));
         let subnet = gateway.subnets.of(vrf).iter().find(|it| it.own.trunc() == prefix).copied();
         let route = cx.layout[vrf].routes.iter().find(|route| route.prefix.0 == prefix).copied();
         let next_hop = route.and_then(|route| cx.overlay.host_at(vrf, route.via));
 
-        let connected = host.map(Content::Host).or(subnet.map(|it| Content::Subnet(it.domain)));
+        let connected = binding
+            .map(|it| Content::Host(it.host))
+            .or(subnet.map(|it| Content::Subnet(it.domain)));
         let own = if address.is_some_and(|address| gateway.subnets.is_own(vrf, address)) {
             Some(Err(Reason::Local))
         } else {
             connected.or(next_hop.map(Content::Host)).map(PathListKey::Constant).map(Ok)
         };
         let weight = next_hop.and(route).and_then(|it| it.weight).or(cx.layout[vrf].weight);
-        let advertised = (subnet.is_some() || next_hop.is_some()).then(|| weight.map(|it| it.0));
+        let weight = weight.map(|it| it.0.into());
+        let advertised =
+            (subnet.is_some() || next_hop.is_some()).then_some(Advertised { weight, path: None });
+        let source = if subnet.is_some() { Source::Connected } else { Source::Static };
+        let offered = advertised.as_ref().map(|_| (source, Default::default()).into());
         let is_held =
             own.is_none() && cx.is_holding && cx.overlay.stale_routes.contains(&(vrf, prefix));
-        let native = own.map(|to| Native { to, is_local: true, advertised }).or_else(|| {
-            let to = Ok((!is_held).then(|| self.remote_path_list(cx))??);
-            Some(Native { to, is_local: false, advertised: None })
-        });
+        // The next hops are looked for even while the adopted entry stands.
+        let learned = if own.is_none() {
+            self.by_bgp(gateway, speakers, cx)
+        } else {
+            cx.dependents.set((vrf, prefix), Vec::new());
+            None
+        };
+        if learned.as_ref().is_some_and(|it| it.is_local) {
+            speakers.awaited.remove(&(vrf, prefix));
+        }
+        let native = own
+            .map(|to| Native { to, is_local: true, advertised, offered })
+            .or(learned.filter(|_| !is_held));
         cx.leaks.set((vrf, prefix), native.as_ref(), &mut cx.due);
         let is_local = native.as_ref().is_some_and(|it| it.is_local);
         if !is_local && cx.leaks.awaits_source((vrf, prefix), &cx.due) {
             return true;
         }
-        let leaked = cx.leaks.offer((vrf, prefix), &gateway.subnets).cloned();
+        // The neighbours of this IP-VRF have not heard what those of another have sent.
+        let leaked = cx.leaks.offer((vrf, prefix), &gateway.subnets).cloned().map(|it| {
+            let path = it.advertised.as_ref().and_then(|it| it.path.as_ref());
+            Native {
+                offered: path
+                    .map(|path| (Source::External, carried(&path.attributes)).into())
+                    .or(it.offered),
+                ..it
+            }
+        });
         let chosen = native.into_iter().chain(leaked).min_by_key(|it| !it.is_local);
-        let (advertised, mut fits) = (chosen.as_ref().and_then(|it| it.advertised), true);
+        let (advertised, mut fits) = (chosen.as_ref().and_then(|it| it.advertised.clone()), true);
+        speakers.offer(
+            &cx.layout[vrf].name,
+            prefix,
+            chosen.as_ref().and_then(|it| it.offered.clone()),
+            cx.now,
+        );
         if !is_held || chosen.as_ref().is_some_and(|it| it.is_local) {
             let to = chosen.map(|it| it.to);
             let content = self.aliasing.first_content(to.iter().flatten().next(), cx);
@@ -75,26 +114,68 @@ impl PrefixDecision<'_> {
             cx.due.extend(dependents.map(|route| Due::Prefix(vrf, route.prefix.0)));
             gateway.end_search(vrf, address, cx);
         }
-        let to_host =
-            host.and_then(|key| cx.originator.host_route(key, address, macs.location(key)?));
-        let to_prefix =
-            advertised.and_then(|weight| cx.originator.prefix_route(vrf, prefix, weight));
+        let to_host = binding.zip(address).and_then(|(it, address)| {
+            cx.originator.host_route(
+                it.host,
+                Some((address, it.flags(address))),
+                macs.location(it.host)?,
+            )
+        });
+        // What a tenant sends is advertised only if this PE can forward it.
+        let advertised = advertised.filter(|it| fits || it.path.is_none());
+        let to_prefix = advertised.and_then(|it| cx.originator.prefix_route(vrf, prefix, &it));
         cx.originator.set(Due::Prefix(vrf, prefix), to_host.into_iter().chain(to_prefix));
         fits
     }
 
-    /// The path list by the other PEs' routes.
-    fn remote_path_list(&self, cx: &mut Context) -> Option<PathListKey> {
-        let Self { vrf, prefix, .. } = *self;
+    /// The route by the paths of other PEs and of the tenant's neighbours.
+    fn by_bgp(&self, gateway: &Gateway, speakers: &Speakers, cx: &mut Context) -> Option<Native> {
+        let Self { vrf, prefix, rules, .. } = *self;
         let routes = cx.imports.prefix_routes(vrf, prefix);
         if let Some(key) = self.by_host_routes(&routes, cx) {
-            return Some(key);
+            cx.dependents.set((vrf, prefix), Vec::new());
+            return Some(Native { to: Ok(key), is_local: false, advertised: None, offered: None });
         }
-        let content = self.by_prefix_routes(routes, cx)?;
+        let mut resolver = Resolver {
+            vrf,
+            subnets: &gateway.subnets,
+            rules,
+            cx,
+            asked: Vec::new(),
+            missing: Vec::new(),
+        };
+        let resolved = resolver.choose(&routes, &speakers.paths(&cx.layout[vrf].name, prefix));
+        let Resolver { asked, missing, .. } = resolver;
+        for &index in &asked {
+            if let OverlayIndex::Gateway(address) = index {
+                if !missing.contains(&address) {
+                    cx.dependents.sought.remove(&(vrf, address));
+                } else if cx.dependents.sought.insert((vrf, address)) {
+                    gateway.solicit(vrf, address, None, cx);
+                }
+            }
+        }
+        cx.dependents.set((vrf, prefix), asked);
+
+        let Resolved { content, best, local } = resolved?;
         let before = cx.overlay.path_list_to(vrf, prefix).and_then(|list| list.content.basis());
         let name = &cx.layout[vrf].name;
         report_weights(&mut cx.warnings, format_args!("{name}: {prefix}"), before, &content);
-        Some(PathListKey::Constant(content))
+        let source = if best.peer.relation == Relation::Internal {
+            Source::Internal
+        } else {
+            Source::External
+        };
+        let offered = (local.is_none() && speakers.are_any())
+            .then(|| (source, carried(&best.attributes)).into());
+        let weight = |total: Option<u64>| total.or(cx.layout[vrf].weight.map(|it| it.0.into()));
+        let advertised = local.map(|total| Advertised { weight: weight(total), path: Some(best) });
+        Some(Native {
+            to: Ok(PathListKey::Constant(content)),
+            is_local: local.is_some(),
+            advertised,
+            offered,
+        })
     }
 
     /// The path list by MAC/IP routes.
@@ -112,21 +193,5 @@ impl PrefixDecision<'_> {
         let list =
             self.aliasing.path_list(esi, Instance::routed(self.vrf), domain, &advertisers, cx);
         Some(PathListKey::Segment(list))
-    }
-
-    /// The tunnels by IP prefix routes: BGP's multipath set, by generalised weights.
-    fn by_prefix_routes(&self, mut routes: Vec<Remote<'_>>, cx: &Context) -> Option<Content> {
-        routes.retain(|it| it.mac().is_none() && cx.overlay.path_lists.tunnels.reaches(it.vtep));
-        let candidates = routes.iter().map(|it| Candidate::new(&it.path.route, 0, None, None));
-        let verdicts = select(&candidates.collect::<Vec<_>>(), self.rules);
-        let members = routes.iter().zip(verdicts).filter(|(_, verdict)| verdict.is_member());
-        let mut members: Vec<_> =
-            members.filter_map(|(it, _)| Some((it.routed()?, claim(it.attributes())))).collect();
-        members.sort_by_key(|(tunnel, _)| *tunnel);
-        members.dedup_by_key(|(tunnel, _)| tunnel.vtep);
-        let (tunnels, claims): (Vec<_>, Vec<_>) = members.into_iter().take(MAX_PATHS).unzip();
-        tunnels.first()?;
-        let (weights, basis) = settle(agree(&claims, Some(Units::Generalized)), tunnels.len());
-        Some(Content::Tunnels(tunnels.into_iter().zip(weights).collect(), basis))
     }
 }

@@ -1,24 +1,25 @@
 //! Describing the tenants' state.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::ops::Bound;
 
 use ipnet::IpNet;
 use weir_bgp::text::join;
-use weir_bgp::{Esi, Mac, WHOLE_SEGMENT};
+use weir_bgp::{Esi, Mac};
+use weir_common::id::VlanId;
 use weir_common::overlay::{DomainId, Instance, MacKey, PathListId, VrfId};
 use weir_common::reason::Reason;
-use weir_routing::config::{DfAlgorithm, Layout, Redundancy};
+use weir_routing::config::{Layout, Redundancy};
 use weir_routing::decision::weights::evpn::claim;
 use weir_routing::net::is_reserved;
 
 use super::attachment::Attachment;
+use super::circuits::role_name;
 use super::routes::Remote;
 use super::{Pe, Underlay};
 use crate::api::Answer;
 use crate::api::report::evpn::{self as report, Destination};
-use crate::fib::overlay::{Content, Overlay};
+use crate::fib::overlay::{Content, Overlay, PathListKey};
 
 /// The VLANs that there can be.
 const TAGS: std::ops::RangeInclusive<u32> = 1..=4094;
@@ -46,21 +47,28 @@ impl<'a> Reporter<'a> {
         let total: f64 = members.iter().map(|&(_, weight)| weight as f64).sum();
         let port = |slot: u16| self.underlay.platform.ports.iter().nth(slot.into());
         let targets: Vec<_> = match &list.content {
-            Content::Ports(ports) => ports.iter().map(|&(slot, _)| (port(slot), None)).collect(),
-            Content::Tunnels(all, _) => all.iter().map(|(to, _)| (None, Some(to))).collect(),
+            Content::Ports(ports) => {
+                ports.iter().map(|&(slot, _)| (port(slot), None, None)).collect()
+            }
+            Content::Tunnels(all, _) => all.iter().map(|(to, _)| (None, Some(to), None)).collect(),
+            Content::Hosts(all) => {
+                all.iter().map(|(host, _)| (None, None, Some(Mac::from_word(host.0)))).collect()
+            }
             _ => return None,
         };
-        let members = targets.into_iter().zip(members).map(|((port, tunnel), (cell, weight))| {
-            let cell = cell.map(|cell| u32::from(cell.0));
-            let buckets = cell.map_or(0, |cell| cells.iter().filter(|&&it| it == cell).count());
-            report::Member {
-                interface: port.map(|port| port.settings.name.clone()),
-                vtep: tunnel.map(|tunnel| tunnel.vtep),
-                vni: tunnel.map(|tunnel| tunnel.vni),
-                wanted_share: weight as f64 / total,
-                programmed_share: buckets as f64 / cells.len().max(1) as f64,
-            }
-        });
+        let members =
+            targets.into_iter().zip(members).map(|((port, tunnel, mac), (cell, weight))| {
+                let cell = cell.map(|cell| u32::from(cell.0));
+                let buckets = cell.map_or(0, |cell| cells.iter().filter(|&&it| it == cell).count());
+                report::Member {
+                    interface: port.map(|port| port.settings.name.clone()),
+                    vtep: tunnel.map(|tunnel| tunnel.vtep),
+                    vni: tunnel.map(|tunnel| tunnel.vni),
+                    mac,
+                    wanted_share: weight as f64 / total,
+                    programmed_share: buckets as f64 / cells.len().max(1) as f64,
+                }
+            });
         let vrf = list.key.segment().map(|paths| self.layout.name(paths.instance).into());
         let (users, basis) = (list.users, list.content.basis());
         Some(report::PathList { id: id.0, vrf, users, basis, members: members.collect() })
@@ -76,16 +84,15 @@ impl<'a> Reporter<'a> {
     fn segment(&self, esi: Esi) -> report::Segment {
         let Pe { cx, aliasing, attachments, .. } = self.pe;
         let local = cx.imports.tenants.segments.get(&esi).map(|id| &attachments[id.index()]);
-        let others = cx.imports.routes.discoveries(esi).filter(|it| it.key.tag == WHOLE_SEGMENT);
+        let others = cx.imports.routes.per_segment(esi);
         let others = others.map(|route| (route.vtep, claim(route.attributes()).ok()));
         let own = local.filter(|local| local.is_up()).map(|local| (cx.settings.vtep, local.weight));
         let weights: BTreeMap<_, _> = others.chain(own).collect();
 
-        let election = local.and_then(|local| local.election.as_ref());
+        let election = local.and_then(|local| local.standing.election.as_ref());
         let winners = election.map(|it| Vec::from_iter(TAGS.filter_map(|tag| it.winner(tag))));
-        let by_preference = election.filter(|it| it.algorithm == DfAlgorithm::Preference);
+        let by_preference = election.filter(|it| it.algorithm.has_preference());
         let describe = |(vtep, weight)| {
-            let vtep = IpAddr::V4(vtep);
             let mut candidates = by_preference.iter().flat_map(|election| &election.candidates);
             let candidate = candidates.find(|(pe, _)| pe.address == vtep);
             let df_preference = candidate.map(|(pe, _)| pe.settings.preference);
@@ -95,29 +102,53 @@ impl<'a> Reporter<'a> {
         let configured = local.and_then(|local| Some(self.layout[local.id].segment.as_ref()?.mode));
         let heard = aliasing.is_single_active(esi).then_some(Redundancy::SingleActive);
         let remote = self.overlay.path_lists.of_segment(Some(esi)).map(|(id, _)| id);
-        let path_lists = local.map(|local| local.id.path_list()).into_iter().chain(remote);
+        // Where the segment is down, its hosts' lists lead to the other PEs.
+        let own = local.and_then(|local| {
+            let domain = *self.layout[local.id].circuits.keys().next()?;
+            Some(
+                self.overlay
+                    .path_lists
+                    .find(&PathListKey::Circuit(local.id, domain))
+                    .unwrap_or(local.id.path_list()),
+            )
+        });
+        let path_lists = own.into_iter().chain(remote);
         report::Segment {
             esi,
             mode: configured.or(heard).unwrap_or_default(),
             pes: weights.into_iter().map(describe).collect(),
-            local: local.map(|local| self.attachment(local)),
+            local: local.and_then(|local| self.attachment(local)),
             ways: path_lists.filter_map(|id| self.path_list(id)).collect(),
         }
     }
 
-    fn attachment(&self, state: &Attachment) -> report::Attachment {
-        let (settings, election) = (&self.layout[state.id], state.election.as_ref());
-        let (tag, role) = (self.layout.tag(settings.domain), self.overlay.role(state.id));
-        report::Attachment {
-            vrf: self.domain_name(settings.domain),
+    fn attachment(&self, state: &Attachment) -> Option<report::Attachment> {
+        let (settings, election) = (&self.layout[state.id], state.standing.election.as_ref());
+        let circuit = |(&domain, vlan): (_, &VlanId)| report::Circuit {
+            vrf: self.domain_name(domain),
+            vlan: (*vlan != VlanId::NONE).then_some(vlan.0),
+            role: if state.is_waiting() {
+                "waiting"
+            } else {
+                role_name(self.overlay.role(state.id, domain), state.is_up())
+            }
+            .into(),
+            tag: self.layout.tag(domain),
+            df: self.pe.circuits.df(state.id, domain),
+        };
+        let circuits = Vec::from_iter(settings.circuits.iter().map(circuit));
+        let report::Circuit { vrf, role, tag, df, .. } = circuits.first()?.clone();
+        Some(report::Attachment {
+            vrf,
             interfaces: settings.ports.clone(),
-            role: if state.is_waiting() { "waiting" } else { state.role_name(role) }.into(),
+            role,
             tag,
-            df: election.and_then(|election| election.winner(tag)),
+            df,
+            circuits,
             algorithm: election.map(|election| election.algorithm).unwrap_or_default(),
             disputed: election.is_some_and(|election| election.is_disputed),
             basis: election.and_then(|election| election.basis),
-        }
+        })
     }
 
     /// The MAC entries in order, from the start or from after a key.
@@ -127,17 +158,17 @@ impl<'a> Reporter<'a> {
     }
 
     fn mac(&self, key: MacKey) -> Option<report::MacEntry> {
-        let Pe { cx, macs, attachments, .. } = self.pe;
+        let Pe { cx, macs, .. } = self.pe;
         let (entry, local) = (self.overlay.fdb().get(&key)?, macs.location(key));
         let routes = cx.imports.mac_routes(key);
         let best = Remote::best(&routes);
         let mobility = best.map(|route| route.attributes().mobility()).unwrap_or_default();
         let advertised = routes.iter().filter_map(|route| Some(route.key.subject.prefix()?.addr()));
-        let bound = macs.bindings.of(key).map(|(_, address)| address);
-        let source = match entry.path_list.index() {
+        let bound = macs.bindings.of(key);
+        let source = match entry.on {
             _ if local.is_some() => "local",
             _ if self.overlay.stale_macs.contains(&key) => "stale",
-            index if index < attachments.len() => "segment",
+            Some(_) => "segment",
             _ => "remote",
         };
         Some(report::MacEntry {
@@ -176,6 +207,11 @@ impl<'a> Reporter<'a> {
         let (source, domain, host) = match (content, reason) {
             (Some(&Content::Subnet(domain)), _) => ("connected", Some(domain), None),
             (Some(&Content::Host(key)), _) => ("host", Some(key.domain()), Some(key)),
+            (Some(Content::Hosts(_)), _)
+                if !self.pe.speakers.paths(&self.layout[vrf].name, prefix).is_empty() =>
+            {
+                ("bgp", None, None)
+            }
             (Some(_), _) => ("evpn", None, None),
             (_, Some(Reason::Local)) => ("gateway", None, None),
             (_, Some(Reason::TableFull)) => ("table-full", None, None),

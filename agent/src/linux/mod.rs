@@ -10,5 +10,6 @@ pub(crate) mod ports;
 pub mod preflight;
 pub(crate) mod process;
 pub(crate) mod screen;
+pub(crate) mod shutter;
 pub(crate) mod state;
 pub(crate) mod tune;

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use weir_bgp::Mac;
 use weir_routing::config::Config;
 use weir_routing::host::RouteKind;
 use weir_routing::net::LinkIndex;
 
-use super::kernel::{Helper, Host, Link, LinkKind, advertised_links, apply_sysctls, hide_routes};
+use super::kernel::{
+    Helper, Host, Link, LinkKind, Tuning, advertised_links, apply_sysctls, hide_routes,
+};
 use super::platform::Platform;
 
 /// Records the sysctls and flags that forwarding needs, and then sets them.
@@ -20,6 +23,8 @@ pub fn tune(platform: &mut Platform, config: &Config) {
         host.links.values().filter(|it| it.is_promiscuous).flat_map(Link::names).collect();
     let tenants = config.evpn.iter().flat_map(|evpn| evpn.ports()).collect();
     tuning.set_tenant_ports(&tenants, &promiscuous);
+    let bonds = lacp_bonds(host, config);
+    tuning.note_lacp_systems(bonds.iter().map(|&(name, present, _)| (name, present)).collect());
     let forwards = config.kernel.manage_sysctls && !forwarding.interfaces.is_empty();
     if forwards {
         let [ports, hosts, peering] = roles(host, config, &tenants, !tuning.sysctls.has_forwarding);
@@ -33,6 +38,9 @@ pub fn tune(platform: &mut Platform, config: &Config) {
     run_dir.save_or_warn();
 
     run_dir.state.tuning.make_promiscuous(&promiscuous);
+    for (name, _, wanted) in bonds.into_iter().filter(|(_, present, wanted)| present != wanted) {
+        Tuning::set_lacp_system(name, wanted);
+    }
     let turns_forwarding_on = plan.iter().any(|(name, _)| name.contains("forward"));
     apply_sysctls(plan);
     if turns_forwarding_on {
@@ -42,6 +50,17 @@ pub fn tune(platform: &mut Platform, config: &Config) {
         run_dir.save_or_warn();
     }
     hide_tenant_routes(platform);
+}
+
+/// The LACP bonds of the segments that have a `system-mac`, each with the address that it has and with that one.
+fn lacp_bonds<'a>(host: &Host, config: &'a Config) -> Vec<(&'a String, Mac, Mac)> {
+    let segments = config.evpn.iter().flat_map(|evpn| &evpn.segments);
+    let ports = segments.flat_map(|it| it.interfaces.iter().zip(it.system_mac.into_iter().cycle()));
+    ports
+        .filter_map(|(name, wanted)| {
+            Some((name, Mac(host.link_named(name)?.1.lacp_system?), wanted))
+        })
+        .collect()
 }
 
 /// The names of the ports, of the interfaces that are to go on taking router advertisements, and of

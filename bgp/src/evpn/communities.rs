@@ -1,5 +1,7 @@
 //! The extended communities of EVPN routes.
 
+use std::cmp::Ordering;
+
 use schemars::JsonSchema;
 
 use crate::{Esi, ExtendedCommunity, Mac, keywords};
@@ -10,6 +12,7 @@ pub(crate) const ESI_LABEL: u8 = 0x01;
 pub(crate) const ES_IMPORT: u8 = 0x02;
 pub(crate) const ROUTER_MAC: u8 = 0x03;
 pub(crate) const DF_ELECTION: u8 = 0x06;
+pub(crate) const NEIGHBOR_FLAGS: u8 = 0x08;
 pub(crate) const WEIGHT: u8 = 0x10;
 /// The type and sub-type of the encapsulation community (RFC 9012 section 4.1).
 pub(crate) const ENCAPSULATION: [u8; 2] = [0x03, 0x0c];
@@ -22,6 +25,37 @@ pub struct Mobility {
     pub is_sticky: bool,
     /// Later is greater.
     pub sequence: u32,
+}
+
+impl Mobility {
+    /// How this claim to an address compares with another. A sequence number in the lowest quarter of the range
+    /// has wrapped around, and follows one in the highest (RFC 7432 section 15).
+    pub fn compare(self, other: Self) -> Ordering {
+        let by_sequence = match (self.sequence >> 30, other.sequence >> 30) {
+            (0, 3) => Ordering::Greater,
+            (3, 0) => Ordering::Less,
+            _ => self.sequence.cmp(&other.sequence),
+        };
+        self.is_sticky.cmp(&other.is_sticky).then(by_sequence)
+    }
+}
+
+/// What a MAC/IP route says of its binding (RFC 9047).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct NeighborFlags(pub u8);
+
+impl NeighborFlags {
+    /// The IPv6 host is a router.
+    pub const ROUTER: u8 = 0x01;
+    /// An advertisement for the IPv6 address overrides what its receiver knows.
+    pub const OVERRIDE: u8 = 0x02;
+    /// The binding is configured, and does not change.
+    pub const IMMUTABLE: u8 = 0x08;
+
+    /// Whether any of some flags is set.
+    pub fn has(self, flags: u8) -> bool {
+        self.0 & flags != 0
+    }
 }
 
 keywords! {
@@ -64,6 +98,8 @@ pub struct DfElection {
 impl DfElection {
     /// The capability "don't preempt".
     pub const DONT_PREEMPT: u16 = 0x8000;
+    /// The capability to leave out a PE that lacks the attachment circuit (RFC 8584 section 4).
+    pub const AC_INFLUENCED: u16 = 0x4000;
     /// The capability to elect by bandwidth.
     pub const BANDWIDTH: u16 = 0x0800;
 }
@@ -81,6 +117,8 @@ pub enum EvpnCommunity {
     Import(Esi),
     /// The MAC address for routed packets (RFC 9135 section 8.1).
     RouterMac(Mac),
+    /// ARP and neighbour discovery.
+    Neighbor(NeighborFlags),
     /// DF election.
     Election(DfElection),
     /// Link bandwidth.
@@ -98,6 +136,7 @@ impl From<EvpnCommunity> for ExtendedCommunity {
             EvpnCommunity::SingleActive(flag) => ([EVPN, ESI_LABEL], u64::from(flag) << 40),
             EvpnCommunity::Import(esi) => ([EVPN, ES_IMPORT], bytes(&esi.0[1..7])),
             EvpnCommunity::RouterMac(mac) => ([EVPN, ROUTER_MAC], bytes(&mac.0)),
+            EvpnCommunity::Neighbor(flags) => ([EVPN, NEIGHBOR_FLAGS], u64::from(flags.0) << 40),
             EvpnCommunity::Election(election) => (
                 [EVPN, DF_ELECTION],
                 u64::from(election.algorithm) << 40

@@ -1,7 +1,7 @@
 //! The vocabulary of EVPN: MAC addresses, segments and VNIs.
 
 use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use weir_common::next_hop::mac_word;
@@ -13,7 +13,7 @@ use crate::text::join;
 pub type Vni = crate::Bounded<1, 0xff_ffff>;
 
 /// The address of a PE's end of its tunnels.
-pub type Vtep = Ipv4Addr;
+pub type Vtep = IpAddr;
 
 /// A MAC address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -45,6 +45,12 @@ impl Mac {
 pub struct Esi(pub [u8; 10]);
 
 impl Esi {
+    /// One of type 3, from a system MAC address and the low three bytes of a discriminator.
+    pub fn of_system(Mac([a, b, c, d, e, f]): Mac, discriminator: u32) -> Self {
+        let [_, g, h, i] = discriminator.to_be_bytes();
+        Self([3, a, b, c, d, e, f, g, h, i])
+    }
+
     /// Itself, unless it is one of the two values that name no segment.
     pub fn segment(self) -> Option<Self> {
         (self.0 != [0; 10] && self.0 != [0xff; 10]).then_some(self)

@@ -1,7 +1,8 @@
-//! EVPN routes (RFC 7432 section 7, RFC 9136 section 3.1). Each label is a VNI (RFC 8365).
+//! EVPN routes (RFC 7432 section 7, RFC 9136 section 3.1, RFC 9251 section 9). Each label is a VNI (RFC 8365).
 
 pub(crate) mod communities;
 pub(crate) mod ids;
+mod interest;
 mod pmsi;
 mod target;
 #[cfg(test)]
@@ -16,7 +17,8 @@ use derive_more::Display;
 use crate::Family;
 use crate::nlri::{AnyNlri, Form};
 use crate::reader::Decoded;
-pub use communities::{DfElection, EvpnCommunity, EvpnWeight, Mobility, Units};
+pub use communities::{DfElection, EvpnCommunity, EvpnWeight, Mobility, NeighborFlags, Units};
+pub use interest::Interest;
 use ipnet::IpNet;
 pub use pmsi::Pmsi;
 use schemars::JsonSchema;
@@ -67,6 +69,24 @@ pub enum Subject {
         #[schemars(with = "String")]
         prefix: IpNet,
     },
+    /// Type 6: a PE wants a multicast group.
+    SelectiveMulticast(Interest),
+    /// Type 7: a host on a segment has joined a multicast group.
+    MulticastJoin {
+        /// The segment.
+        esi: Esi,
+        /// The group.
+        #[serde(flatten)]
+        interest: Interest,
+    },
+    /// Type 8: a host on a segment has left a multicast group.
+    MulticastLeave {
+        /// The segment.
+        esi: Esi,
+        /// The group.
+        #[serde(flatten)]
+        interest: Interest,
+    },
 }
 
 /// The fields that tell one route from another.
@@ -106,6 +126,8 @@ pub struct EvpnFields {
     pub vni: u32,
     /// Of type 2, the label for routed packets.
     pub routed_vni: Option<u32>,
+    /// Of types 6 to 8, the fields that follow the key, at the end of these bytes.
+    pub multicast: [u8; 6],
 }
 
 /// One of a peer's paths of an EVPN route.
@@ -128,6 +150,9 @@ impl Subject {
             Self::Multicast { .. } => 3,
             Self::Segment { .. } => 4,
             Self::Prefix { .. } => 5,
+            Self::SelectiveMulticast(_) => 6,
+            Self::MulticastJoin { .. } => 7,
+            Self::MulticastLeave { .. } => 8,
         }
     }
 
@@ -150,6 +175,10 @@ impl fmt::Display for Subject {
             Self::Multicast { originator } => originator.fmt(f),
             Self::Segment { esi, originator } => write!(f, "{esi} {originator}"),
             Self::Prefix { prefix } => prefix.fmt(f),
+            Self::SelectiveMulticast(interest) => interest.fmt(f),
+            Self::MulticastJoin { esi, interest } | Self::MulticastLeave { esi, interest } => {
+                write!(f, "{esi} {interest}")
+            }
         }
     }
 }
@@ -179,11 +208,11 @@ impl EvpnRoute {
     }
 
     fn decode(kind: u8, mut body: Reader<'_>) -> Decoded<Option<Self>> {
-        if !(1..=5).contains(&kind) {
+        if !(1..=8).contains(&kind) {
             return Ok(None);
         }
         let (rd, mut fields) = (Distinguisher(body.array()?), EvpnFields::default());
-        let esi = if kind == 3 { Esi::default() } else { Esi(body.array()?) };
+        let esi = if matches!(kind, 3 | 6) { Esi::default() } else { Esi(body.array()?) };
         let tag = if kind == 4 { 0 } else { body.u32()? };
         let subject = match kind {
             1 => Subject::Discovery { esi },
@@ -193,6 +222,9 @@ impl EvpnRoute {
             4 => {
                 Subject::Segment { esi, originator: sized_address(&mut body)?.ok_or(WRONG_LENGTH)? }
             }
+            6 => Subject::SelectiveMulticast(Interest::decode(&mut body)?),
+            7 => Subject::MulticastJoin { esi, interest: Interest::decode(&mut body)? },
+            8 => Subject::MulticastLeave { esi, interest: Interest::decode(&mut body)? },
             _ => {
                 // Two addresses of one family, and a label.
                 let (length, size) = (body.u8()?, body.0.len().saturating_sub(3) / 2);
@@ -212,13 +244,18 @@ impl EvpnRoute {
         if kind == 2 && !body.is_empty() {
             fields.routed_vni = Some(body.u24()?);
         }
+        // Those fields are no part of the key, and some speakers withdraw a route without them.
+        if kind >= 6 && !body.is_empty() {
+            let at = interest::fields_at(kind);
+            fields.multicast[at..].copy_from_slice(body.bytes(6 - at)?);
+        }
         exactly::<0>(body.0)?;
         Ok(Some(Self::new(EvpnKey { subject, tag, rd }, fields)))
     }
 }
 
 impl AnyNlri for EvpnRoute {
-    const LONGEST: usize = 64;
+    const LONGEST: usize = 85;
 
     fn family(&self) -> Family {
         Family::Evpn
@@ -233,9 +270,12 @@ impl AnyNlri for EvpnRoute {
         out.put_slice(&[subject.kind(), 0]);
         out.put_slice(&rd.0);
         match subject {
-            Subject::Discovery { esi } | Subject::Segment { esi, .. } => out.put_slice(&esi.0),
+            Subject::Discovery { esi }
+            | Subject::Segment { esi, .. }
+            | Subject::MulticastJoin { esi, .. }
+            | Subject::MulticastLeave { esi, .. } => out.put_slice(&esi.0),
             Subject::MacIp { .. } | Subject::Prefix { .. } => out.put_slice(&fields.esi.0),
-            Subject::Multicast { .. } => {}
+            Subject::Multicast { .. } | Subject::SelectiveMulticast(_) => {}
         }
         if !matches!(subject, Subject::Segment { .. }) {
             out.put_u32(tag);
@@ -257,8 +297,14 @@ impl AnyNlri for EvpnRoute {
                 let gateway = fields.gateway.map_or(vec![0; own.len()], octets);
                 out.extend([vec![prefix.prefix_len()], own, gateway].concat());
             }
+            Subject::SelectiveMulticast(it)
+            | Subject::MulticastJoin { interest: it, .. }
+            | Subject::MulticastLeave { interest: it, .. } => {
+                out.extend([it.source, it.group, Some(it.originator)].map(sized).concat());
+                out.put_slice(&fields.multicast[interest::fields_at(subject.kind())..]);
+            }
         }
-        if !matches!(subject, Subject::Multicast { .. } | Subject::Segment { .. }) {
+        if matches!(subject.kind(), 1 | 2 | 5) {
             for vni in [fields.vni].into_iter().chain(fields.routed_vni) {
                 out.put_uint(vni.into(), 3);
             }

@@ -3,8 +3,8 @@
 use bytes::BufMut;
 use thin_vec::ThinVec;
 
-use crate::Vtep;
-use crate::reader::{Decoded, Reader, exactly};
+use crate::reader::{Decoded, Reader};
+use crate::{Vtep, octets};
 
 /// The PMSI tunnel attribute (RFC 6514 section 5).
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -20,15 +20,15 @@ impl Pmsi {
 
     /// Asks for a copy of each flooded frame.
     pub fn replicating(vtep: Vtep, vni: u32) -> Self {
-        Self { flags: 0, kind: Self::INGRESS_REPLICATION, vni, identifier: vtep.octets().into() }
+        Self { flags: 0, kind: Self::INGRESS_REPLICATION, vni, identifier: octets(vtep).into() }
     }
 
     /// Where such a copy goes, and with which VNI.
     pub fn replica(&self) -> Option<(Vtep, u32)> {
-        let vtep = exactly::<4>(&self.identifier)
+        let vtep = super::address(&self.identifier)
             .ok()
             .filter(|_| self.kind == Self::INGRESS_REPLICATION)?;
-        Some((vtep.into(), self.vni))
+        Some((vtep.to_canonical(), self.vni))
     }
 
     pub(crate) fn heap_size(&self) -> usize {

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 use crate::evpn::ids::hex_bytes;
-use crate::{AnyCommunity, ExtendedCommunity, serde_as_text};
+use crate::{AnyCommunity, Asn, ExtendedCommunity, Vni, serde_as_text};
 
 /// A route target (RFC 4360 section 4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -15,6 +15,14 @@ impl RouteTarget {
     /// Reads an extended community, if it is a route target.
     pub fn of(community: ExtendedCommunity) -> Option<Self> {
         matches!(community.0, [0..=2, 2, ..]).then_some(Self(community.0))
+    }
+
+    /// The two targets that stand for a VNI: the plain one that most routers derive, and that of RFC 8365 section
+    /// 5.1.2.1. Both have only the low half of the AS, since the number takes four bytes.
+    pub fn derived(asn: Asn, vni: Vni) -> [Self; 2] {
+        const VXLAN: u32 = 1 << 28;
+        let head = 2 << 48 | u64::from(asn.0 as u16) << 32;
+        [vni.0, VXLAN | vni.0].map(|number| Self((head | u64::from(number)).to_be_bytes()))
     }
 
     /// The number that follows the AS or the address.
@@ -61,6 +69,14 @@ pub enum ImportTarget {
 }
 
 impl ImportTarget {
+    /// The number of the targets that this takes in.
+    pub fn number(self) -> u32 {
+        match self {
+            Self::Exactly(target) => target.number(),
+            Self::Numbered(number) => number,
+        }
+    }
+
     /// The import targets that take in a route with this target.
     pub fn covering(target: RouteTarget) -> [Self; 2] {
         [Self::Exactly(target), Self::Numbered(target.number())]
@@ -86,6 +102,11 @@ impl Distinguisher {
     /// One of type 1.
     pub fn new(address: Ipv4Addr, number: u16) -> Self {
         Self((1 << 48 | u64::from(address.to_bits()) << 16 | u64::from(number)).to_be_bytes())
+    }
+
+    /// The address in one of type 1.
+    pub fn address(self) -> Option<Ipv4Addr> {
+        if let [0, 1, a, b, c, d, _, _] = self.0 { Some([a, b, c, d].into()) } else { None }
     }
 }
 

@@ -1,13 +1,12 @@
-//! Answering ARP (RFC 826) and neighbour solicitations (RFC 4861) for a gateway. The datapath does
-//! it, so that hosts keep their gateway while no agent runs.
+//! Answering ARP (RFC 826) and neighbour solicitations (RFC 4861): for a gateway, and in the place of a host
+//! that is known (RFC 9161). The datapath does it, so that hosts keep their gateway while no agent runs.
 
 use aya_ebpf::helpers::generated::bpf_skb_change_tail;
 use aya_ebpf::programs::TcContext;
-use weir_common::id::VrfId;
+use weir_common::overlay::{MAC_BITS, MacKey, NeighborEntry, NeighborKey};
 use weir_common::reason::Reason;
-use weir_common::trie::Target;
 
-use super::maps::{DOMAINS, lookup_v4, lookup_v6};
+use super::maps::{DOMAINS, NEIGHBORS, lookup_v4, lookup_v6, placement};
 use super::origin::Origin;
 use crate::frame::{ARP, ETHERNET, Frame, IP, IPV6};
 use crate::packet::Packet;
@@ -23,8 +22,12 @@ const OPTION: usize = TARGET + 16;
 const END: usize = OPTION + 8;
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
-/// From a router, solicited, and overriding.
-const FLAGS: u32 = 0xe0;
+/// The flags of an advertisement.
+const FROM_ROUTER: u64 = 0x80;
+const SOLICITED: u64 = 0x40;
+const OVERRIDES: u64 = 0x20;
+/// The address of all nodes on a link, and its MAC address.
+const ALL_NODES: ([u64; 2], u64) = ([0x02ff, 1 << 56], 0x0100_0000_3333);
 
 /// Whether a frame is ARP, or a neighbour solicitation or advertisement.
 #[inline(always)]
@@ -37,31 +40,48 @@ pub fn is_discovery(packet: Packet) -> bool {
         || packet.ether_type == IPV6 && packet.frame.extend().is_some_and(is_neighbor_message)
 }
 
-/// Turns a request for one of the gateway's addresses into the answer.
+/// Turns a request into its answer, if this PE has that.
 #[inline(always)]
 pub fn answer(context: &TcContext, origin: Origin) -> Option<()> {
-    let domain = DOMAINS.get(origin.domain())?;
-    let (vrf, own) = (domain.vrf.get()?, domain.gateway.get());
     let frame = Frame::of_buffer(context).extend::<{ ETHERNET + 28 }>()?;
-    if frame.ether_type() == ARP {
-        answer_arp(frame, vrf, own)
-    } else {
-        advertise(context, vrf, own)
+    if frame.ether_type() == ARP { answer_arp(frame, origin) } else { advertise(context, origin) }
+}
+
+/// Who has an address, if this PE is to say so. A host answers for itself when it is asked directly, and
+/// when another probes for a duplicate or announces the address.
+#[inline(always)]
+fn owner(key: NeighborKey, origin: Origin, may_proxy: bool, asker: u64) -> Option<NeighborEntry> {
+    // SAFETY: the element is valid while the program runs.
+    let entry = NEIGHBORS.get_ptr(key).map(|entry| unsafe { entry.read_volatile() });
+    // The element may just have been reused for another key.
+    let entry =
+        entry.filter(|entry| entry.host().domain() == key.domain).unwrap_or(NeighborEntry(0));
+    if entry.has(NeighborEntry::OWN) {
+        return Some(entry);
     }
+    let domain = DOMAINS.get(key.domain)?;
+    let route = domain.vrf.get().and_then(|vrf| match key.version {
+        4 => lookup_v4(vrf, key.address[0] as u32),
+        _ => lookup_v6(vrf, key.address),
+    });
+    if route.is_some_and(|target| target.get() == Err(Reason::Local.into())) {
+        return Some(NeighborEntry::new(MacKey(domain.gateway.get()), NeighborEntry::ROUTER));
+    }
+    let is_proxied = may_proxy && entry.has(NeighborEntry::PROXIED) && entry.0 & MAC_BITS != asker;
+    // A host behind the same port has heard the request itself.
+    (is_proxied && placement(entry.host())?.attachment() != origin.attachment).then_some(entry)
 }
 
 #[inline(always)]
-fn is_local(target: Target) -> bool {
-    target.get() == Err(Reason::Local.into())
-}
-
-#[inline(always)]
-fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, vrf: VrfId, own: u64) -> Option<()> {
+fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, origin: Origin) -> Option<()> {
     let asker = frame.read::<u32, { ETHERNET + 14 }>();
     let target = frame.read::<u32, { ETHERNET + 24 }>();
-    if frame.read::<u64, ETHERNET>() != REQUEST || !is_local(lookup_v4(vrf, target)?) {
+    if frame.read::<u64, ETHERNET>() != REQUEST {
         return None;
     }
+    let key = NeighborKey { address: [target.into(), 0], domain: origin.domain(), version: 4 };
+    let may_proxy = frame.read::<u8, 0>() & 1 == 1 && asker != 0 && asker != target;
+    let own = owner(key, origin, may_proxy, frame.mac::<6>())?.0 & MAC_BITS;
     let theirs = frame.mac::<{ ETHERNET + 8 }>();
     frame.set_macs(frame.mac::<6>(), own);
     frame.write::<u64, ETHERNET>(REPLY);
@@ -74,15 +94,24 @@ fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, vrf: VrfId, own: u64) -> Option<(
 }
 
 #[inline(always)]
-fn advertise(context: &TcContext, vrf: VrfId, own: u64) -> Option<()> {
+fn advertise(context: &TcContext, origin: Origin) -> Option<()> {
     let frame = Frame::of_buffer(context).extend::<OPTION>()?;
     let asker = frame.halves::<{ IP + 8 }>();
     let target = frame.halves::<TARGET>();
     let is_question =
         frame.read::<u16, ICMP>() == SOLICITATION.into() && frame.read::<u8, { IP + 7 }>() == 255;
-    if !is_question || asker[0] == 0 || !is_local(lookup_v6(vrf, target)?) {
+    if !is_question {
         return None;
     }
+    let (key, is_probe) =
+        (NeighborKey { address: target, domain: origin.domain(), version: 6 }, asker[0] == 0);
+    let owner = owner(key, origin, frame.read::<u8, 0>() & 1 == 1 && !is_probe, frame.mac::<6>())?;
+    // Duplicate address detection is answered to all nodes (RFC 4861 section 7.2.4).
+    let (asker, to) = if is_probe { ALL_NODES } else { (asker, frame.mac::<6>()) };
+    let flags = OVERRIDES
+        | if is_probe { 0 } else { SOLICITED }
+        | if owner.has(NeighborEntry::ROUTER) { FROM_ROUTER } else { 0 };
+    let own = owner.0 & MAC_BITS;
     // SAFETY: the pointer is the program's own context, and no earlier frame is used afterwards.
     if unsafe { bpf_skb_change_tail(context.skb.skb, END as u32, 0) } != 0 {
         return None;
@@ -90,12 +119,12 @@ fn advertise(context: &TcContext, vrf: VrfId, own: u64) -> Option<()> {
 
     let frame = Frame::of_buffer(context).extend::<END>()?;
     let (length, option) = ((END - ICMP) as u16, own << 16 | 0x0102);
-    let head = u64::from(ADVERTISEMENT) | u64::from(FLAGS) << 32;
+    let head = u64::from(ADVERTISEMENT) | flags << 32;
     let pseudo_header = u64::from(length.to_be()) + u64::from(u16::from(ipv6::ICMP).to_be());
     let words = [target[0], target[1], asker[0], asker[1], head, target[0], target[1], option];
     let sum =
         words.iter().fold(pseudo_header, |sum, word| sum + (word >> 32) + (word & 0xffff_ffff));
-    frame.set_macs(frame.mac::<6>(), own);
+    frame.set_macs(to, own);
     frame.write::<u16, { IP + 4 }>(length.to_be());
     frame.write::<u64, { IP + 8 }>(target[0]);
     frame.write::<u64, { IP + 16 }>(target[1]);

@@ -4,56 +4,67 @@
 use aya_ebpf::programs::TcContext;
 use weir_common::affinity::{Digest, Ticket};
 use weir_common::group::Span;
-use weir_common::id::{AttachmentId, PortId, TunnelId};
+use weir_common::id::{AttachmentId, PortId, TunnelId, VlanId};
 use weir_common::overlay::{Attachment, Membership, PathList, Role};
 
 use super::device;
-use super::maps::{ACCESS, ATTACHMENTS, DOMAINS, MEMBERS, cell, path_list};
+use super::maps::{ACCESS, ATTACHMENTS, DOMAINS, MEMBERS, TUNNELS, cell, path_list};
 use super::origin::Origin;
 use crate::frame::{ETHERNET, Frame, IPV4, IPV6};
 use crate::steer::each;
+use crate::tc::Tc;
 
-/// Sends a copy to each attachment and VTEP that should have one.
+/// Sends a copy of an untagged frame to each circuit and VTEP that should have one.
 #[inline(always)]
-pub fn flood(context: &TcContext, origin: Origin, hash: u32, class: u8) -> Option<()> {
-    let domain = DOMAINS.get(origin.domain())?;
-    let attachments = Span::from_word(domain.attachments.get());
-    let tunnels = path_list(domain.flood.get()).span();
+pub fn flood<const SEGMENTED: bool>(
+    hook: Tc<SEGMENTED>,
+    origin: Origin,
+    hash: u32,
+    class: u8,
+) -> Option<()> {
+    let (context, domain) = (&hook.context(), DOMAINS.get(origin.domain())?);
+    let is_peer =
+        |on, vtep| MEMBERS.get_ptr(Membership::of_circuit(on, origin.domain(), vtep)).is_some();
     let flow = if origin.is_remote() { multicast_flow(context) } else { None };
-    each(attachments, |id| {
+    each(Span::from_word(domain.attachments.get()), |id| {
         let id = AttachmentId(id);
-        let (attachment, ports) = (ATTACHMENTS.get(id)?, path_list(id.path_list()));
-        // A reload that adds a port gives it a number after those of other domains.
-        let is_foreign = attachment.domain.get() != origin.domain();
-        if is_foreign || id == origin.attachment || ports.kind() != PathList::PORTS {
+        let (circuit, ports) = (domain.circuit(id), path_list(id.path_list()));
+        let is_open = circuit.is(Role::Member) || circuit.is(Role::Forwarder);
+        if !is_open || id == origin.attachment || ports.kind() != PathList::PORTS {
             return None;
         }
         // The PE that has the frame first sends it to all its own segments, forwarder or not.
         if origin.is_remote() {
-            let is_peer = MEMBERS.get_ptr(Membership::of_segment(id, origin.vtep)).is_some();
-            if is_peer || !is_forwarder(attachment, flow) {
+            let by_flow = flow.and_then(|flow| wins(ATTACHMENTS.get(id)?, domain.tag.get(), flow));
+            if is_peer(id, origin.vtep) || !by_flow.unwrap_or(circuit.is(Role::Forwarder)) {
                 return None;
             }
         }
         let port = ACCESS.get(PortId(cell(ports.span().bucket_of(hash))?))?;
+        hook.set_vlan(circuit.vlan())?;
         context.clone_redirect(port.link.get().0, 0).ok()
     });
     if !origin.is_remote() {
-        each(tunnels, |at| {
-            context.clone_redirect(device::aim(context, TunnelId(cell(at)?), class)?.0, 0).ok()
+        hook.set_vlan(VlanId::NONE)?;
+        each(path_list(domain.flood.get()).span(), |at| {
+            let (tunnel, from) = (TunnelId(cell(at)?), origin.attachment);
+            let is_joining = from != AttachmentId::NONE && domain.circuit(from).is(Role::Joining);
+            if is_joining && is_peer(from, TUNNELS.get(tunnel)?.vtep.get()) {
+                return None;
+            }
+            context.clone_redirect(device::aim(context, tunnel, class)?.0, 0).ok()
         });
     }
     Some(())
 }
 
+/// Whether this PE is a flow's forwarder, if the segment elects for each flow.
 #[inline(always)]
-fn is_forwarder(attachment: &Attachment, flow: Option<Digest>) -> bool {
+fn wins(attachment: &Attachment, tag: u32, flow: Digest) -> Option<bool> {
     let tickets = path_list(attachment.tickets.get()).span();
-    let Some(flow) = flow.filter(|_| tickets.len > 0) else {
-        return attachment.role.get() == Role::Forwarder as u32;
-    };
-    let [a, b, c, d] = &attachment.subject;
-    let digest = flow.finish([a.get(), b.get(), c.get(), d.get()]);
+    (tickets.len > 0).then_some(())?;
+    let [a, b, c] = &attachment.segment;
+    let digest = flow.finish([tag, a.get(), b.get(), c.get()]);
     // The affinity, then the place in the list, which is by address; and whose ticket that is.
     let mut best = 0u64;
     each(tickets, |at| {
@@ -62,7 +73,7 @@ fn is_forwarder(attachment: &Attachment, flow: Option<Digest>) -> bool {
         best = best.max(rank | u64::from(ticket.is_own()));
         Some(())
     });
-    best & 1 == 1
+    Some(best & 1 == 1)
 }
 
 /// The digest of a packet's source and group, if it is multicast that a router would forward.

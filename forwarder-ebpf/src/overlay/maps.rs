@@ -4,22 +4,14 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{HashMap, RingBuf};
 use weir_common::Shared;
-use weir_common::id::{AttachmentId, DomainId, PathListId, PortId, TunnelId, VrfId};
+use weir_common::id::{AttachmentId, DomainId, PathListId, PortId, TunnelId, VrfId, VtepId};
 use weir_common::overlay::{
-    Attachment, CELLS_PER_ROW, Domain, Instance, MacEntry, MacKey, Membership, PathList, Port,
-    Tunnel, Vrf,
+    Attachment, CELLS_PER_ROW, Domain, Instance, MacEntry, MacKey, Membership, NeighborEntry,
+    NeighborKey, PathList, Placement, Port, Tunnel, Vrf,
 };
 use weir_common::trie::Target;
 
 use crate::table::{PerCpu, Table};
-
-/// What has been told to the agent in one tick.
-#[repr(C)]
-pub struct Budget {
-    pub tick: u32,
-    pub spent: u32,
-    pub last: u64,
-}
 
 #[map]
 pub static ACCESS: Table<PortId, Port> = Table::new();
@@ -57,12 +49,44 @@ pub static PATH_LIST_CURSORS: PerCpu<PathListId, u32> = PerCpu::new(1);
 #[map]
 pub static TUNNEL_CURSORS: PerCpu<TunnelId, u32> = PerCpu::new(1);
 
-/// Two budgets for each attachment, and two for all tunnels.
+/// The IPv6 address of each VTEP, as it lies in a packet.
 #[map]
-pub static BUDGETS: PerCpu<u32, Budget> = PerCpu::new(1);
+static VTEPS: Table<u32, [Shared<u64>; 2]> = Table::new();
+
+/// The same the other way round.
+#[map]
+static VTEP_IDS: HashMap<[u64; 2], VtepId> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// The addresses that this PE may answer ARP and neighbour solicitations for.
+#[map]
+pub static NEIGHBORS: HashMap<NeighborKey, NeighborEntry> =
+    HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static NOTICES: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
+
+/// Where the MAC table has an address.
+#[inline(always)]
+pub fn placement(key: MacKey) -> Option<Placement> {
+    // SAFETY: the element is valid while the program runs.
+    Some(Placement(unsafe { (&raw const (*MAC_TABLE.get_ptr(key)?).placement).read_volatile() }))
+}
+
+/// The IPv6 address of a VTEP.
+#[inline(always)]
+pub fn ipv6_address(vtep: VtepId) -> Option<[u64; 2]> {
+    VTEPS.get(vtep.0.wrapping_sub(1)).map(|[high, low]| [high.get(), low.get()])
+}
+
+/// The VTEP that has an IPv6 address.
+#[inline(always)]
+pub fn vtep_at(address: [u64; 2]) -> Option<VtepId> {
+    // SAFETY: the element is valid while the program runs.
+    let vtep = unsafe { VTEP_IDS.get_ptr(address)?.read_volatile() };
+    // The element may just have been reused for another key.
+    let [high, low] = ipv6_address(vtep)?;
+    (high == address[0] && low == address[1]).then_some(vtep)
+}
 
 /// The path list with this identifier, or else one that leads nowhere.
 #[inline(always)]

@@ -1,25 +1,27 @@
 //! What becomes of a tenant's frame.
 
-use weir_common::flow::Flow;
-use weir_common::id::{AttachmentId, GroupId, PathListId, PortId, TunnelId, VrfId};
+use aya_ebpf::macros::map;
+use weir_common::flow::{Flow, rehash};
+use weir_common::id::{AttachmentId, GroupId, PathListId, PortId, TunnelId, VlanId, VrfId};
 use weir_common::overlay::{
-    Domain, Instance, MAC_BITS, MacEntry, MacKey, NoticeKind, PathList, Placement, Role,
+    Domain, Instance, MAC_BITS, MacKey, NoticeKind, PathList, Placement, Role,
 };
 use weir_common::reason::Reason;
 use weir_common::steering::Steering;
 
 use super::discovery::is_discovery;
 use super::maps::{
-    ACCESS, ATTACHMENTS, DOMAINS, MAC_TABLE, PATH_LIST_CURSORS, TUNNELS, cell, lookup_v4,
-    lookup_v6, path_list,
+    ACCESS, DOMAINS, MAC_TABLE, PATH_LIST_CURSORS, TUNNELS, cell, lookup_v4, lookup_v6, path_list,
+    placement,
 };
 use super::origin::Origin;
 use super::{guard, notice};
-use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG};
+use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG, TCP, forget};
 use crate::hook::Hook;
 use crate::packet::Packet;
 use crate::settings::setting;
 use crate::steer::Cursor;
+use crate::table::PerCpu;
 use crate::{ipv4, ipv6};
 
 const DONT_FRAGMENT: u8 = 0x40;
@@ -29,11 +31,9 @@ const DONT_FRAGMENT: u8 = 0x40;
 pub enum Step {
     /// Drop the frame. The number is a [`Reason`].
     Drop,
-    /// The frame is for the link. The kernel gets it if it is one of the link's protocols.
-    Kernel,
     /// Flood the frame in its domain.
     Flood,
-    /// The frame is ARP or neighbour discovery in a domain with a gateway.
+    /// The frame is ARP or neighbour discovery that this PE may have the answer to.
     Discover,
     /// Give the frame to the agent. The number is the notice's detail.
     Notify,
@@ -43,9 +43,19 @@ pub enum Step {
     Tunnel,
 }
 
-/// The details of a [`Step`]. One structure serves every step, since the verifier follows that better
-/// than it does an enum's payloads.
+/// The plan for the frame that this CPU has. The verifier knows nothing of what a map holds, so after each
+/// [`forget`] it follows what remains once, and not once for each way that has led there.
+#[map]
+static PLAN: PerCpu<u32, Plan> = PerCpu::new(1);
+
+/// A [`Step`] and its details.
 pub struct Plan {
+    step: Step,
+    /// The IP-VRF that routes the packet, if any does.
+    vrf: Option<VrfId>,
+    /// The path list that the frame takes, or else the MAC entry that gives one.
+    list: PathListId,
+    key: MacKey,
     pub origin: Origin,
     pub number: u32,
     pub notice: NoticeKind,
@@ -54,28 +64,47 @@ pub struct Plan {
     /// The MAC addresses that a routed packet gets. The source is zero if it is bridged.
     pub destination: u64,
     pub source: u64,
-    /// What choosing among the path list's members has used up.
-    pub cursor: Cursor,
+    /// The VLAN that the frame has on its port.
+    pub vlan: VlanId,
+    /// Whether the agent is to learn from the frame, which is ARP or neighbour discovery.
+    pub is_snooped: bool,
+    /// The path lists whose cursors have been moved on: for a next hop, and for a port or a tunnel.
+    turns: [PathListId; 2],
 }
 
 impl Plan {
-    #[inline(always)]
-    pub fn new(origin: Origin) -> Self {
-        Self {
-            origin,
-            number: 0,
-            notice: NoticeKind::Learn,
-            hash: 0,
-            destination: 0,
-            source: 0,
-            cursor: Cursor::NONE,
-        }
-    }
-
     /// Decides on a frame of `length` bytes, and learns from it.
     #[inline(always)]
-    pub fn decide(&mut self, hook: impl Hook, packet: Packet, length: u32) -> Step {
-        self.try_decide(hook, packet, length).unwrap_or_else(|| self.drop(Reason::Invalid))
+    pub fn decide<'a>(
+        hook: impl Hook,
+        origin: Origin,
+        packet: Packet,
+        length: u32,
+    ) -> Option<(Step, &'a Self)> {
+        let plan = PLAN.element(0)?;
+        (plan.destination, plan.source, plan.is_snooped) = (0, 0, false);
+        (plan.origin, plan.hash, plan.list) = (origin, 0, PathListId::NONE);
+        if setting!(steering) == Steering::PACKET {
+            plan.turns = [PathListId::NONE; 2];
+        }
+        plan.step =
+            plan.try_decide(hook, packet, length).unwrap_or_else(|| plan.drop(Reason::Invalid));
+        forget(plan);
+        Some((plan.step, plan))
+    }
+
+    /// Has the next hook make the same choices.
+    #[inline(always)]
+    pub fn rewind(&self) {
+        self.rewind_one::<0>();
+        self.rewind_one::<1>();
+    }
+
+    #[inline(always)]
+    fn rewind_one<const LEVEL: usize>(&self) {
+        if setting!(steering) == Steering::PACKET {
+            PATH_LIST_CURSORS.update(self.turns[LEVEL], |cursor| *cursor = cursor.wrapping_sub(1));
+        }
     }
 
     #[inline(always)]
@@ -84,68 +113,84 @@ impl Plan {
         if matches!(packet.ether_type, CUSTOMER_TAG | SERVICE_TAG) {
             return None;
         }
-        let mut key = MacKey::new(origin.domain(), destination);
+        self.key = MacKey::new(origin.domain(), destination);
         let mut vrf = origin.instance.vrf();
         if vrf.is_some() {
             if destination != setting!(router_mac) {
                 return None;
             }
         } else if guard::is_bridge_local(destination) {
-            return (origin.attachment != AttachmentId::NONE).then_some(Step::Kernel);
+            return None;
         } else if origin.attachment != AttachmentId::NONE {
             let domain = DOMAINS.get(origin.domain())?;
-            if ATTACHMENTS.get(origin.attachment)?.role.get() == Role::Blocked as u32 {
+            if domain.circuit(origin.attachment).is(Role::Blocked) {
                 return Some(self.drop(Reason::Filtered));
             }
             self.admit(packet, domain)?;
-            let (own, is_for_gateway) = (domain.vrf.get(), destination == domain.gateway.get());
-            if own.is_some() && (is_for_gateway || destination & 1 == 1) && is_discovery(packet) {
-                return Some(Step::Discover);
+            if destination == domain.gateway.get() || destination == setting!(router_mac) {
+                vrf = domain.vrf.get();
             }
-            vrf = own.filter(|_| is_for_gateway);
+            if is_discovery(packet) && domain.snoops.get() != 0 {
+                self.is_snooped = true;
+                if vrf.is_some() || destination & 1 == 1 {
+                    return Some(Step::Discover);
+                }
+            }
+        } else if destination == setting!(router_mac) {
+            // A host's bond may send what is for this PE's own address to another PE.
+            vrf = DOMAINS.get(origin.domain())?.vrf.get();
         }
 
-        let mut id = PathListId::NONE;
-        if let Some(vrf) = vrf {
-            self.origin.instance = Instance::routed(vrf);
-            id = match self.route(packet, length, vrf)? {
+        self.vrf = vrf;
+        forget(self);
+        self.hash = hash(packet, length);
+        forget(self);
+        if let Some(vrf) = self.vrf {
+            self.list = match self.route(packet, length, vrf)? {
                 Ok(id) => id,
                 Err(step) => return Some(step),
             };
-            let list = path_list(id);
+            forget(self);
+            let list = path_list(self.list);
             self.source = setting!(router_mac);
             if list.kind() == PathList::SUBNET {
                 return Some(self.notify(NoticeKind::Resolve, list.body() as u32));
-            } else if list.kind() == PathList::HOST {
-                key = MacKey(list.body());
-                id = PathListId::NONE;
-                self.destination = key.0 & MAC_BITS;
-                self.source = DOMAINS.get(key.domain())?.gateway.get();
+            } else if list.kind() == PathList::HOST || list.kind() == PathList::HOSTS {
+                self.key = MacKey(list.body());
+                if list.kind() == PathList::HOSTS {
+                    // The host's own path list picks by the hash too.
+                    let host = self.pick::<0>(list, rehash(self.hash, !setting!(seed)))?;
+                    self.key = MacKey(TUNNELS.get(TunnelId(host))?.router.get());
+                }
+                (self.list, self.destination) = (PathListId::NONE, self.key.0 & MAC_BITS);
+                self.source = DOMAINS.get(self.key.domain())?.gateway.get();
             }
+            forget(self);
         }
-        if id == PathListId::NONE && key.0 & 1 == 0 {
-            let read = |entry: *const MacEntry| {
-                // SAFETY: the element is valid while the program runs.
-                Placement(unsafe { (&raw const (*entry).placement).read_volatile() })
-            };
-            let placement = MAC_TABLE.get_ptr(key).map(read);
-            id = placement.and_then(|at| at.path_list(key.domain())).unwrap_or(PathListId::NONE);
+        if self.list == PathListId::NONE && self.key.0 & 1 == 0 {
+            let list = placement(self.key).and_then(|at| at.path_list(self.key.domain()));
+            self.list = list.unwrap_or(PathListId::NONE);
+            forget(self);
         }
-        self.follow(hook, id, packet, length)
+        self.follow(hook, packet, length)
     }
 
     /// Checks the source of a frame from an attachment, and notes that it is there.
     #[inline(always)]
     fn admit(&self, packet: Packet, domain: &Domain) -> Option<()> {
         let (source, origin) = (packet.frame.mac::<6>(), self.origin);
-        if source == 0 || source & 1 != 0 || source == domain.gateway.get() {
+        if source == 0
+            || source & 1 != 0
+            || source == domain.gateway.get()
+            || source == setting!(router_mac)
+        {
             return None;
         }
-        let here = Placement::new(origin.domain(), origin.attachment.path_list(), true);
+        let is_here = |word| Placement(word).is_learned_on(origin.domain(), origin.attachment);
         // SAFETY: the element is valid while the program runs, and its words are aligned.
         unsafe {
             match MAC_TABLE.get_ptr_mut(MacKey::new(origin.domain(), source)) {
-                Some(entry) if (&raw const (*entry).placement).read_volatile() == here.0 => {
+                Some(entry) if is_here((&raw const (*entry).placement).read_volatile()) => {
                     // A store with each frame would have the CPUs contend for the line.
                     let (seen, now) = (&raw mut (*entry).seen, notice::tick());
                     if seen.read_volatile() != now {
@@ -166,6 +211,7 @@ impl Plan {
         length: u32,
         vrf: VrfId,
     ) -> Option<Result<PathListId, Step>> {
+        let link = core::mem::replace(&mut self.origin.instance, Instance::routed(vrf));
         let (target, is_whole) = match packet.ether_type {
             IPV4 => {
                 let frame = packet.frame.extend()?;
@@ -182,7 +228,11 @@ impl Plan {
             }
             IPV6 => {
                 let frame = packet.frame.extend()?;
-                if frame.read::<u8, ETHERNET>() >> 4 != 6 || ipv6::has_martian_source(frame) {
+                if matches!(u16::from_be(frame.read::<u16, { ETHERNET + 24 }>()), 0xfe80..=0xfebf) {
+                    self.origin.instance = link;
+                    return Some(Err(self.notify(NoticeKind::Answer, 0)));
+                } else if frame.read::<u8, ETHERNET>() >> 4 != 6 || ipv6::has_martian_source(frame)
+                {
                     return None;
                 }
                 let claimed = u32::from(u16::from_be(frame.read::<u16, { ETHERNET + 4 }>()));
@@ -199,44 +249,47 @@ impl Plan {
         Some(match target.get() {
             Ok(_) if packet.ttl() <= 1 => Err(self.notify(NoticeKind::Expired, 0)),
             Ok(GroupId(id)) => Ok(PathListId(id)),
-            Err(code) if code == Reason::Local => Err(self.notify(NoticeKind::Answer, 0)),
+            Err(code) if code == Reason::Local => {
+                let is_tcp = packet.protocol() == TCP;
+                Err(self.notify(if is_tcp { NoticeKind::Tcp } else { NoticeKind::Answer }, 0))
+            }
             Err(code) if code == Reason::Martian || code == Reason::Multicast => return None,
             Err(_) => Err(self.notify(NoticeKind::Unreachable, 0)),
         })
     }
 
+    /// The cell of a path list that the frame gets.
     #[inline(always)]
-    fn follow(
-        &mut self,
-        hook: impl Hook,
-        id: PathListId,
-        packet: Packet,
-        length: u32,
-    ) -> Option<Step> {
-        let (list, is_routed) = (path_list(id), self.source != 0);
-        self.hash = hash(packet, length);
+    fn pick<const LEVEL: usize>(&mut self, list: PathList, hash: u32) -> Option<u32> {
+        if setting!(steering) != Steering::PACKET {
+            return cell(list.span().bucket_of(hash));
+        }
+        self.turns[LEVEL] = self.list;
+        cell(Cursor::take(&PATH_LIST_CURSORS, self.list, list.span())?.0)
+    }
+
+    /// Sends by the path list.
+    #[inline(always)]
+    fn follow(&mut self, hook: impl Hook, packet: Packet, length: u32) -> Option<Step> {
+        let (list, is_routed) = (path_list(self.list), self.source != 0);
         if list.kind() == 0 {
             return Some(if is_routed { self.drop(Reason::Undeliverable) } else { Step::Flood });
         }
-        let is_back = if list.kind() == PathList::PORTS {
-            id == self.origin.attachment.path_list()
-        } else {
-            self.origin.is_remote()
-        };
-        if is_back && !is_routed {
+        if list.kind() != PathList::PORTS && self.origin.is_remote() && !is_routed {
             return Some(self.drop(Reason::Filtered));
         }
-        let bucket = if setting!(steering) == Steering::PACKET {
-            let (bucket, cursor) = Cursor::take(&PATH_LIST_CURSORS, id, list.span())?;
-            self.cursor = cursor;
-            bucket
-        } else {
-            list.span().bucket_of(self.hash)
-        };
-        self.number = cell(bucket)?;
+        self.number = self.pick::<1>(list, self.hash)?;
+        forget(self);
         let length = length - ETHERNET as u32;
         let (step, mtu, fits) = if list.kind() == PathList::PORTS {
             let port = ACCESS.get(PortId(self.number))?;
+            let attachment = port.attachment.get()?;
+            let circuit = DOMAINS.get(self.key.domain())?.circuit(attachment);
+            if circuit.is(Role::Blocked) || attachment == self.origin.attachment && !is_routed {
+                self.rewind_one::<1>();
+                return Some(self.drop(Reason::Filtered));
+            }
+            self.vlan = circuit.vlan();
             let mtu = port.mtu.get();
             (Step::Port, mtu, hook.fits(length, mtu, || port.link.get()))
         } else {

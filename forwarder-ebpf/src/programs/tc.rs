@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::BPF_F_INGRESS;
 use aya_ebpf::helpers::generated::bpf_redirect;
-use weir_common::id::{LinkIndex, NextHopIndex};
+use weir_common::id::{LinkIndex, NextHopIndex, VtepId};
 use weir_common::port::{Ingress, Tag};
 use weir_common::reason::{Reason, ReasonCode};
 
@@ -11,7 +11,7 @@ use crate::frame::{ETHERNET, Frame};
 use crate::hook::Hook;
 use crate::maps::{self, INDEX, NEXT_HOPS};
 use crate::settings::{has_segmenter, setting};
-use crate::tc::{COPY, NEXT, RETURNED, SENT, Tc, field, redirect};
+use crate::tc::{COPY, FOR_AGENT, NEXT, RETURNED, SENT, Tc, field, redirect};
 use crate::{forward, overlay, replicate, screen, segmenter, tap};
 
 const PACKET_HOST: u32 = 0;
@@ -62,6 +62,9 @@ pub fn segment(hook: Tc<true>) -> u32 {
     hook.set_index(0);
     if kind == COPY {
         return send_copy(hook).unwrap_or_else(|| dropped(hook, Reason::NoCopy));
+    } else if kind == FOR_AGENT && setting!(vtep) != VtepId::NONE {
+        overlay::notice::send_segment(hook, link.0);
+        return dropped(hook, Reason::Gateway);
     }
     let Some(port) = maps::ingress(link, Tag::NONE).filter(|_| kind == SENT) else {
         return Tc::<true>::DROP;

@@ -2,16 +2,17 @@
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::bindings::xdp_md;
-use weir_common::id::{LinkIndex, PortId, VtepAddress};
+use weir_common::id::{LinkIndex, PortId, VtepId};
 use weir_common::port::{Ingress, OPEN_TO_TENANT, Tag};
 use weir_common::reason::{Reason, ReasonCode};
 use weir_common::{Index, ingress_slot, ingress_word};
 
 use super::{checksum, metadata};
 use crate::count::{self, dropped};
-use crate::frame::{CUSTOMER_TAG, ETHERNET, SERVICE_TAG, opaque};
+use crate::frame::{CUSTOMER_TAG, ETHERNET, Frame, SERVICE_TAG, opaque};
 use crate::hook::Hook;
 use crate::maps::{self, INDEX};
+use crate::overlay::origin::Origin;
 use crate::settings::setting;
 use crate::xdp::{TAG, Xdp};
 use crate::{forward, overlay, replicate, tap};
@@ -43,11 +44,7 @@ pub fn trunk(hook: Xdp) -> u32 {
     else {
         return XDP_PASS;
     };
-    let stripped = metadata::stripped_tag(hook);
-    let in_frame = match frame.ether_type() {
-        CUSTOMER_TAG | SERVICE_TAG if stripped == Tag::NONE => Tag(frame.read::<u32, 12>()),
-        _ => Tag::NONE,
-    };
+    let (stripped, in_frame) = outer_tag(hook, frame);
     let (ours, takes_labels, port) = match Tag(stripped.0 | in_frame.0) {
         Tag::NONE => {
             let slot = ingress_slot(hook.link());
@@ -64,14 +61,37 @@ pub fn trunk(hook: Xdp) -> u32 {
     {
         return XDP_PASS;
     }
-    // The verifier would go through all that follows once for each value that it knows of these.
-    let blur = |value: u32| opaque(&(value ^ hook.link().0)) ^ hook.link().0;
-    let (in_frame, takes_labels) = (Tag(blur(in_frame.0)), blur(takes_labels.into()));
+    let (in_frame, takes_labels) = (Tag(blur(hook, in_frame.0)), blur(hook, takes_labels.into()));
     let verdict = route::<true>(hook, index, ours, || takes_labels != 0, || port);
-    if verdict == XDP_PASS && in_frame != Tag::NONE && hook.push_tag(in_frame).is_none() {
-        return XDP_DROP;
+    restore_tag(hook, verdict, in_frame)
+}
+
+/// A frame's outer tag, if the driver has stripped it and if it is in the frame.
+#[inline(always)]
+fn outer_tag(hook: Xdp, frame: Frame<{ ETHERNET + TAG }>) -> (Tag, Tag) {
+    let stripped = metadata::stripped_tag(hook);
+    match frame.ether_type() {
+        CUSTOMER_TAG | SERVICE_TAG if stripped == Tag::NONE => {
+            (stripped, Tag(frame.read::<u32, 12>()))
+        }
+        _ => (stripped, Tag::NONE),
     }
-    verdict
+}
+
+/// Gives a frame that is passed on the tag that has been taken out of it.
+#[inline(always)]
+fn restore_tag(hook: Xdp, verdict: u32, tag: Tag) -> u32 {
+    if verdict == XDP_PASS && tag != Tag::NONE && hook.push_tag(tag).is_none() {
+        XDP_DROP
+    } else {
+        verdict
+    }
+}
+
+/// Hides a value from the verifier, which would go through all that follows once for each value that it knows.
+#[inline(always)]
+fn blur(hook: Xdp, value: u32) -> u32 {
+    opaque(&(value ^ hook.link().0)) ^ hook.link().0
 }
 
 /// Forwards the frames of a tenant's device. No path leads from here into the underlay's routing.
@@ -80,18 +100,32 @@ pub fn access(hook: Xdp) -> u32 {
     if let Some(verdict) = metadata::if_tag_is_hidden(hook) {
         return verdict;
     }
-    let Some(index) = INDEX.get(0) else { return XDP_PASS };
-    let slot = ingress_slot(hook.link());
-    if index.ingress[slot].get() != OPEN_TO_TENANT || metadata::stripped_tag(hook) != Tag::NONE {
+    let (Some(index), Some(frame)) = (INDEX.get(0), hook.frame().extend()) else { return XDP_PASS };
+    let (slot, (stripped, in_frame)) = (ingress_slot(hook.link()), outer_tag(hook, frame));
+    if index.ingress[slot].get() != OPEN_TO_TENANT
+        || overlay::guard::is_bridge_local(frame.mac::<0>())
+    {
         return XDP_PASS;
     }
-    if checksum::may_be_unfinished(hook) {
-        return leave_to_tc(hook, Reason::Offloaded.into());
+    let (port, vlan) = (index.ports[slot].get(), Tag(stripped.0 | in_frame.0).customer_vlan());
+    let Some(origin) = vlan.and_then(|vlan| Origin::of_port(port, vlan)) else {
+        tap::begin(hook, || port);
+        return tap::end(hook, dropped(hook, Reason::UnknownVlan));
+    };
+    if in_frame != Tag::NONE
+        && hook.pop(TAG as u32, frame.read::<u16, { ETHERNET + 2 }>()).is_none()
+    {
+        return XDP_PASS;
     }
-    let port = index.ports[slot].get();
-    tap::begin(hook, || port);
-    let outcome = overlay::fast::from_port(hook, port);
-    tap::end(hook, outcome.unwrap_or_else(|reason| leave_to_tc(hook, reason)))
+    let in_frame = Tag(blur(hook, in_frame.0));
+    let verdict = if checksum::may_be_unfinished(hook) {
+        leave_to_tc(hook, Reason::Offloaded.into())
+    } else {
+        tap::begin(hook, || port);
+        let outcome = overlay::fast::from_port(hook, origin);
+        tap::end(hook, outcome.unwrap_or_else(|reason| leave_to_tc(hook, reason)))
+    };
+    restore_tag(hook, verdict, in_frame)
 }
 
 /// Routes a frame if it is addressed to `ours`, the ingress word of the port that it has come in by.
@@ -113,7 +147,7 @@ fn route<const ASKS: bool>(
     tap::begin(hook, &port);
     let verdict = match forward::packet(hook, frame, index, takes_labels, port) {
         Ok(verdict) => verdict,
-        Err(reason) if setting!(vtep) != VtepAddress::NONE && reason == Reason::Local => {
+        Err(reason) if setting!(vtep) != VtepId::NONE && reason == Reason::Local => {
             decapsulate(hook.0)
         }
         Err(reason) if setting!(actions) != 0 && reason == Reason::RuleDrop => {

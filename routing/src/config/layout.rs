@@ -1,10 +1,11 @@
 //! The numbers that the datapath knows the tenants' VRFs and ports by.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::{Index, Range};
 
-use weir_bgp::Esi;
+use weir_bgp::{Distinguisher, Esi, RouterId};
 use weir_common::MAX_PORTS;
+use weir_common::id::VlanId;
 use weir_common::overlay::{
     AttachmentId, DomainId, Instance, Kind, MAX_DOMAINS, PathListId, VrfId,
 };
@@ -14,19 +15,19 @@ use super::{Evpn, IpVrf, MacVrf, Segment};
 /// A MAC-VRF, or a routed port on its own.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Domain {
-    /// The MAC-VRF; `None` for a routed port.
+    /// The MAC-VRF, without its ports; `None` for a routed port.
     pub bridge: Option<MacVrf>,
     /// The IP-VRF that routes for the domain.
     pub vrf: Option<VrfId>,
-    /// The numbers among which the domain's attachments are. After a reload some may be other domains'.
+    /// The numbers among which the domain's attachments are. Not all of those need have it.
     pub attachments: Range<u32>,
 }
 
 /// An access port, or all the member ports of a segment.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Attachment {
-    /// The domain that the attachment is in.
-    pub domain: DomainId,
+    /// The domains that the attachment carries, each with its VLAN.
+    pub circuits: BTreeMap<DomainId, VlanId>,
     /// The attachment's interfaces.
     pub ports: Vec<String>,
     /// The Ethernet segment; `None` for a plain access port.
@@ -47,7 +48,7 @@ pub struct Room {
 /// The tenants' VRFs and ports, each at the index by which the datapath knows it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Layout {
-    /// The IP-VRFs.
+    /// The IP-VRFs, without their ports and neighbours.
     pub vrfs: Vec<IpVrf>,
     /// The domains.
     pub domains: Vec<Domain>,
@@ -58,15 +59,29 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub(super) fn new(evpn: &Evpn) -> Self {
-        let mut layout = Self { vrfs: evpn.ip_vrfs.clone(), ..Self::default() };
+    pub(super) fn new(evpn: &Evpn, router: RouterId) -> Self {
+        let portless =
+            |it: &IpVrf| IpVrf { interfaces: Vec::new(), neighbors: Vec::new(), ..it.clone() };
+        let mut layout =
+            Self { vrfs: evpn.ip_vrfs.iter().map(portless).collect(), ..Self::default() };
+        let named: HashMap<_, _> =
+            layout.vrf_ids().map(|id| (&evpn.ip_vrfs[id.index()].name, id)).collect();
+        let members =
+            evpn.segments.iter().flat_map(|it| it.interfaces.iter().map(move |port| (port, it)));
+        let mut numbering = Numbering { segments: members.collect(), attachments: HashMap::new() };
         for bridge in &evpn.mac_vrfs {
-            let vrf = evpn.ip_vrfs.iter().position(|vrf| Some(&vrf.name) == bridge.ip_vrf.as_ref());
-            layout.add(Some(bridge), vrf, &bridge.interfaces, &evpn.segments);
+            let vrf = bridge.ip_vrf.as_ref().and_then(|name| named.get(name)).copied();
+            let portless =
+                MacVrf { interfaces: Vec::new(), untagged: Vec::new(), ..bridge.clone() };
+            numbering.add(&mut layout, Some(portless), vrf, bridge.ports());
         }
-        for (index, vrf) in evpn.ip_vrfs.iter().enumerate() {
-            vrf.interfaces.chunks(1).for_each(|port| layout.add(None, Some(index), port, &[]));
+        for (id, vrf) in VrfId::all().zip(&evpn.ip_vrfs) {
+            for port in &vrf.interfaces {
+                numbering.add(&mut layout, None, Some(id), [(port, VlanId::NONE)].into_iter());
+            }
         }
+        layout.find_spans();
+        layout.settle_distinguishers(router);
         let with_spare = |count: usize, spare: usize, most: u32| {
             ((count + spare) as u32).min(most).max(count as u32)
         };
@@ -84,13 +99,12 @@ impl Layout {
     /// changes or lacks anything, or there is no room.
     pub fn extended(&self, wanted: &Self) -> Option<Self> {
         let mut all = self.clone();
-        let portless = |it: &IpVrf| IpVrf { interfaces: Vec::new(), ..it.clone() };
         let known = self.vrf_ids().map(|id| (&*self[id].name, id.index())).collect();
         let vrfs = merge(
             &mut all.vrfs,
             &known,
             wanted.vrfs.iter().map(|it| (&*it.name, it.clone())),
-            |a, b| portless(a) == portless(b),
+            IpVrf::eq,
         )?;
 
         // What there is to leak is known only from the start.
@@ -104,26 +118,31 @@ impl Layout {
             let vrf = wanted[id].vrf.map(|vrf| VrfId(vrfs[vrf.index()]));
             (identity(wanted, id), Domain { vrf, attachments: 0..0, ..wanted[id].clone() })
         });
-        let portless = |it: &Domain| {
-            (it.bridge.clone().map(|it| MacVrf { interfaces: Vec::new(), ..it }), it.vrf)
-        };
         let known = self.domain_ids().map(|id| (identity(self, id), id.index())).collect();
-        let domains =
-            merge(&mut all.domains, &known, renumbered, |a, b| portless(a) == portless(b))?;
+        let domains = merge(&mut all.domains, &known, renumbered, |a, b| {
+            (&a.bridge, a.vrf) == (&b.bridge, b.vrf)
+        })?;
 
         let renumbered = wanted.attachments.iter().map(|it| {
+            let circuits =
+                it.circuits.iter().map(|(id, &vlan)| (DomainId(domains[id.index()]), vlan));
             (
                 &*it.ports[0],
-                Attachment { domain: DomainId(domains[it.domain.index()]), ..it.clone() },
+                Attachment {
+                    circuits: circuits.collect(),
+                    ports: it.ports.clone(),
+                    segment: it.segment.clone(),
+                },
             )
         });
+        let only_gains = |old: &Attachment, new: &Attachment| {
+            (&old.ports, &old.segment) == (&new.ports, &new.segment)
+                && old.circuits.iter().all(|(id, vlan)| new.circuits.get(id) == Some(vlan))
+        };
         let known = self.attachment_ids().map(|id| (&*self[id].ports[0], id.index())).collect();
-        merge(&mut all.attachments, &known, renumbered, Attachment::eq)?;
+        merge(&mut all.attachments, &known, renumbered, only_gains)?;
 
-        for (id, attachment) in (0..).zip(&all.attachments) {
-            let span = &mut all.domains[attachment.domain.index()].attachments;
-            *span = if Range::is_empty(span) { id } else { span.start }..id + 1;
-        }
+        all.find_spans();
         let Room { attachments, domains, vrfs } = self.room;
         let counts = [
             (all.attachments.len(), attachments),
@@ -133,25 +152,41 @@ impl Layout {
         counts.into_iter().all(|(count, room)| count <= room as usize).then_some(all)
     }
 
-    fn add(
-        &mut self,
-        bridge: Option<&MacVrf>,
-        vrf: Option<usize>,
-        ports: &[String],
-        segments: &[Segment],
-    ) {
-        let (domain, first) = (DomainId(self.domains.len() as u32), self.attachments.len() as u32);
-        for port in ports {
-            let segment = segments.iter().find(|segment| segment.interfaces.contains(port));
-            let ports = segment.map_or(vec![port.clone()], |segment| segment.interfaces.clone());
-            if ports[0] == *port {
-                self.attachments.push(Attachment { domain, ports, segment: segment.cloned() });
+    fn find_spans(&mut self) {
+        for (id, attachment) in (0..).zip(&self.attachments) {
+            for domain in attachment.circuits.keys() {
+                let span = &mut self.domains[domain.index()].attachments;
+                *span = if Range::is_empty(span) { id } else { span.start }..id + 1;
             }
         }
-        let attachments =
-            Some(first..self.attachments.len() as u32).filter(|it| !it.is_empty()).unwrap_or(0..0);
-        let vrf = vrf.map(|vrf| VrfId(vrf as u32));
-        self.domains.push(Domain { bridge: bridge.cloned(), vrf, attachments });
+    }
+
+    /// Gives a free distinguisher to each VRF whose VNI would give it one that another has, or that the segments'
+    /// routes have. The VRF that comes first in the file keeps its own.
+    fn settle_distinguishers(&mut self, router: RouterId) {
+        let bridges =
+            self.domains.iter_mut().flat_map(|it| &mut it.bridge).map(|it| (it.vni, &mut it.rd));
+        let all: Vec<_> =
+            self.vrfs.iter_mut().map(|it| (it.vni, &mut it.rd)).chain(bridges).collect();
+        let mut taken: HashSet<_> =
+            all.iter().filter_map(|it| *it.1).chain([Distinguisher::new(router, 0)]).collect();
+        let clashing = all.into_iter().filter(|(vni, rd)| {
+            rd.is_none() && !taken.insert(Distinguisher::new(router, vni.0 as u16))
+        });
+        let mut others = (1..=u16::MAX).rev().map(|it| Distinguisher::new(router, it));
+        for (_, rd) in clashing.collect::<Vec<_>>() {
+            *rd = others.find(|it| !taken.contains(it));
+        }
+    }
+
+    /// The VLAN of a domain on an attachment, if it is there.
+    pub fn circuit(&self, attachment: AttachmentId, domain: DomainId) -> Option<VlanId> {
+        self.attachments.get(attachment.index())?.circuits.get(&domain).copied()
+    }
+
+    /// The tenant that a VRF belongs to: the IP-VRF that it is or is routed by, or else itself.
+    pub fn tenant(&self, instance: Instance) -> Instance {
+        instance.domain().and_then(|domain| self.vrf_of(domain)).map_or(instance, Instance::routed)
     }
 
     /// The number of each attachment.
@@ -171,7 +206,7 @@ impl Layout {
 
     /// The segment that an attachment is.
     pub fn esi(&self, attachment: AttachmentId) -> Option<Esi> {
-        Some(self[attachment].segment.as_ref()?.esi)
+        Some(self[attachment].segment.as_ref()?.esi())
     }
 
     /// The MAC-VRF that a domain is.
@@ -227,6 +262,36 @@ impl Layout {
     /// The path list of the tunnels that a domain floods to.
     pub fn flood_list(&self, domain: DomainId) -> PathListId {
         PathListId(2 * self.room.attachments + domain.0)
+    }
+}
+
+/// Gives each port its attachment, when a domain first names it.
+struct Numbering<'a> {
+    segments: HashMap<&'a String, &'a Segment>,
+    /// By the first of each attachment's ports.
+    attachments: HashMap<&'a String, usize>,
+}
+
+impl<'a> Numbering<'a> {
+    fn add(
+        &mut self,
+        layout: &mut Layout,
+        bridge: Option<MacVrf>,
+        vrf: Option<VrfId>,
+        ports: impl Iterator<Item = (&'a String, VlanId)>,
+    ) {
+        let domain = DomainId(layout.domains.len() as u32);
+        for (port, vlan) in ports {
+            let segment = self.segments.get(port).copied();
+            let ports = segment.map_or(std::slice::from_ref(port), |segment| &segment.interfaces);
+            let at = *self.attachments.entry(&ports[0]).or_insert_with(|| {
+                let (circuits, segment) = (BTreeMap::new(), segment.cloned());
+                layout.attachments.push(Attachment { circuits, ports: ports.into(), segment });
+                layout.attachments.len() - 1
+            });
+            layout.attachments[at].circuits.insert(domain, vlan);
+        }
+        layout.domains.push(Domain { bridge, vrf, attachments: 0..0 });
     }
 }
 

@@ -25,7 +25,10 @@ use std::path::PathBuf;
 pub use advice::nearest;
 pub use encoding::decode;
 pub use error::ConfigError;
-pub use evpn::{DfAlgorithm, Evpn, IpVrf, Leak, MacVrf, Redundancy, Segment, StaticRoute};
+pub use evpn::{
+    DfAlgorithm, Evpn, IpVrf, Leak, MacVrf, Redundancy, RouterAdvertisements, Segment, StaticRoute,
+    Tracking,
+};
 pub use layout::{Layout, Room};
 pub use monitoring::{Bmp, Metrics, Sflow};
 pub use neighbor::{
@@ -125,7 +128,7 @@ pub struct Config {
 impl Config {
     /// Numbers the tenants.
     pub fn layout(&self) -> Layout {
-        self.evpn.as_ref().map(Layout::new).unwrap_or_default()
+        self.evpn.as_ref().map(|evpn| Layout::new(evpn, self.router.id)).unwrap_or_default()
     }
 
     /// The policy of this name; one that rejects everything if there is none.
@@ -166,6 +169,16 @@ impl Config {
         self.neighbors.iter().find(|neighbor| neighbor.name() == name)
     }
 
+    /// The configuration of the BGP instance that speaks to an IP-VRF's neighbours.
+    pub fn of_tenant(&self, vrf: &IpVrf) -> Self {
+        let Router { asn, id, .. } = self.router;
+        let mut bare: Self =
+            format!("[router]\nasn = {}\nid = '{id}'", asn.0).parse().expect("a valid router");
+        (bare.multipath, bare.bandwidth) = (self.multipath.clone(), self.bandwidth.clone());
+        let (policies, neighbors) = (self.policies.clone(), vrf.neighbors.clone());
+        Self { policies, neighbors, confederation: self.confederation.clone(), ..bare }
+    }
+
     /// How a neighbour is related to this router.
     pub fn relation(&self, neighbor: &Neighbor) -> Relation {
         let is_member = |asn| self.confederation.iter().any(|it| it.members.contains(asn));
@@ -198,7 +211,10 @@ impl Config {
 
     /// Whether an interface belongs to a tenant.
     pub fn is_tenant_port(&self, name: &str) -> bool {
-        self.evpn.iter().flat_map(Evpn::ports).any(|port| port == name)
+        self.evpn.iter().any(|evpn| {
+            evpn.mac_vrfs.iter().flat_map(MacVrf::ports).any(|(port, _)| port == name)
+                || evpn.ip_vrfs.iter().flat_map(|vrf| &vrf.interfaces).any(|port| port == name)
+        })
     }
 
     /// The `[interface.NAME]` that has one of an interface's names.

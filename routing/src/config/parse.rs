@@ -85,12 +85,18 @@ fn apply_groups(text: &str, document: &mut DeTable<'_>) -> Result<Vec<ConfigErro
     }
     let mut unused: BTreeMap<&str, _> =
         groups.keys().map(|it| (&**it.get_ref(), it.span().start)).collect();
-    let neighbors = match document.get_mut("neighbor").map(Spanned::get_mut) {
-        Some(DeValue::Array(neighbors)) => Some(neighbors.iter_mut()),
-        _ => None,
-    };
-    for neighbor in neighbors.into_iter().flatten() {
-        let DeValue::Table(neighbor) = neighbor.get_mut() else { continue };
+    let mut lists = Vec::new();
+    for (key, value) in document.iter_mut() {
+        match &**key.get_ref() {
+            "neighbor" => lists.push(value),
+            "evpn" => {
+                let vrfs = tables(value).filter_map(|evpn| evpn.get_mut("ip-vrf")).flat_map(tables);
+                lists.extend(vrfs.filter_map(|vrf| vrf.get_mut("neighbor")));
+            }
+            _ => {}
+        }
+    }
+    for neighbor in lists.into_iter().flat_map(tables) {
         let Some(name) = neighbor.remove("group") else { continue };
         let wanted = name.get_ref().as_str().unwrap_or_default();
         let group = groups.get(wanted).and_then(|group| group.get_ref().as_table());
@@ -112,6 +118,19 @@ fn apply_groups(text: &str, document: &mut DeTable<'_>) -> Result<Vec<ConfigErro
         ConfigError::at(text, offset, format!("no neighbour has group = {name:?}"))
     };
     Ok(unused.into_iter().take(MAX_WARNINGS).map(warn).collect())
+}
+
+/// The tables that a value is, or is a list of.
+fn tables<'a, 'i>(
+    value: &'a mut Spanned<DeValue<'i>>,
+) -> impl Iterator<Item = &'a mut DeTable<'i>> {
+    let items = match value.get_mut() {
+        DeValue::Array(items) => items.iter_mut().map(Spanned::get_mut).collect(),
+        one => vec![one],
+    };
+    items
+        .into_iter()
+        .filter_map(|it| if let DeValue::Table(table) = it { Some(table) } else { None })
 }
 
 /// The offset of the value at `path`, or of the nearest thing that holds it.

@@ -13,7 +13,7 @@ pub type Fault = (usize, String);
 type Synonyms = (&'static str, &'static [&'static str]);
 
 /// For each kind of table, the other names of its keys.
-const SYNONYMS: [(&str, &[Synonyms]); 7] = [
+const SYNONYMS: [(&str, &[Synonyms]); 8] = [
     (
         "",
         &[
@@ -45,6 +45,7 @@ const SYNONYMS: [(&str, &[Synonyms]); 7] = [
             ("families", &["family", "address-family", "address-families"]),
         ],
     ),
+    ("ip-vrf", &[("neighbor", &["neighbour", "neighbors", "neighbours"])]),
     ("forwarding", &[("interfaces", &["interface", "ports"])]),
     ("interface", &[("addresses", &["address"]), ("bandwidth", &["speed"])]),
     (

@@ -77,7 +77,6 @@ fn tenants_that_cannot_work_get_the_line_at_fault() {
     for (more, line, cause) in [
         (vrf("mac", "red", 100), 3, "blue has this VNI"),
         (vrf("mac", "blue", 101), 2, "another VRF"),
-        (vrf("mac", "red", 65636), 1, "`rd` of its own"),
         (vrf("mac", "red", 1 << 24), 3, "from 1 to 16777215"),
         (vrf("mac", "red", 101) + "interfaces = ['a']", 5, "already in blue"),
         (vrf("ip", "red", 101).replace("1:1", "70000:70000"), 4, "at most 65535"),
@@ -85,6 +84,28 @@ fn tenants_that_cannot_work_get_the_line_at_fault() {
         ("ip-vrf = 'red'\ngateway = ['10.1.0.1/24']".into(), 1, "no IP-VRF"),
         (format!("{segment} = ['a', 'b']"), 3, "one MAC-VRF"),
         (format!("{segment} = ['a']\ndf-preference = 1"), 1, "need df-algorithm"),
+        (vrf("mac", "red", 101) + "vlan = 4095", 5, "from 1 to 4094"),
+        (vrf("mac", "red", 101) + "vlan = 7\nuntagged = ['a']", 6, "already in blue"),
+        (
+            vrf("mac", "red", 101)
+                + "vlan = 7\ninterfaces = ['a']\n"
+                + &vrf("mac", "tan", 102)
+                + "vlan = 7\ninterfaces = ['a']",
+            12,
+            "red",
+        ),
+        (vrf("ip", "red", 101) + "interfaces = ['a']", 5, "blue"),
+        ("[[evpn.mac-vrf]]\nname = 'red'\nvni = 1".into(), 3, "route-target"),
+        ("[[evpn.segment]]\ninterfaces = ['a']".into(), 1, "`esi` or `system-mac`"),
+        ("dhcp-relay = ['10.2.0.1']".into(), 1, "needs a `gateway`"),
+        ("addresses = ['10.1.0.2']".into(), 1, "in a subnet of `gateway`"),
+        ("[evpn.mac-vrf.router-advertisements]".into(), 1, "IPv6 addresses in `gateway`"),
+        (
+            vrf("ip", "red", 101)
+                + "[[evpn.ip-vrf.neighbor]]\naddress = '10.1.0.2'\nremote-asn = 1\nbfd = true",
+            8,
+            "cannot have `bfd`",
+        ),
         (segment.replace(":99", "") + " = ['a']", 2, "ten bytes"),
         ("[interface.a]\naddresses = ['10.1.0.1/24']".into(), 2, "routed port"),
         ("[[neighbor]]\ninterface = 'a'\nremote-asn = 1".into(), 2, "only in the underlay"),

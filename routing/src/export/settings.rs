@@ -110,7 +110,7 @@ impl ExportSettings {
     /// The address that this router offers as the next hop of a family.
     pub(super) fn own_next_hop(&self, family: Family) -> Option<NextHop> {
         match family {
-            Family::Evpn => self.vtep.map(|vtep| NextHop::new(vtep.into())),
+            Family::Evpn => self.vtep.map(NextHop::new),
             _ => self.vicinity.own_next_hops[usize::from(!family.is_ipv4())],
         }
     }

@@ -82,6 +82,8 @@ pub struct Origination {
     pub peer: Rc<Peer>,
     rules: OriginationRules,
     pub services: BTreeMap<IpNet, Service>,
+    /// The routes that the PE has, in a router that speaks for a tenant.
+    pub offers: BTreeMap<IpNet, Box<(Source, Attributes)>>,
     /// The subnets of the links that are up, with their names. A loopback address has no route to stand for it.
     subnets: PrefixMap<Vec<String>>,
     aggregates: Aggregates,
@@ -94,9 +96,9 @@ pub struct Origination {
 impl Origination {
     pub fn new(rules: OriginationRules) -> Self {
         let peer = Peer::local(rules.router_id).into();
-        let (services, subnets, aggregates, kernel_due) = Default::default();
+        let (services, offers, subnets, aggregates, kernel_due) = Default::default();
         let due = rules.announced.iter().collect();
-        Self { peer, due, rules, services, subnets, aggregates, kernel_due }
+        Self { peer, due, rules, services, offers, subnets, aggregates, kernel_due }
     }
 
     /// Every prefix that may be originated.
@@ -105,7 +107,12 @@ impl Origination {
     }
 
     fn listed(&self) -> impl Iterator<Item = IpNet> {
-        let others = self.services.keys().chain(self.rules.aggregates.keys()).copied();
+        let others = self
+            .services
+            .keys()
+            .chain(self.offers.keys())
+            .chain(self.rules.aggregates.keys())
+            .copied();
         self.rules.announced.iter().chain(self.subnets.keys()).chain(others)
     }
 
@@ -194,6 +201,21 @@ impl Origination {
     ) -> Option<Rc<Route>> {
         let make = |source, bandwidth| self.route_from(source, bandwidth, prefix, host, work);
         let route = match self.services.get(&prefix) {
+            None if let Some(offer) = self.offers.get(&prefix) => {
+                let own = OwnRoute {
+                    next_hop: None,
+                    yields: false,
+                    is_floating: false,
+                    source: offer.0,
+                    interfaces: Vec::new(),
+                };
+                self.rules.import.originate(
+                    prefix,
+                    Route::plain(self.peer.clone(), None, offer.1.clone()),
+                    own,
+                    work,
+                )
+            }
             None => self.sources(prefix, host).find_map(|source| make(source, None)),
             Some(Service::Withdrawn) => None,
             Some(&Service::Announced { bandwidth, .. }) => make(Source::Announced, bandwidth),

@@ -145,6 +145,11 @@ impl<K: Key> Table<K> {
         self.index.find(key)
     }
 
+    /// The destination with a key.
+    pub fn get(&self, key: K) -> Option<&Destination<K>> {
+        self.destination(self.find(key)?)
+    }
+
     /// A destination by its number.
     pub(crate) fn destination(&self, id: DestinationId) -> Option<&Destination<K>> {
         self.destinations.get(id.0 as usize)

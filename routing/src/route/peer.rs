@@ -128,6 +128,11 @@ impl Peer {
         self.paths_by_family[0].get() + self.paths_by_family[1].get()
     }
 
+    /// The number of the peer's EVPN paths.
+    pub fn evpn_paths(&self) -> u32 {
+        self.paths_by_family[2].get()
+    }
+
     /// A limit of the neighbour's that the peer's paths exceed, with its key.
     pub(crate) fn exceeded(&self, neighbor: &Neighbor) -> Option<(&'static str, u32)> {
         let counts = self.paths_by_family.iter().chain([&self.paths]).map(Cell::get);

@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::host::{Interfaces, KernelRoute, KernelTable};
 use crate::import::Service;
 use crate::net::{Adjacency, LinkIndex, WeightedNextHops};
+use crate::policy::Source;
 use crate::rib::EvpnPath;
 use crate::session::{CloseReason, Closure, Session, SessionId};
 use crate::statics::StaticChange;
@@ -49,6 +50,8 @@ pub enum Event {
 
     /// The PE originates an EVPN route, or without attributes stops doing so.
     Originate(EvpnRoute, Option<Box<Attributes>>),
+    /// The PE has this route to a prefix of the tenant that this router speaks for, or none any more.
+    Offer(IpNet, Option<Box<(Source, Attributes)>>),
     /// What the PE has still to do, which a restart waits for.
     Pe(PeProgress),
 

@@ -128,6 +128,12 @@ impl Router {
                 let route = route.map(|route| pipeline.rib.store.intern(route));
                 pipeline.rib.evpn.set(PeerId::LOCAL, path, route, &Work::default());
             }
+            Event::Offer(prefix, new) => {
+                if pipeline.origination.offers.get(&prefix) != new.as_ref() {
+                    crate::put!(pipeline.origination.offers, prefix, new);
+                    pipeline.originate([prefix]);
+                }
+            }
             Event::Pe(progress) => self.pe = progress,
             Event::Serve(prefix, service) => {
                 crate::put!(pipeline.origination.services, prefix, service);

@@ -43,8 +43,9 @@ pub struct Established {
     /// Whether the router has asked for the session to end.
     pub is_ending: bool,
     pub(super) import: Rc<Import>,
-    /// When the session began, and when its last UPDATE came.
-    pub(super) since: Instant,
+    /// When the session began.
+    pub since: Instant,
+    /// When its last UPDATE came.
     pub(super) heard_at: Instant,
     /// When the peer was last asked for its routes again, for new import rules.
     pub(super) reimported_at: Option<Instant>,

@@ -61,6 +61,11 @@ impl<'a> View<'a> {
         all.filter(|(peer, section)| peer.name != **section).map(|(peer, _)| peer.ends.remote)
     }
 
+    /// The ended sessions whose routes are kept for their neighbours' restarts.
+    pub fn retained(self) -> impl Iterator<Item = &'a Peer> {
+        self.peers.retained.peers().map(|(peer, _)| &**peer)
+    }
+
     /// The directly connected neighbours that have no session, and whose routes are kept.
     pub fn absent_neighbors(self) -> impl Iterator<Item = Adjacency> {
         self.peers.retained.absent().map(|(at, _)| at)

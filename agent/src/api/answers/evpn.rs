@@ -2,7 +2,7 @@
 
 use std::iter::once;
 
-use weir_bgp::EvpnKey;
+use weir_bgp::{EvpnKey, Vtep};
 use weir_routing::decision::weights::evpn::claim;
 use weir_routing::rib::Destination;
 
@@ -15,7 +15,16 @@ use crate::evpn::{Reporter, Underlay};
 fn reporter<'a>(state: &State<'a>) -> Answer<Reporter<'a>> {
     let State { fib, platform, config, router, pe, .. } = *state;
     let pe = pe.ok_or("this router has no [evpn] section, and so no tenants")?;
-    Ok(Reporter::new(pe, Underlay { fib, platform, config, rules: router.rules() }))
+    Ok(Reporter::new(
+        pe,
+        Underlay {
+            fib,
+            platform,
+            config,
+            rules: router.rules(),
+            has_routes: state.uplinks.has_routes(),
+        },
+    ))
 }
 
 pub fn answer(state: &State<'_>, request: EvpnRequest, reply: Reply) {
@@ -25,9 +34,11 @@ pub fn answer(state: &State<'_>, request: EvpnRequest, reply: Reply) {
             let routes = state.router.rib().evpn.after(after).map(|(_, it)| describe(it));
             reply.send(Ok(Page::of(routes, |it| (it.key, it.paths.len()))))
         }
-        EvpnRequest::Segments(after) => {
-            reply.send(pe.map(|pe| Page::of(pe.segments(after), |it| (it.esi, 32))))
-        }
+        EvpnRequest::Segments(after) => reply.send(pe.map(|pe| {
+            Page::of(pe.segments(after), |it| {
+                (it.esi, 32 + it.ways.len() + it.local.as_ref().map_or(0, |it| it.circuits.len()))
+            })
+        })),
         EvpnRequest::Macs(last) => {
             reply.send(pe.map(|pe| Page::of(pe.macs(last), |it| (it.key, 1))))
         }
@@ -46,7 +57,7 @@ pub fn explain_tenant(
 ) -> Answer<report::Explanation> {
     let mut explanation = reporter(state)?.explain(vrf, destination)?;
     let members = explanation.way().into_iter().flat_map(|list| &list.members);
-    let group = |vtep| group(state, state.fib.lookup(std::net::IpAddr::V4(vtep).into()).1.ok()?);
+    let group = |vtep: Vtep| group(state, state.fib.lookup(vtep.into()).1.ok()?);
     explanation.underlay =
         members.filter_map(|it| it.vtep).map(|vtep| (vtep, group(vtep))).collect();
     Ok(explanation)
@@ -58,6 +69,7 @@ fn describe(entry: &Destination<EvpnKey>) -> report::Route {
         next_hop: path.route.next_hop_address().map(|it| it.to_canonical()),
         verdict: path.verdict.name().into(),
         vnis: once(path.fields.vni).chain(path.fields.routed_vni).filter(|&vni| vni != 0).collect(),
+        gateway: path.fields.gateway,
         esi: path.fields.esi.segment(),
         weight: claim(&path.route.attributes).ok(),
         as_path: path.route.attributes.as_path.to_string(),

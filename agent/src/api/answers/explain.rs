@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use weir_common::flow::{self, is_roce, rehash};
 use weir_common::group::{GroupId, Span};
-use weir_common::overlay::{PathList, PathListId};
+use weir_common::overlay::{MacKey, PathList, PathListId, Placement};
 use weir_common::reason::Reason;
 use weir_common::steering::{RuleFields, Steering, classify};
 use weir_routing::config::Mode;
@@ -185,14 +185,23 @@ fn tenant_exit(state: &State<'_>, id: PathListId, hash: u32) -> Option<Exit> {
     let (tables, settings) = (&state.fib.tables().overlay, &state.platform.datapath.settings);
     let (list, cells) = (tables.path_list(id), tables.cells(id));
     let is_fixed = settings.steering != Steering::PACKET || cells.len() == 1;
+    let own_hash = if list.kind() == PathList::HOSTS { rehash(hash, !settings.seed) } else { hash };
     let cell = *cells
-        .get(Span { start: 0, ..list.span() }.bucket_of(hash) as usize)
+        .get(Span { start: 0, ..list.span() }.bucket_of(own_hash) as usize)
         .filter(|_| is_fixed)? as usize;
+    if list.kind() == PathList::HOSTS {
+        let host = MacKey(tables.tunnels.get(cell)?.router.get());
+        return tenant_exit(
+            state,
+            Placement(tables.mac_entry(host)?.placement).path_list(host.domain())?,
+            hash,
+        );
+    }
     if list.kind() == PathList::PORTS {
         let interface = state.platform.ports.iter().nth(cell)?.settings.name.clone();
         return Some(Exit { interface, next_hop: None, vtep: None });
     }
-    let vtep = IpAddr::V4(tables.tunnels.get(cell)?.vtep.get().into());
+    let vtep = tables.vtep(tables.tunnels.get(cell)?.vtep.get())?;
     let (_, outcome) = state.fib.lookup(vtep.into());
     let group = outcome.ok().filter(|&id| programmed_shares(state, id).is_some())?;
     let exit = exit(state, group, settings.steering, rehash(hash, settings.seed))?;

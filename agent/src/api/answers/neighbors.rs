@@ -1,19 +1,33 @@
 //! Describing the neighbours and their sessions.
 
 use foldhash::HashMap;
-use weir_routing::Established;
 use weir_routing::config::{Neighbor, RemoteAsn};
 use weir_routing::session::Agreement;
+use weir_routing::{Drained, Established};
 
 use super::state::State;
 use crate::api::report;
+use crate::evpn::label;
 use crate::fib::adaptive::Heard;
 
+/// The underlay's neighbours, and then the tenants'.
 pub fn neighbors(state: &State<'_>) -> Vec<report::Neighbor> {
+    let mut all = describe(state, &state.platform.run_dir.state.drained);
+    for tenant in state.tenants() {
+        let own = describe(&state.within(&tenant), &Drained::default()).into_iter();
+        all.extend(own.map(|it| report::Neighbor {
+            name: label(&it.name, tenant.vrf),
+            vrf: Some(tenant.vrf.into()),
+            ..it
+        }));
+    }
+    all
+}
+
+fn describe(state: &State<'_>, drained: &Drained) -> Vec<report::Neighbor> {
     let sessions: HashMap<_, _> =
         state.router.sessions().map(|up| (up.session.name.as_str(), up)).collect();
     let all = state.status.lock().clone();
-    let drained = &state.platform.run_dir.state.drained;
     let sections: HashMap<_, _> = state.config.neighbors.iter().map(|it| (it.name(), it)).collect();
     let neighbors = all.into_iter().map(|(name, status)| {
         let section = sections.get(&status.section).copied();
@@ -32,6 +46,7 @@ pub fn neighbors(state: &State<'_>) -> Vec<report::Neighbor> {
             messages_sent: Some(status.messages[0]),
             messages_received: Some(status.messages[1]),
             session: sessions.get(name.as_str()).map(|up| session(state, up)),
+            vrf: None,
             name,
         }
     });

@@ -8,7 +8,7 @@ use weir_routing::{Established, View, session};
 
 use crate::api::report::Bypass;
 use crate::api::{Answer, no_such_neighbor};
-use crate::evpn::Pe;
+use crate::evpn::{Pe, TenantBgp, Uplinks};
 use crate::fib::Fib;
 use crate::fib::adaptive::Load;
 use crate::fib::meter::Meter;
@@ -34,6 +34,7 @@ pub struct State<'a> {
     pub platform: &'a Platform,
     pub fib: &'a Fib,
     pub pe: Option<&'a Pe>,
+    pub uplinks: &'a Uplinks,
     pub load: &'a Load,
     pub meter: &'a Meter,
     pub bmp: &'a Monitor,
@@ -58,6 +59,25 @@ impl<'a> State<'a> {
             || self.router.is_converging()
             || self.fib.is_busy()
             || self.pe.is_some_and(Pe::is_busy)
+    }
+
+    /// The BGP instances of the IP-VRFs that have neighbours.
+    pub fn tenants(&self) -> impl Iterator<Item = TenantBgp<'a>> + use<'a> {
+        self.pe.into_iter().flat_map(|pe| pe.speakers.instances())
+    }
+
+    /// The instance that a name such as `10.1.0.5@blue` is in, and the neighbour's name there.
+    pub fn tenant_of<'n>(&self, name: &'n str) -> Option<(TenantBgp<'a>, &'n str)> {
+        let (own, vrf) = name.rsplit_once('@')?;
+        Some((self.tenants().find(|it| it.vrf == vrf)?, own))
+    }
+
+    /// The state with a tenant's BGP instance in the place of the underlay's.
+    pub fn within<'t>(&self, tenant: &'t TenantBgp<'a>) -> State<'t>
+    where
+        'a: 't,
+    {
+        State { config: tenant.config, router: tenant.router, status: &tenant.status, ..*self }
     }
 
     /// The sessions of a neighbour or of a range, or why there is none.

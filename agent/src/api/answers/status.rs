@@ -17,6 +17,7 @@ const NAMED: usize = 4;
 pub fn status(state: &State<'_>) -> report::Status {
     let (neighbors, counters, config) = (neighbors(state), counters(state), state.config);
     let attention = [
+        of_uplinks(state),
         of_neighbors(&neighbors),
         of_ports(&counters),
         of_routes(state, &counters),
@@ -42,6 +43,21 @@ pub fn status(state: &State<'_>) -> report::Status {
 fn line(what: &str, things: impl IntoIterator<Item = impl std::fmt::Display>) -> Option<String> {
     let things = Vec::from_iter(things);
     (!things.is_empty()).then(|| format!("{what}: {}", listed(&things, NAMED)))
+}
+
+fn of_uplinks(state: &State<'_>) -> Vec<String> {
+    let (host, held) = (&state.platform.host, &state.platform.run_dir.state.tuning.cut_off);
+    let lines = [
+        state
+            .pe
+            .filter(|_| state.uplinks.is_cut_off())
+            .map(|_| "this PE is cut off from the fabric".into()),
+        line(
+            "kept down until the fabric has sent its routes",
+            held.iter().map(|&link| host.link_name(link)),
+        ),
+    ];
+    lines.into_iter().flatten().collect()
 }
 
 fn of_neighbors(all: &[Neighbor]) -> Vec<String> {

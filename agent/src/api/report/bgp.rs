@@ -13,8 +13,12 @@ use weir_routing::session::{MessageCounts, State};
 /// A BGP neighbour, and the state of its session.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Neighbor {
-    /// The neighbour's address, or the interface of an unnumbered neighbour.
+    /// The neighbour's address, or the interface of an unnumbered neighbour. A tenant's has `@` and its IP-VRF
+    /// after that.
     pub name: String,
+    /// The IP-VRF of a tenant's neighbour.
+    #[serde(default)]
+    pub vrf: Option<String>,
     /// The description in the neighbour's configuration.
     pub description: Option<String>,
     /// The state of the neighbour's BGP state machine.

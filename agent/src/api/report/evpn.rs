@@ -42,7 +42,7 @@ pub struct Pe {
 /// This PE's attachment to an Ethernet segment.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Attachment {
-    /// The MAC-VRF that the segment is in.
+    /// The first of the MAC-VRFs that the segment is in. `role`, `tag` and `df` are for this one.
     pub vrf: String,
     /// This PE's ports on the segment.
     pub interfaces: Vec<String>,
@@ -52,12 +52,30 @@ pub struct Attachment {
     pub tag: u32,
     /// The designated forwarder for the MAC-VRF's Ethernet tag.
     pub df: Option<IpAddr>,
+    /// Every MAC-VRF that the segment is in.
+    #[serde(default)]
+    pub circuits: Vec<Circuit>,
     /// The DF election algorithm in use.
     pub algorithm: DfAlgorithm,
     /// Whether the election has fallen back on the default algorithm because the PEs disagree.
     pub disputed: bool,
     /// Whether the election follows the PEs' weights, or why not, if all PEs ask for that.
     pub basis: Option<PeBasis>,
+}
+
+/// One MAC-VRF on one of this PE's segments.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Circuit {
+    /// The MAC-VRF.
+    pub vrf: String,
+    /// The MAC-VRF's VLAN on the segment, unless it is untagged there.
+    pub vlan: Option<u32>,
+    /// This PE's role in the MAC-VRF: `df`, `non-df`, `standby`, `down` or `waiting`.
+    pub role: String,
+    /// The MAC-VRF's Ethernet tag.
+    pub tag: u32,
+    /// The designated forwarder for the MAC-VRF.
+    pub df: Option<IpAddr>,
 }
 
 /// A path list: the weighted PEs or ports that some MAC addresses and prefixes are sent to.
@@ -76,7 +94,7 @@ pub struct PathList {
     pub members: Vec<Member>,
 }
 
-/// A member of a path list: a remote PE or a local port.
+/// A member of a path list: a remote PE, a local port, or a tenant's host that is a next hop.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[schemars(rename = "EvpnMember")]
 pub struct Member {
@@ -86,6 +104,9 @@ pub struct Member {
     pub vtep: Option<Vtep>,
     /// The VNI of the packets that are sent to the member.
     pub vni: Option<u32>,
+    /// The MAC address of the next hop, if the member is a tenant's host.
+    #[serde(default)]
+    pub mac: Option<Mac>,
     /// The share of the path list's traffic that the member's weight calls for.
     pub wanted_share: f64,
     /// The member's share of the buckets; zero if the underlay does not reach the member.
@@ -127,7 +148,7 @@ pub struct TenantRoute {
     /// The route's destination prefix.
     #[schemars(with = "String")]
     pub prefix: IpNet,
-    /// The route's source: `gateway`, `connected`, `host`, `evpn`, `stale`, `reserved` or `table-full`.
+    /// The route's source: `gateway`, `connected`, `host`, `evpn`, `bgp`, `stale`, `reserved` or `table-full`.
     pub source: String,
     /// The MAC-VRF or routed port in which this PE delivers the route's packets.
     pub domain: Option<String>,
@@ -160,6 +181,9 @@ pub struct Path {
     pub verdict: String,
     /// The VNIs in the path's label fields.
     pub vnis: Vec<u32>,
+    /// The gateway address of an IP prefix route that has one as its overlay index.
+    #[serde(default)]
+    pub gateway: Option<IpAddr>,
     /// The Ethernet segment that the path's host is on.
     pub esi: Option<Esi>,
     /// The path's EVPN link bandwidth, if it has a valid one.

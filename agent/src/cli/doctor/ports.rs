@@ -1,6 +1,6 @@
 //! The checks on each port.
 
-use weir_common::overlay::OVERHEAD;
+use weir_common::overlay::overhead;
 use weir_common::screen::port_flag;
 use weir_routing::config::Config;
 use weir_routing::net::LinkIndex;
@@ -110,7 +110,8 @@ fn finding(check: &'static str, verdict: &Verdict, work: &str, tense: &str) -> F
 /// The length of the largest packet that the underlay has to carry, and the port that it comes by.
 fn largest_packet(config: &Config, host: &Host) -> Option<(u32, String)> {
     let needs = config.ports().into_iter().filter_map(|name| {
-        let added = if config.is_tenant_port(&name) { OVERHEAD } else { 0 };
+        let evpn = config.evpn.as_ref().filter(|_| config.is_tenant_port(&name));
+        let added = evpn.map_or(0, |evpn| overhead(evpn.vtep.is_ipv6()));
         Some((host.link_named(&name)?.1.mtu + added, name))
     });
     needs.max()

@@ -266,9 +266,7 @@ impl Agent {
         datapath.config = extended;
         self.forwarding.config = new.clone();
         // A port is named in the tables only once its attachment is complete.
-        new.evpn
-            .iter()
-            .for_each(|settings| _ = self.with_pe(|pe, underlay| pe.extend(settings, underlay)));
+        self.with_pe(|pe, underlay| pe.extend(underlay));
         let Platform { ports, host, .. } = &mut self.forwarding.platform;
         ports.extend(addition, host);
         self.forwarding.follow_ports();
@@ -277,15 +275,18 @@ impl Agent {
     }
 
     fn switch(&mut self, new: Arc<Config>, rebuild: Rebuild) -> Stage {
-        let macs = self.pe.take().map(Pe::into_macs).unwrap_or_default();
+        self.pe.iter_mut().filter(|_| new.evpn.is_none()).for_each(|pe| pe.hang_up(true));
+        let (keys, speakers) = self.pe.take().map(Pe::into_parts).unwrap_or_default();
         let (old, tables) =
             rebuild.switch(&mut self.forwarding, new.clone(), &self.reloads.departed);
         self.forwarding.follow_ports();
         self.forwarding.fib.ports_changed();
         self.observers.restart();
         let underlay = underlay(&self.forwarding, &self.router);
-        let draft =
-            new.evpn.as_ref().map(|it| Draft::new(it, Some((tables, macs)), &underlay).into());
+        let draft = new
+            .evpn
+            .as_ref()
+            .map(|it| Draft::new(it, Some((tables, keys)), Some(speakers), &underlay).into());
         if draft.is_none() {
             Pe::abandon(&self.router.view().rib().evpn)
                 .into_iter()
@@ -304,6 +305,7 @@ impl Agent {
         kernel.set_addresses(self.reloads.before.take().as_deref(), &new, &platform.host);
         self.sessions.plans.send_replace(Plans::new(&new));
         self.tell(Event::Configure(new));
+        self.are_ports_due = true;
         self.with_pe(|pe, _| pe.selection_changed());
         self.with_pe(|pe, underlay| pe.host_changed(underlay));
         self.publish_interfaces();

@@ -1,10 +1,11 @@
 //! What a path list is for, and where it leads.
 
 use weir_bgp::{Esi, ImportTarget, Vtep};
-use weir_common::overlay::{DomainId, Instance, MacKey, PathListId};
+use weir_common::overlay::{AttachmentId, DomainId, Instance, MacKey, PathListId};
+use weir_routing::config::Layout;
 use weir_routing::decision::weights::evpn::PeBasis;
 
-use super::tunnels::Tunnel;
+use super::tunnels::{Exit, Tunnel};
 
 /// The PEs of a segment, as some VRF's hosts are reached through them.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,6 +32,8 @@ pub struct SegmentPaths {
 pub enum PathListKey {
     /// A segment's PEs, whoever they are at the time.
     Segment(SegmentPaths),
+    /// The hosts of a MAC-VRF on one of this PE's segments: its own ports, or else the segment's other PEs.
+    Circuit(AttachmentId, DomainId),
     /// A content that never changes.
     Constant(Content),
     /// One of the path lists that always exist.
@@ -40,6 +43,15 @@ pub enum PathListKey {
 }
 
 impl PathListKey {
+    /// The key for the hosts on a circuit. Only a segment's ever lead elsewhere than its attachment's own list does.
+    pub fn of_circuit(layout: &Layout, on: AttachmentId, domain: DomainId) -> Self {
+        if layout[on].segment.is_some() {
+            Self::Circuit(on, domain)
+        } else {
+            Self::Fixed(on.path_list())
+        }
+    }
+
     /// The segment's PEs that the key names, if it names some.
     pub fn segment(&self) -> Option<&SegmentPaths> {
         if let Self::Segment(paths) = self { Some(paths) } else { None }
@@ -65,6 +77,8 @@ pub enum Content {
     Tickets(Vec<u32>),
     /// A routed packet is delivered to this MAC entry.
     Host(MacKey),
+    /// A routed packet is delivered to one of these MAC entries, by weight.
+    Hosts(Vec<(MacKey, u64)>),
     /// A routed packet is for a host of this domain that has yet to be found.
     Subnet(DomainId),
 }
@@ -78,11 +92,14 @@ impl Content {
         if let Self::Tunnels(_, basis) = self { Some(*basis) } else { None }
     }
 
-    /// The tunnels that the content names.
-    pub(super) fn tunnels(&self) -> Vec<Tunnel> {
+    /// The entries of the tunnel table that the content names, with their weights.
+    pub(super) fn exits(&self) -> Vec<(Exit, u64)> {
         match self {
-            Self::Tunnels(members, _) => members.iter().map(|(tunnel, _)| *tunnel).collect(),
-            Self::Flood(tunnels) => tunnels.clone(),
+            Self::Tunnels(all, _) => {
+                all.iter().map(|&(to, weight)| (Exit::Tunnel(to), weight)).collect()
+            }
+            Self::Hosts(all) => all.iter().map(|&(to, weight)| (Exit::Host(to), weight)).collect(),
+            Self::Flood(all) => all.iter().map(|&to| (Exit::Tunnel(to), 1)).collect(),
             _ => Vec::new(),
         }
     }

@@ -5,7 +5,10 @@
 
 mod adopt;
 mod content;
+mod members;
+mod neighbors;
 mod path_lists;
+mod quota;
 mod tunnels;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,19 +18,23 @@ use std::time::Duration;
 
 use weir_routing::put;
 
-pub use adopt::{AdoptedOverlay, Adoption};
+pub use adopt::{AdoptedOverlay, Adoption, Keys};
 pub use content::{Content, PathListKey, SegmentPaths};
 use ipnet::IpNet;
+use members::Members;
+pub use members::Scope;
+use neighbors::Neighbors;
 use nix::time::{ClockId, clock_gettime};
 pub use path_lists::{PathList, PathLists};
-pub use tunnels::Tunnel;
+pub use quota::{Holder, Quota};
+pub use tunnels::{Exit, Tunnel};
 use weir_bgp::Mac;
 use weir_common::affinity::subject;
 use weir_common::group::{GroupId, Span};
 use weir_common::id::Vni;
 use weir_common::overlay::{
-    AttachmentId, DomainId, Instance, MacEntry, MacKey, PathListId, Placement, Role, TICK_SHIFT,
-    VrfId,
+    AttachmentId, Circuit, DomainId, Instance, MacEntry, MacKey, PathListId, Placement, Role,
+    TICK_SHIFT, VrfId,
 };
 use weir_common::reason::Reason;
 use weir_common::trie::Target;
@@ -37,11 +44,17 @@ use weir_routing::net::reserved_prefixes;
 use super::{Fib, Trie, Usage};
 use crate::linux::bpf::{OverlayTables, Tables};
 
+/// Once only this part of the trie's nodes is free, an IP-VRF with many prefixes is given no more. The underlay
+/// has the same nodes.
+const LAST_NODES: u32 = 16;
+
 /// An entry of the FDB.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct FdbEntry {
     /// The path list that frames to the MAC address are sent by.
     pub path_list: PathListId,
+    /// The attachment that the host is on, whichever PE has learned the address.
+    pub on: Option<AttachmentId>,
     /// The mobility sequence number, if this router has learned the address on an attachment.
     pub learned: Option<u32>,
 }
@@ -54,7 +67,10 @@ pub struct Overlay {
     /// The trie of each IP-VRF.
     pub tries: Vec<Trie>,
     fdb: BTreeMap<MacKey, FdbEntry>,
-    fdb_size: u32,
+    fdb_quota: Quota,
+    layout: Rc<Layout>,
+    members: Members,
+    neighbors: Neighbors,
     /// The adopted MAC entries that have not been decided yet.
     pub stale_macs: BTreeSet<MacKey>,
     /// The adopted prefixes that have not been decided yet.
@@ -69,14 +85,17 @@ fn tick() -> u32 {
 
 impl Overlay {
     /// Fills in what the configuration fixes. No attachment leads anywhere yet.
-    pub fn new(fib: &Fib, layout: &Layout, config: &Config) -> Self {
-        let (mode, fixed) = (config.forwarding.mode, layout.fixed_path_lists());
+    pub fn new(fib: &Fib, layout: &Rc<Layout>, config: &Config) -> Self {
+        let fixed = layout.fixed_path_lists();
         let mut new = Self {
             tables: fib.tables.clone(),
-            path_lists: PathLists::new(fib.tables.clone(), fib.grace.clone(), mode, fixed),
+            path_lists: PathLists::new(fib.tables.clone(), fib.grace.clone(), config, fixed),
             tries: Vec::new(),
             fdb: BTreeMap::new(),
-            fdb_size: config.tables.macs.0,
+            fdb_quota: Quota::new(config.tables.macs.0),
+            layout: layout.clone(),
+            members: Members::default(),
+            neighbors: Neighbors::new(config.tables.macs.0),
             stale_macs: BTreeSet::new(),
             stale_routes: BTreeSet::new(),
         };
@@ -85,7 +104,8 @@ impl Overlay {
     }
 
     /// Fills in what a layout has gained. Each entry is complete before another leads to it.
-    pub fn extend(&mut self, fib: &Fib, layout: &Layout) {
+    pub fn extend(&mut self, fib: &Fib, layout: &Rc<Layout>) {
+        self.layout = layout.clone();
         let tables = &self.tables.overlay;
         for id in layout.vrf_ids().skip(self.tries.len()) {
             let trie = self.tries.push_mut(fib.trie.for_vrf(id));
@@ -94,19 +114,35 @@ impl Overlay {
                 trie.set(prefix, Some(Target::punt(reason)));
             }
         }
-        for (id, entry) in layout.attachment_ids().zip(tables.attachments.iter()) {
-            let domain = layout[id].domain;
-            entry.domain.set(domain);
-            entry.tickets.set(layout.ticket_list(id));
-            let words = subject(layout.tag(domain), layout.esi(id).unwrap_or_default().0);
-            entry.subject.iter().zip(words).for_each(|(cell, word)| cell.set(word));
-        }
         for (id, entry) in layout.domain_ids().zip(tables.domains.iter()) {
-            let own = &layout[id].attachments;
+            let (own, bridge) = (&layout[id].attachments, layout.bridge(id));
             entry.vni.set(Vni(layout.vni(Instance::bridged(id))));
             entry.vrf.set(layout[id].vrf);
             entry.flood.set(layout.flood_list(id));
+            entry.tag.set(subject(layout.tag(id), [0; 10])[0]);
+            entry.snoops.set(
+                (layout[id].vrf.is_some() || bridge.is_some_and(|it| it.arp_suppression)).into(),
+            );
+            entry.serves.set(
+                bridge
+                    .is_some_and(|it| {
+                        it.router_advertisements.is_some() || !it.dhcp_relay.is_empty()
+                    })
+                    .into(),
+            );
             entry.attachments.set(Span { start: own.start, len: own.len() as u32 }.to_word());
+        }
+        for (id, entry) in layout.attachment_ids().zip(tables.attachments.iter()) {
+            let [_, words @ ..] = subject(0, layout.esi(id).unwrap_or_default().0);
+            entry.tickets.set(layout.ticket_list(id));
+            entry.segment.iter().zip(words).for_each(|(cell, word)| cell.set(word));
+            let role = if layout[id].segment.is_some() { Role::Blocked } else { Role::Forwarder };
+            for (&domain, &vlan) in
+                layout[id].circuits.iter().filter(|it| entry.domains[it.1.index()].get().is_none())
+            {
+                tables.domains[domain.index()].circuits[id.index()].set(Circuit::new(vlan, role));
+                entry.domains[vlan.index()].set(Some(domain));
+            }
         }
         let in_use = 2 * layout.attachments.len() + layout.domains.len();
         self.path_lists.spare = layout.fixed_path_lists() - in_use as u32;
@@ -127,16 +163,20 @@ impl Overlay {
         Mac::from_word(self.tables().domains[domain.index()].gateway.get())
     }
 
-    /// What an attachment may do.
-    pub fn role(&self, attachment: AttachmentId) -> Role {
-        let word = self.tables().attachments[attachment.index()].role.get();
-        let mut roles = [Role::Member, Role::Forwarder].into_iter();
-        roles.find(|&role| role as u32 == word).unwrap_or(Role::Blocked)
+    /// What a circuit may do.
+    pub fn role(&self, attachment: AttachmentId, domain: DomainId) -> Role {
+        self.tables().domains[domain.index()].circuit(attachment).role()
     }
 
-    /// Sets what an attachment may do.
-    pub fn set_role(&self, attachment: AttachmentId, role: Role) {
-        self.tables().attachments[attachment.index()].role.set(role as u32);
+    /// Sets what a circuit may do.
+    pub fn set_role(&self, attachment: AttachmentId, domain: DomainId, role: Role) {
+        let cell = &self.tables().domains[domain.index()].circuits[attachment.index()];
+        cell.set(Circuit::new(cell.get().vlan(), role));
+    }
+
+    /// The keys of the hash tables, for the next tables to copy.
+    pub fn keys(&self) -> Keys {
+        Keys { macs: self.fdb.keys().copied().collect(), neighbors: self.neighbors.heard() }
     }
 
     /// The MAC entries of all domains, in order.
@@ -144,14 +184,19 @@ impl Overlay {
         &self.fdb
     }
 
-    /// The most entries that the FDB can hold.
-    pub fn fdb_size(&self) -> usize {
-        self.fdb_size as usize
+    /// The entries that the FDB has for anyone.
+    pub fn fdb_size(&self) -> u32 {
+        self.fdb_quota.size()
+    }
+
+    /// Whom a MAC address on an attachment, or on another PE, counts against.
+    pub fn holder(&self, key: MacKey, on: Option<AttachmentId>) -> Holder {
+        Holder::new(&self.layout, Instance::bridged(key.domain()), on)
     }
 
     /// Whether the FDB has an entry for a MAC address, or room for one.
-    pub fn has_room_for(&self, key: MacKey) -> bool {
-        self.fdb.len() < self.fdb_size() || self.fdb.contains_key(&key)
+    pub fn has_room_for(&self, key: MacKey, on: Option<AttachmentId>) -> bool {
+        self.fdb.contains_key(&key) || self.fdb_quota.admits(self.holder(key, on), 1)
     }
 
     /// How long a learned MAC address has been silent at the least. Zero for any other address.
@@ -173,12 +218,25 @@ impl Overlay {
     ) -> bool {
         self.stale_macs.remove(&key);
         let (old, is_wanted) = (self.fdb.get(&key).copied(), to.is_some());
-        let to = to.filter(|_| self.has_room_for(key));
-        let id = to.and_then(|to| self.path_lists.acquire(old.map(|it| it.path_list), to, content));
-        let mut new = id.map(|path_list| FdbEntry { path_list, learned });
+        let on = match to {
+            Some(PathListKey::Fixed(id)) => Some(AttachmentId(id.0)),
+            Some(PathListKey::Circuit(id, _)) => Some(id),
+            _ => None,
+        };
+        let (to, holder) = (to.filter(|_| self.has_room_for(key, on)), self.holder(key, on));
+        let id = to.and_then(|to| {
+            self.path_lists.acquire(old.map(|it| it.path_list), (to, content), Some(holder))
+        });
+        let mut new = id.map(|path_list| FdbEntry { path_list, on, learned });
         if new != old {
             let entry = id.map(|id| MacEntry {
-                placement: Placement::new(key.domain(), id, learned.is_some()).0,
+                placement: Placement::new(
+                    key.domain(),
+                    id,
+                    on.unwrap_or(AttachmentId::NONE),
+                    learned.is_some(),
+                )
+                .0,
                 seen: tick(),
                 sequence: learned.unwrap_or(0),
             });
@@ -188,6 +246,8 @@ impl Overlay {
                     self.path_lists.release(entry.path_list);
                 }
             }
+            old.map(|old| self.holder(key, old.on)).inspect(|&it| self.fdb_quota.remove(it, 1));
+            self.fdb_quota.add(holder, new.is_some().into());
             put!(self.fdb, key, new);
         }
         if let Some(old) = old {
@@ -212,7 +272,7 @@ impl Overlay {
         if let Content::Host(key) = *content { Some(key) } else { None }
     }
 
-    /// Sets or removes a prefix. Returns `false` if it did not fit, and is then unreachable.
+    /// Sets or removes a prefix. Returns `false` if it did not fit.
     pub fn set_route(
         &mut self,
         (vrf, prefix): (VrfId, IpNet),
@@ -220,8 +280,19 @@ impl Overlay {
         content: Content,
     ) -> bool {
         self.stale_routes.remove(&(vrf, prefix));
-        let old = self.route(vrf, prefix);
-        let id = to.map(|to| self.path_lists.acquire(old, to?, content).ok_or(Reason::TableFull));
+        let (old, trie) = (self.route(vrf, prefix), &self.tries[vrf.index()]);
+        let Usage { used, size } = trie.usage();
+        // A prefix takes up to a few nodes.
+        let is_greedy =
+            size - used < size / LAST_NODES && trie.prefixes() > (size - used) as usize / 4;
+        if is_greedy && to.is_some() && trie.get(prefix).is_none() {
+            return false;
+        }
+        let holder =
+            Holder::new(&self.layout, Instance::routed(vrf), self.attachment_of(to.as_ref()));
+        let id = to.map(|to| {
+            self.path_lists.acquire(old, (to?, content), Some(holder)).ok_or(Reason::TableFull)
+        });
         let target = id.map(|id| id.map_or_else(Target::punt, |id| Target::group(GroupId(id.0))));
         let fits = self.tries[vrf.index()].set(prefix, target);
         if let Some(old) = old {
@@ -230,16 +301,23 @@ impl Overlay {
         fits && id != Some(Err(Reason::TableFull))
     }
 
+    /// The attachment of the host that a route leads to.
+    fn attachment_of(&self, to: Option<&Result<PathListKey, Reason>>) -> Option<AttachmentId> {
+        let Some(Ok(PathListKey::Constant(Content::Host(host)))) = to else { return None };
+        self.fdb.get(host)?.on
+    }
+
     /// Brings back what overflowed, as far as there is room now.
     pub fn retry(&mut self) {
         self.tries.iter_mut().for_each(Trie::retry);
         self.path_lists.retry();
+        self.retry_members();
     }
 
     /// How full each table is, by its key in `[tables]`.
     pub fn usage(&self) -> [(&'static str, Usage); 4] {
         let (lists, buckets, tunnels) = self.path_lists.usage();
-        let macs = Usage { used: self.fdb.len() as u32, size: self.fdb_size };
+        let macs = Usage { used: self.fdb.len() as u32, size: self.fdb_size() };
         [("macs", macs), ("ways", lists), ("way-buckets", buckets), ("tunnels", tunnels)]
     }
 }

@@ -10,16 +10,22 @@ use weir_bgp::{Esi, Vtep};
 use weir_common::group::Span;
 use weir_common::next_hop::NextHopId;
 use weir_common::overlay::{Instance, PathList as Word, PathListId};
-use weir_routing::config::Mode;
+use weir_routing::config::{Config, Mode};
 
 use super::content::{Content, PathListKey, SegmentPaths};
-use super::tunnels::{Tunnel, Tunnels};
+use super::quota::{Holder, Quota};
+use super::tunnels::{Exit, Tunnels};
 use crate::fib::pool::{Runs, Slots, Usage};
 use crate::fib::{buckets, sequence};
 use crate::linux::bpf::{Grace, Tables};
 
 /// The length of a table that is made when there is no room for the right one.
 const COARSE: usize = 64;
+
+/// The places of the quotas.
+const LISTS: usize = 0;
+const BUCKETS: usize = 1;
+const NEXT_HOPS: usize = 2;
 
 /// A path list in use.
 #[derive(Debug)]
@@ -32,8 +38,10 @@ pub struct PathList {
     pub users: u32,
     /// Whether the list's weights are only what an earlier agent's table implies.
     pub is_adopted: bool,
-    /// The tunnels that the list has entries for.
-    held: Vec<Tunnel>,
+    /// The tunnels and next hops that the list has entries for.
+    held: Vec<Exit>,
+    /// Who made the list, unless it always exists, and the buckets that count against them.
+    charge: Option<(Holder, u32)>,
     /// The shares that the list's buckets were made for.
     live: Vec<(NextHopId, f64)>,
     /// Whether the list's buckets have descended from an earlier agent's.
@@ -50,18 +58,27 @@ pub struct PathLists {
     runs: Runs,
     lists: HashMap<PathListId, PathList>,
     by_key: BTreeMap<PathListKey, PathListId>,
+    /// The lists of other PEs' segments, by the numbers of their route targets.
+    by_target: BTreeSet<(Esi, u32, PathListId)>,
+    /// The shares of the tables of path lists, of their buckets and of next hops.
+    quotas: [Quota; 3],
     /// The lists that a full table has kept from being as they should.
     overflowed: BTreeSet<PathListId>,
     /// How often a path list has been written.
     pub writes: u64,
     /// The lists that are set aside for attachments and domains that a reload may add.
     pub(super) spare: u32,
+    fixed: u32,
 }
 
 impl PathLists {
-    pub(super) fn new(tables: Rc<Tables>, grace: Rc<Grace>, mode: Mode, fixed: u32) -> Self {
+    pub(super) fn new(tables: Rc<Tables>, grace: Rc<Grace>, config: &Config, fixed: u32) -> Self {
+        let sizes = &config.tables;
         let mut lists = Self {
-            mode,
+            mode: config.forwarding.mode,
+            by_target: BTreeSet::new(),
+            quotas: [sizes.ways.0, sizes.way_buckets.0, sizes.tunnels.0].map(Quota::new),
+            fixed,
             tunnels: Tunnels::new(tables.clone(), grace.clone()),
             slots: Slots::new(tables.overlay.path_lists.len(), grace.clone()),
             runs: Runs::new(tables.overlay.lists.len(), grace),
@@ -74,7 +91,7 @@ impl PathLists {
         };
         // New slots are handed out in order.
         for id in (0..fixed).map(PathListId) {
-            lists.acquire(None, PathListKey::Fixed(id), Content::NOWHERE);
+            lists.acquire(None, (PathListKey::Fixed(id), Content::NOWHERE), None);
         }
         lists.lists.values_mut().for_each(|list| list.users = 0);
         lists
@@ -82,11 +99,14 @@ impl PathLists {
 
     /// How full the tables of path lists, of their buckets and of tunnels are.
     pub(super) fn usage(&self) -> (Usage, Usage, Usage) {
-        let Usage { used, size } = self.slots.usage();
+        let [lists, buckets, tunnels] = self.quotas.each_ref().map(Quota::size);
         (
-            Usage { used: used - self.spare, size: size - self.spare },
-            self.runs.usage(),
-            self.tunnels.usage(),
+            Usage {
+                used: self.slots.usage().used - self.spare,
+                size: lists + self.fixed - self.spare,
+            },
+            Usage { size: buckets, ..self.runs.usage() },
+            Usage { size: tunnels, ..self.tunnels.usage() },
         )
     }
 
@@ -95,9 +115,16 @@ impl PathLists {
         self.lists.get(&id)
     }
 
-    /// Whether there is a path list with this key.
-    pub fn has(&self, key: &PathListKey) -> bool {
-        self.by_key.contains_key(key)
+    /// The path list that has a key.
+    pub fn find(&self, key: &PathListKey) -> Option<PathListId> {
+        self.by_key.get(key).copied()
+    }
+
+    /// The lists of a segment's PEs that have a route target with this number.
+    pub fn of_target(&self, esi: Esi, number: u32) -> impl Iterator<Item = PathListId> {
+        self.by_target
+            .range((esi, number, PathListId(0))..(esi, number, PathListId::NONE))
+            .map(|it| it.2)
     }
 
     /// The lists of a segment's PEs, or of all segments'.
@@ -125,22 +152,44 @@ impl PathLists {
     }
 
     /// Counts one more user on a path list, which so far used `from`. `content` fills a new one
-    /// whose key does not say. `None` if no path list is free.
+    /// whose key does not say, and that counts against `holder`. `None` if there is no room for it.
     pub(super) fn acquire(
         &mut self,
         from: Option<PathListId>,
-        key: PathListKey,
-        content: Content,
+        (key, content): (PathListKey, Content),
+        holder: Option<Holder>,
     ) -> Option<PathListId> {
         let old = from.and_then(|id| self.lists.get(&id));
         let replaces_adopted = old.is_some_and(|list| matches!(list.key, PathListKey::Adopted(_)));
         let Some(&id) = self.by_key.get(&key) else {
-            let id = PathListId(self.slots.allocate()?);
             let content = if let PathListKey::Constant(own) = &key { own.clone() } else { content };
+            let has_buckets = !matches!(content, Content::Host(_) | Content::Subnet(_));
+            let needs = [1, has_buckets.into(), next_hops(&key)];
+            let has_room = |it| {
+                self.quotas
+                    .iter()
+                    .zip(needs)
+                    .all(|(quota, count)| count == 0 || quota.admits(it, count))
+            };
+            let id = PathListId(holder.is_none_or(has_room).then(|| self.slots.allocate())??);
+            if let Some(holder) = holder {
+                self.quotas[LISTS].add(holder, 1);
+                self.quotas[NEXT_HOPS].add(holder, next_hops(&key));
+            }
+            self.by_target.extend(targets(&key, id));
             self.by_key.insert(key.clone(), id);
             let (held, live, has_history) = (Vec::new(), Vec::new(), replaces_adopted);
-            let new =
-                PathList { key, content, users: 1, is_adopted: false, held, live, has_history };
+            let charge = holder.map(|holder| (holder, 0));
+            let new = PathList {
+                charge,
+                key,
+                content,
+                users: 1,
+                is_adopted: false,
+                held,
+                live,
+                has_history,
+            };
             self.lists.insert(id, new);
             self.tables.overlay.path_lists[id.index()].set(0);
             self.program(id, from.unwrap_or(id));
@@ -165,6 +214,14 @@ impl PathLists {
         {
             self.by_key.remove(&list.key);
             self.overflowed.remove(&id);
+            targets(&list.key, id).for_each(|it| _ = self.by_target.remove(&it));
+            if let Some((holder, buckets)) = list.charge {
+                let counts = [1, buckets, next_hops(&list.key)];
+                self.quotas
+                    .iter_mut()
+                    .zip(counts)
+                    .for_each(|(quota, count)| quota.remove(holder, count));
+            }
             self.slots.retire(id.0);
             self.retire(self.tables.overlay.path_list(id));
             for tunnel in list.held {
@@ -199,8 +256,9 @@ impl PathLists {
 
     /// Rewrites the path lists to VTEPs that have become reachable or ceased to be.
     pub fn repair(&mut self, vteps: &BTreeSet<Vtep>) {
-        let is_affected =
-            |list: &PathList| list.held.iter().any(|tunnel| vteps.contains(&tunnel.vtep));
+        let is_affected = |list: &PathList| {
+            list.held.iter().filter_map(|it| it.vtep()).any(|it| vteps.contains(&it))
+        };
         let ids: Vec<_> =
             self.lists.iter().filter(|(_, list)| is_affected(list)).map(|(&id, _)| id).collect();
         for id in ids {
@@ -217,14 +275,15 @@ impl PathLists {
 
     /// The weight of each member of a path list, after what its buckets hold if the member is alive.
     pub fn members(&self, id: PathListId) -> Vec<(Option<NextHopId>, u64)> {
-        let cell = |tunnel| self.tunnels.live(tunnel);
         match self.lists.get(&id).map(|list| &list.content) {
             Some(Content::Ports(ports)) => {
                 ports.iter().map(|&(port, weight)| (Some(NextHopId(port)), weight)).collect()
             }
-            Some(Content::Tunnels(all, _)) => {
-                all.iter().map(|(to, weight)| (cell(to), *weight)).collect()
-            }
+            Some(content @ (Content::Tunnels(..) | Content::Hosts(_))) => content
+                .exits()
+                .into_iter()
+                .map(|(to, weight)| (self.tunnels.live(to), weight))
+                .collect(),
             _ => Vec::new(),
         }
     }
@@ -232,9 +291,9 @@ impl PathLists {
     /// Brings a path list's word into line with its content, moving the fewest of `from`'s flows.
     fn program(&mut self, id: PathListId, from: PathListId) {
         let Some(list) = self.lists.get_mut(&id) else { return };
-        let wanted = list.content.tunnels();
+        let wanted = list.content.exits();
         let held: Vec<_> =
-            wanted.iter().copied().filter(|&tunnel| self.tunnels.acquire(tunnel)).collect();
+            wanted.iter().map(|it| it.0).filter(|&exit| self.tunnels.acquire(exit)).collect();
         let mut fits = held.len() == wanted.len();
         let before = std::mem::replace(&mut list.held, held);
         match list.content.clone() {
@@ -242,11 +301,13 @@ impl PathLists {
             Content::Subnet(domain) => self.switch(id, Word::new(Word::SUBNET, domain.0.into())),
             Content::Tickets(tickets) => fits &= self.write(id, Word::TICKETS, &tickets),
             Content::Flood(tunnels) => {
-                let live = tunnels.iter().filter_map(|tunnel| self.tunnels.live(tunnel));
+                let live =
+                    tunnels.iter().filter_map(|&tunnel| self.tunnels.live(Exit::Tunnel(tunnel)));
                 fits &= self.write(id, Word::TUNNELS, &cells(live));
             }
             Content::Ports(_) => fits &= self.write_buckets(id, Word::PORTS, from),
             Content::Tunnels(..) => fits &= self.write_buckets(id, Word::TUNNELS, from),
+            Content::Hosts(_) => fits &= self.write_buckets(id, Word::HOSTS, from),
         }
         for tunnel in before {
             self.tunnels.release(tunnel);
@@ -278,7 +339,14 @@ impl PathLists {
             }
             _ => buckets::assign(&old, before, &live, limit),
         };
-        let fits = self.write(id, kind, &cells(table));
+        // A tenant whose weights take long tables is left with coarse ones before another is.
+        let charge =
+            self.lists.get(&id).and_then(|list| list.charge).filter(|_| table.len() > COARSE);
+        let more = |held| (table.len().next_power_of_two() as u32).saturating_sub(held);
+        let is_admitted = charge.is_none_or(|(it, held)| {
+            more(held) == 0 || self.quotas[BUCKETS].admits(it, more(held))
+        });
+        let fits = is_admitted && self.write(id, kind, &cells(table));
         if !fits {
             self.write(id, kind, &cells(sequence::interleave(&live, COARSE.max(live.len()))));
             live.clear();
@@ -302,6 +370,12 @@ impl PathLists {
             Word::new(kind, Span { start, len }.to_word())
         });
         self.switch(id, word);
+        if let Some((holder, held)) = self.lists.get_mut(&id).and_then(|list| list.charge.as_mut())
+        {
+            self.quotas[BUCKETS].remove(*holder, *held);
+            *held = start.map_or(0, |_| len.next_power_of_two());
+            self.quotas[BUCKETS].add(*holder, *held);
+        }
         start.is_some() || len == 0
     }
 
@@ -319,6 +393,18 @@ impl PathLists {
             self.runs.retire(word.span().start, word.span().len);
         }
     }
+}
+
+/// The entries of the tunnel table that a tenant's own next hops take in a list.
+fn next_hops(key: &PathListKey) -> u32 {
+    if let PathListKey::Constant(Content::Hosts(all)) = key { all.len() as u32 } else { 0 }
+}
+
+/// What a list is found by in the index of route targets.
+fn targets(key: &PathListKey, id: PathListId) -> impl Iterator<Item = (Esi, u32, PathListId)> {
+    key.segment()
+        .into_iter()
+        .flat_map(move |list| list.targets.iter().map(move |it| (list.esi, it.number(), id)))
 }
 
 /// Buckets as the datapath's table holds them.

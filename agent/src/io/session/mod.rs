@@ -103,6 +103,27 @@ pub struct Status {
     pub messages: [MessageCounts; 2],
 }
 
+impl Status {
+    /// The status of a neighbour that has had no connection yet.
+    pub fn new(section: String, state: State, now: Instant) -> Self {
+        Self {
+            section,
+            state,
+            since: now,
+            establishments: 0,
+            last_error: None,
+            messages: Default::default(),
+        }
+    }
+
+    /// Counts a new session.
+    pub fn note_establishment(&mut self, now: Instant) {
+        self.since = now;
+        self.establishments += 1;
+        self.last_error.take_if(|error| error.starts_with("cannot connect"));
+    }
+}
+
 /// The [`Status`] of each neighbour, by name.
 #[derive(Clone, Default)]
 pub struct PeerStatus(Arc<Mutex<BTreeMap<String, Status>>>);

@@ -100,15 +100,7 @@ impl Task {
             discovery.spawn(discovery::run(interface.clone(), shared.links.clone(), found));
         }
         let machine = Machine::new(&plan, fastrand::u64(..), now);
-        let (section, state) = (plan.section.clone(), machine.state());
-        let status = Status {
-            section,
-            state,
-            since: now,
-            establishments: 0,
-            last_error: None,
-            messages: Default::default(),
-        };
+        let status = Status::new(plan.section.clone(), machine.state(), now);
         shared.status.lock().insert(name.clone(), status);
         Self {
             name,
@@ -424,11 +416,7 @@ impl Task {
         let session = Session { id, name, section, ends, ports, opens, agreement };
         self.unsent
             .push_back(Event::Up(session.into(), Handle { outbox: sender, closer, liveness }));
-        self.note(|status| {
-            status.since = now;
-            status.establishments += 1;
-            status.last_error.take_if(|error| error.starts_with("cannot connect"));
-        });
+        self.note(|status| status.note_establishment(now));
     }
 
     fn note(&self, change: impl FnOnce(&mut Status)) {

@@ -1,8 +1,8 @@
 //! The part of the configuration that is fixed when the programs are loaded.
 
-use weir_bgp::RouterId;
+use weir_bgp::{Asn, RouterId};
 use weir_common::group::BUCKETS_PER_ROW;
-use weir_common::overlay::CELLS_PER_ROW;
+use weir_common::overlay::{CELLS_PER_ROW, NOTICE_RING_BYTES};
 use weir_common::steering::{Steering, TableOffsets};
 use weir_common::{MAX_PORTS, Settings};
 use weir_routing::config::{Config, Evpn, Interval, Layout, Modes, Room, TableSizes};
@@ -13,8 +13,16 @@ const INGRESS_KEYS_PER_PORT: u32 = 64;
 const SPARE_KEYS_PER_PORT: u32 = 16;
 /// The bytes of the ring of sFlow's samples, which holds some 2,700.
 const SAMPLED_BYTES: u32 = 1 << 19;
-/// The bytes of the ring of the tenants' notices.
-const NOTICE_BYTES: u32 = 1 << 21;
+/// The budgets for notices that can be in use at once.
+const BUDGETS: u32 = 1 << 14;
+/// Room for the other PEs of each circuit on a segment, and for the circuits that reloads add.
+const PEERS_PER_CIRCUIT: u32 = 4;
+const SPARE_CIRCUITS: u32 = 4096;
+
+/// The entries of a tenants' table of some size: that many for anyone, and a reserve for those who have few.
+pub fn with_reserve(size: u32) -> u32 {
+    size + size / 4
+}
 
 /// All that the programs, their maps and the FIB are made from. A reload that changes this value
 /// builds a new datapath, unless it only adds ports and VRFs.
@@ -38,7 +46,7 @@ pub struct DatapathConfig {
     pub(super) bgp_port: u16,
     pub(super) sampling_rate: Option<u32>,
     /// The PE is made with the tables, so all that it is made from is here.
-    pub(super) evpn: Option<(Evpn, RouterId)>,
+    pub(super) evpn: Option<(Evpn, RouterId, Asn)>,
     /// The numbers of the tenants' VRFs and ports.
     pub layout: Layout,
 }
@@ -61,20 +69,21 @@ impl DatapathConfig {
             needs_segmenter: config.needs_segmenter(),
             bgp_port: config.router.port.0 as u16,
             sampling_rate: config.sflow.as_ref().map(|sflow| sflow.sampling_rate.0),
-            evpn: config.evpn.clone().map(|evpn| (evpn, config.router.id)),
+            evpn: config
+                .evpn
+                .as_ref()
+                .map(|evpn| (evpn.without_tenants(), config.router.id, config.public_asn())),
             layout: config.layout(),
         }
     }
 
     /// What this becomes under a new configuration, if the same programs and maps serve that.
     pub fn extended(&self, config: &Config) -> Option<Self> {
-        let layout = self.layout.extended(&config.layout())?;
-        let new = Self { layout, ..Self::new(config) };
+        let mut new = Self::new(config);
+        new.layout = self.layout.extended(&new.layout)?;
         // Programs without any port lack what ports need.
-        let fixed = |it: &Self| {
-            let evpn = it.evpn.as_ref().map(|(evpn, id)| (evpn.without_tenants(), *id));
-            Self { ports: it.ports.min(1), evpn, layout: Layout::default(), ..it.clone() }
-        };
+        let fixed =
+            |it: &Self| Self { ports: it.ports.min(1), layout: Layout::default(), ..it.clone() };
         (fixed(self) == fixed(&new)).then_some(new)
     }
 
@@ -122,7 +131,13 @@ impl DatapathConfig {
         ];
         maps.extend((settings.sflow_threshold != 0).then_some(("SAMPLED", SAMPLED_BYTES)));
         if settings.vtep.0 != 0 {
-            let (path_lists, tunnels) = (sizes.ways.0 + layout.fixed_path_lists(), sizes.tunnels.0);
+            let on_segments = layout.attachments.iter().filter(|it| it.segment.is_some());
+            let circuits: u32 = on_segments.map(|it| it.circuits.len() as u32).sum();
+            let [lists, buckets, tunnels, macs] =
+                [sizes.ways.0, sizes.way_buckets.0, sizes.tunnels.0, sizes.macs.0]
+                    .map(with_reserve);
+            let (path_lists, tunnels) = (lists + layout.fixed_path_lists(), tunnels.min(1 << 16));
+            let vteps = if settings.has_ipv6_vtep != 0 { tunnels } else { 0 };
             let Room { attachments, domains, vrfs } = layout.room;
             maps.extend([
                 ("ACCESS", ports),
@@ -131,13 +146,16 @@ impl DatapathConfig {
                 ("VRFS", vrfs),
                 ("WAYS", path_lists),
                 ("WAY_CURSORS", if settings.steering == Steering::PACKET { path_lists } else { 0 }),
-                ("LISTS", sizes.way_buckets.0.div_ceil(CELLS_PER_ROW)),
+                ("LISTS", buckets.div_ceil(CELLS_PER_ROW)),
                 ("TUNNELS", tunnels),
                 ("TUNNEL_CURSORS", if settings.steering.is_per_packet() { tunnels } else { 0 }),
-                ("STATIONS", sizes.macs.0),
-                ("MEMBERS", 2 * tunnels),
-                ("BUDGETS", 2 * attachments + 2),
-                ("NOTICES", NOTICE_BYTES),
+                ("STATIONS", macs),
+                ("NEIGHBORS", 2 * macs + 4 * domains),
+                ("VTEPS", vteps),
+                ("VTEP_IDS", vteps),
+                ("MEMBERS", 2 * tunnels + PEERS_PER_CIRCUIT * (2 * circuits + SPARE_CIRCUITS)),
+                ("BUDGETS", BUDGETS),
+                ("NOTICES", NOTICE_RING_BYTES),
             ]);
         }
         maps

@@ -13,6 +13,7 @@ use aya::maps::{Array, MapData};
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use weir_common::LAYOUT_VERSION;
 
+use super::migration::{ADDED, from_first_layout};
 use super::object::{Object, open};
 use super::pins::Pins;
 use super::tables::Tables;
@@ -24,7 +25,7 @@ const LAYOUT: &str = "layout";
 fn names() -> impl Iterator<Item = &'static str> {
     let underlay = ["INDEX", "NODES", "GROUPS", "BUCKETS", "NEXT_HOPS", "LABELS"];
     let tenants = ["ACCESS", "ATTACHMENTS", "DOMAINS", "VRFS", "STATIONS", "MEMBERS"];
-    underlay.into_iter().chain(tenants).chain(["WAYS", "LISTS", "TUNNELS"])
+    underlay.into_iter().chain(tenants).chain(["WAYS", "LISTS", "TUNNELS"]).chain(ADDED)
 }
 
 /// What an earlier agent left running.
@@ -32,7 +33,7 @@ fn names() -> impl Iterator<Item = &'static str> {
 pub struct PinnedState {
     /// The seed of that agent's flow hash.
     pub seed: Option<u64>,
-    /// That agent's tables, if they are of this layout and whole.
+    /// That agent's tables, if they are of a known layout and whole.
     pub tables: Option<Tables>,
 }
 
@@ -60,7 +61,7 @@ impl PinnedState {
                 unknown.map_or("unknown".into(), |[version, _]| version.to_string()),
             ),
         };
-        let tables = (version == u64::from(LAYOUT_VERSION)).then(|| open_tables(&directory));
+        let tables = (version > 0).then(|| open_tables(&directory, version));
         let report = |error: &_| tracing::warn!("the pinned tables are damaged: {error:#}");
         let tables = tables.and_then(|opened| opened.inspect_err(report).ok());
         Ok(Some(Self { seed: Some(seed), tables }))
@@ -71,9 +72,13 @@ fn read_layout(path: &Path) -> Result<[u64; 2]> {
     Ok(open::<Array<_, _>>(&MapData::from_pin(path)?)?.get(&0, 0)?)
 }
 
-fn open_tables(directory: &Path) -> Result<Tables> {
+fn open_tables(directory: &Path, version: u64) -> Result<Tables> {
     let open = |name| Ok((name, MapData::from_pin(directory.join(name)).context(name)?));
-    let maps = names().map(open).collect::<Result<HashMap<_, _>>>()?;
+    let pinned = names().filter(|name| version > 1 || !ADDED.contains(name));
+    let maps = pinned.map(open).collect::<Result<HashMap<_, _>>>()?;
+    if version == 1 {
+        return from_first_layout(maps);
+    }
     Tables::map(|name| maps.get(name).context("a table is missing"))
 }
 

@@ -28,7 +28,7 @@ macro_rules! words {
 }
 
 words!(Index, Node, NextHop, LabelEntry, StackedPort, Shared<u16>, Shared<u32>, Shared<u64>);
-words!(weir_common::screen::Screen, weir_common::tap::Capture);
+words!([Shared<u64>; 2], weir_common::screen::Screen, weir_common::tap::Capture);
 words!(overlay::Port, overlay::Attachment, overlay::Domain, overlay::Vrf, overlay::Tunnel);
 
 /// The contents of an array map.

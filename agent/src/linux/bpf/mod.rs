@@ -16,6 +16,7 @@ mod grace;
 mod handover;
 mod instances;
 mod mapped;
+mod migration;
 mod object;
 mod overlay;
 mod pins;
@@ -34,7 +35,7 @@ mod tc;
 
 pub use addition::Addition;
 pub use capture_filter::Filter;
-pub use config::DatapathConfig;
+pub use config::{DatapathConfig, with_reserve};
 pub use datapath::{AttachContext, Datapath, GroupPorts};
 pub use device_maps::Replica;
 pub use devices::{Pace, checks_offloads};

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use aya::maps::{Array, Map, MapData, MapError, PerCpuArray, PerCpuValues};
 use aya::programs::{Program, ProgramError};
 use aya::{Ebpf, EbpfLoader, Pod};
-use weir_common::overlay::MacEntry;
+use weir_common::overlay::{MacEntry, NeighborKey};
 use weir_common::{Settings, Traffic, sample};
 
 /// The program, as `cargo xtask build` compiled it.
@@ -27,6 +27,8 @@ unsafe impl Pod for Plain<Settings> {}
 unsafe impl Pod for Plain<Traffic> {}
 // SAFETY: as above.
 unsafe impl Pod for Plain<MacEntry> {}
+// SAFETY: as above.
+unsafe impl Pod for Plain<NeighborKey> {}
 // SAFETY: as above.
 unsafe impl Pod for Plain<sample::Ring> {}
 
@@ -72,9 +74,12 @@ impl Object {
     }
 
     pub fn map(&self, name: &str) -> Result<&MapData> {
-        use Map::{Array, DevMap, HashMap, PerCpuArray, RingBuf};
+        use Map::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf};
         match self.ebpf.map(name) {
-            Some(Array(it) | PerCpuArray(it) | DevMap(it) | HashMap(it) | RingBuf(it)) => Ok(it),
+            Some(
+                Array(it) | PerCpuArray(it) | DevMap(it) | HashMap(it) | LruHashMap(it)
+                | RingBuf(it),
+            ) => Ok(it),
             _ => Err(anyhow!("the object has no map {name}")),
         }
     }

@@ -1,19 +1,22 @@
 //! The tenants' maps.
 
 use std::cell::RefCell;
+use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Context, Result};
 use aya::maps::{HashMap, MapData, RingBuf};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use weir_common::Shared;
+use weir_common::id::VtepId;
 use weir_common::overlay::{
-    self, Attachment, AttachmentId, Domain, Instance, MacEntry, MacKey, Membership, NoticeKind,
-    PathList, PathListId, Port, Tunnel, Vrf,
+    self, Attachment, AttachmentId, Domain, DomainId, Instance, MacEntry, MacKey, Membership,
+    NeighborEntry, NeighborKey, NoticeKind, PathList, PathListId, Port, Tunnel, Vrf,
 };
 
 use super::mapped::Mapped;
 use super::object::{Object, Plain, open};
+use super::tables::halves;
 
 /// The tenants' tables.
 pub struct OverlayTables {
@@ -31,6 +34,10 @@ pub struct OverlayTables {
     pub lists: Mapped<Shared<u32>>,
     /// The tunnels.
     pub tunnels: Mapped<Tunnel>,
+    /// The addresses of the VTEPs, where those are of IPv6.
+    pub vteps: Mapped<[Shared<u64>; 2]>,
+    vtep_ids: RefCell<HashMap<MapData, [u64; 2], u32>>,
+    neighbors: RefCell<HashMap<MapData, Plain<NeighborKey>, u64>>,
     macs: RefCell<HashMap<MapData, u64, Plain<MacEntry>>>,
     members: RefCell<HashMap<MapData, u64, u32>>,
 }
@@ -45,6 +52,9 @@ impl OverlayTables {
             path_lists: Mapped::new(by_name("WAYS")?)?,
             lists: Mapped::new(by_name("LISTS")?)?,
             tunnels: Mapped::new(by_name("TUNNELS")?)?,
+            vteps: Mapped::new(by_name("VTEPS")?)?,
+            vtep_ids: RefCell::new(open(by_name("VTEP_IDS")?)?),
+            neighbors: RefCell::new(open(by_name("NEIGHBORS")?)?),
             macs: RefCell::new(open(by_name("STATIONS")?)?),
             members: RefCell::new(open(by_name("MEMBERS")?)?),
         })
@@ -79,6 +89,51 @@ impl OverlayTables {
         set(&self.macs, key.0, entry.map(Plain))
     }
 
+    /// The keys of the neighbour table.
+    pub fn neighbor_keys(&self) -> Vec<(DomainId, IpAddr)> {
+        let address = |key: NeighborKey| match key.version {
+            4 => IpAddr::from((key.address[0] as u32).to_ne_bytes()),
+            _ => ipv6_of(key.address),
+        };
+        self.neighbors
+            .borrow()
+            .keys()
+            .flatten()
+            .map(|Plain(key)| (key.domain, address(key)))
+            .collect()
+    }
+
+    /// An entry of the neighbour table.
+    pub fn neighbor(&self, at: (DomainId, IpAddr)) -> Option<NeighborEntry> {
+        self.neighbors.borrow().get(&neighbor_key(at), 0).ok().map(NeighborEntry)
+    }
+
+    /// Sets or removes an entry of the neighbour table. Returns `false` if the table is full.
+    pub fn set_neighbor(&self, at: (DomainId, IpAddr), entry: Option<NeighborEntry>) -> bool {
+        set(&self.neighbors, neighbor_key(at), entry.map(|entry| entry.0))
+    }
+
+    /// The address of a VTEP. The tables of a PE with an IPv6 address have no IPv4 VTEP.
+    pub fn vtep(&self, id: VtepId) -> Option<IpAddr> {
+        let words = self
+            .vteps
+            .get(id.index().checked_sub(1)?)
+            .map(|it| it.each_ref().map(|word| word.get()));
+        Some(words.filter(|&words| words != [0; 2]).map_or(Ipv4Addr::from(id.0).into(), ipv6_of))
+    }
+
+    /// Gives an IPv6 VTEP its entry. Returns `false` if the table is full.
+    pub fn add_vtep(&self, address: IpAddr, id: VtepId) -> bool {
+        let words = words_of(address);
+        self.vteps[id.index() - 1].iter().zip(words).for_each(|(cell, word)| cell.set(word));
+        set(&self.vtep_ids, words, Some(id.0))
+    }
+
+    /// Has an IPv6 VTEP's packets taken for a stranger's.
+    pub fn remove_vtep(&self, address: IpAddr) {
+        set(&self.vtep_ids, words_of(address), None);
+    }
+
     /// The keys of the table of other PEs.
     pub fn members(&self) -> Vec<Membership> {
         self.members.borrow().keys().flatten().map(Membership).collect()
@@ -90,7 +145,32 @@ impl OverlayTables {
     }
 }
 
-fn set<V: aya::Pod>(map: &RefCell<HashMap<MapData, u64, V>>, key: u64, value: Option<V>) -> bool {
+/// An address as it lies in a packet.
+pub(super) fn words_of(address: IpAddr) -> [u64; 2] {
+    match address {
+        IpAddr::V4(address) => [u32::from_ne_bytes(address.octets()).into(), 0],
+        IpAddr::V6(address) => halves(address).map(u64::to_be),
+    }
+}
+
+fn ipv6_of(words: [u64; 2]) -> IpAddr {
+    let [high, low] = words.map(|word| u128::from(u64::from_be(word)));
+    IpAddr::V6((high << 64 | low).into())
+}
+
+fn neighbor_key((domain, address): (DomainId, IpAddr)) -> Plain<NeighborKey> {
+    Plain(NeighborKey {
+        address: words_of(address),
+        domain,
+        version: if address.is_ipv4() { 4 } else { 6 },
+    })
+}
+
+fn set<K: aya::Pod, V: aya::Pod>(
+    map: &RefCell<HashMap<MapData, K, V>>,
+    key: K,
+    value: Option<V>,
+) -> bool {
     let Some(value) = value else {
         // Removing fails only for a key that is absent.
         let _ = map.borrow_mut().remove(&key);

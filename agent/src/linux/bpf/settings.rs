@@ -2,14 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Result, ensure};
 use libc::{SO_NETNS_COOKIE, SOL_SOCKET, getsockopt};
+use weir_common::id::VtepId;
 use weir_common::steering::{Flowlet, Steering};
 use weir_common::{Devices, Settings, sample};
 
 use super::config::DatapathConfig;
+use super::overlay::words_of;
 use super::rules;
 use crate::linux::kernel::{Btf, Helper, Host, Made, sysctl};
 use crate::linux::preflight::has_tcx;
@@ -24,6 +27,12 @@ pub struct Helpers {
 impl Helpers {
     /// Makes the interfaces that are missing.
     pub fn ensure(config: &DatapathConfig, host: &mut Host) -> Result<Self> {
+        // The option cannot be set later, and the versions that lacked it had no IPv6 VTEP.
+        let is_over_ipv6 = config.evpn.as_ref().is_some_and(|(evpn, ..)| evpn.vtep.is_ipv6());
+        let device = Helper::Vxlan
+            .hooked_link(host)
+            .filter(|it| is_over_ipv6 && host.links[it].needs_udp_checksum);
+        device.into_iter().for_each(Helper::remove_at);
         let mut ensure = |it: Helper, is_needed: bool| is_needed.then(|| it.ensure(host, None));
         Ok(Self {
             vxlan: ensure(Helper::Vxlan, config.evpn.is_some()).transpose()?,
@@ -48,10 +57,17 @@ pub fn settings(
     File::open("/dev/urandom")?.read_exact(&mut random)?;
     let index = |made: &Option<Made>| made.as_ref().map(|made| made.link).unwrap_or_default();
     let devices = (config.ports > 0 && Btf::is_usable()).then(devices);
+    let evpn = config.evpn.as_ref().map(|(evpn, ..)| evpn);
+    let over_ipv6 = evpn.filter(|evpn| evpn.vtep.is_ipv6());
     Ok(Settings {
         seed: config.hash_seed.or(adopted_seed).unwrap_or(u64::from_ne_bytes(random)),
-        router_mac: config.evpn.as_ref().map_or(0, |(evpn, _)| evpn.router_mac().word()),
-        vtep: config.evpn.as_ref().map(|(evpn, _)| evpn.vtep.into()).unwrap_or_default(),
+        router_mac: evpn.map_or(0, |evpn| evpn.router_mac().word()),
+        vtep: evpn.map_or(VtepId::NONE, |it| {
+            if let IpAddr::V4(own) = it.vtep { VtepId(own.into()) } else { VtepId::OWN }
+        }),
+        vtep_ipv6: over_ipv6.map(|evpn| words_of(evpn.vtep)).unwrap_or_default(),
+        has_ipv6_vtep: over_ipv6.is_some().into(),
+        sums_vxlan: over_ipv6.is_some_and(|evpn| evpn.ipv6_udp_checksum).into(),
         vxlan_link: index(&helpers.vxlan),
         segmenter_link: index(&helpers.segmenter),
         offsets: config.mode_offsets(),

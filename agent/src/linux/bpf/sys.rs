@@ -1,6 +1,6 @@
 //! The `bpf` system calls that aya does not offer.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
@@ -17,6 +17,7 @@ use super::object::XDP_PROGRAM;
 
 const HAS_FRAGMENTS: u32 = 1 << 5;
 const DEVICE_BOUND_ONLY: u32 = 1 << 6;
+const LOG_STATISTICS: u32 = 4;
 
 /// A program's instructions, and its licence.
 pub type Code = (Vec<bpf_insn>, CString);
@@ -47,7 +48,7 @@ unsafe fn open(command: bpf_cmd, attributes: &mut bpf_attr) -> io::Result<OwnedF
 /// Loads an XDP program. One that is bound to a device can call its driver's metadata functions.
 pub fn load_xdp((code, license): &Code, device: Option<LinkIndex>) -> io::Result<OwnedFd> {
     let mut attributes = zeroed();
-    // SAFETY: the union is zeroed, and the code and licence outlive the call.
+    // SAFETY: the union is zeroed, and the code, the licence and the log outlive the calls.
     unsafe {
         let load = &mut attributes.__bindgen_anon_3;
         load.prog_type = bpf_prog_type::BPF_PROG_TYPE_XDP as u32;
@@ -60,7 +61,20 @@ pub fn load_xdp((code, license): &Code, device: Option<LinkIndex>) -> io::Result
         for (to, from) in load.prog_name.iter_mut().zip(XDP_PROGRAM.bytes()) {
             *to = from as _;
         }
-        open(bpf_cmd::BPF_PROG_LOAD, &mut attributes)
+        open(bpf_cmd::BPF_PROG_LOAD, &mut attributes).or_else(|error| {
+            // The log costs time, so only a program that is refused is verified with one.
+            let mut log = [0u8; 4096];
+            let load = &mut attributes.__bindgen_anon_3;
+            (load.log_level, load.log_size, load.log_buf) =
+                (LOG_STATISTICS, log.len() as u32, log.as_mut_ptr() as u64);
+            open(bpf_cmd::BPF_PROG_LOAD, &mut attributes).map_err(|_| {
+                let said = CStr::from_bytes_until_nul(&log).unwrap_or_default().to_string_lossy();
+                match said.lines().next() {
+                    Some(cause) => io::Error::new(error.kind(), format!("{cause}: {error}")),
+                    None => error,
+                }
+            })
+        })
     }
 }
 

@@ -108,6 +108,7 @@ impl Helper {
             Self::Vxlan => LinkMessageBuilder::<LinkVxlan>::new(VXLAN)
                 .collect_metadata(true)
                 .learning(false)
+                .udp_zero_csum6_rx(true)
                 .port(VXLAN_PORT)
                 .port_range(0xc000, 0xffff)
                 .mtu(VXLAN_MTU)

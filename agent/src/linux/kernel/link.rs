@@ -7,8 +7,8 @@ use netlink_packet_core::DefaultNla;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::link::{
     BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
-    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
-    MiiStatus, Prop, VlanFlags, XdpAttached,
+    InfoVxlan, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    LinkXdp, MiiStatus, Prop, VlanFlags, XdpAttached,
 };
 use rtnetlink::{LinkGetRequest, LinkUnspec};
 use weir_bgp::Bandwidth;
@@ -31,6 +31,8 @@ pub struct Link {
     /// The MAC address, if the interface is Ethernet.
     pub mac: Option<[u8; 6]>,
     pub mtu: u32,
+    /// Whether the interface has been set up.
+    pub is_enabled: bool,
     /// Whether the kernel says that the interface is enabled and has carrier.
     pub has_carrier: bool,
     /// Whether the interface has been told to take frames for any address.
@@ -43,6 +45,10 @@ pub struct Link {
     pub membership: Option<Membership>,
     /// Whether it is a bond that probes its members by ARP or by neighbour solicitations.
     pub watches_arp: bool,
+    /// The system address that an LACP bond has been given, which is zero for its own.
+    pub lacp_system: Option<[u8; 6]>,
+    /// Whether it is a VXLAN device that drops IPv6 packets without a UDP checksum.
+    pub needs_udp_checksum: bool,
     /// The speed that the driver reports.
     pub speed: Option<Bandwidth>,
     /// Whether it takes VLAN tags out of the frames that it receives.
@@ -161,6 +167,7 @@ impl Link {
         let up = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
         let mut link = Self {
             up,
+            is_enabled: header.flags.contains(LinkFlags::Up),
             has_carrier: up,
             is_promiscuous: header.flags.contains(LinkFlags::Promisc),
             ..Self::default()
@@ -207,7 +214,14 @@ impl Link {
             LinkInfo::Kind(InfoKind::Vrf) => self.kind = LinkKind::Vrf,
             LinkInfo::Kind(other) => self.kind = LinkKind::Other(other.to_string()),
             LinkInfo::Data(InfoData::Vlan(details)) => self.kind = vlan(&details, lower),
+            LinkInfo::Data(InfoData::Vxlan(details)) => {
+                self.needs_udp_checksum = !details.contains(&InfoVxlan::UDPZeroCsumRX(true))
+            }
             LinkInfo::Data(InfoData::Bond(details)) => {
+                let system = |it: &InfoBond| {
+                    if let InfoBond::AdActorSystem(mac) = *it { Some(mac) } else { None }
+                };
+                self.lacp_system = details.iter().find_map(system);
                 self.watches_arp =
                     details.iter().any(|it| matches!(it, InfoBond::ArpInterval(1..)));
                 let mode =
@@ -297,6 +311,16 @@ pub fn is_promiscuous(name: &str) -> io::Result<bool> {
 /// Turns an interface's promiscuous mode on or off. Returns whether that changed it.
 pub fn set_promiscuous(name: &str, on: bool) -> io::Result<bool> {
     set_flag(|all| by_name(all, name), LinkFlags::Promisc, on)
+}
+
+/// Gives an LACP bond its system address.
+pub fn set_lacp_system(name: &str, mac: [u8; 6]) -> io::Result<()> {
+    let mut rtnl = Rtnl::open()?;
+    let mut change =
+        LinkUnspec::new_with_index(find(&mut rtnl, |all| by_name(all, name))?.0.0).build();
+    let details = LinkInfo::Data(InfoData::Bond(vec![InfoBond::AdActorSystem(mac)]));
+    change.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Bond), details]));
+    rtnl.run(|handle| handle.link().change(change).execute())
 }
 
 /// Brings an interface up, or takes it down. Returns whether that changed it.

@@ -49,7 +49,7 @@ pub use inquirer::Inquirer;
 pub use installer::{InstalledRoute, KernelRoutes, remove_routes};
 pub use link::{BondPolicy, Link, LinkKind, Membership, with_mtu};
 pub use prober::{Check, Prober};
-pub use quarantine::Quarantine;
+pub use quarantine::{Quarantine, switch};
 pub use routes::advertised_links;
 pub use statics::KernelStatics;
 pub use sysctls::{apply_sysctls, sysctl};

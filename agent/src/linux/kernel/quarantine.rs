@@ -49,7 +49,7 @@ impl Quarantine {
 
 /// Sets an interface up or down, and returns its name if that changed it. One that has gone needs no
 /// change.
-fn switch(link: LinkIndex, is_up: bool) -> Result<Option<String>> {
+pub fn switch(link: LinkIndex, is_up: bool) -> Result<Option<String>> {
     let Ok(Link { name, .. }) = Link::read(link) else { return Ok(None) };
     let state = if is_up { "up" } else { "down" };
     // The kernel would otherwise drop the IPv6 addresses, which a routed port takes its own from.

@@ -7,12 +7,14 @@ use ipnet::IpNet;
 use nix::net::if_::{if_indextoname, if_nametoindex};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
+use weir_bgp::Mac;
+use weir_routing::net::LinkIndex;
 
 use super::automatic::{Metrics, restore_routes};
-use super::link::{is_promiscuous, set_promiscuous};
+use super::link::{is_promiscuous, set_lacp_system, set_promiscuous};
 use super::netlink::failure;
 use super::sysctls::Sysctls;
-use super::{Inquirer, Quarantine, ethtool};
+use super::{Inquirer, Quarantine, ethtool, switch};
 
 /// What has been changed on the host.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -34,6 +36,12 @@ pub struct Tuning {
     /// The tenants' interfaces that are kept down.
     #[serde(default)]
     pub quarantine: Quarantine,
+    /// The access ports that are kept down while the PE is cut off from the fabric.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub cut_off: BTreeSet<LinkIndex>,
+    /// The LACP system addresses that bonds had before Weir gave them their segments'.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    lacp_systems: BTreeMap<String, Mac>,
 }
 
 impl Tuning {
@@ -75,6 +83,7 @@ impl Tuning {
         rekey(&mut self.offloads, old, new);
         rekey(&mut self.tenant_ports, old, new);
         rekey(&mut self.tenant_metrics, old, new);
+        rekey(&mut self.lacp_systems, old, new);
     }
 
     /// Whether a port has been a tenant's until now.
@@ -115,6 +124,25 @@ impl Tuning {
         }
     }
 
+    /// Records the system addresses that these bonds have now, unless earlier ones are known. Gives any other
+    /// bonds theirs back.
+    pub fn note_lacp_systems(&mut self, bonds: BTreeMap<&String, Mac>) {
+        for (name, earlier) in self.lacp_systems.extract_if(.., |name, _| !bonds.contains_key(name))
+        {
+            Self::set_lacp_system(&name, earlier);
+        }
+        for (name, present) in bonds {
+            self.lacp_systems.entry(name.clone()).or_insert(present);
+        }
+    }
+
+    /// Gives a bond a system address.
+    pub fn set_lacp_system(bond: &str, mac: Mac) {
+        if let Some(error) = failure(set_lacp_system(bond, mac.0)) {
+            warn!(interface = %bond, "{bond}: cannot set its LACP system address to {mac}: {error}");
+        }
+    }
+
     /// Whether the record names an interface.
     pub fn knows(&self, name: &str) -> bool {
         self.indexes.contains_key(name)
@@ -144,6 +172,10 @@ impl Tuning {
     pub fn undo(mut self) {
         self.follow_renames();
         self.quarantine.hold(&BTreeMap::new()).unwrap_or_else(|error| warn!("{error:#}"));
+        self.cut_off
+            .iter()
+            .for_each(|&link| _ = switch(link, true).inspect_err(|error| warn!("{error:#}")));
+        self.note_lacp_systems(BTreeMap::new());
         self.set_tenant_ports(&BTreeSet::new(), &BTreeSet::new());
         self.sysctls.undo();
         self.restore_offloads(|_| false);

@@ -1,6 +1,7 @@
 //! The checks that involve more than one value.
 
 mod evpn;
+mod gateways;
 mod names;
 mod neighbor;
 mod problem;
@@ -39,7 +40,7 @@ pub fn validate(config: &Config) -> Checked {
             here.at(index).require(conflict.is_none(), conflict.unwrap_or_default())?;
         }
     }
-    neighbor::validate(config)
+    neighbor::validate(&section("neighbor"), &config.neighbors, config)
 }
 
 fn router(config: &Config) -> Checked {

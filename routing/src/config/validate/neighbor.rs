@@ -15,14 +15,12 @@ use crate::config::{
 /// The most `[[neighbor]]` sections.
 const MAX_NEIGHBORS: usize = 4096;
 
-pub fn validate(config: &Config) -> Checked {
+pub fn validate(list: &Place, neighbors: &[Neighbor], config: &Config) -> Checked {
     let cause = format!("there may be at most {MAX_NEIGHBORS} neighbours");
-    section("neighbor")
-        .at(MAX_NEIGHBORS)
-        .require(config.neighbors.len() <= MAX_NEIGHBORS, cause)?;
+    list.at(MAX_NEIGHBORS).require(neighbors.len() <= MAX_NEIGHBORS, cause)?;
     let mut names = HashSet::new();
-    for (index, neighbor) in config.neighbors.iter().enumerate() {
-        let (here, name) = (&section("neighbor").at(index), neighbor.name());
+    for (index, neighbor) in neighbors.iter().enumerate() {
+        let (here, name) = (&list.at(index), neighbor.name());
         identity(here, neighbor)?;
         here.require(names.insert(name.clone()), format!("neighbour {name} is listed twice"))?;
         session(here, neighbor)?;

@@ -29,7 +29,8 @@ const LINK: [u16; 8] = [
 // From include/uapi/linux/if_link.h, if_addr.h, neighbour.h and rtnetlink.h.
 const NDA_PROTOCOL: u16 = 12;
 const VLAN_ID_FLAGS_EGRESS_MAP_AND_PROTOCOL: [u16; 4] = [1, 2, 3, 5];
-const BOND_MODE_AND_ARP_INTERVAL: [u16; 2] = [1, 7];
+const BOND_MODE_ARP_INTERVAL_AND_SYSTEM: [u16; 3] = [1, 7, 26];
+const VXLAN_TAKES_NO_CHECKSUM: [u16; 1] = [20];
 const MEMBER_STATE_AND_MII_STATUS: [u16; 2] = [1, 2];
 const ADDRESS_METRIC: u16 = 9;
 const ADDRESS_PROTOCOL: u16 = 11;
@@ -71,9 +72,10 @@ pub fn trimmed(message: Message<'_>) -> Vec<u8> {
 
 fn link_info(list: &[u8]) -> Vec<u8> {
     let mut kept = keep(list, &[IFLA_INFO_KIND, IFLA_INFO_SLAVE_KIND]);
-    let details: [(_, &[u8], _, &[u16]); 3] = [
+    let details: [(_, &[u8], _, &[u16]); 4] = [
         (IFLA_INFO_KIND, b"vlan\0", IFLA_INFO_DATA, &VLAN_ID_FLAGS_EGRESS_MAP_AND_PROTOCOL),
-        (IFLA_INFO_KIND, b"bond\0", IFLA_INFO_DATA, &BOND_MODE_AND_ARP_INTERVAL),
+        (IFLA_INFO_KIND, b"bond\0", IFLA_INFO_DATA, &BOND_MODE_ARP_INTERVAL_AND_SYSTEM),
+        (IFLA_INFO_KIND, b"vxlan\0", IFLA_INFO_DATA, &VXLAN_TAKES_NO_CHECKSUM),
         (IFLA_INFO_SLAVE_KIND, b"bond\0", IFLA_INFO_SLAVE_DATA, &MEMBER_STATE_AND_MII_STATUS),
     ];
     for (kind, name, data, wanted) in details {

@@ -1,0 +1,172 @@
+//! Whether this PE is in touch with the fabric, and the access ports that are kept down while it is not.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use tracing::{info, warn};
+use weir_bgp::{EvpnKey, Family, RouterId, Subject};
+use weir_routing::config::Tracking;
+use weir_routing::net::{Ends, LinkIndex};
+use weir_routing::rib::EvpnPath;
+use weir_routing::{Established, View};
+
+use super::{Pe, Underlay};
+use crate::linux::bpf::Port;
+
+/// A neighbour that has sent no End-of-RIB by now is taken to have sent its routes.
+const QUIET: Duration = Duration::from_secs(5);
+/// The longest wait for the routes to be taken in, in a fabric that never rests.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// The most routers that are remembered.
+const REMEMBERED: usize = 4096;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum State {
+    /// The agent has begun with empty tables, and no neighbour has sent its routes yet.
+    #[default]
+    Starting,
+    Connected,
+    /// The PE has lost its last EVPN neighbour, or the way to it.
+    CutOff,
+}
+
+/// What this PE knows of its place in the fabric.
+#[derive(Default)]
+pub struct Uplinks {
+    state: State,
+    /// The routers that have been EVPN neighbours, and those that have sent routes of their own.
+    neighbors: BTreeSet<RouterId>,
+    originators: BTreeSet<RouterId>,
+    /// Whether a neighbour has passed another PE's segment route on.
+    has_heard_beyond: bool,
+}
+
+impl Uplinks {
+    /// A restart finds the PE as it was.
+    pub fn new(is_restart: bool, was_cut_off: bool) -> Self {
+        let state = match (is_restart, was_cut_off) {
+            (_, true) => State::CutOff,
+            (true, false) => State::Connected,
+            (false, false) => State::Starting,
+        };
+        let (neighbors, originators) = Default::default();
+        Self { state, neighbors, originators, has_heard_beyond: was_cut_off }
+    }
+
+    /// Whether the fabric has sent its routes, and has not been lost since.
+    pub fn has_routes(&self) -> bool {
+        self.state == State::Connected || self.state == State::CutOff && self.is_back_to_back()
+    }
+
+    /// Notes who has sent a route, and whose it is.
+    pub fn observe(&mut self, key: EvpnKey, paths: &[EvpnPath]) {
+        let is_segment = matches!(key.subject, Subject::Segment { .. });
+        let telling =
+            paths.iter().filter(|_| is_segment || matches!(key.subject, Subject::Multicast { .. }));
+        for sender in telling.filter(|it| it.next_hop().is_some()).map(|it| it.route.peer.router_id)
+        {
+            if key.rd.address() != Some(sender) {
+                self.has_heard_beyond |= is_segment;
+            } else if self.originators.len() < REMEMBERED {
+                self.originators.insert(sender);
+            }
+        }
+    }
+
+    /// Whether this PE has only ever talked to PEs with nothing behind them. Losing those leaves it the one that
+    /// their hosts have.
+    fn is_back_to_back(&self) -> bool {
+        !self.has_heard_beyond && self.neighbors.is_subset(&self.originators)
+    }
+
+    /// Follows the sessions and the underlay. Returns whether the PE's segments have to be decided again.
+    pub fn follow(
+        &mut self,
+        router: View<'_>,
+        pe: &Pe,
+        underlay: &Underlay<'_>,
+        now: Instant,
+    ) -> bool {
+        let (host, before) = (&underlay.platform.host, self.state);
+        let is_reached = |Ends { remote, scope, .. }: Ends| {
+            scope.map_or_else(|| underlay.reaches(remote), |link| host.is_up(link))
+        };
+        let has_evpn =
+            |up: &&Established| up.session.agreement.send.families.contains(Family::Evpn);
+        let live = || router.sessions().filter(has_evpn).filter(|up| is_reached(up.session.ends));
+        // A default route of the management network may still lead to a reflector.
+        let mut ports = underlay.platform.ports.iter().filter(|port| !port.is_tenants()).peekable();
+        let has_lost_carrier = ports.peek().is_some()
+            && !ports.any(|port| port.link.is_some_and(|it| host.is_up(it)))
+            && !pe.reaches_any();
+        let is_needed = underlay
+            .config
+            .neighbors
+            .iter()
+            .any(|it| it.families.contains(&Family::Evpn) && !it.shutdown);
+        let has_sent_all = |up: &Established| {
+            up.peer.complete.get().contains(Family::Evpn) || now >= up.since + QUIET
+        };
+
+        let is_settled = !router.is_converging() && !pe.is_busy();
+        self.state = match self.state {
+            _ if !is_needed && self.neighbors.is_empty() => State::Connected,
+            State::Connected => {
+                let is_kept =
+                    || router.retained().any(|peer| peer.evpn_paths() > 0 && is_reached(peer.ends));
+                let is_in_touch = live().next().is_some() || router.is_restarting() || is_kept();
+                if is_in_touch && !has_lost_carrier { State::Connected } else { State::CutOff }
+            }
+            _ if !has_lost_carrier
+                && live()
+                    .any(|up| has_sent_all(up) && (is_settled || now >= up.since + PATIENCE)) =>
+            {
+                State::Connected
+            }
+            waiting => waiting,
+        };
+        if let Some(up) = live().next().filter(|_| self.neighbors.len() < REMEMBERED) {
+            self.neighbors.insert(up.peer.router_id);
+        }
+        match (before, self.state) {
+            (State::Connected, State::CutOff) => {
+                warn!("this PE has lost its uplinks, or all its EVPN neighbours")
+            }
+            (State::CutOff, State::Connected) => info!("this PE is in touch with the fabric again"),
+            _ => {}
+        }
+        self.state != before
+    }
+
+    /// Whether the PE has lost the fabric.
+    pub fn is_cut_off(&self) -> bool {
+        self.state == State::CutOff
+    }
+
+    /// The access ports that are to be down. Until a new PE has its routes, those are the LACP bonds' alone, whose
+    /// hosts would otherwise begin to send to it.
+    pub fn ports_to_hold(
+        &self,
+        Underlay { platform, config, .. }: &Underlay<'_>,
+    ) -> Vec<LinkIndex> {
+        let tracking = config.evpn.as_ref().map_or(Tracking::None, |evpn| evpn.track_uplinks);
+        if self.has_routes() || tracking == Tracking::None {
+            return Vec::new();
+        }
+        let layout = &platform.datapath.config.layout;
+        let is_held = |port: &&Port| {
+            let Some(attachment) =
+                port.settings.tenancy.and_then(|id| layout.attachments.get(id.index()))
+            else {
+                return false;
+            };
+            match self.state {
+                State::Starting => {
+                    attachment.segment.as_ref().is_some_and(|it| it.system_mac.is_some())
+                }
+                _ => attachment.segment.is_some() || tracking == Tracking::All,
+            }
+        };
+        platform.ports.iter().filter(is_held).filter_map(Port::named).collect()
+    }
+}

@@ -1,0 +1,75 @@
+//! Keeping access ports down for a while, so that their hosts turn to another PE.
+//!
+//! A driver can take most of a second to bring a port up, so another thread does the switching.
+
+use std::collections::BTreeSet;
+
+use tracing::warn;
+use weir_routing::net::LinkIndex;
+
+use super::chore::Chore;
+use super::kernel::{Host, switch};
+use super::ports::own_members;
+use super::state::RunDir;
+
+/// Takes interfaces down and brings them up again. The run directory records each for as long as it may be down.
+#[derive(Default)]
+pub struct Shutter {
+    /// The switching that is under way, which gives the interfaces that it has taken down and brought up.
+    chore: Option<Chore<[Vec<LinkIndex>; 2]>>,
+}
+
+impl Shutter {
+    /// Works towards these ports being down, and all others that it has taken down being up. An interface in
+    /// `unsealed` stays as it is.
+    pub fn follow(
+        &mut self,
+        ports: &[LinkIndex],
+        unsealed: impl Fn(LinkIndex) -> bool,
+        host: &Host,
+        run_dir: &mut RunDir,
+    ) {
+        let before = run_dir.state.tuning.cut_off.clone();
+        let held = &mut run_dir.state.tuning.cut_off;
+        // The host's news of what has just been switched may still be on its way.
+        let mut fresh = [Vec::new(), Vec::new()];
+        if let Some(chore) = &mut self.chore {
+            let Some(switched) = chore.take() else { return };
+            held.retain(|link| !switched[1].contains(link));
+            (fresh, self.chore) = (switched, None);
+        }
+        // Taking a bond or a bridge down would leave the carrier on its members.
+        let devices = ports.iter().flat_map(|&port| {
+            let members = own_members(port, host);
+            if members.is_empty() { vec![port] } else { members }
+        });
+        let wanted = BTreeSet::from_iter(devices);
+        let is_enabled = |link: &LinkIndex| {
+            fresh[1].contains(link)
+                || !fresh[0].contains(link) && host.links.get(link).is_some_and(|it| it.is_enabled)
+        };
+        let lowered: Vec<_> = wanted.iter().copied().filter(is_enabled).collect();
+        let raised: Vec<_> =
+            held.difference(&wanted).copied().filter(|&link| !unsealed(link)).collect();
+        held.extend(&lowered);
+        if *held != before {
+            run_dir.save_or_warn();
+        }
+        if lowered.is_empty() && raised.is_empty() {
+            return;
+        }
+        self.chore = Some(Chore::start("shutter", move || {
+            for (&link, is_up) in
+                lowered.iter().map(|it| (it, false)).chain(raised.iter().map(|it| (it, true)))
+            {
+                let _ = switch(link, is_up).inspect_err(|error| warn!("{error:#}"));
+            }
+            [lowered, raised]
+        }));
+    }
+
+    /// Whether interfaces are being switched.
+    pub fn is_busy(&self) -> bool {
+        self.chore.is_some()
+    }
+}
