@@ -11,6 +11,8 @@ pub struct Domain<'a> {
     pub vtep: Option<Ipv4Addr>,
     /// The VXLAN device and its bridge, which Weir takes the place of.
     pub devices: Vec<&'a str>,
+    /// The domain's VLAN in a bridge that filters those.
+    pub vlan: Option<u16>,
     /// The untagged ports.
     pub ports: Vec<&'a str>,
     /// The ports that carry the domain tagged.
@@ -52,6 +54,7 @@ pub fn find(host: &Host) -> BTreeMap<u32, Domain<'_>> {
                 .filter(|it| svi.is_some_and(|svi| it.kind == LinkKind::Macvlan(svi.name.clone())));
             let domain = Domain {
                 vtep: *local,
+                vlan,
                 devices: vec![&device.name, &bridge.name],
                 ports: members()
                     .filter(|it| vlan.is_none() || it.untagged == vlan)

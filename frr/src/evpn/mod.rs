@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use targets::Identities;
 use toml::Table;
 use vrfs::Vrf;
-use weir_bgp::text::{join, listed};
+use weir_bgp::text::join;
 use weir_bgp::{Esi, Family, Mac, Vni};
 use weir_routing::policy::Source;
 
@@ -54,7 +54,8 @@ pub fn translate<'a>(
         if vrfs.is_empty() && domains.is_empty() {
             line.note("this host has no VXLAN device in a bridge, so the router only passes EVPN routes on");
         } else {
-            Pe { document, router, interfaces, identities, vrfs, output }.write(domains, policies);
+            Pe { document, router, interfaces, identities, vrfs, access: BTreeSet::new(), output }
+                .write(domains, policies);
         }
     }
     let others = document
@@ -73,6 +74,8 @@ struct Pe<'p, 'a> {
     interfaces: &'p mut Interfaces<'a>,
     identities: Identities,
     vrfs: BTreeMap<&'a str, Vrf<'a>>,
+    /// The ports that are in some MAC-VRF so far.
+    access: BTreeSet<&'a str>,
     output: &'p mut Output,
 }
 
@@ -117,7 +120,10 @@ impl<'a> Pe<'_, 'a> {
                 vrf.evpn_lines(),
             );
             keys.extend(vrf.keys(name, &self.vrfs, policies));
-            keys.insert("interfaces".into(), texts(&ports[name]));
+            keys.extend(table([
+                ("interfaces", texts(&ports[name])),
+                ("link-bandwidth", true.into()),
+            ]));
             self.output.push(&["evpn", "ip-vrf"], keys);
             replaced.extend(self.interfaces.host.link(name).map(|it| &*it.name));
         }
@@ -145,17 +151,26 @@ impl<'a> Pe<'_, 'a> {
             .unwrap_or(format!("l2-vni{vni}"));
         let lines = self.router.lines.iter().copied().filter(|it| it.scope == Scope::Vni(vni));
         let mut keys = self.identities.keys((&name, vni), self.router.asn, lines);
-        let ports = Vec::from_iter(
-            domain.ports.iter().copied().filter(|it| !self.interfaces.claimed.contains(*it)),
-        );
-        for &port in &ports {
-            self.interfaces.claimed.insert(port.into());
-            self.segment(port);
+        let [ports, trunks] = [&domain.ports, &domain.trunks].map(|all| {
+            let is_free =
+                |it: &&str| self.access.contains(it) || !self.interfaces.claimed.contains(*it);
+            Vec::from_iter(all.iter().copied().filter(is_free))
+        });
+        for &port in ports.iter().chain(&trunks) {
+            if self.access.insert(port) {
+                self.interfaces.claimed.insert(port.into());
+                self.segment(port);
+            }
         }
-        keys.insert("interfaces".into(), texts(&ports));
-        if !domain.trunks.is_empty() {
-            let trunks = listed(&domain.trunks, 8);
-            self.document.advise(format!("VNI {vni} is tagged on {trunks}; make a VLAN interface on each, and add it to the `interfaces` of {name}"));
+        match domain.vlan.filter(|_| !trunks.is_empty()) {
+            Some(vlan) => {
+                keys.extend(table([
+                    ("vlan", i64::from(vlan).into()),
+                    ("interfaces", texts(trunks)),
+                ]));
+                keys.extend((!ports.is_empty()).then(|| ("untagged".into(), texts(ports))));
+            }
+            None => _ = keys.insert("interfaces".into(), texts(ports)),
         }
 
         // The anycast address is on a macvlan, where there is one.

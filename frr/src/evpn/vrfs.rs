@@ -132,7 +132,7 @@ impl<'a> Vrf<'a> {
                     line.note("Weir leaks routes only between tenants' VRFs that have an L3 VNI")
                 }
                 (["neighbor", ..] | ["no", "neighbor", ..] | ["bgp", "listen", ..], _) => {
-                    line.note("Weir runs BGP sessions only in the default VRF")
+                    line.note("a tenant's neighbours are not translated; write them as `[[evpn.ip-vrf.neighbor]]`")
                 }
                 (
                     ["bgp", "router-id", _]

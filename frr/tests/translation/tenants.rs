@@ -22,7 +22,11 @@ pub fn leaf() -> Host {
         link("RED", LinkKind::Vrf, "", &[]),
         link("BLUE", LinkKind::Vrf, "", &[]),
         link("vxlan48", LinkKind::Vxlan { vnis, local: "10.255.0.9".parse().ok() }, "bridge", &[]),
-        Link { untagged: Some(110), ..link("bond1", LinkKind::Other, "bridge", &[]) },
+        Link {
+            untagged: Some(110),
+            tagged: vec![120],
+            ..link("bond1", LinkKind::Other, "bridge", &[])
+        },
         Link { untagged: Some(120), ..link("swp2", LinkKind::Other, "bridge", &[]) },
         link("swp3", LinkKind::Other, "BLUE", &["10.2.30.1/24"]),
         link("vlan110", svi(110), "RED", &["10.1.10.2/24"]),

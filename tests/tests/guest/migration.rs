@@ -16,6 +16,7 @@ const DEVICES: &str = "ip address add 10.255.0.1/32 dev lo
     for pair in bond1:110 swp2:120; do
         ip link set dev ${pair%:*} master bridge; bridge vlan add dev ${pair%:*} vid ${pair#*:} pvid untagged
     done
+    bridge vlan add dev bond1 vid 120
     for pair in 110:RED 401:RED 402:BLUE; do
         ip link add link bridge name vlan${pair%:*} up master ${pair#*:} type vlan id ${pair%:*}
     done
