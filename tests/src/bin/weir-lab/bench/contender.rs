@@ -17,6 +17,9 @@ pub enum Contender {
     /// Weir in this mode, with its routes learned over BGP.
     #[display("Weir, {_0} mode")]
     Weir(&'static str),
+    /// Weir in flow mode, taking the frames from a trunk.
+    #[display("Weir, from a trunk")]
+    Tagged,
     /// Weir pushing a label.
     #[display("Weir, MPLS push")]
     Labelled,

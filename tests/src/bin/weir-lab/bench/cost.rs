@@ -10,11 +10,11 @@ use weir_lab::prefixes::consecutive;
 use weir_lab::{TARGETS, parse};
 
 use super::contender::Contender::{
-    self, FibLookup, Floor, InTc, Kernel, Labelled, Sampling, Screened, Weir, Wide,
+    self, FibLookup, Floor, InTc, Kernel, Labelled, Sampling, Screened, Tagged, Weir, Wide,
 };
 use super::report::{Report, Samples, progress};
 use super::rig::{Job, Rig};
-use super::{Options, tables};
+use super::{Options, tables, tunnel};
 
 const FLOWS: usize = 1 << 16;
 const HEADINGS: &str = "Load | Router | ns a packet | Times the kernel's rate";
@@ -74,7 +74,7 @@ pub fn modes(options: &Options, report: &mut Report) -> Result<()> {
             let what = |ratio| format!("{family}, {contender}: times {ratio}");
             match contender {
                 Kernel | FibLookup | Floor | InTc => {}
-                Weir("flow" | "packet") => {
+                Weir("flow" | "packet") | Tagged => {
                     report.target(&what("the kernel's rate"), &kernel.over(cost), 5.0..);
                     report.target(&what("the floor's cost"), &cost.over(floor), ..=1.3);
                 }
@@ -108,9 +108,22 @@ pub fn full_tables(options: &Options, report: &mut Report) -> Result<()> {
 }
 
 pub fn vxlan(options: &Options, report: &mut Report) -> Result<()> {
-    let race = Race::new(options, Job::Bridge, &[Kernel, Weir("flow"), Weir("packet")])?;
+    let contenders = [Kernel, Weir("flow"), Weir("packet"), Tagged];
+    let race = Race::new(options, Job::Bridge, &contenders)?;
     report.table("Smallest frames bridged into VXLAN, 65,536 flows, 4 paths.", HEADINGS);
-    services().try_for_each(|(family, destinations)| {
-        race.run(&format!("{family} in VXLAN"), &destinations, report).map(drop)
-    })
+    for (family, destinations) in services() {
+        let costs = race.run(&format!("{family} in VXLAN"), &destinations, report)?;
+        for (contender, cost) in contenders.iter().zip(&costs).skip(1) {
+            let what = format!("{family} in VXLAN, {contender}: times the kernel's rate");
+            report.target(&what, &costs[0].over(cost), 5.0..);
+        }
+    }
+    drop(race);
+    let times = Samples(
+        (0..options.rounds.min(3)).map(|_| tunnel::start_trunks().as_secs_f64() * 1e3).collect(),
+    );
+    report.table("From the start until the last VLAN floods to every port.", "Trunks | ms");
+    report.row(format!("1,000 VLANs on 48 ports | {times}"));
+    report.target("1,000 VLANs on 48 ports: ms to start", &times, ..10_000.0);
+    Ok(())
 }

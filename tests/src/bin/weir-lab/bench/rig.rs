@@ -17,7 +17,7 @@ use ipnet::IpNet;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity, sched_yield};
 use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 use nix::unistd::Pid;
-use weir_lab::frames::Packet;
+use weir_lab::frames::{Packet, tagged};
 use weir_lab::{End, Speaker, Star, Tap, Weir, parse, until};
 
 use super::contender::{self, Contender, GIGABITS};
@@ -80,6 +80,9 @@ impl Rig {
                 let name = if contender == Contender::Kernel { "pass" } else { "fib_lookup" };
                 programs.push(attach(stages, name, &star.uplink.far, &[])?);
             }
+            Contender::Tagged => {
+                agent = Some(tunnel::in_weir(&mut star, &GIGABITS, Some(tunnel::VLAN)))
+            }
             Contender::Labelled => agent = Some(contender::push_labels(&mut star)),
             Contender::Wide => agent = Some(contender::spread_widely(&mut star)),
             Contender::Screened => {
@@ -112,7 +115,7 @@ impl Rig {
                 star.forwarding = format!("mode = '{mode}'");
                 agent = Some(match job {
                     Job::Route(table) => contender::route_in_weir(&mut star, table),
-                    Job::Bridge => tunnel::in_weir(&mut star, &GIGABITS),
+                    Job::Bridge => tunnel::in_weir(&mut star, &GIGABITS, None),
                 });
             }
         }
@@ -140,8 +143,11 @@ impl Rig {
             packet.macs.1 = tunnel::STATION;
         }
         let payload = if packet.to.is_ipv4() { [0; 18].as_slice() } else { &[] };
+        let is_tagged = self.contender == Contender::Tagged;
         move |(flow, &to)| {
-            Packet { to: (to, packet.to.port()).into(), ..packet.flow(flow) }.udp_with(payload)
+            let frame =
+                Packet { to: (to, packet.to.port()).into(), ..packet.flow(flow) }.udp_with(payload);
+            if is_tagged { tagged(&frame, 0x8100, tunnel::VLAN) } else { frame }
         }
     }
 
