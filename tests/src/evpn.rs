@@ -58,7 +58,8 @@ impl Vtep {
         [6, 3, a, b, c, d, e, f]
     }
 
-    fn route(self, kind: u8, number: u32, fields: &[&[u8]]) -> Vec<u8> {
+    /// A route of any type, with the distinguisher of this number.
+    pub fn route(self, kind: u8, number: u32, fields: &[&[u8]]) -> Vec<u8> {
         let body =
             [&[0, 1][..], &self.0.octets(), &(number as u16).to_be_bytes(), &fields.concat()]
                 .concat();
@@ -110,10 +111,20 @@ impl Vtep {
 
     /// An IP prefix route.
     pub fn prefix(self, prefix: &str, vni: u32) -> Vec<u8> {
+        self.indexed_prefix(prefix, ([0; 10], None), vni)
+    }
+
+    /// The same with a segment or a gateway's address as its overlay index.
+    pub fn indexed_prefix(
+        self,
+        prefix: &str,
+        (esi, gateway): ([u8; 10], Option<&str>),
+        vni: u32,
+    ) -> Vec<u8> {
         let prefix: IpNet = parse(prefix);
-        let address = octets(prefix.addr());
-        let (gateway, label) = (vec![0; address.len()], &vni.to_be_bytes()[1..]);
-        self.route(5, vni, &[&[0; 14], &[prefix.prefix_len()], &address, &gateway, label])
+        let (address, label) = (octets(prefix.addr()), &vni.to_be_bytes()[1..]);
+        let gateway = gateway.map_or(vec![0; address.len()], |it| octets(parse(it)));
+        self.route(5, vni, &[&esi, &[0; 4], &[prefix.prefix_len()], &address, &gateway, label])
     }
 
     /// An UPDATE with it as the next hop. A type-3 route gets its PMSI attribute.

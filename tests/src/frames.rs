@@ -202,3 +202,10 @@ pub fn with_class(frame: &[u8], class: u8) -> Vec<u8> {
     header.header_checksum = header.calc_header_checksum();
     [&frame[..14], &header.to_bytes(), rest].concat()
 }
+
+/// An ARP request from a MAC and an IP address for another IP address, sent to all.
+pub fn arp_request((mac, address): ([u8; 6], &str), wanted: &str) -> Vec<u8> {
+    let [address, wanted] = [address, wanted].map(|it| parse::<std::net::Ipv4Addr>(it).octets());
+    [&[0xff; 6][..], &mac, &[8, 6, 0, 1, 8, 0, 6, 4, 0, 1], &mac, &address, &[0; 6], &wanted]
+        .concat()
+}

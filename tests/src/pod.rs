@@ -7,7 +7,7 @@ use crate::{Fabric, Tenant, Weir};
 pub struct Pod {
     /// The routers.
     pub fabric: Fabric,
-    pes: usize,
+    vteps: Vec<&'static str>,
 }
 
 impl Pod {
@@ -16,15 +16,20 @@ impl Pod {
 
     /// Builds the underlay, whose MTU leaves room for VXLAN. `keys` go into each `[evpn]`.
     pub fn new(pes: usize, keys: &str) -> Self {
+        Self::with_vteps(&Vec::from_iter((0..pes).map(Self::vtep)), keys)
+    }
+
+    /// The same with other VTEPs, of either family.
+    pub fn with_vteps(vteps: &[&'static str], keys: &str) -> Self {
         let mut fabric = Fabric::new("spine");
-        for pe in 0..pes {
-            let (name, vtep) = (format!("pe{pe}"), Self::vtep(pe));
-            fabric.peer((&name, FAMILIES), ("spine", FAMILIES)).set_mtu(1550);
-            fabric.host(&name).run(&format!("ip address add {vtep}/32 dev lo"));
+        for (pe, vtep) in vteps.iter().enumerate() {
+            let (name, mtu) = (format!("pe{pe}"), if vtep.contains(':') { 1570 } else { 1550 });
+            fabric.peer((&name, FAMILIES), ("spine", FAMILIES)).set_mtu(mtu);
+            fabric.host(&name).run(&format!("ip address add {vtep} dev lo"));
             fabric.add_router_keys(&name, &format!("announce = ['{vtep}']"));
             fabric.add_sections(&name, &format!("[evpn]\nvtep = '{vtep}'\n{keys}"));
         }
-        Self { fabric, pes }
+        Self { fabric, vteps: vteps.into() }
     }
 
     /// A PE's VTEP.
@@ -64,14 +69,11 @@ impl Pod {
     /// Starts every router, and waits until each PE has the others' routes and reaches them.
     pub fn start(&mut self) {
         self.fabric.start();
-        for (pe, other) in (0..self.pes)
-            .flat_map(|pe| (0..self.pes).map(move |other| (pe, other)))
-            .filter(|(a, b)| a != b)
-        {
-            self.fabric
-                .weir("spine")
-                .wait_for_weights(Self::vtep(other), &[(&format!("pe{other}"), 1.0)]);
-            self.pe(pe).wait_for_weights(Self::vtep(other), &[("spine", 1.0)]);
+        for (pe, vtep) in self.vteps.iter().enumerate().filter(|_| self.vteps.len() > 1) {
+            self.fabric.weir("spine").wait_for_weights(vtep, &[(&format!("pe{pe}"), 1.0)]);
+            for other in (0..self.vteps.len()).filter(|&other| other != pe) {
+                self.pe(other).wait_for_weights(vtep, &[("spine", 1.0)]);
+            }
         }
         self.settle();
     }

@@ -199,7 +199,7 @@ impl Weir {
         self.ask::<Page<_, Esi>>(Request::Evpn(EvpnRequest::Segments(None))).items
     }
 
-    /// Waits until a tenant's destination is sent to these VTEPs or ports with these weights, and
+    /// Waits until a tenant's destination is sent to these VTEPs, ports or hosts with these weights, and
     /// XDP has a path to each.
     #[track_caller]
     pub fn wait_for_way(&self, vrf: &str, destination: &str, weights: &[(&str, f64)]) {
@@ -209,6 +209,7 @@ impl Weir {
                 let is_it = |member: &&report::evpn::Member| {
                     member.interface.as_deref() == Some(name)
                         || member.vtep.is_some_and(|vtep| vtep.to_string() == name)
+                        || member.mac.is_some_and(|mac| mac.to_string() == name)
                 };
                 members().filter(is_it).map(|member| member.programmed_share).sum()
             };

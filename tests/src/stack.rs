@@ -2,7 +2,7 @@
 //!
 //! Each takes links without addresses, and gives one without.
 
-use crate::{End, Link, until};
+use crate::{End, Link};
 
 impl Link {
     /// Gives both ends the offloads that a new veth has, as a container runtime would leave them.
@@ -34,13 +34,11 @@ impl Link {
 
     /// These links as an LACP bond at both ends, once each member carries traffic.
     pub fn lacp(members: &[Self]) -> Self {
-        let kind = "bond mode 802.3ad lacp_rate fast miimon 100 xmit_hash_policy layer3+4";
-        let near = End::enslave(&members.iter().map(|it| &it.near).collect::<Vec<_>>(), "bo", kind);
+        let near = End::lacp(members.iter().map(|it| &it.near), "");
         // A switch takes in frames from the moment that it agrees to. Linux can be a tick late.
-        let kind = format!("{kind} all_slaves_active 1");
-        let far = End::enslave(&members.iter().map(|it| &it.far).collect::<Vec<_>>(), "bo", &kind);
+        let far = End::lacp(members.iter().map(|it| &it.far), "all_slaves_active 1");
         for end in members.iter().flat_map(|link| [&link.near, &link.far]) {
-            until(|| end.bond_state(), |state| state == "active");
+            end.wait_until_aggregated();
         }
         Self { near, far }.when_up()
     }
@@ -61,6 +59,27 @@ impl Link {
 }
 
 impl End {
+    /// Makes an LACP bond of these, with more options.
+    pub fn lacp<'a>(members: impl IntoIterator<Item = &'a Self>, options: &str) -> Self {
+        let kind = format!(
+            "bond mode 802.3ad lacp_rate fast miimon 100 xmit_hash_policy layer3+4 {options}"
+        );
+        Self::enslave(&Vec::from_iter(members), "bo", &kind)
+    }
+
+    /// Waits until an LACP bond uses this member.
+    #[track_caller]
+    pub fn wait_until_aggregated(&self) {
+        crate::eventually(|| match &*self.bond_state() {
+            "active" => Ok(()),
+            _ => Err(format!(
+                "{} stands by: {}",
+                self.interface,
+                self.host.run("cat /proc/net/bonding/*")
+            )),
+        });
+    }
+
     /// `active` or `backup`, for a member of a bond.
     pub fn bond_state(&self) -> String {
         self.host.read(&format!("/sys/class/net/{}/bonding_slave/state", self.interface))

@@ -48,7 +48,7 @@ impl Stream {
                 for number in first..due.min(first + 64) {
                     *payload.last_chunk_mut().expect("room") =
                         (u64::from(id) << 32 | u64::from(number)).to_be_bytes();
-                    sender.send(&packet.flow(flow(number)).udp_with(&payload));
+                    sender.offer(&packet.flow(flow(number)).udp_with(&payload));
                     count.store(number + 1, Ordering::Relaxed);
                 }
                 // Waking for nothing would starve an emulated guest.

@@ -1,6 +1,6 @@
 //! Packet sockets.
 
-use std::io::{ErrorKind, Read};
+use std::io::{Error, ErrorKind};
 use std::os::fd::AsRawFd;
 
 use nix::sys::socket::{setsockopt, sockopt};
@@ -17,6 +17,13 @@ impl Tap {
         Self::listening(&end.host, end.index(), libc::ETH_P_ALL as u16)
     }
 
+    /// The same with each frame's VLAN tag, which the kernel takes out, put back.
+    pub fn with_tags(end: &End) -> Self {
+        let tap = Self::open(end);
+        tap.turn_on(libc::PACKET_AUXDATA);
+        tap
+    }
+
     /// A socket that receives the frames of one type that a host's stack gets, on any interface. The
     /// others see frames before tc does.
     pub fn in_stack(host: &Host, ether_type: u16) -> Self {
@@ -31,15 +38,24 @@ impl Tap {
     fn listening(host: &Host, interface: u32, protocol: u16) -> Self {
         let tap = Self::bound(host, interface, protocol);
         setsockopt(&tap.0, sockopt::RcvBufForce, &(16 << 20)).expect("a large buffer");
+        tap.turn_on(libc::PACKET_IGNORE_OUTGOING);
+        tap.0.set_nonblocking(true).expect("a socket option");
+        tap
+    }
+
+    fn turn_on(&self, option: libc::c_int) {
         let on: libc::c_int = 1;
         // SAFETY: the option takes an int, which outlives the call.
         let result = unsafe {
-            let (socket, option) = (tap.0.as_raw_fd(), libc::PACKET_IGNORE_OUTGOING);
-            libc::setsockopt(socket, libc::SOL_PACKET, option, (&raw const on).cast(), 4)
+            libc::setsockopt(
+                self.0.as_raw_fd(),
+                libc::SOL_PACKET,
+                option,
+                (&raw const on).cast(),
+                4,
+            )
         };
-        assert_eq!(result, 0, "PACKET_IGNORE_OUTGOING");
-        tap.0.set_nonblocking(true).expect("a socket option");
-        tap
+        assert_eq!(result, 0, "packet option {option}");
     }
 
     /// A socket that only sends.
@@ -81,12 +97,33 @@ impl Tap {
         }
     }
 
+    fn receive(&self, buffer: &mut [u8]) -> Result<Vec<u8>, Error> {
+        #[repr(C)]
+        struct Control(libc::cmsghdr, libc::tpacket_auxdata);
+        let mut part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+        // SAFETY: both structures hold only integers and pointers, and the buffers outlive the call.
+        let (length, Control(_, about)) = unsafe {
+            let (mut message, mut control): (libc::msghdr, Control) = std::mem::zeroed();
+            (message.msg_iov, message.msg_iovlen) = (&raw mut part, 1);
+            (message.msg_control, message.msg_controllen) =
+                ((&raw mut control).cast(), size_of::<Control>());
+            (libc::recvmsg(self.0.as_raw_fd(), &raw mut message, 0), control)
+        };
+        let frame = &buffer[..usize::try_from(length).map_err(|_| Error::last_os_error())?];
+        let is_tagged = about.tp_status & libc::TP_STATUS_VLAN_VALID != 0;
+        Ok(if is_tagged {
+            crate::frames::tagged(frame, about.tp_vlan_tpid, about.tp_vlan_tci)
+        } else {
+            frame.into()
+        })
+    }
+
     /// The frames that have come in since the last call.
     pub fn drain(&self) -> Vec<Vec<u8>> {
         let (mut frames, mut buffer) = (Vec::new(), [0; 10_000]);
         loop {
-            match (&self.0).read(&mut buffer) {
-                Ok(length) => frames.push(buffer[..length].to_vec()),
+            match self.receive(&mut buffer) {
+                Ok(frame) => frames.push(frame),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return frames,
                 // Reported once after the interface was down.
                 Err(error) if error.kind() == ErrorKind::NetworkDown => {}

@@ -33,6 +33,8 @@ pub const PEERS: &[Package] = &[
     daemon("bird2", "bird", "bird.service"),
     daemon("gobgpd", "gobgpd", "gobgpd.service"),
     daemon("exabgp", "exabgp", "exabgp.service"),
+    tool("dnsmasq-base", "dnsmasq"),
+    tool("isc-dhcp-client", "dhclient"),
     tool("tshark", "tshark"),
     tool("traceroute", "traceroute.db"),
     tool("iputils-ping", "ping"),

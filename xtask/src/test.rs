@@ -81,10 +81,14 @@ fn in_guests(options: &Options) -> Result<()> {
     let (guest, lab) = (test_binary(&messages, "guest")?, test_binary(&messages, "lab")?);
     let given: Vec<_> = options.arguments.iter().filter(|word| *word != "--").cloned().collect();
     options.guests.run_each(|kernel| {
-        let of_lab = if options.chosen { chosen(&lab, kernel)? } else { Some(given.clone()) };
-        let runs = [(&guest, given.clone())].into_iter().chain(of_lab.map(|rest| (&lab, rest)));
+        let runs = if options.chosen {
+            let (skipped, picked) = chosen([&guest, &lab], kernel)?;
+            [Some((&guest, [skipped, given.clone()].concat())), picked.map(|it| (&lab, it))]
+        } else {
+            [&guest, &lab].map(|binary| Some((binary, given.clone())))
+        };
         let mut commands = Vec::new();
-        for (binary, arguments) in runs {
+        for (binary, arguments) in runs.into_iter().flatten() {
             if !list(binary, &arguments)?.is_empty() {
                 // Cargo runs a test in its package's directory.
                 let directory = quoted([workspace().join("tests")]);
@@ -97,19 +101,25 @@ fn in_guests(options: &Options) -> Result<()> {
     })
 }
 
-/// The arguments that pick the tests chosen for a kernel, if there are any.
-fn chosen(lab: &Path, kernel: &str) -> Result<Option<Vec<String>>> {
+/// For a kernel, the arguments that leave out some of the guest's own tests, and those that pick the lab's if any
+/// is chosen.
+fn chosen([own, lab]: [&Path; 2], kernel: &str) -> Result<(Vec<String>, Option<Vec<String>>)> {
     let text = fs::read_to_string(workspace().join(CHOSEN)).context(CHOSEN)?;
     let lines =
         text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-    let (known, mut arguments) = (list(lab, &[])?, vec!["--exact".to_owned()]);
+    let (own, lab) = (list(own, &[])?, list(lab, &[])?);
+    let (mut skipped, mut picked) = (Vec::new(), vec!["--exact".to_owned()]);
     for line in lines {
         let (name, only) = line.split_once(' ').unwrap_or((line, kernel));
-        ensure!(known.iter().any(|it| it == name), "{CHOSEN}: the lab has no test `{name}`");
         ensure!(guest::KERNELS.contains(&only), "{CHOSEN}: there is no guest with Linux `{only}`");
-        arguments.extend((only == kernel).then(|| name.into()));
+        if own.iter().any(|it| it == name) {
+            skipped.extend((only != kernel).then(|| format!("--skip={name}")));
+        } else {
+            ensure!(lab.iter().any(|it| it == name), "{CHOSEN}: there is no test `{name}`");
+            picked.extend((only == kernel).then(|| name.into()));
+        }
     }
-    Ok((arguments.len() > 1).then_some(arguments))
+    Ok((skipped, (picked.len() > 1).then_some(picked)))
 }
 
 /// The tests that a binary would run with these arguments.

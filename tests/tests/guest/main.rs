@@ -4,6 +4,8 @@ mod bonds;
 mod cables;
 mod drivers;
 mod encapsulation;
+mod frr;
+mod lacp;
 mod migration;
 mod sharing;
 mod stacks;

@@ -109,10 +109,10 @@ const EVERY_SECTION: &str = r#"{
     "tunnel": [{ "color": 1, "to": "::/0", "via": "::1" }],
     "static": [{ "prefix": "::/0" }], "aggregate": [{ "prefix": "::/0" }],
     "evpn": { "vtep": "192.0.2.1",
-        "ip-vrf": [{ "name": "a", "vni": 1, "route-target": "1:1", "route": [{ "prefix": "::/0", "via": "::1" }],
-            "leak": [{ "from": "c" }] }],
-        "mac-vrf": [{ "name": "b", "vni": 2, "route-target": "1:2" }],
-        "segment": [{ "esi": "00:11:22:33:44:55:66:77:88:99", "interfaces": [] }] } }"#;
+        "ip-vrf": [{ "name": "a", "vni": 1, "route": [{ "prefix": "::/0", "via": "::1" }],
+            "leak": [{ "from": "c" }], "neighbor": [{}] }],
+        "mac-vrf": [{ "name": "b", "vni": 2, "router-advertisements": {} }],
+        "segment": [{ "interfaces": [] }] } }"#;
 
 /// The keys of the table that this start of a JSON text opens, or `None` if no table belongs there.
 /// The configuration's types list their keys when they are given one that they do not know.
@@ -153,6 +153,8 @@ fn each_section_lists_exactly_its_keys_with_their_defaults() {
     let mut real = BTreeSet::from_iter(defaults(&serde_json::to_value(config).unwrap(), "{", ""));
     // The parser resolves peer groups before the types see the file.
     real.insert("[[neighbor]] group: unset".into());
+    // A tenant's neighbour is of the same type as any other.
+    real.retain(|line| !line.starts_with("[[evpn.ip-vrf.neighbor]]"));
     assert!(real.len() > 200, "only {} keys were found", real.len());
 
     let (text, mut documented) = (page("configuration") + &page("policy"), BTreeSet::new());

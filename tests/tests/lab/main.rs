@@ -25,6 +25,7 @@ mod installation;
 mod interop;
 mod kernel;
 mod labels;
+mod leaf;
 mod legs;
 mod limits;
 mod listing;

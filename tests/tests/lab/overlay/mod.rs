@@ -1,9 +1,12 @@
 //! One PE, and scripted peers that speak for the others.
 
+mod congestion;
+mod indexes;
 mod isolation;
 mod lending;
 mod paths;
 mod routes;
+mod segments;
 mod stations;
 
 use std::collections::BTreeSet;

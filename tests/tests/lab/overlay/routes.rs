@@ -89,3 +89,62 @@ fn a_router_without_tenants_passes_every_type_on_with_its_next_hop() {
         }
     }
 }
+
+/// The three routes of RFC 9251 section 9, for any source of 239.1.1.1.
+#[test]
+fn a_spine_passes_on_the_routes_of_multicast_proxies_as_they_came() {
+    let mut star = Star::new(2);
+    star.neighbors.fill(evpn::FAMILIES.into());
+    star.capabilities = evpn::FAMILY.into();
+    let (weir, mut speakers) = star.start();
+    let interest = [&[0, 0, 0, 0, 0, 32, 239, 1, 1, 1, 32][..], &pe(0).0.octets()].concat();
+    let routes = |flags: u8| {
+        [
+            pe(0).route(6, 1, &[&interest, &[flags]]),
+            pe(0).route(7, 1, &[&ESI, &interest, &[flags]]),
+            pe(0).route(8, 1, &[&ESI, &interest, &[0, 0, 0, 0, 10, flags]]),
+        ]
+    };
+    // The flags are no part of a route's key, so the second routes replace the first.
+    for flags in [0x02, 0x0c] {
+        let update =
+            pe(0).announcement(&speakers[0].path, &routes(flags).concat(), &[target(BRIDGE)]);
+        speakers[0].send(&update);
+        for route in routes(flags) {
+            let found = speakers[1].wait_for_evpn(&route, |found| found.is_some());
+            assert!(communities(found.as_ref()).contains(&target(BRIDGE)));
+        }
+        assert_eq!(weir.cli("show evpn-routes").matches("(*, 239.1.1.1)").count(), 3);
+    }
+    weir.assert_schema("evpn-routes", "show evpn-routes");
+    speakers[0].send(&evpn::withdrawal(&routes(0x0c).concat()));
+    for route in routes(0x0c) {
+        speakers[1].wait_for_evpn(&route, |found| found.is_none());
+    }
+}
+
+#[test]
+fn prefix_routes_have_their_weights_as_link_bandwidths_only_where_that_is_asked_for() {
+    let mut rig = Rig::new(&bridged("").replace("vni = 5000", "vni = 5000\nweight = 8"));
+    // These are 3,000 and 500 Mbit/s, and the EVPN weight counts before the second.
+    let [fast, slow] =
+        [375e6, 62.5e6].map(|bytes| *bgp::link_bandwidth(true, bytes).last_chunk().unwrap());
+    for (from, weights) in [&[fast][..], &[slow, weight(1, 1000)]].into_iter().enumerate() {
+        rig.announce(
+            from,
+            &pe(from).prefix("10.99.9.0/24", ROUTER),
+            &[&[target(ROUTER), pe(from).router_mac()], weights].concat(),
+        );
+    }
+    let (own, config) = (Vtep(parse(OWN)).prefix("10.0.0.0/24", ROUTER), rig.weir.config.clone());
+    for (is_on, weights) in [(false, [1.0, 1.0, 0.0]), (true, [3.0, 1.0, 0.0])] {
+        rig.weir
+            .reload(&config.replace("weight = 8", &format!("weight = 8\nlink-bandwidth = {is_on}")))
+            .unwrap();
+        rig.wait_for("tenant", "10.99.9.9", weights);
+        rig.send(&rig.to(Pod::GATEWAY).flows(1200)).assert_weights(&weights);
+        let expected = Vec::from_iter(is_on.then_some((0, 1e6)));
+        rig.speakers[0]
+            .wait_for_evpn(&own, |found| found.is_some_and(|it| it.link_bandwidths() == expected));
+    }
+}

@@ -128,3 +128,34 @@ fn what_does_not_fit_is_flooded_until_there_is_room() {
     rig.withdraw(&routes.concat());
     rig.check([1.0, 0.0, 0.0]);
 }
+
+#[test]
+fn a_mac_address_moves_on_when_its_sequence_number_wraps() {
+    let mut rig = Rig::new(&bridged(""));
+    let (ours, theirs) = (
+        Vtep(parse(OWN)).host([0; 10], HOST, BRIDGE, None),
+        pe(0).host([0; 10], HOST, BRIDGE, None),
+    );
+    rig.announce(0, &theirs, &[target(BRIDGE), [6, 0, 0, 0, 0xff, 0xff, 0xff, 0xff]]);
+    rig.check([1.0, 0.0, 0.0]);
+    until(
+        || (rig.speak_as(HOST), rig.weir.explain_in("blue", HOST_TEXT).station.unwrap()).1,
+        |it| it.source == "local",
+    );
+    let route = rig.speakers[0].wait_for_evpn(&ours, |found| found.is_some());
+    assert!(
+        communities(route.as_ref()).iter().all(|it| it[..2] != [6, 0] || *it == mobility(false, 0))
+    );
+    rig.announce(1, &pe(1).multicast(BRIDGE), &[target(BRIDGE)]);
+    rig.announce(1, &pe(1).host([0; 10], [2; 6], BRIDGE, None), &[target(BRIDGE)]);
+    rig.wait_for("blue", "02:02:02:02:02:02", [0.0, 1.0, 0.0]);
+    let inner = Packet { macs: ([2; 6], HOST), ..rig.to(HOST).reversed() }.udp(18);
+    deliver(
+        &Tap::sender(&rig.star.links[0].far),
+        &[rig.tunneled(PES[1], BRIDGE, &inner)],
+        &[Tap::open(&rig.star.uplink.near)],
+    )
+    .assert_complete();
+    rig.announce(0, &theirs, &[target(BRIDGE), mobility(false, 1)]);
+    rig.check([1.0, 0.0, 0.0]);
+}

@@ -235,12 +235,16 @@ fn logging_that_is_off_leaves_no_instruction_and_the_program_stays_small() {
 fn the_verifier_accepts_every_program_with_every_feature_at_once() {
     let rule = "[[forwarding.rule]]\nport = 1\nmode = 'packet'\n".repeat(MAX_RULES - 1)
         + "[[forwarding.rule]]\naction = 'drop'\n[sflow]\naddress = '127.0.0.1'\n";
-    let config = config(&format!(
-        "[forwarding]\ninterfaces = ['a']\nmode = 'adaptive'\nhash-roce-qp = true\nhost-traffic = true
-        {rule}[interface.a]\nmpls = true\n[evpn]\nvtep = '192.0.2.1'"
-    ));
-    let settings = weir::linux::bpf::settings(&config, None, true, &Default::default()).unwrap();
-    let settings = Settings { segmenter_link: LinkIndex(1), vxlan_link: LinkIndex(2), ..settings };
-    let (mut datapath, _) = Datapath::load(OBJECT, settings, &config).unwrap();
-    [false, true].into_iter().for_each(|it| datapath.verify(true, it).unwrap());
+    for (mode, vtep) in [("adaptive", "192.0.2.1"), ("packet", "fd00::1")] {
+        let config = config(&format!(
+            "[forwarding]\ninterfaces = ['a']\nmode = '{mode}'\nhash-roce-qp = true\nhost-traffic = true
+            {rule}[interface.a]\nmpls = true\n[evpn]\nvtep = '{vtep}'"
+        ));
+        let settings =
+            weir::linux::bpf::settings(&config, None, true, &Default::default()).unwrap();
+        let settings =
+            Settings { segmenter_link: LinkIndex(1), vxlan_link: LinkIndex(2), ..settings };
+        let (mut datapath, _) = Datapath::load(OBJECT, settings, &config).unwrap();
+        [false, true].into_iter().for_each(|it| datapath.verify(true, it).unwrap());
+    }
 }

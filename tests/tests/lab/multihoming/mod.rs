@@ -1,5 +1,8 @@
 //! A host on three PEs by two links, one and one, and other hosts behind a fourth.
 
+mod elections;
+mod uplinks;
+
 use std::net::IpAddr;
 
 use nix::sys::signal::Signal;
@@ -105,13 +108,19 @@ impl Site {
 
     /// Waits until the remote PE has these weights for the host.
     #[track_caller]
-    fn wait_for(&self, weights: [f64; 3]) {
+    fn wait_for_weights(&self, weights: [f64; 3]) {
         let weights: Vec<_> =
             (1..).map(Pod::vtep).take(3).zip(weights).filter(|(_, weight)| *weight > 0.0).collect();
         self.pod.pe(0).wait_for_way("blue", &self.host.mac_text(), &weights);
         for address in self.host.addresses.iter() {
             self.pod.pe(0).wait_for_way("tenant", address, &weights);
         }
+    }
+
+    /// The same, and until every PE has every route.
+    #[track_caller]
+    fn wait_for(&self, weights: [f64; 3]) {
+        self.wait_for_weights(weights);
         self.pod.settle();
     }
 
@@ -196,6 +205,11 @@ fn traffic_follows_the_links_and_their_failures() {
             .all(|part| text.contains(part)),
         "{text}"
     );
+    // A station that only the first PE has seen.
+    let station = site.host.packet(site.neighbor.mac(), "10.1.0.20");
+    let station = Packet { macs: ([2, 0, 0, 0, 0, 7], station.macs.1), ..station };
+    site.host.send(&[station.udp(18)], &site.neighbor).assert_complete();
+    site.pod.pe(2).wait_for_way("blue", "02:00:00:00:00:07", &[("host", 1.0)]);
     let text = site.pod.pe(2).cli("show segments")
         + &site.pod.pe(2).cli("show tenant-routes")
         + &site.pod.pe(2).cli("show macs");
