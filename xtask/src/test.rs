@@ -83,7 +83,7 @@ fn in_guests(options: &Options) -> Result<()> {
     options.guests.run_each(|kernel| {
         let runs = if options.chosen {
             let (skipped, picked) = chosen([&guest, &lab], kernel)?;
-            [Some((&guest, [skipped, given.clone()].concat())), picked.map(|it| (&lab, it))]
+            [Some((&guest, skipped)), picked.map(|it| (&lab, it))]
         } else {
             [&guest, &lab].map(|binary| Some((binary, given.clone())))
         };
