@@ -30,13 +30,13 @@ static ADDRESSES: Array<[u32; 3]> = Array::with_max_entries(PATHS, 0);
 #[map]
 static DELIVERED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
-/// Whether a frame is the benchmark's, UDP or labelled, which the lab's control traffic never is.
+/// Whether a frame is the benchmark's, UDP, labelled or tagged, which the lab's control traffic never is.
 #[inline(always)]
 fn is_load(context: &XdpContext) -> bool {
     Frame::new(context).extend::<34>().is_some_and(|frame| match frame.ether_type() {
         frame::IPV4 => frame.read::<u8, 23>() == frame::UDP,
         frame::IPV6 => frame.read::<u8, 20>() == frame::UDP,
-        other => other == frame::MPLS,
+        other => other == frame::MPLS || other == frame::CUSTOMER_TAG,
     })
 }
 
