@@ -149,7 +149,9 @@ impl Agent {
         let adopted = earlier.as_ref().and_then(AdoptedFib::read);
         let (defers_switch, now) = (is_restart && adopted.is_none(), Instant::now());
         let channels = (KernelCopy::new(kernel.routes, kernel.statics), kernel.watched);
-        let uplinks = Uplinks::new(is_restart, !platform.run_dir.state.tuning.cut_off.is_empty());
+        let saved = &platform.run_dir.state;
+        let uplinks =
+            Uplinks::new(is_restart, !saved.tuning.cut_off.is_empty(), saved.back_to_back);
         let forwarding = Forwarding::new(config.clone(), platform, adopted, uplinks, channels)?;
         let state = &forwarding.platform.run_dir.state;
         let adopted = is_restart.then(|| Adopted {

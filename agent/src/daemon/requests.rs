@@ -43,7 +43,9 @@ impl Agent {
                 self.with_pe(|pe, _| pe.selection_changed());
                 let in_file =
                     if is_drain { Ok(()) } else { self.state().check_undrain(name.as_deref()) };
-                known.and_then(|()| self.operator().drain(name, is_drain)).and(in_file)
+                let outcome = known.and_then(|()| self.operator().drain(name, is_drain));
+                self.with_pe(|pe, underlay| pe.host_changed(underlay));
+                outcome.and(in_file)
             }
             Request::Serve(to, how) => self.operator().serve(to, how, &config.router.originate),
             Request::Reload => return self.reloads.request(Some(reply)),

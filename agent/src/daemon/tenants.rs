@@ -44,11 +44,15 @@ impl Agent {
         let is_due =
             std::mem::take(&mut self.are_ports_due) || has_changed || self.shutter.is_busy();
         let wanted = is_due.then(|| uplinks.ports_to_hold(&underlay));
+        let is_back_to_back = uplinks.is_back_to_back();
         self.forwarding.uplinks = uplinks;
         if has_changed {
             self.with_pe(|pe, underlay| pe.host_changed(underlay));
         }
         let Platform { ports, host, run_dir, .. } = &mut self.forwarding.platform;
+        if std::mem::replace(&mut run_dir.state.back_to_back, is_back_to_back) != is_back_to_back {
+            run_dir.save_or_warn();
+        }
         if let Some(wanted) = wanted {
             let unsealed = ports.unsealed(host);
             self.shutter.follow(&wanted, |link| unsealed.contains_key(&link), host, run_dir);

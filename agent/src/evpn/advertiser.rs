@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use weir_bgp::Mac;
 use weir_common::overlay::DomainId;
-use weir_routing::config::{MacVrf, RouterAdvertisements};
+use weir_routing::config::{Evpn, MacVrf, RouterAdvertisements};
 
 use super::context::Context;
 use super::packets::{self, Packet};
@@ -42,7 +42,7 @@ impl Advertiser {
         while let Some(&(at, domain, count)) = self.0.first().filter(|it| it.0 <= cx.now) {
             self.0.remove(&(at, domain, count));
             let Some((_, settings)) = settings(domain, cx) else { continue };
-            send(domain, (ALL_NODES.0, ALL_NODES.1.into()), injector, cx);
+            send(domain, (ALL_NODES.0, ALL_NODES.1.into()), false, injector, cx);
             // The tick that comes next may be a second late.
             let longest = settings.interval.0 - Duration::from_secs(1);
             let pause = longest.mul_f64(0.4 + 0.6 * fastrand::f64()).max(Duration::from_secs(3));
@@ -54,10 +54,25 @@ impl Advertiser {
 
 /// Answers a frame if it is a router solicitation. Only its sender is sent the answer (RFC 7772).
 pub fn answer(domain: DomainId, frame: &[u8], injector: &Injector, cx: &Context) -> Option<()> {
-    let packet = Packet::parse(frame).filter(|it| it.source.is_ipv6() && it.ttl == ON_LINK)?;
-    let &[SOLICITATION, 0, ..] = packet.icmp?.first_chunk::<8>()? else { return None };
+    let packet = Packet::parse(frame)?;
+    let (SOLICITATION, ..) = packet.discovery()? else { return None };
     let to = if packet.source.is_unspecified() { ALL_NODES.1.into() } else { packet.source };
-    send(domain, (packets::macs(frame)?.1, to), injector, cx)
+    send(domain, (packets::macs(frame)?.1, to), false, injector, cx)
+}
+
+/// Tells the hosts of each MAC-VRF that stays, and that is to have no more advertisements, that the gateway is no
+/// default router (RFC 4861 section 6.2.5).
+pub fn cease(next: &Evpn, injector: &Injector, cx: &Context) {
+    let silent = BTreeSet::from_iter(
+        next.mac_vrfs.iter().filter(|it| it.router_advertisements.is_none()).map(|it| &it.name),
+    );
+    for domain in cx
+        .layout
+        .domain_ids()
+        .filter(|&it| cx.layout.bridge(it).is_some_and(|it| silent.contains(&it.name)))
+    {
+        send(domain, (ALL_NODES.0, ALL_NODES.1.into()), true, injector, cx);
+    }
 }
 
 fn settings(domain: DomainId, cx: &Context) -> Option<(&MacVrf, &RouterAdvertisements)> {
@@ -69,6 +84,7 @@ fn settings(domain: DomainId, cx: &Context) -> Option<(&MacVrf, &RouterAdvertise
 fn send(
     domain: DomainId,
     (mac, to): (Mac, IpAddr),
+    is_last: bool,
     injector: &Injector,
     cx: &Context,
 ) -> Option<()> {
@@ -101,7 +117,8 @@ fn send(
         );
         body.extend(option(25, &[&[0; 2], &lifetime.to_be_bytes(), &servers]));
     }
-    let [high, low] = (settings.lifetime.0.as_secs() as u16).to_be_bytes();
+    let [high, low] =
+        if is_last { [0; 2] } else { (settings.lifetime.0.as_secs() as u16).to_be_bytes() };
     let head = [
         HOP_LIMIT,
         u8::from(settings.managed) << 7 | u8::from(settings.other_config) << 6,

@@ -18,18 +18,25 @@ pub struct Binding {
     pub host: MacKey,
     /// Whether the host is an IPv6 router. Only its advertisements say.
     pub is_router: Option<bool>,
+    /// Whether other hosts may have the address too.
+    is_anycast: bool,
     /// When the host last claimed the address.
     heard: Instant,
     holder: Holder,
 }
 
 impl Binding {
+    /// Whether the host is a router, if a PE can answer in its place.
+    pub fn answer(&self) -> Option<bool> {
+        self.is_router.filter(|_| !self.is_anycast)
+    }
+
     /// The flags for the binding's route. No flag at all tells other PEs not to answer for the host, which a
     /// wrong answer would take out of its neighbours' lists of routers.
     pub fn flags(&self, address: IpAddr) -> Option<NeighborFlags> {
         let router =
             |is_router| NeighborFlags::OVERRIDE | if is_router { NeighborFlags::ROUTER } else { 0 };
-        address.is_ipv6().then(|| NeighborFlags(self.is_router.map_or(0, router)))
+        address.is_ipv6().then(|| NeighborFlags(self.answer().map_or(0, router)))
     }
 }
 
@@ -88,11 +95,28 @@ impl Bindings {
             self.by_mac.insert((host, address));
             mark(host, address, cx);
         }
-        let new = Binding { host, is_router, heard: cx.now, holder };
+        let is_anycast = same.is_some_and(|old| old.is_anycast);
+        let new = Binding { host, is_router, is_anycast, heard: cx.now, holder };
         self.by_address
             .insert((tenant, address), new)
             .inspect(|old| self.quota.remove(old.holder, 1));
         self.quota.add(holder, 1);
+    }
+
+    /// Notes whether a bound address may be other hosts' too.
+    pub fn set_anycast(
+        &mut self,
+        tenant: Instance,
+        address: IpAddr,
+        is_anycast: bool,
+        cx: &mut Context,
+    ) {
+        if let Some(binding) =
+            self.by_address.get_mut(&(tenant, address)).filter(|it| it.is_anycast != is_anycast)
+        {
+            binding.is_anycast = is_anycast;
+            mark(binding.host, address, cx);
+        }
     }
 
     /// Removes an address's binding, and marks what that bears on.

@@ -112,6 +112,8 @@ impl Draft {
             notices,
             overflowed: BTreeSet::new(),
             retried: None,
+            requests: Vec::new(),
+            turn: Default::default(),
             has_vtep: true,
             unread: Some(None),
         };

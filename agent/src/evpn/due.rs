@@ -28,3 +28,42 @@ pub enum Due {
 
 /// The decisions that are due, each once, in the order in which they are made.
 pub type Queue = BTreeSet<Due>;
+
+/// Takes the next decision. The IP-VRFs take turns with their prefixes, so that none waits for another's churn.
+pub fn take_next(queue: &mut Queue, turn: &mut VrfId) -> Option<Due> {
+    let next = match *queue.first()? {
+        first @ Due::Prefix(..) => {
+            *queue.range(Due::Prefix(*turn, IpNet::default())..).next().unwrap_or(&first)
+        }
+        first => first,
+    };
+    if let Due::Prefix(vrf, _) = next {
+        *turn = VrfId(vrf.0 + 1);
+    }
+    queue.take(&next)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ip_vrf_that_never_rests_keeps_no_other_waiting() {
+        let prefix = |vrf, host: u8| Due::Prefix(VrfId(vrf), IpAddr::from([10, 0, 0, host]).into());
+        let mut queue = Queue::from_iter((0..100).map(|host| prefix(0, host)));
+        queue.extend([prefix(2, 0), prefix(2, 1), prefix(1, 0), Due::Mac(MacKey(7))]);
+        let mut turn = VrfId(0);
+        let order = Vec::from_iter(std::iter::from_fn(|| take_next(&mut queue, &mut turn)).take(6));
+        assert_eq!(
+            order,
+            [
+                Due::Mac(MacKey(7)),
+                prefix(0, 0),
+                prefix(1, 0),
+                prefix(2, 0),
+                prefix(0, 1),
+                prefix(2, 1)
+            ]
+        );
+    }
+}

@@ -73,6 +73,16 @@ impl Gateway {
         Some(())
     }
 
+    /// Answers ARP or a solicitation for one of this PE's own addresses, which a host's bond has sent to another PE.
+    pub fn confirm(&self, notice: &Notice, cx: &Context) -> Option<()> {
+        let addresses = &cx.layout.bridge(notice.instance.domain()?)?.addresses;
+        self.injector.send(
+            notice.instance,
+            &packets::confirmation(&notice.frame, cx.settings.router_mac(), addresses)?,
+        );
+        Some(())
+    }
+
     /// Sends an ICMP error to the source of a packet.
     pub fn send_error(&self, notice: &Notice, error: IcmpError, cx: &Context) -> Option<()> {
         let packet = Packet::parse(&notice.frame)?;

@@ -89,8 +89,12 @@ impl Leaks {
         is_so
     }
 
-    /// The best route that an IP-VRF is leaked for a prefix. Nothing is leaked into one of its own subnets.
-    pub fn offer(&self, (vrf, prefix): (VrfId, IpNet), subnets: &Subnets) -> Option<&Native> {
+    /// The best route that an IP-VRF is leaked for a prefix, and its source. Nothing is leaked into one of its own subnets.
+    pub fn offer(
+        &self,
+        (vrf, prefix): (VrfId, IpNet),
+        subnets: &Subnets,
+    ) -> Option<(VrfId, &Native)> {
         let sources = self.sources.get(&vrf)?;
         let covering = |vrf| {
             subnets.of(vrf).iter().map(|it| it.own.trunc()).filter(move |it| it.contains(&prefix))
@@ -105,8 +109,8 @@ impl Leaks {
         let offers = sources
             .iter()
             .filter(is_taken)
-            .filter_map(|(source, _)| self.natives.get(&(*source, prefix)));
-        offers.min_by_key(|it| !it.is_local).filter(|_| covering(vrf).next().is_none())
+            .filter_map(|(source, _)| Some((*source, self.natives.get(&(*source, prefix))?)));
+        offers.min_by_key(|it| !it.1.is_local).filter(|_| covering(vrf).next().is_none())
     }
 
     /// The decisions that a change in an IP-VRF's subnet bears on, in that IP-VRF and in those that it leaks to.

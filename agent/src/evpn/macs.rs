@@ -175,11 +175,12 @@ impl MacTable {
             Some(vrf) => {
                 subnets.of_host(vrf, ip).is_some_and(|subnet| subnet.domain == key.domain())
             }
-            // Nobody would ask the host whether it is a router.
+            // Nobody would ask the host whether it is a router, so a solicitation only takes an address over.
             None => {
                 let is_known = ip.is_ipv4()
                     || is_router.is_some()
-                    || self.bindings.get(tenant_of(key, cx), ip).is_some();
+                    || self.bindings.get(tenant_of(key, cx), ip).is_some()
+                    || best_rival(key, ip, cx).is_some();
                 is_known
                     && !is_reserved(ip.into())
                     && cx.layout.bridge(key.domain()).is_some_and(|it| it.arp_suppression)

@@ -63,7 +63,8 @@ use std::time::{Duration, Instant};
 
 use tracing::warn;
 use weir_bgp::EvpnKey;
-use weir_common::overlay::{AttachmentId, DomainId, MacKey};
+use weir_common::overlay::{AttachmentId, DomainId, MacKey, VrfId};
+use weir_routing::config::Evpn;
 use weir_routing::rib::{EvpnPath, Table};
 use weir_routing::{Event, PeProgress};
 
@@ -86,7 +87,7 @@ pub use self::underlay::Underlay;
 pub use self::uplinks::Uplinks;
 use crate::fib::Usage;
 use crate::fib::overlay::{Content, Keys};
-use crate::linux::bpf::Notices;
+use crate::linux::bpf::{Notice, Notices};
 
 /// The most routes or notices in one slice, and the time after which each kind of work leaves the rest for the next.
 const SLICE: usize = 512;
@@ -104,6 +105,10 @@ pub struct Pe {
     macs: MacTable,
     pub speakers: Speakers,
     notices: Notices,
+    /// The hosts' requests that are served once the MAC entries have been written.
+    requests: Vec<Notice>,
+    /// The IP-VRF whose prefixes are next to be decided.
+    turn: VrfId,
     /// The decisions whose entries did not fit into the tables.
     overflowed: BTreeSet<Due>,
     /// The last of those that was tried again.
@@ -181,6 +186,11 @@ impl Pe {
         self.speakers.stop(is_final, &self.gateway, &self.cx);
     }
 
+    /// Sends the last router advertisements where the next settings have none.
+    pub fn cease_advertising(&self, next: &Evpn) {
+        advertiser::cease(next, &self.gateway.injector, &self.cx);
+    }
+
     /// Whether the underlay reaches any other PE.
     fn reaches_any(&self) -> bool {
         !self.cx.imports.routes.reached.is_empty()
@@ -209,20 +219,23 @@ impl Pe {
     /// Ends the hold on adopted entries, once the neighbours have sent all their routes.
     pub fn release(&mut self, underlay: &Underlay<'_>) {
         let cx = &mut self.cx;
-        if cx.is_holding && !self.speakers.is_incomplete(cx.now) {
+        if cx.is_holding {
             cx.is_holding = false;
-            self.speakers.release();
             self.attachments.iter().for_each(|attachment| attachment.mark_circuits(cx));
             cx.due.extend(cx.overlay.stale_macs.iter().copied().map(Due::Mac));
             cx.due.extend(cx.overlay.stale_routes.iter().map(|&(vrf, to)| Due::Prefix(vrf, to)));
             cx.due.extend(cx.layout.attachment_ids().map(Due::Attachment));
             self.importer.release(cx, underlay);
         }
+        self.speakers.release(cx);
     }
 
     /// How far the PE is, for routing.
     pub fn progress(&self) -> PeProgress {
-        PeProgress { is_busy: self.is_busy(), is_holding: self.cx.is_holding }
+        PeProgress {
+            is_busy: self.is_busy(),
+            is_holding: self.cx.is_holding || self.speakers.holds_any(),
+        }
     }
 
     /// Whether decisions are still to be made.
@@ -259,13 +272,19 @@ impl Pe {
             self.cx.due.insert(due);
         }
         self.importer.review(&mut self.cx);
-        let progress = PeProgress { is_busy: !self.cx.due.is_empty(), ..self.progress() };
+        let progress =
+            PeProgress { is_busy: !self.cx.due.is_empty(), is_holding: self.cx.is_holding };
         self.speakers.work(progress, Instant::now() + SLICE_TIME, &self.gateway, &mut self.cx);
         let until = Instant::now() + SLICE_TIME;
         while !self.cx.due.is_empty() && Instant::now() < until {
             self.decide_next(underlay);
         }
-        if !self.is_busy() && !self.cx.is_holding {
+        // An answer to a host that has no MAC entry yet would be flooded.
+        if self.cx.due.first().is_none_or(|due| matches!(due, Due::Neighbor(..) | Due::Prefix(..)))
+        {
+            std::mem::take(&mut self.requests).iter().for_each(|notice| _ = self.serve(notice));
+        }
+        if self.progress() == PeProgress::default() {
             self.cx.originator.sweep();
             self.importer.sweep(&mut self.cx, underlay);
         }
@@ -274,7 +293,7 @@ impl Pe {
 
     fn decide_next(&mut self, underlay: &Underlay<'_>) {
         let Self { cx, aliasing, attachments, circuits, gateway, macs, speakers, .. } = self;
-        let Some(due) = cx.due.pop_first() else { return };
+        let Some(due) = due::take_next(&mut cx.due, &mut self.turn) else { return };
         let mut fits = true;
         match due {
             Due::Segment(esi) => aliasing.decide_segment(esi, cx),

@@ -52,7 +52,7 @@ pub fn decide(domain: DomainId, address: IpAddr, macs: &mut MacTable, cx: &mut C
         });
         let flags = flag(
             NeighborEntry::HEARD | flag(NeighborEntry::PROXIED, suppresses),
-            it.is_router.is_some(),
+            it.answer().is_some(),
         );
         Some(NeighborEntry::new(
             it.host,

@@ -1,11 +1,17 @@
 //! Doing what the datapath asks for the frames that it has punted.
 
-use weir_common::overlay::{MacKey, NoticeKind};
+use weir_bgp::Mac;
+use weir_common::overlay::{AttachmentId, DomainId, Instance, MacKey, NoticeKind};
 
-use super::bindings::tenant_of;
-use super::packets::{self, IcmpError};
+use super::context::Context;
+use super::gateway::Gateway;
+use super::macs::MacTable;
+use super::packets::{self, Claim, IcmpError};
 use super::{Pe, advertiser, relay};
 use crate::linux::bpf::Notice;
+
+/// The most requests that wait for their senders' MAC entries.
+const WAITING: usize = 1024;
 
 impl Pe {
     pub(super) fn handle(&mut self, notice: Notice) -> Option<()> {
@@ -17,26 +23,25 @@ impl Pe {
             NoticeKind::Snoop => {
                 let (on, domain) = circuit?;
                 macs.learn(source, (on, domain), cx)?;
-                let (mac, address, is_router) = packets::claim(&notice.frame)?;
-                let key = MacKey::new(domain, mac.word());
-                macs.location(key).filter(|at| at.attachment == on)?;
-                macs.bind(key, address, is_router, &gateway.subnets, cx);
-                macs.outbid(key, address, cx);
-                // Only a host's own advertisement says whether it is a router.
-                let tenant = tenant_of(key, cx);
-                macs.bindings.get(tenant, address).filter(|it| it.is_router.is_none())?;
-                cx.layout.bridge(domain).filter(|it| it.arp_suppression)?;
-                gateway.solicit(tenant.vrf()?, address, Some(key), cx);
+                snoop(packets::claim(&notice.frame)?, source, (on, domain), macs, gateway, cx)
+            }
+            NoticeKind::Serve if self.requests.len() < WAITING => {
+                self.requests.push(notice);
                 Some(())
             }
-            NoticeKind::Serve => {
-                let domain = notice.instance.domain()?;
-                advertiser::answer(domain, &notice.frame, &gateway.injector, cx)
-                    .or_else(|| relay::request(domain, &notice, gateway, cx))
-            }
-            NoticeKind::Answer => {
-                gateway.answer(&notice, cx).or_else(|| relay::reply(&notice, gateway, cx))
-            }
+            NoticeKind::Serve => self.serve(&notice),
+            NoticeKind::Answer => gateway
+                .answer(&notice, cx)
+                .or_else(|| relay::reply(&notice, gateway, cx))
+                .or_else(|| gateway.confirm(&notice, cx))
+                .or_else(|| {
+                    advertiser::answer(
+                        notice.instance.domain()?,
+                        &notice.frame,
+                        &gateway.injector,
+                        cx,
+                    )
+                }),
             NoticeKind::Tcp => speakers.receive(notice.instance.vrf()?, &notice.frame, cx),
             NoticeKind::Resolve => gateway.search(notice, cx),
             NoticeKind::Unreachable => gateway.send_error(&notice, IcmpError::NoRoute, cx),
@@ -44,4 +49,44 @@ impl Pe {
             NoticeKind::TooBig => gateway.send_error(&notice, IcmpError::TooBig(notice.detail), cx),
         }
     }
+
+    /// Answers a router solicitation, or relays a DHCP request.
+    pub(super) fn serve(&self, notice: &Notice) -> Option<()> {
+        let (Self { gateway, cx, .. }, domain) = (self, notice.instance.domain()?);
+        advertiser::answer(domain, &notice.frame, &gateway.injector, cx)
+            .or_else(|| relay::request(domain, notice, gateway, cx))
+    }
+}
+
+/// Binds the address that a frame from a circuit claims.
+fn snoop(
+    claim: Claim,
+    source: Mac,
+    (on, domain): (AttachmentId, DomainId),
+    macs: &mut MacTable,
+    gateway: &Gateway,
+    cx: &mut Context,
+) -> Option<()> {
+    let (address, tenant) = (claim.address, cx.layout.tenant(Instance::bridged(domain)));
+    let is_here = |key: &MacKey| {
+        key.domain() == domain && macs.location(*key).is_some_and(|at| at.attachment == on)
+    };
+    // A message without a MAC address only confirms the one that it was asked at.
+    let (known, key) = (macs.bindings.get(tenant, address).map(|it| it.host), |mac: Mac| {
+        MacKey::new(domain, mac.word())
+    });
+    let key = claim.mac.map(key).or(known.filter(is_here)).or(Some(key(source))).filter(is_here)?;
+    if claim.is_anycast == Some(true) && known.is_some_and(|it| it != key) {
+        return None;
+    }
+    macs.bind(key, address, claim.is_router, &gateway.subnets, cx);
+    macs.outbid(key, address, cx);
+    if let Some(is_anycast) = claim.is_anycast {
+        macs.bindings.set_anycast(tenant, address, is_anycast, cx);
+    }
+    // Only a host's own advertisement says whether it is a router.
+    macs.bindings.get(tenant, address).filter(|it| it.is_router.is_none())?;
+    cx.layout.bridge(domain).filter(|it| it.arp_suppression)?;
+    gateway.solicit(tenant.vrf()?, address, Some(key), cx);
+    Some(())
 }

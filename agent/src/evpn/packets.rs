@@ -3,8 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use etherparse::{
-    ArpEthIpv4Packet, ArpOperation, IpNumber, LaxNetSlice, LaxSlicedPacket, PacketBuilder,
-    TransportSlice,
+    ArpEthIpv4Packet, ArpOperation, Icmpv6Slice, IpNumber, LaxNetSlice, LaxSlicedPacket,
+    PacketBuilder, TransportSlice,
 };
 use weir_bgp::Mac;
 
@@ -13,6 +13,11 @@ const TTL: u8 = 64;
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
 const FROM_ROUTER: u8 = 0x80;
+const SOLICITED: u8 = 0x40;
+const OVERRIDES: u8 = 0x20;
+/// The options that hold a MAC address.
+const SOURCE_ADDRESS: u8 = 1;
+const TARGET_ADDRESS: u8 = 2;
 /// The prefix of the solicited-node multicast addresses (RFC 4291 section 2.7.1).
 const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0);
 /// The most of a packet that an error quotes (RFC 1812 section 4.3.2.3, RFC 4443 section 2.4).
@@ -150,23 +155,100 @@ pub fn link_local(Mac([a, b, c, d, e, f]): Mac) -> IpAddr {
     [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
 }
 
-/// The addresses that the sender of an ARP or neighbour-discovery message says that it has, and whether it is
-/// a router if the message tells.
-pub fn claim(frame: &[u8]) -> Option<(Mac, IpAddr, Option<bool>)> {
-    if let Some(LaxNetSlice::Arp(arp)) = LaxSlicedPacket::from_ethernet(frame).ok()?.net {
-        let arp = arp.to_packet().try_eth_ipv4().ok()?;
-        return Some((Mac(arp.sender_mac), arp.sender_ipv4.into(), None));
+/// What the sender of an ARP or neighbour-discovery message says of itself.
+#[derive(Debug, PartialEq)]
+pub struct Claim {
+    pub address: IpAddr,
+    /// The MAC address in the message, which need not be the frame's source.
+    pub mac: Option<Mac>,
+    /// Whether the sender is a router, if the message tells.
+    pub is_router: Option<bool>,
+    /// Whether others may have the address too, if the message tells (RFC 4861 section 7.2.7).
+    pub is_anycast: Option<bool>,
+}
+
+fn arp(frame: &[u8]) -> Option<ArpEthIpv4Packet> {
+    let LaxNetSlice::Arp(arp) = LaxSlicedPacket::from_ethernet(frame).ok()?.net? else {
+        return None;
+    };
+    arp.to_packet().try_eth_ipv4().ok()
+}
+
+impl<'a> Packet<'a> {
+    /// The type, the flags and the body of a message of neighbour discovery that is valid (RFC 4861 section 7.1).
+    pub fn discovery(&self) -> Option<(u8, u8, &'a [u8])> {
+        let (IpAddr::V6(from), IpAddr::V6(to), 255) = (self.source, self.destination, self.ttl)
+        else {
+            return None;
+        };
+        let (&[kind, 0, _, _, flags, ..], body) = self.icmp?.split_first_chunk::<8>()? else {
+            return None;
+        };
+        let message = Icmpv6Slice::from_slice(self.icmp?).ok()?;
+        message.is_checksum_valid(from.octets(), to.octets()).then_some((kind, flags, body))
     }
-    // A message that a router has forwarded has a lower hop limit (RFC 4861 section 7.1).
-    let packet =
-        Packet::parse(frame).filter(|packet| packet.source.is_ipv6() && packet.ttl == 255)?;
-    let (&[kind, code, _, _, flags, ..], body) = packet.icmp?.split_first_chunk::<8>()?;
-    let address = match (kind, code) {
-        (SOLICITATION, 0) => packet.source,
-        (ADVERTISEMENT, 0) => IpAddr::from(*body.first_chunk::<16>()?),
+}
+
+/// The claim in an ARP or neighbour-discovery message.
+pub fn claim(frame: &[u8]) -> Option<Claim> {
+    if let Some(arp) = arp(frame) {
+        return Some(Claim {
+            address: arp.sender_ipv4.into(),
+            mac: Some(Mac(arp.sender_mac)),
+            is_router: None,
+            is_anycast: None,
+        });
+    }
+    let packet = Packet::parse(frame)?;
+    let (kind, flags, body) = packet.discovery()?;
+    let (&target, mut options) = body.split_first_chunk::<16>()?;
+    let (address, wanted) = match kind {
+        SOLICITATION => (packet.source, SOURCE_ADDRESS),
+        ADVERTISEMENT => (target.into(), TARGET_ADDRESS),
         _ => return None,
     };
-    Some((macs(frame)?.1, address, (kind == ADVERTISEMENT).then_some(flags & FROM_ROUTER != 0)))
+    let mut mac = None;
+    while let Some(&[option, length, ref value @ ..]) = options.first_chunk::<8>() {
+        mac = mac.or((option == wanted).then_some(Mac(*value)));
+        options = options.get(8 * usize::from(length)..).filter(|_| length > 0)?;
+    }
+    let flag = |flag| (kind == ADVERTISEMENT).then_some(flags & flag != 0);
+    Some(Claim {
+        address,
+        mac,
+        is_router: flag(FROM_ROUTER),
+        is_anycast: mac.and(flag(OVERRIDES)).map(|it| !it),
+    })
+}
+
+/// The answer of a router with this MAC address to ARP or a solicitation for one of these addresses.
+pub fn confirmation(frame: &[u8], own: Mac, addresses: &[IpAddr]) -> Option<Vec<u8>> {
+    let asker = macs(frame)?.1;
+    if let Some(request) = arp(frame) {
+        let is_asked = request.operation == ArpOperation::REQUEST
+            && addresses.contains(&request.target_ipv4.into());
+        let reply = ArpEthIpv4Packet {
+            operation: ArpOperation::REPLY,
+            sender_mac: own.0,
+            sender_ipv4: request.target_ipv4,
+            target_mac: request.sender_mac,
+            target_ipv4: request.sender_ipv4,
+        };
+        let mut frame = Vec::new();
+        PacketBuilder::ethernet2(own.0, asker.0).arp(reply.into()).write(&mut frame).ok()?;
+        return is_asked.then_some(frame);
+    }
+    let packet = Packet::parse(frame).filter(|it| !it.source.is_unspecified())?;
+    let (SOLICITATION, _, body) = packet.discovery()? else { return None };
+    let target = *body.first_chunk::<16>().filter(|&&it| addresses.contains(&it.into()))?;
+    let head = (ADVERTISEMENT, 0, [FROM_ROUTER | SOLICITED | OVERRIDES, 0, 0, 0]);
+    icmp(
+        (asker, own),
+        (target.into(), packet.source),
+        255,
+        head,
+        &[&target[..], &[TARGET_ADDRESS, 1], &own.0].concat(),
+    )
 }
 
 /// Asks who has an address: everyone, or the host that is thought to.
@@ -195,7 +277,7 @@ pub fn solicitation(
                 Ipv6Addr::from_bits(SOLICITED_NODES.to_bits() | address.to_bits() & 0xff_ffff);
             let (mac, to) =
                 known.map_or((Mac([0x33, 0x33, 0xff, a, b, c]), group.into()), |mac| (mac, target));
-            let body = [&address.octets()[..], &[1, 1], &own_mac.0].concat();
+            let body = [&address.octets()[..], &[SOURCE_ADDRESS, 1], &own_mac.0].concat();
             icmp((mac, own_mac), (own, to), 255, (SOLICITATION, 0, [0; 4]), &body)
         }
         _ => None,
@@ -208,6 +290,40 @@ mod tests {
 
     use super::*;
     use crate::testing::seeded;
+
+    #[test]
+    fn an_advertisement_claims_what_its_option_and_its_flags_say() {
+        let (address, source, named) =
+            ("fd00::2".parse::<Ipv6Addr>().unwrap(), Mac([2; 6]), Mac([0, 0, 0x5e, 0, 2, 1]));
+        let nonce = [14, 1, 9, 9, 9, 9, 9, 9];
+        let advertisement = |flags, options: &[u8]| {
+            let body = [&address.octets(), options].concat();
+            icmp(
+                (source, source),
+                (address.into(), address.into()),
+                255,
+                (136, 0, [flags, 0, 0, 0]),
+                &body,
+            )
+            .unwrap()
+        };
+        let option = [&nonce[..], &[2, 1], &named.0].concat();
+        for (flags, options, mac, is_router, is_anycast) in [
+            (0xa0, &option[..], Some(named), true, Some(false)),
+            (0x40, &option, Some(named), false, Some(true)),
+            (0x40, &nonce, None, false, None),
+        ] {
+            let expected =
+                Claim { address: address.into(), mac, is_router: Some(is_router), is_anycast };
+            assert_eq!(claim(&advertisement(flags, options)), Some(expected));
+        }
+        let mut damaged = advertisement(0x20, &option);
+        *damaged.last_mut().unwrap() ^= 1;
+        assert_eq!(
+            [claim(&damaged), claim(&advertisement(0x20, &[2, 0, 0, 0, 0, 0, 0, 0]))],
+            [None, None]
+        );
+    }
 
     proptest! {
         #![proptest_config(seeded(3000))]
@@ -222,7 +338,8 @@ mod tests {
             let (address, mac) = (target.parse().unwrap(), Mac([2; 6]));
             let echo = || icmp((mac, mac), (address, address), 64, (8, 0, [0; 4]), &[0; 40]);
             let mut frame = if is_icmp { echo() } else { solicitation((mac, address), address, None) }.unwrap();
-            prop_assert!(is_icmp || claim(&frame) == Some((mac, address, None)));
+            let expected = Claim { address, mac: Some(mac), is_router: None, is_anycast: None };
+            prop_assert!(is_icmp || claim(&frame) == Some(expected));
             for (at, byte) in changes {
                 if let Some(old) = frame.get_mut(at) {
                     *old = byte;
@@ -230,6 +347,7 @@ mod tests {
             }
             frame.truncate(length);
             claim(&frame);
+            confirmation(&frame, mac, &[address]);
             if let Some(packet) = Packet::parse(&frame) {
                 let answers = [packet.echo((mac, mac)), packet.error(IcmpError::Expired, address, (mac, mac))];
                 prop_assert!(answers.iter().flatten().all(|answer| Packet::parse(answer).is_some()));

@@ -61,8 +61,9 @@ impl PrefixDecision<'_> {
             (subnet.is_some() || next_hop.is_some()).then_some(Advertised { weight, path: None });
         let source = if subnet.is_some() { Source::Connected } else { Source::Static };
         let offered = advertised.as_ref().map(|_| (source, Default::default()).into());
-        let is_held =
-            own.is_none() && cx.is_holding && cx.overlay.stale_routes.contains(&(vrf, prefix));
+        let is_held = own.is_none()
+            && (cx.is_holding || speakers.holds((vrf, prefix)))
+            && cx.overlay.stale_routes.contains(&(vrf, prefix));
         // The next hops are looked for even while the adopted entry stands.
         let learned = if own.is_none() {
             self.by_bgp(gateway, speakers, cx)
@@ -82,7 +83,8 @@ impl PrefixDecision<'_> {
             return true;
         }
         // The neighbours of this IP-VRF have not heard what those of another have sent.
-        let leaked = cx.leaks.offer((vrf, prefix), &gateway.subnets).cloned().map(|it| {
+        let leaked = cx.leaks.offer((vrf, prefix), &gateway.subnets).map(|(_, it)| {
+            let it = it.clone();
             let path = it.advertised.as_ref().and_then(|it| it.path.as_ref());
             Native {
                 offered: path

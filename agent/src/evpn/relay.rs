@@ -79,10 +79,11 @@ pub fn reply(notice: &Notice, gateway: &Gateway, cx: &Context) -> Option<()> {
         Some(subnet.domain)
             .filter(|&it| cx.layout.bridge(it).is_some_and(|it| !it.dhcp_relay.is_empty()))
     };
-    let (domain, own) = (
-        [vrf].into_iter().chain(cx.leaks.sources(vrf)).find_map(relaying)?,
-        cx.settings.gateway_mac,
-    );
+    let owner = match gateway.subnets.is_own(vrf, packet.destination) {
+        true => vrf,
+        false => cx.leaks.offer((vrf, packet.destination.into()), &gateway.subnets)?.0,
+    };
+    let (domain, own) = (relaying(owner)?, cx.settings.gateway_mac);
     let frame = if packet.source.is_ipv4() && port == PORTS_V4.0 {
         let (mac, client) = client_v4(message, packet.destination)?;
         packets::udp((mac, own), (packet.destination, client.into()), PORTS_V4, message)

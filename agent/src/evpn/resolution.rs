@@ -47,7 +47,8 @@ impl Resolver<'_> {
         learned: &[(&Rc<Route>, u32)],
     ) -> Option<Resolved> {
         let local = learned.iter().filter_map(|&(route, id)| {
-            Some((route, id, self.gateway(route.next_hop_address()?.to_canonical())?))
+            let host = self.gateway(route.next_hop_address()?.to_canonical())?;
+            self.is_attached(host).then_some((route, id, host))
         });
         let local: Vec<_> = local.collect();
         let far =
@@ -123,6 +124,17 @@ impl Resolver<'_> {
             self.cx.overlay.neighbor((self.subnets.of_host(self.vrf, address)?.domain, address));
         self.missing.extend(found.is_none().then_some(address));
         found
+    }
+
+    /// Whether a host is not on a segment that is down or stands by here. A session with such a host may live on
+    /// through another PE, or may not have timed out yet.
+    fn is_attached(&mut self, host: MacKey) -> bool {
+        let on = self.cx.overlay.fdb().get(&host).and_then(|it| it.on);
+        let Some((on, esi)) = on.and_then(|on| Some((on, self.cx.layout.esi(on)?))) else {
+            return true;
+        };
+        self.asked.push(OverlayIndex::Segment(esi));
+        self.cx.overlay.role(on, host.domain()) != Role::Blocked
     }
 
     /// The MAC entry of a MAC address in a domain, or else in any of the IP-VRF's.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
-use weir_bgp::{EvpnKey, Family, RouterId, Subject};
+use weir_bgp::{EvpnKey, Family, Relation, RouterId, Subject};
 use weir_routing::config::Tracking;
 use weir_routing::net::{Ends, LinkIndex};
 use weir_routing::rib::EvpnPath;
@@ -39,18 +39,20 @@ pub struct Uplinks {
     originators: BTreeSet<RouterId>,
     /// Whether a neighbour has passed another PE's segment route on.
     has_heard_beyond: bool,
+    /// Whether the last agent found the PE back to back with another.
+    was_back_to_back: bool,
 }
 
 impl Uplinks {
     /// A restart finds the PE as it was.
-    pub fn new(is_restart: bool, was_cut_off: bool) -> Self {
+    pub fn new(is_restart: bool, was_cut_off: bool, was_back_to_back: bool) -> Self {
         let state = match (is_restart, was_cut_off) {
             (_, true) => State::CutOff,
             (true, false) => State::Connected,
             (false, false) => State::Starting,
         };
         let (neighbors, originators) = Default::default();
-        Self { state, neighbors, originators, has_heard_beyond: was_cut_off }
+        Self { state, neighbors, originators, has_heard_beyond: was_cut_off, was_back_to_back }
     }
 
     /// Whether the fabric has sent its routes, and has not been lost since.
@@ -63,9 +65,16 @@ impl Uplinks {
         let is_segment = matches!(key.subject, Subject::Segment { .. });
         let telling =
             paths.iter().filter(|_| is_segment || matches!(key.subject, Subject::Multicast { .. }));
-        for sender in telling.filter(|it| it.next_hop().is_some()).map(|it| it.route.peer.router_id)
-        {
-            if key.rd.address() != Some(sender) {
+        for path in telling.filter(|it| it.next_hop().is_some()) {
+            let (peer, attributes) = (&path.route.peer, &path.route.attributes);
+            // A distinguisher that is configured need not name its router.
+            let is_direct = || {
+                attributes.originator.is_none()
+                    && attributes.as_path.length()
+                        <= usize::from(peer.relation == Relation::External)
+            };
+            let sender = peer.router_id;
+            if key.rd.address() != Some(sender) && (is_segment || !is_direct()) {
                 self.has_heard_beyond |= is_segment;
             } else if self.originators.len() < REMEMBERED {
                 self.originators.insert(sender);
@@ -75,8 +84,13 @@ impl Uplinks {
 
     /// Whether this PE has only ever talked to PEs with nothing behind them. Losing those leaves it the one that
     /// their hosts have.
-    fn is_back_to_back(&self) -> bool {
-        !self.has_heard_beyond && self.neighbors.is_subset(&self.originators)
+    pub fn is_back_to_back(&self) -> bool {
+        let are_pes = if self.neighbors.is_empty() {
+            self.was_back_to_back
+        } else {
+            self.neighbors.is_subset(&self.originators)
+        };
+        are_pes && !self.has_heard_beyond
     }
 
     /// Follows the sessions and the underlay. Returns whether the PE's segments have to be decided again.
@@ -123,14 +137,16 @@ impl Uplinks {
             {
                 State::Connected
             }
+            State::Starting if has_lost_carrier => State::CutOff,
             waiting => waiting,
         };
-        if let Some(up) = live().next().filter(|_| self.neighbors.len() < REMEMBERED) {
-            self.neighbors.insert(up.peer.router_id);
+        // One neighbour that is no PE settles the matter.
+        if self.neighbors.is_subset(&self.originators) && self.neighbors.len() < REMEMBERED {
+            self.neighbors.extend(live().map(|up| up.peer.router_id));
         }
         match (before, self.state) {
-            (State::Connected, State::CutOff) => {
-                warn!("this PE has lost its uplinks, or all its EVPN neighbours")
+            (State::Connected | State::Starting, State::CutOff) => {
+                warn!("this PE has no uplink, or has lost all its EVPN neighbours")
             }
             (State::CutOff, State::Connected) => info!("this PE is in touch with the fabric again"),
             _ => {}

@@ -36,6 +36,9 @@ pub struct State {
     /// The names of the agent's ports.
     #[serde(default)]
     pub ports: Vec<String>,
+    /// Whether the PE's only EVPN neighbours have been PEs with nothing behind them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub back_to_back: bool,
     /// What the operator has drained, which a restart must not undo.
     #[serde(default)]
     pub drained: Drained,

@@ -72,6 +72,16 @@ fn owner(key: NeighborKey, origin: Origin, may_proxy: bool, asker: u64) -> Optio
     (is_proxied && placement(entry.host())?.attachment() != origin.attachment).then_some(entry)
 }
 
+/// Whether an asker's own address is known as another host's. Its target then has to hear the request, and so
+/// learn of the move, before it asks in turn and is told of the old host.
+#[inline(always)]
+fn has_moved(own: NeighborKey, asker: u64) -> bool {
+    // SAFETY: the element is valid while the program runs.
+    NEIGHBORS
+        .get_ptr(own)
+        .is_some_and(|entry| unsafe { entry.read_volatile() }.0 & MAC_BITS != asker)
+}
+
 #[inline(always)]
 fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, origin: Origin) -> Option<()> {
     let asker = frame.read::<u32, { ETHERNET + 14 }>();
@@ -80,7 +90,13 @@ fn answer_arp(frame: Frame<{ ETHERNET + 28 }>, origin: Origin) -> Option<()> {
         return None;
     }
     let key = NeighborKey { address: [target.into(), 0], domain: origin.domain(), version: 4 };
-    let may_proxy = frame.read::<u8, 0>() & 1 == 1 && asker != 0 && asker != target;
+    let may_proxy = frame.read::<u8, 0>() & 1 == 1
+        && asker != 0
+        && asker != target
+        && !has_moved(
+            NeighborKey { address: [asker.into(), 0], ..key },
+            frame.mac::<{ ETHERNET + 8 }>(),
+        );
     let own = owner(key, origin, may_proxy, frame.mac::<6>())?.0 & MAC_BITS;
     let theirs = frame.mac::<{ ETHERNET + 8 }>();
     frame.set_macs(frame.mac::<6>(), own);
@@ -105,7 +121,10 @@ fn advertise(context: &TcContext, origin: Origin) -> Option<()> {
     }
     let (key, is_probe) =
         (NeighborKey { address: target, domain: origin.domain(), version: 6 }, asker[0] == 0);
-    let owner = owner(key, origin, frame.read::<u8, 0>() & 1 == 1 && !is_probe, frame.mac::<6>())?;
+    let may_proxy = frame.read::<u8, 0>() & 1 == 1
+        && !is_probe
+        && !has_moved(NeighborKey { address: asker, ..key }, frame.mac::<6>());
+    let owner = owner(key, origin, may_proxy, frame.mac::<6>())?;
     // Duplicate address detection is answered to all nodes (RFC 4861 section 7.2.4).
     let (asker, to) = if is_probe { ALL_NODES } else { (asker, frame.mac::<6>()) };
     let flags = OVERRIDES

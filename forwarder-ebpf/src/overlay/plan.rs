@@ -138,6 +138,9 @@ impl Plan {
             }
         } else if destination == setting!(router_mac) {
             // A host's bond may send what is for this PE's own address to another PE.
+            if is_discovery(packet) {
+                return Some(self.notify(NoticeKind::Answer, 0));
+            }
             vrf = DOMAINS.get(origin.domain())?.vrf.get();
         }
 

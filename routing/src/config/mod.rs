@@ -170,11 +170,12 @@ impl Config {
     }
 
     /// The configuration of the BGP instance that speaks to an IP-VRF's neighbours.
-    pub fn of_tenant(&self, vrf: &IpVrf) -> Self {
+    pub fn of_tenant(&self, vrf: &IpVrf, is_drained: bool) -> Self {
         let Router { asn, id, .. } = self.router;
         let mut bare: Self =
             format!("[router]\nasn = {}\nid = '{id}'", asn.0).parse().expect("a valid router");
         (bare.multipath, bare.bandwidth) = (self.multipath.clone(), self.bandwidth.clone());
+        bare.router.graceful_shutdown = is_drained || self.router.graceful_shutdown;
         let (policies, neighbors) = (self.policies.clone(), vrf.neighbors.clone());
         Self { policies, neighbors, confederation: self.confederation.clone(), ..bare }
     }

@@ -94,7 +94,7 @@ fn tenants_that_cannot_work_get_the_line_at_fault() {
             12,
             "red",
         ),
-        (vrf("ip", "red", 101) + "interfaces = ['a']", 5, "blue"),
+        (vrf("ip", "red", 101) + "interfaces = ['a']", 0, "already in red"),
         ("[[evpn.mac-vrf]]\nname = 'red'\nvni = 1".into(), 3, "route-target"),
         ("[[evpn.segment]]\ninterfaces = ['a']".into(), 1, "`esi` or `system-mac`"),
         ("dhcp-relay = ['10.2.0.1']".into(), 1, "needs a `gateway`"),

@@ -276,6 +276,7 @@ impl Agent {
 
     fn switch(&mut self, new: Arc<Config>, rebuild: Rebuild) -> Stage {
         self.pe.iter_mut().filter(|_| new.evpn.is_none()).for_each(|pe| pe.hang_up(true));
+        self.pe.iter().zip(&new.evpn).for_each(|(pe, next)| pe.cease_advertising(next));
         let (keys, speakers) = self.pe.take().map(Pe::into_parts).unwrap_or_default();
         let (old, tables) =
             rebuild.switch(&mut self.forwarding, new.clone(), &self.reloads.departed);

@@ -23,7 +23,7 @@ use weir_routing::net::LinkIndex;
 use weir_routing::policy::Source;
 use weir_routing::route::Route;
 use weir_routing::session::Input;
-use weir_routing::{Event, PeProgress, View};
+use weir_routing::{Established, Event, PeProgress, View};
 
 use super::context::Context;
 use super::due::Due;
@@ -34,6 +34,8 @@ use crate::io::session::PeerStatus;
 
 /// The longest that a restart waits for the tenants' neighbours.
 const PATIENCE: Duration = Duration::from_secs(20);
+/// The time for a neighbour to connect, once the others have sent every prefix.
+const CONNECTING: Duration = Duration::from_secs(5);
 /// A domain is known to its router as the interface with its number and this one, which no real interface has.
 const FIRST_LINK: u32 = 1 << 31;
 
@@ -56,20 +58,38 @@ pub struct Speakers {
     all: BTreeMap<String, Speaker>,
     /// The adopted prefixes that led to tenants' next hops, and that no neighbour has sent again yet.
     pub awaited: BTreeSet<(VrfId, IpNet)>,
-    /// When a restart stops waiting for the neighbours.
-    patience: Option<Instant>,
+    /// All those adopted prefixes, in the IP-VRFs that still wait for their neighbours.
+    held: BTreeMap<VrfId, BTreeSet<IpNet>>,
+    /// When the agent began, until a restart has stopped waiting for the neighbours.
+    began: Option<Instant>,
 }
 
 impl Speakers {
     /// Has the next speakers begin as after a restart, which waits for these prefixes.
     pub fn restart(&mut self, awaited: BTreeSet<(VrfId, IpNet)>, now: Instant) {
-        (self.awaited, self.patience) = (awaited, Some(now + PATIENCE));
+        awaited
+            .iter()
+            .for_each(|&(vrf, prefix)| _ = self.held.entry(vrf).or_default().insert(prefix));
+        (self.awaited, self.began) = (awaited, Some(now));
     }
 
-    /// Whether neighbours are still expected to send what they had before a restart.
-    pub fn is_incomplete(&self, now: Instant) -> bool {
-        let is_behind = |it: &Speaker| {
-            let has_sent_all = |up: &weir_routing::Established| {
+    /// Whether a prefix's adopted entry stands until its IP-VRF's neighbours have sent their routes.
+    pub fn holds(&self, (vrf, prefix): (VrfId, IpNet)) -> bool {
+        self.held.get(&vrf).is_some_and(|it| it.contains(&prefix))
+    }
+
+    /// Whether any prefix's does.
+    pub fn holds_any(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// Ends the wait of a restart in each IP-VRF whose neighbours have sent what they had, or are too late.
+    pub fn release(&mut self, cx: &mut Context) {
+        let Some(waited) = self.began.map(|began| cx.now.saturating_duration_since(began)) else {
+            return;
+        };
+        let is_behind = |speaker: &Speaker| {
+            let has_sent_all = |up: &Established| {
                 up.session
                     .agreement
                     .send
@@ -77,22 +97,26 @@ impl Speakers {
                     .iter()
                     .all(|it| up.peer.complete.get().contains(it))
             };
-            let is_expected = |peer: &&peer::Peer| peer.plan.shutdown.is_none();
-            it.is_converging()
-                || it.peers.values().filter(is_expected).any(|peer| {
-                    !peer
-                        .session()
-                        .and_then(|id| it.router.view().session(id))
-                        .is_some_and(has_sent_all)
-                })
+            let mut expected = speaker.peers.values().filter(|peer| peer.plan.shutdown.is_none());
+            let session = |peer: &peer::Peer| speaker.router.view().session(peer.session()?);
+            speaker.is_converging()
+                || expected
+                    .any(|peer| session(peer).map_or(waited < CONNECTING, |up| !has_sent_all(up)))
         };
-        self.patience.is_some_and(|until| now < until)
-            && (!self.awaited.is_empty() || self.all.values().any(is_behind))
-    }
-
-    /// Ends the wait of a restart.
-    pub fn release(&mut self) {
-        (self.awaited, self.patience) = Default::default();
+        let is_waiting = |vrf: VrfId| {
+            let speaker = cx.layout.vrfs.get(vrf.index()).and_then(|it| self.all.get(&it.name));
+            let lacks_some =
+                self.awaited.range((vrf, IpNet::default())..).next().is_some_and(|it| it.0 == vrf);
+            waited < PATIENCE && speaker.is_some_and(|it| lacks_some || is_behind(it))
+        };
+        for (vrf, prefixes) in self.held.extract_if(.., |&vrf, _| !is_waiting(vrf)) {
+            let stale =
+                prefixes.into_iter().filter(|&it| cx.overlay.stale_routes.contains(&(vrf, it)));
+            cx.due.extend(stale.map(|it| Due::Prefix(vrf, it)));
+        }
+        if self.held.is_empty() {
+            (self.awaited, self.began) = Default::default();
+        }
     }
 
     /// Whether any tenant has neighbours.
@@ -106,7 +130,9 @@ impl Speakers {
         let wanted: BTreeMap<_, _> =
             config.evpn.iter().flat_map(|it| &it.ip_vrfs).map(|vrf| (&vrf.name, vrf)).collect();
         self.all.retain(|name, _| wanted.contains_key(name));
-        let settings = |vrf: &IpVrf| (Arc::new(config.of_tenant(vrf)), vrf.max_prefixes.0);
+        let is_drained = underlay.platform.run_dir.state.drained.router;
+        let settings =
+            |vrf: &IpVrf| (Arc::new(config.of_tenant(vrf, is_drained)), vrf.max_prefixes.0);
         for id in cx.layout.vrf_ids() {
             let Some(vrf) = wanted.get(&cx.layout[id].name) else { continue };
             if !self.all.contains_key(&vrf.name) && !vrf.neighbors.is_empty() {
@@ -120,7 +146,7 @@ impl Speakers {
                 cx.due.extend(known);
                 self.all.insert(
                     vrf.name.clone(),
-                    Speaker::new(&vrf.name, settings(vrf), self.patience.is_some(), now),
+                    Speaker::new(&vrf.name, settings(vrf), self.began.is_some(), now),
                 );
             }
             if let Some(speaker) = self.all.get_mut(&vrf.name) {

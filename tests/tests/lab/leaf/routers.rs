@@ -115,3 +115,84 @@ fn a_router_that_sends_too_many_prefixes_costs_no_other_tenant_its_own() {
     pod.pe(0).wait_for_way("green", TARGETS[0], &[(&routers[1].mac_text(), 1.0)]);
     assert!(pod.pe(0).cli("show tenant-routes").matches("10.98.").count() <= 20);
 }
+
+#[test]
+fn a_multihomed_server_draws_traffic_only_to_the_pes_that_have_a_link_to_it() {
+    let mut pod = Pod::new(3, "df-wait = '0s'");
+    let (client, server) =
+        (pod.tenant("client", &[0], 2, 10), pod.tenant("server", &[1, 2], 1, 10));
+    pod.add(
+        0,
+        &format!(
+            "[interface.client]\naddresses = {}\n{}",
+            Pod::gateways(2),
+            Pod::ip_vrf("red", 1000, &client.ports(0))
+        ),
+    );
+    for pe in [1, 2] {
+        // The second neighbour never comes.
+        let neighbors = [10, 99]
+            .map(|it| {
+                format!("[[evpn.ip-vrf.neighbor]]\naddress = '10.1.0.{it}'\nremote-asn = 65100\n")
+            })
+            .concat();
+        pod.add(pe, &format!(
+            "{}{neighbors}{}ip-vrf = 'red'\ngateway = {}\naddresses = ['10.1.0.{own}', 'fd01:1::{own}']\n\
+             [[evpn.segment]]\nesi = '00:11:22:33:44:55:66:77:88:99'\ninterfaces = ['server']",
+            Pod::ip_vrf("red", 1000, &[]), Pod::mac_vrf("lan", 100, &server.ports(pe)), Pod::gateways(1), own = 1 + pe));
+    }
+    server.host().run("ip route add local 10.99.0.0/16 dev lo");
+    pod.start();
+    // The server sends everything through the first PE, also what is for the second.
+    let session = |pe: usize| {
+        format!(
+        "protocol bgp pe{pe} {{ local 10.1.0.10 as 65100; neighbor 10.1.0.{} external; connect delay time 1; connect retry time 1; error wait time 1, 1;
+        ipv4 {{ import all; export where source = RTS_STATIC; }}; }}", 1 + pe)
+    };
+    let bird = Bird::start(
+        server.host(),
+        "10.1.0.10",
+        &format!(
+            "protocol static {{ ipv4; route 10.99.0.0/16 blackhole; }}{}{}",
+            session(1),
+            session(2)
+        ),
+    );
+    let both = [(Pod::vtep(1), 1.0), (Pod::vtep(2), 1.0)];
+    pod.pe(0).wait_for_way("red", TARGETS[0], &both);
+    let frames = || client.packet(client.links[0].near.mac(), TARGETS[0]).flows(600);
+    client.send(&frames(), &server).assert_weights(&[1.0, 1.0]);
+
+    // The check that a neighbour is still there is unicast.
+    for address in ["10.1.0.3", "fd01:1::3"] {
+        server.host().run(&format!(
+            "ip neighbour replace {address} dev lag lladdr 06:57:0a:ff:00:0c nud probe"
+        ));
+        let state = until(
+            || server.host().run(&format!("ip neighbour show {address}")),
+            |it| !it.contains("PROBE"),
+        );
+        assert!(state.contains("REACHABLE"), "{state}");
+    }
+
+    pod.pe(2).cli("drain");
+    until(
+        || bird.ask("show route 10.2.0.0/24 all protocol pe2"),
+        |text| text.contains("(65535,0)"),
+    );
+    pod.pe(2).cli("undrain");
+
+    // A restart does not wait its whole patience of 20 seconds for a neighbour that had no routes.
+    let config = pod.pe(2).config.clone();
+    pod.pe_mut(2).restart(&config);
+    let is_over =
+        || Some(()).filter(|()| !pod.pe(2).counters().restarting).ok_or("still restarting".into());
+    weir_lab::within(std::time::Duration::from_secs(18), is_over);
+    pod.pe(0).wait_for_way("red", TARGETS[0], &both);
+
+    server.links[1].far.set("down");
+    pod.pe(0).wait_for_way("red", TARGETS[0], &both[..1]);
+    client.send(&frames(), &server).assert_weights(&[1.0, 0.0]);
+    server.links[0].far.set("down");
+    pod.pe(0).wait_for_way("red", TARGETS[0], &[]);
+}

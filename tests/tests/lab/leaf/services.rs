@@ -83,7 +83,7 @@ fn a_host_gets_neither_the_gateways_address_nor_another_hosts() {
 #[test]
 fn a_host_configures_itself_from_the_gateways_advertisements() {
     let keys = "[evpn.mac-vrf.router-advertisements]\nmtu = 1400\ndns = ['fd01:2::12']\nother-config = true";
-    let (_pod, [a, b, c]) = two_leaves(Pod::new(2, ""), [keys, ""]);
+    let (mut pod, [a, b, c]) = two_leaves(Pod::new(2, ""), [keys, ""]);
     let (tap, other) = (Tap::open(&a.links[0].far), Tap::open(&b.links[0].far));
     let is_advertisement = |it: &[u8]| it[12..14] == [0x86, 0xdd] && it[20] == 58 && it[54] == 134;
     a.host().sysctl("ipv6/conf/pe0/router_solicitations", "-1");
@@ -107,6 +107,10 @@ fn a_host_configures_itself_from_the_gateways_advertisements() {
     assert!(answer[59] == 0x40 && answer.ends_with(&dns), "{answer:x?}");
     wait_for_frame(&tap, |it| is_advertisement(it) && it[..2] == [0x33, 0x33]);
     assert!(!other.drain().iter().any(|it| is_advertisement(it)));
+
+    let silent = pod.pe(0).config.replace(keys, "");
+    pod.pe_mut(0).reload(&silent).unwrap();
+    until(|| a.host().run("ip -6 route"), |text| !text.contains("default"));
 }
 
 #[test]
@@ -148,4 +152,83 @@ fn hosts_behind_each_pe_get_leases_from_a_server_in_another_subnet() {
         );
     }
     assert_eq!(c.host().read("/run/leases").matches(" 10.1.0.10").count(), 2);
+}
+
+#[test]
+fn an_address_that_turns_up_on_another_host_without_a_word_is_found_there() {
+    for is_routed in [true, false] {
+        let mut pod = Pod::new(2, "");
+        let [old, peer, new] = [("old", 0, 10), ("peer", 1, 11), ("new", 1, 12)]
+            .map(|(name, pe, number)| pod.tenant(name, &[pe], 1, number));
+        for pe in 0..2 {
+            pod.add(pe, &Pod::ip_vrf("red", 1000, &[]));
+            pod.add(
+                pe,
+                &Pod::mac_vrf("lan", 100, &[&old, &peer, &new].map(|it| it.ports(pe)).concat()),
+            );
+            if is_routed {
+                pod.add(pe, &format!("ip-vrf = 'red'\ngateway = {}", Pod::gateways(1)));
+            }
+        }
+        pod.start();
+        for (from, to) in [(&peer, &old), (&new, &peer)] {
+            to.addresses.iter().for_each(|address| from.reach(address));
+        }
+        let holder = || pod.pe(1).cli(&format!("show macs lan --mac {}", old.mac_text()));
+        until(holder, |text| old.addresses.iter().all(|it| text.contains(it)));
+        pod.settle();
+        old.host().run("ip address flush dev pe0 scope global");
+        peer.host().run("ip neighbour flush all");
+        new.host().run("ip address flush dev pe1 scope global; ip neighbour flush all; ip address add 10.1.0.10/24 dev pe1; ip address add fd01:1::10/64 dev pe1 nodad");
+        for address in &peer.addresses {
+            new.host().run(&format!("ping -c 1 -W 20 {address}"));
+        }
+        until(
+            || pod.pe(0).cli(&format!("show macs lan --mac {}", new.mac_text())),
+            |text| old.addresses.iter().all(|it| text.contains(it)),
+        );
+    }
+}
+
+#[test]
+fn a_servers_reply_goes_only_to_the_tenant_whose_subnet_is_leaked() {
+    let mut pod = Pod::new(1, "");
+    let server = pod.tenant("server", &[0], 2, 67);
+    let leaks = "leak = [{ from = 'blue', prefix = ['10.53.0.0/24'] }, { from = 'green' }]";
+    pod.add(
+        0,
+        &format!(
+            "[interface.server]\naddresses = {}\n{}{leaks}",
+            Pod::gateways(2),
+            Pod::ip_vrf("services", 3000, &server.ports(0))
+        ),
+    );
+    let [blue, green] = [("blue", 1000), ("green", 2000)].map(|(name, vni)| {
+        let host = pod.tenant(name, &[0], 1, 10);
+        pod.add(0, &format!("{}leak = [{{ from = 'services' }}]", Pod::ip_vrf(name, vni, &[])));
+        let bridge = Pod::mac_vrf(&format!("{name}-lan"), vni + 1, &host.ports(0));
+        pod.add(
+            0,
+            &format!(
+                "{bridge}ip-vrf = '{name}'\ngateway = ['10.1.0.1/24']\ndhcp-relay = ['10.2.0.67']"
+            ),
+        );
+        host
+    });
+    pod.start();
+    server.reach("10.1.0.10");
+    // A BOOTP reply by the relay 10.1.0.1, which asks to be broadcast.
+    let offer = [
+        &[2, 1, 6, 0, 0, 0, 0, 0, 0, 0, 0x80, 0][..],
+        &[0; 12],
+        &[10, 1, 0, 1],
+        &weir_lab::frames::payload(272),
+    ]
+    .concat();
+    let (frame, stranger) = (
+        server.packet(server.links[0].near.mac(), "10.1.0.1").to_port(67).udp_with(&offer),
+        blue.taps(),
+    );
+    server.send(std::slice::from_ref(&frame), &green).assert_complete();
+    assert!(!stranger[0].drain().iter().any(|it| is_same(it, &frame)));
 }

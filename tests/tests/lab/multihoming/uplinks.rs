@@ -34,3 +34,56 @@ fn a_pe_without_uplinks_keeps_its_ports_down_until_it_has_routes_again() {
     site.pod.pe(2).cli("unload");
     until(carriers, |found| *found == [true, false]);
 }
+
+#[test]
+fn an_agent_that_starts_without_an_uplink_takes_the_segment_down() {
+    let mut site = Site::new([""; 3]);
+    for (pe, is_restart) in [(2, true), (3, false)] {
+        let config = site.pod.pe(pe).config.clone();
+        if !is_restart {
+            site.pod.pe(pe).cli("unload");
+            site.pod.pe_mut(pe).process.wait();
+        } else {
+            site.pod.pe_mut(pe).stop(Signal::SIGKILL);
+        }
+        site.pod.fabric.link(&format!("pe{pe}"), "spine").unplug();
+        site.pod.pe_mut(pe).restart(&config);
+        until(|| site.host.links[pe].far.has_carrier(), |has| !has);
+    }
+}
+
+#[test]
+fn two_pes_back_to_back_keep_their_ports_when_they_lose_each_other() {
+    let mut fabric = weir_lab::Fabric::new("pe0");
+    let link = fabric.peer(("pe0", weir_lab::evpn::FAMILIES), ("pe1", weir_lab::evpn::FAMILIES));
+    let hosts = [0, 1].map(|pe| {
+        let (name, vtep) = (format!("pe{pe}"), Pod::vtep(pe));
+        fabric.host(&name).run(&format!("ip address add {vtep} dev lo"));
+        fabric.add_router_keys(
+            &name,
+            if pe == 0 { "redistribute = ['connected']" } else { "announce = ['10.255.0.11']" },
+        );
+        let bridge = Pod::mac_vrf("lan", 100, &[format!("h{pe}")]);
+        fabric.add_sections(
+            &name,
+            &format!("[evpn]\nvtep = '{vtep}'\ntrack-uplinks = 'all'\n{bridge}rd = '6501{pe}:100'"),
+        );
+        Tenant::new(
+            vec![fabric.host(&name).connect_unnumbered(&fabric.host(&format!("h{pe}")))],
+            1,
+            10 + pe as u8,
+        )
+    });
+    fabric.start();
+    hosts[0].reach(&hosts[1].addresses[0]);
+    link.reversed().unplug();
+    for is_restart in [false, true] {
+        if is_restart {
+            let config = fabric.config("pe1");
+            fabric.weir_mut("pe1").restart(&config);
+        }
+        let status = || fabric.weir("pe1").try_cli("status").unwrap_or_else(|text| text);
+        until(status, |text| text.contains("cut off"));
+        assert!(!status().contains("kept down") && hosts[1].links[0].far.has_carrier());
+    }
+}
