@@ -9,6 +9,7 @@ use weir_routing::config::{Evpn, Layout};
 use weir_routing::throttle::Throttle;
 
 use super::dependents::Dependents;
+use super::doubts::Doubts;
 use super::due::{Due, Queue};
 use super::imports::Imports;
 use super::leaks::Leaks;
@@ -27,6 +28,7 @@ pub struct Context {
     /// When the present slice of work began.
     pub now: Instant,
     pub due: Queue,
+    pub doubts: Doubts,
     /// The decisions that become due at some time.
     pub timers: BTreeSet<(Instant, Due)>,
     pub dependents: Dependents,

@@ -94,6 +94,7 @@ impl Draft {
             dependents: Default::default(),
             settings,
             layout,
+            doubts: Default::default(),
             is_holding: true,
             now,
             overlay,

@@ -16,6 +16,7 @@ mod due;
 mod underlay;
 mod routes;
 mod dependents;
+mod doubts;
 mod imports;
 mod originate;
 mod context;
@@ -362,6 +363,7 @@ impl Pe {
         cx.now = now;
         let waiting = self.attachments.iter().filter(|attachment| attachment.is_waiting());
         cx.due.extend(waiting.map(|attachment| Due::Attachment(attachment.id)));
+        cx.doubts.age(now, &mut cx.due);
         self.macs.age(cx);
         self.macs.bindings.age(&self.gateway, cx);
         self.gateway.tick(cx);

@@ -26,7 +26,8 @@ pub fn decide(domain: DomainId, address: IpAddr, macs: &mut MacTable, cx: &mut C
     let (layout, mut route) = (cx.layout.clone(), None);
     let (bridge, tenant) = (layout.bridge(domain), layout.tenant(Instance::bridged(domain)));
     let flag = |flag, is_set: bool| if is_set { flag } else { 0 };
-    let suppresses = bridge.is_some_and(|it| it.arp_suppression);
+    let suppresses =
+        bridge.is_some_and(|it| it.arp_suppression) && !cx.doubts.has((domain, address));
     let own = |mac: Mac| {
         NeighborEntry::new(
             MacKey::new(domain, mac.word()),

@@ -23,6 +23,10 @@ impl Pe {
             NoticeKind::Snoop => {
                 let (on, domain) = circuit?;
                 macs.learn(source, (on, domain), cx)?;
+                let target = packets::checked(&notice.frame).map(|it| (domain, it));
+                if let Some(target) = target.filter(|&it| cx.overlay.neighbor(it).is_some()) {
+                    cx.doubts.note(target, source, cx.now, &mut cx.due);
+                }
                 snoop(packets::claim(&notice.frame)?, source, (on, domain), macs, gateway, cx)
             }
             NoticeKind::Serve if self.requests.len() < WAITING => {

@@ -221,6 +221,16 @@ pub fn claim(frame: &[u8]) -> Option<Claim> {
     })
 }
 
+/// The address that a frame asks for, if it is a unicast ARP request or solicitation.
+pub fn checked(frame: &[u8]) -> Option<IpAddr> {
+    macs(frame).filter(|(to, _)| to.is_unicast())?;
+    if let Some(arp) = arp(frame) {
+        return (arp.operation == ArpOperation::REQUEST).then_some(arp.target_ipv4.into());
+    }
+    let (SOLICITATION, _, body) = Packet::parse(frame)?.discovery()? else { return None };
+    Some((*body.first_chunk::<16>()?).into())
+}
+
 /// The answer of a router with this MAC address to ARP or a solicitation for one of these addresses.
 pub fn confirmation(frame: &[u8], own: Mac, addresses: &[IpAddr]) -> Option<Vec<u8>> {
     let asker = macs(frame)?.1;
@@ -347,6 +357,7 @@ mod tests {
             }
             frame.truncate(length);
             claim(&frame);
+            checked(&frame);
             confirmation(&frame, mac, &[address]);
             if let Some(packet) = Packet::parse(&frame) {
                 let answers = [packet.echo((mac, mac)), packet.error(IcmpError::Expired, address, (mac, mac))];

@@ -108,7 +108,7 @@ fn tenants_that_cannot_work_get_the_line_at_fault() {
         ),
         (segment.replace(":99", "") + " = ['a']", 2, "ten bytes"),
         ("[interface.a]\naddresses = ['10.1.0.1/24']".into(), 2, "routed port"),
-        ("[[neighbor]]\ninterface = 'a'\nremote-asn = 1".into(), 2, "only in the underlay"),
+        ("[[neighbor]]\ninterface = 'a'\nremote-asn = 1".into(), 2, "`[[evpn.ip-vrf.neighbor]]`"),
     ] {
         assert_refused(&(head.clone() + &more), 7 + line, cause);
     }

@@ -232,3 +232,31 @@ fn a_servers_reply_goes_only_to_the_tenant_whose_subnet_is_leaked() {
     server.send(std::slice::from_ref(&frame), &green).assert_complete();
     assert!(!stranger[0].drain().iter().any(|it| is_same(it, &frame)));
 }
+
+#[test]
+fn a_host_whose_neighbour_has_fallen_silent_finds_the_new_holder_of_the_address() {
+    let mut pod = Pod::new(2, "");
+    let [asker, old, new] = [("asker", 0, 10), ("old", 1, 11), ("new", 1, 12)]
+        .map(|(name, pe, number)| pod.tenant(name, &[pe], 1, number));
+    for pe in 0..2 {
+        pod.add(
+            pe,
+            &Pod::mac_vrf("lan", 100, &[&asker, &old, &new].map(|it| it.ports(pe)).concat()),
+        );
+    }
+    pod.start();
+    old.addresses.iter().for_each(|address| asker.reach(address));
+    until(|| pod.pe(0).cli("show macs"), |text| old.addresses.iter().all(|it| text.contains(it)));
+    pod.settle();
+    old.host().run("ip address flush dev pe1 scope global");
+    new.host()
+        .run("ip address add 10.1.0.11/24 dev pe1; ip address add fd01:1::11/64 dev pe1 nodad");
+    // This spares the wait until the entries are due for a check.
+    for address in &old.addresses {
+        asker.host().run(&format!(
+            "ip neighbour replace {address} dev pe0 lladdr {} nud probe",
+            old.mac_text()
+        ));
+    }
+    old.addresses.iter().for_each(|address| asker.reach(address));
+}
