@@ -67,7 +67,7 @@ fn forward<const SEGMENTED: bool>(hook: Tc<SEGMENTED>, origin: Result<Origin, Re
     let (Some((step, plan)), Some(packet)) = (decided, Packet::of(hook.frame())) else {
         return dropped(hook, Reason::Invalid);
     };
-    let class = if packet.is_ip() { packet.class() } else { 0 };
+    let class = || if packet.is_ip() { packet.class() } else { 0 };
     // Discovery is never merged, so it has been here before if it has been segmented.
     if plan.is_snooped && !SEGMENTED {
         notice::send(hook, 0, length, NoticeKind::Snoop, 0, origin);
@@ -96,7 +96,7 @@ fn forward<const SEGMENTED: bool>(hook: Tc<SEGMENTED>, origin: Result<Origin, Re
                 }
             }
             plan.rewrite(hook, packet);
-            device::aim(context, TunnelId(plan.number), class)
+            device::aim(context, TunnelId(plan.number), class())
         }
         Step::Port => {
             plan.rewrite(hook, packet);
@@ -105,7 +105,7 @@ fn forward<const SEGMENTED: bool>(hook: Tc<SEGMENTED>, origin: Result<Origin, Re
                 .map(|port| port.link.get())
         }
         Step::Flood | Step::Discover => {
-            let is_multicast = packet.frame.mac::<0>() & 1 == 1;
+            let (is_multicast, class) = (packet.frame.mac::<0>() & 1 == 1, class());
             context.set_mark(MARK);
             let reason = if step == Step::Flood { Reason::Flood } else { Reason::Discovery };
             count::reason(hook, reason.into());

@@ -127,7 +127,8 @@ pub fn encapsulate(
     let choice = steer::choose(group, first, steering, hash, step).ok_or(Reason::NoLivePath)?;
     let (sent, exit) = transmit::to_next_hop(hook, group, choice, steering, size, multi_buffer)?;
 
-    let class = if packet.is_ip() { packet.class() } else { 0 };
+    // Keeping the VTEP until here would take a word of the stack, and Linux 6.1 has none to spare in the segmenter.
+    let (class, vtep) = (if packet.is_ip() { packet.class() } else { 0 }, tunnel.vtep.get());
     plan.rewrite(hook, packet);
     let headers = Headers { exit, vtep, vni: tunnel.vni.get(), size, class, hash: plan.hash };
     match if is_ipv6() { headers.write_v6(hook) } else { headers.write_v4(hook) } {
