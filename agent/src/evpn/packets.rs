@@ -6,7 +6,7 @@ use etherparse::{
     ArpEthIpv4Packet, ArpOperation, Icmpv6Slice, IpNumber, LaxNetSlice, LaxSlicedPacket,
     PacketBuilder, TransportSlice,
 };
-use weir_bgp::Mac;
+use weir_bgp::{Mac, octets};
 
 const ETHERNET: usize = 14;
 const TTL: u8 = 64;
@@ -231,12 +231,10 @@ pub fn checked(frame: &[u8]) -> Option<IpAddr> {
     Some((*body.first_chunk::<16>()?).into())
 }
 
-/// The answer of a router with this MAC address to ARP or a solicitation for one of these addresses.
+/// The answer of a router with this MAC address to a unicast request for one of these addresses.
 pub fn confirmation(frame: &[u8], own: Mac, addresses: &[IpAddr]) -> Option<Vec<u8>> {
-    let asker = macs(frame)?.1;
+    let (asker, target) = (macs(frame)?.1, checked(frame).filter(|it| addresses.contains(it))?);
     if let Some(request) = arp(frame) {
-        let is_asked = request.operation == ArpOperation::REQUEST
-            && addresses.contains(&request.target_ipv4.into());
         let reply = ArpEthIpv4Packet {
             operation: ArpOperation::REPLY,
             sender_mac: own.0,
@@ -244,21 +242,26 @@ pub fn confirmation(frame: &[u8], own: Mac, addresses: &[IpAddr]) -> Option<Vec<
             target_mac: request.sender_mac,
             target_ipv4: request.sender_ipv4,
         };
-        let mut frame = Vec::new();
-        PacketBuilder::ethernet2(own.0, asker.0).arp(reply.into()).write(&mut frame).ok()?;
-        return is_asked.then_some(frame);
+        return arp_frame(asker, reply);
     }
-    let packet = Packet::parse(frame).filter(|it| !it.source.is_unspecified())?;
-    let (SOLICITATION, _, body) = packet.discovery()? else { return None };
-    let target = *body.first_chunk::<16>().filter(|&&it| addresses.contains(&it.into()))?;
+    let source = Packet::parse(frame).filter(|it| !it.source.is_unspecified())?.source;
     let head = (ADVERTISEMENT, 0, [FROM_ROUTER | SOLICITED | OVERRIDES, 0, 0, 0]);
     icmp(
         (asker, own),
-        (target.into(), packet.source),
+        (target, source),
         255,
         head,
-        &[&target[..], &[TARGET_ADDRESS, 1], &own.0].concat(),
+        &[&octets(target)[..], &[TARGET_ADDRESS, 1], &own.0].concat(),
     )
+}
+
+fn arp_frame(to: Mac, message: ArpEthIpv4Packet) -> Option<Vec<u8>> {
+    let mut frame = Vec::new();
+    PacketBuilder::ethernet2(message.sender_mac, to.0)
+        .arp(message.into())
+        .write(&mut frame)
+        .ok()
+        .map(|()| frame)
 }
 
 /// Asks who has an address: everyone, or the host that is thought to.
@@ -276,10 +279,7 @@ pub fn solicitation(
                 target_mac: [0; 6],
                 target_ipv4: target.octets(),
             };
-            let mut frame = Vec::new();
-            let ethernet = PacketBuilder::ethernet2(own_mac.0, known.unwrap_or(Mac::BROADCAST).0);
-            ethernet.arp(request.into()).write(&mut frame).ok()?;
-            Some(frame)
+            arp_frame(known.unwrap_or(Mac::BROADCAST), request)
         }
         (_, IpAddr::V6(address)) => {
             let [.., a, b, c] = address.octets();

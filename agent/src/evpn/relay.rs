@@ -6,7 +6,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use weir_bgp::Mac;
-use weir_common::overlay::{DomainId, Instance, VrfId};
+use weir_common::overlay::{DomainId, Instance};
 
 use super::context::Context;
 use super::gateway::{Gateway, routed_macs};
@@ -73,17 +73,14 @@ pub fn reply(notice: &Notice, gateway: &Gateway, cx: &Context) -> Option<()> {
     let (port, message) = packet.udp?;
     // A server in a shared IP-VRF reaches the gateway by a leaked route.
     let vrf = notice.instance.vrf()?;
-    let relaying = |vrf: VrfId| {
-        let subnet =
-            gateway.subnets.of(vrf).iter().find(|it| it.own.addr() == packet.destination)?;
-        Some(subnet.domain)
-            .filter(|&it| cx.layout.bridge(it).is_some_and(|it| !it.dhcp_relay.is_empty()))
-    };
     let owner = match gateway.subnets.is_own(vrf, packet.destination) {
         true => vrf,
         false => cx.leaks.offer((vrf, packet.destination.into()), &gateway.subnets)?.0,
     };
-    let (domain, own) = (relaying(owner)?, cx.settings.gateway_mac);
+    let domain =
+        gateway.subnets.of(owner).iter().find(|it| it.own.addr() == packet.destination)?.domain;
+    cx.layout.bridge(domain).filter(|it| !it.dhcp_relay.is_empty())?;
+    let own = cx.settings.gateway_mac;
     let frame = if packet.source.is_ipv4() && port == PORTS_V4.0 {
         let (mac, client) = client_v4(message, packet.destination)?;
         packets::udp((mac, own), (packet.destination, client.into()), PORTS_V4, message)

@@ -205,12 +205,12 @@ impl Peer {
     fn write(&mut self, turn: &mut Turn<'_>) -> Option<Instant> {
         let up = self.established.as_mut()?;
         let connection = self.connections[up.slot].as_mut()?;
-        while let Some(batch) = up.outbox.pop_front_if(|_| connection.has_room()) {
-            connection.queue(&batch, turn.now);
+        while let Some(batch) = up.outbox.pop_front_if(|_| connection.output.has_room()) {
+            connection.output.queue(&batch, turn.now);
             self.status.messages[0].add_all(&batch);
             turn.events.push_back(Event::Room(up.id));
         }
-        let end = connection.stalled_since()? + self.plan.send_hold_time(up.hold_time);
+        let end = connection.output.stalled_since()? + self.plan.send_hold_time(up.hold_time);
         if end <= turn.now {
             self.machine.handle(Input::Stalled(up.slot), turn.now);
         }
@@ -225,7 +225,7 @@ impl Peer {
                 (Action::Connect, _) => self.connect(now),
                 (Action::Adopt(slot), _) => self.connections[slot] = offered.take(),
                 (Action::Send(slot, bytes), _) => {
-                    self.connections[slot].iter_mut().for_each(|it| it.queue(&bytes, now));
+                    self.connections[slot].iter_mut().for_each(|it| it.output.queue(&bytes, now));
                     self.status.messages[0].add_all(&bytes);
                 }
                 (Action::Close(slot), _) => {

@@ -5,11 +5,13 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, BytesMut};
+use bytes::BytesMut;
 use smoltcp::iface::{Config, Interface, SocketHandle, SocketSet};
 use smoltcp::phy::{self, DeviceCapabilities, Medium};
 use smoltcp::socket::tcp::{Socket, SocketBuffer, State};
 use smoltcp::wire::{HardwareAddress, IpCidr};
+
+use crate::io::session::Backlog;
 
 /// The size of each of a connection's buffers.
 const BUFFER: usize = 32 << 10;
@@ -68,14 +70,12 @@ impl phy::TxToken for Sender<'_> {
 pub struct Connection {
     pub ends: Ends,
     pub input: BytesMut,
-    output: BytesMut,
+    pub output: Backlog,
     interface: Interface,
     sockets: SocketSet<'static>,
     socket: SocketHandle,
     wire: Wire,
     pub opened_at: Instant,
-    /// When the output last was empty or shrank.
-    progress: Instant,
     is_closing: bool,
 }
 
@@ -113,7 +113,7 @@ impl Connection {
         socket.set_nagle_enabled(false);
         socket.set_hop_limit(Some(HOP_LIMIT));
         let mut sockets = SocketSet::new(Vec::new());
-        let (socket, (input, output)) = (sockets.add(socket), Default::default());
+        let (socket, input, output) = (sockets.add(socket), BytesMut::new(), Backlog::new(now));
         Self {
             ends,
             input,
@@ -123,7 +123,6 @@ impl Connection {
             socket,
             wire,
             opened_at: now,
-            progress: now,
             is_closing: false,
         }
     }
@@ -158,22 +157,6 @@ impl Connection {
         }
     }
 
-    pub fn queue(&mut self, bytes: &[u8], now: Instant) {
-        if self.output.is_empty() {
-            self.progress = now;
-        }
-        self.output.extend_from_slice(bytes);
-    }
-
-    pub fn has_room(&self) -> bool {
-        self.output.len() < BUFFER
-    }
-
-    /// Since when it has had something to write and written nothing.
-    pub fn stalled_since(&self) -> Option<Instant> {
-        (!self.output.is_empty()).then_some(self.progress)
-    }
-
     /// Closes the connection once its output has left.
     pub fn close(&mut self) {
         self.is_closing = true;
@@ -200,8 +183,7 @@ impl Connection {
         self.interface.poll(clock, &mut self.wire, &mut self.sockets);
         let socket = self.sockets.get_mut::<Socket<'_>>(self.socket);
         if let Ok(written @ 1..) = socket.send_slice(&self.output) {
-            self.output.advance(written);
-            self.progress = now;
+            self.output.advance(written, now);
         }
         if self.is_closing && self.output.is_empty() {
             socket.close();

@@ -3,13 +3,14 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, BytesMut};
+use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest, Ready};
 use tokio::net::TcpStream;
 
+use super::Backlog;
 use crate::io::if_ready;
 
-/// How much is read at once, and how little must be left to write before more is taken on.
+/// How much is read at once.
 const CHUNK: usize = 32 << 10;
 /// How long a last NOTIFICATION may take to leave.
 const LINGER: Duration = Duration::from_secs(1);
@@ -18,9 +19,7 @@ const LINGER: Duration = Duration::from_secs(1);
 pub struct Connection {
     pub stream: TcpStream,
     input: BytesMut,
-    output: BytesMut,
-    /// When the output last was empty or shrank.
-    progress: Instant,
+    pub output: Backlog,
     /// Why nothing can be written any more. What the peer sent before that is still read, since a
     /// NOTIFICATION at its end says more.
     failure: Option<io::Error>,
@@ -28,13 +27,7 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(stream: TcpStream, now: Instant) -> Self {
-        Self {
-            stream,
-            input: BytesMut::new(),
-            output: BytesMut::new(),
-            progress: now,
-            failure: None,
-        }
+        Self { stream, input: BytesMut::new(), output: Backlog::new(now), failure: None }
     }
 
     /// Waits until it can write what it has, or read if that is wanted.
@@ -69,35 +62,13 @@ impl Connection {
     /// Writes once.
     pub fn write(&mut self, now: Instant) {
         match if_ready(self.stream.try_write(&self.output)) {
-            Ok(Some(written)) => {
-                self.output.advance(written);
-                self.progress = now;
-            }
+            Ok(Some(written)) => self.output.advance(written, now),
             Ok(None) => {}
             Err(error) => {
                 self.failure.get_or_insert(error);
-                self.output.clear();
+                self.output = Backlog::new(now);
             }
         }
-        if self.output.is_empty() {
-            self.output = BytesMut::new();
-        }
-    }
-
-    pub fn queue(&mut self, bytes: &[u8], now: Instant) {
-        if self.output.is_empty() {
-            self.progress = now;
-        }
-        self.output.extend_from_slice(bytes);
-    }
-
-    pub fn has_room(&self) -> bool {
-        self.output.len() < CHUNK
-    }
-
-    /// Since when it has had something to write and written nothing.
-    pub fn stalled_since(&self) -> Option<Instant> {
-        (!self.output.is_empty()).then_some(self.progress)
     }
 
     /// Writes the rest and closes, or gives up.

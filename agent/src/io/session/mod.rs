@@ -13,12 +13,15 @@
 //! The tasks run on another thread than the router, so keepalives do not wait for it. When the
 //! router falls behind, a task stops reading; when a peer does, the router stops encoding for it.
 
+mod backlog;
 mod connection;
 mod discovery;
 mod liveness;
 mod socket;
 mod supervisor;
 mod task;
+
+pub use backlog::Backlog;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;

@@ -181,7 +181,7 @@ impl Task {
         let read = self.unsent.is_empty();
         let [first, second] = &self.connections;
         let has_room =
-            |slot: Slot| self.connections[slot].as_ref().is_some_and(Connection::has_room);
+            |slot: Slot| self.connections[slot].as_ref().is_some_and(|it| it.output.has_room());
         let (outbox, closures) = match &mut self.established {
             Some(up) => (has_room(up.slot).then_some(&mut up.outbox), Some(&mut up.closures)),
             None => (None, None),
@@ -277,14 +277,14 @@ impl Task {
 
     fn queue(&mut self, slot: Slot, bytes: &[u8], now: Instant) {
         if let Some(connection) = &mut self.connections[slot] {
-            connection.queue(bytes, now);
+            connection.output.queue(bytes, now);
             self.sent.add_all(bytes);
         }
     }
 
     fn stall_deadline(&self) -> Option<Instant> {
         let up = self.established.as_ref()?;
-        let since = self.connections[up.slot].as_ref()?.stalled_since()?;
+        let since = self.connections[up.slot].as_ref()?.output.stalled_since()?;
         Some(since + self.plan.send_hold_time(up.hold_time))
     }
 
@@ -377,7 +377,7 @@ impl Task {
     fn close(&mut self, slot: Slot) {
         let Some(connection) = self.connections[slot].take() else { return };
         while self.lingering.try_join_next().is_some() {}
-        if connection.stalled_since().is_some() && self.lingering.len() < 4 {
+        if connection.output.stalled_since().is_some() && self.lingering.len() < 4 {
             self.lingering.spawn(connection.linger());
         }
     }
