@@ -43,6 +43,8 @@ pub struct Plan {
     pub range_limit: usize,
     /// What the neighbour is told, if it is to have no session.
     pub shutdown: Option<Notification>,
+    /// Whether BFD watches the session.
+    pub has_bfd: bool,
     /// The TCP settings.
     pub transport: Transport,
     pub(super) offer: Offer,
@@ -70,6 +72,7 @@ impl Plan {
             range_limit: neighbor.range_limit.0 as usize,
             transport: Transport { port, local: neighbor.local_address, ttl, min_ttl, password },
             offer,
+            has_bfd: neighbor.bfd,
             shutdown: neighbor.shutdown.then(|| {
                 Notification::shutdown(neighbor.shutdown_message.as_deref().unwrap_or_default())
             }),
@@ -104,9 +107,9 @@ impl Plans {
     /// The plan with which a running neighbour goes on, or why its session has to end.
     pub fn revise(&self, name: &str, old: &Plan) -> Result<&Plan, Notification> {
         let new = self.0.get(&old.section).ok_or(Cease::Deconfigured)?;
-        let Plan { connect_retry, send_hold_time, range_limit, limit, .. } = *new;
+        let Plan { connect_retry, send_hold_time, range_limit, limit, has_bfd, .. } = *new;
         let is_alike =
-            *new == Plan { connect_retry, send_hold_time, range_limit, limit, ..old.clone() };
+            *new == Plan { connect_retry, send_hold_time, range_limit, limit, has_bfd, ..old.clone() };
         if is_alike && !self.displaces(name, &old.section) {
             Ok(new)
         } else {

@@ -126,7 +126,7 @@ impl Task {
     pub async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
         // The connection that the task was started for comes before its first attempt to connect.
         let mut first = self.bide(&mut orders).await.or_else(|| orders.try_recv().ok());
-        loop {
+        let has_quit = loop {
             let was_reading = self.unsent.is_empty();
             let wake = match first.take() {
                 None => self.wait(&mut orders).await,
@@ -144,13 +144,18 @@ impl Task {
             self.act(now);
             let abandoned = self.plan.is_dynamic() && self.machine.state() == State::Active;
             if !go_on || abandoned && orders.is_empty() {
-                break;
+                break !go_on;
             }
             // Readiness is not subject to tokio's budget, and one busy peer must not starve all.
             tokio::task::yield_now().await;
-        }
+        };
         orders.close();
         self.discovery.abort_all();
+        // The router ends BFD when it hears of this, and BIRD 2.0 then closes without reading the Cease.
+        // Until then, BFD takes the traffic off a peer that is dead.
+        if self.plan.has_bfd && has_quit {
+            while self.lingering.join_next().await.is_some() {}
+        }
         for event in self.unsent {
             let _ = self.shared.events.send(event).await;
         }
