@@ -69,6 +69,8 @@ fn forward<const OFFSET: usize>(
         Step::Drop => Ok(dropped(hook, ReasonCode(plan.number))),
         Step::Flood | Step::Discover => Err(Reason::Flood.into()),
         _ if plan.is_snooped => Err(Reason::Discovery.into()),
+        // The agent may send the packet on, and the kernel combines the ECN fields for it.
+        Step::Notify if outer_ecn & 1 != 0 => Err(Reason::Local.into()),
         Step::Notify => {
             notice::send(hook, OFFSET as u32, length, plan.notice, plan.number, plan.origin);
             Ok(dropped(hook, Reason::Gateway))

@@ -310,8 +310,9 @@ impl Plan {
                 && packet.frame.read::<u8, { ETHERNET + 6 }>() & DONT_FRAGMENT != 0;
         Some(match step {
             _ if is_atomic => self.notify(NoticeKind::TooBig, mtu),
-            // The kernel fragments the outer packet.
-            Step::Tunnel => step,
+            // The kernel fragments the outer packet, unless that is IPv6. The sender then has to.
+            Step::Tunnel if setting!(has_ipv6_vtep) == 0 => step,
+            Step::Tunnel => self.notify(NoticeKind::TooBig, mtu),
             _ => self.drop(Reason::Undeliverable),
         })
     }

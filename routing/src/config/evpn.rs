@@ -61,9 +61,8 @@ impl Evpn {
     pub fn router_mac(&self) -> Mac {
         let [a, b, c, d] = match self.vtep {
             IpAddr::V4(address) => address.octets(),
-            IpAddr::V6(it) => {
-                (0..4).fold(0, |all, at| all ^ (it.to_bits() >> (32 * at)) as u32).to_be_bytes()
-            }
+            // An address plan's regular steps would cancel each other in a sum.
+            IpAddr::V6(address) => crc32fast::hash(&address.octets()).to_be_bytes(),
         };
         self.router_mac.unwrap_or(Mac([0x06, b'W', a, b, c, d]))
     }

@@ -339,3 +339,12 @@ fn a_name_that_matches_nothing_is_reported_with_its_line() {
         );
     }
 }
+
+#[test]
+fn the_vteps_of_a_regular_ipv6_plan_get_router_macs_of_their_own() {
+    let mac = |at: u32| {
+        let vtep = format!("[evpn]\nvtep = '2001:db8:0:{:x}::{:x}'", at / 32, at % 32 + 1);
+        config(&vtep).evpn.unwrap().router_mac()
+    };
+    assert_eq!(std::collections::BTreeSet::from_iter((0..1024).map(mac)).len(), 1024);
+}

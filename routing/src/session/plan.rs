@@ -108,8 +108,8 @@ impl Plans {
     pub fn revise(&self, name: &str, old: &Plan) -> Result<&Plan, Notification> {
         let new = self.0.get(&old.section).ok_or(Cease::Deconfigured)?;
         let Plan { connect_retry, send_hold_time, range_limit, limit, has_bfd, .. } = *new;
-        let is_alike =
-            *new == Plan { connect_retry, send_hold_time, range_limit, limit, has_bfd, ..old.clone() };
+        let is_alike = *new
+            == Plan { connect_retry, send_hold_time, range_limit, limit, has_bfd, ..old.clone() };
         if is_alike && !self.displaces(name, &old.section) {
             Ok(new)
         } else {

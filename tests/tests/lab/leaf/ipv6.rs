@@ -37,11 +37,15 @@ fn tenants_are_bridged_and_routed_between_them_and_across_a_restart() {
             }
         },
     );
-    pod.fabric.link("pe0", "spine").set_mtu(1500);
+    for pe in ["pe0", "pe1"] {
+        pod.fabric.link(pe, "spine").set_mtu(1500);
+    }
     until(
         || a.host().run("ping -n -c 1 -W 1 -M do -s 1472 10.2.0.12 2>&1 || true"),
         |text| text.contains("mtu = 1430") || text.contains("mtu=1430"),
     );
+    // The kernel fragments no IPv6 tunnel, so a sender that allows fragments is told to make them.
+    a.reach("-M dont -s 1472 10.1.0.11");
 }
 
 #[test]

@@ -68,3 +68,20 @@ fn each_pair_of_marks_gives_what_the_rfc_says_for_unicast_and_for_broadcasts() {
         assert_eq!((sent[15], opened(&sent).2), (0xb8 | mark, &frame[..]));
     }
 }
+
+#[test]
+fn a_packet_that_waits_for_its_host_to_be_found_keeps_the_outer_mark() {
+    let mut rig = Rig::new(&bridged(""));
+    rig.announce(0, &pe(0).prefix("fd98::/32", ROUTER), &[target(ROUTER), pe(0).router_mac()]);
+    rig.wait_for("tenant", "fd98::1", [1.0, 0.0, 0.0]);
+    let client = &rig.star.uplink.near;
+    client.host.serve();
+    let inner = Packet {
+        macs: (pe(0).mac(), [6, b'W', 192, 0, 2, 1]),
+        from: parse("[fd98::1]:1024"),
+        ..rig.star.packet("fd00::1")
+    };
+    let frame = with_class(&rig.tunneled(PES[0], ROUTER, &marked(&inner.udp(18), ECT_0)), CE);
+    let arrivals = deliver(&Tap::sender(&rig.star.links[0].far), &[frame], &[Tap::open(client)]);
+    assert_eq!(arrivals.frames()[0][15] >> 4 & 3, CE);
+}
