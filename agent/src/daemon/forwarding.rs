@@ -188,6 +188,7 @@ impl Forwarding {
         match (host.links.get(&index), new) {
             (Some(old), Some(new)) => {
                 due.retune |= old.controller != new.controller && may_hear_routers(new);
+                due.retune |= old.lacp_system != new.lacp_system;
                 if old.name != new.name && run_dir.state.tuning.knows(&old.name) {
                     run_dir.state.tuning.follow_renames();
                     due.retune = true;

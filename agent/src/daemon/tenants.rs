@@ -45,6 +45,7 @@ impl Agent {
             std::mem::take(&mut self.are_ports_due) || has_changed || self.shutter.is_busy();
         let wanted = is_due.then(|| uplinks.ports_to_hold(&underlay));
         let is_back_to_back = uplinks.is_back_to_back();
+        self.pe.iter_mut().filter(|_| uplinks.knows_segments).for_each(Pe::release_segments);
         self.forwarding.uplinks = uplinks;
         if has_changed {
             self.with_pe(|pe, underlay| pe.host_changed(underlay));

@@ -53,6 +53,8 @@ pub struct Attachment {
     adopted: Option<Role>,
     /// The preference that this PE has taken from the DF, so as not to preempt.
     borrowed: Option<u16>,
+    /// Whether the operator has just changed the preference, which preempts (RFC 9785 section 4.1).
+    is_reranked: bool,
     pub weight: Option<EvpnWeight>,
     pub standing: Standing,
     /// What the segment's routes were last made from.
@@ -60,14 +62,14 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    pub fn new(id: AttachmentId, adopted: Option<Role>, now: Instant) -> Self {
+    pub fn new(id: AttachmentId, adopted: Option<Role>, is_reranked: bool, now: Instant) -> Self {
         let phase = match adopted {
             Some(Role::Forwarder) => Phase::Ready,
             Some(Role::Member | Role::Joining) => Phase::Listening(now),
             _ => Phase::Down,
         };
         let (borrowed, weight, standing, advertised) = Default::default();
-        Self { id, phase, adopted, borrowed, weight, standing, advertised }
+        Self { id, phase, adopted, borrowed, is_reranked, weight, standing, advertised }
     }
 
     /// Whether the segment has a live port.
@@ -101,6 +103,7 @@ impl Attachment {
             self.advance(segment, underlay.has_routes, cx);
         } else {
             (self.phase, self.adopted, self.borrowed) = (Phase::Down, None, None);
+            self.is_reranked = false;
         }
         let election = self.elect(segment, cx);
         let (routes, esi) = (&cx.imports.routes, segment.esi());
@@ -141,7 +144,7 @@ impl Attachment {
     fn advance(&mut self, segment: &Segment, has_routes: bool, cx: &mut Context) {
         let (after_wait, before) = (cx.now + cx.settings.df_wait.0, self.phase);
         // A PE that does not hear the others cannot know who has taken over, and listens anew when it does.
-        let lacks_routes = segment.df_dont_preempt && (cx.is_holding || !has_routes);
+        let lacks_routes = segment.df_dont_preempt && (cx.is_holding_segments || !has_routes);
         if self.phase == Phase::Down || lacks_routes && self.adopted.is_none() {
             self.phase =
                 Phase::Listening(if segment.df_dont_preempt { after_wait } else { cx.now });
@@ -151,9 +154,9 @@ impl Attachment {
             let rivals = rivals(segment.esi(), cx)
                 .map(|(pe, _)| (merit(pe.settings.preference), pe.dont_preempt()));
             let theirs = rivals.max().and_then(|(it, dont_preempt)| dont_preempt.then_some(it));
-            self.borrowed = theirs
-                .filter(|&it| segment.df_dont_preempt && it <= merit(segment.df_preference))
-                .map(merit);
+            let yields = segment.df_dont_preempt && !std::mem::take(&mut self.is_reranked);
+            self.borrowed =
+                theirs.filter(|&it| yields && it <= merit(segment.df_preference)).map(merit);
             // After a restart the others have known of this PE all along.
             let is_known = self.adopted == Some(Role::Member);
             self.phase = Phase::Waiting(if is_known { cx.now } else { after_wait });
@@ -167,7 +170,7 @@ impl Attachment {
             }
             _ => {}
         }
-        self.adopted.take_if(|_| !cx.is_holding);
+        self.adopted.take_if(|_| !cx.is_holding_segments);
     }
 
     /// The DF election settings that this PE advertises, if it stands.

@@ -123,7 +123,7 @@ impl Circuits {
                 cx.overlay.path_lists.get(id).is_some_and(|list| list.content.basis().is_some());
             if role != Role::Blocked {
                 cx.overlay.path_lists.set(id, Content::Ports(standing.ports.clone()));
-            } else if !cx.is_holding || !has_detour {
+            } else if !cx.is_holding_segments || !has_detour {
                 let detour = detour(segment, domain, df, aliasing, cx);
                 cx.overlay.path_lists.set(id, detour);
             }
@@ -137,7 +137,7 @@ impl Circuits {
 impl Circuit {
     /// Adopted peers stay until the neighbours have sent their routes.
     fn set_peers(&mut self, scope: Scope, mut new: BTreeSet<Vtep>, cx: &mut Context) {
-        new.extend(self.peers.iter().filter(|_| cx.is_holding));
+        new.extend(self.peers.iter().filter(|_| cx.is_holding_segments));
         new.iter()
             .filter(|it| !self.peers.contains(it))
             .for_each(|&vtep| cx.add_member(scope, vtep));

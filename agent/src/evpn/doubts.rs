@@ -28,20 +28,25 @@ struct Question {
 pub struct Doubts(HashMap<(DomainId, IpAddr), Question>);
 
 impl Doubts {
-    /// Notes a unicast request for an address that has an entry.
-    pub fn note(&mut self, target: (DomainId, IpAddr), asker: Mac, now: Instant, due: &mut Queue) {
-        match self.0.get_mut(&target) {
-            Some(it) if it.asker == asker || it.is_repeated => {
-                (it.is_repeated, it.until) = (true, now + DOUBT);
-                due.insert(Due::Neighbor(target.0, target.1));
-            }
-            Some(_) => {}
-            None => {
-                _ = self
-                    .0
-                    .insert(target, Question { asker, is_repeated: false, until: now + REPEAT })
-            }
+    /// Notes a unicast request for an address that has an entry. Returns whether that has put it in doubt.
+    pub fn note(
+        &mut self,
+        target: (DomainId, IpAddr),
+        asker: Mac,
+        now: Instant,
+        due: &mut Queue,
+    ) -> bool {
+        let first = Question { asker, is_repeated: false, until: now + REPEAT };
+        let Some(it) = self.0.get_mut(&target) else {
+            self.0.insert(target, first);
+            return false;
+        };
+        if it.asker != asker && !it.is_repeated {
+            return false;
         }
+        it.until = now + DOUBT;
+        due.insert(Due::Neighbor(target.0, target.1));
+        !std::mem::replace(&mut it.is_repeated, true)
     }
 
     /// Whether requests for an address are to be flooded.

@@ -1,11 +1,11 @@
 //! Making a PE for new tables, from what earlier ones hold.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::{Context as _, Result};
-use weir_bgp::EvpnKey;
+use weir_bgp::{Esi, EvpnKey};
 use weir_common::overlay::{AttachmentId, Role};
 use weir_routing::config::{Evpn, Layout};
 use weir_routing::rib::Table;
@@ -27,14 +27,21 @@ use crate::fib::overlay::{Adoption, Content, Keys, Overlay};
 use crate::linux::bpf::Tables;
 use crate::linux::kernel::Injector;
 
+/// What a PE leaves to the one that replaces it in the same agent.
+#[derive(Default)]
+pub struct Legacy {
+    pub(super) speakers: Speakers,
+    /// The `df-preference` that each segment had.
+    pub(super) preferences: BTreeMap<Esi, u16>,
+}
+
 /// The tenants' tables, while they are being filled.
 pub struct Draft {
     settings: Evpn,
     layout: Rc<Layout>,
     overlay: Overlay,
     adoption: Option<Adoption>,
-    /// The speakers of the PE that this one replaces in the same agent.
-    speakers: Option<Speakers>,
+    legacy: Option<Legacy>,
 }
 
 impl Draft {
@@ -42,7 +49,7 @@ impl Draft {
     pub fn new(
         settings: &Evpn,
         earlier: Option<(Rc<Tables>, Keys)>,
-        speakers: Option<Speakers>,
+        legacy: Option<Legacy>,
         underlay: &Underlay<'_>,
     ) -> Self {
         let layout = Rc::new(underlay.platform.datapath.config.layout.clone());
@@ -50,7 +57,7 @@ impl Draft {
         let mtu = |vtep| underlay.tunnel_mtu(vtep);
         let adoption =
             earlier.map(|old| Adoption::new(old, &mut overlay, &layout, settings.vtep, mtu));
-        Self { settings: settings.without_tenants(), layout, overlay, adoption, speakers }
+        Self { settings: settings.without_tenants(), layout, overlay, adoption, legacy }
     }
 
     /// Goes on copying until a time, and returns whether all has been copied.
@@ -65,8 +72,9 @@ impl Draft {
 
     /// The PE. The copied entries stand until [`Pe::release`].
     pub fn finish(self, rib: &Table<EvpnKey>, underlay: &Underlay<'_>) -> Result<Pe> {
-        let (Self { settings, layout, overlay, adoption, speakers }, now) = (self, Instant::now());
-        let is_restart = adoption.is_some() && speakers.is_none();
+        let (Self { settings, layout, overlay, adoption, legacy }, now) = (self, Instant::now());
+        let is_restart = adoption.is_some() && legacy.is_none();
+        let Legacy { speakers, preferences } = legacy.unwrap_or_default();
         let adopted = adoption.map(|it| it.adopted).unwrap_or_default();
         let role = |id: AttachmentId| {
             let has =
@@ -75,8 +83,16 @@ impl Draft {
                 [Role::Forwarder, Role::Member, Role::Joining].into_iter().find(|&role| has(role));
             adopted.attachments.contains(&id).then(|| best.unwrap_or(Role::Blocked))
         };
-        let attachments =
-            layout.attachment_ids().map(|id| Attachment::new(id, role(id), now)).collect();
+        let is_reranked = |id: AttachmentId| {
+            let segment = layout[id].segment.as_ref();
+            segment.is_some_and(|new| {
+                preferences.get(&new.esi()).is_some_and(|&old| old != new.df_preference)
+            })
+        };
+        let attachments = layout
+            .attachment_ids()
+            .map(|id| Attachment::new(id, role(id), is_reranked(id), now))
+            .collect();
         let notices = underlay.platform.datapath.notices()?;
         let injector =
             Injector::new(settings.vtep).context("cannot open a socket for the gateways")?;
@@ -96,6 +112,7 @@ impl Draft {
             layout,
             doubts: Default::default(),
             is_holding: true,
+            is_holding_segments: true,
             now,
             overlay,
             warnings: Default::default(),
@@ -108,7 +125,7 @@ impl Draft {
             circuits: Circuits::adopt(&adopted.members, &mut cx),
             advertiser: Advertiser::default(),
             macs: MacTable::adopt(&mut cx),
-            speakers: speakers.unwrap_or_default(),
+            speakers,
             cx,
             notices,
             overflowed: BTreeSet::new(),

@@ -151,6 +151,18 @@ impl Gateway {
         }
     }
 
+    /// Asks every host of a domain for an address, whether or not the domain has a gateway (RFC 9161 section 3.5).
+    pub fn ask_all(&self, (domain, address): (DomainId, IpAddr), cx: &Context) {
+        if let Some(vrf) = cx.layout.vrf_of(domain) {
+            return self.solicit(vrf, address, None, cx);
+        }
+        let mac = cx.settings.router_mac();
+        let own = if address.is_ipv4() { IpAddr::from([0; 4]) } else { packets::link_local(mac) };
+        if let Some(frame) = packets::solicitation((mac, own), address, None) {
+            self.injector.send(Instance::bridged(domain), &frame);
+        }
+    }
+
     /// Sends on the packets that wait for a host, if it has a route of its own now.
     pub fn end_search(&mut self, vrf: VrfId, address: IpAddr, cx: &Context) {
         if cx.overlay.route(vrf, address.into()).is_none() {

@@ -197,8 +197,10 @@ impl Imports {
 
     /// The imported routes to exactly this prefix of an IP-VRF.
     pub fn prefix_routes(&self, vrf: VrfId, prefix: IpNet) -> Vec<Remote<'_>> {
+        // The paths of one route can differ in their targets.
+        let is_tenants = |it: Instance| self.tenants.layout.tenant(it) == Instance::routed(vrf);
         let is_usable = |route: &Remote<'_>| {
-            route.overlay_index().is_some()
+            route.overlay_index().is_some() && self.importers(route).into_iter().any(is_tenants)
                 || self.is_routed_in(route, vrf)
                 || self.domain_for(route, vrf).is_some()
         };

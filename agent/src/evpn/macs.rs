@@ -286,11 +286,9 @@ impl MacTable {
         let fits = cx.overlay.set_mac(key, to, local.map(|at| at.sequence), content);
         let route = local.and_then(|at| cx.originator.host_route(key, None, at));
         cx.originator.set(Due::Mac(key), route);
-        if let Some(vrf) = cx
-            .layout
-            .vrf_of(key.domain())
-            .filter(|_| before.is_some() != cx.overlay.fdb().contains_key(&key))
-        {
+        let has_moved =
+            before.map(|it| it.path_list) != cx.overlay.fdb().get(&key).map(|it| it.path_list);
+        if let Some(vrf) = cx.layout.vrf_of(key.domain()).filter(|_| has_moved) {
             cx.due.extend(cx.dependents.of(OverlayIndex::Mac(Mac::from_word(key.0)), Some(vrf)));
         }
         fits

@@ -44,6 +44,7 @@ mod bindings;
 mod leaks;
 mod macs;
 mod neighbors;
+mod shares;
 mod resolution;
 mod prefixes;
 
@@ -74,7 +75,7 @@ use self::aliasing::Aliasing;
 use self::attachment::Attachment;
 use self::circuits::Circuits;
 use self::context::Context;
-pub use self::draft::Draft;
+pub use self::draft::{Draft, Legacy};
 use self::due::Due;
 use self::gateway::Gateway;
 use self::importer::Importer;
@@ -129,7 +130,7 @@ impl Pe {
         let new_domains = layout.domain_ids().skip(cx.layout.domains.len());
         let mut has_new_importers = layout.instances().count() > cx.layout.instances().count();
         for id in layout.attachment_ids().skip(self.attachments.len()) {
-            self.attachments.push(Attachment::new(id, None, cx.now));
+            self.attachments.push(Attachment::new(id, None, false, cx.now));
             has_new_importers |= layout.esi(id).is_some();
         }
         let has_gained = |&id: &AttachmentId| {
@@ -177,9 +178,11 @@ impl Pe {
         }
     }
 
-    /// Gives the PE up. Returns the keys of its entries for the next to copy, and its speakers.
-    pub fn into_parts(self) -> (Keys, Speakers) {
-        (self.cx.overlay.keys(), self.speakers)
+    /// Gives the PE up. Returns the keys of its entries for the next to copy, and what else the next inherits.
+    pub fn into_parts(self) -> (Keys, Legacy) {
+        let segments = self.cx.layout.attachments.iter().filter_map(|it| it.segment.as_ref());
+        let preferences = segments.map(|it| (it.esi(), it.df_preference)).collect();
+        (self.cx.overlay.keys(), Legacy { speakers: self.speakers, preferences })
     }
 
     /// Ends the sessions with the tenants' neighbours: for good, or as a restart.
@@ -195,6 +198,11 @@ impl Pe {
     /// Whether the underlay reaches any other PE.
     fn reaches_any(&self) -> bool {
         !self.cx.imports.routes.reached.is_empty()
+    }
+
+    /// Whether there are other PEs, and the underlay reaches none of them.
+    fn has_lost_all(&self) -> bool {
+        !self.reaches_any() && self.cx.imports.vteps().next().is_some()
     }
 
     /// When the PE next has work to do without being told of anything.
@@ -217,15 +225,23 @@ impl Pe {
         self.importer.set(key, paths, &mut self.cx, underlay);
     }
 
+    /// Ends the hold on the segments' adopted roles, once the routes of their other PEs are known.
+    pub fn release_segments(&mut self) {
+        let cx = &mut self.cx;
+        if std::mem::take(&mut cx.is_holding_segments) {
+            self.attachments.iter().for_each(|attachment| attachment.mark_circuits(cx));
+            cx.due.extend(cx.layout.attachment_ids().map(Due::Attachment));
+        }
+    }
+
     /// Ends the hold on adopted entries, once the neighbours have sent all their routes.
     pub fn release(&mut self, underlay: &Underlay<'_>) {
+        self.release_segments();
         let cx = &mut self.cx;
         if cx.is_holding {
             cx.is_holding = false;
-            self.attachments.iter().for_each(|attachment| attachment.mark_circuits(cx));
             cx.due.extend(cx.overlay.stale_macs.iter().copied().map(Due::Mac));
             cx.due.extend(cx.overlay.stale_routes.iter().map(|&(vrf, to)| Due::Prefix(vrf, to)));
-            cx.due.extend(cx.layout.attachment_ids().map(Due::Attachment));
             self.importer.release(cx, underlay);
         }
         self.speakers.release(cx);

@@ -24,8 +24,11 @@ impl Pe {
                 let (on, domain) = circuit?;
                 macs.learn(source, (on, domain), cx)?;
                 let target = packets::checked(&notice.frame).map(|it| (domain, it));
-                if let Some(target) = target.filter(|&it| cx.overlay.neighbor(it).is_some()) {
-                    cx.doubts.note(target, source, cx.now, &mut cx.due);
+                if let Some(target) = target.filter(|&it| cx.overlay.neighbor(it).is_some())
+                    && cx.doubts.note(target, source, cx.now, &mut cx.due)
+                {
+                    // The asker's bond may send its broadcast to another PE, which has no doubts.
+                    gateway.ask_all(target, cx);
                 }
                 snoop(packets::claim(&notice.frame)?, source, (on, domain), macs, gateway, cx)
             }

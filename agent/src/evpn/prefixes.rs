@@ -15,7 +15,7 @@ use super::gateway::Gateway;
 use super::leaks::Native;
 use super::macs::MacTable;
 use super::originate::{Advertised, carried};
-use super::resolution::{Resolved, Resolver};
+use super::resolution::{Resolved, Resolver, is_reached};
 use super::routes::{OverlayIndex, Remote};
 use super::speakers::Speakers;
 use crate::fib::overlay::{Content, PathListKey};
@@ -45,7 +45,9 @@ impl PrefixDecision<'_> {
         let binding = address.and_then(|address| macs.defend(Instance::routed(vrf), address, cx));
         let subnet = gateway.subnets.of(vrf).iter().find(|it| it.own.trunc() == prefix).copied();
         let route = cx.layout[vrf].routes.iter().find(|route| route.prefix.0 == prefix).copied();
+        let (mut asked, before) = (Vec::new(), cx.overlay.route(vrf, prefix));
         let next_hop = route.and_then(|route| cx.overlay.host_at(vrf, route.via));
+        let next_hop = next_hop.filter(|&host| is_reached(host, cx, &mut asked));
 
         let connected = binding
             .map(|it| Content::Host(it.host))
@@ -65,12 +67,9 @@ impl PrefixDecision<'_> {
             && (cx.is_holding || speakers.holds((vrf, prefix)))
             && cx.overlay.stale_routes.contains(&(vrf, prefix));
         // The next hops are looked for even while the adopted entry stands.
-        let learned = if own.is_none() {
-            self.by_bgp(gateway, speakers, cx)
-        } else {
-            cx.dependents.set((vrf, prefix), Vec::new());
-            None
-        };
+        let learned =
+            own.is_none().then(|| self.by_bgp(gateway, speakers, &mut asked, cx)).flatten();
+        cx.dependents.set((vrf, prefix), asked);
         if learned.as_ref().is_some_and(|it| it.is_local) {
             speakers.awaited.remove(&(vrf, prefix));
         }
@@ -114,6 +113,9 @@ impl PrefixDecision<'_> {
         if let Some(address) = address {
             let dependents = cx.layout[vrf].routes.iter().filter(|route| route.via == address);
             cx.due.extend(dependents.map(|route| Due::Prefix(vrf, route.prefix.0)));
+            if cx.overlay.route(vrf, prefix) != before {
+                cx.due.extend(cx.dependents.of(OverlayIndex::Gateway(address), Some(vrf)));
+            }
             gateway.end_search(vrf, address, cx);
         }
         let to_host = binding.zip(address).and_then(|(it, address)| {
@@ -130,12 +132,17 @@ impl PrefixDecision<'_> {
         fits
     }
 
-    /// The route by the paths of other PEs and of the tenant's neighbours.
-    fn by_bgp(&self, gateway: &Gateway, speakers: &Speakers, cx: &mut Context) -> Option<Native> {
+    /// The route by the paths of other PEs and of the tenant's neighbours. Adds the next hops that it depends on.
+    fn by_bgp(
+        &self,
+        gateway: &Gateway,
+        speakers: &Speakers,
+        watched: &mut Vec<OverlayIndex>,
+        cx: &mut Context,
+    ) -> Option<Native> {
         let Self { vrf, prefix, rules, .. } = *self;
         let routes = cx.imports.prefix_routes(vrf, prefix);
         if let Some(key) = self.by_host_routes(&routes, cx) {
-            cx.dependents.set((vrf, prefix), Vec::new());
             return Some(Native { to: Ok(key), is_local: false, advertised: None, offered: None });
         }
         let mut resolver = Resolver {
@@ -157,7 +164,7 @@ impl PrefixDecision<'_> {
                 }
             }
         }
-        cx.dependents.set((vrf, prefix), asked);
+        watched.extend(asked);
 
         let Resolved { content, best, local } = resolved?;
         let before = cx.overlay.path_list_to(vrf, prefix).and_then(|list| list.content.basis());

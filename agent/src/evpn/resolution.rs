@@ -1,12 +1,13 @@
 //! Where a prefix's traffic goes by BGP: the paths of other PEs and of the tenant's own neighbours compete, and the
 //! winners' next hops are resolved (RFC 9136 section 3.2).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::rc::Rc;
 
 use weir_bgp::{Esi, EvpnWeight, MAX_PATHS, Mac, Units, WHOLE_SEGMENT};
 use weir_common::overlay::{DomainId, MacKey, Role, VrfId};
+use weir_routing::config::MacVrf;
 use weir_routing::decision::weights::evpn::{Claim, PeBasis, agree, claim, lowest_terms, settle};
 use weir_routing::decision::weights::{Basis, Member, weigh};
 use weir_routing::decision::{Candidate, Rules, select};
@@ -16,8 +17,9 @@ use weir_routing::route::Route;
 
 use super::context::Context;
 use super::routes::{OverlayIndex, Remote};
+use super::shares::{Leg, divide};
 use super::subnets::Subnets;
-use crate::fib::overlay::{Content, Exit, Tunnel};
+use crate::fib::overlay::{Content, PathList, PathListKey, Tunnel};
 
 /// The outcome for a prefix.
 pub struct Resolved {
@@ -51,9 +53,8 @@ impl Resolver<'_> {
             self.is_attached(host).then_some((route, id, host))
         });
         let local: Vec<_> = local.collect();
-        let far =
-            remote.iter().filter(|it| it.mac().is_none()).map(|it| (it, self.exits(it, remote)));
-        let far: Vec<_> = far.filter(|(_, exits)| !exits.is_empty()).collect();
+        let far = remote.iter().filter(|it| it.mac().is_none());
+        let far: Vec<_> = far.filter_map(|it| Some((it, self.leg(it, remote)?))).collect();
         let paths =
             local.iter().map(|it| (it.0, it.1)).chain(far.iter().map(|it| (&it.0.path.route, 0)));
         let verdicts = select(
@@ -76,9 +77,8 @@ impl Resolver<'_> {
             return Some(Resolved { content, best, local: Some(total) });
         }
         let members = far.iter().zip(&verdicts[local.len()..]).filter(|it| it.1.is_member());
-        let exits = members
-            .flat_map(|((route, exits), _)| exits.iter().map(|&exit| (exit, self.claim(route))));
-        Some(Resolved { content: weigh_remote(exits), best: best.clone(), local: None })
+        let legs = members.map(|((route, leg), _)| (leg.clone(), self.claim(route))).collect();
+        Some(Resolved { content: divide(legs, self.cx), best: best.clone(), local: None })
     }
 
     /// The weight of another PE's prefix route.
@@ -151,45 +151,72 @@ impl Resolver<'_> {
             .find(|key| self.cx.overlay.fdb().contains_key(key))
     }
 
-    /// Where one of a prefix's routes leads. One with a VNI and a router's MAC address needs no overlay index, so it
-    /// is used as it stands until that resolves.
-    fn exits(&mut self, route: &Remote<'_>, all: &[Remote<'_>]) -> Vec<Exit> {
-        let (imports, vrf) = (&self.cx.imports, self.vrf);
-        let domain = imports.importing_domain(route, vrf);
-        let mut exits = match route.overlay_index() {
-            Some(OverlayIndex::Gateway(address)) => {
-                Vec::from_iter(self.gateway(address).map(Exit::Host))
-            }
-            Some(OverlayIndex::Mac(mac)) => {
-                Vec::from_iter(self.station(mac, domain).map(Exit::Host))
-            }
-            Some(OverlayIndex::Segment(esi)) => self.through_segment(esi, route, domain, all),
-            None => Vec::new(),
-        };
-        if exits.is_empty() && imports.is_routed_in(route, vrf) {
-            exits.extend(route.routed().map(Exit::Tunnel));
-        }
-        exits
+    /// The PEs that route to a gateway whose subnet this PE does not have.
+    fn beyond(&mut self, address: IpAddr) -> Option<Leg> {
+        let (cx, vrf) = (self.cx, self.vrf);
+        Remote::best(&cx.imports.prefix_routes(vrf, address.into()))?;
+        let list = cx.overlay.path_list_to(vrf, address.into())?;
+        self.asked.extend(segment_of(list, cx));
+        let Content::Tunnels(all, basis) = &list.content else { return None };
+        (!all.is_empty()).then(|| Leg::Spread(all.clone(), *basis))
     }
 
-    /// The PEs that have a segment's per-EVI routes, each with the MAC address that its own prefix route has, or else
-    /// this one (RFC 9136 section 4.3). Where this PE has the segment, that is its own port.
+    /// Where one of a prefix's routes leads. One with a VNI and a router's MAC address needs no overlay index, so it
+    /// is used as it stands until that resolves.
+    fn leg(&mut self, route: &Remote<'_>, all: &[Remote<'_>]) -> Option<Leg> {
+        let (imports, vrf) = (&self.cx.imports, self.vrf);
+        let domain = imports.importing_domain(route, vrf);
+        let indexed = route.overlay_index().and_then(|index| match index {
+            OverlayIndex::Gateway(address) => {
+                self.gateway(address).map(Leg::Host).or_else(|| self.beyond(address))
+            }
+            OverlayIndex::Mac(mac) => self.station(mac, domain).map(Leg::Host),
+            OverlayIndex::Segment(esi) => self.through_segment(esi, route, domain, all),
+        });
+        indexed
+            .filter(|leg| !matches!(leg, &Leg::Host(host) if !is_reached(host, self.cx, &mut self.asked)))
+            .or_else(|| route.routed().filter(|_| imports.is_routed_in(route, vrf)).map(Leg::Direct))
+    }
+
+    /// The MAC-VRF that a route with the IP-VRF's target means on a segment: the one that knows the route's MAC
+    /// address, or else the only one that is on the segment. `None` if the IP-VRF has A-D routes of its own there.
+    fn domain_on(&mut self, esi: Esi, mac: Mac) -> Option<DomainId> {
+        let (Context { imports, layout, .. }, routes) = (self.cx, &self.cx.imports.routes);
+        if routes.discoveries(esi, layout[self.vrf].targets()).any(|it| it.key.tag != WHOLE_SEGMENT)
+        {
+            return None;
+        }
+        let is_on_it = |&domain: &DomainId| {
+            let has_routes = |it: &MacVrf| routes.discoveries(esi, it.targets()).next().is_some();
+            imports.own_segment(esi, domain).is_some()
+                || layout.bridge(domain).is_some_and(has_routes)
+        };
+        let all = BTreeSet::from_iter(
+            self.subnets.of(self.vrf).iter().map(|it| it.domain).filter(is_on_it),
+        );
+        let known = all.iter().find(|&&it| self.station(mac, Some(it)).is_some());
+        known.or(all.first().filter(|_| all.len() == 1)).copied()
+    }
+
+    /// The PEs that have a segment's per-EVI routes, by the segment's weights. Each has the MAC address of its own
+    /// prefix route, or else of this one (RFC 9136 section 4.3). Where this PE has the segment, that is its own port.
     fn through_segment(
         &mut self,
         esi: Esi,
         route: &Remote<'_>,
         domain: Option<DomainId>,
         all: &[Remote<'_>],
-    ) -> Vec<Exit> {
+    ) -> Option<Leg> {
         self.asked.push(OverlayIndex::Segment(esi));
-        let (cx, Some(mac)) = (self.cx, route.attributes().router_mac()) else { return Vec::new() };
+        let (cx, mac) = (self.cx, route.attributes().router_mac()?);
+        let domain = domain.or_else(|| self.domain_on(esi, mac));
         let is_here = |&it: &DomainId| {
             cx.imports
                 .own_segment(esi, it)
                 .is_some_and(|on| cx.overlay.role(on, it) != Role::Blocked)
         };
         if let Some(host) = domain.filter(is_here).and_then(|it| self.station(mac, Some(it))) {
-            return vec![Exit::Host(host)];
+            return Some(Leg::Host(host));
         }
         let targets = match domain.and_then(|it| cx.layout.bridge(it)) {
             Some(bridge) => Vec::from_iter(bridge.targets()),
@@ -197,48 +224,56 @@ impl Resolver<'_> {
         };
         let (attached, serving): (Vec<_>, Vec<_>) =
             cx.imports.routes.discoveries(esi, targets).partition(|it| it.key.tag == WHOLE_SEGMENT);
-        let serving = serving
-            .iter()
-            .filter(|it| it.path.fields.vni != 0 && attached.iter().any(|own| own.vtep == it.vtep));
-        let tunnel = |evi: &Remote<'_>| {
-            let own = all.iter().find(|it| it.vtep == evi.vtep && it.is_on(Some(esi)));
+        let member = |evi: &Remote<'_>| {
+            let (vtep, vni) = (evi.vtep, evi.path.fields.vni);
+            let per_segment = attached.iter().find(|it| it.vtep == vtep && vni != 0)?;
+            let own = all.iter().find(|it| it.vtep == vtep && it.is_on(Some(esi)));
             let router = own.and_then(|it| it.attributes().router_mac()).or(Some(mac));
             // Of a single-active segment's PEs, only one that has the prefix route forwards.
             let is_active =
                 own.is_some() || attached.iter().all(|it| !it.attributes().is_single_active());
-            is_active.then_some(Exit::Tunnel(Tunnel {
-                vtep: evi.vtep,
-                vni: evi.path.fields.vni,
-                router,
-            }))
+            is_active.then_some((vtep, (Tunnel { vtep, vni, router }, per_segment)))
         };
-        serving.filter_map(tunnel).collect()
+        let mut members = BTreeMap::from_iter(serving.iter().filter_map(member));
+        let is_drained = |it: &Remote<'_>| it.path.route.preference() == 0;
+        if members.values().any(|it| !is_drained(it.1)) {
+            members.retain(|_, it| !is_drained(it.1));
+        }
+        let (tunnels, claims): (Vec<_>, Vec<_>) = members
+            .into_values()
+            .take(MAX_PATHS)
+            .map(|(to, it)| (to, claim(it.attributes())))
+            .unzip();
+        let (weights, basis) = settle(agree(&claims, None), claims.len());
+        (!tunnels.is_empty())
+            .then(|| Leg::Spread(tunnels.into_iter().zip(weights).collect(), basis))
     }
+}
+
+/// Whether a host's MAC entry leads anywhere. The entry outlasts its segment's mass withdrawal (RFC 7432 section 8.2).
+/// Notes what the answer depends on.
+pub fn is_reached(host: MacKey, cx: &Context, asked: &mut Vec<OverlayIndex>) -> bool {
+    asked.push(OverlayIndex::Mac(Mac::from_word(host.0)));
+    let Some(list) = cx.overlay.path_list_of(host) else { return false };
+    asked.extend(segment_of(list, cx));
+    match &list.content {
+        Content::Ports(all) => !all.is_empty(),
+        Content::Tunnels(all, _) => !all.is_empty(),
+        _ => false,
+    }
+}
+
+/// The segment whose routes or ports can change a path list.
+fn segment_of(list: &PathList, cx: &Context) -> Option<OverlayIndex> {
+    match &list.key {
+        PathListKey::Segment(paths) => Some(paths.esi),
+        &PathListKey::Circuit(on, _) => cx.layout.esi(on),
+        _ => None,
+    }
+    .map(OverlayIndex::Segment)
 }
 
 /// A rate as a generalised weight.
 fn megabits(bits: f64) -> u64 {
     ((bits / 1e6).round() as u64).clamp(1, EvpnWeight::MAX)
-}
-
-/// Other PEs' exits by their generalised weights. Hosts and tunnels do not mix, and the hosts win.
-fn weigh_remote(exits: impl Iterator<Item = (Exit, Claim)>) -> Content {
-    let (mut hosts, mut tunnels) = (BTreeMap::new(), Vec::new());
-    for (exit, claim) in exits {
-        match exit {
-            Exit::Host(host) => _ = hosts.entry(host).or_insert(claim),
-            Exit::Tunnel(tunnel) => tunnels.push((tunnel, claim)),
-        }
-    }
-    let weights =
-        |claims: Vec<Claim>| settle(agree(&claims, Some(Units::Generalized)), claims.len());
-    if !hosts.is_empty() {
-        let (hosts, claims): (Vec<_>, Vec<_>) = hosts.into_iter().take(MAX_PATHS).unzip();
-        return Content::Hosts(hosts.into_iter().zip(weights(claims).0).collect());
-    }
-    tunnels.sort_by_key(|(tunnel, _)| *tunnel);
-    tunnels.dedup_by_key(|(tunnel, _)| tunnel.vtep);
-    let (tunnels, claims): (Vec<_>, Vec<_>) = tunnels.into_iter().take(MAX_PATHS).unzip();
-    let (weights, basis) = weights(claims);
-    Content::Tunnels(tunnels.into_iter().zip(weights).collect(), basis)
 }

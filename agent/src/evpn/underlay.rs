@@ -70,14 +70,18 @@ impl Underlay<'_> {
     /// The number and the bandwidth of each port of an attachment that can carry traffic.
     pub fn live_ports(&self, id: AttachmentId) -> (Vec<u16>, Vec<Option<Bandwidth>>) {
         let Platform { host, ports, .. } = self.platform;
+        let needs_partner = self.platform.datapath.config.layout[id]
+            .segment
+            .as_ref()
+            .is_some_and(|it| it.system_mac.is_some());
         let own = (0..).zip(ports.iter()).filter(|(_, port)| port.settings.tenancy == Some(id));
         own.filter_map(|(slot, port)| Some((slot, port.link.filter(|&link| host.is_up(link))?)))
-            .filter_map(|(slot, link)| Some((slot, self.live_bandwidth(link)?)))
+            .filter_map(|(slot, link)| Some((slot, self.live_bandwidth(link, needs_partner)?)))
             .unzip()
     }
 
     /// What a port that has carrier can carry, if that is known. `None` for a bond with no member in use.
-    fn live_bandwidth(&self, port: LinkIndex) -> Option<Option<Bandwidth>> {
+    fn live_bandwidth(&self, port: LinkIndex, needs_partner: bool) -> Option<Option<Bandwidth>> {
         let (host, link) = (&self.platform.host, self.platform.host.links.get(&port)?);
         if !matches!(link.kind, LinkKind::Bond(_)) {
             return Some(host.bandwidth(port, self.config));
@@ -85,6 +89,7 @@ impl Underlay<'_> {
         // The bond's own speed is out of date until its monitor next looks.
         let members = || host.members(port);
         let live = members().filter(|(_, it)| it.up && it.membership == Some(Membership::Active));
+        let live = live.filter(|(_, it)| !(needs_partner && it.lacks_partner));
         let rates: Vec<_> = live.map(|(member, _)| host.bandwidth(member, self.config)).collect();
         let whole = if link.kind == LinkKind::Bond(BondPolicy::ActiveBackup) {
             1

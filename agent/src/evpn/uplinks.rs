@@ -41,6 +41,10 @@ pub struct Uplinks {
     has_heard_beyond: bool,
     /// Whether the last agent found the PE back to back with another.
     was_back_to_back: bool,
+    /// Whether the last agent kept ports down, and no neighbour has sent its routes since.
+    was_cut_off: bool,
+    /// Whether the fabric passes segment routes on, a neighbour has sent End-of-RIB, and the PE has taken all in.
+    pub knows_segments: bool,
 }
 
 impl Uplinks {
@@ -51,8 +55,7 @@ impl Uplinks {
             (true, false) => State::Connected,
             (false, false) => State::Starting,
         };
-        let (neighbors, originators) = Default::default();
-        Self { state, neighbors, originators, has_heard_beyond: was_cut_off, was_back_to_back }
+        Self { state, was_back_to_back, was_cut_off, ..Self::default() }
     }
 
     /// Whether the fabric has sent its routes, and has not been lost since.
@@ -90,7 +93,7 @@ impl Uplinks {
         } else {
             self.neighbors.is_subset(&self.originators)
         };
-        are_pes && !self.has_heard_beyond
+        are_pes && !self.has_heard_beyond && !self.was_cut_off
     }
 
     /// Follows the sessions and the underlay. Returns whether the PE's segments have to be decided again.
@@ -113,21 +116,21 @@ impl Uplinks {
         let has_lost_carrier = ports.peek().is_some()
             && !ports.any(|port| port.link.is_some_and(|it| host.is_up(it)))
             && !pe.reaches_any();
-        let is_needed = underlay
-            .config
-            .neighbors
-            .iter()
-            .any(|it| it.families.contains(&Family::Evpn) && !it.shutdown);
-        let has_sent_all = |up: &Established| {
-            up.peer.complete.get().contains(Family::Evpn) || now >= up.since + QUIET
-        };
+        let is_needed =
+            underlay.config.neighbors.iter().any(|it| it.families.contains(&Family::Evpn));
+        let has_ended = |up: &Established| up.peer.complete.get().contains(Family::Evpn);
+        let has_sent_all = |up: &Established| has_ended(up) || now >= up.since + QUIET;
 
         let is_settled = !router.is_converging() && !pe.is_busy();
+        self.knows_segments = self.has_heard_beyond && is_settled && live().any(has_ended);
         self.state = match self.state {
             _ if !is_needed && self.neighbors.is_empty() => State::Connected,
             State::Connected => {
-                let is_kept =
-                    || router.retained().any(|peer| peer.evpn_paths() > 0 && is_reached(peer.ends));
+                // Routes are kept after a hold timer too, but only a neighbour that restarts still forwards.
+                let is_kept = || {
+                    router.retained().any(|peer| peer.evpn_paths() > 0 && is_reached(peer.ends))
+                        && !pe.has_lost_all()
+                };
                 let is_in_touch = live().next().is_some() || router.is_restarting() || is_kept();
                 if is_in_touch && !has_lost_carrier { State::Connected } else { State::CutOff }
             }
@@ -140,6 +143,7 @@ impl Uplinks {
             State::Starting if has_lost_carrier => State::CutOff,
             waiting => waiting,
         };
+        self.was_cut_off &= self.state != State::Connected;
         // One neighbour that is no PE settles the matter.
         if self.neighbors.is_subset(&self.originators) && self.neighbors.len() < REMEMBERED {
             self.neighbors.extend(live().map(|up| up.peer.router_id));

@@ -129,6 +129,14 @@ fn traffic_follows_the_live_members_through_the_loss_of_a_link_an_uplink_and_a_l
     rack.check([1.0; 3]);
     assert_eq!(rack.pod.pe(0).segments()[0].esi.to_string(), ESI);
     rack.remote.converse(&rack.server);
+    // A network manager may reset the system address.
+    let End { host, interface, .. } = &rack.server.links[0].near;
+    host.run(&format!("ip link set dev {interface} type bond ad_actor_system 02:00:00:00:00:01"));
+    until(
+        || host.run(&format!("ip -details link show {interface}")),
+        |it| it.contains("44:38:39:ff:00:01"),
+    );
+    rack.check([1.0; 3]);
     rack.check_broadcasts();
     let uplink = |pe: &str| rack.pod.fabric.link(pe, "spine");
     let assert_is_brief = |what: &str, failure: &dyn Fn()| {
@@ -140,6 +148,15 @@ fn traffic_follows_the_live_members_through_the_loss_of_a_link_an_uplink_and_a_l
     assert_is_brief("a link", &|| _ = rack.members[0].far.set_down());
     rack.check([0.0, 1.0, 1.0]);
     rack.members[0].far.set("up");
+    rack.check([1.0; 3]);
+
+    // The link keeps its carrier, and Linux would go on using a bond's only member.
+    let (lone, bond) = (&rack.members[2].far, format!("bo-{}", rack.members[0].far.interface));
+    lone.set("nomaster");
+    lone.set("up");
+    rack.check([1.0, 1.0, 0.0]);
+    lone.set_down();
+    lone.set(&format!("master {bond}"));
     rack.check([1.0; 3]);
 
     assert_is_brief("an uplink", &|| _ = uplink("pe2").far.set_down());

@@ -277,7 +277,7 @@ impl Agent {
     fn switch(&mut self, new: Arc<Config>, rebuild: Rebuild) -> Stage {
         self.pe.iter_mut().filter(|_| new.evpn.is_none()).for_each(|pe| pe.hang_up(true));
         self.pe.iter().zip(&new.evpn).for_each(|(pe, next)| pe.cease_advertising(next));
-        let (keys, speakers) = self.pe.take().map(Pe::into_parts).unwrap_or_default();
+        let (keys, legacy) = self.pe.take().map(Pe::into_parts).unwrap_or_default();
         let (old, tables) =
             rebuild.switch(&mut self.forwarding, new.clone(), &self.reloads.departed);
         self.forwarding.follow_ports();
@@ -287,7 +287,7 @@ impl Agent {
         let draft = new
             .evpn
             .as_ref()
-            .map(|it| Draft::new(it, Some((tables, keys)), Some(speakers), &underlay).into());
+            .map(|it| Draft::new(it, Some((tables, keys)), Some(legacy), &underlay).into());
         if draft.is_none() {
             Pe::abandon(&self.router.view().rib().evpn)
                 .into_iter()

@@ -27,7 +27,7 @@ use neighbors::Neighbors;
 use nix::time::{ClockId, clock_gettime};
 pub use path_lists::{PathList, PathLists};
 pub use quota::{Holder, Quota};
-pub use tunnels::{Exit, Tunnel};
+pub use tunnels::Tunnel;
 use weir_bgp::Mac;
 use weir_common::affinity::subject;
 use weir_common::group::{GroupId, Span};
@@ -264,6 +264,11 @@ impl Overlay {
     /// The path list of exactly this prefix.
     pub fn path_list_to(&self, vrf: VrfId, prefix: IpNet) -> Option<&PathList> {
         self.path_lists.get(self.route(vrf, prefix)?)
+    }
+
+    /// The path list of a MAC entry.
+    pub fn path_list_of(&self, host: MacKey) -> Option<&PathList> {
+        self.path_lists.get(self.fdb.get(&host)?.path_list)
     }
 
     /// The MAC entry that this PE delivers a host's packets to.

@@ -7,8 +7,8 @@ use netlink_packet_core::DefaultNla;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::link::{
     BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
-    InfoVxlan, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
-    LinkXdp, MiiStatus, Prop, VlanFlags, XdpAttached,
+    InfoVxlan, LacpState, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType,
+    LinkMessage, LinkXdp, MiiStatus, Prop, VlanFlags, XdpAttached,
 };
 use rtnetlink::{LinkGetRequest, LinkUnspec};
 use weir_bgp::Bandwidth;
@@ -43,6 +43,8 @@ pub struct Link {
     pub controller: Option<LinkIndex>,
     /// What the interface does in its bond, if it is in one.
     pub membership: Option<Membership>,
+    /// Whether it is a member of an LACP bond that hears no partner. Linux uses one if it has no other.
+    pub lacks_partner: bool,
     /// Whether it is a bond that probes its members by ARP or by neighbour solicitations.
     pub watches_arp: bool,
     /// The system address that an LACP bond has been given, which is zero for its own.
@@ -238,6 +240,9 @@ impl Link {
                 let works = details.contains(&InfoBondPort::MiiStatus(MiiStatus::Up));
                 let is_active =
                     details.contains(&InfoBondPort::BondPortState(BondPortState::Active));
+                self.lacks_partner = details.iter().any(|it| {
+                    matches!(it, InfoBondPort::AdActorOperPortState(own) if own.contains(LacpState::DEFAULTED))
+                });
                 self.membership = Some(match (works, is_active) {
                     (true, true) => Membership::Active,
                     (true, false) => Membership::Backup,

@@ -87,11 +87,12 @@ impl Subject for Links {
     /// a bond, but tells when asked.
     fn poll(&mut self, changes: &mut Vec<Change>) {
         let watched = self.watched.borrow().clone();
+        let state = |it: &Link| (it.has_carrier, it.membership, it.lacks_partner);
         for index in watched {
             let can_change = |link: &&Link| link.has_carrier || link.membership.is_some();
             let Some(known) = self.links.values.get(&index).filter(can_change) else { continue };
             if let Ok((_, now)) = link::find(&mut self.requests, |all| all.match_index(index.0))
-                && (now.has_carrier, now.membership) != (known.has_carrier, known.membership)
+                && state(&now) != state(known)
             {
                 self.set_link(index, Some(now.with_driver()), changes);
             }

@@ -258,5 +258,10 @@ fn a_host_whose_neighbour_has_fallen_silent_finds_the_new_holder_of_the_address(
             old.mac_text()
         ));
     }
+    // The asker's broadcast may go to another PE, so its own PE asks everyone without waiting for that.
+    let has_all = |line: &str| {
+        line.contains(&new.mac_text()) && old.addresses.iter().all(|it| line.contains(it))
+    };
+    until(|| pod.pe(0).cli("show macs"), |text| text.lines().any(has_all));
     old.addresses.iter().for_each(|address| asker.reach(address));
 }

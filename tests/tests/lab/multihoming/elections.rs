@@ -95,3 +95,35 @@ fn a_pe_whose_first_session_is_late_does_not_preempt() {
     site.pod.fabric.weir("spine").process.signal(Signal::SIGCONT);
     assert_eq!((site.forwarder(&[1, 2, 3]), site.flooder()), (forwarder, forwarder));
 }
+
+#[test]
+fn a_new_preference_preempts_where_a_return_does_not() {
+    let mut site = by_preference("df-dont-preempt = true");
+    let before = site.forwarder(&[1, 2, 3]);
+    let other = if before == 1 { 2 } else { 1 };
+    let config = site
+        .pod
+        .pe(other)
+        .config
+        .replace(&format!("df-preference = {other}00"), "df-preference = 900");
+    site.pod.pe_mut(other).reload(&config).unwrap();
+    until(|| site.forwarder(&[1, 2, 3]), |&it| it == other);
+    assert_eq!(site.flooder(), other);
+}
+
+#[test]
+fn a_pe_that_restarts_beside_a_dead_neighbour_takes_over_from_a_forwarder_that_fails() {
+    let mut site = by_preference("");
+    assert_eq!(site.forwarder(&[1, 2, 3]), 3);
+    let dead = site.pod.fabric.link("pe2", "spine").far.with_host(9).v4;
+    let config = site.pod.pe(2).config.replace("[router]\n", "[router]\nrestart-timeout = '10m'\n");
+    let neighbor = format!("[[neighbor]]\naddress = '{dead}'\nremote-asn = 64999\n");
+    site.pod.pe_mut(2).restart(&format!("{config}\n{neighbor}{}", weir_lab::evpn::FAMILIES));
+    until(|| site.pod.pe(2).segments().remove(0).pes.len(), |&count| count == 3);
+
+    site.host.links[3].far.set("down");
+    until(|| site.role(2), |role| role == "df");
+    let frames = site.neighbor.packet([0xff; 6], "10.1.0.255").flows(20);
+    assert_eq!(site.neighbor.send(&frames, &site.host).paths(), [2; 20]);
+    assert!(site.pod.pe(2).counters().restarting);
+}

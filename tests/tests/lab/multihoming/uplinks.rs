@@ -36,6 +36,31 @@ fn a_pe_without_uplinks_keeps_its_ports_down_until_it_has_routes_again() {
 }
 
 #[test]
+fn an_uplink_that_fails_with_carrier_takes_the_ports_down_and_a_spines_restart_does_not() {
+    let mut site = Site::new([""; 3]);
+    let brisk = "[[neighbor]]\nhold-time = '3s'\n";
+    let config = site.pod.pe(3).config.replace("[[neighbor]]\n", brisk);
+    site.pod.pe_mut(3).restart(&config);
+    site.pod.pe(3).wait_until_caught_up();
+    let (end, spine) = (site.host.links[3].far.clone(), site.pod.fabric.config("spine"));
+
+    site.pod.fabric.weir_mut("spine").stop(Signal::SIGKILL);
+    site.pod.pe(3).wait_for_sessions(0);
+    site.pod.pe(3).wait_until_settled();
+    assert!(end.has_carrier());
+    site.pod.fabric.weir_mut("spine").restart(&spine);
+    site.pod.fabric.weir("spine").wait_until_caught_up();
+    site.stranger.converse(&site.host);
+    site.check([2.0, 1.0, 1.0], [1.0; 4]);
+
+    let uplink = site.pod.fabric.link("pe3", "spine");
+    for end in [&uplink.near, &uplink.far] {
+        end.host.run(&format!("tc qdisc add dev {} root pfifo limit 0", end.interface));
+    }
+    until(|| end.has_carrier(), |has| !has);
+}
+
+#[test]
 fn an_agent_that_starts_without_an_uplink_takes_the_segment_down() {
     let mut site = Site::new([""; 3]);
     for (pe, is_restart) in [(2, true), (3, false)] {
@@ -50,6 +75,34 @@ fn an_agent_that_starts_without_an_uplink_takes_the_segment_down() {
         site.pod.pe_mut(pe).restart(&config);
         until(|| site.host.links[pe].far.has_carrier(), |has| !has);
     }
+}
+
+#[test]
+fn a_pe_whose_neighbours_are_shut_down_keeps_its_ports_down_across_a_restart() {
+    let mut site = Site::new([""; 3]);
+    let (config, end) = (site.pod.pe(3).config.clone(), site.host.links[3].far.clone());
+    let resting = config.replace("[[neighbor]]\n", "[[neighbor]]\nshutdown = true\n");
+    site.pod.pe_mut(3).reload(&resting).unwrap();
+    until(|| end.has_carrier(), |has| !has);
+    site.pod.pe_mut(3).restart(&resting);
+    site.pod.pe(3).wait_until_caught_up();
+    let status = site.pod.pe(3).try_cli("status").unwrap_or_else(|text| text);
+    assert!(status.contains("cut off") && !end.has_carrier(), "{status}");
+    site.pod.pe_mut(3).reload(&config).unwrap();
+    site.stranger.converse(&site.host);
+    site.check([2.0, 1.0, 1.0], [1.0; 4]);
+}
+
+#[test]
+fn a_static_route_ends_with_the_last_link_of_its_next_hops_segment() {
+    let mut site = Site::new([""; 3]);
+    let route = "name = 'tenant'\nroute = [{ prefix = '10.99.0.0/16', via = '10.1.0.10' }]";
+    site.reconfigure("name = 'tenant'", route);
+    site.stranger.converse(&site.host);
+    let all = [1, 2, 3].map(|pe| (Pod::vtep(pe), 1.0));
+    site.pod.pe(0).wait_for_way("tenant", "10.99.0.1", &all);
+    site.host.links.iter().for_each(|link| _ = link.far.set_down());
+    site.pod.pe(0).wait_for_way("tenant", "10.99.0.1", &[]);
 }
 
 #[test]
@@ -75,11 +128,20 @@ fn two_pes_back_to_back_keep_their_ports_when_they_lose_each_other() {
         )
     });
     fabric.start();
+    // One of them first comes up alone, and is restarted in that state.
+    let config = fabric.config("pe1");
+    fabric.weir("pe1").cli("unload");
+    fabric.weir_mut("pe1").process.wait();
+    link.reversed().unplug();
+    for _ in 0..2 {
+        fabric.weir_mut("pe1").restart(&config);
+        until(|| hosts[1].links[0].far.has_carrier(), |has| !has);
+    }
+    link.reversed().plug();
     hosts[0].reach(&hosts[1].addresses[0]);
     link.reversed().unplug();
     for is_restart in [false, true] {
         if is_restart {
-            let config = fabric.config("pe1");
             fabric.weir_mut("pe1").restart(&config);
         }
         let status = || fabric.weir("pe1").try_cli("status").unwrap_or_else(|text| text);
