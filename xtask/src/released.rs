@@ -31,7 +31,6 @@ pub fn ensure() -> Result<()> {
     // compiled apart, so the old crates do not take the places of the present ones.
     shell::build()
         .args(["--bin", "weir", "--target-dir", "target"])
-        .args(["--config", "profile.dev.lto = 'off'"])
         .args(["--config", "profile.dev.package.weir.opt-level = 0"])
         .args(["--config", "profile.dev.package.weir.debug = false"])
         .env("CARGO_BUILD_BUILD_DIR", target_directory())
