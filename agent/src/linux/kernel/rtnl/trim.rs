@@ -31,7 +31,7 @@ const NDA_PROTOCOL: u16 = 12;
 const VLAN_ID_FLAGS_EGRESS_MAP_AND_PROTOCOL: [u16; 4] = [1, 2, 3, 5];
 const BOND_MODE_ARP_INTERVAL_AND_SYSTEM: [u16; 3] = [1, 7, 26];
 const VXLAN_TAKES_NO_CHECKSUM: [u16; 1] = [20];
-const MEMBER_STATE_AND_MII_STATUS: [u16; 2] = [1, 2];
+const MEMBER_STATE_MII_STATUS_AND_LACP_STATE: [u16; 3] = [1, 2, 7];
 const ADDRESS_METRIC: u16 = 9;
 const ADDRESS_PROTOCOL: u16 = 11;
 const FILTER_CHAIN: u16 = 11;
@@ -76,7 +76,12 @@ fn link_info(list: &[u8]) -> Vec<u8> {
         (IFLA_INFO_KIND, b"vlan\0", IFLA_INFO_DATA, &VLAN_ID_FLAGS_EGRESS_MAP_AND_PROTOCOL),
         (IFLA_INFO_KIND, b"bond\0", IFLA_INFO_DATA, &BOND_MODE_ARP_INTERVAL_AND_SYSTEM),
         (IFLA_INFO_KIND, b"vxlan\0", IFLA_INFO_DATA, &VXLAN_TAKES_NO_CHECKSUM),
-        (IFLA_INFO_SLAVE_KIND, b"bond\0", IFLA_INFO_SLAVE_DATA, &MEMBER_STATE_AND_MII_STATUS),
+        (
+            IFLA_INFO_SLAVE_KIND,
+            b"bond\0",
+            IFLA_INFO_SLAVE_DATA,
+            &MEMBER_STATE_MII_STATUS_AND_LACP_STATE,
+        ),
     ];
     for (kind, name, data, wanted) in details {
         if let Some(value) = attribute(list, data).filter(|_| attribute(list, kind) == Some(name)) {
