@@ -4,19 +4,16 @@
 //! for most of a second. So does the kernel itself, while it takes a lost link out of many next-hop groups.
 
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use weir_bgp::Mac;
 use weir_routing::net::LinkIndex;
 
 use super::Failover;
-use crate::linux::kernel::Inquirer;
+use crate::linux::kernel::{CarrierCounts, Inquirer};
 use crate::linux::process;
 
 /// How often up to 64 interfaces are looked at. More are looked at half as often.
@@ -111,8 +108,7 @@ fn watch(
 /// What has been seen of one interface.
 struct Gauge {
     sensor: Sensor,
-    /// The count of its changes of carrier, if sysfs shows this network namespace.
-    changes: Option<File>,
+    counts: Option<CarrierCounts>,
     /// The last count, and by how much the losses then exceeded the gains.
     last: Option<(i64, i64)>,
     /// The least such excess. It is that of the interface with carrier, once it has had any.
@@ -121,18 +117,13 @@ struct Gauge {
 
 impl Gauge {
     fn new(sensor: Sensor) -> Self {
-        let says = |file, wanted: String| {
-            std::fs::read_to_string(sensor.path(file)).is_ok_and(|it| it.trim() == wanted)
-        };
-        let is_it = says("ifindex", sensor.link.0.to_string())
-            && sensor.mac.is_some_and(|mac| says("address", Mac(mac).to_string()));
-        let changes = is_it.then(|| File::open(sensor.path("carrier_changes")).ok()).flatten();
-        Self { sensor, changes, last: None, least: i64::MAX }
+        let counts = CarrierCounts::open(sensor.link, &sensor.name, sensor.mac);
+        Self { sensor, counts, last: None, least: i64::MAX }
     }
 
     /// Whether the interface has had carrier and has none now.
     fn has_lost(&mut self, kernel: &Inquirer) -> bool {
-        let excess = match &self.changes {
+        let excess = match &self.counts {
             Some(_) => self.counted_excess(),
             None => kernel.is_running(&self.sensor.name).map(|it| i64::from(!it)),
         };
@@ -142,25 +133,13 @@ impl Gauge {
     }
 
     fn counted_excess(&mut self) -> Option<i64> {
-        let count = number(self.changes.as_ref()?)?;
+        let counts = self.counts.as_ref()?;
+        let count = counts.changes()?;
         if self.last.is_none_or(|(before, _)| before != count) {
-            let read = |file| number(&File::open(self.sensor.path(file)).ok()?);
-            let (gains, losses) = (read("carrier_up_count")?, read("carrier_down_count")?);
+            let (gains, losses) = counts.each()?;
             // The three differ if the carrier has changed between the readings.
             self.last = Some((count, losses - gains)).filter(|_| gains + losses == count);
         }
         Some(self.last?.1)
     }
-}
-
-impl Sensor {
-    fn path(&self, file: &str) -> String {
-        format!("/sys/class/net/{}/{file}", self.name)
-    }
-}
-
-fn number(file: &File) -> Option<i64> {
-    let mut text = [0; 24];
-    let length = file.read_at(&mut text, 0).ok()?;
-    str::from_utf8(&text[..length]).ok()?.trim().parse().ok()
 }

@@ -1,5 +1,6 @@
 //! Following interfaces, their XDP features, and neighbours.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -19,7 +20,7 @@ use super::features::{self, Netdev};
 use super::monitor::{Known, Subject, Track};
 use super::netlink::{Message, Netlink};
 use super::rtnl::{Rtnl, decode};
-use super::{Change, Link, Reachability, XdpFeatures, ethtool, link};
+use super::{CarrierCounts, Change, Link, Reachability, XdpFeatures, ethtool, link};
 
 /// How often up to 20 ports are asked for their carrier. More are asked less often.
 const CARRIER_POLL: Duration = Duration::from_millis(20);
@@ -27,6 +28,8 @@ const CARRIER_POLL: Duration = Duration::from_millis(20);
 pub struct Links {
     requests: Rtnl,
     watched: watch::Receiver<Vec<LinkIndex>>,
+    /// The counts of each watched interface, and its changes of carrier as of the last question about it.
+    asked: BTreeMap<LinkIndex, (Option<CarrierCounts>, Option<i64>)>,
     links: Known<LinkIndex, Link>,
     neighbors: Known<Adjacency, Reachability>,
 }
@@ -34,10 +37,11 @@ pub struct Links {
 impl Links {
     pub fn new(watched: watch::Receiver<Vec<LinkIndex>>) -> io::Result<Self> {
         let (links, neighbors) = (Known::new(Change::Link), Known::new(Change::Neighbor));
-        Ok(Self { requests: Rtnl::open()?, watched, links, neighbors })
+        Ok(Self { requests: Rtnl::open()?, watched, asked: BTreeMap::new(), links, neighbors })
     }
 
     fn set_link(&mut self, index: LinkIndex, link: Option<Link>, changes: &mut Vec<Change>) {
+        self.asked.remove(&index);
         // A bond's speed is that of its live members, and it says nothing when that changes.
         let owner = link.iter().chain(self.links.values.get(&index)).find_map(|it| it.controller);
         if let Some((index, bond)) = owner.and_then(|it| self.links.values.get_key_value(&it)) {
@@ -73,6 +77,7 @@ impl Subject for Links {
             self.requests.list(|it| it.neighbours().get().set_address_family(family).execute())
         };
         let neighbors = list(AddressFamily::Inet)?.into_iter().chain(list(AddressFamily::Inet6)?);
+        self.asked.clear();
         self.links.replace(links, changes);
         self.neighbors.replace(neighbors.filter_map(neighbor).collect(), changes);
         Ok(())
@@ -88,12 +93,23 @@ impl Subject for Links {
     fn poll(&mut self, changes: &mut Vec<Change>) {
         let watched = self.watched.borrow().clone();
         let state = |it: &Link| (it.has_carrier, it.membership, it.lacks_partner);
+        self.asked.retain(|index, _| watched.contains(index));
         for index in watched {
             let can_change = |link: &&Link| link.has_carrier || link.membership.is_some();
             let Some(known) = self.links.values.get(&index).filter(can_change) else { continue };
-            if let Ok((_, now)) = link::find(&mut self.requests, |all| all.match_index(index.0))
-                && state(&now) != state(known)
-            {
+            // A question costs many times what a look at the count does.
+            let open = || (CarrierCounts::open(index, &known.name, known.mac), None);
+            let (counts, last) = self.asked.entry(index).or_insert_with(open);
+            let count = counts.as_ref().and_then(CarrierCounts::changes);
+            if count.is_some() && count == *last && known.membership.is_none() {
+                continue;
+            }
+            let Ok((_, now)) = link::find(&mut self.requests, |all| all.match_index(index.0))
+            else {
+                continue;
+            };
+            *last = count;
+            if state(&now) != state(known) {
                 self.set_link(index, Some(now.with_driver()), changes);
             }
         }
