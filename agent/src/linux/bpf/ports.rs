@@ -317,6 +317,9 @@ impl Ports {
             // It is made anew when the news of this comes.
             Helper::remove_at(index);
             return Ok(());
+        } else if helper.is_departing(context.host) {
+            // A new one would be taken for the old, and come up without its program.
+            return Ok(());
         }
         helper.ensure(context.host, Some(index))?.keep();
         let place =

@@ -73,6 +73,12 @@ impl Helper {
             && self.names().iter().any(|name| host.link_named(name).is_none())
     }
 
+    /// Whether one of the helper's interfaces has been deleted, and `host` has yet to hear of it.
+    pub fn is_departing(self, host: &Host) -> bool {
+        let has_gone = |name| Link::read_named(name).is_err();
+        self.names().iter().any(|name| host.link_named(name).is_some() && has_gone(name))
+    }
+
     /// Makes sure that the helper exists, and tells `host`. A new one gets the index `wanted`.
     pub fn ensure(self, host: &mut Host, wanted: Option<LinkIndex>) -> Result<Made> {
         let name = self.names()[0];
