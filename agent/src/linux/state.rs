@@ -108,10 +108,13 @@ impl RunDir {
         Ok(Self { directory: directory.into(), _lock: lock, state: State::read(directory)? })
     }
 
+    fn draft(&self) -> PathBuf {
+        self.directory.join(FILE).with_extension("new")
+    }
+
     /// Writes the record, all or nothing.
     pub fn save(&self) -> Result<()> {
-        let path = self.directory.join(FILE);
-        let draft = path.with_extension("new");
+        let (path, draft) = (self.directory.join(FILE), self.draft());
         (fs::write(&draft, serde_json::to_vec_pretty(&self.state)?)
             .and_then(|()| fs::rename(&draft, &path)))
         .with_context(|| format!("cannot write {}", path.display()))
@@ -128,8 +131,9 @@ impl RunDir {
         self.leave();
     }
 
-    /// Removes the socket, and the directory if it then is empty.
+    /// Removes the socket, any draft that a killed agent has left, and the directory if it then is empty.
     pub fn leave(self) {
+        let _ = fs::remove_file(self.draft());
         let _ = fs::remove_file(self.directory.join(SOCKET));
         let _ = fs::remove_dir(&self.directory);
     }

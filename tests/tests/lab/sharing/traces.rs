@@ -27,6 +27,8 @@ fn every_setting_is_put_back_after_a_crash_and_a_rename() {
     weir.stop(Signal::SIGKILL);
     let exchange = "ip link set other name between; ip link set changed name other; ip link set between name changed";
     host.run(exchange);
+    // An agent that is killed while it saves its state leaves this.
+    host.write("/run/weir/state.new", "{");
     weir.cli("unload");
     host.run(&format!("{exchange}; ip link set changed name plain"));
     assert_eq!(host.snapshot(), before);
