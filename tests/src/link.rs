@@ -198,6 +198,11 @@ impl End {
         before
     }
 
+    /// Drops all that this end sends, without a loss of carrier.
+    pub fn silence(&self) {
+        self.host.run(&format!("tc qdisc add dev {} root pfifo limit 0", self.interface));
+    }
+
     /// Whether the interface is up and the kernel has acted on its carrier, so that it can send.
     pub fn has_carrier(&self) -> bool {
         let read = |file| self.host.read(&format!("/sys/class/net/{}/{file}", self.interface));

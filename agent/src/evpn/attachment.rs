@@ -87,8 +87,7 @@ impl Attachment {
     pub fn decide(&mut self, cx: &mut Context, underlay: &Underlay<'_>) -> bool {
         let (id, (slots, rates), layout) =
             (self.id, underlay.live_ports(self.id), cx.layout.clone());
-        let round =
-            |rate: Bandwidth| ((rate.bits() / 1e6).round() as u64).clamp(1, EvpnWeight::MAX);
+        let round = |rate: Bandwidth| EvpnWeight::megabits(rate.bits());
         let megabits: Option<Vec<_>> = rates.into_iter().map(|rate| rate.map(round)).collect();
         let weights = megabits.clone().map_or(vec![1; slots.len()], lowest_terms);
         let (is_up, ports) = (!slots.is_empty(), Vec::from_iter(slots.into_iter().zip(weights)));

@@ -87,7 +87,7 @@ impl Resolver<'_> {
             route.attributes().link_bandwidth().filter(|_| self.cx.layout[self.vrf].link_bandwidth);
         match (claim(route.attributes()), bandwidth) {
             (Err(PeBasis::NoWeights), Some(it)) => {
-                Ok(EvpnWeight { units: Units::Generalized, value: megabits(it.bits()) })
+                Ok(EvpnWeight { units: Units::Generalized, value: EvpnWeight::megabits(it.bits()) })
             }
             (own, _) => own,
         }
@@ -106,14 +106,15 @@ impl Resolver<'_> {
         let mut hosts = BTreeMap::<_, u64>::new();
         for (path, part) in paths.iter().zip(&weighing.parts).filter(|it| it.1.share > 0.0) {
             // The least share that buckets can give is also the least that a next hop gets.
-            let weight =
-                total.map_or(1, |total| megabits(part.share.max(2.0 / FINEST as f64) * total));
+            let weight = total.map_or(1, |total| {
+                EvpnWeight::megabits(part.share.max(2.0 / FINEST as f64) * total)
+            });
             *hosts.entry(path.2).or_default() += weight;
         }
         let (hosts, weights): (Vec<_>, Vec<_>) = hosts.into_iter().unzip();
         (
             Content::Hosts(hosts.into_iter().zip(lowest_terms(weights)).collect()),
-            total.map(megabits),
+            total.map(EvpnWeight::megabits),
         )
     }
 
@@ -271,9 +272,4 @@ fn segment_of(list: &PathList, cx: &Context) -> Option<OverlayIndex> {
         _ => None,
     }
     .map(OverlayIndex::Segment)
-}
-
-/// A rate as a generalised weight.
-fn megabits(bits: f64) -> u64 {
-    ((bits / 1e6).round() as u64).clamp(1, EvpnWeight::MAX)
 }

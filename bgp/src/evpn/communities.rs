@@ -82,6 +82,11 @@ pub struct EvpnWeight {
 impl EvpnWeight {
     /// The most that five bytes hold.
     pub const MAX: u64 = (1 << 40) - 1;
+
+    /// The value for a rate in bits per second: whole Mbit/s, and at least 1.
+    pub fn megabits(bits: f64) -> u64 {
+        ((bits / 1e6).round() as u64).clamp(1, Self::MAX)
+    }
 }
 
 /// How a PE wants the designated forwarder elected (RFC 8584 section 2.2, RFC 9785 section 3).

@@ -4,16 +4,11 @@ use std::time::Duration;
 
 use weir_lab::peers::{Bird, Frr, bird_session, frr_config};
 use weir_lab::{
-    BfdPeer, Fabric, Link, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, bgp, prefixes, until,
+    BfdPeer, Fabric, SERVICE_V4, SERVICES, Speaker, Star, TARGETS, bgp, prefixes, until,
 };
 use weir_routing::bfd::State;
 
 const BFD: &str = "bfd = true\nbfd-interval = '200ms'";
-
-/// Stops one direction of a link without a loss of carrier.
-fn silence(link: &Link) {
-    link.far.host.run(&format!("tc qdisc add dev {} root pfifo limit 0", link.far.interface));
-}
 
 #[test]
 fn bfd_with_frr_and_bird_takes_a_silent_link_out_and_brings_it_back() {
@@ -42,7 +37,7 @@ fn bfd_with_frr_and_bird_takes_a_silent_link_out_and_brings_it_back() {
         until(|| bird.ask("show bfd sessions"), |text| text.contains(" Up "));
 
         let link = &star.links[server];
-        silence(link);
+        link.far.silence();
         star.wait_for_target(&weir, TARGETS[0], &weights);
         star.send_flows(TARGETS[0], 1000).assert_weights(&weights);
         weir.process.wait_for_log(&format!("{}: BFD went down", link.far.v4));

@@ -220,7 +220,7 @@ fn traffic_leaves_a_kept_route_once_its_neighbour_is_found_dead() {
     star.wait_for_target(&weir, TARGETS[0], &[1.0, 0.0]);
     drop(dying);
     wait_for_stale(&weir, 1);
-    star.links[0].far.host.run("tc qdisc add dev router root pfifo limit 0");
+    star.links[0].far.silence();
     star.wait_for_target(&weir, TARGETS[0], &[0.0, 1.0]);
     star.send_flows(TARGETS[0], 100).assert_weights(&[0.0, 1.0]);
 }

@@ -233,7 +233,8 @@ fn a_port_that_is_renamed_or_enslaved_is_let_go_and_taken_again() {
     ] {
         host.run(&away);
         until(|| weir.port("client").ingress.hook, |hook| *hook == Kernel);
-        assert_eq!(parse::<u32>(programs().trim()), 0);
+        // The port is out of the tables before another thread detaches its programs.
+        until(|| parse::<u32>(programs().trim()), |left| *left == 0);
         host.run(&back);
         weir.wait_for_hooks("client", veth_hook(), veth_hook());
         until(|| star.uplink.near.has_carrier(), |has| *has);

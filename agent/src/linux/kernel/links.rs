@@ -1,6 +1,6 @@
 //! Following interfaces, their XDP features, and neighbours.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -91,17 +91,18 @@ impl Subject for Links {
     /// The kernel announces most changes of carrier at most once a second, and not every change in
     /// a bond, but tells when asked.
     fn poll(&mut self, changes: &mut Vec<Change>) {
-        let watched = self.watched.borrow().clone();
+        let watched = BTreeSet::from_iter(self.watched.borrow().iter().copied());
         let state = |it: &Link| (it.has_carrier, it.membership, it.lacks_partner);
         self.asked.retain(|index, _| watched.contains(index));
         for index in watched {
             let can_change = |link: &&Link| link.has_carrier || link.membership.is_some();
             let Some(known) = self.links.values.get(&index).filter(can_change) else { continue };
-            // A question costs many times what a look at the count does.
-            let open = || (CarrierCounts::open(index, &known.name, known.mac), None);
+            // A question costs many times what a look at the count does, but the count misses changes in a bond.
+            let count_of = || CarrierCounts::open(index, &known.name, known.mac);
+            let open = || (known.membership.is_none().then(count_of).flatten(), None);
             let (counts, last) = self.asked.entry(index).or_insert_with(open);
             let count = counts.as_ref().and_then(CarrierCounts::changes);
-            if count.is_some() && count == *last && known.membership.is_none() {
+            if count.is_some() && count == *last {
                 continue;
             }
             let Ok((_, now)) = link::find(&mut self.requests, |all| all.match_index(index.0))

@@ -54,9 +54,8 @@ fn an_uplink_that_fails_with_carrier_takes_the_ports_down_and_a_spines_restart_d
     site.check([2.0, 1.0, 1.0], [1.0; 4]);
 
     let uplink = site.pod.fabric.link("pe3", "spine");
-    for end in [&uplink.near, &uplink.far] {
-        end.host.run(&format!("tc qdisc add dev {} root pfifo limit 0", end.interface));
-    }
+    uplink.near.silence();
+    uplink.far.silence();
     until(|| end.has_carrier(), |has| !has);
 }
 
