@@ -68,7 +68,8 @@ fn no_packet_is_lost_and_no_flow_moves_across_a_stop_a_kill_and_an_upgrade() {
         }
     });
     assert_eq!(star.host().kernel_forwarded(), 0);
-    assert_eq!(star.host().run("ip nexthop | grep -c group").trim(), "2");
+    // The earlier agent's groups are swept after the last route is written.
+    until(|| star.host().run("ip nexthop | grep -c group"), |count| count.trim() == "2");
 }
 
 #[test]

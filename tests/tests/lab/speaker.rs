@@ -55,6 +55,7 @@ fn policies_apply_on_import_and_export() {
         (path.local_preference, path.bandwidth_source.unwrap().to_string()),
         (300, "policy".into())
     );
+    star.wait_for_target(&weir, TARGETS[0], &[1.0, 0.0, 0.0]);
     assert_eq!(star.send_flows(TARGETS[0], 20).counts(), [20, 0, 0]);
 }
 

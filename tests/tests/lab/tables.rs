@@ -47,7 +47,9 @@ fn assert_overflow_goes_to_the_kernel(key: &str, size: u32) {
     star.forwarding = format!("[tables]\n{key} = {size}");
     let (weir, mut speakers) = star.start();
     let prefixes = subnets(300);
+    // The covering route comes first, so that it is not the one that overflows.
     speakers[0].announce("10.99.0.0/16", &[]);
+    star.wait_for_target(&weir, "10.99.0.1", &[1.0, 0.0, 0.0, 0.0]);
     for (n, prefix) in prefixes.iter().enumerate() {
         speakers[1 + n % 3].announce_all(&[*prefix], &bgp::gigabits(1.0));
     }
