@@ -2,21 +2,22 @@
 //!
 //! A driver can take most of a second to bring a port up, so another thread does the switching.
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 
 use tracing::warn;
 use weir_routing::net::LinkIndex;
 
 use super::chore::Chore;
-use super::kernel::{Host, switch};
+use super::kernel::{Host, Inquirer, switch};
 use super::ports::own_members;
 use super::state::RunDir;
 
 /// Takes interfaces down and brings them up again. The run directory records each for as long as it may be down.
 #[derive(Default)]
 pub struct Shutter {
-    /// The switching that is under way, which gives the interfaces that it has taken down and brought up.
-    chore: Option<Chore<[Vec<LinkIndex>; 2]>>,
+    /// The switching that is under way, which gives the interfaces that it has brought up.
+    chore: Option<Chore<Vec<LinkIndex>>>,
 }
 
 impl Shutter {
@@ -31,12 +32,10 @@ impl Shutter {
     ) {
         let before = run_dir.state.tuning.cut_off.clone();
         let held = &mut run_dir.state.tuning.cut_off;
-        // The host's news of what has just been switched may still be on its way.
-        let mut fresh = [Vec::new(), Vec::new()];
         if let Some(chore) = &mut self.chore {
-            let Some(switched) = chore.take() else { return };
-            held.retain(|link| !switched[1].contains(link));
-            (fresh, self.chore) = (switched, None);
+            let Some(raised) = chore.take() else { return };
+            held.retain(|link| !raised.contains(link));
+            self.chore = None;
         }
         // Taking a bond or a bridge down would leave the carrier on its members.
         let devices = ports.iter().flat_map(|&port| {
@@ -44,9 +43,11 @@ impl Shutter {
             if members.is_empty() { vec![port] } else { members }
         });
         let wanted = BTreeSet::from_iter(devices);
+        // `host` may have yet to hear that the operator has set a port down, which must then stay down.
+        let kernel = LazyCell::new(|| Inquirer::open().ok());
         let is_enabled = |link: &LinkIndex| {
-            fresh[1].contains(link)
-                || !fresh[0].contains(link) && host.links.get(link).is_some_and(|it| it.is_enabled)
+            let Some(known) = host.links.get(link) else { return false };
+            kernel.as_ref().and_then(|it| it.is_enabled(&known.name)).unwrap_or(known.is_enabled)
         };
         let lowered: Vec<_> = wanted.iter().copied().filter(is_enabled).collect();
         let raised: Vec<_> =
@@ -64,7 +65,7 @@ impl Shutter {
             {
                 let _ = switch(link, is_up).inspect_err(|error| warn!("{error:#}"));
             }
-            [lowered, raised]
+            raised
         }));
     }
 

@@ -31,9 +31,18 @@ impl Inquirer {
 
     /// Whether an interface works. The kernel says no as soon as it begins to act on a loss of carrier.
     pub fn is_running(&self, name: &str) -> Option<bool> {
+        self.has_flag(name, libc::IFF_RUNNING)
+    }
+
+    /// Whether an interface is set up, with or without carrier.
+    pub fn is_enabled(&self, name: &str) -> Option<bool> {
+        self.has_flag(name, libc::IFF_UP)
+    }
+
+    fn has_flag(&self, name: &str, flag: i32) -> Option<bool> {
         // SAFETY: the answer to this question is the flags.
         let flags =
             self.ask(libc::SIOCGIFFLAGS as _, name).map(|it| unsafe { it.ifr_ifru.ifru_flags });
-        Some(i32::from(flags?) & libc::IFF_RUNNING != 0)
+        Some(i32::from(flags?) & flag != 0)
     }
 }
