@@ -13,6 +13,7 @@ const ESI: &str = "03:44:38:39:ff:00:01:00:00:01";
 struct Rack {
     pod: Pod,
     members: Vec<Link>,
+    leaf_bonds: [End; 2],
     /// The server, in a VLAN of its bond.
     server: Tenant,
     /// A host in that VLAN's MAC-VRF, behind a third leaf.
@@ -39,7 +40,7 @@ impl Rack {
                  [[evpn.segment]]\nsystem-mac = '44:38:39:ff:00:01'\ninterfaces = ['{interface}']"));
         }
         pod.start();
-        Self { pod, members, server, remote }
+        Self { pod, members, leaf_bonds: bonds, server, remote }
     }
 
     fn taps(&self) -> Vec<Tap> {
@@ -129,14 +130,6 @@ fn traffic_follows_the_live_members_through_the_loss_of_a_link_an_uplink_and_a_l
     rack.check([1.0; 3]);
     assert_eq!(rack.pod.pe(0).segments()[0].esi.to_string(), ESI);
     rack.remote.converse(&rack.server);
-    // A network manager may reset the system address.
-    let End { host, interface, .. } = &rack.server.links[0].near;
-    host.run(&format!("ip link set dev {interface} type bond ad_actor_system 02:00:00:00:00:01"));
-    until(
-        || host.run(&format!("ip -details link show {interface}")),
-        |it| it.contains("44:38:39:ff:00:01"),
-    );
-    rack.check([1.0; 3]);
     rack.check_broadcasts();
     let uplink = |pe: &str| rack.pod.fabric.link(pe, "spine");
     let assert_is_brief = |what: &str, failure: &dyn Fn()| {
@@ -162,6 +155,14 @@ fn traffic_follows_the_live_members_through_the_loss_of_a_link_an_uplink_and_a_l
     assert_is_brief("an uplink", &|| _ = uplink("pe2").far.set_down());
     assert!(!rack.members[2].far.has_carrier());
     rack.check([1.0, 1.0, 0.0]);
+    // A network manager may reset the system address. On a live link, Linux would negotiate anew
+    // at a moment of its own choosing.
+    let End { host, interface, .. } = &rack.leaf_bonds[1];
+    host.run(&format!("ip link set dev {interface} type bond ad_actor_system 02:00:00:00:00:01"));
+    until(
+        || host.run(&format!("ip -details link show {interface}")),
+        |it| it.contains("44:38:39:ff:00:01"),
+    );
     uplink("pe2").far.set("up");
     rack.check([1.0; 3]);
     rack.check_broadcasts();
