@@ -16,7 +16,7 @@ use super::state::RunDir;
 /// Takes interfaces down and brings them up again. The run directory records each for as long as it may be down.
 #[derive(Default)]
 pub struct Shutter {
-    /// The switching that is under way, which gives the interfaces that it has brought up.
+    /// The switching that is under way, which gives the interfaces that are not its to bring up any more.
     chore: Option<Chore<Vec<LinkIndex>>>,
 }
 
@@ -33,8 +33,8 @@ impl Shutter {
         let before = run_dir.state.tuning.cut_off.clone();
         let held = &mut run_dir.state.tuning.cut_off;
         if let Some(chore) = &mut self.chore {
-            let Some(raised) = chore.take() else { return };
-            held.retain(|link| !raised.contains(link));
+            let Some(released) = chore.take() else { return };
+            held.retain(|link| !released.contains(link));
             self.chore = None;
         }
         // Taking a bond or a bridge down would leave the carrier on its members.
@@ -52,7 +52,7 @@ impl Shutter {
         let lowered: Vec<_> = wanted.iter().copied().filter(is_enabled).collect();
         let raised: Vec<_> =
             held.difference(&wanted).copied().filter(|&link| !unsealed(link)).collect();
-        held.extend(&lowered);
+        let new: BTreeSet<_> = lowered.iter().copied().filter(|&link| held.insert(link)).collect();
         if *held != before {
             run_dir.save_or_warn();
         }
@@ -60,12 +60,15 @@ impl Shutter {
             return;
         }
         self.chore = Some(Chore::start("shutter", move || {
-            for (&link, is_up) in
-                lowered.iter().map(|it| (it, false)).chain(raised.iter().map(|it| (it, true)))
-            {
-                let _ = switch(link, is_up).inspect_err(|error| warn!("{error:#}"));
+            let set = |link, is_up| switch(link, is_up).inspect_err(|error| warn!("{error:#}"));
+            // A new one that is down by now was set down by the operator.
+            let mut released = lowered;
+            released.retain(|&link| matches!(set(link, false), Ok(None)) && new.contains(&link));
+            for &link in &raised {
+                let _ = set(link, true);
             }
-            raised
+            released.extend(raised);
+            released
         }));
     }
 
