@@ -147,6 +147,13 @@ impl Weir {
         self.counters().ports.into_iter().find(|port| port.name == name).expect("the port")
     }
 
+    /// Waits until the agent has seen a port come up. It resets a session over a link that it last saw down, and a
+    /// `Speaker` does not redial.
+    #[track_caller]
+    pub fn wait_for_carrier(&self, name: &str) {
+        until(|| self.port(name).up, |is_up| *is_up);
+    }
+
     /// Waits until these hooks forward what arrives on a port and what XDP sends to it. Then checks
     /// that `weir doctor` and `weir explain` say the same.
     #[track_caller]

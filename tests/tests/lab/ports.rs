@@ -85,7 +85,7 @@ fn a_port_that_is_deleted_and_made_again_is_attached_again() {
     link.create();
     link.near.add_addresses();
     link.far.add_addresses();
-    until(|| weir.port("s1").up, |is_up| *is_up);
+    weir.wait_for_carrier("s1");
     speakers[1] = weir_lab::Speaker::connect(link, star.asns[1]);
     Star::offer(&mut speakers, &[1.0, 3.0]);
     star.wait_for(&weir, &[1.0, 3.0]);

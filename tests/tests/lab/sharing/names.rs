@@ -56,8 +56,7 @@ fn the_other_ports_forward_while_one_is_absent_from_the_start() {
     assert_eq!(star.send_flows(TARGETS[0], 20).counts(), [20, 0]);
 
     star.host().run("ip link set late name s1 up");
-    // A session over a link that the agent last saw down is reset, and this speaker does not redial.
-    until(|| weir.port("s1").up, |is_up| *is_up);
+    weir.wait_for_carrier("s1");
     let mut second = weir_lab::Speaker::connect(&star.links[1], star.asns[1]);
     second.announce("10.99.0.0/16", &[]);
     star.wait_for_target(&weir, TARGETS[0], &[1.0, 1.0]);
