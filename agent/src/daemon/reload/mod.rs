@@ -6,10 +6,10 @@
 mod claims;
 mod rebuild;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 pub use claims::Claims;
@@ -28,12 +28,28 @@ use crate::fib::Fib;
 use crate::io::config_file;
 use crate::linux::bpf::{Addition, DatapathConfig, Pace, Tables};
 use crate::linux::chore::Chore;
+use crate::linux::kernel::Inquirer;
 use crate::linux::platform::Platform;
 use crate::linux::ports::Settings;
 
+/// The longest wait for the kernel's news of an interface, which may have gone again.
+const HEARING: Duration = Duration::from_secs(5);
+
+/// Those of a configuration's ports that the kernel has.
+type Present = Vec<(LinkIndex, String)>;
+
+fn read(file: &Path) -> Result<(Config, Present), ConfigError> {
+    let (config, kernel) = (config_file::load(file)?, Inquirer::open().ok());
+    let find = |name: String| Some((LinkIndex(kernel.as_ref()?.index(&name)?), name));
+    let present = config.ports().into_iter().filter_map(find).collect();
+    Ok((config, present))
+}
+
 /// How far a reload is.
 enum Stage {
-    Reading(Chore<Result<Config, ConfigError>>),
+    Reading(Chore<Result<(Config, Present), ConfigError>>),
+    /// A script may make an interface and reload at once, so the agent waits until it has heard of each port.
+    Hearing(Arc<Config>, Present, Instant),
     /// The datapath has to change, once its ports have settled.
     Queued(Arc<Config>),
     /// XDP is being tried on the ports that are added.
@@ -124,7 +140,7 @@ impl Agent {
             None => {
                 let file = file.clone();
                 *callers = std::mem::take(next);
-                Stage::Reading(Chore::start("read", move || config_file::load(&file)))
+                Stage::Reading(Chore::start("read", move || read(&file)))
             }
         };
         let step = self.step(stage).unwrap_or_else(|error| Step::On(Stage::Settling(Err(error))));
@@ -153,9 +169,20 @@ impl Agent {
             (self.forwarding.platform.ports.is_settled(), Instant::now() + SLICE);
         Ok(Step::On(match stage {
             Stage::Reading(mut chore) => match chore.take() {
-                Some(read) => self.begin(read?.into())?,
+                Some(read) => {
+                    let (new, present) = read?;
+                    Stage::Hearing(new.into(), present, Instant::now() + HEARING)
+                }
                 None => return Ok(Step::Wait(Stage::Reading(chore))),
             },
+            Stage::Hearing(new, mut unheard, deadline) => {
+                let links = &self.forwarding.platform.host.links;
+                unheard.retain(|(link, name)| !links.get(link).is_some_and(|it| it.is_named(name)));
+                if !unheard.is_empty() && Instant::now() < deadline {
+                    return Ok(Step::Wait(Stage::Hearing(new, unheard, deadline)));
+                }
+                self.begin(new)?
+            }
             Stage::Queued(_) | Stage::Trying(..) | Stage::Settling(_) if !is_settled => {
                 return Ok(Step::Wait(stage));
             }
