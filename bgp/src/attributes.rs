@@ -6,8 +6,8 @@ use half::f16;
 use thin_vec::ThinVec;
 
 use crate::evpn::communities::{
-    DF_ELECTION, ENCAPSULATION, ESI_LABEL, EVPN, MOBILITY, NEIGHBOR_FLAGS, ROUTER_MAC, VXLAN,
-    WEIGHT,
+    DF_ELECTION, ENCAPSULATION, ESI_LABEL, EVPN, LEAKED, MOBILITY, NEIGHBOR_FLAGS, ROUTER_MAC,
+    VXLAN, WEIGHT,
 };
 use crate::link_bandwidth::{
     EXTENDED_LINK_BANDWIDTH, IPV4_ADDRESS_SPECIFIC, LINK_BANDWIDTH, NON_TRANSITIVE,
@@ -303,6 +303,11 @@ impl Attributes {
     /// Whether the route says that its segment is single-active.
     pub fn is_single_active(&self) -> bool {
         self.evpn_values(ESI_LABEL).any(|value| value[0] & 1 != 0)
+    }
+
+    /// Whether a PE has leaked the route from another IP-VRF.
+    pub fn is_leaked(&self) -> bool {
+        self.extended.iter().any(|it| it.0.starts_with(&LEAKED))
     }
 
     /// The first of the router MAC addresses.

@@ -442,7 +442,7 @@ pub enum NoticeKind {
     Learn,
     /// Learn from an ARP or neighbour-discovery message.
     Snoop,
-    /// Answer a packet for the gateway.
+    /// Answer a packet for the gateway; for UDP, the detail stands for the gateway's address.
     Answer,
     /// Find the host on a subnet; the detail is its domain.
     Resolve,

@@ -11,7 +11,8 @@ use crate::{ipv4, ipv6};
 pub const BOTTOM: u32 = 1 << 8;
 
 /// Long enough for each field that is read or written here.
-pub type Start = Frame<{ IP + 12 }>;
+pub const START: usize = IP + 12;
+pub type Start = Frame<START>;
 
 /// A frame, and the type of what follows its Ethernet header.
 #[derive(Clone, Copy)]

@@ -97,7 +97,20 @@ impl Aliasing {
         };
         let content = self.resolve(list, &cx.imports);
         report_weights(&mut cx.warnings, format_args!("segment {}", list.esi), before, &content);
+        // The hosts' routes then give way to their subnet's, through which the hosts are found again.
+        if content.is_dead_end() && list.instance.vrf().is_some() {
+            cx.due.insert(Due::Behind(list.esi));
+        }
         cx.overlay.path_lists.set(id, content);
+    }
+
+    /// Whether a segment's path list has no PE, or would have none if it were made.
+    pub fn is_dead_end(&self, key: &PathListKey, cx: &Context) -> bool {
+        let lists = &cx.overlay.path_lists;
+        key.segment().is_some_and(|list| match lists.find(key).and_then(|id| lists.get(id)) {
+            Some(made) => made.content.is_dead_end(),
+            None => self.resolve(list, &cx.imports).is_dead_end(),
+        })
     }
 
     /// Names the path list for hosts on a segment. `domain` is their MAC-VRF, if this PE has it.
@@ -112,11 +125,7 @@ impl Aliasing {
         let bridge = domain.and_then(|domain| layout.bridge(domain));
         let targets = match bridge {
             Some(bridge) => sorted(bridge.targets()),
-            None => sorted(
-                advertisers
-                    .iter()
-                    .flat_map(|route| route.attributes().targets().map(ImportTarget::Exactly)),
-            ),
+            None => sorted(advertisers.iter().flat_map(Remote::fellow_targets)),
         };
         let best = Remote::best(advertisers);
         let tag = match domain {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::ops::Bound;
 use std::time::{Duration, Instant};
 
 use weir_bgp::NeighborFlags;
@@ -11,6 +12,13 @@ use super::context::Context;
 use super::due::Due;
 use super::gateway::Gateway;
 use crate::fib::overlay::{Holder, Quota};
+
+/// A gateway checks a silent binding after a tenth of `mac-age`, or at most this long.
+const CHECK_AFTER: Duration = Duration::from_secs(30);
+/// The requests to the host itself, before all hosts are asked (RFC 4861 section 7.3.3).
+const PROBES: u8 = 3;
+/// The most bindings that are checked in one tick.
+const CHECKS: usize = 256;
 
 /// What a local host has claimed an IP address with.
 #[derive(Clone, Copy)]
@@ -22,6 +30,10 @@ pub struct Binding {
     is_anycast: bool,
     /// When the host last claimed the address.
     heard: Instant,
+    /// When the host is next asked whether it still has the address, and how often it has not answered.
+    check: (Instant, u8),
+    /// Whether the address is routed by a static route or a tenant's BGP instead.
+    is_overridden: bool,
     holder: Holder,
 }
 
@@ -46,6 +58,12 @@ pub struct Bindings {
     by_address: BTreeMap<(Instance, IpAddr), Binding>,
     by_mac: BTreeSet<(MacKey, IpAddr)>,
     quota: Quota,
+    /// The last binding that was checked, if others had to wait.
+    last_checked: Option<(Instance, IpAddr)>,
+}
+
+fn next_check(cx: &Context) -> (Instant, u8) {
+    (cx.now + CHECK_AFTER.min(cx.settings.mac_age.0 / 10), 0)
 }
 
 /// The tenant that a host's addresses belong to.
@@ -61,7 +79,8 @@ pub fn mark(host: MacKey, address: IpAddr, cx: &mut Context) {
 
 impl Bindings {
     pub fn new(size: u32) -> Self {
-        Self { by_address: BTreeMap::new(), by_mac: BTreeSet::new(), quota: Quota::new(size) }
+        let (by_address, by_mac, last_checked) = Default::default();
+        Self { by_address, by_mac, quota: Quota::new(size), last_checked }
     }
 
     pub fn get(&self, tenant: Instance, address: IpAddr) -> Option<Binding> {
@@ -96,7 +115,9 @@ impl Bindings {
             mark(host, address, cx);
         }
         let is_anycast = same.is_some_and(|old| old.is_anycast);
-        let new = Binding { host, is_router, is_anycast, heard: cx.now, holder };
+        let (is_overridden, check) = (same.is_some_and(|old| old.is_overridden), next_check(cx));
+        let new =
+            Binding { host, is_router, is_anycast, heard: cx.now, check, is_overridden, holder };
         self.by_address
             .insert((tenant, address), new)
             .inspect(|old| self.quota.remove(old.holder, 1));
@@ -119,12 +140,43 @@ impl Bindings {
         }
     }
 
+    /// Notes whether another route overrides a binding, and returns whether the binding is the route. A binding
+    /// ends with the route that has overridden it, since its host may have given the address up.
+    pub fn routes(
+        &mut self,
+        at: (Instance, IpAddr),
+        is_overridden: bool,
+        cx: &mut Context,
+    ) -> bool {
+        let Some(binding) = self.by_address.get_mut(&at) else { return false };
+        let was = std::mem::replace(&mut binding.is_overridden, is_overridden);
+        if was && !is_overridden {
+            self.unbind(at.0, at.1, cx);
+        }
+        !was && !is_overridden
+    }
+
     /// Removes an address's binding, and marks what that bears on.
     pub fn unbind(&mut self, tenant: Instance, address: IpAddr, cx: &mut Context) {
         if let Some(old) = self.by_address.remove(&(tenant, address)) {
             self.by_mac.remove(&(old.host, address));
             self.quota.remove(old.holder, 1);
             mark(old.host, address, cx);
+        }
+    }
+
+    /// Asks the routed hosts that have been silent whether they still have their addresses, and asks all hosts where
+    /// one does not answer. A host that has taken an address over without a word would get no routed packet otherwise.
+    pub fn check(&mut self, gateway: &Gateway, cx: &Context) {
+        let start = self.last_checked.take().map_or(Bound::Unbounded, Bound::Excluded);
+        let all = self.by_address.range_mut((start, Bound::Unbounded));
+        let due = all.filter(|(_, it)| it.check.0 <= cx.now);
+        let due = due.filter_map(|(&(tenant, address), it)| Some((tenant.vrf()?, address, it)));
+        for (at, (vrf, address, binding)) in (1..=CHECKS).zip(due) {
+            let host = Some(binding.host).filter(|_| binding.check.1 < PROBES);
+            gateway.solicit(vrf, address, host, cx);
+            binding.check = host.map_or(next_check(cx), |_| (cx.now, binding.check.1 + 1));
+            self.last_checked = (at == CHECKS).then_some((Instance::routed(vrf), address));
         }
     }
 

@@ -40,6 +40,18 @@ pub struct Context {
 }
 
 impl Context {
+    /// Whether an adopted entry still stands. One whose route has come again waits only for the first neighbour that
+    /// tells of the whole fabric, so that a dead neighbour does not hide withdrawals and moves.
+    pub fn holds(&self, has_route: bool) -> bool {
+        if has_route { self.is_holding_segments } else { self.is_holding }
+    }
+
+    /// Marks the adopted entries that have not been decided.
+    pub fn mark_stale(&mut self) {
+        self.due.extend(self.overlay.stale_macs.iter().copied().map(Due::Mac));
+        self.due.extend(self.overlay.stale_routes.iter().map(|&(vrf, to)| Due::Prefix(vrf, to)));
+    }
+
     /// Records the MTU to a VTEP, or that it is unreachable. Returns whether it has come or gone.
     pub fn set_mtu(&mut self, vtep: Vtep, mtu: Option<u32>) -> bool {
         let reached = &mut self.imports.routes.reached;

@@ -179,7 +179,12 @@ impl Gateway {
     pub fn tick(&mut self, cx: &Context) {
         for vrf in cx.layout.vrf_ids() {
             let next_hops = cx.layout[vrf].routes.iter().map(|route| route.via);
-            let unresolved = next_hops.filter(|&via| cx.overlay.host_at(vrf, via).is_none());
+            let unresolved = next_hops.filter(|&via| {
+                let list =
+                    self.subnets.neighbor(vrf, via, cx).and_then(|it| cx.overlay.path_list_of(it));
+                cx.overlay.host_at(vrf, via).is_none()
+                    && list.is_none_or(|it| it.content.is_dead_end())
+            });
             unresolved.for_each(|via| self.solicit(vrf, via, None, cx));
         }
         let start = self.last_sought.take().map_or(Bound::Unbounded, Bound::Excluded);

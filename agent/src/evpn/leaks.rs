@@ -1,4 +1,5 @@
-//! The routes that one of this PE's IP-VRFs takes from another. A leaked route is not leaked again.
+//! The routes that one of this PE's IP-VRFs takes from another. A leaked route is not leaked again, by this PE or
+//! by another.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,6 +21,8 @@ pub struct Native {
     pub to: Result<PathListKey, Reason>,
     /// Whether the route leads to this PE's own ports.
     pub is_local: bool,
+    /// Whether another PE has leaked the route into this IP-VRF.
+    pub is_leaked: bool,
     /// What it is advertised with, if it is a subnet, a static route or a tenant's.
     pub advertised: Option<Advertised>,
     /// What the tenant's neighbours are told of it, unless it is a host's or has come from them.
@@ -67,6 +70,7 @@ impl Leaks {
     pub fn set(&mut self, (vrf, prefix): (VrfId, IpNet), native: Option<&Native>, due: &mut Queue) {
         let Some(takers) = self.takers.get(&vrf) else { return };
         self.relayed.remove(&(vrf, prefix));
+        let native = native.filter(|it| !it.is_leaked);
         let is_news =
             weir_routing::put!(self.natives, (vrf, prefix), native.cloned()).as_ref() != native;
         let affected =

@@ -274,7 +274,8 @@ impl MacTable {
             }
         }
         let (local, before) = (self.location(key), cx.overlay.fdb().get(&key).copied());
-        let is_held = cx.is_holding && cx.overlay.stale_macs.contains(&key);
+        let is_held = cx.overlay.stale_macs.contains(&key)
+            && cx.holds(!cx.imports.mac_routes(key).is_empty());
         if is_held && local.is_none() && before.is_none_or(|entry| entry.learned.is_none()) {
             return true;
         }

@@ -225,12 +225,17 @@ impl Pe {
         self.importer.set(key, paths, &mut self.cx, underlay);
     }
 
-    /// Ends the hold on the segments' adopted roles, once the routes of their other PEs are known.
+    /// Ends the hold on the segments' adopted roles, and on the entries whose routes have come again, once the
+    /// routes of the other PEs are known.
     pub fn release_segments(&mut self) {
         let cx = &mut self.cx;
         if std::mem::take(&mut cx.is_holding_segments) {
             self.attachments.iter().for_each(|attachment| attachment.mark_circuits(cx));
             cx.due.extend(cx.layout.attachment_ids().map(Due::Attachment));
+            cx.mark_stale();
+            for vrf in cx.layout.vrf_ids() {
+                cx.due.extend(cx.layout[vrf].routes.iter().map(|it| Due::Prefix(vrf, it.prefix.0)));
+            }
         }
     }
 
@@ -240,8 +245,7 @@ impl Pe {
         let cx = &mut self.cx;
         if cx.is_holding {
             cx.is_holding = false;
-            cx.due.extend(cx.overlay.stale_macs.iter().copied().map(Due::Mac));
-            cx.due.extend(cx.overlay.stale_routes.iter().map(|&(vrf, to)| Due::Prefix(vrf, to)));
+            cx.mark_stale();
             self.importer.release(cx, underlay);
         }
         self.speakers.release(cx);
@@ -382,6 +386,7 @@ impl Pe {
         cx.doubts.age(now, &mut cx.due);
         self.macs.age(cx);
         self.macs.bindings.age(&self.gateway, cx);
+        self.macs.bindings.check(&self.gateway, cx);
         self.gateway.tick(cx);
         self.advertiser.tick(&self.gateway.injector, cx);
         cx.overlay.retry();

@@ -40,6 +40,8 @@ pub struct Advertised {
     pub weight: Option<u64>,
     /// The best path, if a tenant's neighbour has sent the prefix.
     pub path: Option<Rc<Route>>,
+    /// The IP-VRF that the prefix is leaked from, if any.
+    pub source: Option<VrfId>,
 }
 
 /// Makes this PE's routes, and knows which decision each one in the RIB comes from.
@@ -206,13 +208,14 @@ impl Originator {
         &self,
         vrf: VrfId,
         prefix: IpNet,
-        Advertised { weight, path }: &Advertised,
+        Advertised { weight, path, source }: &Advertised,
     ) -> Option<Advertisement> {
         let vrf = &self.layout[vrf];
         let is_listed =
             vrf.advertise.as_ref().is_none_or(|lines| permits(lines, |it| it.contains(prefix)));
         let weight = weight.map(|it| EvpnWeight { units: Units::Generalized, value: it });
-        let communities = [Some(self.router_mac), weight.map(EvpnCommunity::Weight)];
+        let leaked = source.map(|it| EvpnCommunity::Leaked(self.layout[it].vni));
+        let communities = [Some(self.router_mac), weight.map(EvpnCommunity::Weight), leaked];
         let route = route(Subject::Prefix { prefix }, 0, vrf.distinguisher(self.id), vrf.vni.0);
         let extended = attributes(vrf.sent_targets(self.asn), communities).extended;
         let carried = path.as_ref().map(|path| carried(&path.attributes)).unwrap_or_default();

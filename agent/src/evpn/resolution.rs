@@ -121,8 +121,8 @@ impl Resolver<'_> {
     /// The host that has a next hop's address.
     fn gateway(&mut self, address: IpAddr) -> Option<MacKey> {
         self.asked.push(OverlayIndex::Gateway(address));
-        let found =
-            self.cx.overlay.neighbor((self.subnets.of_host(self.vrf, address)?.domain, address));
+        self.subnets.of_host(self.vrf, address)?;
+        let found = self.subnets.neighbor(self.vrf, address, self.cx);
         self.missing.extend(found.is_none().then_some(address));
         found
     }
@@ -257,11 +257,7 @@ pub fn is_reached(host: MacKey, cx: &Context, asked: &mut Vec<OverlayIndex>) -> 
     asked.push(OverlayIndex::Mac(Mac::from_word(host.0)));
     let Some(list) = cx.overlay.path_list_of(host) else { return false };
     asked.extend(segment_of(list, cx));
-    match &list.content {
-        Content::Ports(all) => !all.is_empty(),
-        Content::Tunnels(all, _) => !all.is_empty(),
-        _ => false,
-    }
+    !list.content.is_dead_end()
 }
 
 /// The segment whose routes or ports can change a path list.

@@ -8,8 +8,8 @@ use std::rc::Rc;
 
 use foldhash::HashSet;
 use weir_bgp::{
-    Attributes, Distinguisher, Esi, EvpnKey, ImportTarget, Mac, Mobility, Subject, Vtep,
-    WHOLE_SEGMENT,
+    Asn, Attributes, Bounded, Distinguisher, Esi, EvpnKey, ImportTarget, Mac, Mobility,
+    RouteTarget, Subject, Vtep, WHOLE_SEGMENT,
 };
 use weir_routing::put;
 use weir_routing::rib::EvpnPath;
@@ -80,6 +80,17 @@ impl<'a> Remote<'a> {
     /// The import targets that take the route in.
     pub fn targets(&self) -> impl Iterator<Item = ImportTarget> {
         self.attributes().targets().flat_map(ImportTarget::covering)
+    }
+
+    /// The import targets that take in other PEs' routes for this route's MAC-VRF. Each PE derives a target from
+    /// an AS of its own, so one that stands for the route's VNI counts by its number.
+    pub fn fellow_targets(&self) -> impl Iterator<Item = ImportTarget> + use<'a> {
+        let derived =
+            RouteTarget::derived(Asn(0), Bounded(self.path.fields.vni)).map(|it| it.number());
+        self.attributes().targets().map(move |target| match target.number() {
+            number if derived.contains(&number) => ImportTarget::Numbered(number),
+            _ => ImportTarget::Exactly(target),
+        })
     }
 
     /// The numbers of the route's targets.

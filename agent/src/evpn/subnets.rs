@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use weir_bgp::Mac;
-use weir_common::overlay::{DomainId, Instance, VrfId};
+use weir_common::overlay::{DomainId, Instance, MacKey, VrfId};
 use weir_routing::net::is_reserved;
 
 use super::context::Context;
@@ -79,6 +79,11 @@ impl Subnets {
         let is_broadcast =
             address.is_ipv4() && subnet.own.prefix_len() < 31 && address == subnet.own.broadcast();
         (!is_broadcast && !self.is_own(vrf, address)).then_some(*subnet)
+    }
+
+    /// The host that has an address on one of an IP-VRF's subnets, behind this PE or another.
+    pub fn neighbor(&self, vrf: VrfId, address: IpAddr, cx: &Context) -> Option<MacKey> {
+        cx.overlay.neighbor((self.of_host(vrf, address)?.domain, address))
     }
 
     /// Whether an address is a gateway's.

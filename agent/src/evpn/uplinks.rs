@@ -37,8 +37,9 @@ pub struct Uplinks {
     /// The routers that have been EVPN neighbours, and those that have sent routes of their own.
     neighbors: BTreeSet<RouterId>,
     originators: BTreeSet<RouterId>,
-    /// Whether a neighbour has passed another PE's segment route on.
+    /// Whether a neighbour has passed another PE's route on, and whether a segment route.
     has_heard_beyond: bool,
+    has_heard_of_segments: bool,
     /// Whether the last agent found the PE back to back with another.
     was_back_to_back: bool,
     /// Whether the last agent kept ports down, and no neighbour has sent its routes since.
@@ -78,7 +79,8 @@ impl Uplinks {
             };
             let sender = peer.router_id;
             if key.rd.address() != Some(sender) && (is_segment || !is_direct()) {
-                self.has_heard_beyond |= is_segment;
+                self.has_heard_beyond = true;
+                self.has_heard_of_segments |= is_segment;
             } else if self.originators.len() < REMEMBERED {
                 self.originators.insert(sender);
             }
@@ -122,7 +124,7 @@ impl Uplinks {
         let has_sent_all = |up: &Established| has_ended(up) || now >= up.since + QUIET;
 
         let is_settled = !router.is_converging() && !pe.is_busy();
-        self.knows_segments = self.has_heard_beyond && is_settled && live().any(has_ended);
+        self.knows_segments = self.has_heard_of_segments && is_settled && live().any(has_ended);
         self.state = match self.state {
             _ if !is_needed && self.neighbors.is_empty() => State::Connected,
             State::Connected => {

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use schemars::JsonSchema;
 
-use crate::{Esi, ExtendedCommunity, Mac, keywords};
+use crate::{Esi, ExtendedCommunity, Mac, Vni, keywords};
 
 pub(crate) const EVPN: u8 = 0x06;
 pub(crate) const MOBILITY: u8 = 0x00;
@@ -17,6 +17,8 @@ pub(crate) const WEIGHT: u8 = 0x10;
 /// The type and sub-type of the encapsulation community (RFC 9012 section 4.1).
 pub(crate) const ENCAPSULATION: [u8; 2] = [0x03, 0x0c];
 pub(crate) const VXLAN: u8 = 8;
+/// A route origin community (RFC 4360 section 5) up to its number. It has the reserved AS 0, which names no site.
+pub(crate) const LEAKED: [u8; 4] = [0x00, 0x03, 0, 0];
 
 /// How often a MAC address has moved (RFC 7432 section 7.7).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -128,6 +130,8 @@ pub enum EvpnCommunity {
     Election(DfElection),
     /// Link bandwidth.
     Weight(EvpnWeight),
+    /// The route has been leaked from the IP-VRF with this VNI.
+    Leaked(Vni),
 }
 
 impl From<EvpnCommunity> for ExtendedCommunity {
@@ -148,6 +152,7 @@ impl From<EvpnCommunity> for ExtendedCommunity {
                     | u64::from(election.capabilities) << 24
                     | u64::from(election.preference),
             ),
+            EvpnCommunity::Leaked(source) => ([LEAKED[0], LEAKED[1]], source.0.into()),
             EvpnCommunity::Weight(weight) => {
                 ([EVPN, WEIGHT], (weight.units as u64) << 40 | weight.value.min(EvpnWeight::MAX))
             }

@@ -60,7 +60,8 @@ fn forward<const OFFSET: usize>(
 ) -> Result<u32, ReasonCode> {
     // The packet is read afresh after the decision, so that the verifier carries nothing over from that.
     let packet = || Packet::of(hook.frame().skip(OFFSET));
-    let decided = packet().and_then(|packet| Plan::decide(hook, origin, packet, length));
+    // tc pads a frame that is too short to be read.
+    let decided = Plan::decide(hook, origin, packet().ok_or(Reason::Local)?, length);
     let (Some((step, plan)), Some(packet)) = (decided, packet()) else {
         return Ok(dropped(hook, Reason::Invalid));
     };

@@ -62,8 +62,9 @@ fn spend(key: u64, most: u32, subject: u64) -> bool {
     true
 }
 
+/// Each `relay` other than zero has a budget of its own.
 #[inline(always)]
-fn may_report(origin: Origin, kind: NoticeKind, subject: u64) -> bool {
+fn may_report(origin: Origin, kind: NoticeKind, relay: u32, subject: u64) -> bool {
     let key = |instance: u32, attachment: u32, kind: u32| {
         u64::from(instance << 16 | kind) << 32 | u64::from(attachment)
     };
@@ -72,7 +73,7 @@ fn may_report(origin: Origin, kind: NoticeKind, subject: u64) -> bool {
         NoticeKind::Tcp => SEGMENTS,
         _ => PACKETS,
     };
-    if !spend(key(origin.instance.0, origin.attachment.0, kind as u32), most, subject) {
+    if !spend(key(origin.instance.0, origin.attachment.0 ^ relay, kind as u32), most, subject) {
         return false;
     } else if NOTICES.query(BPF_RB_AVAIL_DATA.into()) < u64::from(NOTICE_RING_BYTES / 2) {
         return true;
@@ -109,7 +110,7 @@ pub fn send_segment(hook: impl Hook, packed: u32) {
 #[inline(always)]
 pub fn learn(origin: Origin, frame: Frame<ETHERNET>) {
     let source = frame.mac::<6>();
-    if may_report(origin, NoticeKind::Learn, source) {
+    if may_report(origin, NoticeKind::Learn, 0, source) {
         let mut notice = Notice {
             kind: NoticeKind::Learn,
             instance: origin.instance,
@@ -133,7 +134,7 @@ pub fn send(
     detail: u32,
     origin: Origin,
 ) {
-    if !may_report(origin, kind, 0) {
+    if !may_report(origin, kind, if kind == NoticeKind::Answer { detail } else { 0 }, 0) {
         return;
     }
     let Some(mut entry) = NOTICES.reserve::<Notice<NOTICE_BYTES>>(0) else { return };

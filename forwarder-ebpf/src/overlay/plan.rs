@@ -16,7 +16,7 @@ use super::maps::{
 };
 use super::origin::Origin;
 use super::{guard, notice};
-use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG, TCP, forget};
+use crate::frame::{CUSTOMER_TAG, ETHERNET, IPV4, IPV6, SERVICE_TAG, TCP, UDP, forget};
 use crate::hook::Hook;
 use crate::packet::Packet;
 use crate::settings::setting;
@@ -252,10 +252,11 @@ impl Plan {
         Some(match target.get() {
             Ok(_) if packet.ttl() <= 1 => Err(self.notify(NoticeKind::Expired, 0)),
             Ok(GroupId(id)) => Ok(PathListId(id)),
-            Err(code) if code == Reason::Local => {
-                let is_tcp = packet.protocol() == TCP;
-                Err(self.notify(if is_tcp { NoticeKind::Tcp } else { NoticeKind::Answer }, 0))
-            }
+            Err(code) if code == Reason::Local => Err(match packet.protocol() {
+                TCP => self.notify(NoticeKind::Tcp, 0),
+                UDP => self.notify(NoticeKind::Answer, relay_of(packet)?),
+                _ => self.notify(NoticeKind::Answer, 0),
+            }),
             Err(code) if code == Reason::Martian || code == Reason::Multicast => return None,
             Err(_) => Err(self.notify(NoticeKind::Unreachable, 0)),
         })
@@ -341,6 +342,16 @@ impl Plan {
         self.number = detail;
         Step::Notify
     }
+}
+
+/// A number for the gateway that a DHCP server answers. The tenants that share a server differ in nothing else.
+#[inline(always)]
+fn relay_of(packet: Packet) -> Option<u32> {
+    if packet.ether_type == IPV4 {
+        return Some(packet.frame.extend::<{ ETHERNET + 20 }>()?.read::<u32, { ETHERNET + 16 }>());
+    }
+    let [subnet, host] = ipv6::destination(packet.frame.extend()?);
+    Some(((subnet ^ host.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32)
 }
 
 /// The hash of an IP flow, or else of the MAC addresses.

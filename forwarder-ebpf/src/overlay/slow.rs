@@ -1,5 +1,6 @@
 //! The tenants' frames in tc: all that XDP has not sent. The kernel's stack gets none of them.
 
+use aya_ebpf::helpers::generated::bpf_skb_change_tail;
 use weir_common::id::{AttachmentId, PortId, TunnelId, VlanId, VtepId};
 use weir_common::overlay::{Instance, LOCAL_ONLY, MARK, NoticeKind};
 use weir_common::port::{Ingress, Tag};
@@ -13,10 +14,13 @@ use super::{device, discovery, flood, guard, notice, requests, vxlan};
 use crate::count::{self, dropped};
 use crate::frame::Frame;
 use crate::hook::Hook;
-use crate::packet::Packet;
+use crate::packet::{Packet, START};
 use crate::settings::setting;
 use crate::tc::{Tc, field, redirect};
 use crate::{maps, segmenter, tap};
+
+/// The least length of a frame on a wire, without its checksum.
+const PADDED: u32 = 60;
 
 /// Forwards a frame from an access port, or from the VXLAN device.
 #[inline(always)]
@@ -35,6 +39,11 @@ pub fn frame(hook: Tc<false>) -> u32 {
         from_port(hook, port)
     };
     tap::begin(hook, || port);
+    // A virtual machine does not pad its frames, and PPPoE's can be shorter than any IP header.
+    if hook.length() < START as u32 {
+        // SAFETY: the pointer is the program's own context, and no earlier frame is used afterwards.
+        unsafe { bpf_skb_change_tail(hook.context().skb.skb, PADDED, 0) };
+    }
     tap::end(hook, forward(hook, origin))
 }
 

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use weir::api::report::Hook;
 use weir_lab::frames::{Packet, is_same};
-use weir_lab::{Pod, Tap, Tenant, until, veth_hook};
+use weir_lab::{Pod, Tap, Tenant, deliver, until, veth_hook};
 
 /// One tenant's hosts: on subnet 1 behind each PE, and on subnet 2 behind the second.
 fn tenant(pod: &mut Pod, name: &str, vni: u32) -> [Tenant; 3] {
@@ -284,4 +284,34 @@ fn a_vrf_reaches_what_is_leaked_into_it_and_nothing_else() {
     let without = pod.pe(0).config.replace(leak, "");
     pod.pe_mut(0).reload(&without).unwrap();
     [&near, &far].into_iter().for_each(assert_unreachable);
+}
+
+#[test]
+fn tenants_on_two_pes_do_not_reach_each_other_through_a_vrf_that_they_share() {
+    let mut pod = Pod::new(2, "");
+    let [red, blue, server] =
+        [("red", 0, 1), ("blue", 1, 2), ("server", 0, 3)].map(|(name, pe, subnet)| {
+            pod.add(pe, &format!("[interface.{name}]\naddresses = {}", Pod::gateways(subnet)));
+            pod.tenant(name, &[pe], subnet, 10)
+        });
+    for pe in 0..2 {
+        for (name, vni, host, leaks) in [
+            ("red", 1000, &red, "leak = [{ from = 'services' }]"),
+            ("blue", 2000, &blue, "leak = [{ from = 'services' }]"),
+            ("services", 3000, &server, "leak = [{ from = 'red' }, { from = 'blue' }]"),
+        ] {
+            pod.add(pe, &(Pod::ip_vrf(name, vni, &host.ports(pe)) + leaks));
+        }
+    }
+    pod.start();
+    [&red, &blue].into_iter().for_each(|host| host.converse(&server));
+    pod.settle();
+    for (from, to) in [(&red, &blue), (&blue, &red)] {
+        for address in &to.addresses {
+            // An error ends in the packet that it is about.
+            let frames = from.packet(from.links[0].near.mac(), address).flows(5);
+            let taps = [from, to].map(|it| Tap::open(&it.links[0].far));
+            assert_eq!(deliver(&Tap::sender(&from.links[0].far), &frames, &taps).counts(), [5, 0]);
+        }
+    }
 }

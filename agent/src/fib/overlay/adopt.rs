@@ -159,6 +159,12 @@ impl Adoption {
         Some(())
     }
 
+    /// Whether an address was a host's own, and not only routed through it. Layout 1 has no neighbours to tell by.
+    fn is_bound(&self, address: IpAddr, host: MacKey) -> bool {
+        let entry = || self.numbers.old().neighbor((host.domain(), address));
+        self.keys.neighbors.is_empty() || entry().is_some_and(|it| it.host() == host)
+    }
+
     fn copy_route(
         &mut self,
         vrf: VrfId,
@@ -169,6 +175,7 @@ impl Adoption {
         let key = self.numbers.key(list)?;
         if let PathListKey::Constant(Content::Host(mac)) = key
             && prefix.prefix_len() == prefix.max_prefix_len()
+            && self.is_bound(prefix.addr(), MacKey(self.numbers.old().path_list(list).body()))
         {
             self.adopted.hosts.push((prefix.addr(), mac, None));
         }

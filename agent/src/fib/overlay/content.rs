@@ -87,6 +87,15 @@ impl Content {
     /// The content of a list that has no path.
     pub const NOWHERE: Self = Self::Ports(Vec::new());
 
+    /// Whether the list is one of ports or of tunnels, and has none.
+    pub fn is_dead_end(&self) -> bool {
+        match self {
+            Self::Ports(all) => all.is_empty(),
+            Self::Tunnels(all, _) => all.is_empty(),
+            _ => false,
+        }
+    }
+
     /// Why the PEs have their weights, if the list leads to PEs.
     pub fn basis(&self) -> Option<PeBasis> {
         if let Self::Tunnels(_, basis) = self { Some(*basis) } else { None }

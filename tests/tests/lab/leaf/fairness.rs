@@ -72,3 +72,29 @@ fn a_port_that_makes_up_addresses_leaves_room_for_the_others_hosts() {
     }
     assert!(pod.pe(0).cli("show macs").matches("02:09:").count() <= 64);
 }
+
+#[test]
+fn the_replies_to_one_tenants_dhcp_requests_crowd_out_none_of_anothers() {
+    let mut pod = Pod::new(1, "");
+    let server = pod.tenant("server", &[0], 3, 67);
+    pod.add(0, &format!("[interface.server]\naddresses = {}", Pod::gateways(3)));
+    let leaks = "leak = [{ from = 'loud' }, { from = 'quiet' }]";
+    pod.add(0, &(Pod::ip_vrf("services", 3000, &server.ports(0)) + leaks));
+    let [_loud, quiet] = [("loud", 1), ("quiet", 2)].map(|(name, subnet)| {
+        let (host, vni) = (pod.tenant(name, &[0], subnet, 10), 1000 * u32::from(subnet));
+        pod.add(0, &(Pod::ip_vrf(name, vni, &[]) + "leak = [{ from = 'services' }]"));
+        pod.add(0, &Pod::mac_vrf(&format!("{name}-lan"), vni + 1, &host.ports(0)));
+        let gateways = Pod::gateways(subnet);
+        pod.add(0, &format!("ip-vrf = '{name}'\ngateway = {gateways}\ndhcp-relay = ['10.3.0.67']"));
+        host
+    });
+    pod.start();
+    ["10.1.0.10", "10.2.0.10"].into_iter().for_each(|address| server.reach(address));
+    let to = |relay| server.packet(server.links[0].near.mac(), relay).to_port(67);
+    let _noise = Stream::of_short_flows(&server.links[0].far, 50.0, to("10.1.0.1"));
+    for round in 1..=40 {
+        until(|| pod.pe(0).passed("gateway"), |&count| count > 250 * round);
+        let offers = [(); 5].map(|()| to("10.2.0.1").udp_with(&bootp_reply([10, 2, 0, 1])));
+        server.send(&offers, &quiet).assert_complete();
+    }
+}

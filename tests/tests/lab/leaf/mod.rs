@@ -1,6 +1,7 @@
 //! What a leaf does for its tenants besides carrying their frames.
 
 mod fairness;
+mod hosts;
 mod ipv6;
 mod property;
 mod routers;
@@ -15,6 +16,12 @@ const ALL: [u8; 6] = [0xff; 6];
 /// A frame as a port carries it in a VLAN, or untagged.
 fn in_vlan(frame: &[u8], vlan: Option<u16>) -> Vec<u8> {
     vlan.map_or(frame.into(), |vlan| tagged(frame, 0x8100, vlan))
+}
+
+/// A BOOTP reply by way of a relay, which asks to be broadcast.
+fn bootp_reply(relay: [u8; 4]) -> Vec<u8> {
+    let head = [2, 1, 6, 0, 0, 0, 0, 0, 0, 0, 0x80, 0];
+    [&head[..], &[0; 12], &relay, &weir_lab::frames::payload(272)].concat()
 }
 
 /// A link from a PE to a host that sends nothing of its own.

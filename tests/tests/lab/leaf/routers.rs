@@ -196,3 +196,45 @@ fn a_multihomed_server_draws_traffic_only_to_the_pes_that_have_a_link_to_it() {
     server.links[0].far.set("down");
     pod.pe(0).wait_for_way("red", TARGETS[0], &[]);
 }
+
+#[test]
+fn an_address_that_servers_announce_stays_theirs_when_one_answers_arp_for_it() {
+    const SERVICE: &str = "10.1.0.100";
+    let mut pod = Pod::new(2, "");
+    let [first, second, neighbor] = [("s0", 10), ("s1", 11), ("neighbor", 20)]
+        .map(|(name, number)| pod.tenant(name, &[0], 1, number));
+    let (client, servers) = (pod.tenant("client", &[1], 2, 20), [&first, &second]);
+    pod.add(1, &format!("[interface.client]\naddresses = {}", Pod::gateways(2)));
+    (0..2).for_each(|pe| pod.add(pe, &Pod::ip_vrf("red", 1000, &client.ports(pe))));
+    for server in servers {
+        server.host().run(&format!("ip address add {SERVICE}/32 dev lo"));
+        let address = &server.addresses[0];
+        pod.add(0, &format!("[[evpn.ip-vrf.neighbor]]\naddress = '{address}'\nremote-asn = 65100"));
+    }
+    let ports = [&first, &second, &neighbor].map(|it| it.ports(0)).concat();
+    let keys = "ip-vrf = 'red'\ngateway = ['10.1.0.1/24']\naddresses = ['10.1.0.2']";
+    pod.add(0, &(Pod::mac_vrf("lan", 100, &ports) + keys));
+    pod.start();
+    let route = format!("route {SERVICE}/32 blackhole;");
+    let birds = servers.map(|it| bird(it, "10.1.0.2", &route));
+    let check = |weights: [f64; 2]| {
+        let macs = servers.map(Tenant::mac_text);
+        let shares = macs.iter().map(String::as_str).zip(weights).filter(|it| it.1 > 0.0);
+        pod.pe(0).wait_for_way("red", SERVICE, &Vec::from_iter(shares));
+        pod.pe(1).wait_for_way("red", SERVICE, &[(Pod::vtep(0), 1.0)]);
+        pod.settle();
+        let frames = client.packet(client.links[0].near.mac(), SERVICE).flows(1000);
+        let taps = servers.map(|it| Tap::open(&it.links[0].far));
+        deliver(&Tap::sender(&client.links[0].far), &frames, &taps).assert_weights(&weights);
+    };
+    check([1.0, 1.0]);
+    second.host().sysctl("ipv4/conf/all/arp_ignore", "1");
+    neighbor.reach(SERVICE);
+    until(|| pod.pe(0).cli("show macs"), |text| text.contains(SERVICE));
+    check([1.0, 1.0]);
+    first.host().run(&format!("ip address del {SERVICE}/32 dev lo"));
+    birds[0].ask("disable weir");
+    check([0.0, 1.0]);
+    birds[1].ask("disable weir");
+    until(|| pod.pe(0).cli("show macs"), |text| !text.contains(SERVICE));
+}

@@ -217,14 +217,7 @@ fn a_servers_reply_goes_only_to_the_tenant_whose_subnet_is_leaked() {
     });
     pod.start();
     server.reach("10.1.0.10");
-    // A BOOTP reply by the relay 10.1.0.1, which asks to be broadcast.
-    let offer = [
-        &[2, 1, 6, 0, 0, 0, 0, 0, 0, 0, 0x80, 0][..],
-        &[0; 12],
-        &[10, 1, 0, 1],
-        &weir_lab::frames::payload(272),
-    ]
-    .concat();
+    let offer = bootp_reply([10, 1, 0, 1]);
     let (frame, stranger) = (
         server.packet(server.links[0].near.mac(), "10.1.0.1").to_port(67).udp_with(&offer),
         blue.taps(),

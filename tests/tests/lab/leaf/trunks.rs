@@ -182,3 +182,17 @@ fn a_vlan_that_joins_a_thousand_on_48_ports_disturbs_none() {
     assert_eq!(deliver(&sender, std::slice::from_ref(&frame), &far).frames(), [frame]);
     assert!(!pod.fabric.weir("spine").process.log().contains("closed"));
 }
+
+#[test]
+fn a_frame_that_is_shorter_than_any_ip_packet_is_bridged() {
+    let (_pod, [a, b, _]) = two_leaves(Pod::new(2, ""), [""; 2]);
+    a.converse(&b);
+    let (sender, tap) = (Tap::sender(&a.links[0].far), Tap::open(&b.links[0].far));
+    for (to, length) in [ALL, b.mac()].into_iter().flat_map(|to| [4, 6, 11].map(|it| (to, it))) {
+        // PPPoE's discovery, which a virtual machine sends without padding.
+        let frame = [&to[..], &a.mac(), &[0x88, 0x63], &vec![length; length.into()]].concat();
+        sender.send(&frame);
+        let padded = wait_for_frame(&tap, |it| it.starts_with(&frame));
+        assert!(padded[frame.len()..].iter().all(|&byte| byte == 0), "{padded:x?}");
+    }
+}

@@ -111,14 +111,34 @@ fn a_new_preference_preempts_where_a_return_does_not() {
     assert_eq!(site.flooder(), other);
 }
 
+/// Restarts a PE with one more neighbour, which never answers, so that the restart does not end.
+fn restart_beside_a_dead_neighbour(site: &mut Site, pe: usize) {
+    let dead = site.pod.fabric.link(&format!("pe{pe}"), "spine").far.with_host(9).v4;
+    let config =
+        site.pod.pe(pe).config.replace("[router]\n", "[router]\nrestart-timeout = '10m'\n");
+    let neighbor = format!("[[neighbor]]\naddress = '{dead}'\nremote-asn = 64999\n");
+    site.pod.pe_mut(pe).restart(&format!("{config}\n{neighbor}{}", weir_lab::evpn::FAMILIES));
+}
+
+#[test]
+fn a_pe_that_restarts_beside_a_dead_neighbour_follows_a_mass_withdrawal() {
+    let mut site = Site::new([""; 3]);
+    site.stranger.converse(&site.host);
+    site.wait_for([2.0, 1.0, 1.0]);
+    restart_beside_a_dead_neighbour(&mut site, 0);
+    site.host.links[3].far.set("down");
+    site.wait_for_weights([2.0, 1.0, 0.0]);
+    for (sender, packet) in site.packets() {
+        sender.send(&packet.flows(1000), &site.host).assert_weights(&[1.0, 1.0, 1.0, 0.0]);
+    }
+    assert!(site.pod.pe(0).counters().restarting);
+}
+
 #[test]
 fn a_pe_that_restarts_beside_a_dead_neighbour_takes_over_from_a_forwarder_that_fails() {
     let mut site = by_preference("");
     assert_eq!(site.forwarder(&[1, 2, 3]), 3);
-    let dead = site.pod.fabric.link("pe2", "spine").far.with_host(9).v4;
-    let config = site.pod.pe(2).config.replace("[router]\n", "[router]\nrestart-timeout = '10m'\n");
-    let neighbor = format!("[[neighbor]]\naddress = '{dead}'\nremote-asn = 64999\n");
-    site.pod.pe_mut(2).restart(&format!("{config}\n{neighbor}{}", weir_lab::evpn::FAMILIES));
+    restart_beside_a_dead_neighbour(&mut site, 2);
     until(|| site.pod.pe(2).segments().remove(0).pes.len(), |&count| count == 3);
 
     site.host.links[3].far.set("down");

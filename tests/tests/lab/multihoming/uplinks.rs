@@ -148,3 +148,19 @@ fn two_pes_back_to_back_keep_their_ports_when_they_lose_each_other() {
         assert!(!status().contains("kept down") && hosts[1].links[0].far.has_carrier());
     }
 }
+
+#[test]
+fn a_leaf_whose_spine_is_a_pe_too_takes_its_ports_down() {
+    let mut pod = Pod::new(2, "track-uplinks = 'all'");
+    let hosts = [0, 1].map(|pe| pod.tenant(&format!("h{pe}"), &[pe], 1, 10 + pe as u8));
+    (0..2).for_each(|pe| pod.add(pe, &Pod::mac_vrf("lan", 100, &hosts[pe].ports(pe))));
+    let (vtep, bridge) = (Pod::vtep(2), Pod::mac_vrf("lan", 100, &[]));
+    pod.fabric.host("spine").run(&format!("ip address add {vtep} dev lo"));
+    pod.fabric.add_router_keys("spine", "redistribute = ['connected']");
+    pod.fabric.add_sections("spine", &format!("[evpn]\nvtep = '{vtep}'\n{bridge}"));
+    pod.start();
+    hosts[0].converse(&hosts[1]);
+    pod.fabric.link("pe0", "spine").unplug();
+    until(|| hosts[0].links[0].far.has_carrier(), |has| !has);
+    assert!(hosts[1].links[0].far.has_carrier());
+}
