@@ -20,6 +20,9 @@ impl Pe {
             (packets::macs(&notice.frame)?.1, notice.attachment.zip(notice.instance.domain()));
         match notice.kind {
             NoticeKind::Learn => macs.learn(source, circuit?, cx),
+            NoticeKind::Snoop if notice.attachment.is_none() => {
+                overhear(packets::claim(&notice.frame)?, notice.instance, macs, cx)
+            }
             NoticeKind::Snoop => {
                 let (on, domain) = circuit?;
                 macs.learn(source, (on, domain), cx)?;
@@ -63,6 +66,15 @@ impl Pe {
         advertiser::answer(domain, &notice.frame, &gateway.injector, cx)
             .or_else(|| relay::request(domain, notice, gateway, cx))
     }
+}
+
+/// Ends the binding of an address that another host claims from behind another PE.
+fn overhear(claim: Claim, tenant: Instance, macs: &mut MacTable, cx: &mut Context) -> Option<()> {
+    let (own, theirs) = (macs.bindings.get(tenant, claim.address)?.host, claim.mac?);
+    if Mac::from_word(own.0) != theirs && claim.is_anycast != Some(true) {
+        macs.bindings.unbind(tenant, claim.address, cx);
+    }
+    Some(())
 }
 
 /// Binds the address that a frame from a circuit claims.

@@ -142,6 +142,10 @@ impl Plan {
                 return Some(self.notify(NoticeKind::Answer, 0));
             }
             vrf = DOMAINS.get(origin.domain())?.vrf.get();
+        } else if destination & 1 == 1 && is_discovery(packet) {
+            // Where nobody routes, the other PE need not advertise an address that has moved there.
+            let domain = DOMAINS.get(origin.domain())?;
+            self.is_snooped = domain.snoops.get() != 0 && domain.vrf.get().is_none();
         }
 
         self.vrf = vrf;

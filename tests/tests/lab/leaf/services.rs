@@ -258,3 +258,29 @@ fn a_host_whose_neighbour_has_fallen_silent_finds_the_new_holder_of_the_address(
     until(|| pod.pe(0).cli("show macs"), |text| text.lines().any(has_all));
     old.addresses.iter().for_each(|address| asker.reach(address));
 }
+
+#[test]
+fn an_address_that_moves_to_a_pe_without_suppression_is_no_longer_answered_for() {
+    let mut pod = Pod::new(2, "");
+    let [asker, old, new] = [("asker", 0, 10), ("old", 0, 11), ("new", 1, 12)]
+        .map(|(name, pe, number)| pod.tenant(name, &[pe], 1, number));
+    pod.add(0, &Pod::mac_vrf("lan", 100, &[asker.ports(0), old.ports(0)].concat()));
+    pod.add(1, &(Pod::mac_vrf("lan", 100, &new.ports(1)) + "arp-suppression = false"));
+    pod.start();
+    old.addresses.iter().for_each(|address| asker.reach(address));
+    let bound = || {
+        let text = pod.pe(0).cli("show macs");
+        old.addresses.iter().filter(|&it| text.contains(it)).count()
+    };
+    until(bound, |&count| count == 2);
+    old.host().run("ip address flush dev pe0 scope global");
+    new.host().sysctl("ipv6/conf/pe1/ndisc_notify", "1");
+    new.host().run("ip address add 10.1.0.11/24 dev pe1; ip address add fd01:1::11/64 dev pe1");
+    Tap::sender(&new.links[0].far).send(&arp_request((new.mac(), "10.1.0.11"), "10.1.0.11"));
+    asker.host().run("ip neighbour flush all");
+    until(bound, |&count| count == 0);
+    pod.settle();
+    for address in &old.addresses {
+        asker.host().run(&format!("ping -c 1 -W 20 {address}"));
+    }
+}
