@@ -25,7 +25,8 @@ pub struct Context {
     pub leaks: Leaks,
     /// Whether adopted entries still stand, because the neighbours have not sent all their routes.
     pub is_holding: bool,
-    /// Whether the adopted roles and peers of the segments do. One neighbour can tell of all segments.
+    /// Whether the adopted roles and peers of the segments do, and the entries whose routes have come again. One
+    /// neighbour can tell of all segments.
     pub is_holding_segments: bool,
     /// When the present slice of work began.
     pub now: Instant,

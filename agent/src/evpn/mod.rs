@@ -228,11 +228,18 @@ impl Pe {
     /// Ends the hold on the segments' adopted roles, and on the entries whose routes have come again, once the
     /// routes of the other PEs are known.
     pub fn release_segments(&mut self) {
+        if self.cx.is_holding_segments {
+            self.release_roles();
+            self.cx.mark_stale();
+        }
+    }
+
+    /// Has the segments and the static routes decided by the routes that have come.
+    fn release_roles(&mut self) {
         let cx = &mut self.cx;
         if std::mem::take(&mut cx.is_holding_segments) {
             self.attachments.iter().for_each(|attachment| attachment.mark_circuits(cx));
             cx.due.extend(cx.layout.attachment_ids().map(Due::Attachment));
-            cx.mark_stale();
             for vrf in cx.layout.vrf_ids() {
                 cx.due.extend(cx.layout[vrf].routes.iter().map(|it| Due::Prefix(vrf, it.prefix.0)));
             }
@@ -241,7 +248,7 @@ impl Pe {
 
     /// Ends the hold on adopted entries, once the neighbours have sent all their routes.
     pub fn release(&mut self, underlay: &Underlay<'_>) {
-        self.release_segments();
+        self.release_roles();
         let cx = &mut self.cx;
         if cx.is_holding {
             cx.is_holding = false;

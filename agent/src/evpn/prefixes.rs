@@ -159,7 +159,7 @@ impl PrefixDecision<'_> {
             return is_reached(host, cx, asked).then_some(host);
         }
         let host = subnets.neighbor(self.vrf, via, cx);
-        let host = host.filter(|&it| !cx.holds(true) && is_reached(it, cx, asked))?;
+        let host = host.filter(|&it| !cx.is_holding_segments && is_reached(it, cx, asked))?;
         let Content::Tunnels(pes, _) = &cx.overlay.path_list_of(host)?.content else {
             return Some(host);
         };

@@ -121,8 +121,8 @@ impl Resolver<'_> {
     /// The host that has a next hop's address.
     fn gateway(&mut self, address: IpAddr) -> Option<MacKey> {
         self.asked.push(OverlayIndex::Gateway(address));
-        self.subnets.of_host(self.vrf, address)?;
-        let found = self.subnets.neighbor(self.vrf, address, self.cx);
+        let found =
+            self.cx.overlay.neighbor((self.subnets.of_host(self.vrf, address)?.domain, address));
         self.missing.extend(found.is_none().then_some(address));
         found
     }
